@@ -67,24 +67,20 @@ def main(repeats, share):
             statistics.median(one) for one in zip(*(measure(*arguments) for _ in range(repeats)), strict=True)
         ]
 
-    def row(what, against, ours, theirs, unit, must, aim):
+    def row(what, against, ours, theirs, unit):
         ratio = ours / theirs
-        verdict = "reaches the aim" if ratio <= aim else "meets the bound" if ratio <= must else "FALLS SHORT"
-        said = [f"{x:.2g}× the time" if x >= 1 else f"{1 / x:.3g}× faster" for x in (ratio, must, aim)]
-        cells = what, f"{ours:.3g} {unit}", against, f"{theirs:.3g} {unit}", *said, verdict
+        said = f"{ratio:.2g}× the time" if ratio >= 1 else f"{1 / ratio:.3g}× faster"
+        cells = what, f"{ours:.3g} {unit}", against, f"{theirs:.3g} {unit}", said
         print("| " + " | ".join(cells) + " |", flush=True)
 
     print(f"Medians of {repeats}, on {os.cpu_count()} cores; the load was {os.getloadavg()[0]:.1f}.\n")
-    print(
-        "| What | Airbed | Baseline | Its time | Ratio | Bound | Aim | Verdict |" + "\n|" + "---|" * 8,
-        flush=True,
-    )
-    row("One iteration, 41 node processes", "bare sockets", *medians(one_iteration), "ms", 3, 1.5)
-    row(f"{200 // share} drops over sockets", "`memory`", *medians(batched, 200 // share), "s", 3, 1.5)
+    print("| What | Airbed | Baseline | Its time | Ratio |" + "\n|" + "---|" * 5, flush=True)
+    row("One iteration, 41 node processes", "bare sockets", *medians(one_iteration), "ms")
+    row(f"{200 // share} drops over sockets", "`memory`", *medians(batched, 200 // share), "s")
     ours, vectorised, loops = medians(against_scripts, 300 // share)
-    row(f"{300 // share} drops on `memory`", "vectorised script", ours, vectorised, "s", 1, 1 / 3)
-    row("The same", "script with loops", ours, loops, "s", 1 / 10, 1 / 50)
-    row("To the first iteration", "41 interpreters", *medians(start_up), "s", 1, 1 / 3)
+    row(f"{300 // share} drops on `memory`", "vectorised script", ours, vectorised, "s")
+    row("The same", "script with loops", ours, loops, "s")
+    row("To the first iteration", "41 interpreters", *medians(start_up), "s")
 
 
 if __name__ == "__main__":
