@@ -1,0 +1,114 @@
+"""A program or script written against release 0.1.0 still finds all that it names. Additions are free."""
+
+import json
+from importlib.util import find_spec
+
+import pytest
+
+import airbed as api
+from tests.stored import surface
+from tests.support import ROOT, rates_of
+
+RELEASE = json.loads((ROOT / "tests/stored/format-1/surface.json").read_text())
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def breaks(then, now):
+    """How a call that fitted the parameters `then` could fail, or change its meaning, with `now`."""
+    found, today = [], {name: (at, kind, default) for at, (name, kind, default) in enumerate(now)}
+    for at, (name, kind, default) in enumerate(then):
+        if name not in today:
+            found.append(f"{name} is gone")
+            continue
+        new_at, new_kind, new_default = today.pop(name)
+        if new_kind not in (kind, "POSITIONAL_OR_KEYWORD") or (kind in POSITIONAL and new_at != at):
+            found.append(f"{name} has moved")
+        if default not in (None, new_default):
+            found.append(f"{name} has another default")
+    needed = [name for name, (_, kind, default) in today.items() if default is None and "VAR" not in kind]
+    return found + [f"{name} is new and required" for name in needed]
+
+
+@pytest.mark.parametrize(
+    ("now", "expected"),
+    [
+        (lambda a, b=1, c=2: 0, []),
+        (lambda a: 0, ["b is gone"]),
+        (lambda a, c=2, b=1: 0, ["b has moved"]),
+        (lambda a, *, b=1: 0, ["b has moved"]),
+        (lambda a, b=2: 0, ["b has another default"]),
+        (lambda a, b=1, *, c: 0, ["c is new and required"]),
+    ],
+)
+def test_a_break_is_told_from_an_addition(now, expected):
+    assert breaks(surface.parameters(lambda a, b=1: 0), surface.parameters(now)) == expected
+
+
+@pytest.mark.parametrize("command", RELEASE["commands"])
+def test_a_command_keeps_its_flags_and_arguments(command):
+    then, now = RELEASE["commands"][command], surface.command_line(*command.split()[1:])
+    for flag, old in then["flags"].items():
+        new = now["flags"].pop(flag)
+        assert new["takes a value"] == old["takes a value"], flag
+        assert new["required"] <= old["required"], flag
+        assert old["default"] in (None, new["default"]), flag
+    assert not [flag for flag, new in now["flags"].items() if new["required"]]
+    count = len(then["arguments"])
+    for old, new in zip(then["arguments"], now["arguments"][:count], strict=True):
+        assert new["optional"] >= old["optional"] and new["many"] >= old["many"]
+    assert all(new["optional"] for new in now["arguments"][count:])
+
+
+def test_python_names_keep_their_members_and_signatures():
+    now = surface.python_names()
+    assert not RELEASE["python"].keys() - now.keys()
+    broken = {name: breaks(then, now[name]) for name, then in RELEASE["python"].items() if then is not None}
+    assert not {name: how for name, how in broken.items() if how}
+    assert isinstance(api.__version__, str)
+
+
+def test_errors_keep_their_bases():
+    assert {api.AirbedError, ValueError} <= set(api.BadInput.__mro__)
+    assert {api.AirbedError, RuntimeError} <= set(api.RunFailed.__mro__)
+
+
+def test_scenario_keys_keep_their_defaults():
+    now = surface.scenario_defaults()
+    kept = {key: now[key] for key in RELEASE["scenario"]}
+    assert json.loads(json.dumps(kept)) == RELEASE["scenario"]
+
+
+@pytest.mark.parametrize("module", RELEASE["python -m"])
+def test_a_module_can_still_be_run(module):
+    spec = find_spec(module)
+    if spec.submodule_search_locations is not None:
+        assert find_spec(f"{module}.__main__")
+    else:
+        assert '__name__ == "__main__"' in spec.loader.get_source(module)
+
+
+NOSY_SCHEME = """
+from operator import attrgetter
+from nodes.scheme import DL, UL1, BaseStation, CentralUnit, Scheme, UserEquipment, backhaul
+
+def nosy(base, own):
+    def prepare(self):
+        attrgetter(*f"index drops tau weights P antenna_pilots {own}".split())(self)
+        attrgetter(*"bs ues nodes bs_antennas ue_antennas bs_power ue_power step options".split())(self.setup)
+        attrgetter(*"bs_noise ue_noise perfect_csi random_pilots random_start".split())(self.setup)
+    return type("Nosy", (base,), {"prepare": prepare})
+
+SCHEME = Scheme(
+    name="nosy",
+    bs=nosy(BaseStation, "W M power noise"),
+    ue=nosy(UserEquipment, "v Y p N power weight"),
+    cpu=nosy(CentralUnit, ""),
+    iteration=(DL, UL1, backhaul("down", "cpu")),
+)
+"""
+
+
+def test_a_scheme_finds_the_attributes_of_its_nodes(tmp_path):
+    """A node has these only while it runs. A missing one ends the run."""
+    (tmp_path / "nosy.py").write_text(NOSY_SCHEME)
+    assert rates_of(scheme=str(tmp_path / "nosy.py"), iterations=1).min() > 0
