@@ -2,6 +2,16 @@
 
 Gains are near 1e-10, so every tolerance here is relative. Every loop stops drop by drop, so a
 drop's result does not depend on the others in its batch.
+
+Powers are in watts. Three small helpers are public here too:
+
+>>> X = np.array([[[3, 4j]]])  # one drop of a 1×2 matrix
+>>> herm(X).shape  # the conjugate transpose of each drop's matrix
+(1, 2, 1)
+>>> energy(X)  # ‖X‖² of each drop
+array([25.])
+>>> ratio(1.0, np.array([4.0, 0.0]))  # a division that gives 0 where the divisor is not positive
+array([0.25, 0.  ])
 """
 
 import math
@@ -33,18 +43,35 @@ _DUAL_EXPONENT = 0.8  # ‖W_b‖² falls at most as 1/λ_b², so anything below
 
 
 def at_power(W: Complex, power: float) -> Complex:
-    """W scaled so that ‖W‖² = power. A zero W stays zero."""
+    """W scaled so that ‖W‖² = power. A zero W stays zero.
+
+    >>> W = np.ones((2, 4, 3), complex)  # [drop, M, K], at 12 W
+    >>> W[1] = 0
+    >>> energy(at_power(W, 0.5))
+    array([0.5, 0. ])
+    """
     return W * np.sqrt(ratio(power, energy(W)))[:, None, None]
 
 
 def within_power(W: Complex, power: float) -> Complex:
-    """W, scaled down where ‖W‖² exceeds `power`."""
+    """W, scaled down where ‖W‖² exceeds `power`.
+
+    >>> W = np.array([[[3j]], [[0.5]]])  # [drop, M, K]: two drops, at 9 W and 0.25 W
+    >>> energy(within_power(W, 1.0))
+    array([1.  , 0.25])
+    """
     scaled: Complex = W * np.sqrt(power / np.maximum(energy(W), power))[:, None, None]
     return scaled
 
 
 def solve_loaded(C: Complex, loading: Real | float, R: Complex) -> Complex:
-    """(C Cᴴ + loading·I)⁻¹ R, for C [drop, n, ·] and a loading per drop. Finite even for a singular C Cᴴ."""
+    """(C Cᴴ + loading·I)⁻¹ R, for C [drop, n, ·] and a loading per drop. Finite even for a singular C Cᴴ.
+
+    >>> C = np.array([[[1, 0], [0, 2]]], complex)  # C Cᴴ + I = diag(2, 5)
+    >>> R = np.ones((1, 2, 1), complex)  # [drop, n, ·]
+    >>> solve_loaded(C, 1.0, R)[0, :, 0].real
+    array([0.5, 0.2])
+    """
     A = C @ herm(C)
     diagonal = A.reshape(len(A), -1)[:, :: A.shape[-1] + 1]
     diagonal += (_ROUNDING * energy(C) + (loading + _TINY))[:, None]
@@ -55,6 +82,13 @@ def combiner(Y: Complex, p: Complex, noise: float = 0.0) -> Complex:
     """v = (Y Yᴴ + τ·noise·I)⁻¹ Y p, as [drop, N, 1], from a block Y [drop, N, τ] and a pilot p [·, τ, 1].
 
     `noise` (W) is for a noiseless Y; a received Y holds its noise already.
+
+    >>> p = np.ones((1, 4, 1), complex)  # τ = 4
+    >>> Y = 2 * herm(p)  # one antenna hears its pilot with an amplitude gain of 2
+    >>> combiner(Y, p).real  # v undoes the gain
+    array([[[0.5]]])
+    >>> combiner(Y, p, noise=4.0).real  # and shrinks by half at an SNR of 0 dB
+    array([[[0.25]]])
     """
     return solve_loaded(Y, Y.shape[-1] * noise, Y @ p)
 
@@ -65,6 +99,12 @@ def solve_bounded(A: Complex, R: Complex, power: float) -> Complex:
     A is Hermitian [drop, M, M], and may be indefinite or singular. R and W are [drop, M, K].
     In A's eigenbasis ‖W‖² = Σ cᵢ/(dᵢ + λ)², and 1/‖W‖ is concave in λ, so Newton's method climbs
     to the root from any point left of it.
+
+    >>> A, R = np.eye(2, dtype=complex)[None], np.array([[[3], [4]]], complex)
+    >>> solve_bounded(A, R, power=100.0)[0, :, 0].real  # A⁻¹R takes 25 W, so λ = 0
+    array([3., 4.])
+    >>> solve_bounded(A, R, power=1.0)[0, :, 0].real  # λ = 4 brings it down to 1 W
+    array([0.6, 0.8])
     """
     d, U = np.linalg.eigh(A)
     C = herm(U) @ R
@@ -117,6 +157,13 @@ def solve_joint(
     W = (Y Yᴴ + diag λ)⁻¹ Y T, and the coupled duals follow λ_b ← λ_b (‖W_b‖²/power)^0.8. They stop
     after `steps`, or when no λ_b moves by more than `tolerance` of their sum. Passing the duals of
     a nearby problem saves most steps. W always keeps the limits.
+
+    Two BSs of one antenna serve one UE. They cannot reach the target, so each uses all of its 1 W:
+
+    >>> Y, T = np.array([[[1], [2]]], complex), np.array([[[10]]], complex)
+    >>> W, duals = solve_joint(Y, T, antennas=(1, 1), power=1.0)
+    >>> W[0, :, 0].real.round(2), duals.round()
+    (array([1., 1.]), array([[ 7., 14.]]))
     """
     drops, rows, rank = Y.shape
     starts = np.cumsum((0, *antennas[:-1]))

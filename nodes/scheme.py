@@ -36,7 +36,11 @@ __all__ = [
 
 @dataclass(frozen=True)
 class Phase:
-    """One turn on the air or the backhaul. Make your own with `uplink` and `backhaul`."""
+    """One turn on the air or the backhaul. Make your own with `uplink` and `backhaul`.
+
+    >>> UL1
+    Phase(name='ul1', kind='uplink', sender='ue')
+    """
 
     name: str
     kind: str
@@ -44,12 +48,22 @@ class Phase:
 
 
 def uplink(name: str) -> Phase:
-    """A phase in which each UE sends one block of τ symbols."""
+    """A phase in which each UE sends one block of τ symbols.
+
+    >>> UL3 = uplink("ul3")  # `UserEquipment.uplink` sends it, and a BS finds it in `heard.Y["ul3"]`
+    >>> scheme = Scheme(name="three-uplinks", bs=BaseStation, iteration=(DL, UL1, UL2, UL3))
+    >>> scheme.iteration[-1]
+    Phase(name='ul3', kind='uplink', sender='ue')
+    """
     return Phase(name, UPLINK, UE)
 
 
 def backhaul(name: str, sender: str) -> Phase:
-    """A phase in which each BS (`sender="bs"`) or the CPU (`"cpu"`) sends arrays over the backhaul."""
+    """A phase in which each BS (`sender="bs"`) or the CPU (`"cpu"`) sends arrays over the backhaul.
+
+    >>> backhaul("up", sender="bs")  # the CPU finds BS 0's array in `heard.backhaul["up"]["bs-0"]`
+    Phase(name='up', kind='backhaul', sender='bs')
+    """
     return Phase(name, BACKHAUL, sender)
 
 
@@ -59,7 +73,14 @@ DL = Phase("dl", DOWNLINK, BS)
 
 @dataclass
 class Heard:
-    """All that a BS or the CPU received in one iteration, by the name of the phase."""
+    """All that a BS or the CPU received in one iteration, by the name of the phase.
+
+    Blocks are complex amplitudes in √W. Here is one drop, with M = 1, τ = 2 and β = 4:
+
+    >>> heard = Heard(1, Y={"ul1": np.array([[[2, 6j]]])}, beta={"ul1": np.full((1, 1, 1), 4.0)})
+    >>> heard.unscaled("ul1")
+    array([[[1.+0.j, 0.+3.j]]])
+    """
 
     iteration: int
     Y: dict[str, Complex] = field(default_factory=dict)  # [D, M, τ]
@@ -102,7 +123,17 @@ class _Party:
 
 
 class BaseStation(_Party):
-    """A BS. `W` [D, M, K] is its precoder, zero until `start` sets it."""
+    """A BS. `W` [D, M, K] is its precoder, zero until `start` sets it.
+
+    `M` is its number of antennas, and `power` its limit in watts. Airbed makes the instances.
+
+    >>> from nodes.maths import at_power
+    >>> class MatchedFilter(BaseStation):
+    ...     def update(self, heard):
+    ...         channels = heard.unscaled("ul1") @ self.P / self.tau  # [D, M, K]
+    ...         self.W = at_power(channels, self.power)
+    >>> SCHEME = Scheme(name="matched-filter", bs=MatchedFilter, iteration=(DL, UL1))
+    """
 
     def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
         setup = welcome.setup
@@ -140,7 +171,16 @@ class BaseStation(_Party):
 
 
 class UserEquipment(_Party):
-    """A UE. `v` [D, N, 1] is its combiner, and `Y` [D, N, τ] the last DL block that it heard."""
+    """A UE. `v` [D, N, 1] is its combiner, and `Y` [D, N, τ] the last DL block that it heard.
+
+    `N` is its number of antennas, and `power` its limit in watts. Airbed makes the instances.
+
+    >>> class FirstAntenna(UserEquipment):
+    ...     def learn(self, Y, iteration):
+    ...         super().learn(Y, iteration)
+    ...         self.v[:, 1:] = 0  # listen with one antenna only
+    >>> SCHEME = Scheme(name="first-antenna", bs=BaseStation, ue=FirstAntenna)
+    """
 
     def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
         setup = welcome.setup
@@ -182,7 +222,15 @@ class UserEquipment(_Party):
 
 
 class CentralUnit(_Party):
-    """A CPU. It has no antennas, and only the backhaul."""
+    """A CPU. It has no antennas, and only the backhaul.
+
+    >>> class Adder(CentralUnit):
+    ...     def backhaul(self, phase, heard):
+    ...         arrays = heard.backhaul.get("up", {})  # [D, …] by sender; a lost one is missing
+    ...         return dict.fromkeys(arrays, sum(arrays.values()))  # each sender gets the sum
+    >>> phases = (DL, UL1, backhaul("up", "bs"), backhaul("down", "cpu"))
+    >>> SCHEME = Scheme(name="adder", bs=BaseStation, cpu=Adder, iteration=phases)
+    """
 
     def backhaul(self, phase: str, heard: Heard) -> Mapping[str, Complex]:
         """The array [D, …] to send to each named BS."""
@@ -191,7 +239,12 @@ class CentralUnit(_Party):
 
 @dataclass(frozen=True, kw_only=True)
 class Scheme:
-    """A scheme's declaration. The orchestrator runs `start` once, and then `iteration` over and over."""
+    """A scheme's declaration. The orchestrator runs `start` once, and then `iteration` over and over.
+
+    >>> SCHEME = Scheme(name="mine", bs=BaseStation, options={"momentum": 0.3})
+    >>> [phase.name for phase in SCHEME.start], [phase.name for phase in SCHEME.iteration]
+    (['sounding'], ['dl', 'ul1', 'ul2'])
+    """
 
     name: str
     summary: str = ""
