@@ -7,7 +7,9 @@ import sys
 from pathlib import Path
 
 import pytest
+import typer
 
+from airbed.cli import app
 from airbed.job import resolve
 from airbed.scenario import SECTIONS
 from airbed.scenario_io import load_scenario
@@ -16,6 +18,7 @@ from nodes import maths, scheme
 from tests.support import ROOT, airbed
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+COMMANDS = typer.main.get_command(app).commands
 
 
 def text(name):
@@ -24,6 +27,28 @@ def text(name):
 
 def blocks(name, language):
     return re.findall(rf"```{language}\n(.*?)```", text(name), re.S)
+
+
+def sections(name):
+    """The text under each heading of a page, down to the next heading of any level."""
+    _, *parts = re.split(r"^##+ (.*)\n", text(name), flags=re.M)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+def row_names(markdown):
+    """The code words in the first column of its tables. A mention in another row's text is not one."""
+    cells = re.findall(r"^\|([^|\n]*)\|", markdown, re.M)
+    return {word for cell in cells for word in re.findall(r"`([^`(]+)[^`]*`", cell)}
+
+
+def code(markdown):
+    """Its code blocks and code spans, without the prose."""
+    found = re.findall(r"```\w*\n(.*?)```|`([^`]+)`", markdown, re.S)
+    return "\n".join(block or " ".join(span.split()) for block, span in found)
+
+
+def flags(markdown):
+    return set(re.findall(r"(?<![\w-])--[a-z][\w-]*", code(markdown)))
 
 
 def shell(script, folder):
@@ -66,19 +91,43 @@ def test_the_scenarios_shown_are_valid(tmp_path, page):
     assert resolve(load_scenario(tmp_path / "s.toml")).plan.faults.faults
 
 
-def test_the_references_name_every_key_message_and_public_name():
-    for section, model in SECTIONS.items():
-        assert not [
-            key
-            for key in model.model_fields
-            if not re.search(rf"`({section}\.)?{key}`", text("docs/scenarios.md"))
-        ]
+@pytest.mark.parametrize("section", SECTIONS)
+def test_the_table_of_a_section_has_its_keys_and_no_others(section):
+    (table,) = [
+        body for heading, body in sections("docs/scenarios.md").items() if f"`[{section}]`" in heading
+    ]
+    assert row_names(table) == set(SECTIONS[section].model_fields)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_command_is_shown_and_its_flags_are_on_a_page_that_shows_it(name):
+    pages = [page.read_text() for page in PAGES]
+    showing = [page for page in pages if re.search(rf"\bairbed {name}(?![\w-])", code(page))]
+    assert showing
+    taken = {flag for option in COMMANDS[name].params for flag in option.opts if flag.startswith("--")}
+    assert taken - set().union(*map(flags, showing)) == set()
+
+
+def test_the_protocol_names_every_message():
     assert not [name for name in codec._MESSAGES if f"`{name}`" not in text("docs/protocol.md")]
-    assert not [name for name in scheme.__all__ + maths.__all__ if name not in text("docs/schemes.md")]
+
+
+def test_the_scheme_reference_has_every_public_name():
+    reference = text("docs/schemes.md").partition("\n## Reference\n")[2]
+    assert {*scheme.__all__, *maths.__all__} - set(re.findall(r"\w+", code(reference))) == set()
+
+
+def test_the_scheme_shown_is_the_example():
     assert blocks("docs/schemes.md", "python")[0] == text("examples/ota_momentum.py")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_index_and_the_readme_lead_to_every_page():
+    pages = {page.name for page in ROOT.glob("docs/*.md")} - {"README.md"}
+    assert pages - set(re.findall(r"\]\(([\w-]+\.md)", text("docs/README.md"))) == set()
+    assert pages - set(re.findall(r"\]\(docs/([\w-]+\.md)", text("README.md"))) == set()
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
