@@ -22,16 +22,32 @@ MAX_FRAME_BYTES = 256 << 20
 _MAX_ITEMS = 1 << 15
 
 _DTYPES: dict[Any, str] = {Complex: "<c16", Real: "<f8", Flags: "|b1", Octets: "|u1"}
+# Each message's tag on the wire. Recordings hold the tags, so a class may be renamed but a tag never.
 _MESSAGES: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (
-        *(messages.Hello, messages.Welcome, messages.Order, messages.Reply, messages.Failure),
-        *(messages.Beat, messages.Hangup, messages.Bye),
-        *(control.Describe, control.Description, control.Configure, control.Suspend, control.Begin),
-        *(control.Finish, control.Done, control.Admit, control.Absent, control.Open, control.Closed),
-        *(control.End, control.Seal, control.Channel),
-    )
+    "Hello": messages.Hello,
+    "Welcome": messages.Welcome,
+    "Order": messages.Order,
+    "Reply": messages.Reply,
+    "Failure": messages.Failure,
+    "Beat": messages.Beat,
+    "Hangup": messages.Hangup,
+    "Bye": messages.Bye,
+    "Describe": control.Describe,
+    "Description": control.Description,
+    "Configure": control.Configure,
+    "Suspend": control.Suspend,
+    "Begin": control.Begin,
+    "Finish": control.Finish,
+    "Done": control.Done,
+    "Admit": control.Admit,
+    "Absent": control.Absent,
+    "Open": control.Open,
+    "Closed": control.Closed,
+    "End": control.End,
+    "Seal": control.Seal,
+    "Channel": control.Channel,
 }
+_TAGS = {kind: tag for tag, kind in _MESSAGES.items()}
 
 Convert = Callable[[Any], Any]
 _PACKER, _PACKING = msgpack.Packer(), threading.Lock()  # making a packer costs more than a small message
@@ -47,7 +63,7 @@ class WrongVersion(Malformed):
 
 def encode(message: object) -> bytes:
     kind: type = type(message)
-    body = PROTOCOL, kind.__name__, _converters(kind)[0](message)
+    body = PROTOCOL, _TAGS[kind], _converters(kind)[0](message)
     with _PACKING:
         frame: bytes = _PACKER.pack(body)
     return frame
