@@ -1,4 +1,4 @@
-# One image for every role. orchestrator/engine/image.py has the same text, for use without a checkout.
+# One image for every role. orchestrator/docker/image.py has the same text, for use without a checkout.
 ARG BASE_IMAGE=python:3.11-slim
 FROM ${BASE_IMAGE}
 

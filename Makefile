@@ -27,7 +27,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 soak: .venv/.dev
-	$(BIN)/python -m tests.faults.soak $(ARGS)
+	$(BIN)/python -m tests.soak $(ARGS)
 
 bench: .venv/.run
 	$(BIN)/airbed bench $(ARGS)

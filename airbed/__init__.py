@@ -14,14 +14,14 @@ __all__ = ["AirbedError", "BadInput", "Result", "RunFailed", "Scenario", "State"
 
 if TYPE_CHECKING:
     from airbed.api import run
-    from airbed.result import Result, State, load
-    from airbed.scenario import Scenario
+    from airbed.config.scenario import Scenario
+    from airbed.results.result import Result, State, load
     from airlink.errors import AirbedError, BadInput, RunFailed
 else:
     _HOMES = {
         "run": "airbed.api",
-        "Scenario": "airbed.scenario",
-        **dict.fromkeys(("Result", "State", "load"), "airbed.result"),
+        "Scenario": "airbed.config.scenario",
+        **dict.fromkeys(("Result", "State", "load"), "airbed.results.result"),
         **dict.fromkeys(("AirbedError", "BadInput", "RunFailed"), "airlink.errors"),
     }
 

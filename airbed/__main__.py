@@ -14,8 +14,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's `&` would have it ignored
 
-    from airbed import console
     from airbed.cli import app
+    from airbed.display import console
     from airlink.errors import AirbedError, BadInput
 
     try:

@@ -19,8 +19,8 @@ from typing import IO, Any, SupportsIndex
 
 import numpy as np
 
-from airbed.result import AnyPath, Result, load
-from airbed.scenario import SECTIONS, Backend, Scenario
+from airbed.config.scenario import SECTIONS, Scenario
+from airbed.results.result import AnyPath, Result, load
 from airlink.errors import BadInput, RunFailed
 from airlink.system import start_python
 
@@ -38,7 +38,7 @@ def run(
     iterations: SupportsIndex | None = None,
     seed: SupportsIndex | None = None,
     settings: Mapping[str, object] | None = None,
-    backend: Backend | None = None,
+    backend: str | None = None,
     batch: SupportsIndex | None = None,
     faults: str | Iterable[str] | None = None,
     record: bool | None = None,
@@ -53,6 +53,10 @@ def run(
     such as "kill:bs-7@20". The run is written to `out`, or else to runs/<time>.
 
     Raises BadInput before anything starts, and RunFailed if the run cannot finish.
+
+    >>> result = airbed.run(bs=4, ues=3, iterations=5, seed=1, faults="kill:bs-0@3")
+    >>> result.status
+    'degraded'
     """
     keys: dict[str, object] = {}
     specs = [faults] if isinstance(faults, str) else [] if faults is None else _plain("faults", faults)

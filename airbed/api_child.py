@@ -36,19 +36,13 @@ def main() -> None:
 
 
 def _run(request: dict[str, Any]) -> Path:
-    from airbed import session  # slow to import, and an interrupt may come meanwhile
-    from airbed.job import resolve
-    from airbed.runfolder import RunFolder
-    from airbed.scenario_io import load_scenario
+    from airbed.config.scenario_io import load_scenario  # slow to import, and an interrupt may come meanwhile
+    from airbed.running import lifecycle
 
-    scenario, out = (request[key] and Path(request[key]) for key in ("scenario", "out"))
-    job = resolve(load_scenario(scenario, request["settings"], request["faults"]))
-    session.preflight(job)
-    folder = RunFolder.create(job, out)
-    session.conclude(
-        job, session.perform(job, folder, quiet=not request["progress"]), folder.path, quiet=True
-    )
-    return folder.path.resolve()
+    file, out = (request[key] and Path(request[key]) for key in ("scenario", "out"))
+    scenario = load_scenario(file, request["settings"], request["faults"])
+    wishes = lifecycle.Request(out=out, quiet=not request["progress"], table=False)
+    return lifecycle.run(scenario, wishes).folder.path.resolve()
 
 
 def _follow(caller: int, grace_s: int) -> None:

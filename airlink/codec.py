@@ -7,6 +7,7 @@ field that the dataclass lacks, so nothing can ride along unseen.
 import threading
 from collections.abc import Callable
 from dataclasses import MISSING, fields, is_dataclass
+from enum import StrEnum
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
@@ -42,9 +43,9 @@ _MESSAGES: dict[str, type] = {
     "Admit": control.Admit,
     "Absent": control.Absent,
     "Open": control.Open,
-    "Closed": control.Closed,
+    "Closed": control.PhaseReport,
     "End": control.End,
-    "Seal": control.Seal,
+    "Seal": control.RecordingDigest,
     "Channel": control.Channel,
 }
 _TAGS = {kind: tag for tag, kind in _MESSAGES.items()}
@@ -99,6 +100,16 @@ def _exactly(kind: type) -> Convert:
     return read
 
 
+def _one_of(kind: type[StrEnum]) -> Convert:
+    def read(value: Any) -> Any:
+        try:
+            return kind(value)
+        except ValueError:
+            raise Malformed(f"not a {kind.__name__}") from None
+
+    return read
+
+
 @cache
 def _converters(annotation: Any) -> tuple[Convert, Convert]:
     """The writer and the reader of one annotated type."""
@@ -106,6 +117,8 @@ def _converters(annotation: Any) -> tuple[Convert, Convert]:
         return _array(_DTYPES[annotation])
     if isinstance(annotation, type) and is_dataclass(annotation):
         return _record(annotation)
+    if isinstance(annotation, type) and issubclass(annotation, StrEnum):
+        return str, _one_of(annotation)
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin in (UnionType, Union):
         write, read = _converters(next(a for a in arguments if a is not NoneType))

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from airlink.arrays import Complex, Flags, Real
 from airlink.channel_file import ChannelFile
 from airlink.messages import Slot
-from airlink.settings import Setup, Storage, World
+from airlink.settings import AirSettings, PublicSettings, Storage
+from airlink.states import FaultKind
 
 
 @dataclass(slots=True)
@@ -25,8 +26,8 @@ class Description:
 
 @dataclass(slots=True)
 class Configure:
-    setup: Setup
-    world: World
+    setup: PublicSettings
+    world: AirSettings
     storage: Storage | None = None
     settings: dict[str, str] = field(default_factory=dict)  # for an air that was given a scenario
 
@@ -36,7 +37,7 @@ class Suspend:
     """Take nodes off the air. `how` is kill, reset, pause or partition."""
 
     nodes: tuple[str, ...]
-    how: str
+    how: FaultKind
 
 
 @dataclass(slots=True)
@@ -89,7 +90,7 @@ class Incident:
 
 
 @dataclass(slots=True)
-class Closed:
+class PhaseReport:
     slot: Slot
     heard: Flags  # [sender]: whose transmission, scalars or parcels went through
     ms: float
@@ -109,7 +110,7 @@ class End:
 
 
 @dataclass(slots=True)
-class Seal:
+class RecordingDigest:
     """The length and SHA-256 of the recording so far; empty where there is none."""
 
     file: str = ""

@@ -9,7 +9,14 @@ class AirbedError(Exception):
 
 
 class BadInput(AirbedError, ValueError):
-    """The request cannot be run as written. Exit status 2."""
+    """The request cannot be run as written. Exit status 2.
+
+    >>> try:
+    ...     airbed.run(bs=0)
+    ... except airbed.BadInput as error:
+    ...     print(error)
+    network.bs = 0: it should be greater than or equal to 1.
+    """
 
 
 class RunFailed(AirbedError, RuntimeError):

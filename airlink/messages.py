@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from airlink.arrays import Complex, Flags, Octets, Real
-from airlink.settings import Setup
+from airlink.settings import PublicSettings
 
 DOWNLINK, UPLINK, FEEDBACK, BACKHAUL = "downlink", "uplink", "feedback", "backhaul"
 DATA, DATA_REPORT = "data", "data-report"
@@ -68,7 +68,7 @@ class Hello:
 class Welcome:
     """Admits a node, with no state."""
 
-    setup: Setup
+    setup: PublicSettings
     shared_key: bytes  # pilots and test symbols
     own_key: bytes  # this node's own randomness
     timeout_s: float

@@ -1,6 +1,7 @@
 """Who is who: the names of nodes and roles."""
 
 import re
+from itertools import groupby
 
 AIR = "air"
 ORCHESTRATOR = "orchestrator"
@@ -30,3 +31,9 @@ def listing(names: list[str] | tuple[str, ...], most: int = 8) -> str:
     """Names for a message, cut short where there are many."""
     rest = len(names) - most
     return ", ".join(names[:most]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def spans(numbers: list[int]) -> str:
+    """[1, 2, 3, 7] as 1-3, 7."""
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    return listing([f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs])

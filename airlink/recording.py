@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from airlink.codec import MAX_FRAME_BYTES
-from airlink.control import Seal
+from airlink.control import RecordingDigest
 from airlink.files import cannot_write
 
 FORMAT = 1
@@ -53,14 +53,14 @@ class Recorder:
     def note(self, entry: Entry) -> None:
         self._write(entry.dumps())
 
-    def seal(self) -> Seal:
+    def seal(self) -> RecordingDigest:
         try:
             self._file.flush()
             os.fsync(self._file.fileno())
         except OSError as error:
             raise cannot_write(self._path, error) from None
         self._sealed = self._size
-        return Seal(self._path.name, self._size, self._hash.hexdigest())
+        return RecordingDigest(self._path.name, self._size, self._hash.hexdigest())
 
     def close(self) -> None:
         """Drop what follows the last seal: it belongs to no finished batch."""

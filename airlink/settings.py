@@ -4,12 +4,13 @@ from dataclasses import dataclass, field
 
 from airlink.channel_file import ChannelFile
 from airlink.names import node_names
+from airlink.states import FaultKind
 
 Points = tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True)
-class Setup:
+class PublicSettings:
     """The public parameters: all that a node is told about the network."""
 
     scheme: str
@@ -63,7 +64,7 @@ class Propagation:
 class LinkFault:
     """A `drop` or `delay` fault, which the air applies itself."""
 
-    kind: str
+    kind: FaultKind
     nodes: tuple[str, ...]
     first: int
     last: int
@@ -76,7 +77,7 @@ class LinkFault:
 
 
 @dataclass(frozen=True)
-class World:
+class AirSettings:
     """What only the air may know, and the rules that it enforces."""
 
     key: bytes  # from the seed: whoever holds it can regenerate every channel

@@ -17,8 +17,8 @@ import psutil
 from matplotlib.figure import Figure
 from scipy.optimize import nnls
 
-from airbed.job import resolve
-from airbed.scenario_io import load_scenario
+from airbed.config.scenario_io import load_scenario
+from airbed.running.lifecycle import resolve
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.processes import Processes
 

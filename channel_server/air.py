@@ -4,24 +4,36 @@ It has no socket and reads no clock. Its caller passes in each message and the t
 function to send with.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from airlink.codec import encode
-from airlink.control import Absent, Admit, Begin, Channel, Closed, Configure, Done, End, Open, Seal, Suspend
+from airlink.control import (
+    Absent,
+    Admit,
+    Begin,
+    Channel,
+    Configure,
+    Done,
+    End,
+    Open,
+    PhaseReport,
+    RecordingDigest,
+    Suspend,
+)
 from airlink.entropy import derive
 from airlink.messages import DOWNLINK, FEEDBACK, UPLINK, Failure, Order, Reply, Welcome
 from airlink.names import AIR, ORCHESTRATOR
 from airlink.recording import Entry, Recorder
+from airlink.states import Change, NodeState
 from channel_server.batch import Batch
-from channel_server.gate import Gate, Refused
-from channel_server.ledger import Ledger
+from channel_server.inboxes import Inboxes
+from channel_server.incidents import IncidentLog
 from channel_server.link_faults import TX, LinkFaults
-from channel_server.post import Post
+from channel_server.validation import Refused, ReplyValidator
 
 Send = Callable[[str, object], None]
-_SUSPENDED = {"kill": "killed", "reset": "killed", "pause": "paused", "partition": "cut off"}
 
 
 @dataclass
@@ -35,21 +47,18 @@ class _Phase:
     replies: dict[str, Reply] = field(default_factory=dict)
     lost: set[str] = field(default_factory=set)
     slowest: str = ""
-    closed: Closed | None = None
+    closed: PhaseReport | None = None
 
 
 class Air:
-    def __init__(self, config: Configure, send: Send, ledger: Ledger) -> None:
+    def __init__(self, config: Configure, send: Send, incidents: IncidentLog) -> None:
         self.setup, self.world, self._storage = config.setup, config.world, config.storage
-        self._send, self._ledger = send, ledger
-        self._gate = Gate(self.setup, self.world.backhaul)
+        self._send, self._incidents = send, incidents
+        self._validator = ReplyValidator(self.setup, self.world.backhaul)
         self._faults = LinkFaults(self.world)
-        self.suspended: dict[str, str] = {}
+        self.states = dict.fromkeys(self.setup.nodes, NodeState.AWAITED)
         # A node has at most one unanswered order, so one that stops reading takes no more memory.
         self.owed: dict[str, tuple[Order, float]] = {}
-        self._nodes = set(self.setup.nodes)
-        self._present: set[str] = set()
-        self._silent: set[str] = set()
         self._batch: Batch | None = None
         self._phase: _Phase | None = None
         self._admitting: tuple[Admit, float] | None = None
@@ -59,37 +68,28 @@ class Air:
 
     def welcome(self, node: str) -> None:
         """A node with no state has joined."""
-        if node in self._present or node in self._silent:
-            self.depart(node, "replaced by a new process")
+        self.depart(node, "replaced by a new process")
         self.owed.pop(node, None)
-        key = self.world.key
-        self._send(
-            node, Welcome(self.setup, derive(key, "shared"), derive(key, "own", node), self.world.timeout_s)
-        )
+        self._send_welcome(node)
         self.reconnect(node)
 
     def reconnect(self, node: str) -> None:
         """A node is there on a new connection, so its order or its reply may have been lost."""
-        if self._batch and node not in self._present and not self._admitting:
-            self._ledger.note("joined", node, "it has come back")
-        self._present.add(node)
-        self._silent.discard(node)
+        if self._change(node, Change.JOIN) and self._batch and not self._admitting:
+            self._incidents.note("joined", node, "it has come back")
         if node in self.owed:
             self._send(node, self.owed[node][0])
 
     def depart(self, node: str, why: str) -> None:
         if self.listens(node):  # one that has fallen silent was reported then
-            self._ledger.note("lost", node, why)
-        self._present.discard(node)
+            self._incidents.note("lost", node, why)
+        self._change(node, Change.LEAVE)
         if self._phase and node in self._phase.waiting:
             self._phase.waiting.remove(node)
-            self._ledger.note("miss", node, "lost")
-
-    def has_node(self, name: str) -> bool:
-        return name in self._nodes
+            self._incidents.note("miss", node, "lost")
 
     def listens(self, node: str) -> bool:
-        return node in self._present and node not in self.suspended and node not in self._silent
+        return self.states[node] is NodeState.LIVE
 
     def request(self, message: object, now: float) -> None:
         """Take a request from the orchestrator. Its answer is sent at once or by a later `tick`."""
@@ -100,21 +100,17 @@ class Air:
         elif isinstance(message, Admit):
             self._admitting = message, now + message.wait_s
             for node in message.nodes:
-                if self.suspended.get(node) == "reset" and node in self._present:
-                    self.welcome(node)
-                self.suspended.pop(node, None)
+                self._release(node)
         elif isinstance(message, Suspend):
             for node in message.nodes:
-                self.suspended[node] = message.how
-                if message.how in ("kill", "partition"):
-                    self._present.discard(node)
+                self.states[node] = self.states[node].after(message.how)
             self._send(ORCHESTRATOR, Done())
         elif isinstance(message, Begin):
             self._begin(range(message.drop, message.drop + message.drops))
         elif isinstance(message, End) and self._batch:
             if self._storage and self._storage.save_state:
                 self._batch.save_state(Path(self._storage.folder))
-            self._send(ORCHESTRATOR, self.recorder.seal() if self.recorder else Seal())
+            self._send(ORCHESTRATOR, self.recorder.seal() if self.recorder else RecordingDigest())
         else:
             self._send(ORCHESTRATOR, Failure(f"The air cannot take {type(message).__name__} now."))
 
@@ -124,19 +120,18 @@ class Air:
         if isinstance(message, Failure):
             self._send(ORCHESTRATOR, Failure(message.text[-20_000:]))
         elif not isinstance(message, Reply):
-            self._ledger.note("refusal", node, "not a node's message")
+            self._incidents.note("refusal", node, "not a node's message")
         elif node not in self.owed or self.owed[node][0].slot != message.slot:
             again = phase and node in phase.answered and message.slot == phase.request.slot
-            self._ledger.note("refusal", node, "second transmission" if again else "out of phase")
+            self._incidents.note("refusal", node, "second transmission" if again else "out of phase")
         else:
             del self.owed[node]
-            if node in self._silent:
-                self._silent.remove(node)
-                self._ledger.note("joined", node, "it answers again")
+            if not self.listens(node) and self._change(node, Change.ANSWER):
+                self._incidents.note("joined", node, "it answers again")
             if phase and node in phase.waiting and message.slot == phase.request.slot:
                 self._accept(node, message, phase, now)
             else:
-                self._ledger.note("refusal", node, "late")
+                self._incidents.note("refusal", node, "late")
                 if phase and node in phase.waiting:
                     self._order(node, phase.request, now)
 
@@ -148,7 +143,7 @@ class Air:
     def due(self) -> float | None:
         """When `tick` next has something to do, if no message comes first."""
         if self._admitting:
-            return 0.0 if self._present.issuperset(self._admitting[0].nodes) else self._admitting[1]
+            return self._admitting[1] if any(self._awaited(self._admitting[0])) else 0.0
         phase = self._phase
         if phase is None:
             return None
@@ -163,8 +158,8 @@ class Air:
         if due is None or now < due:
             return
         if self._admitting:
-            nodes, self._admitting = self._admitting[0].nodes, None
-            self._send(ORCHESTRATOR, Absent(tuple(node for node in nodes if node not in self._present)))
+            absent, self._admitting = tuple(self._awaited(self._admitting[0])), None
+            self._send(ORCHESTRATOR, Absent(absent))
         elif phase and self._batch:
             if phase.closed is None:
                 self._expire(phase, now)
@@ -173,7 +168,7 @@ class Air:
             if now >= phase.hold_until:
                 closed, self._phase = phase.closed, None
                 closed.ms, closed.slowest = (now - phase.opened_at) * 1000, phase.slowest
-                closed.incidents = self._ledger.drain()
+                closed.incidents = self._incidents.drain()
                 self._send(ORCHESTRATOR, closed)
 
     def close(self) -> None:
@@ -181,10 +176,36 @@ class Air:
         if self.recorder:
             self.recorder.close()
 
+    def _change(self, node: str, change: Change) -> bool:
+        """Whether the node's state is another now."""
+        before = self.states[node]
+        self.states[node] = before.after(change)
+        return self.states[node] is not before
+
+    def _awaited(self, request: Admit) -> Iterator[str]:
+        return (node for node in request.nodes if self.states[node] is NodeState.AWAITED)
+
+    def _release(self, node: str) -> None:
+        if self.states[node] is NodeState.RESET:
+            self.owed.pop(node, None)
+        if self.states[node] in (NodeState.RESET, NodeState.RESET_LOST):
+            self._send_welcome(node)  # it forgets its state, as if it were a new process
+        self._change(node, Change.RELEASE)
+
+    def _send_welcome(self, node: str) -> None:
+        key = self.world.key
+        self._send(
+            node, Welcome(self.setup, derive(key, "shared"), derive(key, "own", node), self.world.timeout_s)
+        )
+
     def _begin(self, drops: range) -> None:
         self._batch = None  # free the last batch first
         self._batch = Batch(
-            self.setup, self.world, drops, Post(self._faults, self._ledger, self.listens), self._ledger
+            self.setup,
+            self.world,
+            drops,
+            Inboxes(self._faults, self._incidents, self.listens),
+            self._incidents,
         )
         if self.recorder and self.world.file:
             for H in self._batch.medium.H:
@@ -195,8 +216,8 @@ class Air:
         self._phase = phase = _Phase(request, now, now, now)
         for node in batch.names[request.sender]:
             if not self.listens(node):
-                self._ledger.note("miss", node, _SUSPENDED.get(self.suspended.get(node, ""), "lost"))
-                batch.post.collect(node, request.slot.iteration)
+                self._incidents.note("miss", node, self.states[node].excuse)
+                batch.inboxes.collect(node, request.slot.iteration)
                 continue
             phase.waiting.add(node)
             if node not in self.owed:  # else it is ordered when its late reply comes
@@ -206,7 +227,7 @@ class Air:
         batch = self._batch
         assert batch is not None
         settled = None if self.world.tolerance is None else batch.board.settled
-        blocks, parcels = batch.post.collect(node, request.slot.iteration)
+        blocks, parcels = batch.inboxes.collect(node, request.slot.iteration)
         order = Order(
             request.slot,
             len(batch.drops),
@@ -226,9 +247,9 @@ class Air:
         phase.answered.add(node)
         phase.progress_at, phase.slowest = now, node
         try:
-            self._gate.check(node, reply, phase.request, len(self._batch.drops))
+            self._validator.check(node, reply, phase.request, len(self._batch.drops))
         except Refused as why:
-            self._ledger.refuse_transmission(node, str(why))
+            self._incidents.refuse_transmission(node, str(why))
             return
         phase.replies[node] = reply
         if self.world.faults and phase.request.kind != FEEDBACK and (reply.X is not None or reply.parcels):
@@ -239,13 +260,13 @@ class Air:
             phase.hold_until = max(phase.hold_until, arrival)
             if lost:
                 phase.lost.add(node)
-                self._ledger.note("miss", node, f"transmission {lost}")
+                self._incidents.note("miss", node, f"transmission {lost}")
 
     def _expire(self, phase: _Phase, now: float) -> None:
         """The deadline has passed for whoever is still awaited."""
         for node in phase.waiting:
-            self._ledger.note("miss", node, "transmission late")
+            self._incidents.note("miss", node, "transmission late")
             if now >= self.owed[node][1] + self.world.timeout_s:
-                self._silent.add(node)
-                self._ledger.note("lost", node, f"no answer in {self.world.timeout_s:g} s")
+                self._change(node, Change.LEAVE)
+                self._incidents.note("lost", node, f"no answer in {self.world.timeout_s:g} s")
         phase.waiting.clear()

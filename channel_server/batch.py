@@ -6,24 +6,31 @@ import numpy as np
 
 from airlink import parcels
 from airlink.arrays import Complex, Real
-from airlink.control import Closed, Open
+from airlink.control import Open, PhaseReport
 from airlink.messages import BACKHAUL, DATA_REPORT, DOWNLINK, FEEDBACK, Reply
 from airlink.names import BS, CPU, UE
-from airlink.settings import Setup, World
-from channel_server.gate import unsound
-from channel_server.ledger import Ledger
+from airlink.settings import AirSettings, PublicSettings
+from channel_server.inboxes import Inboxes
+from channel_server.incidents import IncidentLog
 from channel_server.medium import Medium, noise
-from channel_server.post import Post
 from channel_server.scoring import Scoreboard
+from channel_server.validation import unsound
 
 
 class Batch:
-    def __init__(self, setup: Setup, world: World, drops: range, post: Post, ledger: Ledger) -> None:
-        self._setup, self._world, self.drops, self.post = setup, world, drops, post
+    def __init__(
+        self,
+        setup: PublicSettings,
+        world: AirSettings,
+        drops: range,
+        inboxes: Inboxes,
+        incidents: IncidentLog,
+    ) -> None:
+        self._setup, self._world, self.drops, self.inboxes = setup, world, drops, inboxes
         self.medium = Medium(setup, world, drops)
         self.board = Scoreboard(setup, len(drops), world.tolerance)
         self.names = {BS: setup.nodes[: setup.bs], UE: setup.nodes[setup.bs :][: setup.ues], CPU: [CPU]}
-        self._ledger = ledger
+        self._incidents = incidents
         self._W = self.medium.stack(BS, setup.ues, [None] * setup.bs)
         self._drawn: tuple[Open, Complex | None] | None = None
         self._started = False
@@ -37,7 +44,7 @@ class Batch:
             )
         return self._drawn[1]
 
-    def close(self, phase: Open, replies: dict[str, Reply], lost: set[str]) -> tuple[Closed, float]:
+    def close(self, phase: Open, replies: dict[str, Reply], lost: set[str]) -> tuple[PhaseReport, float]:
         """Sum, deliver and score. The senders in `lost` did send, but a fault took it.
 
         Returns the report, and the seconds for which faults hold the receptions.
@@ -47,14 +54,14 @@ class Batch:
         heard = np.array([r.X is not None or bool(r.scalars or r.parcels) for r in sent])
         if lost:
             heard &= [node not in lost for node in senders]
-        closed = Closed(phase.slot, heard, 0.0)
+        closed = PhaseReport(phase.slot, heard, 0.0)
         self.medium.move_to(phase.slot.iteration)
 
         if phase.kind == BACKHAUL:
             closed.backhaul_bytes = sum(parcels.size(parcel) for reply in sent for parcel in reply.parcels)
             delay = self._world.backhaul_delay if self._started and phase.sender == BS else 0
             through = [(senders[n], parcel) for n in np.flatnonzero(heard) for parcel in sent[n].parcels]
-            return closed, self.post.hand_parcels(phase.slot, through, delay)
+            return closed, self.inboxes.hand_parcels(phase.slot, through, delay)
 
         X, feedback = self._measure(phase, sent, closed)
         if phase.kind == FEEDBACK:
@@ -76,7 +83,7 @@ class Batch:
         self.board.save(folder / "parts" / f"state-{self.drops.start}.npz", self.medium.H)
 
     def _measure(
-        self, phase: Open, sent: list[Reply], closed: Closed
+        self, phase: Open, sent: list[Reply], closed: PhaseReport
     ) -> tuple[Complex | None, Complex | None]:
         """Stack the blocks and the feedback, note their power, and zero what is refused or lost."""
         medium, role, downlink = self.medium, phase.sender, phase.kind == DOWNLINK
@@ -95,7 +102,7 @@ class Batch:
                 closed.power = checked if downlink else power
                 closed.air_bytes = sum(r.X.nbytes for r in sent if r.X is not None)
         for n in unsound(checked):
-            self._ledger.refuse_transmission(self.names[role][n], "not finite")
+            self._incidents.refuse_transmission(self.names[role][n], "not finite")
             closed.heard[n] = False
             if closed.power is not None:
                 closed.power[:, n] = 0
@@ -112,6 +119,6 @@ class Batch:
         Y = self.medium.carry(phase.kind, X, self.noise(phase))
         role, beta = UE if phase.sender == BS else BS, phase.beta.get(phase.slot.phase)
         return max(
-            self.post.hand_block(node, phase.slot, Y[:, rows], beta)
+            self.inboxes.hand_block(node, phase.slot, Y[:, rows], beta)
             for node, rows in zip(self.names[role], self.medium.rows[role], strict=True)
         )

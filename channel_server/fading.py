@@ -10,11 +10,11 @@ import numpy as np
 
 from airlink.arrays import Complex, Flags, Real
 from airlink.entropy import Streams
-from airlink.settings import Propagation, Setup, World
+from airlink.settings import AirSettings, Propagation, PublicSettings
 from channel_server import geometry
 
 
-def channels(setup: Setup, world: World, drops: range) -> Iterator[Complex]:
+def channels(setup: PublicSettings, world: AirSettings, drops: range) -> Iterator[Complex]:
     """H [drop, ΣM, ΣN] at iterations 0, 1, 2, …; the same object each time if it stands still."""
     amplitude = 10 ** (world.gain_db / 20)
     if world.file is not None:
@@ -27,7 +27,7 @@ def channels(setup: Setup, world: World, drops: range) -> Iterator[Complex]:
     return repeat(next(moving)) if world.model.time_correlation == 1 else moving
 
 
-def _modelled(setup: Setup, model: Propagation, key: bytes, drops: range) -> Iterator[Complex]:
+def _modelled(setup: PublicSettings, model: Propagation, key: bytes, drops: range) -> Iterator[Complex]:
     """H_bk = √δ (√(κ/(1+κ)) LOS + √(1/(1+κ)) L_bs G L_ueᵀ), as [drop, bs, ue, bs_ant, ue_ant].
 
     G is i.i.d. CN(0, 1), and moves as G ← a G + √(1 − a²) G′ (Gauss-Markov).
@@ -69,7 +69,7 @@ def existing(antennas: tuple[int, ...]) -> Flags:
     return (np.arange(max(antennas)) < np.array(antennas)[:, None]).ravel()
 
 
-def flatten(setup: Setup, H: Complex) -> Complex:
+def flatten(setup: PublicSettings, H: Complex) -> Complex:
     """[drop, bs, ue, bs_ant, ue_ant], padded to the largest arrays, as [drop, ΣM, ΣN]."""
     D, B, K, M, N = H.shape
     padded = H.transpose(0, 1, 3, 2, 4).reshape(D, B * M, K * N)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from airlink.entropy import uniform
 from airlink.messages import DATA, Slot
-from airlink.settings import LinkFault, World
+from airlink.settings import AirSettings, LinkFault
+from airlink.states import FaultKind
 
 TX, RX = "tx", "rx"
 
@@ -24,7 +25,7 @@ _NONE = Effect()
 
 
 class LinkFaults:
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: AirSettings) -> None:
         self._world = world
         self._by_node: dict[str, list[tuple[int, LinkFault]]] = defaultdict(list)
         for number, fault in enumerate(world.faults):
@@ -45,7 +46,7 @@ class LinkFaults:
                 and fault.direction in ("both", direction)
                 and uniform(self._world.key, *label) < fault.p
             ):
-                if fault.kind == "drop":
+                if fault.kind is FaultKind.DROP:
                     return Effect("dropped")
                 jitter_ms = fault.jitter_ms * (2 * uniform(self._world.key, *label, "jitter") - 1)
                 hold_s += max(fault.ms + jitter_ms, 0) / 1000

@@ -9,7 +9,7 @@ from airlink.arrays import Complex, Real, herm, ratio, row_energy
 from airlink.entropy import Streams
 from airlink.messages import DATA, DOWNLINK, Slot
 from airlink.names import BS, UE
-from airlink.settings import Setup, World
+from airlink.settings import AirSettings, PublicSettings
 from channel_server.fading import channels
 
 
@@ -18,7 +18,9 @@ def antenna_rows(antennas: tuple[int, ...]) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(accumulate(antennas, initial=0))]
 
 
-def noise(setup: Setup, world: World, drops: range, slot: Slot, kind: str, symbols: int) -> Complex | None:
+def noise(
+    setup: PublicSettings, world: AirSettings, drops: range, slot: Slot, kind: str, symbols: int
+) -> Complex | None:
     """The noise at all receivers of a phase, [drop, antennas, symbols]; None in noiseless training."""
     if setup.perfect_csi and slot.phase != DATA:
         return None
@@ -29,7 +31,7 @@ def noise(setup: Setup, world: World, drops: range, slot: Slot, kind: str, symbo
 
 
 class Medium:
-    def __init__(self, setup: Setup, world: World, drops: range) -> None:
+    def __init__(self, setup: PublicSettings, world: AirSettings, drops: range) -> None:
         self.drops = drops
         self.rows = {BS: antenna_rows(setup.bs_antennas), UE: antenna_rows(setup.ue_antennas)}
         self._setup, self._starts = (

@@ -6,13 +6,13 @@ import numpy as np
 
 from airlink.arrays import Complex, energy
 from airlink.files import atomic
-from airlink.settings import Setup
+from airlink.settings import PublicSettings
 from channel_server.fading import existing
 from channel_server.medium import Medium
 
 
 class Scoreboard:
-    def __init__(self, setup: Setup, drops: int, tolerance: float | None) -> None:
+    def __init__(self, setup: PublicSettings, drops: int, tolerance: float | None) -> None:
         self._setup, self._tolerance = setup, tolerance
         self.settled = np.zeros(drops, np.bool_)
         self._W: Complex = np.zeros((drops, sum(setup.bs_antennas), setup.ues), np.complex128)

@@ -9,9 +9,9 @@ from zmq.utils import z85
 
 from airlink.clock import WakingClock
 from airlink.codec import MAX_FRAME_BYTES
+from airlink.connection import endpoint
 from airlink.errors import AirbedError, BadInput
 from airlink.keys import Credentials
-from airlink.line import endpoint
 from airlink.system import allow_open_files
 from channel_server.switchboard import CHECK_S, Switchboard, Terms
 
@@ -109,7 +109,7 @@ class _Server:
             if frame.more:
                 while router.recv(copy=False).more:
                     pass
-                board.ledger.note("refusal", name, "malformed")
+                board.incidents.note("refusal", name, "malformed")
             elif board.ended is None:
                 board.handle(name, route, frame.buffer, self._clock())
 
@@ -126,6 +126,6 @@ class _Server:
         version, request, *_, key = self._doorman.recv_multipart()
         name = self._names.get(key)
         if name is None:
-            self._board.ledger.note("refusal", "stranger", "unknown key")
+            self._board.incidents.note("refusal", "stranger", "unknown key")
         status = b"200" if name else b"400"
         self._doorman.send_multipart([version, request, status, b"", (name or "").encode(), b""])

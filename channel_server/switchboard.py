@@ -16,10 +16,11 @@ from airlink.errors import AirbedError, BadInput
 from airlink.messages import Beat, Bye, Failure, Hangup, Hello
 from airlink.names import ORCHESTRATOR, listing
 from airlink.recording import Entry
+from airlink.states import FaultKind
 from airlink.version import VERSION
 from channel_server.air import Air
 from channel_server.describe import describe
-from channel_server.ledger import Ledger
+from channel_server.incidents import IncidentLog
 
 CHECK_S = 0.5
 _REDIAL_S = 3.0  # how long a broken connection may take to come back
@@ -45,16 +46,16 @@ class _Peer:
     hello: Hello
     heard_at: float
     gone_at: float | None = None
+    killed: bytes | None = None  # the instance that a fault has ended, whose last words may still come
 
 
 class Switchboard:
     def __init__(self, transmit: Transmit, keyholders: set[str], terms: Terms) -> None:
         self._transmit, self._keyholders, self._terms = transmit, keyholders, terms
-        self.ledger = Ledger()
+        self.incidents = IncidentLog()
         self.air: Air | None = None
         self.ended: str | None = None  # the reason, which is empty if the run ended well
         self._peers: dict[str, _Peer] = {}
-        self._killed: dict[str, bytes] = {}
         self._hellos: Counter[str] = Counter()
         self._strays: Counter[str] = Counter()
         self._largest_frame = 1 << 16
@@ -62,18 +63,18 @@ class Switchboard:
 
     def handle(self, name: str, route: bytes, frame: bytes | memoryview, now: float) -> None:
         if name != ORCHESTRATOR and len(frame) > self._largest_frame:
-            return self.ledger.note("refusal", name, "too large")
+            return self.incidents.note("refusal", name, "too large")
         try:
             message = decode(frame)
         except WrongVersion as error:
             return self._turn_away(name, route, "wrong version", f"The air refused {name}: {error}.")
         except Malformed:
-            return self.ledger.note("refusal", name, "malformed")
+            return self.incidents.note("refusal", name, "malformed")
         peer = self._peers.get(name)
         if isinstance(message, Hello):
             self._greet(name, route, message, now)
         elif peer is None or peer.route != route:
-            self.ledger.note("refusal", name, "not joined")
+            self.incidents.note("refusal", name, "not joined")
         elif name == ORCHESTRATOR:
             peer.heard_at = now
             self._obey(message, frame, now)
@@ -123,7 +124,7 @@ class Switchboard:
 
     def _turn_away(self, name: str, route: bytes, why: str, text: str) -> None:
         self._hellos[name] += 1
-        self.ledger.note("refusal", name, why)
+        self.incidents.note("refusal", name, why)
         if self._hellos[name] == 1:
             print(text, file=sys.stderr, flush=True)
         self._transmit(route, encode(Bye(text)))
@@ -134,10 +135,9 @@ class Switchboard:
             return self._turn_away(name, route, refusal[0], f"The air refused {name}: {refusal[1]}.")
         self._hellos[name] += 1
         if self._hellos[name] > _MOST_HELLOS:
-            return self.ledger.note("refusal", name, "flood")
-        if self._killed.get(name) == hello.instance or (
-            air and air.suspended.get(name) in ("kill", "partition")
-        ):
+            return self.incidents.note("refusal", name, "flood")
+        killed = peer.killed if peer else None
+        if killed == hello.instance or (air and name != ORCHESTRATOR and air.states[name].barred):
             return None
         known = peer is not None and peer.hello.instance == hello.instance
         if peer and not known and peer.route and self._transmit(peer.route, _BEAT):
@@ -145,7 +145,7 @@ class Switchboard:
                 return self._turn_away(name, route, "joined twice", f"Another {name} has joined already.")
             self._transmit(peer.route, encode(Bye(f"Another {name} has taken the place of this one.")))
         moved = peer is None or peer.route != route
-        self._peers[name] = _Peer(route, hello, now)
+        self._peers[name] = _Peer(route, hello, now, killed=killed)
         self._transmit(route, _BEAT)
         if air and name != ORCHESTRATOR and (moved or not known):
             self._record(True, name, encode(hello))
@@ -162,7 +162,7 @@ class Switchboard:
             return "wrong version", f"it runs Airbed {hello.version[:20]!r}, and the air {VERSION!r}"
         if self.air and name != ORCHESTRATOR:
             setup = self.air.setup
-            if not self.air.has_node(name):
+            if name not in self.air.states:
                 return (
                     "not in the scenario",
                     f"the scenario has {setup.bs} BSs and {setup.ues} UEs, and no {name}",
@@ -204,7 +204,7 @@ class Switchboard:
             config.storage = replace(
                 config.storage, folder=str(Path("runs", Path(config.storage.folder).name))
             )
-        self.air = Air(config, self._send, self.ledger)
+        self.air = Air(config, self._send, self.incidents)
         self._largest_frame = min(config.world.largest_frame, MAX_FRAME_BYTES)
         self._record(True, ORCHESTRATOR, encode(config))
         self._send(ORCHESTRATOR, Done())
@@ -215,11 +215,12 @@ class Switchboard:
 
     def _disconnect(self, suspend: Suspend) -> None:
         for name in suspend.nodes:
-            if name in self._peers and suspend.how == "kill":
-                self._killed[name] = self._peers.pop(name).hello.instance
-            elif name in self._peers and suspend.how == "partition":
+            peer = self._peers.get(name)
+            if peer and suspend.how is FaultKind.KILL:
+                peer.route, peer.killed = None, peer.hello.instance
+            elif peer and suspend.how is FaultKind.PARTITION:
                 self._send(name, Hangup())
-                self._peers[name].route = None
+                peer.route = None
 
     def _check_connections(self, now: float) -> None:
         """A send is how a ROUTER socket learns that a connection has closed."""

@@ -12,19 +12,16 @@ import signal
 import statistics
 import subprocess
 import sys
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 from scipy.stats import t
 
-# Each scheme's label, colour, marker and dashes, as in Airbed's own plots.
-SCHEMES = {
-    "ota": ("Distributed-OTA", "#0072B2", "o", ()),
-    "ota-residual": ("OTA-residual (Airbed's extension)", "#D55E00", "D", (7, 1.5)),
-    "backhaul": ("Distributed-backhaul", "#009E73", "s", (3, 1.5)),
-    "centralized-iterative": ("Centralized-iterative", "#E69F00", "P", (4, 1.5, 1, 1.5, 1, 1.5)),
-}
+from airbed.display import palette
+
+SCHEMES = ("ota", "ota-residual", "backhaul", "centralized-iterative")
 SEEDS = range(1, 9)  # a seed has one pattern of losses for all its drops, so one seed is one sample
 LOSS_ITERATIONS, AVERAGED = 30, 10
 # Each UE loses each of its uplink training transmissions with probability p.
@@ -81,7 +78,7 @@ def recovery_study(out: Path, drops: int) -> Rows:
 
 
 def draw(axes: Any, rows: Rows, x_name: str, scheme: str, **style: Any) -> Any:
-    label, colour, marker, dashes = SCHEMES[scheme]
+    label, colour, dashes, marker = astuple(palette.style(scheme))
     x, mean, low, high = (
         [row[name] for row in rows] for name in (x_name, "sum_rate", "ci95_low", "ci95_high")
     )

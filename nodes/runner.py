@@ -4,9 +4,9 @@ import os
 import sys
 
 from airlink.clock import WakingClock
+from airlink.connection import AirConnection
 from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.keys import Credentials
-from airlink.line import Line
 from airlink.messages import Bye, Failure, Hangup, Hello, Order, Welcome
 from airlink.version import VERSION
 from nodes import catalogue
@@ -19,36 +19,38 @@ _PARTITION_PATIENCE = 10  # times the usual, after the air has announced a parti
 def serve(address: str, credentials: Credentials, scheme: str | None, wait_s: float) -> int:
     """Run one node, and return its exit status. It waits `wait_s` for the run to start."""
     name = credentials.name
-    line = Line(address, credentials)
+    connection = AirConnection(address, credentials)
     try:
-        _Runner(line, name, catalogue.find(scheme) if scheme else None, wait_s).run()
+        _Runner(connection, name, catalogue.find(scheme) if scheme else None, wait_s).run()
     except AirbedError as error:
         print(f"{name}: {error}", file=sys.stderr, flush=True)
         return 2 if isinstance(error, BadInput) else 1
     finally:
-        line.close()
+        connection.close()
     return 0
 
 
 class _Runner:
-    def __init__(self, line: Line, name: str, source: catalogue.Source | None, wait_s: float) -> None:
-        self._line, self._name, self._source = line, name, source
+    def __init__(
+        self, connection: AirConnection, name: str, source: catalogue.Source | None, wait_s: float
+    ) -> None:
+        self._connection, self._name, self._source = connection, name, source
         self._patience_s = wait_s
         self._hello = Hello(name, VERSION, os.urandom(16), scheme_digest=source.digest if source else "")
         self._node: Node | None = None
 
     def run(self) -> None:
-        line, clock = self._line, WakingClock()
+        connection, clock = self._connection, WakingClock()
         heard_at = dialled_at = clock()
         cut_off = False
         while True:
-            message = line.receive(_BEAT_S / 5 if cut_off else _BEAT_S)
+            message = connection.receive(_BEAT_S / 5 if cut_off else _BEAT_S)
             if isinstance(message, Order) and self._node:
-                line.send(self._node.obey(message))
+                connection.send(self._node.obey(message))
             elif isinstance(message, Welcome):
                 self._join(message)
             elif isinstance(message, Hangup):
-                line.hang_up()
+                connection.hang_up()
             elif isinstance(message, Bye):
                 if message.reason:
                     raise RunFailed(message.reason)
@@ -58,15 +60,15 @@ class _Runner:
             if message is not None:
                 heard_at, cut_off = now, isinstance(message, Hangup)
             elif now - heard_at > patience_s:
-                why = "it has fallen silent" if self._node else line.trouble
-                raise RunFailed(f"Gave up on the air at {line.address} after {patience_s:g} s: {why}.")
+                why = "it has fallen silent" if self._node else connection.trouble
+                raise RunFailed(f"Gave up on the air at {connection.address} after {patience_s:g} s: {why}.")
             else:
                 # A connection that has been silent for long may be dead without either end knowing.
                 stale_s = 2 * _BEAT_S if cut_off else max(patience_s / 2, 2 * _BEAT_S)
-                if not line.connected or now - max(heard_at, dialled_at) > stale_s:
-                    line.dial()
+                if not connection.connected or now - max(heard_at, dialled_at) > stale_s:
+                    connection.dial()
                     dialled_at = clock()
-                line.send(self._hello)
+                connection.send(self._hello)
 
     def _join(self, welcome: Welcome) -> None:
         try:
@@ -75,7 +77,7 @@ class _Runner:
                 raise BadInput(f"Its copy of the scheme {welcome.setup.scheme} differs from the run's.")
             self._node = Node(self._name, welcome, catalogue.load(source))
         except BadInput as error:
-            self._line.send(Failure(f"{self._name} cannot run the scheme. {error}"))
+            self._connection.send(Failure(f"{self._name} cannot run the scheme. {error}"))
             raise
         self._hello.welcomed = True
         self._patience_s = max(welcome.timeout_s, 3 * _BEAT_S)

@@ -5,17 +5,29 @@ from collections.abc import Callable
 from typing import Any
 
 from airlink.arrays import Real
-from airlink.control import Absent, Admit, Begin, Closed, Configure, Done, End, Open, Seal, Suspend
+from airlink.control import (
+    Absent,
+    Admit,
+    Begin,
+    Configure,
+    Done,
+    End,
+    Open,
+    PhaseReport,
+    RecordingDigest,
+    Suspend,
+)
 from airlink.errors import RunFailed
 from airlink.messages import DOWNLINK, UPLINK, Slot
 from airlink.names import listing
 from airlink.settings import Storage
+from airlink.states import FaultKind
 from nodes.scheme import Phase
-from orchestrator.faults import Freeze
+from orchestrator.faults import OUTAGES, Freeze
 from orchestrator.launchers.base import Launcher
 from orchestrator.plan import Plan
 from orchestrator.schedule import DATA_PHASES, REPORT
-from orchestrator.tally import Part, Tally
+from orchestrator.tally import BatchResult, Tally
 
 Event = dict[str, Any]
 Observer = Callable[[Event], None]
@@ -25,8 +37,7 @@ _SLICE_S = 0.5
 class Conductor:
     def __init__(self, plan: Plan, launcher: Launcher, observe: Observer) -> None:
         self._plan, self._launcher, self._observe = plan, launcher, observe
-        self._down: dict[str, str] = {}
-        self._lost: set[str] = set()
+        self._outages: dict[str, FaultKind] = {}  # the part of the fault plan that is in force
 
     def start(self, storage: Storage | None, settings: dict[str, str] | None = None) -> None:
         """Configure the air, and wait until every node has joined."""
@@ -39,7 +50,7 @@ class Conductor:
             )
         launcher.all_joined()
 
-    def run(self, drops: range) -> Part:
+    def run(self, drops: range) -> BatchResult:
         plan, launcher = self._plan, self._launcher
         tally = Tally(plan, drops)
         launcher.ask(Begin(drops.start, len(drops)), Done)
@@ -54,11 +65,11 @@ class Conductor:
             (data, report), last = DATA_PHASES, plan.schedule.iterations
             tally.note_incidents(self._phase(drops, last, data, plan.setup.data_symbols, False, {}))
             tally.add_data(self._phase(drops, last, report, 0, True, {}))
-        return tally.finish(launcher.ask(End(), Seal))
+        return tally.finish(launcher.ask(End(), RecordingDigest))
 
     def _iterate(self, drops: range, iteration: int, tally: Tally) -> None:
         setup, schedule = self._plan.setup, self._plan.schedule
-        report: Closed | None = None
+        report: PhaseReport | None = None
         beta: dict[str, Real] = {}
         for phase, score, scaled in schedule.steps(iteration):
             if scaled and not beta:
@@ -75,9 +86,9 @@ class Conductor:
 
     def _phase(
         self, drops: range, iteration: int, phase: Phase, symbols: int, score: bool, beta: dict[str, Real]
-    ) -> Closed:
+    ) -> PhaseReport:
         slot = Slot(drops.start, iteration, phase.name)
-        closed = self._launcher.ask(Open(slot, phase.kind, phase.sender, symbols, score, beta), Closed)
+        closed = self._launcher.ask(Open(slot, phase.kind, phase.sender, symbols, score, beta), PhaseReport)
         where = {"drop": drops.start, "iteration": iteration, "phase": phase.name}
         event = {"event": "phase", **where, "drops": len(drops), "ms": round(closed.ms, 3)}
         event |= {
@@ -90,30 +101,24 @@ class Conductor:
         self._observe(event)
         for one in closed.incidents:
             self._observe({"event": one.what, **where, "node": one.node, "why": one.why, "count": one.count})
-            if one.what == "lost":
-                self._lost.add(one.node)
-            elif one.what == "joined":
-                self._lost.discard(one.node)
         return closed
 
     def _inject(self, drop: int, iteration: int) -> None:
         """Bring every node into the state that the plan has for this iteration."""
         plan, launcher = self._plan, self._launcher
         wanted, where = plan.faults.down(iteration), {"drop": drop, "iteration": iteration}
-        for how in ("kill", "pause", "partition"):
-            if back := tuple(n for n, state in self._down.items() if state == how and wanted.get(n) != how):
+        ending, beginning = self._outages.items() - wanted.items(), wanted.items() - self._outages.items()
+        for how in OUTAGES:
+            if back := tuple(node for node in self._outages if (node, how) in ending):
                 launcher.undo(how, back)
-                dead = () if how == "kill" else tuple(node for node in back if node in self._lost)
-                self._admit(dead, 0)
-                wait_s = plan.join_timeout_s if how == "kill" else plan.world.timeout_s
-                absent = self._admit(tuple(node for node in back if node not in dead), wait_s)
-                self._lost = (self._lost - set(back)) | {*dead, *absent}
+                self._admit(back, plan.join_timeout_s if how is FaultKind.KILL else plan.world.timeout_s)
                 self._observe({"event": "recovery", **where, "from": how, "nodes": list(back)})
-        for how in ("kill", "pause", "partition"):
-            if gone := tuple(n for n, state in wanted.items() if state == how and self._down.get(n) != how):
-                launcher.ask(Suspend(gone, how if how != "kill" or launcher.can_kill else "reset"), Done)
+        for how in OUTAGES:
+            if gone := tuple(node for node in wanted if (node, how) in beginning):
+                emulated = how is FaultKind.KILL and not launcher.can_kill
+                launcher.ask(Suspend(gone, FaultKind.RESET if emulated else how), Done)
                 launcher.apply(how, gone)
-        self._down = wanted
+        self._outages = wanted
         for spec, fault in plan.faults.starting(iteration).items():
             self._observe({"event": "fault", **where, "spec": spec, "nodes": list(fault.nodes)})
             if isinstance(fault, Freeze):

@@ -8,22 +8,24 @@ from fnmatch import fnmatchcase
 from airlink.errors import BadInput, suggest
 from airlink.names import listing
 from airlink.settings import LinkFault
+from airlink.states import FaultKind
 
+OUTAGES = (FaultKind.KILL, FaultKind.PAUSE, FaultKind.PARTITION)  # each overrides those after it
 EXAMPLES = {
-    "drop": "drop:ue-*@5-30,p=0.2,phase=ul2",
-    "delay": "delay:bs-3@10-20,ms=250",
-    "kill": "kill:bs-7@20",
-    "restart": "restart:bs-1@20,after=5",
-    "pause": "pause:bs-2@10-14",
-    "partition": "partition:bs-0..4@10-14",
+    FaultKind.DROP: "drop:ue-*@5-30,p=0.2,phase=ul2",
+    FaultKind.DELAY: "delay:bs-3@10-20,ms=250",
+    FaultKind.KILL: "kill:bs-7@20",
+    FaultKind.RESTART: "restart:bs-1@20,after=5",
+    FaultKind.PAUSE: "pause:bs-2@10-14",
+    FaultKind.PARTITION: "partition:bs-0..4@10-14",
 }
-_KEYS = {
-    "drop": ("p", "phase", "direction"),
-    "delay": ("ms", "jitter_ms", "stale", "p", "phase", "direction"),
-    "kill": (),
-    "restart": ("after",),
-    "pause": ("after", "ms"),
-    "partition": ("after",),
+_KEYS: dict[FaultKind, tuple[str, ...]] = {
+    FaultKind.DROP: ("p", "phase", "direction"),
+    FaultKind.DELAY: ("ms", "jitter_ms", "stale", "p", "phase", "direction"),
+    FaultKind.KILL: (),
+    FaultKind.RESTART: ("after",),
+    FaultKind.PAUSE: ("after", "ms"),
+    FaultKind.PARTITION: ("after",),
 }
 _HOUR_MS = 3.6e6
 _RANGES = {
@@ -42,7 +44,7 @@ _NODE_RANGE = re.compile(r"(bs|ue)-([0-9]{1,5})(?:\.\.|-)(?:\1-)?([0-9]{1,5})")
 class Outage:
     """Nodes that are off the air from iteration `first` to `last`. `how` is kill, pause or partition."""
 
-    how: str
+    how: FaultKind
     nodes: tuple[str, ...]
     first: int
     last: int
@@ -71,12 +73,12 @@ class FaultPlan:
     def starting(self, iteration: int) -> dict[str, Fault]:
         return {spec: fault for spec, fault in self.faults.items() if fault.first == iteration}
 
-    def down(self, iteration: int) -> dict[str, str]:
+    def down(self, iteration: int) -> dict[str, FaultKind]:
         """How each node is off the air. A kill overrides a pause, and a pause a partition."""
         outages = [
             f for f in self.faults.values() if isinstance(f, Outage) and f.first <= iteration <= f.last
         ]
-        outages.sort(key=lambda outage: ("partition", "pause", "kill").index(outage.how))
+        outages.sort(key=lambda outage: -OUTAGES.index(outage.how))
         return {node: outage.how for outage in outages for node in outage.nodes}
 
 
@@ -99,19 +101,18 @@ def select(text: str, nodes: list[str]) -> tuple[str, ...]:
 def parse(spec: str, nodes: list[str], phases: list[str], iterations: int) -> Fault:
     """One fault, for a run with these nodes and phases and with iterations 0 to `iterations`."""
     match = _SPEC.fullmatch(spec.replace(" ", ""))
-    kind = spec.partition(":")[0].strip().lower()
+    word = spec.partition(":")[0].strip().lower()
+    kind = next((known for known in _KEYS if known == word), None)
     try:
         if not match:
             raise BadInput("write KIND:NODES@ITERATIONS[,key=value]")
-        if kind not in _KEYS:
-            raise BadInput(f"there is no kind {kind!r}. {suggest(kind, _KEYS)[:-1]}")
+        if kind is None:
+            raise BadInput(f"there is no kind {word!r}. {suggest(word, _KEYS)[:-1]}")
         first, last = _span(match[3], iterations)
         options = _options(kind, match[4], phases)
         return _build(kind, select(match[2], nodes), first, last, iterations, options)
     except BadInput as error:
-        raise BadInput(
-            f"Fault {spec!r}: {error}. For example: {EXAMPLES.get(kind, EXAMPLES['kill'])}"
-        ) from None
+        raise BadInput(f"Fault {spec!r}: {error}. For example: {EXAMPLES[kind or FaultKind.KILL]}") from None
 
 
 def _span(text: str, iterations: int) -> tuple[int, int | None]:
@@ -129,7 +130,7 @@ def _span(text: str, iterations: int) -> tuple[int, int | None]:
     return first, last
 
 
-def _options(kind: str, text: str, phases: list[str]) -> dict[str, str]:
+def _options(kind: FaultKind, text: str, phases: list[str]) -> dict[str, str]:
     options: dict[str, str] = {}
     for pair in text.split(",")[1:]:
         key, value = pair.split("=")
@@ -157,11 +158,16 @@ def _check_number(key: str, text: str) -> None:
 
 
 def _build(
-    kind: str, nodes: tuple[str, ...], first: int, last: int | None, iterations: int, options: dict[str, str]
+    kind: FaultKind,
+    nodes: tuple[str, ...],
+    first: int,
+    last: int | None,
+    iterations: int,
+    options: dict[str, str],
 ) -> Fault:
-    if kind in ("drop", "delay"):
+    if kind in (FaultKind.DROP, FaultKind.DELAY):
         stale = int(options.get("stale", 0))
-        if kind == "delay" and ("ms" in options) == bool(stale):
+        if kind is FaultKind.DELAY and ("ms" in options) == bool(stale):
             raise BadInput("a delay needs either ms, or stale (in iterations)")
         if stale and (options.get("direction", "rx") != "rx" or "jitter_ms" in options):
             raise BadInput("a delay in iterations applies to receptions only, and has no jitter")
@@ -169,13 +175,13 @@ def _build(
         direction = options.get("direction", "rx" if stale else "both")
         last = first if last is None else last
         return LinkFault(kind, nodes, first, last, options.get("phase"), direction, p, ms, jitter_ms, stale)
-    if kind == "kill":
+    if kind is FaultKind.KILL:
         if last not in (None, iterations):
             raise BadInput("a kill lasts to the end; use restart for a node that comes back")
-        return Outage("kill", nodes, first, iterations)
+        return Outage(FaultKind.KILL, nodes, first, iterations)
     if len(options) + (last is not None) > 1:
         raise BadInput("give its length once: as a range, or with one option")
     if "ms" in options:
         return Freeze(nodes, first, float(options["ms"]))
     last = first + int(options.get("after", 1)) - 1 if last is None else last
-    return Outage("kill" if kind == "restart" else kind, nodes, first, min(last, iterations))
+    return Outage(FaultKind.KILL if kind is FaultKind.RESTART else kind, nodes, first, min(last, iterations))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from airlink.settings import Setup, World
+from airlink.settings import AirSettings, PublicSettings
 from nodes.catalogue import Source
 from orchestrator.faults import FaultPlan
 from orchestrator.schedule import Schedule
@@ -10,13 +10,14 @@ from orchestrator.schedule import Schedule
 
 @dataclass(frozen=True)
 class Plan:
-    setup: Setup
-    world: World
+    setup: PublicSettings
+    world: AirSettings
     schedule: Schedule
     faults: FaultPlan
     source: Source
     built_in: bool  # whether nodes find the scheme by its name
     join_timeout_s: float
+    node_memory: int  # in bytes: the limit for each node, where a launcher can set one
 
     @property
     def one_shot(self) -> bool:

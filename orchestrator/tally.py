@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airlink.arrays import ratio
-from airlink.control import Closed, Seal
+from airlink.control import PhaseReport, RecordingDigest
 from airlink.names import BS, UE
 from nodes.scheme import Phase
 from orchestrator.plan import Plan
@@ -16,14 +16,14 @@ _ROUNDING = 1e-9
 
 
 @dataclass
-class Part:
+class BatchResult:
     """A finished batch. Each array has a leading axis of drops."""
 
     first: int
     arrays: dict[str, NDArray[Any]]
     iteration_ms: list[float] = field(default_factory=list)
     incidents: list[dict[str, Any]] = field(default_factory=list)
-    seal: Seal = field(default_factory=Seal)
+    seal: RecordingDigest = field(default_factory=RecordingDigest)
 
     @property
     def drops(self) -> range:
@@ -40,7 +40,7 @@ class Tally:
         self._counts = {role: np.zeros(shape) for role, shape in shapes.items()}
         self._incidents: dict[tuple[str, ...], dict[str, Any]] = {}
         self.training = np.ones(D, np.bool_)
-        self.part = Part(
+        self.part = BatchResult(
             drops.start,
             {
                 "rates": np.zeros((D, plan.schedule.iterations + 1, setup.ues)),
@@ -53,7 +53,7 @@ class Tally:
             },
         )
 
-    def add(self, phase: Phase, closed: Closed) -> None:
+    def add(self, phase: Phase, closed: PhaseReport) -> None:
         """Count a training phase, for the drops that have not settled."""
         arrays, training, iteration = self.part.arrays, self.training, closed.slot.iteration
         self.note_incidents(closed)
@@ -72,7 +72,7 @@ class Tally:
             arrays["last_iteration"][training] = iteration
             self.training = ~closed.settled
 
-    def add_data(self, closed: Closed) -> None:
+    def add_data(self, closed: PhaseReport) -> None:
         assert closed.rates is not None
         zeros = np.zeros_like(closed.rates)
         self.note_incidents(closed)
@@ -80,7 +80,7 @@ class Tally:
         self.part.arrays["data_sinr_measured"] = closed.scalars.get("sinr", zeros)
         self.part.arrays["data_ser"] = np.where(closed.heard, closed.scalars.get("ser", zeros), 1.0)
 
-    def note_incidents(self, closed: Closed) -> None:
+    def note_incidents(self, closed: PhaseReport) -> None:
         for incident in closed.incidents:
             key = (incident.what, incident.node, incident.why, closed.slot.phase)
             if key not in self._incidents:
@@ -89,7 +89,7 @@ class Tally:
             self._incidents[key]["count"] += incident.count
             self._incidents[key]["iterations"].append(closed.slot.iteration)
 
-    def finish(self, seal: Seal) -> Part:
+    def finish(self, seal: RecordingDigest) -> BatchResult:
         part = self.part
         for rates, last in zip(part.arrays["rates"], part.arrays["last_iteration"], strict=True):
             rates[last + 1 :] = rates[last]

@@ -13,11 +13,10 @@ import psutil
 import pytest
 
 from airbed.cli.options import settings as flags_to_settings
-from airbed.execution import Task, run_task
-from airbed.job import resolve
-from airbed.runfolder import RunFolder
-from airbed.scenario_io import load_scenario
-from airbed.session import perform
+from airbed.config.scenario_io import load_scenario
+from airbed.running import lifecycle
+from airbed.running.batches import Task, run_task
+from airbed.running.lifecycle import resolve
 
 ROOT = Path(__file__).parents[1]
 AIRBED = [sys.executable, "-P", "-m", "airbed"]
@@ -43,8 +42,8 @@ def rates_of(sets=None, faults=(), **flags):
 
 def run_into(folder, sets=None, faults=(), **flags):
     """A whole run from this process. Returns its summary."""
-    ready = job(sets, faults, **flags)
-    return perform(ready, RunFolder.create(ready, folder), quiet=True)
+    request = lifecycle.Request(out=folder, quiet=True, bare=True)
+    return lifecycle.run(job(sets, faults, **flags).scenario, request).summary
 
 
 def airbed(*arguments, cwd, status=0, **options):

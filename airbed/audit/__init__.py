@@ -9,11 +9,11 @@ from airbed.audit.backhaul import BackhaulCheck
 from airbed.audit.containers import check_containers
 from airbed.audit.inbox import InboxCheck
 from airbed.audit.integrity import IntegrityCheck
+from airbed.audit.reader import RecordingReader
 from airbed.audit.replay import ReplayCheck
 from airbed.audit.schedule import ScheduleCheck
-from airbed.audit.tape import Tape
 from airbed.audit.verdict import Verdict
-from airbed.reading import read_run
+from airbed.results.reading import read_run
 from airlink.errors import AirbedError, BadInput
 from airlink.files import cannot_write
 from airlink.recording import Damaged
@@ -42,15 +42,15 @@ def audit_run(folder: Path) -> Verdict:
                     f"{path.name} is missing. If the air ran on another host, copy it from there"
                 )
                 continue
-            tape = None
+            reader = None
             try:
                 integrity.weigh(path, seal)
                 with path.open("rb") as file, ExitStack() as stack:
-                    tape = Tape(file)
-                    replay.begin(tape, stack)
-                    for frame in tape:
+                    reader = RecordingReader(file)
+                    replay.begin(reader, stack)
+                    for frame in reader:
                         for check in (integrity, schedule, inbox, replay, backhaul):
-                            check.see(tape, frame)
+                            check.see(reader, frame)
             except AirbedError:
                 raise
             except OSError as error:
@@ -61,11 +61,11 @@ def audit_run(folder: Path) -> Verdict:
             ) as error:  # also what follows from fields that contradict each other
                 why = error if isinstance(error, Damaged) else "its messages do not fit together"
                 integrity.found.add(
-                    f"{path.name} cannot be read to its end: {why}", None, tape.slot if tape else None
+                    f"{path.name} cannot be read to its end: {why}", None, reader.slot if reader else None
                 )
                 continue
-            nodes = tape.setup.nodes
-            if declared := replay.run(tape):
+            nodes = reader.setup.nodes
+            if declared := replay.run(reader):
                 schedule.compare(declared)
     recording = integrity.result()
     checks = [check.result(not recording.violations) for check in (schedule, inbox, replay, backhaul)]

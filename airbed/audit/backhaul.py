@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from airbed.audit.tape import Frame, Tape
+from airbed.audit.reader import Frame, RecordingReader
 from airbed.audit.verdict import Check, Findings
 from airlink import parcels
 from airlink.messages import Order, Parcel, Reply, Slot
@@ -26,7 +26,7 @@ class BackhaulCheck:
         self._sent: dict[str, _Flow] = {}
         self._delivered: dict[str, _Flow] = {}
 
-    def see(self, tape: Tape, frame: Frame) -> None:
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
         message = frame.message
         if isinstance(message, Reply):
             for parcel in message.parcels:

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from airbed.audit.verdict import Check, Findings, Violation
+from airbed.results.reading import backend_traits
 from airlink.names import AIR, listing
-from orchestrator.engine.probe import REACHED
-from orchestrator.engine.topology import NO_FORWARDING, SEED_VARIABLE
+from orchestrator.docker.probe import REACHED
+from orchestrator.docker.topology import NO_FORWARDING, SEED_VARIABLE
 
 NAME = "Containers"
 _FORMAT = 1
@@ -106,13 +107,14 @@ def _probe(probe: dict[str, Any], nodes: list[str]) -> Iterator[tuple[str, str]]
 
 def _other_backends(folder: Path) -> list[str]:
     """A run may have been begun or resumed without containers."""
-    backends, backend = set(), "docker"
+    backends = set()
+    start: dict[str, Any] = {"containers": True}
     with suppress(OSError), (folder / "events.jsonl").open("rb") as lines:
         for line in lines:
             with suppress(ValueError, LookupError, TypeError):
                 event = json.loads(line)
                 if event["event"] == "start":
-                    backend = event["backend"]
-                elif event["event"] == "batch":
-                    backends.add(backend)
-    return sorted(backends - {"docker"})
+                    start = backend_traits(event)
+                elif event["event"] == "batch" and not start["containers"]:
+                    backends.add(start["backend"])
+    return sorted(backends)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airbed.audit.tape import Frame, Tape
+from airbed.audit.reader import Frame, RecordingReader
 from airbed.audit.verdict import Check, Findings
-from airbed.console import size
-from airlink.control import Closed, End
+from airbed.display.console import size
+from airlink.control import End, PhaseReport
 from airlink.messages import DATA_REPORT
 from airlink.names import ORCHESTRATOR
 
@@ -33,14 +33,18 @@ class IntegrityCheck:
         elif digest != seal["sha256"]:
             self.found.add(f"{path.name} was edited: its SHA-256 is not the one in summary.json")
 
-    def see(self, tape: Tape, frame: Frame) -> None:
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
         message = frame.message
         if frame.peer != ORCHESTRATOR:
             return
         if isinstance(message, End):
-            self._unseen -= set(tape.drops)
-        elif isinstance(message, Closed) and message.rates is not None and message.slot.phase != DATA_REPORT:
-            rows, iteration = [self._rows[drop] for drop in tape.drops], message.slot.iteration
+            self._unseen -= set(reader.drops)
+        elif (
+            isinstance(message, PhaseReport)
+            and message.rates is not None
+            and message.slot.phase != DATA_REPORT
+        ):
+            rows, iteration = [self._rows[drop] for drop in reader.drops], message.slot.iteration
             scored = self._results["last_iteration"][rows] >= iteration
             if not np.array_equal(self._results["rates"][rows, iteration][scored], message.rates[scored]):
                 self.found.add("results.npz holds other rates than the air scored", None, message.slot)

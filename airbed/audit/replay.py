@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from airbed.audit.tape import Frame, Tape
+from airbed.audit.reader import Frame, RecordingReader
 from airbed.audit.verdict import Check, Findings
 from airlink import parcels
 from airlink.codec import Malformed, decode
@@ -38,29 +38,29 @@ class ReplayCheck:
         self._replies = 0
         self._wall = ""
 
-    def begin(self, tape: Tape, stack: ExitStack) -> None:
+    def begin(self, reader: RecordingReader, stack: ExitStack) -> None:
         """Open the files for one file of the recording; `stack` closes them."""
-        allow_open_files(2 * len(tape.setup.nodes) + 64)
-        source = tape.config.storage.scheme_source if tape.config.storage else ""
+        allow_open_files(2 * len(reader.setup.nodes) + 64)
+        source = reader.config.storage.scheme_source if reader.config.storage else ""
         self._orders.clear()
-        for node in tape.setup.nodes:
+        for node in reader.setup.nodes:
             for kind in ("inbox", "sent"):
                 self._files[node, kind] = stack.enter_context(self._path(node, kind).open("wb"))
                 self._files[node, kind].write(HEADER)
             self._files[node, "inbox"].write(Entry(False, "scheme", source.encode()).dumps())
 
-    def see(self, tape: Tape, frame: Frame) -> None:
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
         if is_node(frame.peer) and (frame.asked_for or not frame.to_air):
             entry = Entry(frame.to_air, frame.peer, frame.data)
             self._files[frame.peer, "sent" if frame.to_air else "inbox"].write(entry.dumps())
             if isinstance(frame.message, Order):
                 self._orders[frame.peer].append(frame.message.slot)
 
-    def run(self, tape: Tape) -> dict[str, Any] | None:
+    def run(self, reader: RecordingReader) -> dict[str, Any] | None:
         """Replay every node. Returns the scheme's declaration, as read behind the wall."""
         declared = None
         for node, trouble in self._processes(
-            tape.setup.nodes, max(2 * tape.world.timeout_s, _LEAST_PATIENCE_S)
+            reader.setup.nodes, max(2 * reader.world.timeout_s, _LEAST_PATIENCE_S)
         ):
             self._nodes.add(node)
             if trouble:

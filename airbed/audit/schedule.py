@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from airbed.audit.tape import Frame, Tape
+from airbed.audit.reader import Frame, RecordingReader
 from airbed.audit.verdict import Check, Findings
-from airlink.control import Begin, Closed, Open
+from airlink.control import Begin, Open, PhaseReport
 from airlink.messages import DATA, DATA_REPORT, DOWNLINK, FEEDBACK, Order, Reply, Slot
 from airlink.names import BS, CPU, ORCHESTRATOR, UE, role_of
 
@@ -18,7 +18,7 @@ class ScheduleCheck:
         self._accepted = 0
         self._order = ""
 
-    def see(self, tape: Tape, frame: Frame) -> None:
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
         message, peer = frame.message, frame.peer
         if peer == ORCHESTRATOR:
             if isinstance(message, Begin):
@@ -27,24 +27,24 @@ class ScheduleCheck:
                 self._batches[-1].append(
                     (message.slot.iteration, message.slot.phase, message.kind, message.sender)
                 )
-            elif isinstance(message, Closed) and tape.round:
-                self._closed(tape, message)
+            elif isinstance(message, PhaseReport) and reader.round:
+                self._closed(reader, message)
         elif isinstance(message, Reply) and not frame.asked_for:
-            again = tape.ordered.get(peer) == message.slot
+            again = reader.ordered.get(peer) == message.slot
             text = "it sent a second time" if again else f"it sent out of turn, for {message.slot}"
-            self._found.add(text, peer, tape.slot)
-        elif isinstance(message, Order) and tape.round and role_of(peer) != tape.round.request.sender:
-            self._found.add("it was ordered to send in a phase of another role", peer, tape.slot)
+            self._found.add(text, peer, reader.slot)
+        elif isinstance(message, Order) and reader.round and role_of(peer) != reader.round.request.sender:
+            self._found.add("it was ordered to send in a phase of another role", peer, reader.slot)
 
-    def _closed(self, tape: Tape, closed: Closed) -> None:
-        assert tape.round is not None
-        sender = tape.round.request.sender
+    def _closed(self, reader: RecordingReader, closed: PhaseReport) -> None:
+        assert reader.round is not None
+        sender = reader.round.request.sender
         for index in closed.heard.nonzero()[0]:
             node = CPU if sender == CPU else f"{sender}-{index}"
             self._accepted += 1
-            if node not in tape.round.replies:
+            if node not in reader.round.replies:
                 self._found.add(
-                    "the air used a transmission that was not made in this phase", node, tape.slot
+                    "the air used a transmission that was not made in this phase", node, reader.slot
                 )
 
     def compare(self, declared: dict[str, Any]) -> None:

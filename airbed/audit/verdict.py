@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from airbed import console
+from airbed.display import console
 from airlink.files import write_text
 from airlink.messages import Slot
 

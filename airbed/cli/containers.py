@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from airbed import console
 from airbed.cli import options as o
+from airbed.display import console
 
 if TYPE_CHECKING:
-    from airbed.job import Job
+    from airbed.config.job import Job
 
 
 def _job(
     scenario: Path | None, settings: dict[str, Any], faults: list[str] | None
 ) -> "tuple[Job, int | None]":
     """With the user's own seed. Without one, each run of the file draws its own."""
-    from airbed.job import resolve
-    from airbed.scenario_io import load_scenario
+    from airbed.config.scenario_io import load_scenario
+    from airbed.running.lifecycle import resolve
 
     wanted = load_scenario(scenario, settings | {"run.backend": "docker"}, faults or ())
     return resolve(wanted), wanted.run.seed
@@ -37,7 +37,7 @@ def compose(
     out: Annotated[Path, Option("--out", metavar="FILE")] = Path("docker-compose.yml"),
 ) -> None:
     """Write a Compose file that runs and audits a scenario, with a container per node."""
-    from airbed.stacks.compose import write_compose
+    from airbed.deploy.compose import write_compose
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     write_compose(*_job(scenario, settings, fault), out)
@@ -64,7 +64,7 @@ def deploy(
     out: Annotated[Path, Option("--out", metavar="DIR")] = Path("stack"),
 ) -> None:
     """Write a Docker Swarm stack, with its keys, that runs a scenario across machines."""
-    from airbed.stacks.swarm import LABEL, write_stack
+    from airbed.deploy.swarm import LABEL, write_stack
     from airlink.names import listing
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)

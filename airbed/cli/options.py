@@ -41,7 +41,7 @@ _KEYS = {"scheme": "training", "iterations": "training", "bs": "network", "ues":
 
 def settings(sets: list[str] | None, **flags: Any) -> dict[str, Any]:
     """`--set` pairs and named flags as scenario keys. A flag that was not given is left out."""
-    from airbed.scenario_io import parse_settings
+    from airbed.config.scenario_io import parse_settings
 
     given = {name: value for name, value in flags.items() if value is not None and value is not False}
     return parse_settings(sets or ()) | {

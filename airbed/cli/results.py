@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from airbed import console
+from airbed.display import console
 from airlink.errors import BadInput
 
 
@@ -32,7 +32,7 @@ def export(
     file: Annotated[Path, Argument(metavar="FILE", help="Ends in .mat or .csv.")],
 ) -> None:
     """Write a run's results for MATLAB, or its rates as CSV."""
-    from airbed.result import Result, load
+    from airbed.results.result import Result, load
 
     write = {".mat": Result.to_mat, ".csv": Result.to_csv}.get(file.suffix.lower())
     if write is None or file.is_dir():

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from airbed import console
 from airbed.cli import options as o
+from airbed.display import console
 
 Keys = Annotated[Path, Option("--keys", metavar="DIR", help="This host's folder from `airbed keys`.")]
 AirAddress = Annotated[str, Option("--air", metavar="HOST:PORT", help="Where the air listens.")]
@@ -33,9 +33,9 @@ def keys(
     out: Annotated[Path, Option(metavar="DIR")] = Path("keys"),
 ) -> None:
     """Make a run's keys: a folder per host, with only what that host needs."""
-    from airbed.hosts import write_keys
-    from airbed.job import resolve
-    from airbed.scenario_io import load_scenario
+    from airbed.config.scenario_io import load_scenario
+    from airbed.deploy.hosts import write_keys
+    from airbed.running.lifecycle import resolve
     from airlink.names import listing
 
     job = resolve(load_scenario(scenario, o.settings(None, scheme=scheme, bs=bs, ues=ues, backend="memory")))
@@ -61,9 +61,9 @@ def air(
 
     credentials, terms = Credentials.load(keys, "air"), Terms(wait)
     if scenario:
-        from airbed.execution import shared_settings
-        from airbed.job import resolve
-        from airbed.scenario_io import load_scenario
+        from airbed.config.scenario_io import load_scenario
+        from airbed.running.batches import shared_settings
+        from airbed.running.lifecycle import resolve
 
         job = resolve(load_scenario(scenario, {"run.backend": "memory"}))
         terms = Terms(wait, shared_settings(job), job.scenario.channel.file)
@@ -83,7 +83,7 @@ def node(
     wait: Wait = 120.0,
 ) -> None:
     """Be one node or several, each in a process of its own."""
-    from airbed.hosts import serve_nodes
+    from airbed.deploy.hosts import serve_nodes
 
     raise typer.Exit(serve_nodes(names or ["*"], keys, air, scheme, wait))
 
@@ -108,10 +108,10 @@ def orchestrate(
     resume: o.Resume = None,
 ) -> None:
     """Run the schedule, with an air and nodes that were started elsewhere."""
-    from airbed.hosts import conduct
-    from airbed.session import scenario_for
+    from airbed.running import lifecycle
+    from airbed.running.resuming import scenario_for
     from airlink.keys import Credentials
-    from orchestrator.engine.topology import PROJECT_VARIABLE
+    from orchestrator.docker.topology import PROJECT_VARIABLE
     from orchestrator.launchers.remote import Remote
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
@@ -123,5 +123,5 @@ def orchestrate(
     if project:
         from orchestrator.launchers.containers import Composed
     launcher = Composed(project, *line) if project else Remote(*line)
-    if not conduct(wanted, launcher, out, resume, audit):
+    if not lifecycle.run(wanted, lifecycle.Request(out=out, resume=resume, audit=audit), launcher).passed:
         raise typer.Exit(1)

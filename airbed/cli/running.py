@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from airbed import console
 from airbed.cli import options as o
+from airbed.display import console
 from airlink.errors import BadInput
 
 
@@ -31,17 +31,14 @@ def run(
     resume: o.Resume = None,
 ) -> None:
     """Train a scheme, with each BS and UE in a process of its own."""
-    from airbed import session
-    from airbed.job import resolve
-    from airbed.runfolder import RunFolder
+    from airbed.running import lifecycle
+    from airbed.running.resuming import scenario_for
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
     settings |= o.settings(None, record=record or (audit and not resume), save_state=save_state)
-    job = resolve(session.scenario_for(scenario, settings, fault, out, resume))
-    session.preflight(job)
-    folder = RunFolder.reopen(job, resume) if resume else RunFolder.create(job, out)
-    if not session.conclude(job, session.perform(job, folder), folder.path, audit=audit):
+    wanted = scenario_for(scenario, settings, fault, out, resume)
+    if not lifecycle.run(wanted, lifecycle.Request(out=out, resume=resume, audit=audit)).passed:
         raise typer.Exit(1)
 
 

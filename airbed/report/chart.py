@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from airbed.palette import Style
+from airbed.display.palette import Style
 
 INK, GREY, ALARM = "#1a1a1a", "#6b6b6b", "#B3400A"
 HALF, FULL = 520, 1064  # widths, in pixels

@@ -3,10 +3,10 @@
 import shlex
 from typing import Any
 
-from airbed.reading import reading
+from airbed.config.scenario_io import dump_scenario
 from airbed.report import network, rates, tables, timeline
 from airbed.report.run import Run
-from airbed.scenario_io import dump_scenario
+from airbed.results.reading import reading
 from airlink.names import BS, UE
 from airlink.version import VERSION
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from airbed import palette
-from airbed.reading import read_json, reading
-from airbed.result import Result, load
+from airbed.display import palette
+from airbed.results.reading import backend_traits, read_json, reading
+from airbed.results.result import Result, load
 
 
 class Phase(NamedTuple):
@@ -89,7 +89,7 @@ def _first_batch(result: Result) -> list[Phase]:
                 break
             if event["event"] == "start":  # resumed, so the batch before never finished
                 phases.clear()
-                in_turn = event["backend"] in ("memory", "dask")  # where the last node is always last
+                in_turn = not backend_traits(event)["own_processes"]  # the last node is always last
             elif event["event"] == "phase":
                 timing = (event[key] for key in ("phase", "iteration", "drops", "ms"))
                 sizes = (event[key] / event["drops"] for key in ("air_bytes", "backhaul_bytes"))

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from airbed import console
-from airbed.narration import spans
+from airbed.config.scenario_io import tables_of
+from airbed.display import console
 from airbed.report.chart import cut
 from airbed.report.run import Phase, Run
-from airbed.scenario_io import tables_of
-from airlink.names import listing
+from airlink.names import listing, spans
 
 _MOST_ROWS = 16
 _UNKNOWN = "–"

@@ -5,7 +5,7 @@ from itertools import cycle
 
 import numpy as np
 
-from airbed import console
+from airbed.display import console
 from airbed.report.chart import ALARM, FULL, HALF, INK, Axis, Chart, cut, numbers, path, rows, text
 from airbed.report.run import Run
 from airlink.names import listing

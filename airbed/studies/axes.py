@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from airbed.scenario_io import parse_value
+from airbed.config.scenario_io import parse_value
 from airbed.studies.points import MEANS
 from airlink.errors import BadInput
 

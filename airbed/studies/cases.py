@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from airbed.config.timing import data_share
 from airbed.studies.points import Result
-from airbed.timing import data_share
 from airlink.arrays import Real
 
 OTA, RESIDUAL, BACKHAUL, LOCAL = "ota", "ota-residual", "backhaul", "local-mmse"

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from airbed import console
+from airbed.display import console
 from airbed.studies.points import FORMAT, Point, Result, digest
 from airlink.errors import BadInput
 from airlink.files import atomic, write_text

@@ -9,8 +9,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from airbed.scenario import Scenario
-from airbed.scenario_io import load_scenario
+from airbed.config.scenario import Scenario
+from airbed.config.scenario_io import load_scenario
 from airbed.studies.axes import FAULT, Axis, fault_specs
 from airbed.studies.points import digest, without_means
 from airbed.studies.tables import text_of

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from airbed import palette
-from airbed.console import plain
+from airbed.display import palette
+from airbed.display.console import plain
 from airbed.studies.tables import Estimate, text_of
 
 _SETTINGS: dict[Any, Any] = {

@@ -9,16 +9,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from airbed.job import Job, resolve
-from airbed.scenario import Scenario
-from airbed.scenario_io import tables_of
+from airbed.config.job import Job
+from airbed.config.scenario import Scenario
+from airbed.config.scenario_io import tables_of
+from airbed.running.lifecycle import resolve
 from airlink.arrays import Real
 from airlink.errors import BadInput
 from airlink.names import UE
 from airlink.version import VERSION
 from orchestrator.faults import Freeze
 from orchestrator.plan import Plan
-from orchestrator.tally import Part
+from orchestrator.tally import BatchResult
 
 FORMAT = 1
 # These keys of [run] say how a point is run, and change none of its numbers.
@@ -38,7 +39,7 @@ class Result:
     degraded: Real  # 1 where a node missed a phase in the drop's batch
 
     @classmethod
-    def of(cls, plan: Plan, part: Part) -> Self:
+    def of(cls, plan: Plan, part: BatchResult) -> Self:
         arrays, uplink = part.arrays, [phase.sender == UE for phase in plan.schedule.radio]
         return cls(
             arrays["rates"].sum(axis=2),

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from airbed import console, palette
-from airbed.scenario_io import load_scenario
+from airbed.config.scenario_io import load_scenario
+from airbed.display import console, palette
 from airbed.studies import runner
 from airbed.studies.cases import OTA, RESIDUAL, Case, Data
 from airbed.studies.claims import CLAIMS

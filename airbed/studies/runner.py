@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from airbed import console, sizing
-from airbed.execution import Task, execute, run_task
-from airbed.job import Job
-from airbed.pools import open_pool
-from airbed.runfolder import RunFolder
-from airbed.session import preflight
+from airbed.config import sizing
+from airbed.config.job import Job
+from airbed.display import console
+from airbed.running import lifecycle
+from airbed.running.backends import backend_of, preflight
+from airbed.running.batches import Task, run_task
 from airbed.studies.folder import StudyFolder
 from airbed.studies.points import Point, Result, by_the_clock
 from airlink.errors import RunFailed
@@ -105,7 +105,7 @@ def _run(pending: list[_Pending], folder: StudyFolder) -> None:
             spent += result.drops * state.drop_cost
             progress.update(spent, f"{finished} of {len(pending)} points")
 
-        if pending[0].point.job.scenario.run.backend in ("memory", "dask"):
+        if not pending[0].point.job.backend.own_processes:
             _in_one_pool(pending, deliver)
         else:
             for state in pending:
@@ -114,23 +114,26 @@ def _run(pending: list[_Pending], folder: StudyFolder) -> None:
 
 def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
     run = pending[0].point.job.scenario.run
+    backend = backend_of(run)
     # A batch has a high fixed cost, so a point is split over the workers only when points are few.
-    plenty = len(pending) >= _POINTS_PER_WORKER * sizing.workers_for(run) and not run.scheduler
+    plenty = len(pending) >= _POINTS_PER_WORKER * sizing.workers_for(run, backend) and not run.scheduler
     jobs = [_for_one_worker(state.point.job) if plenty else state.point.job for state in pending]
     batches = [
         _Batch(number, state.point.name, Task(job.plan, drops))
         for number, (state, job) in enumerate(zip(pending, jobs, strict=True))
         for drops in job.batches(frozenset(range(state.done)))
     ]
-    workers = min(len(batches), sizing.workers_for(run))
-    with open_pool(run.backend, workers, run.scheduler, run.join_timeout_s) as pool:
+    workers = min(len(batches), sizing.workers_for(run, backend))
+    with backend.pool(workers, run) as pool:
         for batch, result in pool.run(_run_batch, batches):
             deliver(pending[batch.number], batch.task.drops.start, result)
 
 
 def _for_one_worker(job: Job) -> Job:
     plan, run = job.plan, job.scenario.run.model_copy(update={"workers": 1})
-    return replace(job, batch=sizing.choose_batch(plan.setup, plan.world, run, plan.schedule.iterations))
+    return replace(
+        job, batch=sizing.choose_batch(plan.setup, plan.world, run, job.backend, plan.schedule.iterations)
+    )
 
 
 def _run_batch(batch: _Batch) -> Result:
@@ -144,9 +147,8 @@ def _as_a_run(point: Point, first: int, parent: Path) -> Result:
     """The drops from `first` on, from real nodes. The run's folder stays only if its logs are needed."""
     plan, path = point.job.plan, Path(tempfile.mkdtemp(prefix="run-", dir=parent))
     try:
-        with RunFolder.create(point.job, path) as run:
-            summary = execute(point.job, run, lambda event: None)
-        if summary["status"] == "degraded" and not (plan.faults.faults or by_the_clock(plan)):
+        ending = lifecycle.run(point.job.scenario, lifecycle.Request(out=path, quiet=True, bare=True))
+        if ending.summary["status"] == "degraded" and not (plan.faults.faults or by_the_clock(plan)):
             raise RunFailed("A node went missing though no fault was planned, so the result is not kept.")
     except RunFailed as error:
         raise RunFailed(f"For {point.name}: {error}\nIts logs are in {path}.") from None
@@ -154,5 +156,7 @@ def _as_a_run(point: Point, first: int, parent: Path) -> Result:
         shutil.rmtree(path, ignore_errors=True)
         raise
     shutil.rmtree(path, ignore_errors=True)
-    whole = Result.joined([Result.of(plan, part) for part in sorted(run.parts, key=lambda part: part.first)])
+    whole = Result.joined(
+        [Result.of(plan, part) for part in sorted(ending.folder.parts, key=lambda part: part.first)]
+    )
     return Result(*(array[first:] for array in vars(whole).values()))

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from airbed import console, palette
+from airbed.config.timing import data_share
+from airbed.display import console, palette
 from airbed.studies import runner
 from airbed.studies.folder import StudyFolder, kept_seed
 from airbed.studies.grid import Cell, default_folder
 from airbed.studies.plots import Chart, Panel, Series, render
 from airbed.studies.points import Point, Result
 from airbed.studies.tables import Row, estimate, text_of, to_csv
-from airbed.timing import data_share
 
 OUTPUTS = ("sweep.csv", "curves.csv", "sweep.png", "sweep.pdf")
 _MOST_PANELS = 16

@@ -1,1 +1,1 @@
-"""A run on a Docker engine: its topology, its image, and making, watching and removing its containers."""
+"""The names by which Compose and Swarm files of release 0.1.0 call `orchestrator.docker`."""

@@ -1,72 +1,8 @@
-"""A process that removes a run's containers, networks and volumes when its standard input closes.
+"""`orchestrator.docker.janitor`, under its name of release 0.1.0."""
 
-That happens however the orchestrator ends, even by SIGKILL, and a second Ctrl-C cannot cut it short.
-"""
-
-import signal
-import subprocess
 import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
 
-import docker
-from docker.errors import APIError
-
-from airlink.errors import AirbedError
-from airlink.system import start_python
-from orchestrator.engine.client import RUN_LABEL, asked_to, connect, each
-
-_SWEEPS = 20
-_SETTLE_S = 2.0  # for calls that a killed orchestrator left under way
-_PATIENCE_S = 600
-
-
-@contextmanager
-def janitor(run: str) -> Iterator[None]:
-    process = start_python(
-        __name__, run, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
-    )
-    try:
-        yield
-    finally:
-        with suppress(subprocess.TimeoutExpired):
-            process.communicate(b"settled", _PATIENCE_S)
-
-
-def sweep(api: docker.APIClient, label: str) -> int:
-    """Try to remove all that has the label. Returns how many things there were."""
-    containers = [found["Id"] for found in api.containers(all=True, filters={"label": label})]
-    each(partial(_try, partial(api.remove_container, force=True)), containers)
-    networks = [found["Id"] for found in api.networks(filters={"label": label})]
-    each(partial(_try, api.remove_network), networks)
-    volumes = [found["Name"] for found in api.volumes({"label": label})["Volumes"] or ()]
-    each(partial(_try, api.remove_volume), volumes)
-    return len(containers) + len(networks) + len(volumes)
-
-
-def _try(remove: Callable[[str], object], name: str) -> None:
-    with suppress(APIError):  # the next sweep finds it again
-        remove(name)
-
-
-def main() -> int:
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.SIG_IGN)
-    label = f"{RUN_LABEL}={sys.argv[1]}"
-    pause_s = 0 if sys.stdin.buffer.read() else _SETTLE_S
-    try:
-        with connect() as api, asked_to("remove the run's containers"):
-            for _ in range(_SWEEPS):
-                time.sleep(pause_s)
-                if not sweep(api, label):
-                    return 0
-    except AirbedError as error:
-        print(error, file=sys.stderr)
-    print(f"Some containers, networks or volumes with the label {label} are left.", file=sys.stderr)
-    return 1
-
+from orchestrator.docker.janitor import main
 
 if __name__ == "__main__":
     sys.exit(main())

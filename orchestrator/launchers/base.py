@@ -3,17 +3,23 @@
 import time
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
+from pathlib import Path
 from types import TracebackType
 from typing import Self, TypeVar
 
 from airlink.errors import BadInput, RunFailed
 from airlink.messages import Bye, Failure
+from airlink.states import FaultKind
+from orchestrator.plan import Plan
 
 Answer = TypeVar("Answer")
 
 
 class Launcher(ABC):
-    """A context manager. Whatever `launch` puts on `cleanup` is undone on every way out."""
+    """A context manager. Whatever `launch` puts on `cleanup` is undone on every way out.
+
+    The launcher of a back end is made from two arguments: the plan and the run folder.
+    """
 
     can_kill = True  # else the air emulates a kill, and has the node forget its state
 
@@ -21,6 +27,10 @@ class Launcher(ABC):
         self.cleanup = ExitStack()
         self.pids: dict[str, int] = {}
         self._thaw_at: dict[str, float] = {}
+
+    @classmethod
+    def preflight(cls, plan: Plan) -> None:
+        """Raise BadInput if the plan cannot run here. It is called before a run folder is made."""
 
     def __enter__(self) -> Self:
         with self.cleanup as stack:
@@ -52,24 +62,27 @@ class Launcher(ABC):
             raise RunFailed(answer.reason)
         raise RunFailed(f"The air answered {type(request).__name__} with {type(answer).__name__}.")
 
-    def apply(self, how: str, nodes: tuple[str, ...]) -> None:
+    def apply(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
         """Really kill, pause or partition these nodes. The air has taken them off already."""
 
-    def undo(self, how: str, nodes: tuple[str, ...]) -> None:
+    def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
         """Start them again, let them go on, or reconnect them."""
 
     def failure_of(self, nodes: tuple[str, ...]) -> str | None:
         """What happened, if one of these nodes is known to have exited."""
 
+    def attach(self, plan: Plan, folder: Path) -> None:
+        """Learn of the run, where that was not known at the launch."""
+
     def all_joined(self) -> None:
         """Called once, before the first batch."""
 
     def freeze(self, nodes: tuple[str, ...], seconds: float) -> None:
-        self.apply("pause", nodes)
+        self.apply(FaultKind.PAUSE, nodes)
         self._thaw_at |= dict.fromkeys(nodes, time.monotonic() + seconds)
 
     def thaw(self) -> None:
         """End the freezes that are over. A launcher calls this while it waits."""
         if due := tuple(node for node, at in self._thaw_at.items() if at <= time.monotonic()):
             self._thaw_at = {node: at for node, at in self._thaw_at.items() if node not in due}
-            self.undo("pause", due)
+            self.undo(FaultKind.PAUSE, due)

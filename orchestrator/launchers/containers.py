@@ -13,23 +13,17 @@ from airlink.errors import RunFailed
 from airlink.files import write_text
 from airlink.keys import Credentials, make_keys
 from airlink.names import AIR, ORCHESTRATOR
-from orchestrator.engine import evidence
-from orchestrator.engine.client import ROLE_LABEL, RUN_LABEL, Item, Result, asked_to, connect, each
-from orchestrator.engine.deployment import Deployment, subnets_for
-from orchestrator.engine.entry import share_of
-from orchestrator.engine.fleet import Fleet
-from orchestrator.engine.image import ensure_image
-from orchestrator.engine.janitor import janitor
-from orchestrator.engine.topology import Topology
+from airlink.states import FaultKind
+from orchestrator.docker import evidence
+from orchestrator.docker.client import ROLE_LABEL, RUN_LABEL, Item, Result, asked_to, connect, each
+from orchestrator.docker.deployment import Deployment, subnets_for
+from orchestrator.docker.entry import share_of
+from orchestrator.docker.fleet import Fleet
+from orchestrator.docker.image import ensure_image
+from orchestrator.docker.janitor import janitor
+from orchestrator.docker.topology import Topology
 from orchestrator.launchers.remote import Remote
 from orchestrator.plan import Plan
-
-
-def prepare_engine(plan: Plan) -> None:
-    """Find out before a run whether it can have its engine, its subnets and its image."""
-    with connect() as api, asked_to("prepare the run"):
-        subnets_for(api, len(plan.setup.nodes) + 1)
-        ensure_image(api)
 
 
 class _OnEngine(Remote):
@@ -50,11 +44,11 @@ class _OnEngine(Remote):
         with asked_to(what):
             return each(work, items, self.keep_alive)
 
-    def apply(self, how: str, nodes: tuple[str, ...]) -> None:
+    def apply(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
         assert self._fleet
         self._slowly(f"{how} a node", partial(self._fleet.apply, how), nodes)
 
-    def undo(self, how: str, nodes: tuple[str, ...]) -> None:
+    def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
         assert self._fleet
         self._slowly(f"end a {how} fault", partial(self._fleet.undo, how), nodes)
 
@@ -72,12 +66,18 @@ class _OnEngine(Remote):
 
 
 class Containers(_OnEngine):
-    """Makes its own containers, and leaves none. `node_memory` is each node's limit in bytes."""
+    """Makes its own containers, and leaves none."""
 
-    def __init__(self, plan: Plan, folder: Path, node_memory: int) -> None:
-        self._plan, self._folder, self._design = plan, folder, Topology.of(plan, node_memory)
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        self._plan, self._folder, self._design = plan, folder, Topology.of(plan)
         self._keys = make_keys(plan.setup.nodes)
         super().__init__("", self._keys[ORCHESTRATOR], plan.join_timeout_s, plan.world.timeout_s)
+
+    @classmethod
+    def preflight(cls, plan: Plan) -> None:
+        with connect() as api, asked_to("prepare the run"):
+            subnets_for(api, len(plan.setup.nodes) + 1)
+            ensure_image(api)
 
     def launch(self) -> None:
         plan, run = self._plan, secrets.token_hex(4)

@@ -5,14 +5,16 @@ Time is counted, not waited for: a delay fault costs none.
 
 import time
 from collections import deque
+from pathlib import Path
 
 from airlink.codec import encode
 from airlink.control import Configure, Done
 from airlink.messages import Order, Welcome
 from airlink.names import ORCHESTRATOR
 from airlink.recording import Entry
+from airlink.states import FaultKind
 from channel_server.air import Air
-from channel_server.ledger import Ledger
+from channel_server.incidents import IncidentLog
 from nodes import catalogue
 from nodes.node import Node
 from orchestrator.launchers.base import Launcher
@@ -22,12 +24,12 @@ from orchestrator.plan import Plan
 class Memory(Launcher):
     air: Air
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, folder: Path | None = None) -> None:
         super().__init__()
         self._plan = plan
         self._nodes: dict[str, Node] = {}
         self._queue: deque[tuple[str, object]] = deque()
-        self._returning: list[tuple[str, str]] = []
+        self._returning: list[tuple[FaultKind, str]] = []
         self._now = 0.0
 
     def launch(self) -> None:
@@ -36,17 +38,17 @@ class Memory(Launcher):
 
     def exchange(self, request: object) -> object:
         if isinstance(request, Configure):
-            self.air = Air(request, self._send, Ledger())
+            self.air = Air(request, self._send, IncidentLog())
             self.cleanup.callback(self.air.close)
             self._record(True, ORCHESTRATOR, request)
-            self.undo("kill", tuple(request.setup.nodes))
+            self.undo(FaultKind.KILL, tuple(request.setup.nodes))
             return Done()
         air, began = self.air, time.perf_counter()
         self._record(True, ORCHESTRATOR, request)
         air.request(request, self._now)
         while self._returning:
             how, name = self._returning.pop(0)
-            (air.welcome if how == "kill" else air.reconnect)(name)
+            (air.welcome if how is FaultKind.KILL else air.reconnect)(name)
         while True:
             while not self._queue:
                 self._now = max(air.due() or 0.0, self._now + time.perf_counter() - began)
@@ -64,8 +66,8 @@ class Memory(Launcher):
         self._record(True, name, reply)
         self.air.receive(name, reply, self._now)
 
-    def undo(self, how: str, nodes: tuple[str, ...]) -> None:
-        if how != "pause":
+    def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
+        if how is not FaultKind.PAUSE:
             self._returning += [(how, node) for node in nodes]
 
     def _send(self, name: str, message: object) -> None:

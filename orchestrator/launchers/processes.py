@@ -10,7 +10,8 @@ from pathlib import Path
 from airlink.files import cannot_write
 from airlink.keys import make_keys
 from airlink.names import AIR, ORCHESTRATOR
-from airlink.system import start_python
+from airlink.states import FaultKind
+from airlink.system import allow_open_files, start_python
 from orchestrator.launchers.forks import Forks, end, piped
 from orchestrator.launchers.remote import Remote
 from orchestrator.plan import Plan
@@ -19,10 +20,14 @@ from orchestrator.plan import Plan
 class Processes(Remote):
     can_kill = True
 
-    def __init__(self, plan: Plan, logs: Path) -> None:
-        self._plan, self._logs = plan, logs
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        self._plan, self._logs = plan, folder / "logs"
         self._keys = make_keys(plan.setup.nodes)
         super().__init__("", self._keys[ORCHESTRATOR], plan.join_timeout_s, plan.world.timeout_s)
+
+    @classmethod
+    def preflight(cls, plan: Plan) -> None:
+        allow_open_files(len(plan.setup.nodes) + 65)
 
     def launch(self) -> None:
         last = self.cleanup.enter_context(ExitStack())  # the air ends when its nodes have gone
@@ -46,19 +51,21 @@ class Processes(Remote):
         assert self._air.stdin is not None
         with suppress(BrokenPipeError), self._air.stdin as pipe:
             pipe.write(self._keys[AIR].dumps())
-        self.undo("kill", tuple(self._plan.setup.nodes))
+        self.undo(FaultKind.KILL, tuple(self._plan.setup.nodes))
         super().launch()
 
-    def apply(self, how: str, nodes: tuple[str, ...]) -> None:
-        for node in nodes if how != "partition" else ():  # the air has them close their connections
-            self._forks.signal(node, signal.SIGKILL if how == "kill" else signal.SIGSTOP)
+    def apply(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
+        for node in (
+            nodes if how is not FaultKind.PARTITION else ()
+        ):  # the air has them close their connections
+            self._forks.signal(node, signal.SIGKILL if how is FaultKind.KILL else signal.SIGSTOP)
 
-    def undo(self, how: str, nodes: tuple[str, ...]) -> None:
+    def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
         plan = self._plan
         for node in nodes:
-            if how == "pause":
+            if how is FaultKind.PAUSE:
                 self._forks.signal(node, signal.SIGCONT)
-            elif how == "kill":
+            elif how is FaultKind.KILL:
                 key, log = piped(self._keys[node].dumps()), self._log(node)
                 scheme = None if plan.built_in else plan.source.path
                 self.pids[node] = self._forks.serve(node, key, log, self.address, scheme, plan.join_timeout_s)

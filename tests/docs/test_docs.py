@@ -10,9 +10,9 @@ import pytest
 import typer
 
 from airbed.cli import app
-from airbed.job import resolve
-from airbed.scenario import SECTIONS
-from airbed.scenario_io import load_scenario
+from airbed.config.scenario import SECTIONS
+from airbed.config.scenario_io import load_scenario
+from airbed.running.lifecycle import resolve
 from airlink import codec
 from nodes import maths, scheme
 from tests.support import ROOT, airbed

@@ -1,0 +1,1 @@
+"""The scenario, its files and its sizing. Out comes one resolved job."""

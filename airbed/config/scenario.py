@@ -1,0 +1,158 @@
+"""The scenario: every key, its type, its default and its limits. docs/scenarios.md describes them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_serializer
+
+FORMAT = 1
+MOST_NODES = 10_000
+_LARGEST_TOML_INTEGER = 2**63 - 1
+
+
+def _seed(value: Any) -> Any:
+    """A seed past TOML's 64 bits is stored as a string of digits."""
+    is_digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 80
+    return int(value) if is_digits else value
+
+
+def _fault(value: Any) -> Any:
+    """A [[fault]] table as its spec."""
+    if not isinstance(value, dict):
+        return value
+    if value.keys() == {"spec"}:
+        return value["spec"]
+    if not {"kind", "nodes", "iterations"} <= value.keys():
+        raise ValueError('needs spec = "kill:bs-7@20", or else kind, nodes and iterations')
+    rest = dict(value)
+    kind, nodes, span = rest.pop("kind"), rest.pop("nodes"), rest.pop("iterations")
+    if isinstance(span, list):
+        raise ValueError('needs iterations = 20 or iterations = "5-30", not a list')
+    names = ",".join(map(str, nodes)) if isinstance(nodes, list) else nodes
+    return f"{kind}:{names}@{span}" + "".join(f",{key}={option}" for key, option in rest.items())
+
+
+Nodes = Annotated[int, Field(ge=1, le=MOST_NODES)]
+BsAntennas = Annotated[int, Field(ge=1, le=1024)]
+UeAntennas = Annotated[int, Field(ge=1, le=64)]
+Decibels = Annotated[float, Field(ge=-250, le=250)]
+Metres = Annotated[float, Field(ge=-1e8, le=1e8)]
+Positions = (
+    str | Annotated[list[Annotated[list[Metres], Field(min_length=2, max_length=3)]], Field(min_length=1)]
+)
+Correlation = Annotated[float, Field(ge=0, lt=1)]
+Seconds = Annotated[float, Field(gt=0, le=86_400)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+
+
+class Network(Section):
+    bs: Nodes = 25
+    ues: Nodes = 16
+    bs_antennas: BsAntennas | list[BsAntennas] = 4
+    ue_antennas: UeAntennas | list[UeAntennas] = 2
+    spacing_m: Annotated[float, Field(gt=0, le=1e6)] = 100.0
+    bs_height_m: Annotated[float, Field(ge=0, le=1e6)] = 10.0
+    bs_power_dbm: Decibels = 30.0
+    ue_power_dbm: Decibels = 20.0
+    bs_noise_dbm: Decibels = -95.0
+    ue_noise_dbm: Decibels = -95.0
+    bs_positions: Positions | None = None
+    ue_positions: Positions | None = None
+
+
+class Channel(Section):
+    gain_db: Decibels = 0.0
+    path_loss_exponent: Annotated[float, Field(ge=0, le=10)] = 3.67
+    shadowing_db: Annotated[float, Field(ge=0, le=30)] = 0.0
+    rician_k_db: Annotated[float, Field(ge=-100, le=100)] | None = None
+    bs_correlation: Correlation = 0.0
+    ue_correlation: Correlation = 0.0
+    speed_kmh: Annotated[float, Field(ge=0, le=30_000)] = 0.0
+    carrier_ghz: Annotated[float, Field(gt=0, le=1000)] = 3.5
+    interval_ms: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    file: str | None = None
+    variable: str | None = None
+    imag_variable: str | None = None
+    axes: str | None = None
+    link: Literal["uplink", "downlink"] | None = None
+    preset: str | None = None
+    index: dict[str, Annotated[int, Field(ge=0, le=2**40)]] | None = None
+    nan_is_no_link: bool | None = None
+
+
+class Training(Section):
+    scheme: str = "ota"
+    iterations: Annotated[int, Field(ge=1, le=100_000)] = 50
+    pilots: Literal["orthogonal", "random"] = "orthogonal"
+    csi: Literal["estimated", "perfect"] = "estimated"
+    pilot_length: Annotated[int, Field(ge=1, le=65_536)] | None = None
+    step: Annotated[float, Field(gt=0, le=1)] | None = None
+    weights: list[Annotated[float, Field(gt=0, le=1e12)]] | None = None
+    power_scaling: Literal["statistical", "strict"] | Annotated[float, Field(ge=1e-40, le=1e20)] = (
+        "statistical"
+    )
+    start: Literal["matched-filter", "random"] = "matched-filter"
+    tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    block_frames: Annotated[float, Field(gt=0)] | None = None
+    options: dict[str, float] | None = None
+
+
+class Backhaul(Section):
+    delay: Annotated[int, Field(ge=0, le=1000)] | None = None
+    bits: Annotated[int, Field(ge=1, le=32)] | None = None
+
+
+class Data(Section):
+    symbols: Annotated[int, Field(ge=2, le=1_000_000)] | None = None
+
+
+class Run(Section):
+    seed: Annotated[int, Field(ge=0, lt=2**256), BeforeValidator(_seed)] | None = None
+    drops: Annotated[int, Field(ge=1, le=10_000_000)] | None = None
+    backend: str = "processes"
+    batch: Annotated[int, Field(ge=1)] | None = None
+    workers: Annotated[int, Field(ge=1, le=4096)] | None = None
+    scheduler: str | None = None
+    record: bool | None = None
+    save_state: bool = False
+    deadline_ms: Annotated[float, Field(gt=0, le=3.6e6)] = 200.0
+    realtime: bool = False
+    timeout_s: Seconds = 30.0
+    join_timeout_s: Seconds = 120.0
+
+    @field_serializer("seed")
+    def _store_seed(self, seed: int | None) -> int | str | None:
+        return str(seed) if seed is not None and seed > _LARGEST_TOML_INTEGER else seed
+
+
+class Scenario(Section):
+    """Every setting of a run, by section. docs/scenarios.md lists the keys.
+
+    >>> scenario = Scenario(network={"bs": 9, "ues": 6}, fault=["kill:bs-7@20"])
+    >>> scenario.network.bs, scenario.training.scheme
+    (9, 'ota')
+    """
+
+    format: int = FORMAT
+    network: Network = Field(default_factory=Network)
+    channel: Channel = Field(default_factory=Channel)
+    training: Training = Field(default_factory=Training)
+    backhaul: Backhaul = Field(default_factory=Backhaul)
+    data: Data = Field(default_factory=Data)
+    run: Run = Field(default_factory=Run)
+    fault: list[Annotated[str, BeforeValidator(_fault)]] = Field(default_factory=list)
+
+
+SECTIONS: dict[str, type[Section]] = {
+    "network": Network,
+    "channel": Channel,
+    "training": Training,
+    "backhaul": Backhaul,
+    "data": Data,
+    "run": Run,
+}
+KEYS = [f"{name}.{key}" for name, section in SECTIONS.items() for key in section.model_fields]
+FILE_KEYS = ("file", "variable", "imag_variable", "axes", "link", "preset", "index", "nan_is_no_link")
+MODEL_KEYS = tuple(key for key in Channel.model_fields if key not in (*FILE_KEYS, "gain_db"))

@@ -1,0 +1,138 @@
+"""Scenarios from files and overrides, back to TOML, and what to tell a user who got one wrong."""
+
+import tomllib
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from airbed.config.scenario import FORMAT, KEYS, SECTIONS, Scenario
+from airbed.config.textfiles import read_toml
+from airlink.errors import BadInput
+
+_PATH_KEYS = ("channel.file", "network.bs_positions", "network.ue_positions", "training.scheme")
+_TEXT_KEYS = ("channel.file", "channel.variable", "channel.imag_variable", "channel.axes", "run.scheduler")
+
+
+def parse_value(key: str, text: str) -> Any:
+    """A value typed on the command line: TOML if it is that, and else plain text."""
+    text = text.strip()
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+    return text if key in _TEXT_KEYS and not isinstance(value, str) else value
+
+
+def parse_settings(pairs: Iterable[str]) -> dict[str, Any]:
+    """`--set section.key=value` options as a mapping."""
+    settings = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not equals:
+            raise BadInput(f"--set {pair} has no value. Write it as --set training.step=0.2")
+        settings[key.strip()] = parse_value(key.strip(), text)
+    return settings
+
+
+def load_scenario(
+    path: Path | None = None, settings: Mapping[str, Any] | None = None, faults: Iterable[str] = ()
+) -> Scenario:
+    """A file's scenario, with dotted keys set over it. A setting of None is left out.
+
+    Paths become absolute: a file's are relative to that file, and a setting's to the working directory.
+    """
+    tables = read_toml(path) if path else {}
+    if isinstance(tables.get("format"), int) and tables["format"] > FORMAT:
+        raise BadInput(
+            f"{path} has format {tables['format']}, from a later release of Airbed. Upgrade this one."
+        )
+    if path:
+        _anchor(tables, path.resolve().parent)
+    for key, value in (settings or {}).items():
+        if value is not None:
+            _put(tables, key, value)
+    _anchor(tables, Path.cwd())
+    if extra := list(faults):
+        _put(
+            tables, "fault", [*known, *extra] if isinstance(known := tables.get("fault", []), list) else known
+        )
+    try:
+        return Scenario.model_validate(tables)
+    except ValidationError as error:
+        raise BadInput(_explain(error.errors(include_url=False))) from None
+
+
+def tables_of(scenario: Scenario) -> dict[str, Any]:
+    tables = scenario.model_dump(exclude_none=True)
+    tables["fault"] = [{"spec": spec} for spec in scenario.fault]
+    return {name: table for name, table in tables.items() if table}
+
+
+def dump_scenario(scenario: Scenario) -> str:
+    return tomli_w.dumps(tables_of(scenario))
+
+
+def _put(tables: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    for name in parents:
+        tables = tables.setdefault(name, {})
+        if not isinstance(tables, dict):
+            raise BadInput(f"Cannot set {key}: {name} is no table.")
+    tables[last] = value
+
+
+def _anchor(tables: dict[str, Any], folder: Path) -> None:
+    for section, key in (dotted.split(".") for dotted in _PATH_KEYS):
+        table = tables.get(section)
+        value = table.get(key) if isinstance(table, dict) else None
+        if isinstance(table, dict) and isinstance(value, str) and (key != "scheme" or value.endswith(".py")):
+            if not value.isprintable():
+                raise BadInput(
+                    f"{section}.{key} = {value!r} holds a control character. Use / in paths, not \\."
+                )
+            table[key] = str(folder / (Path(value).expanduser() if value.startswith("~/") else value))
+
+
+def _explain(errors: list[ErrorDetails]) -> str:
+    """One message, for the first key that is wrong."""
+    place = errors[0]["loc"][:2]
+    key = f"fault {int(place[1]) + 1}" if place[0] == "fault" and place[1:] else ".".join(map(str, place))
+    if errors[0]["type"] == "extra_forbidden":
+        return f"Unknown key {key}. {_nearest(key)}"
+    if len(place) == 1 and key != "format":
+        return f"{key} must be a table, written {'[[fault]]' if key == 'fault' else f'[{key}]'}."
+    # A key that takes several types fails once for each; prefer the type that the value has.
+    ours = [error for error in errors if error["loc"][:2] == place]
+    telling = [error for error in ours if not error["type"].endswith("_type")]
+    if any(isinstance(error["input"], int | float) for error in telling):
+        telling = [error for error in telling if error["type"] != "literal_error"] or telling
+    chosen = telling or ours[-1:] if isinstance(ours[-1]["loc"][-1], int) else telling or ours
+    wants = dict.fromkeys(error["msg"].removeprefix("Input should be ") for error in chosen)
+    value = chosen[0]["input"]
+    if chosen[0]["type"] == "value_error":
+        return f"{key} {chosen[0]['msg'].removeprefix('Value error, ')}."
+    hint = ""
+    if isinstance(value, str) and isinstance(parse_value("", value.replace(",", ".")), int | float):
+        hint = " Write numbers without quotes, and with a decimal point."
+    verb = "has the entry" if any(isinstance(part, int) for part in chosen[0]["loc"][2:]) else "="
+    return f"{key} {verb} {repr(value)[:80]}: it should be {' or '.join(wants)}.{hint}"
+
+
+def _nearest(key: str) -> str:
+    word = key.rpartition(".")[2].lower()
+    if same := [known for known in KEYS if known.rpartition(".")[2] == word]:
+        return f"Did you mean {same[0]}?"
+    section = key.partition(".")[0]
+    if section not in SECTIONS:
+        near = get_close_matches(word, [*SECTIONS, "fault"], n=1) or get_close_matches(
+            word, KEYS, n=1, cutoff=0.4
+        )
+        return f"Did you mean {near[0]}?" if near else f"The sections are {', '.join(SECTIONS)} and fault."
+    own = list(SECTIONS[section].model_fields)
+    near = get_close_matches(word, own, n=1)
+    return f"Did you mean {section}.{near[0]}?" if near else f"[{section}] has {', '.join(own)}."

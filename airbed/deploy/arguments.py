@@ -1,0 +1,37 @@
+"""A job as the arguments of an orchestrator in a container."""
+
+import json
+from typing import Any
+
+from airbed.config.job import Job
+from airbed.config.scenario import SECTIONS
+
+_FLAGS = {
+    "network.bs": "--bs",
+    "network.ues": "--ues",
+    "training.scheme": "--scheme",
+    "training.iterations": "--iterations",
+    "run.drops": "--drops",
+}
+
+
+def arguments_of(job: Job) -> list[str]:
+    """The options of `airbed orchestrate` that give the job's scenario, but for its seed and scheme file."""
+    scenario, setup = job.scenario, job.plan.setup
+    implied: dict[str, Any] = {"run.drops": 1, "training.pilot_length": sum(setup.ue_antennas)}
+    left_out = {"run.seed", "run.backend", "run.record", *(() if job.plan.built_in else ["training.scheme"])}
+    if scenario.channel.file:
+        del implied["run.drops"]  # the default is all that the file has
+    arguments = ["--audit" if scenario.run.record else "--set=run.record=false"]
+    for section, model in SECTIONS.items():
+        for name, value in getattr(scenario, section).model_dump(exclude_none=True).items():
+            key = f"{section}.{name}"
+            if key not in left_out and value != implied.get(key, model.model_fields[name].default):
+                arguments += [f"{_FLAGS[key]}={value}" if key in _FLAGS else f"--set={key}={_toml(value)}"]
+    return arguments + [f"--fault={spec}" for spec in scenario.fault]
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{_toml(key)}={_toml(entry)}" for key, entry in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))

@@ -1,0 +1,70 @@
+"""A run across hosts: the keys for each host, and a host's nodes."""
+
+import os
+import re
+import sys
+import time
+from pathlib import Path
+
+from airlink.connection import endpoint
+from airlink.errors import BadInput
+from airlink.files import cannot_write
+from airlink.keys import key_file, make_keys
+from airlink.names import AIR, ORCHESTRATOR, index_of, is_node, role_of
+from nodes import catalogue
+from orchestrator.faults import select
+from orchestrator.launchers.forks import Forks
+
+
+def write_keys(nodes: list[str], hosts: list[str], out: Path) -> dict[str, list[str]]:
+    """Write out/<host>/<role>.key, for hosts given as NAME=ROLES. Returns each folder's roles."""
+    roles, folders = [AIR, ORCHESTRATOR, *nodes], {}
+    for host in hosts:
+        name, _, wanted = host.partition("=")
+        if not wanted or not re.fullmatch(r"\w[\w.-]*", name) or name in folders:
+            raise BadInput(
+                f"--host {host} needs a plain name of its own, and roles, such as left=bs-0..12,air"
+            )
+        try:
+            folders[name] = list(select(wanted, roles))
+        except BadInput as error:
+            raise BadInput(f"--host {host}: {error}, and air and orchestrator.") from None
+    placed = [role for some in folders.values() for role in some]
+    if twice := [role for role in roles if placed.count(role) > 1]:
+        raise BadInput(f"{twice[0]} is on two hosts. Name each role once.")
+    for role in roles:
+        if role not in placed:
+            folders.setdefault(role, []).append(role)
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise BadInput(f"{out} is not empty, and keys are never overwritten. Choose another --out.")
+    keys = make_keys(nodes)
+    try:
+        for name, some in folders.items():
+            (out / name).mkdir(mode=0o700, parents=True)
+            for role in some:
+                keys[role].save(out / name)
+    except OSError as error:
+        raise cannot_write(out, error) from None
+    return folders
+
+
+def serve_nodes(names: list[str], keys: Path, air: str, scheme: str | None, wait_s: float) -> int:
+    """Run nodes until all have ended. The status is 0 if each saw the run end well."""
+    held = sorted(
+        (p.stem for p in keys.glob("*.key") if is_node(p.stem)), key=lambda n: (role_of(n), index_of(n))
+    )
+    if not held:
+        raise BadInput(f"{keys} holds no node's key. Give one of the folders that `airbed keys` made.")
+    try:
+        nodes = select(",".join(names), held)
+    except BadInput as error:
+        raise BadInput(f"Among the keys in {keys}, {error}.") from None
+    address, source = endpoint(air), catalogue.find(scheme).path if scheme else None
+    with Forks() as forks:
+        for node in nodes:
+            key = os.open(key_file(keys, node), os.O_RDONLY)  # only the node reads it
+            forks.serve(node, key, sys.stderr.fileno(), address, source, wait_s)
+            os.close(key)
+        while len(ended := forks.ended()) < len(nodes):  # each node's own waits are bounded
+            time.sleep(0.2)
+    return 2 if 2 in ended.values() else int(any(ended.values()))

@@ -1,0 +1,83 @@
+"""What Compose files and Swarm stacks share: services as YAML, and writing without overwriting."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from airlink.errors import BadInput
+from airlink.files import atomic, cannot_write
+from orchestrator.docker import image
+from orchestrator.docker.topology import NO_DNS, WORK, Bind, Service
+
+Table = dict[str, Any]
+MERGE = "<<"
+_MARK = ".written-by-airbed"
+
+
+class Verbatim(str):
+    """Text whose variables Docker is to fill in. Any other text has its dollar signs escaped."""
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return not (isinstance(data, dict) and "cap_drop" in data)
+
+    def generate_anchor(self, node: yaml.Node) -> str:
+        return "hardened"
+
+    def text(self, text: str) -> yaml.Node:
+        if text == MERGE:
+            return self.represent_scalar("tag:yaml.org,2002:merge", text)
+        return self.represent_str(str(text) if isinstance(text, Verbatim) else text.replace("$", "$$"))
+
+
+_Dumper.add_representer(str, _Dumper.text)
+_Dumper.add_representer(Verbatim, _Dumper.text)
+
+
+def dump(header: str, document: Table) -> str:
+    comment = "".join(f"# {line}".rstrip() + "\n" for line in header.splitlines())
+    return comment + yaml.dump(document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=1000)
+
+
+def hardened(image_name: str) -> Table:
+    return {"image": image_name, "read_only": True, "cap_drop": ["ALL"], "dns": [NO_DNS]}
+
+
+def bind(mount: Bind) -> Table:
+    table: Table = {"type": "bind", "source": mount.source, "target": mount.target}
+    return table | ({"read_only": True} if mount.read_only else {})
+
+
+def service(one: Service, shared: Table) -> Table:
+    """The keys that mean the same to Compose and Swarm. `shared` is merged in by reference."""
+    table = {
+        MERGE: shared,
+        "command": list(one.command),
+        "user": one.user,
+        "cap_add": list(one.capabilities),
+        "sysctls": one.sysctls,
+        "working_dir": WORK if one.binds else None,
+        "volumes": [*map(bind, one.binds), *[{"type": "tmpfs", "target": "/tmp"}] * one.scratch],
+    }
+    return {key: value for key, value in table.items() if value}
+
+
+def megabytes(size: int) -> str:
+    return f"{size >> 20}M"
+
+
+def write_context(folder: Path) -> None:
+    """All that `docker build` needs, for a machine with no checkout."""
+    if folder.exists() and not (folder / _MARK).is_file():
+        raise BadInput(f"{folder} is in the way, and Airbed did not write it. Choose another --out.")
+    try:
+        if folder.exists():
+            shutil.rmtree(folder)
+    except OSError as error:
+        raise cannot_write(folder, error) from None
+    for name, data in ({_MARK: b""} | image.context()).items():
+        with atomic(folder / name) as file:
+            file.write(data)

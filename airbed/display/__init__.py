@@ -1,0 +1,1 @@
+"""How things look: the terminal, and each scheme's style in plots."""

@@ -1,0 +1,1 @@
+"""The run folder, its summary, `Result` and exports."""

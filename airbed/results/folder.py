@@ -1,0 +1,220 @@
+"""Writing a run folder, so that an interrupted run keeps its finished drops and can be resumed."""
+
+import fcntl
+import json
+import os
+import shutil
+import time
+import zipfile
+from contextlib import suppress
+from dataclasses import asdict
+from itertools import count
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from airbed.config.job import Job
+from airbed.config.scenario_io import dump_scenario
+from airbed.results.reading import FORMAT, read_json, read_part, reading
+from airbed.results.summary import joined, summarise
+from airlink.control import RecordingDigest
+from airlink.errors import BadInput
+from airlink.files import atomic, cannot_write, write_text
+from airlink.settings import Storage
+from orchestrator.conductor import Event
+from orchestrator.tally import BatchResult
+
+_OURS = (
+    *("scenario.toml", "scheme.py", "summary.json", "results.npz", "state.npz", "report.html"),
+    *("audit.json", "containers.json", "recording", "parts", "logs", "events.jsonl"),
+)
+
+
+def is_finished(path: Path) -> bool:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return json.loads((path / "summary.json").read_bytes())["status"] in ("ok", "degraded")
+    return False
+
+
+def save_part(path: Path, part: BatchResult) -> None:
+    notes = {"format": FORMAT, "first": part.first, "iteration_ms": part.iteration_ms}
+    notes |= {"incidents": part.incidents, "seal": asdict(part.seal)}
+    with atomic(path) as file:
+        np.savez(
+            file, allow_pickle=False, notes=np.frombuffer(json.dumps(notes).encode(), np.uint8), **part.arrays
+        )
+
+
+def load_part(path: Path) -> BatchResult:
+    notes, arrays = read_part(path)
+    with reading(path):
+        return BatchResult(
+            notes["first"],
+            arrays,
+            notes["iteration_ms"],
+            notes["incidents"],
+            RecordingDigest(**notes["seal"]),
+        )
+
+
+class RunFolder:
+    """Holds a lock on the folder while it is open."""
+
+    def __init__(self, path: Path, job: Job) -> None:
+        self.path, self._job = path, job
+        self._lock = os.open(path, os.O_RDONLY)
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(self._lock)
+            raise BadInput(f"Another run is writing to {path}.") from None
+        except OSError:
+            pass  # a file system without locks
+        self.parts: list[BatchResult] = []
+        self._events: list[str] = []
+        self._began = time.monotonic()
+
+    @classmethod
+    def create(cls, job: Job, out: Path | None, runs: Path = Path("runs")) -> Self:
+        """A new run in `out`, or else in <runs>/<time> with a <runs>/latest link."""
+        try:
+            if out:
+                out.mkdir(parents=True, exist_ok=True)
+            path = out or _new_folder(runs)
+        except OSError as error:
+            raise BadInput(
+                f"Cannot make the folder {out or runs}: {error.strerror}. Choose another --out."
+            ) from None
+        folder = cls(path, job)
+        try:
+            _make_room(path)
+            scenario = job.scenario.model_copy(deep=True)
+            if not job.plan.built_in:
+                write_text(path / "scheme.py", job.plan.source.text)
+                scenario.training.scheme = "scheme.py"
+            write_text(path / "scenario.toml", dump_scenario(scenario))
+        except BaseException:
+            folder.__exit__()
+            raise
+        return folder
+
+    @classmethod
+    def reopen(cls, job: Job, path: Path) -> Self:
+        folder = cls(path, job)
+        folder.parts = [load_part(part) for part in path.glob("parts/drops-*.npz")]
+        with suppress(FileNotFoundError), (path / "events.jsonl").open("rb+") as events:
+            events.truncate(events.read().rfind(b"\n") + 1)  # a kill may have cut its last line
+        return folder
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self._lock)
+
+    @property
+    def done(self) -> frozenset[int]:
+        return frozenset(drop for part in self.parts for drop in part.drops)
+
+    def storage(self, first: int) -> Storage:
+        """What an air that starts at this drop is to write."""
+        run, source = self._job.scenario.run, self._job.plan.source.text
+        recording = f"{first:08d}.rec" if run.record else None
+        return Storage(str(self.path.resolve()), recording, run.save_state, source if run.record else "")
+
+    def log(self, event: Event) -> None:
+        self._events.append(json.dumps({"t": round(time.monotonic() - self._began, 4), **event}) + "\n")
+        if event["event"] != "phase" or "sum_rate" in event:
+            self._flush()
+
+    def add(self, part: BatchResult) -> None:
+        save_part(self.path / "parts" / f"drops-{part.first}.npz", part)
+        self.parts.append(part)
+
+    def finish(self, error: str | None = None) -> dict[str, Any]:
+        """Write the results. summary.json comes last, so a folder that has it has the rest."""
+        summary = summarise(self._job, self.parts, error)
+        summary["wall_s"] = round(time.monotonic() - self._began, 3)
+        if self.parts:
+            with atomic(self.path / "results.npz") as file:
+                np.savez(file, allow_pickle=False, **joined(self.parts))
+        if not error:
+            self._merge_state()
+        self._trim_recording(summary["recording"])
+        self.log({"event": "end", "status": summary["status"], "error": error})
+        write_text(self.path / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
+        if not error:
+            shutil.rmtree(self.path / "parts", ignore_errors=True)
+        return summary
+
+    def _flush(self) -> None:
+        path, text = self.path / "events.jsonl", "".join(self._events)
+        self._events.clear()
+        try:
+            with path.open("a") as file:
+                file.write(text)
+        except OSError as error:
+            raise cannot_write(path, error) from None
+
+    def _trim_recording(self, seals: list[dict[str, Any]]) -> None:
+        """An air that was killed leaves the start of a batch that never finished."""
+        sizes = {seal["file"]: seal["size"] for seal in seals}
+        for path in self.path.glob("recording/*.rec"):
+            with suppress(OSError):
+                if path.name not in sizes:
+                    path.unlink()
+                elif path.stat().st_size > sizes[path.name]:
+                    os.truncate(path, sizes[path.name])
+
+    def _merge_state(self) -> None:
+        """Join the air's files into state.npz, one batch in memory at a time."""
+        paths = [self.path / "parts" / f"state-{first}.npz" for first in sorted(p.first for p in self.parts)]
+        if not self._job.scenario.run.save_state or not all(path.exists() for path in paths):
+            return  # an air on another host has kept them there
+        with atomic(self.path / "state.npz") as file, zipfile.ZipFile(file, "w") as archive:
+            for name in ("H", "W", "v"):
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    for path in paths:
+                        with np.load(path) as state:
+                            array = state[name]
+                        if path == paths[0]:
+                            shape = (self._job.drops, *array.shape[1:])
+                            header = {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
+                            np.lib.format.write_array_header_1_0(member, header)
+                        member.write(array.tobytes())
+
+
+def _new_folder(runs: Path) -> Path:
+    runs.mkdir(parents=True, exist_ok=True)
+    stamp = time.strftime("%Y%m%d-%H%M%S")
+    for number in count(1):
+        path = runs / (stamp if number == 1 else f"{stamp}-{number}")
+        with suppress(FileExistsError):
+            path.mkdir()
+            break
+    with suppress(OSError):  # a file system without links, or a folder of the user's by that name
+        link = runs / f".latest.{os.getpid()}"
+        link.symlink_to(path.name)
+        link.replace(runs / "latest")
+    return path
+
+
+def _make_room(path: Path) -> None:
+    """Refuse to overwrite anything but a run that failed before it had finished one drop."""
+    if is_finished(path):
+        raise BadInput(f"{path} holds a finished run. Choose another --out.")
+    if any(path.glob("parts/drops-*.npz")):
+        raise BadInput(f"{path} holds an unfinished run. Complete it with --resume, or choose another --out.")
+    taken = [path / name for name in _OURS if (path / name).exists()]
+    if taken and not _failed_at_once(path):
+        raise BadInput(f"The run would overwrite {taken[0]}. Choose another --out.")
+    for old in taken:
+        (shutil.rmtree if old.is_dir() else os.unlink)(old)
+
+
+def _failed_at_once(path: Path) -> bool:
+    with suppress(BadInput):
+        summary = read_json(path / "summary.json") or {}
+        return (summary.get("status"), summary.get("drops_finished")) == ("failed", 0)
+    return False

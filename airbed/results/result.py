@@ -1,0 +1,163 @@
+"""A run's results as NumPy arrays."""
+
+import json
+import os
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airbed.config.scenario import Scenario
+from airbed.config.scenario_io import dump_scenario
+from airbed.config.timing import data_share
+from airbed.display import palette
+from airbed.results import export
+from airbed.results.reading import read_arrays, read_run, reading
+from airlink.arrays import Complex, Real
+from airlink.errors import BadInput
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+AnyPath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """The channels and the final design, zero-padded where antenna counts differ.
+
+    >>> state = airbed.run(bs=4, ues=3, iterations=2, backend="memory", save_state=True).state
+    >>> state.H.shape, state.W.shape
+    ((1, 4, 3, 4, 2), (1, 4, 4, 3))
+    """
+
+    H: Complex  # [drop, bs, ue, bs_ant, ue_ant]
+    W: Complex  # [drop, bs, bs_ant, ue]
+    v: Complex  # [drop, ue, ue_ant]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """What `run` and `load` return. The arrays hold the finished drops, whose numbers are in `drop`.
+
+    >>> result = airbed.run(bs=4, ues=3, drops=2, iterations=5, backend="memory")
+    >>> result.status, result.rates.shape  # [drop, iteration, ue]
+    ('ok', (2, 6, 3))
+    """
+
+    folder: Path
+    scenario: Scenario
+    summary: dict[str, Any]
+    drop: NDArray[np.int64]  # [drop]
+    rates: Real  # [drop, iteration, ue] in bps/Hz
+    last_iteration: NDArray[np.int64]  # [drop]: where training stopped
+    bs_power_mean_w: Real  # [drop, bs], over a node's transmissions
+    bs_power_peak_w: Real
+    ue_power_mean_w: Real  # [drop, ue]
+    ue_power_peak_w: Real
+    data_sinr_computed: Real | None = None  # [drop, ue], linear; None with no data phase
+    data_sinr_measured: Real | None = None
+    data_ser: Real | None = None
+
+    @property
+    def status(self) -> Literal["ok", "degraded", "failed"]:
+        status: Literal["ok", "degraded", "failed"] = self.summary["status"]
+        return status
+
+    @property
+    def sum_rate(self) -> float:
+        """The final sum rate in bps/Hz, as a mean over drops."""
+        return float(self.rates[:, -1].sum(axis=1).mean())
+
+    @property
+    def sum_rate_curve(self) -> Real:
+        """[iteration]: the sum rate in bps/Hz, as a mean over drops."""
+        curve: Real = self.rates.sum(axis=2).mean(axis=0)
+        return curve
+
+    @cached_property
+    def state(self) -> State | None:
+        """H, W and v, if the run saved them. They are read on first use, since H can be large."""
+        path = self.folder / "state.npz"
+        if not path.exists():
+            return None
+        arrays = read_arrays(path)
+        with reading(path):
+            return State(arrays["H"], arrays["W"], arrays["v"])
+
+    def effective_sum_rate(self, frames: float) -> Real:
+        """[iteration]: (1 − (14/3)·i/(1120·T))·R(i) in bps/Hz, as a mean over drops.
+
+        It is the sum rate that is left if training stops at iteration i of a block of T = `frames`
+        frames. A drop that stopped sooner pays only for the iterations that it ran.
+        """
+        if not frames > 0:
+            raise BadInput(f"frames = {frames!r}: it should be greater than 0.")
+        spent = np.minimum(np.arange(self.rates.shape[1], dtype=float), self.last_iteration[:, None])
+        curve: Real = (self.rates.sum(axis=2) * data_share(spent, frames)).mean(axis=0)
+        return curve
+
+    def plot(self, ax: "Axes | None" = None, **line: Any) -> "Axes":
+        """Draw the sum rate by iteration, with faults marked. `line` goes to Matplotlib's `plot`."""
+        from matplotlib import cbook, lines, ticker  # slow to import
+
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.subplots(layout="constrained")[1]
+        style, curve = palette.style(self.summary["scheme"]), self.sum_rate_curve
+        look: dict[str, Any] = {"label": style.label, "color": style.colour, "marker": style.marker}
+        look |= {"linestyle": (0, style.dashes) if style.dashes else "-", "markevery": len(curve) // 10 or 1}
+        (drawn,) = ax.plot(curve, **(look | cbook.normalize_kwargs(line, lines.Line2D)))
+        for fault in self.summary.get("faults", ()):
+            ax.axvline(fault["first"], color=drawn.get_color(), linewidth=0.8, linestyle=":")
+            note = ax.annotate(fault["spec"], (fault["first"], 0.98), xycoords=("data", "axes fraction"))
+            note.set(ha="right", va="top", rotation=90, fontsize="x-small")
+            note.set_bbox({"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0})
+        ax.set(xlabel="Iteration", ylabel="Sum rate (bps/Hz)")
+        ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        ax.grid(alpha=0.3)
+        ax.legend()
+        return ax
+
+    def to_mat(self, path: AnyPath) -> Path:
+        """Write every array, the scenario and the summary for MATLAB. Returns the path."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values |= vars(self.state) if self.state else {}
+        values |= {
+            "sum_rate": self.sum_rate,
+            "sum_rate_curve": self.sum_rate_curve,
+            "scheme": self.summary["scheme"],
+            "status": self.status,
+            "scenario_toml": dump_scenario(self.scenario),
+            "summary_json": json.dumps(self.summary),
+        }
+        return export.write_mat(values, Path(path).expanduser())
+
+    def to_csv(self, path: AnyPath) -> Path:
+        """Write the rates, one row for each drop, iteration and UE. Returns the path."""
+        return export.write_csv(self.drop, self.rates, Path(path).expanduser())
+
+    def __repr__(self) -> str:
+        drops = f"{len(self.drop)} drop{'s' * (len(self.drop) != 1)}"
+        return (
+            f"<Result of {palette.style(self.summary['scheme']).label}: {self.status}, {drops}, "
+            f"{self.sum_rate:.1f} bps/Hz, in {self.folder}>"
+        )
+
+
+def load(folder: AnyPath) -> Result:
+    """Open a run folder. An interrupted run gives its finished drops, with the status "failed".
+
+    >>> _ = airbed.run(bs=4, ues=3, iterations=2, backend="memory", out="first")
+    >>> airbed.load("first").scenario.network.bs
+    4
+    """
+    path = Path(os.path.realpath(Path(folder).expanduser()))  # runs/latest may move on
+    scenario, summary, arrays = read_run(path)
+    with reading(path / "results.npz"):
+        known = {field.name: arrays[field.name] for field in fields(Result) if field.name in arrays}
+        return Result(folder=path, scenario=scenario, summary=summary, **known)

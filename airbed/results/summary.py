@@ -1,0 +1,116 @@
+"""summary.json: a run's headline numbers, from its finished batches."""
+
+import platform
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import zmq
+
+from airbed.config.job import Job
+from airbed.config.timing import data_share
+from airbed.results.reading import FORMAT, Arrays
+from airlink.names import BS, UE
+from airlink.version import PROTOCOL, VERSION
+from channel_server import geometry
+from nodes import catalogue
+from orchestrator.faults import Freeze
+from orchestrator.tally import BatchResult
+
+
+def joined(parts: list[BatchResult]) -> Arrays:
+    """The arrays of results.npz. `drop` says which drops they hold."""
+    parts = sorted(parts, key=lambda part: part.first)
+    arrays = {name: np.concatenate([part.arrays[name] for part in parts]) for name in parts[0].arrays}
+    return {**arrays, "drop": np.concatenate([part.drops for part in parts])}
+
+
+def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str, Any]:
+    plan, setup = job.plan, job.plan.setup
+    incidents = _incidents(parts)
+    summary: dict[str, Any] = {
+        "format": FORMAT,
+        "status": "failed" if error else "degraded" if any(i["what"] == "miss" for i in incidents) else "ok",
+        "error": error,
+        "scheme": setup.scheme,
+        "scheme_summary": catalogue.load(plan.source).summary,
+        "backend": job.scenario.run.backend,
+        "drops": job.drops,
+        "drops_finished": sum(len(part.drops) for part in parts),
+        "batch": job.batch,
+        **(_figures(job, parts) if parts else {}),
+        "beta": plan.schedule.scaling.fixed,
+        "beta_percentile": plan.schedule.scaling.percentile,
+        "options": setup.options,
+        "warnings": list(job.warnings),
+        "faults": [
+            {
+                "spec": spec,
+                "nodes": list(f.nodes),
+                "first": f.first,
+                "last": f.first if isinstance(f, Freeze) else f.last,
+            }
+            for spec, f in plan.faults.faults.items()
+        ],
+        "incidents": incidents,
+        "recording": list(
+            {
+                p.seal.file: asdict(p.seal) for p in sorted(parts, key=lambda p: p.first) if p.seal.file
+            }.values()
+        ),
+        "versions": {
+            "airbed": VERSION,
+            "protocol": PROTOCOL,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "libzmq": zmq.zmq_version(),
+        },
+        "positions": _positions(job),
+    }
+    return summary
+
+
+def _figures(job: Job, parts: list[BatchResult]) -> dict[str, Any]:
+    arrays, radio = joined(parts), job.plan.schedule.radio
+    rates = arrays["rates"]
+    final = rates[:, -1].sum(axis=1)
+    sent, over = arrays["transmissions"].sum(axis=0), arrays["over_limit"].sum(axis=0)
+    figures: dict[str, Any] = {
+        "sum_rate": float(final.mean()),
+        "sum_rate_start": float(rates[:, 0].sum(axis=1).mean()),
+        "weakest_ue_rate": float(rates[:, -1].min(axis=1).mean()),
+        "iterations_run": float(arrays["last_iteration"].mean()),
+        "backhaul_bytes": int(arrays["backhaul_bytes"].sum()),
+        "air_bytes": int(arrays["air_bytes"].sum()),
+        "iteration_ms": float(np.median([ms for part in parts for ms in part.iteration_ms])),
+        "phases": [
+            {"name": phase.name, "sender": phase.sender, "transmissions": int(n), "over_limit": int(m)}
+            for phase, n, m in zip(radio, sent, over, strict=True)
+        ],
+    }
+    for role in (UE, BS):
+        own = [phase.sender == role for phase in radio]
+        figures[f"{role}_over_limit"] = float(over[own].sum() / max(sent[own].sum(), 1))
+    if frames := job.scenario.training.block_frames:
+        figures["effective_sum_rate"] = float((final * data_share(arrays["last_iteration"], frames)).mean())
+    return figures
+
+
+def _incidents(parts: list[BatchResult]) -> list[dict[str, Any]]:
+    """Who missed what, and what was refused, over all batches."""
+    merged: dict[tuple[str, ...], dict[str, Any]] = {}
+    for incident in (incident for part in parts for incident in part.incidents):
+        key = tuple(incident[name] for name in ("what", "node", "why", "phase"))
+        known = merged.setdefault(key, {**incident, "count": 0})
+        known["count"] += incident["count"]
+        known["iterations"] = sorted({*known["iterations"], *incident["iterations"]})
+    return list(merged.values())
+
+
+def _positions(job: Job) -> dict[str, Any]:
+    """Where the nodes of drop 0 stand, as far as that is known."""
+    world, network = job.plan.world, job.scenario.network
+    if world.model is None:
+        return {BS: network.bs_positions or [], UE: network.ue_positions or []}
+    ues = geometry.ue_positions(world.model, world.key, network.ues, range(1))[0]
+    return {BS: [list(point) for point in world.model.bs_positions], UE: ues.round(2).tolist()}

@@ -1,0 +1,152 @@
+"""Running a job on its back end, into a run folder."""
+
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from airbed.config.job import Job
+from airbed.config.scenario_io import tables_of
+from airbed.config.sizing import workers_for
+from airbed.results.folder import RunFolder
+from airbed.running.backends import backend_of
+from airlink.errors import AirbedError, RunFailed
+from airlink.files import atomic
+from airlink.settings import Storage
+from airlink.version import VERSION
+from orchestrator.conductor import Conductor, Event, Observer
+from orchestrator.launchers.base import Launcher
+from orchestrator.launchers.memory import Memory
+from orchestrator.plan import Plan
+from orchestrator.tally import BatchResult
+
+
+@dataclass(frozen=True)
+class Task:
+    """One batch for a worker."""
+
+    plan: Plan
+    drops: range
+    storage: Storage | None = None
+    remote: bool = False  # the worker cannot reach the run folder
+    version: str = VERSION
+
+
+@dataclass
+class Outcome:
+    part: BatchResult
+    events: list[Event]
+    files: dict[str, bytes] = field(default_factory=dict)  # for the run folder, from a remote worker
+
+
+def run_task(task: Task) -> Outcome:
+    """Run a batch on the memory back end."""
+    if task.version != VERSION:
+        raise RunFailed(
+            f"A worker runs Airbed {VERSION}, and this run {task.version}. Install the same on all."
+        )
+    if task.remote and task.storage:
+        with tempfile.TemporaryDirectory() as scratch:
+            outcome = run_task(replace(task, storage=replace(task.storage, folder=scratch), remote=False))
+            outcome.files = {str(p.relative_to(scratch)): p.read_bytes() for p in Path(scratch).glob("*/*")}
+        return outcome
+    events: list[Event] = []
+    with Memory(task.plan) as launcher:
+        conductor = Conductor(task.plan, launcher, events.append)
+        conductor.start(task.storage)
+        return Outcome(conductor.run(task.drops), events)
+
+
+def shared_settings(job: Job) -> dict[str, str]:
+    """The keys on which an air that was given a scenario must agree with its orchestrator."""
+    tables = tables_of(job.scenario)
+    flat = {
+        f"{name}.{key}": repr(value)
+        for name in ("network", "channel", "training")
+        for key, value in tables[name].items()
+    }
+    flat.pop("channel.file", None)
+    return flat | {"training.scheme": job.plan.setup.scheme}
+
+
+def execute(job: Job, folder: RunFolder, watch: Observer, launcher: Launcher | None = None) -> dict[str, Any]:
+    """Run the drops that the folder lacks, and return the summary.
+
+    `launcher` is one that is launched already, in place of the scenario's back end. Whatever stops
+    the run, the folder keeps the drops that have finished.
+    """
+
+    def observe(event: Event) -> None:
+        folder.log(event)
+        watch(event)
+
+    def keep(part: BatchResult) -> None:
+        folder.add(part)
+        observe({"event": "batch", "drop": part.first, "drops": len(part.drops), "sum_rate": _final(part)})
+
+    backend, batches = backend_of(job.scenario.run), job.batches(folder.done)
+    workers = min(len(batches), workers_for(job.scenario.run, backend))
+    try:
+        traits = {"own_processes": backend.own_processes, "containers": backend.containers}
+        observe({"event": "start", "backend": backend.name, **traits, "drops": sum(map(len, batches))})
+        if not batches:
+            pass
+        elif launcher:
+            _conduct(job, folder, batches, launcher, observe, keep)
+        elif not backend.own_processes and (backend.scheduler or workers > 1):
+            _spread(job, folder, batches, workers, observe, keep)
+        else:
+            with backend.launch(job.plan, folder.path) as launcher:
+                _conduct(job, folder, batches, launcher, observe, keep)
+    except BaseException as error:
+        with suppress(RunFailed):  # a full disk: the first error is the one to show
+            folder.finish(_in_words(error))
+        raise
+    return folder.finish()
+
+
+def _final(part: BatchResult) -> float:
+    return float(part.arrays["rates"][:, -1].sum(axis=1).mean())
+
+
+def _in_words(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "Interrupted."
+    return str(error) if isinstance(error, AirbedError) else repr(error)
+
+
+def _conduct(
+    job: Job,
+    folder: RunFolder,
+    batches: list[range],
+    launcher: Launcher,
+    observe: Observer,
+    keep: Callable[[BatchResult], None],
+) -> None:
+    conductor = Conductor(job.plan, launcher, observe)
+    conductor.start(folder.storage(batches[0].start), shared_settings(job))
+    observe({"event": "ready", "nodes": len(job.plan.setup.nodes), "pids": launcher.pids})
+    for drops in batches:
+        keep(conductor.run(drops))
+
+
+def _spread(
+    job: Job,
+    folder: RunFolder,
+    batches: list[range],
+    workers: int,
+    observe: Observer,
+    keep: Callable[[BatchResult], None],
+) -> None:
+    run = job.scenario.run
+    tasks = [Task(job.plan, drops, folder.storage(drops.start), bool(run.scheduler)) for drops in batches]
+    with backend_of(run).pool(workers, run) as pool:
+        for _, outcome in pool.run(run_task, tasks):
+            for name, data in outcome.files.items():
+                with atomic(folder.path / name) as file:
+                    file.write(data)
+            for event in outcome.events:
+                observe(event)
+            keep(outcome.part)

@@ -1,0 +1,119 @@
+"""The life cycle of a run, for the command, the Python API, `orchestrate` and studies alike."""
+
+import shlex
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from airbed.config.job import Job, make_job
+from airbed.config.layout import Describer, describe_apart
+from airbed.config.scenario import Scenario
+from airbed.display import console
+from airbed.results.folder import RunFolder
+from airbed.running import narration
+from airbed.running.backends import backend_of, preflight
+from airbed.running.batches import execute
+from airlink.control import Describe, Description
+from airlink.errors import RunFailed
+from orchestrator.conductor import Event, Observer
+from orchestrator.launchers.base import Launcher
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What a caller asks of a run, beyond its scenario."""
+
+    out: Path | None = None
+    resume: Path | None = None
+    audit: bool = False
+    quiet: bool = False  # no warnings and no progress
+    table: bool = True  # show the closing table and the audit's verdict
+    bare: bool = False  # the folder is scratch for a study: no audit, no report, no advice to resume
+
+
+@dataclass(frozen=True)
+class Ending:
+    folder: RunFolder
+    summary: dict[str, Any]
+    passed: bool  # false if the audit that was asked for did not pass
+
+
+def resolve(scenario: Scenario, describe: Describer = describe_apart) -> Job:
+    """Fill in every default and make every check. Raises BadInput if the scenario cannot run."""
+    return make_job(scenario, backend_of(scenario.run), describe)
+
+
+def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) -> Ending:
+    """Resolve the scenario, open the folder, launch, run the batches, close, audit and report.
+
+    `launcher` reaches an air and nodes that somebody else has started, in place of a back end. Only
+    that air can open a channel file, so a scenario with one is resolved after the launch.
+    """
+    job = None if launcher and scenario.channel.file else resolve(scenario)
+    if job and not launcher:
+        preflight(job)
+    with launcher or nullcontext():
+        if job is None:
+            assert launcher
+            job = resolve(scenario, lambda file: launcher.ask(Describe(file), Description))
+        folder = (
+            RunFolder.reopen(job, request.resume) if request.resume else RunFolder.create(job, request.out)
+        )
+        with folder:
+            if launcher:
+                launcher.attach(job.plan, folder.path)
+            summary = _run_batches(job, folder, request, launcher)
+    if request.bare:
+        return Ending(folder, summary, True)
+    if request.table:
+        narration.close(job, summary, folder.path)
+    passed = _audit(job, folder.path, request)
+    _report(folder.path)
+    return Ending(folder, summary, passed)
+
+
+def _run_batches(job: Job, folder: RunFolder, request: Request, launcher: Launcher | None) -> dict[str, Any]:
+    with ExitStack() as stack:
+        watch: Observer = _ignore
+        if not request.quiet:
+            for warning in job.warnings:
+                console.say(f"Warning: {warning}")
+            watch = narration.Narrator(job, stack.enter_context(console.Progress(job.drops)))
+        try:
+            return execute(job, folder, watch, launcher)
+        except (RunFailed, KeyboardInterrupt) as error:
+            if request.bare:
+                raise
+            text = str(error) or "Interrupted."
+            if folder.done:
+                _report(folder.path)
+                text += f"\n{len(folder.done)} of {job.drops} drops are kept. Complete the run with: "
+                text += f"airbed run --resume {shlex.quote(str(folder.path))}"
+            raise RunFailed(text) from None
+
+
+def _ignore(event: Event) -> None:
+    """A quiet run shows no progress."""
+
+
+def _audit(job: Job, path: Path, request: Request) -> bool:
+    if not (request.audit or (job.scenario.run.record and job.backend.containers)):
+        return True
+    from airbed.audit import audit_run  # most runs need none of it
+
+    verdict = audit_run(path)
+    if request.table:
+        console.show("")
+        verdict.show()
+    return verdict.passed or not request.audit
+
+
+def _report(path: Path) -> None:
+    """The results are on disk by now, and no trouble with their report may fail the run."""
+    try:
+        from airbed.report import write_report
+
+        write_report(path)
+    except Exception as error:
+        console.say(f"Warning: report.html was not written: {error}")

@@ -1,0 +1,115 @@
+"""What a run says while it goes, and its closing table."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from airbed.config.job import Job
+from airbed.display import console
+from airlink.names import listing, spans
+from orchestrator.conductor import Event
+
+_MOST_LINES = 12
+
+
+class Narrator:
+    """Shows the first batch's sum rate as it climbs, and then how far the run has come."""
+
+    def __init__(self, job: Job, progress: console.Progress) -> None:
+        self._job, self._progress = job, progress
+        self._last = job.scenario.training.iterations
+        self._milestones = {0, 1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, self._last}
+        self._done = 0
+        self._said: set[str] = set()
+
+    def __call__(self, event: Event) -> None:
+        kind, setup = event["event"], self._job.plan.setup
+        if kind == "start":
+            self._done = self._before = self._job.drops - event["drops"]
+            drops = f"{event['drops']} drop{'s' * (event['drops'] != 1)}"
+            console.say(f"{setup.scheme}: {setup.bs} BSs, {setup.ues} UEs, {drops}, on {event['backend']}")
+        elif kind == "batch":
+            self._done += event["drops"]
+        elif kind == "phase" and "sum_rate" in event and event["phase"] != "data-report":
+            text = f"iteration {event['iteration']:>3}  sum rate {event['sum_rate']:6.1f} bps/Hz"
+            if self._done == self._before and event["iteration"] in self._milestones:
+                share = f" over {event['drops']} of {self._job.drops} drops"
+                console.say(text + share * (event["drops"] < self._job.drops))
+            done = self._done + event["drops"] * event["iteration"] / self._last
+            self._progress.update(done, f"drop {self._done} of {self._job.drops}, {text}")
+        elif kind == "fault":
+            self._once(f"fault {event['spec']}")
+        elif kind in ("lost", "joined", "refusal"):
+            verb = {"lost": "is lost", "joined": "has joined", "refusal": "was refused"}[kind]
+            self._once(f"{event['node']} {verb}: {event['why']}")
+
+    def _once(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            console.say(text)
+
+
+def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
+    rate, ran = "{:.1f} bps/Hz".format, round(summary["iterations_run"], 1)
+    network, mean = job.scenario.network, " (mean over drops)" * (job.drops > 1)
+    rows = [
+        (
+            "Scheme",
+            f"{summary['scheme']}" + (f" ({summary['scheme_summary']})" if summary["scheme_summary"] else ""),
+        ),
+        ("Status", summary["status"]),
+        ("Sum rate at the start", rate(summary["sum_rate_start"]) + mean),
+        ("Sum rate at the end", rate(summary["sum_rate"]) + (f" after {ran:g} iterations" if ran else "")),
+        ("Weakest UE", rate(summary["weakest_ue_rate"])),
+        (
+            "Over the UE power limit",
+            f"{summary['ue_over_limit']:.1%} of uplink transmissions ({network.ue_power_dbm:g} dBm)",
+        ),
+        ("Backhaul", console.size(summary["backhaul_bytes"])),
+        (
+            "Time per iteration",
+            f"{summary['iteration_ms']:.1f} ms" + f" for {job.batch} drops" * (job.batch > 1),
+        ),
+        ("Run folder", str(folder)),
+    ]
+    if "effective_sum_rate" in summary:
+        rows.insert(4, ("Less training overhead", rate(summary["effective_sum_rate"])))
+    if summary["bs_over_limit"]:
+        rows.insert(
+            -3, ("Over the BS power limit", f"{summary['bs_over_limit']:.1%} of downlink transmissions")
+        )
+    if job.plan.setup.data_symbols:
+        _data_table(folder)
+    for line in incident_lines(summary["incidents"]):
+        console.show(line)
+    console.table(rows)
+
+
+def incident_lines(incidents: list[dict[str, Any]]) -> list[str]:
+    """Who missed what, with nodes that fared alike on one line."""
+    alike: dict[str, list[str]] = defaultdict(list)
+    for one in incidents:
+        if one["what"] in ("miss", "refusal"):
+            verb = "missed" if one["what"] == "miss" else "refused in"
+            alike[f"{verb} {one['phase']} ({one['why']}) at iteration {spans(one['iterations'])}"].append(
+                one["node"]
+            )
+    lines = [f"{listing(nodes)}: {what}" for what, nodes in alike.items()]
+    rest = len(lines) - _MOST_LINES
+    return lines[:_MOST_LINES] + [f"… and {rest} more in summary.json"] * (rest > 0)
+
+
+def _data_table(folder: Path) -> None:
+    with np.load(folder / "results.npz") as results, np.errstate(divide="ignore"):
+        computed, measured = (
+            10 * np.log10(results[f"data_sinr_{k}"].mean(axis=0)) for k in ("computed", "measured")
+        )
+        errors = results["data_ser"].mean(axis=0)
+    rows = [
+        (f"ue-{k}", f"{computed[k]:.2f} dB", f"{measured[k]:.2f} dB", f"{ser:.2g}")
+        for k, ser in enumerate(errors)
+    ]
+    console.table([("Data", "Computed SINR", "Measured SINR", "Symbol error rate"), *rows])
+    console.show("")

@@ -1,0 +1,120 @@
+"""Spreading batches over worker processes, on this machine or on a Dask cluster."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any, TypeVar
+
+from airbed.config.scenario import Run
+from airlink.errors import BadInput, RunFailed
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+_CONNECT_S = 10
+
+
+class Pool:
+    """`capacity` says how many tasks to keep under way; it is 0 while there are no workers."""
+
+    def __init__(self, executor: Executor | None, capacity: Callable[[], int], patience_s: float = 0) -> None:
+        self._executor, self._capacity, self._patience_s = executor, capacity, patience_s
+
+    def run(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
+        """Each task with its outcome, as they finish."""
+        if self._executor is None:
+            yield from ((task, work(task)) for task in tasks)
+            return
+        queue, staffed_at = list(tasks)[::-1], time.monotonic()
+        running: dict[Future[Outcome], Task] = {}
+        while queue or running:
+            if capacity := self._capacity():
+                staffed_at = time.monotonic()
+            elif time.monotonic() - staffed_at > self._patience_s:
+                raise RunFailed(f"The Dask cluster has had no worker for {self._patience_s:g} s.")
+            while queue and len(running) < max(capacity, 1):
+                task = queue.pop()
+                running[self._executor.submit(work, task)] = task
+            for future in wait(running, 1, FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+
+
+# From a number of workers and the run's keys, a pool whose workers do not outlive it.
+PoolOpener = Callable[[int, Run], AbstractContextManager[Pool]]
+
+
+def local_pool(workers: int, run: Run) -> AbstractContextManager[Pool]:
+    """With one worker, tasks run in this process."""
+    return nullcontext(Pool(None, lambda: 1)) if workers == 1 else _forked(workers)
+
+
+@contextmanager
+def _forked(workers: int) -> Iterator[Pool]:
+    lifeline = os.pipe()
+    executor = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _hold_on, lifeline)
+    try:
+        yield Pool(executor, lambda: 2 * workers)
+    except BrokenProcessPool:
+        raise RunFailed("A worker process died, perhaps for lack of memory. Try a smaller --batch.") from None
+    finally:
+        os.close(lifeline[1])
+        executor.shutdown(cancel_futures=True)
+        os.close(lifeline[0])
+
+
+def _hold_on(read: int, write: int) -> None:
+    """Exit as soon as the parent lets go of the pipe, as it does when it is killed."""
+
+    def watch() -> None:
+        os.read(read, 1)
+        os._exit(1)
+
+    os.close(write)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def import_dask() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise BadInput("This back end needs Dask. Install it with: pip install 'airbed[dask]'") from None
+    return distributed
+
+
+@contextmanager
+def dask_pool(workers: int, run: Run) -> Iterator[Pool]:
+    dask, scheduler, patience_s = import_dask(), run.scheduler, run.join_timeout_s
+    with ExitStack() as stack:
+        cluster = scheduler or stack.enter_context(
+            dask.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                silence_logs=logging.CRITICAL,
+            )
+        )
+        try:
+            if scheduler:  # a Client that fails to connect ends noisily
+                socket.create_connection(dask.comm.get_address_host_port(scheduler), _CONNECT_S).close()
+            client = stack.enter_context(dask.Client(cluster, timeout=_CONNECT_S, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise RunFailed(f"Cannot reach the Dask scheduler at {scheduler}: {error}") from None
+        try:
+            yield Pool(
+                client.get_executor(pure=False), lambda: 2 * sum(client.nthreads().values()), patience_s
+            )
+        except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
+            raise RunFailed(
+                f"The Dask cluster failed: {error}. Its workers need this Airbed, and enough memory."
+            ) from None

@@ -1,0 +1,69 @@
+"""Delivery: each node's own blocks and parcels, held until its next order carries them."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from airlink.arrays import Complex, Real
+from airlink.messages import Block, Parcel, Slot
+from channel_server.incidents import IncidentLog
+from channel_server.link_faults import RX, LinkFaults
+
+
+class Inboxes:
+    """The inboxes of one batch. `listens` says whether a node is on the air at the moment."""
+
+    def __init__(self, faults: LinkFaults, incidents: IncidentLog, listens: Callable[[str], bool]) -> None:
+        self._faults, self._incidents, self._listens = faults, incidents, listens
+        self._blocks: dict[str, dict[str, Block]] = defaultdict(dict)
+        self._parcels: dict[str, dict[tuple[str, str], Parcel]] = defaultdict(dict)
+        self._history: dict[tuple[str, str, int], Block] = {}
+        self._in_transit: dict[tuple[str, int], list[tuple[str, Parcel]]] = {}
+
+    def hand_block(self, node: str, slot: Slot, Y: Complex, beta: Real | None) -> float:
+        """Deliver a receiver's rows of Y. Returns the seconds for which a fault holds them."""
+        block: Block | None = Block(slot.iteration, slot.phase, np.ascontiguousarray(Y), beta)
+        if block and (oldest := self._faults.oldest.get(node)):
+            self._history[node, slot.phase, slot.iteration] = block
+            self._history.pop((node, slot.phase, slot.iteration - oldest - 1), None)
+        if not self._listens(node):
+            return 0.0
+        lost, hold_s, age = self._faults.effect(node, slot, RX)
+        if age:
+            stale = self._history.get((node, slot.phase, slot.iteration - age))
+            block = stale and replace(stale, iteration=slot.iteration, age=age)
+            self._incidents.note("miss", node, "reception stale" if block else "reception late")
+        if lost:
+            self._incidents.note("miss", node, f"reception {lost}")
+        elif block:
+            self._blocks[node][slot.phase] = block
+        return hold_s
+
+    def hand_parcels(self, slot: Slot, sent: list[tuple[str, Parcel]], delay: int) -> float:
+        """Relay (sender, parcel) pairs `delay` iterations from now, and deliver those that are due."""
+        self._in_transit[slot.phase, slot.iteration + delay] = sent
+        longest_s, lost_to = 0.0, {}
+        for sender, parcel in self._in_transit.pop((slot.phase, slot.iteration), ()):
+            if self._listens(parcel.peer):
+                lost, hold_s, _ = self._faults.effect(parcel.peer, slot, RX)
+                longest_s = max(longest_s, hold_s)
+                if lost:
+                    lost_to[parcel.peer] = lost
+                else:
+                    delivered = replace(parcel, peer=sender, iteration=slot.iteration, phase=slot.phase)
+                    self._parcels[parcel.peer][slot.phase, sender] = delivered
+        for node, why in lost_to.items():
+            self._incidents.note("miss", node, f"reception {why}")
+        return longest_s
+
+    def collect(self, node: str, iteration: int) -> tuple[tuple[Block, ...], tuple[Parcel, ...]]:
+        """Empty a node's inbox. What is older than the last iteration is of no use any more."""
+        blocks, parcels = self._blocks.pop(node, None), self._parcels.pop(node, None)
+        return (
+            tuple([block for block in blocks.values() if block.iteration >= iteration - 1]) if blocks else (),
+            tuple([parcel for parcel in parcels.values() if parcel.iteration >= iteration - 1])
+            if parcels
+            else (),
+        )

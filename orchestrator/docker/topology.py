@@ -1,0 +1,105 @@
+"""Which containers a run has, and what each can reach. Compose, Swarm and the SDK all build from this.
+
+Every service has a read-only root, no way to gain privileges, no capability but those it lists,
+and its own keys alone at KEYS. Each node has an internal network of the same name as itself.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from airlink.connection import DEFAULT_PORT
+from airlink.names import AIR, ORCHESTRATOR
+from orchestrator.plan import Plan
+
+CONTROL = "control"  # the network between the orchestrator and the air
+KEYS = "/run/secrets"
+SCHEME = "scheme.py"  # a user's scheme, beside the key
+NOBODY = "65534:65534"
+WORK = "/airbed"
+RUNS = f"{WORK}/runs"
+SOCKET = "/var/run/docker.sock"
+PYTHON = ("python", "-P", "-m")
+ENTRY = (*PYTHON, "orchestrator.docker.entry")
+PROJECT_VARIABLE, SEED_VARIABLE = "AIRBED_COMPOSE_PROJECT", "AIRBED_SEED"
+
+NO_NEW_PRIVILEGES = "no-new-privileges:true"
+NO_DNS = "127.0.0.1"  # the container itself, so that the engine passes no query on to the outside
+NO_GATEWAY = {"com.docker.network.bridge.inhibit_ipv4": "true"}  # the host stays off the network
+NO_FORWARDING = {"net.ipv4.ip_forward": "0"}
+_CHANGE_USER = ("SETUID", "SETGID")
+_START_S = 3  # allowed for the start of each container
+
+
+@dataclass(frozen=True)
+class Bind:
+    source: str
+    target: str
+    read_only: bool = False
+
+
+@dataclass(frozen=True)
+class Service:
+    name: str
+    command: tuple[str, ...]
+    networks: tuple[str, ...]
+    user: str = "0:0"
+    capabilities: tuple[str, ...] = ()
+    memory: int | None = None  # in bytes
+    binds: tuple[Bind, ...] = ()
+    sysctls: dict[str, str] = field(default_factory=dict)
+    scratch: bool = False  # whether /tmp is writable
+
+
+@dataclass(frozen=True)
+class Topology:
+    nodes: tuple[str, ...]
+    node_memory: int
+    own_scheme: bool
+    channel_file: str | None
+    wait_s: float
+
+    @staticmethod
+    def of(plan: Plan) -> "Topology":
+        nodes, file = tuple(plan.setup.nodes), plan.world.file
+        wait_s = min(plan.join_timeout_s + _START_S * len(nodes), 86_400)
+        return Topology(nodes, plan.node_memory, not plan.built_in, file.path if file else None, wait_s)
+
+    @property
+    def networks(self) -> tuple[str, ...]:
+        return (CONTROL, *self.nodes)
+
+    def services(self, runs: Bind, air_on: Callable[[str], str]) -> list[Service]:
+        """The air and the nodes. `runs` holds the run folder, and `air_on` gives its host on a network."""
+        wait = "--wait", f"{self.wait_s:g}"
+        channels = (Bind(self.channel_file, self.channel_file, True),) if self.channel_file else ()
+        serve = "air", "--keys", KEYS, "--bind", f"0.0.0.0:{DEFAULT_PORT}", *wait
+        air = Service(
+            AIR,
+            (*ENTRY, "as-owner", runs.target, *serve),
+            self.networks,
+            capabilities=_CHANGE_USER,
+            binds=(runs, *channels),
+            sysctls=NO_FORWARDING,
+            scratch=True,
+        )
+        return [air] + [
+            Service(
+                node,
+                (*PYTHON, "nodes", node, *self._joining(air_on(node)), *wait),
+                (node,),
+                user=NOBODY,
+                memory=self.node_memory,
+            )
+            for node in self.nodes
+        ]
+
+    def orchestrator(self, binds: tuple[Bind, ...], air: str, arguments: Sequence[str]) -> Service:
+        """For a run that has no orchestrator on the host. One of `binds` is at RUNS."""
+        command = *ENTRY, "as-owner", RUNS, "orchestrate", *self._joining(air), *arguments
+        return Service(
+            ORCHESTRATOR, command, (CONTROL,), capabilities=_CHANGE_USER, binds=binds, scratch=True
+        )
+
+    def _joining(self, air: str) -> tuple[str, ...]:
+        scheme = ("--scheme", f"{KEYS}/{SCHEME}") if self.own_scheme else ()
+        return "--keys", KEYS, "--air", f"{air}:{DEFAULT_PORT}", *scheme

@@ -1,0 +1,15 @@
+import doctest
+from importlib import import_module
+
+import pytest
+
+import airbed
+
+MODULES = ["airbed.api", "airbed.results.result", "airbed.config.scenario", "airlink.errors"]
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_the_examples_print_what_they_show(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    outcome = doctest.testmod(import_module(name), extraglobs={"airbed": airbed})
+    assert outcome.attempted and not outcome.failed

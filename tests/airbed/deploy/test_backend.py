@@ -1,0 +1,155 @@
+"""`airbed run --backend docker` on a real engine."""
+
+import os
+import signal
+
+import pytest
+
+from airbed.audit.containers import check_containers
+from airlink.states import FaultKind
+from orchestrator.conductor import Conductor
+from orchestrator.launchers.containers import Containers
+from tests.airbed.deploy.rig import (
+    ON_ENGINE,
+    TINY,
+    evidence,
+    flags,
+    having,
+    label_of,
+    own_files,
+    sets,
+    verdicts,
+)
+from tests.support import (
+    airbed,
+    background,
+    events,
+    finish,
+    job,
+    rates,
+    rates_of,
+    same,
+    summary,
+    wait_for,
+)
+
+pytestmark = [*ON_ENGINE, pytest.mark.usefixtures("image")]
+RUN = "run", "--backend=docker", "--out=run"
+
+
+def test_containers_give_the_numbers_of_processes_and_leave_nothing(api, tmp_path):
+    airbed(*RUN, *flags(**TINY), "--save-state", cwd=tmp_path)
+    airbed("run", *flags(**TINY), "--out=plain", cwd=tmp_path)
+    folder = tmp_path / "run"
+    same(rates(folder), rates(tmp_path / "plain"))
+    assert set(verdicts(folder).values()) == {"pass"}
+    assert "ue-1 has joined" in (folder / "logs" / "ue-1.log").read_text()
+    assert (folder / "state.npz").exists()
+    assert not having(api, label_of(folder))
+
+
+@pytest.mark.system
+def test_every_fault_gives_the_numbers_of_memory(api, tmp_path):
+    faults = [
+        *("drop:ue-*@1-3,p=0.5", "delay:bs-0@2-3,stale=1", "delay:ue-0@1,ms=500", "kill:bs-3@6"),
+        *("restart:bs-1@2,after=2", "pause:bs-2@2-3", "pause:ue-1@5,ms=400", "partition:bs-0@4-5"),
+        *("partition:ue-1@7-8", "pause:bs-2@7-8"),  # these last into the next drop, and to the end
+    ]
+    size = {"bs": 4, "ues": 2, "iterations": 8, "drops": 2, "batch": 1}
+    airbed(*RUN, *flags(**size), *(f"--fault={spec}" for spec in faults), cwd=tmp_path)
+    folder = tmp_path / "run"
+    same(rates(folder), rates_of(faults=faults, **size))
+    assert summary(folder)["status"] == "degraded"
+    assert set(verdicts(folder).values()) == {"pass"}
+    assert (folder / "logs" / "bs-1.log").read_text().count("has joined") == 3
+    assert not having(api, label_of(folder))
+
+
+@pytest.mark.system
+def test_faults_are_real_and_two_nodes_on_one_network_are_caught(api, tmp_path):
+    ready = job(backend="docker", **TINY)
+    nodes = ready.plan.setup.nodes
+    with Containers(ready.plan, tmp_path) as launcher:
+        Conductor(ready.plan, launcher, lambda event: None).start(None)
+        assert check_containers(tmp_path, nodes).verdict == "pass"
+        containers = evidence(tmp_path)["containers"]
+        (network,) = containers["bs-0"]["networks"]
+        api.connect_container_to_network(containers["bs-1"]["id"], network)
+        launcher.all_joined()
+
+        def seen():
+            view = api.inspect_container(containers["ue-0"]["id"])
+            return view["State"]["Status"], len(view["NetworkSettings"]["Networks"])
+
+        for how, state in {
+            FaultKind.PAUSE: ("paused", 1),
+            FaultKind.PARTITION: ("running", 0),
+            FaultKind.KILL: ("exited", 1),
+        }.items():
+            launcher.apply(how, ("ue-0",))
+            assert seen() == state
+            assert (launcher.failure_of(("ue-0",)) is not None) == (how is FaultKind.KILL)
+            launcher.undo(how, ("ue-0",))
+            assert seen() == ("running", 1)
+        launcher.apply(FaultKind.KILL, ("ue-0",))
+    found = [str(violation) for violation in check_containers(tmp_path, nodes).violations]
+    assert f"bs-0: it shares the network {network} with bs-1" in found
+    assert any(text.startswith("bs-0: the probe reached bs-1 at") for text in found)
+    assert not any("ue-" in text for text in found)
+
+
+@pytest.mark.system
+def test_a_users_scheme_and_channel_file(tmp_path):
+    scheme, keys = own_files(tmp_path)
+    airbed(*RUN, *flags(scheme=scheme, **TINY), *sets(keys), cwd=tmp_path)
+    same(rates(tmp_path / "run"), rates_of(keys, scheme=scheme, **TINY))
+    assert set(verdicts(tmp_path / "run").values()) == {"pass"}
+    containers = evidence(tmp_path / "run")["containers"].items()
+    assert [role for role, one in containers for m in one["mounts"] if m["source"].endswith(".npz")] == [
+        "air"
+    ]
+
+
+@pytest.mark.system
+def test_an_unplanned_kill_degrades_the_run(api, tmp_path):
+    folder = tmp_path / "run"
+    slow = "--fault=pause:ue-0@2,ms=4000"  # time enough for the kill
+    with background(*RUN, *flags(**TINY), slow, cwd=tmp_path) as run:
+        wait_for(lambda: events(folder, "ready"))
+        api.kill(evidence(folder)["containers"]["bs-1"]["id"])
+        finish(run)
+    assert summary(folder)["status"] == "degraded"
+    assert [event["node"] for event in events(folder, "lost")] == ["bs-1"]
+    assert set(verdicts(folder).values()) == {"pass"}
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("victim", ["group", "orchestrator", "air"])
+def test_an_ended_run_leaves_nothing(api, tmp_path, victim):
+    folder, endless = tmp_path / "run", flags(bs=2, ues=1, iterations=20_000)
+    with background(*RUN, *endless, "--fault=pause:bs-1@1-20000", cwd=tmp_path) as run:
+        wait_for(lambda: events(folder, "fault"))
+        assert len(having(api, label_of(folder))) == 12
+        if victim == "group":
+            os.killpg(run.pid, signal.SIGINT)
+        elif victim == "air":
+            api.kill(evidence(folder)["containers"]["air"]["id"])
+        else:
+            run.kill()
+        output = finish(
+            run, -signal.SIGKILL if victim == "orchestrator" else 1
+        )  # the janitor holds its output
+    assert not having(api, label_of(folder))
+    assert ("The air" in output) == (victim == "air")
+
+
+@pytest.mark.system
+def test_a_full_range_is_refused_with_the_remedy(api, tmp_path):
+    pool = {"Config": [{"Subnet": "10.215.0.0/16"}]}
+    network = api.create_network(f"airbed-test-{os.getpid()}", ipam=pool, internal=True)["Id"]
+    try:
+        done = airbed(*RUN, cwd=tmp_path, status=2, env=os.environ | {"AIRBED_SUBNETS": "10.215"})
+    finally:
+        api.remove_network(network)
+    assert "not 42 free subnets in 10.215.0.0/16" in done.stderr and "AIRBED_SUBNETS" in done.stderr
+    assert not (tmp_path / "run").exists()

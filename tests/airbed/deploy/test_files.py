@@ -1,0 +1,171 @@
+"""The generated files, and the refusals, with no engine."""
+
+import os
+import re
+import socket
+import tomllib
+from ipaddress import IPv4Address, IPv4Network
+
+import pytest
+import yaml
+
+from airbed.cli.options import settings
+from airbed.config.scenario_io import load_scenario
+from airbed.deploy.arguments import arguments_of
+from airbed.deploy.compose import compose_file
+from airbed.running.lifecycle import resolve
+from airlink.errors import BadInput
+from orchestrator.docker import image
+from orchestrator.docker.client import connect
+from orchestrator.docker.subnets import chosen_prefix, free_subnets
+from tests.airbed.deploy.rig import TINY, flags, own_files, sets
+from tests.support import ROOT, airbed, job
+
+
+def composed(seed=None, keys=None, **size):
+    text = compose_file(job(keys, backend="docker", workers=None, **size), seed)
+    return yaml.safe_load(text.replace("${AIRBED_SUBNETS:-10.213}", "10.213"))
+
+
+def test_the_committed_files_are_the_generated_ones():
+    paper = job(backend="docker", bs=9, ues=6, iterations=None, workers=None)
+    assert (ROOT / "docker-compose.yml").read_text() == compose_file(paper, None)
+    assert (ROOT / "Dockerfile").read_text() == image.dockerfile(image.DEFAULT_BASE)
+
+
+def test_the_image_gets_every_source_and_every_pin():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    data = set(project["tool"]["setuptools"]["package-data"]["*"]) - {"py.typed"}
+    assert {pattern.lstrip("*") for pattern in data} <= set(image.SUFFIXES)
+    allowed = (ROOT / ".dockerignore").read_text().split()
+    for name in image.context().keys() - {"Dockerfile", "constraints.txt"}:
+        assert f"!{name.partition('/')[0]}/**/*.{name.rpartition('.')[2]}" in allowed
+    lines = (ROOT / "constraints.txt").read_text().lower().replace("_", "-").splitlines()[1:]
+    assert all(re.fullmatch(r"[\w.-]+==[\w.]+", line) for line in lines)
+    assert {"numpy", "pillow"} <= image.pins().keys() <= {line.partition("=")[0] for line in lines}
+
+
+def test_without_a_checkout_the_pins_are_this_machines(monkeypatch, tmp_path):
+    import numpy
+
+    monkeypatch.setattr(image, "ROOT", tmp_path)
+    (tmp_path / "constraints.txt").write_text("numpy==1.0\n")
+    assert f"numpy=={numpy.__version__}\n" in image.context.__wrapped__()["constraints.txt"].decode()
+
+
+def test_each_node_is_hardened_and_alone_with_the_air():
+    file = composed(123456789, bs=40, ues=3, scheme="centralized")
+    services = file["services"]
+    nodes = services.keys() - {"keys", "air", "orchestrator"}
+    assert len(nodes) == 44 and "cpu" in nodes
+    for name in nodes:
+        node, network = services[name], file["networks"][name]
+        assert node["read_only"] and node["cap_drop"] == ["ALL"] and "cap_add" not in node
+        assert node["user"] == "65534:65534" and node["security_opt"] == ["no-new-privileges:true"]
+        assert node["mem_limit"] and node["volumes"] == [f"key-{name}:/run/secrets:ro"]
+        assert "environment" not in node and "123456789" not in str(node)
+        assert [s for s in services if name in services[s].get("networks", ())] == ["air", name]
+        assert list(node["networks"]) == [name] and network["internal"]
+        air = services["air"]["networks"][name]["ipv4_address"]
+        assert f"{air}:5750" in node["command"]
+        assert IPv4Address(air) in IPv4Network(network["ipam"]["config"][0]["subnet"])
+    assert len({str(network["ipam"]) for network in file["networks"].values()}) == 45
+    assert services["air"]["sysctls"] == {"net.ipv4.ip_forward": "0"}
+    for secret in ("docker.sock", "123456789"):
+        assert [name for name in services if secret in str(services[name])] == ["orchestrator"]
+
+
+def test_a_users_paths_stay_text_and_only_the_air_mounts_the_channels(tmp_path):
+    scheme, keys = own_files(tmp_path)
+    services = composed(None, keys, scheme=scheme, **TINY)["services"]
+    sources = {
+        volume["source"]: name
+        for name, service in services.items()
+        for volume in service["volumes"]
+        if isinstance(volume, dict) and volume.get("read_only")
+    }
+    assert sources == {scheme.replace("$", "$$"): "keys", keys["channel.file"].replace("$", "$$"): "air"}
+
+
+def test_the_arguments_give_the_same_job():
+    keys = {"training.weights": [1.0, 2.5], "network.ue_positions": [[1, 2], [3e-7, 4]], "run.batch": 2}
+    keys |= {"training.pilots": "random", "network.bs_antennas": [2, 3], "run.realtime": True}
+    wanted = job(keys, ["drop:ue-*@1-2,p=0.5"], backend="docker", scheme="ota-residual", drops=3, **TINY)
+    given = {"set": [], "fault": []}
+    for name, _, value in (argument[2:].partition("=") for argument in arguments_of(wanted)[1:]):
+        given[name] = [*given[name], value] if name in given else int(value) if value.isdigit() else value
+    pairs, faults = given.pop("set"), given.pop("fault")
+    again = resolve(load_scenario(None, settings(pairs, seed=7, backend="docker", **given), faults))
+    assert again.scenario.model_dump() == wanted.scenario.model_dump() and again.plan == wanted.plan
+
+
+def test_the_memory_limit_grows_with_the_job():
+    small, large = (job({"network.bs_antennas": m}, drops=50, batch=50).plan.node_memory for m in (4, 256))
+    assert small == 256 << 20 and large > 3 * small
+
+
+@pytest.mark.system
+def test_compose_overwrites_only_its_own_files(tmp_path):
+    airbed("compose", *flags(**TINY), cwd=tmp_path)
+    airbed("compose", "--bs=3", cwd=tmp_path)
+    services = yaml.safe_load((tmp_path / "docker-compose.yml").read_text())["services"]
+    assert "bs-2" in services and (tmp_path / "runs").is_dir()
+    assert (tmp_path / services["keys"]["build"]["context"] / "nodes" / "runner.py").is_file()
+    (tmp_path / "mine.yml").write_text("services: {}\n")
+    (tmp_path / "other.image").mkdir()
+    for out in ("mine.yml", "other.yml", "runs"):
+        assert "did not write it" in airbed("compose", "--out", out, cwd=tmp_path, status=2).stderr
+    assert (tmp_path / "mine.yml").read_text() == "services: {}\n"
+
+
+def test_a_stack_has_a_secret_and_a_network_per_node_and_places_by_label(tmp_path):
+    scheme, keys = own_files(tmp_path)
+    options = *flags(scheme=scheme, **TINY), *sets(keys), "--host=left=bs-*"
+    assert "airbed=left" in airbed("deploy", *options, cwd=tmp_path).stdout
+    stack = yaml.safe_load((tmp_path / "stack" / "stack.yml").read_text())
+    placed = {name: one["deploy"].get("placement") for name, one in stack["services"].items()}
+    left, main = ({"constraints": [f"node.labels.airbed == {name}"]} for name in ("left", "main"))
+    assert placed == {
+        "orchestrator": main,
+        "air": main,
+        "bs-0": left,
+        "bs-1": left,
+        "ue-0": None,
+        "ue-1": None,
+    }
+    for name in ("bs-0", "ue-1"):
+        node = stack["services"][name]
+        assert node["secrets"] == [f"{name}.key", "scheme.py"] and node["networks"] == [name]
+        assert node["read_only"] and "volumes" not in node and stack["networks"][name]["internal"]
+    assert all((tmp_path / "stack" / secret["file"]).is_file() for secret in stack["secrets"].values())
+    assert "never overwritten" in airbed("deploy", cwd=tmp_path, status=2).stderr
+
+
+def test_subnets_avoid_those_in_use():
+    free = free_subnets("10.9", [IPv4Network("10.9.255.0/24"), IPv4Network("10.9.254.240/30")])
+    assert [str(next(free)) for _ in range(2)] == ["10.9.254.248/29", "10.9.254.232/29"]
+    assert not list(free_subnets("10.9", [IPv4Network("10.0.0.0/8")]))
+
+
+@pytest.mark.parametrize("prefix", ["10", "10.1.0.0/16", "8.8", "127.0", "10.300"])
+def test_a_bad_range_is_refused(monkeypatch, prefix):
+    monkeypatch.setenv("AIRBED_SUBNETS", prefix)
+    with pytest.raises(BadInput, match="first two numbers"):
+        chosen_prefix()
+
+
+def test_no_engine_is_said_before_a_folder_is_made(tmp_path):
+    nowhere = os.environ | {"DOCKER_HOST": f"unix://{tmp_path}/none"}
+    done = airbed("run", "--backend=docker", cwd=tmp_path, status=2, env=nowhere)
+    assert "No Docker engine" in done.stderr and "Traceback" not in done.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_no_permission_is_told_apart(monkeypatch, tmp_path):
+    def refuse(self, address):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/locked")
+    monkeypatch.setattr(socket.socket, "connect", refuse)  # no mode of a file keeps root out
+    with pytest.raises(BadInput, match="no permission"):
+        connect()

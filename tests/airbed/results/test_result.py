@@ -1,0 +1,125 @@
+"""airbed.load, and what a Result computes, draws and exports."""
+
+import json
+import shutil
+import tomllib
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy.io import loadmat
+
+import airbed
+from airbed.report import write_report
+from airbed.results.folder import RunFolder
+from tests import support
+from tests.support import job, rates_of, run_into, same
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    run_into(folder, {"data.symbols": 50}, ["kill:bs-1@4"], drops=2, save_state=True)
+    return folder
+
+
+@pytest.fixture
+def copy(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "copy")
+
+
+def add_batch(folder, ready, drops):
+    folder.add(support.run_task(support.Task(ready.plan, drops)).part)
+
+
+def test_a_result_agrees_with_its_summary(finished):
+    result = airbed.load(str(finished))
+    assert result.rates.shape == (2, 9, 3)
+    assert result.sum_rate == result.summary["sum_rate"] == pytest.approx(result.sum_rate_curve[-1])
+    assert result.sum_rate_curve[0] == pytest.approx(result.summary["sum_rate_start"])
+    assert result.scenario.network.bs == 4
+    assert result.data_ser.shape == result.ue_power_peak_w.shape == (2, 3)
+    assert result.state.W.shape == (2, 4, 4, 3)
+    assert "degraded, 2 drops" in repr(result)
+
+
+@pytest.mark.parametrize(("scheme", "spent"), [("ota", np.arange(9)), ("centralized", 0)])
+def test_the_effective_sum_rate_pays_for_the_iterations_that_ran(tmp_path, scheme, spent):
+    figures = run_into(tmp_path, {"training.block_frames": 0.5}, scheme=scheme)
+    result = airbed.load(tmp_path)
+    same(result.effective_sum_rate(0.5), (1 - 14 / 3 * spent / 560) * result.sum_rate_curve)
+    same(result.effective_sum_rate(0.5)[-1], figures["effective_sum_rate"])
+    assert result.state is None and result.data_ser is None
+    with pytest.raises(airbed.BadInput, match="frames"):
+        result.effective_sum_rate(0)
+
+
+def test_plot_draws_the_curve_and_the_fault(finished):
+    result, ax = airbed.load(finished), Figure().subplots()
+    assert result.plot(ax, c="red", label="mine") is ax
+    curve, fault = ax.lines
+    same(curve.get_ydata(), result.sum_rate_curve)
+    assert (curve.get_color(), curve.get_label(), fault.get_xdata()[0]) == ("red", "mine", 4)
+    assert ax.get_ylabel() == "Sum rate (bps/Hz)"
+
+
+def test_exports_read_back_exactly(finished, tmp_path):
+    result = airbed.load(finished)
+    support.airbed("export", finished, "out/é 1.MAT", cwd=tmp_path)
+    mat = loadmat(tmp_path / "out/é 1.MAT")
+    np.testing.assert_array_equal(mat["rates"], result.rates)
+    np.testing.assert_array_equal(mat["H"], result.state.H)
+    assert mat["last_iteration"].dtype == float
+    assert json.loads(mat["summary_json"][0]) == result.summary
+    assert tomllib.loads(mat["scenario_toml"][0])["run"]["seed"] == 7
+
+    table = np.genfromtxt(result.to_csv(tmp_path / "rates.csv"), delimiter=",", names=True, dtype=None)
+    assert len(table) == result.rates.size
+    np.testing.assert_array_equal(
+        result.rates[table["drop"], table["iteration"], table["ue"]], table["rate_bps_hz"]
+    )
+    assert ".mat or .csv" in support.airbed("export", finished, "a.xlsx", cwd=tmp_path, status=2).stderr
+
+
+def test_an_interrupted_run_gives_its_finished_drops(tmp_path):
+    ready, expected = job(drops=12), rates_of(drops=12)
+    with RunFolder.create(ready, tmp_path) as folder:
+        with pytest.raises(airbed.BadInput, match="no finished drop"):
+            airbed.load(tmp_path)
+        add_batch(folder, ready, range(10, 12))
+        killed = airbed.load(tmp_path)
+        folder.finish("Interrupted.")
+        failed = airbed.load(tmp_path)
+        assert "Drop 0, which has not finished" in write_report(tmp_path).read_text()
+        add_batch(folder, ready, range(2, 3))
+        killed_after_resuming = airbed.load(tmp_path)
+    for result, drops in ((killed, [10, 11]), (failed, [10, 11]), (killed_after_resuming, [2, 10, 11])):
+        assert (result.status, list(result.drop)) == ("failed", drops)
+        assert result.summary["drops_finished"] == len(drops)
+        same(result.rates, expected[drops])
+    assert failed.summary["error"] == "Interrupted."
+    assert "3 of 12 drops" in write_report(tmp_path).read_text()
+
+
+def test_loading_needs_neither_the_scheme_nor_the_channel_file(copy, finished):
+    text = (copy / "scenario.toml").read_text().replace('"ota"', '"gone.py"')
+    (copy / "scenario.toml").write_text(text.replace("[channel]", '[channel]\nfile = "gone.npz"'))
+    same(airbed.load(copy).rates, support.rates(finished))
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("summary.json", b'{"format": 2}', "later release"),
+        ("scenario.toml", b"format = 2", "later release"),
+        ("summary.json", b"[]", "summary.json is damaged"),
+        ("summary.json", b'{"format": 1, "status": "ok"}', "summary.json is damaged"),
+        ("results.npz", b"PK\x03\x04", "results.npz is damaged"),
+        ("results.npz", None, "Cannot read .*results.npz"),
+        ("scenario.toml", None, "is no run folder"),
+    ],
+)
+def test_a_folder_that_cannot_be_read_is_refused_by_name(copy, name, content, message):
+    (copy / name).write_bytes(content) if content else (copy / name).unlink()
+    with pytest.raises(airbed.BadInput, match=message):
+        airbed.load(copy)
