@@ -14,17 +14,23 @@ import tempfile
 import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from datetime import date, time
 from pathlib import Path
-from typing import IO, Any, SupportsIndex
+from typing import IO, Any, Literal, SupportsIndex
 
 import numpy as np
 
 from airbed.config.scenario import SECTIONS, Scenario
 from airbed.results.result import AnyPath, Result, load
 from airlink.errors import BadInput, RunFailed
-from airlink.system import start_python
+from airlink.system import how_it_ended, start_python
+from airlink.values import to_plain
 
 _POLL_S = 0.05
+_HINTS = {
+    "channel.file": " Save channels with numpy.save, and give the path.",
+    "training.scheme": " Give its file. In a notebook, begin its cell with %%writefile mine.py.",
+}
 _GRACE_S = 30  # for an interrupted child to stop its nodes and write what has finished
 
 
@@ -36,13 +42,15 @@ def run(
     ues: SupportsIndex | None = None,
     drops: SupportsIndex | None = None,
     iterations: SupportsIndex | None = None,
-    seed: SupportsIndex | None = None,
+    seed: SupportsIndex | Literal["random"] | None = None,
     settings: Mapping[str, object] | None = None,
     backend: str | None = None,
     batch: SupportsIndex | None = None,
     faults: str | Iterable[str] | None = None,
     record: bool | None = None,
     save_state: bool | None = None,
+    audit: bool = False,
+    fair: bool = False,
     out: AnyPath | None = None,
     progress: bool = False,
 ) -> Result:
@@ -51,6 +59,7 @@ def run(
     `scenario` is a TOML file or a Scenario; by default, the paper's set-up. `settings` sets any key
     over it, as in {"training.step": 0.2}, and the named arguments go over both. `faults` adds specs
     such as "kill:bs-7@20". The run is written to `out`, or else to runs/<time>.
+    With `audit` or `fair`, the verdicts are in `Result.audit`.
 
     Raises BadInput before anything starts, and RunFailed if the run cannot finish.
 
@@ -82,6 +91,8 @@ def run(
         "faults": specs,
         "out": _path("out", out),
         "progress": bool(progress),
+        "audit": bool(audit),
+        "fair": bool(fair),
     }
     answer = _ask_child(request)
     if "error" in answer:
@@ -89,6 +100,12 @@ def run(
     result = load(answer["folder"])
     for warning in () if progress else result.summary["warnings"]:  # the progress shows them itself
         warnings.warn(warning, stacklevel=2)
+    verdicts = result.audit or {}
+    for name in ("passed", "fair") if fair else ("passed",) if audit else ():
+        if not verdicts[name]:
+            warnings.warn(
+                f"The audit's verdict `{name}` is false. {' '.join(verdicts['reasons'][name])}", stacklevel=2
+            )
     return result
 
 
@@ -111,11 +128,13 @@ def _plain(key: str, value: object) -> Any:
         return os.fsdecode(value)
     if isinstance(value, str | int | float | None):
         return value
+    if isinstance(value, date | time):
+        return to_plain(value)
     if isinstance(value, Mapping):
         return {str(name): _plain(key, item) for name, item in value.items()}
     if isinstance(value, Iterable) and not isinstance(value, bytes):
         return [_plain(key, item) for item in value]
-    hint = " Save channels with numpy.save, and give the path." * (key == "channel.file")
+    hint = _HINTS.get(key, "")
     raise BadInput(f"{key} cannot hold a value of type {type(value).__name__}.{hint}")
 
 
@@ -152,9 +171,7 @@ def _ask_child(request: dict[str, Any]) -> dict[str, Any]:
         answer.seek(0)
         with suppress(ValueError):
             return dict(json.load(answer))
-    status = child.returncode
-    how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
-    raise RunFailed(f"The run's process {how}.")
+    raise RunFailed(f"The run's process {how_it_ended(child.returncode)}.")
 
 
 def _relay(child: "subprocess.Popen[bytes]", output: IO[bytes]) -> None:

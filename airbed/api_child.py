@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from airlink.errors import AirbedError, BadInput
+from airlink.values import from_plain
 
 _WATCH_S = 0.2
 
@@ -28,11 +29,15 @@ def main() -> None:
     threading.Thread(target=_follow, args=(caller, grace_s), daemon=True).start()
     answer: dict[str, Any]
     try:
-        answer = {"folder": str(_run(json.load(sys.stdin.buffer)))}
+        answer = {"folder": str(_run(json.load(sys.stdin.buffer, object_hook=_dates)))}
     except (AirbedError, KeyboardInterrupt) as error:
         answer = {"error": str(error) or "Interrupted.", "bad_input": isinstance(error, BadInput)}
     with os.fdopen(answer_fd, "w") as file:
         json.dump(answer, file)
+
+
+def _dates(table: dict[str, Any]) -> Any:
+    return from_plain(table) if list(table) in (["$datetime"], ["$date"], ["$time"]) else table
 
 
 def _run(request: dict[str, Any]) -> Path:
@@ -41,7 +46,9 @@ def _run(request: dict[str, Any]) -> Path:
 
     file, out = (request[key] and Path(request[key]) for key in ("scenario", "out"))
     scenario = load_scenario(file, request["settings"], request["faults"])
-    wishes = lifecycle.Request(out=out, quiet=not request["progress"], table=False)
+    wishes = lifecycle.Request(
+        out=out, quiet=not request["progress"], table=False, audit=request["audit"], fair=request["fair"]
+    )
     return lifecycle.run(scenario, wishes).folder.path.resolve()
 
 

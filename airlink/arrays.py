@@ -1,6 +1,6 @@
 """Array types, and the few operations that every side needs. The leading axis is always the drop."""
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,8 +28,13 @@ def energy(X: Complex) -> Real:
     return row_energy(X.reshape(*X.shape[:-2], -1))
 
 
-def ratio(top: Real | float, bottom: Real, otherwise: float = 0.0) -> Real:
-    """top / bottom where bottom is positive, and `otherwise` where it is not."""
-    out = np.full(np.broadcast(top, bottom).shape, otherwise)
-    np.divide(top, bottom, out=out, where=bottom > 0)
+@overload
+def ratio(top: Real | float, bottom: Real | float, otherwise: float = 0.0) -> Real: ...
+@overload
+def ratio(top: Complex | complex, bottom: Complex | Real | complex, otherwise: float = 0.0) -> Complex: ...
+def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Any:
+    """top / bottom, and `otherwise` where a real bottom is not positive, or a complex one is 0."""
+    top, bottom = np.asarray(top), np.asarray(bottom)
+    out = np.full(np.broadcast(top, bottom).shape, otherwise, np.result_type(top, bottom, np.float64))
+    np.divide(top, bottom, out=out, where=bottom != 0 if bottom.dtype.kind == "c" else bottom > 0)
     return out

@@ -17,6 +17,7 @@ import numpy as np
 
 from airlink import control, messages
 from airlink.arrays import Complex, Flags, Octets, Real
+from airlink.values import from_plain, to_plain
 from airlink.version import PROTOCOL
 
 MAX_FRAME_BYTES = 256 << 20
@@ -100,6 +101,13 @@ def _exactly(kind: type) -> Convert:
     return read
 
 
+def _toml_value(value: Any) -> Any:
+    try:
+        return from_plain(value)
+    except ValueError as error:
+        raise Malformed(f"not an option's value: {error}") from None
+
+
 def _one_of(kind: type[StrEnum]) -> Convert:
     def read(value: Any) -> Any:
         try:
@@ -113,6 +121,8 @@ def _one_of(kind: type[StrEnum]) -> Convert:
 @cache
 def _converters(annotation: Any) -> tuple[Convert, Convert]:
     """The writer and the reader of one annotated type."""
+    if annotation is Any:
+        return to_plain, _toml_value
     if annotation in _DTYPES:
         return _array(_DTYPES[annotation])
     if isinstance(annotation, type) and is_dataclass(annotation):

@@ -22,6 +22,7 @@ class Description:
     bs_antennas: int
     ue_antennas: int
     mean_gain: float  # E[Σ_b δ_bk] over the file
+    digest: str = ""  # of the file's bytes, so that a run is not resumed on other channels
 
 
 @dataclass(slots=True)
@@ -54,6 +55,9 @@ class Finish:
 @dataclass(slots=True)
 class Done:
     """The answer to Configure, Suspend, Begin and Finish."""
+
+    # After Begin: picked_bs and picked_ues [drop, node], where nodes are picked from a channel file.
+    picked: dict[str, Real] = field(default_factory=dict)
 
 
 @dataclass(slots=True)

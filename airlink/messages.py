@@ -7,6 +7,8 @@ from airlink.settings import PublicSettings
 
 DOWNLINK, UPLINK, FEEDBACK, BACKHAUL = "downlink", "uplink", "feedback", "backhaul"
 DATA, DATA_REPORT = "data", "data-report"
+MOST_PHASES = 1024  # of a scheme
+MOST_TRACE_BYTES = 64 << 10  # that one node traces for one drop in one iteration
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +56,25 @@ class Parcel:
 
 
 @dataclass(slots=True)
+class Statistics:
+    """What a node knows of a batch's set-ups. It comes with the node's first order in the batch."""
+
+    pilot: Real  # [drop, ue]: each UE's pilot, a whole number; public
+    R: Complex | None = None  # [drop, ue, M, M]: for a BS, the covariance of each of its own links
+    serves: Flags | None = None  # [drop, ue]: for a BS, its own cluster
+
+
+@dataclass(slots=True)
+class Trace:
+    """A node's inner value [drop, …] in one iteration. It goes one way, to the run folder."""
+
+    name: str
+    iteration: int
+    real: Real | None = None
+    complex: Complex | None = None
+
+
+@dataclass(slots=True)
 class Hello:
     """Asks to join. Sent again while idle, to learn whether the air is still there."""
 
@@ -86,6 +107,7 @@ class Order:
     settled: Flags | None = None
     blocks: tuple[Block, ...] = ()
     parcels: tuple[Parcel, ...] = ()
+    statistics: Statistics | None = None
 
 
 @dataclass(slots=True)
@@ -97,6 +119,7 @@ class Reply:
     feedback: Complex | None = None  # W or v, for scoring only
     scalars: dict[str, Real] = field(default_factory=dict)
     parcels: tuple[Parcel, ...] = ()
+    traces: tuple[Trace, ...] = ()
 
 
 @dataclass(slots=True)

@@ -14,6 +14,10 @@ def is_node(name: str) -> bool:
     return _NODE.fullmatch(name) is not None
 
 
+def is_trace_name(name: str) -> bool:
+    return 0 < len(name) <= 64 and name.isprintable()
+
+
 def role_of(node: str) -> str:
     return node.partition("-")[0]
 

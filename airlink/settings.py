@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from airlink.channel_file import ChannelFile
 from airlink.names import node_names
 from airlink.states import FaultKind
+from airlink.values import Options
 
 Points = tuple[tuple[float, ...], ...]
 
@@ -28,9 +29,13 @@ class PublicSettings:
     random_start: bool
     weights: tuple[float, ...]
     step: float | None = None
-    options: dict[str, float] = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
     backhaul_bits: int = 0
     data_symbols: int = 0
+    files_digest: str = ""  # of the scheme's data files, if it has any
+    ue_streams: tuple[int, ...] = ()  # empty: one each
+    reuse: bool = False  # UEs share the τ orthogonal pilots
+    statistics: bool = False  # each BS is given the statistics of its own links, and its cluster
 
     @property
     def bs(self) -> int:
@@ -39,6 +44,11 @@ class PublicSettings:
     @property
     def ues(self) -> int:
         return len(self.ue_antennas)
+
+    @property
+    def streams(self) -> tuple[int, ...]:
+        """The number of streams of each UE."""
+        return self.ue_streams or (1,) * self.ues
 
     @property
     def nodes(self) -> list[str]:
@@ -74,6 +84,20 @@ class LinkFault:
     ms: float = 0.0
     jitter_ms: float = 0.0
     stale: int = 0
+    independent: bool = False  # its losses and jitter are drawn afresh for each drop
+
+
+@dataclass(frozen=True)
+class Radio:
+    """The standard deviations of the transmit chains' errors, and their distortion. Zero is ideal."""
+
+    bs_gain_error_db: float = 0.0
+    bs_phase_error_deg: float = 0.0
+    bs_phase_offset_deg: float = 0.0
+    drift_deg: float = 0.0
+    ue_gain_error_db: float = 0.0
+    ue_phase_error_deg: float = 0.0
+    evm_db: float | None = None
 
 
 @dataclass(frozen=True)
@@ -92,6 +116,10 @@ class AirSettings:
     timeout_s: float
     largest_frame: int  # in bytes, that a node may send
     faults: tuple[LinkFault, ...] = ()
+    radio: Radio | None = None  # None is ideal
+    realisations: int = 1  # this many drops in a row share a set-up
+    enforce_power: bool = False  # scale down what is over its limit
+    seed_drawn: bool = False  # Airbed drew the seed for this run
 
 
 @dataclass(frozen=True)
@@ -102,3 +130,5 @@ class Storage:
     recording: str | None = None  # the file's name in <folder>/recording
     save_state: bool = False
     scheme_source: str = ""  # kept in the recording, for the replay
+    scheme_files: dict[str, bytes] = field(default_factory=dict)  # likewise
+    trace_shape: tuple[int, ...] = ()  # the run's drops and rows of iterations, which size its traces

@@ -27,6 +27,7 @@ def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Po
     """
     path = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = {**_KEEP_HEAP, **os.environ, **ONE_THREAD, "PYTHONPATH": os.pathsep.join(path)}
+    environment.pop("AIRBED_SEED", None)  # Compose gives it to the orchestrator, and it is for no child
     mask = signal.pthread_sigmask(
         signal.SIG_BLOCK, () if options.get("start_new_session") else [signal.SIGINT]
     )
@@ -34,6 +35,15 @@ def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Po
         return subprocess.Popen([sys.executable, "-P", "-m", module, *arguments], env=environment, **options)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def how_it_ended(status: int) -> str:
+    """A process's end in words, from its exit status, or from minus the signal that ended it."""
+    if status >= 0:
+        return f"exited with status {status}"
+    name = next((known.name for known in signal.Signals if known == -status), "unnamed")
+    hint = ", perhaps for lack of memory" if -status == signal.SIGKILL else ""
+    return f"was killed by signal {-status} ({name}){hint}"
 
 
 def die_with_parent() -> None:

@@ -31,6 +31,7 @@ from channel_server.batch import Batch
 from channel_server.inboxes import Inboxes
 from channel_server.incidents import IncidentLog
 from channel_server.link_faults import TX, LinkFaults
+from channel_server.traces import TraceStore
 from channel_server.validation import Refused, ReplyValidator
 
 Send = Callable[[str, object], None]
@@ -60,6 +61,7 @@ class Air:
         # A node has at most one unanswered order, so one that stops reading takes no more memory.
         self.owed: dict[str, tuple[Order, float]] = {}
         self._batch: Batch | None = None
+        self._traces: TraceStore | None = None
         self._phase: _Phase | None = None
         self._admitting: tuple[Admit, float] | None = None
         self.recorder: Recorder | None = None
@@ -110,6 +112,8 @@ class Air:
         elif isinstance(message, End) and self._batch:
             if self._storage and self._storage.save_state:
                 self._batch.save_state(Path(self._storage.folder))
+            if self._storage and self._traces:
+                self._traces.save(Path(self._storage.folder))
             self._send(ORCHESTRATOR, self.recorder.seal() if self.recorder else RecordingDigest())
         else:
             self._send(ORCHESTRATOR, Failure(f"The air cannot take {type(message).__name__} now."))
@@ -165,6 +169,8 @@ class Air:
                 self._expire(phase, now)
                 phase.closed, hold_s = self._batch.close(phase.request, phase.replies, phase.lost)
                 phase.hold_until = now + hold_s
+                if self._traces and self.world.tolerance and phase.closed.settled is not None:
+                    self._traces.settle(phase.closed.settled, phase.request.slot.iteration)
             if now >= phase.hold_until:
                 closed, self._phase = phase.closed, None
                 closed.ms, closed.slowest = (now - phase.opened_at) * 1000, phase.slowest
@@ -207,6 +213,8 @@ class Air:
             Inboxes(self._faults, self._incidents, self.listens),
             self._incidents,
         )
+        if self._storage and self._storage.trace_shape:
+            self._traces = TraceStore(drops, self._storage.trace_shape)
         if self.recorder and self.world.file:
             for H in self._batch.medium.H:
                 self.recorder.note(Entry(True, AIR, encode(Channel(H))))
@@ -252,6 +260,9 @@ class Air:
             self._incidents.refuse_transmission(node, str(why))
             return
         phase.replies[node] = reply
+        if self._traces:
+            for trace in reply.traces:
+                self._traces.note(node, trace)
         if self.world.faults and phase.request.kind != FEEDBACK and (reply.X is not None or reply.parcels):
             lost, hold_s, _ = self._faults.effect(node, reply.slot, TX)
             arrival, deadline = now + hold_s, phase.opened_at + self.world.deadline_s

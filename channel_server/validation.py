@@ -5,12 +5,11 @@ import numpy as np
 from airlink import parcels
 from airlink.arrays import Real
 from airlink.control import Open
-from airlink.messages import BACKHAUL, DOWNLINK, FEEDBACK, UPLINK, Reply
+from airlink.messages import BACKHAUL, DOWNLINK, FEEDBACK, MOST_PHASES, UPLINK, Reply
 from airlink.names import UE, role_of
 from airlink.settings import PublicSettings
 
 _LARGEST = 1e60  # any larger energy could overflow at a receiver
-_MOST_SCALARS = 16
 
 
 class Refused(Exception):
@@ -28,8 +27,10 @@ class ReplyValidator:
         if reply.parcels:
             self._check_parcels(node, reply, phase, drops)
         if reply.scalars:
-            if phase.kind != FEEDBACK or len(reply.scalars) > _MOST_SCALARS:
+            if phase.kind != FEEDBACK:
                 raise Refused("scalars outside a feedback phase")
+            if len(reply.scalars) > MOST_PHASES:
+                raise Refused("too many scalars")
             for values in reply.scalars.values():
                 if values.shape != (drops,):
                     raise Refused("wrong shape")

@@ -1,16 +1,22 @@
 """Finding and loading a scheme: a built-in name, an entry point, or the path of a file."""
 
 import hashlib
+import json
 import linecache
 import sys
 import tokenize
 import traceback
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
 from airlink.errors import BadInput, suggest
+from airlink.files import atomic, write_text
+from nodes import data_files
 from nodes.scheme import Scheme
 
 ENTRY_POINTS = "airbed.schemes"
@@ -22,30 +28,63 @@ BUILT_IN = {
 
 @dataclass(frozen=True)
 class Source:
-    """The text of a scheme's one file."""
+    """The text of a scheme's one file, and its data files by name."""
 
     path: str
     text: str
+    files: tuple[tuple[str, bytes], ...] = field(default=(), repr=False)
 
     @property
     def digest(self) -> str:
         return hashlib.sha256(self.text.encode()).hexdigest()
 
+    @cached_property
+    def files_digest(self) -> str:
+        """Empty for a scheme without data files."""
+        listed = [(name, hashlib.sha256(data).hexdigest()) for name, data in sorted(self.files)]
+        return hashlib.sha256(json.dumps(listed).encode()).hexdigest() if listed else ""
+
+    @property
+    def identity(self) -> str:
+        """It changes with the text, and with any data file."""
+        return self.digest + self.files_digest
+
+    @property
+    def built_in(self) -> str | None:
+        """The name of the built-in scheme whose text this is, letter for letter."""
+        return next((name for name in BUILT_IN if find(name).text == self.text), None)
+
+    def with_files(self, names: Iterable[str]) -> "Source":
+        """With the data files that its scheme names, read from beside it."""
+        return replace(self, files=data_files.read(Path(self.path), names))
+
+    def save(self, path: Path) -> None:
+        """Write a copy that loads as this one does."""
+        write_text(path, self.text)
+        for name, data in self.files:
+            with atomic(data_files.folder_of_copy(path) / name) as file:
+                file.write(data)
+
 
 def installed() -> dict[str, Path]:
     """The files of the schemes that other packages have registered."""
     from importlib.metadata import entry_points  # slow to import, and a node seldom needs it
-    from importlib.util import find_spec
 
-    found = {}
-    for point in entry_points(group=ENTRY_POINTS):
-        try:
-            spec = find_spec(point.module)
-        except ImportError:
-            continue
-        if spec and spec.origin and point.name not in BUILT_IN:
-            found[point.name] = Path(spec.origin)
-    return found
+    found = {point.name: _file_of(point.module) for point in entry_points(group=ENTRY_POINTS)}
+    return {name: path for name, path in found.items() if path and name not in BUILT_IN}
+
+
+def _file_of(module: str) -> Path | None:
+    """Found without importing its packages, whose code must not run in an orchestrator."""
+    top, *below = module.split(".")
+    try:
+        spec = find_spec(top)
+    except (ImportError, ValueError):
+        return None
+    for name in below:
+        folders = spec.submodule_search_locations if spec else None
+        spec = PathFinder.find_spec(name, list(folders)) if folders else None
+    return Path(spec.origin) if spec and spec.origin else None
 
 
 def find(reference: str) -> Source:
@@ -66,9 +105,13 @@ def find(reference: str) -> Source:
         raise BadInput(f"Cannot read the scheme {path}. Save it as UTF-8.") from None
 
 
-@lru_cache(maxsize=32)
 def load(source: Source) -> Scheme:
-    """Run the file, and return the Scheme that it defines."""
+    """Run the file, and return the Scheme that it defines. Only a node may do that to a user's file."""
+    return _load(Source(source.path, source.text))
+
+
+@lru_cache(maxsize=32)
+def _load(source: Source) -> Scheme:
     module = ModuleType(f"airbed_scheme_{source.digest[:12]}")
     module.__file__ = source.path
     sys.modules[module.__name__] = module
@@ -87,4 +130,7 @@ def load(source: Source) -> Scheme:
 def describe(error: BaseException) -> str:
     """The traceback of an error in a scheme, without the frame that caught it."""
     below = error.__traceback__.tb_next if error.__traceback__ else None
-    return "".join(traceback.format_exception(type(error), error, below)).rstrip()
+    text = "".join(traceback.format_exception(type(error), error, below)).rstrip()
+    if type(error).__name__ == "BdbQuit":
+        text += "\nTo stop at breakpoint(), run in a terminal with --backend memory --workers 1."
+    return text

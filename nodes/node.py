@@ -12,35 +12,50 @@ import numpy as np
 from airlink import parcels
 from airlink.arrays import Complex, Real, herm, ratio, row_energy
 from airlink.messages import DATA, DATA_REPORT, DOWNLINK, FEEDBACK, UPLINK, Failure, Order, Reply, Welcome
-from airlink.names import BS, UE, index_of, role_of
+from airlink.names import BS, CPU, UE, index_of, role_of
 from nodes.catalogue import describe
+from nodes.context import Context
+from nodes.outputs import SchemeError, checked
 from nodes.pilots import qpsk
 from nodes.scheme import BaseStation, CentralUnit, Heard, Phase, Scheme, UserEquipment
 
 
 class Node:
-    def __init__(self, name: str, welcome: Welcome, scheme: Scheme) -> None:
-        self._name, self._welcome, self._scheme = name, welcome, scheme
+    def __init__(
+        self, name: str, welcome: Welcome, scheme: Scheme, files: Mapping[str, bytes] | None = None
+    ) -> None:
+        self._name, self._welcome, self._scheme, self._files = name, welcome, scheme, files or {}
         self._role: _Role | None = None
         self._last: Reply | None = None
 
     def obey(self, order: Order) -> Reply | Failure:
         if self._last is not None and self._last.slot == order.slot:
             return self._last  # repeated after a reconnection
+        if self._role is None or self._role.drops.start != order.slot.drop:
+            self._role = self._begin(order)
+        role = self._role
+        role.context.iteration, role.method = order.slot.iteration, ""
         try:
-            if self._role is None or self._role.drops.start != order.slot.drop:
-                kind = {BS: _Station, UE: _Terminal}.get(role_of(self._name), _Centre)
-                drops = range(order.slot.drop, order.slot.drop + order.drops)
-                self._role = kind(self._welcome, self._scheme, index_of(self._name), drops)
-            self._last = self._role.obey(order)
+            self._last = role.obey(order)
+        except SchemeError as error:
+            return Failure(f"{self._name} failed in {role.place(order)}: {error}")
         except (Exception, SystemExit) as error:
-            return Failure(f"{self._name} failed in {order.slot}:\n{describe(error)}")
+            return Failure(f"{self._name} failed in {role.place(order)}:\n{describe(error)}")
+        self._last.traces = role.context.take_traces()
         return self._last
+
+    def _begin(self, order: Order) -> "_Role":
+        kind = {BS: _Station, UE: _Terminal}.get(role_of(self._name), _Centre)
+        drops = range(order.slot.drop, order.slot.drop + order.drops)
+        context = Context.of(self._welcome, drops)
+        context.files, context.statistics = self._files, order.statistics
+        return kind(context, self._scheme, index_of(self._name), drops)
 
 
 class _Role:
-    def __init__(self, welcome: Welcome, scheme: Scheme, index: int, drops: range) -> None:
-        self.welcome, self.scheme, self.index, self.drops = welcome, scheme, index, drops
+    def __init__(self, context: Context, scheme: Scheme, index: int, drops: range) -> None:
+        self.context, self.scheme, self.index, self.drops = context, scheme, index, drops
+        self.method = ""  # of the scheme, while one runs that belongs to no phase
         self._heard = Heard(-1)
         self._shown: Complex | None = None
         self._final: dict[int, Complex] = {}
@@ -48,25 +63,48 @@ class _Role:
     def obey(self, order: Order) -> Reply:
         raise NotImplementedError
 
+    def place(self, order: Order) -> str:
+        """Where in the schedule this node is, for an error."""
+        return f"iteration {self.context.iteration}, {self.method}" if self.method else str(order.slot)
+
     def _hear(self, order: Order, iteration: int) -> Heard:
-        """What has arrived for this iteration. Anything from another is discarded."""
+        """What has arrived for this iteration. Anything from another is discarded.
+
+        The arrays are copies, so that a scheme may edit them on every back end.
+        """
         if self._heard.iteration != iteration:
             self._heard = Heard(iteration)
         heard = self._heard
         for block in order.blocks:
             if block.iteration == iteration:
-                heard.Y[block.phase] = block.Y
+                heard.Y[block.phase] = block.Y.copy()
                 if block.beta is not None:
-                    heard.beta[block.phase] = block.beta[:, None, None]
+                    heard.beta[block.phase] = block.beta[:, None, None].copy()
         for parcel in order.parcels:
             if parcel.iteration == iteration:
-                heard.backhaul.setdefault(parcel.phase, {})[parcel.peer] = parcels.unwrap(parcel)
+                heard.backhaul.setdefault(parcel.phase, {})[parcel.peer] = parcels.unwrap(parcel).copy()
         return heard
 
     def _post(self, order: Order, arrays: Mapping[str, Complex]) -> Reply:
-        bits = self.welcome.setup.backhaul_bits
-        sent = tuple(parcels.wrap(str(peer), order.slot, array, bits) for peer, array in arrays.items())
-        return Reply(order.slot, parcels=sent)
+        setup, sent = self.context.setup, []
+        if not isinstance(arrays, Mapping):
+            raise SchemeError(
+                'backhaul() must return arrays by the name of their receiver, as in {"cpu": array}.'
+            )
+        for peer, array in arrays.items():
+            if peer not in self._wired:
+                raise SchemeError(
+                    f"backhaul() sends to {peer!r}, which is neither another BS nor this scheme's CPU."
+                )
+            shape = (len(self.drops), *np.shape(array)[1:])
+            array = checked(f"What backhaul() sends to {peer}", array, shape, "[drop, …]")
+            sent.append(parcels.wrap(peer, order.slot, array, setup.backhaul_bits))
+        return Reply(order.slot, parcels=tuple(sent))
+
+    @cached_property
+    def _wired(self) -> set[str]:
+        own = f"{BS}-{self.index}" if isinstance(self, _Station) else CPU
+        return {node for node in self.context.setup.nodes if role_of(node) != UE} - {own}
 
     def _keep_settled(self, order: Order) -> None:
         """Remember the W or v with which each drop settled, for the data phase."""
@@ -76,8 +114,8 @@ class _Role:
                     self._final[int(drop)] = self._shown[drop].copy()
 
     def _show(self, array: Complex, final: bool = False) -> Complex:
-        """A copy of W or v for scoring: the present one, or the `final` one of each drop."""
-        self._shown = np.array(array, np.complex128)
+        """W or v for scoring: the present one, which is a copy already, or the `final` one of each drop."""
+        self._shown = array
         if final:
             for drop, kept in self._final.items():
                 self._shown[drop] = kept
@@ -88,29 +126,38 @@ def _has_uplinks(heard: Heard, phases: tuple[Phase, ...]) -> bool:
     return all(phase.name in heard.Y for phase in phases if phase.kind == UPLINK)
 
 
-def _block(X: Complex) -> Complex:
-    return np.ascontiguousarray(X, np.complex128)
-
-
 class _Station(_Role):
     @cached_property
     def bs(self) -> BaseStation:
-        return self.scheme.bs(self.welcome, self.index, self.drops)
+        return self.scheme.bs(self.context, self.index, self.drops)
+
+    def _W(self) -> Complex:
+        setup = self.context.setup
+        shape = (len(self.drops), setup.bs_antennas[self.index], sum(setup.streams))
+        return checked("W", self.bs.W, shape, "[drop, BS antenna, UE or stream]")
+
+    def _learn(self, order: Order) -> None:
+        """Before a DL: call `start` or `update` on what came in the iteration before."""
+        iteration, scheme = order.slot.iteration, self.scheme
+        heard = self._hear(order, max(iteration - 1, 0))
+        self.context.iteration, self.method = heard.iteration, "update()" if iteration else "start()"
+        if _has_uplinks(heard, scheme.iteration if iteration else scheme.start):
+            (self.bs.update if iteration else self.bs.start)(heard)
+        self._W()  # a W that is wrong now is that method's doing
+        self.context.iteration, self.method = iteration, ""
 
     def obey(self, order: Order) -> Reply:
         slot, scheme, bs = order.slot, self.scheme, self.bs
         self._keep_settled(order)
         if slot.phase == DATA:
-            W = self._show(bs.W, final=True)
-            symbols = qpsk(self.welcome.shared_key, self.drops, range(bs.setup.ues), bs.setup.data_symbols)
+            W = self._show(self._W(), final=True)
+            symbols = qpsk(self.context.shared_key, self.drops, range(bs.setup.ues), bs.setup.data_symbols)
             return Reply(slot, W @ symbols, W)
         if order.kind == DOWNLINK:
-            heard = self._hear(order, max(slot.iteration - 1, 0))
-            if slot.iteration == 0 and _has_uplinks(heard, scheme.start):
-                bs.start(heard)
-            elif slot.iteration > 0 and _has_uplinks(heard, scheme.iteration):
-                bs.update(heard)
-            return Reply(slot, _block(bs.downlink()), self._show(bs.W))
+            self._learn(order)
+            shape = (len(self.drops), bs.setup.bs_antennas[self.index], bs.setup.pilot_length)
+            X = checked("The block from downlink()", bs.downlink(), shape, "[drop, BS antenna, τ]")
+            return Reply(slot, X, self._show(self._W()))
         heard = self._hear(order, slot.iteration)
         phases = scheme.start if any(p.name == slot.phase for p in scheme.start) else scheme.iteration
         earlier = phases[: [p.name for p in phases].index(slot.phase)]
@@ -122,36 +169,57 @@ class _Terminal(_Role):
 
     @cached_property
     def ue(self) -> UserEquipment:
-        return self.scheme.ue(self.welcome, self.index, self.drops)
+        return self.scheme.ue(self.context, self.index, self.drops)
+
+    def _v(self) -> Complex:
+        setup = self.context.setup
+        shape = (len(self.drops), setup.ue_antennas[self.index], setup.streams[self.index])
+        return checked("v", self.ue.v, shape, "[drop, UE antenna, stream]")
+
+    def _block(self, method: str, X: object) -> Complex:
+        setup = self.context.setup
+        shape = (len(self.drops), setup.ue_antennas[self.index], setup.pilot_length)
+        return checked(f"The block from {method}()", X, shape, "[drop, UE antenna, τ]")
+
+    def _report(self) -> dict[str, Real]:
+        phases = tuple(phase.name for phase in self.scheme.iteration if phase.kind == UPLINK)
+        scalars = {}
+        for name, given in self.ue.report(phases).items():
+            what = f"The power that report() gives for {name!r}"
+            scalars[name] = checked(what, given, (len(self.drops),), "[drop]", float)
+            if (scalars[name] < 0).any():
+                raise SchemeError(f"{what} is negative.")
+        return scalars
 
     def obey(self, order: Order) -> Reply:
         slot, ue = order.slot, self.ue
         self._keep_settled(order)
         blocks = {block.phase: block.Y for block in order.blocks if block.iteration == slot.iteration}
         if slot.phase == DATA_REPORT:
-            v = self._show(ue.v, final=True)
+            v = self._show(self._v(), final=True)
             return Reply(slot, None, v, self._measure(v, blocks[DATA]) if DATA in blocks else {})
         if "dl" in blocks:
-            ue.learn(blocks["dl"], slot.iteration)
+            self.method = "learn()"
+            ue.learn(blocks["dl"].copy(), slot.iteration)
+            self.method = ""
             self._learnt_in = slot.iteration
 
         reply = Reply(slot)
         if any(phase.name == slot.phase for phase in self.scheme.start):
-            reply.X = _block(ue.sounding(slot.phase))
+            reply.X = self._block("sounding", ue.sounding(slot.phase))
         elif self._learnt_in == slot.iteration and order.kind == FEEDBACK:
-            phases = tuple(phase.name for phase in self.scheme.iteration if phase.kind == UPLINK)
-            reply.scalars = {name: np.array(x, np.float64) for name, x in ue.report(phases).items()}
+            reply.scalars = self._report()
         elif self._learnt_in == slot.iteration:
-            beta = {name: x[:, None, None] for name, x in order.beta.items()}
-            reply.X = _block(ue.uplink(slot.phase, beta))
+            beta = {name: x[:, None, None].copy() for name, x in order.beta.items()}
+            reply.X = self._block("uplink", ue.uplink(slot.phase, beta))
         if order.feedback:
-            reply.feedback = self._show(ue.v)
+            reply.feedback = self._show(self._v())
         return reply
 
     def _measure(self, v: Complex, Y: Complex) -> dict[str, Real]:
         """SINR and symbol error rate, against the known symbols and after a one-tap equaliser."""
         length = Y.shape[-1]
-        sent = qpsk(self.welcome.shared_key, self.drops, range(self.index, self.index + 1), length)[:, 0]
+        sent = qpsk(self.context.shared_key, self.drops, range(self.index, self.index + 1), length)[:, 0]
         y = (herm(v) @ Y)[:, 0]
         gain = np.vecdot(sent, y)[:, None] / length
         sinr = ratio(np.abs(gain[:, 0]) ** 2, row_energy(y - gain * sent) / (length - 1))
@@ -164,7 +232,7 @@ class _Centre(_Role):
     @cached_property
     def cpu(self) -> CentralUnit:
         assert self.scheme.cpu is not None
-        return self.scheme.cpu(self.welcome, self.index, self.drops)
+        return self.scheme.cpu(self.context, self.index, self.drops)
 
     def obey(self, order: Order) -> Reply:
         return self._post(order, self.cpu.backhaul(order.slot.phase, self._hear(order, order.slot.iteration)))

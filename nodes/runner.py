@@ -46,7 +46,9 @@ class _Runner:
         while True:
             message = connection.receive(_BEAT_S / 5 if cut_off else _BEAT_S)
             if isinstance(message, Order) and self._node:
-                connection.send(self._node.obey(message))
+                reply = self._node.obey(message)
+                sys.stdout.flush()  # what a scheme has printed must survive a kill
+                connection.send(reply)
             elif isinstance(message, Welcome):
                 self._join(message)
             elif isinstance(message, Hangup):
@@ -75,7 +77,13 @@ class _Runner:
             source = self._source or catalogue.find(welcome.setup.scheme)
             if source.digest != welcome.setup.scheme_digest:
                 raise BadInput(f"Its copy of the scheme {welcome.setup.scheme} differs from the run's.")
-            self._node = Node(self._name, welcome, catalogue.load(source))
+            scheme = catalogue.load(source)
+            source = source.with_files(scheme.files)
+            if source.files_digest != welcome.setup.files_digest:
+                raise BadInput(
+                    f"Its copy of the data files of {welcome.setup.scheme} differs from the run's."
+                )
+            self._node = Node(self._name, welcome, scheme, dict(source.files))
         except BadInput as error:
             self._connection.send(Failure(f"{self._name} cannot run the scheme. {error}"))
             raise

@@ -6,13 +6,17 @@ Every array has a leading axis of drops, written D below. docs/schemes.md walks 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from airlink.arrays import Complex, Real, energy, herm
 from airlink.entropy import Streams
-from airlink.messages import BACKHAUL, DOWNLINK, UPLINK, Welcome
+from airlink.messages import BACKHAUL, DOWNLINK, MOST_PHASES, UPLINK, Welcome
 from airlink.names import BS, CPU, UE
+from airlink.values import to_plain
+from nodes.context import Context
 from nodes.maths import at_power, combiner
 from nodes.pilots import pilot_book
 
@@ -96,7 +100,7 @@ class _Party:
     """What every node knows. One is made for each batch of drops, and again after a restart."""
 
     def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
-        self._welcome, self._drops = welcome, drops
+        self._welcome, self._drops = Context.of(welcome, drops), drops
         self.setup = welcome.setup
         self.index = index
         self.drops = len(drops)
@@ -116,6 +120,17 @@ class _Party:
     def random(self, shape: tuple[int, ...], label: str | int) -> Complex:
         """CN(0, 1) entries [D, *shape], private to this node and the same for the same label."""
         return Streams(self._welcome.own_key).gaussian(self._drops, shape, label)
+
+    def read(self, name: str) -> bytes:
+        """One of the scheme's `files`. For NumPy's formats, use `np.load(io.BytesIO(self.read(name)))`."""
+        return self._welcome.read(name)
+
+    def trace(self, name: str, array: ArrayLike) -> None:
+        """Keep a real or complex array [D, …] for this iteration, in `Result.traces[node][name]`.
+
+        In `update`, that is the iteration that was heard. A trace reaches no other node.
+        """
+        self._welcome.trace(name, array)
 
     def _pilots(self, per_antenna: bool) -> Complex:
         setup, key = self.setup, self._welcome.shared_key
@@ -150,7 +165,11 @@ class BaseStation(_Party):
         self.W = at_power(W, self.power)
 
     def downlink(self) -> Complex:
-        """The DL block [D, M, τ]: by default W Pᴴ."""
+        """The DL block [D, M, τ]: by default W Pᴴ.
+
+        Overriding it changes what the UEs hear in training, and nothing else. The score and the data
+        phase always use `W`.
+        """
         return self.W @ self._PH
 
     def update(self, heard: Heard) -> None:
@@ -253,10 +272,14 @@ class Scheme:
     cpu: type[CentralUnit] | None = None
     start: tuple[Phase, ...] = (SOUNDING,)
     iteration: tuple[Phase, ...] = (DL, UL1, UL2)
-    options: Mapping[str, float] = field(default_factory=dict)  # defaults of `training.options`
+    options: Mapping[str, Any] = field(default_factory=dict)  # defaults of `training.options`: TOML values
+    files: tuple[str, ...] = ()  # data files beside the scheme, for `read`
     percentile: float | None = None  # each β is ρ_UE over this percentile of the UEs' reports
     antenna_pilots: bool = False  # it needs a pilot per UE antenna
     backhaul_delay: int = 0  # default of `backhaul.delay`
+    streams: bool = False  # it handles several streams per UE
+    reuse: bool = False  # it handles reused pilots
+    statistics: bool = False  # each BS needs the statistics of its own links, with any pilots
 
     def __post_init__(self) -> None:
         phases = (*self.start, *self.iteration)
@@ -265,6 +288,10 @@ class Scheme:
             raise ValueError("`iteration` must begin with DL, and no other phase may be a downlink")
         if len(set(names)) < len(names):
             raise ValueError("phases need distinct names, other than report, data and data-report")
+        if any(
+            (p.kind, p.sender) not in ((DOWNLINK, BS), (UPLINK, UE)) and p.kind != BACKHAUL for p in phases
+        ):
+            raise ValueError("make each phase with `uplink` or `backhaul`")
         senders = (BS, CPU) if self.cpu else (BS,)
         if any(phase.kind == BACKHAUL and phase.sender not in senders for phase in phases):
             raise ValueError("a backhaul phase's sender is 'bs', or 'cpu' if the scheme has a CPU")
@@ -272,3 +299,12 @@ class Scheme:
             raise ValueError("`bs` must subclass BaseStation, and `ue` UserEquipment")
         if self.percentile is not None and not 0 <= self.percentile <= 100:
             raise ValueError("`percentile` must be from 0 to 100")
+        if len(phases) > MOST_PHASES:
+            raise ValueError(f"it has {len(phases)} phases, and the limit is {MOST_PHASES}")
+        if isinstance(self.files, str) or not all(isinstance(name, str) for name in self.files):
+            raise ValueError('`files` must be a tuple of names, such as ("weights.npz",)')
+        for name, default in self.options.items():
+            try:
+                to_plain(default)
+            except ValueError as error:
+                raise ValueError(f"the default of the option {name!r} is wrong: {error}") from None

@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from airlink.arrays import Real
 from airlink.control import (
     Absent,
@@ -19,7 +21,7 @@ from airlink.control import (
 )
 from airlink.errors import RunFailed
 from airlink.messages import DOWNLINK, UPLINK, Slot
-from airlink.names import listing
+from airlink.names import CPU, listing, role_of
 from airlink.settings import Storage
 from airlink.states import FaultKind
 from nodes.scheme import Phase
@@ -43,7 +45,7 @@ class Conductor:
         """Configure the air, and wait until every node has joined."""
         plan, launcher = self._plan, self._launcher
         launcher.ask(Configure(plan.setup, plan.world, storage, settings or {}), Done)
-        if absent := self._admit(tuple(plan.setup.nodes), plan.join_timeout_s):
+        if absent := self._admit(tuple(plan.setup.nodes), plan.join_timeout_s, tell=True):
             raise RunFailed(
                 launcher.failure_of(absent)
                 or f"{listing(absent)} did not join within {plan.join_timeout_s:g} s (run.join_timeout_s)."
@@ -53,7 +55,8 @@ class Conductor:
     def run(self, drops: range) -> BatchResult:
         plan, launcher = self._plan, self._launcher
         tally = Tally(plan, drops)
-        launcher.ask(Begin(drops.start, len(drops)), Done)
+        for name, picked in launcher.ask(Begin(drops.start, len(drops)), Done).picked.items():
+            tally.part.arrays[name] = picked.astype(np.int64)
         for iteration in range(1 if plan.one_shot else plan.schedule.iterations + 1):
             self._inject(drops.start, iteration)
             began = time.perf_counter()
@@ -100,8 +103,36 @@ class Conductor:
             event["sum_rate"] = float(closed.rates.sum()) / len(drops)
         self._observe(event)
         for one in closed.incidents:
-            self._observe({"event": one.what, **where, "node": one.node, "why": one.why, "count": one.count})
+            event = {"event": one.what, **where, "node": one.node, "why": one.why, "count": one.count}
+            if one.what == "lost" and (cause := self._launcher.failure_of((one.node,))):
+                event["cause"] = cause
+            self._observe(event)
+        if closed.incidents:
+            self._check_survivors(phase, closed)
         return closed
+
+    def _check_survivors(self, phase: Phase, closed: PhaseReport) -> None:
+        """A run that has lost all its BSs or all its UEs has failed, unless the faults planned that."""
+        plan, role = self._plan, phase.sender
+        lost = {
+            one.node
+            for one in closed.incidents
+            if one.what == "lost" or (one.what, one.why) == ("miss", "lost")
+        }
+        lost -= {one.node for one in closed.incidents if one.what == "joined"}
+        lost -= {
+            node for fault in plan.faults.faults.values() if isinstance(fault, Freeze) for node in fault.nodes
+        }
+        if role == CPU or not lost:
+            return
+        last = plan.faults.down(plan.schedule.iterations)
+        dead = {node for node, how in self._outages.items() if how is last.get(node) is FaultKind.KILL}
+        left = tuple(node for node in plan.setup.nodes if role_of(node) == role and node not in dead)
+        if left and lost.issuperset(left):
+            cause = self._launcher.failure_of(left) or f"{listing(left)} stopped answering (run.timeout_s)."
+            raise RunFailed(
+                f"Every {role.upper()} is lost in {closed.slot}, and no fault planned that. {cause}"
+            )
 
     def _inject(self, drop: int, iteration: int) -> None:
         """Bring every node into the state that the plan has for this iteration."""
@@ -124,11 +155,14 @@ class Conductor:
             if isinstance(fault, Freeze):
                 launcher.freeze(tuple(node for node in fault.nodes if node not in wanted), fault.ms / 1000)
 
-    def _admit(self, nodes: tuple[str, ...], wait_s: float) -> tuple[str, ...]:
+    def _admit(self, nodes: tuple[str, ...], wait_s: float, tell: bool = False) -> tuple[str, ...]:
         """Those that have not joined after `wait_s`, or as soon as one of them has exited."""
         while nodes:
             nodes = self._launcher.ask(Admit(nodes, min(wait_s, _SLICE_S)), Absent).nodes
             wait_s -= _SLICE_S
             if wait_s <= 0 or (nodes and self._launcher.failure_of(nodes)):
                 break
+            if nodes and tell:
+                total = len(self._plan.setup.nodes)
+                self._observe({"event": "joining", "joined": total - len(nodes), "nodes": total})
         return nodes

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from airlink.settings import AirSettings, PublicSettings
 from nodes.catalogue import Source
+from nodes.declaration import Declaration
 from orchestrator.faults import FaultPlan
 from orchestrator.schedule import Schedule
 
@@ -15,12 +16,21 @@ class Plan:
     schedule: Schedule
     faults: FaultPlan
     source: Source
+    scheme: Declaration
     built_in: bool  # whether nodes find the scheme by its name
     join_timeout_s: float
     node_memory: int  # in bytes: the limit for each node, where a launcher can set one
+    scheduler: str | None = None  # these three are the scenario's [run] keys, for a launcher that takes them
+    air_address: str | None = None
+    workers: int | None = None
 
     @property
     def one_shot(self) -> bool:
         """Whether nothing can change after iteration 0, so that its row stands for all."""
         still = self.world.model is None or self.world.model.time_correlation == 1
-        return len(self.schedule.iteration) == 1 and still and not self.faults.faults
+        return (
+            len(self.schedule.iteration) == 1
+            and not self.scheme.iterates
+            and still
+            and not self.faults.faults
+        )

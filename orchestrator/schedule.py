@@ -27,6 +27,7 @@ class Scaling:
 
     fixed: float | None = None
     percentile: float = 100.0
+    step_db: float = 0.0  # a β from reports is rounded down to this grid, unless it is 0
 
     def beta(self, ue_power: float, drops: int, reports: Real | None, reported: Flags | None) -> Real:
         """β [drop] for one uplink phase, from the reports [drop, ue] of the UEs that `reported`."""

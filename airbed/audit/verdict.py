@@ -69,6 +69,11 @@ class Verdict:
     def passed(self) -> bool:
         return not any(check.violations for check in self.checks)
 
+    @property
+    def fair(self) -> bool:
+        """No rule of fairness is checked yet, so none is shown to hold."""
+        return False
+
     def save(self, folder: Path) -> None:
         checks = [
             {

@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,12 +16,14 @@ Bs = Annotated[int | None, Option("--bs", metavar="B", help="Number of BSs.")]
 Ues = Annotated[int | None, Option("--ues", metavar="K", help="Number of UEs.")]
 Drops = Annotated[int | None, Option("--drops", metavar="D", help="Number of independent drops.")]
 Iterations = Annotated[int | None, Option("--iterations", metavar="I", help="Training iterations.")]
-Seed = Annotated[int | None, Option("--seed", metavar="S", help="Fixes every channel and all noise.")]
+Seed = Annotated[
+    str | None, Option("--seed", metavar="S", help="Fixes every channel and all noise. `random` draws one.")
+]
 Sets = Annotated[
     list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Any scenario key. Repeatable.")
 ]
 BackendName = Annotated[
-    str | None, Option("--backend", metavar="NAME", help="processes, memory, docker or dask.")
+    str | None, Option("--backend", metavar="NAME", help="processes, memory, docker, dask or cluster.")
 ]
 Batch = Annotated[int | None, Option("--batch", metavar="N", help="Drops per message. It changes no result.")]
 Workers = Annotated[
@@ -32,6 +35,7 @@ Faults = Annotated[
 ]
 Record = Annotated[bool, Option("--record", help="Keep every message, for `airbed audit`.")]
 Audit = Annotated[bool, Option("--audit", help="Record, and audit the run when it ends.")]
+Fair = Annotated[bool, Option("--fair", help="Draw the seed, enforce the limits, round β, and audit.")]
 SaveState = Annotated[bool, Option("--save-state", help="Write H, W and v to state.npz.")]
 Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Default: runs/<time>.")]
 Resume = Annotated[Path | None, Option("--resume", metavar="RUN", help="Complete an interrupted run.")]
@@ -44,6 +48,9 @@ def settings(sets: list[str] | None, **flags: Any) -> dict[str, Any]:
     from airbed.config.scenario_io import parse_settings
 
     given = {name: value for name, value in flags.items() if value is not None and value is not False}
+    if isinstance(seed := given.get("seed"), str):
+        with suppress(ValueError):
+            given["seed"] = int(seed)
     return parse_settings(sets or ()) | {
         f"{_KEYS.get(name, 'run')}.{name}": value for name, value in given.items()
     }

@@ -103,6 +103,7 @@ def orchestrate(
     fault: o.Faults = None,
     record: o.Record = False,
     audit: o.Audit = False,
+    fair: o.Fair = False,
     save_state: o.SaveState = False,
     out: o.Out = None,
     resume: o.Resume = None,
@@ -115,7 +116,7 @@ def orchestrate(
     from orchestrator.launchers.remote import Remote
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
-    settings |= o.settings(None, batch=batch, record=record or (audit and not resume), save_state=save_state)
+    settings |= o.settings(None, batch=batch, record=record, save_state=save_state)
     project = os.environ.get(PROJECT_VARIABLE)
     settings |= {"run.backend": "docker" if project else "processes"}
     wanted = scenario_for(scenario, settings, fault, out, resume)
@@ -123,5 +124,7 @@ def orchestrate(
     if project:
         from orchestrator.launchers.containers import Composed
     launcher = Composed(project, *line) if project else Remote(*line)
-    if not lifecycle.run(wanted, lifecycle.Request(out=out, resume=resume, audit=audit), launcher).passed:
+    if not lifecycle.run(
+        wanted, lifecycle.Request(out=out, resume=resume, audit=audit, fair=fair), launcher
+    ).passed:
         raise typer.Exit(1)

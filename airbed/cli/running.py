@@ -1,7 +1,4 @@
-"""`airbed run`, `airbed audit` and `airbed schemes`."""
-
-from pathlib import Path
-from typing import Annotated
+"""`airbed run` and `airbed schemes`."""
 
 import typer
 
@@ -26,6 +23,7 @@ def run(
     fault: o.Faults = None,
     record: o.Record = False,
     audit: o.Audit = False,
+    fair: o.Fair = False,
     save_state: o.SaveState = False,
     out: o.Out = None,
     resume: o.Resume = None,
@@ -36,31 +34,21 @@ def run(
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
-    settings |= o.settings(None, record=record or (audit and not resume), save_state=save_state)
+    settings |= o.settings(None, record=record, save_state=save_state)
     wanted = scenario_for(scenario, settings, fault, out, resume)
-    if not lifecycle.run(wanted, lifecycle.Request(out=out, resume=resume, audit=audit)).passed:
+    if not lifecycle.run(wanted, lifecycle.Request(out=out, resume=resume, audit=audit, fair=fair)).passed:
         raise typer.Exit(1)
-
-
-def audit(folder: Annotated[Path, typer.Argument(metavar="RUN", help="A run made with --record.")]) -> None:
-    """Check that a recorded run was distributed. Exits with 1 on a violation."""
-    from airbed.audit import audit_run
-    from airbed.report import write_report
-
-    verdict = audit_run(folder)
-    verdict.show()
-    write_report(folder)
-    raise typer.Exit(0 if verdict.passed else 1)
 
 
 def schemes() -> None:
     """List the schemes that --scheme takes by name."""
     from nodes import catalogue
+    from nodes.declaration import declare
 
     rows = [("Scheme", "Phases of an iteration", "What it is")]
     for name in (*catalogue.BUILT_IN, *catalogue.installed()):
         try:
-            scheme = catalogue.load(catalogue.find(name))
+            scheme = declare(catalogue.find(name))
             rows.append((name, " ".join(phase.name for phase in scheme.iteration), scheme.summary))
         except BadInput as error:
             rows.append((name, "", f"It fails to load: {str(error).splitlines()[-1]}"))

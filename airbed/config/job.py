@@ -1,24 +1,25 @@
 """From a scenario to a job: every default filled in and every check made, before anything starts."""
 
-import math
 import secrets
 from dataclasses import dataclass, replace
 
-from airbed.config import layout, sizing
+from airbed.config import channel_files, layout, sizing
 from airbed.config.capabilities import Capabilities
+from airbed.config.idle_keys import idle_keys
+from airbed.config.public import public_settings
 from airbed.config.scenario import Scenario
+from airbed.config.schemes import scheme_of
+from airlink.control import Description
 from airlink.entropy import root_key
-from airlink.errors import BadInput, suggest
+from airlink.errors import BadInput
 from airlink.messages import BACKHAUL
 from airlink.settings import AirSettings, PublicSettings
 from channel_server import geometry
 from nodes import catalogue
-from nodes.scheme import Scheme
+from nodes.declaration import Declaration
 from orchestrator import faults
 from orchestrator.plan import Plan
 from orchestrator.schedule import Scaling, Schedule
-
-_PLAUSIBLE_SNR_DB = (-20, 110)
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,13 @@ class Job:
     drops: int
     batch: int
     warnings: tuple[str, ...]
+    channels: Description | None = None  # of the channel file
+    first_drop: int = 0  # a study has those before it already
 
     def batches(self, done: frozenset[int] = frozenset()) -> list[range]:
         """The batches that cover every drop not yet done."""
         batches: list[range] = []
-        for drop in range(self.drops):
+        for drop in range(self.first_drop, self.drops):
             if drop in done:
                 continue
             if batches and batches[-1].stop == drop and len(batches[-1]) < self.batch:
@@ -43,28 +46,24 @@ class Job:
         return batches
 
 
-def watts(dbm: float) -> float:
-    return 10 ** ((dbm - 30) / 10)
-
-
-def make_job(scenario: Scenario, backend: Capabilities, describe: layout.Describer) -> Job:
+def make_job(scenario: Scenario, backend: Capabilities, describe: channel_files.Describer) -> Job:
     """Raises BadInput if the scenario cannot run. `describe` asks an air about a channel file."""
     scenario = scenario.model_copy(deep=True)
-    network, training, run = scenario.network, scenario.training, scenario.run
-    source = catalogue.find(training.scheme)
-    scheme = catalogue.load(source)
+    training, run = scenario.training, scenario.run
+    source, scheme = scheme_of(scenario)
 
-    layout.fit_to_positions(network)
-    if file := layout.channel_file(scenario.channel):
-        found = describe(file)
-        layout.fit_to_file(scenario, found)
-    model = None if file else layout.propagation(network, scenario.channel)
-    run.drops = run.drops or 1
-    run.seed = secrets.randbits(128) if run.seed is None else run.seed
+    layout.fit_to_positions(scenario.network)
+    file = channel_files.channel_file(scenario.channel)
+    if found := describe(file) if file else None:
+        channel_files.fit_to_file(scenario, found)
+    run.drops = run.drops or scenario.channel.realisations
+    layout.check(scenario)
+    model = None if file else layout.propagation(scenario.network, scenario.channel)
+    seed_drawn, run.seed = run.seed is None, secrets.randbits(128) if run.seed is None else run.seed
     run.record = backend.containers if run.record is None else run.record
 
-    setup = _setup(scenario, scheme, source)
-    plan = _fault_plan(scenario, scheme, setup)
+    setup = public_settings(scenario, scheme, source)
+    fault_plan = _fault_plan(scenario, scheme, setup)
     world = AirSettings(
         key=root_key(run.seed),
         gain_db=scenario.channel.gain_db,
@@ -77,68 +76,34 @@ def make_job(scenario: Scenario, backend: Capabilities, describe: layout.Describ
         realtime=run.realtime and backend.own_processes,
         timeout_s=run.timeout_s,
         largest_frame=0,
-        faults=plan.links,
+        faults=fault_plan.links,
+        radio=layout.radio(scenario),
+        realisations=scenario.channel.realisations,
+        enforce_power=training.power_limit == "enforce",
+        seed_drawn=seed_drawn,
     )
-    batch = sizing.choose_batch(setup, world, run, backend, training.iterations)
-    world = replace(world, largest_frame=2 * batch * sizing.frame_bytes(setup, world.backhaul) + (1 << 20))
-
-    gain = (geometry.mean_gain(model) if model else found.mean_gain) * 10 ** (world.gain_db / 10)
-    schedule = Schedule(
-        scheme.start, scheme.iteration, training.iterations, _scaling(scenario, scheme, setup, gain)
+    gain = geometry.mean_gain(model) if model else found.mean_gain if found else 0.0
+    scaling = _scaling(scenario, scheme, setup, gain * 10 ** (world.gain_db / 10))
+    schedule = Schedule(scheme.start, scheme.iteration, training.iterations, scaling)
+    batch = sizing.choose_batch(setup, world, run, backend, schedule)
+    plan = Plan(
+        setup=setup,
+        world=replace(world, largest_frame=sizing.largest_reply(setup, world, schedule, batch)),
+        schedule=schedule,
+        faults=fault_plan,
+        source=source,
+        scheme=scheme,
+        built_in=training.scheme in catalogue.BUILT_IN,
+        join_timeout_s=run.join_timeout_s,
+        node_memory=sizing.node_memory(setup, world, schedule, batch, source),
+        scheduler=run.scheduler,
+        air_address=run.air_address,
+        workers=run.workers,
     )
-    built_in = training.scheme in catalogue.BUILT_IN
-    memory = sizing.node_memory(setup, world, batch)
-    ready = Plan(setup, world, schedule, plan, source, built_in, run.join_timeout_s, memory)
-    return Job(scenario, backend, ready, run.drops, batch, _warnings(scenario, setup, gain))
+    return Job(scenario, backend, plan, run.drops, batch, _warnings(scenario, plan, backend, found), found)
 
 
-def _setup(scenario: Scenario, scheme: Scheme, source: catalogue.Source) -> PublicSettings:
-    network, training = scenario.network, scenario.training
-    K, ue_antennas = network.ues, layout.antennas(network, "ue_antennas", network.ues)
-    tau = training.pilot_length = training.pilot_length or sum(ue_antennas)
-    random_pilots = training.pilots == "random" and training.csi != "perfect"
-    if not random_pilots and tau < (needed := sum(ue_antennas) if scheme.antenna_pilots else K):
-        whom = "UE antennas" if scheme.antenna_pilots else "UEs"
-        other = "" if training.csi == "perfect" else ', or set training.pilots = "random"'
-        raise BadInput(
-            f"training.pilot_length = {tau} is too short for orthogonal pilots for {needed} {whom}. "
-            f"Make it at least {needed}{other}."
-        )
-    if scheme.antenna_pilots and tau < max(ue_antennas):
-        raise BadInput(
-            f"training.pilot_length = {tau} is less than a UE's {max(ue_antennas)} antennas. Raise it."
-        )
-    if training.weights is not None and len(training.weights) != K:
-        raise BadInput(f"training.weights lists {len(training.weights)} numbers for {K} UEs. Give one each.")
-    for name in training.options or {}:
-        if name not in scheme.options:
-            hint = suggest(name, scheme.options) if scheme.options else "It has none."
-            raise BadInput(f"training.options.{name} is no option of the scheme {scheme.name}. {hint}")
-    return PublicSettings(
-        scheme=training.scheme if training.scheme in catalogue.BUILT_IN else scheme.name,
-        scheme_digest=source.digest,
-        bs_antennas=layout.antennas(network, "bs_antennas", network.bs),
-        ue_antennas=ue_antennas,
-        has_cpu=scheme.cpu is not None,
-        bs_power=watts(network.bs_power_dbm),
-        ue_power=watts(network.ue_power_dbm),
-        bs_noise=watts(network.bs_noise_dbm),
-        ue_noise=watts(network.ue_noise_dbm),
-        pilot_length=tau,
-        random_pilots=random_pilots,
-        perfect_csi=training.csi == "perfect",
-        random_start=training.start == "random",
-        weights=tuple(training.weights or [1.0] * K),
-        step=training.step,
-        options={
-            name: float(value) for name, value in {**scheme.options, **(training.options or {})}.items()
-        },
-        backhaul_bits=scenario.backhaul.bits or 0,
-        data_symbols=scenario.data.symbols or 0,
-    )
-
-
-def _fault_plan(scenario: Scenario, scheme: Scheme, setup: PublicSettings) -> faults.FaultPlan:
+def _fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings) -> faults.FaultPlan:
     training = scenario.training
     if training.tolerance is not None and (scenario.fault or scenario.channel.speed_kmh):
         raise BadInput(
@@ -151,29 +116,24 @@ def _fault_plan(scenario: Scenario, scheme: Scheme, setup: PublicSettings) -> fa
     )
 
 
-def _scaling(scenario: Scenario, scheme: Scheme, setup: PublicSettings, mean_gain: float) -> Scaling:
-    rule = scenario.training.power_scaling
+def _scaling(scenario: Scenario, scheme: Declaration, setup: PublicSettings, mean_gain: float) -> Scaling:
+    rule, step_db = scenario.training.power_scaling, scenario.training.beta_step_db
     if scheme.percentile is not None:
-        return Scaling(percentile=scheme.percentile)
+        return Scaling(percentile=scheme.percentile, step_db=step_db)
     if rule == "strict":
-        return Scaling(percentile=100)
+        return Scaling(percentile=100, step_db=step_db)
     if isinstance(rule, float):
         return Scaling(fixed=rule)
     return Scaling(fixed=setup.ue_power * sum(setup.ue_antennas) / setup.ues * setup.bs_power * mean_gain)
 
 
-def _warnings(scenario: Scenario, setup: PublicSettings, mean_gain: float) -> tuple[str, ...]:
-    warnings = []
-    snr_db = 10 * math.log10(setup.bs_power * mean_gain / setup.ue_noise)
-    if scenario.channel.file and not _PLAUSIBLE_SNR_DB[0] < snr_db < _PLAUSIBLE_SNR_DB[1]:
-        cause = (
-            "If it is already divided by the noise in mW, "
-            f"set channel.gain_db = {scenario.network.ue_noise_dbm:g}; "
-            "if it holds fading alone, set that to the path gain."
-            if snr_db > 0
-            else "It should hold complex amplitudes, not powers. channel.gain_db shifts every link."
+def _warnings(
+    scenario: Scenario, plan: Plan, backend: Capabilities, found: Description | None
+) -> tuple[str, ...]:
+    warnings = [*scenario._warnings, *(channel_files.warnings(scenario, found) if found else ())]
+    if plan.scheme.own_downlink and not plan.source.built_in:
+        warnings.append(
+            f"{plan.scheme.name} overrides downlink(). That changes what the UEs hear in training, "
+            "but the score and the data phase use W."
         )
-        warnings.append(f"The gains in channel.file imply an absurd mean SNR of {snr_db:.0f} dB. {cause}")
-    if scenario.training.pilots == "random" and setup.perfect_csi:
-        warnings.append('training.csi = "perfect" uses orthogonal pilots, so training.pilots has no effect.')
-    return tuple(warnings)
+    return (*warnings, *idle_keys(scenario, plan, backend))

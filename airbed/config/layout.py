@@ -1,83 +1,13 @@
-"""The network's sizes and its source of channels: the built-in model, or a file that the air describes."""
+"""The network's sizes, the built-in model of its channels, and its radios."""
 
-import subprocess
-from collections.abc import Callable
-from functools import lru_cache
 from pathlib import Path
 
 from airbed.config.positions import read_positions
-from airbed.config.scenario import FILE_KEYS, MODEL_KEYS, MOST_NODES, Channel, Network, Scenario
+from airbed.config.scenario import MOST_NODES, Channel, Network, Scenario
 from airbed.config.timing import ITERATION_MS, time_correlation
-from airlink.channel_file import ChannelFile
-from airlink.codec import decode, encode
-from airlink.control import Describe, Description
 from airlink.errors import BadInput
-from airlink.messages import Failure
-from airlink.settings import Points, Propagation
-from airlink.system import start_python
+from airlink.settings import Points, Propagation, Radio
 from channel_server import geometry
-
-Describer = Callable[[ChannelFile], Description]
-_DESCRIBE_S = 3600
-_LARGEST = {"bs": MOST_NODES, "ues": MOST_NODES, "bs_antennas": 1024, "ue_antennas": 64}
-
-
-def describe_apart(file: ChannelFile) -> Description:
-    """Have an air process describe the file, so that this one never opens it."""
-    try:
-        status = Path(file.path).stat()
-    except OSError as error:
-        raise BadInput(f"channel.file = {file.path!r} cannot be read: {error.strerror}.") from None
-    return _describe(encode(Describe(file)), (status.st_mtime_ns, status.st_size))
-
-
-@lru_cache(maxsize=16)
-def _describe(request: bytes, version: tuple[int, int]) -> Description:
-    with start_python("channel_server", "describe", stdin=subprocess.PIPE, stdout=subprocess.PIPE) as air:
-        try:
-            output = air.communicate(request, _DESCRIBE_S)[0]
-        except subprocess.TimeoutExpired:
-            output = b""
-        finally:
-            air.kill()
-    answer = (
-        decode(output)
-        if output
-        else Failure("The reader of channel.file crashed or hung. Is the file whole?")
-    )
-    if isinstance(answer, Description):
-        return answer
-    assert isinstance(answer, Failure)
-    raise BadInput(answer.text)
-
-
-def channel_file(channel: Channel) -> ChannelFile | None:
-    given = {key: value for key in FILE_KEYS if (value := getattr(channel, key)) is not None}
-    if channel.file is None:
-        if given:
-            raise BadInput(
-                f"channel.{next(iter(given))} is for a channel file. Set channel.file, or remove it."
-            )
-        return None
-    for key in MODEL_KEYS:
-        if getattr(channel, key) != Channel.model_fields[key].default:
-            raise BadInput(
-                f"channel.{key} is for the built-in model, and channel.file replaces that. Remove one."
-            )
-    return ChannelFile(given.pop("file"), **given)
-
-
-def fit_to_file(scenario: Scenario, found: Description) -> None:
-    """Take B, K, M, N and the number of drops from the file."""
-    for key, largest in _LARGEST.items():
-        if (size := getattr(found, key)) > largest:
-            raise BadInput(
-                f"channel.file has {key} = {size}, and the limit is {largest}. Check channel.axes."
-            )
-        _settle(scenario.network, key, size, "channel.file")
-    if (scenario.run.drops or 0) > found.drops:
-        raise BadInput(f"run.drops = {scenario.run.drops}, but channel.file holds only {found.drops} drops.")
-    scenario.run.drops = scenario.run.drops or found.drops
 
 
 def fit_to_positions(network: Network) -> None:
@@ -89,7 +19,7 @@ def fit_to_positions(network: Network) -> None:
             if len(points) > MOST_NODES:
                 raise BadInput(f"network.{key} has {len(points)} positions, and the limit is {MOST_NODES}.")
             setattr(network, key, [[*map(float, point), height][:3] for point in points])
-            _settle(network, count, len(points), f"network.{key}")
+            settle(network, count, len(points), f"network.{key}")
 
 
 def antennas(network: Network, key: str, nodes: int) -> tuple[int, ...]:
@@ -99,6 +29,21 @@ def antennas(network: Network, key: str, nodes: int) -> tuple[int, ...]:
             f"network.{key} lists {len(given)} numbers for {nodes} nodes. Give one each, or one number."
         )
     return tuple(given) if isinstance(given, list) else (given,) * nodes
+
+
+def check(scenario: Scenario) -> None:
+    """Refuse keys of the world that make no sense together. The number of drops is known by now."""
+    drops, realisations = scenario.run.drops or 1, scenario.channel.realisations
+    if drops % realisations:
+        raise BadInput(
+            f"run.drops = {drops} does not fill set-ups of channel.realisations = {realisations}. "
+            f"Use a multiple, such as {drops - drops % realisations + realisations}."
+        )
+
+
+def radio(scenario: Scenario) -> Radio | None:
+    given = Radio(**scenario.radio.model_dump())
+    return None if given == Radio() else given
 
 
 def propagation(network: Network, channel: Channel) -> Propagation:
@@ -122,7 +67,7 @@ def _points(positions: str | list[list[float]] | None) -> Points:
     return tuple(map(tuple, positions)) if isinstance(positions, list) else ()
 
 
-def _settle(network: Network, key: str, size: int, source: str) -> None:
+def settle(network: Network, key: str, size: int, source: str) -> None:
     given = getattr(network, key)
     if key in network.model_fields_set and set(given if isinstance(given, list) else [given]) != {size}:
         raise BadInput(f"network.{key} = {given}, but {source} has {size}. Remove network.{key}.")

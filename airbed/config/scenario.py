@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_serializer
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_serializer
 
 FORMAT = 1
 MOST_NODES = 10_000
@@ -10,7 +10,9 @@ _LARGEST_TOML_INTEGER = 2**63 - 1
 
 
 def _seed(value: Any) -> Any:
-    """A seed past TOML's 64 bits is stored as a string of digits."""
+    """A seed past TOML's 64 bits is stored as a string of digits. "random" has Airbed draw one."""
+    if isinstance(value, str) and value == "random":
+        return None
     is_digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 80
     return int(value) if is_digits else value
 
@@ -41,6 +43,9 @@ Positions = (
 )
 Correlation = Annotated[float, Field(ge=0, lt=1)]
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
+Degrees = Annotated[float, Field(ge=0, le=360)]
+GainError = Annotated[float, Field(ge=0, le=30)]
+Pick = Nodes | Annotated[list[Annotated[int, Field(ge=0, le=2**40)]], Field(min_length=1)]
 
 
 class Section(BaseModel):
@@ -52,6 +57,10 @@ class Network(Section):
     ues: Nodes = 16
     bs_antennas: BsAntennas | list[BsAntennas] = 4
     ue_antennas: UeAntennas | list[UeAntennas] = 2
+    ue_streams: UeAntennas | list[UeAntennas] = 1
+    layout: Literal["grid", "random"] = "grid"
+    area_m: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    wrap_around: bool = False
     spacing_m: Annotated[float, Field(gt=0, le=1e6)] = 100.0
     bs_height_m: Annotated[float, Field(ge=0, le=1e6)] = 10.0
     bs_power_dbm: Decibels = 30.0
@@ -66,6 +75,9 @@ class Channel(Section):
     gain_db: Decibels = 0.0
     path_loss_exponent: Annotated[float, Field(ge=0, le=10)] = 3.67
     shadowing_db: Annotated[float, Field(ge=0, le=30)] = 0.0
+    shadowing_decorrelation_m: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    angular_spread_deg: Annotated[float, Field(ge=0, le=180)] | None = None
+    realisations: Annotated[int, Field(ge=1, le=10_000_000)] = 1
     rician_k_db: Annotated[float, Field(ge=-100, le=100)] | None = None
     bs_correlation: Correlation = 0.0
     ue_correlation: Correlation = 0.0
@@ -80,12 +92,25 @@ class Channel(Section):
     preset: str | None = None
     index: dict[str, Annotated[int, Field(ge=0, le=2**40)]] | None = None
     nan_is_no_link: bool | None = None
+    fft_size: Annotated[int, Field(ge=1, le=2**24)] | None = None
+    pick_bs: Pick | None = None
+    pick_ues: Pick | None = None
+
+
+class Radio(Section):
+    bs_gain_error_db: GainError = 0.0
+    bs_phase_error_deg: Degrees = 0.0
+    bs_phase_offset_deg: Degrees = 0.0
+    drift_deg: Degrees = 0.0
+    ue_gain_error_db: GainError = 0.0
+    ue_phase_error_deg: Degrees = 0.0
+    evm_db: Annotated[float, Field(ge=-200, le=0)] | None = None
 
 
 class Training(Section):
     scheme: str = "ota"
     iterations: Annotated[int, Field(ge=1, le=100_000)] = 50
-    pilots: Literal["orthogonal", "random"] = "orthogonal"
+    pilots: Literal["orthogonal", "random", "reuse"] = "orthogonal"
     csi: Literal["estimated", "perfect"] = "estimated"
     pilot_length: Annotated[int, Field(ge=1, le=65_536)] | None = None
     step: Annotated[float, Field(gt=0, le=1)] | None = None
@@ -93,10 +118,12 @@ class Training(Section):
     power_scaling: Literal["statistical", "strict"] | Annotated[float, Field(ge=1e-40, le=1e20)] = (
         "statistical"
     )
+    power_limit: Literal["measure", "enforce"] = "measure"
+    beta_step_db: Annotated[float, Field(ge=0, le=100)] = 0.0
     start: Literal["matched-filter", "random"] = "matched-filter"
     tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
     block_frames: Annotated[float, Field(gt=0)] | None = None
-    options: dict[str, float] | None = None
+    options: dict[str, Any] | None = None
 
 
 class Backhaul(Section):
@@ -109,12 +136,13 @@ class Data(Section):
 
 
 class Run(Section):
-    seed: Annotated[int, Field(ge=0, lt=2**256), BeforeValidator(_seed)] | None = None
+    seed: Annotated[Annotated[int, Field(ge=0, lt=2**256)] | None, BeforeValidator(_seed)] = None
     drops: Annotated[int, Field(ge=1, le=10_000_000)] | None = None
     backend: str = "processes"
     batch: Annotated[int, Field(ge=1)] | None = None
     workers: Annotated[int, Field(ge=1, le=4096)] | None = None
     scheduler: str | None = None
+    air_address: str | None = None
     record: bool | None = None
     save_state: bool = False
     deadline_ms: Annotated[float, Field(gt=0, le=3.6e6)] = 200.0
@@ -138,21 +166,38 @@ class Scenario(Section):
     format: int = FORMAT
     network: Network = Field(default_factory=Network)
     channel: Channel = Field(default_factory=Channel)
+    radio: Radio = Field(default_factory=Radio)
     training: Training = Field(default_factory=Training)
     backhaul: Backhaul = Field(default_factory=Backhaul)
     data: Data = Field(default_factory=Data)
     run: Run = Field(default_factory=Run)
     fault: list[Annotated[str, BeforeValidator(_fault)]] = Field(default_factory=list)
+    _warnings: list[str] = PrivateAttr(default_factory=list)  # about the file that it was read from
 
 
 SECTIONS: dict[str, type[Section]] = {
     "network": Network,
     "channel": Channel,
+    "radio": Radio,
     "training": Training,
     "backhaul": Backhaul,
     "data": Data,
     "run": Run,
 }
 KEYS = [f"{name}.{key}" for name, section in SECTIONS.items() for key in section.model_fields]
-FILE_KEYS = ("file", "variable", "imag_variable", "axes", "link", "preset", "index", "nan_is_no_link")
+FILE_KEYS = (
+    "file",
+    "variable",
+    "imag_variable",
+    "axes",
+    "link",
+    "preset",
+    "index",
+    "nan_is_no_link",
+    "fft_size",
+    "pick_bs",
+    "pick_ues",
+)
 MODEL_KEYS = tuple(key for key in Channel.model_fields if key not in (*FILE_KEYS, "gain_db"))
+# The keys of [run] that say how to run a scenario, and that a resumed run may change.
+MEANS = ("backend", "batch", "workers", "scheduler", "air_address", "timeout_s", "join_timeout_s")

@@ -15,7 +15,14 @@ from airbed.config.textfiles import read_toml
 from airlink.errors import BadInput
 
 _PATH_KEYS = ("channel.file", "network.bs_positions", "network.ue_positions", "training.scheme")
-_TEXT_KEYS = ("channel.file", "channel.variable", "channel.imag_variable", "channel.axes", "run.scheduler")
+_TEXT_KEYS = (
+    "channel.file",
+    "channel.variable",
+    "channel.imag_variable",
+    "channel.axes",
+    "run.scheduler",
+    "run.air_address",
+)
 
 
 def parse_value(key: str, text: str) -> Any:
@@ -47,6 +54,7 @@ def load_scenario(
     Paths become absolute: a file's are relative to that file, and a setting's to the working directory.
     """
     tables = read_toml(path) if path else {}
+    empty = path and not any(table for name, table in tables.items() if name != "format")
     if isinstance(tables.get("format"), int) and tables["format"] > FORMAT:
         raise BadInput(
             f"{path} has format {tables['format']}, from a later release of Airbed. Upgrade this one."
@@ -62,9 +70,12 @@ def load_scenario(
             tables, "fault", [*known, *extra] if isinstance(known := tables.get("fault", []), list) else known
         )
     try:
-        return Scenario.model_validate(tables)
+        scenario = Scenario.model_validate(tables)
     except ValidationError as error:
         raise BadInput(_explain(error.errors(include_url=False))) from None
+    if empty:
+        scenario._warnings.append(f"{path} sets no key, so the defaults are used. Was it saved?")
+    return scenario
 
 
 def tables_of(scenario: Scenario) -> dict[str, Any]:

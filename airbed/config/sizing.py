@@ -2,15 +2,21 @@
 
 import math
 import os
+import resource
 from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from airbed.config.capabilities import Capabilities
 from airbed.config.scenario import Run
 from airlink.codec import MAX_FRAME_BYTES
 from airlink.errors import BadInput
+from airlink.messages import MOST_TRACE_BYTES
 from airlink.settings import AirSettings, PublicSettings
 from airlink.system import cores
+from nodes.catalogue import Source
+from orchestrator.schedule import Schedule
 
 _ENTRY = 16  # bytes of one complex number
 _BATCH_BYTES = 96 << 20
@@ -29,32 +35,55 @@ def memory_bytes() -> int:
     return total
 
 
-def frame_bytes(setup: PublicSettings, backhaul: bool) -> int:
-    """The largest message that one drop needs."""
-    M, K, tau = max(setup.bs_antennas + setup.ue_antennas), setup.ues, setup.pilot_length
-    entries = 2 * M * (max(tau, setup.data_symbols) + K)
+def address_room() -> float:
+    """What `ulimit -v` leaves a process like this one for its arrays."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else max(limit - psutil.Process().memory_info().vms, 0)
+
+
+def frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
+    """The largest message that one drop needs. An order carries all of an iteration's uplinks to a BS."""
+    M, K, tau = max(setup.bs_antennas + setup.ue_antennas), sum(setup.streams), setup.pilot_length
+    entries = M * max(max(uplinks, 2) * tau, 2 * setup.data_symbols) + 2 * M * K
     if backhaul:
         entries += setup.bs * max(tau * max(K, M), M * sum(setup.ue_antennas))
+    if setup.statistics:
+        entries += setup.ues * (M * M + 1)
     return _ENTRY * entries
 
 
-def drop_bytes(setup: PublicSettings, world: AirSettings, own_processes: bool) -> int:
+def largest_reply(setup: PublicSettings, world: AirSettings, schedule: Schedule, batch: int) -> int:
+    """One reply may carry the traces of two iterations, each with the framing of its names."""
+    return 2 * batch * (frame_bytes(setup, world.backhaul, _uplinks(schedule)) + MOST_TRACE_BYTES) + (2 << 20)
+
+
+def drop_bytes(setup: PublicSettings, world: AirSettings, own_processes: bool, uplinks: int = 2) -> int:
     """The memory that one drop of a batch takes, in the air and all nodes together."""
-    K, tau = setup.ues, setup.pilot_length
-    M, N = setup.bs * max(setup.bs_antennas), K * max(setup.ue_antennas)
-    stale = max((fault.stale for fault in world.faults), default=0)
+    K, tau = sum(setup.streams), setup.pilot_length
+    M, N = setup.bs * max(setup.bs_antennas), setup.ues * max(setup.ue_antennas)
+    stale, more = max((fault.stale for fault in world.faults), default=0), max(uplinks - 2, 0)
     entries = 5 * M * N + (7 + 2 * stale) * (M + N) * tau + 5 * M * K + 4 * (M + N + K) * setup.data_symbols
-    entries += 4 * sum(m * m for m in setup.bs_antennas)
-    entries += tau * N * (len(setup.nodes) if own_processes else setup.bs) * setup.random_pilots
+    entries += (2 + stale) * more * M * tau
+    entries += (4 + 4 * setup.ues * setup.statistics) * sum(m * m for m in setup.bs_antennas)
+    if setup.random_pilots or setup.reuse:
+        entries += tau * N * (len(setup.nodes) if own_processes else setup.bs)
     backhaul = (3 + world.backhaul_delay) * frame_bytes(setup, True) if world.backhaul else 0
     return _ENTRY * entries + backhaul
 
 
-def node_memory(setup: PublicSettings, world: AirSettings, batch: int) -> int:
+def node_memory(
+    setup: PublicSettings, world: AirSettings, schedule: Schedule, batch: int, source: Source
+) -> int:
     """A limit that no honest node meets: several times the arrays of the whole network's batch."""
-    each = drop_bytes(setup, world, True) + _ENTRY * setup.has_cpu * sum(setup.bs_antennas) ** 2
-    pilots = _ENTRY * setup.pilot_length * max(setup.pilot_length, sum(setup.ue_antennas))
-    return _INTERPRETER + _LIMIT_STEP * math.ceil(_TEMPORARIES * (batch * each + pilots) / _LIMIT_STEP)
+    each = drop_bytes(setup, world, True, _uplinks(schedule))
+    each += _ENTRY * setup.has_cpu * sum(setup.bs_antennas) ** 2
+    fixed = _ENTRY * setup.pilot_length * max(setup.pilot_length, sum(setup.ue_antennas))
+    fixed += sum(len(data) for _, data in source.files)
+    return _INTERPRETER + _LIMIT_STEP * math.ceil(_TEMPORARIES * (batch * each + fixed) / _LIMIT_STEP)
+
+
+def _uplinks(schedule: Schedule) -> int:
+    return max(len(schedule.uplinks), len(schedule.start))
 
 
 def workers_for(run: Run, backend: Capabilities) -> int:
@@ -62,19 +91,22 @@ def workers_for(run: Run, backend: Capabilities) -> int:
 
 
 def choose_batch(
-    setup: PublicSettings, world: AirSettings, run: Run, backend: Capabilities, iterations: int
+    setup: PublicSettings, world: AirSettings, run: Run, backend: Capabilities, schedule: Schedule
 ) -> int:
     """The drops per batch. Raises BadInput, with the estimate, if the run cannot fit."""
-    drops, workers = run.drops or 1, workers_for(run, backend)
-    each = drop_bytes(setup, world, backend.own_processes)
-    fitting = MAX_FRAME_BYTES // 2 // frame_bytes(setup, world.backhaul)
-    if run.batch:
+    drops, workers, room = run.drops or 1, workers_for(run, backend), address_room()
+    each = drop_bytes(setup, world, backend.own_processes, _uplinks(schedule))
+    frame = frame_bytes(setup, world.backhaul, _uplinks(schedule))
+    fitting = MAX_FRAME_BYTES // 2 // frame
+    if any(fault.independent for fault in world.faults):
+        batch = 1  # a message carries a whole batch, so it can only be lost for all of its drops
+    elif run.batch:
         batch = min(run.batch, drops)
     else:
-        most = max(1, min(_MOST_DROPS, _BATCH_BYTES // each, fitting))
+        most = max(1, min(_MOST_DROPS, int(min(_BATCH_BYTES, room / 4)) // each, fitting))
         batch = math.ceil(drops / (workers * math.ceil(drops / most / workers)))  # even shares
     if batch > fitting and (backend.own_processes or run.record):
-        largest = _size(2 * batch * frame_bytes(setup, world.backhaul))
+        largest = _size(2 * batch * frame)
         remedy = (
             f"Use --batch {fitting}." if fitting else "Make the network smaller, or use --backend memory."
         )
@@ -84,13 +116,18 @@ def choose_batch(
     parts = {
         "a batch": batch * each * min(workers, math.ceil(drops / batch)),
         "the nodes": pilots + backend.node_bytes * len(setup.nodes),
-        "the results": 16 * drops * ((iterations + 3) * setup.ues + 2 * setup.bs),
+        "the results": 16 * drops * ((schedule.iterations + 3) * setup.ues + 2 * setup.bs),
     }
     if sum(parts.values()) > memory_bytes():
         shares = ", ".join(f"{_size(size)} for {what}" for what, size in parts.items())
         raise BadInput(
             f"This run needs about {_size(sum(parts.values()))} of memory ({shares}), and the machine has "
             f"{_size(memory_bytes())}. Use a smaller --batch, fewer drops or iterations, or fewer nodes."
+        )
+    if (needed := batch * each + parts["the results"]) > room:
+        raise BadInput(
+            f"One process of this run needs about {_size(needed)} of memory, and `ulimit -v` leaves it "
+            f"{_size(int(room))}. Raise that limit, or use a smaller --batch, fewer drops or fewer nodes."
         )
     return batch
 

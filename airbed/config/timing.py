@@ -1,5 +1,7 @@
 """The paper's 5G NR timing (its Section V-A), and how far a channel moves in that time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from airlink.arrays import Real
@@ -11,9 +13,16 @@ ITERATION_MS = FRAME_MS * SYMBOLS_PER_ITERATION / SYMBOLS_PER_FRAME
 _LIGHT_M_S = 299_792_458.0
 
 
-def data_share(iterations: Real, frames: float) -> Real:
-    """1 − (14/3)·i/(1120·T): the part of a block of T frames that i iterations leave for data."""
-    share: Real = np.maximum(1 - SYMBOLS_PER_ITERATION * iterations / (SYMBOLS_PER_FRAME * frames), 0)
+def data_share(iterations: Real, frames: float, phases: Sequence[str] = ()) -> Real:
+    """1 − (14/3)·i/(1120·T): the part of a block of T frames that i iterations leave for data.
+
+    `phases` names the scheme's radio phases, from the start's first to an iteration's last. Each beyond the
+    start's first, and beyond an iteration's third, costs another 14/9 symbols.
+    """
+    start = phases.index("dl") if "dl" in phases else 0
+    extra = max(start - 1, 0) + max(len(phases) - start - 3, 0) * iterations
+    symbols = SYMBOLS_PER_ITERATION * (iterations + extra / 3)
+    share: Real = np.maximum(1 - symbols / (SYMBOLS_PER_FRAME * frames), 0)
     return share
 
 

@@ -34,6 +34,11 @@ _SPARE = (
 )
 
 
+def edited(name: str) -> str:
+    """The name for a scheme that calls itself after a built-in one, but has another text."""
+    return f"{name} (edited)"
+
+
 def styles(schemes: Iterable[str]) -> dict[str, Style]:
     """The styles for one plot. Schemes that are not built in take the spare ones in turn."""
     spare = cycle(_SPARE)

@@ -5,9 +5,8 @@ import json
 import os
 import shutil
 import time
-import zipfile
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import count
 from pathlib import Path
 from typing import Any, Self
@@ -16,6 +15,8 @@ import numpy as np
 
 from airbed.config.job import Job
 from airbed.config.scenario_io import dump_scenario
+from airbed.results import origin
+from airbed.results.merging import merge
 from airbed.results.reading import FORMAT, read_json, read_part, reading
 from airbed.results.summary import joined, summarise
 from airlink.control import RecordingDigest
@@ -28,6 +29,7 @@ from orchestrator.tally import BatchResult
 _OURS = (
     *("scenario.toml", "scheme.py", "summary.json", "results.npz", "state.npz", "report.html"),
     *("audit.json", "containers.json", "recording", "parts", "logs", "events.jsonl"),
+    *("scheme.files", "traces.npz", origin.NAME),
 )
 
 
@@ -72,6 +74,7 @@ class RunFolder:
         except OSError:
             pass  # a file system without locks
         self.parts: list[BatchResult] = []
+        self.placement: dict[str, str] = {}
         self._events: list[str] = []
         self._began = time.monotonic()
 
@@ -91,9 +94,10 @@ class RunFolder:
             _make_room(path)
             scenario = job.scenario.model_copy(deep=True)
             if not job.plan.built_in:
-                write_text(path / "scheme.py", job.plan.source.text)
+                job.plan.source.save(path / "scheme.py")
                 scenario.training.scheme = "scheme.py"
             write_text(path / "scenario.toml", dump_scenario(scenario))
+            origin.write_origin(job, path)
         except BaseException:
             folder.__exit__()
             raise
@@ -119,9 +123,16 @@ class RunFolder:
 
     def storage(self, first: int) -> Storage:
         """What an air that starts at this drop is to write."""
-        run, source = self._job.scenario.run, self._job.plan.source.text
-        recording = f"{first:08d}.rec" if run.record else None
-        return Storage(str(self.path.resolve()), recording, run.save_state, source if run.record else "")
+        run, plan = self._job.scenario.run, self._job.plan
+        storage = Storage(
+            str(self.path.resolve()),
+            save_state=run.save_state,
+            trace_shape=(self._job.drops, plan.schedule.iterations + 1),
+        )
+        if not run.record:
+            return storage
+        text, files = plan.source.text, dict(plan.source.files)
+        return replace(storage, recording=f"{first:08d}.rec", scheme_source=text, scheme_files=files)
 
     def log(self, event: Event) -> None:
         self._events.append(json.dumps({"t": round(time.monotonic() - self._began, 4), **event}) + "\n")
@@ -135,12 +146,14 @@ class RunFolder:
     def finish(self, error: str | None = None) -> dict[str, Any]:
         """Write the results. summary.json comes last, so a folder that has it has the rest."""
         summary = summarise(self._job, self.parts, error)
+        if self.placement:
+            summary["placement"] = self.placement
         summary["wall_s"] = round(time.monotonic() - self._began, 3)
         if self.parts:
             with atomic(self.path / "results.npz") as file:
-                np.savez(file, allow_pickle=False, **joined(self.parts))
+                np.savez(file, allow_pickle=False, **joined(self.parts, self._job.plan.world.realisations))
         if not error:
-            self._merge_state()
+            self._merge()
         self._trim_recording(summary["recording"])
         self.log({"event": "end", "status": summary["status"], "error": error})
         write_text(self.path / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
@@ -167,22 +180,17 @@ class RunFolder:
                 elif path.stat().st_size > sizes[path.name]:
                     os.truncate(path, sizes[path.name])
 
-    def _merge_state(self) -> None:
-        """Join the air's files into state.npz, one batch in memory at a time."""
-        paths = [self.path / "parts" / f"state-{first}.npz" for first in sorted(p.first for p in self.parts)]
-        if not self._job.scenario.run.save_state or not all(path.exists() for path in paths):
-            return  # an air on another host has kept them there
-        with atomic(self.path / "state.npz") as file, zipfile.ZipFile(file, "w") as archive:
-            for name in ("H", "W", "v"):
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    for path in paths:
-                        with np.load(path) as state:
-                            array = state[name]
-                        if path == paths[0]:
-                            shape = (self._job.drops, *array.shape[1:])
-                            header = {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
-                            np.lib.format.write_array_header_1_0(member, header)
-                        member.write(array.tobytes())
+    def _merge(self) -> None:
+        """Join the air's files. One on another host has kept them there."""
+        parts = sorted(self.parts, key=lambda part: part.first)
+        states, traces = (
+            [(self.path / "parts" / f"{kind}-{part.first}.npz", len(part.drops)) for part in parts]
+            for kind in ("state", "traces")
+        )
+        if self._job.scenario.run.save_state and all(path.exists() for path, _ in states):
+            merge(states, self.path / "state.npz")
+        if any(path.exists() for path, _ in traces):
+            merge(traces, self.path / "traces.npz")
 
 
 def _new_folder(runs: Path) -> Path:

@@ -16,7 +16,9 @@ from numpy.typing import NDArray
 
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import load_scenario
+from airbed.display import palette
 from airlink.errors import BadInput
+from airlink.hardening import hardening_rates
 
 Arrays = dict[str, NDArray[Any]]
 FORMAT = 1  # of the run folder: its summary and its parts
@@ -60,7 +62,7 @@ def read_run(folder: Path) -> tuple[Scenario, dict[str, Any], Arrays]:
             raise KeyError
         if summary and summary["status"] != "failed":
             return scenario, summary, read_arrays(folder / "results.npz")
-        arrays = _finished_drops(folder)
+        arrays = with_hardening(_finished_drops(folder), scenario.channel.realisations)
         with reading(folder / "results.npz"):
             finished = len(arrays["drop"])
         if summary and summary["drops_finished"] == finished:
@@ -69,6 +71,22 @@ def read_run(folder: Path) -> tuple[Scenario, dict[str, Any], Arrays]:
     summary = {"format": FORMAT, "status": "failed", "error": _NOT_ENDED}
     summary |= {"scheme": Path(scenario.training.scheme).name, "backend": scenario.run.backend}
     return scenario, summary | {"drops": scenario.run.drops, "drops_finished": finished}, arrays
+
+
+def with_hardening(arrays: Arrays, realisations: int) -> Arrays:
+    """With each set-up's `hardening_rates` in place of its drops' `hardening_terms`, if there are any."""
+    if (terms := arrays.pop("hardening_terms", None)) is not None:
+        arrays["hardening_rates"] = hardening_rates(terms, arrays["drop"], realisations)
+    return arrays
+
+
+def scheme_name(scenario: Scenario, summary: dict[str, Any]) -> str:
+    """The name to show. Release 0.1.0 let a user's file take a built-in scheme's name, whatever its text."""
+    name: str = summary["scheme"]
+    unchecked = summary.get("versions", {}).get("airbed") == "0.1.0" and scenario.training.scheme.endswith(
+        ".py"
+    )
+    return f"{name} (own file)" if unchecked and name in palette.BUILT_IN else name
 
 
 def _finished_drops(folder: Path) -> Arrays:
@@ -107,3 +125,11 @@ def backend_traits(start: dict[str, Any]) -> dict[str, Any]:
     """A log's `start` event with what its back end could do. Release 0.1.0 logged only the name."""
     name = start["backend"]
     return {"own_processes": name in ("processes", "docker"), "containers": name == "docker"} | start
+
+
+def read_audit(folder: Path) -> dict[str, Any] | None:
+    """An audit by release 0.1.0 has only `passed`, so the other two verdicts are not shown."""
+    if (audit := read_json(folder / "audit.json")) is None:
+        return None
+    why = ["This audit is from release 0.1.0, which did not check it. Run `airbed audit` again."]
+    return {"blind": False, "fair": False, "reasons": {"passed": [], "blind": why, "fair": why}} | audit

@@ -15,7 +15,7 @@ from airbed.config.scenario_io import dump_scenario
 from airbed.config.timing import data_share
 from airbed.display import palette
 from airbed.results import export
-from airbed.results.reading import read_arrays, read_run, reading
+from airbed.results.reading import read_arrays, read_audit, read_json, read_run, reading, scheme_name
 from airlink.arrays import Complex, Real
 from airlink.errors import BadInput
 
@@ -35,8 +35,11 @@ class State:
     """
 
     H: Complex  # [drop, bs, ue, bs_ant, ue_ant]
-    W: Complex  # [drop, bs, bs_ant, ue]
-    v: Complex  # [drop, ue, ue_ant]
+    W: Complex  # [drop, bs, bs_ant, stream], with the streams UE by UE
+    v: Complex  # [drop, stream, ue_ant]
+    gain: Real | None = None  # [drop, bs, ue], linear; with modelled channels
+    pilot: NDArray[np.int64] | None = None  # [drop, ue]; with reused pilots
+    serves: NDArray[np.bool_] | None = None  # [drop, bs, ue]; with reused pilots
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -61,6 +64,9 @@ class Result:
     data_sinr_computed: Real | None = None  # [drop, ue], linear; None with no data phase
     data_sinr_measured: Real | None = None
     data_ser: Real | None = None
+    hardening_rates: Real | None = None  # [set-up, ue] in bps/Hz; None with one realisation
+    picked_bs: NDArray[np.int64] | None = None  # [drop, bs]: indices into the channel file
+    picked_ues: NDArray[np.int64] | None = None
 
     @property
     def status(self) -> Literal["ok", "degraded", "failed"]:
@@ -86,18 +92,38 @@ class Result:
             return None
         arrays = read_arrays(path)
         with reading(path):
-            return State(arrays["H"], arrays["W"], arrays["v"])
+            return State(
+                **{field.name: arrays[field.name] for field in fields(State) if field.name in arrays}
+            )
+
+    @cached_property
+    def traces(self) -> dict[str, dict[str, NDArray[Any]]]:
+        """What the nodes traced, as `traces[node][name]` [drop, iteration, …], with NaN where nothing was."""
+        path = self.folder / "traces.npz"
+        traces: dict[str, dict[str, NDArray[Any]]] = {}
+        for key, array in read_arrays(path).items() if path.exists() else ():
+            node, _, name = key.partition("/")
+            traces.setdefault(node, {})[name] = array
+        return traces
+
+    @property
+    def audit(self) -> dict[str, Any] | None:
+        """audit.json, with the verdicts `passed`, `blind` and `fair` and their `reasons`, if there is one."""
+        return read_audit(self.folder)
 
     def effective_sum_rate(self, frames: float) -> Real:
         """[iteration]: (1 − (14/3)·i/(1120·T))·R(i) in bps/Hz, as a mean over drops.
 
         It is the sum rate that is left if training stops at iteration i of a block of T = `frames`
-        frames. A drop that stopped sooner pays only for the iterations that it ran.
+        frames. A drop that stopped sooner pays only for the iterations that it ran. Each radio phase
+        beyond an iteration's third, or the start's first, costs another 14/9 symbols.
         """
         if not frames > 0:
             raise BadInput(f"frames = {frames!r}: it should be greater than 0.")
         spent = np.minimum(np.arange(self.rates.shape[1], dtype=float), self.last_iteration[:, None])
-        curve: Real = (self.rates.sum(axis=2) * data_share(spent, frames)).mean(axis=0)
+        known = self.summary if "phases" in self.summary else read_json(self.folder / "origin.json") or {}
+        share = data_share(spent, frames, [phase["name"] for phase in known.get("phases", ())])
+        curve: Real = (self.rates.sum(axis=2) * share).mean(axis=0)
         return curve
 
     def plot(self, ax: "Axes | None" = None, **line: Any) -> "Axes":
@@ -108,7 +134,7 @@ class Result:
             from matplotlib import pyplot
 
             ax = pyplot.subplots(layout="constrained")[1]
-        style, curve = palette.style(self.summary["scheme"]), self.sum_rate_curve
+        style, curve = palette.style(scheme_name(self.scenario, self.summary)), self.sum_rate_curve
         look: dict[str, Any] = {"label": style.label, "color": style.colour, "marker": style.marker}
         look |= {"linestyle": (0, style.dashes) if style.dashes else "-", "markevery": len(curve) // 10 or 1}
         (drawn,) = ax.plot(curve, **(look | cbook.normalize_kwargs(line, lines.Line2D)))
@@ -143,10 +169,8 @@ class Result:
 
     def __repr__(self) -> str:
         drops = f"{len(self.drop)} drop{'s' * (len(self.drop) != 1)}"
-        return (
-            f"<Result of {palette.style(self.summary['scheme']).label}: {self.status}, {drops}, "
-            f"{self.sum_rate:.1f} bps/Hz, in {self.folder}>"
-        )
+        label = palette.style(scheme_name(self.scenario, self.summary)).label
+        return f"<Result of {label}: {self.status}, {drops}, {self.sum_rate:.1f} bps/Hz, in {self.folder}>"
 
 
 def load(folder: AnyPath) -> Result:

@@ -9,20 +9,20 @@ import zmq
 
 from airbed.config.job import Job
 from airbed.config.timing import data_share
-from airbed.results.reading import FORMAT, Arrays
+from airbed.results.reading import FORMAT, Arrays, with_hardening
 from airlink.names import BS, UE
+from airlink.values import to_plain
 from airlink.version import PROTOCOL, VERSION
 from channel_server import geometry
-from nodes import catalogue
 from orchestrator.faults import Freeze
 from orchestrator.tally import BatchResult
 
 
-def joined(parts: list[BatchResult]) -> Arrays:
+def joined(parts: list[BatchResult], realisations: int) -> Arrays:
     """The arrays of results.npz. `drop` says which drops they hold."""
     parts = sorted(parts, key=lambda part: part.first)
     arrays = {name: np.concatenate([part.arrays[name] for part in parts]) for name in parts[0].arrays}
-    return {**arrays, "drop": np.concatenate([part.drops for part in parts])}
+    return with_hardening({**arrays, "drop": np.concatenate([part.drops for part in parts])}, realisations)
 
 
 def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str, Any]:
@@ -33,7 +33,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str
         "status": "failed" if error else "degraded" if any(i["what"] == "miss" for i in incidents) else "ok",
         "error": error,
         "scheme": setup.scheme,
-        "scheme_summary": catalogue.load(plan.source).summary,
+        "scheme_summary": plan.scheme.summary,
         "backend": job.scenario.run.backend,
         "drops": job.drops,
         "drops_finished": sum(len(part.drops) for part in parts),
@@ -41,7 +41,8 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str
         **(_figures(job, parts) if parts else {}),
         "beta": plan.schedule.scaling.fixed,
         "beta_percentile": plan.schedule.scaling.percentile,
-        "options": setup.options,
+        "beta_step_db": plan.schedule.scaling.step_db,
+        "options": to_plain(setup.options),
         "warnings": list(job.warnings),
         "faults": [
             {
@@ -71,7 +72,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str
 
 
 def _figures(job: Job, parts: list[BatchResult]) -> dict[str, Any]:
-    arrays, radio = joined(parts), job.plan.schedule.radio
+    arrays, radio = joined(parts, job.plan.world.realisations), job.plan.schedule.radio
     rates = arrays["rates"]
     final = rates[:, -1].sum(axis=1)
     sent, over = arrays["transmissions"].sum(axis=0), arrays["over_limit"].sum(axis=0)
@@ -92,7 +93,10 @@ def _figures(job: Job, parts: list[BatchResult]) -> dict[str, Any]:
         own = [phase.sender == role for phase in radio]
         figures[f"{role}_over_limit"] = float(over[own].sum() / max(sent[own].sum(), 1))
     if frames := job.scenario.training.block_frames:
-        figures["effective_sum_rate"] = float((final * data_share(arrays["last_iteration"], frames)).mean())
+        share = data_share(arrays["last_iteration"], frames, [phase.name for phase in radio])
+        figures["effective_sum_rate"] = float((final * share).mean())
+    if len(arrays.get("hardening_rates", ())):
+        figures["hardening_sum_rate"] = float(arrays["hardening_rates"].sum(axis=1).mean())
     return figures
 
 

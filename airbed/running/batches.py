@@ -12,6 +12,7 @@ from airbed.config.scenario_io import tables_of
 from airbed.config.sizing import workers_for
 from airbed.results.folder import RunFolder
 from airbed.running.backends import backend_of
+from airbed.running.watchdog import watched
 from airlink.errors import AirbedError, RunFailed
 from airlink.files import atomic
 from airlink.settings import Storage
@@ -52,11 +53,16 @@ def run_task(task: Task) -> Outcome:
             outcome = run_task(replace(task, storage=replace(task.storage, folder=scratch), remote=False))
             outcome.files = {str(p.relative_to(scratch)): p.read_bytes() for p in Path(scratch).glob("*/*")}
         return outcome
-    events: list[Event] = []
-    with Memory(task.plan) as launcher:
-        conductor = Conductor(task.plan, launcher, events.append)
-        conductor.start(task.storage)
-        return Outcome(conductor.run(task.drops), events)
+    launcher = Memory(task.plan)
+
+    def work() -> Outcome:
+        events: list[Event] = []
+        with launcher:
+            conductor = Conductor(task.plan, launcher, events.append)
+            conductor.start(task.storage)
+            return Outcome(conductor.run(task.drops), events)
+
+    return work() if task.plan.built_in else watched(work, launcher, task.plan)
 
 
 def shared_settings(job: Job) -> dict[str, str]:
@@ -64,7 +70,7 @@ def shared_settings(job: Job) -> dict[str, str]:
     tables = tables_of(job.scenario)
     flat = {
         f"{name}.{key}": repr(value)
-        for name in ("network", "channel", "training")
+        for name in ("network", "channel", "radio", "training")
         for key, value in tables[name].items()
     }
     flat.pop("channel.file", None)
@@ -95,7 +101,7 @@ def execute(job: Job, folder: RunFolder, watch: Observer, launcher: Launcher | N
             pass
         elif launcher:
             _conduct(job, folder, batches, launcher, observe, keep)
-        elif not backend.own_processes and (backend.scheduler or workers > 1):
+        elif not backend.own_processes and (backend.scheduler or workers > 1 or not job.plan.built_in):
             _spread(job, folder, batches, workers, observe, keep)
         else:
             with backend.launch(job.plan, folder.path) as launcher:
@@ -127,6 +133,7 @@ def _conduct(
 ) -> None:
     conductor = Conductor(job.plan, launcher, observe)
     conductor.start(folder.storage(batches[0].start), shared_settings(job))
+    folder.placement = launcher.placement
     observe({"event": "ready", "nodes": len(job.plan.setup.nodes), "pids": launcher.pids})
     for drops in batches:
         keep(conductor.run(drops))
@@ -142,7 +149,7 @@ def _spread(
 ) -> None:
     run = job.scenario.run
     tasks = [Task(job.plan, drops, folder.storage(drops.start), bool(run.scheduler)) for drops in batches]
-    with backend_of(run).pool(workers, run) as pool:
+    with backend_of(run).pool(workers, job.scenario) as pool:
         for _, outcome in pool.run(run_task, tasks):
             for name, data in outcome.files.items():
                 with atomic(folder.path / name) as file:

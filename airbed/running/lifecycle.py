@@ -2,20 +2,22 @@
 
 import shlex
 from contextlib import ExitStack, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from airbed.config.channel_files import Describer, describe_apart
+from airbed.config.fair import fair_run
 from airbed.config.job import Job, make_job
-from airbed.config.layout import Describer, describe_apart
 from airbed.config.scenario import Scenario
 from airbed.display import console
 from airbed.results.folder import RunFolder
+from airbed.results.origin import resumed
 from airbed.running import narration
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import execute
 from airlink.control import Describe, Description
-from airlink.errors import RunFailed
+from airlink.errors import BadInput, RunFailed
 from orchestrator.conductor import Event, Observer
 from orchestrator.launchers.base import Launcher
 
@@ -27,9 +29,11 @@ class Request:
     out: Path | None = None
     resume: Path | None = None
     audit: bool = False
+    fair: bool = False  # run under the fair settings, and ask for the verdicts `passed` and `fair`
     quiet: bool = False  # no warnings and no progress
     table: bool = True  # show the closing table and the audit's verdict
     bare: bool = False  # the folder is scratch for a study: no audit, no report, no advice to resume
+    first_drop: int = 0  # a study has those before it already
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
     `launcher` reaches an air and nodes that somebody else has started, in place of a back end. Only
     that air can open a channel file, so a scenario with one is resolved after the launch.
     """
+    scenario = _as_requested(scenario, request)
     job = None if launcher and scenario.channel.file else resolve(scenario)
     if job and not launcher:
         preflight(job)
@@ -57,6 +62,7 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
         if job is None:
             assert launcher
             job = resolve(scenario, lambda file: launcher.ask(Describe(file), Description))
+        job = resumed(job, request.resume) if request.resume else replace(job, first_drop=request.first_drop)
         folder = (
             RunFolder.reopen(job, request.resume) if request.resume else RunFolder.create(job, request.out)
         )
@@ -71,6 +77,20 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
     passed = _audit(job, folder.path, request)
     _report(folder.path)
     return Ending(folder, summary, passed)
+
+
+def _as_requested(scenario: Scenario, request: Request) -> Scenario:
+    if request.resume:
+        if (request.audit or request.fair) and not scenario.run.record:
+            raise BadInput(
+                f"{request.resume} was not recorded, so it cannot be audited. Resume it without --audit and "
+                "--fair, or start a new run with them."
+            )
+        return scenario
+    if request.audit:
+        scenario = scenario.model_copy(deep=True)
+        scenario.run.record = True
+    return fair_run(scenario) if request.fair else scenario
 
 
 def _run_batches(job: Job, folder: RunFolder, request: Request, launcher: Launcher | None) -> dict[str, Any]:
@@ -98,7 +118,7 @@ def _ignore(event: Event) -> None:
 
 
 def _audit(job: Job, path: Path, request: Request) -> bool:
-    if not (request.audit or (job.scenario.run.record and job.backend.containers)):
+    if not (request.audit or request.fair or (job.scenario.run.record and job.backend.containers)):
         return True
     from airbed.audit import audit_run  # most runs need none of it
 
@@ -106,7 +126,7 @@ def _audit(job: Job, path: Path, request: Request) -> bool:
     if request.table:
         console.show("")
         verdict.show()
-    return verdict.passed or not request.audit
+    return (verdict.passed and verdict.fair) if request.fair else (verdict.passed or not request.audit)
 
 
 def _report(path: Path) -> None:

@@ -1,17 +1,20 @@
 """What a run says while it goes, and its closing table."""
 
+import time
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from airbed.config.channel_files import overview
 from airbed.config.job import Job
 from airbed.display import console
 from airlink.names import listing, spans
 from orchestrator.conductor import Event
 
 _MOST_LINES = 12
+_JOINING_EVERY_S = 3.0
 
 
 class Narrator:
@@ -22,6 +25,7 @@ class Narrator:
         self._last = job.scenario.training.iterations
         self._milestones = {0, 1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, self._last}
         self._done = 0
+        self._told_at = time.monotonic()
         self._said: set[str] = set()
 
     def __call__(self, event: Event) -> None:
@@ -30,6 +34,11 @@ class Narrator:
             self._done = self._before = self._job.drops - event["drops"]
             drops = f"{event['drops']} drop{'s' * (event['drops'] != 1)}"
             console.say(f"{setup.scheme}: {setup.bs} BSs, {setup.ues} UEs, {drops}, on {event['backend']}")
+            if self._job.channels:
+                console.say(overview(self._job.scenario, self._job.channels))
+        elif kind == "joining" and time.monotonic() - self._told_at >= _JOINING_EVERY_S:
+            self._told_at = time.monotonic()
+            console.say(f"{event['joined']} of {event['nodes']} nodes have joined")
         elif kind == "batch":
             self._done += event["drops"]
         elif kind == "phase" and "sum_rate" in event and event["phase"] != "data-report":
@@ -43,7 +52,8 @@ class Narrator:
             self._once(f"fault {event['spec']}")
         elif kind in ("lost", "joined", "refusal"):
             verb = {"lost": "is lost", "joined": "has joined", "refusal": "was refused"}[kind]
-            self._once(f"{event['node']} {verb}: {event['why']}")
+            cause = f". {event['cause']}" if "cause" in event else ""
+            self._once(f"{event['node']} {verb}: {event['why']}{cause}")
 
     def _once(self, text: str) -> None:
         if text not in self._said:
@@ -54,6 +64,7 @@ class Narrator:
 def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
     rate, ran = "{:.1f} bps/Hz".format, round(summary["iterations_run"], 1)
     network, mean = job.scenario.network, " (mean over drops)" * (job.drops > 1)
+    scaled = ", scaled down to it" if job.plan.world.enforce_power and summary["ue_over_limit"] else ""
     rows = [
         (
             "Scheme",
@@ -65,7 +76,7 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
         ("Weakest UE", rate(summary["weakest_ue_rate"])),
         (
             "Over the UE power limit",
-            f"{summary['ue_over_limit']:.1%} of uplink transmissions ({network.ue_power_dbm:g} dBm)",
+            f"{summary['ue_over_limit']:.1%} of uplink transmissions ({network.ue_power_dbm:g} dBm){scaled}",
         ),
         ("Backhaul", console.size(summary["backhaul_bytes"])),
         (
@@ -76,6 +87,8 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
     ]
     if "effective_sum_rate" in summary:
         rows.insert(4, ("Less training overhead", rate(summary["effective_sum_rate"])))
+    if "hardening_sum_rate" in summary:
+        rows.insert(4, ("Hardening bound", rate(summary["hardening_sum_rate"]) + " (mean over set-ups)"))
     if summary["bs_over_limit"]:
         rows.insert(
             -3, ("Over the BS power limit", f"{summary['bs_over_limit']:.1%} of downlink transmissions")

@@ -5,16 +5,18 @@ import multiprocessing
 import os
 import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
-from airbed.config.scenario import Run
+from airbed.config.scenario import Scenario
 from airlink.errors import BadInput, RunFailed
+from nodes.catalogue import BUILT_IN
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -46,13 +48,14 @@ class Pool:
                 yield running.pop(future), future.result()
 
 
-# From a number of workers and the run's keys, a pool whose workers do not outlive it.
-PoolOpener = Callable[[int, Run], AbstractContextManager[Pool]]
+# From a number of workers and the scenario, a pool whose workers do not outlive it.
+PoolOpener = Callable[[int, Scenario], AbstractContextManager[Pool]]
 
 
-def local_pool(workers: int, run: Run) -> AbstractContextManager[Pool]:
-    """With one worker, tasks run in this process."""
-    return nullcontext(Pool(None, lambda: 1)) if workers == 1 else _forked(workers)
+def local_pool(workers: int, scenario: Scenario) -> AbstractContextManager[Pool]:
+    """With one worker, a built-in scheme runs in this process. A user's never does."""
+    here = workers == 1 and scenario.training.scheme in BUILT_IN
+    return nullcontext(Pool(None, lambda: 1)) if here else _forked(workers)
 
 
 @contextmanager
@@ -62,7 +65,10 @@ def _forked(workers: int) -> Iterator[Pool]:
     try:
         yield Pool(executor, lambda: 2 * workers)
     except BrokenProcessPool:
-        raise RunFailed("A worker process died, perhaps for lack of memory. Try a smaller --batch.") from None
+        raise RunFailed(
+            "A worker process died, perhaps for lack of memory. Try a smaller --batch. "
+            "If the scheme may have crashed it, --backend processes names the node and the signal."
+        ) from None
     finally:
         os.close(lifeline[1])
         executor.shutdown(cancel_futures=True)
@@ -77,6 +83,8 @@ def _hold_on(read: int, write: int) -> None:
         os._exit(1)
 
     os.close(write)
+    with suppress(OSError):  # multiprocessing has closed it, and breakpoint() needs it
+        sys.stdin = os.fdopen(0, closefd=False)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=watch, daemon=True).start()
@@ -91,8 +99,8 @@ def import_dask() -> Any:
 
 
 @contextmanager
-def dask_pool(workers: int, run: Run) -> Iterator[Pool]:
-    dask, scheduler, patience_s = import_dask(), run.scheduler, run.join_timeout_s
+def dask_pool(workers: int, scenario: Scenario) -> Iterator[Pool]:
+    dask, scheduler, patience_s = import_dask(), scenario.run.scheduler, scenario.run.join_timeout_s
     with ExitStack() as stack:
         cluster = scheduler or stack.enter_context(
             dask.LocalCluster(

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from airbed.config.scenario import Scenario
+from airbed.config.scenario import MEANS, Scenario
 from airbed.config.scenario_io import load_scenario
 from airbed.results.folder import is_finished
 from airlink.errors import BadInput
@@ -32,8 +32,7 @@ def _scenario_to_resume(path: Path, settings: dict[str, Any]) -> Scenario:
         raise BadInput(f"{path} is no run folder: it has no scenario.toml.")
     if is_finished(path):
         raise BadInput(f"{path} holds a finished run, so there is nothing to resume.")
-    free = ("backend", "batch", "workers", "scheduler", "timeout_s", "join_timeout_s")
     for key, value in settings.items():
-        if value is not None and key.removeprefix("run.") not in free:
-            raise BadInput(f"With --resume, {key} cannot change. Only these can: {', '.join(free)}.")
+        if value is not None and key.removeprefix("run.") not in MEANS:
+            raise BadInput(f"With --resume, {key} cannot change. Only these can: {', '.join(MEANS)}.")
     return load_scenario(path / "scenario.toml", settings)

@@ -107,7 +107,7 @@ def by_the_clock(plan: Plan) -> bool:
 
 def _settings(job: Job) -> dict[str, Any]:
     tables = without_means(job.scenario)
-    tables["training"]["scheme"] = job.plan.source.digest
+    tables["training"]["scheme"] = job.plan.source.identity
     tables["training"].pop("block_frames", None)  # applied when the table is made
     settings = {"format": FORMAT, "airbed": VERSION, "scenario": tables}
     if job.scenario.channel.file:

@@ -124,16 +124,16 @@ def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
         for drops in job.batches(frozenset(range(state.done)))
     ]
     workers = min(len(batches), sizing.workers_for(run, backend))
-    with backend.pool(workers, run) as pool:
+    # If any point has a user's scheme, no point runs in this process.
+    scenario = min(jobs, key=lambda job: job.plan.built_in).scenario
+    with backend.pool(workers, scenario) as pool:
         for batch, result in pool.run(_run_batch, batches):
             deliver(pending[batch.number], batch.task.drops.start, result)
 
 
 def _for_one_worker(job: Job) -> Job:
     plan, run = job.plan, job.scenario.run.model_copy(update={"workers": 1})
-    return replace(
-        job, batch=sizing.choose_batch(plan.setup, plan.world, run, job.backend, plan.schedule.iterations)
-    )
+    return replace(job, batch=sizing.choose_batch(plan.setup, plan.world, run, job.backend, plan.schedule))
 
 
 def _run_batch(batch: _Batch) -> Result:
@@ -147,7 +147,9 @@ def _as_a_run(point: Point, first: int, parent: Path) -> Result:
     """The drops from `first` on, from real nodes. The run's folder stays only if its logs are needed."""
     plan, path = point.job.plan, Path(tempfile.mkdtemp(prefix="run-", dir=parent))
     try:
-        ending = lifecycle.run(point.job.scenario, lifecycle.Request(out=path, quiet=True, bare=True))
+        ending = lifecycle.run(
+            point.job.scenario, lifecycle.Request(out=path, quiet=True, bare=True, first_drop=first)
+        )
         if ending.summary["status"] == "degraded" and not (plan.faults.faults or by_the_clock(plan)):
             raise RunFailed("A node went missing though no fault was planned, so the result is not kept.")
     except RunFailed as error:
@@ -156,7 +158,6 @@ def _as_a_run(point: Point, first: int, parent: Path) -> Result:
         shutil.rmtree(path, ignore_errors=True)
         raise
     shutil.rmtree(path, ignore_errors=True)
-    whole = Result.joined(
+    return Result.joined(
         [Result.of(plan, part) for part in sorted(ending.folder.parts, key=lambda part: part.first)]
     )
-    return Result(*(array[first:] for array in vars(whole).values()))

@@ -26,6 +26,7 @@ class Launcher(ABC):
     def __init__(self) -> None:
         self.cleanup = ExitStack()
         self.pids: dict[str, int] = {}
+        self.placement: dict[str, str] = {}  # each node's worker, where nodes are spread over several
         self._thaw_at: dict[str, float] = {}
 
     @classmethod

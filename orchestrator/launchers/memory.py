@@ -9,7 +9,7 @@ from pathlib import Path
 
 from airlink.codec import encode
 from airlink.control import Configure, Done
-from airlink.messages import Order, Welcome
+from airlink.messages import Order, Slot, Welcome
 from airlink.names import ORCHESTRATOR
 from airlink.recording import Entry
 from airlink.states import FaultKind
@@ -31,9 +31,12 @@ class Memory(Launcher):
         self._queue: deque[tuple[str, object]] = deque()
         self._returning: list[tuple[FaultKind, str]] = []
         self._now = 0.0
+        self.loaded = False
+        self.busy: tuple[str, Slot] | None = None  # the order that a node is carrying out, for a watchdog
 
     def launch(self) -> None:
         self._scheme = catalogue.load(self._plan.source)
+        self.loaded = True
         self.cleanup.callback(self._nodes.clear)
 
     def exchange(self, request: object) -> object:
@@ -57,12 +60,14 @@ class Memory(Launcher):
             if name == ORCHESTRATOR:
                 return message
             if isinstance(message, Welcome):
-                self._nodes[name] = Node(name, message, self._scheme)
+                self._nodes[name] = Node(name, message, self._scheme, dict(self._plan.source.files))
             elif isinstance(message, Order):
                 self.deliver(name, message)
 
     def deliver(self, name: str, order: Order) -> None:
+        self.busy = name, order.slot
         reply = self._nodes[name].obey(order)
+        self.busy = None
         self._record(True, name, reply)
         self.air.receive(name, reply, self._now)
 

@@ -11,7 +11,7 @@ from airlink.files import cannot_write
 from airlink.keys import make_keys
 from airlink.names import AIR, ORCHESTRATOR
 from airlink.states import FaultKind
-from airlink.system import allow_open_files, start_python
+from airlink.system import allow_open_files, how_it_ended, start_python
 from orchestrator.launchers.forks import Forks, end, piped
 from orchestrator.launchers.remote import Remote
 from orchestrator.plan import Plan
@@ -82,8 +82,8 @@ class Processes(Remote):
         return None
 
     def _obituary(self, name: str, status: int) -> str:
-        how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
-        return f"{'The air' if name == AIR else name} {how}. Its log is {self._logs / name}.log."
+        who = "The air" if name == AIR else name
+        return f"{who} {how_it_ended(status)}. Its log is {self._logs / name}.log."
 
     def _log(self, name: str) -> int:
         path = self._logs / f"{name}.log"

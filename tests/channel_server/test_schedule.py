@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from airlink.control import Begin
+from airlink.errors import RunFailed
 from airlink.messages import Parcel, Reply, Slot
 from orchestrator.conductor import Conductor
 from tests.channel_server.rig import Meddled, meddled, reasons
@@ -131,7 +132,12 @@ def test_any_pattern_of_lost_replies_ends_and_names_whoever_was_lost(scheme, see
         return [reply]
 
     sets = {"training.power_scaling": "strict" if strict else "statistical", "data.symbols": 4}
-    part = meddled(job(sets, scheme=scheme, iterations=4), lossy, rng.shuffle)
+    try:
+        part = meddled(job(sets, scheme=scheme, iterations=4), lossy, rng.shuffle)
+    except RunFailed as failure:
+        role, count = ("bs", 4) if str(failure).startswith("Every BS is lost") else ("ue", 3)
+        assert lost >= {f"{role}-{index}" for index in range(count)}
+        return
     assert {node for node, _ in reasons(part, "lost")} == lost == {node for node, _ in reasons(part, "miss")}
     assert all(np.isfinite(array).all() for array in part.arrays.values())
 

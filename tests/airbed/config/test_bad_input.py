@@ -29,7 +29,7 @@ from tests.support import SMALL, airbed, gaussian, job, rates, rates_of, same
         ("training.step=0,2", "Write numbers without quotes, and with a decimal point"),
         ("training.pilot_length=15", "too short for orthogonal pilots for 16 UEs"),
         ("training.pilot_length=16 training.scheme=centralized", "for 32 UE antennas"),
-        ("training.pilots=ortho", "'orthogonal' or 'random'"),
+        ("training.pilots=ortho", "'orthogonal', 'random' or 'reuse'"),
         ("training.power_scaling=-1", "training.power_scaling = -1: it should be greater"),
         ("training.power_scaling=strikt", "'statistical' or 'strict'"),
         ("training.weights=[1,2]", "lists 2 numbers for 16 UEs"),

@@ -1,0 +1,63 @@
+"""Warnings for keys that a scenario sets, but that change nothing in its run."""
+
+from collections.abc import Iterator
+
+from airbed.config.capabilities import Capabilities
+from airbed.config.scenario import SECTIONS, Scenario
+from airlink.states import FaultKind
+from orchestrator.plan import Plan
+
+
+def idle_keys(scenario: Scenario, plan: Plan, backend: Capabilities) -> Iterator[str]:
+    """A key that has its default is never named, since a run folder's scenario spells those out."""
+    named = set()
+    for applies, why, keys in _cases(scenario, plan, backend):
+        for key in keys.split() if applies else ():
+            section, name = key.split(".")
+            value = getattr(getattr(scenario, section), name)
+            if value != SECTIONS[section].model_fields[name].default and key not in named:
+                named.add(key)
+                yield f"{key} has no effect: {why}."
+
+
+def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[bool, str, str]]:
+    """Whether each case holds, why its keys do nothing then, and those keys."""
+    network, channel, scheme = scenario.network, scenario.channel, plan.scheme
+    geometry = "network.spacing_m network.layout network.area_m network.wrap_around"
+    delays = any(fault.kind is FaultKind.DELAY for fault in plan.world.faults)
+    placed = bool(network.bs_positions and network.ue_positions)
+    return [
+        (bool(channel.file), "the channels come from channel.file", geometry),
+        (
+            bool(channel.file and not network.bs_positions),
+            "the channels come from channel.file",
+            "network.bs_height_m",
+        ),
+        (placed, "every position is given", "network.spacing_m"),
+        (not channel.speed_kmh, "channel.speed_kmh is 0", "channel.carrier_ghz channel.interval_ms"),
+        (not channel.shadowing_db, "channel.shadowing_db is 0", "channel.shadowing_decorrelation_m"),
+        (max(plan.setup.bs_antennas) == 1, "each BS has one antenna", "channel.bs_correlation"),
+        (max(plan.setup.ue_antennas) == 1, "each UE has one antenna", "channel.ue_correlation"),
+        (plan.setup.perfect_csi, 'training.csi = "perfect" uses orthogonal pilots', "training.pilots"),
+        (scheme.percentile is not None, f"{scheme.name} chooses its own β", "training.power_scaling"),
+        (not plan.schedule.uplinks, f"{scheme.name} has no uplink that β scales", "training.power_scaling"),
+        (plan.one_shot, f"{scheme.name} does not iterate", "training.tolerance radio.drift_deg"),
+        (plan.one_shot and plan.built_in, f"{scheme.name} does not iterate", "training.step training.start"),
+        (not plan.world.backhaul, f"{scheme.name} uses no backhaul", "backhaul.delay backhaul.bits"),
+        (
+            not backend.own_processes,
+            f"the {backend.name} back end does not wait in real time",
+            "run.realtime",
+        ),
+        (not (plan.world.realtime or delays), "there is no delay fault and no real time", "run.deadline_ms"),
+        (
+            backend.own_processes and not backend.scheduler,
+            f"the {backend.name} back end has no workers",
+            "run.workers",
+        ),
+        (
+            not (backend.own_processes and backend.scheduler),
+            "no node runs on a cluster's worker",
+            "run.air_address",
+        ),
+    ]

@@ -1,0 +1,60 @@
+"""Time-outs for a user's scheme on the back ends where nodes are objects, and have no process to lose."""
+
+import ctypes
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from pathlib import Path
+from typing import TypeVar
+
+from airlink.clock import WakingClock
+from airlink.errors import RunFailed
+from orchestrator.launchers.memory import Memory
+from orchestrator.plan import Plan
+
+Outcome = TypeVar("Outcome")
+_POLL_S = 0.2
+
+
+def watched(work: Callable[[], Outcome], launcher: Memory, plan: Plan) -> Outcome:
+    """Do the work in a thread. Raises RunFailed if the scheme hangs, but waits for a debugger."""
+    future: Future[Outcome] = Future()
+
+    def carry_out() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    thread, clock = threading.Thread(target=carry_out, daemon=True), WakingClock()
+    thread.start()
+    doing, since = None, clock()
+    while not wait([future], _POLL_S).done:
+        sys.stdout.flush()
+        now, busy, loading = clock(), launcher.busy, not launcher.loaded
+        if (busy, loading) != doing or not (busy or loading):
+            doing, since = (busy, loading), now
+        limit_s, key = (
+            (plan.join_timeout_s, "join_timeout_s") if loading else (plan.world.timeout_s, "timeout_s")
+        )
+        if now - since > limit_s and (frame := sys._current_frames().get(thread.ident or 0)):
+            stack = traceback.extract_stack(frame)
+            if any(Path(entry.filename).name == "bdb.py" for entry in stack):
+                since = now
+                continue
+            # The worker of a Dask cluster outlives the run, and should not spin on.
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(
+                ctypes.c_ulong(thread.ident or 0), ctypes.py_object(_Stop)
+            )
+            who = f"{busy[0]} has not answered in {busy[1]}" if busy else "The scheme is still loading"
+            own = [entry for entry in stack if entry.filename == plan.source.path] or stack[-3:]
+            where = "".join(traceback.format_list(own)).rstrip()
+            raise RunFailed(f"{who} after {limit_s:g} s (run.{key}). It is at:\n{where}")
+    sys.stdout.flush()
+    return future.result()
+
+
+class _Stop(BaseException):
+    """Ends a thread that is stuck in Python code."""
