@@ -19,3 +19,27 @@ class ChannelFile:
     ue_indices: tuple[int, ...] = ()
     bs_count: int = 0
     ue_count: int = 0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one pass over a channel file found. It covers the listed nodes, or else all of them.
+
+    A link is a BS and a UE in one drop. Its gain is the mean of |h|² over their antennas, and it is empty
+    if that is 0.
+    """
+
+    bs: int  # how many there are to draw from
+    ues: int
+    weakest_gain: float  # of the links that are not empty
+    median_gain: float
+    strongest_gain: float
+    empty_links: int
+    empty_drops: int
+    # Those with no link in any drop, and then how often another has none in a drop that is not empty.
+    empty_bs: int
+    empty_ues: int
+    bs_gaps: int
+    ue_gaps: int
+    usable_drops: int  # those before the first with too few linked nodes for the counts to draw
+    doubts: tuple[str, ...] = ()  # warnings about how the file was read

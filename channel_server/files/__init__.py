@@ -1,5 +1,6 @@
 """Users' own channel files, read as batches of uplink channels."""
 
 from channel_server.files.channels import FileChannels
+from channel_server.files.picking import read_drops
 
-__all__ = ["FileChannels"]
+__all__ = ["FileChannels", "read_drops"]
