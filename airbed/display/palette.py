@@ -1,7 +1,7 @@
 """How each scheme looks in a plot, the same everywhere.
 
-The colours are Okabe and Ito's, which colour-blind readers can tell apart. Dashes and markers
-repeat the distinction for grey print.
+The first six colours follow Okabe and Ito's, which colour-blind readers can tell apart. Dashes and
+markers repeat the distinction, for the other colours and for grey print.
 """
 
 from collections.abc import Iterable
@@ -24,13 +24,16 @@ BUILT_IN = {
     "backhaul": Style("Distributed-backhaul", "#009E73", (3, 1.5), "s"),
     "centralized": Style("Centralized", "#CC79A7", (6, 1.5, 1, 1.5), "^"),
     "centralized-iterative": Style("Centralized-iterative", "#E69F00", (4, 1.5, 1, 1.5, 1, 1.5), "P"),
+    "wmmse": Style("WMMSE", "#332288", (9, 1.5, 3, 1.5), "*"),
+    "mr": Style("MR", "#999933", (2, 2), "<"),
+    "lp-mmse": Style("LP-MMSE", "#882255", (5, 3), ">"),
 }
-_SPARE = (
+_SPARE = (  # none has a built-in scheme's colour or marker
     Style("", "#000000", (), "X"),
-    Style("", "#56B4E9", (5, 3), "*"),
-    Style("", "#882255", (2, 2), "<"),
-    Style("", "#999933", (9, 2, 3, 2), ">"),
-    Style("", "#332288", (1, 3), "h"),
+    Style("", "#56B4E9", (5, 3), "h"),
+    Style("", "#8C510A", (2, 2), "p"),
+    Style("", "#AA4499", (9, 2, 3, 2), "d"),
+    Style("", "#117733", (1, 3), "H"),
 )
 
 
