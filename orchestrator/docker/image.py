@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import tarfile
+import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
@@ -119,6 +120,15 @@ def _constraints() -> str:
     return "\n".join(lines) + "\n"
 
 
+def _requirements(distribution: str) -> list[str]:
+    """A checkout's own come from its pyproject.toml, which may have changed since it was installed."""
+    with suppress(OSError, ValueError, KeyError):
+        project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+        if project["name"] == distribution:
+            return list(project["dependencies"])
+    return metadata.requires(distribution) or []
+
+
 def _needs(distribution: str) -> list[str]:
-    required = [line for line in metadata.requires(distribution) or () if not re.search(r"extra *==", line)]
+    required = [line for line in _requirements(distribution) if not re.search(r"extra *==", line)]
     return [re.split(r"[^\w.-]", line)[0].lower().replace("_", "-") for line in required]
