@@ -1,0 +1,101 @@
+"""How the audit's container learns what became of the run in the orchestrator's.
+
+The audit replays the scheme, so it cannot share a container with the Docker socket. The two meet at a
+ticket: a file of JSON lines in the runs' folder, under a name that is new with each set of keys. It is locked
+while the orchestrator lives, so the audit also learns of an orchestrator that was killed.
+"""
+
+import fcntl
+import json
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from airlink.errors import RunFailed
+
+_VARIABLE = "AIRBED_TICKET"
+_POLL_S = 0.2
+
+
+@dataclass
+class Ending:
+    status: int | None = None  # of the orchestrator; None if its container was killed
+    folder: str | None = None  # of a run that is to be audited
+    fair: bool = False
+    last_words: str = ""  # its output from the first error on
+
+
+def ticket_in(runs: Path, token: Path) -> Path:
+    return runs / f".ticket-{token.read_text().strip()}"
+
+
+def supervise(command: Sequence[str], path: Path) -> int:
+    """Run the orchestrator, with its output and its exit status copied to the ticket."""
+    draft = path.with_suffix(".new")
+    with draft.open("ab", buffering=0) as ticket:
+        fcntl.flock(ticket, fcntl.LOCK_EX)
+        draft.replace(path)
+        child = subprocess.Popen(
+            command,
+            env=os.environ | {_VARIABLE: str(ticket.fileno())},
+            pass_fds=[ticket.fileno()],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            errors="replace",
+        )
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: child.terminate())
+        for line in child.stdout or ():
+            print(line, end="", flush=True)
+            _note(ticket.fileno(), said=line)
+        status = child.wait()
+        status = status if status >= 0 else 128 - status
+        _note(ticket.fileno(), status=status)
+    return status
+
+
+def hand_over(folder: Path, fair: bool) -> bool:
+    """Leave the audit of this run to another container, if one is waiting to do it."""
+    if ticket := os.environ.get(_VARIABLE):
+        _note(int(ticket), folder=str(folder.resolve()), fair=fair)
+    return bool(ticket)
+
+
+def follow(path: Path, wait_s: float, relay: Callable[[str], object]) -> Ending:
+    """Wait `wait_s` for the orchestrator to start, and then until it ends. `relay` gets its output."""
+    deadline = time.monotonic() + wait_s
+    while not path.exists():
+        if time.monotonic() > deadline:
+            raise RunFailed(f"No orchestrator has started within {wait_s:g} s, so there is no run to audit.")
+        time.sleep(_POLL_S)
+    ending, rest, over = Ending(), b"", False
+    with path.open("rb") as ticket:
+        path.unlink()  # a ticket serves once
+        while not over:
+            time.sleep(_POLL_S)
+            over = _is_free(ticket)
+            *lines, rest = (rest + ticket.read()).split(b"\n")
+            for entry in map(json.loads, lines):
+                if said := entry.pop("said", ""):
+                    relay(said)
+                    if ending.last_words or said.startswith(("Error:", "Traceback")):
+                        ending.last_words += said
+                vars(ending).update(entry)
+    return ending
+
+
+def _note(ticket: int, **entry: Any) -> None:
+    os.write(ticket, json.dumps(entry).encode() + b"\n")
+
+
+def _is_free(ticket: BinaryIO) -> bool:
+    try:
+        fcntl.flock(ticket, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
