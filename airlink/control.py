@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from airlink.arrays import Complex, Flags, Real
-from airlink.channel_file import ChannelFile
+from airlink.channel_file import ChannelFile, Survey
 from airlink.messages import Slot
 from airlink.settings import AirSettings, PublicSettings, Storage
 from airlink.states import FaultKind
@@ -23,6 +23,7 @@ class Description:
     ue_antennas: int
     mean_gain: float  # E[Σ_b δ_bk] over the file
     digest: str = ""  # of the file's bytes, so that a run is not resumed on other channels
+    survey: Survey | None = None
 
 
 @dataclass(slots=True)
@@ -99,13 +100,15 @@ class PhaseReport:
     heard: Flags  # [sender]: whose transmission, scalars or parcels went through
     ms: float
     slowest: str = ""
-    power: Real | None = None  # [drop, sender] in W per symbol; 0 where it sent nothing
+    power: Real | None = None  # [drop, sender] in W per symbol, as radiated or scored; 0 if it sent nothing
     rates: Real | None = None  # [drop, ue]
     settled: Flags | None = None  # [drop]
     scalars: dict[str, Real] = field(default_factory=dict)  # each [drop, sender]
     air_bytes: int = 0
     backhaul_bytes: int = 0
     incidents: tuple[Incident, ...] = ()
+    scaled: Flags | None = None  # [drop, sender]: whose block or W the air scaled down to the limit
+    hardening: Real | None = None  # [drop, ue, 3]: the terms of the hardening bound
 
 
 @dataclass(slots=True)
@@ -127,3 +130,4 @@ class Channel:
     """One drop of a channel file, [ΣM, ΣN]. It is never sent: the air puts it in the recording."""
 
     H: Complex
+    picked: dict[str, Real] = field(default_factory=dict)  # this drop's rows of `Done.picked`

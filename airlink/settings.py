@@ -8,6 +8,7 @@ from airlink.states import FaultKind
 from airlink.values import Options
 
 Points = tuple[tuple[float, ...], ...]
+POWER_MARGIN = 1e-6  # by which a power may pass its limit: more than single precision's rounding
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class PublicSettings:
     ue_streams: tuple[int, ...] = ()  # empty: one each
     reuse: bool = False  # UEs share the τ orthogonal pilots
     statistics: bool = False  # each BS is given the statistics of its own links, and its cluster
+    realisations: int = 1  # this many drops in a row share their pilots
 
     @property
     def bs(self) -> int:
@@ -68,6 +70,11 @@ class Propagation:
     bs_correlation: float
     ue_correlation: float
     time_correlation: float  # of the fading from one iteration to the next; 1 stands still
+    random_bs: bool = False  # the BSs fall like the UEs, at the heights of `bs_positions`
+    area_m: float | None = None  # the side of a square from (0, 0); None: what `bs_positions` span
+    wrap_around: bool = False
+    shadowing_decorrelation_m: float | None = None  # None: the UEs' shadowing is independent
+    angular_spread_deg: float | None = None  # of local scattering
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ from nodes.scheme import Phase
 
 REPORT = Phase("report", FEEDBACK, UE)
 DATA_PHASES = (Phase(DATA, DOWNLINK, BS), Phase(DATA_REPORT, FEEDBACK, UE))
+_LARGEST_BETA = 1e200  # a report next to zero must not make it infinite
+_FINEST_STEP_DB = 1e-9  # a finer grid is lost in the logarithm's rounding
 
 
 class Step(NamedTuple):
@@ -35,7 +37,18 @@ class Scaling:
             return np.full(drops, self.fixed)
         if reports is None or reported is None or not reported.any():
             return np.ones(drops)  # nobody will send
-        return ratio(ue_power, np.percentile(reports[:, reported], self.percentile, axis=1), otherwise=1.0)
+        with np.errstate(over="ignore"):
+            exact = ratio(ue_power, np.percentile(reports[:, reported], self.percentile, axis=1), 1.0)
+        return self._round_down(np.minimum(exact, _LARGEST_BETA))
+
+    def _round_down(self, beta: Real) -> Real:
+        """To a whole number of steps from 0 dB. No other digit of β is left in the result."""
+        if self.step_db < _FINEST_STEP_DB:
+            return beta
+        nearest = np.round(10 * np.log10(beta) / self.step_db)
+        steps = nearest - (10 ** (nearest * self.step_db / 10) > beta)
+        rounded: Real = 10 ** (steps * self.step_db / 10)
+        return rounded
 
 
 @dataclass(frozen=True)
