@@ -139,3 +139,4 @@ class Storage:
     scheme_source: str = ""  # kept in the recording, for the replay
     scheme_files: dict[str, bytes] = field(default_factory=dict)  # likewise
     trace_shape: tuple[int, ...] = ()  # the run's drops and rows of iterations, which size its traces
+    preamble: dict[str, str] = field(default_factory=dict)  # the folder's files at the start, to record

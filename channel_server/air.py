@@ -23,7 +23,7 @@ from airlink.control import (
     Suspend,
 )
 from airlink.entropy import derive
-from airlink.messages import DOWNLINK, FEEDBACK, UPLINK, Failure, Order, Reply, Welcome
+from airlink.messages import DOWNLINK, FEEDBACK, UPLINK, Failure, Order, Reply, Statistics, Welcome
 from airlink.names import AIR, ORCHESTRATOR
 from airlink.recording import Entry, Recorder
 from airlink.states import Change, NodeState
@@ -52,15 +52,24 @@ class _Phase:
 
 
 class Air:
-    def __init__(self, config: Configure, send: Send, incidents: IncidentLog) -> None:
+    """`recorded` gives a batch's channels in place of the channel file, for an audit."""
+
+    def __init__(
+        self,
+        config: Configure,
+        send: Send,
+        incidents: IncidentLog,
+        recorded: Callable[[range], list[Channel]] | None = None,
+    ) -> None:
         self.setup, self.world, self._storage = config.setup, config.world, config.storage
-        self._send, self._incidents = send, incidents
+        self._send, self._incidents, self._recorded = send, incidents, recorded
         self._validator = ReplyValidator(self.setup, self.world.backhaul)
         self._faults = LinkFaults(self.world)
         self.states = dict.fromkeys(self.setup.nodes, NodeState.AWAITED)
         # A node has at most one unanswered order, so one that stops reading takes no more memory.
         self.owed: dict[str, tuple[Order, float]] = {}
         self._batch: Batch | None = None
+        self._informed: set[str] = set()  # the nodes that hold this batch's statistics
         self._traces: TraceStore | None = None
         self._phase: _Phase | None = None
         self._admitting: tuple[Admit, float] | None = None
@@ -200,11 +209,16 @@ class Air:
 
     def _send_welcome(self, node: str) -> None:
         key = self.world.key
+        self._informed.discard(node)
         self._send(
             node, Welcome(self.setup, derive(key, "shared"), derive(key, "own", node), self.world.timeout_s)
         )
 
     def _begin(self, drops: range) -> None:
+        if len(drops) > 1 and any(fault.independent for fault in self.world.faults):
+            self._send(ORCHESTRATOR, Failure("A fault with independent=true needs batches of one drop."))
+            return
+        self._informed.clear()
         self._batch = None  # free the last batch first
         self._batch = Batch(
             self.setup,
@@ -212,13 +226,16 @@ class Air:
             drops,
             Inboxes(self._faults, self._incidents, self.listens),
             self._incidents,
+            self._recorded(drops) if self._recorded and self.world.file else None,
         )
         if self._storage and self._storage.trace_shape:
             self._traces = TraceStore(drops, self._storage.trace_shape)
+        picked = self._batch.medium.picked
         if self.recorder and self.world.file:
-            for H in self._batch.medium.H:
-                self.recorder.note(Entry(True, AIR, encode(Channel(H))))
-        self._send(ORCHESTRATOR, Done())
+            for place, H in enumerate(self._batch.medium.H):
+                channel = Channel(H, {name: rows[place] for name, rows in picked.items()})
+                self.recorder.note(Entry(True, AIR, encode(channel)))
+        self._send(ORCHESTRATOR, Done(picked))
 
     def _open(self, request: Open, batch: Batch, now: float) -> None:
         self._phase = phase = _Phase(request, now, now, now)
@@ -245,9 +262,17 @@ class Air:
             settled,
             blocks,
             parcels,
+            self._statistics(node, batch) if self.setup.statistics else None,
         )
         self.owed[node] = order, now
         self._send(node, order)
+
+    def _statistics(self, node: str, batch: Batch) -> Statistics | None:
+        """A node gets them once in a batch, and again when it has lost its state."""
+        if node in self._informed or batch.medium.large_scale is None:
+            return None
+        self._informed.add(node)
+        return batch.medium.large_scale.statistics(node)
 
     def _accept(self, node: str, reply: Reply, phase: _Phase, now: float) -> None:
         assert self._batch is not None

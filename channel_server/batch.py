@@ -6,18 +6,22 @@ import numpy as np
 
 from airlink import parcels
 from airlink.arrays import Complex, Real
-from airlink.control import Open, PhaseReport
-from airlink.messages import BACKHAUL, DATA_REPORT, DOWNLINK, FEEDBACK, Reply
+from airlink.control import Channel, Open, PhaseReport
+from airlink.files import atomic
+from airlink.messages import BACKHAUL, DATA, DATA_REPORT, DOWNLINK, FEEDBACK, Reply
 from airlink.names import BS, CPU, UE
 from airlink.settings import AirSettings, PublicSettings
 from channel_server.inboxes import Inboxes
 from channel_server.incidents import IncidentLog
+from channel_server.limits import allowed_share, data_share
 from channel_server.medium import Medium, noise
 from channel_server.scoring import Scoreboard
 from channel_server.validation import unsound
 
 
 class Batch:
+    """`recorded` has each drop's channel in place of the channel file, which is then not opened."""
+
     def __init__(
         self,
         setup: PublicSettings,
@@ -25,13 +29,16 @@ class Batch:
         drops: range,
         inboxes: Inboxes,
         incidents: IncidentLog,
+        recorded: list[Channel] | None = None,
     ) -> None:
         self._setup, self._world, self.drops, self.inboxes = setup, world, drops, inboxes
-        self.medium = Medium(setup, world, drops)
+        self.medium = Medium(setup, world, drops, recorded)
         self.board = Scoreboard(setup, len(drops), world.tolerance)
         self.names = {BS: setup.nodes[: setup.bs], UE: setup.nodes[setup.bs :][: setup.ues], CPU: [CPU]}
         self._incidents = incidents
-        self._W = self.medium.stack(BS, setup.ues, [None] * setup.bs)
+        self._columns = {BS: sum(setup.streams), UE: max(setup.streams)}  # of the stacked W and v
+        self._W = self.medium.stack(BS, self._columns[BS], [None] * setup.bs)
+        self._hardening = world.realisations > 1 and max(setup.ue_antennas) == 1
         self._drawn: tuple[Open, Complex | None] | None = None
         self._started = False
 
@@ -55,7 +62,8 @@ class Batch:
         if lost:
             heard &= [node not in lost for node in senders]
         closed = PhaseReport(phase.slot, heard, 0.0)
-        self.medium.move_to(phase.slot.iteration)
+        if phase.slot.phase not in (DATA, DATA_REPORT):  # data meets the channel that was last scored
+            self.medium.move_to(phase.slot.iteration)
 
         if phase.kind == BACKHAUL:
             closed.backhaul_bytes = sum(parcels.size(parcel) for reply in sent for parcel in reply.parcels)
@@ -77,23 +85,26 @@ class Batch:
             if phase.slot.phase != DATA_REPORT:
                 self.board.note(self.medium, self._W, feedback)
                 closed.settled = self.board.settled
+                if self._hardening:
+                    closed.hardening = self.medium.hardening_terms(self._W, feedback)
         return closed, 0.0 if X is None else self._radiate(phase, X)
 
     def save_state(self, folder: Path) -> None:
-        self.board.save(folder / "parts" / f"state-{self.drops.start}.npz", self.medium.H)
+        with atomic(folder / "parts" / f"state-{self.drops.start}.npz") as file:
+            np.savez(file, allow_pickle=False, **self.board.state(self.medium))
 
     def _measure(
         self, phase: Open, sent: list[Reply], closed: PhaseReport
     ) -> tuple[Complex | None, Complex | None]:
-        """Stack the blocks and the feedback, note their power, and zero what is refused or lost."""
+        """Stack the blocks and the feedback, note and limit their power, and zero what does not go out."""
         medium, role, downlink = self.medium, phase.sender, phase.kind == DOWNLINK
         X = feedback = None
         with np.errstate(over="ignore", invalid="ignore"):
             shown: Real = np.zeros((len(self.drops), len(sent)))
             if downlink or phase.score:
-                feedback = medium.stack(role, self._setup.ues if downlink else 1, [r.feedback for r in sent])
+                feedback = medium.stack(role, self._columns[role], [r.feedback for r in sent])
                 shown = medium.energies(role, feedback)
-            checked = shown
+            checked = power = shown
             if phase.kind != FEEDBACK:
                 X = medium.stack(role, phase.symbols, [r.X for r in sent])
                 power = medium.energies(role, X) / phase.symbols
@@ -101,7 +112,8 @@ class Batch:
                 # A BS is scored on its W, so that must keep the limit as well as its block.
                 closed.power = checked if downlink else power
                 closed.air_bytes = sum(r.X.nbytes for r in sent if r.X is not None)
-        for n in unsound(checked):
+        refused = unsound(checked)
+        for n in refused:
             self._incidents.refuse_transmission(self.names[role][n], "not finite")
             closed.heard[n] = False
             if closed.power is not None:
@@ -113,10 +125,30 @@ class Batch:
                 X[:, medium.rows[role][n]] = 0
                 if downlink and feedback is not None:  # v is still scored when a UE's block is lost
                     feedback[:, medium.rows[role][n]] = 0
+        if X is not None and self._world.enforce_power:
+            power[:, refused] = shown[:, refused] = 0
+            self._enforce(phase, closed, X, power, feedback if downlink else None, shown)
         return X, feedback
 
+    def _enforce(
+        self, phase: Open, closed: PhaseReport, X: Complex, power: Real, W: Complex | None, shown: Real
+    ) -> None:
+        """Scale the stacked X and W down to the limit, in place. `power` and `shown` are their powers."""
+        role = phase.sender
+        limit = self._setup.bs_power if role == BS else self._setup.ue_power
+        share = allowed_share(power, limit)
+        closed.scaled, closed.power = share < 1, power * share
+        if W is not None:
+            share_of_W = allowed_share(shown, limit)
+            if phase.slot.phase == DATA:
+                share = np.minimum(share, data_share(power * closed.heard, share_of_W, limit))
+            closed.scaled |= share_of_W < 1
+            closed.power = np.maximum(power * share, shown * share_of_W)
+            self.medium.scale(role, W, share_of_W)
+        self.medium.scale(role, X, share)
+
     def _radiate(self, phase: Open, X: Complex) -> float:
-        Y = self.medium.carry(phase.kind, X, self.noise(phase))
+        Y = self.medium.carry(phase.kind, self.medium.emit(phase.sender, phase.slot, X), self.noise(phase))
         role, beta = UE if phase.sender == BS else BS, phase.beta.get(phase.slot.phase)
         return max(
             self.inboxes.hand_block(node, phase.slot, Y[:, rows], beta)

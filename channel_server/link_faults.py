@@ -1,13 +1,14 @@
 """What the `drop` and `delay` faults do to one node's link in one phase.
 
 The draws depend on the seed, the fault, the node, the iteration and the phase. They are the same in
-every drop, so they do not depend on the batch.
+every drop, so they do not depend on the batch. Those of an `independent` fault depend on the drop too.
+A message carries a whole batch, so such a run has batches of one drop.
 """
 
 from collections import defaultdict
 from typing import NamedTuple
 
-from airlink.entropy import uniform
+from airlink.entropy import Label, uniform
 from airlink.messages import DATA, Slot
 from airlink.settings import AirSettings, LinkFault
 from airlink.states import FaultKind
@@ -40,7 +41,9 @@ class LinkFaults:
         hold_s, age = 0.0, 0
         for number, fault in self._by_node[node]:
             applies = fault.first <= slot.iteration <= fault.last and fault.phase in (None, slot.phase)
-            label = ("fault", number, node, slot.iteration, slot.phase, direction)
+            label: tuple[Label, ...] = ("fault", number, node, slot.iteration, slot.phase, direction)
+            if fault.independent:
+                label += ("drop", slot.drop)
             if (
                 applies
                 and fault.direction in ("both", direction)

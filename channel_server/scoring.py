@@ -1,11 +1,12 @@
 """The W and v that were last scored, and which drops have settled."""
 
-from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airlink.arrays import Complex, energy
-from airlink.files import atomic
+from airlink.names import BS, UE
 from airlink.settings import PublicSettings
 from channel_server.fading import existing
 from channel_server.medium import Medium
@@ -15,8 +16,8 @@ class Scoreboard:
     def __init__(self, setup: PublicSettings, drops: int, tolerance: float | None) -> None:
         self._setup, self._tolerance = setup, tolerance
         self.settled = np.zeros(drops, np.bool_)
-        self._W: Complex = np.zeros((drops, sum(setup.bs_antennas), setup.ues), np.complex128)
-        self._v: Complex = np.zeros((drops, sum(setup.ue_antennas), 1), np.complex128)
+        self._W: Complex = np.zeros((drops, sum(setup.bs_antennas), sum(setup.streams)), np.complex128)
+        self._v: Complex = np.zeros((drops, sum(setup.ue_antennas), max(setup.streams)), np.complex128)
 
     def note(self, medium: Medium, W: Complex, v: Complex) -> None:
         """A drop settles, and keeps this W and v, when W has moved by no more than the tolerance.
@@ -32,18 +33,26 @@ class Scoreboard:
         self._W[training], self._v[training] = W[training], v[training]
         self.settled = self.settled | ((change > 0) & (change <= self._tolerance * whole))
 
-    def save(self, path: Path, H: Complex) -> None:
-        """Write H, W and v by node, zero-padded to the largest arrays."""
-        setup, D = self._setup, len(H)
-        B, K, M, N = setup.bs, setup.ues, max(setup.bs_antennas), max(setup.ue_antennas)
-        rows, columns = (
-            np.flatnonzero(existing(setup.bs_antennas)),
-            np.flatnonzero(existing(setup.ue_antennas)),
-        )
-        full, W, v = (
-            np.zeros((D, *shape), np.complex128) for shape in ((B * M, K * N), (B * M, K), (K * N,))
-        )
-        full[:, rows[:, None], columns], W[:, rows], v[:, columns] = H, self._W, self._v[..., 0]
-        by_node = np.ascontiguousarray(full.reshape(D, B, M, K, N).transpose(0, 1, 3, 2, 4))
-        with atomic(path) as file:
-            np.savez(file, H=by_node, W=W.reshape(D, B, M, K), v=v.reshape(D, K, N))
+    def state(self, medium: Medium) -> dict[str, NDArray[Any]]:
+        """The batch's part of state.npz: by node, and zero-padded to the largest arrays."""
+        at_bs, at_ue = self._setup.bs_antennas, self._setup.ue_antennas
+        H = _by_node(_by_node(medium.H.swapaxes(1, 2), at_ue).transpose(0, 3, 1, 2), at_bs)
+        v = _by_node(self._v, at_ue).swapaxes(2, 3).reshape(len(H), -1, max(at_ue))
+        arrays = {
+            "H": H.swapaxes(2, 3),
+            "W": _by_node(self._W, at_bs),
+            "v": v[:, existing(self._setup.streams)],
+        }
+        if medium.radios:
+            for role, antennas in ((BS, at_bs), (UE, at_ue)):
+                arrays[f"{role}_radio"] = _by_node(medium.radios.gains[role][..., 0], antennas)
+        links = medium.large_scale.state() if medium.large_scale else {}
+        return {name: np.ascontiguousarray(array) for name, array in arrays.items()} | links
+
+
+def _by_node(stacked: Complex, antennas: tuple[int, ...]) -> Complex:
+    """[drop, Σ antennas, …] as [drop, node, antenna, …]."""
+    drops, _, *rest = stacked.shape
+    padded = np.zeros((drops, len(antennas) * max(antennas), *rest), np.complex128)
+    padded[:, existing(antennas)] = stacked
+    return padded.reshape(drops, len(antennas), max(antennas), *rest)

@@ -18,8 +18,10 @@ class Refused(Exception):
 
 class ReplyValidator:
     def __init__(self, setup: PublicSettings, backhaul: bool) -> None:
-        self._setup, self._backhaul = setup, backhaul
+        self._backhaul = backhaul
         self._antennas = dict(zip(setup.nodes, setup.bs_antennas + setup.ue_antennas, strict=False))
+        columns = (sum(setup.streams),) * setup.bs + setup.streams  # of each node's W or v
+        self._columns = dict(zip(setup.nodes, columns, strict=False))
         self._wired = {node for node in setup.nodes if role_of(node) != UE}
 
     def check(self, node: str, reply: Reply, phase: Open, drops: int) -> None:
@@ -37,17 +39,13 @@ class ReplyValidator:
                 if not np.all((values >= 0) & (values < _LARGEST)):
                     raise Refused("not finite")
 
-        setup, downlink = self._setup, phase.kind == DOWNLINK
+        downlink = phase.kind == DOWNLINK
         if reply.X is not None and phase.kind not in (DOWNLINK, UPLINK):
             raise Refused("a block outside a radio phase")
         if (reply.feedback is not None) != (phase.score or (downlink and reply.X is not None)):
             raise Refused("wrong feedback")
         antennas = self._antennas.get(node)
-        if reply.feedback is not None and reply.feedback.shape != (
-            drops,
-            antennas,
-            setup.ues if downlink else 1,
-        ):
+        if reply.feedback is not None and reply.feedback.shape != (drops, antennas, self._columns.get(node)):
             raise Refused("wrong shape")
         if reply.X is not None and reply.X.shape != (drops, antennas, phase.symbols):
             raise Refused("wrong shape")

@@ -20,8 +20,8 @@ EXAMPLES = {
     FaultKind.PARTITION: "partition:bs-0..4@10-14",
 }
 _KEYS: dict[FaultKind, tuple[str, ...]] = {
-    FaultKind.DROP: ("p", "phase", "direction"),
-    FaultKind.DELAY: ("ms", "jitter_ms", "stale", "p", "phase", "direction"),
+    FaultKind.DROP: ("p", "phase", "direction", "independent"),
+    FaultKind.DELAY: ("ms", "jitter_ms", "stale", "p", "phase", "direction", "independent"),
     FaultKind.KILL: (),
     FaultKind.RESTART: ("after",),
     FaultKind.PAUSE: ("after", "ms"),
@@ -35,6 +35,7 @@ _RANGES = {
     "stale": (1, 1000),
     "after": (1, 10**6),
 }
+_CHOICES = {"direction": ["tx", "rx", "both"], "independent": ["true", "false"]}
 _SPEC = re.compile(r"([^:]+):([^@]+)@([^,]+)((?:,[^,=]+=[^,=]+)*)")
 _SPAN = re.compile(r"([0-9]{1,9})(?:(-)([0-9]{1,9})?)?")
 _NODE_RANGE = re.compile(r"(bs|ue)-([0-9]{1,5})(?:\.\.|-)(?:\1-)?([0-9]{1,5})")
@@ -139,9 +140,11 @@ def _options(kind: FaultKind, text: str, phases: list[str]) -> dict[str, str]:
             raise BadInput(f"{kind} takes {', '.join(_KEYS[kind]) or 'no options'}, not {key!r}")
         if key in options:
             raise BadInput(f"{key} is given twice")
+        if key == "independent":
+            value = value.lower()  # a TOML boolean arrives as True
         if key in _RANGES:
             _check_number(key, value)
-        elif value not in (choices := phases if key == "phase" else ["tx", "rx", "both"]):
+        elif value not in (choices := _CHOICES.get(key, phases)):
             raise BadInput(f"{key} is one of {', '.join(choices)}, not {value!r}")
         options[key] = value
     return options
@@ -174,7 +177,8 @@ def _build(
         p, ms, jitter_ms = (float(options.get(key, x)) for key, x in (("p", 1), ("ms", 0), ("jitter_ms", 0)))
         direction = options.get("direction", "rx" if stale else "both")
         last = first if last is None else last
-        return LinkFault(kind, nodes, first, last, options.get("phase"), direction, p, ms, jitter_ms, stale)
+        phase, independent = options.get("phase"), options.get("independent") == "true"
+        return LinkFault(kind, nodes, first, last, phase, direction, p, ms, jitter_ms, stale, independent)
     if kind is FaultKind.KILL:
         if last not in (None, iterations):
             raise BadInput("a kill lasts to the end; use restart for a node that comes back")

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from airlink.arrays import ratio
 from airlink.control import PhaseReport, RecordingDigest
+from airlink.messages import DATA
 from airlink.names import BS, UE
+from airlink.settings import POWER_MARGIN
 from nodes.scheme import Phase
 from orchestrator.plan import Plan
-
-_ROUNDING = 1e-9
 
 
 @dataclass
@@ -40,15 +40,13 @@ class Tally:
         self._counts = {role: np.zeros(shape) for role, shape in shapes.items()}
         self._incidents: dict[tuple[str, ...], dict[str, Any]] = {}
         self.training = np.ones(D, np.bool_)
+        counts = ["transmissions", "over_limit", *(["scaled_down"] if plan.world.enforce_power else [])]
         self.part = BatchResult(
             drops.start,
             {
                 "rates": np.zeros((D, plan.schedule.iterations + 1, setup.ues)),
                 **{name: np.zeros(D, np.int64) for name in ("last_iteration", "air_bytes", "backhaul_bytes")},
-                **{
-                    name: np.zeros((D, len(self._radio)), np.int64)
-                    for name in ("transmissions", "over_limit")
-                },
+                **{name: np.zeros((D, len(self._radio)), np.int64) for name in counts},
                 **{f"{role}_power_peak_w": np.zeros(shape) for role, shape in shapes.items()},
             },
         )
@@ -63,13 +61,18 @@ class Tally:
             power, role, column = closed.power * training[:, None], phase.sender, self._radio.index(phase)
             sent = power > 0
             arrays["transmissions"][:, column] += sent.sum(axis=1)
-            arrays["over_limit"][:, column] += (power > self._limits[role] * (1 + _ROUNDING)).sum(axis=1)
+            arrays["over_limit"][:, column] += (power > self._limits[role] * (1 + POWER_MARGIN)).sum(axis=1)
             np.maximum(arrays[f"{role}_power_peak_w"], power, out=arrays[f"{role}_power_peak_w"])
+            if closed.scaled is not None:
+                arrays["scaled_down"][:, column] += training * closed.scaled.sum(axis=1)
             self._sums[role] += power
             self._counts[role] += sent
         if closed.rates is not None and closed.settled is not None:
             arrays["rates"][training, iteration] = closed.rates[training]
             arrays["last_iteration"][training] = iteration
+            if closed.hardening is not None:
+                terms = arrays.setdefault("hardening_terms", np.zeros_like(closed.hardening))
+                terms[training] = closed.hardening[training]
             self.training = ~closed.settled
 
     def add_data(self, closed: PhaseReport) -> None:
@@ -81,6 +84,9 @@ class Tally:
         self.part.arrays["data_ser"] = np.where(closed.heard, closed.scalars.get("ser", zeros), 1.0)
 
     def note_incidents(self, closed: PhaseReport) -> None:
+        """What went wrong in a phase. In the data phase, that includes the blocks that were scaled down."""
+        if closed.slot.phase == DATA and closed.scaled is not None:
+            self.part.arrays["data_scaled_down"] = closed.scaled.sum(axis=1)
         for incident in closed.incidents:
             key = (incident.what, incident.node, incident.why, closed.slot.phase)
             if key not in self._incidents:

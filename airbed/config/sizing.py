@@ -65,6 +65,10 @@ def drop_bytes(setup: PublicSettings, world: AirSettings, own_processes: bool, u
     entries = 5 * M * N + (7 + 2 * stale) * (M + N) * tau + 5 * M * K + 4 * (M + N + K) * setup.data_symbols
     entries += (2 + stale) * more * M * tau
     entries += (4 + 4 * setup.ues * setup.statistics) * sum(m * m for m in setup.bs_antennas)
+    if world.radio:
+        entries += 3 * max(M, N) * max(tau, setup.data_symbols) + 2 * M * K
+    if world.model and world.model.angular_spread_deg is not None:
+        entries += 2 * M * max(setup.bs_antennas) * setup.ues  # each link's correlation
     if setup.random_pilots or setup.reuse:
         entries += tau * N * (len(setup.nodes) if own_processes else setup.bs)
     backhaul = (3 + world.backhaul_delay) * frame_bytes(setup, True) if world.backhaul else 0
@@ -105,6 +109,7 @@ def choose_batch(
     else:
         most = max(1, min(_MOST_DROPS, int(min(_BATCH_BYTES, room / 4)) // each, fitting))
         batch = math.ceil(drops / (workers * math.ceil(drops / most / workers)))  # even shares
+        batch = _within_setups(batch, world.realisations)
     if batch > fitting and (backend.own_processes or run.record):
         largest = _size(2 * batch * frame)
         remedy = (
@@ -113,9 +118,11 @@ def choose_batch(
         raise BadInput(f"A message could take {largest}, and the limit is {_size(MAX_FRAME_BYTES)}. {remedy}")
     copies = len(setup.nodes) if backend.own_processes else setup.bs
     pilots = 2 * _ENTRY * setup.pilot_length * setup.ues * copies
+    elsewhere = backend.own_processes and run.scheduler
+    whole = batch * each + _shadowing_bytes(setup, world)
     parts = {
-        "a batch": batch * each * min(workers, math.ceil(drops / batch)),
-        "the nodes": pilots + backend.node_bytes * len(setup.nodes),
+        "a batch": whole * min(workers, math.ceil(drops / batch)),
+        "the nodes": 0 if elsewhere else pilots + backend.node_bytes * len(setup.nodes),
         "the results": 16 * drops * ((schedule.iterations + 3) * setup.ues + 2 * setup.bs),
     }
     if sum(parts.values()) > memory_bytes():
@@ -124,12 +131,24 @@ def choose_batch(
             f"This run needs about {_size(sum(parts.values()))} of memory ({shares}), and the machine has "
             f"{_size(memory_bytes())}. Use a smaller --batch, fewer drops or iterations, or fewer nodes."
         )
-    if (needed := batch * each + parts["the results"]) > room:
+    if (needed := whole + parts["the results"]) > room:
         raise BadInput(
             f"One process of this run needs about {_size(needed)} of memory, and `ulimit -v` leaves it "
             f"{_size(int(room))}. Raise that limit, or use a smaller --batch, fewer drops or fewer nodes."
         )
     return batch
+
+
+def _within_setups(batch: int, realisations: int) -> int:
+    """A batch of at least half this size that never spans two set-ups, if there is one."""
+    dividing = (size for size in range(batch, batch // 2, -1) if realisations % size == 0)
+    return next(dividing, batch) if realisations > batch else batch
+
+
+def _shadowing_bytes(setup: PublicSettings, world: AirSettings) -> int:
+    """Correlated shadowing takes the offsets between all UEs, one set-up at a time."""
+    model = world.model
+    return 64 * setup.ues**2 if model and model.shadowing_db and model.shadowing_decorrelation_m else 0
 
 
 def _size(count: int) -> str:
