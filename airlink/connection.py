@@ -1,21 +1,25 @@
 """A node's or the orchestrator's one socket, to the air."""
 
 import os
-import re
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 
 import zmq
 
+from airlink.addresses import DEFAULT_PORT as DEFAULT_PORT
+from airlink.addresses import Lookup, host_and_port, written
+from airlink.addresses import endpoint as endpoint
+from airlink.clock import WakingClock
 from airlink.codec import MAX_FRAME_BYTES, Malformed, decode, encode
-from airlink.errors import BadInput, RunFailed
+from airlink.errors import RunFailed
 from airlink.keys import Credentials
 
-DEFAULT_PORT = 5750
-_HANDSHAKE_MS = 10_000
+_ATTEMPT_S = 10.0  # for a name's lookup, and for a handshake
 _CONNECT_MS = 1_000
-_RETRY_S = 0.1
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0
+_SLICE_S = 0.5
 _OUTCOMES = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -24,15 +28,6 @@ _OUTCOMES = (
     | zmq.EVENT_DISCONNECTED
     | zmq.EVENT_CLOSED
 )
-_ADDRESS = re.compile(r"(?:tcp://)?([\w.*-]+)(?::([0-9]{1,5}))?", re.ASCII)
-
-
-def endpoint(address: str) -> str:
-    """HOST, HOST:PORT or tcp://HOST:PORT as ZeroMQ wants it."""
-    match = _ADDRESS.fullmatch(address)
-    if not match or int(match[2] or 0) > 65535:
-        raise BadInput(f"{address!r} is no address. Write HOST:PORT, such as 127.0.0.1:{DEFAULT_PORT}.")
-    return f"tcp://{match[1]}:{match[2] or DEFAULT_PORT}"
 
 
 class AirConnection:
@@ -45,7 +40,11 @@ class AirConnection:
     def __init__(self, address: str, credentials: Credentials) -> None:
         self.address = endpoint(address)
         self.trouble = "nothing answers there"
+        self.clock = WakingClock()  # a dial may be long, and keeps this one going
         self._credentials = credentials
+        self._host, self._port = host_and_port(address)
+        self._lookup: Lookup | None = None
+        self._pause_s = _FIRST_PAUSE_S
         self._context = zmq.Context()
         self._socket: zmq.Socket[bytes] | None = None
         self._wait_s: float | None = None
@@ -54,26 +53,49 @@ class AirConnection:
     def connected(self) -> bool:
         return self._socket is not None and bool(self._socket.poll(0, zmq.POLLOUT))
 
-    def dial(self) -> bool:
-        """Try once to connect."""
+    def dial(self, wait_s: float = 120.0) -> bool:
+        """Try once to connect, with `wait_s` left to do so. Each failure in a row ends in a longer pause."""
         self.hang_up()
-        socket = self._context.socket(zmq.DEALER)
-        socket.curve_publickey = self._credentials.public.encode()
-        socket.curve_secretkey = self._credentials.secret.encode()
-        socket.curve_serverkey = self._credentials.air.encode()
-        socket.routing_id = os.urandom(16).hex().encode()
-        socket.linger, socket.reconnect_ivl, socket.connect_timeout = 0, -1, _CONNECT_MS
-        socket.maxmsgsize, self._wait_s = MAX_FRAME_BYTES, None
-        with socket.get_monitor_socket(_OUTCOMES) as monitor:
-            socket.connect(self.address)
-            event = 0
-            if monitor.poll(_HANDSHAKE_MS):
-                event = int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)
-            socket.disable_monitor()
-        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self._socket = socket
-            return True
-        socket.close()
+        deadline = self.clock() + wait_s
+        for host in self._hosts(deadline):
+            if self._shake_hands(host, deadline):
+                # An air never moves, and a cut link may take the name server with it.
+                self._host, self._pause_s = host, _FIRST_PAUSE_S
+                return True
+        scatter = 1 - os.urandom(1)[0] / 512  # so that nodes which started together do not dial together
+        left_s = deadline - self.clock()
+        time.sleep(max(min(self._pause_s * scatter, left_s / 10), _FIRST_PAUSE_S / 2))
+        self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S)
+        return False
+
+    def _hosts(self, deadline: float) -> list[str]:
+        """A lookup that is slow is taken up again by the next dial."""
+        lookup = self._lookup = self._lookup or Lookup(self._host)
+        if self._await(lookup.done.wait, deadline):
+            self._lookup = None
+        self.trouble = "nothing answers there" if lookup.hosts else lookup.trouble
+        return lookup.hosts
+
+    def _shake_hands(self, host: str, deadline: float) -> bool:
+        with ExitStack() as unless_kept:  # a socket left open, say by Ctrl-C, would hang `close`
+            socket = unless_kept.enter_context(self._context.socket(zmq.DEALER))
+            socket.linger, socket.reconnect_ivl, socket.connect_timeout = 0, -1, _CONNECT_MS
+            socket.curve_publickey = self._credentials.public.encode()
+            socket.curve_secretkey = self._credentials.secret.encode()
+            socket.curve_serverkey = self._credentials.air.encode()
+            socket.routing_id = os.urandom(16).hex().encode()
+            socket.ipv6 = ":" in host
+            socket.maxmsgsize, self._wait_s = MAX_FRAME_BYTES, None
+            with socket.get_monitor_socket(_OUTCOMES) as monitor:
+                socket.connect(f"tcp://{written(host, self._port)}")
+                event = 0
+                if self._await(lambda seconds: monitor.poll(int(seconds * 1000)), deadline):
+                    event = int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)
+                socket.disable_monitor()
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self._socket = socket
+                unless_kept.pop_all()
+                return True
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             raise RunFailed(
                 f"The air at {self.address} turned away the key of {self._credentials.name}. "
@@ -81,8 +103,14 @@ class AirConnection:
             )
         if event not in (0, zmq.EVENT_CLOSED):
             self.trouble = "the handshake fails, as it does with keys that were made for another air"
-        time.sleep(_RETRY_S)
         return False
+
+    def _await(self, happens_within: Callable[[float], object], deadline: float) -> bool:
+        deadline = min(deadline, self.clock() + _ATTEMPT_S)
+        while not happens_within(_SLICE_S):
+            if self.clock() >= deadline:
+                return False
+        return True
 
     def send(self, message: object) -> None:
         """Send without waiting. A broken connection shows in `connected`."""
@@ -110,4 +138,4 @@ class AirConnection:
 
     def close(self) -> None:
         self.hang_up(linger_ms=500)
-        self._context.term()
+        self._context.destroy(linger=0)

@@ -17,6 +17,11 @@ ONE_THREAD = dict.fromkeys(
 # By default glibc gives each large array back to the kernel, and faults its pages in again for the next.
 _KEEP_HEAP = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
 _PR_SET_PDEATHSIG = 1
+# The seed is for no child. Compose gives it to the orchestrator, and sudo and make repeat the command line.
+_MAY_HOLD_THE_SEED = ("AIRBED_SEED", "SUDO_COMMAND", "MAKEFLAGS", "ARGS")
+_PARENT = "AIRBED_PARENT"
+# This process and the one that started it, if `start_python` did. Neither a fork nor a child inherits that.
+_STARTED_BY = {os.getpid(): int(os.environ.pop(_PARENT, 0))}
 
 
 def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
@@ -27,7 +32,9 @@ def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Po
     """
     path = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = {**_KEEP_HEAP, **os.environ, **ONE_THREAD, "PYTHONPATH": os.pathsep.join(path)}
-    environment.pop("AIRBED_SEED", None)  # Compose gives it to the orchestrator, and it is for no child
+    environment[_PARENT] = str(os.getpid())
+    for name in _MAY_HOLD_THE_SEED:
+        environment.pop(name, None)
     mask = signal.pthread_sigmask(
         signal.SIG_BLOCK, () if options.get("start_new_session") else [signal.SIGINT]
     )
@@ -46,10 +53,16 @@ def how_it_ended(status: int) -> str:
     return f"was killed by signal {-status} ({name}){hint}"
 
 
-def die_with_parent() -> None:
-    """On Linux, have the kernel kill this process when its parent ends, even if it is frozen."""
+def die_with_parent(parent: int | None = None) -> None:
+    """On Linux, have the kernel kill this process when its parent ends, even if it is frozen.
+
+    The parent may have ended already. To notice that, a fork must say who its parent was.
+    """
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    parent = parent or _STARTED_BY.get(os.getpid())
+    if parent and os.getppid() != parent:
+        os._exit(1)
 
 
 def allow_open_files(count: int) -> None:

@@ -17,9 +17,9 @@ from channel_server.switchboard import Terms
 
 
 def main() -> int:
+    die_with_parent()
     given = sys.stdin.buffer.read()
     if sys.argv[1] != "describe":
-        die_with_parent()
         address, listener, wait_s = sys.argv[1:]
         return serve(address, Credentials.loads(given), Terms(float(wait_s)), int(listener))
     request = decode(given)

@@ -3,7 +3,6 @@
 import os
 import sys
 
-from airlink.clock import WakingClock
 from airlink.connection import AirConnection
 from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.keys import Credentials
@@ -40,7 +39,7 @@ class _Runner:
         self._node: Node | None = None
 
     def run(self) -> None:
-        connection, clock = self._connection, WakingClock()
+        connection, clock = self._connection, self._connection.clock
         heard_at = dialled_at = clock()
         cut_off = False
         while True:
@@ -68,7 +67,7 @@ class _Runner:
                 # A connection that has been silent for long may be dead without either end knowing.
                 stale_s = 2 * _BEAT_S if cut_off else max(patience_s / 2, 2 * _BEAT_S)
                 if not connection.connected or now - max(heard_at, dialled_at) > stale_s:
-                    connection.dial()
+                    connection.dial(heard_at + patience_s - now)
                     dialled_at = clock()
                 connection.send(self._hello)
 

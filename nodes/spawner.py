@@ -59,6 +59,7 @@ def _act(request: dict[str, Any], files: list[int], control: socket.socket, chil
             children.remove(found[0])
             ended[found[0]] = os.waitstatus_to_exitcode(found[1])
         return ended
+    parent = os.getpid()
     try:
         pid = os.fork()
     except OSError as error:
@@ -67,6 +68,7 @@ def _act(request: dict[str, Any], files: list[int], control: socket.socket, chil
         status = 1
         try:
             control.close()
+            die_with_parent(parent)
             status = _child(request, files)
         except BaseException:
             traceback.print_exc()
@@ -85,7 +87,6 @@ def _child(request: dict[str, Any], files: list[int]) -> int:
     os.dup2(log, 1)
     os.dup2(log, 2)
     os.close(log)
-    die_with_parent()
     with suppress(OSError):  # the name that ps and top show, on Linux
         Path("/proc/self/comm").write_text(f"airbed {request['name']}")
     with os.fdopen(given, "rb") as file:

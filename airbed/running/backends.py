@@ -8,8 +8,9 @@ from pathlib import Path
 from airbed.config.capabilities import Capabilities
 from airbed.config.job import Job
 from airbed.config.scenario import Run
-from airbed.running.pools import PoolOpener, dask_pool, import_dask, local_pool
+from airbed.running.pools import PoolOpener, dask_pool, local_pool
 from airlink.errors import BadInput, suggest
+from orchestrator.dask.client import import_dask
 from orchestrator.launchers.base import Launcher
 from orchestrator.plan import Plan
 
@@ -35,6 +36,7 @@ _ROWS = (
     Backend(name="memory", launcher="memory:Memory"),
     Backend(name="docker", launcher="containers:Containers", node_bytes=40 << 20, containers=True),
     Backend(name="dask", launcher="memory:Memory", pool=dask_pool, scheduler=True),
+    Backend(name="cluster", launcher="cluster:Cluster", node_bytes=10 << 20, scheduler=True),
 )
 BACKENDS = {backend.name: backend for backend in _ROWS}
 

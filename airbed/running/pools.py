@@ -1,10 +1,8 @@
 """Spreading batches over worker processes, on this machine or on a Dask cluster."""
 
-import logging
 import multiprocessing
 import os
 import signal
-import socket
 import sys
 import threading
 import time
@@ -12,15 +10,16 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from airbed.config.scenario import Scenario
-from airlink.errors import BadInput, RunFailed
+from airlink.errors import RunFailed
+from airlink.system import how_it_ended
 from nodes.catalogue import BUILT_IN
+from orchestrator.dask.client import connect, import_dask, local_cluster
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
-_CONNECT_S = 10
 
 
 class Pool:
@@ -64,15 +63,22 @@ def _forked(workers: int) -> Iterator[Pool]:
     executor = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _hold_on, lifeline)
     try:
         yield Pool(executor, lambda: 2 * workers)
+        return
     except BrokenProcessPool:
-        raise RunFailed(
-            "A worker process died, perhaps for lack of memory. Try a smaller --batch. "
-            "If the scheme may have crashed it, --backend processes names the node and the signal."
-        ) from None
+        processes = list(executor._processes.values())
     finally:
         os.close(lifeline[1])
         executor.shutdown(cancel_futures=True)
         os.close(lifeline[0])
+    statuses = (process.exitcode for process in processes)
+    ours = -signal.SIGTERM  # how the others were ended
+    status = next((status for status in statuses if status not in (None, ours)), None)
+    remedy = (
+        "Try a smaller --batch."
+        if status == -signal.SIGKILL
+        else "If the scheme has crashed it, --backend processes names the node."
+    )
+    raise RunFailed(f"A worker process {how_it_ended(ours if status is None else status)}. {remedy}")
 
 
 def _hold_on(read: int, write: int) -> None:
@@ -80,7 +86,8 @@ def _hold_on(read: int, write: int) -> None:
 
     def watch() -> None:
         os.read(read, 1)
-        os._exit(1)
+        signal.raise_signal(signal.SIGTERM)
+        os._exit(1)  # a scheme may have caught that
 
     os.close(write)
     with suppress(OSError):  # multiprocessing has closed it, and breakpoint() needs it
@@ -90,34 +97,12 @@ def _hold_on(read: int, write: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def import_dask() -> Any:
-    try:
-        import distributed
-    except ImportError:
-        raise BadInput("This back end needs Dask. Install it with: pip install 'airbed[dask]'") from None
-    return distributed
-
-
 @contextmanager
 def dask_pool(workers: int, scenario: Scenario) -> Iterator[Pool]:
     dask, scheduler, patience_s = import_dask(), scenario.run.scheduler, scenario.run.join_timeout_s
     with ExitStack() as stack:
-        cluster = scheduler or stack.enter_context(
-            dask.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                silence_logs=logging.CRITICAL,
-            )
-        )
-        try:
-            if scheduler:  # a Client that fails to connect ends noisily
-                socket.create_connection(dask.comm.get_address_host_port(scheduler), _CONNECT_S).close()
-            client = stack.enter_context(dask.Client(cluster, timeout=_CONNECT_S, set_as_default=False))
-        except (OSError, ValueError) as error:
-            raise RunFailed(f"Cannot reach the Dask scheduler at {scheduler}: {error}") from None
+        scheduler = scheduler or stack.enter_context(local_cluster(workers)).scheduler_address
+        client, _ = stack.enter_context(connect(scheduler, patience_s))
         try:
             yield Pool(
                 client.get_executor(pure=False), lambda: 2 * sum(client.nthreads().values()), patience_s

@@ -24,6 +24,7 @@ class Forks:
                 "nodes.spawner", str(theirs.fileno()), pass_fds=[theirs.fileno()], stdin=subprocess.DEVNULL
             )
         self._pids: dict[str, int] = {}
+        self._names: dict[int, str] = {}
         self._ended: dict[str, int] = {}
 
     def __enter__(self) -> Self:
@@ -50,7 +51,11 @@ class Forks:
     def ended(self) -> dict[str, int]:
         """The exit status of each child that has ended by itself."""
         statuses = self._ask({"do": "reap"}, [])
-        self._ended |= {name: statuses[str(pid)] for name, pid in self._pids.items() if str(pid) in statuses}
+        self._ended |= {
+            name: status
+            for pid, status in statuses.items()
+            if self._pids[name := self._names[int(pid)]] == int(pid)  # else a later child has that name
+        }
         return self._ended
 
     def _fork(self, request: dict[str, Any], files: list[int]) -> int:
@@ -59,7 +64,7 @@ class Forks:
             raise RunFailed(
                 f"Cannot start {request['name']}: {pid['error']}. Check `ulimit -u` and free memory."
             )
-        self._pids[request["name"]] = pid
+        self._pids[request["name"]], self._names[pid] = pid, request["name"]
         self._ended.pop(request["name"], None)
         return pid
 

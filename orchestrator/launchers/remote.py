@@ -2,7 +2,6 @@
 
 import os
 
-from airlink.clock import WakingClock
 from airlink.connection import AirConnection
 from airlink.control import Finish
 from airlink.errors import AirbedError, RunFailed
@@ -27,16 +26,15 @@ class Remote(Launcher):
         self._credentials, self._join_timeout_s = credentials, join_timeout_s
         self._patience_s = 2 * max(timeout_s, 3 * _BEAT_S)
         self._hello = Hello(ORCHESTRATOR, VERSION, os.urandom(16))
-        self._clock = WakingClock()
 
     def launch(self) -> None:
         self._connection = connection = AirConnection(self.address, self._credentials)
         self.cleanup.callback(connection.close)
-        began = self._clock()
-        while not connection.dial():
+        deadline = connection.clock() + self._join_timeout_s
+        while not connection.dial(deadline - connection.clock()):
             if trouble := self.air_failure():
                 raise RunFailed(trouble)
-            if self._clock() - began > self._join_timeout_s:
+            if connection.clock() > deadline:
                 raise RunFailed(
                     f"No air at {connection.address} after {self._join_timeout_s:g} s: {connection.trouble}."
                 )
@@ -56,7 +54,7 @@ class Remote(Launcher):
         self._connection.send(self._hello)
 
     def exchange(self, request: object) -> object:
-        connection, clock = self._connection, self._clock
+        connection, clock = self._connection, self._connection.clock
         connection.send(request)
         heard_at = greeted_at = clock()
         while True:

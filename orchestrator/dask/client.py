@@ -1,0 +1,86 @@
+"""A connection to a Dask scheduler, with every failure as one sentence."""
+
+import logging
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from airlink.addresses import resolve
+from airlink.errors import BadInput, RunFailed
+
+CONNECT_S = 10.0
+
+
+def import_dask() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise BadInput("This back end needs Dask. Install it with: pip install 'airbed[dask]'") from None
+    return distributed
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Dask logs a traceback for each trouble, which Airbed then reports in its own words."""
+    before = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+def local_cluster(workers: int) -> Any:
+    """A context manager, with a scheduler in this process. All of it listens on loopback only."""
+    return import_dask().LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        silence_logs=logging.CRITICAL,
+    )
+
+
+@contextmanager
+def connect(scheduler: str, wait_s: float) -> Iterator[tuple[Any, str]]:
+    """A client, and this machine's address on the way to the scheduler."""
+    dask, wait_s = import_dask(), min(wait_s, CONNECT_S)
+
+    def unreachable(why: object) -> RunFailed:
+        return RunFailed(f"Cannot reach the Dask scheduler at {scheduler}: {why}.")
+
+    with quiet():
+        try:
+            name, port = dask.comm.get_address_host_port(scheduler)
+            own_host = _knock(name, port, wait_s)
+        except OSError as error:
+            raise unreachable(error.strerror or error) from None
+        except (ValueError, OverflowError, NotImplementedError):
+            raise unreachable("write its address as tcp://HOST:PORT") from None
+        client = dask.Client.__new__(dask.Client)  # one that fails to start must be closed too
+        try:
+            try:
+                client.__init__(scheduler, timeout=max(wait_s, 2), set_as_default=False)
+            except Exception as error:  # what answers there may be anything
+                why = "something listens there, but does not answer as a scheduler"
+                raise unreachable(why if isinstance(error, OSError) else repr(error)) from None
+            yield client, own_host
+        finally:
+            with suppress(Exception):  # the scheduler may have gone
+                client.close(timeout=2)
+
+
+def _knock(name: str, port: int, wait_s: float) -> str:
+    """Dask would go on trying a closed port, and wait for a name's lookup without a limit."""
+    *others, last = resolve(name, wait_s)
+    for host in others:
+        with suppress(OSError):
+            return _own_end(host, port, wait_s)
+    return _own_end(last, port, wait_s)
+
+
+def _own_end(host: str, port: int, wait_s: float) -> str:
+    with socket.create_connection((host, port), wait_s) as line:
+        return socket.getnameinfo(line.getsockname(), socket.NI_NUMERICHOST | socket.NI_NUMERICSERV)[0]

@@ -1,0 +1,145 @@
+"""What runs inside a Dask worker: it starts that worker's share of a run's nodes, and watches over them.
+
+A worker gets a `Share` and nothing else. It writes the scheme to a file, and only the nodes load that.
+They are forked from a clean parent, which kills them when the worker dies. When the command dies, its
+calls stop and its air's port closes, and the keeper ends them.
+"""
+
+import asyncio
+import socket
+import tempfile
+import threading
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from airlink.addresses import host_and_port
+from airlink.clock import WakingClock
+from airlink.errors import RunFailed
+from airlink.states import FaultKind
+from nodes.catalogue import Source
+from orchestrator.launchers.crew import Crew
+from orchestrator.launchers.forks import Forks
+
+_WATCH_S = 0.5
+_QUIET_S = 2.0  # without a call, after which the keeper looks whether the air is still there
+_MOST_LOG_BYTES = 16 << 20  # in one report
+
+
+@dataclass(frozen=True)
+class Share:
+    keys: dict[str, bytes] = field(repr=False)  # of this worker's nodes alone
+    air: str
+    scheme: Source | None  # None if it is built in
+    reach_s: float  # how long the air may take to accept a connection
+    wait_s: float  # how long a node waits for the run to start
+    lease_s: float  # how long the nodes are kept without a call
+
+
+@dataclass(frozen=True)
+class Report:
+    ended: dict[str, int]  # the exit status of each node that has ended by itself
+    logs: dict[str, bytes]  # what is new since the last report
+    more: bool  # whether there is more of the logs
+
+
+class NoAir(RunFailed):
+    """The worker cannot reach the air."""
+
+
+class _Keeper:
+    def __init__(self, run: str, share: Share, worker: Any) -> None:
+        self._run, self._share, self._worker = run, share, worker
+        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._calls = 0
+        self._sent = dict.fromkeys(share.keys, 0)
+        self._ended: dict[str, int] = {}
+        if error := self._knock(share.reach_s):
+            raise NoAir(error.strerror or str(error))
+        with ExitStack() as stack:
+            scratch = tempfile.TemporaryDirectory(
+                prefix="airbed-", dir=worker.local_directory, ignore_cleanup_errors=True
+            )
+            folder, scheme = Path(stack.enter_context(scratch)), None
+            if share.scheme:
+                scheme = str(folder / "scheme" / Path(share.scheme.path).name)
+                share.scheme.save(Path(scheme))
+            self._nodes = stack.enter_context(ExitStack())
+            forks = self._nodes.enter_context(Forks())
+            self._crew = Crew(forks, share.keys, folder / "logs", share.air, scheme, share.wait_s)
+            self._crew.start(share.keys)
+            self._cleanup = stack.pop_all()
+        _keepers[run] = self
+        threading.Thread(target=self._watch, name=f"airbed {run}", daemon=True).start()
+
+    def do(self, action: str, how: FaultKind | None, nodes: tuple[str, ...]) -> Report | None:
+        with self._lock:
+            if self._closed.is_set():
+                return None
+            self._calls += 1
+            if how:
+                (self._crew.apply if action == "apply" else self._crew.undo)(how, nodes)
+            if action == "dismiss":
+                self._nodes.close()
+            else:
+                self._ended = dict(self._crew.forks.ended())
+            report = self._report()
+            if action == "dismiss" and not report.more:
+                self._close()
+            return report
+
+    def _report(self) -> Report:
+        logs, room = {}, _MOST_LOG_BYTES
+        for node, sent in self._sent.items():
+            path = self._crew.logs / f"{node}.log"
+            if room and path.is_file() and path.stat().st_size > sent:
+                with path.open("rb") as file:
+                    file.seek(sent)
+                    logs[node] = file.read(room)
+                self._sent[node] += len(logs[node])
+                room -= len(logs[node])
+        return Report(self._ended, logs, more=not room)
+
+    def _watch(self) -> None:
+        clock, calls, called_at = WakingClock(), 0, 0.0
+        while not self._closed.wait(_WATCH_S):
+            now = clock()
+            if calls != self._calls:
+                calls, called_at = self._calls, now
+            if (
+                self._worker.status.name in ("closing", "closed")
+                or now - called_at > self._share.lease_s
+                or (now - called_at > _QUIET_S and isinstance(self._knock(1), ConnectionRefusedError))
+            ):
+                with self._lock:
+                    self._close()
+
+    def _knock(self, wait_s: float) -> OSError | None:
+        try:
+            socket.create_connection(host_and_port(self._share.air), wait_s).close()
+        except OSError as error:
+            return error
+        return None
+
+    def _close(self) -> None:
+        self._closed.set()
+        _keepers.pop(self._run, None)
+        self._cleanup.close()
+
+
+_keepers: dict[str, _Keeper] = {}  # several runs may share a worker, and several workers a process
+
+
+async def start(run: str, share: Share, dask_worker: Any) -> Report | None:
+    """The work goes to a thread, because Dask runs these two in the worker's event loop."""
+    await asyncio.to_thread(_Keeper, run, share, dask_worker)
+    return await do(run, "report")
+
+
+async def do(
+    run: str, action: str, how: FaultKind | None = None, nodes: tuple[str, ...] = ()
+) -> Report | None:
+    """`action` is apply, undo, report or dismiss. Gives None if this worker has no nodes of that run."""
+    keeper = _keepers.get(run)
+    return await asyncio.to_thread(keeper.do, action, how, nodes) if keeper else None

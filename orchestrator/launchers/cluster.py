@@ -1,0 +1,135 @@
+"""The air on this machine, and the node processes on the workers of a Dask cluster.
+
+Dask only places the nodes, signals them and fetches their logs. Each still has its one socket, to the air.
+"""
+
+import ipaddress
+import socket
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+from airlink.addresses import host_and_port, resolve
+from airlink.errors import BadInput, RunFailed
+from airlink.states import FaultKind
+from airlink.system import cores, how_it_ended
+from airlink.version import VERSION
+from orchestrator.dask import local
+from orchestrator.dask.client import CONNECT_S, connect
+from orchestrator.dask.keeper import NoAir, Share
+from orchestrator.dask.workers import Worker, Workers
+from orchestrator.launchers.own_air import OwnAir, listen
+from orchestrator.plan import Plan
+
+
+class Cluster(OwnAir):
+    @classmethod
+    def preflight(cls, plan: Plan) -> None:
+        super().preflight(plan)
+        if plan.air_address:
+            _listen_on(plan.air_address).close()
+
+    def launch(self) -> None:
+        plan, scheduler, wanted = self._plan, self._plan.scheduler, self._plan.workers
+        if not scheduler:
+            wanted = min(wanted or cores(), len(plan.setup.nodes))
+            scheduler = self.cleanup.enter_context(local.cluster(wanted))
+        client, own_host = self.cleanup.enter_context(connect(scheduler, plan.join_timeout_s))
+        last = self.cleanup.enter_context(ExitStack())  # the air ends when its nodes have gone
+        self._workers = Workers(client, self._logs)
+        self.cleanup.callback(self._workers.dismiss)
+        self._place(self._workers.muster(wanted, plan.join_timeout_s))
+        self._check_releases()
+
+        listener = _listen_on(plan.air_address or own_host)
+        host = socket.getnameinfo(listener.getsockname(), socket.NI_NUMERICHOST | socket.NI_NUMERICSERV)[0]
+        self._start_air(listener, own_host if ipaddress.ip_address(host).is_unspecified else host, last)
+        super().launch()
+        shares = {worker.address: self._share(worker) for worker in self._workers.all}
+        self._workers.start(shares, plan.join_timeout_s, self.keep_alive)
+        self._check_workers()
+
+    def apply(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
+        self._workers.order("apply", how, nodes, self._patience_s, self.keep_alive)
+
+    def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
+        self._workers.order("undo", how, nodes, self._patience_s, self.keep_alive)
+
+    def exchange(self, request: object) -> object:
+        self._workers.check_logs()
+        return super().exchange(request)
+
+    def failure_of(self, nodes: tuple[str, ...]) -> str | None:
+        for node in nodes:
+            worker = self._worker_of[node]
+            if (status := worker.ended.get(node)) is not None:
+                return self._obituary(node, f"on the worker {worker.address} {how_it_ended(status)}")
+            if worker.fate:
+                return self._obituary(node, f"was on the worker {worker.address}, which {worker.fate}")
+        return None
+
+    def _place(self, addresses: list[str]) -> None:
+        """Deal the nodes out like cards, so that each worker gets its share of BSs and of UEs."""
+        nodes = self._plan.setup.nodes
+        self._workers.all = [
+            Worker(address, list(nodes[first :: len(addresses)]))
+            for first, address in enumerate(addresses[: len(nodes)])
+        ]
+        self._worker_of = {node: worker for worker in self._workers.all for node in worker.nodes}
+        self.placement = {node: self._worker_of[node].address for node in nodes}
+
+    def _share(self, worker: Worker) -> Share:
+        plan = self._plan
+        return Share(
+            keys={node: self._keys[node].dumps() for node in worker.nodes},
+            air=self.address,
+            scheme=None if plan.built_in else replace(plan.source, path=Path(plan.source.path).name),
+            reach_s=min(CONNECT_S, plan.join_timeout_s / 2),
+            wait_s=plan.join_timeout_s,
+            lease_s=max(self._patience_s, 3 * CONNECT_S),
+        )
+
+    def _check_releases(self) -> None:
+        found = self._workers.releases(self._plan.join_timeout_s)
+        if odd := [address for address, release in found.items() if release != VERSION]:
+            has = f"Airbed {found[odd[0]]}" if found[odd[0]] else "no Airbed"
+            raise RunFailed(
+                f"The worker {odd[0]} has {has}{_and_more(odd)}. "
+                f"Install Airbed {VERSION} on every worker, and start them again."
+            )
+        self._check_workers()
+
+    def _check_workers(self) -> None:
+        if deaf := [worker for worker in self._workers.all if isinstance(worker.error, NoAir)]:
+            raise RunFailed(
+                f"The worker {deaf[0].address} cannot reach the air at {self.address}: {deaf[0].error}"
+                f"{_and_more([worker.address for worker in deaf])}. Set run.air_address to an address of "
+                "this machine that every worker can reach, as HOST:PORT if a firewall closes other ports."
+            )
+        for worker in self._workers.all:
+            if isinstance(worker.error, ImportError | AttributeError):
+                raise RunFailed(
+                    f"The worker {worker.address} has another build of Airbed ({worker.error}). "
+                    "Install the same on every worker, and start them again."
+                )
+            if worker.fate:
+                raise RunFailed(f"The run cannot start: the worker {worker.address} {worker.fate}.")
+
+
+def _and_more(addresses: list[str]) -> str:
+    return f" (one of {len(addresses)} such workers)" if len(addresses) > 1 else ""
+
+
+def _listen_on(address: str) -> socket.socket:
+    """With no port in the address, any free one."""
+    try:
+        host, port = host_and_port(address, 0)
+    except BadInput as error:
+        raise BadInput(f"run.air_address = {error}") from None
+    try:
+        return listen(resolve("0.0.0.0" if host == "*" else host, CONNECT_S)[0], port)
+    except (OSError, ValueError) as error:
+        why = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
+        raise BadInput(
+            f"The air cannot listen on {address}: {why}. Set run.air_address to an address of this machine."
+        ) from None

@@ -1,0 +1,62 @@
+"""What the launchers share whose air is a child of this process. No key ever touches the disk."""
+
+import os
+import socket
+import subprocess
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from airlink.addresses import written
+from airlink.keys import make_keys
+from airlink.names import AIR, ORCHESTRATOR
+from airlink.system import allow_open_files, how_it_ended, start_python
+from orchestrator.launchers.crew import open_log
+from orchestrator.launchers.forks import end
+from orchestrator.launchers.remote import Remote
+from orchestrator.plan import Plan
+
+
+def listen(host: str, port: int) -> socket.socket:
+    """The air's socket. Bound here, its port is known at once, and the nodes can start while the air does."""
+    family, *_, address = socket.getaddrinfo(host, port, flags=socket.AI_NUMERICHOST)[0]
+    return socket.create_server(address, family=family, backlog=4096, dualstack_ipv6=host == "::")
+
+
+class OwnAir(Remote):
+    can_kill = True
+
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        self._plan, self._logs = plan, folder / "logs"
+        self._keys = make_keys(plan.setup.nodes)
+        super().__init__("", self._keys[ORCHESTRATOR], plan.join_timeout_s, plan.world.timeout_s)
+
+    @classmethod
+    def preflight(cls, plan: Plan) -> None:
+        allow_open_files(len(plan.setup.nodes) + 65)
+
+    def _start_air(self, listener: socket.socket, host: str, until: ExitStack) -> None:
+        """`host` is where the others find it."""
+        self.address = written(host, listener.getsockname()[1])
+        with listener, os.fdopen(open_log(self._logs, AIR), "ab") as log:
+            self._air = start_python(
+                "channel_server",
+                *(self.address, str(listener.fileno()), str(self._plan.join_timeout_s)),
+                pass_fds=[listener.fileno()],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+            )
+        until.callback(end, self._air, 2)
+        self.pids[AIR] = self._air.pid
+        assert self._air.stdin is not None
+        with suppress(BrokenPipeError), self._air.stdin as pipe:
+            pipe.write(self._keys[AIR].dumps())
+
+    def air_failure(self) -> str | None:
+        with suppress(subprocess.TimeoutExpired):
+            return self._obituary(AIR, how_it_ended(self._air.wait(0.2)))
+        return None
+
+    def _obituary(self, name: str, fate: str) -> str:
+        who = "The air" if name == AIR else name
+        return f"{who} {fate}. Its log is {self._logs / name}.log."
