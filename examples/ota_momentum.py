@@ -12,8 +12,8 @@ from nodes.scheme import DL, UL1, UL2, BaseStation, Scheme, UserEquipment
 class UE(UserEquipment):
     def uplink(self, phase, beta):
         if phase == "ul1":
-            return np.sqrt(beta["ul1"]) * self.v @ herm(self.p)
-        return np.sqrt(beta["ul2"]) * self.v @ (herm(self.v) @ self.Y)
+            return np.sqrt(beta["ul1"] * self.weight) * self.v @ herm(self.p)
+        return np.sqrt(beta["ul2"]) * self.weight * self.v @ (herm(self.v) @ self.Y)
 
 
 class BS(BaseStation):
@@ -22,7 +22,7 @@ class BS(BaseStation):
 
     def update(self, heard):
         Y1, A = self.covariance(heard)
-        R = (Y1 - heard.unscaled("ul2")) @ self.P / self.tau + A @ self.W
+        R = (Y1 @ self.P * np.sqrt(self.weights) - heard.unscaled("ul2") @ self.P) / self.tau + A @ self.W
         best = solve_bounded(A, R, self.power)
         step = self.setup.step or 0.1
         self.move = step * (best - self.W) + self.setup.options["momentum"] * self.move

@@ -20,7 +20,7 @@ assert "numpy" not in sys.modules
 import nodes, orchestrator
 
 print("began")
-spread = {"run.drops": 2, "run.batch": 1, "run.workers": 2}
+spread = {"run.drops": 2, "run.batch": 1, "run.workers": None if sys.argv[1] == "processes" else 2}
 airbed.run(bs=4, ues=3, iterations=8, seed=7, settings=spread, backend=sys.argv[1], out="run")
 airbed.load("run").to_csv("rates.csv")
 assert nodes.MINE and orchestrator.MINE and "channel_server" not in sys.modules
