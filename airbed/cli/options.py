@@ -27,7 +27,7 @@ BackendName = Annotated[
 ]
 Batch = Annotated[int | None, Option("--batch", metavar="N", help="Drops per message. It changes no result.")]
 Workers = Annotated[
-    int | None, Option("--workers", metavar="N", help="For memory and dask. Default: all cores.")
+    int | None, Option("--workers", metavar="N", help="For memory, dask and cluster. Default: all cores.")
 ]
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Of a running Dask cluster.")]
 Faults = Annotated[

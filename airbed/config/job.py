@@ -32,6 +32,7 @@ class Job:
     warnings: tuple[str, ...]
     channels: Description | None = None  # of the channel file
     first_drop: int = 0  # a study has those before it already
+    lone_first: bool = False  # the first drop is a batch of its own, so that a study can time one drop
 
     def batches(self, done: frozenset[int] = frozenset()) -> list[range]:
         """The batches that cover every drop not yet done."""
@@ -39,18 +40,27 @@ class Job:
         for drop in range(self.first_drop, self.drops):
             if drop in done:
                 continue
-            if batches and batches[-1].stop == drop and len(batches[-1]) < self.batch:
+            most = 1 if self.lone_first and len(batches) == 1 else self.batch
+            if batches and batches[-1].stop == drop and len(batches[-1]) < most:
                 batches[-1] = range(batches[-1].start, drop + 1)
             else:
                 batches.append(range(drop, drop + 1))
         return batches
 
 
-def make_job(scenario: Scenario, backend: Capabilities, describe: channel_files.Describer) -> Job:
-    """Raises BadInput if the scenario cannot run. `describe` asks an air about a channel file."""
+def make_job(
+    scenario: Scenario,
+    backend: Capabilities,
+    describe: channel_files.Describer,
+    declared: tuple[catalogue.Source, Declaration] | None = None,
+) -> Job:
+    """Raises BadInput if the scenario cannot run.
+
+    `describe` asks an air about a channel file. `declared` stands in for the scenario's scheme.
+    """
     scenario = scenario.model_copy(deep=True)
     training, run = scenario.training, scenario.run
-    source, scheme = scheme_of(scenario)
+    source, scheme = declared or scheme_of(scenario)
 
     layout.fit_to_positions(scenario.network)
     file = channel_files.channel_file(scenario.channel)
@@ -136,4 +146,6 @@ def _warnings(
             f"{plan.scheme.name} overrides downlink(). That changes what the UEs hear in training, "
             "but the score and the data phase use W."
         )
+    if scenario.channel.realisations > 1 and max(plan.setup.ue_antennas) > 1:
+        warnings.append("This run gives no hardening rates: that bound is for UEs with one antenna.")
     return (*warnings, *idle_keys(scenario, plan, backend))

@@ -7,6 +7,7 @@ import shutil
 import time
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any, Self
@@ -131,8 +132,20 @@ class RunFolder:
         )
         if not run.record:
             return storage
-        text, files = plan.source.text, dict(plan.source.files)
-        return replace(storage, recording=f"{first:08d}.rec", scheme_source=text, scheme_files=files)
+        return replace(
+            storage,
+            recording=f"{first:08d}.rec",
+            scheme_source=plan.source.text,
+            scheme_files=dict(plan.source.files),
+            preamble=self._preamble,
+        )
+
+    @cached_property
+    def _preamble(self) -> dict[str, str]:
+        """The folder's files as the run begins. The audit cannot recompute all that is in them."""
+        paths = (self.path / "scenario.toml", self.path / origin.NAME)
+        files = {path.name: path.read_text("utf-8") for path in paths if path.exists()}
+        return files | {"summary.json": json.dumps(summarise(self._job, [], None))}
 
     def log(self, event: Event) -> None:
         self._events.append(json.dumps({"t": round(time.monotonic() - self._began, 4), **event}) + "\n")

@@ -40,6 +40,8 @@ class State:
     gain: Real | None = None  # [drop, bs, ue], linear; with modelled channels
     pilot: NDArray[np.int64] | None = None  # [drop, ue]; with reused pilots
     serves: NDArray[np.bool_] | None = None  # [drop, bs, ue]; with reused pilots
+    bs_radio: Complex | None = None  # [drop, bs, bs_ant]: the transmit gains; with [radio]
+    ue_radio: Complex | None = None  # [drop, ue, ue_ant]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -42,6 +42,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str
         "beta": plan.schedule.scaling.fixed,
         "beta_percentile": plan.schedule.scaling.percentile,
         "beta_step_db": plan.schedule.scaling.step_db,
+        "power_limit": job.scenario.training.power_limit,
         "options": to_plain(setup.options),
         "warnings": list(job.warnings),
         "faults": [
@@ -117,4 +118,7 @@ def _positions(job: Job) -> dict[str, Any]:
     if world.model is None:
         return {BS: network.bs_positions or [], UE: network.ue_positions or []}
     ues = geometry.ue_positions(world.model, world.key, network.ues, range(1))[0]
-    return {BS: [list(point) for point in world.model.bs_positions], UE: ues.round(2).tolist()}
+    return {
+        BS: geometry.bs_positions(world.model, world.key, range(1))[0].tolist(),
+        UE: ues.round(2).tolist(),
+    }

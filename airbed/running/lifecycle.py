@@ -19,6 +19,7 @@ from airbed.running.batches import execute
 from airlink.control import Describe, Description
 from airlink.errors import BadInput, RunFailed
 from orchestrator.conductor import Event, Observer
+from orchestrator.docker.handover import hand_over
 from orchestrator.launchers.base import Launcher
 
 
@@ -34,6 +35,7 @@ class Request:
     table: bool = True  # show the closing table and the audit's verdict
     bare: bool = False  # the folder is scratch for a study: no audit, no report, no advice to resume
     first_drop: int = 0  # a study has those before it already
+    lone_first: bool = False  # a study times its first drop
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,12 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
         if job is None:
             assert launcher
             job = resolve(scenario, lambda file: launcher.ask(Describe(file), Description))
-        job = resumed(job, request.resume) if request.resume else replace(job, first_drop=request.first_drop)
-        folder = (
-            RunFolder.reopen(job, request.resume) if request.resume else RunFolder.create(job, request.out)
-        )
+        if request.resume:
+            job = resumed(job, request.resume)
+            folder = RunFolder.reopen(job, request.resume)
+        else:
+            job = replace(job, first_drop=request.first_drop, lone_first=request.lone_first)
+            folder = RunFolder.create(job, request.out)
         with folder:
             if launcher:
                 launcher.attach(job.plan, folder.path)
@@ -119,6 +123,8 @@ def _ignore(event: Event) -> None:
 
 def _audit(job: Job, path: Path, request: Request) -> bool:
     if not (request.audit or request.fair or (job.scenario.run.record and job.backend.containers)):
+        return True
+    if hand_over(path, request.fair):  # under Compose and Swarm, another container audits
         return True
     from airbed.audit import audit_run  # most runs need none of it
 

@@ -64,7 +64,7 @@ class Narrator:
 def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
     rate, ran = "{:.1f} bps/Hz".format, round(summary["iterations_run"], 1)
     network, mean = job.scenario.network, " (mean over drops)" * (job.drops > 1)
-    scaled = ", scaled down to it" if job.plan.world.enforce_power and summary["ue_over_limit"] else ""
+    scaled = ", scaled down to it" if job.plan.world.enforce_power else ""
     rows = [
         (
             "Scheme",
@@ -76,7 +76,8 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
         ("Weakest UE", rate(summary["weakest_ue_rate"])),
         (
             "Over the UE power limit",
-            f"{summary['ue_over_limit']:.1%} of uplink transmissions ({network.ue_power_dbm:g} dBm){scaled}",
+            f"{summary['ue_over_limit']:.1%} of uplink transmissions ({network.ue_power_dbm:g} dBm)"
+            + (scaled if summary["ue_over_limit"] else ""),
         ),
         ("Backhaul", console.size(summary["backhaul_bytes"])),
         (
@@ -90,9 +91,8 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
     if "hardening_sum_rate" in summary:
         rows.insert(4, ("Hardening bound", rate(summary["hardening_sum_rate"]) + " (mean over set-ups)"))
     if summary["bs_over_limit"]:
-        rows.insert(
-            -3, ("Over the BS power limit", f"{summary['bs_over_limit']:.1%} of downlink transmissions")
-        )
+        share = f"{summary['bs_over_limit']:.1%} of downlink transmissions{scaled}"
+        rows.insert(-3, ("Over the BS power limit", share))
     if job.plan.setup.data_symbols:
         _data_table(folder)
     for line in incident_lines(summary["incidents"]):
