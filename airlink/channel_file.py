@@ -11,9 +11,9 @@ class ChannelFile:
     axes: str | None = None
     link: str | None = None  # "uplink" or "downlink"
     preset: str | None = None  # "sionna", "deepmimo" or "quadriga", in place of `axes`
-    index: dict[str, int] = field(default_factory=dict)  # one place, from 0, on drop, time or subcarrier
+    index: dict[str, int] = field(default_factory=dict)  # a place, from 0, on drop, time, subcarrier or path
     nan_is_no_link: bool = False
-    fft_size: int | None = None
+    fft_size: int | None = None  # values are multiplied by its square root, which DeepMIMO divides by
     # A list of indices into the file, or a count to draw afresh for each drop.
     bs_indices: tuple[int, ...] = ()
     ue_indices: tuple[int, ...] = ()
@@ -41,5 +41,7 @@ class Survey:
     empty_ues: int
     bs_gaps: int
     ue_gaps: int
+    filled_drops: int  # those before the first that is empty
     usable_drops: int  # those before the first with too few linked nodes for the counts to draw
     doubts: tuple[str, ...] = ()  # warnings about how the file was read
+    question: str = ""  # to refuse with, unless the scenario's own sizes confirm this reading of the file

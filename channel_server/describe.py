@@ -1,4 +1,8 @@
-"""What the rest of Airbed may learn of a channel file: its sizes and one mean gain."""
+"""What the rest of Airbed may learn of a channel file: its sizes, a summary of its gains, and its digest."""
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
 
 from airlink.channel_file import ChannelFile
 from airlink.control import Description
@@ -6,8 +10,22 @@ from airlink.control import Description
 
 def describe(file: ChannelFile) -> Description:
     from channel_server.files import FileChannels  # most runs have no file
+    from channel_server.files.formats import reading
+    from channel_server.files.picking import try_drawing
 
     with FileChannels(file) as found:
-        return Description(
-            found.drops, found.bs, found.ues, found.bs_antennas, found.ue_antennas, found.mean_gain()
-        )
+        census = found.census()
+        survey = census.survey(file.bs_count, file.ue_count)
+        try_drawing(found, survey.usable_drops)
+    with reading(path := Path(file.path)), path.open("rb") as stream:
+        digest = hashlib.file_digest(stream, "sha256").hexdigest()
+    return Description(
+        drops=found.drops,
+        bs=file.bs_count or found.bs,
+        ues=file.ue_count or found.ues,
+        bs_antennas=found.bs_antennas,
+        ue_antennas=found.ue_antennas,
+        mean_gain=census.mean_gain(file.bs_count, file.ue_count),
+        digest=digest,
+        survey=replace(survey, doubts=tuple(found.reading.doubts), question=found.reading.question),
+    )

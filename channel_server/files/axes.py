@@ -7,7 +7,7 @@ import re
 from airlink.errors import BadInput, suggest
 
 CHANNEL_AXES = ("drop", "bs", "ue", "bs_ant", "ue_ant")
-VOCABULARY = (*CHANNEL_AXES, "time", "subcarrier", "re_im")
+VOCABULARY = (*CHANNEL_AXES, "time", "subcarrier", "path", "re_im")
 
 # The names and lengths of what one axis of the file runs over, slowest first: several if it is merged, and
 # none if it has length 1 and no name.

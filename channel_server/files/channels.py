@@ -1,77 +1,103 @@
 """A channel file as a source of drops."""
 
 import math
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from airlink.arrays import Complex, Flags
+from airlink.arrays import Complex, Flags, Real, energy
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput
-from channel_server.files.axes import match_axes
+from channel_server.files.census import Census
 from channel_server.files.formats import open_file, reading
-from channel_server.files.layout import Layout
-from channel_server.files.presets import settle
-from channel_server.files.stored import Contents, Stored
-from channel_server.files.variables import choose, listing, refuse_half
+from channel_server.files.interpretation import interpret
+from channel_server.files.layout import DROP_AXES, VALUE_AXES
+from channel_server.files.variables import listing
 
-_SCAN_ENTRIES = 1 << 20  # 16 MB a batch
+Indices = NDArray[np.intp]
+
+_SCAN_ENTRIES = 1 << 20  # the most that one read takes: 16 MB
+_CHEAP_ENTRIES = 1 << 14  # reading so many that are not wanted costs about what another read would
 
 
 class FileChannels:
-    """The channels in a user's file. Every fault of the file or of its description raises BadInput."""
+    """The channels in a user's file. Every fault of the file or of its description raises BadInput.
+
+    Its BSs and UEs are those that `spec` lists, or else all. `bs_indices` and `ue_indices` are their
+    places in the file.
+    """
 
     def __init__(self, spec: ChannelFile) -> None:
-        self._path = Path(spec.path)
-        self._nan_is_no_link = spec.nan_is_no_link
+        self.spec, self._path = spec, Path(spec.path)
         with ExitStack() as cleanup:
             with reading(self._path):
                 contents = open_file(self._path, cleanup)
             try:
-                self._array, self._layout, self._link = _interpret(contents, spec)
+                self.reading, self._layout = interpret(contents, spec)
+                used = self._layout.used
+                self.bs_indices = _listed("pick_bs", spec.bs_indices, len(used["bs"]))
+                self.ue_indices = _listed("pick_ues", spec.ue_indices, len(used["ue"]))
             except BadInput as problem:
                 raise BadInput(f"channel.file {self._path}: {problem}\n{listing(contents.arrays)}") from None
             self._cleanup = cleanup.pop_all()
-        self.drops, self.bs, self.ues, self.bs_antennas, self.ue_antennas = self._layout.shape
+        self.drops, self.bs, self.ues = (
+            math.prod(self._layout.grid),
+            len(self.bs_indices),
+            len(self.ue_indices),
+        )
+        self.bs_antennas, self.ue_antennas = len(used["bs_ant"]), len(used["ue_ant"])
 
-    def read(self, first: int, count: int) -> Complex:
-        """The uplink channels H[drop, bs, ue, bs_ant, ue_ant] of `count` drops, in a new complex128 array."""
+    def read(self, first: int, count: int, bs: Indices | None = None, ues: Indices | None = None) -> Complex:
+        """The uplink channels H[drop, bs, ue, bs_ant, ue_ant] of `count` drops, in a new complex128 array.
+
+        `bs` and `ues` are places in the file.
+        """
         if not 0 <= first <= first + count <= self.drops:
             raise BadInput(
                 f"channel.file {self._path} has {self.drops} drops: too few for {count} from drop {first}."
             )
-        with reading(self._path):
-            H = self._layout.read(self._array, first, count)
-        if not np.isfinite(H).all():
-            self._refuse(np.isinf(H), first, "an infinite value", "Mend the file.")
-            missing = np.isnan(H)
-            if not self._nan_is_no_link:
-                remedy = "If NaN means that there is no link, add under [channel]:\n  nan_is_no_link = true"
-                self._refuse(missing, first, "NaN", remedy)
-            H[missing] = 0
-        if self._link == "downlink":  # the downlink is Hᴴ, and the axes' names have done the transposing
-            np.conjugate(H, out=H)
+        nodes = [self.bs_indices if bs is None else bs, self.ue_indices if ues is None else ues]
+        H = np.empty((count, *map(len, nodes), self.bs_antennas, self.ue_antennas), np.complex128)
+        done = 0
+        for block in self._layout.blocks(first, count):
+            values = self._gather([*self._drop_places(block), *nodes])
+            drops = math.prod(values.shape[: len(DROP_AXES)])
+            H[done : done + drops].reshape(values.shape)[...] = values
+            done += drops
         return H
 
-    def mean_gain(self) -> float:
-        """The mean over drops and UEs of Σ_b ‖H_bk‖² / (M·N). Reads, and so checks, every drop."""
+    def gains(self) -> Iterator[tuple[tuple[slice, ...], Real]]:
+        """The gain of every link, a box of [drop, time, subcarrier, bs, ue] at a time."""
+        for tile in self._layout.tiles((*self._layout.grid, self.bs, self.ues), _SCAN_ENTRIES):
+            *block, bs, ues = tile
+            places = [*self._drop_places(tuple(block)), self.bs_indices[bs], self.ue_indices[ues]]
+            yield tile, link_gains(self._gather(places))
+
+    def census(self) -> Census:
+        """Reads, and so checks, every link."""
         with reading(self._path):
-            self._array.verify()
-        batch = max(1, _SCAN_ENTRIES // math.prod(self._layout.shape[1:]))
-        total = 0.0
-        for first in range(0, self.drops, batch):
-            H = self.read(first, min(batch, self.drops - first))
-            total += float(np.vdot(H, H).real)
-        if total == 0:
+            self.reading.array.verify()
+        census = Census(self._layout.grid, self.bs, self.ues)
+        with np.errstate(over="ignore"):
+            for tile, gains in self.gains():
+                census.add(tile, gains)
+        if census.total_gain == 0:
+            picked = " that is picked" if self.spec.bs_indices or self.spec.ue_indices else ""
             raise BadInput(
-                f"channel.file {self._path}: every channel is zero, so no UE can be served. "
+                f"channel.file {self._path}: every channel{picked} is zero, so no UE can be served. "
                 "Check variable and index, and how the file was made."
             )
-        if not math.isfinite(total):
+        if not math.isfinite(census.total_gain):
             raise BadInput(f"channel.file {self._path}: the values are too large to square. Mend the file.")
-        return total / (self.drops * self.ues * self.bs_antennas * self.ue_antennas)
+        return census
+
+    def mean_gain(self) -> float:
+        """The mean over drops and UEs of Σ_b ‖H_bk‖² / (M·N)."""
+        return self.census().mean_gain(self.spec.bs_count, self.spec.ue_count)
 
     def close(self) -> None:
         self._cleanup.close()
@@ -82,23 +108,73 @@ class FileChannels:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _refuse(self, bad: Flags, first: int, what: str, remedy: str) -> None:
+    def _drop_places(self, block: tuple[slice, ...]) -> list[Indices]:
+        ranges = (self._layout.used[name][part] for name, part in zip(DROP_AXES, block, strict=True))
+        return [np.arange(places.start, places.stop) for places in ranges]
+
+    def _gather(self, places: list[Indices]) -> Complex:
+        """H[drop, time, subcarrier, bs, ue, bs_ant, ue_ant] at the given places on the first five axes.
+
+        The box around them is halved until it is small, and either well filled or cheap to read.
+        """
+        box = [range(along.min(), along.max() + 1) for along in places]
+        links = math.prod(map(len, box))
+        entries, sparse = links * self._layout.link_entries, links > 2 * math.prod(map(len, places))
+        if links == 1 or entries <= (min(_CHEAP_ENTRIES, _SCAN_ENTRIES) if sparse else _SCAN_ENTRIES):
+            return self._read_box(box, places)
+        spread = [len(span) / (len(along) if sparse else 1) for span, along in zip(box, places, strict=True)]
+        axis = spread.index(max(spread))
+        low = places[axis] < box[axis].start + len(box[axis]) // 2
+        H = np.empty((*map(len, places), self.bs_antennas, self.ue_antennas), np.complex128)
+        for half in (low, ~low):
+            part = self._gather([*places[:axis], places[axis][half], *places[axis + 1 :]])
+            H[(slice(None),) * axis + (half,)] = part
+        return H
+
+    def _read_box(self, box: list[range], places: list[Indices]) -> Complex:
+        with reading(self._path):
+            values = self._layout.read(self.reading.array, box)
+        for axis, (span, along) in enumerate(zip(box, places, strict=True)):
+            if len(along) != len(span) or (np.diff(along) != 1).any():
+                values = values.take(along - span.start, axis)
+        values = np.array(values, np.complex128, order="C")
+        if not np.isfinite(values).all():
+            self._refuse(np.isinf(values), places, "an infinite value", "Mend the file.")
+            missing = np.isnan(values)
+            if not self.spec.nan_is_no_link:
+                remedy = "If NaN means that there is no link, add under [channel]:\n  nan_is_no_link = true"
+                self._refuse(missing, places, "NaN", remedy)
+            values[missing] = 0
+        H: Complex = values.sum(axis=-1) if values.shape[-1] > 1 else values[..., 0]
+        if self.spec.fft_size:
+            H *= math.sqrt(self.spec.fft_size)
+        if (
+            self.reading.link == "downlink"
+        ):  # the downlink is Hᴴ, and the axes' names have done the transposing
+            np.conjugate(H, out=H)
+        return H
+
+    def _refuse(self, bad: Flags, places: list[Indices], what: str, remedy: str) -> None:
         if bad.any():
-            drop, *rest = map(int, np.unravel_index(bad.argmax(), bad.shape))
-            where = self._layout.locate((first + drop, *rest))
+            along: list[Any] = [*places, *(self._layout.used[name] for name in VALUE_AXES[len(places) :])]
+            first = np.unravel_index(bad.argmax(), bad.shape)
+            found = {name: along[axis][first[axis]] for axis, name in enumerate(VALUE_AXES)}
+            where = ", ".join(f"{name} {found[name]}" for name in self._layout.lengths if name in found)
             raise BadInput(f"channel.file {self._path} has {what} at {where} (counted from 0). {remedy}")
 
 
-def _interpret(contents: Contents, spec: ChannelFile) -> tuple[Stored, Layout, str]:
-    name, array = choose(contents.arrays, spec)
-    if not array.shape:
-        raise BadInput(f"{name} is a single number, not an array of channels.")
-    axes, link = settle(spec, name, len(array.shape))
-    padded = contents.matlab or spec.preset is not None
-    layout = Layout(match_axes(axes, array.shape, padded), spec.index)
-    if "re_im" in layout.lengths:
-        if array.kind == "complex":
-            raise BadInput(f"axes has re_im, but the values of {name} are complex already. Rename that axis.")
-    elif array.kind == "real":
-        refuse_half(contents.arrays, name)
-    return array, layout, link
+def link_gains(H: Complex) -> Real:
+    """The mean of |h|² over each link's antennas."""
+    return energy(H) / (H.shape[-2] * H.shape[-1])
+
+
+def holdings(path: Path) -> str:
+    """What a file holds, with no attempt to read it as channels."""
+    with ExitStack() as cleanup, reading(path):
+        return listing(open_file(path, cleanup).arrays)
+
+
+def _listed(key: str, indices: tuple[int, ...], length: int) -> Indices:
+    if indices and max(indices) >= length:
+        raise BadInput(f"{key} has {max(indices)}, but the file's run from 0 to {length - 1}.")
+    return np.array(indices, np.intp) if indices else np.arange(length)

@@ -64,4 +64,6 @@ def stack(arrays: dict[str, Stored], numbered: dict[str, tuple[int, ...]]) -> St
             part.verify()
 
     kind = "complex" if any(part.kind == "complex" for part in parts.values()) else "real"
-    return Stored((*map(len, grid), *arrays[first].shape), kind, read, verify)
+    member = arrays[first]
+    order = (*range(len(grid)), *(len(grid) + axis for axis in member.slowest_first))
+    return Stored((*map(len, grid), *member.shape), kind, read, verify, order, in_column=member.in_column)

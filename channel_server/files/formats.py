@@ -1,5 +1,6 @@
 """Tell a file's format from its first bytes, and open it."""
 
+import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -54,16 +55,34 @@ def open_file(path: Path, cleanup: ExitStack) -> Contents:
         from channel_server.files.hdf5 import open_hdf5
 
         return open_hdf5(path, cleanup, matlab=head.startswith(b"MATLAB"))
-    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        from channel_server.files.matlab import open_mat5
+    if head.startswith((b"CDF\x01", b"CDF\x02")):
+        from channel_server.files.netcdf import open_netcdf
 
-        return open_mat5(path)
-    raise BadInput(f"channel.file: {path} is not a .npy, .npz, MATLAB or HDF5 file. {_remedy(head)}")
+        return open_netcdf(path)
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or _is_mat4(head):
+        from channel_server.files.matlab import open_mat
+
+        return open_mat(path)
+    raise BadInput(f"channel.file: {path} is not a .npy, .npz, MATLAB, HDF5 or NetCDF file. {_remedy(head)}")
+
+
+def _is_mat4(head: bytes) -> bool:
+    """MATLAB v4 has no signature. It begins with its first array's type, size and name."""
+    for byte_order, machine in (("<", 0), (">", 1000)):
+        kind, _, _, is_complex, length = struct.unpack_from(f"{byte_order}5I", head.ljust(20))
+        name = head[20 : 20 + length]
+        if 0 <= kind - machine <= 52 and is_complex <= 1 and name[:1].isalpha() and name.endswith(b"\0"):
+            return True
+    return False
 
 
 def _remedy(head: bytes) -> str:
-    if head.startswith(b"# Created by Octave"):
-        return "It is in Octave's text format: save it with save -v7."
+    if head.startswith((b"# Created by Octave", b"Octave-1-")):
+        return "It is in a format of Octave's own: save it with save -v7."
+    if head.startswith(b"CDF\x05"):
+        return "It is NetCDF's CDF-5 variant: convert it with nccopy -k nc4."
+    if head.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!", b"\x28\xb5\x2f\xfd")):
+        return "It is compressed: unpack it first."
     if head.startswith(b"version https://git-lfs"):
         return "It is a Git LFS pointer: fetch the data with git lfs pull."
     if head.startswith(b"\x80"):

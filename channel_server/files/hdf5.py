@@ -1,4 +1,4 @@
-"""HDF5 files, and MATLAB v7.3, which is HDF5 with each array's axes reversed."""
+"""HDF5 files, among them NetCDF-4, and MATLAB v7.3, which has each array's axes reversed."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -7,17 +7,26 @@ from typing import Any
 
 import h5py
 
-from channel_server.files.matlab_names import elements
-from channel_server.files.stored import Contents, Stored, stored
+from channel_server.files.matlab_names import walk_elements
+from channel_server.files.netcdf import unpacked
+from channel_server.files.octave import is_octave, walk_octave
+from channel_server.files.stored import Contents, Stored, stored, transposed
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 
 
 def open_hdf5(path: Path, cleanup: ExitStack, matlab: bool) -> Contents:
     file = cleanup.enter_context(h5py.File(path, "r"))
-    if not matlab:
-        return Contents(dict(_walk_group("", file, ())))
     arrays: dict[str, Stored] = {}
+    if not matlab:
+        plain = dict(_walk_group("", file, ()))
+        variables = [name for name, node in file.items() if is_octave(node)]
+        if not variables:
+            return Contents(plain)
+        arrays = {name: array for name, array in plain.items() if name.split("/")[0] not in variables}
+        for name in variables:
+            arrays.update(walk_octave(name, file[name]))
+        return Contents(arrays, matlab=True, raw=plain)
     for name in file:
         if not name.startswith("#"):  # "#refs#" holds the contents of cells
             arrays.update(_walk_matlab(name, file[name]))
@@ -28,12 +37,23 @@ def _walk_group(prefix: str, group: Any, parents: tuple[Any, ...]) -> Iterator[t
     parents = (*parents, group)  # a link may lead back to one of these
     for name, node in group.items():
         if isinstance(node, h5py.Dataset):
-            yield prefix + name, stored(node.shape or (), node.dtype, node.__getitem__)
+            yield prefix + name, _dataset(node)
         elif isinstance(node, h5py.Group) and node not in parents:
             yield from _walk_group(f"{prefix}{name}/", node, parents)
 
 
+def _dataset(node: Any) -> Stored:
+    array = stored(node.shape or (), node.dtype, node.__getitem__)
+    if "DIMENSION_LIST" not in node.attrs:  # NetCDF-4 gives it to every array
+        return array
+    scales = [axis[0].name.rpartition("/")[2] if len(axis) else "" for axis in node.dims]
+    return unpacked(array, node.dtype, node.attrs, tuple(scales) if all(scales) else ())
+
+
 def _walk_matlab(name: str, node: Any) -> Iterator[tuple[str, Stored]]:
+    def follow(element: str, reference: Any) -> Iterator[tuple[str, Stored]]:
+        return _walk_matlab(element, node.file[reference])
+
     kind = _matlab_class(node)
     if node.attrs.get("MATLAB_empty"):
         yield name, Stored((), "empty")
@@ -42,17 +62,15 @@ def _walk_matlab(name: str, node: Any) -> Iterator[tuple[str, Stored]]:
     elif isinstance(node, h5py.Group):
         for field, child in node.items():
             if _holds_references(child) and not _matlab_class(child):  # one field of a struct array
-                for subscript, reference in elements(child[()].T):
-                    yield from _walk_matlab(f"{name}({subscript}).{field}", node.file[reference])
+                yield from walk_elements(child[()].T, name, field, follow)
             else:
                 yield from _walk_matlab(f"{name}.{field}", child)
     elif _holds_references(node):
-        for subscript, reference in elements(node[()].T):
-            yield from _walk_matlab(f"{name}{{{subscript}}}", node.file[reference])
+        yield from walk_elements(node[()].T, name, None, follow)
     elif kind and not kind.startswith(_MATLAB_NUMBERS):
         yield name, Stored((), f"a MATLAB {kind}")
     else:
-        yield name, stored(node.shape[::-1], node.dtype, lambda box: node[box[::-1]].T)
+        yield name, transposed(stored(node.shape, node.dtype, node.__getitem__))
 
 
 def _matlab_class(node: Any) -> str:

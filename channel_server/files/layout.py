@@ -1,67 +1,79 @@
-"""Where each drop lies in a stored array, and how to turn it into H[drop, bs, ue, bs_ant, ue_ant]."""
+"""Where each link lies in a stored array, and how to cut boxes of links out of it."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from airlink.errors import BadInput
-from channel_server.files.axes import CHANNEL_AXES, Factors
+from channel_server.files.axes import Factors
 from channel_server.files.stored import Stored, join_parts
 
-_DROP_AXES = ("drop", "time", "subcarrier")  # slowest first, whatever their order in the file
-_ORDER = (*_DROP_AXES, *CHANNEL_AXES[1:], "re_im")
+DROP_AXES = ("drop", "time", "subcarrier")  # slowest first, whatever their order in the file
+LINK_AXES = (*DROP_AXES, "bs", "ue")  # a place on each of these is one link
+VALUE_AXES = (*LINK_AXES, "bs_ant", "ue_ant", "path")
+_ORDER = (*VALUE_AXES, "re_im")
+_INDEXED = (*DROP_AXES, "path")
 
 
 class Layout:
-    def __init__(self, axes: list[Factors], index: dict[str, int]) -> None:
+    def __init__(self, axes: list[Factors], index: dict[str, int], slowest_first: tuple[int, ...]) -> None:
         self._axes = axes
         self.lengths = {name: length for factors in axes for name, length in factors.items()}
-        self._used = {name: range(self.lengths.get(name, 1)) for name in _ORDER}
+        self.used = {name: range(self.lengths.get(name, 1)) for name in _ORDER}
         for name, place in index.items():
-            if name not in _DROP_AXES:
-                raise BadInput(f"index: cannot pick along {name}. Choose from: {', '.join(_DROP_AXES)}.")
-            if place not in self._used[name]:
+            if name not in _INDEXED:
+                remedy = (
+                    "Use pick_bs or pick_ues"
+                    if name in ("bs", "ue")
+                    else f"Choose from: {', '.join(_INDEXED)}"
+                )
+                raise BadInput(f"index: cannot pick along {name}. {remedy}.")
+            if place not in self.used[name]:
                 raise BadInput(
                     f"index: {name} = {place} is out of range. The file's {name} axis runs from 0 to "
-                    f"{self._used[name][-1]}."
+                    f"{self.used[name][-1]}."
                 )
-            self._used[name] = range(place, place + 1)
-        self._grid = tuple(len(self._used[name]) for name in _DROP_AXES)
-        self.shape = (math.prod(self._grid), *(len(self._used[name]) for name in CHANNEL_AXES[1:]))
+            self.used[name] = range(place, place + 1)
+        self.grid = tuple(len(self.used[name]) for name in DROP_AXES)
+        self.link_entries = math.prod(len(self.used[name]) for name in VALUE_AXES[len(LINK_AXES) :])
+        self._slowest_first = [name for axis in slowest_first for name in axes[axis] if name in LINK_AXES]
 
-    def read(self, array: Stored, first: int, count: int) -> NDArray[np.complex128]:
-        """The stored values of `count` drops, in a new array."""
-        H = np.empty((count, *self.shape[1:]), np.complex128)
-        done = 0
-        for block in _blocks(self._grid, first, first + count):
-            picked = {name: self._used[name][part] for name, part in zip(_DROP_AXES, block, strict=True)}
-            values = self._read_block(array, self._used | picked)
-            drops = math.prod(values.shape[: len(_DROP_AXES)])
-            H[done : done + drops].reshape(values.shape)[...] = values
-            done += drops
-        return H
+    def blocks(self, first: int, count: int) -> Iterator[tuple[slice, ...]]:
+        """A few rectangular blocks of the grid of drops that cover `count` of them, in order."""
+        return _blocks(self.grid, first, first + count)
 
-    def locate(self, place: tuple[int, ...]) -> str:
-        """An entry of H, in terms of the file's own axes."""
-        places = (*map(int, np.unravel_index(place[0], self._grid)), *place[1:])
-        found = {name: self._used[name][i] for name, i in zip(_ORDER, places, strict=False)}
-        return ", ".join(f"{name} {found[name]}" for name in self.lengths if name in found)
+    def tiles(self, shape: tuple[int, ...], entries: int) -> Iterator[tuple[slice, ...]]:
+        """Boxes of at most about `entries` values that cover a grid of links, each compact in the file."""
+        lengths = dict(zip(LINK_AXES, shape, strict=True))
+        steps, room = dict.fromkeys(LINK_AXES, 1), entries // self.link_entries
+        for name in reversed(self._slowest_first):
+            steps[name] = max(1, min(lengths[name], room))
+            room //= steps[name]
+        for corner in itertools.product(*(range(0, lengths[name], steps[name]) for name in LINK_AXES)):
+            yield tuple(slice(at, at + steps[name]) for name, at in zip(LINK_AXES, corner, strict=True))
 
-    def _read_block(self, array: Stored, wanted: dict[str, range]) -> NDArray[Any]:
-        # Only the slowest factor of a merged axis is contiguous in the file; the rest are cut after reading.
+    def read(self, array: Stored, links: list[range]) -> NDArray[Any]:
+        """The stored values of a box of links, along VALUE_AXES."""
+        wanted = self.used | dict(zip(LINK_AXES, links, strict=True))
         box, shape, cut = [], [], []
         for factors in self._axes:
-            if not factors:
-                box.append(slice(0, 1))
-                continue
-            slowest, *rest = factors
-            step = math.prod(factors[name] for name in rest)
-            box.append(slice(wanted[slowest].start * step, wanted[slowest].stop * step))
-            shape += [len(wanted[slowest]), *(factors[name] for name in rest)]
-            cut += [slice(None), *(slice(wanted[name].start, wanted[name].stop) for name in rest)]
+            # A merged axis is contiguous in the file down to the first factor of which several places are
+            # wanted. The faster ones are read whole, and cut afterwards.
+            start, step, length = 0, math.prod(factors.values()), 1
+            for name, size in factors.items():
+                step //= size
+                if length == 1:
+                    start += wanted[name].start * step
+                    shape.append(len(wanted[name]))
+                    cut.append(slice(None))
+                else:
+                    shape.append(size)
+                    cut.append(slice(wanted[name].start, wanted[name].stop))
+                length *= shape[-1]
+            box.append(slice(start, start + length))
         absent = [name for name in _ORDER if name not in self.lengths]
         names = [*self.lengths, *absent]
         values = array.read(tuple(box)).reshape(shape + [1] * len(absent))[tuple(cut)]

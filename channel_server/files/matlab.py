@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.io import loadmat
 
-from channel_server.files.matlab_names import elements
-from channel_server.files.stored import Contents, Stored, stored
+from channel_server.files.matlab_names import walk_elements
+from channel_server.files.stored import Contents, Stored, stored, transposed
 
 
-def open_mat5(path: Path) -> Contents:
+def open_mat(path: Path) -> Contents:
     with path.open("rb") as file:
         variables = loadmat(file)
     arrays: dict[str, Stored] = {}
@@ -25,12 +25,9 @@ def _walk(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
     if type(value) is not np.ndarray:
         yield name, Stored((), "a MATLAB object or sparse matrix")
     elif value.dtype.names:
-        for subscript, record in elements(value):
-            owner = name if value.size == 1 else f"{name}({subscript})"
-            for field in value.dtype.names:
-                yield from _walk(f"{owner}.{field}", record[field])
+        for field in value.dtype.names:
+            yield from walk_elements(value[field], name, field, _walk)
     elif value.dtype.hasobject:
-        for subscript, cell in elements(value):
-            yield from _walk(f"{name}{{{subscript}}}", cell)
+        yield from walk_elements(value, name, None, _walk)
     else:
-        yield name, stored(value.shape, value.dtype, value.__getitem__)
+        yield name, transposed(stored(value.T.shape, value.dtype, value.T.__getitem__))

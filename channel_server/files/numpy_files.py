@@ -2,9 +2,11 @@
 
 import math
 import struct
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
+from mmap import ACCESS_READ, mmap
 from pathlib import Path
 from typing import IO, Any
 from zipfile import ZIP_STORED, ZipFile, ZipInfo
@@ -30,7 +32,7 @@ class _Header:
 def open_npy(path: Path) -> Contents:
     with path.open("rb") as file:
         header = _read_header(file, path.stat().st_size)
-    return Contents({path.stem: stored(header.shape, header.dtype, partial(_read_mapped, path, 0, header))})
+    return Contents({path.stem: _mapped(path, 0, header)})
 
 
 def open_npz(path: Path, cleanup: ExitStack) -> Contents:
@@ -58,8 +60,7 @@ def _open_member(path: Path, archive: ZipFile, member: ZipInfo) -> Stored:
     with path.open("rb") as raw:
         raw.seek(member.header_offset)
         start = member.header_offset + _ZIP_HEADER.size + sum(_ZIP_HEADER.unpack(raw.read(_ZIP_HEADER.size)))
-    mapped = stored(header.shape, header.dtype, partial(_read_mapped, path, start, header))
-    return replace(mapped, verify=verify)
+    return replace(_mapped(path, start, header), verify=verify)
 
 
 def _read_header(file: IO[bytes], size: int) -> _Header:
@@ -71,19 +72,35 @@ def _read_header(file: IO[bytes], size: int) -> _Header:
     return _Header(shape, fortran, dtype, file.tell())
 
 
-def _read_mapped(path: Path, start: int, header: _Header, box: Box) -> NDArray[Any]:
-    """Copy a box out of the file.
+def _mapped(path: Path, start: int, header: _Header) -> Stored:
+    axes = range(len(header.shape))
+    order = tuple(reversed(axes) if header.fortran else axes)
+    strides = [
+        header.dtype.itemsize * math.prod(header.shape[faster] for faster in order[order.index(axis) + 1 :])
+        for axis in axes
+    ]
+
+    def copy(box: Box) -> NDArray[Any]:
+        with path.open("rb") as file, mmap(file.fileno(), 0, access=ACCESS_READ) as pages:
+            return np.array(
+                np.ndarray(header.shape, header.dtype, pages, start + header.length, strides)[box]
+            )
+
+    array = stored(header.shape, header.dtype, lambda box: in_windows(copy, strides, box))
+    return replace(array, order=order)
+
+
+def in_windows(copy: Callable[[Box], NDArray[Any]], strides: Sequence[int], box: Box) -> NDArray[Any]:
+    """Read a box through `copy`, which maps the file afresh each time.
 
     Mapped pages count as the process's memory, and a batch along a fast axis touches all of them. So a box
     that spans much of the file is read in halves, each through a map of its own.
     """
-    order: Any = "F" if header.fortran else "C"
-    whole = np.memmap(path, header.dtype, "r", start + header.length, header.shape, order)
-    spans = [(part.stop - part.start - 1) * stride for part, stride in zip(box, whole.strides, strict=True)]
+    spans = [(part.stop - part.start - 1) * stride for part, stride in zip(box, strides, strict=True)]
     if sum(spans) <= _WINDOW_BYTES:
-        return np.array(whole[box])
+        return copy(box)
     axis = spans.index(max(spans))
     middle = (box[axis].start + box[axis].stop) // 2
     halves = slice(box[axis].start, middle), slice(middle, box[axis].stop)
-    parts = [_read_mapped(path, start, header, (*box[:axis], half, *box[axis + 1 :])) for half in halves]
+    parts = [in_windows(copy, strides, (*box[:axis], half, *box[axis + 1 :])) for half in halves]
     return np.concatenate(parts, axis)

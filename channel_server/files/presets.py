@@ -1,69 +1,142 @@
-"""Settle a file's axes and link direction, from the scenario or from a simulator's known layout."""
+"""The layouts in which simulators' arrays are saved. Axes are named for the receiver and the transmitter."""
 
-from airlink.channel_file import ChannelFile
-from airlink.errors import BadInput, suggest
-from channel_server.files.axes import CHANNEL_AXES, VOCABULARY
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from channel_server.files.stored import Stored
 
 _SIONNA = "rx,rx_ant,tx,tx_ant,time,subcarrier"
-_DEEPMIMO = "tx,rx,rx_ant,tx_ant,subcarrier"
+_DEEPMIMO = "rx,rx_ant,tx_ant,subcarrier"
 _QUADRIGA = "rx_ant,tx_ant,subcarrier,time"
-
-# Each preset's axes, by the number of stars in the variable's name and then of axes in all. A range of
-# ranks appears only where MATLAB's dropping of trailing axes leaves one reading.
-_PRESETS = {
-    "sionna": {(0, 6): _SIONNA, (0, 7): f"drop,{_SIONNA}", (1, 7): f"drop,{_SIONNA}"},
-    "deepmimo": {(0, 5): _DEEPMIMO, (1, 5): _DEEPMIMO, (2, 4): _DEEPMIMO, (2, 5): _DEEPMIMO},
-    "quadriga": {(0, rank): f"{_QUADRIGA},rx,tx" for rank in range(2, 7)}
-    | {(2, rank): f"rx,tx,{_QUADRIGA}" for rank in range(4, 7)},
+_STAR_WORDS = {
+    "scene": "drop",
+    "snapshot": "drop",
+    "bs": "tx",
+    "tx": "tx",
+    "ue": "rx",
+    "rx": "rx",
+    "user": "rx",
 }
-_ENDS = {"uplink": ("bs", "ue"), "downlink": ("ue", "bs")}  # the receiver and the transmitter
-_LINK_LINE = '  link = "downlink"  # if the BSs transmit in the file; "uplink" if the UEs do'
+_MOST_UE_ANTENNAS = 64
+
+Layouts = dict[str, str]  # the axes, and when they are the right ones
 
 
-def settle(spec: ChannelFile, name: str, rank: int) -> tuple[str, str]:
-    """The axes and the link of the array `name`, which has `rank` axes."""
-    link = spec.link.strip().lower() if spec.link else None
-    if link is not None and link not in _ENDS:
-        raise BadInput(f'link = "{spec.link}" is not a direction. {suggest(link, _ENDS)}')
-    if spec.preset is not None:
-        if spec.axes:
-            raise BadInput("preset and axes both give the order of the axes. Remove one.")
-        return _from_preset(spec.preset.strip().lower(), link, name, rank)
-    if not spec.axes:
-        example = [*CHANNEL_AXES[-rank:], "time", "subcarrier", "re_im"][:rank]
-        lines = [f'  axes = "{",".join(example)}"  # an example: put yours in order'] + [_LINK_LINE] * (
-            not link
-        )
-        raise BadInput(
-            "\n".join([f"nothing says what the {rank} axes of {name} are. Add under [channel]:", *lines])
-            + f"\nThe axes are {', '.join(VOCABULARY)}. Or set preset to one of {', '.join(_PRESETS)}."
-        )
-    if link is None:
-        raise BadInput(f"nothing says which way the channels run. Add under [channel]:\n{_LINK_LINE}")
-    return spec.axes, link
+@dataclass(frozen=True)
+class Options:
+    """What an array's layout could be. With no `choice`, the user is asked."""
+
+    layouts: Layouts
+    choice: str | None = None
+    doubtful: bool = False  # the user is told of the other layouts
+    unconfirmed: bool = False  # the choice stands only if the scenario's [network] has its sizes
 
 
-def _from_preset(preset: str, link: str | None, name: str, rank: int) -> tuple[str, str]:
-    if preset not in _PRESETS:
-        raise BadInput(f'preset = "{preset}" is unknown. {suggest(preset, _PRESETS)}')
-    if preset == "deepmimo":
-        if link == "uplink":
-            raise BadInput('the BSs transmit in DeepMIMO. Remove link = "uplink", or replace preset by axes.')
-        link = "downlink"
-    if link is None:
-        raise BadInput(
-            f'preset = "{preset}" knows receivers and transmitters, but not which are the BSs. '
-            f"Add under [channel]:\n{_LINK_LINE}"
-        )
-    receiver, transmitter = _ENDS[link]
+@dataclass(frozen=True)
+class Preset:
+    options: Callable[[str, Stored], Options]
+    usual: str  # the layout to offer where none fits
+    with_paths: tuple[str, str]  # what to replace in a layout, and by what, for path coefficients
+
+
+def _only(layouts: Layouts) -> Options:
+    return Options(layouts, next(iter(layouts)) if len(layouts) == 1 else None)
+
+
+def _sionna(name: str, array: Stored) -> Options:
+    """Sionna's channels are complex, so an axis of 2 before real values holds their two parts."""
+    shape, stars = array.shape, name.count("*")
+    pairs = [array.kind == "real" and length == 2 for length in shape[:2]]
+    layouts = {}
+    if len(shape) == 6 and not stars:
+        layouts[_SIONNA] = "one frequency response"
+        if pairs[0]:
+            layouts["re_im,rx,rx_ant,tx,tx_ant,path"] = (
+                "a pair of baseband path coefficients. Paths.a lacks the delays' phases: save Paths.cfr"
+            )
+    elif len(shape) == 7 and stars <= 1:
+        layouts[f"re_im,{_SIONNA}" if pairs[0] else f"drop,{_SIONNA}"] = ""
+    elif len(shape) == 8 and stars <= 2:
+        if pairs[1]:
+            layouts[f"drop,re_im,{_SIONNA}"] = "a batch of (real, imaginary) pairs"
+        if pairs[0]:
+            layouts[f"re_im,drop,{_SIONNA}"] = "a batch of real parts, then one of imaginary parts"
+    return _only(layouts)
+
+
+def _deepmimo(name: str, array: Stored) -> Options:
+    """DeepMIMO puts time last, and lists of scenes and of BSs first. Each may be absent."""
+    shape, roles = array.shape, _star_roles(name)
     layouts = {
-        key: axes.replace("rx", receiver).replace("tx", transmitter) for key, axes in _PRESETS[preset].items()
-    }
-    axes = layouts.get((name.count("*"), rank))
-    if axes is None:
-        raise BadInput(
-            f'{name} has {rank} axes, which is not a layout of preset = "{preset}". Replace preset by these '
-            f'lines, leaving out the axes that it lacks:\n  axes = "{next(iter(layouts.values()))}"\n'
-            f'  link = "{link}"'
-        )
-    return axes, link
+        4: {_DEEPMIMO: "one BS", "tx,rx,rx_ant,tx_ant": "one subcarrier"},
+        5: {f"tx,{_DEEPMIMO}": "several BSs"},
+        6: {f"tx,{_DEEPMIMO},time": "several times", f"drop,tx,{_DEEPMIMO}": "several scenes"},
+        7: {f"drop,tx,{_DEEPMIMO},time": "several scenes and times"},
+    }.get(len(shape), {})
+    if roles and all(roles):
+        layouts |= {
+            f"drop,{_DEEPMIMO}": "scenes of one BS",
+            f"drop,{_DEEPMIMO},time": "scenes of one BS, at several times",
+            f"tx,drop,{_DEEPMIMO}": "several scenes for each BS",
+            f"tx,drop,{_DEEPMIMO},time": "several scenes and times for each BS",
+            "rx,tx,rx_ant,tx_ant,subcarrier": "the UEs before the BSs",
+        }
+    elif not roles and len(shape) == 5:
+        layouts[f"{_DEEPMIMO},time"] = "one BS at several times"
+    elif len(roles) == 3:
+        layouts["drop,tx,rx,rx_ant,tx_ant"] = "several scenes with one subcarrier"
+    layouts = {axes: when for axes, when in layouts.items() if _fits(axes.split(","), len(shape), roles)}
+    sizes = {axes: dict(zip(axes.split(","), shape, strict=True)) for axes in layouts}
+    possible = [axes for axes in layouts if sizes[axes]["rx_ant"] <= _MOST_UE_ANTENNAS]
+    usual = [a for a in possible if sizes[a]["rx_ant"] <= min(sizes[a]["tx_ant"], sizes[a]["rx"])]
+    if len(shape) == 5 and (stacked := f"tx,{_DEEPMIMO}") in layouts:
+        return Options(layouts, stacked, doubtful=bool(usual) and stacked not in usual)
+    if len(layouts) > 1 and len(usual) == 1:
+        return Options(layouts, usual[0], doubtful=len(possible) > 1)
+    return _only(layouts)
+
+
+def _star_roles(name: str) -> list[str | None]:
+    """What each * runs over, where the word before it tells. A cell array may be called anything."""
+    roles = []
+    for before in name.lower().split("*")[:-1]:
+        found = re.search(r"([a-z]+)[_ /-]?$|\.(user)\{$", before)
+        roles.append(_STAR_WORDS.get(found[1] or found[2]) if found else None)
+    return roles
+
+
+def _fits(axes: list[str], rank: int, roles: list[str | None]) -> bool:
+    return len(axes) == rank and all(
+        axis == role if role else axis in ("drop", "tx", "rx")
+        for axis, role in zip(axes, roles, strict=False)
+    )
+
+
+def _quadriga(name: str, array: Stored) -> Options:
+    """MATLAB drops trailing axes of length 1, as the snapshot's is where there is only one."""
+    rank, stars = len(array.shape), name.count("*")
+    if stars == 0 and rank == 5 and array.shape[3] > 1:
+        layouts = {
+            "rx_ant,tx_ant,subcarrier,rx,tx": "one snapshot",
+            f"{_QUADRIGA},rx": "one transmitter",
+        }
+        return Options(layouts, f"{_QUADRIGA},rx", unconfirmed=True)
+    if stars == 0 and 2 <= rank <= 6:
+        return _only({f"{_QUADRIGA},rx,tx": ""})
+    if stars == 2 and 4 <= rank <= 6:
+        return _only({f"rx,tx,{_QUADRIGA}": ""})
+    if stars == 1 and 3 <= rank <= 5:
+        link = ",".join(_QUADRIGA.split(",")[: max(3, rank - 1)])
+        layouts = {f"rx,{link}": "one transmitter", f"tx,{link}": "one receiver"}
+        if array.in_column:
+            return Options(layouts, f"rx,{link}")
+        return Options(layouts | {f"tx*rx(n),{link}": "n receivers for each transmitter in turn"})
+    return Options({})
+
+
+PRESETS = {
+    "sionna": Preset(_sionna, _SIONNA, ("time,subcarrier", "path,time")),
+    "deepmimo": Preset(_deepmimo, f"tx,{_DEEPMIMO}", ("subcarrier", "path")),
+    "quadriga": Preset(_quadriga, f"{_QUADRIGA},rx,tx", ("subcarrier", "path")),
+}

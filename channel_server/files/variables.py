@@ -1,11 +1,16 @@
 """Choose the array that holds the channels."""
 
+import re
+from dataclasses import replace
+
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput
 from channel_server.files.families import families, members, stack
+from channel_server.files.paths import is_delay
 from channel_server.files.stored import Stored, join_parts
 
 _MOST_LISTED = 20
+_IMAGINARY = {"re": ("im",), "real": ("imag", "imaginary"), "r": ("i",), "i": ("q",)}
 
 
 def listing(arrays: dict[str, Stored]) -> str:
@@ -23,25 +28,28 @@ def listing(arrays: dict[str, Stored]) -> str:
 
 def choose(arrays: dict[str, Stored], spec: ChannelFile) -> tuple[str, Stored]:
     """The channels' name and array, with the imaginary parts joined to it if they are a variable apart."""
-    name = spec.variable or _only_candidate(arrays, stacks=spec.preset is not None)
+    name, imag_name = spec.variable, spec.imag_variable
+    if not name:
+        name, partner = _only_candidate(arrays, stacks=spec.preset is not None)
+        imag_name = imag_name or partner
     array = _find(arrays, "variable", name)
-    if spec.imag_variable is None:
+    if imag_name is None:
         return name, array
-    imag = _find(arrays, "imag_variable", spec.imag_variable)
-    if name.lstrip("/") == spec.imag_variable.lstrip("/"):
+    imag = _find(arrays, "imag_variable", imag_name)
+    if name.lstrip("/") == imag_name.lstrip("/"):
         raise BadInput(f"variable and imag_variable both name {name}. Give each its own part.")
     if {array.kind, imag.kind} != {"real"} or array.shape != imag.shape:
         raise BadInput(
             f"variable and imag_variable must name real arrays of one shape, but {name} is {array} "
-            f"and {spec.imag_variable} is {imag}."
+            f"and {imag_name} is {imag}."
         )
 
     def verify() -> None:
         array.verify()
         imag.verify()
 
-    return name, Stored(
-        array.shape, "complex", lambda box: join_parts(array.read(box), imag.read(box)), verify
+    return name, replace(
+        array, kind="complex", read=lambda box: join_parts(array.read(box), imag.read(box)), verify=verify
     )
 
 
@@ -71,21 +79,37 @@ def _find(arrays: dict[str, Stored], key: str, name: str) -> Stored:
     return stack(arrays, numbered) if "*" in name else array
 
 
-def _only_candidate(arrays: dict[str, Stored], stacks: bool) -> str:
-    """Numbered arrays may be parts of one channel or alternatives, so only a preset stacks them unasked."""
+def _only_candidate(arrays: dict[str, Stored], stacks: bool) -> tuple[str, str | None]:
+    """Its name, and that of its imaginary part if the names show one.
+
+    Numbered arrays may be parts of one channel or alternatives, so only a preset stacks them unasked.
+    """
     candidates = _candidates(arrays)
-    if len(candidates) == 1:
-        ((pattern, names),) = candidates.items()
-        if stacks:
-            return pattern
-        if len(names) == 1:
-            return names[0]
+    if stacks or all(len(names) == 1 for names in candidates.values()):
+        found = [pattern if stacks else names[0] for pattern, names in candidates.items()]
+        if len(found) == 1:
+            return found[0], None
+        if len(found) == 2 and all(arrays[names[0]].kind == "real" for names in candidates.values()):
+            for real, imag in (found, found[::-1]):
+                if _are_parts(real, imag):
+                    return real, imag
     problem = "more than one array" if candidates else "no array"
     raise BadInput(f"{problem} could be the channels. {_offer('variable', candidates)}")
 
 
+def _are_parts(real: str, imag: str) -> bool:
+    """Whether two names differ only as h_re and h_im do, or HReal and HImag."""
+    return any(
+        real[: found.start()].lower() + partner + real[found.end() :].lower() == imag.lower()
+        for word, partners in _IMAGINARY.items()
+        for found in re.finditer(word, real, re.IGNORECASE)
+        for partner in partners
+    )
+
+
 def _candidates(arrays: dict[str, Stored]) -> dict[str, list[str]]:
     numeric = {name: array for name, array in arrays.items() if array.numeric}
+    numeric = {name: array for name, array in numeric.items() if not is_delay(name, array)} or numeric
     return families({name: array for name, array in numeric.items() if _likely(array)} or numeric)
 
 

@@ -1,0 +1,112 @@
+"""`airbed channels`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from airbed.cli.options import Sets
+from airbed.display import console
+from airlink.errors import BadInput
+
+_PLOT_TYPES = (".png", ".pdf", ".svg")
+_NO_LINK = '# link = "uplink" if the UEs transmit in the file, or "downlink" if the BSs do. Add one.'
+
+
+def channels(
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A channel file, or a .toml scenario that names one.")
+    ],
+    axes: Annotated[
+        str | None, Option("--axes", metavar="NAMES", help="As drop,bs,ue,bs_ant,ue_ant.")
+    ] = None,
+    preset: Annotated[
+        str | None,
+        Option("--preset", metavar="TOOL", help="sionna, deepmimo or quadriga, in place of --axes."),
+    ] = None,
+    link: Annotated[
+        str | None, Option("--link", metavar="WAY", help="uplink if the UEs transmit in it, else downlink.")
+    ] = None,
+    variable: Annotated[str | None, Option("--variable", metavar="NAME", help="The channels' array.")] = None,
+    imag_variable: Annotated[
+        str | None, Option("--imag-variable", metavar="NAME", help="Its imaginary parts, if they are apart.")
+    ] = None,
+    fft_size: Annotated[int | None, Option("--fft-size", metavar="N", help="DeepMIMO's FFT size.")] = None,
+    sets: Sets = None,
+    plot: Annotated[
+        Path | None,
+        Option("--plot", metavar="IMAGE", help="Draw each BS's gain to each UE: .png, .pdf or .svg."),
+    ] = None,
+) -> None:
+    """Show what a channel file holds, and how a run would read it."""
+    from airbed.config import channel_files
+    from airbed.config.scenario_io import load_scenario, parse_settings
+    from channel_server.describe import describe
+    from channel_server.files.channels import holdings
+
+    if plot and (plot.suffix.lower() not in _PLOT_TYPES or plot.is_dir()):
+        raise BadInput(f"--plot {plot} should name a file that ends in .png, .pdf or .svg.")
+    is_scenario = file.suffix.lower() == ".toml"
+    keys = {
+        "file": None if is_scenario else str(file),
+        "variable": variable,
+        "imag_variable": imag_variable,
+        "axes": axes,
+        "preset": preset,
+        "link": link,
+        "fft_size": fft_size,
+    }
+    flags = {f"channel.{key}": value for key, value in keys.items() if value is not None}
+    scenario = load_scenario(file if is_scenario else None, parse_settings(sets or ()) | flags)
+    channel = scenario.channel
+    if channel.file is None:
+        raise BadInput(f"{file} sets no channel.file.")
+    if not (channel.axes or channel.preset or channel.link or plot):
+        console.show(holdings(Path(channel.file)))
+        console.show("To see how it would be read, add --link, and --axes or --preset.")
+        return
+
+    table = _table(channel.model_dump(exclude_defaults=True))
+    if channel.axes and not channel.link:  # the direction changes no size and no gain
+        channel.link, table = "uplink", f"{table}\n{_NO_LINK}"
+    spec = channel_files.channel_file(channel)
+    assert spec is not None
+    try:
+        found = describe(spec)
+        if found.survey and found.survey.question:
+            channel_files.fit_to_file(scenario, found)
+    except BadInput as problem:
+        if is_scenario or "[channel]" not in str(problem):
+            raise
+        raise BadInput(f"{problem}\nHere, give a key as its option, or as --set channel.KEY=VALUE.") from None
+    warnings = channel_files.warnings(scenario, found)
+    try:
+        channel_files.fit_to_file(scenario, found)
+    except BadInput as problem:  # a file of too many UEs is still worth seeing
+        warnings.append(f"A run would be refused. {problem}")
+
+    console.show(f"{holdings(Path(channel.file))}\n")
+    console.table(channel_files.facts(scenario, found))
+    console.show(f"\n{table}")
+    for warning in warnings:
+        console.say(f"Warning: {warning}")
+    if plot:
+        from airbed.report.gain_map import write_gain_map
+
+        write_gain_map(spec, channel.gain_db, plot)
+        console.say(f"Wrote {plot}")
+
+
+def _table(keys: dict[str, Any]) -> str:
+    """The [channel] table, with each key on one line."""
+    import tomli_w
+
+    def text(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{ " + ", ".join(f"{key} = {place}" for key, place in value.items()) + " }"
+        if isinstance(value, list):
+            return str(value)
+        return tomli_w.dumps({"key": value}).removeprefix("key = ").rstrip("\n")
+
+    ordered = sorted(keys, key=lambda key: key == "gain_db")
+    return "\n".join(["[channel]", *(f"{key} = {text(keys[key])}" for key in ordered)])

@@ -1,0 +1,69 @@
+"""A picture of a channel file: the gain from each BS to each UE."""
+
+import math
+import warnings
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from airbed.display.console import plain
+from airlink.arrays import Real
+from airlink.channel_file import ChannelFile
+from airlink.files import atomic
+from channel_server.files.channels import FileChannels, Indices
+
+_MOST_CELLS = 500  # along either side; beyond that, neighbours share a cell
+
+
+def write_gain_map(spec: ChannelFile, gain_db: float, path: Path) -> None:
+    with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        with FileChannels(spec) as file:
+            figure = draw(file, gain_db)
+        with atomic(path) as image:
+            figure.savefig(image, format=path.suffix[1:].lower(), dpi=130)
+
+
+def draw(file: FileChannels, gain_db: float) -> Figure:
+    steps = math.ceil(file.bs / _MOST_CELLS), math.ceil(file.ues / _MOST_CELLS)
+    decibels = 10 * np.ma.log10(_mean_gains(file, *steps)) + gain_db
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axes = figure.subplots()
+    rows, columns = decibels.shape
+    image = axes.imshow(
+        decibels,
+        cmap=matplotlib.colormaps["viridis"].with_extremes(bad="#dddddd"),
+        aspect="auto",
+        interpolation="nearest",
+        extent=(-0.5, columns * steps[1] - 0.5, rows * steps[0] - 0.5, -0.5),
+    )
+    _label(axes.yaxis, "BS", file.bs_indices, steps[0])
+    _label(axes.xaxis, "UE", file.ue_indices, steps[1])
+    over = f", mean of {file.drops} drops" if file.drops > 1 else ""
+    grey = " (grey: no link)" if np.ma.is_masked(decibels) else ""
+    axes.set_title(f"{plain(Path(file.spec.path).name)}{over}{grey}")
+    figure.colorbar(image, label="Link gain (dB)")
+    return figure
+
+
+def _mean_gains(file: FileChannels, bs_step: int, ue_step: int) -> Real:
+    """[row, column]: the mean over the drops, and over the nodes that share a cell."""
+    rows, columns = np.arange(file.bs) // bs_step, np.arange(file.ues) // ue_step
+    total = np.zeros((rows[-1] + 1, columns[-1] + 1))
+    for (*_, bs, ues), gains in file.gains():
+        np.add.at(total, (rows[bs, None], columns[ues]), gains.sum(axis=(0, 1, 2)))
+    mean: Real = total / (file.drops * np.outer(np.bincount(rows), np.bincount(columns)))
+    return mean
+
+
+def _label(axis: Axis, noun: str, indices: Indices, step: int) -> None:
+    shared = f"; each cell is the mean of {step}" if step > 1 else ""
+    axis.set_label_text(f"{noun} (index in the file{shared})")
+    axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axis.set_major_formatter(
+        FuncFormatter(lambda at, _: str(indices[int(at)]) if 0 <= at < len(indices) else "")
+    )

@@ -1,0 +1,61 @@
+"""A count of a file's links, kept as they are read: their gains, and which are empty."""
+
+import math
+
+import numpy as np
+
+from airlink.arrays import Real
+from airlink.channel_file import Survey
+
+_BINS_PER_DB = 10
+_SPAN_DB = 400  # the median is found among gains from this far below 1 to this far above
+
+
+class Census:
+    def __init__(self, grid: tuple[int, ...], bs: int, ues: int) -> None:
+        self.total_gain = 0.0
+        self._weakest, self._strongest = math.inf, 0.0
+        self._histogram = np.zeros(2 * _SPAN_DB * _BINS_PER_DB + 1, np.int64)
+        self._bs_linked, self._ue_linked = np.zeros((*grid, bs), bool), np.zeros((*grid, ues), bool)
+
+    def add(self, tile: tuple[slice, ...], gains: Real) -> None:
+        """Take the gains [*grid, bs, ue] of one box of links."""
+        *drops, bs, ues = tile
+        linked = gains > 0
+        self._bs_linked[*drops, bs] |= linked.any(axis=-1)
+        self._ue_linked[*drops, ues] |= linked.any(axis=-2)
+        if (found := gains[linked]).size:
+            self.total_gain += float(found.sum())
+            self._weakest = min(self._weakest, float(found.min()))
+            self._strongest = max(self._strongest, float(found.max()))
+            bins = np.rint((np.clip(10 * np.log10(found), -_SPAN_DB, _SPAN_DB) + _SPAN_DB) * _BINS_PER_DB)
+            self._histogram += np.bincount(bins.astype(np.intp), minlength=len(self._histogram))
+
+    def mean_gain(self, bs_count: int, ue_count: int) -> float:
+        """The mean over drops and UEs of a UE's gains, summed over the BSs, with these counts drawn."""
+        bs, ues = self._bs_linked, self._ue_linked
+        share = bs_count / bs.sum(axis=-1)[bs.any(axis=-1)].mean() if bs_count else 1
+        return float(self.total_gain * share / (np.count_nonzero(ues) if ue_count else ues.size))
+
+    def survey(self, bs_count: int, ue_count: int) -> Survey:
+        bs, ues = (linked.reshape(-1, linked.shape[-1]) for linked in (self._bs_linked, self._ue_linked))
+        filled, cumulative = bs.any(axis=1), self._histogram.cumsum()
+        middle = int(np.searchsorted(cumulative, cumulative[-1] / 2))
+        median = 10 ** ((middle / _BINS_PER_DB - _SPAN_DB) / 10)
+        heard_bs, heard_ues = int(bs.any(axis=0).sum()), int(ues.any(axis=0).sum())
+        enough = (bs.sum(axis=1) >= bs_count) & (ues.sum(axis=1) >= ue_count)
+        return Survey(
+            bs=bs.shape[1],
+            ues=ues.shape[1],
+            weakest_gain=self._weakest,
+            median_gain=min(max(median, self._weakest), self._strongest),
+            strongest_gain=self._strongest,
+            empty_links=bs.size * ues.shape[1] - int(cumulative[-1]),
+            empty_drops=int((~filled).sum()),
+            empty_bs=bs.shape[1] - heard_bs,
+            empty_ues=ues.shape[1] - heard_ues,
+            bs_gaps=int(filled.sum() * heard_bs - bs.sum()),
+            ue_gaps=int(filled.sum() * heard_ues - ues.sum()),
+            filled_drops=len(filled) if filled.all() else int(filled.argmin()),
+            usable_drops=len(enough) if enough.all() else int(enough.argmin()),
+        )

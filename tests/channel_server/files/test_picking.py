@@ -1,0 +1,193 @@
+"""Serving a few of a file's nodes, and counting those that have no link."""
+
+import hashlib
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from airbed.config.channel_files import overview
+from airbed.config.scenario_io import load_scenario
+from airbed.running.batches import Task, run_task
+from airbed.running.lifecycle import resolve
+from airlink.channel_file import ChannelFile
+from airlink.errors import BadInput
+from channel_server.describe import describe
+from channel_server.files import channels, read_drops
+from tests.support import gaussian, run_into
+
+USUAL = {"axes": "drop,bs,ue,bs_ant,ue_ant", "link": "uplink"}
+KEY = b"key"
+
+
+@pytest.fixture
+def scene():
+    """3 drops of 6 BSs and 40 UEs. Most links are empty, as are all of BS 4 and of every fourth UE."""
+    rng = np.random.default_rng(2)
+    H = 1e-5 * gaussian(rng, 3, 6, 40, 2, 2) * (rng.random((3, 6, 40, 1, 1)) < 0.4)
+    H[:, 4] = H[:, :, ::4] = 0
+    return H
+
+
+def job(path, sets=None, **keys):
+    settings = {"channel": {"file": path, **USUAL, **keys}, "training.iterations": 2, "run.seed": 1}
+    return resolve(load_scenario(None, settings | {"run.backend": "memory"} | (sets or {})), describe)
+
+
+def rates(ready):
+    return run_task(Task(ready.plan, range(ready.drops))).part.arrays["rates"]
+
+
+@pytest.mark.parametrize("entries", [8, 1 << 20])
+def test_listed_nodes_come_in_their_order(save, any_format, monkeypatch, entries, scene):
+    monkeypatch.setattr(channels, "_SCAN_ENTRIES", entries)
+    spec = ChannelFile(save(any_format, h=scene), bs_indices=(5, 0), ue_indices=(39, 2, 17), **USUAL)
+    H, picked = read_drops(spec, KEY, range(1, 3))
+    assert_array_equal(H, scene[1:, [5, 0]][:, :, [39, 2, 17]])
+    assert picked["picked_ues"].tolist() == [[39, 2, 17]] * 2
+
+
+def test_a_list_gives_the_rates_of_a_file_of_those_nodes_alone(save, scene):
+    cut = rates(job(save("npz", h=scene[:, [3, 1]][:, :, [9, 2, 7]])))
+    scene[:, :, 0] = np.nan  # not picked, so never looked at
+    assert_allclose(rates(job(save("npy", h=scene), pick_bs=[3, 1], pick_ues=[9, 2, 7])), cut, atol=1e-9)
+    assert cut.any()
+
+
+@pytest.mark.parametrize(
+    "picks",
+    [{"ue_count": 5}, {"bs_count": 3}, {"bs_count": 1, "ue_count": 9}, {"bs_indices": (2,), "ue_count": 4}],
+)
+def test_a_count_draws_linked_nodes_whatever_the_batch(save, picks, scene):
+    spec = ChannelFile(save("npy", h=scene), **picks, **USUAL)
+    H, picked = read_drops(spec, KEY, range(8))
+    for drop, (bs, ues) in enumerate(zip(*(a.astype(int) for a in picked.values()), strict=True)):
+        assert len(set(bs)) == len(bs) and len(set(ues)) == len(ues)
+        assert_array_equal(H[drop], scene[drop % 3][bs][:, ues])
+        assert_array_equal(read_drops(spec, KEY, range(drop, drop + 1))[0][0], H[drop])
+        assert not spec.bs_count or scene[drop % 3][bs].any(axis=(1, 2, 3)).all()
+        assert not spec.ue_count or H[drop].any(axis=(0, 2, 3)).all()
+    assert not np.array_equal(H[:3], H[3:6])
+    assert not np.array_equal(H, read_drops(spec, b"another", range(8))[0])
+
+
+def test_every_linked_ue_is_as_likely_as_any_other(save, scene):
+    linked = scene[0].any(axis=(0, 2, 3))
+    spec = ChannelFile(save("npy", h=scene[:1]), ue_count=8, **USUAL)
+    times = np.bincount(read_drops(spec, KEY, range(400))[1]["picked_ues"].astype(int).ravel(), minlength=40)
+    expected = 400 * 8 / linked.sum()
+    assert not times[~linked].any()
+    assert abs(times[linked] - expected).max() < 4 * expected**0.5
+
+
+def test_the_mean_gain_is_that_of_the_drawn_networks(save, scene):
+    spec = ChannelFile(save("npy", h=scene), ue_count=20, **USUAL)
+    drawn = (abs(read_drops(spec, KEY, range(60))[0]) ** 2).mean(axis=(3, 4)).sum(axis=1).mean()
+    assert describe(spec).mean_gain == pytest.approx(drawn, rel=0.03)
+
+
+def test_the_run_folder_keeps_who_was_picked_and_more_drops_than_the_file_has(save, tmp_path, scene):
+    channel = {"file": save("h5", h=scene), **USUAL, "pick_bs": [0, 1, 5], "pick_ues": 4}
+    run_into(tmp_path / "run", {"channel": channel}, bs=None, ues=None, drops=7, batch=3, save_state=True)
+    with np.load(tmp_path / "run/results.npz") as results, np.load(tmp_path / "run/state.npz") as state:
+        assert results["picked_bs"].tolist() == [[0, 1, 5]] * 7
+        for drop, ues in enumerate(results["picked_ues"]):
+            assert_array_equal(state["H"][drop], scene[drop % 3][[0, 1, 5]][:, ues])
+
+
+@pytest.mark.parametrize(
+    ("keys", "sets", "expected"),
+    [
+        ({"pick_ues": [1, 40]}, {}, "pick_ues has 40, but the file's run from 0 to 39"),
+        ({"pick_bs": [1, 2, 1]}, {}, "lists 1 more than once"),
+        ({"pick_ues": [0, 4]}, {}, "every channel that is picked is zero"),
+        ({"pick_ues": 31}, {}, "only 30 of 40 UEs"),
+        ({"pick_ues": 30}, {}, "Drop 0 of channel.file"),
+        ({"pick_bs": 1, "pick_ues": 22}, {}, "no draw found"),
+        ({"pick_ues": [1, 2]}, {"run.drops": 4}, "holds only 3 drops"),
+        ({"pick_ues": 2}, {"network.ues": 3}, "channel.pick_ues has 2"),
+        ({}, {"network.ues": 3}, "channel.pick_ues = 3"),
+        ({"pick_ues": 2}, {"network.ue_positions": [[0, 0], [1, 1]]}, "cannot place them"),
+    ],
+)
+def test_picks_that_cannot_be_served_are_refused(save, keys, sets, expected, scene):
+    with pytest.raises(BadInput, match=expected):
+        job(save("npy", h=scene), sets, **keys)
+
+
+def test_an_empty_drop_stops_a_count_only_if_the_run_reaches_it(save, scene):
+    scene[2] = 0
+    path = save("npy", h=scene)
+    assert not job(path, {"run.drops": 2}, pick_ues=2, pick_bs=2).warnings
+    with pytest.raises(BadInput, match=r"set run\.drops = 2"):
+        job(path, pick_ues=2)
+
+
+def test_empty_nodes_are_counted_unless_a_count_passes_them_over(save, H):
+    H[:, 4] = H[:, :, 0] = H[5:7, :, 1] = H[2] = 0
+    path = save("npy", h=H * 1e-5)
+    drops, ues, bs = job(path).warnings
+    assert "in 1 of 12 drops" in drops and "run.drops" not in drops
+    assert "1 of 3 UEs in every drop" in ues and "2 times" in ues
+    assert "1 of 5 BSs in every drop" in bs
+    ready = job(path, {"run.drops": 2}, pick_ues=1)
+    assert ready.warnings == (bs,)
+    assert "5 BSs with 4 antennas, 1 of 3 UEs with 2 antennas, 12 drops" in overview(
+        ready.scenario, ready.channels
+    )
+    assert "none to the BSs that are drawn" in job(path, {"run.drops": 2}, pick_bs=1).warnings[-1]
+
+
+@pytest.mark.parametrize("entries", [30, 700])
+@pytest.mark.parametrize(
+    ("axes", "stored"),
+    [
+        ("ue,bs_ant,bs,ue_ant,subcarrier", lambda H: H.transpose(2, 3, 1, 4, 0)),
+        ("time,bs*ue(40)*bs_ant(2),ue_ant", lambda H: H.reshape(3, -1, 2)),
+    ],
+)
+def test_the_survey_is_the_same_in_tiles_of_any_shape(save, monkeypatch, entries, axes, stored, scene):
+    monkeypatch.setattr(channels, "_SCAN_ENTRIES", entries)
+    path = save("fortran.npy", h=stored(scene))
+    found = describe(ChannelFile(path, axes=axes, link="uplink"))
+    gains, survey = (abs(scene) ** 2).mean(axis=(3, 4)), found.survey
+    assert found.mean_gain == pytest.approx(gains.sum(axis=1).mean(), rel=1e-12, abs=0)
+    assert (survey.empty_links, survey.empty_bs, survey.empty_ues) == ((gains == 0).sum(), 1, 10)
+    extremes = survey.weakest_gain, survey.median_gain, survey.strongest_gain
+    assert_allclose(extremes, np.percentile(gains[gains > 0], [0, 50, 100]), rtol=0.02)
+    assert found.digest == hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
+_GROWTH = """
+import re, sys, h5py
+from airlink.channel_file import ChannelFile
+from channel_server.describe import describe
+from channel_server.files import channels, numpy_files, read_drops
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
+channels._SCAN_ENTRIES, numpy_files._WINDOW_BYTES = 1 << 16, 1 << 20
+spec = ChannelFile(sys.argv[1], axes="bs,ue,bs_ant,ue_ant", link="uplink", ue_count=16)
+before = peak()
+describe(spec)
+assert read_drops(spec, b"", range(2))[0].all()
+print(peak() - before)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("form", ["npy", "h5"])
+def test_picking_takes_under_a_quarter_of_the_file_in_memory(tmp_path, form):
+    """A sixteenth of the size that benchmarks/picking.py measures, with reads a sixteenth as large."""
+    H, path = np.broadcast_to(np.complex64(1e-5j), (10, 50_000, 16, 2)), tmp_path / f"scene.{form}"
+    if form == "npy":
+        np.save(path, H)
+    else:
+        with h5py.File(path, "w") as file:
+            file["h"] = H
+    growth = int(subprocess.check_output([sys.executable, "-c", _GROWTH, path], timeout=200))
+    path.unlink()
+    assert growth < H.nbytes / 4
