@@ -54,7 +54,8 @@ def ue_positions(model: Propagation, key: bytes, ues: int, setups: range) -> Rea
 
 def _scatter(model: Propagation, key: bytes, count: int, setups: range, label: str) -> Real:
     (corner, sides), streams = area(model), Streams(key)
-    return corner + sides * np.array([streams.stream(s, label).random((count, 2)) for s in setups])
+    xy: Real = corner + sides * np.array([streams.stream(s, label).random((count, 2)) for s in setups])
+    return xy
 
 
 def offsets(model: Propagation, origins: Real, targets: Real) -> Real:

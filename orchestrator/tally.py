@@ -40,7 +40,7 @@ class Tally:
         self._counts = {role: np.zeros(shape) for role, shape in shapes.items()}
         self._incidents: dict[tuple[str, ...], dict[str, Any]] = {}
         self.training = np.ones(D, np.bool_)
-        counts = ["transmissions", "over_limit", *(["scaled_down"] if plan.world.enforce_power else [])]
+        counts = ("transmissions", "over_limit")
         self.part = BatchResult(
             drops.start,
             {
@@ -61,10 +61,11 @@ class Tally:
             power, role, column = closed.power * training[:, None], phase.sender, self._radio.index(phase)
             sent = power > 0
             arrays["transmissions"][:, column] += sent.sum(axis=1)
-            arrays["over_limit"][:, column] += (power > self._limits[role] * (1 + POWER_MARGIN)).sum(axis=1)
+            over = power > self._limits[role] * (1 + POWER_MARGIN)
+            if closed.scaled is not None:  # these were over the limit as they were handed in
+                over |= closed.scaled & training[:, None]
+            arrays["over_limit"][:, column] += over.sum(axis=1)
             np.maximum(arrays[f"{role}_power_peak_w"], power, out=arrays[f"{role}_power_peak_w"])
-            if closed.scaled is not None:
-                arrays["scaled_down"][:, column] += training * closed.scaled.sum(axis=1)
             self._sums[role] += power
             self._counts[role] += sent
         if closed.rates is not None and closed.settled is not None:

@@ -41,7 +41,7 @@ def honest():
 def test_enforcing_changes_nothing_for_a_scheme_that_keeps_its_limits(honest):
     enforced = simulate(STRICT | ENFORCE, **HONEST).arrays
     assert np.array_equal(enforced["rates"], honest["rates"])
-    assert not enforced["scaled_down"].any() and not honest["over_limit"].any()
+    assert not enforced["over_limit"].any() and not honest["over_limit"].any()
 
 
 @pytest.mark.parametrize("loud", [{"block": 1000}, {"W": 1000}, {"block": 1000, "W": 1000}])
@@ -51,28 +51,28 @@ def test_a_loud_block_or_w_is_counted_and_under_enforce_gains_nothing(honest, lo
     assert measured["bs_power_peak_w"][:, 1] == pytest.approx(1000)
 
     enforced = meddled(job(STRICT | ENFORCE, **HONEST), louder(**loud)).arrays
-    assert enforced["scaled_down"].tolist() == [[0, 4, 0]] * 2 and not enforced["over_limit"].any()
+    assert enforced["over_limit"].tolist() == [[0, 4, 0]] * 2
     assert enforced["bs_power_peak_w"][:, 1] == pytest.approx(1)
     same(enforced["rates"][:, 0], honest["rates"][:, 0])  # every BS starts at full power
 
 
 def test_a_loud_sounding_is_scaled_down(honest):
     arrays = meddled(job(STRICT | ENFORCE, **HONEST), louder(1e6, who="ue-2")).arrays
-    assert arrays["scaled_down"][:, 0].tolist() == [1, 1]
+    assert arrays["over_limit"][:, 0].tolist() == [1, 1]
     assert arrays["ue_power_peak_w"].max() == pytest.approx(0.1)
     same(arrays["rates"][:, 0], honest["rates"][:, 0])
 
 
 @pytest.mark.parametrize(("excess", "counted"), [(5e-7, False), (2e-6, True)])
-@pytest.mark.parametrize(("sets", "count"), [({}, "over_limit"), (ENFORCE, "scaled_down")])
-def test_the_margin_is_a_millionth(excess, counted, sets, count):
-    assert meddled(job(STRICT | sets, **HONEST), louder(W=1 + excess)).arrays[count].any() == counted
+@pytest.mark.parametrize("sets", [{}, ENFORCE])
+def test_the_margin_is_a_millionth(excess, counted, sets):
+    assert meddled(job(STRICT | sets, **HONEST), louder(W=1 + excess)).arrays["over_limit"].any() == counted
 
 
 def test_what_is_not_finite_is_refused_and_not_scaled():
     part = meddled(job(STRICT | ENFORCE, **HONEST), louder(1e80, np.nan))
     assert reasons(part, "refusal") == {("bs-1", "not finite")}
-    assert np.isfinite(part.arrays["rates"]).all() and not part.arrays["scaled_down"].any()
+    assert np.isfinite(part.arrays["rates"]).all() and not part.arrays["over_limit"].any()
 
 
 @pytest.mark.parametrize(
