@@ -8,7 +8,8 @@ from typer import Argument, Option
 from airbed.cli import options as o
 
 Backend = Annotated[
-    str | None, Option("--backend", metavar="NAME", help="memory (the default), dask, processes or docker.")
+    str | None,
+    Option("--backend", metavar="NAME", help="memory (the default), dask, processes, docker or cluster."),
 ]
 
 
@@ -25,12 +26,16 @@ def sweep(
     bs: o.Bs = None,
     ues: o.Ues = None,
     drops: Annotated[
-        int | None, Option("--drops", metavar="D", help="Per point. Default: 20, or all of a channel file.")
+        int | None,
+        Option("--drops", metavar="D", help="Per point. Default: 20 set-ups, or all of a channel file."),
     ] = None,
     iterations: o.Iterations = None,
     seed: o.Seed = None,
     sets: o.Sets = None,
     fault: o.Faults = None,
+    fair: Annotated[
+        bool, Option("--fair", help="Enforce the power limits and round β. Nothing is audited.")
+    ] = False,
     backend: Backend = None,
     batch: o.Batch = None,
     workers: o.Workers = None,
@@ -45,7 +50,7 @@ def sweep(
     settings = o.settings(sets, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
     axes = [parse_axis(text) for text in vary or ()]
-    run_sweep(build_grid(scenario, settings, fault or (), split_schemes(scheme or ()), axes), out)
+    run_sweep(build_grid(scenario, settings, fault or (), split_schemes(scheme or ()), axes, fair), out)
 
 
 def reproduce(

@@ -4,8 +4,10 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from airbed.config.scenario import KEYS, SECTIONS
 from airbed.config.scenario_io import parse_value
 from airbed.studies.points import MEANS
+from airbed.studies.tables import text_of
 from airlink.errors import BadInput
 
 FAULT = "fault"
@@ -38,10 +40,21 @@ def parse_axis(text: str) -> Axis:
     if not all(word.strip() for word in words):
         raise BadInput(f"--vary {text} has an empty value. Write it as {_EXAMPLE}")
     values = [parse_value(keys[0], word) for word in (_rejoin_specs(words) if FAULT in keys else words)]
+    if all(map(_can_be_unset, keys)):
+        values = [None if value == "none" else value for value in values]
     for place, value in enumerate(values):
         if value in values[:place]:
-            raise BadInput(f"--vary {name} lists {value} twice.")
+            raise BadInput(f"--vary {name} lists {text_of(value)} twice.")
     return Axis(keys, tuple(values))
+
+
+def _can_be_unset(key: str) -> bool:
+    """Whether its default is no value at all, which TOML cannot write. A key for text may mean "none"."""
+    section, _, name = key.partition(".")
+    if key not in KEYS or section == "run":
+        return False
+    field = SECTIONS[section].model_fields[name]
+    return field.default is None and field.annotation != str | None
 
 
 def fault_specs(value: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """The points behind the paper's figures: its set-up, with at most one thing changed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +61,7 @@ class Data:
     """The measured cases. Each method gives one sum rate per drop, in bps/Hz."""
 
     results: Mapping[Case, Result]
+    phases: Mapping[Case, Sequence[str]]  # on the air
 
     def after(self, iteration: int, case: Case) -> Real:
         rates = self.results[case].sum_rates
@@ -73,4 +74,4 @@ class Data:
         """Less the time spent on training in a block of frames. Centralized has no iterations to pay for."""
         spent = 0 if case.scheme == CENTRALIZED else iteration
         rates = self.after(iteration, case)
-        return rates * data_share(np.full_like(rates, spent), frames)
+        return rates * data_share(np.full_like(rates, spent), frames, self.phases[case])

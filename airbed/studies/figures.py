@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from airbed.results.intervals import Estimate, estimate
 from airbed.studies import cases as c
 from airbed.studies.cases import Case, Data
-from airbed.studies.plots import Panel, Series
-from airbed.studies.tables import Estimate, estimate
+from airbed.studies.plots import PERFECT_CSI, Panel, Series
 from airlink.arrays import Real
 
 _SUM_RATE = ("sum_rate", "Mean sum rate (bps/Hz)")
@@ -38,7 +38,8 @@ class Figure:
 
 def _curve(case: Case, rates: Callable[..., Real]) -> Series:
     x = range(c.ITERATIONS + 1)
-    return Series(case.scheme, x, [estimate(rates(i, case=case)) for i in x], case.perfect_csi)
+    variant = PERFECT_CSI if case.perfect_csi else ""
+    return Series(case.scheme, x, [estimate(rates(i, case=case)) for i in x], variant)
 
 
 def _convergence(data: Data) -> list[Panel]:

@@ -5,6 +5,7 @@ import json
 import os
 import zipfile
 from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from airbed.display import console
 from airbed.studies.points import FORMAT, Point, Result, digest
+from airbed.studies.timings import Timing, timing_key
 from airlink.errors import BadInput
 from airlink.files import atomic, write_text
 
@@ -70,7 +72,18 @@ class StudyFolder:
     def keep(self, point: Point, result: Result) -> None:
         settings = np.frombuffer(point.settings.encode(), np.uint8)
         with atomic(self._path_of(point)) as file:
-            np.savez(file, allow_pickle=False, settings=settings, **vars(result))
+            np.savez(file, allow_pickle=False, settings=settings, **result.arrays)
+
+    def load_timing(self, point: Point) -> Timing | None:
+        """None if the point was not timed in this way, or if its file is damaged."""
+        try:
+            kept = json.loads(self._timing_path(point).read_bytes())
+            return Timing(float(kept["iteration_ms"]), float(kept["start_s"]), int(kept["timed_drops"]))
+        except (OSError, ValueError, TypeError, KeyError):
+            return None
+
+    def keep_timing(self, point: Point, timing: Timing) -> None:
+        write_text(self._timing_path(point), json.dumps({"format": FORMAT, **asdict(timing)}) + "\n")
 
     def write(self, name: str, data: bytes) -> None:
         """The index learns of the new content first, so the file is known as ours wherever this stops."""
@@ -80,6 +93,14 @@ class StudyFolder:
         self._save_index()
         with atomic(path) as file:
             file.write(data)
+
+    def discard(self, name: str) -> None:
+        """Remove what an earlier study wrote and this one does not, unless the user has edited it."""
+        if self._is_ours(name):
+            (self.path / name).unlink()
+
+    def _timing_path(self, point: Point) -> Path:
+        return self.path / "timings" / f"{timing_key(point)}.json"
 
     def _path_of(self, point: Point) -> Path:
         return self.path / "points" / f"{point.key}.npz"
@@ -92,9 +113,12 @@ class StudyFolder:
         except OSError:
             pass  # a file system without locks
 
-    def _refuse_to_overwrite(self, name: str) -> None:
+    def _is_ours(self, name: str) -> bool:
         path, known = self.path / name, self._index["files"].get(name, ())
-        if os.path.lexists(path) and not (known and path.is_file() and digest(path.read_bytes()) in known):
+        return bool(known) and path.is_file() and digest(path.read_bytes()) in known
+
+    def _refuse_to_overwrite(self, name: str) -> None:
+        if os.path.lexists(path := self.path / name) and not self._is_ours(name):
             raise BadInput(
                 f"The study would overwrite {path}, which it did not write or which was edited since. "
                 "Move that file, or choose another --out."

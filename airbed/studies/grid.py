@@ -3,22 +3,28 @@
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from airbed.config.scenario import Scenario
+from airbed.config.fair import fair_training
+from airbed.config.scenario import KEYS, SECTIONS, Scenario
 from airbed.config.scenario_io import load_scenario
 from airbed.studies.axes import FAULT, Axis, fault_specs
 from airbed.studies.points import digest, without_means
 from airbed.studies.tables import text_of
 from airlink.errors import BadInput
 
-DROPS = 20
+SETUPS = 20  # by default; with one realisation, each is a drop
 MOST_POINTS = 10_000
 _SCHEME = "training.scheme"
+_SINCE_FIRST_RELEASE = (  # the keys with a default other than none
+    *("network.ue_streams", "network.layout", "network.wrap_around", "channel.realisations"),
+    *("training.power_limit", "training.beta_step_db", *(key for key in KEYS if key.startswith("radio."))),
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,7 @@ def build_grid(
     faults: Sequence[str],
     schemes: Sequence[str],
     axes: Sequence[Axis],
+    fair: bool = False,
 ) -> list[Cell]:
     """The first axis changes slowest, and the scheme fastest."""
     given = [*settings, *([_SCHEME] if schemes else [])]
@@ -56,16 +63,37 @@ def build_grid(
         varied = {key: value for axis, value in zip(axes, values, strict=True) for key in axis.keys}
         specs = [*faults, *fault_specs(varied.pop(FAULT, []))]
         for scheme in choices:
-            scenario = load_scenario(
-                file, {**settings, **varied, **({_SCHEME: scheme} if scheme else {})}, specs
-            )
-            if "backend" not in scenario.run.model_fields_set:
-                scenario.run.backend = "memory"
-            if not scenario.channel.file:
-                scenario.run.drops = scenario.run.drops or DROPS
+            scenario = _scenario(file, {**settings, **varied, **({_SCHEME: scheme} if scheme else {})}, specs)
+            if fair:
+                scenario = _made_fair(scenario, varied)
             named = {axis.name: value for axis, value in zip(axes, values, strict=True)}
             cells.append(Cell(_short(scheme or scenario.training.scheme, schemes), named, scenario))
     return cells
+
+
+def _scenario(file: Path | None, settings: Mapping[str, Any], faults: Sequence[str]) -> Scenario:
+    """A table is set before the keys in it, and a value of None unsets its key, also over the file."""
+    ordered = {key: deepcopy(settings[key]) for key in sorted(settings, key=lambda key: key.count("."))}
+    scenario = load_scenario(file, ordered, faults)
+    for section, name in (key.split(".") for key, value in settings.items() if value is None):
+        setattr(getattr(scenario, section), name, None)
+        getattr(scenario, section).model_fields_set.discard(name)
+    if "backend" not in scenario.run.model_fields_set:
+        scenario.run.backend = "memory"
+    if not scenario.channel.file:
+        scenario.run.drops = scenario.run.drops or SETUPS * scenario.channel.realisations
+    return scenario
+
+
+def _made_fair(scenario: Scenario, varied: Collection[str]) -> Scenario:
+    fair = fair_training(scenario)
+    for name, value in scenario.training:
+        if f"training.{name}" in varied and getattr(fair.training, name) != value:
+            raise BadInput(
+                f"--fair sets training.{name} to {text_of(getattr(fair.training, name))}, so it cannot be "
+                f"{text_of(value)}. Leave out that value, or --fair."
+            )
+    return fair
 
 
 def split_schemes(options: Sequence[str]) -> list[str]:
@@ -82,9 +110,21 @@ def split_schemes(options: Sequence[str]) -> list[str]:
 
 def default_folder(cells: Sequence[Cell]) -> Path:
     """The same for the same sweep, so that it resumes, and another for any other."""
-    scenarios = json.dumps([without_means(cell.scenario) for cell in cells], sort_keys=True)
+    scenarios = json.dumps([_naming(cell.scenario) for cell in cells], sort_keys=True, default=repr)
     word = re.findall(r"\w+", next(iter(cells[0].values), "schemes"))[-1]
     return Path("sweeps") / f"{word}-{digest(scenarios.encode())[:6]}"
+
+
+def _naming(scenario: Scenario) -> dict[str, Any]:
+    """The tables that name a folder. Later keys count only once set, so a sweep of 0.1.0 finds its own."""
+    tables = without_means(scenario)
+    for section, name in (key.split(".") for key in _SINCE_FIRST_RELEASE):
+        if tables[section].get(name) == SECTIONS[section].model_fields[name].default:
+            tables[section].pop(name, None)
+    for name, value in (options := tables["training"].get("options", {})).items():
+        if isinstance(value, int) and abs(value) < 2**53:
+            options[name] = float(value)
+    return {name: table for name, table in tables.items() if table}
 
 
 def _short(scheme: str, schemes: Sequence[str]) -> str:

@@ -6,6 +6,7 @@ import textwrap
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import matplotlib
@@ -17,7 +18,8 @@ from matplotlib.ticker import MaxNLocator
 
 from airbed.display import palette
 from airbed.display.console import plain
-from airbed.studies.tables import Estimate, text_of
+from airbed.results.intervals import Estimate
+from airbed.studies.tables import text_of
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9.5,
@@ -30,7 +32,10 @@ _SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # a user's $ is a dollar
     "text.usetex": False,
 }
+PERFECT_CSI = "perfect CSI"
 _DPI = 110
+_RING: dict[str, Any] = {"marker": "o", "ms": 11, "mfc": "none", "mec": "#B00020", "mew": 1.1, "ls": "none"}
+_LETTERS_PER_INCH = 16  # in the legend
 _FEW = 12  # values of x; up to this many, each gets a marker and an error bar
 
 
@@ -39,13 +44,15 @@ class Series:
     scheme: str
     x: Sequence[Any]
     y: Sequence[Estimate]
-    perfect_csi: bool = False
+    variant: str = ""  # such as PERFECT_CSI; it is drawn thin, with hollow markers
+    broke: Sequence[tuple[str, ...]] = ()  # at each x, the roles that broke their power limit
 
 
 @dataclass(frozen=True)
 class Panel:
     series: Sequence[Series]
     title: str = ""
+    y_label: str = ""  # in place of the chart's; panels with the same one form a column
 
 
 @dataclass(frozen=True)
@@ -68,47 +75,72 @@ def render(chart: Chart, file_type: str) -> bytes:
 
 
 def draw(chart: Chart) -> Figure:
-    count = len(chart.panels)
-    columns = math.ceil(math.sqrt(count))
+    count, quantities = len(chart.panels), {panel.y_label for panel in chart.panels}
+    columns = len(quantities) if len(quantities) > 1 else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
-    width, height = max(7.4, 3.4 * columns), 1.1 + max(4.0, 2.5 * rows)
-    figure = Figure(figsize=(width, height), layout="constrained")
-    above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=(height - 1.1, 1.1)).flat
-    grid = list(above.subplots(rows, columns, sharey=True, squeeze=False).flat)
-    styles = palette.styles(series.scheme for panel in chart.panels for series in panel.series)
+    all_series = [series for panel in chart.panels for series in panel.series]
+    styles = palette.styles(series.scheme for series in all_series)
+    labels = _labels(all_series, styles)
+    width = max(7.4, 3.4 * columns)
+    legend_columns = min(max(int(width * _LETTERS_PER_INCH / (max(map(len, labels.values())) + 6)), 1), 3)
+    ringed = any(any(series.broke) for series in all_series)
+    note = _wrapped(chart.note, 125)
+    foot = max(1.1, 0.3 + 0.19 * math.ceil((len(labels) + ringed) / legend_columns) + 0.13 * note.count("\n"))
+    body = max(4.0, 2.5 * rows)
+    figure = Figure(figsize=(width, body + foot), layout="constrained")
+    above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=(body, foot)).flat
+    grid = list(above.subplots(rows, columns, sharey=len(quantities) == 1 or "col", squeeze=False).flat)
     lines: dict[str, Line2D] = {}
     for place, (axes, panel) in enumerate(zip(grid, chart.panels, strict=False)):
-        lines |= _draw_panel(axes, panel, styles)
+        for series, line in zip(panel.series, _draw_panel(axes, panel, styles), strict=True):
+            lines[labels[series.scheme, series.variant]] = line
         axes.set_title(_wrapped(panel.title, 40))
         axes.set_xlabel(
             _wrapped(chart.x_label, 80 if columns == 1 else 40) if place + columns >= count else ""
         )
-        axes.set_ylabel("" if place % columns else chart.y_label)
-    for axes in grid[count:]:
-        axes.remove()
+        axes.set_ylabel(panel.y_label or ("" if place % columns else chart.y_label))
+    for axes, panel in zip_longest(grid, chart.panels):
+        if panel is None:
+            axes.remove()
+        elif panel.y_label:
+            axes.set_ylim(bottom=0)
+    if ringed:
+        lines["Broke a power limit"] = Line2D([], [], **_RING)
     above.suptitle(_wrapped(chart.title, 80), fontsize=11)
     below.legend(
-        lines.values(), lines, loc="upper center", ncols=3, frameon=False, fontsize=8.5, handlelength=3.6,
-        columnspacing=1.2,
+        lines.values(), lines, loc="upper center", ncols=legend_columns, frameon=False, fontsize=8.5,
+        handlelength=3.6, columnspacing=1.2,
     )  # fmt: skip
-    below.text(0.5, 0.06, _wrapped(chart.note, 125), ha="center", va="bottom", size=7.5, color="#333333")
+    below.text(0.5, 0.06, note, ha="center", va="bottom", size=7.5, color="#333333")
     return figure
 
 
-def _draw_panel(axes: Axes, panel: Panel, styles: dict[str, palette.Style]) -> dict[str, Line2D]:
+def _labels(all_series: Sequence[Series], styles: dict[str, palette.Style]) -> dict[tuple[str, str], str]:
+    """By scheme and variant. Each names the limits that were broken in any panel."""
+    broken: dict[tuple[str, str], set[str]] = {}
+    for series in all_series:
+        broken.setdefault((series.scheme, series.variant), set()).update(*series.broke)
+    labels = {}
+    for (scheme, variant), roles in broken.items():
+        over = f"over the {' and the '.join(sorted(map(str.upper, roles)))} limit" if roles else ""
+        labels[scheme, variant] = ", ".join(filter(None, (plain(styles[scheme].label), variant, over)))
+    return labels
+
+
+def _draw_panel(axes: Axes, panel: Panel, styles: dict[str, palette.Style]) -> list[Line2D]:
     values = [value for series in panel.series for value in series.x]
     numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
     ticks: list[Any] = list(dict.fromkeys(values if numeric else map(text_of, values)))
-    lines = {}
+    lines = []
     for place, series in enumerate(panel.series):
-        style = styles[series.scheme]
         if numeric:
             x = np.array(series.x, float)
         else:  # categories have no order: no line joins them, and the schemes stand side by side
             x = np.array([ticks.index(text_of(value)) for value in series.x], float)
             x += 0.5 * ((place + 0.5) / len(panel.series) - 0.5)
-        label = plain(style.label) + (", perfect CSI" if series.perfect_csi else "")
-        lines[label] = _draw_series(axes, x, series, style, joined=numeric, place=place)
+        lines.append(_draw_series(axes, x, series, styles[series.scheme], joined=numeric, place=place))
+        if marked := [n for n, roles in enumerate(series.broke) if roles]:
+            axes.plot(x[marked], [series.y[n].mean for n in marked], **_RING)
     if not numeric:
         axes.set_xlim(-0.5, len(ticks) - 0.5)
         labels = [plain(tick if len(tick) <= 40 else f"{tick[:14]}…{tick[-25:]}") for tick in ticks]
@@ -135,11 +167,11 @@ def _draw_series(
         x,
         mean,
         color=style.colour,
-        linewidth=0.9 if series.perfect_csi else 1.6,
+        linewidth=0.9 if series.variant else 1.6,
         linestyle="none" if not joined else (0, style.dashes) if style.dashes else "solid",
         marker=style.marker,
         markersize=5.5,
-        markerfacecolor="white" if series.perfect_csi else style.colour,
+        markerfacecolor="white" if series.variant else style.colour,
         markevery=(place % every, every),
     )
     if every == 1:

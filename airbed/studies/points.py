@@ -3,27 +3,31 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from airbed.config.job import Job
+from airbed.config.scenario import MEANS as RESUMING_MEANS
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import tables_of
 from airbed.running.lifecycle import resolve
 from airlink.arrays import Real
-from airlink.errors import BadInput
-from airlink.names import UE
+from airlink.errors import BadInput, RunFailed
+from airlink.names import BS, UE
+from airlink.values import to_plain
 from airlink.version import VERSION
+from nodes import catalogue
 from orchestrator.faults import Freeze
 from orchestrator.plan import Plan
 from orchestrator.tally import BatchResult
 
 FORMAT = 1
 # These keys of [run] say how a point is run, and change none of its numbers.
-MEANS = ("backend", "batch", "workers", "scheduler", "record", "save_state", "timeout_s", "join_timeout_s")
+MEANS = (*RESUMING_MEANS, "record", "save_state")
 
 
 @dataclass(frozen=True)
@@ -36,35 +40,47 @@ class Result:
     backhaul_bytes: Real
     ue_transmissions: Real
     ue_over_limit: Real
+    bs_transmissions: Real
+    bs_over_limit: Real
     degraded: Real  # 1 where a node missed a phase in the drop's batch
+    hardening_terms: Real | None = None  # [drop, ue, 3]; a batch can end within a set-up
 
     @classmethod
     def of(cls, plan: Plan, part: BatchResult) -> Self:
-        arrays, uplink = part.arrays, [phase.sender == UE for phase in plan.schedule.radio]
+        arrays = part.arrays
+        counts = {
+            f"{role}_{name}": arrays[name][:, [phase.sender == role for phase in plan.schedule.radio]].sum(1)
+            for role in (UE, BS)
+            for name in ("transmissions", "over_limit")
+        }
         return cls(
-            arrays["rates"].sum(axis=2),
-            arrays["rates"][:, -1].copy(),
-            arrays["last_iteration"],
-            arrays["backhaul_bytes"],
-            arrays["transmissions"][:, uplink].sum(axis=1),
-            arrays["over_limit"][:, uplink].sum(axis=1),
-            np.full(len(part.drops), float(any(incident["what"] == "miss" for incident in part.incidents))),
+            sum_rates=arrays["rates"].sum(axis=2),
+            ue_rates=arrays["rates"][:, -1].copy(),
+            last_iteration=arrays["last_iteration"],
+            backhaul_bytes=arrays["backhaul_bytes"],
+            degraded=np.full(len(part.drops), float(any(one["what"] == "miss" for one in part.incidents))),
+            hardening_terms=arrays.get("hardening_terms"),
+            **counts,
         )
 
     @classmethod
     def joined(cls, results: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(r, field.name) for r in results]) for field in fields(cls)))
+        return cls(**{name: np.concatenate([r.arrays[name] for r in results]) for name in results[0].arrays})
 
     def first(self, drops: int) -> Self:
-        return type(self)(*(array[:drops] for array in vars(self).values()))
+        return type(self)(**{name: array[:drops] for name, array in self.arrays.items()})
+
+    @property
+    def arrays(self) -> dict[str, Real]:
+        return {name: array for name, array in vars(self).items() if array is not None}
 
     @property
     def drops(self) -> int:
         return len(self.sum_rates)
 
-    @property
-    def share_over_limit(self) -> float:
-        return float(self.ue_over_limit.sum() / max(self.ue_transmissions.sum(), 1))
+    def share_over_limit(self, role: str) -> float:
+        over, sent = (self.arrays[f"{role}_{name}"].sum() for name in ("over_limit", "transmissions"))
+        return float(over / max(sent, 1))
 
 
 @dataclass(frozen=True)
@@ -72,21 +88,53 @@ class Point:
     name: str  # for messages
     job: Job
     settings: str  # JSON of all that determines the numbers of a drop
+    stamp: tuple[int, int] | None  # of the channel file, before it was read
 
     @classmethod
     def of(cls, name: str, scenario: Scenario) -> Self:
         """Raises BadInput, naming the point, if it cannot run."""
         scenario = scenario.model_copy(deep=True)
         scenario.run.record = scenario.run.save_state = False
+        stamp = _stamp(scenario.channel.file)
         try:
             job = resolve(scenario)
         except BadInput as error:
             raise BadInput(f"For {name}: {error}") from None
-        return cls(name, job, json.dumps(_settings(job), sort_keys=True))
+        return cls(name, job, json.dumps(_settings(job), sort_keys=True), stamp)
 
     @property
     def key(self) -> str:
         return digest(self.settings.encode())[:24]
+
+    @property
+    def phases(self) -> list[str]:
+        """Those on the air, which the effective rate pays for."""
+        return [phase.name for phase in self.job.plan.schedule.radio]
+
+    def check_unchanged(self) -> None:
+        """Raises RunFailed if drops that were run just now may have read other files than the key names."""
+        job, changed = self.job, ""
+        if _stamp(job.scenario.channel.file) != self.stamp:
+            changed = "channel file"
+        elif job.backend.own_processes and _identity_now(job) != job.plan.source.identity:
+            changed = "scheme"  # a pool's workers are sent the text, but a run reads the file again
+        if changed:
+            raise RunFailed(f"The {changed} changed while the study ran, so the new drops are not kept.")
+
+
+def _stamp(path: str | None) -> tuple[int, int] | None:
+    with suppress(OSError, ValueError):
+        if path:
+            status = Path(path).stat()
+            return status.st_size, status.st_mtime_ns
+    return None
+
+
+def _identity_now(job: Job) -> str:
+    try:
+        return catalogue.find(job.scenario.training.scheme).with_files(job.plan.scheme.files).identity
+    except BadInput:
+        return ""
 
 
 def digest(data: bytes) -> str:
@@ -108,11 +156,11 @@ def by_the_clock(plan: Plan) -> bool:
 def _settings(job: Job) -> dict[str, Any]:
     tables = without_means(job.scenario)
     tables["training"]["scheme"] = job.plan.source.identity
+    tables["training"]["options"] = to_plain(job.plan.setup.options)
     tables["training"].pop("block_frames", None)  # applied when the table is made
+    if job.channels:
+        tables["channel"]["file"] = job.channels.digest
     settings = {"format": FORMAT, "airbed": VERSION, "scenario": tables}
-    if job.scenario.channel.file:
-        status = Path(job.scenario.channel.file).stat()
-        settings["channel_file"] = {"bytes": status.st_size, "modified_ns": status.st_mtime_ns}
     if by_the_clock(job.plan):
         settings["backend"] = job.scenario.run.backend
     return settings

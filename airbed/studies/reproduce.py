@@ -14,10 +14,11 @@ from airbed.studies.cases import OTA, RESIDUAL, Case, Data
 from airbed.studies.claims import CLAIMS
 from airbed.studies.figures import FIGURES
 from airbed.studies.folder import StudyFolder
-from airbed.studies.plots import Chart, Panel, render
+from airbed.studies.plots import PERFECT_CSI, Chart, Panel, render
 from airbed.studies.points import Point
 from airbed.studies.tables import Row, to_csv
 from airlink.errors import BadInput
+from airlink.names import UE
 
 DEFAULTS: dict[str, Any] = {"run.drops": 20, "run.seed": 2020, "run.backend": "memory"}
 PAPER_DROPS = 1000
@@ -44,7 +45,10 @@ def run_reproduce(numbers: Sequence[int], settings: Mapping[str, Any], out: Path
     runner.check(points)
     files = [f"fig{number}.{file_type}" for number in numbers for file_type in ("png", "pdf", "csv")]
     with StudyFolder(out, seed, [*files, "claims.csv", "claims.md"]) as folder:
-        data = Data(dict(zip(cases, runner.measure(points, folder), strict=True)))
+        data = Data(
+            dict(zip(cases, runner.measure(points, folder), strict=True)),
+            {case: point.phases for case, point in zip(cases, points, strict=True)},
+        )
         for number in numbers:
             _write_figure(folder, number, data, drops)
         rows, notes = _claim_rows(numbers, data), _notes(data, drops, seed)
@@ -73,7 +77,7 @@ def _figure_rows(panels: Sequence[Panel], x_name: str, y_name: str, drops: int) 
             **({"panel": panel.title} if panel.title else {}),
             "scheme": series.scheme,
             "label": palette.style(series.scheme).label,
-            "csi": "perfect" if series.perfect_csi else "estimated",
+            "csi": "perfect" if series.variant == PERFECT_CSI else "estimated",
             x_name: x,
             **y.columns(y_name),
             "drops": drops,
@@ -99,7 +103,7 @@ def _claim_rows(numbers: Sequence[int], data: Data) -> list[Row]:
 
 
 def _notes(data: Data, drops: int, seed: int) -> list[str]:
-    ota, residual = (data.results[Case(scheme)].share_over_limit for scheme in (OTA, RESIDUAL))
+    ota, residual = (data.results[Case(scheme)].share_over_limit(UE) for scheme in (OTA, RESIDUAL))
     return [
         f"Measured on {drops} drop{'s' * (drops > 1)} with seed {seed}; the paper has {PAPER_DROPS}. "
         "An ordering is undecided while the interval of a difference includes 0. "

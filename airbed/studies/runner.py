@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from airbed.config import sizing
 from airbed.config.job import Job
@@ -14,7 +15,10 @@ from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import Task, run_task
 from airbed.studies.folder import StudyFolder
 from airbed.studies.points import Point, Result, by_the_clock
+from airbed.studies.timings import Timing
 from airlink.errors import RunFailed
+from orchestrator.faults import Freeze
+from orchestrator.plan import Plan
 
 _POINTS_PER_WORKER = 3
 _START_ITERATIONS = 10  # what drawing the channels and a scheme's start cost, roughly
@@ -23,8 +27,8 @@ _START_ITERATIONS = 10  # what drawing the channels and a scheme's start cost, r
 class _Pending:
     """A point under way. Its batches may finish in any order."""
 
-    def __init__(self, point: Point, kept: Result | None) -> None:
-        self.point = point
+    def __init__(self, point: Point, kept: Result | None, untimed: bool) -> None:
+        self.point, self.untimed = point, untimed
         self.done = self._saved = kept.drops if kept else 0  # drops 0 to done − 1 are here
         self._in_order = [kept] if kept else []
         self._early: dict[int, Result] = {}
@@ -73,15 +77,25 @@ def check(points: Iterable[Point]) -> None:
         console.say(f"Warning: {warning}")
 
 
-def measure(points: Sequence[Point], folder: StudyFolder) -> list[Result]:
-    """Each point's result. Points with the same settings are run once, and all share one back end."""
+def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False) -> list[Result]:
+    """Each point's result. Points with the same settings are run once, and all share one back end.
+
+    With `timed`, which needs real nodes, the folder has each point's timing afterwards.
+    """
     distinct = {point.key: point for point in sorted(points, key=lambda point: point.job.drops)}
-    states = {key: _Pending(point, folder.load(point)) for key, point in distinct.items()}
+    states = {
+        key: _Pending(point, folder.load(point), timed and not folder.load_timing(point))
+        for key, point in distinct.items()
+    }
     pending = [state for state in states.values() if state.missing]
+    untimed = [state.point for state in states.values() if state.untimed and not state.missing]
     console.say(f"{len(states)} points: {len(states) - len(pending)} already done, {len(pending)} to run.")
     try:
         if pending:
             _run(pending, folder)
+        for number, point in enumerate(untimed, 1):
+            console.say(f"Timing finished point {number} of {len(untimed)} on {point.job.backend.name}.")
+            _as_a_run(point, max(point.job.drops - (point.job.scenario.run.batch or 1), 0), folder, True)
     except (RunFailed, KeyboardInterrupt) as error:
         for state in pending:
             state.save(folder)
@@ -108,8 +122,8 @@ def _run(pending: list[_Pending], folder: StudyFolder) -> None:
         if not pending[0].point.job.backend.own_processes:
             _in_one_pool(pending, deliver)
         else:
-            for state in pending:
-                deliver(state, state.done, _as_a_run(state.point, state.done, folder.path))
+            for state in pending:  # one at a time, or they would slow each other down
+                deliver(state, state.done, _as_a_run(state.point, state.done, folder, state.untimed))
 
 
 def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
@@ -128,7 +142,9 @@ def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
     scenario = min(jobs, key=lambda job: job.plan.built_in).scenario
     with backend.pool(workers, scenario) as pool:
         for batch, result in pool.run(_run_batch, batches):
-            deliver(pending[batch.number], batch.task.drops.start, result)
+            state = pending[batch.number]
+            state.point.check_unchanged()
+            deliver(state, batch.task.drops.start, result)
 
 
 def _for_one_worker(job: Job) -> Job:
@@ -143,21 +159,33 @@ def _run_batch(batch: _Batch) -> Result:
         raise RunFailed(f"For {batch.name}: {error}") from None
 
 
-def _as_a_run(point: Point, first: int, parent: Path) -> Result:
+def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool) -> Result:
     """The drops from `first` on, from real nodes. The run's folder stays only if its logs are needed."""
-    plan, path = point.job.plan, Path(tempfile.mkdtemp(prefix="run-", dir=parent))
+    scenario, plan = point.job.scenario, point.job.plan
+    path = Path(tempfile.mkdtemp(prefix="run-", dir=folder.path))
+    # The automatic batch shrinks as a network grows, so its times could not be compared.
+    alone = timed and scenario.run.batch is None
+    request = lifecycle.Request(out=path, quiet=True, bare=True, first_drop=first, lone_first=alone)
     try:
-        ending = lifecycle.run(
-            point.job.scenario, lifecycle.Request(out=path, quiet=True, bare=True, first_drop=first)
-        )
-        if ending.summary["status"] == "degraded" and not (plan.faults.faults or by_the_clock(plan)):
-            raise RunFailed("A node went missing though no fault was planned, so the result is not kept.")
+        ending = lifecycle.run(scenario, request)
+        if _unplanned_loss(plan, ending.summary):
+            raise RunFailed("A node went missing though no fault planned that, so the result is not kept.")
+        point.check_unchanged()
+        parts = sorted(ending.folder.parts, key=lambda part: part.first)
+        if timed:
+            folder.keep_timing(point, Timing.of(parts[0], path))
     except RunFailed as error:
         raise RunFailed(f"For {point.name}: {error}\nIts logs are in {path}.") from None
     except BaseException:
         shutil.rmtree(path, ignore_errors=True)
         raise
     shutil.rmtree(path, ignore_errors=True)
-    return Result.joined(
-        [Result.of(plan, part) for part in sorted(ending.folder.parts, key=lambda part: part.first)]
-    )
+    return Result.joined([Result.of(plan, part) for part in parts])
+
+
+def _unplanned_loss(plan: Plan, summary: dict[str, Any]) -> bool:
+    faults = plan.faults.faults.values()
+    if not (faults or by_the_clock(plan)):
+        return bool(summary["status"] == "degraded")
+    frozen = {node for fault in faults if isinstance(fault, Freeze) for node in fault.nodes}
+    return any(one["what"] == "lost" and one["node"] not in frozen for one in summary["incidents"])

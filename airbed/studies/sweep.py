@@ -1,23 +1,25 @@
-"""`airbed sweep`: run a grid, and write its tables and its plot."""
+"""`airbed sweep`: run a grid, and write its tables and its plots."""
 
 import math
 import secrets
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from airbed.config.timing import data_share
 from airbed.display import console, palette
+from airbed.results.intervals import Estimate, repeats_its_draws
 from airbed.studies import runner
 from airbed.studies.folder import StudyFolder, kept_seed
 from airbed.studies.grid import Cell, default_folder
-from airbed.studies.plots import Chart, Panel, Series, render
-from airbed.studies.points import Point, Result
-from airbed.studies.tables import Row, estimate, text_of, to_csv
+from airbed.studies.measured import Measured
+from airbed.studies.plots import render
+from airbed.studies.points import Point
+from airbed.studies.sweep_charts import rates_chart, timing_chart
+from airbed.studies.tables import text_of, to_csv
+from airlink.names import BS, UE
 
 OUTPUTS = ("sweep.csv", "curves.csv", "sweep.png", "sweep.pdf")
-_MOST_PANELS = 16
-_UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "kmh": "km/h", "ghz": "GHz", "ms": "ms"}
+TIMING_OUTPUTS = ("timing.png", "timing.pdf")
+_ONE_PATTERN = "The intervals leave out the randomness of the faults, which is the same in every drop."
 
 
 def run_sweep(cells: Sequence[Cell], out: Path | None) -> None:
@@ -29,86 +31,76 @@ def run_sweep(cells: Sequence[Cell], out: Path | None) -> None:
         run.seed = seed if run.seed is None else run.seed
     points = [Point.of(cell.name, cell.scenario) for cell in cells]
     runner.check(points)
-    with StudyFolder(out, seed, OUTPUTS) as folder:
-        results = runner.measure(points, folder)
-        rows = [_row(*each) for each in zip(cells, points, results, strict=True)]
-        folder.write("sweep.csv", to_csv(rows))
-        folder.write("curves.csv", to_csv(_curve_rows(cells, results)))
-        chart = _chart(cells, results)
-        for file_type in ("png", "pdf"):
-            folder.write(f"sweep.{file_type}", render(chart, file_type))
-    _show(list(cells[0].values), rows)
-    console.show(f"\nWrote {', '.join(OUTPUTS)} in {out}")
+    caveat = _warn_of_repeated_draws(points)
+    timed = points[0].job.backend.own_processes
+    outputs = OUTPUTS + TIMING_OUTPUTS if timed else OUTPUTS
+    with StudyFolder(out, seed, outputs) as folder:
+        results = runner.measure(points, folder, timed=timed)
+        measured = [
+            Measured(cell, point, result, folder.load_timing(point) if timed else None)
+            for cell, point, result in zip(cells, points, results, strict=True)
+        ]
+        _write(folder, measured, caveat, timed)
+    _show(measured, caveat)
+    console.show(f"\nWrote {', '.join(outputs)} in {out}")
 
 
-def _row(cell: Cell, point: Point, result: Result) -> Row:
-    final, scenario = result.sum_rates[:, -1], point.job.scenario
-    row = {
-        "scheme": cell.scheme,
-        **cell.values,
-        **estimate(final).columns("sum_rate"),
-        "weakest_ue_rate": float(result.ue_rates.min(axis=1).mean()),
-        "ue_over_limit": result.share_over_limit,
-        "backhaul_bytes_per_drop": float(result.backhaul_bytes.mean()),
-        "iterations": float(result.last_iteration.mean()),
-        "drops": result.drops,
-        "status": "degraded" if result.degraded.any() else "ok",
-        "seed": scenario.run.seed,
-        "point": f"points/{point.key}.npz",
-    }
-    if frames := scenario.training.block_frames:
-        row["effective_sum_rate"] = float((final * data_share(result.last_iteration, frames)).mean())
-    return row
-
-
-def _curve_rows(cells: Sequence[Cell], results: Sequence[Result]) -> list[Row]:
-    return [
-        {"scheme": cell.scheme, **cell.values, "iteration": iteration, **estimate(rates).columns("sum_rate")}
-        for cell, result in zip(cells, results, strict=True)
-        for iteration, rates in enumerate(result.sum_rates.T)
-    ]
-
-
-def _chart(cells: Sequence[Cell], results: Sequence[Result]) -> Chart:
-    """The first axis is x, and the others make panels. With no axis, x is the iteration."""
-    x_name, *others = [*cells[0].values] or [""]
-    panels: dict[str, dict[str, list[tuple[Any, Any]]]] = {}
-    for cell, result in zip(cells, results, strict=True):
-        title = ", ".join(f"{name} = {text_of(cell.values[name])}" for name in others)
-        samples = panels.setdefault(title, {}).setdefault(cell.scheme, [])
-        samples += (
-            [(cell.values[x_name], result.sum_rates[:, -1])] if x_name else enumerate(result.sum_rates.T)
+def _warn_of_repeated_draws(points: Sequence[Point]) -> str:
+    """Returns the sentence that must go with the intervals, if any must."""
+    specs = [spec for point in points if point.job.drops > 1 for spec in point.job.scenario.fault]
+    repeated = list(dict.fromkeys(filter(repeats_its_draws, specs)))
+    for spec in repeated:
+        console.say(
+            f"Warning: the fault {spec} draws the same losses and delays in every drop, so the confidence "
+            "interval leaves its randomness out. Give it independent=true."
         )
-    drops = sorted({result.drops for result in results})
-    count = f"{drops[0]} to {drops[-1]}" if drops[1:] else f"{drops[0]}"
-    note = "One drop." if drops == [1] else f"Means of {count} drops, with 95% confidence intervals."
-    if len(panels) > _MOST_PANELS:
-        note += f" The first {_MOST_PANELS} of {len(panels)} panels; sweep.csv has all."
-    unit, x_label = _UNITS.get(x_name.rpartition("_")[2]), x_name.replace("+", " and ")
-    return Chart(
-        "Sum rate after training" if x_name else "Sum rate during training",
-        f"{x_label} ({unit})" if unit else x_label or "Training iterations",
-        "Mean sum rate (bps/Hz)",
-        [
-            Panel(
-                [
-                    Series(scheme, [x for x, _ in samples], [estimate(y) for _, y in samples])
-                    for scheme, samples in schemes.items()
-                ],
-                title,
-            )
-            for title, schemes in list(panels.items())[:_MOST_PANELS]
-        ],
-        note,
-    )
+    return _ONE_PATTERN if repeated else ""
 
 
-def _show(axes: list[str], rows: Sequence[Row]) -> None:
-    lines = [[*axes, "Scheme", "Sum rate (bps/Hz)", "UE over limit", "Status"]]
-    for row in rows:
-        half = row["ci95_high"] - row["sum_rate"]
-        rate = f"{row['sum_rate']:.1f}" + ("" if math.isnan(half) else f" ± {half:.1f}")
-        values = [text_of(row[name]) for name in axes]
-        label = palette.style(row["scheme"]).label
-        lines.append([*values, label, rate, f"{row['ue_over_limit']:.0%}", row["status"]])
-    console.table(lines)
+def _write(folder: StudyFolder, measured: Sequence[Measured], caveat: str, timed: bool) -> None:
+    folder.write("sweep.csv", to_csv([one.row() for one in measured]))
+    folder.write("curves.csv", to_csv([row for one in measured for row in one.curve_rows()]))
+    charts = {"sweep": rates_chart(measured, caveat)}
+    if timed:
+        charts["timing"] = timing_chart(measured)
+    else:
+        for name in TIMING_OUTPUTS:
+            folder.discard(name)
+    for name, chart in charts.items():
+        for file_type in ("png", "pdf"):
+            folder.write(f"{name}.{file_type}", render(chart, file_type))
+
+
+def _show(measured: Sequence[Measured], caveat: str) -> None:
+    lines = [_line(one) for one in measured]
+    head = [name for name in lines[0] if any(line[name] for line in lines)]
+    console.table([head, *([line[name] for name in head] for line in lines)])
+    if caveat:
+        console.show(caveat)
+
+
+def _line(one: Measured) -> dict[str, str]:
+    """A column that is empty in every line is left out."""
+    timing = one.timing
+    return {
+        **{name: text_of(value) or '""' for name, value in one.cell.values.items()},
+        "Scheme": palette.style(one.shown_as).label,
+        "Sum rate (bps/Hz)": _rate(one.sum_rate),
+        "Hardening bound": _rate(one.hardening),
+        **{f"{role.upper()} over limit": _over_limit(one, role) for role in (UE, BS)},
+        "Per iteration": f"{timing.iteration_ms:.1f} ms" if timing else "",
+        "To start": f"{timing.start_s:.1f} s" if timing else "",
+        "Status": "degraded" if one.result.degraded.any() else "ok",
+    }
+
+
+def _rate(rate: Estimate | None) -> str:
+    if rate is None:
+        return ""
+    return f"{rate.mean:.1f}" if math.isnan(rate.high) else f"{rate.mean:.1f} ± {rate.high - rate.mean:.1f}"
+
+
+def _over_limit(one: Measured, role: str) -> str:
+    share = one.result.share_over_limit(role)
+    text = "<1%" if 0 < share < 0.01 else f"{share:.0%}"
+    return f"{text}, scaled down" if share and not one.broke else text

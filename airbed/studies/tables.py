@@ -1,44 +1,24 @@
-"""Means with their confidence intervals, and CSV files."""
+"""Values as text, and CSV files."""
 
 import csv
 import io
 import json
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
-
-import numpy as np
-from scipy.special import stdtrit
-
-from airlink.arrays import Real
+from datetime import date, time
+from typing import Any
 
 Row = Mapping[str, Any]
 _STARTS_A_FORMULA = ("=", "+", "-", "@")
 
 
-class Estimate(NamedTuple):
-    """A mean and its 95% confidence interval, which is NaN for one drop."""
-
-    mean: float
-    low: float
-    high: float
-
-    def columns(self, name: str) -> dict[str, float]:
-        return {name: self.mean, "ci95_low": self.low, "ci95_high": self.high}
-
-
-def estimate(samples: Real) -> Estimate:
-    """Student's t interval, from one sample per drop."""
-    count, mean = len(samples), float(np.mean(samples))
-    if count < 2:
-        return Estimate(mean, math.nan, math.nan)
-    half = float(stdtrit(count - 1, 0.975) * np.std(samples, ddof=1) / math.sqrt(count))
-    return Estimate(mean, mean - half, mean + half)
-
-
 def text_of(value: Any) -> str:
     """A scenario's value, as it would be typed."""
-    return value if isinstance(value, str) else json.dumps(value, default=str)
+    if value is None:
+        return "none"
+    if isinstance(value, date | time):
+        return value.isoformat()
+    return value if isinstance(value, str) else json.dumps(value, default=text_of, ensure_ascii=False)
 
 
 def to_csv(rows: Sequence[Row]) -> bytes:

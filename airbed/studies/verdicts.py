@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airbed.studies.tables import estimate
+from airbed.results.intervals import estimate
 from airlink.arrays import Real
 
 REPRODUCED, NOT_REPRODUCED, UNDECIDED = "reproduced", "not reproduced", "undecided"

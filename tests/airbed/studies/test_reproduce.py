@@ -34,8 +34,8 @@ def made_up(changed=None, factor=1.0, ue_rate=None):
         ue_rates = np.where(np.arange(100) < (98 if case.scheme == OTA else 60), 12.0, 8.0) * np.ones((3, 1))
         if ue_rate and case == changed:
             ue_rates[:] = ue_rate
-        results[case] = Result(rates, ue_rates, *np.ones((5, 3)))
-    return Data(results)
+        results[case] = Result(rates, ue_rates, *np.ones((7, 3)))
+    return Data(results, dict.fromkeys(results, ()))
 
 
 def failures(data):
@@ -89,7 +89,7 @@ def test_an_ordering_inside_the_noise_is_undecided():
 @pytest.mark.parametrize("number", FIGURES)
 def test_a_figure_and_its_claims_need_only_its_own_cases(number):
     figure, everything = FIGURES[number], made_up().results
-    data = Data({case: everything[case] for case in figure.cases})
+    data = Data({case: everything[case] for case in figure.cases}, dict.fromkeys(figure.cases, ()))
     assert list(CLAIMS[number](data))
     assert all({OTA, RESIDUAL} <= {series.scheme for series in panel.series} for panel in figure.panels(data))
 

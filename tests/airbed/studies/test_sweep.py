@@ -1,6 +1,5 @@
 """Sweeps as a user runs them: their numbers, their files, and what resuming reuses."""
 
-import csv
 import json
 import os
 import signal
@@ -10,39 +9,15 @@ import numpy as np
 import psutil
 import pytest
 from scipy import stats
-from typer.testing import CliRunner
 
-from airbed.cli import app
-from airbed.studies import sweep as sweep_module
+from airbed.studies import runner
 from airbed.studies.folder import StudyFolder
 from airlink.errors import BadInput, RunFailed
 from nodes.catalogue import BUILT_IN
+from tests.airbed.studies.rig import TINY, read, sum_rates, sweep
 from tests.support import airbed, background, finish, gaussian, rates_of, same, still_running, wait_for
 
-TINY = ["--bs", "4", "--ues", "3", "--iterations", "3"]
-
-
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    """Work in an empty folder. Drawing is slow, so only the tests that start the command do it."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sweep_module, "render", lambda chart, file_type: b"plot")
-
-
-def sweep(*arguments, base=(*TINY, "--seed", "7"), out="out"):
-    command = ["sweep", "--drops", "3", "--workers", "1", *base, *(["--out", out] if out else []), *arguments]
-    done = CliRunner().invoke(app, command, catch_exceptions=False)
-    assert done.exit_code == 0, done.output
-    return done.output
-
-
-def read(path="out/sweep.csv"):
-    with Path(path).open(newline="", encoding="utf-8") as file:
-        return list(csv.DictReader(file))
-
-
-def sum_rates(path="out/sweep.csv"):
-    return [float(row["sum_rate"]) for row in read(path)]
+pytestmark = pytest.mark.usefixtures("charts")
 
 
 def test_the_command_gives_the_numbers_of_single_runs(tmp_path):
@@ -112,19 +87,46 @@ def test_an_edited_scheme_is_run_again_and_its_name_is_no_formula():
     assert len(set(sum_rates())) == 2
 
 
-def test_a_replaced_channel_file_is_run_again():
-    found = []
-    for seed in (0, 1):
-        np.save("h.npy", 1e-5 * gaussian(np.random.default_rng(seed), 3, 4, 3, 2, 2))
-        os.utime("h.npy", (seed, seed))
-        sweep(
-            *(
-                f"--set=channel.{key}"
-                for key in ("file=h.npy", "axes=drop,bs,ue,bs_ant,ue_ant", "link=uplink")
-            )
-        )
-        found += sum_rates()
-    assert found[0] != found[1]
+def save_channels(path, seed):
+    """Every file has the same size and the same time. Returns the options that read it."""
+    np.save(path, 1e-5 * gaussian(np.random.default_rng(seed), 3, 4, 3, 2, 2))
+    os.utime(path, (0, 0))
+    return [
+        f"--set=channel.{key}" for key in (f"file={path}", "axes=drop,bs,ue,bs_ant,ue_ant", "link=uplink")
+    ]
+
+
+def test_a_channel_file_is_known_by_its_content(tmp_path):
+    options = save_channels("h.npy", 0)
+    sweep(*options)
+    before = sum_rates()
+    assert "0 to run" in sweep(*save_channels("moved.npy", 0))
+    save_channels("h.npy", 1)
+    airbed("sweep", *TINY, *options, "--seed=7", "--drops=3", "--workers=1", "--out=out", cwd=tmp_path)
+    assert sum_rates() != before
+
+
+def test_drops_are_not_kept_if_the_channel_file_changes_meanwhile(monkeypatch):
+    options, run_task = save_channels("h.npy", 0), runner.run_task
+    monkeypatch.setattr(runner, "run_task", lambda task: (os.utime("h.npy"), run_task(task))[1])
+    with pytest.raises(RunFailed, match="channel file changed"):
+        sweep(*options)
+    assert not list(Path("out").glob("points/*"))
+
+
+def test_a_changed_data_file_is_run_again():
+    source = BUILT_IN["local-mmse"].read_text()
+    Path("mine.py").write_text(
+        f"{source}\nimport dataclasses\nSCHEME = dataclasses.replace(SCHEME, files=('book.txt',))\n"
+    )
+    for text, said in (("a", "1 to run"), ("a", "0 to run"), ("b", "1 to run")):
+        Path("book.txt").write_text(text)
+        assert said in sweep("--scheme", "mine.py")
+
+
+def test_a_sweep_without_out_finds_the_folder_that_the_first_release_made():
+    sweep("--vary", "training.step=0.1,0.2", out=None)
+    assert [folder.name for folder in Path("sweeps").iterdir()] == ["step-52f4d3"]
 
 
 def test_varied_faults_add_to_the_common_ones():
@@ -172,6 +174,11 @@ def test_a_failing_scheme_is_named_and_earlier_points_are_kept():
         ("--vary network.ues=2,3", "second time"),
         ("--vary training.step=0.1 --vary training.step=0.2", "second time"),
         ("--vary run.batch=1,2", "change no result"),
+        ("--vary run.air_address=a,b", "change no result"),
+        ("--vary radio.evm_db=none,none", "none twice"),
+        ("--fair --vary training.power_limit=measure,enforce", "cannot be measure"),
+        ("--fair --vary training.beta_step_db=0,2", "cannot be 0"),
+        ("--fair --set training.csi=perfect", "needs estimated CSI"),
         ("--vary fault=none,kill:bs-9@1", "no node 'bs-9'"),
         ("--vary training.scheme=2020-01-01", "no known scheme"),
         ("--scheme ota,otta", "Did you mean ota"),

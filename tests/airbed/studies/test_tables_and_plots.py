@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from airbed.display import palette
+from airbed.results.intervals import Estimate, estimate
 from airbed.studies.axes import parse_axis
 from airbed.studies.plots import Chart, Panel, Series, draw, render
-from airbed.studies.tables import Estimate, estimate, to_csv
+from airbed.studies.tables import to_csv
 from nodes.catalogue import BUILT_IN
 
 
