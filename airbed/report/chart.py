@@ -74,6 +74,8 @@ def box(left: float, top: float, right: float, bottom: float) -> str:
 
 
 def marker(shape: str, x: float, y: float, r: float) -> str:
+    if not shape:
+        return ""
     if shape in _OUTLINES:
         return polygon((x + r * dx, y + r * dy) for dx, dy in _OUTLINES[shape]) + "z"
     return f"M{x - r:.1f} {y:.1f}a{r:.1f} {r:.1f} 0 1 0 {2 * r:.1f} 0a{r:.1f} {r:.1f} 0 1 0 {-2 * r:.1f} 0"
@@ -91,6 +93,11 @@ def thinned(count: int, most: int = _MOST_POINTS) -> list[int]:
 
 def cut(words: str, most: int) -> str:
     return words if len(words) <= most else words[: most // 2] + "…" + words[-(most // 2 - 1) :]
+
+
+def percent(share: float) -> str:
+    """Only a share of nothing reads as zero."""
+    return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from airbed.report.chart import ALARM, GREY, HALF, INK, LETTER, Chart, marker, numbers, path, text
+from airbed.report.chart import ALARM, GREY, HALF, INK, LETTER, Chart, marker, numbers, path, percent, text
 from airbed.report.run import Run
 from airlink.names import BS, UE
 
@@ -19,7 +19,9 @@ def network_map(run: Run) -> Chart | None:
     nodes = {f"{role}-{n}": point[:2] for role in (BS, UE) for n, point in enumerate(places.get(role, ()))}
     if not nodes:
         return None
-    points = np.array(list(nodes.values()))
+    network = run.result.scenario.network
+    side = None if run.result.scenario.channel.file else network.area_m
+    points = np.array([*nodes.values(), *([(0, 0), (side, side)] if side else ())])
     size = np.array([HALF - 20 - _MAP_LEFT, _MAP_HEIGHT])
     metres_per_pixel = 1.12 * float((np.maximum(np.ptp(points, axis=0), 10) / size).max())
     middle = (points.min(axis=0) + points.max(axis=0)) / 2
@@ -28,10 +30,14 @@ def network_map(run: Run) -> Chart | None:
         "Network",
         numbers("x (m)", low[0], high[0], most=6),
         numbers("y (m)", low[1], high[1], most=5),
-        "Drop 0. A UE's shade is its final rate." * bool(places.get(UE)),
+        "Drop 0. A UE's shade is its final rate." if places.get(UE) else "",
         height=_MAP_HEIGHT,
         left=_MAP_LEFT,
     )
+    if side:
+        edge = {"stroke": GREY, "stroke_dasharray": "4 3" if network.wrap_around else None}
+        chart.add(path(chart.box(0, 0, side, side), **edge))
+        chart.key("The area, which wraps around" if network.wrap_around else "The area", "s", **edge)
     r = min(max(70 / math.sqrt(len(nodes)), 1.2), 6)
     few = len(nodes) <= _MOST_LABELS
     spots = {node: (chart.x(x), chart.y(y)) for node, (x, y) in nodes.items()}
@@ -45,6 +51,8 @@ def network_map(run: Run) -> Chart | None:
         rings = "".join(marker("o", *spots[node], 1.6 * r) for node in missed)
         chart.add(path(rings, stroke=ALARM, stroke_width=round(r / 4, 1), opacity=1 if few else 0.5))
         chart.key("Missed a phase", "o", stroke=ALARM, stroke_width=1.5)
+    if network.layout == "random" and not run.result.scenario.channel.file and run.setups > 1:
+        chart.caption += f" The BSs fall anew in each {'drop' if run.realisations == 1 else 'set-up'}."
     if few:
         _label(chart, {node: spots[node] for node in (*missed, *reversed(spots))}, r)
     return chart
@@ -94,7 +102,9 @@ def powers(run: Run, role: str) -> Chart:
     low, high = mean.min(initial=limit - 3), peak.max(initial=limit + 1)
     margin = 0.06 * (high - low)
     share = run.summary.get(f"{role}_over_limit")
-    caption = "" if share is None else f"{share:.1%} of {name} transmissions were over the limit."
+    caption = "" if share is None else f"{percent(share)} of {name} transmissions were over the limit."
+    if share and run.enforced:
+        caption += " The air scaled them down to it."
     chart = Chart(
         f"{name} transmit power",
         numbers(name, -0.7, count - 0.3, whole=True, most=9),

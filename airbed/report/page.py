@@ -6,6 +6,7 @@ from typing import Any
 from airbed.config.scenario_io import dump_scenario
 from airbed.report import network, rates, tables, timeline
 from airbed.report.run import Run
+from airbed.results.intervals import repeats_its_draws
 from airbed.results.reading import reading
 from airlink.names import BS, UE
 from airlink.version import VERSION
@@ -43,11 +44,14 @@ def _section(run: Run) -> dict[str, Any]:
         "run": run,
         "about": _about(run),
         "headlines": tables.headlines(run),
-        "audit_word": tables.audit_word(run),
-        "alerts": list(filter(None, [summary.get("error"), *summary.get("warnings", ())])),
+        "conditions": _conditions(run),
+        "alerts": list(filter(None, [summary.get("error"), *summary.get("warnings", ()), _one_pattern(run)])),
         "charts": list(filter(None, charts)),
         "gaps": gaps,
-        "tables": [tables.phases(run), tables.faults(run), tables.incidents(run), tables.data_phase(run)],
+        "tables": [
+            table(run)
+            for table in (tables.phases, tables.faults, tables.incidents, tables.data_phase, tables.traces)
+        ],
         "repeat": shlex.join(["airbed", "run", str(folder / "scenario.toml")]),
         "resume": shlex.join(["airbed", "run", "--resume", str(folder)]),
         "audit_command": shlex.join(["airbed", "audit", str(folder)]),
@@ -66,3 +70,36 @@ def _about(run: Run) -> str:
     words = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
     words.append(f"{finished} of " * (finished != wanted) + f"{wanted} drop{'s' * (wanted != 1)}")
     return ", ".join([*words, f"on the {summary['backend']} back end"])
+
+
+def _conditions(run: Run) -> list[str]:
+    """What sets the run's rates apart from those of the paper's kind of network."""
+    scenario, sentences = run.result.scenario, []
+    if max(run.streams) > 1:
+        sentences.append(f"The UEs have {sum(run.streams)} streams, and a UE's rate is the sum over its own.")
+    if errors := scenario.radio.model_dump(exclude_defaults=True):
+        listed = ", ".join(f"{key} = {value:g}" for key, value in errors.items())
+        sentences.append(f"The radios are not ideal: {listed}.")
+    if scenario.training.csi == "perfect":
+        sentences.append("Channel state is perfect: training has no noise.")
+    if scenario.training.pilots == "reuse":
+        sentences.append(f"The UEs share {scenario.training.pilot_length} pilots.")
+    if run.realisations > 1:
+        sentences.append(
+            f"The drops come in set-ups of {run.realisations}, which share positions and shadowing."
+        )
+    for noun, pick in (("BSs", scenario.channel.pick_bs), ("UEs", scenario.channel.pick_ues)):
+        if pick is not None:
+            when = "afresh for each drop" if isinstance(pick, int) else "by a list"
+            sentences.append(f"The {noun} are picked from the channel file {when}, and numbered from 0.")
+    return sentences
+
+
+def _one_pattern(run: Run) -> str:
+    specs = [spec for spec in run.result.scenario.fault if repeats_its_draws(spec)]
+    if not specs or run.setups < 2:
+        return ""
+    return (
+        f"Every drop has the same losses and delays from {' and '.join(specs)}, so the confidence interval "
+        "leaves their randomness out. Add independent=true to draw them afresh."
+    )

@@ -71,11 +71,18 @@ def distribution(runs: list[Run]) -> Chart:
         rates, style = runs[0].result.rates, runs[0].style
         start = replace(style, colour=GREY, dashes=(2, 2), marker="s")
         series = [(rates[:, 0], start, "At the start"), (rates[:, -1], style, "At the end")]
+    caption = "Every UE of every drop." if alone else "Every UE of every drop, at the end of training."
+    for run in runs:
+        if (bound := run.result.hardening_rates) is not None and bound.size:
+            label = "Hardening bound" if alone else f"{run.name}: hardening bound"
+            series.append((bound, replace(run.style, dashes=(0.6, 1.6), marker=""), label))
+    if any(not style.marker for _, style, _ in series):
+        caption += " The hardening bound has one value for each UE of each set-up."
     chart = Chart(
         "UE rates",
         numbers("Rate (bps/Hz)", 0, 1.03 * max(float(values.max()) for values, _, _ in series)),
         numbers("UEs at or below this rate (%)", 0, 100, most=5),
-        "Every UE of every drop" + ("." if alone else ", at the end of training."),
+        caption,
         height=270 if alone else 330,
     )
     for values, style, label in series:
@@ -91,4 +98,7 @@ def _staircase(values: Real) -> tuple[Real, Real]:
 
 
 def _label(run: Run, alone: bool) -> str:
-    return run.style.label if alone else f"{run.name}: {run.style.label}"
+    if alone:
+        return run.style.label
+    over = f", over the {' and the '.join(map(str.upper, run.broke))} limit" if run.broke else ""
+    return f"{run.name}: {run.style.label}{over}"

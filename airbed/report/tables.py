@@ -1,6 +1,8 @@
 """The report's figures and tables, as text."""
 
+import zipfile
 from collections import Counter, defaultdict
+from contextlib import suppress
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -8,9 +10,10 @@ import numpy as np
 
 from airbed.config.scenario_io import tables_of
 from airbed.display import console
-from airbed.report.chart import cut
-from airbed.report.run import Phase, Run
-from airlink.names import listing, spans
+from airbed.report.chart import cut, percent
+from airbed.report.run import Phase, Run, node_order
+from airbed.results.intervals import Estimate, estimate
+from airlink.names import BS, UE, listing, spans
 
 _MOST_ROWS = 16
 _UNKNOWN = "–"
@@ -23,27 +26,37 @@ class Table(NamedTuple):
     note: str = ""
 
 
-def headlines(run: Run) -> dict[str, str]:
-    """A run that was killed has no summary, so some of these are unknown."""
+def headlines(run: Run) -> dict[str, tuple[str, str]]:
+    """Each figure with its small print. A run that was killed has no summary, so some are unknown."""
     result, summary = run.result, run.summary
-    over, backhaul, ms = (summary.get(key) for key in ("ue_over_limit", "backhaul_bytes", "iteration_ms"))
+    backhaul, ms = summary.get("backhaul_bytes"), summary.get("iteration_ms")
     batch = min(summary.get("batch", 1), len(result.drop))
     timing = "Time per iteration" if batch == 1 else f"Iteration of {batch} drops"
     figures = {
-        "Sum rate": f"{result.sum_rate:.1f} bps/Hz",
-        "At the start": f"{result.sum_rate_curve[0]:.1f} bps/Hz",
-        "Weakest UE": f"{result.rates[:, -1].min(axis=1).mean():.1f} bps/Hz",
-        "Over the UE limit": _UNKNOWN if over is None else f"{over:.1%}",
-        "Backhaul per drop": _UNKNOWN if backhaul is None else console.size(backhaul / len(result.drop)),
-        timing: _UNKNOWN if ms is None else f"{ms:.1f} ms",
+        "Sum rate": _with_interval(run.sum_rate, run.setups, "drops" if run.realisations == 1 else "set-ups"),
+        "At the start": (f"{result.sum_rate_curve[0]:.1f} bps/Hz", ""),
+        "Weakest UE": (f"{result.rates[:, -1].min(axis=1).mean():.1f} bps/Hz", ""),
     }
+    if result.hardening_rates is not None and len(bound := result.hardening_rates):
+        figures["Hardening bound"] = _with_interval(estimate(bound.sum(axis=1)), len(bound), "set-ups")
     if "effective_sum_rate" in summary:
-        figures["Less training overhead"] = f"{summary['effective_sum_rate']:.1f} bps/Hz"
-    return figures
+        figures["Less training overhead"] = (f"{summary['effective_sum_rate']:.1f} bps/Hz", "")
+    for role in (UE, BS):
+        share = summary.get(f"{role}_over_limit")
+        scaled = "scaled down to it" if share and run.enforced else ""
+        figures[f"Over the {role.upper()} limit"] = (_UNKNOWN if share is None else percent(share), scaled)
+    return figures | {
+        "Backhaul per drop": (
+            _UNKNOWN if backhaul is None else console.size(backhaul / len(result.drop)),
+            "",
+        ),
+        timing: (_UNKNOWN if ms is None else f"{ms:.1f} ms", ""),
+    }
 
 
-def audit_word(run: Run) -> str:
-    return "not audited" if run.audit is None else "passed" if run.audit["passed"] else "violated"
+def _with_interval(rate: Estimate, count: int, samples: str) -> tuple[str, str]:
+    interval = f"± {rate.high - rate.mean:.1f} (95%, {count} {samples})" if count > 1 else ""
+    return f"{rate.mean:.1f} bps/Hz", interval
 
 
 def differences(runs: list[Run]) -> Table:
@@ -86,7 +99,7 @@ def phases(run: Run) -> Table:
                 f"{median(phase.ms for phase in all_of):.1f} ms",
                 f"{worst.ms:.1f} ms, at iteration {worst.iteration}",
                 f"{last[0][0]}, {last[0][1]} of {len(all_of)} times" if last else _UNKNOWN,
-                f"{radio[name]['over_limit'] / sent:.1%}" if sent else _UNKNOWN,
+                percent(radio[name]["over_limit"] / sent) if sent else _UNKNOWN,
             ]
         )
     return Table("Phases", ["Phase", "Median", "Longest", "Most often last", "Over the power limit"], rows)
@@ -108,7 +121,7 @@ def incidents(run: Run) -> Table:
     rows = [
         [
             f"{what}: {why}",
-            listing(sorted({one["node"] for one in group}, key=lambda node: (node[:2], len(node), node)), 4),
+            listing(sorted({one["node"] for one in group}, key=node_order), 4),
             ", ".join(dict.fromkeys(one["phase"] for one in group)),
             spans(sorted({iteration for one in group for iteration in one["iterations"]})),
             str(sum(one["count"] for one in group)),
@@ -132,4 +145,21 @@ def data_phase(run: Run) -> Table:
         [f"ue-{k}", f"{computed[k]:.2f} dB", f"{measured[k]:.2f} dB", f"{errors[k]:.2g}"]
         for k in sorted(np.argsort(measured)[:_MOST_ROWS])
     ]
-    return Table("Data phase", head, rows, f"The {_MOST_ROWS} weakest UEs." * (len(errors) > _MOST_ROWS))
+    notes = [f"The {_MOST_ROWS} weakest UEs."] if len(errors) > _MOST_ROWS else []
+    if max(run.streams) > 1:
+        notes.append(
+            "A UE's SINR is the one at which a single stream would carry the rate of all its streams."
+        )
+    return Table("Data phase", head, rows, " ".join(notes))
+
+
+def traces(run: Run) -> Table:
+    """Their names alone, since the arrays can be large."""
+    nodes: dict[str, list[str]] = defaultdict(list)
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(run.result.folder / "traces.npz") as archive:
+        for entry in archive.namelist():
+            node, _, name = entry.removesuffix(".npy").partition("/")
+            nodes[name].append(node)
+    rows = [[name, listing(sorted(some, key=node_order), 4)] for name, some in nodes.items()]
+    more = f" {len(rows) - _MOST_ROWS} more are not listed." if len(rows) > _MOST_ROWS else ""
+    return Table("Traces", ["Name", "Nodes"], rows[:_MOST_ROWS], f"Their values are in Result.traces.{more}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from airbed.display import console
 from airbed.report.chart import ALARM, FULL, HALF, INK, Axis, Chart, cut, numbers, path, rows, text
-from airbed.report.run import Run
+from airbed.report.run import Run, node_order
 from airlink.names import listing
 
 # Dark and light in turn, so that neighbours in a stack differ in grey too.
@@ -73,7 +73,7 @@ def misses(run: Run) -> Chart | None:
     if not by_node:
         return None
     alike: dict[frozenset[tuple[int, bool]], list[str]] = defaultdict(list)
-    for node in sorted(by_node, key=lambda node: (node[:2], len(node), node)):
+    for node in sorted(by_node, key=node_order):
         alike[frozenset(by_node[node])].append(node)
     groups = list(alike.items())
     names = [nodes[0] + f" and {len(nodes) - 1} more" * (len(nodes) > 1) for _, nodes in groups]

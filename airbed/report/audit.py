@@ -1,0 +1,68 @@
+"""The audit, as the report words it: three verdicts, the checks behind them, and the bill."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from airbed.display import console
+from airbed.results.reading import read_audit, reading
+
+_SAYS = {
+    "passed": "What each node sent follows from its own inbox, and the run folder from the recording.",
+    "blind": "No other node could have learnt a BS's channel matrix, even through the UEs.",
+    "fair": "The score can stand beside another scheme's.",
+}
+_FIRST_RELEASE_SAYS = "What each node sent follows from its own inbox. The scores were not recomputed."
+_CONCLUSIONS = {
+    "yes": "The audit passed.",
+    "no": "The audit found a violation.",
+    "could not check": "The audit could not check this run. That is neither a violation nor a pass.",
+}
+_BILL = {
+    "phases": ("Phases on the air", "{:,.10g}".format),
+    "symbols": ("Symbols on the air", "{:,.10g}".format),
+    "feedback_bits": ("Feedback", "{:,.10g} bits".format),
+    "backhaul_bytes": ("Backhaul", console.size),
+}
+
+
+class Verdict(NamedTuple):
+    word: str  # for its badge
+    text: list[str]  # what it says if it is true, and else the reasons
+
+
+class Audit(NamedTuple):
+    verdicts: list[Verdict]
+    conclusion: str
+    checks: list[dict[str, Any]]
+    bill: dict[str, str]
+    notes: list[str]
+
+
+def open_audit(folder: Path) -> Audit | None:
+    if (audit := read_audit(folder)) is None:
+        return None
+    with reading(folder / "audit.json"):
+        checks = [
+            {key: check[key] for key in ("name", "verdict", "detail", "violations")}
+            for check in audit["checks"]
+        ]
+        outcomes = audit.get("outcomes")
+        says = _SAYS if outcomes else _SAYS | {"passed": _FIRST_RELEASE_SAYS}
+        outcomes = outcomes or {"passed": "yes" if audit["passed"] is True else "no"}
+        conclusion = _CONCLUSIONS.get(outcomes["passed"], _CONCLUSIONS["could not check"])
+        verdicts = []
+        for name in _SAYS:
+            outcome = outcomes.get(name, "not checked")
+            text = [says[name]] if outcome == "yes" else audit["reasons"][name] or ["See the checks below."]
+            verdicts.append(Verdict(_word(name, outcome), text))
+        bill = audit.get("bill") or {}
+        items = {label: show(bill[key]) for key, (label, show) in _BILL.items() if bill.get(key) is not None}
+        return Audit(verdicts, conclusion, checks, items, audit["notes"])
+
+
+def _word(name: str, outcome: str) -> str:
+    if outcome == "yes":
+        return name
+    if name == "passed":
+        return "violated" if outcome == "no" else outcome
+    return f"not {name}" if outcome == "no" else f"{name}: {outcome}"
