@@ -1,0 +1,40 @@
+"""The studies in examples/, on few drops."""
+
+import csv
+import sys
+
+import pytest
+
+from tests.support import ROOT, background, finish, rates_of, same
+
+pytestmark = pytest.mark.system
+
+
+def study(name, *arguments, cwd, status=0):
+    command = [sys.executable, ROOT / f"examples/{name}_study.py"]
+    with background(*arguments, "--out", "out", cwd=cwd, command=command) as process:
+        return finish(process, status)
+
+
+def test_each_row_of_the_radio_study_is_the_run_that_it_names(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        "[network]\nbs = 4\nues = 3\n[training]\niterations = 3\n[run]\nworkers = 1"
+    )
+    assert "EVM −30 dB" in study("radio", "s.toml", "--drops", 2, cwd=tmp_path)
+    for table, row, sets in (
+        ("radios", {"scheme": "wmmse", "radio": "BS offset 45°"}, {"radio.bs_phase_offset_deg": 45}),
+        ("streams", {"scheme": "ota", "network.ue_streams": "2", "variant": ""}, {"network.ue_streams": 2}),
+    ):
+        with (tmp_path / f"out/{table}.csv").open(encoding="utf-8") as file:
+            (found,) = (one for one in csv.DictReader(file) if row.items() <= one.items())
+        rates = rates_of(sets, scheme=row["scheme"], iterations=3, drops=2, seed=1)
+        same(float(found["sum_rate"]), rates[:, -1].sum(axis=1).mean())
+        assert (tmp_path / f"out/{table}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_book_study_ranks_its_schemes_and_keeps_other_runs(tmp_path):
+    shown = study("book", "--setups", 2, "--realisations", 2, cwd=tmp_path)
+    rates = {words[0]: float(words[1]) for words in map(str.split, shown.splitlines()) if "±" in words}
+    assert rates["mr"] < rates["lp-mmse"] < rates["ota-residual"]
+    assert (tmp_path / "out/book.png").read_bytes().startswith(b"\x89PNG")
+    assert "another size" in study("book", "--setups", 3, "--realisations", 2, cwd=tmp_path, status=1)
