@@ -20,9 +20,18 @@ from nodes import data_files
 from nodes.scheme import Scheme
 
 ENTRY_POINTS = "airbed.schemes"
+_NAMES = "ota ota-residual local-mmse backhaul centralized centralized-iterative wmmse mr lp-mmse"
 BUILT_IN = {
-    name: Path(__file__).with_name("schemes") / f"{name.replace('-', '_')}.py"
-    for name in ("ota", "ota-residual", "local-mmse", "backhaul", "centralized", "centralized-iterative")
+    name: Path(__file__).with_name("schemes") / f"{name.replace('-', '_')}.py" for name in _NAMES.split()
+}
+# The digests of the texts that release 0.1.0 shipped. Its recordings hold those, and users have copies.
+_RELEASED = {
+    "b4e5babe30a9510429cf326b5f30487c5dc5c42b9f0f3903960f135675f5d705": "ota",
+    "b5707d34de4705392d48a98d5eb52790be9ab56a1df428796d6da04409f019d8": "ota-residual",
+    "3622c52048757ac26a7412f8c2ed8c5a524771130c20e41346218d2fb4ce2595": "local-mmse",
+    "bbca39bc6466ecdd09f087573218059981c2b6f6c0ec69ffa07ac176017df143": "backhaul",
+    "886ae7d77af502360fa6adddb4866b12dc9fc023e615fcecf8a4ff845910854e": "centralized",
+    "080ac56f56f7a4efb10d04894e6e05da619d199eb91cb25474ef131c28e8f620": "centralized-iterative",
 }
 
 
@@ -51,8 +60,9 @@ class Source:
 
     @property
     def built_in(self) -> str | None:
-        """The name of the built-in scheme whose text this is, letter for letter."""
-        return next((name for name in BUILT_IN if find(name).text == self.text), None)
+        """The name of the built-in scheme whose text this is, or was in a release, letter for letter."""
+        today = (name for name in BUILT_IN if find(name).text == self.text)
+        return _RELEASED.get(self.digest) or next(today, None)
 
     def with_files(self, names: Iterable[str]) -> "Source":
         """With the data files that its scheme names, read from beside it."""

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from airlink.messages import MOST_TRACE_BYTES, Statistics, Trace, Welcome
 from airlink.names import is_trace_name
@@ -37,6 +38,16 @@ class Context(Welcome):
                 f"{name!r} is not one of the scheme's files ({known}). Add it to Scheme(files=...)."
             )
         return self.files[name]
+
+    def statistic(self, name: str) -> NDArray[Any]:
+        """A field of the statistics, read-only: nodes that share a process may share the array."""
+        given = getattr(self.statistics, name, None)
+        if given is None:
+            # Not any other error: a scheme without statistics may use these names, and ask `hasattr`.
+            raise AttributeError(f"A node is given `{name}` only if its scheme has Scheme(statistics=True).")
+        view: NDArray[Any] = given.view()
+        view.flags.writeable = False
+        return view
 
     def trace(self, name: str, array: ArrayLike) -> None:
         values = np.asarray(array)

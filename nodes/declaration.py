@@ -76,10 +76,10 @@ def declare(source: Source, wait_s: float = 120.0) -> Declaration:
         return Declaration.of(catalogue.load(source))
     if written := os.environ.get(VARIABLE):
         try:
-            return _read(Path(written).read_bytes(), source)
+            return read(Path(written).read_bytes(), source)
         except OSError as error:
             raise BadInput(f"Cannot read the scheme's declaration {written}: {error.strerror}.") from None
-    return _read(_from_child(Source(source.path, source.text), wait_s), source)
+    return read(_from_child(Source(source.path, source.text), wait_s), source)
 
 
 @lru_cache(maxsize=32)
@@ -113,7 +113,7 @@ def _from_child(source: Source, wait_s: float) -> bytes:
         return answer.read(_MOST_BYTES)
 
 
-def _read(data: bytes, source: Source) -> Declaration:
+def read(data: bytes, source: Source) -> Declaration:
     """The scheme's code could have written anything, so every rule of `Scheme` is checked again here."""
     try:
         body = json.loads(data)
@@ -135,7 +135,7 @@ def _read(data: bytes, source: Source) -> Declaration:
         raise BadInput(f"The scheme {source.path} fails to load: it gave no valid declaration.") from None
 
 
-def _dumps(source: Source) -> str:
+def dumps(source: Source) -> str:
     try:
         declared = Declaration.of(catalogue.load(source))
     except BadInput as error:
@@ -145,11 +145,11 @@ def _dumps(source: Source) -> str:
 
 def main() -> None:
     if len(sys.argv) == 3:
-        Path(sys.argv[2]).write_text(_dumps(catalogue.find(sys.argv[1])))
+        Path(sys.argv[2]).write_text(dumps(catalogue.find(sys.argv[1])))
     else:
         die_with_parent()
         with os.fdopen(int(sys.argv[1]), "w") as answer:
-            answer.write(_dumps(Source(*json.load(sys.stdin))))
+            answer.write(dumps(Source(*json.load(sys.stdin))))
     os._exit(0)  # a thread that the scheme has started must not keep this process
 
 

@@ -20,13 +20,16 @@ from typing import Any
 
 import numpy as np
 
-from airlink.arrays import Complex, Real, energy, herm, ratio, row_energy
+from airlink.arrays import Complex, Real, energy, herm, ratio
+from airlink.arrays import row_energy as row_energy
+from nodes.estimation import mmse_estimate
 
 __all__ = [
     "at_power",
     "combiner",
     "energy",
     "herm",
+    "mmse_estimate",
     "ratio",
     "solve_bounded",
     "solve_joint",
@@ -64,6 +67,11 @@ def within_power(W: Complex, power: float) -> Complex:
     return scaled
 
 
+def product(A: Complex, B: Complex) -> Complex:
+    """A @ B. Where A is one column, as with one stream, broadcasting gives that sooner."""
+    return A * B if A.shape[-1] == 1 else A @ B
+
+
 def solve_loaded(C: Complex, loading: Real | float, R: Complex) -> Complex:
     """(C Cᴴ + loading·I)⁻¹ R, for C [drop, n, ·] and a loading per drop. Finite even for a singular C Cᴴ.
 
@@ -79,7 +87,7 @@ def solve_loaded(C: Complex, loading: Real | float, R: Complex) -> Complex:
 
 
 def combiner(Y: Complex, p: Complex, noise: float = 0.0) -> Complex:
-    """v = (Y Yᴴ + τ·noise·I)⁻¹ Y p, as [drop, N, 1], from a block Y [drop, N, τ] and a pilot p [·, τ, 1].
+    """v = (Y Yᴴ + τ·noise·I)⁻¹ Y p, as [drop, N, S], from a block Y [drop, N, τ] and pilots p [·, τ, S].
 
     `noise` (W) is for a noiseless Y; a received Y holds its noise already.
 

@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from airlink import parcels
-from airlink.arrays import Complex, Real, herm, ratio, row_energy
+from airlink.arrays import Complex, Real
 from airlink.messages import DATA, DATA_REPORT, DOWNLINK, FEEDBACK, UPLINK, Failure, Order, Reply, Welcome
 from airlink.names import BS, CPU, UE, index_of, role_of
+from nodes import data_phase
 from nodes.catalogue import describe
 from nodes.context import Context
 from nodes.outputs import SchemeError, checked
-from nodes.pilots import qpsk
 from nodes.scheme import BaseStation, CentralUnit, Heard, Phase, Scheme, UserEquipment
 
 
@@ -151,7 +151,7 @@ class _Station(_Role):
         self._keep_settled(order)
         if slot.phase == DATA:
             W = self._show(self._W(), final=True)
-            symbols = qpsk(self.context.shared_key, self.drops, range(bs.setup.ues), bs.setup.data_symbols)
+            symbols = data_phase.symbols(self.context.setup, self.context.shared_key, self.drops)
             return Reply(slot, W @ symbols, W)
         if order.kind == DOWNLINK:
             self._learn(order)
@@ -197,7 +197,12 @@ class _Terminal(_Role):
         blocks = {block.phase: block.Y for block in order.blocks if block.iteration == slot.iteration}
         if slot.phase == DATA_REPORT:
             v = self._show(self._v(), final=True)
-            return Reply(slot, None, v, self._measure(v, blocks[DATA]) if DATA in blocks else {})
+            if DATA not in blocks:
+                return Reply(slot, None, v)
+            setup, key = self.context.setup, self.context.shared_key
+            return Reply(
+                slot, None, v, data_phase.measure(setup, key, self.drops, self.index, v, blocks[DATA])
+            )
         if "dl" in blocks:
             self.method = "learn()"
             ue.learn(blocks["dl"].copy(), slot.iteration)
@@ -215,17 +220,6 @@ class _Terminal(_Role):
         if order.feedback:
             reply.feedback = self._show(self._v())
         return reply
-
-    def _measure(self, v: Complex, Y: Complex) -> dict[str, Real]:
-        """SINR and symbol error rate, against the known symbols and after a one-tap equaliser."""
-        length = Y.shape[-1]
-        sent = qpsk(self.context.shared_key, self.drops, range(self.index, self.index + 1), length)[:, 0]
-        y = (herm(v) @ Y)[:, 0]
-        gain = np.vecdot(sent, y)[:, None] / length
-        sinr = ratio(np.abs(gain[:, 0]) ** 2, row_energy(y - gain * sent) / (length - 1))
-        z = y * gain.conj()
-        right = (z.real * sent.real > 0) & (z.imag * sent.imag > 0)
-        return {"sinr": sinr, "ser": 1 - right.mean(axis=1)}
 
 
 class _Centre(_Role):

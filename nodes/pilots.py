@@ -1,46 +1,56 @@
-"""The public sequences: pilots, and the test symbols of the data phase."""
+"""The pilots, which every node knows."""
 
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from airlink.arrays import Complex, ratio, row_energy
+from airlink.arrays import Complex, Real, ratio, row_energy
 from airlink.entropy import Streams
 
 
 @lru_cache(maxsize=2)
 def pilot_book(
-    tau: int, ue_antennas: tuple[int, ...], random: bool, key: bytes, drops: range, per_antenna: bool
+    tau: int, counts: tuple[int, ...], random: bool, key: bytes, drops: range, realisations: int = 1
 ) -> Complex:
     """Pilots as columns with ‖p‖² = τ: [1, τ, ·] if orthogonal, [drop, τ, ·] if random.
 
-    There is one column per UE, or with `per_antenna` one per UE antenna, UE by UE. A UE's pilot is
-    that of its first antenna, and its antennas' pilots are orthogonal even where they are random.
+    UE k has `counts[k]` columns, one for each stream or antenna, and they run UE by UE. Its first does
+    not depend on the counts, and its own are orthogonal to each other even where they are random.
+    Random pilots are drawn once for each set-up, which is that many `realisations` in a row.
     """
-    K = len(ue_antennas)
-    counts = ue_antennas if per_antenna else (1,) * K
+    K = len(counts)
     if random:
-        streams = Streams(key)
-        draws = [streams.gaussian(drops, (K, tau), "pilots", n) for n in range(max(counts))]
+        streams, setups = Streams(key), range(drops[0] // realisations, drops[-1] // realisations + 1)
+        draws = [streams.gaussian(setups, (K, tau), "pilots", n) for n in range(max(counts))]
         for n, p in enumerate(draws):  # Gram-Schmidt across a UE's antennas
             for q in draws[:n]:
                 p -= q * (np.vecdot(q, p) / tau)[..., None]
             p *= np.sqrt(ratio(tau, row_energy(p)))[..., None]
         book = np.stack([draws[n][:, k] for k in range(K) for n in range(counts[k])], axis=-1)
+        book = book[np.array(drops) // realisations - setups.start]
     else:
         spare = iter(range(K, sum(counts)))
         tones = [next(spare) if n else k for k in range(K) for n in range(counts[k])]
-        book = np.exp(-2j * np.pi / tau * (np.outer(np.arange(tau), tones) % tau))[None]
+        book = _tones(tau, np.array([tones]))
     book.flags.writeable = False
     return book
 
 
-def qpsk(key: bytes, drops: range, ues: range, length: int) -> Complex:
-    """Unit-power QPSK symbols, [drop, ue, length]."""
-    streams = Streams(key)
-    points = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]) / np.sqrt(2)
-    picks = [
-        [streams.stream(d, "data", k).integers(4, size=length, dtype=np.uint8) for k in ues] for d in drops
-    ]
-    symbols: Complex = points[np.array(picks)]
-    return symbols
+def reused_pilots(tau: int, pilot: Real) -> Complex:
+    """Each UE's DFT column, from its number in `pilot` [drop, ue]: [1, τ, K] if all drops agree."""
+    numbers = (pilot[:1] if (pilot == pilot[:1]).all() else pilot).astype(np.intp)
+    return _reused(tau, len(numbers), numbers.tobytes())
+
+
+@lru_cache(maxsize=1)  # nodes that share a process share the book
+def _reused(tau: int, drops: int, numbers: bytes) -> Complex:
+    book = _tones(tau, np.frombuffer(numbers, np.intp).reshape(drops, -1))
+    book.flags.writeable = False
+    return book
+
+
+def _tones(tau: int, numbers: NDArray[np.intp]) -> Complex:
+    """The DFT columns [·, τ, n] with the given numbers [·, n]."""
+    columns: Complex = np.exp(-2j * np.pi / tau * (np.arange(tau)[:, None] * numbers[:, None, :] % tau))
+    return columns

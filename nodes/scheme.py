@@ -1,6 +1,7 @@
 """What a scheme is made of. A scheme's file subclasses these and defines `SCHEME`.
 
-Every array has a leading axis of drops, written D below. docs/schemes.md walks through an example.
+Every array has a leading axis of drops, written D below. UE k has S_k streams, and the ΣS streams run UE
+by UE. With one stream each, ΣS is the number of UEs, K. docs/schemes.md walks through an example.
 """
 
 from collections.abc import Mapping
@@ -9,16 +10,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from airlink.arrays import Complex, Real, energy, herm
+from airlink.arrays import Complex, Flags, Real, energy, herm
 from airlink.entropy import Streams
 from airlink.messages import BACKHAUL, DOWNLINK, MOST_PHASES, UPLINK, Welcome
 from airlink.names import BS, CPU, UE
 from airlink.values import to_plain
 from nodes.context import Context
-from nodes.maths import at_power, combiner
-from nodes.pilots import pilot_book
+from nodes.maths import at_power, combiner, product, within_power
+from nodes.phases import DL, SOUNDING, UL1, UL2, Heard, Phase, backhaul, uplink
+from nodes.pilots import pilot_book, reused_pilots
 
 __all__ = [
     "DL",
@@ -38,64 +40,6 @@ __all__ = [
 ]
 
 
-@dataclass(frozen=True)
-class Phase:
-    """One turn on the air or the backhaul. Make your own with `uplink` and `backhaul`.
-
-    >>> UL1
-    Phase(name='ul1', kind='uplink', sender='ue')
-    """
-
-    name: str
-    kind: str
-    sender: str
-
-
-def uplink(name: str) -> Phase:
-    """A phase in which each UE sends one block of τ symbols.
-
-    >>> UL3 = uplink("ul3")  # `UserEquipment.uplink` sends it, and a BS finds it in `heard.Y["ul3"]`
-    >>> scheme = Scheme(name="three-uplinks", bs=BaseStation, iteration=(DL, UL1, UL2, UL3))
-    >>> scheme.iteration[-1]
-    Phase(name='ul3', kind='uplink', sender='ue')
-    """
-    return Phase(name, UPLINK, UE)
-
-
-def backhaul(name: str, sender: str) -> Phase:
-    """A phase in which each BS (`sender="bs"`) or the CPU (`"cpu"`) sends arrays over the backhaul.
-
-    >>> backhaul("up", sender="bs")  # the CPU finds BS 0's array in `heard.backhaul["up"]["bs-0"]`
-    Phase(name='up', kind='backhaul', sender='bs')
-    """
-    return Phase(name, BACKHAUL, sender)
-
-
-SOUNDING, UL1, UL2 = uplink("sounding"), uplink("ul1"), uplink("ul2")
-DL = Phase("dl", DOWNLINK, BS)
-
-
-@dataclass
-class Heard:
-    """All that a BS or the CPU received in one iteration, by the name of the phase.
-
-    Blocks are complex amplitudes in √W. Here is one drop, with M = 1, τ = 2 and β = 4:
-
-    >>> heard = Heard(1, Y={"ul1": np.array([[[2, 6j]]])}, beta={"ul1": np.full((1, 1, 1), 4.0)})
-    >>> heard.unscaled("ul1")
-    array([[[1.+0.j, 0.+3.j]]])
-    """
-
-    iteration: int
-    Y: dict[str, Complex] = field(default_factory=dict)  # [D, M, τ]
-    beta: dict[str, Real] = field(default_factory=dict)  # [D, 1, 1]
-    backhaul: dict[str, dict[str, Complex]] = field(default_factory=dict)  # phase, then sender
-
-    def unscaled(self, phase: str) -> Complex:
-        """The block of an uplink phase, divided by √β."""
-        return self.Y[phase] * self.beta[phase] ** -0.5
-
-
 class _Party:
     """What every node knows. One is made for each batch of drops, and again after a restart."""
 
@@ -105,8 +49,8 @@ class _Party:
         self.index = index
         self.drops = len(drops)
         self.tau = self.setup.pilot_length
-        self.weights = np.array(self.setup.weights)
-        self.P = self._pilots(per_antenna=False)  # [D or 1, τ, K]
+        self.weights = np.repeat(self.setup.weights, self.setup.streams)  # [ΣS]: each stream has its UE's
+        self.P = self._stream_pilots()  # [D or 1, τ, ΣS]
         self.prepare()
 
     def prepare(self) -> None:
@@ -115,7 +59,12 @@ class _Party:
     @cached_property
     def antenna_pilots(self) -> Complex:
         """[D or 1, τ, ΣN]: a pilot for each antenna of each UE, UE by UE."""
-        return self._pilots(per_antenna=True)
+        return self._pilots(self.setup.ue_antennas)
+
+    @cached_property
+    def pilot(self) -> NDArray[np.intp]:
+        """[D, K]: the number of each UE's pilot. With reused pilots, several UEs have the same."""
+        return self._welcome.statistic("pilot").astype(np.intp)
 
     def random(self, shape: tuple[int, ...], label: str | int) -> Complex:
         """CN(0, 1) entries [D, *shape], private to this node and the same for the same label."""
@@ -132,20 +81,25 @@ class _Party:
         """
         self._welcome.trace(name, array)
 
-    def _pilots(self, per_antenna: bool) -> Complex:
+    def _pilots(self, counts: tuple[int, ...]) -> Complex:
         setup, key = self.setup, self._welcome.shared_key
-        return pilot_book(self.tau, setup.ue_antennas, setup.random_pilots, key, self._drops, per_antenna)
+        return pilot_book(self.tau, counts, setup.random_pilots, key, self._drops, setup.realisations)
+
+    def _stream_pilots(self) -> Complex:
+        if self.setup.reuse:
+            return reused_pilots(self.tau, self._welcome.statistic("pilot"))
+        return self._pilots(self.setup.streams)
 
 
 class BaseStation(_Party):
-    """A BS. `W` [D, M, K] is its precoder, zero until `start` sets it.
+    """A BS. `W` [D, M, ΣS] is its precoder, zero until `start` sets it.
 
     `M` is its number of antennas, and `power` its limit in watts. Airbed makes the instances.
 
     >>> from nodes.maths import at_power
     >>> class MatchedFilter(BaseStation):
     ...     def update(self, heard):
-    ...         channels = heard.unscaled("ul1") @ self.P / self.tau  # [D, M, K]
+    ...         channels = heard.unscaled("ul1") @ self.P / self.tau  # [D, M, ΣS]
     ...         self.W = at_power(channels, self.power)
     >>> SCHEME = Scheme(name="matched-filter", bs=MatchedFilter, iteration=(DL, UL1))
     """
@@ -155,8 +109,21 @@ class BaseStation(_Party):
         self.M = setup.bs_antennas[index]
         self.power = setup.bs_power
         self.noise = 0.0 if setup.perfect_csi else setup.bs_noise  # in a training block
-        self.W: Complex = np.zeros((len(drops), self.M, setup.ues), np.complex128)
+        self.W: Complex = np.zeros((len(drops), self.M, sum(setup.streams)), np.complex128)
         super().__init__(welcome, index, drops)
+
+    @cached_property
+    def R(self) -> Complex:
+        """[D, K, M, M], read-only: the covariance of the channel from one antenna of each UE to this BS.
+
+        A BS has `R`, `serves` and `pilot` with reused pilots, or with `Scheme(statistics=True)`.
+        """
+        return self._welcome.statistic("R")
+
+    @cached_property
+    def serves(self) -> Flags:
+        """[D, K], read-only: the UEs of this BS's cluster. Unless pilots are reused, that is all of them."""
+        return self._welcome.statistic("serves")
 
     def start(self, heard: Heard) -> None:
         """Set W from the start phases: by default the matched filter, or a random W, at full power."""
@@ -168,9 +135,11 @@ class BaseStation(_Party):
         """The DL block [D, M, τ]: by default W Pᴴ.
 
         Overriding it changes what the UEs hear in training, and nothing else. The score and the data
-        phase always use `W`.
+        phase always use `W`. Columns that share a pilot add up, so with reused pilots the block is
+        scaled down where it would exceed the limit.
         """
-        return self.W @ self._PH
+        X = self.W @ self._PH
+        return within_power(X, self.setup.bs_power * self.tau) if self.setup.reuse else X
 
     def update(self, heard: Heard) -> None:
         """Change W after an iteration. Not called if an uplink block of that iteration is missing."""
@@ -190,7 +159,7 @@ class BaseStation(_Party):
 
 
 class UserEquipment(_Party):
-    """A UE. `v` [D, N, 1] is its combiner, and `Y` [D, N, τ] the last DL block that it heard.
+    """A UE. `v` [D, N, S] has a combiner for each of its streams. `Y` [D, N, τ] is its last DL block.
 
     `N` is its number of antennas, and `power` its limit in watts. Airbed makes the instances.
 
@@ -206,19 +175,20 @@ class UserEquipment(_Party):
         self.N = setup.ue_antennas[index]
         self.power = setup.ue_power
         self.weight = setup.weights[index]
-        self.v: Complex = np.zeros((len(drops), self.N, 1), np.complex128)
+        self.v: Complex = np.zeros((len(drops), self.N, setup.streams[index]), np.complex128)
         self.Y: Complex = np.zeros((len(drops), self.N, setup.pilot_length), np.complex128)
         super().__init__(welcome, index, drops)
 
     @cached_property
     def p(self) -> Complex:
-        """This UE's pilot, [D or 1, τ, 1]."""
-        return self.P[:, :, self.index, None].copy()
+        """This UE's pilots, one for each of its streams: [D or 1, τ, S]."""
+        first = sum(self.setup.streams[: self.index])
+        return self.P[:, :, first : first + self.setup.streams[self.index]].copy()
 
     def sounding(self, phase: str) -> Complex:
-        """The block [D, N, τ] of a start phase: by default the pilot, from antenna 0 at full power."""
-        X = np.zeros_like(self.Y)
-        X[:, :1] = np.sqrt(self.power) * herm(self.p)
+        """The block [D, N, τ] of a start phase: by default pilot s from antenna s, at 1/S of the power."""
+        X, S = np.zeros_like(self.Y), self.setup.streams[self.index]
+        X[:, :S] = np.sqrt(self.power / S) * herm(self.p)
         return X
 
     def learn(self, Y: Complex, iteration: int) -> None:
@@ -231,8 +201,7 @@ class UserEquipment(_Party):
 
         Not called if this iteration's DL is missing.
         """
-        X: Complex = (np.sqrt(beta[phase] * self.weight) * self.v) * herm(self.p)
-        return X
+        return product(np.sqrt(beta[phase] * self.weight) * self.v, herm(self.p))
 
     def report(self, phases: tuple[str, ...]) -> Mapping[str, Real]:
         """For each uplink phase the power per symbol [D] that this UE would send at β = 1."""

@@ -6,6 +6,7 @@ from airbed.config.schemes import options_of
 from airlink.errors import BadInput
 from airlink.settings import PublicSettings
 from nodes.catalogue import Source
+from nodes.clusters import NORMALISATIONS
 from nodes.declaration import Declaration
 
 
@@ -44,11 +45,27 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
         ue_streams=streams if max(streams) > 1 else (),
         reuse=training.pilots == "reuse",
         statistics=training.pilots == "reuse" or scheme.statistics,
+        realisations=scenario.channel.realisations,
     )
+    if scheme.statistics:
+        layout.check_statistics(scenario, f"The scheme {scheme.name}")
     if setup.ue_streams:
         _check_streams(setup, scheme)
     (_check_reuse if setup.reuse else _check_pilots)(setup, scheme)
+    _check_built_in_options(setup, source.built_in)
     return setup
+
+
+def _check_built_in_options(setup: PublicSettings, scheme: str | None) -> None:
+    if scheme in ("mr", "lp-mmse"):
+        normalise = setup.options["normalise"]
+        if normalise not in NORMALISATIONS:
+            raise BadInput(f'training.options.normalise = {normalise!r}: it should be "drop" or "average".')
+        if scheme == "lp-mmse" and normalise == "average" and setup.random_pilots:
+            raise BadInput(
+                "lp-mmse finds its average power only for orthogonal or reused pilots. Use those, or set "
+                'training.options.normalise = "drop".'
+            )
 
 
 def _check_streams(setup: PublicSettings, scheme: Declaration) -> None:

@@ -16,7 +16,7 @@ STEP = 0.1
 
 class BS(BaseStation):
     def backhaul(self, phase: str, heard: Heard) -> Mapping[str, Complex]:
-        return {"cpu": herm(heard.unscaled("ul1")) @ self.W}  # S.4: Y₁ᴴ W, [D, τ, K]
+        return {"cpu": herm(heard.unscaled("ul1")) @ self.W}  # S.4: Y₁ᴴ W, [D, τ, ΣS]
 
     def update(self, heard: Heard) -> None:
         if "sums" not in heard.backhaul:
@@ -31,7 +31,7 @@ class BS(BaseStation):
 class CPU(CentralUnit):
     def backhaul(self, phase: str, heard: Heard) -> Mapping[str, Complex]:
         terms = heard.backhaul.get("terms", {})  # a term that has not come yet counts as zero
-        total = sum(terms.values(), np.zeros((self.drops, self.tau, self.setup.ues), np.complex128))
+        total = sum(terms.values(), np.zeros((self.drops, self.tau, len(self.weights)), np.complex128))
         return {bs: total - terms.get(bs, 0) for bs in self.setup.nodes[: self.setup.bs]}
 
 
@@ -42,4 +42,5 @@ SCHEME = Scheme(
     cpu=CPU,
     iteration=(DL, UL1, backhaul("terms", "bs"), backhaul("sums", "cpu")),
     backhaul_delay=1,
+    streams=True,
 )

@@ -43,22 +43,32 @@ class BS(BaseStation):
 
 class CPU(CentralUnit):
     def backhaul(self, phase: str, heard: Heard) -> Mapping[str, Complex]:
-        estimates, setup = heard.backhaul.get("channels"), self.setup
+        estimates = heard.backhaul.get("channels")
         if not estimates:
             return {}
         M = tuple(H_b.shape[1] for H_b in estimates.values())
-        first = np.cumsum((0, *setup.ue_antennas[:-1]))
-        H = np.split(np.concatenate(list(estimates.values()), axis=1), first[1:], axis=2)  # H_k, UE by UE
+        stacked = np.concatenate(list(estimates.values()), axis=1)
+        W = self.design(np.split(stacked, np.cumsum(self.setup.ue_antennas)[:-1], axis=2), M)
+        return dict(zip(estimates, np.split(W, np.cumsum(M)[:-1], axis=1), strict=True))  # S.4
 
+    def design(self, H: list[Complex], M: tuple[int, ...]) -> Complex:
+        """W [D, ΣM, ΣS], from each UE's channel H_k [D, ΣM, N] to the BSs, which have M antennas."""
         # S.3: alternate between the combiners and the precoders, from the matched filter.
-        W = np.concatenate([at_power(H_b[:, :, first], setup.bs_power) for H_b in estimates.values()], axis=1)
-        HH, unit, root = [herm(H_k) for H_k in H], np.eye(setup.ues, dtype=complex), np.sqrt(self.weights)
+        setup, root = self.setup, np.sqrt(self.weights)
+        h = np.concatenate([H_k[:, :, :S] for H_k, S in zip(H, setup.streams, strict=True)], axis=2)
+        W = np.concatenate([at_power(h_b, setup.bs_power) for h_b in np.split(h, np.cumsum(M)[:-1], 1)], 1)
         duals = None
         for _ in range(max(1, int(setup.options["alternations"]))):
-            v = [combiner(HH[k] @ W, unit[:, k, None], setup.ue_noise / setup.ues) for k in range(setup.ues)]
+            v = self.combiners(H, W, setup.ue_noise)
             h = np.concatenate([H_k @ v_k for H_k, v_k in zip(H, v, strict=True)], axis=2)
-            W, duals = solve_joint(h * root, unit * root, M, setup.bs_power, duals, DUAL_STEPS)
-        return dict(zip(estimates, np.split(W, np.cumsum(M)[:-1], axis=1), strict=True))  # S.4
+            W, duals = solve_joint(h * root, np.diag(root + 0j), M, setup.bs_power, duals, DUAL_STEPS)
+        return W
+
+    def combiners(self, H: list[Complex], W: Complex, noise: float) -> list[Complex]:
+        """Each UE's MMSE combiners [D, N, S]."""
+        streams = len(self.weights)
+        own = np.split(np.eye(streams, dtype=complex), np.cumsum(self.setup.streams)[:-1], axis=1)
+        return [combiner(herm(H_k) @ W, unit, noise / streams) for H_k, unit in zip(H, own, strict=True)]
 
 
 SCHEME = Scheme(
@@ -71,4 +81,5 @@ SCHEME = Scheme(
     iteration=(DL,),
     options={"alternations": 10},
     antenna_pilots=True,
+    streams=True,
 )

@@ -47,4 +47,5 @@ SCHEME = Scheme(
     bs=BS,
     cpu=CPU,
     iteration=(DL, UL1, backhaul("blocks", "bs"), backhaul("precoders", "cpu")),
+    streams=True,
 )

@@ -21,4 +21,5 @@ SCHEME = Scheme(
     summary="The paper's baseline: no coordination between BSs",
     bs=BS,
     iteration=(DL, UL1),
+    streams=True,
 )

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nodes.maths import herm, solve_bounded
+from nodes.maths import herm, product, solve_bounded
 from nodes.scheme import DL, UL1, UL2, BaseStation, Complex, Heard, Real, Scheme, UserEquipment
 
 STEP = 0.1
@@ -17,8 +17,7 @@ class UE(UserEquipment):
         if phase == "ul1":
             return super().uplink(phase, beta)
         # S.4: echo the combined downlink, √β₂ ω v vᴴ Y.
-        echo: Complex = (np.sqrt(beta["ul2"]) * self.weight * self.v) * (herm(self.v) @ self.Y)
-        return echo
+        return product(np.sqrt(beta["ul2"]) * self.weight * self.v, herm(self.v) @ self.Y)
 
 
 class BS(BaseStation):
@@ -39,4 +38,5 @@ SCHEME = Scheme(
     bs=BS,
     ue=UE,
     iteration=(DL, UL1, UL2),
+    streams=True,
 )

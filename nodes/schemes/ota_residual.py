@@ -14,7 +14,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nodes.maths import energy, herm, ratio, solve_loaded
+from nodes.maths import energy, herm, product, ratio, row_energy, solve_loaded
 from nodes.scheme import DL, UL1, UL2, BaseStation, Complex, Heard, Real, Scheme, UserEquipment
 
 STEP = 0.5  # where the step ends up: below 1, to average the training noise
@@ -29,21 +29,30 @@ class UE(UserEquipment):
     def learn(self, Y: Complex, iteration: int) -> None:
         super().learn(Y, iteration)
         self.e = herm(self.p) - herm(self.v) @ Y
-        self.mse = energy(self.e) / self.tau
+        mse = row_energy(self.e) / self.tau
+        self.mse = mse if mse.shape[1] > 1 else mse[:, 0]  # [D, S], or [D] with one stream
         # 1 − mse is SINR/(1 + SINR): where not all can be served, the hopeless make way for the rest.
         self.gain = np.sqrt(self.weight / self.weights.max()) * np.maximum(1 - self.mse, LEAST_GAIN)
 
     def report(self, phases: tuple[str, ...]) -> Mapping[str, Real]:
         audible = energy(self.Y) > AUDIBLE * self.N * self.tau * self.setup.ue_noise
-        return {"ul1": np.ones(self.drops), "ul2": self.gain**2 * self.mse * audible}
+        return {"ul1": np.ones(self.drops), "ul2": self._beams()[2] * audible}
 
     def uplink(self, phase: str, beta: Mapping[str, Real]) -> Complex:
-        # u is v at the length `gain`, or shorter until both transmissions fit the limit.
-        fitting = self.power / np.maximum(beta["ul1"], beta["ul2"] * self.mse[:, None, None])
-        length = np.minimum(self.gain[:, None, None], np.sqrt(fitting))
-        u = self.v * ratio(length, np.sqrt(energy(self.v))[:, None, None])
-        X: Complex = np.sqrt(beta[phase]) * u * (herm(self.p) if phase == "ul1" else self.e)
-        return X
+        # u is shortened until both transmissions fit the limit.
+        u, first, second = self._beams()
+        need = np.maximum(beta["ul1"] * first[:, None, None], beta["ul2"] * second[:, None, None])
+        u = u * np.sqrt(beta[phase] * self.power / np.maximum(need, self.power))
+        return product(u, herm(self.p) if phase == "ul1" else self.e)
+
+    def _beams(self) -> tuple[Complex, Real, Real]:
+        """u, which is v with each column at the length `gain`/√S, and each uplink's power at β = 1."""
+        S = self.v.shape[2]
+        if S == 1:
+            first = self.gain**2
+            return self.v * ratio(self.gain, np.sqrt(energy(self.v)))[:, None, None], first, first * self.mse
+        u = self.v * ratio(self.gain, np.sqrt(S) * np.linalg.norm(self.v, axis=1))[:, None, :]
+        return u, energy(u), energy(u @ self.e) / self.tau
 
 
 class BS(BaseStation):
@@ -74,7 +83,7 @@ class BS(BaseStation):
     def local(self, Y: Complex) -> Complex:
         """Regularised zero-forcing on what this BS hears of the UEs' pilots."""
         C = Y @ self.despread
-        loading = START_LOADING * (energy(C) / self.M + self.setup.ues * self.noise)
+        loading = START_LOADING * (energy(C) / self.M + len(self.weights) * self.noise)
         return solve_loaded(C, loading, C)
 
     def at_full_power(self, W: Complex) -> Complex:
@@ -93,4 +102,5 @@ SCHEME = Scheme(
     iteration=(DL, UL1, UL2),
     options={"first_step": 1.3, "refresh": 0.0},
     percentile=90,
+    streams=True,
 )

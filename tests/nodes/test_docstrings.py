@@ -5,11 +5,11 @@ import inspect
 
 import pytest
 
-from nodes import maths, scheme
+from nodes import estimation, maths, phases, scheme
 from tests.support import rates_of
 
 
-@pytest.mark.parametrize("module", [scheme, maths])
+@pytest.mark.parametrize("module", [scheme, phases, maths, estimation])
 def test_the_examples_give_what_they_show(module):
     outcome = doctest.testmod(module, verbose=False)
     assert outcome.attempted and not outcome.failed
@@ -20,7 +20,7 @@ def test_each_public_class_and_function_has_an_example(module):
     for name in module.__all__:
         thing = getattr(module, name)
         if inspect.isfunction(thing) or inspect.isclass(thing):
-            own = thing.__module__ == module.__name__
+            own = thing.__module__.startswith("nodes.")
             assert ">>> " in thing.__doc__ if own else f">>> {name}(" in module.__doc__, name
 
 

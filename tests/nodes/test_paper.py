@@ -128,11 +128,11 @@ def test_distributed_schemes_converge_to_the_centralized_solution_for_fixed_comb
 
 
 def test_pilots():
-    book = pilot_book(8, (2, 1, 3), False, b"", range(1), True)[0]
+    book = pilot_book(8, (2, 1, 3), False, b"", range(1))[0]
     np.testing.assert_allclose(book.conj().T @ book, 8 * np.eye(6), atol=1e-12)
     for random in (False, True):
         per_antenna, per_ue = (
-            pilot_book(8, (2, 1, 3), random, b"", range(3), each) for each in (True, False)
+            pilot_book(8, counts, random, b"", range(3)) for counts in ((2, 1, 3), (1, 1, 1))
         )
         np.testing.assert_array_equal(per_antenna[:, :, [0, 2, 3]], per_ue)
     np.testing.assert_allclose(

@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
+from nodes.catalogue import BUILT_IN
 from tests.support import ROOT, SCHEMES, SMALL, airbed, rates, rates_of, run_into, same, simulate, summary
 
 EXAMPLE = ROOT / "examples" / "ota_momentum.py"
@@ -93,7 +94,7 @@ def test_an_entry_point_is_listed_and_runs(tmp_path):
     (record / "entry_points.txt").write_text("[airbed.schemes]\nlab = lab_scheme:SCHEME\n")
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
     listed = airbed("schemes", **options).stdout
-    assert [line.split()[0] for line in listed.splitlines()[1:]] == [*SCHEMES, "lab"]
+    assert [line.split()[0] for line in listed.splitlines()[1:]] == [*BUILT_IN, "lab"]
     airbed("run", *SMALL, "--scheme", "lab", "--out", "run", **options)
     same(rates(tmp_path / "run"), rates_of(scheme=str(EXAMPLE)))
 
