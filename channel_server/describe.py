@@ -27,5 +27,5 @@ def describe(file: ChannelFile) -> Description:
         ue_antennas=found.ue_antennas,
         mean_gain=census.mean_gain(file.bs_count, file.ue_count),
         digest=digest,
-        survey=replace(survey, doubts=tuple(found.reading.doubts), question=found.reading.question),
+        survey=replace(survey, doubts=found.doubts(census), question=found.reading.question),
     )

@@ -15,6 +15,7 @@ class Census:
     def __init__(self, grid: tuple[int, ...], bs: int, ues: int) -> None:
         self.total_gain = 0.0
         self._weakest, self._strongest = math.inf, 0.0
+        self._links = np.zeros(grid, np.int64)  # in each drop
         self._histogram = np.zeros(2 * _SPAN_DB * _BINS_PER_DB + 1, np.int64)
         self._bs_linked, self._ue_linked = np.zeros((*grid, bs), bool), np.zeros((*grid, ues), bool)
 
@@ -22,6 +23,7 @@ class Census:
         """Take the gains [*grid, bs, ue] of one box of links."""
         *drops, bs, ues = tile
         linked = gains > 0
+        self._links[*drops] += linked.sum(axis=(-2, -1))
         self._bs_linked[*drops, bs] |= linked.any(axis=-1)
         self._ue_linked[*drops, ues] |= linked.any(axis=-2)
         if (found := gains[linked]).size:
@@ -36,6 +38,10 @@ class Census:
         bs, ues = self._bs_linked, self._ue_linked
         share = bs_count / bs.sum(axis=-1)[bs.any(axis=-1)].mean() if bs_count else 1
         return float(self.total_gain * share / (np.count_nonzero(ues) if ue_count else ues.size))
+
+    def links_vary(self, axis: int) -> bool:
+        """Whether the number of links changes along one axis of the grid of drops."""
+        return bool(np.diff(self._links, axis=axis).any())
 
     def survey(self, bs_count: int, ue_count: int) -> Survey:
         bs, ues = (linked.reshape(-1, linked.shape[-1]) for linked in (self._bs_linked, self._ue_linked))
@@ -56,6 +62,6 @@ class Census:
             empty_ues=ues.shape[1] - heard_ues,
             bs_gaps=int(filled.sum() * heard_bs - bs.sum()),
             ue_gaps=int(filled.sum() * heard_ues - ues.sum()),
-            filled_drops=len(filled) if filled.all() else int(filled.argmin()),
-            usable_drops=len(enough) if enough.all() else int(enough.argmin()),
+            filled_drops=filled.size if filled.all() else int(filled.argmin()),
+            usable_drops=enough.size if enough.all() else int(enough.argmin()),
         )

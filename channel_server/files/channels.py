@@ -95,6 +95,11 @@ class FileChannels:
             raise BadInput(f"channel.file {self._path}: the values are too large to square. Mend the file.")
         return census
 
+    def doubts(self, census: Census) -> tuple[str, ...]:
+        """Warnings that the file may not be what it is read as."""
+        padded = self.reading.if_padded
+        return *self.reading.doubts, *(padded[a] for a in padded if census.links_vary(DROP_AXES.index(a)))
+
     def mean_gain(self) -> float:
         """The mean over drops and UEs of Σ_b ‖H_bk‖² / (M·N)."""
         return self.census().mean_gain(self.spec.bs_count, self.spec.ue_count)
@@ -165,7 +170,8 @@ class FileChannels:
 
 def link_gains(H: Complex) -> Real:
     """The mean of |h|² over each link's antennas."""
-    return energy(H) / (H.shape[-2] * H.shape[-1])
+    gains: Real = energy(H) / (H.shape[-2] * H.shape[-1])
+    return gains
 
 
 def holdings(path: Path) -> str:

@@ -44,7 +44,8 @@ def stack(arrays: dict[str, Stored], numbered: dict[str, tuple[int, ...]]) -> St
         if not arrays[name].numeric or arrays[name].shape != arrays[first].shape:
             raise BadInput(
                 f"{name} ({arrays[name]}) does not match {first} ({arrays[first]}). "
-                "Arrays that are read together need one shape: fill what is missing with zeros."
+                "Arrays that are read together need one shape: fill what is missing with zeros, "
+                "or name one array in variable."
             )
     grid = [sorted(set(column)) for column in zip(*numbered.values(), strict=True)]
     parts = {numbers: arrays[name] for name, numbers in numbered.items()}

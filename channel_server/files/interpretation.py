@@ -24,6 +24,8 @@ class Reading:
     link: str = ""
     doubts: list[str] = field(default_factory=list)  # warnings
     question: str = ""  # as in Survey
+    # The axis of drops that would hold paths, and the warning if links are padded with zeros along it.
+    if_padded: dict[str, str] = field(default_factory=dict)
 
 
 def interpret(contents: Contents, spec: ChannelFile) -> tuple[Reading, Layout]:
@@ -109,7 +111,8 @@ def _from_preset(reading: Reading, spec: ChannelFile, link: str | None, arrays: 
             f'{name} has {len(shape)} axes, which is not a layout of preset = "{tool}". Replace preset by '
             f"these lines:\n{lines({preset.usual: 'leave out the axes that it lacks'})}"
         )
-    layouts, sign = {}, None
+    layouts: Layouts = {}
+    sign = None
     for axes in [options.choice] if options.choice and not options.unconfirmed else options.layouts:
         summed = axes.replace(*(("subcarrier", "path") if are_taps(name) else preset.with_paths))
         paths = dict(zip(summed.split(","), shape, strict=False)).get("path", 1)
@@ -124,7 +127,7 @@ def _from_preset(reading: Reading, spec: ChannelFile, link: str | None, arrays: 
     if options.unconfirmed:
         reading.question = ask(several, options.layouts)
     elif options.doubtful:
-        read_as = f'{several} It is read as "{ours(options.choice)}", and you can settle it.'
+        read_as = f"{several} It is read as having {options.layouts[options.choice]}."
         reading.doubts.append(ask(read_as, options.layouts))
     elif tool == "sionna" and is_sionnas_name(name) and shape[-2] > 1:
         problem = f"{name} is Sionna's name for paths, but it is read as a frequency response."
@@ -132,6 +135,9 @@ def _from_preset(reading: Reading, spec: ChannelFile, link: str | None, arrays: 
             raise BadInput(ask(f"{name} seems to hold paths, by its name, and they are not drops.", layouts))
         reading.doubts.append(ask(problem, layouts))
     reading.axes, reading.link = ours(options.choice), link
+    axis = preset.with_paths[0].split(",")[0]
+    problem = f"Links in {name} come and go along its {axis} axis, as they do along an axis of paths."
+    reading.if_padded[axis] = ask(f"{problem} Paths are not drops.", layouts)
 
 
 def _doubt_drops(reading: Reading, layout: Layout, arrays: dict[str, Stored]) -> None:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from airlink.errors import BadInput
 from channel_server.files.stored import Stored
 
 _SIONNA = "rx,rx_ant,tx,tx_ant,time,subcarrier"
@@ -50,11 +51,12 @@ def _sionna(name: str, array: Stored) -> Options:
     pairs = [array.kind == "real" and length == 2 for length in shape[:2]]
     layouts = {}
     if len(shape) == 6 and not stars:
-        layouts[_SIONNA] = "one frequency response"
         if pairs[0]:
-            layouts["re_im,rx,rx_ant,tx,tx_ant,path"] = (
-                "a pair of baseband path coefficients. Paths.a lacks the delays' phases: save Paths.cfr"
+            raise BadInput(
+                f"{name} looks like the (real, imaginary) pair in Paths.a, which lacks the phases of the "
+                "paths' delays. Save Paths.cfr or Paths.cir. If it is neither, replace preset by axes."
             )
+        layouts[_SIONNA] = ""
     elif len(shape) == 7 and stars <= 1:
         layouts[f"re_im,{_SIONNA}" if pairs[0] else f"drop,{_SIONNA}"] = ""
     elif len(shape) == 8 and stars <= 2:

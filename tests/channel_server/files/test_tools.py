@@ -92,6 +92,19 @@ def test_sionnas_paths_are_asked_about_and_then_summed(save, name, delays, as_pa
     assert_allclose(load(path, variable=name, axes=summed, link="downlink"), H.sum(axis=0, keepdims=True))
 
 
+def test_paths_with_no_name_show_by_their_padding(save, H):
+    H[:, 1, 2] = 0
+    assert not doubts(save("npy", h=sionna(H).swapaxes(-1, -2)), **SIONNA)
+    H[9:, 3, 0] = 0
+    assert "path,time" in doubts(save("npy", h=sionna(H).swapaxes(-1, -2)), **SIONNA)
+    assert "bs_ant,path" in doubts(save("npy", h=H.transpose(1, 2, 4, 3, 0)), preset="deepmimo", fft_size=64)
+
+
+def test_sionnas_passband_coefficients_are_refused(save, H):
+    with pytest.raises(BadInput, match=r"Save Paths\.cfr"):
+        load(save("npy", h=pair(sionna(H))[..., 0, :]), **SIONNA)
+
+
 def test_sionnas_taps_come_last(save, H):
     assert offered(save("npz", taps=sionna(H)), **SIONNA)[1].endswith("time,path")
 
