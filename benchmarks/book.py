@@ -7,7 +7,6 @@ large  one drop of 1,000 BSs and 400 UEs on 10 pilots, at the book's density
 rates  mr and lp-mmse under both normalisations, on 60 set-ups, as the book reports them
 """
 
-import subprocess
 import sys
 import tempfile
 import time
@@ -18,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+AIRBED = [sys.executable, "-m", "airbed"]
 EXAMPLE = Path(__file__).parents[1] / "examples" / "cell_free_book.toml"
 PRE_LOG = 0.95  # 10 of a coherence block's 200 symbols are pilots
 SIZES = {
@@ -42,14 +42,14 @@ def run(settings):
     """The results, the seconds, and the peak memory in bytes, sampled 20 times a second."""
     flags = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
     with tempfile.TemporaryDirectory() as scratch:
-        folder, began, peak = Path(scratch, "run"), time.perf_counter(), 0
-        command = ["run", EXAMPLE, "--backend", "memory", "--seed", "1", "--quiet", "--out", folder, *flags]
-        with psutil.Popen([sys.executable, "-m", "airbed", *command], stdout=subprocess.DEVNULL) as process:
+        folder, log, began, peak = Path(scratch, "run"), Path(scratch, "log"), time.perf_counter(), 0
+        command = [*AIRBED, "run", EXAMPLE, "--backend", "memory", "--seed", "1", "--out", folder, *flags]
+        with log.open("w") as output, psutil.Popen(command, stdout=output, stderr=output) as process:
             while process.poll() is None:
                 peak = max(peak, resident_bytes(process))
                 time.sleep(0.05)
         if process.returncode:
-            sys.exit(process.returncode)
+            sys.exit(log.read_text())
         return dict(np.load(folder / "results.npz")), time.perf_counter() - began, peak
 
 
