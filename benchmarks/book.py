@@ -62,9 +62,8 @@ def per_ue(rates):
 def print_rates():
     print("| Scheme | normalise | Hardening bound | As scored |\n|---|---|---|---|")
     for scheme, normalise in product(("mr", "lp-mmse"), ("average", "drop")):
-        results = run(
-            {"run.drops": 6000, "training.scheme": scheme, "training.options.normalise": normalise}
-        )[0]
+        choice = {"training.scheme": scheme, "training.options.normalise": normalise}
+        results = run({"run.drops": 6000, "run.batch": 100} | choice)[0]
         hardening = results["hardening_rates"]
         scored = results["rates"][:, -1].reshape(len(hardening), -1)
         print(f"| {scheme} | {normalise} | {per_ue(hardening)} | {per_ue(scored)} |", flush=True)

@@ -55,8 +55,8 @@ class LargeScale:
         if model.rician_k:
             lag = np.arange(M)[:, None] - np.arange(M)
             R = R + model.rician_k * np.exp(1j * np.pi * self.cosine[:, b, :, None, None] * lag)
-        scale: Real = self.gain[:, b, :, None, None] * (self._power_gain / (1 + model.rician_k))
-        return R * scale
+        scaled: Complex = R * (self.gain[:, b, :, None, None] * (self._power_gain / (1 + model.rician_k)))
+        return scaled
 
     def statistics(self, node: str) -> Statistics:
         """All that this node is told: the pilots, and for a BS its own links and its own cluster."""
