@@ -81,7 +81,8 @@ def mean_gain(model: Propagation) -> float:
     """E[Σ_b δ_bk] over the shadowing, and over the positions that are random."""
     stations, ues = np.array(model.bs_positions), np.array(model.ue_positions)
     if model.random_bs and model.ue_positions:  # the same as fixed BSs with the roles exchanged
-        total = len(stations) / len(ues) * _summed_gain(model, ues - [0, 0, stations[0, 2]], None)
+        ues[:, 2] = np.abs(ues[:, 2] - stations[0, 2])
+        total = len(stations) / len(ues) * _summed_gain(model, ues, None)
     elif model.random_bs:
         total = len(stations) * _gain_between_random_nodes(model, stations[0, 2])
     else:
@@ -95,7 +96,7 @@ def _summed_gain(model: Propagation, stations: Real, points: Real | None) -> flo
         x, y, z = points.T
     else:
         corner, sides = area(model)
-        step = max(np.abs(stations[:, 2]).min() / 4, math.sqrt(sides.prod() * len(stations) / _GRID_POINTS))
+        step = max(stations[:, 2].min() / 4, math.sqrt(sides.prod() * len(stations) / _GRID_POINTS))
         counts = np.ceil(sides / step).astype(int)
         xs, ys = (
             c + (np.arange(n) + 0.5) * side / n for c, side, n in zip(corner, sides, counts, strict=True)
