@@ -1,55 +1,49 @@
-"""Running one node again, alone and walled in, from its recorded inbox.
+"""Running one node again, alone and walled in.
 
-Both files are recordings. The inbox's first entry is the scheme's text, and the rest are the frames
-that the node received. The outbox gets a JSON entry that describes the scheme and the wall, and
-then the frames that the node sends. This process is never shown what the node sent in the run.
+The auditor hands it one received frame at a time, so it never sees what comes later, nor what it sent
+in the run. Each order is answered with one frame. A `DENIED` entry before it tells what the wall has
+refused meanwhile. Both directions have the format of a recording.
 """
 
 import json
 from dataclasses import asdict
 from typing import BinaryIO
 
-from airlink.codec import Malformed, decode, encode
+from airlink.codec import decode, encode
 from airlink.errors import BadInput
 from airlink.messages import Failure, Order, Welcome
 from airlink.recording import HEADER, Entry, read_entries
-from nodes import catalogue
+from nodes import catalogue, declaration
 from nodes.node import Node
-from nodes.sandbox import Sandbox
+from nodes.sandbox import Denial, Sandbox
+
+DECLARATION = "declaration"  # in place of a node's name: give the scheme's declaration, and end
+DENIED = "denied"
+SCHEME_PATH = "<the recorded scheme>"
 
 
-def replay(name: str, inbox: BinaryIO, outbox: BinaryIO) -> int:
-    def put(peer: str, frame: bytes) -> None:
-        outbox.write(Entry(True, peer, frame).dumps())
+def replay(name: str, inbox: BinaryIO, outbox: BinaryIO, source: catalogue.Source, wall: Sandbox) -> None:
+    told: Denial | None = None
 
-    entries = read_entries(inbox)
-    source = catalogue.Source("<the recorded scheme>", next(entries).frame.decode())
+    def answer(frame: bytes) -> None:
+        nonlocal told
+        if wall.denied and wall.denied is not told:
+            told = wall.denied
+            outbox.write(Entry(True, DENIED, json.dumps(asdict(told)).encode()).dumps())
+        outbox.write(Entry(True, name, frame).dumps())
+        outbox.flush()
+
     outbox.write(HEADER)
-    sandbox = Sandbox()
-    try:
-        scheme = catalogue.load(source)
-    except BadInput as error:
-        put(name, encode(Failure(str(error))))
-        return 0
-    declared = {
-        "wall": sandbox.strength,
-        "start": [asdict(phase) for phase in scheme.start],
-        "iteration": [asdict(phase) for phase in scheme.iteration],
-    }
-    put("scheme", json.dumps(declared).encode())
-
-    node, told = None, 0
-    for entry in entries:
-        try:
-            message = decode(entry.frame)
-        except Malformed:
-            continue  # the inbox check reports it
+    if name == DECLARATION:
+        answer(declaration._dumps(source).encode())
+        return
+    node: Node | Failure = Failure("It was given an order before its welcome.")
+    for entry in read_entries(inbox):
+        message = decode(entry.frame)
         if isinstance(message, Welcome):
-            node = Node(name, message, scheme)
-        elif isinstance(message, Order) and node:
-            reply = node.obey(message)
-            if len(sandbox.denied) > told:
-                told = len(sandbox.denied)
-                put("denied", sandbox.denied[-1].encode(errors="replace"))
-            put(name, encode(reply))
-    return 0
+            try:
+                node = Node(name, message, catalogue.load(source), dict(source.files))
+            except BadInput as error:
+                node = Failure(str(error))
+        elif isinstance(message, Order):
+            answer(encode(node if isinstance(node, Failure) else node.obey(message)))

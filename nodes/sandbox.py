@@ -1,73 +1,123 @@
-"""The wall around a replayed node: it may read Python's libraries, and nothing else.
+"""The wall around a replayed node: it may read installed libraries, and write in a folder of its own.
 
 An audit hook refuses files, sockets and new programs at the level of Python, and names what was
-asked for. On Linux, Landlock has the kernel refuse files and TCP as well, also to compiled code.
+asked for. On Linux the kernel refuses them as well, also to compiled code (`nodes.kernel_wall`).
 """
 
-import ctypes
 import os
-import site
-import struct
 import sys
-import sysconfig
+import tempfile
+from dataclasses import dataclass
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
-_CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF = 444, 445, 446
-_PR_SET_NO_NEW_PRIVS = 38
-_READ_FILE, _READ_DIR, _ALL_FILE_ACCESS, _ALL_TCP = 1 << 2, 1 << 3, (1 << 13) - 1, 0b11
-_REFUSED = {
-    *("socket.connect", "socket.bind", "socket.sendto", "socket.sendmsg"),
-    *("subprocess.Popen", "os.exec", "os.fork", "os.system", "os.posix_spawn", "os.spawn"),
+from airlink.system import ONE_THREAD
+from nodes import kernel_wall
+from nodes.libraries import Libraries
+
+_NETWORK = {"socket.connect", "socket.bind", "socket.sendto", "socket.sendmsg"}
+_PROGRAMS = {"subprocess.Popen", "os.exec", "os.system", "os.posix_spawn", "os.spawn"}
+_FORKS = {"os.fork", "os.forkpty"}
+_LISTINGS = {"os.listdir", "os.scandir"}
+# How many of each event's first arguments are paths that it changes.
+_CHANGES = {
+    **dict.fromkeys(("os.truncate", "os.remove", "os.mkdir", "os.rmdir"), 1),
+    **dict.fromkeys(("os.chmod", "os.chown", "os.utime", "os.setxattr", "os.removexattr"), 1),
+    **dict.fromkeys(("os.rename", "os.link", "os.symlink"), 2),
 }
-_HOLDS_CHANNELS = ("channel_server", "orchestrator", "airbed")
+_WRITING = os.O_WRONLY | os.O_RDWR | os.O_TRUNC | os.O_CREAT
+_HOLDS_CHANNELS = ("channel_server", "orchestrator")
+
+
+@dataclass(frozen=True)
+class Denial:
+    """`reach` is true where the scheme itself asked for information, and not for a service."""
+
+    what: str
+    reach: bool
 
 
 class Sandbox:
-    """Making one walls in this process for good."""
+    """Making one walls in this process for good. It may still fork, until `narrow` is called.
 
-    def __init__(self) -> None:
-        here = Path(__file__).parent
-        folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-        folders += [str(here), str(here.with_name("airlink")), "/usr/lib", "/lib", "/usr/lib64"]
-        self._readable = [Path(folder).resolve() for folder in folders if Path(folder).is_dir()]
-        self.denied: list[str] = []
-        os.environ.clear()
-        os.chdir("/")
+    `during_run` is the span of the run in seconds since 1970. A file that changed in it is no library.
+    """
+
+    def __init__(self, libraries: Libraries, scratch: Path, during_run: tuple[float, float]) -> None:
+        self._libraries, self._during_run = libraries, during_run
+        self._may_fork = True
+        self.denied: Denial | None = None  # the latest
         sys.dont_write_bytecode = True
-        self.strength = "Landlock" if self._landlock() else "Python audit hook only"
+        self._move_in(scratch / "libraries")
+        landlock = kernel_wall.confine_files(libraries.readable, libraries.listable, scratch)
+        kernel_wall.refuse_calls(kernel_wall.OUTSIDE)
+        self.strength = "Landlock" if landlock else "Python audit hook only"
         sys.addaudithook(self._watch)
 
-    def _watch(self, event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "open" and not isinstance(arguments[0], int):
-            path = Path(os.fsdecode(arguments[0])).resolve()
-            writes = arguments[2] & (os.O_WRONLY | os.O_RDWR)
-            if writes or not any(path.is_relative_to(folder) for folder in self._readable):
-                self._deny(f"open {os.fsdecode(arguments[0])}")
-        elif event == "import" and arguments[0].partition(".")[0] in _HOLDS_CHANNELS:
-            self._deny(f"import {arguments[0]}")
-        elif event in _REFUSED:
-            self._deny(f"call {event}")
+    def narrow(self, home: Path) -> None:
+        """In a fork: part from the other forks. All that it may write to is the new folder `home`."""
+        os.setsid()
+        self._may_fork = False
+        self._move_in(home)
+        kernel_wall.confine_files(self._libraries.readable, self._libraries.listable, home)
+        kernel_wall.refuse_calls(kernel_wall.LEAVING)
 
-    def _deny(self, what: str) -> None:
-        self.denied.append(what)
+    def _move_in(self, home: Path) -> None:
+        self._home = home
+        home.mkdir()
+        os.chdir(home)
+        os.environ.clear()
+        os.environ.update(ONE_THREAD, HOME=str(home), TMPDIR=str(home), USER="node")
+        tempfile.tempdir = str(home)
+
+    def _watch(self, event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "open":
+            (self._write if arguments[2] & _WRITING else self._read)(arguments[0])
+        elif event in _CHANGES:
+            for path in arguments[: _CHANGES[event]]:
+                self._write(path)
+        elif event in _LISTINGS:
+            path = _resolved(arguments[0] or ".")
+            if path and not (path.is_relative_to(self._home) or self._libraries.lists(path)):
+                self._deny(f"list {path}", reach=True)
+        elif event == "import" and arguments[0].partition(".")[0] in _HOLDS_CHANNELS:
+            self._deny(f"import {arguments[0]}", reach=True)
+        elif event in _NETWORK:
+            self._deny(f"call {event}", reach=True)
+        elif event in _PROGRAMS or (event in _FORKS and not self._may_fork):
+            self._deny("start another process", reach=False)
+
+    def _read(self, name: Any) -> None:
+        path = _resolved(name)
+        if path is None or path.is_relative_to(self._home):
+            return
+        if not self._libraries.holds(path):
+            self._deny(f"open {path}", reach=True)
+        first, last = self._during_run
+        if path.parts[1] not in ("dev", "proc", "sys") and first < path.stat().st_ctime <= last:
+            if path.suffix == ".pyc":  # the run has compiled it, and Python does so again
+                raise PermissionError(path)
+            self._deny(f"open {path}, which was written during the run", reach=True)
+
+    def _write(self, name: Any) -> None:
+        path = _resolved(name)
+        if path and not path.is_relative_to(self._home) and str(path) != os.devnull:
+            self._deny(f"write to {path}", reach=False)
+
+    def _deny(self, what: str, reach: bool) -> None:
+        self.denied = Denial(what, reach and not _importing())
         raise PermissionError(f"a replayed node may not {what}")
 
-    def _landlock(self) -> bool:
-        if sys.platform != "linux":
-            return False
-        libc = ctypes.CDLL(None)
-        version = libc.syscall(_CREATE_RULESET, None, ctypes.c_size_t(0), 1)
-        handled = struct.pack("=QQ", _ALL_FILE_ACCESS, _ALL_TCP if version >= 4 else 0)
-        rules = libc.syscall(_CREATE_RULESET, handled, ctypes.c_size_t(len(handled)), 0)
-        if rules < 0:
-            return False
-        for folder in self._readable:
-            opened = os.open(folder, os.O_PATH)
-            libc.syscall(_ADD_RULE, rules, 1, struct.pack("=Qi", _READ_FILE | _READ_DIR, opened), 0)
-            os.close(opened)
-        zero = ctypes.c_ulong(0)
-        libc.prctl(_PR_SET_NO_NEW_PRIVS, ctypes.c_ulong(1), zero, zero, zero)
-        done: int = libc.syscall(_RESTRICT_SELF, rules, 0)
-        os.close(rules)
-        return done == 0
+
+def _resolved(name: Any) -> Path | None:
+    """None for a file that is open already."""
+    return None if isinstance(name, int) else Path(os.path.realpath(os.fsdecode(name)))
+
+
+def _importing() -> bool:
+    """Whether a library is being imported. A scheme's own text is not run by `import`."""
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_code.co_name != "_load_unlocked":
+        frame = frame.f_back
+    return frame is not None

@@ -1,87 +1,148 @@
 """The audit of a recorded run. docs/isolation.md says what each check proves."""
 
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Protocol
+
+import numpy as np
 
 from airbed.audit.backhaul import BackhaulCheck
+from airbed.audit.bill import Meter
+from airbed.audit.blindness import blindness
+from airbed.audit.cells import Cells
 from airbed.audit.containers import check_containers
+from airbed.audit.evidence import Evidence
+from airbed.audit.fairness import FairnessCheck
 from airbed.audit.inbox import InboxCheck
 from airbed.audit.integrity import IntegrityCheck
-from airbed.audit.reader import RecordingReader
+from airbed.audit.notes import notes
+from airbed.audit.reader import Frame, RecordingReader
 from airbed.audit.replay import ReplayCheck
 from airbed.audit.schedule import ScheduleCheck
-from airbed.audit.verdict import Verdict
-from airbed.results.reading import read_run
-from airlink.errors import AirbedError, BadInput
+from airbed.audit.verdict import COULD_NOT_CHECK, NO, NOT_SHOWN, YES, Check, Findings, Ruling, Verdict
+from airlink.errors import BadInput, RunFailed
 from airlink.files import cannot_write
+from airlink.messages import Hello
 from airlink.recording import Damaged
-from orchestrator.launchers.forks import Forks
-from orchestrator.schedule import Scaling
 
-_GUESSABLE = 2**64
+_LEAST_PATIENCE_S = 60.0
+
+
+class Watcher(Protocol):
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
+        """It is shown every frame of the recording, in order."""
+
+
+class Checker(Watcher, Protocol):
+    def result(self, complete: bool) -> Check:
+        """Its row of the table. `complete` is false if the recording could not be read to its end."""
 
 
 def audit_run(folder: Path) -> Verdict:
-    """Check a run's recording, and write audit.json beside it."""
-    scenario, summary, results = read_run(folder)
-    if "recording" not in summary:
-        raise BadInput(f"{folder} has not ended. Complete the run with `airbed run --resume`.")
-    if not summary["recording"]:
-        raise BadInput(f"{folder} has no recording. Run it again with --record.")
-    integrity, schedule, backhaul = IntegrityCheck(results), ScheduleCheck(), BackhaulCheck()
-    inbox = InboxCheck(Scaling(summary["beta"], summary["beta_percentile"]))
-    nodes: list[str] = []
-    with Forks() as forks, tempfile.TemporaryDirectory(prefix="airbed-audit-") as scratch:
-        replay = ReplayCheck(forks, Path(scratch))
-        for seal in summary["recording"]:
-            path = folder / "recording" / Path(seal["file"]).name
-            if not path.is_file():
-                integrity.found.add(
-                    f"{path.name} is missing. If the air ran on another host, copy it from there"
-                )
-                continue
-            reader = None
-            try:
-                integrity.weigh(path, seal)
-                with path.open("rb") as file, ExitStack() as stack:
-                    reader = RecordingReader(file)
-                    replay.begin(reader, stack)
-                    for frame in reader:
-                        for check in (integrity, schedule, inbox, replay, backhaul):
-                            check.see(reader, frame)
-            except AirbedError:
-                raise
-            except OSError as error:
-                raise cannot_write(Path(scratch), error) from None
-            except (
-                ValueError,
-                LookupError,
-            ) as error:  # also what follows from fields that contradict each other
-                why = error if isinstance(error, Damaged) else "its messages do not fit together"
-                integrity.found.add(
-                    f"{path.name} cannot be read to its end: {why}", None, reader.slot if reader else None
-                )
-                continue
-            nodes = reader.setup.nodes
-            if declared := replay.run(reader):
-                schedule.compare(declared)
-    recording = integrity.result()
-    checks = [check.result(not recording.violations) for check in (schedule, inbox, replay, backhaul)]
-    verdict = Verdict(
-        (recording, *checks, check_containers(folder, nodes)), _notes(scenario.run.seed or 0, summary)
-    )
-    verdict.save(folder)
+    """Check a run against its recording, and write audit.json beside it if that folder can be written."""
+    try:
+        evidence = Evidence.of(folder)
+    except BadInput as error:
+        if not _was_tampered_with(folder, error):
+            raise
+        found = Findings("Recording")
+        found.add(f"the folder cannot be held against its recording: {str(error).rstrip('.')}")
+        verdict = _unreadable((found.check(""),))
+    else:
+        try:
+            with tempfile.TemporaryDirectory(prefix="airbed-audit-", ignore_cleanup_errors=True) as scratch:
+                verdict = _judge(evidence, Path(scratch))
+        except OSError as error:
+            raise cannot_write(Path(error.filename or tempfile.gettempdir()), error) from None
+    try:
+        verdict.save(folder)
+    except RunFailed:
+        note = f"audit.json was not saved, because {folder} cannot be written."
+        verdict = replace(verdict, notes=(*verdict.notes, note))
     return verdict
 
 
-def _notes(seed: int, summary: dict[str, Any]) -> tuple[str, ...]:
-    notes = []
-    if seed < _GUESSABLE:
-        notes.append(
-            f"A scheme could guess the seed {seed}, and so the channels. Leave out --seed for evidence."
+def _was_tampered_with(folder: Path, error: BadInput) -> bool:
+    """Whether a run that ended with a recording does not open. An earlier pass must not stand then."""
+    ended = (folder / "summary.json").exists() and not (folder / "parts").exists()
+    excused = any(words in str(error) for words in ("later release", "Permission denied"))
+    return ended and not excused and any(folder.glob("recording/*.rec"))
+
+
+def _judge(evidence: Evidence, scratch: Path) -> Verdict:
+    integrity = IntegrityCheck(evidence, scratch / "air")
+    evidence.unseal(integrity.found)
+    if (seals := integrity.result(True)).verdict != "pass":
+        return _unreadable((seals,))
+
+    setup, world = evidence.config.setup, evidence.config.world
+    hidden = [evidence.folder, *([Path(world.file.path)] if world.file else [])]
+    patience_s = max(2 * world.timeout_s, _LEAST_PATIENCE_S)
+    with Cells(evidence.source, scratch / "cells", hidden, evidence.during_run, patience_s) as cells:
+        schedule, inbox, replay = ScheduleCheck(), InboxCheck(evidence), ReplayCheck(cells, setup)
+        # A new check goes in this tuple. It then has a row in the table, and `passed` needs it.
+        checkers: tuple[Checker, ...] = (integrity, schedule, inbox, replay, BackhaulCheck())
+        fairness, meter, hellos = FairnessCheck(evidence), Meter(evidence), _Hellos()
+        if not _read(evidence, (*checkers, fairness, meter, hellos), integrity.found):
+            return _unreadable((integrity.result(False),))
+
+        if declared := replay.declare(evidence.source):
+            schedule.compare(declared)
+            replay.run()
+        integrity.compare(declared)
+        checks = (
+            *(checker.result(True) for checker in checkers),
+            check_containers(evidence.folder, setup.nodes),
         )
-    if summary["drops_finished"] < summary["drops"]:
-        notes.append(f"Only {summary['drops_finished']} of the run's {summary['drops']} drops have finished.")
-    return tuple(notes)
+        replayed = replay if replay.result(True).verdict == "pass" else None
+        blind = blindness(tuple(one.result(True) for one in (schedule, inbox, replay)), replayed)
+        fair = fairness.ruling(Ruling.on(checks), replayed)
+    shared = hellos.files != set(evidence.configs)
+    remarks = (*notes(evidence, shared, blind.outcome == YES), *integrity.notes)
+    return Verdict(checks, blind, fair, meter.bill(), remarks, shared)
+
+
+def _read(evidence: Evidence, watchers: Sequence[Watcher], found: Findings) -> bool:
+    """Whether every file could be read to its end."""
+    for path in evidence.configs:
+        with path.open("rb") as file, np.errstate(all="ignore"):
+            reader = RecordingReader(file)
+            try:
+                for frame in reader:
+                    for watcher in watchers:
+                        watcher.see(reader, frame)
+            except (
+                ValueError,
+                LookupError,
+                TypeError,
+            ) as error:  # also from fields that contradict each other
+                why = error if isinstance(error, Damaged) else "its messages do not fit together"
+                found.add(f"{path.name} cannot be read to its end: {why}", None, reader.slot)
+                return False
+    return True
+
+
+def _unreadable(checks: tuple[Check]) -> Verdict:
+    """Without a sound recording, nothing else can be checked."""
+    why = "it needs the recording and the folder to be whole"
+    rest = (
+        Check(name, why, checked=False) for name in ("Schedule", "Inbox", "Replay", "Backhaul", "Containers")
+    )
+    if Ruling.on(checks).outcome == COULD_NOT_CHECK:
+        blind = fair = Ruling(COULD_NOT_CHECK, ("The recording could not be read.",))
+    else:
+        blind, fair = (Ruling(outcome, ("The run has not passed the audit.",)) for outcome in (NOT_SHOWN, NO))
+    return Verdict((*checks, *rest), blind, fair)
+
+
+class _Hellos:
+    """The files of the recording in which nodes joined over sockets, and so from processes of their own."""
+
+    def __init__(self) -> None:
+        self.files: set[Path] = set()
+
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
+        if isinstance(frame.message, Hello):
+            self.files.add(reader.path)

@@ -28,7 +28,7 @@ def check_containers(folder: Path, nodes: list[str]) -> Check:
             found.add(text, node)
         prober = evidence["probe"]["from"]
     except FileNotFoundError:
-        return Check(NAME, "no engine's view of this run was kept: see --backend docker", checked=False)
+        return Check(NAME, "this run used no containers; --backend docker does", checked=False)
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return Check(NAME, "1 violation", (Violation("containers.json is damaged"),))
     if not found.count and (others := _other_backends(folder)):

@@ -1,57 +1,52 @@
-"""The inbox check: a node received its own blocks, its orders and the public scalars, and nothing else.
-
-Each block is computed again, link by link, from the recorded transmissions and from the channel and
-the noise that the seed gives. None of the air's own summing code takes part.
-"""
+"""The inbox check: a node received its own blocks and statistics, its orders and the public scalars, and no more."""
 
 from collections.abc import Iterator
-from itertools import repeat
 
 import numpy as np
 
-from airbed.audit.reader import Frame, RecordingReader
+from airbed.audit.differences import differences
+from airbed.audit.evidence import Evidence
+from airbed.audit.reader import Frame, RecordingReader, Round
+from airbed.audit.reception import Reception
 from airbed.audit.verdict import Check, Findings
-from airlink.arrays import Complex, Flags, Real, energy, herm
+from airlink.arrays import Complex, Real, energy
 from airlink.codec import Malformed
-from airlink.control import Begin, Channel, Open, PhaseReport
+from airlink.control import Begin, Open
 from airlink.entropy import derive
-from airlink.messages import DOWNLINK, FEEDBACK, UPLINK, Block, Hangup, Order, Slot, Welcome
-from airlink.names import AIR, BS, ORCHESTRATOR, UE, index_of, is_node, role_of
-from channel_server.fading import channels
-from channel_server.medium import antenna_rows, noise
+from airlink.messages import DOWNLINK, FEEDBACK, UPLINK, Block, Hangup, Order, Slot, Statistics, Welcome
+from airlink.names import BS, ORCHESTRATOR, UE, index_of, is_node, role_of
+from channel_server.large_scale import LargeScale
+from channel_server.medium import antenna_rows
 from orchestrator.schedule import Scaling
 
 _TOLERANCE = 1e-9
 
 
 class InboxCheck:
-    def __init__(self, scaling: Scaling) -> None:
-        self._scaling = scaling
+    def __init__(self, evidence: Evidence) -> None:
+        summary = evidence.summary
+        self._scaling = Scaling(
+            summary.get("beta"), summary.get("beta_percentile", 100), summary.get("beta_step_db", 0)
+        )
         self._found = Findings("Inbox")
         self._blocks = 0
         self._begin()
 
     def _begin(self) -> None:
-        self._from_file: list[Complex] = []
-        self._channels: Iterator[tuple[int, Complex]] | None = None
-        self._H: tuple[int, Complex] | None = None
+        self._reception: Reception | None = None
+        self._large_scale: LargeScale | None = None
         self._heard: dict[tuple[int, str], tuple[str, Complex, Real | None]] = {}
         self._reports: dict[str, dict[str, Real]] = {}
-        self._settled: Flags | None = None
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
-        message = frame.message
-        if frame.peer == AIR and isinstance(message, Channel):
-            self._from_file.append(message.H)
-        elif frame.peer == ORCHESTRATOR:
-            if isinstance(message, Begin):
+        if frame.peer == ORCHESTRATOR:
+            if isinstance(frame.message, Begin):
                 self._begin()
-            elif isinstance(message, Open):
-                self._check_beta(reader, message)
-            elif isinstance(message, PhaseReport):
-                self._close(reader, message)
+            elif closed := reader.closed_by(frame):
+                self._check_beta(reader, closed.request)
+                self._close(reader, closed)
         elif is_node(frame.peer) and not frame.to_air:
-            for text, slot in self._objections(reader, frame.peer, message):
+            for text, slot in self._objections(reader, frame.peer, frame.message):
                 self._found.add(text, frame.peer, slot)
 
     def result(self, complete: bool) -> Check:
@@ -73,6 +68,12 @@ class InboxCheck:
         elif isinstance(message, Order):
             if not self._is_public(reader, message):
                 yield "its order holds other than the open phase and the public scalars", message.slot
+            if message.statistics and any(
+                differences(message.statistics, self._own_statistics(reader, node))
+            ):
+                yield "it received other statistics than those of its own links and cluster", message.slot
+            if message.parcels and not (reader.world.backhaul and role_of(node) != UE):
+                yield "it received a parcel, and has no backhaul", message.slot
             for block in message.blocks:
                 if text := self._wrong_block(reader, node, block):
                     yield text, Slot(message.slot.drop, block.iteration, block.phase)
@@ -83,13 +84,12 @@ class InboxCheck:
         if reader.round is None:
             return False
         request = reader.round.request
-        settled = self._settled if self._settled is not None else np.zeros(len(reader.drops), np.bool_)
         return (
             (order.slot, order.drops, order.kind, order.feedback)
             == (request.slot, len(reader.drops), request.kind, request.score)
             and order.beta.keys() == request.beta.keys()
             and all(np.array_equal(order.beta[name], beta) for name, beta in request.beta.items())
-            and (order.settled is None or np.array_equal(order.settled, settled))
+            and (order.settled is None or np.array_equal(order.settled, reader.settled))
         )
 
     def _wrong_block(self, reader: RecordingReader, node: str, block: Block) -> str | None:
@@ -122,45 +122,30 @@ class InboxCheck:
                     f"β of {name} does not follow from the scaling rule", ORCHESTRATOR, request.slot
                 )
 
-    def _close(self, reader: RecordingReader, closed: PhaseReport) -> None:
-        if reader.round is None:
-            return
-        request, setup = reader.round.request, reader.setup
-        slot, sender = request.slot, request.sender
-        used = {
-            n: r
-            for n, r in reader.round.replies.items()
-            if role_of(n) == sender and closed.heard[index_of(n)]
-        }
-        self._settled = self._settled if closed.settled is None else closed.settled
+    def _close(self, reader: RecordingReader, closed: Round) -> None:
+        assert closed.report is not None
+        request, slot, heard = closed.request, closed.request.slot, closed.report.heard
         if request.kind == FEEDBACK:
-            self._reports = {node: reply.scalars for node, reply in used.items()}
+            replies = closed.replies.items()
+            self._reports = {n: r.scalars for n, r in replies if role_of(n) == UE and heard[index_of(n)]}
         if request.kind not in (DOWNLINK, UPLINK):
             return
-        H = self._channel(reader, slot.iteration)
-        links = herm(H) if sender == BS else H
-        Y = noise(setup, reader.world, reader.drops, slot, request.kind, request.symbols)
-        Y = np.zeros((*links.shape[:2], request.symbols), np.complex128) if Y is None else Y
-        columns = antenna_rows(setup.bs_antennas if sender == BS else setup.ue_antennas)
-        for node, reply in used.items():
-            if reply.X is not None:
-                Y += links[:, :, columns[index_of(node)]] @ reply.X
-        self._heard[slot.iteration, slot.phase] = UE if sender == BS else BS, Y, request.beta.get(slot.phase)
+        self._reception = self._reception or Reception(reader)
+        Y, hearers = self._reception.heard(closed), UE if request.sender == BS else BS
+        self._heard[slot.iteration, slot.phase] = hearers, Y, request.beta.get(slot.phase)
         oldest = slot.iteration - 1 - max((fault.stale for fault in reader.world.faults), default=0)
         self._heard = {key: heard for key, heard in self._heard.items() if key[0] >= oldest}
 
-    def _channel(self, reader: RecordingReader, iteration: int) -> Complex:
-        if self._channels is None:
-            from_file = reader.world.file is not None
-            source = (
-                repeat(np.stack(self._from_file))
-                if from_file
-                else channels(reader.setup, reader.world, reader.drops)
-            )
-            self._channels = enumerate(source)
-        while self._H is None or self._H[0] < iteration:
-            self._H = next(self._channels)
-        return self._H[1]
+    def _own_statistics(self, reader: RecordingReader, node: str) -> Statistics | None:
+        """The pilots are public. A BS also gets its own links' covariances and its own cluster."""
+        if not (reader.setup.statistics and reader.world.model):
+            return None
+        whole = self._large_scale = self._large_scale or LargeScale(reader.setup, reader.world, reader.drops)
+        own = Statistics(whole.by_drop(whole.pilot.astype(np.float64)))
+        if role_of(node) == BS:
+            b = index_of(node)
+            own.R, own.serves = whole.by_drop(whole.covariances(b)), whole.by_drop(whole.serves)[:, b]
+        return own
 
 
 def _agrees(got: Complex, due: Complex) -> bool:

@@ -1,55 +1,158 @@
-"""The recording check: it is whole, unedited, and the record of the results beside it."""
+"""The recording check: it is whole and unedited, and the whole run folder follows from it."""
 
-import hashlib
+import json
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from airbed.audit import settings
+from airbed.audit.differences import differences
+from airbed.audit.evidence import Evidence
+from airbed.audit.playback import OffPlan, play
 from airbed.audit.reader import Frame, RecordingReader
+from airbed.audit.twin import Twin
 from airbed.audit.verdict import Check, Findings
+from airbed.config.job import Job
+from airbed.config.timing import data_share
 from airbed.display.console import size
-from airlink.control import End, PhaseReport
-from airlink.messages import DATA_REPORT
-from airlink.names import ORCHESTRATOR
+from airbed.results.merging import merge
+from airbed.results.reading import Arrays, read_arrays, reading
+from airbed.results.summary import joined, summarise
+from airlink.errors import BadInput
+from nodes.declaration import Declaration
+from orchestrator.tally import BatchResult
+
+# Of summary.json's keys, these tell of the machine or the command, and the recording's preamble has them.
+_AS_BEGUN = ("scheme", "backend", "batch", "warnings", "versions")
+# Nothing shows these, or the seals have been checked already.
+_UNCHECKED = ("wall_s", "iteration_ms", "placement", "recording")
+_FIRST_RELEASE_STATE = ("H", "W", "v")
+_FIRST_RELEASE_SUMMARY = {
+    *("format", "status", "error", "scheme", "scheme_summary", "drops", "drops_finished", "sum_rate"),
+    *("sum_rate_start", "weakest_ue_rate", "iterations_run", "backhaul_bytes", "air_bytes", "phases"),
+    *("ue_over_limit", "bs_over_limit", "effective_sum_rate", "beta", "beta_percentile", "options"),
+    *("faults", "incidents", "positions"),
+}
 
 
 class IntegrityCheck:
-    def __init__(self, results: dict[str, NDArray[Any]]) -> None:
+    def __init__(self, evidence: Evidence, scratch: Path) -> None:
         self.found = Findings("Recording")
-        self._results = results
-        self._rows = {int(drop): row for row, drop in enumerate(results["drop"])}
-        self._unseen = set(self._rows)
-        self._size = 0
-
-    def weigh(self, path: Path, seal: dict[str, Any]) -> None:
-        """Hold a file against the seal that the air gave the orchestrator."""
-        with path.open("rb") as file:
-            digest, length = hashlib.file_digest(file, "sha256").hexdigest(), file.tell()
-        self._size += length
-        if length < seal["size"]:
-            self.found.add(f"{path.name} is cut short: it has {length:,} of {seal['size']:,} bytes")
-        elif digest != seal["sha256"]:
-            self.found.add(f"{path.name} was edited: its SHA-256 is not the one in summary.json")
+        self.notes: list[str] = []
+        self._evidence, self._scratch = evidence, scratch
+        self._twin = Twin(self.found, scratch)
+        self._compared = True
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
-        message = frame.message
-        if frame.peer != ORCHESTRATOR:
-            return
-        if isinstance(message, End):
-            self._unseen -= set(reader.drops)
-        elif (
-            isinstance(message, PhaseReport)
-            and message.rates is not None
-            and message.slot.phase != DATA_REPORT
-        ):
-            rows, iteration = [self._rows[drop] for drop in reader.drops], message.slot.iteration
-            scored = self._results["last_iteration"][rows] >= iteration
-            if not np.array_equal(self._results["rates"][rows, iteration][scored], message.rates[scored]):
-                self.found.add("results.npz holds other rates than the air scored", None, message.slot)
+        self._twin.see(reader, frame)
 
-    def result(self) -> Check:
-        if self._unseen and not self.found.count:
-            self.found.add(f"it is cut short: {len(self._unseen)} drops of results.npz are not in it")
-        return self.found.check(f"{size(self._size)}, whole and unedited, and it matches results.npz")
+    def compare(self, declared: Declaration | None) -> None:
+        """Hold the folder against what was seen. Without a declaration, only its settings can be."""
+        evidence = self._evidence
+        wrong = list(settings.edits(evidence))
+        self._compared = declared is not None
+        if declared and not wrong:
+            try:
+                job = settings.job_of(evidence, declared)
+                wrong = [
+                    text for config in evidence.configs.values() for text in settings.mismatches(job, config)
+                ]
+                wrong = wrong or list(self._results(job))
+            except BadInput as error:
+                wrong = [str(error).rstrip(".")]
+            except OffPlan as error:
+                self.found.add(str(error), None, error.slot)
+        for text in dict.fromkeys(wrong):
+            self.found.add(text)
+
+    def result(self, complete: bool) -> Check:
+        if not self._compared and not self.found.count:
+            return Check(
+                "Recording", "its results need the scheme to load behind the replay's wall", checked=False
+            )
+        shown = f"{size(self._evidence.size)}, whole and unedited; every score and setting follows from it"
+        return self.found.check(shown, complete)
+
+    def _results(self, job: Job) -> Iterator[str]:
+        evidence = self._evidence
+        old = {path.name for path in evidence.configs if not evidence.preamble(path)}
+        batches = sorted(self._twin.batches, key=lambda batch: batch.drops.start)
+        drops = [drop for batch in batches for drop in batch.drops]
+        failed = evidence.summary["status"] == "failed"
+        if (
+            not drops
+            or drops != sorted({*drops} & {*range(job.drops)})
+            or (len(drops) < job.drops and not failed)
+        ):
+            yield f"the recording holds {len(drops)} drops, which are not the scenario's {job.drops}"
+            return
+        parts = [play(job.plan, batch, batch.file in old) for batch in batches]
+        arrays = joined(parts, job.plan.world.realisations)
+        yield from _within("results.npz", read_arrays(evidence.folder / "results.npz"), arrays)
+        if failed:
+            yield from _within("parts/", evidence.results, arrays)
+        yield from self._summary(job, parts, arrays, failed)
+        for kind in ("state", "traces"):
+            yield from self._from_the_air(kind, parts, failed)
+
+    def _summary(self, job: Job, parts: list[BatchResult], arrays: Arrays, failed: bool) -> Iterator[str]:
+        evidence = self._evidence
+        stored = {key: value for key, value in evidence.summary.items() if key not in _UNCHECKED}
+        due = json.loads(json.dumps(summarise(job, parts, str(stored["error"]) if failed else None)))
+        due = {key: value for key, value in due.items() if key not in _UNCHECKED}
+        begun = [
+            json.loads(text)
+            for path in evidence.configs
+            if (text := evidence.preamble(path).get("summary.json"))
+        ]
+        # A run that was resumed tells of its last attempt, which may have recorded nothing.
+        free = evidence.first_release or evidence.resumed
+        for key in _AS_BEGUN:
+            if key != "scheme" or not free:
+                due[key] = stored.get(key) if free else begun[0].get(key)
+        if evidence.first_release:
+            due = {key: value for key, value in due.items() if key in stored or key in _FIRST_RELEASE_SUMMARY}
+            _as_first_released(stored, due, job, arrays)
+        yield from _within("summary.json", stored, due)
+
+    def _from_the_air(self, kind: str, parts: list[BatchResult], failed: bool) -> Iterator[str]:
+        """The air writes a file for each batch, and a run that finishes joins them."""
+        folder = self._evidence.folder
+        names = [(f"parts/{kind}-{part.first}.npz", len(part.drops)) for part in parts]
+        if any((self._scratch / name).exists() for name, _ in names) and not failed:
+            merge([(self._scratch / name, drops) for name, drops in names], self._scratch / f"{kind}.npz")
+            if not (folder / f"{kind}.npz").exists():
+                self.notes.append(
+                    f"The run wrote {kind}.npz, and it is not in this folder, so it was not checked."
+                )
+        for name in (f"{kind}.npz", *(name for name, _ in names)):
+            if not (folder / name).exists():
+                continue
+            if not (self._scratch / name).exists():
+                yield f"{name} is no part of this run"
+                continue
+            with (
+                reading(folder / name),
+                np.load(folder / name) as stored,
+                np.load(self._scratch / name) as due,
+            ):
+                known = {*stored, *(_FIRST_RELEASE_STATE if self._evidence.first_release else due)}
+                for key in sorted(known):  # one at a time, as they may be large
+                    yield from _within(
+                        name, *({key: one[key]} if key in one else {} for one in (stored, due))
+                    )
+
+
+def _within(name: str, stored: Mapping[str, Any], due: Mapping[str, Any]) -> Iterator[str]:
+    return (f"in {name}, {place} {how}" for place, how in differences(stored, due))
+
+
+def _as_first_released(stored: dict[str, Any], due: dict[str, Any], job: Job, arrays: Arrays) -> None:
+    """Release 0.1.0 charged every scheme three phases an iteration, and a later one may have resumed its run."""
+    if frames := job.scenario.training.block_frames:
+        final = arrays["rates"][:, -1].sum(axis=1)
+        then = float((final * data_share(arrays["last_iteration"], frames)).mean())
+        if not any(differences(stored.get("effective_sum_rate"), then)):
+            due["effective_sum_rate"] = then

@@ -1,12 +1,11 @@
 """The schedule check: phases ran in the scheme's order, and every node spoke in its turn only."""
 
-from typing import Any
-
 from airbed.audit.reader import Frame, RecordingReader
 from airbed.audit.verdict import Check, Findings
 from airlink.control import Begin, Open, PhaseReport
 from airlink.messages import DATA, DATA_REPORT, DOWNLINK, FEEDBACK, Order, Reply, Slot
 from airlink.names import BS, CPU, ORCHESTRATOR, UE, role_of
+from nodes.declaration import Declaration
 
 Turn = tuple[int, str, str, str]  # iteration, phase, kind, sender
 
@@ -47,10 +46,10 @@ class ScheduleCheck:
                     "the air used a transmission that was not made in this phase", node, reader.slot
                 )
 
-    def compare(self, declared: dict[str, Any]) -> None:
+    def compare(self, declared: Declaration) -> None:
         """Hold the phases seen so far against what the scheme, loaded alone, declares."""
         start, loop = (
-            [(p["name"], p["kind"], p["sender"]) for p in declared[key]] for key in ("start", "iteration")
+            [(p.name, p.kind, p.sender) for p in phases] for phases in (declared.start, declared.iteration)
         )
         self._order = " → ".join(name for name, _, _ in loop)
         for turns in self._batches:
@@ -68,7 +67,7 @@ class ScheduleCheck:
 
     def result(self, complete: bool) -> Check:
         if not self._order and not self._found.count:
-            return Check("Schedule", "the scheme's phases could not be read", checked=False)
+            return Check("Schedule", "it needs the scheme to load behind the replay's wall", checked=False)
         return self._found.check(
             f"{self._accepted:,} transmissions, each in its turn: {self._order}", complete
         )

@@ -8,7 +8,8 @@ from airbed.display import console
 from airlink.files import write_text
 from airlink.messages import Slot
 
-FORMAT = 1
+FORMAT = 1  # the keys of release 0.1.0 keep their meaning, and a reader skips those it does not know
+YES, NO, NOT_SHOWN, COULD_NOT_CHECK = "yes", "no", "not shown", "could not check"
 _MOST_KEPT = 50
 _MOST_SHOWN = 5
 
@@ -20,6 +21,10 @@ class Violation:
     iteration: int | None = None
     phase: str | None = None
 
+    @staticmethod
+    def at(text: str, node: str | None, slot: Slot | None) -> "Violation":
+        return Violation(text, node, *((slot.iteration, slot.phase) if slot else ()))
+
     def __str__(self) -> str:
         when = None if self.iteration is None else f"iteration {self.iteration}"
         where = ", ".join(filter(None, (self.node, when, self.phase and f"phase {self.phase}")))
@@ -28,14 +33,19 @@ class Violation:
 
 @dataclass(frozen=True)
 class Check:
+    """One that is not `checked` does not apply, or rests on one that has failed. One that is `stuck` was due."""
+
     name: str
     detail: str
     violations: tuple[Violation, ...] = ()
     checked: bool = True
+    stuck: bool = False
 
     @property
     def verdict(self) -> str:
-        return "violated" if self.violations else "pass" if self.checked else "not checked"
+        if self.violations:
+            return "violated"
+        return COULD_NOT_CHECK if self.stuck else "pass" if self.checked else "not checked"
 
 
 class Findings:
@@ -44,35 +54,90 @@ class Findings:
     def __init__(self, name: str) -> None:
         self._name = name
         self._kept: list[Violation] = []
+        self._obstacle = ""
         self.count = 0
 
     def add(self, text: str, node: str | None = None, slot: Slot | None = None) -> None:
         self.count += 1
         if len(self._kept) < _MOST_KEPT:
-            self._kept.append(Violation(text, node, *((slot.iteration, slot.phase) if slot else ())))
+            self._kept.append(Violation.at(text, node, slot))
+
+    def cannot_check(self, why: str) -> None:
+        """`why` has the cause and the remedy."""
+        self._obstacle = self._obstacle or why
 
     def check(self, shown: str, complete: bool = True) -> Check:
         """`shown` says what a pass has shown. Nothing passes on an incomplete recording."""
         if self.count:
-            return Check(self._name, f"{self.count} violation{'s' * (self.count > 1)}", tuple(self._kept))
+            detail = "1 violation" if self.count == 1 else f"{self.count} violations"
+            return Check(self._name, detail, tuple(self._kept))
+        if self._obstacle:
+            return Check(self._name, self._obstacle, checked=False, stuck=True)
         return (
             Check(self._name, shown) if complete else Check(self._name, "the recording is damaged", (), False)
         )
 
 
 @dataclass(frozen=True)
+class Ruling:
+    """One of the three verdicts. Its `reasons` are whole sentences, and a yes has none."""
+
+    outcome: str = YES
+    reasons: tuple[str, ...] = ()
+
+    @staticmethod
+    def on(checks: tuple[Check, ...]) -> "Ruling":
+        """Whether all these checks pass, of those that apply."""
+        if violated := [check for check in checks if check.violations]:
+            return Ruling(NO, tuple(f"{check.name}: {check.violations[0]}." for check in violated))
+        if stuck := [check.detail for check in checks if check.stuck]:
+            return Ruling(
+                COULD_NOT_CHECK, tuple(f"The audit is incomplete: {why}." for why in dict.fromkeys(stuck))
+            )
+        return Ruling()
+
+
+@dataclass(frozen=True)
+class Bill:
+    """What training took, as a mean over the drops."""
+
+    phases: float = 0
+    symbols: float = 0
+    feedback_bits: float = 0
+    backhaul_bytes: float = 0
+
+    def __str__(self) -> str:
+        phases, symbols, bits, size = (f"{round(value, 1):,}" for value in asdict(self).values())
+        return (
+            f"per drop, {phases} phases and {symbols} symbols on the air, "
+            f"{bits} bits of feedback in β, and {size} bytes of backhaul"
+        )
+
+
+@dataclass(frozen=True)
 class Verdict:
     checks: tuple[Check, ...]
+    blindness: Ruling
+    fairness: Ruling
+    bill: Bill | None = None  # None where the recording cannot be read
     notes: tuple[str, ...] = ()
+    shared_process: bool = False  # the nodes ran in the air's process
+
+    @property
+    def rulings(self) -> dict[str, Ruling]:
+        return {"passed": Ruling.on(self.checks), "blind": self.blindness, "fair": self.fairness}
 
     @property
     def passed(self) -> bool:
-        return not any(check.violations for check in self.checks)
+        return self.rulings["passed"].outcome == YES
+
+    @property
+    def blind(self) -> bool:
+        return self.blindness.outcome == YES
 
     @property
     def fair(self) -> bool:
-        """No rule of fairness is checked yet, so none is shown to hold."""
-        return False
+        return self.fairness.outcome == YES
 
     def save(self, folder: Path) -> None:
         checks = [
@@ -84,7 +149,16 @@ class Verdict:
             }
             for c in self.checks
         ]
-        body = {"format": FORMAT, "passed": self.passed, "checks": checks, "notes": self.notes}
+        rulings = self.rulings.items()
+        body = {
+            "format": FORMAT,
+            **{name: ruling.outcome == YES for name, ruling in rulings},
+            "outcomes": {name: ruling.outcome for name, ruling in rulings},
+            "reasons": {name: ruling.reasons for name, ruling in rulings},
+            "bill": self.bill and asdict(self.bill),
+            "checks": checks,
+            "notes": self.notes,
+        }
         write_text(folder / "audit.json", json.dumps(body, indent=1) + "\n")
 
     def show(self) -> None:
@@ -92,6 +166,29 @@ class Verdict:
         for check in self.checks:
             for violation in check.violations[:_MOST_SHOWN]:
                 console.show(f"{check.name}: {violation}")
+        console.show(_CLOSING[self.rulings["passed"].outcome])
+        console.show("")
+        rows = []
+        for name, ruling in self.rulings.items():
+            meaning = _MEANINGS[name]
+            if name == "passed" and self.shared_process:
+                meaning += " Nodes shared a process with the air."
+            first, *rest = ruling.reasons or (meaning,)
+            rows += [(name, ruling.outcome, first), *(("", "", reason) for reason in rest)]
+        console.table(rows)
+        if self.bill:
+            console.show(f"Bill: {self.bill}.")
         for note in self.notes:
             console.show(f"Note: {note}")
-        console.show("The audit passed." if self.passed else "The audit found a violation.")
+
+
+_CLOSING = {
+    YES: "The audit passed.",
+    NO: "The audit found a violation.",
+    COULD_NOT_CHECK: "The audit could not check this run.",
+}
+_MEANINGS = {
+    "passed": "What each node sent follows from its own inbox, and the folder from the recording.",
+    "blind": "No other node could have learnt a BS's channel matrix.",
+    "fair": "The score can stand beside another scheme's.",
+}

@@ -1,0 +1,31 @@
+"""The verdict `blind`: no other node could have learnt a BS's channel matrix. docs/isolation.md has the proof."""
+
+from airbed.audit.replay import ReplayCheck
+from airbed.audit.verdict import COULD_NOT_CHECK, NOT_SHOWN, Check, Ruling, Violation
+from airlink.names import listing
+
+
+def blindness(premises: tuple[Check, ...], replay: ReplayCheck | None) -> Ruling:
+    """The proof holds only where the `premises` pass: nodes heard their own blocks, and acted on those alone."""
+    if violated := [check.name for check in premises if check.violations]:
+        return Ruling(NOT_SHOWN, (f"It rests on checks that found a violation: {listing(violated)}.",))
+    if replay is None or any(check.verdict != "pass" for check in premises):
+        return Ruling(COULD_NOT_CHECK, ("It rests on the replay, which could not be checked.",))
+    misses = replay.rotate()
+    if shown := [miss for miss in misses if miss.conclusive]:
+        first = shown[0]
+        where = Violation.at(
+            f"with its antennas' signals rotated, {first.text}", first.trial.node, first.slot
+        )
+        others = len({miss.trial.node for miss in shown}) - 1
+        more = f" So it is with {others} more of the BSs." if others else ""
+        why = (
+            "So what it sends may reveal its channel. This is no violation: an honest scheme can depend on "
+            "its antennas' order too, by a random start or a neural network."
+        )
+        return Ruling(NOT_SHOWN, (f"{where}.{more}", why))
+    if misses:
+        return Ruling(
+            COULD_NOT_CHECK, (f"In the rotation check of {misses[0].trial.node}, {misses[0].text}.",)
+        )
+    return Ruling()

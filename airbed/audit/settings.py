@@ -1,0 +1,95 @@
+"""scenario.toml, origin.json and the scheme's files, held against the recording."""
+
+import json
+import tomllib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from airbed.audit.differences import differences
+from airbed.audit.evidence import Evidence
+from airbed.config.capabilities import Capabilities
+from airbed.config.job import Job, make_job
+from airbed.results import origin
+from airlink.control import Configure, Description
+from airlink.settings import AirSettings
+from nodes import catalogue, data_files
+from nodes.declaration import Declaration
+
+_READERS: dict[str, Callable[[str], Any]] = {"scenario.toml": tomllib.loads, origin.NAME: json.loads}
+
+
+def edits(evidence: Evidence) -> Iterator[str]:
+    """How the folder's settings and scheme differ from those that the run began with."""
+    folder, source = evidence.folder, evidence.source
+    texts = {(name, text) for path in evidence.configs for name, text in evidence.preamble(path).items()}
+    for name, text in sorted(texts):
+        if read := _READERS.get(name):
+            try:
+                now = read((folder / name).read_text("utf-8"))
+            except (OSError, ValueError):
+                yield f"{name} is missing or damaged"
+                continue
+            yield from (
+                f"in {name}, {place} {how}" for place, how in differences(now, read(text), tolerance=0)
+            )
+    named = evidence.scenario.training.scheme
+    if named in catalogue.BUILT_IN:
+        if named != evidence.config.setup.scheme:
+            yield f"scenario.toml names the scheme {named}, and the recording holds {evidence.config.setup.scheme}"
+        due: dict[Path, bytes] = {}
+    else:
+        if Path(named).resolve() != (folder / "scheme.py").resolve():
+            yield f"scenario.toml names the scheme {named}, and not the folder's scheme.py"
+        beside = data_files.folder_of_copy(Path("scheme.py"))
+        due = {Path("scheme.py"): source.text.encode()} | {beside / name: data for name, data in source.files}
+    there = [folder / "scheme.py", *data_files.folder_of_copy(folder / "scheme.py").rglob("*")]
+    for path in sorted({*due, *(path.relative_to(folder) for path in there if path.is_file())}):
+        if path not in due:
+            yield f"{path} is no part of the recorded scheme"
+        elif not (folder / path).is_file() or (folder / path).read_bytes() != due[path]:
+            yield f"{path} is missing, or is not the one that ran"
+
+
+def job_of(evidence: Evidence, declared: Declaration) -> Job:
+    """The folder's scenario, resolved again with the recorded scheme and without a channel file.
+
+    Raises BadInput if it cannot run.
+    """
+    setup, scenario = evidence.config.setup, evidence.scenario.model_copy(deep=True)
+    scenario.run.batch = scenario.run.workers = 1  # this machine may be smaller than the run's
+    if declared.name != setup.scheme:  # it was marked as an edited copy
+        declared = replace(declared, name=setup.scheme, summary="")
+    if evidence.first_release:  # which ended every scheme without an uplink at iteration 0
+        declared = replace(declared, iterates=declared.iterates and _iterated(evidence))
+    antennas = max(setup.bs_antennas), max(setup.ue_antennas)
+    file = Description(scenario.run.drops or 1, setup.bs, setup.ues, *antennas, mean_gain=1.0)
+    job = make_job(scenario, Capabilities(name="audit"), lambda _: file, (evidence.source, declared))
+    schedule, beta = job.plan.schedule, evidence.summary.get("beta")
+    statistical = scenario.training.power_scaling == "statistical" and schedule.scaling.fixed is not None
+    if job.plan.world.file and statistical and isinstance(beta, float):
+        # It follows from the whole file, which is not recorded. Each phase is held against it.
+        schedule = replace(schedule, scaling=replace(schedule.scaling, fixed=beta))
+    return replace(job, plan=replace(job.plan, schedule=schedule))
+
+
+def _iterated(evidence: Evidence) -> bool:
+    return bool(evidence.results["last_iteration"].any()) if "last_iteration" in evidence.results else False
+
+
+def mismatches(job: Job, config: Configure) -> Iterator[str]:
+    """How the settings that the scenario gives differ from those that the air was given."""
+    ours, theirs = job.plan.world, config.world
+    if ours.key != theirs.key:
+        yield "the seed in scenario.toml is not the one that the run used"
+    for got, due in ((job.plan.setup, config.setup), (_comparable(ours, theirs), theirs)):
+        for place, how in differences(got, due):
+            yield f"scenario.toml gives other settings than the run had: {place} {how}"
+
+
+def _comparable(ours: AirSettings, theirs: AirSettings) -> AirSettings:
+    """With the recording's values for what depends on the machine, the back end or the command."""
+    file = replace(ours.file, path=theirs.file.path) if ours.file and theirs.file else ours.file
+    free = ("key", "largest_frame", "timeout_s", "realtime", "seed_drawn")
+    return replace(ours, file=file, **{name: getattr(theirs, name) for name in free})

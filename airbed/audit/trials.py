@@ -1,0 +1,175 @@
+"""One trial: a node is replayed from its inbox, perhaps varied, and must send what the recording implies."""
+
+import os
+import re
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airbed.audit.cells import Cell, Cells, Inconclusive
+from airlink import parcels
+from airlink.codec import decode, encode
+from airlink.messages import Failure, Order, Reply, Slot
+from airlink.names import BS, UE, role_of
+from airlink.settings import PublicSettings
+from airlink.system import cores
+
+SAME = 1e-7  # another machine's BLAS rounds differently
+VARIED = 1e-5  # and so does the same one, on other numbers or shapes
+_MOST_AT_ONCE = 8
+_LACKING = re.compile(r"^(ModuleNotFoundError|ImportError|[\w.]*MemoryError)\b.*", re.MULTILINE)
+
+
+class Span(NamedTuple):
+    """Where a frame lies in its file."""
+
+    offset: int
+    size: int
+
+
+@dataclass(slots=True)
+class Turn:
+    """A welcome, which has no slot, or an order with the reply that it got."""
+
+    received: Span
+    slot: Slot | None = None
+    drops: range = range(0)
+    sent: Span | None = None
+
+
+class Variation(Protocol):
+    """A change to a node's orders, and the change to its replies that must follow."""
+
+    def order(self, order: Order) -> Order: ...
+
+    def reply(self, reply: Reply) -> Reply: ...
+
+
+@dataclass(frozen=True)
+class Trial:
+    node: str
+    path: Path
+    turns: list[Turn]
+    variation: Variation | None = None
+
+
+@dataclass(frozen=True)
+class Miss:
+    """How a trial has failed. One that is not `conclusive` says nothing against the scheme."""
+
+    trial: Trial
+    slot: Slot | None
+    text: str
+    conclusive: bool = True
+
+
+def run_trials(cells: Cells, setup: PublicSettings, trials: Iterable[Trial]) -> list[Miss]:
+    stuck: list[Miss] = []
+
+    def attempt(trial: Trial) -> Miss | None:
+        if stuck:  # the others would each wait as long, to no end
+            return None
+        try:
+            with trial.path.open("rb") as file, cells.open(trial.node) as cell:
+                return _run(trial, cell, file.fileno(), setup)
+        except Inconclusive as error:
+            stuck.append(Miss(trial, None, str(error), conclusive=False))
+            return None
+
+    with ThreadPoolExecutor(min(cores() + 1, _MOST_AT_ONCE)) as pool:
+        try:
+            return [miss for miss in pool.map(attempt, trials) if miss] + stuck[:1]
+        except BaseException:
+            cells.stop()
+            raise
+
+
+def _run(trial: Trial, cell: Cell, file: int, setup: PublicSettings) -> Miss | None:
+    variation = trial.variation
+    for turn in trial.turns:
+        frame = os.pread(file, turn.received.size, turn.received.offset)
+        if variation and turn.slot:
+            order = decode(frame)
+            assert isinstance(order, Order)
+            frame = encode(variation.order(order))
+        cell.give(frame)
+        if turn.slot is None:
+            continue
+        answer = cell.take()
+        if turn.sent is None:
+            continue  # in the run it was killed, or cut off, before it could answer
+        sent = os.pread(file, turn.sent.size, turn.sent.offset)
+        if answer == sent and not variation:
+            continue
+        again, due = decode(answer), decode(sent)
+        assert isinstance(due, Reply)
+        if not isinstance(again, Reply):
+            text = again.text if isinstance(again, Failure) else "it sends no reply"
+            return Miss(trial, turn.slot, *explain_failure(text, cell))
+        gap = _gap(again, variation.reply(due) if variation else due, role_of(trial.node), setup)
+        if not gap <= (VARIED if variation else SAME):
+            amount = f" (off by {gap:.2g} of its size)" if np.isfinite(gap) else ""
+            tried = f"; it tried to {cell.denied.what}" if cell.denied else ""
+            return Miss(trial, turn.slot, f"it sends something else{amount}{tried}")
+    return None
+
+
+def explain_failure(text: str, cell: Cell) -> tuple[str, bool]:
+    """A scheme's error behind the wall in words, and whether that speaks against the scheme."""
+    last, denied = text.strip().rpartition("\n")[2][:300].rstrip("."), cell.denied
+    lacking = next((found[0][:300] for found in _LACKING.finditer(text)), "")
+    if lacking and "MemoryError" in lacking:
+        return f"it ran out of memory ({lacking}). Audit on a larger machine", False
+    if lacking:
+        return f"it needs a library ({lacking}). Install that with pip or conda where the audit runs", False
+    if denied and not denied.reach:
+        return (
+            f"the replay's wall does not let it {denied.what}. Have the scheme do without that; "
+            "`print` and `self.trace` get values out"
+        ), False
+    if (denied and denied.what.startswith("open")) or last.startswith("FileNotFoundError"):
+        return f"it fails: {last}. A file that it needs belongs in Scheme(files=...)", True
+    return f"it fails: {last}", True
+
+
+def _gap(again: Reply, due: Reply, role: str, setup: PublicSettings) -> float:
+    """The largest relative difference in anything that reaches another node or the score."""
+    if again.scalars.keys() != due.scalars.keys() or _peers(again) != _peers(due):
+        return np.inf
+    # A block far over the limit must not widen the tolerance until a second signal fits inside it.
+    amplitude = np.sqrt(setup.ue_power if role == UE else setup.bs_power)
+    gaps = [_relative(again.X, due.X, amplitude)]
+    if role == BS:
+        gaps.append(_relative(again.feedback, due.feedback, amplitude))
+    else:  # the score ignores the length of each combiner, so each is judged on its own
+        gaps.append(_relative(_by_column(again.feedback), _by_column(due.feedback)))
+    gaps += [_relative(again.scalars[name], values) for name, values in due.scalars.items()]
+    for ours, theirs in zip(again.parcels, due.parcels, strict=True):
+        drops = len(theirs.packed.scale) if theirs.packed else len(np.atleast_1d(theirs.exact))  # type: ignore[arg-type]
+        sound = parcels.is_sound(ours, drops) and parcels.is_sound(theirs, drops)
+        gaps.append(_relative(parcels.unwrap(ours), parcels.unwrap(theirs)) if sound else np.inf)
+    return max(gaps)
+
+
+def _peers(reply: Reply) -> list[str]:
+    return [parcel.peer for parcel in reply.parcels]
+
+
+def _by_column(v: NDArray[Any] | None) -> NDArray[Any] | None:
+    return v if v is None or v.ndim != 3 else v.swapaxes(1, 2).reshape(-1, v.shape[1])
+
+
+def _relative(got: NDArray[Any] | None, due: NDArray[Any] | None, cap: float = np.inf) -> float:
+    """Drop by drop, relative to the drop's largest entry, or to `cap` if that is less. Never NaN."""
+    if got is None or due is None or got.shape != due.shape:
+        return 0.0 if got is due else np.inf
+    got, due = (np.atleast_1d(array).reshape(len(np.atleast_1d(array)), -1) for array in (got, due))
+    with np.errstate(all="ignore"):
+        error, size = np.abs(got - due).max(axis=1), np.minimum(np.abs(due).max(axis=1), cap)
+        gap = float(np.where(error == 0, 0.0, error / size).max())
+    return np.inf if np.isnan(gap) else gap
