@@ -35,7 +35,7 @@ def replay(name: str, inbox: BinaryIO, outbox: BinaryIO, source: catalogue.Sourc
 
     outbox.write(HEADER)
     if name == DECLARATION:
-        answer(declaration._dumps(source).encode())
+        answer(declaration.dumps(source).encode())
         return
     node: Node | Failure = Failure("It was given an order before its welcome.")
     for entry in read_entries(inbox):

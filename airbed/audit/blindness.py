@@ -1,4 +1,4 @@
-"""The verdict `blind`: no other node could have learnt a BS's channel matrix. docs/isolation.md has the proof."""
+"""The verdict `blind`: no other node could have learnt a BS's channel matrix."""
 
 from airbed.audit.replay import ReplayCheck
 from airbed.audit.verdict import COULD_NOT_CHECK, NOT_SHOWN, Check, Ruling, Violation
@@ -6,7 +6,7 @@ from airlink.names import listing
 
 
 def blindness(premises: tuple[Check, ...], replay: ReplayCheck | None) -> Ruling:
-    """The proof holds only where the `premises` pass: nodes heard their own blocks, and acted on those alone."""
+    """docs/isolation.md has the proof. Its `premises` are that each node acted on its own blocks alone."""
     if violated := [check.name for check in premises if check.violations]:
         return Ruling(NOT_SHOWN, (f"It rests on checks that found a violation: {listing(violated)}.",))
     if replay is None or any(check.verdict != "pass" for check in premises):

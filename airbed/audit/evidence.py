@@ -104,7 +104,7 @@ class Evidence:
 
     @property
     def during_run(self) -> tuple[float, float]:
-        """When the run went on, by its files' times. A copy that did not keep them shrinks this to nothing."""
+        """When the run went on, by its files' times. In a copy with new times it is next to nothing."""
         began, ended = ((self.folder / name).stat().st_mtime for name in ("scenario.toml", "summary.json"))
         wall_s = self.summary.get("wall_s")
         return max(began, ended - 1 - wall_s) if isinstance(wall_s, float) else began, ended

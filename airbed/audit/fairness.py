@@ -11,7 +11,7 @@ from airbed.audit.evidence import Evidence
 from airbed.audit.reader import Frame, RecordingReader
 from airbed.audit.replay import ReplayCheck
 from airbed.audit.variations import OneDrop
-from airbed.audit.verdict import COULD_NOT_CHECK, NO, YES, Ruling
+from airbed.audit.verdict import COULD_NOT_CHECK, NO, YES, Ruling, Violation
 from airbed.config.fair import GRID_DB
 from airbed.results import origin
 from airlink.messages import DATA, Slot
@@ -71,11 +71,12 @@ class FairnessCheck:
         misses = replay.separate_drops(every) if replay else []
         if mixed := [miss for miss in misses if miss.conclusive]:
             trial = mixed[0].trial
-            assert isinstance(trial.variation, OneDrop) and mixed[0].slot
+            assert isinstance(trial.variation, OneDrop)
+            text = f"with drop {trial.variation.drop} alone, {mixed[0].text}"
+            where = Violation.at(text, trial.node, mixed[0].slot)
             broken.append(
-                f"The scheme mixes drops: when {trial.node} replays drop {trial.variation.drop} alone, then in "
-                f"{mixed[0].slot}, {mixed[0].text}. Look for a sum or a norm without an axis, or for a variable "
-                "that outlives a batch."
+                f"The scheme mixes drops: {where}. Look for a sum or a norm without an axis, or for a "
+                "variable that outlives a batch."
             )
         unknown += [f"With one drop alone in {miss.trial.node}, {miss.text}." for miss in misses[:1]]
         if broken:
@@ -96,8 +97,8 @@ class FairnessCheck:
             yield 'Training was free of noise. Remove training.csi = "perfect".'
         if self._exact_beta:
             yield (
-                f"β followed the UEs' reports more finely than {GRID_DB:g} dB, so a UE could pass numbers to all "
-                f"BSs in it. Use --fair, or training.beta_step_db = {GRID_DB:g}."
+                f"β followed the UEs' reports more finely than {GRID_DB:g} dB, so a UE could pass numbers "
+                f"to all BSs in it. Use --fair, or training.beta_step_db = {GRID_DB:g}."
             )
         if evidence.first_release:
             yield "Release 0.1.0 did not record whether it drew the seed. Run again with --fair."
@@ -108,8 +109,8 @@ class FairnessCheck:
             )
         if summary["drops_finished"] != summary["drops"]:
             yield (
-                f"Only {summary['drops_finished']} of {summary['drops']} drops have finished, and a scheme could "
-                "stop at those that go badly. Complete the run with `airbed run --resume`."
+                f"Only {summary['drops_finished']} of {summary['drops']} drops have finished, and a scheme "
+                "could stop at those that go badly. Complete the run with `airbed run --resume`."
             )
 
 

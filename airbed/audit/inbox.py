@@ -1,4 +1,4 @@
-"""The inbox check: a node received its own blocks and statistics, its orders and the public scalars, and no more."""
+"""The inbox check: a node received only its own blocks and statistics, its orders and public values."""
 
 from collections.abc import Iterator
 

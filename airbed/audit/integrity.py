@@ -150,7 +150,7 @@ def _within(name: str, stored: Mapping[str, Any], due: Mapping[str, Any]) -> Ite
 
 
 def _as_first_released(stored: dict[str, Any], due: dict[str, Any], job: Job, arrays: Arrays) -> None:
-    """Release 0.1.0 charged every scheme three phases an iteration, and a later one may have resumed its run."""
+    """Release 0.1.0 charged three phases an iteration. A later one may have resumed its run."""
     if frames := job.scenario.training.block_frames:
         final = arrays["rates"][:, -1].sum(axis=1)
         then = float((final * data_share(arrays["last_iteration"], frames)).mean())

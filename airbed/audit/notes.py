@@ -12,13 +12,16 @@ _GUESSABLE = 2**64
 def notes(evidence: Evidence, shared_process: bool, blind: bool) -> Iterator[str]:
     summary, seed = evidence.summary, evidence.scenario.run.seed or 0
     if seed < _GUESSABLE:
-        yield f"A scheme could guess the seed {seed}, and so the channels. For evidence, leave out --seed and run.seed."
+        yield (
+            f"A scheme could guess the seed {seed}, and so the channels. "
+            "For evidence, leave out --seed and run.seed."
+        )
     if summary["drops_finished"] != summary["drops"]:
         yield f"Only {summary['drops_finished']} of the run's {summary['drops']} drops have finished."
     if shared_process:
         yield (
-            "Nodes shared a process with the air, so nothing kept the scheme from it. The check is that every "
-            "score and block was computed again here. For evidence, use --backend processes or docker."
+            "Nodes shared a process with the air, so nothing kept the scheme from it. The check is that "
+            "every score and block was computed again here. For evidence, use --backend processes or docker."
         )
     if evidence.scenario.channel.file:
         yield "The channels came from a file, and the scheme's author may have seen them."

@@ -43,7 +43,7 @@ class ReplayCheck:
         try:
             with self._cells.open(DECLARATION) as cell:
                 data = cell.take()
-            return declaration._read(data, source)
+            return declaration.read(data, source)
         except Inconclusive as error:
             text, conclusive = str(error), False
         except BadInput as error:

@@ -3,7 +3,7 @@
 import json
 import tomllib
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import MISSING, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,9 @@ from airbed.audit.evidence import Evidence
 from airbed.config.capabilities import Capabilities
 from airbed.config.job import Job, make_job
 from airbed.results import origin
+from airlink.channel_file import Survey
 from airlink.control import Configure, Description
-from airlink.settings import AirSettings
+from airlink.settings import AirSettings, PublicSettings
 from nodes import catalogue, data_files
 from nodes.declaration import Declaration
 
@@ -37,7 +38,7 @@ def edits(evidence: Evidence) -> Iterator[str]:
     named = evidence.scenario.training.scheme
     if named in catalogue.BUILT_IN:
         if named != evidence.config.setup.scheme:
-            yield f"scenario.toml names the scheme {named}, and the recording holds {evidence.config.setup.scheme}"
+            yield f"scenario.toml names the scheme {named}, and {evidence.config.setup.scheme} ran"
         due: dict[Path, bytes] = {}
     else:
         if Path(named).resolve() != (folder / "scheme.py").resolve():
@@ -63,8 +64,7 @@ def job_of(evidence: Evidence, declared: Declaration) -> Job:
         declared = replace(declared, name=setup.scheme, summary="")
     if evidence.first_release:  # which ended every scheme without an uplink at iteration 0
         declared = replace(declared, iterates=declared.iterates and _iterated(evidence))
-    antennas = max(setup.bs_antennas), max(setup.ue_antennas)
-    file = Description(scenario.run.drops or 1, setup.bs, setup.ues, *antennas, mean_gain=1.0)
+    file = _fitting_file(setup, scenario.run.drops or 1)
     job = make_job(scenario, Capabilities(name="audit"), lambda _: file, (evidence.source, declared))
     schedule, beta = job.plan.schedule, evidence.summary.get("beta")
     statistical = scenario.training.power_scaling == "statistical" and schedule.scaling.fixed is not None
@@ -72,6 +72,16 @@ def job_of(evidence: Evidence, declared: Declaration) -> Job:
         # It follows from the whole file, which is not recorded. Each phase is held against it.
         schedule = replace(schedule, scaling=replace(schedule.scaling, fixed=beta))
     return replace(job, plan=replace(job.plan, schedule=schedule))
+
+
+def _fitting_file(setup: PublicSettings, drops: int) -> Description:
+    """A flawless channel file of the run's sizes. Its own one has been through the checks."""
+    counts = {one.name: 0 for one in fields(Survey) if one.default is MISSING}
+    gains = dict.fromkeys(("weakest_gain", "median_gain", "strongest_gain"), 1.0)
+    given: dict[str, Any] = counts | gains | {"bs": setup.bs, "ues": setup.ues}
+    survey = Survey(**given | {"usable_drops": drops, "filled_drops": drops})
+    antennas = max(setup.bs_antennas), max(setup.ue_antennas)
+    return Description(drops, setup.bs, setup.ues, *antennas, mean_gain=1.0, survey=survey)
 
 
 def _iterated(evidence: Evidence) -> bool:

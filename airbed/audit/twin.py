@@ -40,7 +40,7 @@ class Twin:
         self._air: Air | None = None
         self._batch: RecordedBatch | None = None
         self._answer: object = None
-        # Each block as (iteration, phase, age), by receiver: those that the faults let through, and those seen.
+        # Each block as (iteration, phase, age), by receiver: those that are due, and those seen.
         self._due: dict[str, set[tuple[int, str, int]]] = defaultdict(set)
         self._seen: list[tuple[str, tuple[int, str, int]]] = []
 

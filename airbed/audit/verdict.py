@@ -33,7 +33,7 @@ class Violation:
 
 @dataclass(frozen=True)
 class Check:
-    """One that is not `checked` does not apply, or rests on one that has failed. One that is `stuck` was due."""
+    """One that is not `checked` does not apply or rests on a failed one, unless it was due and is `stuck`."""
 
     name: str
     detail: str

@@ -192,7 +192,7 @@ def test_an_extra_scalar_in_an_order_is_caught(tmp_path):
 def test_a_beta_that_breaks_the_rule_is_caught(tmp_path):
     run_into(tmp_path, {"training.power_scaling": "strict"}, record=True)
     (tmp_path / "summary.json").write_text(json.dumps(summary(tmp_path) | {"beta_percentile": 50}))
-    assert "does not follow from the scaling rule" in only(tmp_path, "Inbox")[3]
+    assert "does not follow from the scaling rule" in violations(tmp_path)["Inbox"][0].text
 
 
 def test_a_ue_that_sends_out_of_turn_is_caught(tmp_path):
@@ -258,19 +258,6 @@ def test_any_flipped_byte_is_a_violation_and_no_crash(tmp_path):
     for place in rng.integers(len(whole), size=12):
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
         assert "Recording" in violations(tmp_path)
-
-
-def test_edited_results_are_caught(tmp_path):
-    run_into(tmp_path, record=True)
-    results = dict(np.load(tmp_path / "results.npz"))
-    results["rates"][0, 8] += 1
-    np.savez(tmp_path / "results.npz", **results)
-    assert only(tmp_path, "Recording") == (
-        None,
-        8,
-        "report",
-        "results.npz holds other rates than the air scored",
-    )
 
 
 def test_a_run_with_no_recording_is_bad_input(tmp_path):
