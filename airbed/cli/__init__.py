@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from airbed.cli import audit, bench, containers, results, roles, running, studies
+from airbed.cli import audit, bench, channels, containers, results, roles, running, studies
 from airlink.version import VERSION
 
 app = typer.Typer(
@@ -26,7 +26,7 @@ def _airbed(
 
 
 for command in (
-    *(running.run, audit.audit, running.schemes),
+    *(running.run, audit.audit, running.schemes, channels.channels),
     *(studies.sweep, studies.reproduce),
     *(results.report, results.export),
     *(containers.compose, containers.deploy),
