@@ -176,7 +176,9 @@ def _empty_warnings(scenario: Scenario, found: Description) -> Iterator[str]:
         if (empty or gaps) and not isinstance(getattr(channel, name), int):
             where = [f"for {empty} of {_count(getattr(survey, key), noun)} in every drop"] if empty else []
             if gaps:
-                where.append(f"for {'another' if empty else 'a'} {noun} in one drop, {_count(gaps, 'time')}")
+                where.append(
+                    f"for {'other' if empty else 'some'} {noun}s in some drops ({_count(gaps, 'case')})"
+                )
             yield (
                 f"channel.file is all zero {', and '.join(where)}. {effect} "
                 f"A count in channel.{name} draws only {noun}s that have a link."

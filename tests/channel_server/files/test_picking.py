@@ -132,7 +132,7 @@ def test_empty_nodes_are_counted_unless_a_count_passes_them_over(save, H):
     path = save("npy", h=H * 1e-5)
     drops, ues, bs = job(path).warnings
     assert "in 1 of 12 drops" in drops and "run.drops" not in drops
-    assert "1 of 3 UEs in every drop" in ues and "2 times" in ues
+    assert "1 of 3 UEs in every drop" in ues and "(2 cases)" in ues
     assert "1 of 5 BSs in every drop" in bs
     ready = job(path, {"run.drops": 2}, pick_ues=1)
     assert ready.warnings == (bs,)
@@ -191,3 +191,22 @@ def test_picking_takes_under_a_quarter_of_the_file_in_memory(tmp_path, form):
     growth = int(subprocess.check_output([sys.executable, "-c", _GROWTH, path], timeout=200))
     path.unlink()
     assert growth < H.nbytes / 4
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_order_and_merging_of_axes_reads_the_same_nodes(save, monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(channels, "_SCAN_ENTRIES", int(rng.choice([1, 50, 5000])))
+    names = np.array(["drop", "time", "subcarrier", "bs", "ue", "bs_ant", "ue_ant", "path", "re_im"])
+    shape = np.array([2, 2, 3, 4, 7, 2, 2, 2, 2])
+    parts = rng.integers(-99, 99, shape).astype(rng.choice([">f8", "<f2", "i1"]))
+    order = rng.permutation(9)
+    groups = np.split(order, np.sort(rng.choice(range(1, 9), rng.integers(1, 8), replace=False)))
+    axes = ",".join("*".join(f"{names[a]}({shape[a]})" for a in group) for group in groups)
+    stored = parts.transpose(order).reshape([shape[group].prod() for group in groups])
+    bs, ues = rng.permutation(4)[:2].tolist(), rng.permutation(7)[:3].tolist()
+    path = save(rng.choice(["npy", "fortran.npy", "h5"]), h=stored)
+    spec = ChannelFile(path, axes=axes, link="uplink", bs_indices=tuple(bs), ue_indices=tuple(ues))
+    H = (parts.astype(float) @ [1, 1j]).sum(axis=-1).reshape(12, 4, 7, 2, 2)[:, bs][:, :, ues]
+    assert_array_equal(read_drops(spec, KEY, range(2, 11))[0], H[2:11])
+    assert describe(spec).mean_gain == pytest.approx((abs(H) ** 2).mean(axis=(3, 4)).sum(axis=1).mean())
