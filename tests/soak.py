@@ -1,5 +1,7 @@
 """Runs with random fault plans on real processes: `make soak`, or `make soak ARGS="--runs 20"`.
 
+A third run on one Dask cluster, which they share, and the rest on `processes`.
+
 Each must end in time, with no traceback, no NaN and no process left, with the rates of the memory
 back end, and with an audit that passes, but for the backhaul check where the scheme has a backhaul.
 """
@@ -9,15 +11,20 @@ import json
 import os
 import random
 import shlex
+import subprocess
 import tempfile
 from collections import Counter
-from contextlib import suppress
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import psutil
 
-from tests.support import SCHEMES, background, rates, rates_of, same, still_running, summary
+from airlink.system import ONE_THREAD, cores
+from tests.dask_rig import LOOPBACK, DaskRig
+from tests.support import SCHEMES, background, rates, run_into, same, still_running, summary
 
 WITH_BACKHAUL = ("backhaul", "centralized", "centralized-iterative")
 
@@ -28,10 +35,14 @@ def random_fault(rng, nodes, iterations):
     )
     first = rng.randint(0, iterations)
     span = f"{first}-{rng.randint(first, iterations)}"
+    loss = f"drop:{who}@{span},p={rng.choice([0.1, 0.5, 1])},direction={rng.choice(['tx', 'rx', 'both'])}"
+    delay = f"delay:{who}@{span},ms={rng.randint(1, 20)},jitter_ms={rng.randint(0, 10)}"
     return rng.choice(
         [
-            f"drop:{who}@{span},p={rng.choice([0.1, 0.5, 1])},direction={rng.choice(['tx', 'rx', 'both'])}",
-            f"delay:{who}@{span},ms={rng.randint(1, 20)},jitter_ms={rng.randint(0, 10)}",
+            loss,
+            f"{loss},independent=true",
+            delay,
+            f"{delay},independent=true",
             f"delay:{who}@{span},stale={rng.randint(1, 3)}",
             f"kill:{who}@{first}",
             f"restart:{who}@{first},after={rng.randint(1, 4)}",
@@ -42,7 +53,7 @@ def random_fault(rng, nodes, iterations):
     )
 
 
-def trial(seed, folder):
+def trial(seed, folder, backend=()):
     """One run. Returns its status, and raises AssertionError with its command if anything is amiss."""
     rng = random.Random(seed)
     size = {"bs": rng.randint(2, 6), "ues": rng.randint(1, 4), "iterations": rng.randint(4, 12)}
@@ -59,6 +70,7 @@ def trial(seed, folder):
         f"--fault={fault}" for fault in faults
     ]
     arguments += [*(f"--set={key}={value}" for key, value in sets.items()), "--batch=2", "--audit", "--out=."]
+    arguments += backend
     command = f"seed {seed}: airbed run {shlex.join(arguments)}"
     with background("run", *arguments, cwd=folder) as run:
         output = run.communicate(timeout=120)[0]
@@ -74,11 +86,24 @@ def trial(seed, folder):
         f"{command}\n{output}"
     )
     assert backhaul or checks["Backhaul"] == "pass", command
+    assert ("placement" in summary(folder)) == bool(backend), command
     try:
-        same(rates(folder), rates_of(sets, faults, **size))
+        run_into(folder / "memory", sets, faults, **size)
+        same(rates(folder), rates(folder / "memory"))
     except AssertionError as error:
         raise AssertionError(f"{command}\n{error}") from None
     return summary(folder)["status"]
+
+
+def outcome(cluster_options, seed):
+    """The run's back end and status."""
+    backend = cluster_options if seed % 3 == 2 else ()
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            return f"{'cluster' if backend else 'processes'} {trial(seed, Path(folder), backend)}"
+        except (AssertionError, subprocess.TimeoutExpired) as error:
+            print(error, flush=True)
+            return "FAILED"
 
 
 def in_session(leader):
@@ -92,16 +117,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--first", type=int, default=0, help="the first run's seed")
+    parser.add_argument("--jobs", type=int, default=cores() + 1, help="how many run at once")
     args, ended = parser.parse_args(), Counter()
-    for seed in range(args.first, args.first + args.runs):
-        with tempfile.TemporaryDirectory() as folder:
-            try:
-                ended[trial(seed, Path(folder))] += 1
-            except AssertionError as error:
-                ended["FAILED"] += 1
-                print(error, flush=True)
-        if ended.total() % 20 == 0 or ended.total() == args.runs:
-            print(f"{ended.total()} runs: {dict(ended)}", flush=True)
+    os.environ.update(ONE_THREAD)
+    with ExitStack() as stack:
+        rig = DaskRig(Path(stack.enter_context(tempfile.TemporaryDirectory())), stack)
+        rig.add_workers(LOOPBACK, LOOPBACK)
+        pool = ProcessPoolExecutor(args.jobs)
+        stack.callback(pool.shutdown, cancel_futures=True)
+        for result in pool.map(partial(outcome, rig.options), range(args.first, args.first + args.runs)):
+            ended[result] += 1
+            if ended.total() % 20 == 0 or ended.total() == args.runs:
+                print(f"{ended.total()} runs: {dict(sorted(ended.items()))}", flush=True)
+        if left := rig.offspring():
+            raise SystemExit(f"Processes are left on the workers: {left}")
     raise SystemExit(bool(ended["FAILED"]))
 
 

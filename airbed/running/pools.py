@@ -16,7 +16,7 @@ from airbed.config.scenario import Scenario
 from airlink.errors import RunFailed
 from airlink.system import how_it_ended
 from nodes.catalogue import BUILT_IN
-from orchestrator.dask.client import connect, import_dask, local_cluster
+from orchestrator.dask.client import CONNECT_S, connect, import_dask, local_cluster
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -103,10 +103,16 @@ def dask_pool(workers: int, scenario: Scenario) -> Iterator[Pool]:
     with ExitStack() as stack:
         scheduler = scheduler or stack.enter_context(local_cluster(workers)).scheduler_address
         client, _ = stack.enter_context(connect(scheduler, patience_s))
+
+        def capacity() -> int:
+            try:
+                threads: dict[str, int] = client.nthreads(callback_timeout=max(patience_s, CONNECT_S))
+            except Exception:
+                raise RunFailed(f"The Dask scheduler at {scheduler} has stopped answering.") from None
+            return 2 * sum(threads.values())
+
         try:
-            yield Pool(
-                client.get_executor(pure=False), lambda: 2 * sum(client.nthreads().values()), patience_s
-            )
+            yield Pool(client.get_executor(pure=False), capacity, patience_s)
         except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
             raise RunFailed(
                 f"The Dask cluster failed: {error}. Its workers need this Airbed, and enough memory."

@@ -1,5 +1,6 @@
 """A connection to a Dask scheduler, with every failure as one sentence."""
 
+import asyncio
 import logging
 import socket
 from collections.abc import Iterator
@@ -59,17 +60,26 @@ def connect(scheduler: str, wait_s: float) -> Iterator[tuple[Any, str]]:
             raise unreachable(error.strerror or error) from None
         except (ValueError, OverflowError, NotImplementedError):
             raise unreachable("write its address as tcp://HOST:PORT") from None
-        client = dask.Client.__new__(dask.Client)  # one that fails to start must be closed too
         try:
-            try:
-                client.__init__(scheduler, timeout=max(wait_s, 2), set_as_default=False)
-            except Exception as error:  # what answers there may be anything
-                why = "something listens there, but does not answer as a scheduler"
-                raise unreachable(why if isinstance(error, OSError) else repr(error)) from None
+            asyncio.run(asyncio.wait_for(_greet(scheduler), max(wait_s, 3)))
+            client = dask.Client(scheduler, timeout=CONNECT_S, set_as_default=False)
+        except (OSError, LookupError, MemoryError):  # Dask reads a web server's greeting as a length
+            raise unreachable("something listens there, but does not answer as a scheduler") from None
+        except Exception as error:  # such as TLS without certificates, or another release of Dask
+            raise unreachable(str(error).partition("\n")[0].rstrip(".") or repr(error)) from None
+        try:
             yield client, own_host
         finally:
             with suppress(Exception):  # the scheduler may have gone
                 client.close(timeout=2)
+
+
+async def _greet(scheduler: str) -> None:
+    """A client would wait for ever for a port that accepts and does not answer."""
+    dask = import_dask()
+    async with dask.rpc(scheduler, connection_args=dask.Security().get_connection_args("client")) as peer:
+        if (kind := (await peer.identity())["type"]) != "Scheduler":
+            raise ValueError(f"that is the address of a {kind.lower()}")
 
 
 def _knock(name: str, port: int, wait_s: float) -> str:

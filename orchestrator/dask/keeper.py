@@ -6,6 +6,7 @@ calls stop and its air's port closes, and the keeper ends them.
 """
 
 import asyncio
+import logging
 import socket
 import tempfile
 import threading
@@ -129,15 +130,17 @@ class _Keeper:
 
 
 _keepers: dict[str, _Keeper] = {}  # several runs may share a worker, and several workers a process
+# Dask would log each of these calls, twice a second.
+logging.getLogger("distributed.worker").addFilter(lambda record: record.args != ("tend_nodes",))
 
 
-async def start(run: str, share: Share, dask_worker: Any) -> Report | None:
+async def start_nodes(run: str, share: Share, dask_worker: Any) -> Report | None:
     """The work goes to a thread, because Dask runs these two in the worker's event loop."""
     await asyncio.to_thread(_Keeper, run, share, dask_worker)
-    return await do(run, "report")
+    return await tend_nodes(run, "report")
 
 
-async def do(
+async def tend_nodes(
     run: str, action: str, how: FaultKind | None = None, nodes: tuple[str, ...] = ()
 ) -> Report | None:
     """`action` is apply, undo, report or dismiss. Gives None if this worker has no nodes of that run."""

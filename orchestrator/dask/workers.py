@@ -82,7 +82,9 @@ class Workers:
     def start(self, shares: Mapping[str, keeper.Share], wait_s: float, meanwhile: Callable[[], None]) -> None:
         async def start(worker: Worker) -> None:
             self._staffed.append(worker)
-            self._note(worker, await self._run(worker, keeper.start, worker.run, shares[worker.address]))
+            self._note(
+                worker, await self._run(worker, keeper.start_nodes, worker.run, shares[worker.address])
+            )
 
         self._wait(self._each(self.all, start, wait_s), meanwhile)
 
@@ -96,6 +98,10 @@ class Workers:
         self._wait(
             self._each(concerned, lambda w: self._do(w, action, how, own[w.address]), wait_s), meanwhile
         )
+
+    def fate_of(self, worker: Worker) -> str | None:
+        """Why its nodes cannot be reached, if that is so."""
+        return worker.fate or (None if self._client.status == "running" else "has lost its Dask scheduler")
 
     def check_logs(self) -> None:
         """Raises RunFailed if one could not be written."""
@@ -130,7 +136,7 @@ class Workers:
         async def all_at_once() -> None:
             tasks = {asyncio.create_task(self._in_turn(worker, work)): worker for worker in workers}
             clock, pending = WakingClock(), set(tasks)
-            while pending and clock() < wait_s:
+            while pending and clock() < wait_s and self._client.status == "running":
                 _, pending = await asyncio.wait(pending, timeout=_POLL_S)
             for task in pending:
                 self._give_up(tasks[task], f"has not answered for {wait_s:g} s")
@@ -154,7 +160,7 @@ class Workers:
 
     async def _do(self, worker: Worker, *request: object) -> bool:
         """Whether it has more of the logs."""
-        return self._note(worker, await self._run(worker, keeper.do, worker.run, *request))
+        return self._note(worker, await self._run(worker, keeper.tend_nodes, worker.run, *request))
 
     def _note(self, worker: Worker, report: keeper.Report | None) -> bool:
         if report is None:
@@ -168,7 +174,7 @@ class Workers:
 
     def _give_up(self, worker: Worker, fate: str) -> None:
         if not worker.fate:
-            worker.fate = fate
+            worker.fate = fate = self.fate_of(worker) or fate
             if worker.call:
                 worker.call.cancel()
             for node in worker.nodes:

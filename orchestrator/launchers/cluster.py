@@ -64,8 +64,8 @@ class Cluster(OwnAir):
             worker = self._worker_of[node]
             if (status := worker.ended.get(node)) is not None:
                 return self._obituary(node, f"on the worker {worker.address} {how_it_ended(status)}")
-            if worker.fate:
-                return self._obituary(node, f"was on the worker {worker.address}, which {worker.fate}")
+            if fate := self._workers.fate_of(worker):
+                return self._obituary(node, f"was on the worker {worker.address}, which {fate}")
         return None
 
     def _place(self, addresses: list[str]) -> None:

@@ -6,10 +6,13 @@ import subprocess
 from contextlib import ExitStack
 
 import numpy as np
+import psutil
 import pytest
 
 from airbed.audit import audit_run
+from tests.dask_rig import DaskRig
 from tests.support import (
+    SMALL,
     airbed,
     background,
     events,
@@ -18,6 +21,7 @@ from tests.support import (
     rates_of,
     require,
     same,
+    still_running,
     summary,
     wait_for,
 )
@@ -43,7 +47,6 @@ class Hosts:
             self.ip("lan", f"link set to-{name} master switch up")
             self.ip(name, f"address add 10.99.0.{number}/24 dev eth0", "link set eth0 up", "link set lo up")
         self.delay("far")
-        airbed("keys", *(f"--host={name}={roles}" for name, roles in ROLES.items()), cwd=folder)
 
     def space(self, name):
         return f"airbed-{os.getpid()}-{name}"
@@ -52,8 +55,18 @@ class Hosts:
         for command in commands:
             subprocess.run(["ip", "-n", self.space(name), *command.split()], check=True)
 
+    def place(self, name):
+        """A host's address, and the command that runs another there."""
+        return f"10.99.0.{list(ROLES).index(name) + 1}", ("ip", "netns", "exec", self.space(name))
+
+    def dask(self):
+        """A scheduler on the hub, and a worker on each other host: desk, near and far."""
+        rig = DaskRig(self.folder, self._stack, *self.place("hub"))
+        rig.add_workers(*map(self.place, list(ROLES)[1:]))
+        return rig
+
     def start(self, name, *arguments, **options):
-        prefix = "ip", "netns", "exec", self.space(name)
+        prefix = self.place(name)[1]
         return self._stack.enter_context(background(*arguments, cwd=self.folder, prefix=prefix, **options))
 
     def delay(self, name):
@@ -88,6 +101,7 @@ class Hosts:
         self.firewall("delete table inet cut")
 
     def run(self, *options):
+        airbed("keys", *(f"--host={name}={roles}" for name, roles in ROLES.items()), cwd=self.folder)
         air = "--air=10.99.0.1:5750"
         roles = [self.start(name, "node", f"--keys=keys/{name}", air) for name in ("far", "near", "desk")]
         roles.append(
@@ -132,3 +146,51 @@ def test_a_partition_past_the_deadline_is_missed_and_healed(hosts):
     curve = rates(folder)[0].sum(axis=1)
     assert np.isfinite(curve).all() and curve[7:].min() < 0.7 * curve[-1]
     assert summary(folder)["status"] == "degraded" and audit_run(folder).passed
+
+
+def test_one_command_runs_the_network_on_the_workers_of_three_hosts(hosts):
+    rig, folder = hosts.dask(), hosts.folder / "run"
+    faults = ["restart:bs-2@2,after=2", "pause:ue-*@5-5", "drop:bs-*@1-8,p=0.2,independent=true"]
+    options = "--seed=7", "--iterations=10", "--drops=2", "--audit", "--out=run"
+    run = hosts.start("hub", "run", *rig.options, *options, *(f"--fault={fault}" for fault in faults))
+    finish(run)
+    same(rates(folder), rates_of(faults=faults, **PAPER, iterations=10, drops=2))
+    placement = summary(folder)["placement"]
+    assert sorted(map(list(placement.values()).count, rig.workers)) == [13, 14, 14]
+    assert min(event["ms"] for event in events(folder, "phase") if event["phase"] == "dl") > 2 * (
+        DELAY_MS - 2
+    )
+    assert "listens on tcp://10.99.0.1:" in (folder / "logs/air.log").read_text()
+    assert all(f"{node} has joined" in (folder / f"logs/{node}.log").read_text() for node in placement)
+    assert not rig.offspring()
+
+    output = finish(hosts.start("hub", "run", *rig.options, *SMALL, "--set=run.air_address=127.0.0.1"), 1)
+    assert f"The worker {min(rig.workers)} cannot reach the air at 127.0.0.1:" in output
+    assert "one of 3 such workers" in output and "Set run.air_address" in output
+
+
+def test_a_dead_worker_takes_its_nodes_and_a_dead_command_takes_all(hosts):
+    rig, folder = hosts.dask(), hosts.folder / "run"
+    near = list(rig.workers)[1]
+    faults = "--fault=pause:ue-2@2,ms=3000", "--fault=restart:bs-0..1@6,after=1"  # one has nowhere to return
+    run = hosts.start("hub", "run", *rig.options, *SMALL, *faults, "--out=run")
+    wait_for(lambda: events(folder, "fault"))
+    wait_for((folder / "logs/bs-1.log").exists)
+    doomed = psutil.Process(rig.workers[near].pid).children(recursive=True)
+    rig.kill(near)
+    assert f"bs-1 was on the worker {near}, which has died" in finish(run)
+    assert len(doomed) == 3 and not still_running(doomed)
+    assert summary(folder)["status"] == "degraded" and np.isfinite(rates(folder)).all()
+    theirs = {node for node, worker in summary(folder)["placement"].items() if worker == near}
+    assert {event["node"] for event in events(folder, "lost")} == theirs == {"bs-1", "ue-0"}
+    log = (folder / "logs/bs-1.log").read_text()
+    assert "bs-1 has joined" in log and f"its worker {near} has died" in log
+
+    endless = "--iterations=100000", "--fault=pause:bs-1@1-100000", "--out=endless"
+    run = hosts.start("hub", "run", *rig.options, *SMALL, *endless)
+    wait_for(lambda: events(hosts.folder / "endless", "fault"))
+    family = [*rig.offspring(), *psutil.Process(run.pid).children()]
+    assert len(family) == 7 + 2 + 1  # the nodes, their spawners and the air
+    run.kill()
+    wait_for(lambda: not still_running(family), 20)
+    assert all(worker.poll() is None for worker in rig.workers.values())

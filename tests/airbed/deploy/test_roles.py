@@ -142,3 +142,15 @@ def test_a_node_that_is_killed_and_started_again_by_hand_rejoins(site):
 
 def test_a_node_with_no_air_gives_up(site):
     assert "Gave up on the air" in finish(site.nodes("right", "--wait=1"), 1)
+
+
+@pytest.mark.system
+def test_roles_meet_over_ipv6(site):
+    try:
+        with socket.create_server(("::1", 0), family=socket.AF_INET6) as probe:
+            site.address = f"[::1]:{probe.getsockname()[1]}"
+    except OSError:
+        pytest.skip("this machine has no IPv6")
+    for process in (site.air(), site.nodes("left"), site.nodes("right"), site.orchestrate()):
+        finish(process)
+    same(rates(site.folder / "run"), rates_of())

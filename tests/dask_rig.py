@@ -1,0 +1,69 @@
+"""A real Dask scheduler and workers, started with Dask's own commands as a user would."""
+
+import json
+import re
+import subprocess
+import sys
+
+import psutil
+
+from tests.support import still_running, wait_for
+
+
+class DaskRig:
+    """`prefix` is a command to run a process under, such as `env` or `ip netns exec`."""
+
+    def __init__(self, folder, stack, host="127.0.0.1", prefix=()):
+        self._folder, self._stack = folder, stack
+        self.workers = {}
+        contact = folder / "scheduler.json"
+        self.scheduler, _ = self._start(
+            ["scheduler", "--port=0", f"--scheduler-file={contact}"], host, prefix
+        )
+        self.address = json.loads(wait_for(lambda: contact.exists() and contact.read_text()))["address"]
+        self.options = "--backend=cluster", f"--scheduler={self.address}"
+
+    def add_workers(self, *places):
+        """One for each (host, prefix). Returns their addresses, when all have joined."""
+        command = ["worker", self.address, "--no-nanny", "--nthreads=1", f"--local-directory={self._folder}"]
+        addresses = []
+        for process, log in [self._start(command, *place) for place in places]:
+            wait_for(lambda log=log: "Registered to" in log.read_text())
+            addresses.append(re.search(r"Start worker at: +(\S+)", log.read_text())[1])
+            self.workers[addresses[-1]] = process
+        return addresses
+
+    def kill(self, address):
+        process = self.workers.pop(address)
+        process.kill()
+        process.wait(30)
+
+    def output(self):
+        """All that the scheduler and the workers have printed."""
+        return "".join(log.read_text() for log in self._folder.glob("dask-*.log"))
+
+    def offspring(self):
+        """Every process that the workers have started, and that is still there."""
+        return still_running(
+            child
+            for worker in self.workers.values()
+            for child in psutil.Process(worker.pid).children(recursive=True)
+        )
+
+    def _start(self, arguments, host, prefix):
+        log = self._folder / f"dask-{len(list(self._folder.glob('dask-*.log')))}.log"
+        private = f"--host={host}", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
+        with log.open("w") as output:
+            process = subprocess.Popen(
+                [*prefix, sys.executable, "-P", "-m", "dask", *arguments, *private],
+                cwd=self._folder,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+        self._stack.callback(process.wait, 30)
+        self._stack.callback(process.kill)
+        return process, log
+
+
+LOOPBACK = ("127.0.0.1", ())
