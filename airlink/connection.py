@@ -19,6 +19,7 @@ from airlink.keys import Credentials
 _ATTEMPT_S = 10.0  # for a name's lookup, and for a handshake
 _CONNECT_MS = 1_000
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0
+_LONGEST_PAUSE_IN_A_RUN_S = 0.4  # once the air has been reached, a phase may be waiting
 _SLICE_S = 0.5
 _OUTCOMES = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
@@ -44,7 +45,7 @@ class AirConnection:
         self._credentials = credentials
         self._host, self._port = host_and_port(address)
         self._lookup: Lookup | None = None
-        self._pause_s = _FIRST_PAUSE_S
+        self._pause_s, self._longest_pause_s = _FIRST_PAUSE_S, _LONGEST_PAUSE_S
         self._context = zmq.Context()
         self._socket: zmq.Socket[bytes] | None = None
         self._wait_s: float | None = None
@@ -60,12 +61,13 @@ class AirConnection:
         for host in self._hosts(deadline):
             if self._shake_hands(host, deadline):
                 # An air never moves, and a cut link may take the name server with it.
-                self._host, self._pause_s = host, _FIRST_PAUSE_S
+                self._host = host
+                self._pause_s, self._longest_pause_s = _FIRST_PAUSE_S, _LONGEST_PAUSE_IN_A_RUN_S
                 return True
         scatter = 1 - os.urandom(1)[0] / 512  # so that nodes which started together do not dial together
         left_s = deadline - self.clock()
         time.sleep(max(min(self._pause_s * scatter, left_s / 10), _FIRST_PAUSE_S / 2))
-        self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S)
+        self._pause_s = min(2 * self._pause_s, self._longest_pause_s)
         return False
 
     def _hosts(self, deadline: float) -> list[str]:

@@ -20,6 +20,7 @@ from tests.support import (
     rates,
     rates_of,
     require,
+    run_into,
     same,
     still_running,
     summary,
@@ -154,7 +155,8 @@ def test_one_command_runs_the_network_on_the_workers_of_three_hosts(hosts):
     options = "--seed=7", "--iterations=10", "--drops=2", "--audit", "--out=run"
     run = hosts.start("hub", "run", *rig.options, *options, *(f"--fault={fault}" for fault in faults))
     finish(run)
-    same(rates(folder), rates_of(faults=faults, **PAPER, iterations=10, drops=2))
+    run_into(hosts.folder / "memory", faults=faults, **PAPER, iterations=10, drops=2)
+    same(rates(folder), rates(hosts.folder / "memory"))
     placement = summary(folder)["placement"]
     assert sorted(map(list(placement.values()).count, rig.workers)) == [13, 14, 14]
     assert min(event["ms"] for event in events(folder, "phase") if event["phase"] == "dl") > 2 * (
