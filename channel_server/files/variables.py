@@ -38,6 +38,7 @@ def choose(arrays: dict[str, Stored], spec: ChannelFile) -> tuple[str, Stored]:
     imag = _find(arrays, "imag_variable", imag_name)
     if name.lstrip("/") == imag_name.lstrip("/"):
         raise BadInput(f"variable and imag_variable both name {name}. Give each its own part.")
+    _refuse_polar(name, imag_name)
     if {array.kind, imag.kind} != {"real"} or array.shape != imag.shape:
         raise BadInput(
             f"variable and imag_variable must name real arrays of one shape, but {name} is {array} "
@@ -60,11 +61,20 @@ def refuse_half(arrays: dict[str, Stored], name: str) -> None:
     for pattern, names in families(arrays).items():
         others = [n for n in names if n not in own and arrays[n].kind == "real" and arrays[n].shape == shape]
         if others:
+            _refuse_polar(name, others[0])
             raise BadInput(
                 f"{name} is real, and {others[0]} has the same shape. If that is the imaginary part, add "
                 f'under [channel]:\n  imag_variable = "{pattern if "*" in name else others[0]}"\n'
                 "If the channels are real, save them as complex numbers."
             )
+
+
+def _refuse_polar(name: str, other: str) -> None:
+    if re.search(r"(?<![a-z])(phase|angle)s?[^a-z/.]*(deg|rad)?$", other.lower()) and "in_phase" not in other:
+        raise BadInput(
+            f"{name} and {other} look like a magnitude and a phase, not a real and an imaginary part. "
+            "Save magnitude * exp(1j * phase) as one complex array."
+        )
 
 
 def _find(arrays: dict[str, Stored], key: str, name: str) -> Stored:

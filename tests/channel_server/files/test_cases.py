@@ -1,4 +1,4 @@
-"""The files in cases/ hold one set of channels, as different tools save them."""
+"""But for ill_conditioned.npy, the files in cases/ hold one set of channels, as different tools save them."""
 
 from pathlib import Path
 
@@ -16,10 +16,15 @@ CASES = Path(__file__).parent / "cases"
 USUAL = {"axes": "drop,bs,ue,bs_ant,ue_ant", "link": "uplink"}
 
 
-def case(name, drops=None, **keys):
+def case(name, drops=None, training=None, **keys):
     run = {"seed": 1, "backend": "memory", "drops": drops}
-    settings = {"channel": {"file": str(CASES / name), **keys}, "run": run, "training.scheme": "ota-residual"}
+    training = training or {"scheme": "ota-residual"}
+    settings = {"channel": {"file": str(CASES / name), **keys}, "run": run, "training": training}
     return resolve(load_scenario(None, settings), describe)
+
+
+def sum_rate(job):
+    return run_task(Task(job.plan, range(job.drops))).part.arrays["rates"][:, -1].sum(axis=-1).mean()
 
 
 @pytest.mark.parametrize(
@@ -44,9 +49,7 @@ def test_each_gives_the_clean_channels_with_no_warning(name, keys):
 
 
 def test_the_clean_channels_keep_their_rate():
-    job = case("clean.npy", **USUAL)
-    rates = run_task(Task(job.plan, range(job.drops))).part.arrays["rates"]
-    assert rates[:, -1].sum(axis=-1).mean() == pytest.approx(42.7, abs=0.05)
+    assert sum_rate(case("clean.npy", **USUAL)) == pytest.approx(42.7, abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -61,3 +64,8 @@ def test_the_clean_channels_keep_their_rate():
 def test_what_would_give_a_wrong_rate_draws_one_warning(name, keys, expected):
     (warning,) = case(name, **keys).warnings
     assert expected in warning
+
+
+def test_wmmse_copes_with_the_ill_conditioned_channel():
+    job = case("ill_conditioned.npy", training={"scheme": "wmmse", "csi": "perfect"}, **USUAL)
+    assert sum_rate(job) >= 26

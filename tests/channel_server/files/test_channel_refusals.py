@@ -63,6 +63,12 @@ def test_a_real_part_alone_is_not_taken_for_the_channel(save, H):
     assert 'imag_variable = "im"' in refusal(save("npz", re=H.real, im=H.imag), variable="re")
 
 
+@pytest.mark.parametrize("imag_variable", [None, "phase_rad"])
+def test_a_phase_is_not_taken_for_an_imaginary_part(save, H, imag_variable):
+    path = save("npz", mag=abs(H), phase_rad=np.angle(H))
+    assert "a magnitude and a phase" in refusal(path, variable="mag", imag_variable=imag_variable)
+
+
 def test_it_must_be_clear_which_axis_of_length_one_is_left_out(save, H):
     assert "name them all" in refusal(save("npy", h=H[:1, ..., :1]), axes="bs,ue,bs_ant,ue_ant")
 
