@@ -43,5 +43,7 @@ class Survey:
     ue_gaps: int
     filled_drops: int  # those before the first that is empty
     usable_drops: int  # those before the first with too few linked nodes for the counts to draw
+    unlisted_bs: int = 0  # in the file, but left out by a list
+    unlisted_ues: int = 0
     doubts: tuple[str, ...] = ()  # warnings about how the file was read
     question: str = ""  # to refuse with, unless the scenario's own sizes confirm this reading of the file

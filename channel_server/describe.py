@@ -27,5 +27,11 @@ def describe(file: ChannelFile) -> Description:
         ue_antennas=found.ue_antennas,
         mean_gain=census.mean_gain(file.bs_count, file.ue_count),
         digest=digest,
-        survey=replace(survey, doubts=found.doubts(census), question=found.reading.question),
+        survey=replace(
+            survey,
+            unlisted_bs=found.unlisted_bs,
+            unlisted_ues=found.unlisted_ues,
+            doubts=found.doubts(census),
+            question=found.reading.question,
+        ),
     )

@@ -93,6 +93,7 @@ def fit_to_file(scenario: Scenario, found: Description) -> None:
         raise BadInput(f"channel.file {channel.file}: {survey.question}")
     for key in _PICKS:
         _check_pick(scenario, found, key)
+        _pick_positions(scenario, found, key)
     for key, largest in _LARGEST.items():
         pick = _PICKS[key][0] if key in _PICKS else None
         if (size := getattr(found, key)) > largest:
@@ -138,6 +139,16 @@ def _check_pick(scenario: Scenario, found: Description, key: str) -> None:
             f"network.{key} = {given}, but channel.file has {held}. Remove network.{key}, "
             f"or draw that many with channel.{name} = {given}."
         )
+
+
+def _pick_positions(scenario: Scenario, found: Description, key: str) -> None:
+    """Of positions for all the file's nodes, keep those of the listed ones."""
+    name, _, positions = _PICKS[key]
+    pick, points = getattr(scenario.channel, name), getattr(scenario.network, positions)
+    unlisted = getattr(_survey(found), f"unlisted_{key}")
+    if unlisted and points and len(points) == len(pick) + unlisted:
+        setattr(scenario.network, positions, [points[index] for index in pick])
+        setattr(scenario.network, key, len(pick))
 
 
 def warnings(scenario: Scenario, found: Description) -> list[str]:
@@ -199,8 +210,8 @@ def overview(scenario: Scenario, found: Description) -> str:
     survey = _survey(found)
     return (
         f"{Path(str(scenario.channel.file)).name}: "
-        f"{_nodes(found.bs, survey.bs, 'BS')} with {_count(found.bs_antennas, 'antenna')}, "
-        f"{_nodes(found.ues, survey.ues, 'UE')} with {_count(found.ue_antennas, 'antenna')}, "
+        f"{_nodes(found.bs, survey.bs + survey.unlisted_bs, 'BS')} with {_count(found.bs_antennas, 'antenna')}, "
+        f"{_nodes(found.ues, survey.ues + survey.unlisted_ues, 'UE')} with {_count(found.ue_antennas, 'antenna')}, "
         f"{_count(found.drops, 'drop')}; link gains {_range_db(survey, scenario.channel.gain_db)}, "
         f"SNRs {_range_db(survey, _snr_db(scenario, 1))}"
         + (f"; {_count(survey.empty_links, 'link')} empty" if survey.empty_links else "")

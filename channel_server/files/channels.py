@@ -49,6 +49,7 @@ class FileChannels:
             len(self.bs_indices),
             len(self.ue_indices),
         )
+        self.unlisted_bs, self.unlisted_ues = len(used["bs"]) - self.bs, len(used["ue"]) - self.ues
         self.bs_antennas, self.ue_antennas = len(used["bs_ant"]), len(used["ue_ant"])
 
     def read(self, first: int, count: int, bs: Indices | None = None, ues: Indices | None = None) -> Complex:
