@@ -208,10 +208,12 @@ def _empty_warnings(scenario: Scenario, found: Description) -> Iterator[str]:
 def overview(scenario: Scenario, found: Description) -> str:
     """One line on what was read, which a run shows before it starts."""
     survey = _survey(found)
+    bs = _nodes(found.bs, survey.bs + survey.unlisted_bs, "BS")
+    ues = _nodes(found.ues, survey.ues + survey.unlisted_ues, "UE")
     return (
         f"{Path(str(scenario.channel.file)).name}: "
-        f"{_nodes(found.bs, survey.bs + survey.unlisted_bs, 'BS')} with {_count(found.bs_antennas, 'antenna')}, "
-        f"{_nodes(found.ues, survey.ues + survey.unlisted_ues, 'UE')} with {_count(found.ue_antennas, 'antenna')}, "
+        f"{bs} with {_count(found.bs_antennas, 'antenna')}, "
+        f"{ues} with {_count(found.ue_antennas, 'antenna')}, "
         f"{_count(found.drops, 'drop')}; link gains {_range_db(survey, scenario.channel.gain_db)}, "
         f"SNRs {_range_db(survey, _snr_db(scenario, 1))}"
         + (f"; {_count(survey.empty_links, 'link')} empty" if survey.empty_links else "")
