@@ -12,11 +12,15 @@ from airlink.codec import MAX_FRAME_BYTES
 from airlink.connection import endpoint
 from airlink.errors import AirbedError, BadInput
 from airlink.keys import Credentials
+from airlink.names import ORCHESTRATOR
 from airlink.system import allow_open_files
+from channel_server.backlog import LEAST_BYTES, STRANGER, Backlog
 from channel_server.switchboard import CHECK_S, Switchboard, Terms
 
 _QUEUE = 8  # messages per peer and direction; an honest peer has two or three under way
+_AHEAD = 4  # of the largest honest messages, that a peer may have sent and the air not yet read
 _FAREWELL_S = 5.0
+_COUNT_EVERY_S = 2.0
 _BURST = 256  # messages between two looks at the clock
 _MORE, _NOW = int(zmq.SNDMORE | zmq.DONTWAIT), int(zmq.DONTWAIT)
 
@@ -34,6 +38,8 @@ def serve(address: str, credentials: Credentials, terms: Terms, listener: int | 
         router.zap_domain, router.router_mandatory = b"airbed", True
         router.maxmsgsize, router.rcvhwm, router.sndhwm = MAX_FRAME_BYTES, _QUEUE, 8 * _QUEUE
         router.backlog, router.linger = 4096, 1000
+        router.ipv6 = "[" in endpoint(address)  # only then: it would bind IPv4 addresses as mapped ones
+        backlog = stack.enter_context(Backlog(router))
         if listener is not None:
             router.setsockopt(zmq.USE_FD, listener)
         try:
@@ -45,7 +51,7 @@ def serve(address: str, credentials: Credentials, terms: Terms, listener: int | 
         print(
             f"The air listens on {router.getsockopt_string(zmq.LAST_ENDPOINT)}", file=sys.stderr, flush=True
         )
-        reason = _Server(router, doorman, credentials, terms).run()
+        reason = _Server(router, doorman, backlog, credentials, terms).run()
     if reason:
         print(f"air: {reason}", file=sys.stderr, flush=True)
     return 1 if reason else 0
@@ -53,12 +59,19 @@ def serve(address: str, credentials: Credentials, terms: Terms, listener: int | 
 
 class _Server:
     def __init__(
-        self, router: zmq.Socket[bytes], doorman: zmq.Socket[bytes], credentials: Credentials, terms: Terms
+        self,
+        router: zmq.Socket[bytes],
+        doorman: zmq.Socket[bytes],
+        backlog: Backlog,
+        credentials: Credentials,
+        terms: Terms,
     ) -> None:
-        self._router, self._doorman = router, doorman
+        self._router, self._doorman, self._backlog = router, doorman, backlog
         self._names = {z85.decode(key.encode()): name for name, key in credentials.peers.items()}
         self._board = Switchboard(self._transmit, set(credentials.peers), terms)
         self._clock = WakingClock()
+        self._early: set[str] = set()  # those who have come before the run is known
+        self._counted, self._counted_at = 0, 0.0
 
     def run(self) -> str:
         board = self._board
@@ -67,14 +80,19 @@ class _Server:
             while board.ended is None:
                 wait_s = CHECK_S
                 if board.air:
+                    self._backlog.limit = max(LEAST_BYTES, _AHEAD * board.air.world.largest_frame)
                     board.air.prepare()
                     if (due := board.air.due()) is not None:
                         wait_s = min(max(due - self._clock(), 0), wait_s)
+                else:
+                    self._count_aloud()
                 for socket, _ in zmq.zmq_poll(sockets, int(wait_s * 1000 + 0.999)):
                     if socket is self._doorman:
                         self._check_key()
                     else:
                         self._drain()
+                while self._backlog.cut:
+                    board.incidents.note("refusal", self._backlog.cut.pop(), "too large")
                 if board.ended is None:
                     board.tick(self._clock())
         except AirbedError as error:
@@ -90,6 +108,14 @@ class _Server:
             self._see_off()
         return board.ended or ""
 
+    def _count_aloud(self) -> None:
+        """Until an orchestrator has come, nobody else can tell how far the start is."""
+        joined, now = len(self._early - {ORCHESTRATOR}), self._clock()
+        if joined != self._counted and now - self._counted_at >= _COUNT_EVERY_S:
+            self._counted, self._counted_at = joined, now
+            nodes = len(set(self._names.values()) - {ORCHESTRATOR})
+            print(f"{joined} of {nodes} nodes have joined", file=sys.stderr, flush=True)
+
     def _see_off(self) -> None:
         """Let the peers hang up first: a client loses what it has not yet read when its connection closes."""
         began = self._clock()
@@ -98,7 +124,7 @@ class _Server:
             self._drain()
 
     def _drain(self) -> None:
-        router, board = self._router, self._board
+        router, board, backlog = self._router, self._board, self._backlog
         for _ in range(_BURST):
             try:
                 route = router.recv(_NOW)
@@ -106,9 +132,13 @@ class _Server:
                 return
             frame = router.recv(copy=False)
             name = str(frame.get("User-Id"))
+            backlog.credit(name, route, frame)
+            if board.air is None:
+                self._early.add(name)
             if frame.more:
-                while router.recv(copy=False).more:
-                    pass
+                while frame.more:
+                    frame = router.recv(copy=False)
+                    backlog.credit(name, route, frame)
                 board.incidents.note("refusal", name, "malformed")
             elif board.ended is None:
                 board.handle(name, route, frame.buffer, self._clock())
@@ -126,6 +156,6 @@ class _Server:
         version, request, *_, key = self._doorman.recv_multipart()
         name = self._names.get(key)
         if name is None:
-            self._board.incidents.note("refusal", "stranger", "unknown key")
+            self._board.incidents.note("refusal", STRANGER, "unknown key")
         status = b"200" if name else b"400"
         self._doorman.send_multipart([version, request, status, b"", (name or "").encode(), b""])

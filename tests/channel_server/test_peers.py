@@ -4,6 +4,7 @@ import os
 import threading
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
+from unittest import mock
 
 import msgpack
 import numpy as np
@@ -19,6 +20,7 @@ from airlink.version import VERSION
 from nodes import catalogue
 from nodes.node import Node
 from orchestrator.conductor import Conductor
+from orchestrator.launchers.crew import Crew
 from orchestrator.launchers.processes import Processes
 from tests.channel_server.rig import reasons
 from tests.support import job, rates_of, same
@@ -27,8 +29,10 @@ ROGUE = "ue-1"
 
 
 class WithoutRogue(Processes):
-    def undo(self, how, nodes):
-        super().undo(how, tuple(node for node in nodes if node != ROGUE))
+    def launch(self):
+        start = Crew.start
+        with mock.patch.object(Crew, "start", lambda crew, nodes: start(crew, set(nodes) - {ROGUE})):
+            super().launch()
 
 
 class Rogue:
