@@ -15,7 +15,8 @@ test: .venv/.dev
 	@$(COMPILE)
 	$(PYTEST) -m "not system" $(ARGS)
 
-# The slow tests: containers, network namespaces, a browser and fresh installs. See .ci/run for what they need.
+# The slow tests: containers, network namespaces, a browser, and fresh installs with the pinned and the
+# lowest versions. See .ci/run for what they need.
 test-system: .venv/.dev
 	@$(COMPILE)
 	$(PYTEST) -m system $(ARGS)

@@ -5,12 +5,14 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import venv
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, gaussian, rates, rates_of
 
 pytestmark = [pytest.mark.system, pytest.mark.timeout(900), pytest.mark.xdist_group("install")]
 
@@ -41,17 +43,24 @@ def source(tmp_path_factory):
     return copy
 
 
-@pytest.fixture(scope="module", params=["wheel", "git"])
+def lowest_versions():
+    """Each dependency at the lower bound that pyproject.toml declares."""
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert all(">=" in need for need in needs)
+    return [need.replace(">=", "==") for need in needs]
+
+
+@pytest.fixture(scope="module", params=["wheel", "git-lowest"])
 def installed(request, source, tmp_path_factory):
-    """The bin folder of a new virtual environment."""
+    """The bin folder of a new virtual environment: with the pinned versions, or with the lowest ones."""
     home = tmp_path_factory.mktemp(request.param)
-    target = f"git+{source.as_uri()}"
+    wanted = [f"git+{source.as_uri()}", *lowest_versions()]
     if request.param == "wheel":
         call(sys.executable, "-m", "build", "--wheel", "--outdir", home, source, cwd=home)
-        (target,) = home.glob("*.whl")
+        wanted = [*home.glob("*.whl"), "-c", ROOT / "constraints.txt"]
     venv.create(home / "venv", symlinks=True)
     pip = (sys.executable, "-m", "pip", "--python", home / "venv/bin/python")
-    call(*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", target, cwd=home)
+    call(*pip, "install", "--no-compile", "--only-binary=:all:", *wanted, cwd=home)
     yield home / "venv/bin"
     shutil.rmtree(home)
 
@@ -67,6 +76,28 @@ def test_the_main_job_the_audit_and_the_report(installed, tmp_path):
     assert "The audit passed." in (folder / "report.html").read_text()
     call(installed / "airbed", "report", "runs/latest", "--out", "page.html", cwd=tmp_path)
     assert "Convergence" in (tmp_path / "page.html").read_text()
+
+
+def test_what_the_other_dependencies_are_for(installed, tmp_path):
+    """A MATLAB file and an HDF5 one, a plot, a Compose file and the Docker client."""
+    np.save(tmp_path / "h.npy", 1e-5 * gaussian(np.random.default_rng(1), 2, 2, 2, 4, 2))
+    script = (
+        "import h5py, numpy, scipy.io, orchestrator.launchers.containers; H = numpy.load('h.npy'); "
+        "scipy.io.savemat('h.mat', {'H': H}); file = h5py.File('h.h5', 'w'); file['H'] = H; file.close()"
+    )
+    call(installed / "python", "-c", script, cwd=tmp_path)
+    keys = {"channel.axes": "drop,bs,ue,bs_ant,ue_ant", "channel.link": "uplink"}
+    expected = rates_of(keys | {"channel.file": str(tmp_path / "h.npy")}, bs=2, ues=2, iterations=3)
+    small = "--iterations=3", "--seed=7", "--backend=memory", "--workers=1"
+    for kind in ("mat", "h5"):
+        sets = [f"--set={key}={value}" for key, value in (keys | {"channel.file": f"h.{kind}"}).items()]
+        call(installed / "airbed", "run", *small, *sets, f"--out={kind}", cwd=tmp_path)
+        np.testing.assert_allclose(rates(tmp_path / kind), expected, rtol=0, atol=1e-7)
+    sweep = "sweep", "--vary=network.ues=2,3", "--bs=2", "--drops=2", "--out=sweep"
+    call(installed / "airbed", *sweep, *small, cwd=tmp_path)
+    assert (tmp_path / "sweep/sweep.png").read_bytes().startswith(b"\x89PNG")
+    call(installed / "airbed", "compose", "--bs=2", "--ues=2", cwd=tmp_path)
+    assert "numpy==" in (tmp_path / "docker-compose.image/constraints.txt").read_text()
 
 
 @pytest.mark.parametrize("own", ["nodes.py", "nodes/__init__.py"])
