@@ -6,6 +6,10 @@ FROM ${BASE_IMAGE}
 COPY constraints.txt /opt/constraints.txt
 RUN pip install --no-cache-dir --constraint /opt/constraints.txt docker h5py jinja2 matplotlib msgpack msgspec numpy psutil pydantic pyyaml pyzmq rich scipy tomli-w typer
 
+# What a scheme needs besides, as arguments of `pip install`. AIRBED_PACKAGES sets it.
+ARG PACKAGES=""
+RUN set -f; [ -z "$PACKAGES" ] || pip install --no-cache-dir --constraint /opt/constraints.txt $PACKAGES
+
 ENV PYTHONPATH=/opt/airbed PYTHONUNBUFFERED=1 OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 CMD ["python", "-P", "-m", "airbed", "--help"]
 COPY . /opt/airbed

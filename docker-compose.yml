@@ -1,9 +1,12 @@
 # Written by `airbed compose`, which may overwrite it.
 #
-#   docker compose up         runs and audits it, and leaves the results in ./runs/latest
-#   docker compose down -v    removes the containers, networks and keys
+#   docker compose up               runs and audits it, and leaves the results in ./runs/latest
+#   docker compose run --rm audit   does the same, and exits with the status of the run and the audit
+#   docker compose down -v          removes the containers, networks and keys
 #
 # Each node has its own key, and a network that it shares with the air alone.
+# For another network: docker compose run --rm configure --bs 16 --ues 10
+# To come back:        docker compose run --rm configure --reset
 x-hardened: &hardened
   image: ${COMPOSE_PROJECT_NAME}-airbed
   read_only: true
@@ -14,13 +17,31 @@ x-hardened: &hardened
 services:
   keys:
     <<: *hardened
-    build:
-      context: .
-      args: {BASE_IMAGE: '${AIRBED_BASE_IMAGE:-python:3.11-slim}'}
-    pull_policy: build
     command: [python, -P, -m, orchestrator.docker.entry, keys, '-', bs-0, bs-1, bs-2, bs-3, bs-4, bs-5, bs-6, bs-7, bs-8, ue-0, ue-1, ue-2, ue-3, ue-4, ue-5]
     network_mode: none
-    volumes: ['key-orchestrator:/keys/orchestrator', 'key-air:/keys/air', 'key-bs-0:/keys/bs-0', 'key-bs-1:/keys/bs-1', 'key-bs-2:/keys/bs-2', 'key-bs-3:/keys/bs-3', 'key-bs-4:/keys/bs-4', 'key-bs-5:/keys/bs-5', 'key-bs-6:/keys/bs-6', 'key-bs-7:/keys/bs-7', 'key-bs-8:/keys/bs-8', 'key-ue-0:/keys/ue-0', 'key-ue-1:/keys/ue-1', 'key-ue-2:/keys/ue-2', 'key-ue-3:/keys/ue-3', 'key-ue-4:/keys/ue-4', 'key-ue-5:/keys/ue-5']
+    volumes: ['key-orchestrator:/keys/orchestrator', 'key-audit:/keys/audit', 'key-air:/keys/air', 'key-bs-0:/keys/bs-0', 'key-bs-1:/keys/bs-1', 'key-bs-2:/keys/bs-2', 'key-bs-3:/keys/bs-3', 'key-bs-4:/keys/bs-4', 'key-bs-5:/keys/bs-5', 'key-bs-6:/keys/bs-6', 'key-bs-7:/keys/bs-7', 'key-bs-8:/keys/bs-8', 'key-ue-0:/keys/ue-0', 'key-ue-1:/keys/ue-1', 'key-ue-2:/keys/ue-2', 'key-ue-3:/keys/ue-3', 'key-ue-4:/keys/ue-4', 'key-ue-5:/keys/ue-5']
+    build:
+      context: .
+      args: {BASE_IMAGE: '${AIRBED_BASE_IMAGE:-python:3.11-slim}', PACKAGES: '${AIRBED_PACKAGES:-}'}
+    pull_policy: build
+  configure:
+    <<: *hardened
+    profiles: [configure]
+    entrypoint: [python, -P, -m, airbed.cli.services, configure]
+    cap_add: [SETUID, SETGID, DAC_OVERRIDE]
+    network_mode: none
+    working_dir: /host/project
+    volumes:
+    - {type: tmpfs, target: /host}
+    - type: bind
+      source: .
+      target: /host/project
+      bind: {create_host_path: false}
+    - {type: tmpfs, target: /tmp}
+    build:
+      context: .
+      args: {BASE_IMAGE: '${AIRBED_BASE_IMAGE:-python:3.11-slim}', PACKAGES: '${AIRBED_PACKAGES:-}'}
+    pull_policy: build
   orchestrator:
     <<: *hardened
     command: [python, -P, -m, orchestrator.docker.entry, as-owner, /airbed/runs, orchestrate, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.2:5750', --audit, --bs=9, --ues=6]
@@ -33,12 +54,30 @@ services:
       source: ./runs
       target: /airbed/runs
       bind: {create_host_path: true}
-    - {type: bind, source: '${AIRBED_DOCKER_SOCKET:-/var/run/docker.sock}', target: /var/run/docker.sock}
+    - type: bind
+      source: ${AIRBED_DOCKER_SOCKET:-/var/run/docker.sock}
+      target: /var/run/docker.sock
+      bind: {create_host_path: false}
     - {type: tmpfs, target: /tmp}
     networks:
       control: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.3'}
     depends_on: [air, bs-0, bs-1, bs-2, bs-3, bs-4, bs-5, bs-6, bs-7, bs-8, ue-0, ue-1, ue-2, ue-3, ue-4, ue-5]
     environment: {AIRBED_COMPOSE_PROJECT: '${COMPOSE_PROJECT_NAME}', AIRBED_SEED: '${AIRBED_SEED:-}'}
+  audit:
+    <<: *hardened
+    command: [python, -P, -m, airbed.cli.services, audit, --wait, '165']
+    user: 0:0
+    cap_add: [SETUID, SETGID]
+    working_dir: /airbed
+    volumes:
+    - key-audit:/run/secrets:ro
+    - type: bind
+      source: ./runs
+      target: /airbed/runs
+      bind: {create_host_path: true}
+    - {type: tmpfs, target: /tmp}
+    network_mode: none
+    depends_on: [orchestrator]
   air:
     <<: *hardened
     command: [python, -P, -m, orchestrator.docker.entry, as-owner, /airbed/runs, air, --keys, /run/secrets, --bind, '0.0.0.0:5750', --wait, '165']
@@ -72,6 +111,7 @@ services:
       ue-5: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.106'}
     depends_on:
       keys: {condition: service_completed_successfully}
+    mem_limit: ${AIRBED_AIR_MEMORY:-1024M}
   bs-0:
     <<: *hardened
     command: [python, -P, -m, nodes, bs-0, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.18:5750', --wait, '165']
@@ -81,7 +121,8 @@ services:
       bs-0: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.19'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   bs-1:
     <<: *hardened
     command: [python, -P, -m, nodes, bs-1, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.34:5750', --wait, '165']
@@ -91,7 +132,8 @@ services:
       bs-1: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.35'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   bs-2:
     <<: *hardened
     command: [python, -P, -m, nodes, bs-2, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.50:5750', --wait, '165']
@@ -101,7 +143,8 @@ services:
       bs-2: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.51'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   bs-3:
     <<: *hardened
     command: [python, -P, -m, nodes, bs-3, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.66:5750', --wait, '165']
@@ -111,7 +154,8 @@ services:
       bs-3: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.67'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   bs-4:
     <<: *hardened
     command: [python, -P, -m, nodes, bs-4, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.82:5750', --wait, '165']
@@ -121,7 +165,8 @@ services:
       bs-4: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.83'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   bs-5:
     <<: *hardened
     command: [python, -P, -m, nodes, bs-5, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.98:5750', --wait, '165']
@@ -131,7 +176,8 @@ services:
       bs-5: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.99'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   bs-6:
     <<: *hardened
     command: [python, -P, -m, nodes, bs-6, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.114:5750', --wait, '165']
@@ -141,7 +187,8 @@ services:
       bs-6: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.115'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   bs-7:
     <<: *hardened
     command: [python, -P, -m, nodes, bs-7, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.130:5750', --wait, '165']
@@ -151,7 +198,8 @@ services:
       bs-7: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.131'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   bs-8:
     <<: *hardened
     command: [python, -P, -m, nodes, bs-8, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.146:5750', --wait, '165']
@@ -161,7 +209,8 @@ services:
       bs-8: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.147'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   ue-0:
     <<: *hardened
     command: [python, -P, -m, nodes, ue-0, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.26:5750', --wait, '165']
@@ -171,7 +220,8 @@ services:
       ue-0: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.27'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   ue-1:
     <<: *hardened
     command: [python, -P, -m, nodes, ue-1, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.42:5750', --wait, '165']
@@ -181,7 +231,8 @@ services:
       ue-1: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.43'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   ue-2:
     <<: *hardened
     command: [python, -P, -m, nodes, ue-2, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.58:5750', --wait, '165']
@@ -191,7 +242,8 @@ services:
       ue-2: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.59'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   ue-3:
     <<: *hardened
     command: [python, -P, -m, nodes, ue-3, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.74:5750', --wait, '165']
@@ -201,7 +253,8 @@ services:
       ue-3: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.75'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   ue-4:
     <<: *hardened
     command: [python, -P, -m, nodes, ue-4, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.90:5750', --wait, '165']
@@ -211,7 +264,8 @@ services:
       ue-4: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.91'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
   ue-5:
     <<: *hardened
     command: [python, -P, -m, nodes, ue-5, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.106:5750', --wait, '165']
@@ -221,7 +275,8 @@ services:
       ue-5: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.107'}
     depends_on:
       keys: {condition: service_completed_successfully}
-    mem_limit: 256M
+      air: {condition: service_started}
+    mem_limit: ${AIRBED_NODE_MEMORY:-256M}
 networks:
   control:
     internal: true
@@ -321,6 +376,7 @@ networks:
       - {subnet: '${AIRBED_SUBNETS:-10.213}.0.104/29'}
 volumes:
   key-orchestrator: {}
+  key-audit: {}
   key-air: {}
   key-bs-0: {}
   key-bs-1: {}

@@ -11,17 +11,24 @@ from airbed.display import console
 
 if TYPE_CHECKING:
     from airbed.config.job import Job
+    from airbed.config.scenario import Scenario
 
 
-def _job(
-    scenario: Path | None, settings: dict[str, Any], faults: list[str] | None
-) -> "tuple[Job, int | None]":
-    """With the user's own seed. Without one, each run of the file draws its own."""
+def wanted_in_containers(file: Path | None, settings: dict[str, Any], faults: list[str] | None) -> "Scenario":
+    """It has a seed only if the user gave one. Without one, each run of the file draws its own."""
     from airbed.config.scenario_io import load_scenario
+
+    return load_scenario(file, settings | {"run.backend": "docker"}, faults or ())
+
+
+def job_of(wanted: "Scenario", fair: bool) -> "Job":
+    from airbed.config.fair import fair_run
     from airbed.running.lifecycle import resolve
 
-    wanted = load_scenario(scenario, settings | {"run.backend": "docker"}, faults or ())
-    return resolve(wanted), wanted.run.seed
+    job = resolve(fair_run(wanted) if fair else wanted)
+    for warning in job.warnings:
+        console.say(f"Warning: {warning}")
+    return job
 
 
 def compose(
@@ -34,14 +41,18 @@ def compose(
     seed: o.Seed = None,
     sets: o.Sets = None,
     fault: o.Faults = None,
+    fair: o.Fair = False,
     out: Annotated[Path, Option("--out", metavar="FILE")] = Path("docker-compose.yml"),
 ) -> None:
     """Write a Compose file that runs and audits a scenario, with a container per node."""
     from airbed.deploy.compose import write_compose
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
-    write_compose(*_job(scenario, settings, fault), out)
+    wanted = wanted_in_containers(scenario, settings, fault)
+    write_compose(job_of(wanted, fair), wanted.run.seed, out, fair)
     console.show(f"Wrote {out}. Run it with: docker compose -f {shlex.quote(str(out))} up")
+    if (override := out.with_suffix(f".override{out.suffix}")).exists():
+        console.say(f"Warning: without -f, Compose reads {override} over it.")
 
 
 def deploy(
@@ -54,6 +65,7 @@ def deploy(
     seed: o.Seed = None,
     sets: o.Sets = None,
     fault: o.Faults = None,
+    fair: o.Fair = False,
     host: Annotated[
         list[str] | None,
         Option(metavar="NAME=ROLES", help="Such as left=bs-0..12, for the label airbed=left. Repeatable."),
@@ -68,10 +80,12 @@ def deploy(
     from airlink.names import listing
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
-    placed = write_stack(*_job(scenario, settings, fault), host or [], image, out)
+    wanted = wanted_in_containers(scenario, settings, fault)
+    placed = write_stack(job_of(wanted, fair), wanted.run.seed, host or [], image, out, fair)
     console.show(f"Wrote {out / 'stack.yml'}. On a manager of the swarm:")
     console.show("  " + shlex.join(["docker", "build", "-t", image, str(out / "image")]))
     for name, roles in placed.items():
         console.show(f"  docker node update --label-add {LABEL}={name} MACHINE    # for {listing(roles)}")
     console.show("  " + shlex.join(["docker", "stack", "deploy", "-c", str(out / "stack.yml"), "airbed"]))
     console.show("  docker service logs -f airbed_orchestrator")
+    console.show("  docker service logs -f airbed_audit")

@@ -1,6 +1,7 @@
 """A job as the arguments of an orchestrator in a container."""
 
 import json
+from datetime import date, time
 from typing import Any
 
 from airbed.config.job import Job
@@ -15,14 +16,16 @@ _FLAGS = {
 }
 
 
-def arguments_of(job: Job) -> list[str]:
+def arguments_of(job: Job, fair: bool = False) -> list[str]:
     """The options of `airbed orchestrate` that give the job's scenario, but for its seed and scheme file."""
     scenario, setup = job.scenario, job.plan.setup
     implied: dict[str, Any] = {"run.drops": 1, "training.pilot_length": sum(setup.ue_antennas)}
+    if fair:
+        implied["training.power_scaling"] = None  # one that is not set would become strict
     left_out = {"run.seed", "run.backend", "run.record", *(() if job.plan.built_in else ["training.scheme"])}
     if scenario.channel.file:
         del implied["run.drops"]  # the default is all that the file has
-    arguments = ["--audit" if scenario.run.record else "--set=run.record=false"]
+    arguments = ["--fair" if fair else "--audit" if scenario.run.record else "--set=run.record=false"]
     for section, model in SECTIONS.items():
         for name, value in getattr(scenario, section).model_dump(exclude_none=True).items():
             key = f"{section}.{name}"
@@ -34,4 +37,10 @@ def arguments_of(job: Job) -> list[str]:
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ",".join(f"{_toml(key)}={_toml(entry)}" for key, entry in value.items()) + "}"
-    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+    if isinstance(value, list):
+        return "[" + ",".join(map(_toml, value)) + "]"
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, float):
+        return repr(value)
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

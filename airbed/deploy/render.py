@@ -1,6 +1,7 @@
 """What Compose files and Swarm stacks share: services as YAML, and writing without overwriting."""
 
 import shutil
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,16 @@ from orchestrator.docker.topology import NO_DNS, WORK, Bind, Service
 
 Table = dict[str, Any]
 MERGE = "<<"
+SCRATCH = {"type": "tmpfs", "target": "/tmp"}
 _MARK = ".written-by-airbed"
 
 
 class Verbatim(str):
     """Text whose variables Docker is to fill in. Any other text has its dollar signs escaped."""
+
+
+class Replacing(Table):
+    """A table that takes the place of the one in an earlier Compose file, and is not merged with it."""
 
 
 class _Dumper(yaml.SafeDumper):
@@ -35,6 +41,7 @@ class _Dumper(yaml.SafeDumper):
 
 _Dumper.add_representer(str, _Dumper.text)
 _Dumper.add_representer(Verbatim, _Dumper.text)
+_Dumper.add_representer(Replacing, lambda dumper, table: dumper.represent_mapping("!override", table))
 
 
 def dump(header: str, document: Table) -> str:
@@ -51,7 +58,7 @@ def bind(mount: Bind) -> Table:
     return table | ({"read_only": True} if mount.read_only else {})
 
 
-def service(one: Service, shared: Table) -> Table:
+def service(one: Service, shared: Table, mount: Callable[[Bind], Table] = bind) -> Table:
     """The keys that mean the same to Compose and Swarm. `shared` is merged in by reference."""
     table = {
         MERGE: shared,
@@ -60,7 +67,8 @@ def service(one: Service, shared: Table) -> Table:
         "cap_add": list(one.capabilities),
         "sysctls": one.sysctls,
         "working_dir": WORK if one.binds else None,
-        "volumes": [*map(bind, one.binds), *[{"type": "tmpfs", "target": "/tmp"}] * one.scratch],
+        "volumes": [*map(mount, one.binds), *([SCRATCH] if one.scratch else [])],
+        "environment": one.environment,
     }
     return {key: value for key, value in table.items() if value}
 
@@ -69,15 +77,16 @@ def megabytes(size: int) -> str:
     return f"{size >> 20}M"
 
 
-def write_context(folder: Path) -> None:
-    """All that `docker build` needs, for a machine with no checkout."""
+def write_context(folder: Path, more: Mapping[str, bytes] | None = None) -> None:
+    """All that `docker build` needs, for a machine with no checkout. `more` files go into the image too."""
     if folder.exists() and not (folder / _MARK).is_file():
         raise BadInput(f"{folder} is in the way, and Airbed did not write it. Choose another --out.")
+    files = {_MARK: b"", **image.context(), **(more or {})}
     try:
         if folder.exists():
             shutil.rmtree(folder)
     except OSError as error:
         raise cannot_write(folder, error) from None
-    for name, data in ({_MARK: b""} | image.context()).items():
+    for name, data in files.items():
         with atomic(folder / name) as file:
             file.write(data)

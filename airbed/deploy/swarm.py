@@ -1,5 +1,7 @@
 """A run as a Swarm stack, in a folder with its keys and the sources of its image."""
 
+import hashlib
+from dataclasses import replace
 from pathlib import Path
 
 from airbed.config.job import Job
@@ -10,10 +12,23 @@ from airbed.deploy.render import Table
 from airlink.errors import BadInput
 from airlink.files import cannot_write, write_text
 from airlink.names import AIR, ORCHESTRATOR
-from orchestrator.docker.topology import RUNS, SCHEME, SEED_VARIABLE, Bind, Service, Topology
+from orchestrator.docker import shares
+from orchestrator.docker.image import SOURCES, extra_packages
+from orchestrator.docker.topology import (
+    AUDIT,
+    DECLARATION,
+    RUNS,
+    SCHEME,
+    SEED_VARIABLE,
+    TOKEN,
+    Bind,
+    Service,
+    Topology,
+)
 
 LABEL = "airbed"
 MAIN = "main"  # the label of the air's and the orchestrator's machine, unless they are placed
+_SECRET_BYTES = 490_000  # Swarm takes less than 500 KiB
 _HEADER = """Written by `airbed deploy`.
 
   docker stack deploy -c stack.yml NAME    starts the run
@@ -22,8 +37,13 @@ _HEADER = """Written by `airbed deploy`.
 Each node has its own secret, and a network that it shares with the air alone."""
 
 
-def write_stack(job: Job, seed: int | None, hosts: list[str], image: str, out: Path) -> dict[str, list[str]]:
+def write_stack(
+    job: Job, seed: int | None, hosts: list[str], image: str, out: Path, fair: bool = False
+) -> dict[str, list[str]]:
     """`hosts` are NAME=ROLES, as for `airbed keys`. Returns the roles that each label's machine gets."""
+    plan = job.plan
+    design, runs = Topology.of(plan).with_chosen_limits(), Bind(str(out.resolve() / "runs"), RUNS)
+    extra_packages()  # a bad list is refused before any key is written
     try:
         if out.exists() and (not out.is_dir() or any(out.iterdir())):
             raise BadInput(f"{out} is not empty, and keys are never overwritten. Choose another --out.")
@@ -36,45 +56,59 @@ def write_stack(job: Job, seed: int | None, hosts: list[str], image: str, out: P
     labels = {role: name for role, name in folder_of.items() if name in named}
     for role in (AIR, ORCHESTRATOR):  # together where possible, since both write to the run folder
         labels.setdefault(role, labels.get(AIR) or labels.get(ORCHESTRATOR) or MAIN)
+    labels[AUDIT] = labels[ORCHESTRATOR]
 
-    design, runs = Topology.of(job.plan), Bind(str(out.resolve() / "runs"), RUNS)
+    files: dict[str, tuple[bytes, tuple[str, ...]]] = {TOKEN: (shares.new_token(), (ORCHESTRATOR, AUDIT))}
+    in_image: dict[str, bytes] = {}
+    if design.scheme:
+        files[DECLARATION] = shares.declaration_of(plan.source, plan.join_timeout_s), (ORCHESTRATOR,)
+        copy = shares.scheme_files(plan.source)
+        if plan.source.files or len(copy[SCHEME]) > _SECRET_BYTES:
+            # Its folder is named for its contents, so that an older image cannot stand in.
+            folder = f"scheme-{hashlib.sha256(plan.source.identity.encode()).hexdigest()[:16]}"
+            in_image = {f"{folder}/{name}": data for name, data in copy.items()}
+            design = replace(design, scheme=f"{SOURCES}/{folder}/{SCHEME}")
+        else:
+            files[SCHEME] = copy[SCHEME], (ORCHESTRATOR, *design.nodes)
     shared = render.hardened(image)
     services = {
-        one.name: _service(one, shared, labels.get(one.name), design.own_scheme)
+        one.name: _service(one, shared, labels.get(one.name))
         for one in (
-            design.orchestrator((runs,), AIR, arguments_of(job)),
+            design.orchestrator((runs,), AIR, arguments_of(job, fair)),
+            design.audit(runs),
             *design.services(runs, lambda _: AIR),
         )
     }
     if seed is not None:
-        services[ORCHESTRATOR]["environment"] = {SEED_VARIABLE: str(seed)}
-    secrets = {f"{role}.key": {"file": f"./keys/{folder_of[role]}/{role}.key"} for role in services}
-    if design.own_scheme:
-        write_text(out / SCHEME, job.plan.source.text)
-        secrets[SCHEME] = {"file": f"./{SCHEME}"}
+        services[ORCHESTRATOR].setdefault("environment", {})[SEED_VARIABLE] = str(seed)
+    secrets = {f"{role}.key": {"file": f"./keys/{folder_of[role]}/{role}.key"} for role in folder_of}
+    for name, (data, readers) in files.items():
+        write_text(out / name, data.decode())
+        secrets[name] = {"file": f"./{name}"}
+        for role in readers:
+            services[role]["secrets"].append(name)
     network = {"driver": "overlay", "internal": True}
     document = {
         "version": "3.8",
         "x-hardened": shared,
         "services": services,
-        "networks": dict.fromkeys(design.networks, network),
+        "networks": dict.fromkeys((*design.networks, AUDIT), network),
         "secrets": secrets,
     }
-    render.write_context(out / "image")
+    render.write_context(out / "image", in_image)
     write_text(out / "stack.yml", render.dump(_HEADER, document))
     return {name: [r for r in services if labels.get(r) == name] for name in sorted(set(labels.values()))}
 
 
-def _service(one: Service, shared: Table, label: str | None, own_scheme: bool) -> Table:
+def _service(one: Service, shared: Table, label: str | None) -> Table:
     # With dnsrr a name stands for the container itself, and no load balancer is in between.
     deploy: Table = {"endpoint_mode": "dnsrr", "restart_policy": {"condition": "none"}}
     if label:
         deploy["placement"] = {"constraints": [f"node.labels.{LABEL} == {label}"]}
     if one.memory:
         deploy["resources"] = {"limits": {"memory": render.megabytes(one.memory)}}
-    secrets = [f"{one.name}.key", *[SCHEME] * (own_scheme and one.name != AIR)]
     return render.service(one, shared) | {
-        "networks": list(one.networks),
-        "secrets": secrets,
+        "networks": list(one.networks) or [one.name],  # else it would get the default one, and a way out
+        "secrets": [] if one.name == AUDIT else [f"{one.name}.key"],
         "deploy": deploy,
     }

@@ -16,10 +16,12 @@ from airlink.errors import BadInput, RunFailed
 from airlink.names import AIR
 from orchestrator.docker import topology
 from orchestrator.docker.client import ROLE_LABEL, RUN_LABEL, each
-from orchestrator.docker.entry import READABLE, VOLUMES
 from orchestrator.docker.image import archive
+from orchestrator.docker.shares import READABLE
 from orchestrator.docker.subnets import Subnet, chosen_prefix, free_subnets, none_free
-from orchestrator.docker.topology import CONTROL, Bind, Service, Topology
+from orchestrator.docker.topology import CONTROL, VOLUMES, Bind, Service, Topology
+
+_ARCHIVE_BYTES = 32 << 20  # each node has a copy of the data files, so they go in several
 
 
 def subnets_for(api: docker.APIClient, needed: int) -> Iterator[Subnet]:
@@ -43,14 +45,14 @@ class Deployment:
         self._subnets: dict[str, Subnet] = {}
 
     def start(self, design: Topology, folder: str, shares: dict[str, dict[str, bytes]]) -> str:
-        """Start the air and the nodes, with each role's files. Returns the air's address on this host."""
+        """Make every container, with its role's files, and start the air. Returns the air's address."""
         free = subnets_for(self._api, len(design.networks))
         for network in design.networks:
             self._subnets[network] = self._network(network, free, len(design.networks))
         self._volumes(shares)
         services = design.services(Bind(folder, folder), lambda name: self._subnets[name].address(AIR))
         each(self._container, services)
-        each(self._api.start, [self._name(service.name) for service in services])
+        self._api.start(self._name(AIR))
         if not (published := self._api.port(self._name(AIR), DEFAULT_PORT)):
             raise RunFailed("The air's container has ended as soon as it started.")
         return f"127.0.0.1:{published[0]['HostPort']}"
@@ -83,8 +85,12 @@ class Deployment:
         mounts = [Mount(f"{VOLUMES}/{role}", self._name(role)) for role in shares]
         config = api.create_host_config(mounts=mounts, network_mode="none")
         porter = api.create_container(self._image, labels=self._labels, host_config=config)["Id"]
-        files = {f"{role}/{name}": data for role, share in shares.items() for name, data in share.items()}
-        api.put_archive(porter, VOLUMES, archive(files, READABLE))
+        files: dict[str, bytes] = {}
+        for number, (role, share) in enumerate(shares.items(), 1):
+            files |= {f"{role}/{name}": data for name, data in share.items()}
+            if number == len(shares) or sum(map(len, files.values())) > _ARCHIVE_BYTES:
+                api.put_archive(porter, VOLUMES, archive(files, READABLE))
+                files = {}
         api.remove_container(porter)
 
     def _container(self, service: Service) -> None:

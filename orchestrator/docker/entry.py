@@ -1,5 +1,6 @@
-"""What the trusted containers of a run start with.
+"""What the containers of a Compose file or a stack start with, but for the nodes.
 
+`declare SCHEME OUT SECONDS` runs a user's scheme as nobody, and writes its declaration.
 `keys SCHEME NODE...` puts fresh keys into a volume per role, with a user's scheme unless that is "-".
 `as-owner FOLDER ARGUMENT...` runs `airbed` as the owner of a mounted folder, whom a Compose file cannot
 know, so that the results belong to the user.
@@ -7,50 +8,103 @@ know, so that the results belong to the user.
 
 import os
 import sys
-from collections.abc import Iterable
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
 from pathlib import Path
-from typing import NoReturn
 
-from airlink.keys import Credentials, make_keys
-from airlink.names import AIR
-from orchestrator.docker.topology import SCHEME, SEED_VARIABLE, SOCKET
+from airlink.connection import AirConnection
+from airlink.control import Finish
+from airlink.errors import AirbedError, BadInput
+from airlink.keys import Credentials
+from airlink.messages import Hello
+from airlink.names import ORCHESTRATOR
+from airlink.version import VERSION
+from nodes import catalogue, declaration
+from orchestrator.docker import handover, shares
+from orchestrator.docker.topology import KEYS, NOBODY_ID, SEED_VARIABLE, SOCKET, TOKEN, VOLUMES
 
-VOLUMES = "/keys"
-READABLE = 0o444  # by whichever user the one container that mounts the volume runs as
-
-
-def share_of(credentials: Credentials, scheme: bytes | None) -> dict[str, bytes]:
-    """The files of one role's volume."""
-    files = {f"{credentials.name}.key": credentials.dumps()}
-    return files if scheme is None or credentials.name == AIR else files | {SCHEME: scheme}
-
-
-def deal_keys(nodes: Iterable[str], scheme: bytes | None, volumes: Path) -> None:
-    for role, credentials in make_keys(nodes).items():
-        for stale in (volumes / role).iterdir():
-            stale.unlink()
-        for name, data in share_of(credentials, scheme).items():
-            (volumes / role / name).write_bytes(data)
-            (volumes / role / name).chmod(READABLE)
+_BAD_INPUT = 2
+_DISMISS_S = 15.0
 
 
-def _as_owner(folder: Path, arguments: list[str]) -> NoReturn:
-    owner, socket = folder.stat(), Path(SOCKET)
-    os.setgroups([socket.stat().st_gid] if socket.exists() else [])
-    os.setgid(owner.st_gid)
-    os.setuid(owner.st_uid)
+def become(user: int, group: int, more_groups: Sequence[int] = ()) -> None:
+    """For good, and without root's capabilities unless `user` is root."""
+    os.setgroups(more_groups)
+    os.setgid(group)
+    os.setuid(user)
     os.environ["HOME"] = "/tmp"
+
+
+def become_owner(folder: Path, more_groups: Sequence[int] = ()) -> None:
+    owner = folder.stat()
+    become(owner.st_uid, owner.st_gid, more_groups)
+
+
+def _declare(scheme: str, out: Path, wait_s: float) -> None:
+    with out.open("wb") as file:
+        source = catalogue.find(scheme)
+        os.chdir("/")
+        become(NOBODY_ID, NOBODY_ID)
+        file.write(shares.declaration_of(source, wait_s))
+
+
+def _keys(scheme: str, nodes: list[str]) -> None:
+    files, declared = {}, None
+    if scheme != "-":
+        source = catalogue.find(scheme)
+        if written := os.environ.get(declaration.VARIABLE):  # a file of release 0.1.0 has none
+            names, declared = declaration.declare(source).files, Path(written).read_bytes()
+            try:
+                source = source.with_files(names)
+            except BadInput as error:
+                raise BadInput(f"{error}\nIf the scheme names new files, write the network again.") from None
+        files = shares.scheme_files(source)
+    shares.deal(nodes, files, declared, Path(VOLUMES))
+    print(f"Made fresh keys for {len(nodes)} nodes, the air and the orchestrator.")
+
+
+def _as_owner(folder: Path, arguments: list[str]) -> int:
+    socket, token = Path(SOCKET), Path(KEYS, TOKEN)
+    become_owner(folder, [socket.stat().st_gid] if socket.exists() else [])
     if seed := os.environ.pop(SEED_VARIABLE, ""):
         arguments = [*arguments, f"--seed={seed}"]
-    os.execv(sys.executable, [sys.executable, "-P", "-m", "airbed", *arguments])
+    command = [sys.executable, "-P", "-m", "airbed", *arguments]
+    if not token.exists():
+        os.execv(sys.executable, command)
+    status = handover.supervise(command, handover.ticket_in(folder, token))
+    if status == _BAD_INPUT:
+        _dismiss(arguments[arguments.index("--air") + 1])
+    return status
+
+
+def _dismiss(air: str) -> None:
+    """An orchestrator that refuses its input may never have dialled, and the others would wait for it."""
+    deadline = time.monotonic() + _DISMISS_S
+    with (
+        suppress(AirbedError),
+        closing(AirConnection(air, Credentials.load(Path(KEYS), ORCHESTRATOR))) as line,
+    ):
+        while (left_s := deadline - time.monotonic()) > 0:
+            if line.dial(left_s):
+                line.send(Hello(ORCHESTRATOR, VERSION, os.urandom(16)))
+                line.send(Finish("The run has stopped: the orchestrator has refused its input."))
+                line.receive(left_s)
+                return
 
 
 def main() -> None:
     task, path, *rest = sys.argv[1:]
-    if task == "as-owner":
-        _as_owner(Path(path), rest)
-    deal_keys(rest, None if path == "-" else Path(path).read_bytes(), Path(VOLUMES))
-    print(f"Made fresh keys for {len(rest)} nodes, the air and the orchestrator.")
+    try:
+        if task == "as-owner":
+            sys.exit(_as_owner(Path(path), rest))
+        elif task == "declare":
+            _declare(path, Path(rest[0]), float(rest[1]))
+        else:
+            _keys(path, rest)
+    except BadInput as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(_BAD_INPUT)
 
 
 if __name__ == "__main__":

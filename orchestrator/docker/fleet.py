@@ -1,5 +1,6 @@
 """The containers of one run, whoever made them: their faults, their exits and their logs."""
 
+import signal
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -14,10 +15,21 @@ from airlink.errors import RunFailed
 from airlink.files import atomic
 from airlink.names import AIR, listing
 from airlink.states import FaultKind
+from airlink.system import how_it_ended
+from orchestrator.docker import limits
 from orchestrator.docker.client import each
 
 _EXIT_S, _EXIT_EACH_S = 8.0, 0.3  # for dismissed nodes to end by themselves, on a busy machine
 _MOST_LOG_LINES = 100_000
+_SIGNALLED = 128  # the engine adds the signal's number to this
+
+
+def _how_it_ended(role: str, state: dict[str, Any]) -> str:
+    if state["OOMKilled"]:
+        variable = limits.AIR_VARIABLE if role == AIR else limits.NODE_VARIABLE
+        return f"ran out of memory. Give it more with {variable}, such as {variable}=4G"
+    status: int = state["ExitCode"]
+    return how_it_ended(_SIGNALLED - status if _SIGNALLED < status < _SIGNALLED + signal.NSIG else status)
 
 
 class Fleet:
@@ -29,9 +41,7 @@ class Fleet:
         self._api, self._labels, self._logs = api, labels, logs
         found = {one["Labels"].get(role_label): one["Id"] for one in self._listed()}
         if missing := [role for role in roles if role not in found]:
-            raise RunFailed(
-                f"There is no container for {listing(missing)}. Write the file again with `airbed compose`."
-            )
+            raise RunFailed(f"There is no container for {listing(missing)}. Write the Compose file again.")
         self.ids: dict[str, str] = {role: found[role] for role in roles}
         self.views: dict[str, Any] = dict(
             zip(roles, each(api.inspect_container, self.ids.values()), strict=True)
@@ -72,8 +82,7 @@ class Fleet:
                     state = self._api.inspect_container(self.ids[role])["State"]
                 except NotFound:
                     return f"{name} has lost its container."
-                how = "ran out of memory" if state["OOMKilled"] else f"exited with status {state['ExitCode']}"
-                return f"{name} {how}. Its log is {self._logs / role}.log."
+                return f"{name} {_how_it_ended(role, state)}. Its log is {self._logs / role}.log."
         return None
 
     def dismiss(self) -> None:

@@ -27,7 +27,6 @@ class Ending:
     status: int | None = None  # of the orchestrator; None if its container was killed
     folder: str | None = None  # of a run that is to be audited
     fair: bool = False
-    last_words: str = ""  # its output from the first error on
 
 
 def ticket_in(runs: Path, token: Path) -> Path:
@@ -67,7 +66,7 @@ def hand_over(folder: Path, fair: bool) -> bool:
 
 
 def follow(path: Path, wait_s: float, relay: Callable[[str], object]) -> Ending:
-    """Wait `wait_s` for the orchestrator to start, and then until it ends. `relay` gets its output."""
+    """Wait `wait_s` for the orchestrator to start, and then until it ends. `relay` gets its lines."""
     deadline = time.monotonic() + wait_s
     while not path.exists():
         if time.monotonic() > deadline:
@@ -82,9 +81,7 @@ def follow(path: Path, wait_s: float, relay: Callable[[str], object]) -> Ending:
             *lines, rest = (rest + ticket.read()).split(b"\n")
             for entry in map(json.loads, lines):
                 if said := entry.pop("said", ""):
-                    relay(said)
-                    if ending.last_words or said.startswith(("Error:", "Traceback")):
-                        ending.last_words += said
+                    relay(said.removesuffix("\n"))
                 vars(ending).update(entry)
     return ending
 

@@ -20,8 +20,10 @@ if TYPE_CHECKING:
     import docker
 
 BASE_VARIABLE, DEFAULT_BASE = "AIRBED_BASE_IMAGE", "python:3.11-slim"
+EXTRA_VARIABLE = "AIRBED_PACKAGES"
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("airbed", "airlink", "channel_server", "nodes", "orchestrator")
+SOURCES = "/opt/airbed"  # where the image has all that it was built from
 SUFFIXES = (".py", ".j2", ".css")
 _LAST_LINES = 12
 
@@ -34,6 +36,10 @@ FROM ${{BASE_IMAGE}}
 COPY constraints.txt /opt/constraints.txt
 RUN pip install --no-cache-dir --constraint /opt/constraints.txt {packages}
 
+# What a scheme needs besides, as arguments of `pip install`. AIRBED_PACKAGES sets it.
+ARG PACKAGES="{extra}"
+RUN set -f; [ -z "$PACKAGES" ] || pip install --no-cache-dir --constraint /opt/constraints.txt $PACKAGES
+
 ENV PYTHONPATH=/opt/airbed PYTHONUNBUFFERED=1 OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 CMD ["python", "-P", "-m", "airbed", "--help"]
 COPY . /opt/airbed
@@ -41,9 +47,9 @@ RUN python -m compileall -q /opt/airbed && chmod -R a+rX /opt/airbed
 """
 
 
-def dockerfile(base: str) -> str:
+def dockerfile(base: str, extra: str = "") -> str:
     try:
-        return _DOCKERFILE.format(base=base, packages=" ".join(sorted(_needs("airbed"))))
+        return _DOCKERFILE.format(base=base, extra=extra, packages=" ".join(sorted(_needs("airbed"))))
     except metadata.PackageNotFoundError:
         raise BadInput("An image is made from an installed Airbed. Install it with pip first.") from None
 
@@ -51,6 +57,16 @@ def dockerfile(base: str) -> str:
 def base_image() -> str:
     """By default this machine's version of Python, for which its pins are known to exist."""
     return os.environ.get(BASE_VARIABLE) or f"python:{sys.version_info.major}.{sys.version_info.minor}-slim"
+
+
+def extra_packages() -> str:
+    """It goes into a Dockerfile and a Compose file, so it may hold nothing that either would interpret."""
+    words = " ".join(os.environ.get(EXTRA_VARIABLE, "").split())
+    if not re.fullmatch(r"[\w .,:/@+*=<>!~%\[\]-]*", words, re.ASCII):
+        raise BadInput(
+            f"{EXTRA_VARIABLE} = {words!r} should list packages, such as 'torch scikit-learn>=1.5'."
+        )
+    return words
 
 
 def pins() -> dict[str, str]:
@@ -68,7 +84,8 @@ def pins() -> dict[str, str]:
 @cache
 def context() -> dict[str, bytes]:
     """The files to build from. They are read once, as this process has loaded its own sources once."""
-    files = {"Dockerfile": dockerfile(base_image()).encode(), "constraints.txt": _constraints().encode()}
+    files = {"Dockerfile": dockerfile(base_image(), extra_packages()).encode()}
+    files["constraints.txt"] = _constraints().encode()
     for package in PACKAGES:
         for path in sorted((ROOT / package).rglob("*")):
             if path.suffix in SUFFIXES and path.is_file():

@@ -5,28 +5,37 @@ and its own keys alone at KEYS. Each node has an internal network of the same na
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from airlink.connection import DEFAULT_PORT
 from airlink.names import AIR, ORCHESTRATOR
+from nodes import declaration
+from orchestrator.docker import limits
 from orchestrator.plan import Plan
 
 CONTROL = "control"  # the network between the orchestrator and the air
 KEYS = "/run/secrets"
 SCHEME = "scheme.py"  # a user's scheme, beside the key
-NOBODY = "65534:65534"
+DECLARATION = "declaration.json"  # of that scheme, beside the orchestrator's key
+AUDIT = "audit"  # the service that audits a run whose orchestrator is in a container
+TOKEN = "token"  # beside the keys of those two: the name of their ticket
+KEY_VOLUME = "key-"  # before a role's name, under Compose
+VOLUMES = "/keys"  # where the container that fills the roles' volumes has them
+NOBODY_ID = 65534
+NOBODY = f"{NOBODY_ID}:{NOBODY_ID}"
 WORK = "/airbed"
 RUNS = f"{WORK}/runs"
 SOCKET = "/var/run/docker.sock"
 PYTHON = ("python", "-P", "-m")
 ENTRY = (*PYTHON, "orchestrator.docker.entry")
+SERVICES = (*PYTHON, "airbed.cli.services")
 PROJECT_VARIABLE, SEED_VARIABLE = "AIRBED_COMPOSE_PROJECT", "AIRBED_SEED"
 
 NO_NEW_PRIVILEGES = "no-new-privileges:true"
 NO_DNS = "127.0.0.1"  # the container itself, so that the engine passes no query on to the outside
 NO_GATEWAY = {"com.docker.network.bridge.inhibit_ipv4": "true"}  # the host stays off the network
 NO_FORWARDING = {"net.ipv4.ip_forward": "0"}
-_CHANGE_USER = ("SETUID", "SETGID")
+CHANGE_USER = ("SETUID", "SETGID")
 _START_S = 3  # allowed for the start of each container
 
 
@@ -48,13 +57,15 @@ class Service:
     binds: tuple[Bind, ...] = ()
     sysctls: dict[str, str] = field(default_factory=dict)
     scratch: bool = False  # whether /tmp is writable
+    environment: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Topology:
     nodes: tuple[str, ...]
     node_memory: int
-    own_scheme: bool
+    air_memory: int
+    scheme: str | None  # where the containers find a user's scheme
     channel_file: str | None
     wait_s: float
 
@@ -62,7 +73,17 @@ class Topology:
     def of(plan: Plan) -> "Topology":
         nodes, file = tuple(plan.setup.nodes), plan.world.file
         wait_s = min(plan.join_timeout_s + _START_S * len(nodes), 86_400)
-        return Topology(nodes, plan.node_memory, not plan.built_in, file.path if file else None, wait_s)
+        scheme = None if plan.built_in else f"{KEYS}/{SCHEME}"
+        memory = plan.node_memory, limits.air_memory(plan)
+        return Topology(nodes, *memory, scheme, file.path if file else None, wait_s)
+
+    def with_chosen_limits(self) -> "Topology":
+        """With the memory that the environment asks for. Compose reads those variables itself."""
+        return replace(
+            self,
+            node_memory=limits.chosen(limits.NODE_VARIABLE, self.node_memory),
+            air_memory=limits.chosen(limits.AIR_VARIABLE, self.air_memory),
+        )
 
     @property
     def networks(self) -> tuple[str, ...]:
@@ -77,7 +98,8 @@ class Topology:
             AIR,
             (*ENTRY, "as-owner", runs.target, *serve),
             self.networks,
-            capabilities=_CHANGE_USER,
+            capabilities=CHANGE_USER,
+            memory=self.air_memory,
             binds=(runs, *channels),
             sysctls=NO_FORWARDING,
             scratch=True,
@@ -97,9 +119,20 @@ class Topology:
         """For a run that has no orchestrator on the host. One of `binds` is at RUNS."""
         command = *ENTRY, "as-owner", RUNS, "orchestrate", *self._joining(air), *arguments
         return Service(
-            ORCHESTRATOR, command, (CONTROL,), capabilities=_CHANGE_USER, binds=binds, scratch=True
+            ORCHESTRATOR,
+            command,
+            (CONTROL,),
+            capabilities=CHANGE_USER,
+            binds=binds,
+            scratch=True,
+            environment={declaration.VARIABLE: f"{KEYS}/{DECLARATION}"} if self.scheme else {},
         )
 
+    def audit(self, runs: Bind) -> Service:
+        """It replays the scheme, so it has no network, no key and no socket."""
+        command = *SERVICES, AUDIT, "--wait", f"{self.wait_s:g}"
+        return Service(AUDIT, command, (), capabilities=CHANGE_USER, binds=(runs,), scratch=True)
+
     def _joining(self, air: str) -> tuple[str, ...]:
-        scheme = ("--scheme", f"{KEYS}/{SCHEME}") if self.own_scheme else ()
+        scheme = ("--scheme", self.scheme) if self.scheme else ()
         return "--keys", KEYS, "--air", f"{air}:{DEFAULT_PORT}", *scheme

@@ -1,6 +1,7 @@
 """One container for the air and for each node, with faults that the engine carries out."""
 
 import json
+import math
 import secrets
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import docker
 
+from airlink.control import Admit
 from airlink.errors import RunFailed
 from airlink.files import write_text
 from airlink.keys import Credentials, make_keys
@@ -17,13 +19,16 @@ from airlink.states import FaultKind
 from orchestrator.docker import evidence
 from orchestrator.docker.client import ROLE_LABEL, RUN_LABEL, Item, Result, asked_to, connect, each
 from orchestrator.docker.deployment import Deployment, subnets_for
-from orchestrator.docker.entry import share_of
 from orchestrator.docker.fleet import Fleet
 from orchestrator.docker.image import ensure_image
 from orchestrator.docker.janitor import janitor
+from orchestrator.docker.leftovers import remove_leftovers
+from orchestrator.docker.shares import scheme_files, share_of
 from orchestrator.docker.topology import Topology
 from orchestrator.launchers.remote import Remote
 from orchestrator.plan import Plan
+
+_LEAST_WAVE = 8
 
 
 class _OnEngine(Remote):
@@ -69,19 +74,21 @@ class Containers(_OnEngine):
     """Makes its own containers, and leaves none."""
 
     def __init__(self, plan: Plan, folder: Path) -> None:
-        self._plan, self._folder, self._design = plan, folder, Topology.of(plan)
+        self._plan, self._folder, self._design = plan, folder, Topology.of(plan).with_chosen_limits()
+        self._unstarted = list(plan.setup.nodes)
         self._keys = make_keys(plan.setup.nodes)
         super().__init__("", self._keys[ORCHESTRATOR], plan.join_timeout_s, plan.world.timeout_s)
 
     @classmethod
     def preflight(cls, plan: Plan) -> None:
+        Topology.of(plan).with_chosen_limits()
         with connect() as api, asked_to("prepare the run"):
             subnets_for(api, len(plan.setup.nodes) + 1)
             ensure_image(api)
 
     def launch(self) -> None:
         plan, run = self._plan, secrets.token_hex(4)
-        scheme = None if plan.built_in else plan.source.text.encode()
+        scheme = {} if plan.built_in else scheme_files(plan.source)
         shares = {role: share_of(self._keys[role], scheme) for role in (AIR, *plan.setup.nodes)}
         self._api = self.cleanup.enter_context(connect())
         with asked_to("start the run"):
@@ -92,6 +99,19 @@ class Containers(_OnEngine):
         self.cleanup.callback(self._dismiss)
         super().launch()
 
+    def exchange(self, request: object) -> object:
+        """Each time the conductor asks who has joined, more nodes are started. So it can count them aloud."""
+        if isinstance(request, Admit) and self._unstarted:
+            assert self._fleet
+            share = 2 * request.wait_s / self._plan.join_timeout_s  # all within half of its patience
+            size = max(_LEAST_WAVE, math.ceil(share * len(self._plan.setup.nodes)))
+            wave, self._unstarted = self._unstarted[:size], self._unstarted[size:]
+            self._slowly("start the nodes", self._api.start, [self._fleet.ids[node] for node in wave])
+        return super().exchange(request)
+
+    def failure_of(self, nodes: tuple[str, ...]) -> str | None:
+        return super().failure_of(tuple(node for node in nodes if node not in self._unstarted))
+
 
 class Composed(_OnEngine):
     """An orchestrator that is itself a service of the Compose project which it watches."""
@@ -100,6 +120,7 @@ class Composed(_OnEngine):
         self, project: str, address: str, credentials: Credentials, join_timeout_s: float, timeout_s: float
     ) -> None:
         super().__init__(address, credentials, join_timeout_s, timeout_s)
+        self._project = project
         self._labels = [f"com.docker.compose.project={project}", "com.docker.compose.oneoff=False"]
 
     def launch(self) -> None:
@@ -111,3 +132,5 @@ class Composed(_OnEngine):
     def attach(self, plan: Plan, folder: Path) -> None:
         watch = partial(self._watch, self._labels, "com.docker.compose.service", plan)
         self._slowly("list the containers", watch, [folder])
+        tidy = partial(remove_leftovers, self._api, self._project)
+        self._slowly("remove what an earlier network has left", tidy, [plan.setup.nodes])

@@ -7,22 +7,42 @@ import numpy as np
 import pytest
 
 from orchestrator.docker.client import RUN_LABEL
-from tests.support import ROOT, gaussian
+from tests.support import gaussian
 
 # One worker runs them all, since they share the engine's subnets. The first has to build the image.
 ON_ENGINE = [pytest.mark.docker, pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
 TINY = {"bs": 2, "ues": 2, "iterations": 4}
+
+# It needs its data file, and it fails wherever keys other than a node's, or the project, are in its reach.
+OWN_SCHEME = """
+import os
+
+from nodes.scheme import Scheme
+from nodes.schemes import ota
+
+for path in ("/run/secrets/orchestrator.key", "/run/secrets/air.key", "/keys", "/host/project"):
+    assert not os.path.exists(path), f"the scheme runs beside {path}"
+
+
+class Station(ota.SCHEME.bs):
+    def update(self, *heard):
+        super().update(*heard)
+        self.W = self.W * float(self.read("data/a $b.txt"))
+
+
+SCHEME = Scheme(**vars(ota.SCHEME) | {"name": "damped", "bs": Station, "files": ("data/a $b.txt",)})
+"""
 
 
 def flags(**values):
     return [f"--{name}={value}" for name, value in ({"seed": 7} | values).items()]
 
 
-def docker(*arguments, **options):
+def docker(*arguments, status=0, **options):
     done = subprocess.run(
-        ["docker", *map(str, arguments)], capture_output=True, text=True, timeout=800, **options
+        ["docker", *map(str, arguments)], input="", capture_output=True, text=True, timeout=800, **options
     )
-    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
     return done.stdout + done.stderr
 
 
@@ -48,15 +68,22 @@ def verdicts(folder):
     return {check["name"]: check["verdict"] for check in checks}
 
 
+def passed_in_containers(folder):
+    passed = json.loads((folder / "audit.json").read_text())["passed"]
+    return passed and verdicts(folder)["Containers"] == verdicts(folder)["Replay"] == "pass"
+
+
 def own_files(folder):
-    """A scheme and a channel file that only their owner can read, under names that need care."""
+    """A scheme, its data file and a channel file, for their owner alone, under names that need care."""
     folder = folder / "my $HOME ${files}"
     folder.mkdir()
     scheme, channels = folder / "my scheme.py", folder / "h: $1.npz"
-    scheme.write_text((ROOT / "examples" / "ota_momentum.py").read_text())
+    scheme.write_text(OWN_SCHEME)
+    (folder / "data").mkdir()
+    (folder / "data/a $b.txt").write_text("0.9")
     np.savez(channels, H=1e-5 * gaussian(np.random.default_rng(1), 2, 2, 2, 4, 2))
-    scheme.chmod(0o600)
-    channels.chmod(0o600)
+    for path in (scheme, channels, folder / "data/a $b.txt"):
+        path.chmod(0o600)
     keys = {
         "channel.file": str(channels),
         "channel.axes": "drop,bs,ue,bs_ant,ue_ant",

@@ -17,8 +17,8 @@ from tests.airbed.deploy.rig import (
     having,
     label_of,
     own_files,
+    passed_in_containers,
     sets,
-    verdicts,
 )
 from tests.support import (
     airbed,
@@ -42,7 +42,7 @@ def test_containers_give_the_numbers_of_processes_and_leave_nothing(api, tmp_pat
     airbed("run", *flags(**TINY), "--out=plain", cwd=tmp_path)
     folder = tmp_path / "run"
     same(rates(folder), rates(tmp_path / "plain"))
-    assert set(verdicts(folder).values()) == {"pass"}
+    assert passed_in_containers(folder)
     assert "ue-1 has joined" in (folder / "logs" / "ue-1.log").read_text()
     assert (folder / "state.npz").exists()
     assert not having(api, label_of(folder))
@@ -60,7 +60,7 @@ def test_every_fault_gives_the_numbers_of_memory(api, tmp_path):
     folder = tmp_path / "run"
     same(rates(folder), rates_of(faults=faults, **size))
     assert summary(folder)["status"] == "degraded"
-    assert set(verdicts(folder).values()) == {"pass"}
+    assert passed_in_containers(folder)
     assert (folder / "logs" / "bs-1.log").read_text().count("has joined") == 3
     assert not having(api, label_of(folder))
 
@@ -103,7 +103,7 @@ def test_a_users_scheme_and_channel_file(tmp_path):
     scheme, keys = own_files(tmp_path)
     airbed(*RUN, *flags(scheme=scheme, **TINY), *sets(keys), cwd=tmp_path)
     same(rates(tmp_path / "run"), rates_of(keys, scheme=scheme, **TINY))
-    assert set(verdicts(tmp_path / "run").values()) == {"pass"}
+    assert passed_in_containers(tmp_path / "run")
     containers = evidence(tmp_path / "run")["containers"].items()
     assert [role for role, one in containers for m in one["mounts"] if m["source"].endswith(".npz")] == [
         "air"
@@ -120,7 +120,7 @@ def test_an_unplanned_kill_degrades_the_run(api, tmp_path):
         finish(run)
     assert summary(folder)["status"] == "degraded"
     assert [event["node"] for event in events(folder, "lost")] == ["bs-1"]
-    assert set(verdicts(folder).values()) == {"pass"}
+    assert passed_in_containers(folder)
 
 
 @pytest.mark.system

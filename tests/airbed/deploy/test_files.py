@@ -4,6 +4,8 @@ import os
 import re
 import socket
 import tomllib
+from contextlib import nullcontext
+from datetime import date
 from ipaddress import IPv4Address, IPv4Network
 
 import pytest
@@ -11,11 +13,12 @@ import yaml
 
 from airbed.cli.options import settings
 from airbed.config.scenario_io import load_scenario
+from airbed.deploy import configure
 from airbed.deploy.arguments import arguments_of
 from airbed.deploy.compose import compose_file
 from airbed.running.lifecycle import resolve
 from airlink.errors import BadInput
-from orchestrator.docker import image
+from orchestrator.docker import image, limits, shares
 from orchestrator.docker.client import connect
 from orchestrator.docker.subnets import chosen_prefix, free_subnets
 from tests.airbed.deploy.rig import TINY, flags, own_files, sets
@@ -56,7 +59,7 @@ def test_without_a_checkout_the_pins_are_this_machines(monkeypatch, tmp_path):
 def test_each_node_is_hardened_and_alone_with_the_air():
     file = composed(123456789, bs=40, ues=3, scheme="centralized")
     services = file["services"]
-    nodes = services.keys() - {"keys", "air", "orchestrator"}
+    nodes = services.keys() - {"keys", "air", "orchestrator", "audit", "configure"}
     assert len(nodes) == 44 and "cpu" in nodes
     for name in nodes:
         node, network = services[name], file["networks"][name]
@@ -70,7 +73,8 @@ def test_each_node_is_hardened_and_alone_with_the_air():
         assert f"{air}:5750" in node["command"]
         assert IPv4Address(air) in IPv4Network(network["ipam"]["config"][0]["subnet"])
     assert len({str(network["ipam"]) for network in file["networks"].values()}) == 45
-    assert services["air"]["sysctls"] == {"net.ipv4.ip_forward": "0"}
+    assert services["air"]["sysctls"] == {"net.ipv4.ip_forward": "0"} and services["air"]["mem_limit"]
+    assert services["audit"]["network_mode"] == services["configure"]["network_mode"] == "none"
     for secret in ("docker.sock", "123456789"):
         assert [name for name in services if secret in str(services[name])] == ["orchestrator"]
 
@@ -78,13 +82,73 @@ def test_each_node_is_hardened_and_alone_with_the_air():
 def test_a_users_paths_stay_text_and_only_the_air_mounts_the_channels(tmp_path):
     scheme, keys = own_files(tmp_path)
     services = composed(None, keys, scheme=scheme, **TINY)["services"]
-    sources = {
-        volume["source"]: name
+    binds = {
+        (name, volume["source"]): volume["bind"]
         for name, service in services.items()
         for volume in service["volumes"]
         if isinstance(volume, dict) and volume.get("read_only")
     }
-    assert sources == {scheme.replace("$", "$$"): "keys", keys["channel.file"].replace("$", "$$"): "air"}
+    data = scheme.replace("my scheme.py", "data/a $b.txt")
+    wanted = ("declare", scheme), ("keys", scheme), ("keys", data), ("air", keys["channel.file"])
+    assert binds == {(name, path.replace("$", "$$")): {"create_host_path": False} for name, path in wanted}
+
+
+def test_a_role_gets_a_scheme_that_it_can_use_without_running_it(monkeypatch, tmp_path):
+    source = job(scheme=own_files(tmp_path)[0]).plan.source
+    for role in ("air", "orchestrator", "audit", "bs-0"):
+        (tmp_path / role / "scheme.files/stale").mkdir(parents=True)
+    shares.deal(["bs-0"], shares.scheme_files(source), shares.declaration_of(source, 60), tmp_path)
+    assert {
+        role: {path.name for path in (tmp_path / role).iterdir()} for role in ("air", "audit", "bs-0")
+    } == {
+        "air": {"air.key"},
+        "audit": {"token"},
+        "bs-0": {"bs-0.key", "scheme.py", "scheme.files"},
+    }
+    declared = job(scheme=source.path).plan.scheme
+    monkeypatch.setenv("AIRBED_DECLARATION", str(tmp_path / "orchestrator/declaration.json"))
+    plan = job(scheme=str(tmp_path / "orchestrator/scheme.py")).plan
+    assert (plan.scheme, plan.source.identity) == (declared, source.identity)
+    assert not list(tmp_path.glob("*/scheme.files/stale"))
+
+
+def test_configure_leaves_a_users_own_override_alone(tmp_path):
+    ready, path = job(backend="docker", workers=None), tmp_path / configure.OVERRIDE
+    for _ in range(2):
+        configure.write_override(ready, None, False, tmp_path)
+    configure.remove_override(tmp_path)
+    assert not path.exists()
+    path.write_text("services: {}")
+    with pytest.raises(BadInput, match="did not write"):
+        configure.write_override(ready, None, False, tmp_path)
+    with pytest.raises(BadInput, match="did not write"):
+        configure.remove_override(tmp_path)
+    assert path.read_text() == "services: {}"
+
+
+@pytest.mark.parametrize("value", ['a"\x7f$é', [{"a b": [1, 2.5e-9]}], date(2030, 1, 2), True, float("inf")])
+def test_an_option_of_any_type_survives_as_an_argument(value):
+    ready = job(backend="docker", workers=None)
+    ready.scenario.training.options = {"x": value}
+    (pair,) = [word.removeprefix("--set=") for word in arguments_of(ready) if "options" in word]
+    assert settings([pair]) == {"training.options": {"x": value}}
+
+
+@pytest.mark.parametrize(
+    ("text", "size"), [("", 7), ("512M", 1 << 29), ("1.5gb", 3 << 29), ("512", 0), ("1M", 0)]
+)
+def test_a_chosen_memory_limit(monkeypatch, text, size):
+    monkeypatch.setenv(limits.NODE_VARIABLE, text)
+    with nullcontext() if size else pytest.raises(BadInput, match="such as 512M"):
+        assert limits.chosen(limits.NODE_VARIABLE, 7) == size
+
+
+def test_added_packages_stay_text(monkeypatch):
+    monkeypatch.setenv("AIRBED_PACKAGES", "torch\n dask[array]>=2")
+    assert b'ARG PACKAGES="torch dask[array]>=2"' in image.context.__wrapped__()["Dockerfile"]
+    monkeypatch.setenv("AIRBED_PACKAGES", 'a" $B')
+    with pytest.raises(BadInput, match="should list packages"):
+        image.extra_packages()
 
 
 def test_the_arguments_give_the_same_job():
@@ -119,7 +183,7 @@ def test_compose_overwrites_only_its_own_files(tmp_path):
 
 
 def test_a_stack_has_a_secret_and_a_network_per_node_and_places_by_label(tmp_path):
-    scheme, keys = own_files(tmp_path)
+    scheme, keys = ROOT / "examples/ota_momentum.py", own_files(tmp_path)[1]
     options = *flags(scheme=scheme, **TINY), *sets(keys), "--host=left=bs-*"
     assert "airbed=left" in airbed("deploy", *options, cwd=tmp_path).stdout
     stack = yaml.safe_load((tmp_path / "stack" / "stack.yml").read_text())
@@ -127,6 +191,7 @@ def test_a_stack_has_a_secret_and_a_network_per_node_and_places_by_label(tmp_pat
     left, main = ({"constraints": [f"node.labels.airbed == {name}"]} for name in ("left", "main"))
     assert placed == {
         "orchestrator": main,
+        "audit": main,
         "air": main,
         "bs-0": left,
         "bs-1": left,
@@ -137,6 +202,8 @@ def test_a_stack_has_a_secret_and_a_network_per_node_and_places_by_label(tmp_pat
         node = stack["services"][name]
         assert node["secrets"] == [f"{name}.key", "scheme.py"] and node["networks"] == [name]
         assert node["read_only"] and "volumes" not in node and stack["networks"][name]["internal"]
+    assert stack["services"]["audit"]["secrets"] == ["token"] and stack["networks"]["audit"]["internal"]
+    assert "declaration.json" in stack["services"]["orchestrator"]["secrets"]
     assert all((tmp_path / "stack" / secret["file"]).is_file() for secret in stack["secrets"].values())
     assert "never overwritten" in airbed("deploy", cwd=tmp_path, status=2).stderr
 

@@ -1,9 +1,15 @@
 """Compose files and a Swarm stack on a real engine."""
 
+import json
 import os
+import re
 import secrets
 import shutil
+import subprocess
+import tomllib
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from docker.errors import APIError
@@ -11,11 +17,14 @@ from docker.errors import APIError
 from orchestrator.docker.image import PACKAGES
 from tests.airbed.deploy.rig import (
     ON_ENGINE,
+    OWN_SCHEME,
     TINY,
     docker,
+    evidence,
     flags,
     having,
     own_files,
+    passed_in_containers,
     sets,
     verdicts,
 )
@@ -25,52 +34,105 @@ pytestmark = [*ON_ENGINE, pytest.mark.system]
 
 
 @contextmanager
-def project(api, folder):
+def project(api, folder, subnets="10.216"):
     """Yields a way to call `docker compose`, on a range that a user's own project does not hold."""
     name = f"airbed-test-{secrets.token_hex(3)}"
-    ours = {"COMPOSE_PROJECT_NAME": name, "AIRBED_SUBNETS": "10.216", "AIRBED_SEED": ""}
+    ours = {"COMPOSE_PROJECT_NAME": name, "AIRBED_SUBNETS": subnets, "AIRBED_SEED": ""}
 
-    def compose(*arguments, **variables):
-        return docker("compose", *arguments, cwd=folder, env=os.environ | ours | variables)
+    def compose(*arguments, status=0, **variables):
+        return docker("compose", *arguments, status=status, cwd=folder, env=os.environ | ours | variables)
 
+    compose.label = f"com.docker.compose.project={name}"
     try:
         yield compose
     finally:
         compose("down", "-v")
         with suppress(APIError):
             api.remove_image(f"{name}-airbed")
-    assert not having(api, f"com.docker.compose.project={name}")
+    assert not having(api, compose.label)
 
 
-@pytest.mark.usefixtures("compose_v2")
-def test_the_committed_file_runs_twice_with_fresh_keys(api, tmp_path):
-    tree = tmp_path / "tree"
+@pytest.fixture(scope="module")
+def clone(api, compose_v2, tmp_path_factory):
+    """A checkout that belongs to a user, in which the committed file has run. Its tests follow each other."""
+    tree = tmp_path_factory.mktemp("clone")
     for package in PACKAGES:
-        shutil.copytree(ROOT / package, tree / package)
-    for name in ("Dockerfile", ".dockerignore", "docker-compose.yml", "constraints.txt"):
+        shutil.copytree(ROOT / package, tree / package, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("Dockerfile", ".dockerignore", ".gitignore", "docker-compose.yml", "constraints.txt"):
         shutil.copy(ROOT / name, tree)
     (tree / "airbed" / "channels.npz").write_text("no node may see this")
     (tree / "runs").mkdir()
+    scheme, keys = own_files(tree)
     if os.geteuid() == 0:
-        os.chown(tree / "runs", 1234, 1234)
-    keys, folders = set(), []
+        for path in (tree, *tree.rglob("*")):
+            os.chown(path, 1234, 1234)
+    git(tree, "init")
+    git(tree, "add", ".")
     with project(api, tree) as compose:
-        for seed in ("", "7"):
-            output = compose("up", AIRBED_SEED=seed)
-            assert "iteration  50" in output and "The audit passed." in output, output
-            folders.append((tree / "runs" / "latest").resolve())
-            compose("cp", "bs-0:/run/secrets", tmp_path / f"keys{seed}")
-            assert [path.name for path in (tmp_path / f"keys{seed}").iterdir()] == ["bs-0.key"]
-            keys.add((tmp_path / f"keys{seed}" / "bs-0.key").read_text())
-        compose("cp", "bs-0:/opt/airbed", tmp_path / "image")
-    assert len(keys) == len(set(folders)) == 2
+        output = compose("up", AIRBED_SEED="7")
+        yield SimpleNamespace(tree=tree, compose=compose, output=output, scheme=Path(scheme), keys=keys)
+
+
+def git(tree, *arguments):
+    command = ["git", f"--git-dir={tree}.git", f"--work-tree={tree}", *arguments]
+    return subprocess.run(command, cwd=tree, capture_output=True, text=True, check=True, timeout=60).stdout
+
+
+def key_of(clone, copy):
+    clone.compose("cp", "bs-0:/run/secrets", copy)
+    assert [path.name for path in copy.glob("*.key")] == ["bs-0.key"]
+    return (copy / "bs-0.key").read_text()
+
+
+def test_the_committed_file_runs(clone, tmp_path):
+    assert "iteration  50" in clone.output and "The audit passed." in clone.output, clone.output
+    assert re.search(r"air-1 .*\d+ of 15 nodes have joined", clone.output), clone.output
+    folder = clone.tree / "runs" / "latest"
+    assert passed_in_containers(folder)
+    assert (folder / "logs" / "ue-5.log").read_text().count("has joined") == 1
+    assert evidence(folder)["containers"]["air"]["memory"] == 1 << 30
+    same(rates(folder), rates_of(bs=9, ues=6, iterations=50))
+    clone.compose("cp", "bs-0:/opt/airbed", tmp_path / "image")
     assert not list((tmp_path / "image").rglob("*.npz"))
-    for folder in folders:
-        assert set(verdicts(folder).values()) == {"pass"}
-        assert {path.stat().st_uid for path in folder.rglob("*")} == {(tree / "runs").stat().st_uid}
-        assert (folder / "logs" / "ue-5.log").read_text().count("has joined") == 1
-    airbed("run", *flags(bs=9, ues=6), "--out=plain", cwd=tmp_path)
-    same(rates(folders[1]), rates(tmp_path / "plain"))
+
+
+def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, clone, tmp_path):
+    tree, compose, folder = clone.tree, clone.compose, clone.tree / "runs" / "latest"
+    old_key = key_of(clone, tmp_path / "old")
+    keys = clone.keys | {"channel.file": Path(clone.keys["channel.file"]).relative_to(tree)}
+    options = (
+        f"--scheme={clone.scheme.relative_to(tree)}",
+        *sets(keys),
+        "--iterations=4",
+        "--fault=kill:bs-1@3",
+    )
+    compose("run", "--rm", "configure", "--fair", *options)
+
+    assert "Sum rate at the end" in compose("run", "--rm", "audit")
+    assert passed_in_containers(folder) and json.loads((folder / "audit.json").read_text())["fair"]
+    seed = int(tomllib.loads((folder / "scenario.toml").read_text())["run"]["seed"])
+    fair = {"training.power_limit": "enforce", "training.beta_step_db": 1, "training.power_scaling": "strict"}
+    same(
+        rates(folder),
+        rates_of(clone.keys | fair, ["kill:bs-1@3"], scheme=str(clone.scheme), seed=seed, **TINY),
+    )
+    assert key_of(clone, tmp_path / "new") != old_key
+    left = json.dumps([one["Labels"] for one in having(api, compose.label)])
+    assert "ue-1" in left and "ue-2" not in left and "bs-8" not in left
+    assert {path.lstat().st_uid for path in tree.rglob("*")} == {tree.stat().st_uid}
+    assert git(tree, "ls-files", "--modified", "--others", "--exclude-standard") == ""
+
+    clone.scheme.write_text(
+        OWN_SCHEME.replace("float(self", "(1 - os.urandom(1)[0] / 999 - os.getpid() / 9e6) * float(self")
+    )
+    assert "Sum rate at the end" in compose("run", "--rm", "audit", status=1)
+    assert not json.loads((folder / "audit.json").read_text())["passed"]
+
+    assert "--fair draws its own seed" in compose("run", "--rm", "audit", status=2, AIRBED_SEED="1")
+    wait_for(lambda: not api.containers(filters={"label": compose.label}), 60)
+
+    compose("run", "--rm", "configure", "--reset")
+    assert "bs-8" in compose("config", "--services").split()
 
 
 @pytest.mark.usefixtures("compose_v2")
@@ -79,10 +141,13 @@ def test_a_file_outside_a_checkout_with_own_files_and_faults(api, tmp_path):
     faults = ["restart:bs-1@1,after=1", "partition:ue-1@3-4", "pause:bs-0@4"]
     options = *flags(scheme=scheme, **TINY), *sets(keys), *(f"--fault={spec}" for spec in faults)
     airbed("compose", *options, cwd=tmp_path)
-    with project(api, tmp_path) as compose:
+    with project(api, tmp_path, "10.217") as compose:
         for _ in range(2):  # the second needs the node that was cut off back on its network
             output = compose("up")
             assert "The audit passed." in output, output
+        Path(scheme).unlink()
+        assert "does not exist" in compose("up", status=1) and not Path(scheme).exists()
+    Path(scheme).write_text(OWN_SCHEME)
     folder = tmp_path / "runs" / "latest"
     same(rates(folder), rates_of(keys, faults, scheme=scheme, **TINY))
     assert verdicts(folder)["Containers"] == "pass"
@@ -107,12 +172,15 @@ def _removed(api, network):
     return not api.networks([network])
 
 
-def test_a_stack_runs_on_a_swarm(api, image, swarm, tmp_path):
+@pytest.mark.usefixtures("image")
+def test_a_stack_runs_on_a_swarm_with_an_added_package(api, swarm, tmp_path):
     scheme, keys = own_files(tmp_path)
-    options = *flags(scheme=scheme, **TINY), *sets(keys)
-    airbed("deploy", *options, "--host=here=air,bs-*", f"--image={image}", cwd=tmp_path)
+    Path(scheme).write_text("import sortedcontainers\n" + OWN_SCHEME)
     name, folder = f"airbed-test-{secrets.token_hex(3)}", tmp_path / "stack" / "runs" / "latest"
     label = f"com.docker.stack.namespace={name}"
+    options = *flags(scheme=scheme, **TINY), *sets(keys), "--host=here=air,bs-*", f"--image={name}"
+    airbed("deploy", *options, cwd=tmp_path, env=os.environ | {"AIRBED_PACKAGES": "sortedcontainers>=2"})
+    docker("build", "-t", name, tmp_path / "stack" / "image")
     try:
         docker("stack", "deploy", "--resolve-image=never", "-c", tmp_path / "stack" / "stack.yml", name)
         wait_for(lambda: len(api.containers(filters={"label": label})) == 2)  # the UEs may go anywhere
@@ -122,7 +190,8 @@ def test_a_stack_runs_on_a_swarm(api, image, swarm, tmp_path):
     finally:
         docker("stack", "rm", name)
         wait_for(lambda: not having(api, label))
-    airbed("run", *options, "--out=plain", cwd=tmp_path)
-    same(rates(folder), rates(tmp_path / "plain"))
+        api.remove_image(name)
+    same(rates(folder), rates_of(keys, scheme=scheme, **TINY))
     assert summary(folder)["status"] == "ok"
-    assert [check for check, verdict in verdicts(folder).items() if verdict != "pass"] == ["Containers"]
+    assert json.loads((folder / "audit.json").read_text())["passed"]
+    assert verdicts(folder)["Replay"] == "pass" != verdicts(folder)["Containers"]

@@ -1,0 +1,97 @@
+"""What the configure service does: it writes the file that Compose reads over docker-compose.yml."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from airbed.config.job import Job
+from airbed.config.scenario import Scenario
+from airbed.deploy import compose, render
+from airbed.deploy.compose import PROJECT
+from airlink.errors import BadInput
+from airlink.files import cannot_write, write_text
+from nodes import catalogue, declaration
+from orchestrator.docker.entry import become_owner
+
+OVERRIDE = Path("docker-compose.override.yml")
+_RIVALS = ("compose.override.yml", "compose.override.yaml", "docker-compose.override.yaml")
+_ROOT_GROUP = 0
+
+
+def require_visible(*paths: str | Path | None) -> None:
+    """Each must be a file of the host, and not of this container's image."""
+    for path in (Path(os.path.abspath(path)) for path in paths if isinstance(path, str | Path)):  # noqa: PTH100
+        if not (path.exists() and any(map(os.path.ismount, (path, *path.parents[:-1])))):
+            shown = path.relative_to(PROJECT) if path.is_relative_to(PROJECT) else path
+            raise BadInput(
+                f"There is no file {shown}. configure sees only the folder of docker-compose.yml, so give a "
+                "path inside it, relative to it. Or mount another folder under its own name: "
+                "docker compose run --rm -v /data:/data configure ..."
+            )
+
+
+def settle_in(scenario: Scenario | None) -> None:
+    """Have nobody declare the scenario's scheme, and then become the owner of the project.
+
+    A scheme that could write to the project could change the sources that the orchestrator is built from.
+    So the folder above it is closed to all but root's group, which the owner keeps.
+    """
+    PROJECT.parent.chmod(0o770)
+    if scenario:
+        network, scheme = scenario.network, scenario.training.scheme
+        require_visible(scenario.channel.file)
+        require_visible(
+            *(one for one in (network.bs_positions, network.ue_positions) if isinstance(one, str))
+        )
+        if scheme not in catalogue.BUILT_IN:
+            require_visible(scheme if scheme.endswith(".py") else catalogue.find(scheme).path)
+            os.environ[declaration.VARIABLE] = _declared(scheme, scenario.run.join_timeout_s)
+    become_owner(PROJECT, [_ROOT_GROUP])
+
+
+def _declared(scheme: str, wait_s: float) -> str:
+    out = Path(tempfile.mkdtemp(), "declaration.json")
+    out.parent.chmod(0o755)
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        "orchestrator.docker.entry",
+        "declare",
+        scheme,
+        str(out),
+        str(wait_s),
+    ]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, errors="replace")
+    if done.returncode:
+        raise BadInput(done.stderr.strip().removeprefix("Error: ") or f"The scheme {scheme} fails to load.")
+    return str(out)
+
+
+def write_override(job: Job, seed: int | None, fair: bool, folder: Path) -> None:
+    """Its tables replace those of docker-compose.yml whole, so the network may also be a smaller one."""
+    for path in (folder / OVERRIDE, *(folder / name for name in _RIVALS)):
+        if not compose.may_overwrite(path):
+            raise BadInput(
+                f"{path.name} is in the way, and Airbed did not write it. Move it away, or use --out FILE."
+            )
+    document = compose.document(job, seed, ".", fair)
+    for key in ("services", "networks", "volumes"):
+        document[key] = render.Replacing(document[key])
+    try:
+        (folder / "runs").mkdir(exist_ok=True)
+    except OSError as error:
+        raise cannot_write(folder / "runs", error) from None
+    write_text(folder / OVERRIDE, render.dump(compose.header("."), document))
+
+
+def remove_override(folder: Path) -> None:
+    path = folder / OVERRIDE
+    if not compose.may_overwrite(path):
+        raise BadInput(f"Airbed did not write {path.name}, so it stays.")
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise cannot_write(path, error) from None

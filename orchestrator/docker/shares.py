@@ -1,0 +1,59 @@
+"""What each role finds in its one volume: its key and, where it needs them, a user's scheme and its files."""
+
+import json
+import secrets
+import shutil
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+
+from airlink.keys import Credentials, make_keys
+from airlink.names import AIR, ORCHESTRATOR
+from airlink.values import to_plain
+from nodes import data_files
+from nodes.catalogue import Source
+from nodes.declaration import declare
+from orchestrator.docker.topology import AUDIT, DECLARATION, SCHEME, TOKEN
+
+READABLE = 0o444  # by whichever user the one container that mounts the volume runs as
+DATA = data_files.folder_of_copy(Path(SCHEME))
+
+
+def scheme_files(source: Source) -> dict[str, bytes]:
+    """A copy of the scheme that loads as the original does, by file name."""
+    return {SCHEME: source.text.encode()} | {str(DATA / name): data for name, data in source.files}
+
+
+def declaration_of(source: Source, wait_s: float) -> bytes:
+    """The file from which `declare` learns of a scheme without running it."""
+    declared = declare(source, wait_s)
+    body = asdict(declared) | {"options": to_plain(declared.options), "digest": source.digest}
+    return json.dumps(body).encode()
+
+
+def new_token() -> bytes:
+    return secrets.token_hex(8).encode()
+
+
+def share_of(credentials: Credentials, scheme: Mapping[str, bytes]) -> dict[str, bytes]:
+    """The files of one role's volume."""
+    files = {f"{credentials.name}.key": credentials.dumps()}
+    return files if credentials.name == AIR else files | dict(scheme)
+
+
+def deal(nodes: Iterable[str], scheme: Mapping[str, bytes], declaration: bytes | None, volumes: Path) -> None:
+    """Fill a folder per role in `volumes`, and leave nothing of an earlier run there."""
+    shares = {role: share_of(credentials, scheme) for role, credentials in make_keys(nodes).items()}
+    if declaration:
+        shares[ORCHESTRATOR][DECLARATION] = declaration
+    if (volumes / AUDIT).is_dir():  # a file of release 0.1.0 has no such service
+        shares[AUDIT] = {TOKEN: new_token()}
+        shares[ORCHESTRATOR] |= shares[AUDIT]
+    for role, share in shares.items():
+        for stale in (volumes / role).iterdir():
+            shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
+        for name, data in share.items():
+            path = volumes / role / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(data)
+            path.chmod(READABLE)
