@@ -1,7 +1,8 @@
 """The audit of a recorded run. docs/isolation.md says what each check proves."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
@@ -77,10 +78,8 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
     if (seals := integrity.result(True)).verdict != "pass":
         return _unreadable((seals,))
 
-    setup, world = evidence.config.setup, evidence.config.world
-    hidden = [evidence.folder, *([Path(world.file.path)] if world.file else [])]
-    patience_s = max(2 * world.timeout_s, _LEAST_PATIENCE_S)
-    with Cells(evidence.source, scratch / "cells", hidden, evidence.during_run, patience_s) as cells:
+    setup = evidence.config.setup
+    with _cells(evidence, scratch) as cells:
         schedule, inbox, replay = ScheduleCheck(), InboxCheck(evidence), ReplayCheck(cells, setup)
         # A new check goes in this tuple. It then has a row in the table, and `passed` needs it.
         checkers: tuple[Checker, ...] = (integrity, schedule, inbox, replay, BackhaulCheck())
@@ -102,6 +101,23 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
     shared = hellos.files != set(evidence.configs)
     remarks = (*notes(evidence, shared, blind.outcome == YES), *integrity.notes)
     return Verdict(checks, blind, fair, meter.bill(), remarks, shared)
+
+
+@contextmanager
+def _cells(evidence: Evidence, scratch: Path) -> Iterator[dict[Path, Cells]]:
+    """Where to replay each file of the recording. The scheme's libraries load while that is read."""
+    world = evidence.config.world
+    hidden = [evidence.folder, *([Path(world.file.path)] if world.file else [])]
+    patience_s = max(2 * world.timeout_s, _LEAST_PATIENCE_S)
+    sources = {path: evidence.source_in(path) for path in evidence.configs}
+    with ExitStack() as stack:
+        cells = {
+            source: stack.enter_context(
+                Cells(source, scratch / f"cells-{n}", hidden, evidence.during_run, patience_s)
+            )
+            for n, source in enumerate(set(sources.values()))
+        }
+        yield {path: cells[source] for path, source in sources.items()}
 
 
 def _read(evidence: Evidence, watchers: Sequence[Watcher], found: Findings) -> bool:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from airbed.audit.evidence import read_log
 from airbed.audit.verdict import Check, Findings, Violation
 from airbed.results.reading import backend_traits
 from airlink.names import AIR, listing
@@ -28,7 +29,11 @@ def check_containers(folder: Path, nodes: list[str]) -> Check:
             found.add(text, node)
         prober = evidence["probe"]["from"]
     except FileNotFoundError:
-        return Check(NAME, "this run used no containers; --backend docker does", checked=False)
+        if any(start["containers"] for start in _attempts(folder)):
+            return Check(
+                NAME, "containers.json, Docker's account of the containers, is missing", checked=False
+            )
+        return Check(NAME, "this run used no containers", checked=False)
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return Check(NAME, "1 violation", (Violation("containers.json is damaged"),))
     if not found.count and (others := _other_backends(folder)):
@@ -107,14 +112,15 @@ def _probe(probe: dict[str, Any], nodes: list[str]) -> Iterator[tuple[str, str]]
 
 def _other_backends(folder: Path) -> list[str]:
     """A run may have been begun or resumed without containers."""
-    backends = set()
-    start: dict[str, Any] = {"containers": True}
-    with suppress(OSError), (folder / "events.jsonl").open("rb") as lines:
-        for line in lines:
-            with suppress(ValueError, LookupError, TypeError):
-                event = json.loads(line)
-                if event["event"] == "start":
-                    start = backend_traits(event)
-                elif event["event"] == "batch" and not start["containers"]:
-                    backends.add(start["backend"])
-    return sorted(backends)
+    return sorted({start["backend"] for start in _attempts(folder) if not start["containers"]})
+
+
+def _attempts(folder: Path) -> Iterator[dict[str, Any]]:
+    """For each batch in the log, the `start` event of the attempt that ran it."""
+    start = None
+    for event in read_log(folder, "start", "batch"):
+        with suppress(LookupError, TypeError):
+            if event["event"] == "start":
+                start = backend_traits(event)
+            elif start:
+                yield start

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -78,8 +79,11 @@ class Evidence:
 
     @property
     def source(self) -> Source:
-        """The scheme as recorded."""
-        storage = self.config.storage
+        return self.source_in(next(iter(self.configs)))
+
+    def source_in(self, path: Path) -> Source:
+        """The scheme as recorded. A built-in one's text may change where a later release resumes a run."""
+        storage = self.configs[path].storage
         text, files = (storage.scheme_source, storage.scheme_files) if storage else ("", {})
         return Source(SCHEME_PATH, text, tuple(files.items()))
 
@@ -95,12 +99,7 @@ class Evidence:
 
     @property
     def resumed(self) -> bool:
-        starts = 0
-        with suppress(OSError), (self.folder / "events.jsonl").open("rb") as lines:
-            for line in lines:
-                with suppress(ValueError, LookupError, TypeError):
-                    starts += b'"start"' in line and json.loads(line)["event"] == "start"
-        return starts > 1
+        return len(list(read_log(self.folder, "start"))) > 1
 
     @property
     def during_run(self) -> tuple[float, float]:
@@ -108,3 +107,12 @@ class Evidence:
         began, ended = ((self.folder / name).stat().st_mtime for name in ("scenario.toml", "summary.json"))
         wall_s = self.summary.get("wall_s")
         return max(began, ended - 1 - wall_s) if isinstance(wall_s, float) else began, ended
+
+
+def read_log(folder: Path, *kinds: str) -> Iterator[dict[str, Any]]:
+    """The events of these kinds in events.jsonl, as far as it can be read."""
+    with suppress(OSError), (folder / "events.jsonl").open("rb") as lines:
+        for line in lines:
+            with suppress(ValueError, LookupError, TypeError):
+                if (event := json.loads(line))["event"] in kinds:
+                    yield event

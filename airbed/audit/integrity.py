@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from airbed.audit import settings
+from airbed.audit.data_phase import DataCheck
 from airbed.audit.differences import differences
 from airbed.audit.evidence import Evidence
 from airbed.audit.playback import OffPlan, play
@@ -42,11 +43,12 @@ class IntegrityCheck:
         self.found = Findings("Recording")
         self.notes: list[str] = []
         self._evidence, self._scratch = evidence, scratch
-        self._twin = Twin(self.found, scratch)
+        self._twin, self._data = Twin(self.found, scratch), DataCheck(self.found)
         self._compared = True
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         self._twin.see(reader, frame)
+        self._data.see(reader, frame)
 
     def compare(self, declared: Declaration | None) -> None:
         """Hold the folder against what was seen. Without a declaration, only its settings can be."""
@@ -57,7 +59,7 @@ class IntegrityCheck:
             try:
                 job = settings.job_of(evidence, declared)
                 wrong = [
-                    text for config in evidence.configs.values() for text in settings.mismatches(job, config)
+                    text for path in evidence.configs for text in settings.mismatches(job, evidence, path)
                 ]
                 wrong = wrong or list(self._results(job))
             except BadInput as error:

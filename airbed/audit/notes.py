@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from airbed.audit.evidence import Evidence
+from airlink.names import BS, UE
+from nodes.catalogue import BUILT_IN
 
 _GUESSABLE = 2**64
 
@@ -23,6 +25,16 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool) -> Iterator[str
             "Nodes shared a process with the air, so nothing kept the scheme from it. The check is that "
             "every score and block was computed again here. For evidence, use --backend processes or docker."
         )
+    named = evidence.scenario.training.scheme
+    if named in BUILT_IN and any(evidence.source_in(path).built_in != named for path in evidence.configs):
+        yield f"What ran as {named} is not a text that this release of Airbed knows by that name."
+    shares = [
+        f"{100 * share:.3g}% of the {role.upper()}s'"
+        for role in (BS, UE)
+        if isinstance(share := summary.get(f"{role}_over_limit"), float) and share
+    ]
+    if evidence.config.world.enforce_power and shares:
+        yield f"The air scaled {' and '.join(shares)} transmissions down to the power limit."
     if evidence.scenario.channel.file:
         yield "The channels came from a file, and the scheme's author may have seen them."
     exact = any(config.setup.perfect_csi or config.world.backhaul for config in evidence.configs.values())

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airbed.audit.differences import differences
 from airbed.audit.twin import RecordedBatch
@@ -75,7 +76,7 @@ def play(plan: Plan, batch: RecordedBatch, first_release: bool) -> BatchResult:
     return part
 
 
-def _borderline(plan: Plan, batch: RecordedBatch) -> np.ndarray[tuple[int, ...], np.dtype[np.int64]]:
+def _borderline(plan: Plan, batch: RecordedBatch) -> NDArray[np.int64]:
     """The transmissions between the two margins, [drop, radio phase]."""
     names = [phase.name for phase in plan.schedule.radio]
     counts = np.zeros((len(batch.drops), len(names)), np.int64)

@@ -22,8 +22,10 @@ from nodes.replay import DECLARATION
 class ReplayCheck:
     """Notes where each node's frames lie in the recording, and then runs the nodes."""
 
-    def __init__(self, cells: Cells, setup: PublicSettings) -> None:
+    def __init__(self, cells: dict[Path, Cells], setup: PublicSettings) -> None:
+        """`cells` has the scheme of each file of the recording."""
         self._cells, self._setup = cells, setup
+        self._first = next(iter(cells.values()))
         self._found = Findings("Replay")
         self._turns: dict[tuple[Path, str], list[Turn]] = defaultdict(list)
 
@@ -41,7 +43,7 @@ class ReplayCheck:
     def declare(self, source: Source) -> declaration.Declaration | None:
         """The scheme's declaration, as read behind the wall. None if it does not load there."""
         try:
-            with self._cells.open(DECLARATION) as cell:
+            with self._first.open(DECLARATION) as cell:
                 data = cell.take()
             return declaration.read(data, source)
         except Inconclusive as error:
@@ -53,8 +55,8 @@ class ReplayCheck:
 
     def run(self) -> None:
         """Each node must send what it sent in the run."""
-        trials = [Trial(node, path, turns) for (path, node), turns in self._turns.items()]
-        for miss in run_trials(self._cells, self._setup, trials):
+        trials = [Trial(self._cells[path], node, path, turns) for (path, node), turns in self._turns.items()]
+        for miss in run_trials(self._setup, trials):
             if miss.conclusive:
                 self._found.add(f"alone, {miss.text}", miss.trial.node, miss.slot)
             else:
@@ -62,7 +64,7 @@ class ReplayCheck:
 
     def result(self, complete: bool) -> Check:
         replies = sum(turn.sent is not None for turns in self._turns.values() for turn in turns)
-        nodes, wall = len(self._setup.nodes), self._cells.wall
+        nodes, wall = len(self._setup.nodes), self._first.wall
         return self._found.check(
             f"{nodes} nodes, each alone ({wall}), sent the same {replies:,} replies", complete
         )
@@ -70,11 +72,11 @@ class ReplayCheck:
     def rotate(self) -> list[Miss]:
         """The rotation check, on every BS, drop and phase."""
         trials = [
-            Trial(node, path, turns, Rotation(self._setup.bs_antennas[index_of(node)]))
+            Trial(self._cells[path], node, path, turns, Rotation(self._setup.bs_antennas[index_of(node)]))
             for (path, node), turns in self._turns.items()
             if role_of(node) == BS
         ]
-        return run_trials(self._cells, self._setup, trials)
+        return run_trials(self._setup, trials)
 
     def separate_drops(self, every: bool) -> list[Miss]:
         """Replay each drop alone in each node, or else one drop of each batch, at random for each node."""
@@ -84,8 +86,10 @@ class ReplayCheck:
             if sum(map(len, batches)) > 1:  # else it was alone in the run
                 for batch, own in batches.items():
                     drops = batch if every else [random.SystemRandom().choice(batch)]
-                    trials += [Trial(node, path, own, OneDrop(drop, batch)) for drop in drops]
-        return run_trials(self._cells, self._setup, trials)
+                    trials += [
+                        Trial(self._cells[path], node, path, own, OneDrop(drop, batch)) for drop in drops
+                    ]
+        return run_trials(self._setup, trials)
 
 
 def _batches(turns: list[Turn]) -> Iterator[tuple[range, list[Turn]]]:

@@ -13,7 +13,7 @@ from airbed.config.capabilities import Capabilities
 from airbed.config.job import Job, make_job
 from airbed.results import origin
 from airlink.channel_file import Survey
-from airlink.control import Configure, Description
+from airlink.control import Description
 from airlink.settings import AirSettings, PublicSettings
 from nodes import catalogue, data_files
 from nodes.declaration import Declaration
@@ -79,7 +79,7 @@ def _fitting_file(setup: PublicSettings, drops: int) -> Description:
     counts = {one.name: 0 for one in fields(Survey) if one.default is MISSING}
     gains = dict.fromkeys(("weakest_gain", "median_gain", "strongest_gain"), 1.0)
     given: dict[str, Any] = counts | gains | {"bs": setup.bs, "ues": setup.ues}
-    survey = Survey(**given | {"usable_drops": drops, "filled_drops": drops})
+    survey = replace(Survey(**given), usable_drops=drops, filled_drops=drops)
     antennas = max(setup.bs_antennas), max(setup.ue_antennas)
     return Description(drops, setup.bs, setup.ues, *antennas, mean_gain=1.0, survey=survey)
 
@@ -88,12 +88,15 @@ def _iterated(evidence: Evidence) -> bool:
     return bool(evidence.results["last_iteration"].any()) if "last_iteration" in evidence.results else False
 
 
-def mismatches(job: Job, config: Configure) -> Iterator[str]:
+def mismatches(job: Job, evidence: Evidence, path: Path) -> Iterator[str]:
     """How the settings that the scenario gives differ from those that the air was given."""
+    config, setup = evidence.configs[path], job.plan.setup
+    if job.plan.built_in:
+        setup = replace(setup, scheme_digest=evidence.source_in(path).digest)
     ours, theirs = job.plan.world, config.world
     if ours.key != theirs.key:
         yield "the seed in scenario.toml is not the one that the run used"
-    for got, due in ((job.plan.setup, config.setup), (_comparable(ours, theirs), theirs)):
+    for got, due in ((setup, config.setup), (_comparable(ours, theirs), theirs)):
         for place, how in differences(got, due):
             yield f"scenario.toml gives other settings than the run had: {place} {how}"
 

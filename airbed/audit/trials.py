@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,6 +51,7 @@ class Variation(Protocol):
 
 @dataclass(frozen=True)
 class Trial:
+    cells: Cells
     node: str
     path: Path
     turns: list[Turn]
@@ -68,14 +68,14 @@ class Miss:
     conclusive: bool = True
 
 
-def run_trials(cells: Cells, setup: PublicSettings, trials: Iterable[Trial]) -> list[Miss]:
+def run_trials(setup: PublicSettings, trials: list[Trial]) -> list[Miss]:
     stuck: list[Miss] = []
 
     def attempt(trial: Trial) -> Miss | None:
         if stuck:  # the others would each wait as long, to no end
             return None
         try:
-            with trial.path.open("rb") as file, cells.open(trial.node) as cell:
+            with trial.path.open("rb") as file, trial.cells.open(trial.node) as cell:
                 return _run(trial, cell, file.fileno(), setup)
         except Inconclusive as error:
             stuck.append(Miss(trial, None, str(error), conclusive=False))
@@ -85,7 +85,8 @@ def run_trials(cells: Cells, setup: PublicSettings, trials: Iterable[Trial]) -> 
         try:
             return [miss for miss in pool.map(attempt, trials) if miss] + stuck[:1]
         except BaseException:
-            cells.stop()
+            for cells in {trial.cells for trial in trials}:
+                cells.stop()
             raise
 
 
