@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -21,6 +22,7 @@ _CONNECT_MS = 1_000
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0
 _LONGEST_PAUSE_IN_A_RUN_S = 0.4  # once the air has been reached, a phase may be waiting
 _SLICE_S = 0.5
+_CLOSE_S = 2.0
 _OUTCOMES = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -79,7 +81,7 @@ class AirConnection:
         return lookup.hosts
 
     def _shake_hands(self, host: str, deadline: float) -> bool:
-        with ExitStack() as unless_kept:  # a socket left open, say by Ctrl-C, would hang `close`
+        with ExitStack() as unless_kept:
             socket = unless_kept.enter_context(self._context.socket(zmq.DEALER))
             socket.linger, socket.reconnect_ivl, socket.connect_timeout = 0, -1, _CONNECT_MS
             socket.curve_publickey = self._credentials.public.encode()
@@ -89,11 +91,13 @@ class AirConnection:
             socket.ipv6 = ":" in host
             socket.maxmsgsize, self._wait_s = MAX_FRAME_BYTES, None
             with socket.get_monitor_socket(_OUTCOMES) as monitor:
-                socket.connect(f"tcp://{written(host, self._port)}")
-                event = 0
-                if self._await(lambda seconds: monitor.poll(int(seconds * 1000)), deadline):
-                    event = int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)
-                socket.disable_monitor()
+                try:
+                    socket.connect(f"tcp://{written(host, self._port)}")
+                    event = 0
+                    if self._await(lambda seconds: monitor.poll(int(seconds * 1000)), deadline):
+                        event = int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)
+                finally:
+                    socket.disable_monitor()
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self._socket = socket
                 unless_kept.pop_all()
@@ -140,4 +144,7 @@ class AirConnection:
 
     def close(self) -> None:
         self.hang_up(linger_ms=500)
-        self._context.destroy(linger=0)
+        # This waits for every socket, and Ctrl-C can leave one half made, which nobody can close.
+        closing = threading.Thread(target=self._context.destroy, args=(0,), daemon=True)
+        closing.start()
+        closing.join(_CLOSE_S)

@@ -1,8 +1,8 @@
 """The clean parent that nodes are forked from.
 
 It has imported NumPy, so a node starts in milliseconds and shares those pages. It never holds a
-seed, a channel or a key: a child gets its key, or its recorded inbox, as an open file that this
-process passes on unread. When its control socket closes, it kills every child and exits.
+seed, a channel or a key: a child gets its key as an open file that this process passes on unread.
+When its control socket closes, it kills every child and exits.
 
 Each request is one JSON object, with the child's files attached, and gets one line of JSON back.
 """
@@ -22,7 +22,6 @@ import numpy.random  # noqa: F401  (loaded lazily otherwise, in every child)
 
 from airlink.keys import Credentials
 from airlink.system import die_with_parent
-from nodes.replay import replay
 from nodes.runner import serve
 
 
@@ -83,16 +82,13 @@ def _act(request: dict[str, Any], files: list[int], control: socket.socket, chil
 
 
 def _child(request: dict[str, Any], files: list[int]) -> int:
-    log, given, *output = files
+    log, given = files
     os.dup2(log, 1)
     os.dup2(log, 2)
     os.close(log)
     with suppress(OSError):  # the name that ps and top show, on Linux
         Path("/proc/self/comm").write_text(f"airbed {request['name']}")
     with os.fdopen(given, "rb") as file:
-        if request["do"] == "replay":
-            with os.fdopen(output[0], "wb") as outbox:
-                return replay(request["name"], file, outbox)
         credentials = Credentials.loads(file.read(), f"The key of {request['name']}")
     return serve(request["air"], credentials, request["scheme"], request["wait_s"])
 

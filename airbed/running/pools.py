@@ -114,6 +114,8 @@ def dask_pool(workers: int, scenario: Scenario) -> Iterator[Pool]:
         try:
             yield Pool(client.get_executor(pure=False), capacity, patience_s)
         except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
+            capacity()  # the scheduler itself may be what has gone
+            why = str(error).rstrip(".") or type(error).__name__
             raise RunFailed(
-                f"The Dask cluster failed: {error}. Its workers need this Airbed, and enough memory."
+                f"The Dask cluster failed: {why}. Its workers need this Airbed, and enough memory."
             ) from None

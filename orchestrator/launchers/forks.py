@@ -41,9 +41,6 @@ class Forks:
             {"do": "serve", "name": name, "air": air, "scheme": scheme, "wait_s": wait_s}, [log, key]
         )
 
-    def replay(self, name: str, inbox: int, outbox: int, log: int) -> int:
-        return self._fork({"do": "replay", "name": name}, [log, inbox, outbox])
-
     def signal(self, name: str, number: int) -> None:
         """Signal a child that is still there. SIGKILL returns when it has gone."""
         self._ask({"do": "signal", "pid": self._pids[name], "signal": number}, [])

@@ -2,6 +2,8 @@
 
 import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
 from itertools import pairwise
@@ -14,7 +16,7 @@ from airlink.errors import BadInput, RunFailed
 from airlink.keys import make_keys
 from nodes.runner import serve
 from orchestrator.launchers.remote import Remote
-from tests.support import background, finish
+from tests.support import ROOT, background, finish
 
 KEYS = make_keys(["bs-0"])
 
@@ -78,3 +80,27 @@ def test_ctrl_c_ends_a_dial_to_a_port_that_accepts_and_does_not_answer(tmp_path)
         with background("orchestrate", "--keys=.", air, cwd=tmp_path) as boss, mute.accept()[0]:
             boss.send_signal(signal.SIGINT)
             finish(boss, 130)
+
+
+INTERRUPTED_DIAL = """
+import zmq
+from airlink.connection import AirConnection
+from airlink.keys import make_keys
+
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+zmq.Socket.get = interrupt  # a socket calls this before its context has listed it
+line = AirConnection("127.0.0.1:0", make_keys([])["orchestrator"])
+try:
+    line.dial()
+except KeyboardInterrupt:
+    line.close()
+    print("closed")
+"""
+
+
+def test_ctrl_c_at_the_moment_that_a_socket_is_made_does_not_hang():
+    assert (
+        subprocess.check_output([sys.executable, "-c", INTERRUPTED_DIAL], cwd=ROOT, timeout=30) == b"closed\n"
+    )
