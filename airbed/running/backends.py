@@ -10,8 +10,8 @@ from airbed.config.job import Job
 from airbed.config.scenario import Run
 from airbed.running.pools import PoolOpener, dask_pool, local_pool
 from airlink.errors import BadInput, suggest
-from orchestrator.dask.client import import_dask
 from orchestrator.launchers.base import Launcher
+from orchestrator.launchers.dask.client import import_dask
 from orchestrator.plan import Plan
 
 

@@ -16,7 +16,7 @@ from airbed.config.scenario import Scenario
 from airlink.errors import RunFailed
 from airlink.system import how_it_ended
 from nodes.catalogue import BUILT_IN
-from orchestrator.dask.client import CONNECT_S, connect, import_dask, local_cluster
+from orchestrator.launchers.dask.client import CONNECT_S, connect, import_dask, local_cluster
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")

@@ -14,10 +14,10 @@ from airlink.errors import BadInput, RunFailed
 from airlink.states import FaultKind
 from airlink.system import cores, how_it_ended
 from airlink.version import VERSION
-from orchestrator.dask import local
-from orchestrator.dask.client import CONNECT_S, connect
-from orchestrator.dask.keeper import NoAir, Share
-from orchestrator.dask.workers import Worker, Workers
+from orchestrator.launchers.dask import local
+from orchestrator.launchers.dask.client import CONNECT_S, connect
+from orchestrator.launchers.dask.keeper import NoAir, Share
+from orchestrator.launchers.dask.workers import Worker, Workers
 from orchestrator.launchers.own_air import OwnAir, listen
 from orchestrator.plan import Plan
 
@@ -48,6 +48,9 @@ class Cluster(OwnAir):
         shares = {worker.address: self._share(worker) for worker in self._workers.all}
         self._workers.start(shares, plan.join_timeout_s, self.keep_alive)
         self._check_workers()
+
+    def all_joined(self) -> None:
+        self._workers.fetch(self._patience_s, self.keep_alive)  # the logs so far, should a worker die early
 
     def apply(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
         self._workers.order("apply", how, nodes, self._patience_s, self.keep_alive)

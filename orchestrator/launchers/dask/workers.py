@@ -21,8 +21,8 @@ from airlink.clock import WakingClock
 from airlink.errors import AirbedError, RunFailed
 from airlink.files import cannot_write
 from airlink.states import FaultKind
-from orchestrator.dask import keeper
 from orchestrator.launchers.crew import open_log
+from orchestrator.launchers.dask import keeper
 
 Outcome = TypeVar("Outcome")
 _POLL_S = 0.5
@@ -98,6 +98,10 @@ class Workers:
         self._wait(
             self._each(concerned, lambda w: self._do(w, action, how, own[w.address]), wait_s), meanwhile
         )
+
+    def fetch(self, wait_s: float, meanwhile: Callable[[], None]) -> None:
+        """Get every worker's report now."""
+        self._wait(self._each(self.all, lambda worker: self._do(worker, "report"), wait_s), meanwhile)
 
     def fate_of(self, worker: Worker) -> str | None:
         """Why its nodes cannot be reached, if that is so."""

@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from airlink.system import start_python
-from orchestrator.dask.client import import_dask, local_cluster, quiet
+from orchestrator.launchers.dask.client import import_dask, local_cluster, quiet
 from orchestrator.launchers.forks import end
 
 
