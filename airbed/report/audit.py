@@ -17,12 +17,7 @@ _CONCLUSIONS = {
     "no": "The audit found a violation.",
     "could not check": "The audit could not check this run. That is neither a violation nor a pass.",
 }
-_BILL = {
-    "phases": ("Phases on the air", "{:,.10g}".format),
-    "symbols": ("Symbols on the air", "{:,.10g}".format),
-    "feedback_bits": ("Feedback", "{:,.10g} bits".format),
-    "backhaul_bytes": ("Backhaul", console.size),
-}
+_BILL = {"phases": "Phases on the air", "symbols": "Symbols on the air", "feedback_bits": "Bits of feedback"}
 
 
 class Verdict(NamedTuple):
@@ -55,9 +50,14 @@ def open_audit(folder: Path) -> Audit | None:
             outcome = outcomes.get(name, "not checked")
             text = [says[name]] if outcome == "yes" else audit["reasons"][name] or ["See the checks below."]
             verdicts.append(Verdict(_word(name, outcome), text))
-        bill = audit.get("bill") or {}
-        items = {label: show(bill[key]) for key, (label, show) in _BILL.items() if bill.get(key) is not None}
-        return Audit(verdicts, conclusion, checks, items, audit["notes"])
+        return Audit(verdicts, conclusion, checks, _bill(audit.get("bill")), audit["notes"])
+
+
+def _bill(bill: dict[str, float] | None) -> dict[str, str]:
+    if not bill:
+        return {}
+    counts = {label: f"{bill[key]:,.1f}".removesuffix(".0") for key, label in _BILL.items()}
+    return counts | {"Backhaul": console.size(bill["backhaul_bytes"])}
 
 
 def _word(name: str, outcome: str) -> str:

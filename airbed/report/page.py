@@ -33,9 +33,11 @@ def _section(run: Run) -> dict[str, Any]:
         *(on_map, rates.convergence([run]), rates.distribution([run]), timeline.phase_traffic(run)),
         *(network.powers(run, BS), network.powers(run, UE), timeline.durations(run), timeline.misses(run)),
     ]
-    gaps = []
+    channel, gaps = run.result.scenario.channel, []
     if "positions" not in summary:
         gaps.append("The map, the faults and the incidents are known only when a run ends.")
+    elif not on_map and (isinstance(channel.pick_bs, int) or isinstance(channel.pick_ues, int)):
+        gaps.append("There is no map, because each drop picks other nodes from the channel file.")
     elif not on_map:
         gaps.append("For a map, give network.bs_positions and network.ue_positions with the channel file.")
     if not run.phases:

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import airbed as api
+from airbed.audit import audit_run
 from airbed.display import palette
 from airbed.report import write_page, write_report
 from nodes.catalogue import BUILT_IN
@@ -53,7 +54,7 @@ def test_each_false_verdict_has_its_reason_and_makes_no_claim(plain, tmp_path):
     text = audited(plain, tmp_path / "run", ("yes", "not shown", "no"), "pass")
     assert "Audit: passed blind: not shown not fair" in text
     assert "blind: not shown Why <blind> is false. not fair Why <fair> is false." in text
-    assert "Phases on the air 151 Symbols on the air 4,832 Feedback 0 bits Backhaul 2.5 kB" in text
+    assert "Phases on the air 151 Symbols on the air 4,832 Bits of feedback 0 Backhaul 2.5 kB" in text
     assert not re.search("could have learnt|stand beside|violat", text)
 
 
@@ -61,6 +62,15 @@ def test_could_not_check_is_neither_a_pass_nor_a_violation(plain, tmp_path):
     text = audited(plain, tmp_path / "run", ["could not check"] * 3, "could not check")
     assert "Audit: could not check" in text and "Why <passed> is false." in text and "Install it." in text
     assert not re.search("audit passed|found a violation|violated|not fair", text)
+
+
+def test_the_page_has_the_reasons_and_the_bill_of_a_real_audit(tmp_path):
+    run_into(tmp_path, bs=2, ues=2, iterations=2, record=True)
+    audit_run(tmp_path)
+    text, audit = text_of(tmp_path), api.load(tmp_path).audit
+    assert "Audit: passed blind not fair" in text
+    assert audit["reasons"]["fair"] and all(reason in text for reason in audit["reasons"]["fair"])
+    assert f"Symbols on the air {audit['bill']['symbols']:.0f} " in text
 
 
 def test_an_audit_of_the_first_release_claims_only_what_it_checked(tmp_path):
