@@ -103,6 +103,7 @@ def _preload(modules: list[str]) -> Denial | None:
 
 
 def main() -> None:
+    die_with_parent()
     first, *files = (entry.frame for entry in read_entries(sys.stdin.buffer))
     terms = json.loads(first)
     source = Source(SCHEME_PATH, terms["text"], tuple(zip(terms["files"], files, strict=True)))

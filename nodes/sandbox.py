@@ -50,6 +50,7 @@ class Sandbox:
         self.denied: Denial | None = None  # the latest
         sys.dont_write_bytecode = True
         self._move_in(scratch / "libraries")
+        self._writable = scratch
         landlock = kernel_wall.confine_files(libraries.readable, libraries.listable, scratch)
         kernel_wall.refuse_calls(kernel_wall.OUTSIDE)
         self.strength = "Landlock" if landlock else "Python audit hook only"
@@ -59,12 +60,12 @@ class Sandbox:
         """In a fork: part from the other forks. All that it may write to is the new folder `home`."""
         os.setsid()
         self._may_fork = False
+        self._writable = home
         self._move_in(home)
         kernel_wall.confine_files(self._libraries.readable, self._libraries.listable, home)
         kernel_wall.refuse_calls(kernel_wall.LEAVING)
 
     def _move_in(self, home: Path) -> None:
-        self._home = home
         home.mkdir()
         os.chdir(home)
         os.environ.clear()
@@ -79,7 +80,7 @@ class Sandbox:
                 self._write(path)
         elif event in _LISTINGS:
             path = _resolved(arguments[0] or ".")
-            if path and not (path.is_relative_to(self._home) or self._libraries.lists(path)):
+            if path and not (path.is_relative_to(self._writable) or self._libraries.lists(path)):
                 self._deny(f"list {path}", reach=True)
         elif event == "import" and arguments[0].partition(".")[0] in _HOLDS_CHANNELS:
             self._deny(f"import {arguments[0]}", reach=True)
@@ -90,7 +91,7 @@ class Sandbox:
 
     def _read(self, name: Any) -> None:
         path = _resolved(name)
-        if path is None or path.is_relative_to(self._home):
+        if path is None or path.is_relative_to(self._writable):
             return
         if not self._libraries.holds(path):
             self._deny(f"open {path}", reach=True)
@@ -102,7 +103,7 @@ class Sandbox:
 
     def _write(self, name: Any) -> None:
         path = _resolved(name)
-        if path and not path.is_relative_to(self._home) and str(path) != os.devnull:
+        if path and not path.is_relative_to(self._writable) and str(path) != os.devnull:
             self._deny(f"write to {path}", reach=False)
 
     def _deny(self, what: str, reach: bool) -> None:

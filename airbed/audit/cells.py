@@ -36,6 +36,8 @@ class Cell:
         self._line.sendall(Entry(False, "", frame).dumps())
 
     def take(self) -> bytes:
+        if self.denied and not self.denied.reach:
+            self.denied = None  # it has done without that
         entry = next(self._entries, None)
         if entry and entry.peer == DENIED:
             denial = json.loads(entry.frame)

@@ -20,6 +20,8 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool) -> Iterator[str
         )
     if summary["drops_finished"] != summary["drops"]:
         yield f"Only {summary['drops_finished']} of the run's {summary['drops']} drops have finished."
+    if evidence.resumed:
+        yield "The run was resumed, so its seed could be read before all its drops had run."
     if shared_process:
         yield (
             "Nodes shared a process with the air, so nothing kept the scheme from it. The check is that "

@@ -21,6 +21,7 @@ from airlink.system import cores
 SAME = 1e-7  # another machine's BLAS rounds differently
 VARIED = 1e-5  # and so does the same one, on other numbers or shapes
 _MOST_AT_ONCE = 8
+_USUAL_CAUSES = "; look for a clock, an unseeded generator, or a variable that nodes share"
 _LACKING = re.compile(r"^(ModuleNotFoundError|ImportError|[\w.]*MemoryError)\b.*", re.MULTILINE)
 
 
@@ -115,8 +116,10 @@ def _run(trial: Trial, cell: Cell, file: int, setup: PublicSettings) -> Miss | N
         gap = _gap(again, variation.reply(due) if variation else due, role_of(trial.node), setup)
         if not gap <= (VARIED if variation else SAME):
             amount = f" (off by {gap:.2g} of its size)" if np.isfinite(gap) else ""
-            tried = f"; it tried to {cell.denied.what}" if cell.denied else ""
-            return Miss(trial, turn.slot, f"it sends something else{amount}{tried}")
+            cause = "" if variation else _USUAL_CAUSES
+            if cell.denied and cell.denied.reach:
+                cause = f"; it tried to {cell.denied.what}"
+            return Miss(trial, turn.slot, f"it sends something else{amount}{cause}")
     return None
 
 

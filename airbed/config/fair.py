@@ -26,7 +26,7 @@ def fair_run(scenario: Scenario) -> Scenario:
     if scenario.run.seed is not None:
         raise BadInput(
             "--fair draws its own seed, since a scheme could know the channels of a chosen one. "
-            "Remove the seed, or add --seed random."
+            "Leave out --seed and run.seed, or use --seed random."
         )
     scenario = fair_training(scenario)
     scenario.run.record = True

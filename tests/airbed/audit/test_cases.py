@@ -31,6 +31,7 @@ def test_a_scheme_that_knows_the_seed_is_neither_blind_nor_fair(tmp_path):
     assert outcomes(verdict) == ("yes", "not shown", "no")
     assert "Leave out --seed and run.seed" in reasons(verdict, "fair")
     assert "bs-0, iteration 0, phase dl" in reasons(verdict, "blind")
+    assert "tried to" not in reasons(verdict, "blind")
 
 
 def test_a_relay_is_not_blind_and_is_billed_for_its_phases(tmp_path):
