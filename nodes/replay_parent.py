@@ -107,6 +107,7 @@ def main() -> None:
     first, *files = (entry.frame for entry in read_entries(sys.stdin.buffer))
     terms = json.loads(first)
     source = Source(SCHEME_PATH, terms["text"], tuple(zip(terms["files"], files, strict=True)))
+    sys.breakpointhook = lambda *arguments, **options: None  # nobody is there, and it changes no reply
     with suppress(ConnectionError):
         _Parent(socket.socket(fileno=int(sys.argv[1])), source, terms).serve()
     os._exit(0)  # a library's thread must not keep this process

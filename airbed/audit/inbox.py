@@ -93,7 +93,7 @@ class InboxCheck:
         )
 
     def _wrong_block(self, reader: RecordingReader, node: str, block: Block) -> str | None:
-        self._blocks += 1
+        self._blocks += len(reader.drops)
         role, Y, beta = self._heard.get((block.iteration - block.age, block.phase), ("", None, None))
         if Y is None or role != role_of(node):
             return "it received a block of a phase in which it had nothing to hear"

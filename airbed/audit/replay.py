@@ -63,7 +63,7 @@ class ReplayCheck:
                 self._found.cannot_check(f"{miss.trial.node}: {miss.text}")
 
     def result(self, complete: bool) -> Check:
-        replies = sum(turn.sent is not None for turns in self._turns.values() for turn in turns)
+        replies = sum(len(turn.drops) for turns in self._turns.values() for turn in turns if turn.sent)
         nodes, wall = len(self._setup.nodes), self._first.wall
         return self._found.check(
             f"{nodes} nodes, each alone ({wall}), sent the same {replies:,} replies", complete

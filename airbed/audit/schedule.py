@@ -40,7 +40,7 @@ class ScheduleCheck:
         sender = reader.round.request.sender
         for index in closed.heard.nonzero()[0]:
             node = CPU if sender == CPU else f"{sender}-{index}"
-            self._accepted += 1
+            self._accepted += len(reader.drops)
             if node not in reader.round.replies:
                 self._found.add(
                     "the air used a transmission that was not made in this phase", node, reader.slot
@@ -69,5 +69,5 @@ class ScheduleCheck:
         if not self._order and not self._found.count:
             return Check("Schedule", "it needs the scheme to load behind the replay's wall", checked=False)
         return self._found.check(
-            f"{self._accepted:,} transmissions, each in its turn: {self._order}", complete
+            f"{self._accepted:,} transmissions over all drops, each in its turn: {self._order}", complete
         )

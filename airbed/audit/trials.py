@@ -127,6 +127,8 @@ def explain_failure(text: str, cell: Cell) -> tuple[str, bool]:
     """A scheme's error behind the wall in words, and whether that speaks against the scheme."""
     last, denied = text.strip().rpartition("\n")[2][:300].rstrip("."), cell.denied
     lacking = next((found[0][:300] for found in _LACKING.finditer(text)), "")
+    if "BdbQuit" in text:
+        return "it starts a debugger. Remove that from the scheme, and run again", False
     if lacking and "MemoryError" in lacking:
         return f"it ran out of memory ({lacking}). Audit on a larger machine", False
     if lacking:

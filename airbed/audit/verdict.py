@@ -166,7 +166,12 @@ class Verdict:
         for check in self.checks:
             for violation in check.violations[:_MOST_SHOWN]:
                 console.show(f"{check.name}: {violation}")
-        console.show(_CLOSING[self.rulings["passed"].outcome])
+        closing = _CLOSING[self.rulings["passed"].outcome]
+        if self.passed and (rest := [name for name, one in self.rulings.items() if one.outcome != YES]):
+            closing += (
+                f" That is the first of three verdicts: it cannot also call the run {' or '.join(rest)}."
+            )
+        console.show(closing)
         console.show("")
         rows = []
         for name, ruling in self.rulings.items():

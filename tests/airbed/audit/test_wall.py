@@ -37,12 +37,14 @@ def project(tmp_path, monkeypatch):
 
 
 @pytest.mark.system
-def test_a_scheme_may_plot_and_use_scipy(tmp_path):
+def test_a_scheme_may_plot_use_scipy_and_hold_a_breakpoint(tmp_path):
     code = """
         import io, os, tempfile
         import matplotlib.pyplot as plt
         from scipy.linalg import norm
         def share():
+            if os.environ.get("USER") == "node":
+                breakpoint()
             plt.figure(figsize=(1, 1)).gca().set_title("W")
             plt.savefig(io.BytesIO())
             with tempfile.TemporaryFile() as file:
