@@ -16,6 +16,7 @@ from orchestrator.docker.subnets import Subnet
 from orchestrator.docker.topology import (
     AUDIT,
     CONTROL,
+    DECLARE,
     KEY_VOLUME,
     RUNS,
     SOCKET,
@@ -38,7 +39,7 @@ _CONFIGURE_HELP = """
 For another network: docker compose run --rm configure --bs 16 --ues 10
 To come back:        docker compose run --rm configure --reset"""
 _PREFIX = f"${{{subnets.VARIABLE}:-{subnets.DEFAULT}}}"
-_KEYS, _DECLARE, _CONFIGURE = "keys", "declare", "configure"
+_KEYS, _CONFIGURE = "keys", "configure"
 _SCHEME = Path("/scheme", topology.SCHEME)
 _DECLARED = Path("/declared", topology.DECLARATION)
 _DONE = {"condition": "service_completed_successfully"}
@@ -81,8 +82,8 @@ def document(job: Job, seed: int | None, context: str, fair: bool) -> Table:
     services = {_KEYS: _key_service(job, list(roles), shared) | _build(context)}
     volumes: Table = {f"{KEY_VOLUME}{role}": {} for role in roles}
     if design.scheme:
-        services[_DECLARE] = _declare_service(job, shared)
-        volumes[_DECLARE] = {}
+        services[DECLARE] = _declare_service(job, shared)
+        volumes[DECLARE] = {}
     if context == ".":
         services[_CONFIGURE] = _configure_service(shared) | _build(context)
     return {
@@ -188,7 +189,7 @@ def _key_service(job: Job, roles: list[str], shared: Table) -> Table:
         return table
     scheme = Path(plan.source.path)
     folder = copies if (copies := data_files.folder_of_copy(scheme)).is_dir() else scheme.parent
-    table["volumes"] += [f"{_DECLARE}:{_DECLARED.parent}:ro", _scheme_bind(job)]
+    table["volumes"] += [f"{DECLARE}:{_DECLARED.parent}:ro", _scheme_bind(job)]
     table["volumes"] += [
         _bind(Bind(str(folder / name), str(_SCHEME.parent / shares.DATA / name), True))
         for name in dict.fromkeys(Path(name) for name, _ in plan.source.files)
@@ -196,7 +197,7 @@ def _key_service(job: Job, roles: list[str], shared: Table) -> Table:
     return table | {
         "cap_add": ["DAC_OVERRIDE"],  # the files may be for their owner's eyes
         "environment": {declaration.VARIABLE: str(_DECLARED)},
-        "depends_on": {_DECLARE: _DONE},
+        "depends_on": {DECLARE: _DONE},
     }
 
 
@@ -207,7 +208,7 @@ def _declare_service(job: Job, shared: Table) -> Table:
         "command": [*topology.ENTRY, "declare", str(_SCHEME), str(_DECLARED), f"{job.plan.join_timeout_s:g}"],
         "cap_add": [*topology.CHANGE_USER, "DAC_OVERRIDE"],
         "network_mode": "none",
-        "volumes": [f"{_DECLARE}:{_DECLARED.parent}", _scheme_bind(job), render.SCRATCH],
+        "volumes": [f"{DECLARE}:{_DECLARED.parent}", _scheme_bind(job), render.SCRATCH],
         "mem_limit": _variable(limits.NODE_VARIABLE, render.megabytes(job.plan.node_memory)),
     }
 

@@ -18,6 +18,7 @@ KEYS = "/run/secrets"
 SCHEME = "scheme.py"  # a user's scheme, beside the key
 DECLARATION = "declaration.json"  # of that scheme, beside the orchestrator's key
 AUDIT = "audit"  # the service that audits a run whose orchestrator is in a container
+DECLARE = "declare"  # the Compose service that writes the declaration, and its volume
 TOKEN = "token"  # beside the keys of those two: the name of their ticket
 KEY_VOLUME = "key-"  # before a role's name, under Compose
 VOLUMES = "/keys"  # where the container that fills the roles' volumes has them

@@ -133,4 +133,4 @@ class Composed(_OnEngine):
         watch = partial(self._watch, self._labels, "com.docker.compose.service", plan)
         self._slowly("list the containers", watch, [folder])
         tidy = partial(remove_leftovers, self._api, self._project)
-        self._slowly("remove what an earlier network has left", tidy, [plan.setup.nodes])
+        self._slowly("remove what an earlier network has left", tidy, [plan])

@@ -133,6 +133,8 @@ def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, c
 
     compose("run", "--rm", "configure", "--reset")
     assert "bs-8" in compose("config", "--services").split()
+    compose("run", "--rm", "configure", "--bs=1", "--ues=1", "--iterations=1")
+    compose("run", "--rm", "audit")  # it removes the scheme's service, as the end of the project checks
 
 
 @pytest.mark.usefixtures("compose_v2")
