@@ -139,8 +139,8 @@ def _load(source: Source) -> Scheme:
 
 def describe(error: BaseException) -> str:
     """The traceback of an error in a scheme, without the frame that caught it."""
-    below = error.__traceback__.tb_next if error.__traceback__ else None
-    text = "".join(traceback.format_exception(type(error), error, below)).rstrip()
     if type(error).__name__ == "BdbQuit":
-        text += "\nTo stop at breakpoint(), run in a terminal with --backend memory --workers 1."
-    return text
+        remedy = "To stop at breakpoint(), use --backend memory --workers 1."
+        return f"The debugger was quit, or had no input. {remedy}"
+    below = error.__traceback__.tb_next if error.__traceback__ else None
+    return "".join(traceback.format_exception(type(error), error, below)).rstrip()

@@ -1,6 +1,6 @@
-"""A BS that precodes for its own cluster from its own estimates, as in `mr` and `lp-mmse`."""
+"""Precoding for a BS's own cluster from its own estimates, as in `mr` and `lp-mmse`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import pairwise
 
@@ -9,7 +9,7 @@ import numpy as np
 from airlink.arrays import Complex, Real, herm, ratio
 from airlink.entropy import Streams
 from nodes.estimation import Estimator
-from nodes.scheme import BaseStation, Heard
+from nodes.scheme import BaseStation
 
 NORMALISATIONS = ("drop", "average")
 _SAMPLES = 512  # for a mean over the fading
@@ -26,6 +26,7 @@ class Cluster:
         P = bs.P[drops.start if len(bs.P) > 1 else 0]
         self.estimator = Estimator(P[None], R[None], powers, bs.noise, self.columns)
         self.R, self.powers = R[self.columns], powers[self.columns]  # each stream's, in the sounding
+        self.noise = bs.setup.bs_noise
         self.pilots = bs.pilot[drops.start, self.columns] if bs.setup.reuse else self.columns
         claims = (bs.weights / streams[ue])[self.columns] * np.sqrt(np.linalg.trace(self.R).real)
         self.shares: Real = bs.power * ratio(claims, claims.sum())  # in proportion to ω √δ
@@ -59,26 +60,31 @@ def clusters(bs: BaseStation) -> Iterator[Cluster]:
             yield Cluster(bs, slice(first, last))
 
 
-class ClusterStation(BaseStation):
-    """It sets W once, from the sounding: a direction for each stream that it serves, at that one's share."""
+def precode(
+    bs: BaseStation,
+    Y: Complex,
+    directions: Callable[[Complex, Cluster], Complex],
+    normalise: str = "drop",
+    mean_energy: Callable[[Cluster], Real] | None = None,
+) -> Complex:
+    """W from the sounding block Y: a direction for each stream that the BS serves, at that stream's share.
 
-    def directions(self, h: Complex, cluster: Cluster) -> Complex:
-        """The columns of W [·, M, L] before they are scaled, from the estimates h [·, M, L]."""
-        raise NotImplementedError
-
-    def mean_energy(self, cluster: Cluster) -> Real:
-        """Each direction's squared length [·, L], as a mean over the fading."""
-        mean: Real = _lengths(self.directions(cluster.typical_estimates(), cluster)).mean(0, keepdims=True)
-        return mean
-
-    def start(self, heard: Heard) -> None:
-        normalise = self.setup.options.get("normalise", "drop")
-        if normalise not in NORMALISATIONS:
-            raise ValueError(f'training.options.normalise is {normalise!r}. Choose "drop" or "average".')
-        for cluster in clusters(self):
-            w = self.directions(cluster.estimate(heard.Y["sounding"]), cluster)
-            used = _lengths(w) if normalise == "drop" else self.mean_energy(cluster)
-            self.W[cluster.drops, :, cluster.columns] = w * np.sqrt(ratio(cluster.shares, used))[:, None, :]
+    `directions` turns estimates [·, M, L] into columns of W. Each is scaled to its share in every "drop",
+    or on "average": by its `mean_energy` [1, L] over the fading, which is sampled if none is given.
+    """
+    if normalise not in NORMALISATIONS:
+        raise ValueError(f'training.options.normalise is {normalise!r}. Choose "drop" or "average".')
+    W = np.zeros_like(bs.W)
+    for cluster in clusters(bs):
+        w = directions(cluster.estimate(Y), cluster)
+        if normalise == "drop":
+            used = _lengths(w)
+        elif mean_energy:
+            used = mean_energy(cluster)
+        else:
+            used = _lengths(directions(cluster.typical_estimates(), cluster)).mean(axis=0, keepdims=True)
+        W[cluster.drops, :, cluster.columns] = w * np.sqrt(ratio(cluster.shares, used))[:, None, :]
+    return W
 
 
 def _lengths(w: Complex) -> Real:

@@ -21,6 +21,7 @@ from airlink.system import die_with_parent, how_it_ended, start_python
 from airlink.values import Options, from_plain, to_plain
 from nodes import catalogue
 from nodes.catalogue import Source
+from nodes.cover_codes import PLAIN_DOWNLINKS
 from nodes.scheme import BaseStation, CentralUnit, Phase, Scheme, UserEquipment
 
 VARIABLE = "AIRBED_DECLARATION"  # names a file that another container has written, to use in place of a child
@@ -51,7 +52,7 @@ class Declaration:
 
     @staticmethod
     def of(scheme: Scheme) -> "Declaration":
-        own_downlink = scheme.bs.downlink is not BaseStation.downlink
+        own_downlink = scheme.bs.downlink not in PLAIN_DOWNLINKS
         learns = scheme.bs.update is not BaseStation.update or scheme.ue.learn is not UserEquipment.learn
         given: dict[str, Any] = {name: bool(getattr(scheme, name)) for name in _FLAGS}
         return Declaration(

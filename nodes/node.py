@@ -16,6 +16,7 @@ from airlink.names import BS, CPU, UE, index_of, role_of
 from nodes import data_phase
 from nodes.catalogue import describe
 from nodes.context import Context
+from nodes.cover_codes import PLAIN_DOWNLINKS
 from nodes.outputs import SchemeError, checked
 from nodes.scheme import BaseStation, CentralUnit, Heard, Phase, Scheme, UserEquipment
 
@@ -131,20 +132,27 @@ class _Station(_Role):
     def bs(self) -> BaseStation:
         return self.scheme.bs(self.context, self.index, self.drops)
 
-    def _W(self) -> Complex:
+    @cached_property
+    def _shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Of W, and of a block."""
         setup = self.context.setup
-        shape = (len(self.drops), setup.bs_antennas[self.index], sum(setup.streams))
-        return checked("W", self.bs.W, shape, "[drop, BS antenna, UE or stream]")
+        rows = (len(self.drops), setup.bs_antennas[self.index])
+        return (*rows, sum(setup.streams)), (*rows, setup.pilot_length)
 
-    def _learn(self, order: Order) -> None:
-        """Before a DL: call `start` or `update` on what came in the iteration before."""
+    def _W(self, method: object = None) -> Complex:
+        return checked("W", self.bs.W, self._shapes[0], "[drop, BS antenna, UE or stream]", method=method)
+
+    def _learn(self, order: Order) -> Complex:
+        """Before a DL: call `start` or `update` on what came in the iteration before. Returns W."""
         iteration, scheme = order.slot.iteration, self.scheme
         heard = self._hear(order, max(iteration - 1, 0))
         self.context.iteration, self.method = heard.iteration, "update()" if iteration else "start()"
+        method = self.bs.update if iteration else self.bs.start
         if _has_uplinks(heard, scheme.iteration if iteration else scheme.start):
-            (self.bs.update if iteration else self.bs.start)(heard)
-        self._W()  # a W that is wrong now is that method's doing
+            method(heard)
+        W = self._W(method)  # a W that is wrong now is that method's doing
         self.context.iteration, self.method = iteration, ""
+        return W
 
     def obey(self, order: Order) -> Reply:
         slot, scheme, bs = order.slot, self.scheme, self.bs
@@ -154,10 +162,11 @@ class _Station(_Role):
             symbols = data_phase.symbols(self.context.setup, self.context.shared_key, self.drops)
             return Reply(slot, W @ symbols, W)
         if order.kind == DOWNLINK:
-            self._learn(order)
-            shape = (len(self.drops), bs.setup.bs_antennas[self.index], bs.setup.pilot_length)
-            X = checked("The block from downlink()", bs.downlink(), shape, "[drop, BS antenna, τ]")
-            return Reply(slot, X, self._show(self._W()))
+            W, what, axes = self._learn(order), "The block from downlink()", "[drop, BS antenna, τ]"
+            X = checked(what, bs.downlink(), self._shapes[1], axes, method=bs.downlink)
+            if type(bs).downlink not in PLAIN_DOWNLINKS:  # it may have changed W
+                W = self._W(bs.downlink)
+            return Reply(slot, X, self._show(W))
         heard = self._hear(order, slot.iteration)
         phases = scheme.start if any(p.name == slot.phase for p in scheme.start) else scheme.iteration
         earlier = phases[: [p.name for p in phases].index(slot.phase)]
@@ -171,22 +180,26 @@ class _Terminal(_Role):
     def ue(self) -> UserEquipment:
         return self.scheme.ue(self.context, self.index, self.drops)
 
-    def _v(self) -> Complex:
+    @cached_property
+    def _shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Of v, and of a block."""
         setup = self.context.setup
-        shape = (len(self.drops), setup.ue_antennas[self.index], setup.streams[self.index])
-        return checked("v", self.ue.v, shape, "[drop, UE antenna, stream]")
+        rows = (len(self.drops), setup.ue_antennas[self.index])
+        return (*rows, setup.streams[self.index]), (*rows, setup.pilot_length)
 
-    def _block(self, method: str, X: object) -> Complex:
-        setup = self.context.setup
-        shape = (len(self.drops), setup.ue_antennas[self.index], setup.pilot_length)
-        return checked(f"The block from {method}()", X, shape, "[drop, UE antenna, τ]")
+    def _v(self) -> Complex:
+        return checked("v", self.ue.v, self._shapes[0], "[drop, UE antenna, stream]", method=self.ue.learn)
+
+    def _block(self, name: str, X: object) -> Complex:
+        what, method = f"The block from {name}()", getattr(self.ue, name)
+        return checked(what, X, self._shapes[1], "[drop, UE antenna, τ]", method=method)
 
     def _report(self) -> dict[str, Real]:
         phases = tuple(phase.name for phase in self.scheme.iteration if phase.kind == UPLINK)
         scalars = {}
         for name, given in self.ue.report(phases).items():
             what = f"The power that report() gives for {name!r}"
-            scalars[name] = checked(what, given, (len(self.drops),), "[drop]", float)
+            scalars[name] = checked(what, given, (len(self.drops),), "[drop]", float, self.ue.report)
             if (scalars[name] < 0).any():
                 raise SchemeError(f"{what} is negative.")
         return scalars

@@ -12,17 +12,28 @@ class SchemeError(Exception):
 
 
 def checked(
-    what: str, given: object, shape: tuple[int, ...], axes: str, kind: type = complex
+    what: str, given: object, shape: tuple[int, ...], axes: str, kind: type = complex, method: object = None
 ) -> NDArray[Any]:
-    """`given` as an array of its own, with that shape and finite entries. `axes` names the axes."""
+    """`given` as an array of its own, with that shape and finite entries.
+
+    For the error, `axes` names the axes, and `method` is the one that made it.
+    """
     if given is None:
-        raise SchemeError(f"{what} is None, and should be an array of shape {shape}: {axes}.")
+        raise _error(f"{what} is None, and should be an array of shape {shape}: {axes}.", method)
     try:
         array: NDArray[Any] = np.array(given, kind, order="C")
     except (TypeError, ValueError) as error:
-        raise SchemeError(f"{what} is no array of {kind.__name__} numbers: {error}.") from None
+        raise _error(f"{what} is no array of {kind.__name__} numbers: {error}.", method) from None
     if array.shape != shape:
-        raise SchemeError(f"{what} has the shape {array.shape}, and should have {shape}: {axes}.")
+        raise _error(f"{what} has the shape {array.shape}, and should have {shape}: {axes}.", method)
     if not cmath.isfinite(np.vdot(array, array)):
-        raise SchemeError(f"{what} holds NaN, infinity or an overflow. Look for a division by zero.")
+        raise _error(f"{what} holds NaN, infinity or an overflow. Look for a division by zero.", method)
     return array
+
+
+def _error(text: str, method: object) -> SchemeError:
+    """With the place of the method, unless that is a default."""
+    code = getattr(method, "__code__", None)
+    if code is None or getattr(method, "__module__", None) == "nodes.scheme":
+        return SchemeError(text)
+    return SchemeError(f"{text} See {code.co_name}() in {code.co_filename}, line {code.co_firstlineno}.")

@@ -57,6 +57,8 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
 
 
 def _check_built_in_options(setup: PublicSettings, scheme: str | None) -> None:
+    if scheme == "ota-residual" and not 0 <= (fairness := setup.options.get("fairness", 0)) <= 1:
+        raise BadInput(f"training.options.fairness = {fairness:g}: it should be from 0 to 1.")
     if scheme in ("mr", "lp-mmse"):
         normalise = setup.options["normalise"]
         if normalise not in NORMALISATIONS:

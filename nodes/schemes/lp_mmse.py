@@ -6,18 +6,21 @@ that it serves, as far as its own estimates allow.
 
 import numpy as np
 
-from nodes.clusters import Cluster, ClusterStation
+from nodes.clusters import Cluster, precode
 from nodes.maths import herm
-from nodes.scheme import DL, Complex, Scheme
+from nodes.scheme import DL, BaseStation, Complex, Heard, Scheme
 
 
-class BS(ClusterStation):
-    def directions(self, h: Complex, cluster: Cluster) -> Complex:
-        # w = (Σ ρ_i (ĥ_i ĥ_iᴴ + C_i) + σ²I)⁻¹ ĥ, summed over the cluster.
-        errors = (cluster.powers[:, None, None] * cluster.estimator.C).sum(axis=1)
-        heard = (h * cluster.powers) @ herm(h)
-        noise = self.setup.bs_noise + 1e-13 * np.linalg.trace(heard).real  # never lost in rounding
-        return np.linalg.solve(heard + errors + noise[:, None, None] * np.eye(self.M), h)
+def directions(h: Complex, cluster: Cluster) -> Complex:
+    """w = (Σ ρ_i (ĥ_i ĥ_iᴴ + C_i) + σ²I)⁻¹ ĥ, with the sum over the cluster."""
+    A = (h * cluster.powers) @ herm(h) + (cluster.powers[:, None, None] * cluster.estimator.C).sum(axis=1)
+    noise = np.maximum(cluster.noise, 1e-13 * np.linalg.trace(A).real)  # so that rounding cannot lose it
+    return np.linalg.solve(A + noise[:, None, None] * np.eye(h.shape[1]), h)
+
+
+class BS(BaseStation):
+    def start(self, heard: Heard) -> None:
+        self.W = precode(self, heard.Y["sounding"], directions, self.setup.options["normalise"])
 
 
 SCHEME = Scheme(

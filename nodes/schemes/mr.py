@@ -5,17 +5,22 @@ That book is by Demir, Björnson and Sanguinetti (2021). Each BS sends along its
 
 import numpy as np
 
-from nodes.clusters import Cluster, ClusterStation
-from nodes.scheme import DL, Complex, Real, Scheme
+from nodes.clusters import Cluster, precode
+from nodes.scheme import DL, BaseStation, Complex, Heard, Real, Scheme
 
 
-class BS(ClusterStation):
-    def directions(self, h: Complex, cluster: Cluster) -> Complex:
-        return h
+def directions(h: Complex, cluster: Cluster) -> Complex:
+    return h
 
-    def mean_energy(self, cluster: Cluster) -> Real:
-        mean: Real = np.linalg.trace(cluster.estimator.known).real  # E‖ĥ‖² = tr(R − C)
-        return mean
+
+def mean_energy(cluster: Cluster) -> Real:
+    mean: Real = np.linalg.trace(cluster.estimator.known).real  # E‖ĥ‖² = tr(R − C)
+    return mean
+
+
+class BS(BaseStation):
+    def start(self, heard: Heard) -> None:
+        self.W = precode(self, heard.Y["sounding"], directions, self.setup.options["normalise"], mean_energy)
 
 
 SCHEME = Scheme(
