@@ -33,9 +33,11 @@ AUDIBLE = 2.0  # a UE that hears no more than this many noise powers has no say 
 # At a fairness of 1:
 BACK_OFF = (1.75, 0.35)  # a UE's power goes as its SNR to minus this, at first and in the end
 BACK_OFF_DECAY = 0.88
-LEAST_POWER = 0.03  # of its limit, so that a UE that backs off stays above the noise
+LEAST_POWER = 0.01  # of its limit, so that a UE that backs off stays above the noise
+HEADROOM = 2.0  # UEs report this much more, so that the weakest are not held at their limit
 MOMENTUM = 0.5
-FAIR_STEP, FAIR_STEP_DECAY = 0.1, 0.92
+FAIR_REFRESH, FAIR_REFRESH_DECAY = 0.15, 0.8
+FAIR_STEP, FAIR_STEP_DECAY = 0.05, 0.93
 
 
 class UE(CoveredEquipment):
@@ -54,8 +56,9 @@ class UE(CoveredEquipment):
     def report(self, phases: tuple[str, ...]) -> Mapping[str, Real]:
         audible = energy(self.Y) > AUDIBLE * self.N * self.tau * self.setup.ue_noise
         _, first, second = self._beams(self.gain)
-        fair = self.setup.options.get("fairness")
-        return {"ul1": first * audible if fair else np.ones(self.drops), "ul2": second * audible}
+        if fairness := self.setup.options.get("fairness"):
+            return {"ul1": first * audible * HEADROOM**fairness, "ul2": second * audible * HEADROOM**fairness}
+        return {"ul1": np.ones(self.drops), "ul2": second * audible}
 
     def uplink(self, phase: str, beta: Mapping[str, Real]) -> Complex:
         gain = self.gain
@@ -119,8 +122,9 @@ class BS(CoveredStation):
         if fairness:
             move = self._last_move = move + fairness * MOMENTUM * self._last_move
         W = self.W + move
-        if options["refresh"]:  # W only ever mixes its own columns, so on a moving channel it must be fed
-            W += options["refresh"] * self._afresh(heard)
+        # W only ever mixes its own columns, so it must be fed on a moving channel, or as UEs become audible.
+        if refresh := options["refresh"] + fairness * FAIR_REFRESH * FAIR_REFRESH_DECAY**heard.iteration:
+            W += refresh * self._afresh(heard)
         self.W = self.at_full_power(W)
 
     def _move(self, heard: Heard, step: float) -> Complex:
