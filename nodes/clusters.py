@@ -89,7 +89,7 @@ def precode(
 
 def _lengths(w: Complex) -> Real:
     """The squared length of each column."""
-    squared: Real = np.vecdot(w, w, axis=1).real
+    squared: Real = np.vecdot(w.mT, w.mT).real
     return squared
 
 

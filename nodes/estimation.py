@@ -30,7 +30,8 @@ class Estimator:
 
     def despread(self, Y: Complex) -> Complex:
         """y = Y p/√τ for each wanted pilot: [drop, M, L]."""
-        return Y @ self._despread
+        y: Complex = Y @ self._despread
+        return y
 
     def estimate(self, y: Complex) -> Complex:
         """ĥ [drop, M, L]."""

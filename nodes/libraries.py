@@ -41,12 +41,17 @@ class Libraries:
         )
         beside = [Path(prefix, name) for prefix in (sys.prefix, sys.base_prefix) for name in _BESIDE_PYTHON]
         whole = self._installed | _existing((*_SYSTEM, *beside))
-        projects = _existing((*filter(None, sys.path), *self._editable()))
+        searched = [*map(Path, filter(None, sys.path)), *self._editable()]
+        projects = _existing(searched)
         projects = {path for path in projects if whole.isdisjoint((path, *path.parents))}
         code = [path for project in projects for path in _importable(project)]
         code += [path for name in {name.partition(".")[0] for name in imports} for path in _files_of(name)]
         unseen = _existing(hidden)
         self.readable = {part for path in whole | _existing(code) for part in _without(path, unseen)}
+        # The names under which Python knows them, where those lead through a link.
+        self.aliases = {
+            path: real for path in (*searched, *beside, *code) for real in _existing([path]) - {path}
+        }
         self.listable = {path for path in projects if path.is_dir()}
         self.listable |= {path.parent for path in self.readable if path.suffix == ".py"}
 

@@ -1,7 +1,8 @@
 """The wall around a replayed node: it may read installed libraries, and write in a folder of its own.
 
 An audit hook refuses files, sockets and new programs at the level of Python, and names what was
-asked for. On Linux the kernel refuses them as well, also to compiled code (`nodes.kernel_wall`).
+asked for. On Linux the kernel refuses them as well, also to compiled code (`nodes.kernel_wall`), and
+other files are out of sight altogether (`nodes.veil`).
 """
 
 import os
@@ -15,6 +16,7 @@ from typing import Any
 from airlink.system import ONE_THREAD
 from nodes import kernel_wall
 from nodes.libraries import Libraries
+from nodes.veil import veil
 
 _NETWORK = {"socket.connect", "socket.bind", "socket.sendto", "socket.sendmsg"}
 _PROGRAMS = {"subprocess.Popen", "os.exec", "os.system", "os.posix_spawn", "os.spawn"}
@@ -49,6 +51,7 @@ class Sandbox:
         self._may_fork = True
         self.denied: Denial | None = None  # the latest
         sys.dont_write_bytecode = True
+        veil((*libraries.readable, scratch), libraries.aliases)
         self._move_in(scratch / "libraries")
         self._writable = scratch
         landlock = kernel_wall.confine_files(libraries.readable, libraries.listable, scratch)

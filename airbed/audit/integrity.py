@@ -96,6 +96,13 @@ class IntegrityCheck:
         if failed:
             yield from _within("parts/", evidence.results, arrays)
         yield from self._summary(job, parts, arrays, failed)
+        for batch in batches:
+            if (
+                batch.file in old
+                and (state := self._scratch / f"parts/state-{batch.drops.start}.npz").exists()
+            ):
+                whole = read_arrays(state)
+                np.savez(state, allow_pickle=False, **{name: whole[name] for name in _FIRST_RELEASE_STATE})
         for kind in ("state", "traces"):
             yield from self._from_the_air(kind, parts, failed)
 
@@ -140,8 +147,7 @@ class IntegrityCheck:
                 np.load(folder / name) as stored,
                 np.load(self._scratch / name) as due,
             ):
-                known = {*stored, *(_FIRST_RELEASE_STATE if self._evidence.first_release else due)}
-                for key in sorted(known):  # one at a time, as they may be large
+                for key in sorted({*stored, *due}):  # one at a time, as they may be large
                     yield from _within(
                         name, *({key: one[key]} if key in one else {} for one in (stored, due))
                     )

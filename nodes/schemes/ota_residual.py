@@ -82,7 +82,7 @@ class UE(CoveredEquipment):
 
     def _back_off(self, iteration: int) -> Real:
         """A gain [D, S] that falls with the SNR behind each combiner: steeply at first, and then gently."""
-        signal = np.abs(np.vecdot(self.v, self.Y @ self.p, axis=1)) / self.tau
+        signal = np.abs(np.vecdot(self.v.mT, (self.Y @ self.p).mT)) / self.tau
         snr = ratio(signal, np.linalg.norm(self.v, axis=1)) ** 2 / self.setup.ue_noise
         first, last = BACK_OFF
         gain: Real = np.maximum(snr, 1) ** (-(last + (first - last) * BACK_OFF_DECAY**iteration) / 2)

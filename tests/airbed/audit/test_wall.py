@@ -31,7 +31,8 @@ def project(tmp_path, monkeypatch):
     """A folder on the search path, as an editable install or PYTHONPATH makes one."""
     (tmp_path / "project" / "mylib").mkdir(parents=True)
     (tmp_path / "project/mylib/__init__.py").write_text("def share():\n    return 0.5\n")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "project"), prepend=os.pathsep)
+    (tmp_path / "link").symlink_to("project")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "link"), prepend=os.pathsep)
     monkeypatch.syspath_prepend(tmp_path / "project")
     return tmp_path / "project"
 
@@ -101,7 +102,7 @@ def test_a_projects_other_files_its_runs_and_what_a_run_wrote_are_not(project, t
     code = f"""
         import os, time
         def share():
-            if not os.path.exists(path := {str(project / place)!r}):
+            if (path := {str(project / place)!r}).endswith("stash.txt") and not os.path.exists(path):
                 time.sleep(0.02)  # files' times move in ticks
                 open(path, "w").write("x")
             return len(open(path).read(1)) / 2
@@ -129,6 +130,18 @@ def test_a_replay_changes_no_file_and_finds_nothing_outside(tmp_path, monkeypatc
         """
     verdict = judge(tmp_path / "run", scheme=halving(tmp_path, code), bs=1, ues=1)
     assert "sends something else" in findings(verdict) and kept.read_text() == "precious"
+
+
+def test_a_message_left_in_a_links_name_is_out_of_sight(tmp_path):
+    if subprocess.run("unshare -rm true", shell=True, capture_output=True).returncode:
+        pytest.skip("this user gets no mount namespace")
+    (tmp_path / "note").symlink_to("0.5")
+    code = f"""
+        import os
+        def share():
+            return float(os.readlink(path)) if os.path.islink(path := {str(tmp_path / "note")!r}) else 1
+        """
+    assert "sends something else" in findings(judge(tmp_path / "run", scheme=halving(tmp_path, code), bs=1))
 
 
 OBSTACLES = {
