@@ -24,7 +24,7 @@ from airlink.messages import DOWNLINK, UPLINK, Slot
 from airlink.names import CPU, listing, role_of
 from airlink.settings import Storage
 from airlink.states import FaultKind
-from nodes.scheme import Phase
+from nodes.scheme import DL, Phase
 from orchestrator.faults import OUTAGES, Freeze
 from orchestrator.launchers.base import Launcher
 from orchestrator.plan import Plan
@@ -45,7 +45,7 @@ class Conductor:
         """Configure the air, and wait until every node has joined."""
         plan, launcher = self._plan, self._launcher
         launcher.ask(Configure(plan.setup, plan.world, storage, settings or {}), Done)
-        if absent := self._admit(tuple(plan.setup.nodes), plan.join_timeout_s, tell=True):
+        if absent := self._admit(tuple(plan.setup.nodes), plan.join_timeout_s, at_start=True):
             raise RunFailed(
                 launcher.failure_of(absent)
                 or f"{listing(absent)} did not join within {plan.join_timeout_s:g} s (run.join_timeout_s)."
@@ -142,8 +142,13 @@ class Conductor:
         for how in OUTAGES:
             if back := tuple(node for node in self._outages if (node, how) in ending):
                 launcher.undo(how, back)
-                self._admit(back, plan.join_timeout_s if how is FaultKind.KILL else plan.world.timeout_s)
+                wait_s = plan.join_timeout_s if how is FaultKind.KILL else plan.world.timeout_s
+                absent = self._admit(back, wait_s)
                 self._observe({"event": "recovery", **where, "from": how, "nodes": list(back)})
+                for node in absent:
+                    if cause := launcher.failure_of((node,)):
+                        event = {"event": "lost", **where, "phase": DL.name, "node": node, "count": 1}
+                        self._observe(event | {"why": "it has not come back", "cause": cause})
         for how in OUTAGES:
             if gone := tuple(node for node in wanted if (node, how) in beginning):
                 emulated = how is FaultKind.KILL and not launcher.can_kill
@@ -155,14 +160,17 @@ class Conductor:
             if isinstance(fault, Freeze):
                 launcher.freeze(tuple(node for node in fault.nodes if node not in wanted), fault.ms / 1000)
 
-    def _admit(self, nodes: tuple[str, ...], wait_s: float, tell: bool = False) -> tuple[str, ...]:
-        """Those that have not joined after `wait_s`, or as soon as one of them has exited."""
+    def _admit(self, nodes: tuple[str, ...], wait_s: float, at_start: bool = False) -> tuple[str, ...]:
+        """Those still absent after `wait_s`, or once all have exited. At the start, one is enough."""
+        failure_of = self._launcher.failure_of
         while nodes:
             nodes = self._launcher.ask(Admit(nodes, min(wait_s, _SLICE_S)), Absent).nodes
             wait_s -= _SLICE_S
-            if wait_s <= 0 or (nodes and self._launcher.failure_of(nodes)):
+            if not nodes or wait_s <= 0:
                 break
-            if nodes and tell:
+            if failure_of(nodes) if at_start else all(failure_of((node,)) for node in nodes):
+                break
+            if at_start:
                 total = len(self._plan.setup.nodes)
                 self._observe({"event": "joining", "joined": total - len(nodes), "nodes": total})
         return nodes
