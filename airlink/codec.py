@@ -1,29 +1,26 @@
-"""Messages to bytes and back: msgpack, with arrays as raw buffers.
+"""Messages to bytes and back: MessagePack, with arrays as raw buffers.
 
-The dataclasses are the schema. Decoding checks every field against its annotation and rejects a
-field that the dataclass lacks, so nothing can ride along unseen.
+The classes are the schema. Decoding checks every field against its annotation and rejects a field that
+the class lacks, so nothing can ride along unseen.
 """
 
-import threading
 from collections.abc import Callable
-from dataclasses import MISSING, fields, is_dataclass
-from enum import StrEnum
+from dataclasses import is_dataclass, replace
 from functools import cache
-from types import NoneType, UnionType
-from typing import Any, Union, get_args, get_origin, get_type_hints
+from typing import Any, get_args
 
-import msgpack
 import numpy as np
+from msgspec import MsgspecError, Raw, msgpack
 
 from airlink import control, messages
-from airlink.arrays import Complex, Flags, Octets, Real
 from airlink.values import from_plain, to_plain
 from airlink.version import PROTOCOL
 
 MAX_FRAME_BYTES = 256 << 20
-_MAX_ITEMS = 1 << 15
 
-_DTYPES: dict[Any, str] = {Complex: "<c16", Real: "<f8", Flags: "|b1", Octets: "|u1"}
+_CODES = {np.complexfloating: "<c16", np.floating: "<f8", np.bool_: "|b1", np.uint8: "|u1"}
+_WRITTEN_AS = {"c": "<c16", "f": "<f8", "i": "<f8", "b": "|b1", "u": "|u1"}  # by a dtype's kind
+_DTYPES = {code: np.dtype(code) for code in _CODES.values()}
 # Each message's tag on the wire. Recordings hold the tags, so a class may be renamed but a tag never.
 _MESSAGES: dict[str, type] = {
     "Hello": messages.Hello,
@@ -51,8 +48,7 @@ _MESSAGES: dict[str, type] = {
 }
 _TAGS = {kind: tag for tag, kind in _MESSAGES.items()}
 
-Convert = Callable[[Any], Any]
-_PACKER, _PACKING = msgpack.Packer(), threading.Lock()  # making a packer costs more than a small message
+_WITH_OPTIONS = (messages.Welcome, control.Configure)
 
 
 class Malformed(ValueError):
@@ -64,139 +60,91 @@ class WrongVersion(Malformed):
 
 
 def encode(message: object) -> bytes:
-    kind: type = type(message)
-    body = PROTOCOL, _TAGS[kind], _converters(kind)[0](message)
-    with _PACKING:
-        frame: bytes = _PACKER.pack(body)
-    return frame
+    tag = _TAGS[type(message)]
+    if isinstance(message, _WITH_OPTIONS):
+        message = _with_options(message, to_plain)
+    return _ENCODER.encode((PROTOCOL, tag, message))
 
 
 def decode(frame: bytes | memoryview) -> object:
     """The message in `frame`. Raises Malformed, and nothing else, whatever the bytes."""
     try:
-        version, name, body = msgpack.unpackb(
-            frame, use_list=False, max_array_len=_MAX_ITEMS, max_map_len=_MAX_ITEMS, max_ext_len=0
-        )
-    except Exception as error:  # msgpack raises more than it documents
-        raise Malformed("not a message") from error
-    if type(version) is not int or type(name) is not str:
-        raise Malformed("not a message")
+        # This pass walks all the bytes, so no length that they only claim is ever allocated.
+        version, tag, body = _ENVELOPE.decode(frame)
+    except _ERRORS:
+        raise Malformed("not a message") from None
     if version != PROTOCOL:
         raise WrongVersion(f"the other side speaks protocol {version}, and this side {PROTOCOL}")
-    if name not in _MESSAGES:
-        raise Malformed(f"unknown message {name[:40]!r}")
-    return _converters(_MESSAGES[name])[1](body)
-
-
-def _same(value: Any) -> Any:
-    return value
-
-
-def _exactly(kind: type) -> Convert:
-    def read(value: Any) -> Any:
-        if type(value) is not kind:
-            raise Malformed(f"{type(value).__name__} in place of {kind.__name__}")
-        return value
-
-    return read
-
-
-def _toml_value(value: Any) -> Any:
+    if tag not in _MESSAGES:
+        raise Malformed(f"unknown message {tag[:40]!r}")
     try:
-        return from_plain(value)
-    except ValueError as error:
-        raise Malformed(f"not an option's value: {error}") from None
+        message = _decoder(tag).decode(body)
+        if not isinstance(message, messages.Record):
+            _refuse_strays(msgpack.decode(body), message)
+            if isinstance(message, _WITH_OPTIONS):
+                message = _with_options(message, from_plain)
+    except _ERRORS as error:
+        raise Malformed(f"{tag}: {str(error)[:200]}") from None
+    return message
 
 
-def _one_of(kind: type[StrEnum]) -> Convert:
-    def read(value: Any) -> Any:
-        try:
-            return kind(value)
-        except ValueError:
-            raise Malformed(f"not a {kind.__name__}") from None
-
-    return read
+def make_decoders() -> None:
+    """Make them all now, so that processes forked from this one share them."""
+    for tag in _MESSAGES:
+        _decoder(tag)
 
 
 @cache
-def _converters(annotation: Any) -> tuple[Convert, Convert]:
-    """The writer and the reader of one annotated type."""
-    if annotation is Any:
-        return to_plain, _toml_value
-    if annotation in _DTYPES:
-        return _array(_DTYPES[annotation])
-    if isinstance(annotation, type) and is_dataclass(annotation):
-        return _record(annotation)
-    if isinstance(annotation, type) and issubclass(annotation, StrEnum):
-        return str, _one_of(annotation)
-    origin, arguments = get_origin(annotation), get_args(annotation)
-    if origin in (UnionType, Union):
-        write, read = _converters(next(a for a in arguments if a is not NoneType))
-        return (lambda x: None if x is None else write(x)), (lambda x: None if x is None else read(x))
-    as_tuple, as_dict, as_str = _exactly(tuple), _exactly(dict), _exactly(str)
-    if origin is tuple:
-        write, read = _converters(arguments[0])
-        return (lambda xs: [write(x) for x in xs]), (lambda xs: tuple(map(read, as_tuple(xs))))
-    if origin is dict:
-        write, read = _converters(arguments[1])
-        return (
-            lambda xs: {key: write(x) for key, x in xs.items()},
-            lambda xs: {as_str(key): read(x) for key, x in as_dict(xs).items()},
-        )
-    return (float if annotation is float else _same), _exactly(annotation)
+def _decoder(tag: str) -> msgpack.Decoder[Any]:
+    return msgpack.Decoder(_MESSAGES[tag], dec_hook=_read_array)
 
 
-def _array(code: str) -> tuple[Convert, Convert]:
-    dtype = np.dtype(code)
-
-    def write(array: Any) -> Any:
-        return code, array.shape, np.ascontiguousarray(array, dtype).data
-
-    def read(value: Any) -> Any:
-        try:
-            named, shape, data = value
-            if named == code and type(data) is bytes and data:
-                array = np.ndarray(shape, dtype, data)  # a view: it refuses a shape that outgrows the bytes
-                if array.shape == shape and array.nbytes == len(data):
-                    return array
-        except (TypeError, ValueError):
-            pass
-        raise Malformed(f"not an array of {code} whose bytes match its shape")
-
-    return write, read
+def _with_options(message: messages.Welcome | control.Configure, convert: Callable[[Any], Any]) -> object:
+    """A scheme's options may hold dates and infinities, which have a plain form on the wire."""
+    options = {name: convert(value) for name, value in message.setup.options.items()}
+    return replace(message, setup=replace(message.setup, options=options))
 
 
-def _record(kind: type) -> tuple[Convert, Convert]:
-    """A dataclass as a map. A field that has its default may be left out."""
-    hints = get_type_hints(kind)
-    plain = {name: hint for name, hint in hints.items() if hint in (int, str, bool, bytes)}
-    readers = {name: _converters(hint)[1] for name, hint in hints.items()}
-    writers = [
-        (f.name, _converters(hints[f.name])[0], {} if f.default_factory is dict else f.default)
-        for f in fields(kind)
-        if f.name not in plain
-    ]
-    required = {f.name for f in fields(kind) if f.default is MISSING and f.default_factory is MISSING}
+def _refuse_strays(body: Any, value: Any) -> None:
+    """msgspec skips the unknown fields of a dataclass."""
+    if is_dataclass(value):
+        for name, inner in body.items():
+            if name not in value.__dataclass_fields__:
+                raise ValueError(f"Object contains unknown field `{name}`")
+            _refuse_strays(inner, getattr(value, name))
+    elif isinstance(value, tuple) and value and is_dataclass(value[0]):
+        for pair in zip(body, value, strict=True):
+            _refuse_strays(*pair)
 
-    def write(record: Any) -> Any:
-        body = {name: getattr(record, name) for name in plain}
-        for name, convert, default in writers:
-            value = getattr(record, name)
-            if value is not default and (default != {} or value):
-                body[name] = convert(value)
-        return body
 
-    def read(body: Any) -> Any:
-        if type(body) is not dict:
-            raise Malformed(f"{kind.__name__} is not a map")
-        for name, value in body.items():
-            if type(value) is not plain.get(name):
-                if name not in readers:
-                    raise Malformed(f"{kind.__name__} has the unknown field {name[:40]!r}")
-                body[name] = readers[name](value)
-        try:
-            return kind(**body)
-        except TypeError:
-            raise Malformed(f"{kind.__name__} lacks the field {min(required - body.keys())!r}") from None
+def _write_array(array: Any) -> Any:
+    if isinstance(array, np.generic):
+        return array.item()
+    code = _WRITTEN_AS[array.dtype.kind]
+    return code, array.shape, np.ascontiguousarray(array, _DTYPES[code]).data
 
-    return write, read
+
+def _read_array(annotation: Any, value: Any) -> Any:
+    # By identity, because hashing an annotation takes longer than all the rest. The decoders keep it alive.
+    code = _code_by_id.get(id(annotation)) or _code_of(annotation)
+    try:
+        named, shape, data = value
+        if named == code and type(data) is bytes and data:
+            array = np.ndarray(shape, _DTYPES[code], data)  # a view: it refuses a shape beyond the bytes
+            if list(array.shape) == shape and array.nbytes == len(data):
+                return array
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"not an array of {code} whose bytes match its shape")
+
+
+def _code_of(annotation: Any) -> str:
+    (scalar,) = get_args(get_args(annotation)[1])
+    code = _code_by_id[id(annotation)] = _CODES[getattr(scalar, "__origin__", scalar)]
+    return code
+
+
+_code_by_id: dict[int, str] = {}
+_ERRORS = (MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
+_ENCODER = msgpack.Encoder(enc_hook=_write_array)
+_ENVELOPE = msgpack.Decoder(tuple[int, str, Raw])

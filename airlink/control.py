@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 
+import msgspec
+
 from airlink.arrays import Complex, Flags, Real
 from airlink.channel_file import ChannelFile, Survey
-from airlink.messages import Slot
+from airlink.messages import Record, Slot
 from airlink.settings import AirSettings, PublicSettings, Storage
 from airlink.states import FaultKind
 
@@ -74,18 +76,16 @@ class Absent:
     nodes: tuple[str, ...] = ()
 
 
-@dataclass(slots=True)
-class Open:
+class Open(Record):
     slot: Slot
     kind: str
     sender: str  # a role
     symbols: int = 0
     score: bool = False
-    beta: dict[str, Real] = field(default_factory=dict)
+    beta: dict[str, Real] = msgspec.field(default_factory=dict)
 
 
-@dataclass(slots=True)
-class Incident:
+class Incident(Record):
     """Something that went wrong, or right again: `what` is miss, refusal, lost or joined."""
 
     what: str
@@ -94,8 +94,7 @@ class Incident:
     count: int = 1
 
 
-@dataclass(slots=True)
-class PhaseReport:
+class PhaseReport(Record):
     slot: Slot
     heard: Flags  # [sender]: whose transmission, scalars or parcels went through
     ms: float
@@ -103,7 +102,7 @@ class PhaseReport:
     power: Real | None = None  # [drop, sender] in W per symbol, as radiated or scored; 0 if it sent nothing
     rates: Real | None = None  # [drop, ue]
     settled: Flags | None = None  # [drop]
-    scalars: dict[str, Real] = field(default_factory=dict)  # each [drop, sender]
+    scalars: dict[str, Real] = msgspec.field(default_factory=dict)  # each [drop, sender]
     air_bytes: int = 0
     backhaul_bytes: int = 0
     incidents: tuple[Incident, ...] = ()

@@ -1,6 +1,8 @@
 """The messages between a node and the air. docs/protocol.md is their specification."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+
+from msgspec import Struct
 
 from airlink.arrays import Complex, Flags, Octets, Real
 from airlink.settings import PublicSettings
@@ -11,8 +13,11 @@ MOST_PHASES = 1024  # of a scheme
 MOST_TRACE_BYTES = 64 << 10  # that one node traces for one drop in one iteration
 
 
-@dataclass(frozen=True, slots=True)
-class Slot:
+class Record(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
+    """What travels in every phase. Messages that carry settings are dataclasses, as the settings are."""
+
+
+class Slot(Struct, frozen=True, forbid_unknown_fields=True, gc=False):
     """One phase of one iteration of the batch that starts at `drop`. It occurs once in a run."""
 
     drop: int
@@ -23,8 +28,7 @@ class Slot:
         return f"iteration {self.iteration}, phase {self.phase}"
 
 
-@dataclass(slots=True)
-class Block:
+class Block(Record):
     """What one receiver's antennas heard, with the β that the senders used."""
 
     iteration: int
@@ -34,8 +38,7 @@ class Block:
     age: int = 0  # iterations by which a delay fault has made it stale
 
 
-@dataclass(slots=True)
-class Packed:
+class Packed(Record):
     """A quantised array: `bits` per real part, and one scale per drop."""
 
     shape: tuple[int, ...]
@@ -44,8 +47,7 @@ class Packed:
     codes: Octets
 
 
-@dataclass(slots=True)
-class Parcel:
+class Parcel(Record):
     """One array on the backhaul. `peer` is where it goes in a reply, and where it is from in an order."""
 
     peer: str
@@ -55,8 +57,7 @@ class Parcel:
     packed: Packed | None = None
 
 
-@dataclass(slots=True)
-class Statistics:
+class Statistics(Record):
     """What a node knows of a batch's set-ups. It comes with the node's first order in the batch."""
 
     pilot: Real  # [drop, ue]: each UE's pilot, a whole number; public
@@ -64,8 +65,7 @@ class Statistics:
     serves: Flags | None = None  # [drop, ue]: for a BS, its own cluster
 
 
-@dataclass(slots=True)
-class Trace:
+class Trace(Record):
     """A node's inner value [drop, …] in one iteration. It goes one way, to the run folder."""
 
     name: str
@@ -74,8 +74,7 @@ class Trace:
     complex: Complex | None = None
 
 
-@dataclass(slots=True)
-class Hello:
+class Hello(Record):
     """Asks to join. Sent again while idle, to learn whether the air is still there."""
 
     name: str
@@ -95,53 +94,47 @@ class Welcome:
     timeout_s: float
 
 
-@dataclass(slots=True)
-class Order:
+class Order(Record):
     """Tells a node to act in a phase, and hands it what it received since its last order."""
 
     slot: Slot
     drops: int
     kind: str
     feedback: bool = False
-    beta: dict[str, Real] = field(default_factory=dict)
+    beta: dict[str, Real] = {}
     settled: Flags | None = None
     blocks: tuple[Block, ...] = ()
     parcels: tuple[Parcel, ...] = ()
     statistics: Statistics | None = None
 
 
-@dataclass(slots=True)
-class Reply:
+class Reply(Record):
     """A node's one answer to an order. With no `X` it was silent."""
 
     slot: Slot
     X: Complex | None = None
     feedback: Complex | None = None  # W or v, for scoring only
-    scalars: dict[str, Real] = field(default_factory=dict)
+    scalars: dict[str, Real] = {}
     parcels: tuple[Parcel, ...] = ()
     traces: tuple[Trace, ...] = ()
 
 
-@dataclass(slots=True)
-class Failure:
+class Failure(Record):
     """The sender cannot go on: an exception in a scheme, or a request that the air cannot meet."""
 
     text: str
     bad_input: bool = False
 
 
-@dataclass(slots=True)
-class Beat:
+class Beat(Record):
     """A sign of life."""
 
 
-@dataclass(slots=True)
-class Hangup:
+class Hangup(Record):
     """Close this connection and dial again."""
 
 
-@dataclass(slots=True)
-class Bye:
+class Bye(Record):
     """Exit. An empty reason means that the run has ended well."""
 
     reason: str = ""

@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
+from msgspec.structs import replace
 
 from airlink.arrays import Complex, Real
 from airlink.messages import Block, Parcel, Slot

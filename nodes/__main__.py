@@ -1,4 +1,4 @@
-"""One node with nothing but NumPy, pyzmq and msgpack loaded. This is what a node's container runs."""
+"""One node with nothing but NumPy, pyzmq and msgspec loaded. This is what a node's container runs."""
 
 import argparse
 import signal

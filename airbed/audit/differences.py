@@ -6,6 +6,8 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import asdict
 from numpy.typing import NDArray
 
 ROUNDING = 1e-9
@@ -18,6 +20,8 @@ def differences(
     """Each place that differs, such as `phases[2].name`, and how, such as `is 3, and should be 2`."""
     if is_dataclass(due) and type(got) is type(due):
         got, due = ({f.name: getattr(one, f.name) for f in fields(one)} for one in (got, due))
+    elif isinstance(due, Struct) and type(got) is type(due):
+        got, due = asdict(got), asdict(due)
     if isinstance(got, Mapping) and isinstance(due, Mapping):
         for key in {**dict.fromkeys(due), **dict.fromkeys(got)}:
             inner = f"{place}.{key}" if place else str(key)

@@ -8,6 +8,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from msgspec import structs
+
 from airbed.audit.differences import differences
 from airbed.audit.reader import Frame, RecordingReader, Round
 from airbed.audit.verdict import Findings
@@ -102,7 +104,7 @@ class Twin:
         return self._answer
 
     def _compare(self, recorded: PhaseReport, again: PhaseReport) -> None:
-        again = replace(again, ms=recorded.ms, slowest=recorded.slowest, incidents=recorded.incidents)
+        again = structs.replace(again, ms=recorded.ms, slowest=recorded.slowest, incidents=recorded.incidents)
         for place, how in differences(recorded, again, tolerance=_TOLERANCE):
             text = f"the air's report does not follow from the transmissions: {place} {how}"
             self._found.add(text, None, recorded.slot)

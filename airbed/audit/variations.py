@@ -1,12 +1,12 @@
 """The two ways in which the audit varies a node's inbox: turning a BS's antennas, and taking one drop."""
 
-from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
+from msgspec.structs import astuple, replace
 
 from airlink.arrays import Complex, herm
-from airlink.messages import Order, Reply
+from airlink.messages import Order, Record, Reply
 
 
 class Rotation:
@@ -66,6 +66,6 @@ class OneDrop:
             return tuple(map(self._cut, value))
         if isinstance(value, dict):
             return {key: self._cut(item) for key, item in value.items()}
-        if is_dataclass(value) and not isinstance(value, type):
-            return type(value)(**{f.name: self._cut(getattr(value, f.name)) for f in fields(value)})
+        if isinstance(value, Record):
+            return type(value)(*map(self._cut, astuple(value)))
         return value

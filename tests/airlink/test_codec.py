@@ -1,3 +1,5 @@
+import tracemalloc
+
 import msgpack
 import numpy as np
 import pytest
@@ -55,19 +57,45 @@ def test_the_bytes_are_those_that_the_specification_gives():
 @pytest.mark.parametrize(
     ("fields", "why"),
     [
-        ({"H": 1}, "unknown field 'H'"),
+        ({"H": 1}, "unknown field `H`"),
         ({"X": ["|O", [1], bytes(8)]}, "not an array of <c16"),
         ({"X": ["<c16", [2**40, 2**40], b""]}, "bytes match its shape"),
         ({"X": ["<c16", [-1, -1], bytes(16)]}, "bytes match its shape"),
         ({"X": ["<c16", [1], bytes(32)]}, "bytes match its shape"),
         ({"X": ["<c16", [2**40], None]}, "bytes match its shape"),
-        ({"slot": {"drop": 0, "iteration": True, "phase": "x"}}, "bool in place of int"),
-        ({"slot": {"drop": 0, "phase": "x"}}, "lacks the field 'iteration'"),
+        ({"slot": {"drop": 0, "iteration": True, "phase": "x"}}, "Expected `int`, got `bool`"),
+        ({"slot": {"drop": 0, "phase": "x"}}, "missing required field `iteration`"),
     ],
 )
 def test_a_wrong_field_is_named(fields, why):
     with pytest.raises(Malformed, match=why):
         decode(msgpack.packb([1, "Reply", {"slot": {"drop": 0, "iteration": 0, "phase": "x"}, **fields}]))
+
+
+def test_no_field_rides_along_in_the_settings():
+    plan = job(faults=["drop:ue-*@1-2,p=0.5"]).plan
+    for place in (lambda b: b, lambda b: b["setup"], lambda b: b["world"]["faults"][0]):
+        frame = msgpack.unpackb(encode(Configure(plan.setup, plan.world)))
+        place(frame[2])["gains"] = [1.0]
+        with pytest.raises(Malformed, match="unknown field `gains`"):
+            decode(msgpack.packb(frame))
+
+
+@pytest.mark.parametrize(
+    "value",
+    [b"\xdd\xff\xff\xff\xff", b"\xdf\xff\xff\xff\xff", b"\xc6\xff\xff\xff\xff", b"\x91" * 100_000 + b"\0"],
+    ids=["a long list", "a large map", "many bytes", "deep lists"],
+)
+@pytest.mark.parametrize("field", ["X", "parcels"])
+def test_a_size_that_is_only_claimed_takes_no_memory(field, value):
+    frame = msgpack.packb([1, "Reply", {field: None}])[:-1] + value
+    tracemalloc.start()
+    try:
+        with pytest.raises(Malformed):
+            decode(frame)
+        assert tracemalloc.get_traced_memory()[1] < 1 << 20
+    finally:
+        tracemalloc.stop()
 
 
 def test_another_version_is_told_apart_from_garbage():

@@ -1,9 +1,8 @@
 """Power limits, measured and enforced, and the grid of β."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from airlink.arrays import energy
 from airlink.control import Open

@@ -1,15 +1,16 @@
 """A badly behaved client beside honest nodes, all on real sockets."""
 
+import dataclasses
 import os
 import threading
 from contextlib import closing, contextmanager, suppress
-from dataclasses import replace
 from unittest import mock
 
 import msgpack
 import numpy as np
 import psutil
 import pytest
+from msgspec.structs import replace
 
 from airlink.codec import encode
 from airlink.connection import AirConnection
@@ -135,7 +136,7 @@ def test_a_block_that_is_not_finite_is_silence(tmp_path, value):
 
 def test_a_strangers_key_is_turned_away(tmp_path):
     def knock(rogue, reply):
-        stranger = replace(make_keys([ROGUE])[ROGUE], air=rogue.keys.air)
+        stranger = dataclasses.replace(make_keys([ROGUE])[ROGUE], air=rogue.keys.air)
         try:
             rogue.second_line(b"", stranger)
         except RunFailed as error:

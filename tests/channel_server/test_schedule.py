@@ -1,12 +1,12 @@
 """Every illegal message, in every phase, is refused and changes nothing else."""
 
 import random
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from airlink.control import Begin
 from airlink.errors import RunFailed

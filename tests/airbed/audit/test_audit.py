@@ -2,11 +2,11 @@
 
 import hashlib
 import json
-from dataclasses import replace
 
 import msgpack
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from airbed.audit import audit_run
 from airbed.results.folder import RunFolder
@@ -173,7 +173,7 @@ def test_an_extra_field_in_an_order_is_caught(tmp_path):
         "bs-1",
         2,
         "dl",
-    ) and "unknown field 'gains'" in first.text
+    ) and "unknown field `gains`" in first.text
 
 
 def test_an_extra_scalar_in_an_order_is_caught(tmp_path):

@@ -2,10 +2,10 @@
 
 import json
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from airbed.audit import audit_run, verdict
 from airlink.errors import RunFailed
