@@ -98,6 +98,8 @@ class _Role:
                     f"backhaul() sends to {peer!r}, which is neither another BS nor this scheme's CPU."
                 )
             shape = (len(self.drops), *np.shape(array)[1:])
+            if not all(shape):
+                raise SchemeError(f"What backhaul() sends to {peer} is empty: {shape}. Leave {peer} out.")
             array = checked(f"What backhaul() sends to {peer}", array, shape, "[drop, …]")
             sent.append(parcels.wrap(peer, order.slot, array, setup.backhaul_bits))
         return Reply(order.slot, parcels=tuple(sent))

@@ -22,6 +22,7 @@ from airbed.audit.notes import notes
 from airbed.audit.reader import Frame, RecordingReader
 from airbed.audit.replay import ReplayCheck
 from airbed.audit.schedule import ScheduleCheck
+from airbed.audit.silences import Silences
 from airbed.audit.verdict import COULD_NOT_CHECK, NO, NOT_SHOWN, YES, Check, Findings, Ruling, Verdict
 from airlink.errors import BadInput, RunFailed
 from airlink.files import cannot_write
@@ -84,7 +85,8 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
         # A new check goes in this tuple. It then has a row in the table, and `passed` needs it.
         checkers: tuple[Checker, ...] = (integrity, schedule, inbox, replay, BackhaulCheck())
         fairness, meter, hellos = FairnessCheck(evidence), Meter(evidence), _Hellos()
-        if not _read(evidence, (*checkers, fairness, meter, hellos), integrity.found):
+        silences = Silences(all(evidence.source_in(path).built_in for path in evidence.configs))
+        if not _read(evidence, (*checkers, fairness, meter, hellos, silences), integrity.found):
             return _unreadable((integrity.result(False),))
 
         if declared := replay.declare(evidence.source):
@@ -96,10 +98,10 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
             check_containers(evidence.folder, setup.nodes),
         )
         replayed = replay if replay.result(True).verdict == "pass" else None
-        blind = blindness(tuple(one.result(True) for one in (schedule, inbox, replay)), replayed)
-        fair = fairness.ruling(Ruling.on(checks), replayed)
+        blind = blindness(tuple(one.result(True) for one in (schedule, inbox, replay)), replayed, silences)
+        fair = fairness.ruling(Ruling.on(checks), replayed, silences)
     shared = hellos.files != set(evidence.configs)
-    remarks = (*notes(evidence, shared, blind.outcome == YES), *integrity.notes)
+    remarks = (*notes(evidence, shared, blind.outcome == YES, inbox.loudest), *integrity.notes)
     return Verdict(checks, blind, fair, meter.bill(), remarks, shared)
 
 

@@ -1,16 +1,21 @@
 """The verdict `blind`: no other node could have learnt a BS's channel matrix."""
 
 from airbed.audit.replay import ReplayCheck
+from airbed.audit.silences import Silences
 from airbed.audit.verdict import COULD_NOT_CHECK, NOT_SHOWN, Check, Ruling, Violation
-from airlink.names import listing
+from airlink.names import BS, listing
 
 
-def blindness(premises: tuple[Check, ...], replay: ReplayCheck | None) -> Ruling:
+def blindness(premises: tuple[Check, ...], replay: ReplayCheck | None, silences: Silences) -> Ruling:
     """docs/isolation.md has the proof. Its `premises` are that each node acted on its own blocks alone."""
     if violated := [check.name for check in premises if check.violations]:
         return Ruling(NOT_SHOWN, (f"It rests on checks that found a violation: {listing(violated)}.",))
     if replay is None or any(check.verdict != "pass" for check in premises):
         return Ruling(COULD_NOT_CHECK, ("It rests on the replay, which could not be checked.",))
+    if BS in silences.first:
+        return Ruling(NOT_SHOWN, (silences.first[BS], "This is no violation. Run again with no such miss."))
+    if replay.reaches:
+        return Ruling(NOT_SHOWN, (replay.reaches[0], "In the run it may have found something there."))
     misses = replay.rotate()
     if shown := [miss for miss in misses if miss.conclusive]:
         first = shown[0]

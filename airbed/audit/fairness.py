@@ -10,6 +10,7 @@ import numpy as np
 from airbed.audit.evidence import Evidence
 from airbed.audit.reader import Frame, RecordingReader
 from airbed.audit.replay import ReplayCheck
+from airbed.audit.silences import Silences
 from airbed.audit.variations import OneDrop
 from airbed.audit.verdict import COULD_NOT_CHECK, NO, YES, Ruling, Violation
 from airbed.config.fair import GRID_DB
@@ -58,9 +59,9 @@ class FairnessCheck:
                 excess.factor, excess.slot = float(factor.max()), request.slot
                 excess.node = f"{request.sender}-{factor.max(axis=0).argmax()}"
 
-    def ruling(self, passed: Ruling, replay: ReplayCheck | None) -> Ruling:
+    def ruling(self, passed: Ruling, replay: ReplayCheck | None, silences: Silences) -> Ruling:
         """`replay` is None unless the nodes' plain replays have matched."""
-        broken = list(self._broken_rules())
+        broken = [*self._broken_rules(), *silences.first.values()]
         if passed.outcome == NO:
             broken.insert(0, "The run has not passed the audit.")
         unknown = (

@@ -9,7 +9,7 @@ from airbed.audit.evidence import Evidence
 from airbed.audit.reader import Frame, RecordingReader, Round
 from airbed.audit.reception import Reception
 from airbed.audit.verdict import Check, Findings
-from airlink.arrays import Complex, Real, energy
+from airlink.arrays import Complex, Real, energy, row_energy
 from airlink.codec import Malformed
 from airlink.control import Begin, Open
 from airlink.entropy import derive
@@ -30,6 +30,7 @@ class InboxCheck:
         )
         self._found = Findings("Inbox")
         self._blocks = 0
+        self.loudest = 0.0  # the highest SNR at a UE's antenna in a DL block
         self._begin()
 
     def _begin(self) -> None:
@@ -132,6 +133,9 @@ class InboxCheck:
             return
         self._reception = self._reception or Reception(reader)
         Y, hearers = self._reception.heard(closed), UE if request.sender == BS else BS
+        if hearers == UE:
+            snr = row_energy(Y).max() / Y.shape[-1] / reader.setup.ue_noise
+            self.loudest = max(self.loudest, float(snr))
         self._heard[slot.iteration, slot.phase] = hearers, Y, request.beta.get(slot.phase)
         oldest = slot.iteration - 1 - max((fault.stale for fault in reader.world.faults), default=0)
         self._heard = {key: heard for key, heard in self._heard.items() if key[0] >= oldest}

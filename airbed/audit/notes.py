@@ -9,9 +9,10 @@ from airlink.names import BS, UE
 from nodes.catalogue import BUILT_IN
 
 _GUESSABLE = 2**64
+_NOISELESS = 1e9  # an SNR at which a signal of 10⁻⁵ of a block can be dug out of the noise
 
 
-def notes(evidence: Evidence, shared_process: bool, blind: bool) -> Iterator[str]:
+def notes(evidence: Evidence, shared_process: bool, blind: bool, loudest: float) -> Iterator[str]:
     summary, seed = evidence.summary, evidence.scenario.run.seed or 0
     if seed < _GUESSABLE:
         yield (
@@ -44,6 +45,18 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool) -> Iterator[str
         yield (
             "Training with perfect CSI, or a backhaul, has no noise. So a signal too faint for the rotation "
             "check could still be read there."
+        )
+    elif blind and loudest > _NOISELESS:
+        yield (
+            f"A UE heard the DL at an SNR of {10 * np.log10(loudest):.0f} dB. So a signal too faint for the "
+            "rotation check could still be read."
+        )
+    setup, model = evidence.config.setup, evidence.config.world.model
+    shaped = model and (model.bs_correlation or model.rician_k or model.angular_spread_deg is not None)
+    if blind and setup.statistics and shaped and not evidence.source.built_in:
+        yield (
+            "Each BS knew its links' covariances, which have directions. It could reveal its channel "
+            "relative to those and still pass the rotation check, so read the scheme."
         )
     versions = summary.get("versions")
     if isinstance(versions, dict) and (theirs := versions.get("numpy")) != np.__version__:

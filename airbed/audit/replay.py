@@ -27,6 +27,7 @@ class ReplayCheck:
         self._cells, self._setup = cells, setup
         self._first = next(iter(cells.values()))
         self._found = Findings("Replay")
+        self.reaches: list[str] = []  # past the wall, which changed no reply
         self._turns: dict[tuple[Path, str], list[Turn]] = defaultdict(list)
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
@@ -57,7 +58,9 @@ class ReplayCheck:
         """Each node must send what it sent in the run."""
         trials = [Trial(self._cells[path], node, path, turns) for (path, node), turns in self._turns.items()]
         for miss in run_trials(self._setup, trials):
-            if miss.conclusive:
+            if miss.harmless:
+                self.reaches.append(f"{miss.trial.node}: {miss.text}, which the replay's wall refused.")
+            elif miss.conclusive:
                 self._found.add(f"alone, {miss.text}", miss.trial.node, miss.slot)
             else:
                 self._found.cannot_check(f"{miss.trial.node}: {miss.text}")

@@ -67,6 +67,7 @@ class Miss:
     slot: Slot | None
     text: str
     conclusive: bool = True
+    harmless: bool = False  # it reached past the wall, and all that it sent was the same without that
 
 
 def run_trials(setup: PublicSettings, trials: list[Trial]) -> list[Miss]:
@@ -120,6 +121,8 @@ def _run(trial: Trial, cell: Cell, file: int, setup: PublicSettings) -> Miss | N
             if cell.denied and cell.denied.reach:
                 cause = f"; it tried to {cell.denied.what}"
             return Miss(trial, turn.slot, f"it sends something else{amount}{cause}")
+    if cell.denied and cell.denied.reach and not variation:
+        return Miss(trial, None, f"it tried to {cell.denied.what}", harmless=True)
     return None
 
 

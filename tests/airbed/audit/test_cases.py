@@ -215,3 +215,44 @@ def test_fair_runs_pass_strictly_with_a_kill_and_lost_messages(tmp_path, scheme,
     assert saved(tmp_path)["outcomes"] == dict.fromkeys(("passed", "blind", "fair"), "yes")
     if scheme == "ota":
         airbed("audit", "--strict", ".", cwd=tmp_path)
+
+
+def test_a_bs_that_is_late_by_itself_is_neither_blind_nor_fair(tmp_path):
+    body = """
+        import time
+        class BS(BS):
+            def update(self, heard):
+                super().update(heard)
+                time.sleep(0.6 * (self.index == 0 and heard.iteration == 0))
+        """
+    sets, scheme = {"run.realtime": True, "run.deadline_ms": 400}, scheme_with(tmp_path, body)
+    verdict = judge(tmp_path / "run", sets, fair=True, scheme=scheme, backend="processes", workers=None)
+    assert outcomes(verdict) == ("yes", "not shown", "no")
+    assert "a silence can carry a message" in reasons(verdict, "fair")
+
+
+def test_misses_that_faults_planned_are_no_signal(tmp_path):
+    faults = ["delay:bs-0@1,ms=100000", "drop:bs-1@1", "restart:bs-1@2,after=1", "pause:ue-0@1-1"]
+    verdict = judge(tmp_path / "run", None, faults, True, scheme=scheme_with(tmp_path, ""), iterations=4)
+    assert outcomes(verdict) == ("yes", "yes", "yes")
+
+
+def test_a_node_that_tries_a_side_file_and_goes_on_is_not_blind(tmp_path):
+    body = f"""
+        class BS(BS):
+            def prepare(self):
+                try:
+                    self.trace("theirs", np.load({str(tmp_path / "side.npy")!r}))
+                except OSError:
+                    pass
+        """
+    verdict = judge(tmp_path / "run", scheme=scheme_with(tmp_path, body))
+    assert outcomes(verdict)[:2] == ("yes", "not shown") and "side.npy" in reasons(verdict, "blind")
+
+
+def test_notes_warn_where_the_rotation_check_says_little(tmp_path):
+    scheme = scheme_with(tmp_path, "from functools import partial\nScheme = partial(Scheme, statistics=True)")
+    sets = {"network.ue_noise_dbm": -230.0, "channel.bs_correlation": 0.001}
+    warned = " ".join(judge(tmp_path / "warned", sets, scheme=scheme).notes)
+    assert "too faint for the rotation check" in warned and "which have directions" in warned
+    assert "rotation check" not in " ".join(judge(tmp_path / "plain", scheme=scheme).notes)

@@ -75,3 +75,12 @@ def test_print_shows_and_a_breakpoint_stops_in_memory(tmp_path, write):
     done = airbed("run", *flags, cwd=tmp_path, input="p 'M is %d' % self.M\ncontinue\n")
     assert "hello from 0" in done.stdout + done.stderr
     assert "M is 4" in done.stdout
+
+
+def test_an_empty_array_on_the_backhaul_is_named(write):
+    body = "return {'bs-1': self.W[:, :0]} if self.index == 0 else {}"
+    scheme = write(
+        method("BS", "backhaul(self, phase, heard)", body), "iteration=(DL, UL1, backhaul('b', 'bs'))"
+    )
+    with pytest.raises(RunFailed, match=r"sends to bs-1 is empty: \(1, 0, 3\)"):
+        simulate(scheme=scheme)

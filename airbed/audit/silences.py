@@ -1,0 +1,27 @@
+"""Nodes that chose to be late, as far as anyone can tell. A silence is a signal that no replay repeats."""
+
+from airbed.audit.reader import Frame, RecordingReader
+from airbed.audit.verdict import Violation
+from airlink.names import role_of
+
+
+class Silences:
+    """The first phase, by role, that a node missed with no planned fault to explain it."""
+
+    def __init__(self, trusted: bool) -> None:
+        """A `trusted` scheme is a built-in one, which reads no clock."""
+        self._trusted = trusted
+        self.first: dict[str, str] = {}
+
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
+        closed = reader.closed_by(frame)
+        if self._trusted or closed is None or closed.report is None:
+            return
+        for one in closed.report.incidents:
+            # Unless deadlines are real, an answer that is recorded and late was held by a fault.
+            late = one.why == "transmission late" and (
+                reader.world.realtime or one.node not in closed.replies
+            )
+            if one.what == "miss" and (late or one.why == "lost"):
+                where = Violation.at("it was late or lost by itself", one.node, closed.request.slot)
+                self.first.setdefault(role_of(one.node), f"{where}, and a silence can carry a message.")
