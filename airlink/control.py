@@ -1,4 +1,4 @@
-"""The orchestrator's requests to the air, each followed by its answer. None holds a matrix."""
+"""The orchestrator's requests to the air, and their answers. None holds a matrix."""
 
 from dataclasses import dataclass, field
 
@@ -9,6 +9,8 @@ from airlink.channel_file import ChannelFile, Survey
 from airlink.messages import Record, Slot
 from airlink.settings import AirSettings, PublicSettings, Storage
 from airlink.states import FaultKind
+
+MOST_AHEAD = 6  # phases that may be asked for and not yet reported
 
 
 @dataclass(slots=True)

@@ -99,12 +99,17 @@ class Air:
             self._phase.waiting.remove(node)
             self._incidents.note("miss", node, "lost")
 
+    @property
+    def busy(self) -> bool:
+        """Whether it has not yet answered the orchestrator's last request."""
+        return bool(self._phase or self._admitting)
+
     def listens(self, node: str) -> bool:
         return self.states[node] is NodeState.LIVE
 
     def request(self, message: object, now: float) -> None:
         """Take a request from the orchestrator. Its answer is sent at once or by a later `tick`."""
-        if self._phase or self._admitting:
+        if self.busy:
             self._send(ORCHESTRATOR, Failure("The air got a request before it had answered the last."))
         elif isinstance(message, Open) and self._batch:
             self._open(message, self._batch, now)

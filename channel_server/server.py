@@ -94,7 +94,7 @@ class _Server:
                 while self._backlog.cut:
                     board.incidents.note("refusal", self._backlog.cut.pop(), "too large")
                 if board.ended is None:
-                    board.tick(self._clock())
+                    board.tick(self._clock)
         except AirbedError as error:
             board.end(str(error))
         except BaseException as error:

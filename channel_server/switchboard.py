@@ -5,13 +5,13 @@ state machine: the server hands it frames and the time.
 """
 
 import sys
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from airlink.codec import MAX_FRAME_BYTES, Malformed, WrongVersion, decode, encode
-from airlink.control import Configure, Describe, Done, Finish, Suspend
+from airlink.control import MOST_AHEAD, Configure, Describe, Done, Finish, Open, Suspend
 from airlink.errors import AirbedError, BadInput
 from airlink.messages import Beat, Bye, Failure, Hangup, Hello
 from airlink.names import ORCHESTRATOR, listing
@@ -58,6 +58,7 @@ class Switchboard:
         self._peers: dict[str, _Peer] = {}
         self._hellos: Counter[str] = Counter()
         self._strays: Counter[str] = Counter()
+        self._ahead: deque[tuple[Open, bytes]] = deque()  # asked for while another phase is open
         self._largest_frame = 1 << 16
         self._checked_at = 0.0
 
@@ -77,7 +78,10 @@ class Switchboard:
             self.incidents.note("refusal", name, "not joined")
         elif name == ORCHESTRATOR:
             peer.heard_at = now
-            self._obey(message, frame, now)
+            if isinstance(message, Open) and self.air and self.air.busy and len(self._ahead) < MOST_AHEAD:
+                self._ahead.append((message, bytes(frame)))
+            else:
+                self._obey(message, frame, now)
         elif self.air:
             if self.air.recorder:
                 owed = self.air.owed.get(name)
@@ -88,13 +92,16 @@ class Switchboard:
             self.air.receive(name, message, now)
         return None
 
-    def tick(self, now: float) -> None:
+    def tick(self, clock: Callable[[], float]) -> None:
+        now = clock()
         if now >= self._checked_at + CHECK_S:
             self._checked_at = now
             self._hellos.clear()
             self._check_connections(now)
         if self.air:
             self.air.tick(now)
+            if self._ahead and not self.air.busy:  # it is recorded now, as it takes effect
+                self._obey(*self._ahead.popleft(), clock())
 
     def end(self, reason: str, bad_input: bool = False) -> None:
         """Tell everybody that the run is over."""

@@ -1,6 +1,7 @@
 """Walks a batch through the schedule and the fault plan. All its I/O is the launcher's."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from airlink.arrays import Real
 from airlink.control import (
+    MOST_AHEAD,
     Absent,
     Admit,
     Begin,
@@ -28,7 +30,7 @@ from nodes.scheme import DL, Phase
 from orchestrator.faults import OUTAGES, Freeze
 from orchestrator.launchers.base import Launcher
 from orchestrator.plan import Plan
-from orchestrator.schedule import DATA_PHASES, REPORT
+from orchestrator.schedule import DATA_PHASES
 from orchestrator.tally import BatchResult, Tally
 
 Event = dict[str, Any]
@@ -40,6 +42,8 @@ class Conductor:
     def __init__(self, plan: Plan, launcher: Launcher, observe: Observer) -> None:
         self._plan, self._launcher, self._observe = plan, launcher, observe
         self._outages: dict[str, FaultKind] = {}  # the part of the fault plan that is in force
+        self._opened: deque[Phase] = deque()  # asked for, and not yet reported
+        self._timed_to = 0.0  # the time up to here is counted in an iteration, or went on a fault
 
     def start(self, storage: Storage | None, settings: dict[str, str] | None = None) -> None:
         """Configure the air, and wait until every node has joined."""
@@ -57,50 +61,71 @@ class Conductor:
         tally = Tally(plan, drops)
         for name, picked in launcher.ask(Begin(drops.start, len(drops)), Done).picked.items():
             tally.part.arrays[name] = picked.astype(np.int64)
+        self._timed_to = time.perf_counter()
         for iteration in range(1 if plan.one_shot else plan.schedule.iterations + 1):
-            self._inject(drops.start, iteration)
-            began = time.perf_counter()
+            if plan.faults.starting(iteration) or plan.faults.down(iteration) != self._outages:
+                self._collect(tally)
+                self._inject(drops.start, iteration)
+                self._timed_to = time.perf_counter()
             self._iterate(drops, iteration, tally)
-            tally.part.iteration_ms.append((time.perf_counter() - began) * 1000)
             if not tally.training.any():
                 break
         if plan.setup.data_symbols:
             (data, report), last = DATA_PHASES, plan.schedule.iterations
-            tally.note_incidents(self._phase(drops, last, data, plan.setup.data_symbols, False, {}))
-            tally.add_data(self._phase(drops, last, report, 0, True, {}))
+            self._open(tally, Slot(drops.start, last, data.name), data, plan.setup.data_symbols, False, {})
+            self._open(tally, Slot(drops.start, last, report.name), report, 0, True, {})
+        self._collect(tally)
         return tally.finish(launcher.ask(End(), RecordingDigest))
 
     def _iterate(self, drops: range, iteration: int, tally: Tally) -> None:
+        """Ask for each phase ahead of time, unless it depends on the outcome of an earlier one."""
         setup, schedule = self._plan.setup, self._plan.schedule
-        report: PhaseReport | None = None
         beta: dict[str, Real] = {}
         for phase, score, scaled in schedule.steps(iteration):
             if scaled and not beta:
-                scalars, heard = (report.scalars, report.heard) if report else ({}, None)
-                for name in schedule.uplinks:
-                    beta[name] = schedule.scaling.beta(setup.ue_power, len(drops), scalars.get(name), heard)
+                beta = self._beta(len(drops), tally)
             symbols = setup.pilot_length if phase.kind in (DOWNLINK, UPLINK) else 0
-            closed = self._phase(drops, iteration, phase, symbols, score, beta if scaled else {})
-            tally.add(phase, closed)
-            if phase == REPORT:
-                report = closed
-            if not tally.training.any():
-                return
+            slot = Slot(drops.start, iteration, phase.name)
+            self._open(tally, slot, phase, symbols, score, beta if scaled else {})
+            if score and self._plan.world.tolerance is not None:
+                self._collect(tally)
+                if not tally.training.any():
+                    return
 
-    def _phase(
-        self, drops: range, iteration: int, phase: Phase, symbols: int, score: bool, beta: dict[str, Real]
-    ) -> PhaseReport:
-        slot = Slot(drops.start, iteration, phase.name)
-        closed = self._launcher.ask(Open(slot, phase.kind, phase.sender, symbols, score, beta), PhaseReport)
-        where = {"drop": drops.start, "iteration": iteration, "phase": phase.name}
-        event = {"event": "phase", **where, "drops": len(drops), "ms": round(closed.ms, 3)}
+    def _beta(self, drops: int, tally: Tally) -> dict[str, Real]:
+        schedule, power = self._plan.schedule, self._plan.setup.ue_power
+        if schedule.scaling.fixed is None:
+            self._collect(tally)
+        scalars, heard = (tally.report.scalars, tally.report.heard) if tally.report else ({}, None)
+        return {
+            name: schedule.scaling.beta(power, drops, scalars.get(name), heard) for name in schedule.uplinks
+        }
+
+    def _open(
+        self, tally: Tally, slot: Slot, phase: Phase, symbols: int, score: bool, beta: dict[str, Real]
+    ) -> None:
+        self._collect(tally, leaving=MOST_AHEAD - 1)
+        self._launcher.submit(Open(slot, phase.kind, phase.sender, symbols, score, beta))
+        self._opened.append(phase)
+
+    def _collect(self, tally: Tally, leaving: int = 0) -> None:
+        """Take the reports of the phases that were asked for, in their order."""
+        while len(self._opened) > leaving:
+            phase, closed = self._opened.popleft(), self._launcher.collect(PhaseReport)
+            self._tell(phase, closed, len(tally.training))
+            began, self._timed_to = self._timed_to, time.perf_counter()
+            tally.add(phase, closed, (self._timed_to - began) * 1000)
+
+    def _tell(self, phase: Phase, closed: PhaseReport, drops: int) -> None:
+        where = {"drop": closed.slot.drop, "iteration": closed.slot.iteration, "phase": phase.name}
+        event = {"event": "phase", **where, "drops": drops, "ms": round(closed.ms, 3)}
         event |= {
             "slowest": closed.slowest,
             "air_bytes": closed.air_bytes,
             "backhaul_bytes": closed.backhaul_bytes,
         }
         if closed.rates is not None:
-            event["sum_rate"] = float(closed.rates.sum()) / len(drops)
+            event["sum_rate"] = float(closed.rates.sum()) / drops
         self._observe(event)
         for one in closed.incidents:
             event = {"event": one.what, **where, "node": one.node, "why": one.why, "count": one.count}
@@ -109,7 +134,6 @@ class Conductor:
             self._observe(event)
         if closed.incidents:
             self._check_survivors(phase, closed)
-        return closed
 
     def _check_survivors(self, phase: Phase, closed: PhaseReport) -> None:
         """A run that has lost all its BSs or all its UEs has failed, unless the faults planned that."""

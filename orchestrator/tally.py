@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from airlink.arrays import ratio
 from airlink.control import PhaseReport, RecordingDigest
-from airlink.messages import DATA
+from airlink.messages import DATA, DATA_REPORT
 from airlink.names import BS, UE
 from airlink.settings import POWER_MARGIN
 from nodes.scheme import Phase
 from orchestrator.plan import Plan
+from orchestrator.schedule import REPORT
 
 
 @dataclass
@@ -40,6 +41,7 @@ class Tally:
         self._counts = {role: np.zeros(shape) for role, shape in shapes.items()}
         self._incidents: dict[tuple[str, ...], dict[str, Any]] = {}
         self.training = np.ones(D, np.bool_)
+        self.report: PhaseReport | None = None  # of the last phase in which the UEs reported
         counts = ("transmissions", "over_limit")
         self.part = BatchResult(
             drops.start,
@@ -51,10 +53,22 @@ class Tally:
             },
         )
 
-    def add(self, phase: Phase, closed: PhaseReport) -> None:
-        """Count a training phase, for the drops that have not settled."""
+    def add(self, phase: Phase, closed: PhaseReport, ms: float) -> None:
+        self._note_incidents(closed)
+        if phase.name == DATA_REPORT:
+            self._add_data(closed)
+        elif phase.name != DATA:
+            self._add_training(phase, closed)
+            times = self.part.iteration_ms
+            times.append(ms + (times.pop() if closed.slot.iteration < len(times) else 0))
+        elif closed.scaled is not None:
+            self.part.arrays["data_scaled_down"] = closed.scaled.sum(axis=1)
+
+    def _add_training(self, phase: Phase, closed: PhaseReport) -> None:
+        """Count it for the drops that have not settled."""
         arrays, training, iteration = self.part.arrays, self.training, closed.slot.iteration
-        self.note_incidents(closed)
+        if phase == REPORT:
+            self.report = closed
         arrays["air_bytes"] += training * (closed.air_bytes // len(training))
         arrays["backhaul_bytes"] += training * (closed.backhaul_bytes // len(training))
         if closed.power is not None:
@@ -76,18 +90,14 @@ class Tally:
                 terms[training] = closed.hardening[training]
             self.training = ~closed.settled
 
-    def add_data(self, closed: PhaseReport) -> None:
+    def _add_data(self, closed: PhaseReport) -> None:
         assert closed.rates is not None
         zeros = np.zeros_like(closed.rates)
-        self.note_incidents(closed)
         self.part.arrays["data_sinr_computed"] = np.expm1(closed.rates * np.log(2))
         self.part.arrays["data_sinr_measured"] = closed.scalars.get("sinr", zeros)
         self.part.arrays["data_ser"] = np.where(closed.heard, closed.scalars.get("ser", zeros), 1.0)
 
-    def note_incidents(self, closed: PhaseReport) -> None:
-        """What went wrong in a phase. In the data phase, that includes the blocks that were scaled down."""
-        if closed.slot.phase == DATA and closed.scaled is not None:
-            self.part.arrays["data_scaled_down"] = closed.scaled.sum(axis=1)
+    def _note_incidents(self, closed: PhaseReport) -> None:
         for incident in closed.incidents:
             key = (incident.what, incident.node, incident.why, closed.slot.phase)
             if key not in self._incidents:

@@ -38,7 +38,7 @@ class _Playback(Launcher):
     def launch(self) -> None:
         """There is nothing to start."""
 
-    def exchange(self, request: object) -> object:
+    def answer_to(self, request: object) -> object:
         if not isinstance(request, Open | End):
             return (
                 self._begun

@@ -2,6 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
+from collections import deque
 from contextlib import ExitStack
 from pathlib import Path
 from types import TracebackType
@@ -28,6 +29,7 @@ class Launcher(ABC):
         self.pids: dict[str, int] = {}
         self.placement: dict[str, str] = {}  # each node's worker, where nodes are spread over several
         self._thaw_at: dict[str, float] = {}
+        self._unanswered: deque[object] = deque()
 
     @classmethod
     def preflight(cls, plan: Plan) -> None:
@@ -48,13 +50,28 @@ class Launcher(ABC):
     def launch(self) -> None:
         """Start the air and the nodes. They need not be ready when this returns."""
 
+    def send_ahead(self, request: object) -> None:
+        """Start a request on its way, where the air can work on it while the conductor does not wait."""
+
     @abstractmethod
-    def exchange(self, request: object) -> object:
-        """Send one request to the air, and return its answer."""
+    def answer_to(self, request: object) -> object:
+        """The air's answer to the oldest request that has none yet."""
 
     def ask(self, request: object, kind: type[Answer]) -> Answer:
+        self.submit(request)
+        return self.collect(kind)
+
+    def submit(self, request: object) -> None:
+        """Only an `Open` may be submitted before the last request has been answered."""
         self.thaw()
-        answer = self.exchange(request)
+        self._unanswered.append(request)
+        self.send_ahead(request)
+
+    def collect(self, kind: type[Answer]) -> Answer:
+        """The next answer, in the order of the requests."""
+        self.thaw()
+        request = self._unanswered.popleft()
+        answer = self.answer_to(request)
         if isinstance(answer, kind):
             return answer
         if isinstance(answer, Failure):

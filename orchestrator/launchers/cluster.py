@@ -58,9 +58,9 @@ class Cluster(OwnAir):
     def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
         self._workers.order("undo", how, nodes, self._patience_s, self.keep_alive)
 
-    def exchange(self, request: object) -> object:
+    def answer_to(self, request: object) -> object:
         self._workers.check_logs()
-        return super().exchange(request)
+        return super().answer_to(request)
 
     def failure_of(self, nodes: tuple[str, ...]) -> str | None:
         for node in nodes:

@@ -99,7 +99,7 @@ class Containers(_OnEngine):
         self.cleanup.callback(self._dismiss)
         super().launch()
 
-    def exchange(self, request: object) -> object:
+    def send_ahead(self, request: object) -> None:
         """Each time the conductor asks who has joined, more nodes are started. So it can count them aloud."""
         if isinstance(request, Admit) and self._unstarted:
             assert self._fleet
@@ -107,7 +107,7 @@ class Containers(_OnEngine):
             size = max(_LEAST_WAVE, math.ceil(share * len(self._plan.setup.nodes)))
             wave, self._unstarted = self._unstarted[:size], self._unstarted[size:]
             self._slowly("start the nodes", self._api.start, [self._fleet.ids[node] for node in wave])
-        return super().exchange(request)
+        super().send_ahead(request)
 
     def failure_of(self, nodes: tuple[str, ...]) -> str | None:
         return super().failure_of(tuple(node for node in nodes if node not in self._unstarted))

@@ -39,7 +39,7 @@ class Memory(Launcher):
         self.loaded = True
         self.cleanup.callback(self._nodes.clear)
 
-    def exchange(self, request: object) -> object:
+    def answer_to(self, request: object) -> object:
         if isinstance(request, Configure):
             self.air = Air(request, self._send, IncidentLog())
             self.cleanup.callback(self.air.close)

@@ -53,9 +53,11 @@ class Remote(Launcher):
         """Tell the air that the orchestrator is still there, during slow work of its own."""
         self._connection.send(self._hello)
 
-    def exchange(self, request: object) -> object:
+    def send_ahead(self, request: object) -> None:
+        self._connection.send(request)
+
+    def answer_to(self, request: object) -> object:
         connection, clock = self._connection, self._connection.clock
-        connection.send(request)
         heard_at = greeted_at = clock()
         while True:
             message = connection.receive(_POLL_S)
