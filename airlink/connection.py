@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 import zmq
 
@@ -23,6 +23,7 @@ _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0
 _LONGEST_PAUSE_IN_A_RUN_S = 0.4  # once the air has been reached, a phase may be waiting
 _SLICE_S = 0.5
 _CLOSE_S = 2.0
+_NOW = int(zmq.DONTWAIT)
 _OUTCOMES = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -121,8 +122,10 @@ class AirConnection:
     def send(self, message: object) -> None:
         """Send without waiting. A broken connection shows in `connected`."""
         if self._socket is not None:
-            with suppress(zmq.Again):
-                self._socket.send(encode(message), zmq.DONTWAIT, copy=False)
+            try:  # noqa: SIM105  (every order passes here, and `suppress` is slow)
+                self._socket.send(encode(message), _NOW, copy=False)
+            except zmq.Again:
+                pass
 
     def receive(self, wait_s: float) -> object | None:
         """The next message, or None after `wait_s` of silence."""

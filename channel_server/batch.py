@@ -7,6 +7,7 @@ import numpy as np
 from airlink import parcels
 from airlink.arrays import Complex, Real
 from airlink.control import Channel, Open, PhaseReport
+from airlink.entropy import Streams
 from airlink.files import atomic
 from airlink.messages import BACKHAUL, DATA, DATA_REPORT, DOWNLINK, FEEDBACK, Reply
 from airlink.names import BS, CPU, UE
@@ -40,6 +41,7 @@ class Batch:
         self._W = self.medium.stack(BS, self._columns[BS], [None] * setup.bs)
         self._hardening = world.realisations > 1 and max(setup.ue_antennas) == 1
         self._drawn: tuple[Open, Complex | None] | None = None
+        self._streams = Streams(world.key)
         self._started = False
 
     def noise(self, phase: Open) -> Complex | None:
@@ -47,7 +49,7 @@ class Batch:
         if self._drawn is None or self._drawn[0] is not phase:
             self._drawn = (
                 phase,
-                noise(self._setup, self._world, self.drops, phase.slot, phase.kind, phase.symbols),
+                noise(self._setup, self._streams, self.drops, phase.slot, phase.kind, phase.symbols),
             )
         return self._drawn[1]
 
@@ -150,7 +152,4 @@ class Batch:
     def _radiate(self, phase: Open, X: Complex) -> float:
         Y = self.medium.carry(phase.kind, self.medium.emit(phase.sender, phase.slot, X), self.noise(phase))
         role, beta = UE if phase.sender == BS else BS, phase.beta.get(phase.slot.phase)
-        return max(
-            self.inboxes.hand_block(node, phase.slot, Y[:, rows], beta)
-            for node, rows in zip(self.names[role], self.medium.rows[role], strict=True)
-        )
+        return self.inboxes.hand_blocks(self.names[role], self.medium.rows[role], phase.slot, Y, beta)

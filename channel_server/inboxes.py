@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable
 
-import numpy as np
 from msgspec.structs import replace
 
 from airlink.arrays import Complex, Real
@@ -22,10 +21,21 @@ class Inboxes:
         self._history: dict[tuple[str, str, int], Block] = {}
         self._in_transit: dict[tuple[str, int], list[tuple[str, Parcel]]] = {}
 
-    def hand_block(self, node: str, slot: Slot, Y: Complex, beta: Real | None) -> float:
-        """Deliver a receiver's rows of Y. Returns the seconds for which a fault holds them."""
-        block: Block | None = Block(slot.iteration, slot.phase, np.ascontiguousarray(Y), beta)
-        if block and (oldest := self._faults.oldest.get(node)):
+    def hand_blocks(
+        self, nodes: list[str], rows: list[slice], slot: Slot, Y: Complex, beta: Real | None
+    ) -> float:
+        """Deliver each receiver's rows of Y. Returns the seconds for which faults hold them."""
+        longest_s = 0.0
+        for node, own in zip(nodes, rows, strict=True):
+            block = Block(slot.iteration, slot.phase, Y[:, own], beta)
+            if node in self._faults.oldest:
+                longest_s = max(longest_s, self._hand_with_faults(node, slot, block))
+            elif self._listens(node):
+                self._blocks[node][slot.phase] = block
+        return longest_s
+
+    def _hand_with_faults(self, node: str, slot: Slot, block: Block | None) -> float:
+        if block and (oldest := self._faults.oldest[node]):
             self._history[node, slot.phase, slot.iteration] = block
             self._history.pop((node, slot.phase, slot.iteration - oldest - 1), None)
         if not self._listens(node):

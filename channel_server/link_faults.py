@@ -32,7 +32,7 @@ class LinkFaults:
         for number, fault in enumerate(world.faults):
             for node in fault.nodes:
                 self._by_node[node].append((number, fault))
-        # How many iterations of each node's blocks the air must keep.
+        # How many iterations of blocks the air must keep, for each node that has a fault.
         self.oldest = {node: max(fault.stale for _, fault in own) for node, own in self._by_node.items()}
 
     def effect(self, node: str, slot: Slot, direction: str) -> Effect:

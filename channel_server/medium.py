@@ -13,6 +13,7 @@ from airlink.names import BS, UE
 from airlink.settings import AirSettings, PublicSettings
 from channel_server import fading
 from channel_server.large_scale import LargeScale
+from channel_server.products import product
 from channel_server.radios import Radios
 
 _TINY = 1e-100  # the energy of a combiner whose products may underflow
@@ -24,7 +25,7 @@ def antenna_rows(antennas: tuple[int, ...]) -> list[slice]:
 
 
 def noise(
-    setup: PublicSettings, world: AirSettings, drops: range, slot: Slot, kind: str, symbols: int
+    setup: PublicSettings, streams: Streams, drops: range, slot: Slot, kind: str, symbols: int
 ) -> Complex | None:
     """The noise at all receivers of a phase, [drop, antennas, symbols]; None in noiseless training."""
     if setup.perfect_csi and slot.phase != DATA:
@@ -32,7 +33,7 @@ def noise(
     downlink = kind == DOWNLINK
     antennas, power = (setup.ue_antennas, setup.ue_noise) if downlink else (setup.bs_antennas, setup.bs_noise)
     shape = (sum(antennas), symbols)
-    return Streams(world.key).gaussian(drops, shape, "noise", slot.iteration, slot.phase, power=power)
+    return streams.gaussian(drops, shape, "noise", slot.iteration, slot.phase, power=power)
 
 
 class Medium:
@@ -77,6 +78,9 @@ class Medium:
 
     def stack(self, role: str, columns: int, arrays: Sequence[Complex | None]) -> Complex:
         """The nodes' arrays one above the other, with zeros for None and for missing columns."""
+        whole = [array for array in arrays if array is not None and array.shape[2] == columns]
+        if len(whole) == len(arrays):
+            return np.concatenate(whole, axis=1)
         stacked = np.zeros((len(self.drops), self.rows[role][-1].stop, columns), np.complex128)
         for array, rows in zip(arrays, self.rows[role], strict=True):
             if array is not None:
@@ -98,14 +102,14 @@ class Medium:
 
     def carry(self, kind: str, X: Complex, Z: Complex | None) -> Complex:
         """Y = H X + Z on the uplink, and Y = Hᴴ X + Z on the downlink."""
-        Y = (self._HH if kind == DOWNLINK else self.H) @ X
+        Y = product(self._HH if kind == DOWNLINK else self.H, X)
         if Z is not None:
             Y += Z
         return Y
 
     def gains(self, W: Complex, v: Complex) -> Complex:
         """g_sj = Σ_b v_sᴴ H_bkᴴ T_b w_bj, [drop, stream, stream]. Stream s is UE k's, and T_b the radio."""
-        return self._combine(v, self._HH @ self._through_radios(W))
+        return self._combine(v, product(self._HH, self._through_radios(W)))
 
     def rates(self, W: Complex, v: Complex) -> Real:
         """Σ_s log₂(1 + SINR_s) over each UE's streams, in bps/Hz, [drop, ue].

@@ -15,8 +15,6 @@ array([0.25, 0.  ])
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -37,7 +35,6 @@ __all__ = [
     "within_power",
 ]
 
-_Function = Callable[..., Any]
 _ROUNDING = 1e-13
 _NEWTON_STEPS = 60
 _TINY, _HUGE = 1e-150, 1e150
@@ -117,37 +114,49 @@ def solve_bounded(A: Complex, R: Complex, power: float) -> Complex:
     d, U = np.linalg.eigh(A)
     C = herm(U) @ R
     c = row_energy(C) / power
-    if len(A) == 1:  # on plain floats the same steps take a tenth of the time
-        gaps = np.array([_gaps(d[0].tolist(), c[0].tolist(), max, math.sqrt, bool)])
-    else:
-        gaps = np.stack(
-            _gaps(list(d.T.copy()), list(c.T.copy()), np.maximum, np.sqrt, np.ndarray.any), axis=1
-        )
-    W: Complex = (U / gaps[:, None, :]) @ C
+    # On plain floats the same steps take a tenth of the time.
+    gaps = np.array(_gaps_of_one(d[0].tolist(), c[0].tolist())) if len(A) == 1 else _gaps(d.T, c.T).T[:, None]
+    W: Complex = (U / gaps) @ C
     return W
 
 
-def _gaps(d: list[Any], c: list[Any], larger: _Function, root: _Function, anywhere: _Function) -> list[Any]:
-    """Each dᵢ + λ, where Σ cᵢ/(dᵢ + λ)² comes down to 1. Entries are floats, or arrays over drops."""
-    shift, scale, total = larger(-d[0], 0.0), larger(-d[0], d[-1]), sum(c)
-    gaps, dual = [], 0.0
+def _gaps(d: Real, c: Real) -> Real:
+    """Each dᵢ + λ as [i, drop], where Σ cᵢ/(dᵢ + λ)² comes down to 1."""
+    d, c = d.copy(), c.copy()
+    gaps: Real = d + np.maximum(-d[0], 0.0)
+    # What R has in A's null space by rounding alone must not take the power.
+    gaps[(gaps <= _ROUNDING * np.maximum(-d[0], d[-1])) & (c <= _ROUNDING**2 * c.sum(axis=0))] = _HUGE
+    gaps += np.maximum((np.sqrt(c) - gaps).max(axis=0), 0.0)
+    for _ in range(_NEWTON_STEPS):
+        terms = c / gaps / gaps
+        used = np.add.reduce(terms)
+        over = used > 1 + _ROUNDING
+        if not np.count_nonzero(over):
+            break
+        terms /= gaps
+        gaps += over * used * (np.sqrt(used) - 1) / (np.add.reduce(terms) + _TINY)
+    return gaps
+
+
+def _gaps_of_one(d: list[float], c: list[float]) -> list[float]:
+    """The same for one drop, operation for operation, so that no result depends on the batch."""
+    shift, null, faint = max(-d[0], 0.0), _ROUNDING * max(-d[0], d[-1]), _ROUNDING**2 * sum(c)
+    gaps, step = [], 0.0
     for d_i, c_i in zip(d, c, strict=True):
-        gap = d_i + shift
-        # What R has in A's null space by rounding alone must not take the power.
-        gap = gap + _HUGE * ((gap <= _ROUNDING * scale) & (c_i <= _ROUNDING**2 * total))
+        gap = _HUGE if d_i + shift <= null and c_i <= faint else d_i + shift
         gaps.append(gap)
-        dual = larger(dual, root(c_i) - gap)
+        step = max(step, math.sqrt(c_i) - gap)
     for _ in range(_NEWTON_STEPS):
         used = slope = 0.0
-        for gap, c_i in zip(gaps, c, strict=True):
-            inverse = 1 / (gap + dual)
-            term = c_i * inverse * inverse
-            used, slope = used + term, slope + term * inverse
-        over = used > 1 + _ROUNDING
-        if not anywhere(over):
+        for i, c_i in enumerate(c):
+            gaps[i] = gap = gaps[i] + step
+            term = c_i / gap / gap
+            used += term
+            slope += term / gap
+        if not used > 1 + _ROUNDING:
             break
-        dual = dual + over * used * (root(used) - 1) / (slope + _TINY)
-    return [gap + dual for gap in gaps]
+        step = used * (math.sqrt(used) - 1) / (slope + _TINY)
+    return gaps
 
 
 def solve_joint(

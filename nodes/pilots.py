@@ -30,11 +30,30 @@ def pilot_book(
         book = np.stack([draws[n][:, k] for k in range(K) for n in range(counts[k])], axis=-1)
         book = book[np.array(drops) // realisations - setups.start]
     else:
-        spare = iter(range(K, sum(counts)))
-        tones = [next(spare) if n else k for k in range(K) for n in range(counts[k])]
-        book = _tones(tau, np.array([tones]))
+        book = dft_columns(tau, tones_of(counts)[None])
     book.flags.writeable = False
     return book
+
+
+@lru_cache(maxsize=2)
+def tones_of(counts: tuple[int, ...]) -> NDArray[np.intp]:
+    """Which DFT column each orthogonal pilot is. The UEs' first pilots take the first columns."""
+    firsts = np.cumsum((0, *counts[:-1]))
+    tones = len(counts) + np.arange(sum(counts)) - np.repeat(np.arange(1, len(counts) + 1), counts)
+    tones[firsts] = np.arange(len(counts))
+    return tones
+
+
+def spread(W: Complex, tones: NDArray[np.intp], tau: int) -> Complex:
+    """W Pᴴ for the DFT columns P with these numbers, by FFT."""
+    spectrum = np.zeros((*W.shape[:-1], tau), np.complex128)
+    spectrum[..., tones] = W
+    return np.fft.ifft(spectrum, norm="forward", out=spectrum)
+
+
+def despread(Y: Complex, tones: NDArray[np.intp]) -> Complex:
+    """Y P/τ, likewise."""
+    return np.fft.fft(Y, norm="forward").take(tones, axis=-1)
 
 
 def reused_pilots(tau: int, pilot: Real) -> Complex:
@@ -45,12 +64,13 @@ def reused_pilots(tau: int, pilot: Real) -> Complex:
 
 @lru_cache(maxsize=1)  # nodes that share a process share the book
 def _reused(tau: int, drops: int, numbers: bytes) -> Complex:
-    book = _tones(tau, np.frombuffer(numbers, np.intp).reshape(drops, -1))
+    book = dft_columns(tau, np.frombuffer(numbers, np.intp).reshape(drops, -1))
     book.flags.writeable = False
     return book
 
 
-def _tones(tau: int, numbers: NDArray[np.intp]) -> Complex:
+def dft_columns(tau: int, numbers: NDArray[np.intp]) -> Complex:
     """The DFT columns [·, τ, n] with the given numbers [·, n]."""
-    columns: Complex = np.exp(-2j * np.pi / tau * (np.arange(tau)[:, None] * numbers[:, None, :] % tau))
+    roots = np.exp(-2j * np.pi / tau * np.arange(tau))
+    columns: Complex = roots[np.arange(tau)[:, None] * numbers[:, None, :] % tau]
     return columns

@@ -20,7 +20,7 @@ from airlink.values import to_plain
 from nodes.context import Context
 from nodes.maths import at_power, combiner, product, within_power
 from nodes.phases import DL, SOUNDING, UL1, UL2, Heard, Phase, backhaul, uplink
-from nodes.pilots import pilot_book, reused_pilots
+from nodes.pilots import despread, dft_columns, pilot_book, reused_pilots, spread, tones_of
 
 __all__ = [
     "DL",
@@ -39,22 +39,34 @@ __all__ = [
     "uplink",
 ]
 
+_FFT_FROM = 4096  # entries of the pilot book: a smaller one is quicker to multiply by
+
 
 class _Party:
     """What every node knows. One is made for each batch of drops, and again after a restart."""
 
     def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
         self._welcome, self._drops = Context.of(welcome, drops), drops
-        self.setup = welcome.setup
+        self.setup = setup = welcome.setup
         self.index = index
         self.drops = len(drops)
         self.tau = self.setup.pilot_length
         self.weights = np.repeat(self.setup.weights, self.setup.streams)  # [ΣS]: each stream has its UE's
-        self.P = self._stream_pilots()  # [D or 1, τ, ΣS]
+        self._book: Complex | None = None
+        self._by_fft = not (setup.random_pilots or setup.reuse) and self.tau * len(self.weights) >= _FFT_FROM
         self.prepare()
 
     def prepare(self) -> None:
         """Set up state of your own."""
+
+    @cached_property
+    def P(self) -> Complex:
+        """[D or 1, τ, ΣS]: each stream's pilot."""
+        if self.setup.reuse:
+            self._book = reused_pilots(self.tau, self._welcome.statistic("pilot"))
+        else:
+            self._book = self._pilots(self.setup.streams)
+        return self._book
 
     @cached_property
     def antenna_pilots(self) -> Complex:
@@ -85,10 +97,10 @@ class _Party:
         setup, key = self.setup, self._welcome.shared_key
         return pilot_book(self.tau, counts, setup.random_pilots, key, self._drops, setup.realisations)
 
-    def _stream_pilots(self) -> Complex:
-        if self.setup.reuse:
-            return reused_pilots(self.tau, self._welcome.statistic("pilot"))
-        return self._pilots(self.setup.streams)
+    def _tones(self) -> NDArray[np.intp] | None:
+        """P's numbers as DFT columns, where that saves building a large P. A scheme may have set its own."""
+        ours = self._by_fft and type(self).P is _Party.P and vars(self).get("P", self._book) is self._book
+        return tones_of(self.setup.streams) if ours else None
 
 
 class BaseStation(_Party):
@@ -99,7 +111,7 @@ class BaseStation(_Party):
     >>> from nodes.maths import at_power
     >>> class MatchedFilter(BaseStation):
     ...     def update(self, heard):
-    ...         channels = heard.unscaled("ul1") @ self.P / self.tau  # [D, M, ΣS]
+    ...         channels = self.correlate(heard.unscaled("ul1"))  # [D, M, ΣS]
     ...         self.W = at_power(channels, self.power)
     >>> SCHEME = Scheme(name="matched-filter", bs=MatchedFilter, iteration=(DL, UL1))
     """
@@ -128,7 +140,7 @@ class BaseStation(_Party):
     def start(self, heard: Heard) -> None:
         """Set W from the start phases: by default the matched filter, or a random W, at full power."""
         random = self.setup.random_start
-        W = self.random(self.W.shape[1:], "start") if random else heard.Y[SOUNDING.name] @ self.P
+        W = self.random(self.W.shape[1:], "start") if random else self._correlate(heard.Y[SOUNDING.name])
         self.W = at_power(W, self.power)
 
     def downlink(self) -> Complex:
@@ -138,7 +150,8 @@ class BaseStation(_Party):
         phase always use `W`. Columns that share a pilot add up, so with reused pilots the block is
         scaled down where it would exceed the limit.
         """
-        X = self.W @ self._PH
+        tones = self._tones()
+        X = self.W @ self._PH if tones is None else spread(self.W, tones, self.tau)
         return within_power(X, self.setup.bs_power * self.tau) if self.setup.reuse else X
 
     def update(self, heard: Heard) -> None:
@@ -151,7 +164,21 @@ class BaseStation(_Party):
     def covariance(self, heard: Heard) -> tuple[Complex, Complex]:
         """Y₁ = (UL-1 block)/√β₁, and A = Y₁Y₁ᴴ/τ − (σ²/β₁) I, the unbiased estimate of Φ_bb."""
         Y1 = heard.unscaled(UL1.name)
-        return Y1, Y1 @ herm(Y1) * (1 / self.tau) - self.noise / heard.beta[UL1.name] * np.eye(self.M)
+        A = Y1 @ herm(Y1)
+        A *= 1 / self.tau
+        A -= self._noise_covariance / heard.beta[UL1.name]
+        return Y1, A
+
+    def correlate(self, Y: Complex) -> Complex:
+        """Y P/τ [D, ·, ΣS]: what a block holds of each pilot. With many pilots this is an FFT."""
+        tones = self._tones()
+        return Y @ self.P * (1 / self.tau) if tones is None else despread(Y, tones)
+
+    _correlate = correlate  # for the defaults, as a scheme may have another use for that name
+
+    @cached_property
+    def _noise_covariance(self) -> Complex:
+        return self.noise * np.eye(self.M, dtype=np.complex128)
 
     @cached_property
     def _PH(self) -> Complex:
@@ -183,7 +210,8 @@ class UserEquipment(_Party):
     def p(self) -> Complex:
         """This UE's pilots, one for each of its streams: [D or 1, τ, S]."""
         first = sum(self.setup.streams[: self.index])
-        return self.P[:, :, first : first + self.setup.streams[self.index]].copy()
+        own, tones = slice(first, first + self.setup.streams[self.index]), self._tones()
+        return self.P[:, :, own].copy() if tones is None else dft_columns(self.tau, tones[None, own])
 
     def sounding(self, phase: str) -> Complex:
         """The block [D, N, τ] of a start phase: by default pilot s from antenna s, at 1/S of the power."""

@@ -15,19 +15,23 @@ import socket
 import sys
 import traceback
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy.random  # noqa: F401  (loaded lazily otherwise, in every child)
-
+from airlink.codec import make_decoders
 from airlink.keys import Credentials
 from airlink.system import die_with_parent
+from nodes import catalogue
 from nodes.runner import serve
+
+_LOADED_LATE = ("numpy.random", "numpy.fft", "encodings.idna", "encodings.utf_8_sig", "zmq.utils.monitor")
 
 
 def main() -> None:
     control = socket.socket(fileno=int(sys.argv[1]))
     children: set[int] = set()
+    _prepare()
     gc.freeze()  # so that a child's collector does not touch, and copy, the shared pages
     try:
         with suppress(ConnectionError):
@@ -42,6 +46,15 @@ def main() -> None:
             os.kill(pid, signal.SIGKILL)
         for pid in children:
             os.waitpid(pid, 0)
+
+
+def _prepare() -> None:
+    """Do once what each child would do for itself."""
+    for module in _LOADED_LATE:
+        import_module(module)
+    make_decoders()
+    for name in catalogue.BUILT_IN:
+        catalogue.load(catalogue.find(name))
 
 
 def _act(request: dict[str, Any], files: list[int], control: socket.socket, children: set[int]) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from airbed.audit.reader import RecordingReader, Round
 from airlink.arrays import Complex, Real, energy, herm
+from airlink.entropy import Streams
 from airlink.messages import DATA
 from airlink.names import BS, index_of, role_of
 from airlink.settings import POWER_MARGIN
@@ -41,7 +42,7 @@ class Reception:
             if radios:
                 radios.drift(self._iteration)
         links = herm(self._H) if sender == BS else self._H
-        Y = noise(setup, self._world, self._drops, slot, request.kind, request.symbols)
+        Y = noise(setup, Streams(self._world.key), self._drops, slot, request.kind, request.symbols)
         Y = np.zeros((*links.shape[:2], request.symbols), np.complex128) if Y is None else Y
         unit = None
         if radios and radios.evm and (slot.phase == DATA or not setup.perfect_csi):

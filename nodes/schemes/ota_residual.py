@@ -14,6 +14,7 @@ others too. With reused pilots, a BS starts from LP-MMSE and takes the same step
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -92,10 +93,14 @@ class UE(CoveredEquipment):
 class BS(CoveredStation):
     _last_move: Complex | float = 0.0
 
-    def prepare(self) -> None:
-        if not self.setup.reuse:
-            PH = herm(self.P)
-            self.despread = herm(solve_loaded(PH, PILOT_LOADING * self.tau, PH))  # P (PᴴP + loading·I)⁻¹
+    @cached_property
+    def despread(self) -> Complex:
+        PH = herm(self.P)
+        return herm(solve_loaded(PH, PILOT_LOADING * self.tau, PH))  # P (PᴴP + loading·I)⁻¹
+
+    def separate(self, Y: Complex) -> Complex:
+        """One estimate for each stream, from a block. Orthogonal pilots need no inverse."""
+        return Y @ self.despread if self.setup.random_pilots else self.correlate(Y) / (1 + PILOT_LOADING)
 
     def start(self, heard: Heard) -> None:
         if self.setup.random_start:
@@ -129,7 +134,7 @@ class BS(CoveredStation):
 
     def _move(self, heard: Heard, step: float) -> Complex:
         """step · W C⁺ (C E)."""
-        C, CE = (heard.unscaled(phase) @ self.despread for phase in ("ul1", "ul2"))
+        C, CE = (self.separate(heard.unscaled(phase)) for phase in ("ul1", "ul2"))
         return step * self.W @ herm(C) @ solve_loaded(C, self.noise / heard.beta["ul1"][:, 0, 0], CE)
 
     def _move_per_pilot(self, heard: Heard, step: float) -> Complex:
@@ -147,7 +152,7 @@ class BS(CoveredStation):
 
     def local(self, Y: Complex) -> Complex:
         """Regularised zero-forcing on what this BS hears of the UEs' pilots."""
-        C = Y @ self.despread
+        C = self.separate(Y)
         loading = START_LOADING * (energy(C) / self.M + len(self.weights) * self.noise)
         return solve_loaded(C, loading, C)
 

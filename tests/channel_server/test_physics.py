@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
+from airlink.entropy import Streams
 from airlink.messages import DOWNLINK, UPLINK, Slot
 from channel_server import geometry
 from channel_server.fading import channels
@@ -41,7 +42,7 @@ def test_noise_is_white_fresh_and_of_the_receivers_power():
     plan = job({"network.bs_noise_dbm": -90, "network.ue_noise_dbm": -100}).plan
 
     def draw(kind, iteration=0, phase="x"):
-        return noise(plan.setup, plan.world, range(50), Slot(0, iteration, phase), kind, 200)
+        return noise(plan.setup, Streams(plan.world.key), range(50), Slot(0, iteration, phase), kind, 200)
 
     Z = draw(UPLINK)
     assert np.mean(abs(Z) ** 2) == pytest.approx(1e-12, rel=0.02, abs=0)
