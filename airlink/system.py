@@ -16,7 +16,9 @@ ONE_THREAD = dict.fromkeys(
 )
 # By default glibc gives each large array back to the kernel, and faults its pages in again for the next.
 _KEEP_HEAP = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
-_PR_SET_PDEATHSIG = 1
+_MALLOPT = {"MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_TRIM_THRESHOLD_": -1}  # the same, by number
+_PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
+_LIBC = ctypes.CDLL(None)  # made once, so that no fork has to
 # The seed is for no child. Compose gives it to the orchestrator, and sudo and make repeat the command line.
 _MAY_HOLD_THE_SEED = ("AIRBED_SEED", "SUDO_COMMAND", "MAKEFLAGS", "ARGS")
 _PARENT = "AIRBED_PARENT"
@@ -44,6 +46,14 @@ def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Po
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
+def keep_heap() -> None:
+    """Give this process, and its forks, the setting that `start_python` gives a child."""
+    if sys.platform == "linux" and (mallopt := getattr(_LIBC, "mallopt", None)):
+        for name, size in _KEEP_HEAP.items():
+            if name not in os.environ:
+                mallopt(_MALLOPT[name], int(size))
+
+
 def how_it_ended(status: int) -> str:
     """A process's end in words, from its exit status, or from minus the signal that ended it."""
     if status >= 0:
@@ -59,10 +69,16 @@ def die_with_parent(parent: int | None = None) -> None:
     The parent may have ended already. To notice that, a fork must say who its parent was.
     """
     if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        _LIBC.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     parent = parent or _STARTED_BY.get(os.getpid())
     if parent and os.getppid() != parent:
         os._exit(1)
+
+
+def call_itself(name: str) -> None:
+    """Set the name that `ps` and `top` show, on Linux."""
+    if sys.platform == "linux":
+        _LIBC.prctl(_PR_SET_NAME, name.encode())
 
 
 def allow_open_files(count: int) -> None:

@@ -33,9 +33,9 @@ FITTED = [
     (16, 100, 1),
     (100, 100, 2),
 ]
-HELD_OUT = [(200, 50, 1), (400, 100, 1)]
+HELD_OUT = [(200, 50, 1), (400, 100, 1), (800, 200, 1)]
 PLOTTED = [(4, 4, 1), (25, 16, 1), (100, 50, 1), *HELD_OUT]
-FORECAST = [(800, 200, 1), (8000, 2000, 1)]
+FORECAST = [(8000, 2000, 1)]
 QUICK = "--quick" in sys.argv
 
 
@@ -43,7 +43,7 @@ def terms(B, K, drops):
     """Per iteration: one, the air's messages, the bytes in them, and its complex multiplications."""
     tau = K * N
     entries = B * M * (3 * tau + K) + K * N * (3 * tau + 1)
-    return np.array([1, 2 * B + 4 * K, 16 * drops * entries, drops * B * M * K * N * (3 * tau + K)], float)
+    return np.array([1, 2 * B + 4 * K, 16 * drops * entries, drops * B * M * K * (3 * N * tau + K)], float)
 
 
 def product_ms():
@@ -67,15 +67,14 @@ def air_bytes(B, K, drops):
 
 def measure(B, K, drops):
     sizes = {"network.bs": B, "network.ues": K, "run.drops": drops, "run.batch": drops}
-    iterations = ITERATIONS if QUICK else 4 * ITERATIONS
+    iterations = ITERATIONS if QUICK else max(2 * ITERATIONS, 4000 // (B + K))  # the CPU's clock is coarse
     plan = resolve(load_scenario(None, {**sizes, "training.iterations": iterations, "run.seed": 1})).plan
     with tempfile.TemporaryDirectory() as logs, Processes(plan, Path(logs)) as launcher:
         air, spent = psutil.Process(launcher.pids["air"]), []
 
         def observe(event):
             if event["event"] == "phase" and event["phase"] == "ul2":
-                threads = Path(f"/proc/{air.pid}/task").glob("*/schedstat")
-                spent.append(sum(int(thread.read_text().split()[0]) for thread in threads) / 1e6)
+                spent.append(1000 * sum(air.cpu_times()[:2]))
 
         conductor = Conductor(plan, launcher, observe)
         conductor.start(None)
@@ -84,7 +83,7 @@ def measure(B, K, drops):
         nodes = [psutil.Process(launcher.pids[name]).memory_full_info() for name in ("bs-0", "ue-0")]
         return {
             "ms": statistics.median(part.iteration_ms),
-            "air_ms": statistics.median(np.diff(spent)),
+            "air_ms": max(np.diff(spent[2:]).mean(), 0.1),
             "air_mb": (air.memory_info().rss - idle) / 1e6,
             "node_mb": max(node.rss for node in nodes) / 1e6,
             "own_mb": max(node.uss for node in nodes) / 1e6,

@@ -7,12 +7,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
+import release
+
 HERE = Path(__file__).parent
-AIRBED = [sys.executable, "-P", "-m", "airbed", "run", "--seed=1"]
+AIRBED = [sys.executable, "-P", "-m", "airbed"]
 QUICK = "--quick" in sys.argv
 LOOP_DROPS = 1 if QUICK else 4  # the loops take the same time for each drop, so a few stand for all
+BS, UES = (8, 4) if QUICK else (800, 200)
+NODE_BYTES = 10e6
 
 
 def timed(command):
@@ -26,9 +32,9 @@ def baseline(script, *arguments):
     return timed([sys.executable, HERE / script, *map(str, arguments)])
 
 
-def airbed(*arguments):
+def airbed(*arguments, command=AIRBED):
     with tempfile.TemporaryDirectory() as out:
-        seconds, _ = timed([*AIRBED, f"--out={out}", *arguments])
+        seconds, _ = timed([*command, "run", "--seed=1", f"--out={out}", *arguments])
         return seconds, json.loads(Path(out, "summary.json").read_text())
 
 
@@ -49,9 +55,40 @@ def against_scripts(drops):
     return seconds, vectorised, baseline("loops.py", LOOP_DROPS)[0] * drops / LOOP_DROPS
 
 
+def against_release(released, *arguments):
+    """Seconds for the whole command, ours and then the release's, and the same for one iteration in ms."""
+    (ours, summary), (theirs, earlier) = airbed(*arguments), airbed(*arguments, command=released)
+    if abs(summary["sum_rate"] / earlier["sum_rate"] - 1) > 1e-7:
+        raise SystemExit(f"The release does another job: {earlier['sum_rate']} for {summary['sum_rate']}.")
+    return ours, theirs, summary["iteration_ms"], earlier["iteration_ms"]
+
+
+def reused_pilots(bs, ues):
+    """One line on a network that the release could not run."""
+    sizes = f"--bs={bs}", f"--ues={ues}", "--set=network.ue_antennas=1", "--iterations=5"
+    pilots = "--set=training.pilots=reuse", "--set=training.pilot_length=20", "--scheme=ota-residual"
+    with tempfile.TemporaryDirectory() as out:
+        command = [*AIRBED, "run", "--seed=1", f"--out={out}", *sizes, *pilots]
+        began, free = time.perf_counter(), psutil.virtual_memory().available
+        least = free
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
+            while run.poll() is None:  # the whole machine's memory, so that the kernel's share counts too
+                least = min(least, psutil.virtual_memory().available)
+                with suppress(subprocess.TimeoutExpired):
+                    run.wait(0.5)
+        seconds, summary = time.perf_counter() - began, json.loads(Path(out, "summary.json").read_text())
+    gb = (free - least) / 1e9
+    figures = f"{summary['iteration_ms']:.0f} ms an iteration, {seconds:.0f} s in all"
+    return f"{bs + ues:,} nodes on 20 reused pilots: {summary['status']}, {figures}, {gb:.1f} GB"
+
+
+def has_room(nodes):
+    return psutil.virtual_memory().available > nodes * NODE_BYTES
+
+
 def start_up():
     with tempfile.TemporaryDirectory() as out:
-        began, command = time.perf_counter(), [*AIRBED, f"--out={out}", "--iterations=1"]
+        began, command = time.perf_counter(), [*AIRBED, "run", f"--out={out}", "--iterations=1"]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as run:
             ours = next(time.perf_counter() - began for line in run.stderr if line.startswith("iteration"))
             run.communicate(timeout=600)
@@ -61,7 +98,7 @@ def start_up():
     return ours, time.perf_counter() - began
 
 
-def main(repeats, share):
+def main(released, repeats, share):
     def medians(measure, *arguments):
         return [
             statistics.median(one) for one in zip(*(measure(*arguments) for _ in range(repeats)), strict=True)
@@ -70,7 +107,7 @@ def main(repeats, share):
     def row(what, against, ours, theirs, unit):
         ratio = ours / theirs
         said = f"{ratio:.2g}× the time" if ratio >= 1 else f"{1 / ratio:.3g}× faster"
-        cells = what, f"{ours:.3g} {unit}", against, f"{theirs:.3g} {unit}", said
+        cells = what, f"{ours:.4g} {unit}", against, f"{theirs:.4g} {unit}", said
         print("| " + " | ".join(cells) + " |", flush=True)
 
     print(f"Medians of {repeats}, on {os.cpu_count()} cores; the load was {os.getloadavg()[0]:.1f}.\n")
@@ -81,7 +118,26 @@ def main(repeats, share):
     row(f"{300 // share} drops on `memory`", "vectorised script", ours, vectorised, "s")
     row("The same", "script with loops", ours, loops, "s")
     row("To the first iteration", "41 interpreters", *medians(start_up), "s")
+    if released:
+        times = medians(against_release, released, f"--iterations={150 // share}")
+        row("One iteration, 41 node processes", "release 0.1.0", *times[2:], "ms")
+        times = medians(against_release, released, f"--drops={300 // share}", "--backend=memory")
+        row(f"{300 // share} drops on `memory`", "release 0.1.0", *times[:2], "s")
+    if released and has_room(BS + UES):
+        times = medians(against_release, released, f"--bs={BS}", f"--ues={UES}", "--iterations=5")
+        row(f"One iteration, {BS + UES:,} node processes", "release 0.1.0", *times[2:], "ms")
+        row("The whole command, with 5 iterations", "release 0.1.0", *times[:2], "s")
+    print()
+    if not released:
+        print(f"Release 0.1.0 is left out, as this checkout's history lacks the commit {release.COMMIT}.")
+    if has_room(2 * (BS + UES)):
+        print(reused_pilots(2 * BS, 2 * UES))
+    else:
+        print(
+            f"Large networks are left out. They need {NODE_BYTES / 1e6:.0f} MB of free memory for each node."
+        )
 
 
 if __name__ == "__main__":
-    main(*((1, 25) if QUICK else (3, 1)))
+    with tempfile.TemporaryDirectory() as folder:
+        main(release.unpack(folder), *((1, 25) if QUICK else (3, 1)))

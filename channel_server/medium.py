@@ -49,6 +49,7 @@ class Medium:
         self.rows = {BS: antenna_rows(setup.bs_antennas), UE: antenna_rows(setup.ue_antennas)}
         self._starts = {role: np.array([r.start for r in rows]) for role, rows in self.rows.items()}
         self._streams = np.flatnonzero(fading.existing(setup.streams))
+        self._alike = len(set(setup.ue_antennas)) == 1
         self._first_streams = np.cumsum((0, *setup.streams[:-1]))
         self.large_scale = LargeScale(setup, world, drops) if world.model else None
         self.radios = Radios(setup, world.radio, world.key, drops) if world.radio else None
@@ -109,7 +110,7 @@ class Medium:
 
     def gains(self, W: Complex, v: Complex) -> Complex:
         """g_sj = Σ_b v_sᴴ H_bkᴴ T_b w_bj, [drop, stream, stream]. Stream s is UE k's, and T_b the radio."""
-        return self._combine(v, product(self._HH, self._through_radios(W)))
+        return product(self._combine(v, self._HH), self._through_radios(W))
 
     def rates(self, W: Complex, v: Complex) -> Real:
         """Σ_s log₂(1 + SINR_s) over each UE's streams, in bps/Hz, [drop, ue].
@@ -136,6 +137,10 @@ class Medium:
 
     def _combine(self, v: Complex, A: Complex) -> Complex:
         """v_sᴴ A_k for each stream s of each UE k, [drop, stream, ·], from stacked A [drop, ΣN, ·]."""
+        if self._alike:  # one small product for each UE is quicker than the sums below
+            by_ue = (len(A), self._setup.ues, self._setup.ue_antennas[0], -1)
+            combined = (herm(v.reshape(by_ue)) @ A.reshape(by_ue)).reshape(len(A), -1, A.shape[2])
+            return combined[:, self._streams] if self._setup.ue_streams else combined
         parts = [np.add.reduceat(v[..., s, None].conj() * A, self._starts[UE], 1) for s in range(v.shape[2])]
         if len(parts) == 1:
             return parts[0]

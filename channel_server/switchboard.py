@@ -24,6 +24,7 @@ from channel_server.incidents import IncidentLog
 
 CHECK_S = 0.5
 _REDIAL_S = 3.0  # how long a broken connection may take to come back
+_CROWD = 100  # nodes that a machine can be expected to answer for within one check
 _MOST_HELLOS = 50  # per check
 _MOST_RECORDED_STRAYS = 64  # per node: enough for the audit, and a flood cannot fill the disk
 _BEAT = encode(Beat())
@@ -238,15 +239,12 @@ class Switchboard:
             return self.end("The orchestrator has gone.")
         if now - (boss.heard_at if boss else 0) > patience_s:
             return self.end(f"No word from an orchestrator for {patience_s:g} s.")
-        for name, (_, since) in list(air.owed.items()) if air else ():
+        if air is None:
+            return None
+        overdue_s = min(CHECK_S * max(1, len(air.states) / _CROWD), max(air.world.timeout_s / 4, CHECK_S))
+        for name, (_, since) in list(air.owed.items()):
             peer = self._peers.get(name)
-            if (
-                air
-                and peer
-                and peer.route
-                and now - since >= CHECK_S
-                and not self._transmit(peer.route, _BEAT)
-            ):
+            if peer and peer.route and now - since >= overdue_s and not self._transmit(peer.route, _BEAT):
                 peer.gone_at = peer.gone_at or now
                 if now - peer.gone_at >= min(_REDIAL_S, air.world.timeout_s):
                     peer.route = None

@@ -20,7 +20,7 @@ class Context(Welcome):
     files: Mapping[str, bytes] = field(default_factory=dict)
     statistics: Statistics | None = None
     iteration: int = 0  # the one that a trace belongs to
-    _traces: dict[tuple[int, str], Trace] = field(default_factory=dict)
+    traced: dict[tuple[int, str], Trace] = field(default_factory=dict)
     _sizes: dict[str, int] = field(default_factory=dict)
 
     @staticmethod
@@ -65,13 +65,13 @@ class Context(Welcome):
                 f"With {name!r}, this node traces {total:,} bytes for each drop and iteration, and the limit "
                 f"is {MOST_TRACE_BYTES:,}. Trace a part of it, or a summary."
             )
-        trace = self._traces[self.iteration, name] = Trace(name, self.iteration)
+        trace = self.traced[self.iteration, name] = Trace(name, self.iteration)
         if is_complex:
             trace.complex = values.astype(np.complex128)
         else:
             trace.real = values.astype(np.float64)
 
     def take_traces(self) -> tuple[Trace, ...]:
-        traces = tuple(self._traces.values())
-        self._traces.clear()
+        traces = tuple(self.traced.values())
+        self.traced.clear()
         return traces

@@ -126,37 +126,38 @@ def _gaps(d: Real, c: Real) -> Real:
     gaps: Real = d + np.maximum(-d[0], 0.0)
     # What R has in A's null space by rounding alone must not take the power.
     gaps[(gaps <= _ROUNDING * np.maximum(-d[0], d[-1])) & (c <= _ROUNDING**2 * c.sum(axis=0))] = _HUGE
-    gaps += np.maximum((np.sqrt(c) - gaps).max(axis=0), 0.0)
+    dual = np.maximum((np.sqrt(c) - gaps).max(axis=0), 0.0)
     for _ in range(_NEWTON_STEPS):
-        terms = c / gaps / gaps
+        inverses = 1 / (gaps + dual)
+        terms = c * inverses * inverses
         used = np.add.reduce(terms)
         over = used > 1 + _ROUNDING
         if not np.count_nonzero(over):
             break
-        terms /= gaps
-        gaps += over * used * (np.sqrt(used) - 1) / (np.add.reduce(terms) + _TINY)
+        dual += over * used * (np.sqrt(used) - 1) / (np.add.reduce(terms * inverses) + _TINY)
+    gaps += dual
     return gaps
 
 
 def _gaps_of_one(d: list[float], c: list[float]) -> list[float]:
     """The same for one drop, operation for operation, so that no result depends on the batch."""
     shift, null, faint = max(-d[0], 0.0), _ROUNDING * max(-d[0], d[-1]), _ROUNDING**2 * sum(c)
-    gaps, step = [], 0.0
+    pairs, dual = [], 0.0
     for d_i, c_i in zip(d, c, strict=True):
         gap = _HUGE if d_i + shift <= null and c_i <= faint else d_i + shift
-        gaps.append(gap)
-        step = max(step, math.sqrt(c_i) - gap)
+        pairs.append((gap, c_i))
+        dual = max(dual, math.sqrt(c_i) - gap)
     for _ in range(_NEWTON_STEPS):
         used = slope = 0.0
-        for i, c_i in enumerate(c):
-            gaps[i] = gap = gaps[i] + step
-            term = c_i / gap / gap
+        for gap, c_i in pairs:
+            inverse = 1 / (gap + dual)
+            term = c_i * inverse * inverse
             used += term
-            slope += term / gap
+            slope += term * inverse
         if not used > 1 + _ROUNDING:
             break
-        step = used * (math.sqrt(used) - 1) / (slope + _TINY)
-    return gaps
+        dual += used * (math.sqrt(used) - 1) / (slope + _TINY)
+    return [gap + dual for gap, _ in pairs]
 
 
 def solve_joint(

@@ -4,13 +4,13 @@ It turns orders into calls of the scheme, and holds the rules for missing blocks
 scheme follows them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
 
 from airlink import parcels
-from airlink.arrays import Complex, Real
+from airlink.arrays import Complex, Flags, Real
 from airlink.messages import DATA, DATA_REPORT, DOWNLINK, FEEDBACK, UPLINK, Failure, Order, Reply, Welcome
 from airlink.names import BS, CPU, UE, index_of, role_of
 from nodes import data_phase
@@ -42,7 +42,8 @@ class Node:
             return Failure(f"{self._name} failed in {role.place(order)}: {error}")
         except (Exception, SystemExit) as error:
             return Failure(f"{self._name} failed in {role.place(order)}:\n{describe(error)}")
-        self._last.traces = role.context.take_traces()
+        if role.context.traced:
+            self._last.traces = role.context.take_traces()
         return self._last
 
     def _begin(self, order: Order) -> "_Role":
@@ -57,6 +58,7 @@ class _Role:
     def __init__(self, context: Context, scheme: Scheme, index: int, drops: range) -> None:
         self.context, self.scheme, self.index, self.drops = context, scheme, index, drops
         self.method = ""  # of the scheme, while one runs that belongs to no phase
+        self._start_uplinks, self._iteration_uplinks = _uplinks(scheme.start), _uplinks(scheme.iteration)
         self._heard = Heard(-1)
         self._shown: Complex | None = None
         self._final: dict[int, Complex] = {}
@@ -109,10 +111,10 @@ class _Role:
         own = f"{BS}-{self.index}" if isinstance(self, _Station) else CPU
         return {node for node in self.context.setup.nodes if role_of(node) != UE} - {own}
 
-    def _keep_settled(self, order: Order) -> None:
+    def _keep_settled(self, settled: Flags) -> None:
         """Remember the W or v with which each drop settled, for the data phase."""
-        if order.settled is not None and self._shown is not None:
-            for drop in np.flatnonzero(order.settled):
+        if self._shown is not None:
+            for drop in np.flatnonzero(settled):
                 if drop not in self._final:
                     self._final[int(drop)] = self._shown[drop].copy()
 
@@ -125,8 +127,8 @@ class _Role:
         return self._shown
 
 
-def _has_uplinks(heard: Heard, phases: tuple[Phase, ...]) -> bool:
-    return all(phase.name in heard.Y for phase in phases if phase.kind == UPLINK)
+def _uplinks(phases: tuple[Phase, ...]) -> set[str]:
+    return {phase.name for phase in phases if phase.kind == UPLINK}
 
 
 class _Station(_Role):
@@ -146,11 +148,11 @@ class _Station(_Role):
 
     def _learn(self, order: Order) -> Complex:
         """Before a DL: call `start` or `update` on what came in the iteration before. Returns W."""
-        iteration, scheme = order.slot.iteration, self.scheme
-        heard = self._hear(order, max(iteration - 1, 0))
+        iteration = order.slot.iteration
+        heard = self._hear(order, iteration - 1 if iteration else 0)
         self.context.iteration, self.method = heard.iteration, "update()" if iteration else "start()"
         method = self.bs.update if iteration else self.bs.start
-        if _has_uplinks(heard, scheme.iteration if iteration else scheme.start):
+        if heard.Y.keys() >= (self._iteration_uplinks if iteration else self._start_uplinks):
             method(heard)
         W = self._W(method)  # a W that is wrong now is that method's doing
         self.context.iteration, self.method = iteration, ""
@@ -158,7 +160,8 @@ class _Station(_Role):
 
     def obey(self, order: Order) -> Reply:
         slot, scheme, bs = order.slot, self.scheme, self.bs
-        self._keep_settled(order)
+        if order.settled is not None:
+            self._keep_settled(order.settled)
         if slot.phase == DATA:
             W = self._show(self._W(), final=True)
             symbols = data_phase.symbols(self.context.setup, self.context.shared_key, self.drops)
@@ -172,7 +175,8 @@ class _Station(_Role):
         heard = self._hear(order, slot.iteration)
         phases = scheme.start if any(p.name == slot.phase for p in scheme.start) else scheme.iteration
         earlier = phases[: [p.name for p in phases].index(slot.phase)]
-        return self._post(order, bs.backhaul(slot.phase, heard) if _has_uplinks(heard, earlier) else {})
+        whole = heard.Y.keys() >= _uplinks(earlier)
+        return self._post(order, bs.backhaul(slot.phase, heard) if whole else {})
 
 
 class _Terminal(_Role):
@@ -192,9 +196,8 @@ class _Terminal(_Role):
     def _v(self) -> Complex:
         return checked("v", self.ue.v, self._shapes[0], "[drop, UE antenna, stream]", method=self.ue.learn)
 
-    def _block(self, name: str, X: object) -> Complex:
-        what, method = f"The block from {name}()", getattr(self.ue, name)
-        return checked(what, X, self._shapes[1], "[drop, UE antenna, τ]", method=method)
+    def _block(self, what: str, method: Callable[..., object], *arguments: object) -> Complex:
+        return checked(what, method(*arguments), self._shapes[1], "[drop, UE antenna, τ]", method=method)
 
     def _report(self) -> dict[str, Real]:
         phases = tuple(phase.name for phase in self.scheme.iteration if phase.kind == UPLINK)
@@ -208,7 +211,8 @@ class _Terminal(_Role):
 
     def obey(self, order: Order) -> Reply:
         slot, ue = order.slot, self.ue
-        self._keep_settled(order)
+        if order.settled is not None:
+            self._keep_settled(order.settled)
         blocks = {block.phase: block.Y for block in order.blocks if block.iteration == slot.iteration}
         if slot.phase == DATA_REPORT:
             v = self._show(self._v(), final=True)
@@ -225,13 +229,13 @@ class _Terminal(_Role):
             self._learnt_in = slot.iteration
 
         reply = Reply(slot)
-        if any(phase.name == slot.phase for phase in self.scheme.start):
-            reply.X = self._block("sounding", ue.sounding(slot.phase))
+        if slot.phase in self._start_uplinks:
+            reply.X = self._block("The block from sounding()", ue.sounding, slot.phase)
         elif self._learnt_in == slot.iteration and order.kind == FEEDBACK:
             reply.scalars = self._report()
         elif self._learnt_in == slot.iteration:
             beta = {name: x[:, None, None].copy() for name, x in order.beta.items()}
-            reply.X = self._block("uplink", ue.uplink(slot.phase, beta))
+            reply.X = self._block("The block from uplink()", ue.uplink, slot.phase, beta)
         if order.feedback:
             reply.feedback = self._show(self._v())
         return reply

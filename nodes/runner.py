@@ -12,7 +12,6 @@ from nodes import catalogue
 from nodes.node import Node
 
 _BEAT_S = 1.0
-_HELLOS_A_SECOND = 100  # from all idle nodes together, as far as their patience allows
 _PARTITION_PATIENCE = 10  # times the usual, after the air has announced a partition
 
 
@@ -35,13 +34,13 @@ class _Runner:
         self, connection: AirConnection, name: str, source: catalogue.Source | None, wait_s: float
     ) -> None:
         self._connection, self._name, self._source = connection, name, source
-        self._patience_s, self._hello_every_s = wait_s, 0.0
+        self._patience_s = wait_s
         self._hello = Hello(name, VERSION, os.urandom(16), scheme_digest=source.digest if source else "")
         self._node: Node | None = None
 
     def run(self) -> None:
         connection, clock = self._connection, self._connection.clock
-        heard_at = dialled_at = greeted_at = clock()
+        heard_at = dialled_at = clock()
         cut_off = False
         while True:
             message = connection.receive(_BEAT_S / 5 if cut_off else _BEAT_S)
@@ -70,10 +69,9 @@ class _Runner:
                 if not connection.connected or now - max(heard_at, dialled_at) > stale_s:
                     connection.dial(heard_at + patience_s - now)
                     dialled_at = clock()
-                elif not cut_off and now - max(heard_at, greeted_at) < self._hello_every_s:
-                    continue
+                elif not cut_off and heard_at > dialled_at and now - heard_at < patience_s / 4:
+                    continue  # the greetings of a thousand idle nodes would keep the machine busy
                 connection.send(self._hello)
-                greeted_at = now
 
     def _join(self, welcome: Welcome) -> None:
         try:
@@ -92,6 +90,4 @@ class _Runner:
             raise
         self._hello.welcomed = True
         self._patience_s = max(welcome.timeout_s, 3 * _BEAT_S)
-        crowd = welcome.setup.bs + welcome.setup.ues
-        self._hello_every_s = min(crowd / _HELLOS_A_SECOND, self._patience_s / 4)
         print(f"{self._name} has joined as process {os.getpid()}", file=sys.stderr, flush=True)

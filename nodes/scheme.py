@@ -39,7 +39,7 @@ __all__ = [
     "uplink",
 ]
 
-_FFT_FROM = 4096  # entries of the pilot book: a smaller one is quicker to multiply by
+_FFT_FROM = 1 << 14  # entries of the pilot book: a smaller one is about as quick to multiply by
 
 
 class _Party:
@@ -53,7 +53,9 @@ class _Party:
         self.tau = self.setup.pilot_length
         self.weights = np.repeat(self.setup.weights, self.setup.streams)  # [ΣS]: each stream has its UE's
         self._book: Complex | None = None
-        self._by_fft = not (setup.random_pilots or setup.reuse) and self.tau * len(self.weights) >= _FFT_FROM
+        # A CPU's solver magnifies rounding, so an FFT would move its rates. Its time goes elsewhere anyway.
+        suited = not (setup.random_pilots or setup.reuse or setup.has_cpu)
+        self._by_fft = suited and self.tau * len(self.weights) >= _FFT_FROM
         self.prepare()
 
     def prepare(self) -> None:
@@ -139,8 +141,11 @@ class BaseStation(_Party):
 
     def start(self, heard: Heard) -> None:
         """Set W from the start phases: by default the matched filter, or a random W, at full power."""
-        random = self.setup.random_start
-        W = self.random(self.W.shape[1:], "start") if random else self._correlate(heard.Y[SOUNDING.name])
+        if self.setup.random_start:
+            W = self.random(self.W.shape[1:], "start")
+        else:
+            Y, tones = heard.Y[SOUNDING.name], self._tones()
+            W = Y @ self.P if tones is None else despread(Y, tones)
         self.W = at_power(W, self.power)
 
     def downlink(self) -> Complex:
@@ -166,19 +171,17 @@ class BaseStation(_Party):
         Y1 = heard.unscaled(UL1.name)
         A = Y1 @ herm(Y1)
         A *= 1 / self.tau
-        A -= self._noise_covariance / heard.beta[UL1.name]
+        A -= self.noise / heard.beta[UL1.name] * self._identity
         return Y1, A
 
-    def correlate(self, Y: Complex) -> Complex:
-        """Y P/τ [D, ·, ΣS]: what a block holds of each pilot. With many pilots this is an FFT."""
+    def correlate(self, Y: Complex, gains: Real | float = 1.0) -> Complex:
+        """Y P diag(gains)/τ [D, ·, ΣS]: what a block holds of each pilot. With many, this is an FFT."""
         tones = self._tones()
-        return Y @ self.P * (1 / self.tau) if tones is None else despread(Y, tones)
-
-    _correlate = correlate  # for the defaults, as a scheme may have another use for that name
+        return Y @ (self.P * (gains / self.tau)) if tones is None else despread(Y, tones) * gains
 
     @cached_property
-    def _noise_covariance(self) -> Complex:
-        return self.noise * np.eye(self.M, dtype=np.complex128)
+    def _identity(self) -> Real:
+        return np.eye(self.M)
 
     @cached_property
     def _PH(self) -> Complex:

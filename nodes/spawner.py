@@ -16,12 +16,11 @@ import sys
 import traceback
 from contextlib import suppress
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from airlink.codec import make_decoders
 from airlink.keys import Credentials
-from airlink.system import die_with_parent
+from airlink.system import call_itself, die_with_parent
 from nodes import catalogue
 from nodes.runner import serve
 
@@ -99,8 +98,7 @@ def _child(request: dict[str, Any], files: list[int]) -> int:
     os.dup2(log, 1)
     os.dup2(log, 2)
     os.close(log)
-    with suppress(OSError):  # the name that ps and top show, on Linux
-        Path("/proc/self/comm").write_text(f"airbed {request['name']}")
+    call_itself(f"airbed {request['name']}")
     with os.fdopen(given, "rb") as file:
         credentials = Credentials.loads(file.read(), f"The key of {request['name']}")
     return serve(request["air"], credentials, request["scheme"], request["wait_s"])

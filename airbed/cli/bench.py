@@ -13,7 +13,7 @@ from airlink.errors import BadInput
 
 def bench(
     scaling: Annotated[
-        bool, Option("--scaling", help="Measure growth with size, up to 500 processes.")
+        bool, Option("--scaling", help="Measure growth with size, up to 1,000 processes.")
     ] = False,
     quick: Annotated[bool, Option("--quick", help="A short pass, which shows only that it works.")] = False,
 ) -> None:

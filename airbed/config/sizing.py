@@ -19,8 +19,8 @@ from nodes.catalogue import Source
 from orchestrator.schedule import Schedule
 
 _ENTRY = 16  # bytes of one complex number
-_BATCH_BYTES = 96 << 20
-_MOST_DROPS = 100
+_BATCH_BYTES = 128 << 20
+_MOST_DROPS = 150
 _LIMIT_STEP = 64 << 20
 _INTERPRETER = 192 << 20  # about four times what Python with NumPy takes
 _TEMPORARIES = 4

@@ -11,7 +11,7 @@ STEP = 1.0
 class BS(BaseStation):
     def update(self, heard: Heard) -> None:
         Y1, A = self.covariance(heard)
-        R = self.correlate(Y1) * np.sqrt(self.weights)
+        R = self.correlate(Y1, np.sqrt(self.weights))
         alpha = self.setup.step or STEP
         self.W = (1 - alpha) * self.W + alpha * solve_bounded(A, R, self.power)
 

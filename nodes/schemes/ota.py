@@ -27,7 +27,7 @@ class BS(BaseStation):
         # S.5. Y₂ P/τ estimates Σ_b' Φ_bb' W_b'. Less this BS's own part A W, that is the cross term.
         Y1, A = self.covariance(heard)
         cross = self.correlate(heard.unscaled("ul2")) - A @ self.W
-        R = self.correlate(Y1) * np.sqrt(self.weights) - cross
+        R = self.correlate(Y1, np.sqrt(self.weights)) - cross
         alpha = self.setup.step or STEP
         self.W = (1 - alpha) * self.W + alpha * solve_bounded(A, R, self.power)
 

@@ -99,8 +99,8 @@ class BS(CoveredStation):
         return herm(solve_loaded(PH, PILOT_LOADING * self.tau, PH))  # P (PᴴP + loading·I)⁻¹
 
     def separate(self, Y: Complex) -> Complex:
-        """One estimate for each stream, from a block. Orthogonal pilots need no inverse."""
-        return Y @ self.despread if self.setup.random_pilots else self.correlate(Y) / (1 + PILOT_LOADING)
+        """One estimate for each stream, from a block. Many orthogonal pilots need no inverse."""
+        return self.correlate(Y, 1 / (1 + PILOT_LOADING)) if self._by_fft else Y @ self.despread
 
     def start(self, heard: Heard) -> None:
         if self.setup.random_start:

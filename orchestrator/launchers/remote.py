@@ -26,6 +26,7 @@ class Remote(Launcher):
         self._credentials, self._join_timeout_s = credentials, join_timeout_s
         self._patience_s = 2 * max(timeout_s, 3 * _BEAT_S)
         self._hello = Hello(ORCHESTRATOR, VERSION, os.urandom(16))
+        self._spoke_at = 0.0
 
     def launch(self) -> None:
         self._connection = connection = AirConnection(self.address, self._credentials)
@@ -55,11 +56,15 @@ class Remote(Launcher):
 
     def send_ahead(self, request: object) -> None:
         self._connection.send(request)
+        self._spoke_at = self._connection.clock()
 
     def answer_to(self, request: object) -> object:
         connection, clock = self._connection, self._connection.clock
-        heard_at = greeted_at = clock()
+        heard_at = clock()
         while True:
+            if clock() - self._spoke_at > _BEAT_S:
+                self._spoke_at = clock()
+                self.keep_alive()
             message = connection.receive(_POLL_S)
             if lost := message is None and not connection.connected:
                 message = connection.receive(0)  # its last words may have come in the meantime
@@ -75,9 +80,6 @@ class Remote(Launcher):
                 raise RunFailed(
                     f"The air at {connection.address} has been silent for {self._patience_s:g} s."
                 )
-            if now - greeted_at > _BEAT_S:
-                greeted_at = now
-                self.keep_alive()
 
     def _finish(self, kind: object, error: BaseException | None, traceback: object) -> None:
         """Have the air dismiss the nodes. Closing the connection lingers until this is sent."""

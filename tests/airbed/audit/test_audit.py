@@ -148,15 +148,13 @@ def test_bss_that_share_a_variable_are_caught(tmp_path):
 
 
 def test_an_air_that_hands_a_bs_its_neighbours_block_is_caught(tmp_path, monkeypatch):
-    honest, seen = Inboxes.hand_block, {}
+    honest = Inboxes.hand_blocks
 
-    def swap(post, node, slot, Y, beta):
-        seen[node] = Y
-        return honest(
-            post, node, slot, seen["bs-1"] if (node, slot) == ("bs-2", Slot(0, 3, "ul1")) else Y, beta
-        )
+    def swap(post, nodes, rows, slot, Y, beta):
+        rows = [*rows[:2], rows[1], *rows[3:]] if slot == Slot(0, 3, "ul1") else rows
+        return honest(post, nodes, rows, slot, Y, beta)
 
-    monkeypatch.setattr(Inboxes, "hand_block", swap)
+    monkeypatch.setattr(Inboxes, "hand_blocks", swap)
     run_into(tmp_path, record=True)
     assert only(tmp_path, "Inbox") == ("bs-2", 3, "ul1", "it received the block of bs-1")
 

@@ -3,7 +3,7 @@
 import pytest
 
 from airlink.errors import BadInput, RunFailed
-from tests.support import airbed, job, run_into, simulate, summary
+from tests.support import airbed, events, job, run_into, simulate, summary
 
 TINY = ["--bs=2", "--ues=2", "--iterations=3", "--out=run"]
 
@@ -84,3 +84,17 @@ def test_an_empty_array_on_the_backhaul_is_named(write):
     )
     with pytest.raises(RunFailed, match=r"sends to bs-1 is empty: \(1, 0, 3\)"):
         simulate(scheme=scheme)
+
+
+def test_a_node_that_dies_as_it_restarts_is_named_and_does_not_keep_the_others_away(tmp_path, write):
+    body = f"""
+        if open('/proc/self/comm').read().strip() == 'airbed bs-0':
+            if os.path.exists(mark := {str(tmp_path / "started")!r}):
+                os._exit(3)
+            open(mark, 'w').close()
+        """
+    faults = ["restart:bs-0..1@2,after=1"]
+    run_into(tmp_path / "run", None, faults, scheme=write(body), backend="processes", workers=None)
+    lost = events(tmp_path / "run", "lost")
+    assert {one["node"] for one in lost} == {"bs-0"}
+    assert any("exited with status 3" in one.get("cause", "") for one in lost)
