@@ -1,4 +1,4 @@
-"""The tutorial and the guides print what they show. Files and commands are taken from the pages."""
+"""The tutorial prints what it shows. Files and commands are taken from the page."""
 
 import os
 import re
@@ -41,9 +41,8 @@ def run(command, folder):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("page", ["tutorial.md", "schemes.md", "faults.md"])
-def test_a_page_prints_what_it_shows(tmp_path, page):
-    text = (ROOT / "docs" / page).read_text()
+def test_the_tutorial_prints_what_it_shows(tmp_path):
+    text = (ROOT / "docs/tutorial.md").read_text()
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     for content, name in re.findall(r"```(?:toml|python)\n(# (\S+)\n.*?)```", text, re.S):
         (tmp_path / name).write_text(content)

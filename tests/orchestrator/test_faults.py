@@ -158,11 +158,11 @@ def test_an_unplanned_death_is_found_once_and_handled_like_a_planned_one(tmp_pat
 
     ended = watched(tmp_path, [], strike, {"run.timeout_s": 3})
     assert ended["status"] == "degraded"
-    assert [(event["node"], event["iteration"]) for event in events(tmp_path, "lost")] == [("bs-1", 4)]
-    assert {event["why"] for event in events(tmp_path, "miss") if event["iteration"] > 4} == {
-        "lost"
-    }  # not awaited
-    same(rates(tmp_path), rates_of(faults=["kill:bs-1@4"]))
+    ((node, at),) = [(event["node"], event["iteration"]) for event in events(tmp_path, "lost")]
+    assert node == "bs-1" and 4 <= at <= 6  # the air is up to two iterations ahead of this observer
+    later = {event["why"] for event in events(tmp_path, "miss") if event["iteration"] > at}
+    assert later == {"lost"}  # not awaited
+    same(rates(tmp_path), rates_of(faults=[f"kill:bs-1@{at}"]))
     assert audit_run(tmp_path).passed
 
 
