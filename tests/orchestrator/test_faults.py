@@ -124,7 +124,7 @@ def test_each_kind_gives_the_same_numbers_on_processes_and_ends_degraded(tmp_pat
 
 
 def watched(folder, faults, at_phase, sets=None):
-    """A run on processes that calls `at_phase(iteration, phase, pids)` between phases."""
+    """A run on processes that calls `at_phase(iteration, phase, pids)` as each phase is reported."""
     ready, pids = job(sets, faults, backend="processes", record=True), {}
 
     def watch(event):
