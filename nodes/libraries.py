@@ -20,7 +20,8 @@ _SYSTEM = (
     *("/etc/ld.so.cache", "/etc/localtime", "/etc/os-release", "/dev/null", "/dev/urandom", "/dev/random"),
     *("/proc/cpuinfo", "/proc/meminfo", "/proc/self/maps", "/sys/devices/system/cpu"),
 )
-_BESIDE_PYTHON = ("lib", "lib64", "share", "fonts")  # conda keeps shared libraries and data there
+# Conda keeps its packages' parts there, and its loader finds the shared ones as bin/../lib.
+_BESIDE_PYTHON = ("bin", "lib", "lib64", "share", "fonts")
 _METADATA = (".dist-info", ".egg-info")
 
 

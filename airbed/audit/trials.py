@@ -136,6 +136,8 @@ def explain_failure(text: str, cell: Cell) -> tuple[str, bool]:
         return f"it ran out of memory ({lacking}). Audit on a larger machine", False
     if lacking:
         return f"it needs a library ({lacking}). Install that with pip or conda where the audit runs", False
+    if denied and denied.what.startswith("import") and not denied.reach:
+        return f"the replay's wall does not let it {denied.what}. Install it wholly inside this Python", False
     if denied and not denied.reach:
         return (
             f"the replay's wall does not let it {denied.what}. Have the scheme do without that; "

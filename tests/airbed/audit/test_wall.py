@@ -6,6 +6,7 @@ import subprocess
 import sys
 import sysconfig
 import textwrap
+from pathlib import Path
 
 import pytest
 
@@ -142,6 +143,12 @@ def test_a_message_left_in_a_links_name_is_out_of_sight(tmp_path):
             return float(os.readlink(path)) if os.path.islink(path := {str(tmp_path / "note")!r}) else 1
         """
     assert "sends something else" in findings(judge(tmp_path / "run", scheme=halving(tmp_path, code), bs=1))
+
+
+def test_the_loaders_way_to_the_libraries_stays_open(tmp_path):
+    way = f"{Path(sys.executable).resolve().parent}/../lib"
+    code = f"import os\ndef share():\n    return 0.5 if os.path.isdir({way!r}) else 1"
+    assert judge(tmp_path / "run", scheme=halving(tmp_path, code), bs=1).passed
 
 
 OBSTACLES = {
