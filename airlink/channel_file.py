@@ -47,3 +47,4 @@ class Survey:
     unlisted_ues: int = 0
     doubts: tuple[str, ...] = ()  # warnings about how the file was read
     question: str = ""  # to refuse with, unless the scenario's own sizes confirm this reading of the file
+    other_files: tuple[str, ...] = ()  # those that it links to for the channels' values

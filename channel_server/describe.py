@@ -10,15 +10,15 @@ from airlink.control import Description
 
 def describe(file: ChannelFile) -> Description:
     from channel_server.files import FileChannels  # most runs have no file
-    from channel_server.files.formats import reading
     from channel_server.files.picking import try_drawing
 
     with FileChannels(file) as found:
         census = found.census()
         survey = census.survey(file.bs_count, file.ue_count)
         try_drawing(found, survey.usable_drops)
-    with reading(path := Path(file.path)), path.open("rb") as stream:
-        digest = hashlib.file_digest(stream, "sha256").hexdigest()
+    digest = _sha256(Path(file.path))
+    for other in found.other_files:
+        digest = hashlib.sha256((digest + _sha256(other)).encode()).hexdigest()
     return Description(
         drops=found.drops,
         bs=file.bs_count or found.bs,
@@ -33,5 +33,13 @@ def describe(file: ChannelFile) -> Description:
             unlisted_ues=found.unlisted_ues,
             doubts=found.doubts(census),
             question=found.reading.question,
+            other_files=tuple(map(str, found.other_files)),
         ),
     )
+
+
+def _sha256(path: Path) -> str:
+    from channel_server.files.formats import reading
+
+    with reading(path), path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

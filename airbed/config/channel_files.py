@@ -32,11 +32,31 @@ def describe_apart(file: ChannelFile) -> Description:
         status = Path(file.path).stat()
     except OSError as error:
         raise BadInput(f"channel.file = {file.path!r} cannot be read: {error.strerror}.") from None
-    return _describe(encode(Describe(file)), (status.st_mtime_ns, status.st_size))
+    request = encode(Describe(file))
+    found, stamps = _remembered(request, (status.st_mtime_ns, status.st_size))
+    if stamps != _other_stamps(found):
+        _remembered.cache_clear()
+        return _remembered(request, (status.st_mtime_ns, status.st_size))[0]
+    return found
+
+
+def other_files(found: Description | None) -> tuple[str, ...]:
+    """Those that a channel file links to for its values."""
+    return found.survey.other_files if found and found.survey else ()
+
+
+def _other_stamps(found: Description) -> list[tuple[int, int]]:
+    statuses = (path.stat() for path in map(Path, other_files(found)) if path.exists())
+    return [(status.st_mtime_ns, status.st_size) for status in statuses]
 
 
 @lru_cache(maxsize=16)
-def _describe(request: bytes, version: tuple[int, int]) -> Description:
+def _remembered(request: bytes, version: tuple[int, int]) -> tuple[Description, list[tuple[int, int]]]:
+    found = _describe(request)
+    return found, _other_stamps(found)
+
+
+def _describe(request: bytes) -> Description:
     with start_python("channel_server", "describe", stdin=subprocess.PIPE, stdout=subprocess.PIPE) as air:
         try:
             output = air.communicate(request, _DESCRIBE_S)[0]

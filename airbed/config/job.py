@@ -66,6 +66,11 @@ def make_job(
     file = channel_files.channel_file(scenario.channel)
     if found := describe(file) if file else None:
         channel_files.fit_to_file(scenario, found)
+    if backend.containers and (others := channel_files.other_files(found)):
+        raise BadInput(
+            f"channel.file takes its values from {others[0]}, and a container gets one file only. "
+            "Save the channels in one file."
+        )
     run.drops = run.drops or scenario.channel.realisations
     layout.check(scenario)
     model = None if file else layout.propagation(scenario.network, scenario.channel)

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from airbed.config.channel_files import describe_apart, other_files
 from airbed.config.job import Job
 from airbed.config.scenario import MEANS as RESUMING_MEANS
 from airbed.config.scenario import Scenario
@@ -114,7 +115,7 @@ class Point:
     def check_unchanged(self) -> None:
         """Raises RunFailed if drops that were run just now may have read other files than the key names."""
         job, changed = self.job, ""
-        if _stamp(job.scenario.channel.file) != self.stamp:
+        if _stamp(job.scenario.channel.file) != self.stamp or _other_files_changed(job):
             changed = "channel file"
         elif job.backend.own_processes and _identity_now(job) != job.plan.source.identity:
             changed = "scheme"  # a pool's workers are sent the text, but a run reads the file again
@@ -128,6 +129,14 @@ def _stamp(path: str | None) -> tuple[int, int] | None:
             status = Path(path).stat()
             return status.st_size, status.st_mtime_ns
     return None
+
+
+def _other_files_changed(job: Job) -> bool:
+    file, found = job.plan.world.file, job.channels
+    try:
+        return bool(file and found and other_files(found) and describe_apart(file).digest != found.digest)
+    except BadInput:
+        return True
 
 
 def _identity_now(job: Job) -> str:

@@ -43,6 +43,11 @@ class FileChannels:
                 self.ue_indices = _listed("pick_ues", spec.ue_indices, len(used["ue"]))
             except BadInput as problem:
                 raise BadInput(f"channel.file {self._path}: {problem}\n{listing(contents.arrays)}") from None
+            with reading(self._path):
+                try:
+                    self.other_files = sorted(self.reading.array.other_files())
+                except BadInput as problem:
+                    raise BadInput(f"channel.file {self._path}: {problem}") from None
             self._cleanup = cleanup.pop_all()
         self.drops, self.bs, self.ues = (
             math.prod(self._layout.grid),

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 
+from channel_server.files.hdf5_links import other_files
 from channel_server.files.matlab_names import walk_elements
 from channel_server.files.netcdf import unpacked
 from channel_server.files.octave import is_octave, walk_octave
@@ -19,7 +22,7 @@ def open_hdf5(path: Path, cleanup: ExitStack, matlab: bool) -> Contents:
     file = cleanup.enter_context(h5py.File(path, "r"))
     arrays: dict[str, Stored] = {}
     if not matlab:
-        plain = dict(_walk_group("", file, ()))
+        plain = dict(_walk_group("", file, (), cleanup))
         variables = [name for name, node in file.items() if is_octave(node)]
         if not variables:
             return Contents(plain)
@@ -33,13 +36,18 @@ def open_hdf5(path: Path, cleanup: ExitStack, matlab: bool) -> Contents:
     return Contents(arrays, matlab=True)
 
 
-def _walk_group(prefix: str, group: Any, parents: tuple[Any, ...]) -> Iterator[tuple[str, Stored]]:
+def _walk_group(
+    prefix: str, group: Any, parents: tuple[Any, ...], cleanup: ExitStack
+) -> Iterator[tuple[str, Stored]]:
     parents = (*parents, group)  # a link may lead back to one of these
     for name, node in group.items():
+        if node is not None and node.id.fileno != group.id.fileno:  # closing a file leaves its links open
+            cleanup.enter_context(node.file)
         if isinstance(node, h5py.Dataset):
-            yield prefix + name, _dataset(node)
+            own = Path(parents[0].filename)
+            yield prefix + name, replace(_dataset(node), other_files=partial(other_files, node, own))
         elif isinstance(node, h5py.Group) and node not in parents:
-            yield from _walk_group(f"{prefix}{name}/", node, parents)
+            yield from _walk_group(f"{prefix}{name}/", node, parents, cleanup)
 
 
 def _dataset(node: Any) -> Stored:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ class Stored:
     ] = ()  # its axes as they lie in the file, slowest first, if that is not as in `shape`
     dimensions: tuple[str, ...] = ()  # its axes' names, if the file has them
     in_column: bool = False  # it lies in a MATLAB cell or struct array of one column
+    other_files: Callable[[], set[Path]] = set  # that hold its values; raises BadInput if one is missing
 
     @property
     def numeric(self) -> bool:

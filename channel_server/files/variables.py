@@ -50,7 +50,11 @@ def choose(arrays: dict[str, Stored], spec: ChannelFile) -> tuple[str, Stored]:
         imag.verify()
 
     return name, replace(
-        array, kind="complex", read=lambda box: join_parts(array.read(box), imag.read(box)), verify=verify
+        array,
+        kind="complex",
+        read=lambda box: join_parts(array.read(box), imag.read(box)),
+        verify=verify,
+        other_files=lambda: array.other_files() | imag.other_files(),
     )
 
 
@@ -86,7 +90,12 @@ def _find(arrays: dict[str, Stored], key: str, name: str) -> Stored:
         raise BadInput(f"{name} holds no numbers ({array}). Save the channels as a plain numeric array.")
     if 0 in array.shape:
         raise BadInput(f"{name} is empty ({array}).")
-    return stack(arrays, numbered) if "*" in name else array
+    if "*" not in name:
+        return array
+    return replace(
+        stack(arrays, numbered),
+        other_files=lambda: {path for member in numbered for path in arrays[member].other_files()},
+    )
 
 
 def _only_candidate(arrays: dict[str, Stored], stacks: bool) -> tuple[str, str | None]:
