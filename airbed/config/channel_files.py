@@ -4,6 +4,7 @@ import math
 import subprocess
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from airlink.messages import Failure
 from airlink.system import start_python
 
 Describer = Callable[[ChannelFile], Description]
+Stamp = tuple[int, int]
 _DESCRIBE_S = 3600
 _PLAUSIBLE_SNR_DB = (
     -20,
@@ -29,14 +31,14 @@ _LARGEST = {"bs": MOST_NODES, "ues": MOST_NODES, "bs_antennas": 1024, "ue_antenn
 def describe_apart(file: ChannelFile) -> Description:
     """Have an air process describe the file, so that this one never opens it."""
     try:
-        status = Path(file.path).stat()
+        version = _stamp(file.path)
     except OSError as error:
         raise BadInput(f"channel.file = {file.path!r} cannot be read: {error.strerror}.") from None
     request = encode(Describe(file))
-    found, stamps = _remembered(request, (status.st_mtime_ns, status.st_size))
-    if stamps != _other_stamps(found):
+    found, stamps = _remembered(request, version)
+    if stamps != [stamp(path) for path in other_files(found)]:
         _remembered.cache_clear()
-        return _remembered(request, (status.st_mtime_ns, status.st_size))[0]
+        found, _ = _remembered(request, version)
     return found
 
 
@@ -45,15 +47,23 @@ def other_files(found: Description | None) -> tuple[str, ...]:
     return found.survey.other_files if found and found.survey else ()
 
 
-def _other_stamps(found: Description) -> list[tuple[int, int]]:
-    statuses = (path.stat() for path in map(Path, other_files(found)) if path.exists())
-    return [(status.st_mtime_ns, status.st_size) for status in statuses]
+def stamp(path: str | None) -> Stamp | None:
+    """What changes when a file is written. None if there is no such file."""
+    with suppress(OSError, ValueError):
+        if path:
+            return _stamp(path)
+    return None
+
+
+def _stamp(path: str) -> Stamp:
+    status = Path(path).stat()
+    return status.st_size, status.st_mtime_ns
 
 
 @lru_cache(maxsize=16)
-def _remembered(request: bytes, version: tuple[int, int]) -> tuple[Description, list[tuple[int, int]]]:
+def _remembered(request: bytes, version: Stamp) -> tuple[Description, list[Stamp | None]]:
     found = _describe(request)
-    return found, _other_stamps(found)
+    return found, [stamp(path) for path in other_files(found)]
 
 
 def _describe(request: bytes) -> Description:

@@ -3,14 +3,12 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from airbed.config.channel_files import describe_apart, other_files
+from airbed.config.channel_files import Stamp, describe_apart, other_files, stamp
 from airbed.config.job import Job
 from airbed.config.scenario import MEANS as RESUMING_MEANS
 from airbed.config.scenario import Scenario
@@ -89,19 +87,19 @@ class Point:
     name: str  # for messages
     job: Job
     settings: str  # JSON of all that determines the numbers of a drop
-    stamp: tuple[int, int] | None  # of the channel file, before it was read
+    stamp: Stamp | None  # of the channel file, before it was read
 
     @classmethod
     def of(cls, name: str, scenario: Scenario) -> Self:
         """Raises BadInput, naming the point, if it cannot run."""
         scenario = scenario.model_copy(deep=True)
         scenario.run.record = scenario.run.save_state = False
-        stamp = _stamp(scenario.channel.file)
+        before = stamp(scenario.channel.file)
         try:
             job = resolve(scenario)
         except BadInput as error:
             raise BadInput(f"For {name}: {error}") from None
-        return cls(name, job, json.dumps(_settings(job), sort_keys=True), stamp)
+        return cls(name, job, json.dumps(_settings(job), sort_keys=True), before)
 
     @property
     def key(self) -> str:
@@ -115,20 +113,12 @@ class Point:
     def check_unchanged(self) -> None:
         """Raises RunFailed if drops that were run just now may have read other files than the key names."""
         job, changed = self.job, ""
-        if _stamp(job.scenario.channel.file) != self.stamp or _other_files_changed(job):
+        if stamp(job.scenario.channel.file) != self.stamp or _other_files_changed(job):
             changed = "channel file"
         elif job.backend.own_processes and _identity_now(job) != job.plan.source.identity:
             changed = "scheme"  # a pool's workers are sent the text, but a run reads the file again
         if changed:
             raise RunFailed(f"The {changed} changed while the study ran, so the new drops are not kept.")
-
-
-def _stamp(path: str | None) -> tuple[int, int] | None:
-    with suppress(OSError, ValueError):
-        if path:
-            status = Path(path).stat()
-            return status.st_size, status.st_mtime_ns
-    return None
 
 
 def _other_files_changed(job: Job) -> bool:

@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 from collections import defaultdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,11 @@ def stack(arrays: dict[str, Stored], numbered: dict[str, tuple[int, ...]]) -> St
         for part in parts.values():
             part.verify()
 
+    def other_files() -> set[Path]:
+        return {path for part in parts.values() for path in part.other_files()}
+
     kind = "complex" if any(part.kind == "complex" for part in parts.values()) else "real"
     member = arrays[first]
     order = (*range(len(grid)), *(len(grid) + axis for axis in member.slowest_first))
-    return Stored((*map(len, grid), *member.shape), kind, read, verify, order, in_column=member.in_column)
+    shape = (*map(len, grid), *member.shape)
+    return Stored(shape, kind, read, verify, order, in_column=member.in_column, other_files=other_files)

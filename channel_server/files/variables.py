@@ -90,12 +90,7 @@ def _find(arrays: dict[str, Stored], key: str, name: str) -> Stored:
         raise BadInput(f"{name} holds no numbers ({array}). Save the channels as a plain numeric array.")
     if 0 in array.shape:
         raise BadInput(f"{name} is empty ({array}).")
-    if "*" not in name:
-        return array
-    return replace(
-        stack(arrays, numbered),
-        other_files=lambda: {path for member in numbered for path in arrays[member].other_files()},
-    )
+    return stack(arrays, numbered) if "*" in name else array
 
 
 def _only_candidate(arrays: dict[str, Stored], stacks: bool) -> tuple[str, str | None]:
