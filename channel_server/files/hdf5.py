@@ -41,7 +41,10 @@ def _walk_group(
 ) -> Iterator[tuple[str, Stored]]:
     parents = (*parents, group)  # a link may lead back to one of these
     for name, node in group.items():
-        if node is not None and node.id.fileno != group.id.fileno:  # closing a file leaves its links open
+        if node is None:
+            yield prefix + name, Stored((), "a broken link")
+            continue
+        if node.id.fileno != group.id.fileno:  # closing a file leaves its links open
             cleanup.enter_context(node.file)
         if isinstance(node, h5py.Dataset):
             own = Path(parents[0].filename)

@@ -125,3 +125,10 @@ def test_sources_that_hdf5_numbers_itself_are_found(tmp_path):
     with FileChannels(ChannelFile(str(tmp_path / "all.h5"), **KEYS)) as file:
         assert_array_equal(file.read(0, 2), H)
         assert [path.name for path in file.other_files] == ["drop0.h5", "drop1.h5"]
+
+
+def test_a_broken_link_is_not_left_out_of_its_family(tmp_path):
+    spec, _ = write(linked_family, tmp_path)
+    (tmp_path / "last.h5").unlink()
+    with pytest.raises(BadInput, match=r"h1 \(a broken link\)"):
+        describe(spec)
