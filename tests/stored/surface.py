@@ -1,6 +1,6 @@
 """What a user can name: commands, flags, Python names and scenario keys, as a flat table.
 
-format-1/surface.json is this table as release 0.1.0 gave it.
+Each release's surface.json is this table as that release gave it.
 """
 
 import dataclasses

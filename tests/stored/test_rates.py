@@ -1,21 +1,53 @@
-"""A scenario that release 0.1.0 ran keeps its rates, with every built-in scheme."""
+"""A scenario that a release ran keeps its rates, with every built-in scheme and with a user's copy of it."""
 
 import json
 
 import numpy as np
 import pytest
 
-from tests.support import ROOT, rates_of
-
-HERE = ROOT / "tests/stored/format-1/rates"
-CASES = json.loads((HERE / "cases.json").read_text())
-with np.load(HERE / "rates.npz") as archive:
-    RELEASE = dict(archive)
+from nodes import catalogue
+from tests.stored.releases import RELEASES, STORED
+from tests.support import rates_of
 
 
-@pytest.mark.parametrize("name", RELEASE)
-def test_rates_are_the_releases(name, monkeypatch):
-    monkeypatch.chdir(HERE)  # where the channel file is
-    case, scheme = name.split(":")
-    now = rates_of(CASES[case]["sets"], CASES[case]["faults"], scheme=scheme, **CASES[case]["flags"])
-    np.testing.assert_allclose(now, RELEASE[name], rtol=0, atol=1e-7, strict=True)
+def stored(release, file="rates.npz"):
+    with np.load(RELEASES[release] / "rates" / file) as archive:
+        return dict(archive)
+
+
+RATES = {release: stored(release) for release in RELEASES}
+EVERY = [(release, name) for release in RELEASES for name in RATES[release]]
+COPIES = sorted(STORED.glob("schemes/*/*.py"))
+
+
+def check(release, case, scheme, then, monkeypatch):
+    folder = RELEASES[release] / "rates"
+    monkeypatch.chdir(folder)  # where the channel file is
+    given = json.loads((folder / "cases.json").read_text())[case]
+    now = rates_of(given["sets"], given["faults"], scheme=str(scheme), **given["flags"])
+    np.testing.assert_allclose(now, then, rtol=0, atol=1e-7, strict=True, err_msg=case)
+
+
+@pytest.mark.parametrize(("release", "name"), EVERY)
+def test_rates_are_the_releases(release, name, monkeypatch):
+    check(release, *name.split(":"), RATES[release][name], monkeypatch)
+
+
+@pytest.mark.parametrize("copy", COPIES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_copy_of_a_released_scheme_is_known_and_runs_when_edited(copy, tmp_path, monkeypatch):
+    release = copy.parent.name
+    name = copy.stem.replace("_", "-")
+    assert catalogue.find(str(copy)).built_in == name
+    edited = tmp_path / "mine.py"
+    edited.write_text(copy.read_text() + "# Mine now.\n")
+    assert catalogue.find(str(edited)).built_in is None
+    cases = [key.partition(":")[0] for key in RATES[release] if key.endswith(f":{name}")]
+    assert cases
+    for case in cases:
+        check(release, case, edited, RATES[release][f"{case}:{name}"], monkeypatch)
+
+
+@pytest.mark.parametrize("case", stored("0.2.0", "subclass.npz"))
+def test_a_subclass_of_a_built_in_scheme_keeps_its_rates(case, monkeypatch):
+    then = stored("0.2.0", "subclass.npz")[case]
+    check("0.2.0", case, RELEASES["0.2.0"] / "subclass.py", then, monkeypatch)

@@ -1,4 +1,4 @@
-"""A program or script written against release 0.1.0 still finds all that it names. Additions are free."""
+"""A program or script written against a release still finds all that it names. Additions are free."""
 
 import json
 from importlib.util import find_spec
@@ -7,9 +7,10 @@ import pytest
 
 import airbed as api
 from tests.stored import surface
-from tests.support import ROOT, rates_of
+from tests.stored.releases import RELEASES
+from tests.support import rates_of
 
-RELEASE = json.loads((ROOT / "tests/stored/format-1/surface.json").read_text())
+SURFACES = {name: json.loads((folder / "surface.json").read_text()) for name, folder in RELEASES.items()}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -44,9 +45,12 @@ def test_a_break_is_told_from_an_addition(now, expected):
     assert breaks(surface.parameters(lambda a, b=1: 0), surface.parameters(now)) == expected
 
 
-@pytest.mark.parametrize("command", RELEASE["commands"])
-def test_a_command_keeps_its_flags_and_arguments(command):
-    then, now = RELEASE["commands"][command], surface.command_line(*command.split()[1:])
+@pytest.mark.parametrize(
+    ("release", "command"), [(name, command) for name, one in SURFACES.items() for command in one["commands"]]
+)
+def test_a_command_keeps_its_flags_and_arguments(release, command):
+    then = SURFACES[release]["commands"][command]
+    now = surface.command_line(*command.split()[1:])
     for flag, old in then["flags"].items():
         new = now["flags"].pop(flag)
         assert new["takes a value"] == old["takes a value"], flag
@@ -59,10 +63,12 @@ def test_a_command_keeps_its_flags_and_arguments(command):
     assert all(new["optional"] for new in now["arguments"][count:])
 
 
-def test_python_names_keep_their_members_and_signatures():
+@pytest.mark.parametrize("release", RELEASES)
+def test_python_names_keep_their_members_and_signatures(release):
+    released = SURFACES[release]["python"]
     now = surface.python_names()
-    assert not RELEASE["python"].keys() - now.keys()
-    broken = {name: breaks(then, now[name]) for name, then in RELEASE["python"].items() if then is not None}
+    assert not released.keys() - now.keys()
+    broken = {name: breaks(then, now[name]) for name, then in released.items() if then is not None}
     assert not {name: how for name, how in broken.items() if how}
     assert isinstance(api.__version__, str)
 
@@ -72,13 +78,15 @@ def test_errors_keep_their_bases():
     assert {api.AirbedError, RuntimeError} <= set(api.RunFailed.__mro__)
 
 
-def test_scenario_keys_keep_their_defaults():
+@pytest.mark.parametrize("release", RELEASES)
+def test_scenario_keys_keep_their_defaults(release):
+    released = SURFACES[release]["scenario"]
     now = surface.scenario_defaults()
-    kept = {key: now[key] for key in RELEASE["scenario"]}
-    assert json.loads(json.dumps(kept)) == RELEASE["scenario"]
+    kept = {key: now[key] for key in released}
+    assert json.loads(json.dumps(kept)) == released
 
 
-@pytest.mark.parametrize("module", RELEASE["python -m"])
+@pytest.mark.parametrize("module", sorted({name for one in SURFACES.values() for name in one["python -m"]}))
 def test_a_module_can_still_be_run(module):
     spec = find_spec(module)
     if spec.submodule_search_locations is not None:
@@ -95,15 +103,17 @@ def nosy(base, own):
     def prepare(self):
         attrgetter(*f"index drops tau weights P antenna_pilots {own}".split())(self)
         attrgetter(*"bs ues nodes bs_antennas ue_antennas bs_power ue_power step options".split())(self.setup)
+        attrgetter("setup.streams", "setup.reuse", "pilot")(self)
         attrgetter(*"bs_noise ue_noise perfect_csi random_pilots random_start".split())(self.setup)
     return type("Nosy", (base,), {"prepare": prepare})
 
 SCHEME = Scheme(
     name="nosy",
-    bs=nosy(BaseStation, "W M power noise"),
+    bs=nosy(BaseStation, "W M power noise R serves _by_fft _PH"),
     ue=nosy(UserEquipment, "v Y p N power weight"),
     cpu=nosy(CentralUnit, ""),
     iteration=(DL, UL1, backhaul("down", "cpu")),
+    statistics=True,
 )
 """
 

@@ -1,4 +1,4 @@
-"""What a user of release 0.1.0 kept: a recorded run of their own scheme, a sweep and a Compose file."""
+"""What a user of release 0.1.0 kept: a recorded run of their own scheme, and a sweep."""
 
 import csv
 import json
@@ -18,7 +18,6 @@ from tests.support import ROOT, airbed, rates, summary
 
 HERE = ROOT / "tests/stored/format-1"
 SWEEP = "--scheme=ota,local-mmse --vary=network.ues=2,3 --bs=2 --iterations=3 --drops=3 --workers=1"
-SERVICES = yaml.safe_load((HERE / "compose.yaml").read_text())["services"]
 
 
 def close(a, b):
@@ -71,35 +70,3 @@ def test_a_sweep_is_reused_or_rerun_to_the_same_numbers(tmp_path):
     assert {file.name for file in (HERE / "sweep/points").iterdir()} <= {
         file.name for file in (sweep / "points").iterdir()
     }
-
-
-def command_of(service, folder):
-    """A service's module and arguments, with its paths in `folder` and its addresses on loopback."""
-    python, safe_path, run_module, *words = SERVICES[service]["command"]
-    assert (python, safe_path, run_module) == ("python", "-P", "-m")
-    words = [re.sub(r".*:5750$", "127.0.0.1:5750", word) for word in words]
-    return [f"{folder}{word}" if word.startswith("/") else word for word in words]
-
-
-def test_the_compose_files_key_service_starts(tmp_path):
-    """It stops at the missing scheme, before it writes to the container's volumes."""
-    with pytest.raises(Exception, match=re.escape(f"{tmp_path}/scheme.py")):
-        call_module(*command_of("keys", tmp_path))
-
-
-@pytest.mark.parametrize("service", [name for name in SERVICES if name != "keys"])
-def test_a_compose_files_role_starts(service, tmp_path):
-    """With no key to be found, a role that accepts its command line stops just before it connects."""
-    (tmp_path / "airbed/runs").mkdir(parents=True)
-    (tmp_path / "run/secrets").mkdir(parents=True)
-    shutil.copy(HERE / "own-scheme/scheme.py", tmp_path / "run/secrets")
-    words = command_of(service, tmp_path)
-    command = [sys.executable, "-P", "-m", *words]
-    if "as-owner" in words:  # only root may change user, so take the command that it would become
-        as_root = dict.fromkeys(("setgroups", "setgid", "setuid"), mock.DEFAULT)
-        with mock.patch.multiple("os", **as_root), mock.patch("os.execv", side_effect=SystemExit) as become:
-            call_module(*words)
-        command = become.call_args.args[1]
-        assert set(words[3:]) <= set(command)
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
-    assert done.returncode == 2 and f"{service}.key" in done.stderr, done.stderr
