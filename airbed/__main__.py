@@ -9,7 +9,7 @@ import sys
 def main() -> None:
     if __name__ == "__main__" and not sys.flags.safe_path:
         del sys.path[0]  # `python -m` puts the working directory first, and it may hold a nodes.py
-    from airlink.system import ONE_THREAD, keep_heap
+    from airlink.host.system import ONE_THREAD, keep_heap
 
     os.environ.update(ONE_THREAD)  # before NumPy loads
     keep_heap()

@@ -23,7 +23,7 @@ import numpy as np
 from airbed.config.scenario import SECTIONS, Scenario
 from airbed.results.result import AnyPath, Result, load
 from airlink.errors import BadInput, RunFailed
-from airlink.system import how_it_ended, start_python
+from airlink.host.system import how_it_ended, start_python
 from airlink.values import to_plain
 
 _POLL_S = 0.05
@@ -73,7 +73,8 @@ def run(
         tables = {name: vars(getattr(scenario, name)) for name in SECTIONS}
         for name, table in tables.items():  # what was left unset can still come from a channel file
             keys |= {f"{name}.{key}": table[key] for key in getattr(scenario, name).model_fields_set}
-        keys["fault"], scenario = scenario.fault, None
+        keys["fault"] = scenario.fault
+        scenario = None
     if not isinstance(settings, Mapping | None):
         raise BadInput('settings should be a mapping, such as {"training.step": 0.2}.')
     if not isinstance(specs, list):
@@ -176,7 +177,9 @@ def _ask_child(request: dict[str, Any]) -> dict[str, Any]:
 
 def _relay(child: "subprocess.Popen[bytes]", output: IO[bytes]) -> None:
     """Copy what the child prints to sys.stderr, which a notebook shows, until it exits."""
-    decoder, offset, ended = codecs.getincrementaldecoder("utf-8")("replace"), 0, False
+    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+    offset = 0
+    ended = False
     while not ended:
         with suppress(subprocess.TimeoutExpired):
             child.wait(_POLL_S)

@@ -34,7 +34,8 @@ def ratio(top: Real | float, bottom: Real | float, otherwise: float = 0.0) -> Re
 def ratio(top: Complex | complex, bottom: Complex | Real | complex, otherwise: float = 0.0) -> Complex: ...
 def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Any:
     """top / bottom, and `otherwise` where a real bottom is not positive, or a complex one is 0."""
-    top, bottom = np.asarray(top), np.asarray(bottom)
+    top = np.asarray(top)
+    bottom = np.asarray(bottom)
     out = np.full(np.broadcast(top, bottom).shape, otherwise, np.result_type(top, bottom, np.float64))
     np.divide(top, bottom, out=out, where=bottom != 0 if bottom.dtype.kind == "c" else bottom > 0)
     return out

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class AirbedError(Exception):
@@ -19,12 +20,39 @@ class BadInput(AirbedError, ValueError):
     """
 
 
+class LaterRelease(BadInput):
+    """A file is in the format of a later release."""
+
+
+class NoPermission(BadInput):
+    """This user may not read a file, which says nothing of what is in it."""
+
+
+class UnclearFile(BadInput):
+    """A channel file cannot be read as the keys of [channel] stand."""
+
+
 class RunFailed(AirbedError, RuntimeError):
     """A run started and could not finish. Exit status 1."""
+
+
+def cannot_read(path: Path, error: OSError) -> BadInput:
+    kind = NoPermission if isinstance(error, PermissionError) else BadInput
+    return kind(f"Cannot read {path}: {error.strerror or error}.")
+
+
+def refuse_later_format(path: Path, stated: int, known: int) -> None:
+    if stated > known:
+        raise LaterRelease(f"{path} has format {stated}, from a later release of Airbed. Upgrade this one.")
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word that was probably meant."""
+    return next(iter(get_close_matches(word.lower(), list(known), n=1)), None)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else lists them."""
     choices = list(known)
-    nearest = get_close_matches(word.lower(), choices, n=1)
-    return f"Did you mean {nearest[0]}?" if nearest else f"Choose from: {', '.join(choices)}."
+    near = nearest(word, choices)
+    return f"Did you mean {near}?" if near else f"Choose from: {', '.join(choices)}."

@@ -5,7 +5,9 @@ from itertools import groupby
 
 AIR = "air"
 ORCHESTRATOR = "orchestrator"
-BS, UE, CPU = "bs", "ue", "cpu"
+BS = "bs"
+UE = "ue"
+CPU = "cpu"
 
 _NODE = re.compile(r"cpu|(bs|ue)-(0|[1-9][0-9]{0,5})")
 

@@ -127,6 +127,8 @@ class AirSettings:
     realisations: int = 1  # this many drops in a row share a set-up
     enforce_power: bool = False  # scale down what is over its limit
     seed_drawn: bool = False  # Airbed drew the seed for this run
+    # The scores to compute where the run can have them. A recording that names none knew only these.
+    scores: tuple[str, ...] = ("rates", "hardening_rates")
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from enum import Enum, StrEnum, auto
 
 from airlink.errors import RunFailed
+from airlink.incidents import Cause
 
 
 class FaultKind(StrEnum):
@@ -47,9 +48,9 @@ class NodeState(Enum):
             raise RunFailed(f"A node that is {self.name} cannot {event.name}.") from None
 
     @property
-    def excuse(self) -> str:
+    def excuse(self) -> Cause:
         """Why a node in this state misses a phase."""
-        return _EXCUSES.get(self, "lost")
+        return _EXCUSES.get(self, Cause.LOST)
 
     @property
     def barred(self) -> bool:
@@ -57,7 +58,9 @@ class NodeState(Enum):
         return Change.JOIN not in TRANSITIONS[self]
 
 
-_S, _C, _F = NodeState, Change, FaultKind
+_S = NodeState
+_C = Change
+_F = FaultKind
 _Row = dict[Change | FaultKind, NodeState]
 _WHILE_LIVE: _Row = {_F.KILL: _S.KILLED, _F.PAUSE: _S.PAUSED, _F.PARTITION: _S.CUT_OFF, _F.RESET: _S.RESET}
 _WHILE_AWAY: _Row = {
@@ -86,7 +89,7 @@ TRANSITIONS: dict[NodeState, _Row] = {
     _S.CUT_OFF_LOST: {_C.RELEASE: _S.LOST},
 }
 _EXCUSES = {
-    **dict.fromkeys((_S.KILLED, _S.RESET, _S.RESET_LOST), "killed"),
-    **dict.fromkeys((_S.PAUSED, _S.PAUSED_LOST), "paused"),
-    **dict.fromkeys((_S.CUT_OFF, _S.CUT_OFF_LOST), "cut off"),
+    **dict.fromkeys((_S.KILLED, _S.RESET, _S.RESET_LOST), Cause.KILLED),
+    **dict.fromkeys((_S.PAUSED, _S.PAUSED_LOST), Cause.PAUSED),
+    **dict.fromkeys((_S.CUT_OFF, _S.CUT_OFF_LOST), Cause.CUT_OFF),
 }

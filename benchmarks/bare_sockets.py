@@ -10,7 +10,12 @@ import time
 
 import zmq
 
-B, K, M, N, TAU, ENTRY = 25, 16, 4, 2, 32, 16
+B = 25
+K = 16
+M = 4
+N = 2
+TAU = 32
+ENTRY = 16
 ITERATIONS = 150
 # For each phase: who acts, the bytes that each gets first, and the bytes that it sends.
 PHASES = [
@@ -23,7 +28,9 @@ PHASES = [
 def node(name, ports, hub_key):
     with zmq.Context() as context, context.socket(zmq.DEALER) as socket:
         socket.curve_publickey, socket.curve_secretkey = zmq.curve_keypair()
-        socket.curve_serverkey, socket.routing_id, socket.rcvtimeo = hub_key, name.encode(), 60_000
+        socket.curve_serverkey = hub_key
+        socket.routing_id = name.encode()
+        socket.rcvtimeo = 60_000
         socket.connect(f"tcp://127.0.0.1:{ports.get(timeout=60)}")
         socket.send(b"")
         answers = {gets: bytes(sends) for _, gets, sends in PHASES}
@@ -42,13 +49,17 @@ def main():
     for process in nodes:
         process.start()
     with zmq.Context() as context, context.socket(zmq.ROUTER) as hub:
-        hub.curve_server, hub.curve_secretkey, hub.rcvtimeo, hub.linger = True, secret, 60_000, 2000
+        hub.curve_server = True
+        hub.curve_secretkey = secret
+        hub.rcvtimeo = 60_000
+        hub.linger = 2000
         port = hub.bind_to_random_port("tcp://127.0.0.1")
         for _ in nodes:
             ports.put(port)
         routes = [hub.recv_multipart()[0] for _ in nodes]
         phases = [([name.encode() for name in names[role]], bytes(gets)) for role, gets, _ in PHASES]
-        times, more = [], int(zmq.SNDMORE)
+        times = []
+        more = int(zmq.SNDMORE)
         for _ in range(ITERATIONS):
             began = time.perf_counter()
             for senders, order in phases:

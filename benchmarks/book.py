@@ -42,7 +42,10 @@ def run(settings):
     """The results, the seconds, and the peak memory in bytes, sampled 20 times a second."""
     flags = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
     with tempfile.TemporaryDirectory() as scratch:
-        folder, log, began, peak = Path(scratch, "run"), Path(scratch, "log"), time.perf_counter(), 0
+        folder = Path(scratch, "run")
+        log = Path(scratch, "log")
+        began = time.perf_counter()
+        peak = 0
         command = [*AIRBED, "run", EXAMPLE, "--backend", "memory", "--seed", "1", "--out", folder, *flags]
         with log.open("w") as output, psutil.Popen(command, stdout=output, stderr=output) as process:
             while process.poll() is None:

@@ -31,7 +31,9 @@ def sum_rate():
     W = [Y @ P for Y in uplink([np.sqrt(UE_POWER) * np.eye(N, 1) @ herm(P[:, [k]]) for k in range(K)])]
     W = [W_b / np.linalg.norm(W_b) for W_b in W]
     for iteration in range(ITERATIONS + 1):
-        X1, X2, rate = [], [], 0
+        X1 = []
+        X2 = []
+        rate = 0
         for k in range(K):
             G = sum(herm(H[b, k]) @ W[b] for b in range(B))
             Y = G @ herm(P) + gaussian(NOISE, N, TAU)

@@ -13,8 +13,8 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from airlink.connection import AirConnection
-from airlink.keys import make_keys
+from airlink.sockets.connection import AirConnection
+from airlink.sockets.keys import make_keys
 
 MESSAGE = 640 << 20
 

@@ -22,7 +22,9 @@ from airbed.running.lifecycle import resolve
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.processes import Processes
 
-M, N, ITERATIONS = 4, 2, 10
+M = 4
+N = 2
+ITERATIONS = 10
 FITTED = [
     (4, 4, 1),
     (25, 16, 1),
@@ -48,13 +50,15 @@ def terms(B, K, drops):
 
 def product_ms():
     """The time of one complex multiplication in a large product. In a fit, the bytes would hide it."""
-    H, X = np.ones((1600, 200), complex), np.ones((200, 200), complex)
+    H = np.ones((1600, 200), complex)
+    X = np.ones((200, 200), complex)
     return min(timeit.repeat(lambda: H @ X, number=5, repeat=5)) * 1000 / (5 * H.size * X.shape[1])
 
 
 def fit(measured):
     """The milliseconds that each of the terms costs, by least squares on relative errors."""
-    sizes, product = [size for size in measured if size in FITTED], product_ms()
+    sizes = [size for size in measured if size in FITTED]
+    product = product_ms()
     relative = np.array([terms(*size) / measured[size]["air_ms"] for size in sizes])
     scale = relative[:, :-1].max(axis=0)
     return np.append(nnls(relative[:, :-1] / scale, 1 - product * relative[:, -1])[0] / scale, product)
@@ -70,7 +74,8 @@ def measure(B, K, drops):
     iterations = ITERATIONS if QUICK else max(2 * ITERATIONS, 4000 // (B + K))  # the CPU's clock is coarse
     plan = resolve(load_scenario(None, {**sizes, "training.iterations": iterations, "run.seed": 1})).plan
     with tempfile.TemporaryDirectory() as logs, Processes(plan, Path(logs)) as launcher:
-        air, spent = psutil.Process(launcher.pids["air"]), []
+        air = psutil.Process(launcher.pids["air"])
+        spent = []
 
         def observe(event):
             if event["event"] == "phase" and event["phase"] == "ul2":
@@ -95,7 +100,8 @@ def whole_run(backend, drops):
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-P", "-m", "airbed", "run", f"--backend={backend}", f"--drops={drops}"]
         command += [f"--iterations={ITERATIONS}", "--batch=50", f"--out={out}"]
-        began, peak = time.perf_counter(), 0
+        began = time.perf_counter()
+        peak = 0
         with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
             while run.poll() is None:
                 with suppress(psutil.Error):
@@ -108,7 +114,8 @@ def whole_run(backend, drops):
 def plot(measured, costs):
     single = [size for size in PLOTTED if size in measured]
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
-    axes, nodes = figure.add_subplot(), [B + K for B, K, _ in single]
+    axes = figure.add_subplot()
+    nodes = [B + K for B, K, _ in single]
     axes.loglog(
         nodes, [measured[size]["ms"] for size in single], "o-", color="#0072B2", label="Whole iteration"
     )

@@ -7,8 +7,17 @@ import sys
 
 import numpy as np
 
-B, K, M, N, TAU, ITERATIONS, CHUNK = 25, 16, 4, 2, 32, 50, 20
-NOISE, BETA, ALPHA, UE_POWER = 10**-12.5, 1.42e-9, 0.1, 0.1
+B = 25
+K = 16
+M = 4
+N = 2
+TAU = 32
+ITERATIONS = 50
+CHUNK = 20
+NOISE = 10**-12.5
+BETA = 1.42e-9
+ALPHA = 0.1
+UE_POWER = 0.1
 P = np.exp(-2j * np.pi * np.outer(np.arange(TAU), np.arange(K)) / TAU)
 rng = np.random.default_rng(0)
 
@@ -43,7 +52,8 @@ def bounded(A, R):
 
 def sum_rates(drops):
     H = channels(drops).reshape(drops, B * M, K * N)
-    HH, p = herm(H).copy(), P.T[..., None]
+    HH = herm(H).copy()
+    p = P.T[..., None]
 
     def uplink(X):
         return (H @ X.reshape(-1, K * N, TAU) + gaussian(NOISE, drops, B * M, TAU)).reshape(drops, B, M, TAU)

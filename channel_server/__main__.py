@@ -5,15 +5,15 @@ With `describe` it reads one Describe message from standard input instead, and w
 
 import sys
 
-from airlink.codec import decode, encode
-from airlink.control import Describe
 from airlink.errors import BadInput
-from airlink.keys import Credentials
-from airlink.messages import Failure
-from airlink.system import die_with_parent
-from channel_server.describe import describe
-from channel_server.server import serve
-from channel_server.switchboard import Terms
+from airlink.host.system import die_with_parent
+from airlink.sockets.keys import Credentials
+from airlink.wire.codec import decode, encode
+from airlink.wire.control import Describe
+from airlink.wire.messages import Failure
+from channel_server.files.describe import describe
+from channel_server.transport.server import serve
+from channel_server.transport.switchboard import OperatorOptions
 
 
 def main() -> int:
@@ -21,7 +21,7 @@ def main() -> int:
     given = sys.stdin.buffer.read()
     if sys.argv[1] != "describe":
         address, listener, wait_s = sys.argv[1:]
-        return serve(address, Credentials.loads(given), Terms(float(wait_s)), int(listener))
+        return serve(address, Credentials.loads(given), OperatorOptions(float(wait_s)), int(listener))
     request = decode(given)
     assert isinstance(request, Describe)
     try:

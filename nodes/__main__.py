@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 from airlink.errors import BadInput
-from airlink.keys import Credentials
-from nodes.runner import serve
+from airlink.sockets.keys import Credentials
+from nodes.runtime.runner import serve
 
 
 def main() -> int:

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from airlink.arrays import Real
-from airlink.control import (
+from airlink.errors import RunFailed
+from airlink.incidents import Cause, IncidentKind
+from airlink.names import CPU, listing, role_of
+from airlink.scores import RATES
+from airlink.settings import Storage
+from airlink.states import FaultKind
+from airlink.wire.control import (
     MOST_AHEAD,
     Absent,
     Admit,
@@ -21,11 +27,7 @@ from airlink.control import (
     RecordingDigest,
     Suspend,
 )
-from airlink.errors import RunFailed
-from airlink.messages import DOWNLINK, UPLINK, Slot
-from airlink.names import CPU, listing, role_of
-from airlink.settings import Storage
-from airlink.states import FaultKind
+from airlink.wire.messages import DOWNLINK, UPLINK, Slot
 from nodes.scheme import DL, Phase
 from orchestrator.faults import OUTAGES, Freeze
 from orchestrator.launchers.base import Launcher
@@ -40,15 +42,18 @@ _SLICE_S = 0.5
 
 class Conductor:
     def __init__(self, plan: Plan, launcher: Launcher, observe: Observer) -> None:
-        self._plan, self._launcher, self._observe = plan, launcher, observe
+        self._plan = plan
+        self._launcher = launcher
+        self._observe = observe
         self._outages: dict[str, FaultKind] = {}  # the part of the fault plan that is in force
         self._opened: deque[Phase] = deque()  # asked for, and not yet reported
         self._timed_to = 0.0  # the time up to here is counted in an iteration, or went on a fault
 
     def start(self, storage: Storage | None, settings: dict[str, str] | None = None) -> None:
         """Configure the air, and wait until every node has joined."""
-        plan, launcher = self._plan, self._launcher
-        launcher.ask(Configure(plan.setup, plan.world, storage, settings or {}), Done)
+        plan = self._plan
+        launcher = self._launcher
+        launcher.ask(Configure(plan.setup, plan.air_settings, storage, settings or {}), Done)
         if absent := self._admit(tuple(plan.setup.nodes), plan.join_timeout_s, at_start=True):
             raise RunFailed(
                 launcher.failure_of(absent)
@@ -57,7 +62,8 @@ class Conductor:
         launcher.all_joined()
 
     def run(self, drops: range) -> BatchResult:
-        plan, launcher = self._plan, self._launcher
+        plan = self._plan
+        launcher = self._launcher
         tally = Tally(plan, drops)
         for name, picked in launcher.ask(Begin(drops.start, len(drops)), Done).picked.items():
             tally.part.arrays[name] = picked.astype(np.int64)
@@ -71,7 +77,8 @@ class Conductor:
             if not tally.training.any():
                 break
         if plan.setup.data_symbols:
-            (data, report), last = DATA_PHASES, plan.schedule.iterations
+            (data, report) = DATA_PHASES
+            last = plan.schedule.iterations
             self._open(tally, Slot(drops.start, last, data.name), data, plan.setup.data_symbols, False, {})
             self._open(tally, Slot(drops.start, last, report.name), report, 0, True, {})
         self._collect(tally)
@@ -79,7 +86,8 @@ class Conductor:
 
     def _iterate(self, drops: range, iteration: int, tally: Tally) -> None:
         """Ask for each phase ahead of time, unless it depends on the outcome of an earlier one."""
-        setup, schedule = self._plan.setup, self._plan.schedule
+        setup = self._plan.setup
+        schedule = self._plan.schedule
         beta: dict[str, Real] = {}
         for phase, score, scaled in schedule.steps(iteration):
             if scaled and not beta:
@@ -87,13 +95,14 @@ class Conductor:
             symbols = setup.pilot_length if phase.kind in (DOWNLINK, UPLINK) else 0
             slot = Slot(drops.start, iteration, phase.name)
             self._open(tally, slot, phase, symbols, score, beta if scaled else {})
-            if score and self._plan.world.tolerance is not None:
+            if score and self._plan.air_settings.tolerance is not None:
                 self._collect(tally)
                 if not tally.training.any():
                     return
 
     def _beta(self, drops: int, tally: Tally) -> dict[str, Real]:
-        schedule, power = self._plan.schedule, self._plan.setup.ue_power
+        schedule = self._plan.schedule
+        power = self._plan.setup.ue_power
         if schedule.scaling.fixed is None:
             self._collect(tally)
         scalars, heard = (tally.report.scalars, tally.report.heard) if tally.report else ({}, None)
@@ -111,9 +120,11 @@ class Conductor:
     def _collect(self, tally: Tally, leaving: int = 0) -> None:
         """Take the reports of the phases that were asked for, in their order."""
         while len(self._opened) > leaving:
-            phase, closed = self._opened.popleft(), self._launcher.collect(PhaseReport)
+            phase = self._opened.popleft()
+            closed = self._launcher.collect(PhaseReport)
             self._tell(phase, closed, len(tally.training))
-            began, self._timed_to = self._timed_to, time.perf_counter()
+            began = self._timed_to
+            self._timed_to = time.perf_counter()
             tally.add(phase, closed, (self._timed_to - began) * 1000)
 
     def _tell(self, phase: Phase, closed: PhaseReport, drops: int) -> None:
@@ -124,12 +135,12 @@ class Conductor:
             "air_bytes": closed.air_bytes,
             "backhaul_bytes": closed.backhaul_bytes,
         }
-        if closed.rates is not None:
-            event["sum_rate"] = float(closed.rates.sum()) / drops
+        if (rates := closed.score(RATES)) is not None:
+            event["sum_rate"] = float(rates.sum()) / drops
         self._observe(event)
         for one in closed.incidents:
             event = {"event": one.what, **where, "node": one.node, "why": one.why, "count": one.count}
-            if one.what == "lost" and (cause := self._launcher.failure_of((one.node,))):
+            if one.what is IncidentKind.LOST and (cause := self._launcher.failure_of((one.node,))):
                 event["cause"] = cause
             self._observe(event)
         if closed.incidents:
@@ -137,13 +148,14 @@ class Conductor:
 
     def _check_survivors(self, phase: Phase, closed: PhaseReport) -> None:
         """A run that has lost all its BSs or all its UEs has failed, unless the faults planned that."""
-        plan, role = self._plan, phase.sender
+        plan = self._plan
+        role = phase.sender
         lost = {
             one.node
             for one in closed.incidents
-            if one.what == "lost" or (one.what, one.why) == ("miss", "lost")
+            if one.what is IncidentKind.LOST or (one.what, one.why) == (IncidentKind.MISS, Cause.LOST)
         }
-        lost -= {one.node for one in closed.incidents if one.what == "joined"}
+        lost -= {one.node for one in closed.incidents if one.what is IncidentKind.JOINED}
         lost -= {
             node for fault in plan.faults.faults.values() if isinstance(fault, Freeze) for node in fault.nodes
         }
@@ -160,18 +172,27 @@ class Conductor:
 
     def _inject(self, drop: int, iteration: int) -> None:
         """Bring every node into the state that the plan has for this iteration."""
-        plan, launcher = self._plan, self._launcher
-        wanted, where = plan.faults.down(iteration), {"drop": drop, "iteration": iteration}
-        ending, beginning = self._outages.items() - wanted.items(), wanted.items() - self._outages.items()
+        plan = self._plan
+        launcher = self._launcher
+        wanted = plan.faults.down(iteration)
+        where = {"drop": drop, "iteration": iteration}
+        ending = self._outages.items() - wanted.items()
+        beginning = wanted.items() - self._outages.items()
         for how in OUTAGES:
             if back := tuple(node for node in self._outages if (node, how) in ending):
                 launcher.undo(how, back)
-                wait_s = plan.join_timeout_s if how is FaultKind.KILL else plan.world.timeout_s
+                wait_s = plan.join_timeout_s if how is FaultKind.KILL else plan.air_settings.timeout_s
                 absent = self._admit(back, wait_s)
                 self._observe({"event": "recovery", **where, "from": how, "nodes": list(back)})
                 for node in absent:
                     if cause := launcher.failure_of((node,)):
-                        event = {"event": "lost", **where, "phase": DL.name, "node": node, "count": 1}
+                        event = {
+                            "event": IncidentKind.LOST,
+                            **where,
+                            "phase": DL.name,
+                            "node": node,
+                            "count": 1,
+                        }
                         self._observe(event | {"why": "it has not come back", "cause": cause})
         for how in OUTAGES:
             if gone := tuple(node for node in wanted if (node, how) in beginning):

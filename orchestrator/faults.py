@@ -151,7 +151,8 @@ def _options(kind: FaultKind, text: str, phases: list[str]) -> dict[str, str]:
 
 
 def _check_number(key: str, text: str) -> None:
-    (low, high), whole = _RANGES[key], key in ("stale", "after")
+    (low, high) = _RANGES[key]
+    whole = key in ("stale", "after")
     try:
         number = int(text) if whole else float(text)
     except ValueError:
@@ -177,7 +178,8 @@ def _build(
         p, ms, jitter_ms = (float(options.get(key, x)) for key, x in (("p", 1), ("ms", 0), ("jitter_ms", 0)))
         direction = options.get("direction", "rx" if stale else "both")
         last = first if last is None else last
-        phase, independent = options.get("phase"), options.get("independent") == "true"
+        phase = options.get("phase")
+        independent = options.get("independent") == "true"
         return LinkFault(kind, nodes, first, last, phase, direction, p, ms, jitter_ms, stale, independent)
     if kind is FaultKind.KILL:
         if last not in (None, iterations):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from airlink.settings import AirSettings, PublicSettings
-from nodes.catalogue import Source
-from nodes.declaration import Declaration
+from nodes.loading.catalogue import Source
+from nodes.loading.declaration import Declaration
 from orchestrator.faults import FaultPlan
 from orchestrator.schedule import Schedule
 
@@ -12,7 +12,7 @@ from orchestrator.schedule import Schedule
 @dataclass(frozen=True)
 class Plan:
     setup: PublicSettings
-    world: AirSettings
+    air_settings: AirSettings
     schedule: Schedule
     faults: FaultPlan
     source: Source
@@ -27,7 +27,7 @@ class Plan:
     @property
     def one_shot(self) -> bool:
         """Whether nothing can change after iteration 0, so that its row stands for all."""
-        still = self.world.model is None or self.world.model.time_correlation == 1
+        still = self.air_settings.model is None or self.air_settings.model.time_correlation == 1
         return (
             len(self.schedule.iteration) == 1
             and not self.scheme.iterates

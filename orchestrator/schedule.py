@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from airlink.arrays import Flags, Real, ratio
-from airlink.messages import DATA, DATA_REPORT, DOWNLINK, FEEDBACK, UPLINK
 from airlink.names import BS, UE
+from airlink.wire.messages import DATA, DATA_REPORT, DOWNLINK, FEEDBACK, UPLINK
 from nodes.scheme import Phase
 
 REPORT = Phase("report", FEEDBACK, UE)

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airlink.arrays import ratio
-from airlink.control import PhaseReport, RecordingDigest
-from airlink.messages import DATA, DATA_REPORT
+from airlink.arrays import Real, ratio
+from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
+from airlink.scores import RATES, SCORES, ByIteration, Score
 from airlink.settings import POWER_MARGIN
+from airlink.wire.control import PhaseReport, RecordingDigest
+from airlink.wire.messages import DATA, DATA_REPORT
 from nodes.scheme import Phase
 from orchestrator.plan import Plan
 from orchestrator.schedule import REPORT
@@ -28,13 +30,20 @@ class BatchResult:
 
     @property
     def drops(self) -> range:
-        return range(self.first, self.first + len(self.arrays["rates"]))
+        return range(self.first, self.first + len(self.arrays[RATES.name]))
+
+    @property
+    def degraded(self) -> bool:
+        """Whether any node has missed a phase."""
+        return any(one["what"] == IncidentKind.MISS for one in self.incidents)
 
 
 class Tally:
     def __init__(self, plan: Plan, drops: range) -> None:
-        setup, D = plan.setup, len(drops)
+        setup = plan.setup
+        D = len(drops)
         self._radio = plan.schedule.radio
+        self._rows = plan.schedule.iterations + 1
         self._limits = {BS: setup.bs_power, UE: setup.ue_power}
         shapes = {BS: (D, setup.bs), UE: (D, setup.ues)}
         self._sums = {role: np.zeros(shape) for role, shape in shapes.items()}
@@ -46,7 +55,7 @@ class Tally:
         self.part = BatchResult(
             drops.start,
             {
-                "rates": np.zeros((D, plan.schedule.iterations + 1, setup.ues)),
+                RATES.name: np.zeros((D, self._rows, setup.ues)),
                 **{name: np.zeros(D, np.int64) for name in ("last_iteration", "air_bytes", "backhaul_bytes")},
                 **{name: np.zeros((D, len(self._radio)), np.int64) for name in counts},
                 **{f"{role}_power_peak_w": np.zeros(shape) for role, shape in shapes.items()},
@@ -66,13 +75,17 @@ class Tally:
 
     def _add_training(self, phase: Phase, closed: PhaseReport) -> None:
         """Count it for the drops that have not settled."""
-        arrays, training, iteration = self.part.arrays, self.training, closed.slot.iteration
+        arrays = self.part.arrays
+        training = self.training
+        iteration = closed.slot.iteration
         if phase == REPORT:
             self.report = closed
         arrays["air_bytes"] += training * (closed.air_bytes // len(training))
         arrays["backhaul_bytes"] += training * (closed.backhaul_bytes // len(training))
         if closed.power is not None:
-            power, role, column = closed.power * training[:, None], phase.sender, self._radio.index(phase)
+            power = closed.power * training[:, None]
+            role = phase.sender
+            column = self._radio.index(phase)
             sent = power > 0
             arrays["transmissions"][:, column] += sent.sum(axis=1)
             over = power > self._limits[role] * (1 + POWER_MARGIN)
@@ -82,18 +95,27 @@ class Tally:
             np.maximum(arrays[f"{role}_power_peak_w"], power, out=arrays[f"{role}_power_peak_w"])
             self._sums[role] += power
             self._counts[role] += sent
-        if closed.rates is not None and closed.settled is not None:
-            arrays["rates"][training, iteration] = closed.rates[training]
+        if closed.settled is not None:
+            for score in SCORES:
+                if (values := closed.score(score)) is not None:
+                    self._keep(score, values, iteration)
             arrays["last_iteration"][training] = iteration
-            if closed.hardening is not None:
-                terms = arrays.setdefault("hardening_terms", np.zeros_like(closed.hardening))
-                terms[training] = closed.hardening[training]
             self.training = ~closed.settled
 
+    def _keep(self, score: Score, values: Real, iteration: int) -> None:
+        arrays = self.part.arrays
+        by_iteration = isinstance(score.gathering, ByIteration)
+        if score.kept_as not in arrays:
+            shape = (len(values), self._rows, *values.shape[1:]) if by_iteration else values.shape
+            arrays[score.kept_as] = np.zeros(shape)
+        kept = arrays[score.kept_as][:, iteration] if by_iteration else arrays[score.kept_as]
+        kept[self.training] = values[self.training]
+
     def _add_data(self, closed: PhaseReport) -> None:
-        assert closed.rates is not None
-        zeros = np.zeros_like(closed.rates)
-        self.part.arrays["data_sinr_computed"] = np.expm1(closed.rates * np.log(2))
+        rates = closed.score(RATES)
+        assert rates is not None
+        zeros = np.zeros_like(rates)
+        self.part.arrays["data_sinr_computed"] = np.expm1(rates * np.log(2))
         self.part.arrays["data_sinr_measured"] = closed.scalars.get("sinr", zeros)
         self.part.arrays["data_ser"] = np.where(closed.heard, closed.scalars.get("ser", zeros), 1.0)
 
@@ -108,9 +130,12 @@ class Tally:
 
     def finish(self, seal: RecordingDigest) -> BatchResult:
         part = self.part
-        for rates, last in zip(part.arrays["rates"], part.arrays["last_iteration"], strict=True):
-            rates[last + 1 :] = rates[last]
+        for score in SCORES:
+            if isinstance(score.gathering, ByIteration) and score.name in part.arrays:
+                for rows, last in zip(part.arrays[score.name], part.arrays["last_iteration"], strict=True):
+                    rows[last + 1 :] = rows[last]
         for role, total in self._sums.items():
             part.arrays[f"{role}_power_mean_w"] = ratio(total, self._counts[role])
-        part.incidents, part.seal = list(self._incidents.values()), seal
+        part.incidents = list(self._incidents.values())
+        part.seal = seal
         return part

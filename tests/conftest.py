@@ -1,6 +1,6 @@
 import os
 
-from airlink.system import ONE_THREAD
+from airlink.host.system import ONE_THREAD
 
 os.environ.update(ONE_THREAD)  # before NumPy loads, as in the command
 

@@ -14,7 +14,8 @@ class DaskRig:
     """`prefix` is a command to run a process under, such as `env` or `ip netns exec`."""
 
     def __init__(self, folder, stack, host="127.0.0.1", prefix=()):
-        self._folder, self._stack = folder, stack
+        self._folder = folder
+        self._stack = stack
         self.workers = {}
         contact = folder / "scheduler.json"
         self.scheduler, _ = self._start(

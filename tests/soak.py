@@ -22,7 +22,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from airlink.system import ONE_THREAD, cores
+from airlink.host.system import ONE_THREAD, cores
 from tests.dask_rig import LOOPBACK, DaskRig
 from tests.support import SCHEMES, background, rates, run_into, same, still_running, summary
 
@@ -118,7 +118,8 @@ def main():
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--first", type=int, default=0, help="the first run's seed")
     parser.add_argument("--jobs", type=int, default=cores() + 1, help="how many run at once")
-    args, ended = parser.parse_args(), Counter()
+    args = parser.parse_args()
+    ended = Counter()
     os.environ.update(ONE_THREAD)
     with ExitStack() as stack:
         rig = DaskRig(Path(stack.enter_context(tempfile.TemporaryDirectory())), stack)

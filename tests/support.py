@@ -55,14 +55,16 @@ def airbed(*arguments, cwd, status=0, **options):
 
 
 @contextmanager
-def background(*arguments, cwd, prefix=(), command=AIRBED):
+def background(*arguments, cwd, prefix=(), command=AIRBED, as_job=False):
+    """`as_job` keeps it in this session, as a shell would. Only then does Ctrl-Z's signal stop it."""
     process = subprocess.Popen(
         [*prefix, *command, *map(str, arguments)],
         cwd=cwd,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-        start_new_session=True,
+        start_new_session=not as_job,
+        process_group=0 if as_job else None,
     )
     try:
         yield process

@@ -9,25 +9,26 @@ from typing import Protocol
 
 import numpy as np
 
-from airbed.audit.backhaul import BackhaulCheck
-from airbed.audit.bill import Meter
-from airbed.audit.blindness import blindness
-from airbed.audit.cells import Cells
-from airbed.audit.containers import check_containers
-from airbed.audit.evidence import Evidence
-from airbed.audit.fairness import FairnessCheck
-from airbed.audit.inbox import InboxCheck
-from airbed.audit.integrity import IntegrityCheck
-from airbed.audit.notes import notes
-from airbed.audit.reader import Frame, RecordingReader
-from airbed.audit.replay import ReplayCheck
-from airbed.audit.schedule import ScheduleCheck
-from airbed.audit.silences import Silences
-from airbed.audit.verdict import COULD_NOT_CHECK, NO, NOT_SHOWN, YES, Check, Findings, Ruling, Verdict
-from airlink.errors import BadInput, RunFailed
-from airlink.files import cannot_write
-from airlink.messages import Hello
-from airlink.recording import Damaged
+from airbed.audit.checks.backhaul import BackhaulCheck
+from airbed.audit.checks.containers import check_containers
+from airbed.audit.checks.inbox import InboxCheck
+from airbed.audit.checks.schedule import ScheduleCheck
+from airbed.audit.findings import COULD_NOT_CHECK, Check, Findings
+from airbed.audit.folder.integrity import IntegrityCheck
+from airbed.audit.recording.evidence import Evidence
+from airbed.audit.recording.reader import Frame, RecordingReader
+from airbed.audit.replays.check import ReplayCheck
+from airbed.audit.replays.processes import Replayer
+from airbed.audit.verdicts.bill import Meter
+from airbed.audit.verdicts.blindness import blindness
+from airbed.audit.verdicts.fairness import FairnessCheck
+from airbed.audit.verdicts.notes import notes
+from airbed.audit.verdicts.silences import Silences
+from airbed.audit.verdicts.verdict import NO, NOT_SHOWN, YES, Ruling, Verdict
+from airlink.errors import BadInput, LaterRelease, NoPermission, RunFailed
+from airlink.host.files import cannot_write
+from airlink.wire.messages import Hello
+from airlink.wire.recording import Damaged
 
 _LEAST_PATIENCE_S = 60.0
 
@@ -69,22 +70,26 @@ def audit_run(folder: Path) -> Verdict:
 def _was_tampered_with(folder: Path, error: BadInput) -> bool:
     """Whether a run that ended with a recording does not open. An earlier pass must not stand then."""
     ended = (folder / "summary.json").exists() and not (folder / "parts").exists()
-    excused = any(words in str(error) for words in ("later release", "Permission denied"))
+    excused = isinstance(error, LaterRelease | NoPermission)
     return ended and not excused and any(folder.glob("recording/*.rec"))
 
 
 def _judge(evidence: Evidence, scratch: Path) -> Verdict:
     integrity = IntegrityCheck(evidence, scratch / "air")
     evidence.unseal(integrity.found)
-    if (seals := integrity.result(True)).verdict != "pass":
+    if not (seals := integrity.result(True)).passed:
         return _unreadable((seals,))
 
     setup = evidence.config.setup
-    with _cells(evidence, scratch) as cells:
-        schedule, inbox, replay = ScheduleCheck(), InboxCheck(evidence), ReplayCheck(cells, setup)
+    with _replayers(evidence, scratch) as replayers:
+        schedule = ScheduleCheck()
+        inbox = InboxCheck(evidence)
+        replay = ReplayCheck(replayers, setup)
         # A new check goes in this tuple. It then has a row in the table, and `passed` needs it.
         checkers: tuple[Checker, ...] = (integrity, schedule, inbox, replay, BackhaulCheck())
-        fairness, meter, hellos = FairnessCheck(evidence), Meter(evidence), _Hellos()
+        fairness = FairnessCheck(evidence)
+        meter = Meter(evidence)
+        hellos = _Hellos()
         silences = Silences(all(evidence.source_in(path).built_in for path in evidence.configs))
         if not _read(evidence, (*checkers, fairness, meter, hellos, silences), integrity.found):
             return _unreadable((integrity.result(False),))
@@ -97,7 +102,7 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
             *(checker.result(True) for checker in checkers),
             check_containers(evidence.folder, setup.nodes),
         )
-        replayed = replay if replay.result(True).verdict == "pass" else None
+        replayed = replay if replay.result(True).passed else None
         blind = blindness(tuple(one.result(True) for one in (schedule, inbox, replay)), replayed, silences)
         fair = fairness.ruling(Ruling.on(checks), replayed, silences)
     shared = hellos.files != set(evidence.configs)
@@ -106,20 +111,20 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
 
 
 @contextmanager
-def _cells(evidence: Evidence, scratch: Path) -> Iterator[dict[Path, Cells]]:
+def _replayers(evidence: Evidence, scratch: Path) -> Iterator[dict[Path, Replayer]]:
     """Where to replay each file of the recording. The scheme's libraries load while that is read."""
-    world = evidence.config.world
-    hidden = [evidence.folder, *([Path(world.file.path)] if world.file else [])]
-    patience_s = max(2 * world.timeout_s, _LEAST_PATIENCE_S)
+    air_settings = evidence.config.air_settings
+    hidden = [evidence.folder, *([Path(air_settings.file.path)] if air_settings.file else [])]
+    patience_s = max(2 * air_settings.timeout_s, _LEAST_PATIENCE_S)
     sources = {path: evidence.source_in(path) for path in evidence.configs}
     with ExitStack() as stack:
-        cells = {
+        replayers = {
             source: stack.enter_context(
-                Cells(source, scratch / f"cells-{n}", hidden, evidence.during_run, patience_s)
+                Replayer(source, scratch / f"replays-{n}", hidden, evidence.during_run, patience_s)
             )
             for n, source in enumerate(set(sources.values()))
         }
-        yield {path: cells[source] for path, source in sources.items()}
+        yield {path: replayers[source] for path, source in sources.items()}
 
 
 def _read(evidence: Evidence, watchers: Sequence[Watcher], found: Findings) -> bool:

@@ -21,7 +21,8 @@ def differences(
     if is_dataclass(due) and type(got) is type(due):
         got, due = ({f.name: getattr(one, f.name) for f in fields(one)} for one in (got, due))
     elif isinstance(due, Struct) and type(got) is type(due):
-        got, due = asdict(got), asdict(due)
+        got = asdict(got)
+        due = asdict(due)
     if isinstance(got, Mapping) and isinstance(due, Mapping):
         for key in {**dict.fromkeys(due), **dict.fromkeys(got)}:
             inner = f"{place}.{key}" if place else str(key)

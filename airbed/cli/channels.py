@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from airbed.cli.options import Sets
 from airbed.display import console
-from airlink.errors import BadInput
+from airlink.errors import BadInput, UnclearFile
 
 _PLOT_TYPES = (".png", ".pdf", ".svg")
 _NO_LINK = '# link = "uplink" if the UEs transmit in the file, or "downlink" if the BSs do. Add one.'
@@ -41,8 +41,8 @@ def channels(
     """Show what a channel file holds, and how a run would read it."""
     from airbed.config import channel_files
     from airbed.config.scenario_io import load_scenario, parse_settings
-    from channel_server.describe import describe
     from channel_server.files.channels import holdings
+    from channel_server.files.describe import describe
 
     if plot and (plot.suffix.lower() not in _PLOT_TYPES or plot.is_dir()):
         raise BadInput(f"--plot {plot} should name a file that ends in .png, .pdf or .svg.")
@@ -68,15 +68,16 @@ def channels(
 
     table = _table(channel.model_dump(exclude_defaults=True))
     if channel.axes and not channel.link:  # the direction changes no size and no gain
-        channel.link, table = "uplink", f"{table}\n{_NO_LINK}"
+        channel.link = "uplink"
+        table = f"{table}\n{_NO_LINK}"
     spec = channel_files.channel_file(channel)
     assert spec is not None
     try:
         found = describe(spec)
         if found.survey and found.survey.question:
             channel_files.fit_to_file(scenario, found)
-    except BadInput as problem:
-        if is_scenario or "[channel]" not in str(problem):
+    except UnclearFile as problem:
+        if is_scenario:
             raise
         raise BadInput(f"{problem}\nHere, give a key as its option, or as --set channel.KEY=VALUE.") from None
     warnings = channel_files.warnings(scenario, found)

@@ -55,19 +55,20 @@ def air(
     wait: Wait = 120.0,
 ) -> None:
     """Be the air of one run."""
-    from airlink.keys import Credentials
-    from channel_server.server import serve
-    from channel_server.switchboard import Terms
+    from airlink.sockets.keys import Credentials
+    from channel_server.transport.server import serve
+    from channel_server.transport.switchboard import OperatorOptions
 
-    credentials, terms = Credentials.load(keys, "air"), Terms(wait)
+    credentials = Credentials.load(keys, "air")
+    options = OperatorOptions(wait)
     if scenario:
         from airbed.config.scenario_io import load_scenario
         from airbed.running.batches import shared_settings
         from airbed.running.lifecycle import resolve
 
         job = resolve(load_scenario(scenario, {"run.backend": "memory"}))
-        terms = Terms(wait, shared_settings(job), job.scenario.channel.file)
-    raise typer.Exit(serve(bind, credentials, terms))
+        options = OperatorOptions(wait, shared_settings(job), job.scenario.channel.file)
+    raise typer.Exit(serve(bind, credentials, options))
 
 
 def node(
@@ -111,7 +112,7 @@ def orchestrate(
     """Run the schedule, with an air and nodes that were started elsewhere."""
     from airbed.running import lifecycle
     from airbed.running.resuming import scenario_for
-    from airlink.keys import Credentials
+    from airlink.sockets.keys import Credentials
     from orchestrator.docker.topology import PROJECT_VARIABLE
     from orchestrator.launchers.remote import Remote
 

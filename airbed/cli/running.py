@@ -42,8 +42,8 @@ def run(
 
 def schemes() -> None:
     """List the schemes that --scheme takes by name."""
-    from nodes import catalogue
-    from nodes.declaration import declare
+    from nodes.loading import catalogue
+    from nodes.loading.inspection import declare
 
     rows = [("Scheme", "Phases of an iteration", "What it is")]
     for name in (*catalogue.BUILT_IN, *catalogue.installed()):

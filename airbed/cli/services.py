@@ -43,7 +43,7 @@ def configure(
     if reset:
         if scenario or settings or fault or fair or out:
             raise BadInput("--reset takes no other option.")
-        project.settle_in(None)
+        project.drop_privileges(None)
         project.remove_override(PROJECT)
         console.show("`docker compose up` now runs the network of docker-compose.yml.")
         return
@@ -51,7 +51,7 @@ def configure(
         raise BadInput("--out takes the name of a file beside docker-compose.yml.")
     project.require_visible(scenario)
     wanted = wanted_in_containers(scenario, settings, fault)
-    project.settle_in(wanted)
+    project.drop_privileges(wanted)
     job = job_of(wanted, fair)
     if out:
         write_compose(job, wanted.run.seed, out, fair)

@@ -43,9 +43,9 @@ def sweep(
     out: Annotated[Path | None, Option("--out", metavar="DIR", help="Default: a folder in sweeps/.")] = None,
 ) -> None:
     """Compare schemes over a grid of settings. Run it again to resume."""
-    from airbed.studies.axes import parse_axis
-    from airbed.studies.grid import build_grid, split_schemes
-    from airbed.studies.sweep import run_sweep
+    from airbed.studies.sweeps.axes import parse_axis
+    from airbed.studies.sweeps.grid import build_grid, split_schemes
+    from airbed.studies.sweeps.sweep import run_sweep
 
     settings = o.settings(sets, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
@@ -67,7 +67,7 @@ def reproduce(
     out: Annotated[Path, Option("--out", metavar="DIR", help="The folder to write to.")] = Path("figures"),
 ) -> None:
     """Make the paper's figures, and check its claims. Run it again to resume."""
-    from airbed.studies.reproduce import choose_figures, run_reproduce
+    from airbed.studies.paper.reproduce import choose_figures, run_reproduce
 
     settings = o.settings(None, drops=drops, seed=seed, backend=backend, workers=workers, scheduler=scheduler)
     run_reproduce(choose_figures(figures or ()), settings, out)

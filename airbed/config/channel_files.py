@@ -8,14 +8,14 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
-from airbed.config.layout import settle
+from airbed.config.layout import set_size
 from airbed.config.scenario import FILE_KEYS, MODEL_KEYS, MOST_NODES, Channel, Scenario
 from airlink.channel_file import ChannelFile, Survey
-from airlink.codec import decode, encode
-from airlink.control import Describe, Description
 from airlink.errors import BadInput
-from airlink.messages import Failure
-from airlink.system import start_python
+from airlink.host.system import start_python
+from airlink.wire.codec import decode, encode
+from airlink.wire.control import Describe, Description
+from airlink.wire.messages import Failure
 
 Describer = Callable[[ChannelFile], Description]
 Stamp = tuple[int, int]
@@ -117,7 +117,9 @@ def _indices(key: str, pick: list[int]) -> tuple[int, ...]:
 
 def fit_to_file(scenario: Scenario, found: Description) -> None:
     """Take B, K, M, N and the number of drops from the file."""
-    network, channel, survey = scenario.network, scenario.channel, _survey(found)
+    network = scenario.network
+    channel = scenario.channel
+    survey = _survey(found)
     stated = {key: getattr(network, key) for key in _PICKS if key in network.model_fields_set}
     if survey.question and stated != {"bs": found.bs, "ues": found.ues}:
         raise BadInput(f"channel.file {channel.file}: {survey.question}")
@@ -131,7 +133,7 @@ def fit_to_file(scenario: Scenario, found: Description) -> None:
             raise BadInput(
                 f"channel.file has {key} = {size}, and the limit is {largest}. {remedy} channel.axes."
             )
-        settle(network, key, size, f"channel.{pick}" if pick and getattr(channel, pick) else "channel.file")
+        set_size(network, key, size, f"channel.{pick}" if pick and getattr(channel, pick) else "channel.file")
     drops = scenario.run.drops = scenario.run.drops or found.drops
     counts = [
         f"channel.{key} = {n}" for key, *_ in _PICKS.values() if isinstance(n := getattr(channel, key), int)
@@ -150,9 +152,11 @@ def fit_to_file(scenario: Scenario, found: Description) -> None:
 
 
 def _check_pick(scenario: Scenario, found: Description, key: str) -> None:
-    network, survey = scenario.network, _survey(found)
+    network = scenario.network
+    survey = _survey(found)
     name, noun, positions = _PICKS[key]
-    pick, held = getattr(scenario.channel, name), getattr(survey, key)
+    pick = getattr(scenario.channel, name)
+    held = getattr(survey, key)
     if isinstance(pick, int):
         if pick > (linked := held - getattr(survey, f"empty_{key}")):
             raise BadInput(
@@ -174,7 +178,8 @@ def _check_pick(scenario: Scenario, found: Description, key: str) -> None:
 def _pick_positions(scenario: Scenario, found: Description, key: str) -> None:
     """Of positions for all the file's nodes, keep those of the listed ones."""
     name, _, positions = _PICKS[key]
-    pick, points = getattr(scenario.channel, name), getattr(scenario.network, positions)
+    pick = getattr(scenario.channel, name)
+    points = getattr(scenario.network, positions)
     unlisted = getattr(_survey(found), f"unlisted_{key}")
     if unlisted and points and len(points) == len(pick) + unlisted:
         setattr(scenario.network, positions, [points[index] for index in pick])
@@ -200,7 +205,8 @@ def _snr_warnings(scenario: Scenario, found: Description) -> Iterator[str]:
 
 def _empty_warnings(scenario: Scenario, found: Description) -> Iterator[str]:
     """A count draws only nodes that have a link, so the others do it no harm."""
-    survey, channel = _survey(found), scenario.channel
+    survey = _survey(found)
+    channel = scenario.channel
     if survey.filled_drops < min(scenario.run.drops or found.drops, found.drops):
         trailing = survey.filled_drops + survey.empty_drops == found.drops
         remedy = f"Set run.drops = {survey.filled_drops}" if trailing else "Take them out of the file"
@@ -224,7 +230,8 @@ def _empty_warnings(scenario: Scenario, found: Description) -> Iterator[str]:
                 f"channel.file is all zero {', and '.join(where)}. {effect} "
                 f"A count in channel.{name} draws only {noun}s that have a link."
             )
-    drawn_bs, drawn_ues = isinstance(channel.pick_bs, int), isinstance(channel.pick_ues, int)
+    drawn_bs = isinstance(channel.pick_bs, int)
+    drawn_ues = isinstance(channel.pick_ues, int)
     live_drops = found.drops - survey.empty_drops
     live_links = found.drops * survey.bs * survey.ues - survey.empty_links
     complete = live_links == live_drops * (survey.bs - survey.empty_bs) * (survey.ues - survey.empty_ues)
@@ -252,8 +259,11 @@ def overview(scenario: Scenario, found: Description) -> str:
 
 def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
     """The overview at length, as the rows of a table."""
-    survey, network, gain_db = _survey(found), scenario.network, scenario.channel.gain_db
-    median_db, snr_db = 10 * math.log10(survey.median_gain), _snr_db(scenario, 1)
+    survey = _survey(found)
+    network = scenario.network
+    gain_db = scenario.channel.gain_db
+    median_db = 10 * math.log10(survey.median_gain)
+    snr_db = _snr_db(scenario, 1)
     empty = [
         f"{part} of {_count(whole, noun)}"
         for part, whole, noun in (

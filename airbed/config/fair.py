@@ -3,7 +3,7 @@
 from airbed.config.scenario import Scenario
 from airbed.config.schemes import scheme_of
 from airlink.errors import BadInput
-from airlink.messages import UPLINK
+from airlink.wire.messages import UPLINK
 
 GRID_DB = 1.0
 
@@ -11,10 +11,12 @@ GRID_DB = 1.0
 def fair_training(scenario: Scenario) -> Scenario:
     """With enforced power limits, β on a grid, and strict scaling unless one is set."""
     scenario = scenario.model_copy(deep=True)
-    training, scheme = scenario.training, scheme_of(scenario)[1]
+    training = scenario.training
+    scheme = scheme_of(scenario)[1]
     if training.csi == "perfect":
         raise BadInput('--fair needs estimated CSI. Remove training.csi = "perfect".')
-    training.power_limit, training.beta_step_db = "enforce", max(training.beta_step_db, GRID_DB)
+    training.power_limit = "enforce"
+    training.beta_step_db = max(training.beta_step_db, GRID_DB)
     scaled = scheme.percentile is None and any(phase.kind == UPLINK for phase in scheme.iteration)
     if scaled and "power_scaling" not in training.model_fields_set:
         training.power_scaling = "strict"

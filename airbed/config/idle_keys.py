@@ -22,9 +22,11 @@ def idle_keys(scenario: Scenario, plan: Plan, backend: Capabilities) -> Iterator
 
 def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[bool, str, str]]:
     """Whether each case holds, why its keys do nothing then, and those keys."""
-    network, channel, scheme = scenario.network, scenario.channel, plan.scheme
+    network = scenario.network
+    channel = scenario.channel
+    scheme = plan.scheme
     geometry = "network.spacing_m network.layout network.area_m network.wrap_around"
-    delays = any(fault.kind is FaultKind.DELAY for fault in plan.world.faults)
+    delays = any(fault.kind is FaultKind.DELAY for fault in plan.air_settings.faults)
     placed = bool(network.bs_positions and network.ue_positions)
     return [
         (bool(channel.file), "the channels come from channel.file", geometry),
@@ -49,13 +51,17 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
         (plan.schedule.scaling.fixed is not None, "β is fixed beforehand", "training.beta_step_db"),
         (plan.one_shot, f"{scheme.name} does not iterate", "training.tolerance radio.drift_deg"),
         (plan.one_shot and plan.built_in, f"{scheme.name} does not iterate", "training.step training.start"),
-        (not plan.world.backhaul, f"{scheme.name} uses no backhaul", "backhaul.delay backhaul.bits"),
+        (not plan.air_settings.backhaul, f"{scheme.name} uses no backhaul", "backhaul.delay backhaul.bits"),
         (
             not backend.own_processes,
             f"the {backend.name} back end does not wait in real time",
             "run.realtime",
         ),
-        (not (plan.world.realtime or delays), "there is no delay fault and no real time", "run.deadline_ms"),
+        (
+            not (plan.air_settings.realtime or delays),
+            "there is no delay fault and no real time",
+            "run.deadline_ms",
+        ),
         (
             backend.own_processes and not backend.scheduler,
             f"the {backend.name} back end has no workers",

@@ -9,14 +9,15 @@ from airbed.config.idle_keys import idle_keys
 from airbed.config.public import public_settings
 from airbed.config.scenario import Scenario
 from airbed.config.schemes import scheme_of
-from airlink.control import Description
 from airlink.entropy import root_key
 from airlink.errors import BadInput
-from airlink.messages import BACKHAUL
+from airlink.scores import SCORES
 from airlink.settings import AirSettings, PublicSettings
-from channel_server import geometry
-from nodes import catalogue
-from nodes.declaration import Declaration
+from airlink.wire.control import Description
+from airlink.wire.messages import BACKHAUL
+from channel_server.physics import geometry
+from nodes.loading import catalogue, inspection
+from nodes.loading.declaration import Declaration
 from orchestrator import faults
 from orchestrator.plan import Plan
 from orchestrator.schedule import Scaling, Schedule
@@ -56,10 +57,12 @@ def make_job(
 ) -> Job:
     """Raises BadInput if the scenario cannot run.
 
-    `describe` asks an air about a channel file. `declared` stands in for the scenario's scheme.
+    `describe` asks an air about a channel file. `declared` stands in for the scenario's scheme, none of whose
+    code is then run.
     """
     scenario = scenario.model_copy(deep=True)
-    training, run = scenario.training, scenario.run
+    training = scenario.training
+    run = scenario.run
     source, scheme = declared or scheme_of(scenario)
 
     layout.fit_to_positions(scenario.network)
@@ -74,12 +77,15 @@ def make_job(
     run.drops = run.drops or scenario.channel.realisations
     layout.check(scenario)
     model = None if file else layout.propagation(scenario.network, scenario.channel)
-    seed_drawn, run.seed = run.seed is None, secrets.randbits(128) if run.seed is None else run.seed
+    seed_drawn = run.seed is None
+    run.seed = secrets.randbits(128) if run.seed is None else run.seed
     run.record = backend.containers if run.record is None else run.record
 
     setup = public_settings(scenario, scheme, source)
+    if declared is None:
+        inspection.check(source, scheme, setup, run.join_timeout_s)
     fault_plan = _fault_plan(scenario, scheme, setup)
-    world = AirSettings(
+    air_settings = AirSettings(
         key=root_key(run.seed),
         gain_db=scenario.channel.gain_db,
         model=model,
@@ -96,21 +102,24 @@ def make_job(
         realisations=scenario.channel.realisations,
         enforce_power=training.power_limit == "enforce",
         seed_drawn=seed_drawn,
+        scores=tuple(score.name for score in SCORES),
     )
     gain = geometry.mean_gain(model) if model else found.mean_gain if found else 0.0
-    scaling = _scaling(scenario, scheme, setup, gain * 10 ** (world.gain_db / 10))
+    scaling = _scaling(scenario, scheme, setup, gain * 10 ** (air_settings.gain_db / 10))
     schedule = Schedule(scheme.start, scheme.iteration, training.iterations, scaling)
-    batch = sizing.choose_batch(setup, world, run, backend, schedule)
+    batch = sizing.choose_batch(setup, air_settings, run, backend, schedule)
     plan = Plan(
         setup=setup,
-        world=replace(world, largest_frame=sizing.largest_reply(setup, world, schedule, batch)),
+        air_settings=replace(
+            air_settings, largest_frame=sizing.largest_reply(setup, air_settings, schedule, batch)
+        ),
         schedule=schedule,
         faults=fault_plan,
         source=source,
         scheme=scheme,
         built_in=training.scheme in catalogue.BUILT_IN,
         join_timeout_s=run.join_timeout_s,
-        node_memory=sizing.node_memory(setup, world, schedule, batch, source),
+        node_memory=sizing.node_memory(setup, air_settings, schedule, batch, source),
         scheduler=run.scheduler,
         air_address=run.air_address,
         workers=run.workers,
@@ -132,7 +141,8 @@ def _fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings) 
 
 
 def _scaling(scenario: Scenario, scheme: Declaration, setup: PublicSettings, mean_gain: float) -> Scaling:
-    rule, step_db = scenario.training.power_scaling, scenario.training.beta_step_db
+    rule = scenario.training.power_scaling
+    step_db = scenario.training.beta_step_db
     if scheme.percentile is not None:
         return Scaling(percentile=scheme.percentile, step_db=step_db)
     if rule == "strict":
@@ -151,6 +161,7 @@ def _warnings(
             f"{plan.scheme.name} overrides downlink(). That changes what the UEs hear in training, "
             "but the score and the data phase use W."
         )
-    if scenario.channel.realisations > 1 and max(plan.setup.ue_antennas) > 1:
-        warnings.append("This run gives no hardening rates: that bound is for UEs with one antenna.")
+    for score in SCORES:
+        if score.is_due(plan.setup) and (why := score.obstacle(plan.setup)):
+            warnings.append(f"This run gives no {score.name.replace('_', ' ')}: {why}.")
     return (*warnings, *idle_keys(scenario, plan, backend))

@@ -7,7 +7,7 @@ from airbed.config.scenario import MOST_NODES, Channel, Network, Scenario
 from airbed.config.timing import ITERATION_MS, time_correlation
 from airlink.errors import BadInput
 from airlink.settings import Points, Propagation, Radio
-from channel_server import geometry
+from channel_server.physics import geometry
 
 
 def fit_to_positions(network: Network) -> None:
@@ -19,7 +19,7 @@ def fit_to_positions(network: Network) -> None:
             if len(points) > MOST_NODES:
                 raise BadInput(f"network.{key} has {len(points)} positions, and the limit is {MOST_NODES}.")
             setattr(network, key, [[*map(float, point), height][:3] for point in points])
-            settle(network, count, len(points), f"network.{key}")
+            set_size(network, count, len(points), f"network.{key}")
 
 
 def antennas(network: Network, key: str, nodes: int) -> tuple[int, ...]:
@@ -32,7 +32,7 @@ def antennas(network: Network, key: str, nodes: int) -> tuple[int, ...]:
 
 
 def check(scenario: Scenario) -> None:
-    """Refuse keys of the world that make no sense together. The number of drops is known by now.
+    """Refuse network and channel keys that make no sense together. The number of drops is known by now.
 
     Where the area is given and the spacing is not, it fills in the spacing that spreads the grid over it.
     """
@@ -51,7 +51,8 @@ def check(scenario: Scenario) -> None:
             "training.tolerance ends a drop when it settles, so it would hide radio.drift_deg. "
             "Remove one of them."
         )
-    drops, realisations = scenario.run.drops or 1, scenario.channel.realisations
+    drops = scenario.run.drops or 1
+    realisations = scenario.channel.realisations
     if drops % realisations:
         raise BadInput(
             f"run.drops = {drops} does not fill set-ups of channel.realisations = {realisations}. "
@@ -127,7 +128,7 @@ def _points(positions: str | list[list[float]] | None) -> Points:
     return tuple(map(tuple, positions)) if isinstance(positions, list) else ()
 
 
-def settle(network: Network, key: str, size: int, source: str) -> None:
+def set_size(network: Network, key: str, size: int, source: str) -> None:
     given = getattr(network, key)
     if key in network.model_fields_set and set(given if isinstance(given, list) else [given]) != {size}:
         raise BadInput(f"network.{key} = {given}, but {source} has {size}. Remove network.{key}.")

@@ -61,7 +61,8 @@ def _find_table(lines: list[str]) -> tuple[str, list[_Row], list[int]]:
     """The delimiter, the rows of positions, and the columns of x, y and perhaps z."""
     delimiters: tuple[str, ...] = _DELIMITERS
     if declared := re.match(r'"?sep=(.)', lines[0], re.IGNORECASE):
-        delimiters, lines = (declared[1],), ["", *lines[1:]]
+        delimiters = (declared[1],)
+        lines = ["", *lines[1:]]
     # numpy.savetxt writes the header as a comment. Other comments are skipped.
     comments = {number for number, line in enumerate(lines, 1) if re.match(r"\s*#(\s|$)", line)}
     lines = [line.lstrip()[1:] if number in comments else line for number, line in enumerate(lines, 1)]
@@ -89,7 +90,8 @@ def _split(lines: list[str], delimiter: str, comments: set[int]) -> list[_Row]:
         lines = [re.sub(r" (?=[(\[])", "", " ".join(line.split())) for line in lines]
     lines = [line.replace('"', "") if n in comments else line for n, line in enumerate(lines, 1)]
     reader = csv.reader((line + "\n" for line in [*lines, "end"]), delimiter=delimiter, skipinitialspace=True)
-    rows, start = [], 1
+    rows = []
+    start = 1
     try:
         for cells in reader:
             rows.append(_Row(start, [cell.strip() for cell in cells]))
@@ -171,7 +173,8 @@ def _named_columns(header: _Row) -> list[int]:
 
 def _without_header(rows: list[_Row]) -> tuple[list[_Row], list[int]]:
     start = next(place for place, row in enumerate(rows) if sum(map(_is_number, row.cells)) > 1)
-    titles, rows = rows[:start], rows[start:]
+    titles = rows[:start]
+    rows = rows[start:]
     _check_titles(titles)
     for title in titles:
         if title.width > 1 or re.match(r"[-+.\d]", title.cells[0]):

@@ -5,9 +5,9 @@ from airbed.config.scenario import Scenario
 from airbed.config.schemes import options_of
 from airlink.errors import BadInput
 from airlink.settings import PublicSettings
-from nodes.catalogue import Source
-from nodes.clusters import NORMALISATIONS
-from nodes.declaration import Declaration
+from nodes.loading import catalogue
+from nodes.loading.catalogue import Source
+from nodes.loading.declaration import Declaration
 
 
 def watts(dbm: float) -> float:
@@ -16,8 +16,10 @@ def watts(dbm: float) -> float:
 
 def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> PublicSettings:
     """It fills in the scenario's pilot length."""
-    network, training = scenario.network, scenario.training
-    K, ue_antennas = network.ues, layout.antennas(network, "ue_antennas", network.ues)
+    network = scenario.network
+    training = scenario.training
+    K = network.ues
+    ue_antennas = layout.antennas(network, "ue_antennas", network.ues)
     streams = layout.antennas(network, "ue_streams", K)
     if training.weights is not None and len(training.weights) != K:
         raise BadInput(f"training.weights lists {len(training.weights)} numbers for {K} UEs. Give one each.")
@@ -52,22 +54,7 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
     if setup.ue_streams:
         _check_streams(setup, scheme)
     (_check_reuse if setup.reuse else _check_pilots)(setup, scheme)
-    _check_built_in_options(setup, source.built_in)
     return setup
-
-
-def _check_built_in_options(setup: PublicSettings, scheme: str | None) -> None:
-    if scheme == "ota-residual" and not 0 <= (fairness := setup.options.get("fairness", 0)) <= 1:
-        raise BadInput(f"training.options.fairness = {fairness:g}: it should be from 0 to 1.")
-    if scheme in ("mr", "lp-mmse"):
-        normalise = setup.options["normalise"]
-        if normalise not in NORMALISATIONS:
-            raise BadInput(f'training.options.normalise = {normalise!r}: it should be "drop" or "average".')
-        if scheme == "lp-mmse" and normalise == "average" and setup.random_pilots:
-            raise BadInput(
-                "lp-mmse finds its average power only for orthogonal or reused pilots. Use those, or set "
-                'training.options.normalise = "drop".'
-            )
 
 
 def _check_streams(setup: PublicSettings, scheme: Declaration) -> None:
@@ -86,8 +73,9 @@ def _check_streams(setup: PublicSettings, scheme: Declaration) -> None:
 
 def _check_reuse(setup: PublicSettings, scheme: Declaration) -> None:
     if not scheme.reuse or scheme.antenna_pilots:
+        able = [name for name in catalogue.BUILT_IN if catalogue.load(catalogue.find(name)).reuse]
         raise BadInput(
-            f"The scheme {scheme.name} cannot work with reused pilots. Choose mr, lp-mmse or ota-residual, "
+            f"The scheme {scheme.name} cannot work with reused pilots. Choose one of {', '.join(able)}, "
             "or other training.pilots. A scheme of your own says that it can with Scheme(reuse=True)."
         )
     if setup.perfect_csi:
@@ -100,9 +88,11 @@ def _check_reuse(setup: PublicSettings, scheme: Declaration) -> None:
 
 def _check_pilots(setup: PublicSettings, scheme: Declaration) -> None:
     tau = setup.pilot_length
-    each, whom = setup.streams, "streams" if setup.ue_streams else "UEs"
+    each = setup.streams
+    whom = "streams" if setup.ue_streams else "UEs"
     if scheme.antenna_pilots:
-        each, whom = setup.ue_antennas, "UE antennas"
+        each = setup.ue_antennas
+        whom = "UE antennas"
     if not setup.random_pilots and tau < sum(each):
         other = "" if setup.perfect_csi else ', or set training.pilots = "random"'
         raise BadInput(

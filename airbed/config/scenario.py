@@ -26,7 +26,9 @@ def _fault(value: Any) -> Any:
     if not {"kind", "nodes", "iterations"} <= value.keys():
         raise ValueError('needs spec = "kill:bs-7@20", or else kind, nodes and iterations')
     rest = dict(value)
-    kind, nodes, span = rest.pop("kind"), rest.pop("nodes"), rest.pop("iterations")
+    kind = rest.pop("kind")
+    nodes = rest.pop("nodes")
+    span = rest.pop("iterations")
     if isinstance(span, list):
         raise ValueError('needs iterations = 20 or iterations = "5-30", not a list')
     names = ",".join(map(str, nodes)) if isinstance(nodes, list) else nodes
@@ -200,4 +202,4 @@ FILE_KEYS = (
 )
 MODEL_KEYS = tuple(key for key in Channel.model_fields if key not in (*FILE_KEYS, "gain_db"))
 # The keys of [run] that say how to run a scenario, and that a resumed run may change.
-MEANS = ("backend", "batch", "workers", "scheduler", "air_address", "timeout_s", "join_timeout_s")
+EXECUTION_KEYS = ("backend", "batch", "workers", "scheduler", "air_address", "timeout_s", "join_timeout_s")

@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 
 from airbed.config.scenario import FORMAT, KEYS, SECTIONS, Scenario
 from airbed.config.textfiles import read_toml
-from airlink.errors import BadInput
+from airlink.errors import BadInput, refuse_later_format
 
 _PATH_KEYS = ("channel.file", "network.bs_positions", "network.ue_positions", "training.scheme")
 _TEXT_KEYS = (
@@ -55,10 +55,8 @@ def load_scenario(
     """
     tables = read_toml(path) if path else {}
     empty = path and not any(table for name, table in tables.items() if name != "format")
-    if isinstance(tables.get("format"), int) and tables["format"] > FORMAT:
-        raise BadInput(
-            f"{path} has format {tables['format']}, from a later release of Airbed. Upgrade this one."
-        )
+    if path and isinstance(tables.get("format"), int):
+        refuse_later_format(path, tables["format"], FORMAT)
     if path:
         _anchor(tables, path.resolve().parent)
     for key, value in (settings or {}).items():

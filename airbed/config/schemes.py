@@ -9,11 +9,12 @@ from typing import Any
 
 from airbed.config.scenario import Scenario
 from airbed.display import palette
-from airlink.errors import BadInput, suggest
+from airlink.errors import BadInput, nearest
 from airlink.values import Options, from_plain, to_plain
-from nodes import catalogue
-from nodes.catalogue import Source
-from nodes.declaration import Declaration, declare
+from nodes.loading import catalogue
+from nodes.loading.catalogue import Source
+from nodes.loading.declaration import Declaration
+from nodes.loading.inspection import declare
 
 # In this order, because a bool is an int and a datetime is a date.
 _KINDS: dict[Any, str] = {
@@ -50,8 +51,7 @@ def options_of(scenario: Scenario, scheme: Declaration) -> Options:
     for name, value in (scenario.training.options or {}).items():
         key = f"training.options.{name}"
         if name not in options:
-            near = suggest(name, options)
-            hint = f"{near} " if near.startswith("Did you mean") else ""
+            hint = f"Did you mean {near}? " if (near := nearest(name, options)) else ""
             raise BadInput(f"{key} is no option of the scheme {scheme.name}. {hint}{listed}")
         try:
             options[name] = _like(options[name], from_plain(to_plain(value)))
@@ -65,7 +65,7 @@ def _kind(value: object) -> str:
 
 
 def _like(default: Any, value: Any) -> Any:
-    """The value, in the type of the default. Release 0.1.0 held every option as a float."""
+    """The value, in the type of the default. A whole float serves as an integer, and 0 or 1 as a truth."""
     if isinstance(default, bool) and value in (0, 1):
         return bool(value)
     if _kind(value) != _kind(default):

@@ -10,12 +10,12 @@ import psutil
 
 from airbed.config.capabilities import Capabilities
 from airbed.config.scenario import Run
-from airlink.codec import MAX_FRAME_BYTES
 from airlink.errors import BadInput
-from airlink.messages import MOST_TRACE_BYTES
+from airlink.host.system import cores
 from airlink.settings import AirSettings, PublicSettings
-from airlink.system import cores
-from nodes.catalogue import Source
+from airlink.wire.codec import MAX_FRAME_BYTES
+from airlink.wire.messages import MOST_TRACE_BYTES
+from nodes.loading.catalogue import Source
 from orchestrator.schedule import Schedule
 
 _ENTRY = 16  # bytes of one complex number
@@ -43,7 +43,9 @@ def address_room() -> float:
 
 def frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
     """The largest message that one drop needs. An order carries all of an iteration's uplinks to a BS."""
-    M, K, tau = max(setup.bs_antennas + setup.ue_antennas), sum(setup.streams), setup.pilot_length
+    M = max(setup.bs_antennas + setup.ue_antennas)
+    K = sum(setup.streams)
+    tau = setup.pilot_length
     entries = M * max(max(uplinks, 2) * tau, 2 * setup.data_symbols) + 2 * M * K
     if backhaul:
         entries += setup.bs * max(tau * max(K, M), M * sum(setup.ue_antennas))
@@ -52,34 +54,41 @@ def frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
     return _ENTRY * entries
 
 
-def largest_reply(setup: PublicSettings, world: AirSettings, schedule: Schedule, batch: int) -> int:
+def largest_reply(setup: PublicSettings, air_settings: AirSettings, schedule: Schedule, batch: int) -> int:
     """One reply may carry the traces of two iterations, each with the framing of its names."""
-    return 2 * batch * (frame_bytes(setup, world.backhaul, _uplinks(schedule)) + MOST_TRACE_BYTES) + (2 << 20)
+    return 2 * batch * (frame_bytes(setup, air_settings.backhaul, _uplinks(schedule)) + MOST_TRACE_BYTES) + (
+        2 << 20
+    )
 
 
-def drop_bytes(setup: PublicSettings, world: AirSettings, own_processes: bool, uplinks: int = 2) -> int:
+def drop_bytes(
+    setup: PublicSettings, air_settings: AirSettings, own_processes: bool, uplinks: int = 2
+) -> int:
     """The memory that one drop of a batch takes, in the air and all nodes together."""
-    K, tau = sum(setup.streams), setup.pilot_length
-    M, N = setup.bs * max(setup.bs_antennas), setup.ues * max(setup.ue_antennas)
-    stale, more = max((fault.stale for fault in world.faults), default=0), max(uplinks - 2, 0)
+    K = sum(setup.streams)
+    tau = setup.pilot_length
+    M = setup.bs * max(setup.bs_antennas)
+    N = setup.ues * max(setup.ue_antennas)
+    stale = max((fault.stale for fault in air_settings.faults), default=0)
+    more = max(uplinks - 2, 0)
     entries = 5 * M * N + (7 + 2 * stale) * (M + N) * tau + 5 * M * K + 4 * (M + N + K) * setup.data_symbols
     entries += (2 + stale) * more * M * tau
     entries += (4 + 4 * setup.ues * setup.statistics) * sum(m * m for m in setup.bs_antennas)
-    if world.radio:
+    if air_settings.radio:
         entries += 3 * max(M, N) * max(tau, setup.data_symbols) + 2 * M * K
-    if world.model and world.model.angular_spread_deg is not None:
+    if air_settings.model and air_settings.model.angular_spread_deg is not None:
         entries += 2 * M * max(setup.bs_antennas) * setup.ues  # each link's correlation
     if setup.random_pilots or setup.reuse:
         entries += tau * N * (len(setup.nodes) if own_processes else setup.bs)
-    backhaul = (3 + world.backhaul_delay) * frame_bytes(setup, True) if world.backhaul else 0
+    backhaul = (3 + air_settings.backhaul_delay) * frame_bytes(setup, True) if air_settings.backhaul else 0
     return _ENTRY * entries + backhaul
 
 
 def node_memory(
-    setup: PublicSettings, world: AirSettings, schedule: Schedule, batch: int, source: Source
+    setup: PublicSettings, air_settings: AirSettings, schedule: Schedule, batch: int, source: Source
 ) -> int:
     """A limit that no honest node meets: several times the arrays of the whole network's batch."""
-    each = drop_bytes(setup, world, True, _uplinks(schedule))
+    each = drop_bytes(setup, air_settings, True, _uplinks(schedule))
     each += _ENTRY * setup.has_cpu * sum(setup.bs_antennas) ** 2
     fixed = _ENTRY * setup.pilot_length * max(setup.pilot_length, sum(setup.ue_antennas))
     fixed += sum(len(data) for _, data in source.files)
@@ -95,21 +104,23 @@ def workers_for(run: Run, backend: Capabilities) -> int:
 
 
 def choose_batch(
-    setup: PublicSettings, world: AirSettings, run: Run, backend: Capabilities, schedule: Schedule
+    setup: PublicSettings, air_settings: AirSettings, run: Run, backend: Capabilities, schedule: Schedule
 ) -> int:
     """The drops per batch. Raises BadInput, with the estimate, if the run cannot fit."""
-    drops, workers, room = run.drops or 1, workers_for(run, backend), address_room()
-    each = drop_bytes(setup, world, backend.own_processes, _uplinks(schedule))
-    frame = frame_bytes(setup, world.backhaul, _uplinks(schedule))
+    drops = run.drops or 1
+    workers = workers_for(run, backend)
+    room = address_room()
+    each = drop_bytes(setup, air_settings, backend.own_processes, _uplinks(schedule))
+    frame = frame_bytes(setup, air_settings.backhaul, _uplinks(schedule))
     fitting = MAX_FRAME_BYTES // 2 // frame
-    if any(fault.independent for fault in world.faults):
+    if any(fault.independent for fault in air_settings.faults):
         batch = 1  # a message carries a whole batch, so it can only be lost for all of its drops
     elif run.batch:
         batch = min(run.batch, drops)
     else:
         most = max(1, min(_MOST_DROPS, int(min(_BATCH_BYTES, room / 4)) // each, fitting))
         batch = math.ceil(drops / (workers * math.ceil(drops / most / workers)))  # even shares
-        batch = _within_setups(batch, world.realisations)
+        batch = _within_setups(batch, air_settings.realisations)
     if batch > fitting and (backend.own_processes or run.record):
         largest = _size(2 * batch * frame)
         remedy = (
@@ -119,7 +130,7 @@ def choose_batch(
     copies = len(setup.nodes) if backend.own_processes else setup.bs
     pilots = 2 * _ENTRY * setup.pilot_length * setup.ues * copies
     elsewhere = backend.own_processes and run.scheduler
-    whole = batch * each + _shadowing_bytes(setup, world)
+    whole = batch * each + _shadowing_bytes(setup, air_settings)
     parts = {
         "a batch": whole * min(workers, math.ceil(drops / batch)),
         "the nodes": 0 if elsewhere else pilots + backend.node_bytes * len(setup.nodes),
@@ -145,9 +156,9 @@ def _within_setups(batch: int, realisations: int) -> int:
     return next(dividing, batch) if realisations > batch else batch
 
 
-def _shadowing_bytes(setup: PublicSettings, world: AirSettings) -> int:
+def _shadowing_bytes(setup: PublicSettings, air_settings: AirSettings) -> int:
     """Correlated shadowing takes the offsets between all UEs, one set-up at a time."""
-    model = world.model
+    model = air_settings.model
     return 64 * setup.ues**2 if model and model.shadowing_db and model.shadowing_decorrelation_m else 0
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from airlink.errors import BadInput
+from airlink.errors import BadInput, cannot_read
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
@@ -79,13 +79,15 @@ def _decode(path: Path) -> tuple[str, bool]:
             raise BadInput(f"{path} is {what}, not plain text. Save it as plain text (CSV for a table).")
     wide = _wide_encoding(data)
     try:
-        text, is_unicode = data.decode(wide or "utf-8"), True
+        text = data.decode(wide or "utf-8")
+        is_unicode = True
     except UnicodeDecodeError:
         if wide:
             raise BadInput(
                 f"{path} is binary, or {wide.upper()} text that is damaged. Save it as UTF-8."
             ) from None
-        text, is_unicode = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), False
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        is_unicode = False
     text = re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "")).removesuffix("\x1a")  # DOS's end of file
     if _CONTROL.search(text):
         raise BadInput(f"{path} is a binary file, not text. Check the path, or save it as UTF-8 text.")
@@ -102,7 +104,7 @@ def _read_bytes(path: Path) -> bytes:
         hint = f" There is a {hidden.name}: remove the .txt that an editor added." if hidden.exists() else ""
         raise BadInput(f"{path} does not exist.{hint}") from None
     except OSError as error:
-        raise BadInput(f"Cannot read {path}: {error.strerror}.") from None
+        raise cannot_read(path, error) from None
 
 
 def _wide_encoding(data: bytes) -> str | None:

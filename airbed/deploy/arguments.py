@@ -18,7 +18,8 @@ _FLAGS = {
 
 def arguments_of(job: Job, fair: bool = False) -> list[str]:
     """The options of `airbed orchestrate` that give the job's scenario, but for its seed and scheme file."""
-    scenario, setup = job.scenario, job.plan.setup
+    scenario = job.scenario
+    setup = job.plan.setup
     implied: dict[str, Any] = {"run.drops": 1, "training.pilot_length": sum(setup.ue_antennas)}
     if fair:
         implied["training.power_scaling"] = None  # one that is not set would become strict

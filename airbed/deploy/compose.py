@@ -8,9 +8,9 @@ from airbed.deploy import render
 from airbed.deploy.arguments import arguments_of
 from airbed.deploy.render import MERGE, Table, Verbatim
 from airlink.errors import BadInput
-from airlink.files import cannot_write, write_text
+from airlink.host.files import cannot_write, write_text
 from airlink.names import AIR, BS, CPU, ORCHESTRATOR, index_of, role_of
-from nodes import data_files, declaration
+from nodes.loading import data_files, declaration
 from orchestrator.docker import image, limits, shares, subnets, topology
 from orchestrator.docker.subnets import Subnet
 from orchestrator.docker.topology import (
@@ -39,7 +39,8 @@ _CONFIGURE_HELP = """
 For another network: docker compose run --rm configure --bs 16 --ues 10
 To come back:        docker compose run --rm configure --reset"""
 _PREFIX = f"${{{subnets.VARIABLE}:-{subnets.DEFAULT}}}"
-_KEYS, _CONFIGURE = "keys", "configure"
+_KEYS = "keys"
+_CONFIGURE = "configure"
 _SCHEME = Path("/scheme", topology.SCHEME)
 _DECLARED = Path("/declared", topology.DECLARATION)
 _DONE = {"condition": "service_completed_successfully"}
@@ -57,7 +58,8 @@ def header(context: str) -> str:
 
 
 def document(job: Job, seed: int | None, context: str, fair: bool) -> Table:
-    design, runs = Topology.of(job.plan), Bind("./runs", RUNS)
+    design = Topology.of(job.plan)
+    runs = Bind("./runs", RUNS)
     if max(job.plan.setup.bs, job.plan.setup.ues) > _MOST_OF_A_KIND:
         raise BadInput(f"A Compose file has subnets for {_MOST_OF_A_KIND} BSs and as many UEs, and no more.")
     socket = Bind(_variable("AIRBED_DOCKER_SOCKET", SOCKET), SOCKET)

@@ -11,8 +11,8 @@ from airbed.config.scenario import Scenario
 from airbed.deploy import compose, render
 from airbed.deploy.compose import PROJECT
 from airlink.errors import BadInput
-from airlink.files import cannot_write, write_text
-from nodes import catalogue, declaration
+from airlink.host.files import cannot_write, write_text
+from nodes.loading import catalogue, declaration
 from orchestrator.docker.entry import become_owner
 
 OVERRIDE = Path("docker-compose.override.yml")
@@ -32,7 +32,7 @@ def require_visible(*paths: str | Path | None) -> None:
             )
 
 
-def settle_in(scenario: Scenario | None) -> None:
+def drop_privileges(scenario: Scenario | None) -> None:
     """Have nobody declare the scenario's scheme, and then become the owner of the project.
 
     A scheme that could write to the project could change the sources that the orchestrator is built from.
@@ -40,7 +40,8 @@ def settle_in(scenario: Scenario | None) -> None:
     """
     PROJECT.parent.chmod(0o770)
     if scenario:
-        network, scheme = scenario.network, scenario.training.scheme
+        network = scenario.network
+        scheme = scenario.training.scheme
         require_visible(scenario.channel.file)
         require_visible(
             *(one for one in (network.bs_positions, network.ue_positions) if isinstance(one, str))

@@ -6,19 +6,20 @@ import sys
 import time
 from pathlib import Path
 
-from airlink.connection import endpoint
 from airlink.errors import BadInput
-from airlink.files import cannot_write
-from airlink.keys import key_file, make_keys
+from airlink.host.files import cannot_write
 from airlink.names import AIR, ORCHESTRATOR, index_of, is_node, role_of
-from nodes import catalogue
+from airlink.sockets.connection import endpoint
+from airlink.sockets.keys import key_file, make_keys
+from nodes.loading import catalogue
 from orchestrator.faults import select
 from orchestrator.launchers.forks import Forks
 
 
 def write_keys(nodes: list[str], hosts: list[str], out: Path) -> dict[str, list[str]]:
     """Write out/<host>/<role>.key, for hosts given as NAME=ROLES. Returns each folder's roles."""
-    roles, folders = [AIR, ORCHESTRATOR, *nodes], {}
+    roles = [AIR, ORCHESTRATOR, *nodes]
+    folders = {}
     for host in hosts:
         name, _, wanted = host.partition("=")
         if not wanted or not re.fullmatch(r"\w[\w.-]*", name) or name in folders:
@@ -59,7 +60,8 @@ def serve_nodes(names: list[str], keys: Path, air: str, scheme: str | None, wait
         nodes = select(",".join(names), held)
     except BadInput as error:
         raise BadInput(f"Among the keys in {keys}, {error}.") from None
-    address, source = endpoint(air), catalogue.find(scheme).path if scheme else None
+    address = endpoint(air)
+    source = catalogue.find(scheme).path if scheme else None
     with Forks() as forks:
         for node in nodes:
             key = os.open(key_file(keys, node), os.O_RDONLY)  # only the node reads it

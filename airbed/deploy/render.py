@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from airlink.errors import BadInput
-from airlink.files import atomic, cannot_write
+from airlink.host.files import atomic, cannot_write
 from orchestrator.docker import image
 from orchestrator.docker.topology import NO_DNS, WORK, Bind, Service
 

@@ -10,7 +10,7 @@ from airbed.deploy.arguments import arguments_of
 from airbed.deploy.hosts import write_keys
 from airbed.deploy.render import Table
 from airlink.errors import BadInput
-from airlink.files import cannot_write, write_text
+from airlink.host.files import cannot_write, write_text
 from airlink.names import AIR, ORCHESTRATOR
 from orchestrator.docker import shares
 from orchestrator.docker.image import SOURCES, extra_packages
@@ -42,7 +42,8 @@ def write_stack(
 ) -> dict[str, list[str]]:
     """`hosts` are NAME=ROLES, as for `airbed keys`. Returns the roles that each label's machine gets."""
     plan = job.plan
-    design, runs = Topology.of(plan).with_chosen_limits(), Bind(str(out.resolve() / "runs"), RUNS)
+    design = Topology.of(plan).with_chosen_limits()
+    runs = Bind(str(out.resolve() / "runs"), RUNS)
     extra_packages()  # a bad list is refused before any key is written
     try:
         if out.exists() and (not out.is_dir() or any(out.iterdir())):

@@ -7,7 +7,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from airbed.report.page import page
 from airbed.report.run import open_runs
-from airlink.files import atomic
+from airlink.host.files import atomic
 
 
 def write_report(folder: Path) -> Path:

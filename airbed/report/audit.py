@@ -11,7 +11,6 @@ _SAYS = {
     "blind": "No other node could have learnt a BS's channel matrix, even through the UEs.",
     "fair": "The score can stand beside another scheme's.",
 }
-_FIRST_RELEASE_SAYS = "What each node sent follows from its own inbox. The scores were not recomputed."
 _CONCLUSIONS = {
     "yes": "The audit passed.",
     "no": "The audit found a violation.",
@@ -41,16 +40,14 @@ def open_audit(folder: Path) -> Audit | None:
             {key: check[key] for key in ("name", "verdict", "detail", "violations")}
             for check in audit["checks"]
         ]
-        outcomes = audit.get("outcomes")
-        says = _SAYS if outcomes else _SAYS | {"passed": _FIRST_RELEASE_SAYS}
-        outcomes = outcomes or {"passed": "yes" if audit["passed"] is True else "no"}
+        outcomes = audit["outcomes"]
         conclusion = _CONCLUSIONS.get(outcomes["passed"], _CONCLUSIONS["could not check"])
         verdicts = []
-        for name in _SAYS:
-            outcome = outcomes.get(name, "not checked")
-            text = [says[name]] if outcome == "yes" else audit["reasons"][name] or ["See the checks below."]
+        for name, says in _SAYS.items():
+            outcome = outcomes[name]
+            text = audit["reasons"][name] or [says if outcome == "yes" else "See the checks below."]
             verdicts.append(Verdict(_word(name, outcome), text))
-        return Audit(verdicts, conclusion, checks, _bill(audit.get("bill")), audit["notes"])
+        return Audit(verdicts, conclusion, checks, _bill(audit["bill"]), audit["notes"])
 
 
 def _bill(bill: dict[str, float] | None) -> dict[str, str]:

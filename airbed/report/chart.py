@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike
 
 from airbed.display.palette import Style
 
-INK, GREY, ALARM = "#1a1a1a", "#6b6b6b", "#B3400A"
-HALF, FULL = 520, 1064  # widths, in pixels
+INK = "#1a1a1a"
+GREY = "#6b6b6b"
+ALARM = "#B3400A"
+HALF = 520  # a chart's width, in pixels
+FULL = 1064
 LETTER = 6.6  # the mean width of one
 _MOST_POINTS = 600
 
@@ -139,8 +142,10 @@ class Chart:
     legend: list[tuple[list[Mark], str]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.right, self.bottom = self.width - 20, self.top + self.height
-        self.outer_height, self.wide = self.bottom + 42, self.width > HALF
+        self.right = self.width - 20
+        self.bottom = self.top + self.height
+        self.outer_height = self.bottom + 42
+        self.wide = self.width > HALF
         grid = [f"M{self.x(x):.1f} {self.top}V{self.bottom}" for x in self.x_axis.ticks]
         if self.y_axis.label:
             grid += [f"M{self.left} {self.y(y):.1f}H{self.right}" for y in self.y_axis.ticks]

@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from airbed.display.console import plain
 from airlink.arrays import Real
 from airlink.channel_file import ChannelFile
-from airlink.files import atomic
+from airlink.host.files import atomic
 from channel_server.files.channels import FileChannels, Indices
 
 _MOST_CELLS = 500  # along either side; beyond that, neighbours share a cell
@@ -52,7 +52,8 @@ def draw(file: FileChannels, gain_db: float) -> Figure:
 
 def _mean_gains(file: FileChannels, bs_step: int, ue_step: int) -> Real:
     """[row, column]: the mean over the drops, and over the nodes that share a cell."""
-    rows, columns = np.arange(file.bs) // bs_step, np.arange(file.ues) // ue_step
+    rows = np.arange(file.bs) // bs_step
+    columns = np.arange(file.ues) // ue_step
     total = np.zeros((rows[-1] + 1, columns[-1] + 1))
     for (*_, bs, ues), gains in file.gains():
         np.add.at(total, (rows[bs, None], columns[ues]), gains.sum(axis=(0, 1, 2)))

@@ -6,11 +6,13 @@ import numpy as np
 
 from airbed.report.chart import ALARM, GREY, HALF, INK, LETTER, Chart, marker, numbers, path, percent, text
 from airbed.report.run import Run
+from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
 
 _SHADES = ("#fde725", "#5ec962", "#21918c", "#3b528b", "#440154")  # viridis: darker is faster, also in grey
 _MOST_LABELS = 60
-_MAP_HEIGHT, _MAP_LEFT = 330, 72
+_MAP_HEIGHT = 330
+_MAP_LEFT = 72
 
 
 def network_map(run: Run) -> Chart | None:
@@ -47,7 +49,7 @@ def network_map(run: Run) -> Chart | None:
         chart.key("BS", "^", fill=GREY)
     if places.get(UE):
         _draw_ues(chart, run, spots, r)
-    if missed := sorted({incident["node"] for incident in run.incidents("miss")} & spots.keys()):
+    if missed := sorted({incident["node"] for incident in run.incidents(IncidentKind.MISS)} & spots.keys()):
         rings = "".join(marker("o", *spots[node], 1.6 * r) for node in missed)
         chart.add(path(rings, stroke=ALARM, stroke_width=round(r / 4, 1), opacity=1 if few else 0.5))
         chart.key("Missed a phase", "o", stroke=ALARM, stroke_width=1.5)
@@ -80,9 +82,11 @@ def _label(chart: Chart, spots: dict[str, tuple[float, float]], r: float) -> Non
     """Name each node, in the order given, on a side where the name covers nothing."""
     taken = [(x, y, r, r) for x, y in spots.values()]  # centres and half sizes
     for node, (x, y) in spots.items():
-        w, h = 0.45 * LETTER * len(node), 6
+        w = 0.45 * LETTER * len(node)
+        h = 6
         for dx, dy in ((0, r + 9), (0, -r - 9), (r + w + 4, 0), (-r - w - 4, 0)):
-            cx, cy = x + dx, y + dy
+            cx = x + dx
+            cy = y + dy
             inside = chart.left < cx - w and cx + w < chart.width and h < cy < chart.bottom - h
             if inside and all(abs(cx - X) >= w + W or abs(cy - Y) >= h + H for X, Y, W, H in taken):
                 taken.append((cx, cy, w, h))
@@ -92,7 +96,8 @@ def _label(chart: Chart, spots: dict[str, tuple[float, float]], r: float) -> Non
 
 def powers(run: Run, role: str) -> Chart:
     """Each node's mean and highest transmit power, over the drops in which it sent."""
-    result, name = run.result, role.upper()
+    result = run.result
+    name = role.upper()
     limit = getattr(result.scenario.network, f"{role}_power_dbm")
     means, peaks = (getattr(result, f"{role}_power_{kind}_w") for kind in ("mean", "peak"))
     count = means.shape[1]
@@ -112,8 +117,10 @@ def powers(run: Run, role: str) -> Chart:
         caption + f" {count - len(sent)} of {count} sent nothing." * (len(sent) < count),
         height=200,
     )
-    r, colour = min(max(150 / count, 1.3), 3.5), run.style.colour
-    lows, highs = chart.pixels(sent, mean), chart.pixels(sent, peak)
+    r = min(max(150 / count, 1.3), 3.5)
+    colour = run.style.colour
+    lows = chart.pixels(sent, mean)
+    highs = chart.pixels(sent, peak)
     stems = "".join(f"M{x:.1f} {y:.1f}V{top:.1f}" for (x, y), (_, top) in zip(lows, highs, strict=True))
     dashed = {"stroke": ALARM, "stroke_width": 1.5, "stroke_dasharray": "6 3"}
     chart.add(

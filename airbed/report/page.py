@@ -27,13 +27,15 @@ def _comparison(runs: list[Run]) -> dict[str, Any]:
 
 
 def _section(run: Run) -> dict[str, Any]:
-    folder, summary = run.result.folder, run.summary
+    folder = run.result.folder
+    summary = run.summary
     on_map = network.network_map(run)
     charts = [
         *(on_map, rates.convergence([run]), rates.distribution([run]), timeline.phase_traffic(run)),
         *(network.powers(run, BS), network.powers(run, UE), timeline.durations(run), timeline.misses(run)),
     ]
-    channel, gaps = run.result.scenario.channel, []
+    channel = run.result.scenario.channel
+    gaps = []
     if "positions" not in summary:
         gaps.append("The map, the faults and the incidents are known only when a run ends.")
     elif not on_map and (isinstance(channel.pick_bs, int) or isinstance(channel.pick_ues, int)):
@@ -62,8 +64,10 @@ def _section(run: Run) -> dict[str, Any]:
 
 
 def _about(run: Run) -> str:
-    result, summary = run.result, run.summary
-    finished, wanted = len(result.drop), summary["drops"]
+    result = run.result
+    summary = run.summary
+    finished = len(result.drop)
+    wanted = summary["drops"]
     counts = {
         "BS": result.scenario.network.bs,
         "UE": result.scenario.network.ues,
@@ -76,7 +80,8 @@ def _about(run: Run) -> str:
 
 def _conditions(run: Run) -> list[str]:
     """What sets the run's rates apart from those of the paper's kind of network."""
-    scenario, sentences = run.result.scenario, []
+    scenario = run.result.scenario
+    sentences = []
     if max(run.streams) > 1:
         sentences.append(f"The UEs have {sum(run.streams)} streams, and a UE's rate is the sum over its own.")
     if errors := scenario.radio.model_dump(exclude_defaults=True):

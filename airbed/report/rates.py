@@ -7,6 +7,7 @@ import numpy as np
 from airbed.report.chart import ALARM, GREY, LETTER, Chart, box, cut, numbers, path, polygon, text, thinned
 from airbed.report.run import Run
 from airlink.arrays import Real
+from airlink.scores import FURTHER_SCORES, RATES, BySetup
 
 _MOST_LANES = 6
 _LANE = 17
@@ -68,16 +69,19 @@ def distribution(runs: list[Run]) -> Chart:
     alone = len(runs) == 1
     series = [(run.result.rates[:, -1], run.style, _label(run, alone)) for run in runs]
     if alone and runs[0].result.last_iteration.any():
-        rates, style = runs[0].result.rates, runs[0].style
+        rates = runs[0].result.rates
+        style = runs[0].style
         start = replace(style, colour=GREY, dashes=(2, 2), marker="s")
         series = [(rates[:, 0], start, "At the start"), (rates[:, -1], style, "At the end")]
     caption = "Every UE of every drop." if alone else "Every UE of every drop, at the end of training."
-    for run in runs:
-        if (bound := run.result.hardening_rates) is not None and bound.size:
-            label = "Hardening bound" if alone else f"{run.name}: hardening bound"
-            series.append((bound, replace(run.style, dashes=(0.6, 1.6), marker=""), label))
-    if any(not style.marker for _, style, _ in series):
-        caption += " The hardening bound has one value for each UE of each set-up."
+    for place, score in enumerate(score for score in FURTHER_SCORES if score.unit == RATES.unit):
+        having = [run for run in runs if score in run.further_scores]
+        for run in having:
+            label = score.label if alone else f"{run.name}: {score.in_a_sentence}"
+            style = replace(run.style, dashes=(0.6 + 2 * place, 1.6), marker="")
+            series.append((score.final(run.result.scores[score.name]), style, label))
+        if having and isinstance(score.gathering, BySetup):
+            caption += f" The {score.in_a_sentence} has one value for each UE of each set-up."
     chart = Chart(
         "UE rates",
         numbers("Rate (bps/Hz)", 0, 1.03 * max(float(values.max()) for values, _, _ in series)),

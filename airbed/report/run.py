@@ -1,6 +1,5 @@
 """What the report knows about a run: its results, its audit, its first batch's phases and its look."""
 
-import json
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,9 +12,12 @@ import numpy as np
 from airbed.display import palette
 from airbed.report.audit import Audit, open_audit
 from airbed.results.intervals import Estimate, estimate
-from airbed.results.reading import backend_traits, scheme_name
+from airbed.results.reading import read_events
 from airbed.results.result import Result, load
+from airbed.upgrade.folders import scheme_shown
+from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
+from airlink.scores import FURTHER_SCORES, Score
 
 
 class Phase(NamedTuple):
@@ -49,8 +51,7 @@ class Run:
     @property
     def description(self) -> str:
         """The scheme's own sentence, unless it may have been copied with a built-in scheme's name."""
-        trusted = scheme_name(self.result.scenario, self.summary) == self.summary["scheme"]
-        text: str = self.summary.get("scheme_summary", "") if trusted else ""
+        _, text = scheme_shown(self.result.scenario, self.summary)
         return "" if text in self.style.label else text
 
     @property
@@ -62,8 +63,16 @@ class Run:
         return len(np.unique(self.result.drop // self.realisations))
 
     @property
-    def sum_rate(self) -> Estimate:
-        return estimate(self.result.rates[:, -1].sum(axis=1), self.result.drop // self.realisations)
+    def further_scores(self) -> list[Score]:
+        """Those beside the rates. One of set-ups has no value until a set-up is whole."""
+        return [score for score in FURTHER_SCORES if len(self.result.scores.get(score.name, ()))]
+
+    def total(self, score: Score) -> tuple[Estimate, int]:
+        """Its total over the UEs at the end of training, and on how many set-ups that rests."""
+        totals = score.totals(self.result.scores[score.name])
+        by_drop = "drop" in score.gathering.axes
+        setups = self.result.drop // self.realisations if by_drop else np.arange(len(totals))
+        return estimate(totals, setups), len(np.unique(setups))
 
     @property
     def streams(self) -> list[int]:
@@ -82,7 +91,7 @@ class Run:
         """The roles whose excess over their power limit the air let through."""
         return [role for role in (BS, UE) if self.summary.get(f"{role}_over_limit") and not self.enforced]
 
-    def incidents(self, *kinds: str) -> list[dict[str, Any]]:
+    def incidents(self, *kinds: IncidentKind) -> list[dict[str, Any]]:
         return [incident for incident in self.summary.get("incidents", ()) if incident["what"] in kinds]
 
 
@@ -102,7 +111,7 @@ def open_runs(folders: Sequence[Path]) -> list[Run]:
 
 def _styles(results: list[Result]) -> list[palette.Style]:
     """A scheme's first run has the scheme's usual look, and each further run has another."""
-    schemes = [scheme_name(result.scenario, result.summary) for result in results]
+    schemes = [scheme_shown(result.scenario, result.summary)[0] for result in results]
     keys = [scheme if scheme not in schemes[:n] else f"{n} {scheme}" for n, scheme in enumerate(schemes)]
     styles: list[palette.Style] = []
     for scheme, style in zip(schemes, palette.styles(keys).values(), strict=True):
@@ -115,14 +124,14 @@ def _styles(results: list[Result]) -> list[palette.Style]:
 def _first_batch(result: Result) -> list[Phase]:
     """The phases of the first batch that finished. The rest of the log, however long, is not read."""
     phases: list[Phase] = []
-    path, in_turn = result.folder / "events.jsonl", False
-    with suppress(OSError, ValueError, LookupError, TypeError), path.open("rb") as log:
-        for event in map(json.loads, log):
+    in_turn = False
+    with suppress(ValueError, LookupError, TypeError):
+        for event in read_events(result.folder):
             if event["event"] == "batch":
                 break
             if event["event"] == "start":  # resumed, so the batch before never finished
                 phases.clear()
-                in_turn = not backend_traits(event)["own_processes"]  # the last node is always last
+                in_turn = not event["own_processes"]  # the last node is always last
             elif event["event"] == "phase":
                 timing = (event[key] for key in ("phase", "iteration", "drops", "ms"))
                 sizes = (event[key] / event["drops"] for key in ("air_bytes", "backhaul_bytes"))

@@ -12,11 +12,13 @@ from airbed.config.scenario_io import tables_of
 from airbed.display import console
 from airbed.report.chart import cut, percent
 from airbed.report.run import Phase, Run, node_order
-from airbed.results.intervals import Estimate, estimate
+from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, spans
+from airlink.scores import RATES, Score
 
 _MOST_ROWS = 16
 _UNKNOWN = "–"
+_INCIDENTS = {IncidentKind.MISS: "Missed", IncidentKind.REFUSAL: "Refused", IncidentKind.LOST: "Lost"}
 
 
 class Table(NamedTuple):
@@ -28,17 +30,18 @@ class Table(NamedTuple):
 
 def headlines(run: Run) -> dict[str, tuple[str, str]]:
     """Each figure with its small print. A run that was killed has no summary, so some are unknown."""
-    result, summary = run.result, run.summary
-    backhaul, ms = summary.get("backhaul_bytes"), summary.get("iteration_ms")
+    result = run.result
+    summary = run.summary
+    backhaul = summary.get("backhaul_bytes")
+    ms = summary.get("iteration_ms")
     batch = min(summary.get("batch", 1), len(result.drop))
     timing = "Time per iteration" if batch == 1 else f"Iteration of {batch} drops"
     figures = {
-        "Sum rate": _with_interval(run.sum_rate, run.setups, "drops" if run.realisations == 1 else "set-ups"),
+        RATES.label: _with_interval(run, RATES),
         "At the start": (f"{result.sum_rate_curve[0]:.1f} bps/Hz", ""),
         "Weakest UE": (f"{result.rates[:, -1].min(axis=1).mean():.1f} bps/Hz", ""),
     }
-    if result.hardening_rates is not None and len(bound := result.hardening_rates):
-        figures["Hardening bound"] = _with_interval(estimate(bound.sum(axis=1)), len(bound), "set-ups")
+    figures |= {score.label: _with_interval(run, score) for score in run.further_scores}
     if "effective_sum_rate" in summary:
         figures["Less training overhead"] = (f"{summary['effective_sum_rate']:.1f} bps/Hz", "")
     for role in (UE, BS):
@@ -54,9 +57,11 @@ def headlines(run: Run) -> dict[str, tuple[str, str]]:
     }
 
 
-def _with_interval(rate: Estimate, count: int, samples: str) -> tuple[str, str]:
-    interval = f"± {rate.high - rate.mean:.1f} (95%, {count} {samples})" if count > 1 else ""
-    return f"{rate.mean:.1f} bps/Hz", interval
+def _with_interval(run: Run, score: Score) -> tuple[str, str]:
+    total, count = run.total(score)
+    samples = "drops" if run.realisations == 1 else "set-ups"
+    interval = f"± {total.high - total.mean:{score.digits}} (95%, {count} {samples})" if count > 1 else ""
+    return score.text(total.mean), interval
 
 
 def differences(runs: list[Run]) -> Table:
@@ -116,8 +121,8 @@ def faults(run: Run) -> Table:
 def incidents(run: Run) -> Table:
     """A row for each cause, the commonest first."""
     causes: dict[tuple[str, str], list[dict[str, Any]]] = defaultdict(list)
-    for one in run.incidents("miss", "refusal", "lost"):
-        causes[{"miss": "Missed", "refusal": "Refused", "lost": "Lost"}[one["what"]], one["why"]].append(one)
+    for one in run.incidents(*_INCIDENTS):
+        causes[_INCIDENTS[one["what"]], one["why"]].append(one)
     rows = [
         [
             f"{what}: {why}",
@@ -134,7 +139,8 @@ def incidents(run: Run) -> Table:
 
 
 def data_phase(run: Run) -> Table:
-    head, result = ["UE", "Computed SINR", "Measured SINR", "Symbol error rate"], run.result
+    head = ["UE", "Computed SINR", "Measured SINR", "Symbol error rate"]
+    result = run.result
     if result.data_ser is None or result.data_sinr_computed is None or result.data_sinr_measured is None:
         return Table("Data phase", head, [])
     with np.errstate(divide="ignore"):

@@ -8,11 +8,13 @@ import numpy as np
 from airbed.display import console
 from airbed.report.chart import ALARM, FULL, HALF, INK, Axis, Chart, cut, numbers, path, rows, text
 from airbed.report.run import Run, node_order
+from airlink.incidents import DELAYS, IncidentKind
 from airlink.names import listing
 
 # Dark and light in turn, so that neighbours in a stack differ in grey too.
 _PHASE_COLOURS = ("#555555", "#56B4E9", "#0072B2", "#F0E442", "#009E73", "#E69F00", "#882255", "#BBBBBB")
-_AIR, _BACKHAUL = "#56B4E9", "#333333"
+_AIR = "#56B4E9"
+_BACKHAUL = "#333333"
 _MOST_COLUMNS = 200
 _MOST_ROWS = 24
 _LEFT = 130  # the same for both charts by iteration, so that their columns line up
@@ -35,7 +37,8 @@ def durations(run: Run) -> Chart | None:
     axis, each = _columns(run)
     longest: dict[str, dict[int, tuple[float, int, str]]] = defaultdict(dict)
     for phase in run.phases:
-        known, column = longest[phase.name], phase.iteration // each
+        known = longest[phase.name]
+        column = phase.iteration // each
         known[column] = max(known.get(column, (-1, 0, "")), (phase.ms, phase.iteration, phase.slowest))
     totals: dict[int, float] = defaultdict(float)
     bars = []
@@ -67,8 +70,8 @@ def misses(run: Run) -> Chart | None:
     """None if nobody missed a phase. Nodes that fared alike share a row."""
     axis, each = _columns(run)
     by_node: dict[str, set[tuple[int, bool]]] = defaultdict(set)
-    for incident in run.incidents("miss"):
-        late = incident["why"].endswith(("late", "stale"))
+    for incident in run.incidents(IncidentKind.MISS):
+        late = incident["why"] in DELAYS
         by_node[incident["node"]] |= {(iteration // each, late) for iteration in incident["iterations"]}
     if not by_node:
         return None
@@ -79,7 +82,8 @@ def misses(run: Run) -> Chart | None:
     names = [nodes[0] + f" and {len(nodes) - 1} more" * (len(nodes) > 1) for _, nodes in groups]
     if len(groups) > _MOST_ROWS:
         order = sorted(range(len(groups)), key=lambda n: -len(groups[n][0]))
-        kept, rest = sorted(order[: _MOST_ROWS - 1]), [groups[n] for n in order[_MOST_ROWS - 1 :]]
+        kept = sorted(order[: _MOST_ROWS - 1])
+        rest = [groups[n] for n in order[_MOST_ROWS - 1 :]]
         others = [node for _, nodes in rest for node in nodes]
         groups = [*(groups[n] for n in kept), (frozenset().union(*(cells for cells, _ in rest)), others)]
         names = [*(names[n] for n in kept), f"{len(others)} others"]
@@ -127,7 +131,8 @@ def _traffic(sizes: dict[str, list[float]], caption: str, width: int, height: in
     unit, scale = next(
         pair for pair in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3), ("bytes", 0)) if most >= pair[1]
     )
-    scale, letters = scale or 1, width // 36
+    scale = scale or 1
+    letters = width // 36
     chart = Chart(
         "Traffic",
         numbers(f"Sent for each drop ({unit})", 0, 1.25 * most / scale, most=6),

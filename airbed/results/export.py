@@ -1,5 +1,6 @@
 """A result as a MATLAB file, or as CSV."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ from numpy.typing import NDArray
 
 from airlink.arrays import Real
 from airlink.errors import BadInput
-from airlink.files import atomic
+from airlink.host.files import atomic
+from airlink.scores import FURTHER_SCORES, RATES
 
 _LARGEST_MAT_VARIABLE = 2**31
 
@@ -31,12 +33,16 @@ def write_mat(values: dict[str, Any], path: Path) -> Path:
     return path
 
 
-def write_csv(drops: NDArray[np.int64], all_rates: Real, path: Path) -> Path:
-    """Each number has the digits that read back as the same double."""
+def write_csv(drops: NDArray[np.int64], scores: Mapping[str, Real], path: Path) -> Path:
+    """A column for each score that has the axes of the rates. Each number reads back as the same double."""
+    further = [one.name for one in FURTHER_SCORES if one.name in scores and one.gathering == RATES.gathering]
+    columns = [scores[name] for name in (RATES.name, *further)]
     with atomic(path) as file:
-        file.write(b"drop,iteration,ue,rate_bps_hz\n")
-        for drop, rates in zip(drops, all_rates, strict=True):
-            for iteration, row in enumerate(rates.tolist()):
-                start = f"{drop},{iteration}"
-                file.write("".join(f"{start},{ue},{rate!r}\n" for ue, rate in enumerate(row)).encode())
+        file.write((",".join(["drop,iteration,ue,rate_bps_hz", *further]) + "\n").encode())
+        for drop, *of_drop in zip(drops, *columns, strict=True):
+            for iteration, row in enumerate(np.stack(of_drop, axis=-1).tolist()):
+                lines = (
+                    f"{drop},{iteration},{ue},{','.join(map(repr, own))}\n" for ue, own in enumerate(row)
+                )
+                file.write("".join(lines).encode())
     return path

@@ -19,11 +19,11 @@ from airbed.config.scenario_io import dump_scenario
 from airbed.results import origin
 from airbed.results.merging import merge
 from airbed.results.reading import FORMAT, read_json, read_part, reading
-from airbed.results.summary import joined, summarise
-from airlink.control import RecordingDigest
+from airbed.results.summary import results_of, summarise
 from airlink.errors import BadInput
-from airlink.files import atomic, cannot_write, write_text
+from airlink.host.files import atomic, cannot_write, write_text
 from airlink.settings import Storage
+from airlink.wire.control import RecordingDigest
 from orchestrator.conductor import Event
 from orchestrator.tally import BatchResult
 
@@ -65,7 +65,8 @@ class RunFolder:
     """Holds a lock on the folder while it is open."""
 
     def __init__(self, path: Path, job: Job) -> None:
-        self.path, self._job = path, job
+        self.path = path
+        self._job = job
         self._lock = os.open(path, os.O_RDONLY)
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -124,7 +125,8 @@ class RunFolder:
 
     def storage(self, first: int) -> Storage:
         """What an air that starts at this drop is to write."""
-        run, plan = self._job.scenario.run, self._job.plan
+        run = self._job.scenario.run
+        plan = self._job.plan
         storage = Storage(
             str(self.path.resolve()),
             save_state=run.save_state,
@@ -164,7 +166,7 @@ class RunFolder:
         summary["wall_s"] = round(time.monotonic() - self._began, 3)
         if self.parts:
             with atomic(self.path / "results.npz") as file:
-                np.savez(file, allow_pickle=False, **joined(self.parts, self._job.plan.world.realisations))
+                np.savez(file, allow_pickle=False, **results_of(self._job, self.parts))
         if not error:
             self._merge()
         self._trim_recording(summary["recording"])
@@ -175,7 +177,8 @@ class RunFolder:
         return summary
 
     def _flush(self) -> None:
-        path, text = self.path / "events.jsonl", "".join(self._events)
+        path = self.path / "events.jsonl"
+        text = "".join(self._events)
         self._events.clear()
         try:
             with path.open("a") as file:

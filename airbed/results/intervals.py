@@ -49,5 +49,6 @@ def repeats_its_draws(spec: str) -> bool:
         or options.get("independent") == "true"
     ):
         return False
-    p, jitter_ms = float(options.get("p", 1)), float(options.get("jitter_ms", options.get("jitter", 0)))
+    p = float(options.get("p", 1))
+    jitter_ms = float(options.get("jitter_ms", options.get("jitter", 0)))
     return 0 < p < 1 or (p == 1 and jitter_ms > 0)

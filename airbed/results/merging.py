@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from airlink.errors import RunFailed
-from airlink.files import atomic
+from airlink.host.files import atomic
 
 _Layout = tuple[tuple[int, ...], np.dtype[Any]]
 

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from airbed.config.job import Job
-from airbed.config.scenario import MEANS, SECTIONS
+from airbed.config.scenario import EXECUTION_KEYS, SECTIONS
 from airbed.results.reading import FORMAT, read_json, reading
+from airbed.upgrade import folders as upgrade
 from airlink.errors import BadInput
-from airlink.files import write_text
+from airlink.host.files import write_text
 
 NAME = "origin.json"
 _WHAT = {"scheme": "The scheme or one of its data files", "channel_file": "The channel file"}
@@ -22,7 +23,7 @@ def _origin(job: Job) -> dict[str, Any]:
         # A built-in scheme keeps its numbers from release to release, though its text may change.
         "scheme": plan.setup.scheme if plan.built_in else plan.source.identity,
         "channel_file": job.channels.digest if job.channels else None,
-        "seed_drawn": plan.world.seed_drawn,
+        "seed_drawn": plan.air_settings.seed_drawn,
         "phases": [{"name": phase.name} for phase in plan.schedule.radio],
         "settings": _settings(job),
     }
@@ -32,7 +33,7 @@ def _settings(job: Job) -> dict[str, Any]:
     """The keys that decide the numbers. Defaults are left out, so that a later release may add keys."""
     tables = job.scenario.model_dump(mode="json", exclude_defaults=True)
     flat = {f"{name}.{key}": value for name in SECTIONS for key, value in tables.get(name, {}).items()}
-    free = {"training.scheme", "channel.file", *(f"run.{key}" for key in MEANS)}
+    free = {"training.scheme", "channel.file", *(f"run.{key}" for key in EXECUTION_KEYS)}
     return {key: value for key, value in flat.items() if key not in free} | {"fault": job.scenario.fault}
 
 
@@ -42,22 +43,20 @@ def write_origin(job: Job, folder: Path) -> None:
 
 def resumed(job: Job, folder: Path) -> Job:
     """The job as it began. Raises BadInput if its results could not be joined with the folder's."""
-    began, now = read_json(folder / NAME), _origin(job)
-    if began is None:
-        if job.plan.built_in and not job.channels:
-            return job
-        warning = (
-            "This run is from release 0.1.0, so nothing shows whether its scheme or channel file has changed."
-        )
-        return replace(job, warnings=(*job.warnings, warning))
+    now = _origin(job)
+    reads_files = not job.plan.built_in or job.channels is not None
+    began, warnings = upgrade.origin(read_json(folder / NAME), now, reads_files)
     with reading(folder / NAME):
         changed = [what for key, what in _WHAT.items() if began[key] != now[key]]
-        old, new = began["settings"], now["settings"]
+        old = began["settings"]
+        new = now["settings"]
         changed += [f"{key} in scenario.toml" for key in sorted({*old, *new}) if old.get(key) != new.get(key)]
-        world = replace(job.plan.world, seed_drawn=began["seed_drawn"] is True)
+        air_settings = replace(job.plan.air_settings, seed_drawn=began["seed_drawn"] is True)
     if changed:
         raise BadInput(
             f"{changed[0]} has changed since {folder} began, so its drops would not belong together. "
             "Put it back, or start a new run."
         )
-    return replace(job, plan=replace(job.plan, world=world))
+    return replace(
+        job, plan=replace(job.plan, air_settings=air_settings), warnings=(*job.warnings, *warnings)
+    )

@@ -6,8 +6,8 @@ so it must import neither.
 
 import json
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import load_scenario
-from airbed.display import palette
-from airlink.errors import BadInput
-from airlink.hardening import hardening_rates
+from airbed.upgrade import folders as upgrade
+from airlink.errors import BadInput, cannot_read, refuse_later_format
+from airlink.scores import FURTHER_SCORES, RATES, SCORES
 
 Arrays = dict[str, NDArray[Any]]
 FORMAT = 1  # of the run folder: its summary and its parts
@@ -34,7 +34,7 @@ def reading(path: Path) -> Iterator[None]:
     except BadInput:
         raise
     except OSError as error:
-        raise BadInput(f"Cannot read {path}: {error.strerror or error}.") from None
+        raise cannot_read(path, error) from None
     except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile):
         raise BadInput(f"{path} is damaged.") from None
 
@@ -62,7 +62,7 @@ def read_run(folder: Path) -> tuple[Scenario, dict[str, Any], Arrays]:
             raise KeyError
         if summary and summary["status"] != "failed":
             return scenario, summary, read_arrays(folder / "results.npz")
-        arrays = with_hardening(_finished_drops(folder), scenario.channel.realisations)
+        arrays = _finished_drops(folder, scenario.channel.realisations)
         with reading(folder / "results.npz"):
             finished = len(arrays["drop"])
         if summary and summary["drops_finished"] == finished:
@@ -73,27 +73,28 @@ def read_run(folder: Path) -> tuple[Scenario, dict[str, Any], Arrays]:
     return scenario, summary | {"drops": scenario.run.drops, "drops_finished": finished}, arrays
 
 
-def with_hardening(arrays: Arrays, realisations: int) -> Arrays:
-    """With each set-up's `hardening_rates` in place of its drops' `hardening_terms`, if there are any."""
-    if (terms := arrays.pop("hardening_terms", None)) is not None:
-        arrays["hardening_rates"] = hardening_rates(terms, arrays["drop"], realisations)
+def joined(batches: Sequence[tuple[int, Arrays]], realisations: int) -> Arrays:
+    """The arrays of results.npz, from each batch's first drop and arrays. `drop` says which drops they hold.
+
+    A score that only some batches have is left out: a later release, which knows more, has resumed the run.
+    """
+    firsts, parts = zip(*sorted(batches, key=lambda batch: batch[0]), strict=True)
+    lacking = {score.kept_as for score in FURTHER_SCORES for part in parts if score.kept_as not in part}
+    arrays = {
+        name: np.concatenate([part[name] for part in parts]) for name in parts[0] if name not in lacking
+    }
+    drops = [first + np.arange(len(part[RATES.name])) for first, part in zip(firsts, parts, strict=True)]
+    arrays["drop"] = np.concatenate(drops)
+    for score in SCORES:
+        if score.kept_as in arrays:
+            arrays[score.name] = score.gather(arrays.pop(score.kept_as), arrays["drop"], realisations)
     return arrays
 
 
-def scheme_name(scenario: Scenario, summary: dict[str, Any]) -> str:
-    """The name to show. Release 0.1.0 let a user's file take a built-in scheme's name, whatever its text."""
-    name: str = summary["scheme"]
-    unchecked = summary.get("versions", {}).get("airbed") == "0.1.0" and scenario.training.scheme.endswith(
-        ".py"
-    )
-    return f"{name} (own file)" if unchecked and name in palette.BUILT_IN else name
-
-
-def _finished_drops(folder: Path) -> Arrays:
-    parts = sorted(map(_numbered_part, folder.glob("parts/drops-*.npz")), key=lambda part: part["drop"][0])
-    if parts:
+def _finished_drops(folder: Path, realisations: int) -> Arrays:
+    if parts := [read_part(path) for path in folder.glob("parts/drops-*.npz")]:
         with reading(folder / "parts"):
-            return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+            return joined([(notes["first"], arrays) for notes, arrays in parts], realisations)
     if (folder / "results.npz").exists():
         return read_arrays(folder / "results.npz")
     raise BadInput(f"{folder} has no finished drop. Complete the run with `airbed run --resume`.")
@@ -106,30 +107,20 @@ def read_part(path: Path) -> tuple[dict[str, Any], Arrays]:
         return _versioned(path, arrays.pop("notes").tobytes()), arrays
 
 
-def _numbered_part(path: Path) -> Arrays:
-    notes, arrays = read_part(path)
-    with reading(path):
-        return {**arrays, "drop": notes["first"] + np.arange(len(arrays["rates"]))}
-
-
 def _versioned(path: Path, text: bytes) -> dict[str, Any]:
     body: dict[str, Any] = json.loads(text)
-    if body["format"] > FORMAT:
-        raise BadInput(
-            f"{path} has format {body['format']}, from a later release of Airbed. Upgrade this one."
-        )
+    refuse_later_format(path, body["format"], FORMAT)
     return body
 
 
-def backend_traits(start: dict[str, Any]) -> dict[str, Any]:
-    """A log's `start` event with what its back end could do. Release 0.1.0 logged only the name."""
-    name = start["backend"]
-    return {"own_processes": name in ("processes", "docker"), "containers": name == "docker"} | start
+def read_events(folder: Path) -> Iterator[dict[str, Any]]:
+    """The lines of events.jsonl, but for those that cannot be read."""
+    with suppress(OSError), (folder / "events.jsonl").open("rb") as lines:
+        for line in lines:
+            with suppress(ValueError, LookupError, TypeError):
+                yield upgrade.event(json.loads(line))
 
 
 def read_audit(folder: Path) -> dict[str, Any] | None:
-    """An audit by release 0.1.0 has only `passed`, so the other two verdicts are not shown."""
-    if (audit := read_json(folder / "audit.json")) is None:
-        return None
-    why = ["This audit is from release 0.1.0, which did not check it. Run `airbed audit` again."]
-    return {"blind": False, "fair": False, "reasons": {"passed": [], "blind": why, "fair": why}} | audit
+    stored = read_json(folder / "audit.json")
+    return stored and upgrade.audit(stored)

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -15,9 +15,11 @@ from airbed.config.scenario_io import dump_scenario
 from airbed.config.timing import data_share
 from airbed.display import palette
 from airbed.results import export
-from airbed.results.reading import read_arrays, read_audit, read_json, read_run, reading, scheme_name
+from airbed.results.reading import read_arrays, read_audit, read_json, read_run, reading
+from airbed.upgrade.folders import scheme_shown
 from airlink.arrays import Complex, Real
 from airlink.errors import BadInput
+from airlink.scores import RATES, SCORES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,9 +68,10 @@ class Result:
     data_sinr_computed: Real | None = None  # [drop, ue], linear; None with no data phase
     data_sinr_measured: Real | None = None
     data_ser: Real | None = None
-    hardening_rates: Real | None = None  # [set-up, ue] in bps/Hz; None with one realisation
+    hardening_rates: Real | None = None  # [set-up, ue] in bps/Hz; None where the run has none
     picked_bs: NDArray[np.int64] | None = None  # [drop, bs]: indices into the channel file
     picked_ues: NDArray[np.int64] | None = None
+    scores: dict[str, Real] = field(default_factory=dict)  # each that the run has, by its name in results.npz
 
     @property
     def status(self) -> Literal["ok", "degraded", "failed"]:
@@ -94,9 +97,7 @@ class Result:
             return None
         arrays = read_arrays(path)
         with reading(path):
-            return State(
-                **{field.name: arrays[field.name] for field in fields(State) if field.name in arrays}
-            )
+            return State(**{one.name: arrays[one.name] for one in fields(State) if one.name in arrays})
 
     @cached_property
     def traces(self) -> dict[str, dict[str, NDArray[Any]]]:
@@ -136,7 +137,8 @@ class Result:
             from matplotlib import pyplot
 
             ax = pyplot.subplots(layout="constrained")[1]
-        style, curve = palette.style(scheme_name(self.scenario, self.summary)), self.sum_rate_curve
+        style = palette.style(scheme_shown(self.scenario, self.summary)[0])
+        curve = self.sum_rate_curve
         look: dict[str, Any] = {"label": style.label, "color": style.colour, "marker": style.marker}
         look |= {"linestyle": (0, style.dashes) if style.dashes else "-", "markevery": len(curve) // 10 or 1}
         (drawn,) = ax.plot(curve, **(look | cbook.normalize_kwargs(line, lines.Line2D)))
@@ -153,7 +155,8 @@ class Result:
 
     def to_mat(self, path: AnyPath) -> Path:
         """Write every array, the scenario and the summary for MATLAB. Returns the path."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {one.name: getattr(self, one.name) for one in fields(self)}
+        values |= self.scores
         values |= vars(self.state) if self.state else {}
         values |= {
             "sum_rate": self.sum_rate,
@@ -167,11 +170,11 @@ class Result:
 
     def to_csv(self, path: AnyPath) -> Path:
         """Write the rates, one row for each drop, iteration and UE. Returns the path."""
-        return export.write_csv(self.drop, self.rates, Path(path).expanduser())
+        return export.write_csv(self.drop, self.scores | {RATES.name: self.rates}, Path(path).expanduser())
 
     def __repr__(self) -> str:
         drops = f"{len(self.drop)} drop{'s' * (len(self.drop) != 1)}"
-        label = palette.style(scheme_name(self.scenario, self.summary)).label
+        label = palette.style(scheme_shown(self.scenario, self.summary)[0]).label
         return f"<Result of {label}: {self.status}, {drops}, {self.sum_rate:.1f} bps/Hz, in {self.folder}>"
 
 
@@ -185,5 +188,6 @@ def load(folder: AnyPath) -> Result:
     path = Path(os.path.realpath(Path(folder).expanduser()))  # runs/latest may move on
     scenario, summary, arrays = read_run(path)
     with reading(path / "results.npz"):
-        known = {field.name: arrays[field.name] for field in fields(Result) if field.name in arrays}
-        return Result(folder=path, scenario=scenario, summary=summary, **known)
+        known = {one.name: arrays[one.name] for one in fields(Result) if one.name in arrays}
+        scores = {score.name: arrays[score.name] for score in SCORES if score.name in arrays}
+        return Result(folder=path, scenario=scenario, summary=summary, scores=scores, **known)

@@ -9,28 +9,28 @@ import zmq
 
 from airbed.config.job import Job
 from airbed.config.timing import data_share
-from airbed.results.reading import FORMAT, Arrays, with_hardening
+from airbed.results.reading import FORMAT, Arrays, joined
 from airlink.names import BS, UE
+from airlink.scores import FURTHER_SCORES, RATES
 from airlink.values import to_plain
 from airlink.version import PROTOCOL, VERSION
-from channel_server import geometry
+from channel_server.physics import geometry
 from orchestrator.faults import Freeze
 from orchestrator.tally import BatchResult
 
 
-def joined(parts: list[BatchResult], realisations: int) -> Arrays:
-    """The arrays of results.npz. `drop` says which drops they hold."""
-    parts = sorted(parts, key=lambda part: part.first)
-    arrays = {name: np.concatenate([part.arrays[name] for part in parts]) for name in parts[0].arrays}
-    return with_hardening({**arrays, "drop": np.concatenate([part.drops for part in parts])}, realisations)
+def results_of(job: Job, parts: list[BatchResult]) -> Arrays:
+    """The arrays of results.npz."""
+    return joined([(part.first, part.arrays) for part in parts], job.plan.air_settings.realisations)
 
 
 def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str, Any]:
-    plan, setup = job.plan, job.plan.setup
+    plan = job.plan
+    setup = job.plan.setup
     incidents = _incidents(parts)
     summary: dict[str, Any] = {
         "format": FORMAT,
-        "status": "failed" if error else "degraded" if any(i["what"] == "miss" for i in incidents) else "ok",
+        "status": "failed" if error else "degraded" if any(part.degraded for part in parts) else "ok",
         "error": error,
         "scheme": setup.scheme,
         "scheme_summary": plan.scheme.summary,
@@ -73,12 +73,14 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str
 
 
 def _figures(job: Job, parts: list[BatchResult]) -> dict[str, Any]:
-    arrays, radio = joined(parts, job.plan.world.realisations), job.plan.schedule.radio
-    rates = arrays["rates"]
-    final = rates[:, -1].sum(axis=1)
-    sent, over = arrays["transmissions"].sum(axis=0), arrays["over_limit"].sum(axis=0)
+    arrays = results_of(job, parts)
+    radio = job.plan.schedule.radio
+    rates = arrays[RATES.name]
+    final = RATES.totals(rates)
+    sent = arrays["transmissions"].sum(axis=0)
+    over = arrays["over_limit"].sum(axis=0)
     figures: dict[str, Any] = {
-        "sum_rate": float(final.mean()),
+        RATES.total: float(final.mean()),
         "sum_rate_start": float(rates[:, 0].sum(axis=1).mean()),
         "weakest_ue_rate": float(rates[:, -1].min(axis=1).mean()),
         "iterations_run": float(arrays["last_iteration"].mean()),
@@ -96,8 +98,9 @@ def _figures(job: Job, parts: list[BatchResult]) -> dict[str, Any]:
     if frames := job.scenario.training.block_frames:
         share = data_share(arrays["last_iteration"], frames, [phase.name for phase in radio])
         figures["effective_sum_rate"] = float((final * share).mean())
-    if len(arrays.get("hardening_rates", ())):
-        figures["hardening_sum_rate"] = float(arrays["hardening_rates"].sum(axis=1).mean())
+    for score in FURTHER_SCORES:
+        if len(arrays.get(score.name, ())):
+            figures[score.total] = float(score.totals(arrays[score.name]).mean())
     return figures
 
 
@@ -114,11 +117,12 @@ def _incidents(parts: list[BatchResult]) -> list[dict[str, Any]]:
 
 def _positions(job: Job) -> dict[str, Any]:
     """Where the nodes of drop 0 stand, as far as that is known."""
-    world, network = job.plan.world, job.scenario.network
-    if world.model is None:
+    air_settings = job.plan.air_settings
+    network = job.scenario.network
+    if air_settings.model is None:
         return {BS: network.bs_positions or [], UE: network.ue_positions or []}
-    ues = geometry.ue_positions(world.model, world.key, network.ues, range(1))[0]
+    ues = geometry.ue_positions(air_settings.model, air_settings.key, network.ues, range(1))[0]
     return {
-        BS: geometry.bs_positions(world.model, world.key, range(1))[0].tolist(),
+        BS: geometry.bs_positions(air_settings.model, air_settings.key, range(1))[0].tolist(),
         UE: ues.round(2).tolist(),
     }

@@ -14,7 +14,8 @@ from airbed.results.folder import RunFolder
 from airbed.running.backends import backend_of
 from airbed.running.watchdog import watched
 from airlink.errors import AirbedError, RunFailed
-from airlink.files import atomic
+from airlink.host.files import atomic
+from airlink.scores import RATES
 from airlink.settings import Storage
 from airlink.version import VERSION
 from orchestrator.conductor import Conductor, Event, Observer
@@ -92,7 +93,8 @@ def execute(job: Job, folder: RunFolder, watch: Observer, launcher: Launcher | N
         folder.add(part)
         observe({"event": "batch", "drop": part.first, "drops": len(part.drops), "sum_rate": _final(part)})
 
-    backend, batches = backend_of(job.scenario.run), job.batches(folder.done)
+    backend = backend_of(job.scenario.run)
+    batches = job.batches(folder.done)
     workers = min(len(batches), workers_for(job.scenario.run, backend))
     try:
         traits = {"own_processes": backend.own_processes, "containers": backend.containers}
@@ -114,7 +116,7 @@ def execute(job: Job, folder: RunFolder, watch: Observer, launcher: Launcher | N
 
 
 def _final(part: BatchResult) -> float:
-    return float(part.arrays["rates"][:, -1].sum(axis=1).mean())
+    return float(RATES.totals(part.arrays[RATES.name]).mean())
 
 
 def _in_words(error: BaseException) -> str:

@@ -16,8 +16,8 @@ from airbed.results.origin import resumed
 from airbed.running import narration
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import execute
-from airlink.control import Describe, Description
 from airlink.errors import BadInput, RunFailed
+from airlink.wire.control import Describe, Description
 from orchestrator.conductor import Event, Observer
 from orchestrator.docker.handover import hand_over
 from orchestrator.launchers.base import Launcher

@@ -10,18 +10,27 @@ import numpy as np
 from airbed.config.channel_files import overview
 from airbed.config.job import Job
 from airbed.display import console
+from airlink.incidents import IncidentKind
 from airlink.names import listing, spans
+from airlink.scores import FURTHER_SCORES, RATES
 from orchestrator.conductor import Event
 
 _MOST_LINES = 12
 _JOINING_EVERY_S = 3.0
+_ANNOUNCED = {
+    IncidentKind.LOST: "is lost",
+    IncidentKind.JOINED: "has joined",
+    IncidentKind.REFUSAL: "was refused",
+}
+_LISTED = {IncidentKind.MISS: "missed", IncidentKind.REFUSAL: "refused in"}
 
 
 class Narrator:
     """Shows the first batch's sum rate as it climbs, and then how far the run has come."""
 
     def __init__(self, job: Job, progress: console.Progress) -> None:
-        self._job, self._progress = job, progress
+        self._job = job
+        self._progress = progress
         self._last = job.scenario.training.iterations
         self._milestones = {0, 1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, self._last}
         self._done = 0
@@ -29,7 +38,8 @@ class Narrator:
         self._said: set[str] = set()
 
     def __call__(self, event: Event) -> None:
-        kind, setup = event["event"], self._job.plan.setup
+        kind = event["event"]
+        setup = self._job.plan.setup
         if kind == "start":
             self._done = self._before = self._job.drops - event["drops"]
             drops = f"{event['drops']} drop{'s' * (event['drops'] != 1)}"
@@ -50,8 +60,7 @@ class Narrator:
             self._progress.update(done, f"drop {self._done} of {self._job.drops}, {text}")
         elif kind == "fault":
             self._once(f"fault {event['spec']}")
-        elif kind in ("lost", "joined", "refusal"):
-            verb = {"lost": "is lost", "joined": "has joined", "refusal": "was refused"}[kind]
+        elif verb := _ANNOUNCED.get(kind):
             cause = f". {event['cause']}" if "cause" in event else ""
             self._once(f"{event['node']} {verb}: {event['why']}{cause}")
 
@@ -62,9 +71,11 @@ class Narrator:
 
 
 def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
-    rate, ran = "{:.1f} bps/Hz".format, round(summary["iterations_run"], 1)
-    network, mean = job.scenario.network, " (mean over drops)" * (job.drops > 1)
-    scaled = ", scaled down to it" if job.plan.world.enforce_power else ""
+    rate = RATES.text
+    ran = round(summary["iterations_run"], 1)
+    network = job.scenario.network
+    mean = " (mean over drops)" * (job.drops > 1)
+    scaled = ", scaled down to it" if job.plan.air_settings.enforce_power else ""
     rows = [
         (
             "Scheme",
@@ -88,8 +99,11 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
     ]
     if "effective_sum_rate" in summary:
         rows.insert(4, ("Less training overhead", rate(summary["effective_sum_rate"])))
-    if "hardening_sum_rate" in summary:
-        rows.insert(4, ("Hardening bound", rate(summary["hardening_sum_rate"]) + " (mean over set-ups)"))
+    rows[4:4] = [
+        (score.label, f"{score.text(summary[score.total])} (mean over {score.gathering.samples})")
+        for score in FURTHER_SCORES
+        if score.total in summary
+    ]
     if summary["bs_over_limit"]:
         share = f"{summary['bs_over_limit']:.1%} of downlink transmissions{scaled}"
         rows.insert(-3, ("Over the BS power limit", share))
@@ -104,8 +118,7 @@ def incident_lines(incidents: list[dict[str, Any]]) -> list[str]:
     """Who missed what, with nodes that fared alike on one line."""
     alike: dict[str, list[str]] = defaultdict(list)
     for one in incidents:
-        if one["what"] in ("miss", "refusal"):
-            verb = "missed" if one["what"] == "miss" else "refused in"
+        if verb := _LISTED.get(one["what"]):
             alike[f"{verb} {one['phase']} ({one['why']}) at iteration {spans(one['iterations'])}"].append(
                 one["node"]
             )

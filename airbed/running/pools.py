@@ -14,8 +14,8 @@ from typing import TypeVar
 
 from airbed.config.scenario import Scenario
 from airlink.errors import RunFailed
-from airlink.system import how_it_ended
-from nodes.catalogue import BUILT_IN
+from airlink.host.system import how_it_ended
+from nodes.loading.catalogue import BUILT_IN
 from orchestrator.launchers.dask.client import CONNECT_S, connect, import_dask, local_cluster
 
 Task = TypeVar("Task")
@@ -26,14 +26,17 @@ class Pool:
     """`capacity` says how many tasks to keep under way; it is 0 while there are no workers."""
 
     def __init__(self, executor: Executor | None, capacity: Callable[[], int], patience_s: float = 0) -> None:
-        self._executor, self._capacity, self._patience_s = executor, capacity, patience_s
+        self._executor = executor
+        self._capacity = capacity
+        self._patience_s = patience_s
 
     def run(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
         """Each task with its outcome, as they finish."""
         if self._executor is None:
             yield from ((task, work(task)) for task in tasks)
             return
-        queue, staffed_at = list(tasks)[::-1], time.monotonic()
+        queue = list(tasks)[::-1]
+        staffed_at = time.monotonic()
         running: dict[Future[Outcome], Task] = {}
         while queue or running:
             if capacity := self._capacity():
@@ -99,7 +102,9 @@ def _hold_on(read: int, write: int) -> None:
 
 @contextmanager
 def dask_pool(workers: int, scenario: Scenario) -> Iterator[Pool]:
-    dask, scheduler, patience_s = import_dask(), scenario.run.scheduler, scenario.run.join_timeout_s
+    dask = import_dask()
+    scheduler = scenario.run.scheduler
+    patience_s = scenario.run.join_timeout_s
     with ExitStack() as stack:
         scheduler = scheduler or stack.enter_context(local_cluster(workers)).scheduler_address
         client, _ = stack.enter_context(connect(scheduler, patience_s))

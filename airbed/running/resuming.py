@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from airbed.config.scenario import MEANS, Scenario
+from airbed.config.scenario import EXECUTION_KEYS, Scenario
 from airbed.config.scenario_io import load_scenario
 from airbed.results.folder import is_finished
 from airlink.errors import BadInput
@@ -33,6 +33,8 @@ def _scenario_to_resume(path: Path, settings: dict[str, Any]) -> Scenario:
     if is_finished(path):
         raise BadInput(f"{path} holds a finished run, so there is nothing to resume.")
     for key, value in settings.items():
-        if value is not None and key.removeprefix("run.") not in MEANS:
-            raise BadInput(f"With --resume, {key} cannot change. Only these can: {', '.join(MEANS)}.")
+        if value is not None and key.removeprefix("run.") not in EXECUTION_KEYS:
+            raise BadInput(
+                f"With --resume, {key} cannot change. Only these can: {', '.join(EXECUTION_KEYS)}."
+            )
     return load_scenario(path / "scenario.toml", settings)

@@ -9,8 +9,8 @@ from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import TypeVar
 
-from airlink.clock import WakingClock
 from airlink.errors import RunFailed
+from airlink.host.clock import WakingClock
 from orchestrator.launchers.memory import Memory
 from orchestrator.plan import Plan
 
@@ -28,16 +28,21 @@ def watched(work: Callable[[], Outcome], launcher: Memory, plan: Plan) -> Outcom
         except BaseException as error:
             future.set_exception(error)
 
-    thread, clock = threading.Thread(target=carry_out, daemon=True), WakingClock()
+    thread = threading.Thread(target=carry_out, daemon=True)
+    clock = WakingClock()
     thread.start()
-    doing, since = None, clock()
+    doing = None
+    since = clock()
     while not wait([future], _POLL_S).done:
         sys.stdout.flush()
-        now, busy, loading = clock(), launcher.busy, not launcher.loaded
+        now = clock()
+        busy = launcher.busy
+        loading = not launcher.loaded
         if (busy, loading) != doing or not (busy or loading):
-            doing, since = (busy, loading), now
+            doing = (busy, loading)
+            since = now
         limit_s, key = (
-            (plan.join_timeout_s, "join_timeout_s") if loading else (plan.world.timeout_s, "timeout_s")
+            (plan.join_timeout_s, "join_timeout_s") if loading else (plan.air_settings.timeout_s, "timeout_s")
         )
         if now - since > limit_s and (frame := sys._current_frames().get(thread.ident or 0)):
             stack = traceback.extract_stack(frame)

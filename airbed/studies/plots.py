@@ -75,7 +75,8 @@ def render(chart: Chart, file_type: str) -> bytes:
 
 
 def draw(chart: Chart) -> Figure:
-    count, quantities = len(chart.panels), {panel.y_label for panel in chart.panels}
+    count = len(chart.panels)
+    quantities = {panel.y_label for panel in chart.panels}
     columns = len(quantities) if len(quantities) > 1 else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     all_series = [series for panel in chart.panels for series in panel.series]
@@ -149,7 +150,8 @@ def _draw_panel(axes: Axes, panel: Panel, styles: dict[str, palette.Style]) -> l
     elif min(ticks) > 0 and max(ticks) >= 100 * min(ticks) and len(ticks) <= _FEW:
         axes.set_xscale("log")
     elif all(isinstance(tick, int) for tick in ticks):
-        span, gaps = max(ticks) - min(ticks), np.diff(np.sort(np.array(ticks, float)))
+        span = max(ticks) - min(ticks)
+        gaps = np.diff(np.sort(np.array(ticks, float)))
         if len(ticks) <= _FEW and all(gaps >= span / 12):
             axes.set_xticks(np.array(ticks, float))
         else:
@@ -161,7 +163,8 @@ def _draw_series(
     axes: Axes, x: Any, series: Series, style: palette.Style, *, joined: bool, place: int
 ) -> Line2D:
     order = np.argsort(x)
-    x, (mean, low, high) = x[order], np.array(series.y)[order].T
+    x = x[order]
+    (mean, low, high) = np.array(series.y)[order].T
     every = 1 if len(x) <= _FEW or not joined else len(x) // 6 + 1
     (line,) = axes.plot(
         x,

@@ -14,10 +14,12 @@ _SPAN_DB = 400  # the median is found among gains from this far below 1 to this 
 class Census:
     def __init__(self, grid: tuple[int, ...], bs: int, ues: int) -> None:
         self.total_gain = 0.0
-        self._weakest, self._strongest = math.inf, 0.0
+        self._weakest = math.inf
+        self._strongest = 0.0
         self._links = np.zeros(grid, np.int64)  # in each drop
         self._histogram = np.zeros(2 * _SPAN_DB * _BINS_PER_DB + 1, np.int64)
-        self._bs_linked, self._ue_linked = np.zeros((*grid, bs), bool), np.zeros((*grid, ues), bool)
+        self._bs_linked = np.zeros((*grid, bs), bool)
+        self._ue_linked = np.zeros((*grid, ues), bool)
 
     def add(self, tile: tuple[slice, ...], gains: Real) -> None:
         """Take the gains [*grid, bs, ue] of one box of links."""
@@ -35,7 +37,8 @@ class Census:
 
     def mean_gain(self, bs_count: int, ue_count: int) -> float:
         """The mean over drops and UEs of a UE's gains, summed over the BSs, with these counts drawn."""
-        bs, ues = self._bs_linked, self._ue_linked
+        bs = self._bs_linked
+        ues = self._ue_linked
         share = bs_count / bs.sum(axis=-1)[bs.any(axis=-1)].mean() if bs_count else 1
         return float(self.total_gain * share / (np.count_nonzero(ues) if ue_count else ues.size))
 
@@ -45,10 +48,12 @@ class Census:
 
     def survey(self, bs_count: int, ue_count: int) -> Survey:
         bs, ues = (linked.reshape(-1, linked.shape[-1]) for linked in (self._bs_linked, self._ue_linked))
-        filled, cumulative = bs.any(axis=1), self._histogram.cumsum()
+        filled = bs.any(axis=1)
+        cumulative = self._histogram.cumsum()
         middle = int(np.searchsorted(cumulative, cumulative[-1] / 2))
         median = 10 ** ((middle / _BINS_PER_DB - _SPAN_DB) / 10)
-        heard_bs, heard_ues = int(bs.any(axis=0).sum()), int(ues.any(axis=0).sum())
+        heard_bs = int(bs.any(axis=0).sum())
+        heard_ues = int(ues.any(axis=0).sum())
         enough = (bs.sum(axis=1) >= bs_count) & (ues.sum(axis=1) >= ue_count)
         return Survey(
             bs=bs.shape[1],

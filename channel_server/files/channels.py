@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from airlink.arrays import Complex, Flags, Real, energy
 from airlink.channel_file import ChannelFile
-from airlink.errors import BadInput
+from airlink.errors import BadInput, UnclearFile
 from channel_server.files.census import Census
-from channel_server.files.formats import open_file, reading
-from channel_server.files.interpretation import interpret
-from channel_server.files.layout import DROP_AXES, VALUE_AXES
-from channel_server.files.variables import listing
+from channel_server.files.formats.opening import open_file, reading
+from channel_server.files.layouts.interpretation import interpret
+from channel_server.files.layouts.layout import DROP_AXES, VALUE_AXES
+from channel_server.files.layouts.variables import listing
 
 Indices = NDArray[np.intp]
 
@@ -32,7 +32,8 @@ class FileChannels:
     """
 
     def __init__(self, spec: ChannelFile) -> None:
-        self.spec, self._path = spec, Path(spec.path)
+        self.spec = spec
+        self._path = Path(spec.path)
         with ExitStack() as cleanup:
             with reading(self._path):
                 contents = open_file(self._path, cleanup)
@@ -42,20 +43,22 @@ class FileChannels:
                 self.bs_indices = _listed("pick_bs", spec.bs_indices, len(used["bs"]))
                 self.ue_indices = _listed("pick_ues", spec.ue_indices, len(used["ue"]))
             except BadInput as problem:
-                raise BadInput(f"channel.file {self._path}: {problem}\n{listing(contents.arrays)}") from None
+                raise UnclearFile(
+                    f"channel.file {self._path}: {problem}\n{listing(contents.arrays)}"
+                ) from None
             with reading(self._path):
                 try:
                     self.other_files = sorted(self.reading.array.other_files())
                 except BadInput as problem:
                     raise BadInput(f"channel.file {self._path}: {problem}") from None
             self._cleanup = cleanup.pop_all()
-        self.drops, self.bs, self.ues = (
-            math.prod(self._layout.grid),
-            len(self.bs_indices),
-            len(self.ue_indices),
-        )
-        self.unlisted_bs, self.unlisted_ues = len(used["bs"]) - self.bs, len(used["ue"]) - self.ues
-        self.bs_antennas, self.ue_antennas = len(used["bs_ant"]), len(used["ue_ant"])
+        self.drops = math.prod(self._layout.grid)
+        self.bs = len(self.bs_indices)
+        self.ues = len(self.ue_indices)
+        self.unlisted_bs = len(used["bs"]) - self.bs
+        self.unlisted_ues = len(used["ue"]) - self.ues
+        self.bs_antennas = len(used["bs_ant"])
+        self.ue_antennas = len(used["ue_ant"])
 
     def read(self, first: int, count: int, bs: Indices | None = None, ues: Indices | None = None) -> Complex:
         """The uplink channels H[drop, bs, ue, bs_ant, ue_ant] of `count` drops, in a new complex128 array.
@@ -130,7 +133,8 @@ class FileChannels:
         """
         box = [range(along.min(), along.max() + 1) for along in places]
         links = math.prod(map(len, box))
-        entries, sparse = links * self._layout.link_entries, links > 2 * math.prod(map(len, places))
+        entries = links * self._layout.link_entries
+        sparse = links > 2 * math.prod(map(len, places))
         if links == 1 or entries <= (min(_CHEAP_ENTRIES, _SCAN_ENTRIES) if sparse else _SCAN_ENTRIES):
             return self._read_box(box, places)
         spread = [len(span) / (len(along) if sparse else 1) for span, along in zip(box, places, strict=True)]
@@ -154,7 +158,7 @@ class FileChannels:
             missing = np.isnan(values)
             if not self.spec.nan_is_no_link:
                 remedy = "If NaN means that there is no link, add under [channel]:\n  nan_is_no_link = true"
-                self._refuse(missing, places, "NaN", remedy)
+                self._refuse(missing, places, "NaN", remedy, UnclearFile)
             values[missing] = 0
         H: Complex = values.sum(axis=-1) if values.shape[-1] > 1 else values[..., 0]
         if self.spec.fft_size:
@@ -165,13 +169,15 @@ class FileChannels:
             np.conjugate(H, out=H)
         return H
 
-    def _refuse(self, bad: Flags, places: list[Indices], what: str, remedy: str) -> None:
+    def _refuse(
+        self, bad: Flags, places: list[Indices], what: str, remedy: str, kind: type[BadInput] = BadInput
+    ) -> None:
         if bad.any():
             along: list[Any] = [*places, *(self._layout.used[name] for name in VALUE_AXES[len(places) :])]
             first = np.unravel_index(bad.argmax(), bad.shape)
             found = {name: along[axis][first[axis]] for axis, name in enumerate(VALUE_AXES)}
             where = ", ".join(f"{name} {found[name]}" for name in self._layout.lengths if name in found)
-            raise BadInput(f"channel.file {self._path} has {what} at {where} (counted from 0). {remedy}")
+            raise kind(f"channel.file {self._path} has {what} at {where} (counted from 0). {remedy}")
 
 
 def link_gains(H: Complex) -> Real:

@@ -13,7 +13,8 @@ from channel_server.files.channels import FileChannels, Indices, link_gains
 _ENTRIES = 1 << 20  # the most that one look for links reads
 _MOST_CANDIDATES = 1024  # in one look
 _ATTEMPTS = 1000  # to draw BSs that reach enough UEs
-_TRIAL_DROPS, _TRIAL_ATTEMPTS = 4, 50
+_TRIAL_DROPS = 4
+_TRIAL_ATTEMPTS = 50
 
 
 def read_drops(spec: ChannelFile, key: bytes, drops: range) -> tuple[Complex, dict[str, Real]]:
@@ -45,7 +46,8 @@ def _draw(file: FileChannels, streams: Streams, drop: int, attempts: int) -> tup
     The first linked nodes of a random order are a uniform draw from all linked ones, and finding them
     reads little of the file.
     """
-    spec, stored_drop = file.spec, drop % file.drops
+    spec = file.spec
+    stored_drop = drop % file.drops
     most_links = max(1, _ENTRIES // (file.bs_antennas * file.ue_antennas))
 
     def links(bs: Indices, ues: Indices) -> Flags:
@@ -53,7 +55,8 @@ def _draw(file: FileChannels, streams: Streams, drop: int, attempts: int) -> tup
         return linked
 
     for attempt in range(attempts if spec.bs_count and spec.ue_count else 1):
-        bs, ues = file.bs_indices, file.ue_indices
+        bs = file.bs_indices
+        ues = file.ue_indices
         if spec.bs_count:
             order = streams.stream(drop, "pick", "bs", attempt).permutation(bs)
             bs = _first_linked(order, spec.bs_count, ues, links, most_links)
@@ -74,12 +77,14 @@ def _first_linked(
     order: Indices, count: int, others: Indices, links: Callable[[Indices, Indices], Flags], most_links: int
 ) -> Indices:
     """The first `count` nodes in `order` that have a link to one of `others`, or all if there are fewer."""
-    found, start = order[:0], 0
+    found = order[:0]
+    start = 0
     while len(found) < count and start < len(order):
         wanted = max(count - len(found), start // 2)  # more at a time, where links are rare
         candidates = order[start : start + min(wanted, _MOST_CANDIDATES, most_links)]
         start += len(candidates)
-        linked, looked = np.zeros(len(candidates), bool), 0
+        linked = np.zeros(len(candidates), bool)
+        looked = 0
         while looked < len(others) and (open_ := np.flatnonzero(~linked)).size:
             step = min(max(64, looked), most_links // len(open_))
             linked[open_] = links(candidates[open_], others[looked : looked + step]).any(axis=1)

@@ -54,7 +54,8 @@ class CPU(CentralUnit):
     def design(self, H: list[Complex], M: tuple[int, ...]) -> Complex:
         """W [D, ΣM, ΣS], from each UE's channel H_k [D, ΣM, N] to the BSs, which have M antennas."""
         # S.3: alternate between the combiners and the precoders, from the matched filter.
-        setup, root = self.setup, np.sqrt(self.weights)
+        setup = self.setup
+        root = np.sqrt(self.weights)
         h = np.concatenate([H_k[:, :, :S] for H_k, S in zip(H, setup.streams, strict=True)], axis=2)
         W = np.concatenate([at_power(h_b, setup.bs_power) for h_b in np.split(h, np.cumsum(M)[:-1], 1)], 1)
         duals = None

@@ -32,7 +32,8 @@ class CPU(CentralUnit):
         if not blocks:
             return {}
         if list(blocks) != self.senders:
-            self.senders, self.duals = list(blocks), None
+            self.senders = list(blocks)
+            self.duals = None
         # S.6. The problem is convex only for λ_b ≥ σ²/β₁, so the duals here stand for λ_b − σ²/β₁ ≥ 0.
         M = tuple(Y_b.shape[1] for Y_b in blocks.values())
         Y1 = np.concatenate(list(blocks.values()), axis=1) / np.sqrt(self.tau)

@@ -6,9 +6,10 @@ that it serves, as far as its own estimates allow.
 
 import numpy as np
 
-from nodes.clusters import Cluster, precode
+from airlink.settings import PublicSettings
 from nodes.maths import herm
 from nodes.scheme import DL, BaseStation, Complex, Heard, Scheme
+from nodes.schemes.parts.clusters import Cluster, check_normalise, precode
 
 
 def directions(h: Complex, cluster: Cluster) -> Complex:
@@ -23,6 +24,15 @@ class BS(BaseStation):
         self.W = precode(self, heard.Y["sounding"], directions, self.setup.options["normalise"])
 
 
+def check(setup: PublicSettings) -> str | None:
+    if setup.options.get("normalise") == "average" and setup.random_pilots:
+        return (
+            "lp-mmse finds its average power only for orthogonal or reused pilots. Use those, or set "
+            'training.options.normalise = "drop".'
+        )
+    return check_normalise(setup)
+
+
 SCHEME = Scheme(
     name="lp-mmse",
     summary="The cell-free book's local partial MMSE: each BS precodes for its own cluster",
@@ -32,4 +42,5 @@ SCHEME = Scheme(
     streams=True,
     reuse=True,
     statistics=True,
+    check=check,
 )

@@ -5,8 +5,8 @@ That book is by Demir, Björnson and Sanguinetti (2021). Each BS sends along its
 
 import numpy as np
 
-from nodes.clusters import Cluster, precode
 from nodes.scheme import DL, BaseStation, Complex, Heard, Real, Scheme
+from nodes.schemes.parts.clusters import Cluster, check_normalise, precode
 
 
 def directions(h: Complex, cluster: Cluster) -> Complex:
@@ -32,4 +32,5 @@ SCHEME = Scheme(
     streams=True,
     reuse=True,
     statistics=True,
+    check=check_normalise,
 )

@@ -26,14 +26,16 @@ class CPU(centralized.CPU):
         modes = [np.linalg.eigh(herm(H_k) @ H_k)[1][:, :, ::-1] for H_k in H]
         strongest = [H_k @ V[:, :, :S] for H_k, V, S in zip(H, modes, self.setup.streams, strict=True)]
         h = np.concatenate(strongest, axis=2) * np.sqrt(self.weights)
-        every, chosen = self.zero_forcing(h, M), self.zero_forcing(h * self.worthwhile(h, M)[:, None], M)
+        every = self.zero_forcing(h, M)
+        chosen = self.zero_forcing(h * self.worthwhile(h, M)[:, None], M)
         found = [chosen, self.alternate(H, M, chosen, 0), self.alternate(H, M, every, EXTRA_NOISE_DB)]
         best: Complex = np.array(found)[np.argmax([self.rate(H, W) for W in found], 0), range(self.drops)]
         return best
 
     def alternate(self, H: list[Complex], M: tuple[int, ...], W: Complex, extra_db: float) -> Complex:
         """The weighted MMSE iteration: combiners, weights ω/mse, precoders, and again."""
-        setup, duals = self.setup, None
+        setup = self.setup
+        duals = None
         alternations = max(1, int(setup.options["alternations"]))
         for n in range(alternations):
             noise = setup.ue_noise * 10 ** (extra_db / 10 * max(0, 1 - n / (COOLING * alternations)))
@@ -49,7 +51,9 @@ class CPU(centralized.CPU):
 
         It is judged on the dual uplink, where the MSEs are the diagonal of E = (I + p hᴴh)⁻¹.
         """
-        setup, drops, unit = self.setup, np.arange(self.drops), np.eye(len(self.weights), dtype=complex)
+        setup = self.setup
+        drops = np.arange(self.drops)
+        unit = np.eye(len(self.weights), dtype=complex)
         kept = np.ones((self.drops, len(unit)), bool)
         for _ in range(len(unit) - 1):
             noise = setup.ue_noise * (kept * self.weights).sum(axis=1) / (len(M) * setup.bs_power)
@@ -71,7 +75,9 @@ class CPU(centralized.CPU):
         Each BS has a price λ for its power, which rises with its load. Each stream spends in proportion
         to its weight, as is best at high SNR.
         """
-        setup, total, prices = self.setup, self.weights.sum(), np.ones((self.drops, len(M)))
+        setup = self.setup
+        total = self.weights.sum()
+        prices = np.ones((self.drops, len(M)))
         for _ in range(BALANCING_STEPS):
             prices *= total / prices.sum(axis=1, keepdims=True)
             root = np.sqrt(np.repeat(prices, M, axis=1))[:, :, None]

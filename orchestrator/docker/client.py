@@ -15,7 +15,8 @@ from airlink.errors import BadInput, RunFailed
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-RUN_LABEL, ROLE_LABEL = "org.airbed.run", "org.airbed.role"
+RUN_LABEL = "org.airbed.run"
+ROLE_LABEL = "org.airbed.role"
 _CALL_S = 120  # the most that one call may take
 _AT_ONCE = 8
 _TICK_S = 0.5
@@ -27,7 +28,7 @@ def connect() -> docker.APIClient:
     try:
         return docker.from_env(timeout=_CALL_S, max_pool_size=2 * _AT_ONCE).api
     except (DockerException, OSError) as error:
-        if "PermissionError" in str(error):
+        if _is_denied(error):
             raise BadInput(
                 f"You have no permission to use the Docker engine at {where}. Join the group that owns the "
                 "socket (`sudo usermod -aG docker $USER`, then log in again), or use --backend processes."
@@ -36,6 +37,11 @@ def connect() -> docker.APIClient:
             f"No Docker engine answers at {where}. Start one, name it in DOCKER_HOST, "
             "or use --backend processes."
         ) from None
+
+
+def _is_denied(error: BaseException | None) -> bool:
+    """Docker's library wraps the socket's error several times over."""
+    return error is not None and (isinstance(error, PermissionError) or _is_denied(error.__context__))
 
 
 @contextmanager

@@ -11,9 +11,9 @@ import psutil
 from docker.errors import APIError
 from docker.types import IPAMConfig, IPAMPool, Mount
 
-from airlink.connection import DEFAULT_PORT
 from airlink.errors import BadInput, RunFailed
 from airlink.names import AIR
+from airlink.sockets.connection import DEFAULT_PORT
 from orchestrator.docker import topology
 from orchestrator.docker.client import ROLE_LABEL, RUN_LABEL, each
 from orchestrator.docker.image import archive
@@ -40,7 +40,9 @@ class Deployment:
     """All that it makes has the run's label, by which the janitor removes it."""
 
     def __init__(self, api: docker.APIClient, run: str, image: str) -> None:
-        self._api, self._run, self._image = api, run, image
+        self._api = api
+        self._run = run
+        self._image = image
         self._labels = {RUN_LABEL: run}
         self._subnets: dict[str, Subnet] = {}
 
@@ -94,7 +96,9 @@ class Deployment:
         api.remove_container(porter)
 
     def _container(self, service: Service) -> None:
-        api, name, (first, *others) = self._api, self._name(service.name), service.networks
+        api = self._api
+        name = self._name(service.name)
+        (first, *others) = service.networks
         addresses = {network: self._subnets[network].address(service.name) for network in service.networks}
         mounts = [Mount(topology.KEYS, name, read_only=True)]
         mounts += [Mount(bind.target, bind.source, "bind", bind.read_only) for bind in service.binds]

@@ -13,14 +13,15 @@ from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
-from airlink.connection import AirConnection
-from airlink.control import Finish
 from airlink.errors import AirbedError, BadInput
-from airlink.keys import Credentials
-from airlink.messages import Hello
 from airlink.names import ORCHESTRATOR
+from airlink.sockets.connection import AirConnection
+from airlink.sockets.keys import Credentials
 from airlink.version import VERSION
-from nodes import catalogue, declaration
+from airlink.wire.control import Finish
+from airlink.wire.messages import Hello
+from nodes.loading import catalogue, declaration
+from nodes.loading.inspection import declare
 from orchestrator.docker import handover, shares
 from orchestrator.docker.topology import KEYS, NOBODY_ID, SEED_VARIABLE, SOCKET, TOKEN, VOLUMES
 
@@ -50,11 +51,13 @@ def _declare(scheme: str, out: Path, wait_s: float) -> None:
 
 
 def _keys(scheme: str, nodes: list[str]) -> None:
-    files, declared = {}, None
+    files = {}
+    declared = None
     if scheme != "-":
         source = catalogue.find(scheme)
-        if written := os.environ.get(declaration.VARIABLE):  # a file of release 0.1.0 has none
-            names, declared = declaration.declare(source).files, Path(written).read_bytes()
+        if written := os.environ.get(declaration.VARIABLE):
+            names = declare(source).files
+            declared = Path(written).read_bytes()
             try:
                 source = source.with_files(names)
             except BadInput as error:
@@ -65,7 +68,8 @@ def _keys(scheme: str, nodes: list[str]) -> None:
 
 
 def _as_owner(folder: Path, arguments: list[str]) -> int:
-    socket, token = Path(SOCKET), Path(KEYS, TOKEN)
+    socket = Path(SOCKET)
+    token = Path(KEYS, TOKEN)
     become_owner(folder, [socket.stat().st_gid] if socket.exists() else [])
     if seed := os.environ.pop(SEED_VARIABLE, ""):
         arguments = [*arguments, f"--seed={seed}"]

@@ -5,8 +5,8 @@ from typing import Any
 
 import docker
 
-from airlink.connection import DEFAULT_PORT
 from airlink.names import AIR
+from airlink.sockets.connection import DEFAULT_PORT
 from orchestrator.docker.client import each
 from orchestrator.docker.topology import PYTHON
 
@@ -37,7 +37,8 @@ def gather(api: docker.APIClient, ids: dict[str, str]) -> dict[str, Any]:
 
 
 def _container(view: dict[str, Any]) -> dict[str, Any]:
-    config, host = view["Config"], view["HostConfig"]
+    config = view["Config"]
+    host = view["HostConfig"]
     return {
         "id": view["Id"],
         "image": view["Image"],

@@ -12,14 +12,15 @@ import docker
 from docker.errors import APIError, NotFound
 
 from airlink.errors import RunFailed
-from airlink.files import atomic
+from airlink.host.files import atomic
+from airlink.host.system import how_it_ended
 from airlink.names import AIR, listing
 from airlink.states import FaultKind
-from airlink.system import how_it_ended
 from orchestrator.docker import limits
 from orchestrator.docker.client import each
 
-_EXIT_S, _EXIT_EACH_S = 8.0, 0.3  # for dismissed nodes to end by themselves, on a busy machine
+_EXIT_S = 8.0  # for dismissed nodes to end by themselves, on a busy machine
+_EXIT_EACH_S = 0.3
 _MOST_LOG_LINES = 100_000
 _SIGNALLED = 128  # the engine adds the signal's number to this
 
@@ -38,7 +39,9 @@ class Fleet:
     def __init__(
         self, api: docker.APIClient, labels: list[str], role_label: str, roles: list[str], logs: Path
     ) -> None:
-        self._api, self._labels, self._logs = api, labels, logs
+        self._api = api
+        self._labels = labels
+        self._logs = logs
         found = {one["Labels"].get(role_label): one["Id"] for one in self._listed()}
         if missing := [role for role in roles if role not in found]:
             raise RunFailed(f"There is no container for {listing(missing)}. Write the Compose file again.")

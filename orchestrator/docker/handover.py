@@ -72,7 +72,9 @@ def follow(path: Path, wait_s: float, relay: Callable[[str], object]) -> Ending:
         if time.monotonic() > deadline:
             raise RunFailed(f"No orchestrator has started within {wait_s:g} s, so there is no run to audit.")
         time.sleep(_POLL_S)
-    ending, rest, over = Ending(), b"", False
+    ending = Ending()
+    rest = b""
+    over = False
     with path.open("rb") as ticket:
         path.unlink()  # a ticket serves once
         while not over:

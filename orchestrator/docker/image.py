@@ -19,7 +19,8 @@ from airlink.errors import BadInput, RunFailed
 if TYPE_CHECKING:
     import docker
 
-BASE_VARIABLE, DEFAULT_BASE = "AIRBED_BASE_IMAGE", "python:3.11-slim"
+BASE_VARIABLE = "AIRBED_BASE_IMAGE"
+DEFAULT_BASE = "python:3.11-slim"
 EXTRA_VARIABLE = "AIRBED_PACKAGES"
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("airbed", "airlink", "channel_server", "nodes", "orchestrator")
@@ -99,7 +100,8 @@ def archive(files: Mapping[str, bytes], mode: int = 0o644) -> bytes:
     with tarfile.open(fileobj=buffer, mode="w") as tar:
         for name, data in files.items():
             member = tarfile.TarInfo(name)
-            member.size, member.mode = len(data), mode
+            member.size = len(data)
+            member.mode = mode
             tar.addfile(member, io.BytesIO(data))
     return buffer.getvalue()
 

@@ -15,7 +15,7 @@ import docker
 from docker.errors import APIError
 
 from airlink.errors import AirbedError
-from airlink.system import start_python
+from airlink.host.system import start_python
 from orchestrator.docker.client import RUN_LABEL, asked_to, connect, each
 
 _SWEEPS = 20

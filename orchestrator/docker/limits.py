@@ -6,11 +6,12 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from airlink.codec import MAX_FRAME_BYTES
 from airlink.errors import BadInput
+from airlink.wire.codec import MAX_FRAME_BYTES
 from orchestrator.plan import Plan
 
-NODE_VARIABLE, AIR_VARIABLE = "AIRBED_NODE_MEMORY", "AIRBED_AIR_MEMORY"
+NODE_VARIABLE = "AIRBED_NODE_MEMORY"
+AIR_VARIABLE = "AIRBED_AIR_MEMORY"
 _STEP = 256 << 20
 _TRACES = 2 << 30  # the most that a run may trace, and a copy of that while it is saved
 _FILE_COPIES = 8  # a file that is read whole may be compressed, in single precision, and is then rearranged
@@ -22,9 +23,9 @@ def air_memory(plan: Plan) -> int:
     size = 2 * plan.node_memory + 2 * MAX_FRAME_BYTES
     if not plan.built_in:
         size += _TRACES
-    if plan.world.file:
+    if plan.air_settings.file:
         with suppress(OSError):
-            size += _FILE_COPIES * Path(plan.world.file.path).stat().st_size
+            size += _FILE_COPIES * Path(plan.air_settings.file.path).stat().st_size
     return _STEP * math.ceil(size / _STEP)
 
 

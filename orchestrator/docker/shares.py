@@ -1,18 +1,15 @@
 """What each role finds in its one volume: its key and, where it needs them, a user's scheme and its files."""
 
-import json
 import secrets
 import shutil
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
 from pathlib import Path
 
-from airlink.keys import Credentials, make_keys
 from airlink.names import AIR, ORCHESTRATOR
-from airlink.values import to_plain
-from nodes import data_files
-from nodes.catalogue import Source
-from nodes.declaration import declare
+from airlink.sockets.keys import Credentials, make_keys
+from nodes.loading import data_files
+from nodes.loading.catalogue import Source
+from nodes.loading.inspection import declare
 from orchestrator.docker.topology import AUDIT, DECLARATION, SCHEME, TOKEN
 
 READABLE = 0o444  # by whichever user the one container that mounts the volume runs as
@@ -26,9 +23,7 @@ def scheme_files(source: Source) -> dict[str, bytes]:
 
 def declaration_of(source: Source, wait_s: float) -> bytes:
     """The file from which `declare` learns of a scheme without running it."""
-    declared = declare(source, wait_s)
-    body = asdict(declared) | {"options": to_plain(declared.options), "digest": source.digest}
-    return json.dumps(body).encode()
+    return declare(source, wait_s).dumps(source).encode()
 
 
 def new_token() -> bytes:
@@ -46,7 +41,7 @@ def deal(nodes: Iterable[str], scheme: Mapping[str, bytes], declaration: bytes |
     shares = {role: share_of(credentials, scheme) for role, credentials in make_keys(nodes).items()}
     if declaration:
         shares[ORCHESTRATOR][DECLARATION] = declaration
-    if (volumes / AUDIT).is_dir():  # a file of release 0.1.0 has no such service
+    if (volumes / AUDIT).is_dir():  # the network has an audit service
         shares[AUDIT] = {TOKEN: new_token()}
         shares[ORCHESTRATOR] |= shares[AUDIT]
     for role, share in shares.items():

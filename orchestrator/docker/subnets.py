@@ -9,7 +9,8 @@ from ipaddress import IPv4Network
 from airlink.errors import BadInput
 from airlink.names import AIR
 
-VARIABLE, DEFAULT = "AIRBED_SUBNETS", "10.213"
+VARIABLE = "AIRBED_SUBNETS"
+DEFAULT = "10.213"
 BLOCKS = 8192  # in the /16
 
 

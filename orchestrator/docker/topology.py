@@ -7,9 +7,9 @@ and its own keys alone at KEYS. Each node has an internal network of the same na
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from airlink.connection import DEFAULT_PORT
 from airlink.names import AIR, ORCHESTRATOR
-from nodes import declaration
+from airlink.sockets.connection import DEFAULT_PORT
+from nodes.loading import declaration
 from orchestrator.docker import limits
 from orchestrator.plan import Plan
 
@@ -30,7 +30,8 @@ SOCKET = "/var/run/docker.sock"
 PYTHON = ("python", "-P", "-m")
 ENTRY = (*PYTHON, "orchestrator.docker.entry")
 SERVICES = (*PYTHON, "airbed.cli.services")
-PROJECT_VARIABLE, SEED_VARIABLE = "AIRBED_COMPOSE_PROJECT", "AIRBED_SEED"
+PROJECT_VARIABLE = "AIRBED_COMPOSE_PROJECT"
+SEED_VARIABLE = "AIRBED_SEED"
 
 NO_NEW_PRIVILEGES = "no-new-privileges:true"
 NO_DNS = "127.0.0.1"  # the container itself, so that the engine passes no query on to the outside
@@ -72,7 +73,8 @@ class Topology:
 
     @staticmethod
     def of(plan: Plan) -> "Topology":
-        nodes, file = tuple(plan.setup.nodes), plan.world.file
+        nodes = tuple(plan.setup.nodes)
+        file = plan.air_settings.file
         wait_s = min(plan.join_timeout_s + _START_S * len(nodes), 86_400)
         scheme = None if plan.built_in else f"{KEYS}/{SCHEME}"
         memory = plan.node_memory, limits.air_memory(plan)

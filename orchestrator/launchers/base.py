@@ -9,8 +9,8 @@ from types import TracebackType
 from typing import Self, TypeVar
 
 from airlink.errors import BadInput, RunFailed
-from airlink.messages import Bye, Failure
 from airlink.states import FaultKind
+from airlink.wire.messages import Bye, Failure
 from orchestrator.plan import Plan
 
 Answer = TypeVar("Answer")

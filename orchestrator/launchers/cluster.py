@@ -9,10 +9,10 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from airlink.addresses import host_and_port, resolve
 from airlink.errors import BadInput, RunFailed
+from airlink.host.system import cores, how_it_ended
+from airlink.sockets.addresses import host_and_port, resolve
 from airlink.states import FaultKind
-from airlink.system import cores, how_it_ended
 from airlink.version import VERSION
 from orchestrator.launchers.dask import local
 from orchestrator.launchers.dask.client import CONNECT_S, connect
@@ -30,7 +30,9 @@ class Cluster(OwnAir):
             _listen_on(plan.air_address).close()
 
     def launch(self) -> None:
-        plan, scheduler, wanted = self._plan, self._plan.scheduler, self._plan.workers
+        plan = self._plan
+        scheduler = self._plan.scheduler
+        wanted = self._plan.workers
         if not scheduler:
             wanted = min(wanted or cores(), len(plan.setup.nodes))
             scheduler = self.cleanup.enter_context(local.cluster(wanted))

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import docker
 
-from airlink.control import Admit
 from airlink.errors import RunFailed
-from airlink.files import write_text
-from airlink.keys import Credentials, make_keys
+from airlink.host.files import write_text
 from airlink.names import AIR, ORCHESTRATOR
+from airlink.sockets.keys import Credentials, make_keys
 from airlink.states import FaultKind
+from airlink.wire.control import Admit
 from orchestrator.docker import evidence
 from orchestrator.docker.client import ROLE_LABEL, RUN_LABEL, Item, Result, asked_to, connect, each
 from orchestrator.docker.deployment import Deployment, subnets_for
@@ -74,10 +74,12 @@ class Containers(_OnEngine):
     """Makes its own containers, and leaves none."""
 
     def __init__(self, plan: Plan, folder: Path) -> None:
-        self._plan, self._folder, self._design = plan, folder, Topology.of(plan).with_chosen_limits()
+        self._plan = plan
+        self._folder = folder
+        self._design = Topology.of(plan).with_chosen_limits()
         self._unstarted = list(plan.setup.nodes)
         self._keys = make_keys(plan.setup.nodes)
-        super().__init__("", self._keys[ORCHESTRATOR], plan.join_timeout_s, plan.world.timeout_s)
+        super().__init__("", self._keys[ORCHESTRATOR], plan.join_timeout_s, plan.air_settings.timeout_s)
 
     @classmethod
     def preflight(cls, plan: Plan) -> None:
@@ -87,7 +89,8 @@ class Containers(_OnEngine):
             ensure_image(api)
 
     def launch(self) -> None:
-        plan, run = self._plan, secrets.token_hex(4)
+        plan = self._plan
+        run = secrets.token_hex(4)
         scheme = {} if plan.built_in else scheme_files(plan.source)
         shares = {role: share_of(self._keys[role], scheme) for role in (AIR, *plan.setup.nodes)}
         self._api = self.cleanup.enter_context(connect())
@@ -105,7 +108,8 @@ class Containers(_OnEngine):
             assert self._fleet
             share = 2 * request.wait_s / self._plan.join_timeout_s  # all within half of its patience
             size = max(_LEAST_WAVE, math.ceil(share * len(self._plan.setup.nodes)))
-            wave, self._unstarted = self._unstarted[:size], self._unstarted[size:]
+            wave = self._unstarted[:size]
+            self._unstarted = self._unstarted[size:]
             self._slowly("start the nodes", self._api.start, [self._fleet.ids[node] for node in wave])
         super().send_ahead(request)
 

@@ -7,16 +7,16 @@ import time
 from collections import deque
 from pathlib import Path
 
-from airlink.codec import encode
-from airlink.control import Configure, Done
-from airlink.messages import Order, Slot, Welcome
 from airlink.names import ORCHESTRATOR
-from airlink.recording import Entry
 from airlink.states import FaultKind
-from channel_server.air import Air
-from channel_server.incidents import IncidentLog
-from nodes import catalogue
-from nodes.node import Node
+from airlink.wire.codec import encode
+from airlink.wire.control import Configure, Done
+from airlink.wire.messages import Order, Slot, Welcome
+from airlink.wire.recording import Entry
+from channel_server.rounds.air import Air
+from channel_server.rounds.incidents import IncidentLog
+from nodes.loading import catalogue
+from nodes.runtime.node import Node
 from orchestrator.launchers.base import Launcher
 from orchestrator.plan import Plan
 
@@ -46,7 +46,8 @@ class Memory(Launcher):
             self._record(True, ORCHESTRATOR, request)
             self.undo(FaultKind.KILL, tuple(request.setup.nodes))
             return Done()
-        air, began = self.air, time.perf_counter()
+        air = self.air
+        began = time.perf_counter()
         self._record(True, ORCHESTRATOR, request)
         air.request(request, self._now)
         while self._returning:

@@ -6,12 +6,12 @@ import subprocess
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from airlink.addresses import written
-from airlink.keys import make_keys
+from airlink.host.system import allow_open_files, how_it_ended, start_python
 from airlink.names import AIR, ORCHESTRATOR
-from airlink.system import allow_open_files, how_it_ended, start_python
-from orchestrator.launchers.crew import open_log
+from airlink.sockets.addresses import written
+from airlink.sockets.keys import make_keys
 from orchestrator.launchers.forks import end
+from orchestrator.launchers.node_processes import open_log
 from orchestrator.launchers.remote import Remote
 from orchestrator.plan import Plan
 
@@ -26,9 +26,10 @@ class OwnAir(Remote):
     can_kill = True
 
     def __init__(self, plan: Plan, folder: Path) -> None:
-        self._plan, self._logs = plan, folder / "logs"
+        self._plan = plan
+        self._logs = folder / "logs"
         self._keys = make_keys(plan.setup.nodes)
-        super().__init__("", self._keys[ORCHESTRATOR], plan.join_timeout_s, plan.world.timeout_s)
+        super().__init__("", self._keys[ORCHESTRATOR], plan.join_timeout_s, plan.air_settings.timeout_s)
 
     @classmethod
     def preflight(cls, plan: Plan) -> None:

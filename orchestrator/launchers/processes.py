@@ -2,10 +2,10 @@
 
 from contextlib import ExitStack
 
+from airlink.host.system import how_it_ended
 from airlink.states import FaultKind
-from airlink.system import how_it_ended
-from orchestrator.launchers.crew import Crew
 from orchestrator.launchers.forks import Forks
+from orchestrator.launchers.node_processes import NodeProcesses
 from orchestrator.launchers.own_air import OwnAir, listen
 
 _LOOPBACK = "127.0.0.1"
@@ -19,18 +19,18 @@ class Processes(OwnAir):
         self._start_air(listen(_LOOPBACK, 0), _LOOPBACK, last)
         keys = {node: self._keys[node].dumps() for node in plan.setup.nodes}
         scheme = None if plan.built_in else plan.source.path
-        self._crew = Crew(forks, keys, self._logs, self.address, scheme, plan.join_timeout_s)
-        self.pids |= self._crew.start(keys)
+        self._processes = NodeProcesses(forks, keys, self._logs, self.address, scheme, plan.join_timeout_s)
+        self.pids |= self._processes.start(keys)
         super().launch()
 
     def apply(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
-        self._crew.apply(how, nodes)
+        self._processes.apply(how, nodes)
 
     def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
-        self.pids |= self._crew.undo(how, nodes)
+        self.pids |= self._processes.undo(how, nodes)
 
     def failure_of(self, nodes: tuple[str, ...]) -> str | None:
-        ended = self._crew.forks.ended()
+        ended = self._processes.forks.ended()
         return next(
             (self._obituary(node, how_it_ended(ended[node])) for node in nodes if node in ended), None
         )

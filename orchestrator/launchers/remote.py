@@ -2,13 +2,13 @@
 
 import os
 
-from airlink.connection import AirConnection
-from airlink.control import Finish
 from airlink.errors import AirbedError, RunFailed
-from airlink.keys import Credentials
-from airlink.messages import Beat, Bye, Hello
 from airlink.names import ORCHESTRATOR
+from airlink.sockets.connection import AirConnection
+from airlink.sockets.keys import Credentials
 from airlink.version import VERSION
+from airlink.wire.control import Finish
+from airlink.wire.messages import Beat, Bye, Hello
 from orchestrator.launchers.base import Launcher
 
 _POLL_S = 0.05
@@ -23,7 +23,8 @@ class Remote(Launcher):
     ) -> None:
         super().__init__()
         self.address = address
-        self._credentials, self._join_timeout_s = credentials, join_timeout_s
+        self._credentials = credentials
+        self._join_timeout_s = join_timeout_s
         self._patience_s = 2 * max(timeout_s, 3 * _BEAT_S)
         self._hello = Hello(ORCHESTRATOR, VERSION, os.urandom(16))
         self._spoke_at = 0.0
@@ -59,7 +60,8 @@ class Remote(Launcher):
         self._spoke_at = self._connection.clock()
 
     def answer_to(self, request: object) -> object:
-        connection, clock = self._connection, self._connection.clock
+        connection = self._connection
+        clock = self._connection.clock
         heard_at = clock()
         while True:
             if clock() - self._spoke_at > _BEAT_S:

@@ -1,6 +1,6 @@
 """The real air, nodes and conductor in memory, with a hook on each reply."""
 
-from airlink.messages import Order
+from airlink.wire.messages import Order
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.memory import Memory
 
@@ -13,7 +13,8 @@ class Meddled(Memory):
 
     def __init__(self, plan, meddle, arrange=None):
         super().__init__(plan)
-        self.meddle, self.arrange = meddle, arrange
+        self.meddle = meddle
+        self.arrange = arrange
 
     def deliver(self, name, order):
         for message in self.meddle(name, self._nodes[name].obey(order)):

@@ -13,7 +13,7 @@ from airbed.cli import app
 from airbed.config.scenario import SECTIONS
 from airbed.config.scenario_io import load_scenario
 from airbed.running.lifecycle import resolve
-from airlink import codec
+from airlink.wire import codec
 from nodes import maths, scheme
 from tests.support import ROOT, airbed
 

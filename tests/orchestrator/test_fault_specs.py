@@ -11,7 +11,8 @@ from airlink.settings import LinkFault
 from airlink.states import FaultKind
 from orchestrator.faults import EXAMPLES, Freeze, Outage, parse
 
-NODES, PHASES = node_names(25, 3), ["sounding", "dl", "ul1", "ul2"]
+NODES = node_names(25, 3)
+PHASES = ["sounding", "dl", "ul1", "ul2"]
 UES = ("ue-0", "ue-1", "ue-2")
 
 

@@ -10,8 +10,8 @@ import pytest
 from airbed.audit import audit_run
 from airbed.results.folder import RunFolder
 from airbed.running.batches import execute
-from airlink.codec import decode
-from airlink.recording import read_entries
+from airlink.wire.codec import decode
+from airlink.wire.recording import read_entries
 from tests.soak import trial
 from tests.support import SMALL, airbed, events, job, rates, rates_of, run_into, same, simulate, summary
 
@@ -125,7 +125,8 @@ def test_each_kind_gives_the_same_numbers_on_processes_and_ends_degraded(tmp_pat
 
 def watched(folder, faults, at_phase, sets=None):
     """A run on processes that calls `at_phase(iteration, phase, pids)` as each phase is reported."""
-    ready, pids = job(sets, faults, backend="processes", record=True), {}
+    ready = job(sets, faults, backend="processes", record=True)
+    pids = {}
 
     def watch(event):
         pids.update(event.get("pids", {}))
@@ -140,7 +141,8 @@ def test_the_signals_and_the_cut_are_real(tmp_path):
     seen = {}
 
     def look(iteration, phase, pids):
-        frozen, cut = psutil.Process(pids["bs-1"]), psutil.Process(pids["bs-2"])
+        frozen = psutil.Process(pids["bs-1"])
+        cut = psutil.Process(pids["bs-2"])
         ports = {link.laddr.port for link in cut.net_connections("tcp")}
         seen[iteration] = psutil.pid_exists(pids["bs-0"]), frozen.status() == psutil.STATUS_STOPPED, ports
 

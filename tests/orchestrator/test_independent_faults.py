@@ -6,15 +6,15 @@ import pytest
 from airbed.config.scenario_io import load_scenario
 from airbed.running.lifecycle import resolve
 from airlink.errors import BadInput, RunFailed
-from airlink.messages import Slot
-from channel_server.link_faults import TX, LinkFaults
+from airlink.wire.messages import Slot
+from channel_server.rounds.link_faults import TX, LinkFaults
 from tests.support import events, job, rates, run_into, same, simulate
 
 LOSSY = "drop:ue-*@*,p=0.3,phase=ul1,independent=true"
 
 
 def effects(spec):
-    faults = LinkFaults(job(faults=[spec]).plan.world)
+    faults = LinkFaults(job(faults=[spec]).plan.air_settings)
     return [faults.effect("ue-1", Slot(drop, 3, "ul1"), TX) for drop in range(2000)]
 
 
@@ -47,7 +47,7 @@ def test_a_table_takes_a_boolean(tmp_path):
     (tmp_path / "s.toml").write_text(
         '[[fault]]\nkind = "drop"\nnodes = "ue-0"\niterations = 1\nindependent = true\n'
     )
-    assert resolve(load_scenario(tmp_path / "s.toml")).plan.world.faults[0].independent
+    assert resolve(load_scenario(tmp_path / "s.toml")).plan.air_settings.faults[0].independent
 
 
 @pytest.mark.parametrize("spec", ["drop:ue-0@1,independent=yes", "kill:ue-0@1,independent=true"])

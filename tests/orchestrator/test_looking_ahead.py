@@ -2,7 +2,7 @@
 
 import pytest
 
-from airlink.control import MOST_AHEAD, Open
+from airlink.wire.control import MOST_AHEAD, Open
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.memory import Memory
 from tests.support import events, job, rates, rates_of, run_into, same
@@ -10,7 +10,8 @@ from tests.support import events, job, rates, rates_of, run_into, same
 
 def ahead(sets=None, faults=()):
     """For each phase, how many had no report yet when it was asked for."""
-    found, plan = {}, job(sets, faults).plan
+    found = {}
+    plan = job(sets, faults).plan
 
     class Watched(Memory):
         def send_ahead(self, request):

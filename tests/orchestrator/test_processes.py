@@ -8,7 +8,7 @@ import pytest
 
 from airlink.errors import RunFailed
 from airlink.states import FaultKind
-from orchestrator.launchers.crew import Crew
+from orchestrator.launchers.node_processes import NodeProcesses
 from tests.support import ROOT, still_running, wait_for
 
 # It dies when the air has its key, and is still importing NumPy.
@@ -35,7 +35,7 @@ def test_a_command_killed_during_start_up_leaves_no_air(tmp_path):
         wait_for(lambda: not still_running([air]), 30)  # it would wait 120 s for an orchestrator
 
 
-@pytest.mark.parametrize("action", [Crew.apply, Crew.undo])
+@pytest.mark.parametrize("action", [NodeProcesses.apply, NodeProcesses.undo])
 def test_a_fault_with_no_signal_is_not_taken_for_a_pause(tmp_path, action):
     with pytest.raises(RunFailed, match="reset fault"):
-        action(Crew(None, {}, tmp_path, "", None, 1), FaultKind.RESET, ["bs-0"])
+        action(NodeProcesses(None, {}, tmp_path, "", None, 1), FaultKind.RESET, ["bs-0"])

@@ -39,7 +39,8 @@ def command_line(*command):
     usage = " ".join(shown.split("\n\n")[0].split()).partition("[OPTIONS]")[2]
     flags = {}
     for entry in re.split(r"\n  (?=-)", shown.partition("\nOptions:")[2].partition("\n\n")[0])[1:]:
-        head, text = re.split(r"\s{2,}", entry)[0], " ".join(entry.split())
+        head = re.split(r"\s{2,}", entry)[0]
+        text = " ".join(entry.split())
         default = re.search(r"\[default: ([^;\]]*)", text)
         for flag in re.findall(r"(?<!\S)--?[a-z][\w-]*", head):
             flags[flag] = {
@@ -64,7 +65,8 @@ def python_names():
     names = {}
     for module in map(import_module, MODULES):
         for name in module.__all__:
-            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            thing = getattr(module, name)
+            path = f"{module.__name__}.{name}"
             names[path] = parameters(thing) if inspect.isfunction(thing) else None
             if inspect.isclass(thing) and name != "Scenario" and not issubclass(thing, Exception):
                 names |= _members(path, thing)

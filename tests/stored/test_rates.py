@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from nodes import catalogue
+from nodes.loading import catalogue
 from tests.stored.releases import RELEASES, STORED
 from tests.support import rates_of
 

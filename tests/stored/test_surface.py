@@ -16,7 +16,8 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 def breaks(then, now):
     """How a call that fitted the parameters `then` could fail, or change its meaning, with `now`."""
-    found, today = [], {name: (at, kind, default) for at, (name, kind, default) in enumerate(now)}
+    found = []
+    today = {name: (at, kind, default) for at, (name, kind, default) in enumerate(now)}
     for at, (name, kind, default) in enumerate(then):
         if name not in today:
             found.append(f"{name} is gone")

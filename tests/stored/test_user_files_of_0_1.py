@@ -45,7 +45,8 @@ def test_a_users_scheme_gives_the_same_rates_and_data_phase(tmp_path):
     run = shutil.copytree(HERE / "own-scheme", tmp_path / "run")
     airbed("run", "run/scenario.toml", "--backend=memory", "--workers=1", "--out=again", cwd=tmp_path)
     close(rates(tmp_path / "again"), rates(run))
-    then, now = api.load(run), api.load(tmp_path / "again")
+    then = api.load(run)
+    now = api.load(tmp_path / "again")
     for name in (
         "data_sinr_computed",
         "data_sinr_measured",

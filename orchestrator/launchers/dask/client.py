@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from airlink.addresses import resolve
 from airlink.errors import BadInput, RunFailed
+from airlink.sockets.addresses import resolve
 
 CONNECT_S = 10.0
 
@@ -47,7 +47,8 @@ def local_cluster(workers: int) -> Any:
 @contextmanager
 def connect(scheduler: str, wait_s: float) -> Iterator[tuple[Any, str]]:
     """A client, and this machine's address on the way to the scheduler."""
-    dask, wait_s = import_dask(), min(wait_s, CONNECT_S)
+    dask = import_dask()
+    wait_s = min(wait_s, CONNECT_S)
 
     def unreachable(why: object) -> RunFailed:
         return RunFailed(f"Cannot reach the Dask scheduler at {scheduler}: {why}.")

@@ -15,13 +15,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from airlink.addresses import host_and_port
-from airlink.clock import WakingClock
 from airlink.errors import RunFailed
+from airlink.host.clock import WakingClock
+from airlink.sockets.addresses import host_and_port
 from airlink.states import FaultKind
-from nodes.catalogue import Source
-from orchestrator.launchers.crew import Crew
+from nodes.loading.catalogue import Source
 from orchestrator.launchers.forks import Forks
+from orchestrator.launchers.node_processes import NodeProcesses
 
 _WATCH_S = 0.5
 _QUIET_S = 2.0  # without a call, after which the keeper looks whether the air is still there
@@ -51,8 +51,11 @@ class NoAir(RunFailed):
 
 class _Keeper:
     def __init__(self, run: str, share: Share, worker: Any) -> None:
-        self._run, self._share, self._worker = run, share, worker
-        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._run = run
+        self._share = share
+        self._worker = worker
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
         self._calls = 0
         self._sent = dict.fromkeys(share.keys, 0)
         self._ended: dict[str, int] = {}
@@ -62,14 +65,17 @@ class _Keeper:
             scratch = tempfile.TemporaryDirectory(
                 prefix="airbed-", dir=worker.local_directory, ignore_cleanup_errors=True
             )
-            folder, scheme = Path(stack.enter_context(scratch)), None
+            folder = Path(stack.enter_context(scratch))
+            scheme = None
             if share.scheme:
                 scheme = str(folder / "scheme" / Path(share.scheme.path).name)
                 share.scheme.save(Path(scheme))
             self._nodes = stack.enter_context(ExitStack())
             forks = self._nodes.enter_context(Forks())
-            self._crew = Crew(forks, share.keys, folder / "logs", share.air, scheme, share.wait_s)
-            self._crew.start(share.keys)
+            self._processes = NodeProcesses(
+                forks, share.keys, folder / "logs", share.air, scheme, share.wait_s
+            )
+            self._processes.start(share.keys)
             self._cleanup = stack.pop_all()
         _keepers[run] = self
         threading.Thread(target=self._watch, name=f"airbed {run}", daemon=True).start()
@@ -80,20 +86,21 @@ class _Keeper:
                 return None
             self._calls += 1
             if how:
-                (self._crew.apply if action == "apply" else self._crew.undo)(how, nodes)
+                (self._processes.apply if action == "apply" else self._processes.undo)(how, nodes)
             if action == "dismiss":
                 self._nodes.close()
             else:
-                self._ended = dict(self._crew.forks.ended())
+                self._ended = dict(self._processes.forks.ended())
             report = self._report()
             if action == "dismiss" and not report.more:
                 self._close()
             return report
 
     def _report(self) -> Report:
-        logs, room = {}, _MOST_LOG_BYTES
+        logs = {}
+        room = _MOST_LOG_BYTES
         for node, sent in self._sent.items():
-            path = self._crew.logs / f"{node}.log"
+            path = self._processes.logs / f"{node}.log"
             if room and path.is_file() and path.stat().st_size > sent:
                 with path.open("rb") as file:
                     file.seek(sent)
@@ -103,11 +110,14 @@ class _Keeper:
         return Report(self._ended, logs, more=not room)
 
     def _watch(self) -> None:
-        clock, calls, called_at = WakingClock(), 0, 0.0
+        clock = WakingClock()
+        calls = 0
+        called_at = 0.0
         while not self._closed.wait(_WATCH_S):
             now = clock()
             if calls != self._calls:
-                calls, called_at = self._calls, now
+                calls = self._calls
+                called_at = now
             if (
                 self._worker.status.name in ("closing", "closed")
                 or now - called_at > self._share.lease_s

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from airlink.system import start_python
+from airlink.host.system import start_python
 from orchestrator.launchers.dask.client import import_dask, local_cluster, quiet
 from orchestrator.launchers.forks import end
 

@@ -17,12 +17,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from airlink.clock import WakingClock
 from airlink.errors import AirbedError, RunFailed
-from airlink.files import cannot_write
+from airlink.host.clock import WakingClock
+from airlink.host.files import cannot_write
 from airlink.states import FaultKind
-from orchestrator.launchers.crew import open_log
 from orchestrator.launchers.dask import keeper
+from orchestrator.launchers.node_processes import open_log
 
 Outcome = TypeVar("Outcome")
 _POLL_S = 0.5
@@ -44,7 +44,8 @@ class Worker:
 
 class Workers:
     def __init__(self, client: Any, logs: Path) -> None:
-        self._client, self._logs = client, logs
+        self._client = client
+        self._logs = logs
         self.all: list[Worker] = []
         self._staffed: list[Worker] = []  # those that were asked to start nodes
         self._unwritten: RunFailed | None = None
@@ -119,7 +120,8 @@ class Workers:
             while await self._do(worker, "dismiss"):
                 pass
 
-        staffed, self._staffed = self._staffed, []  # so that they are polled no more
+        staffed = self._staffed
+        self._staffed = []  # so that they are polled no more
         try:
             self._wait(self._each(staffed, dismiss, _DISMISS_S))
         finally:
@@ -139,7 +141,8 @@ class Workers:
     ) -> futures.Future[None]:
         async def all_at_once() -> None:
             tasks = {asyncio.create_task(self._in_turn(worker, work)): worker for worker in workers}
-            clock, pending = WakingClock(), set(tasks)
+            clock = WakingClock()
+            pending = set(tasks)
             while pending and clock() < wait_s and self._client.status == "running":
                 _, pending = await asyncio.wait(pending, timeout=_POLL_S)
             for task in pending:

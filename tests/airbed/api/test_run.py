@@ -53,7 +53,8 @@ def test_a_results_scenario_repeats_it(capsys):
 def test_a_channel_file_sizes_a_scenario_and_its_warning_reaches_the_caller():
     np.save("h.npy", gaussian(np.random.default_rng(0), 2, 3, 2, 2))
     scenario = airbed.Scenario()
-    scenario.channel.file, scenario.channel.axes = "h.npy", "bs,ue,bs_ant,ue_ant"
+    scenario.channel.file = "h.npy"
+    scenario.channel.axes = "bs,ue,bs_ant,ue_ant"
     scenario.channel.link = "uplink"
     with pytest.warns(UserWarning, match="absurd mean SNR"):
         result = airbed.run(scenario, iterations=2, backend="memory")

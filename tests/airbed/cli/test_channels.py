@@ -20,7 +20,8 @@ AXES = "drop,bs,ue,bs_ant,ue_ant"
 def path(tmp_path):
     """Links of −100 dB, but for one of −80 dB and a UE with none."""
     H = np.full((2, 3, 5, 4, 1), 1e-5j)
-    H[:, 1, 2], H[:, :, 4] = 1e-4, 0
+    H[:, 1, 2] = 1e-4
+    H[:, :, 4] = 0
     np.savez(tmp_path / 'a "$cene$".npz', h=H, positions=np.ones((5, 3)))
     return tmp_path / 'a "$cene$".npz'
 

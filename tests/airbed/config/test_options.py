@@ -53,7 +53,8 @@ def test_the_step_and_the_start():
 
 def test_each_drop_stops_when_it_settles_and_its_last_row_repeats(tmp_path):
     sets = {"training.tolerance": 2e-4, "data.symbols": 3000}
-    arrays, full = simulate(sets, drops=5, iterations=60).arrays, rates_of(drops=5, iterations=60)
+    arrays = simulate(sets, drops=5, iterations=60).arrays
+    full = rates_of(drops=5, iterations=60)
     assert len(set(arrays["last_iteration"])) > 1 and arrays["last_iteration"].max() < 60
     for drop, last in enumerate(arrays["last_iteration"]):
         same(arrays["rates"][drop], full[drop, np.minimum(np.arange(61), last)])
@@ -68,7 +69,8 @@ def test_each_drop_stops_when_it_settles_and_its_last_row_repeats(tmp_path):
 def test_the_measured_sinr_is_the_computed_one_within_its_sampling_error(csi):
     length = 2000
     arrays = simulate({"data.symbols": length, "training.csi": csi}, **PAPER, drops=6).arrays
-    computed, measured = arrays["data_sinr_computed"], arrays["data_sinr_measured"]
+    computed = arrays["data_sinr_computed"]
+    measured = arrays["data_sinr_measured"]
     same(np.log2(1 + computed), arrays["rates"][:, -1])
     errors = (measured / computed - 1) / np.sqrt((1 + 2 / computed) / length)
     assert abs(errors).max() < 4 and abs(errors.mean()) < 0.4 and 0.5 < errors.std() < 1.2
@@ -93,7 +95,8 @@ def test_the_effective_rate_pays_for_training(tmp_path):
 @pytest.mark.parametrize("csi", ["estimated", "perfect"])
 def test_a_deaf_bs_an_unreachable_ue_and_few_ues_give_no_nan(tmp_path, scheme, csi):
     H = np.random.default_rng(0).normal(size=(2, 4, 3, 4, 2)) * (1e-5 + 0j)
-    H[:, 0], H[:, :, 0] = 0, 0
+    H[:, 0] = 0
+    H[:, :, 0] = 0
     np.save(tmp_path / "h.npy", H)
     file = {"file": str(tmp_path / "h.npy"), "axes": "drop,bs,ue,bs_ant,ue_ant", "link": "uplink"}
     part = simulate({"channel": file, "training.csi": csi}, scheme=scheme)

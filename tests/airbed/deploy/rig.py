@@ -77,7 +77,8 @@ def own_files(folder):
     """A scheme, its data file and a channel file, for their owner alone, under names that need care."""
     folder = folder / "my $HOME ${files}"
     folder.mkdir()
-    scheme, channels = folder / "my scheme.py", folder / "h: $1.npz"
+    scheme = folder / "my scheme.py"
+    channels = folder / "h: $1.npz"
     scheme.write_text(OWN_SCHEME)
     (folder / "data").mkdir()
     (folder / "data/a $b.txt").write_text("0.9")

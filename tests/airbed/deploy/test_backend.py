@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from airbed.audit.containers import check_containers
+from airbed.audit.checks.containers import check_containers
 from airlink.states import FaultKind
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.containers import Containers
@@ -126,7 +126,8 @@ def test_an_unplanned_kill_degrades_the_run(api, tmp_path):
 @pytest.mark.system
 @pytest.mark.parametrize("victim", ["group", "orchestrator", "air"])
 def test_an_ended_run_leaves_nothing(api, tmp_path, victim):
-    folder, endless = tmp_path / "run", flags(bs=2, ues=1, iterations=20_000)
+    folder = tmp_path / "run"
+    endless = flags(bs=2, ues=1, iterations=20_000)
     with background(*RUN, *endless, "--fault=pause:bs-1@1-20000", cwd=tmp_path) as run:
         wait_for(lambda: events(folder, "fault"))
         assert len(having(api, label_of(folder))) == 12

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from airbed.audit.containers import check_containers
+from airbed.audit.checks.containers import check_containers
 
 NODES = ["bs-0", "bs-1", "ue-0"]
 

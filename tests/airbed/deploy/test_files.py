@@ -62,7 +62,8 @@ def test_each_node_is_hardened_and_alone_with_the_air():
     nodes = services.keys() - {"keys", "air", "orchestrator", "audit", "configure"}
     assert len(nodes) == 44 and "cpu" in nodes
     for name in nodes:
-        node, network = services[name], file["networks"][name]
+        node = services[name]
+        network = file["networks"][name]
         assert node["read_only"] and node["cap_drop"] == ["ALL"] and "cap_add" not in node
         assert node["user"] == "65534:65534" and node["security_opt"] == ["no-new-privileges:true"]
         assert node["mem_limit"] and node["volumes"] == [f"key-{name}:/run/secrets:ro"]
@@ -113,7 +114,8 @@ def test_a_role_gets_a_scheme_that_it_can_use_without_running_it(monkeypatch, tm
 
 
 def test_configure_leaves_a_users_own_override_alone(tmp_path):
-    ready, path = job(backend="docker", workers=None), tmp_path / configure.OVERRIDE
+    ready = job(backend="docker", workers=None)
+    path = tmp_path / configure.OVERRIDE
     for _ in range(2):
         configure.write_override(ready, None, False, tmp_path)
     configure.remove_override(tmp_path)
@@ -158,7 +160,8 @@ def test_the_arguments_give_the_same_job():
     given = {"set": [], "fault": []}
     for name, _, value in (argument[2:].partition("=") for argument in arguments_of(wanted)[1:]):
         given[name] = [*given[name], value] if name in given else int(value) if value.isdigit() else value
-    pairs, faults = given.pop("set"), given.pop("fault")
+    pairs = given.pop("set")
+    faults = given.pop("fault")
     again = resolve(load_scenario(None, settings(pairs, seed=7, backend="docker", **given), faults))
     assert again.scenario.model_dump() == wanted.scenario.model_dump() and again.plan == wanted.plan
 
@@ -183,7 +186,8 @@ def test_compose_overwrites_only_its_own_files(tmp_path):
 
 
 def test_a_stack_has_a_secret_and_a_network_per_node_and_places_by_label(tmp_path):
-    scheme, keys = ROOT / "examples/ota_momentum.py", own_files(tmp_path)[1]
+    scheme = ROOT / "examples/ota_momentum.py"
+    keys = own_files(tmp_path)[1]
     options = *flags(scheme=scheme, **TINY), *sets(keys), "--host=left=bs-*"
     assert "airbed=left" in airbed("deploy", *options, cwd=tmp_path).stdout
     stack = yaml.safe_load((tmp_path / "stack" / "stack.yml").read_text())

@@ -38,7 +38,8 @@ class Hosts:
     """Each host has one link to a bridge, which is in a namespace too: the machine's own is untouched."""
 
     def __init__(self, folder, stack):
-        self.folder, self._stack = folder, stack
+        self.folder = folder
+        self._stack = stack
         for name in ("lan", *ROLES):
             subprocess.run(["ip", "netns", "add", self.space(name)], check=True)
             stack.callback(subprocess.run, ["ip", "netns", "delete", self.space(name)], check=True)
@@ -75,7 +76,8 @@ class Hosts:
         self.ip("lan", "tuntap add tap-a mode tap", "tuntap add tap-b mode tap", "link add side type bridge")
         self.ip("lan", f"link set to-{name} master side", "link set tap-a master side up")
         self.ip("lan", "link set tap-b master switch up", "link set side up")
-        keep_open, hub = os.pipe(), self.folder / "vde"
+        keep_open = os.pipe()
+        hub = self.folder / "vde"
         for end in keep_open:
             self._stack.callback(os.close, end)
         for command in (
@@ -120,7 +122,8 @@ def hosts(tmp_path):
 
 
 def test_delay_and_a_short_partition_change_only_the_time(hosts):
-    roles, folder = hosts.run("--iterations=50", "--drops=2"), hosts.folder / "run"
+    roles = hosts.run("--iterations=50", "--drops=2")
+    folder = hosts.folder / "run"
     wait_for(lambda: len(events(folder, "phase")) > 20)
     hosts.cut()
     subprocess.run(["sleep", "2"], check=True)
@@ -135,7 +138,8 @@ def test_delay_and_a_short_partition_change_only_the_time(hosts):
 
 def test_a_partition_past_the_deadline_is_missed_and_healed(hosts):
     options = "--iterations=100", "--record", "--set=run.realtime=true", "--set=run.deadline_ms=1000"
-    roles, folder = hosts.run(*options), hosts.folder / "run"
+    roles = hosts.run(*options)
+    folder = hosts.folder / "run"
     wait_for(lambda: len(events(folder, "phase")) > 20)
     hosts.cut()
     wait_for(lambda: len(events(folder, "miss")) >= 3 * 13)
@@ -150,7 +154,8 @@ def test_a_partition_past_the_deadline_is_missed_and_healed(hosts):
 
 
 def test_one_command_runs_the_network_on_the_workers_of_three_hosts(hosts):
-    rig, folder = hosts.dask(), hosts.folder / "run"
+    rig = hosts.dask()
+    folder = hosts.folder / "run"
     faults = ["restart:bs-2@2,after=2", "pause:ue-*@5-5", "drop:bs-*@1-8,p=0.2,independent=true"]
     options = "--seed=7", "--iterations=10", "--drops=2", "--audit", "--out=run"
     run = hosts.start("hub", "run", *rig.options, *options, *(f"--fault={fault}" for fault in faults))
@@ -172,7 +177,8 @@ def test_one_command_runs_the_network_on_the_workers_of_three_hosts(hosts):
 
 
 def test_a_dead_worker_takes_its_nodes_and_a_dead_command_takes_all(hosts):
-    rig, folder = hosts.dask(), hosts.folder / "run"
+    rig = hosts.dask()
+    folder = hosts.folder / "run"
     near = list(rig.workers)[1]
     faults = "--fault=pause:ue-2@2,ms=3000", "--fault=restart:bs-0..1@6,after=1"  # one has nowhere to return
     run = hosts.start("hub", "run", *rig.options, *SMALL, *faults, "--out=run")

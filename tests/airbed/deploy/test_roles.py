@@ -29,7 +29,8 @@ HOSTS = "--host", "hub=air,orchestrator", "--host", "left=bs-0..1,ue-*", "--host
 
 class Site:
     def __init__(self, folder, stack):
-        self.folder, self._stack = folder, stack
+        self.folder = folder
+        self._stack = stack
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.address = f"127.0.0.1:{probe.getsockname()[1]}"
         airbed("keys", *SMALL[:4], *HOSTS, cwd=folder)
@@ -96,17 +97,16 @@ def test_only_the_air_needs_the_channel_file(site):
 
 def test_other_settings_are_refused_with_the_reason(site):
     (site.folder / "air.toml").write_text("[network]\nbs = 4\nues = 3\nspacing_m = 50\n")
-    air, boss = site.air("air.toml"), site.orchestrate()
+    air = site.air("air.toml")
+    boss = site.orchestrate()
     assert "network.spacing_m = 50.0, and the orchestrator's 100.0" in finish(boss, 2)
     finish(air, 1)
 
 
 def test_a_node_with_another_scheme_or_not_in_the_scenario_is_refused_with_the_reason(site):
     site.air(), site.orchestrate("--bs=3")
-    odd, spare = (
-        site.nodes("left", "bs-0", "--scheme", ROOT / "examples/ota_momentum.py"),
-        site.nodes("right", "bs-3"),
-    )
+    odd = site.nodes("left", "bs-0", "--scheme", ROOT / "examples/ota_momentum.py")
+    spare = site.nodes("right", "bs-3")
     assert "is not the run's scheme, ota" in finish(odd, 1)
     assert "the scenario has 3 BSs and 3 UEs, and no bs-3" in finish(spare, 1)
 
@@ -126,7 +126,8 @@ def test_all_exit_when_the_air_or_the_orchestrator_dies_or_hangs(site, victim, n
 @pytest.mark.system
 def test_a_node_that_is_killed_and_started_again_by_hand_rejoins(site):
     site.air(), site.nodes("left"), site.nodes("right", "bs-2")
-    doomed, folder = site.nodes("right", "bs-3"), site.folder / "run"
+    doomed = site.nodes("right", "bs-3")
+    folder = site.folder / "run"
     site.orchestrate("--iterations=100000")
     wait_for(lambda: events(folder, "phase"))
     (node,) = [

@@ -97,7 +97,9 @@ def test_the_committed_file_runs(clone, tmp_path):
 
 
 def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, clone, tmp_path):
-    tree, compose, folder = clone.tree, clone.compose, clone.tree / "runs" / "latest"
+    tree = clone.tree
+    compose = clone.compose
+    folder = clone.tree / "runs" / "latest"
     old_key = key_of(clone, tmp_path / "old")
     keys = clone.keys | {"channel.file": Path(clone.keys["channel.file"]).relative_to(tree)}
     options = (
@@ -178,7 +180,8 @@ def _removed(api, network):
 def test_a_stack_runs_on_a_swarm_with_an_added_package(api, swarm, tmp_path):
     scheme, keys = own_files(tmp_path)
     Path(scheme).write_text("import sortedcontainers\n" + OWN_SCHEME)
-    name, folder = f"airbed-test-{secrets.token_hex(3)}", tmp_path / "stack" / "runs" / "latest"
+    name = f"airbed-test-{secrets.token_hex(3)}"
+    folder = tmp_path / "stack" / "runs" / "latest"
     label = f"com.docker.stack.namespace={name}"
     options = *flags(scheme=scheme, **TINY), *sets(keys), "--host=here=air,bs-*", f"--image={name}"
     airbed("deploy", *options, cwd=tmp_path, env=os.environ | {"AIRBED_PACKAGES": "sortedcontainers>=2"})

@@ -1,4 +1,4 @@
-"""What the report claims about a run: its verdicts, its scheme, its intervals and its world."""
+"""What the report claims about a run: its verdicts, its scheme, its intervals and its network."""
 
 import html
 import json
@@ -13,7 +13,7 @@ import airbed as api
 from airbed.audit import audit_run
 from airbed.display import palette
 from airbed.report import write_page, write_report
-from nodes.catalogue import BUILT_IN
+from nodes.loading.catalogue import BUILT_IN
 from tests.airbed.report.test_page import charts, value_at
 from tests.support import ROOT, gaussian, run_into, summary
 
@@ -67,7 +67,8 @@ def test_could_not_check_is_neither_a_pass_nor_a_violation(plain, tmp_path):
 def test_the_page_has_the_reasons_and_the_bill_of_a_real_audit(tmp_path):
     run_into(tmp_path, bs=2, ues=2, iterations=2, record=True)
     audit_run(tmp_path)
-    text, audit = text_of(tmp_path), api.load(tmp_path).audit
+    text = text_of(tmp_path)
+    audit = api.load(tmp_path).audit
     assert "Audit: passed blind not fair" in text
     assert audit["reasons"]["fair"] and all(reason in text for reason in audit["reasons"]["fair"])
     assert f"Symbols on the air {audit['bill']['symbols']:.0f} " in text
@@ -98,7 +99,8 @@ def test_an_edited_copy_is_not_shown_as_the_papers_scheme(plain, tmp_path, relea
 
 def test_intervals_count_setups_and_the_map_shows_the_area(tmp_path):
     run_into(tmp_path, WORLD | {"channel.realisations": 3, "network.ue_antennas": 1}, drops=12, iterations=2)
-    run, text = api.load(tmp_path), text_of(tmp_path)
+    run = api.load(tmp_path)
+    text = text_of(tmp_path)
     by_setup = {
         "Sum rate": run.rates[:, -1].sum(axis=1).reshape(4, 3).mean(axis=1),
         "Hardening bound": run.hardening_rates.sum(axis=1),

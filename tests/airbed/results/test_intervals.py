@@ -6,7 +6,8 @@ from tests.support import job
 
 
 def test_an_interval_over_setups_covers_the_mean_where_one_over_drops_does_not():
-    rng, setups = np.random.default_rng(0), np.repeat(np.arange(8), [10] * 7 + [6])
+    rng = np.random.default_rng(0)
+    setups = np.repeat(np.arange(8), [10] * 7 + [6])
     runs = [rng.normal(size=8)[setups] + 0.3 * rng.normal(size=len(setups)) for _ in range(2000)]
 
     def covered(by):

@@ -55,7 +55,8 @@ def test_the_effective_sum_rate_pays_for_the_iterations_that_ran(tmp_path, schem
 
 
 def test_plot_draws_the_curve_and_the_fault(finished):
-    result, ax = airbed.load(finished), Figure().subplots()
+    result = airbed.load(finished)
+    ax = Figure().subplots()
     assert result.plot(ax, c="red", label="mine") is ax
     curve, fault = ax.lines
     same(curve.get_ydata(), result.sum_rate_curve)
@@ -82,7 +83,8 @@ def test_exports_read_back_exactly(finished, tmp_path):
 
 
 def test_an_interrupted_run_gives_its_finished_drops(tmp_path):
-    ready, expected = job(drops=12), rates_of(drops=12)
+    ready = job(drops=12)
+    expected = rates_of(drops=12)
     with RunFolder.create(ready, tmp_path) as folder:
         with pytest.raises(airbed.BadInput, match="no finished drop"):
             airbed.load(tmp_path)

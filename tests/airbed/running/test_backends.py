@@ -1,16 +1,19 @@
 """Real processes from end to end, and the same numbers everywhere."""
 
 import gc
+import resource
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import psutil
 import pytest
 
+from airbed import load
 from airlink.entropy import root_key
-from airlink.recording import read_entries
+from airlink.wire.recording import read_entries
 from tests.support import (
     SCHEMES,
     SMALL,
@@ -56,6 +59,48 @@ def test_processes_and_memory_agree_whatever_the_batch(tmp_path, scheme):
     same(rates(tmp_path), rates_of(sets, scheme=scheme, drops=7)[:5])
 
 
+REUSE = {"network.ue_antennas": 1, "training.pilots": "reuse", "training.pilot_length": 2}
+STREAMS = {"network.ue_antennas": [2, 1, 3], "network.ue_streams": [2, 1, 2]}
+
+
+@pytest.mark.parametrize(
+    ("scheme", "sets"),
+    [
+        *((scheme, STREAMS) for scheme in ("mr", "lp-mmse", "wmmse")),
+        *((scheme, REUSE) for scheme in ("mr", "lp-mmse", "ota-residual")),
+        ("lp-mmse", REUSE | {"training.options.normalise": "average"}),
+    ],
+)
+def test_they_agree_on_statistics_and_reused_pilots_with_batches_across_set_ups(tmp_path, scheme, sets):
+    sets = sets | {"channel.realisations": 3, "channel.shadowing_db": 4, "channel.angular_spread_deg": 15}
+    for backend, batch in (("processes", 2), ("memory", 6)):
+        run_into(tmp_path / backend, sets, scheme=scheme, backend=backend, drops=6, batch=batch, iterations=3)
+    sockets, memory = (load(tmp_path / backend).scores for backend in ("processes", "memory"))
+    assert sockets.keys() == memory.keys() and memory["rates"].min() > 0
+    for name, values in memory.items():
+        same(sockets[name], values)
+
+
+def test_a_low_soft_limit_on_open_files_is_raised(tmp_path):
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    flags = "--bs=24", "--ues=12", "--iterations=2", "--seed=7", "--out=run"
+    airbed("run", *flags, cwd=tmp_path, preexec_fn=partial(limit_open_files, 32, hard))
+    assert summary(tmp_path / "run")["status"] == "ok"
+    same(rates(tmp_path / "run"), rates_of(bs=24, ues=12, iterations=2))
+
+
+def test_a_low_hard_limit_on_open_files_is_refused_with_a_remedy_that_works(tmp_path):
+    low = partial(limit_open_files, 64, 64)
+    refusal = airbed("run", *SMALL, "--out=run", cwd=tmp_path, status=2, preexec_fn=low).stderr
+    assert "the hard limit is 64" in refusal and "--backend memory" in refusal
+    assert not (tmp_path / "run").exists()
+    airbed("run", *SMALL, "--out=run", "--backend=memory", cwd=tmp_path, preexec_fn=low)
+
+
+def limit_open_files(soft, hard):
+    resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+
+
 def test_workers_change_nothing(tmp_path):
     airbed(
         "run",
@@ -97,7 +142,8 @@ def test_the_seed_reaches_no_node(tmp_path):
 
 
 def test_a_node_loads_nothing_heavy():
-    script = "import sys, nodes.spawner, nodes.__main__; print(*{name.split('.')[0] for name in sys.modules})"
+    script = "import sys, nodes.runtime.spawner, nodes.__main__\n"
+    script += "print(*{name.split('.')[0] for name in sys.modules})"
     loaded = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout.split()
@@ -117,7 +163,8 @@ def test_a_users_own_nodes_file_does_not_break_a_run(tmp_path):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_drop_alone_and_in_a_batch_agree_to_the_last_bit_even_where_training_is_unstable(scheme):
-    sets, size = {"training.step": 0.6}, {"scheme": scheme, "bs": 9, "ues": 12, "iterations": 20}
+    sets = {"training.step": 0.6}
+    size = {"scheme": scheme, "bs": 9, "ues": 12, "iterations": 20}
     np.testing.assert_array_equal(rates_of(sets, **size), rates_of(sets, **size, drops=5)[:1])
 
 

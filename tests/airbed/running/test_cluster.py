@@ -68,7 +68,8 @@ def node(family, name):
 
 
 def test_its_own_cluster_gives_the_same_numbers_and_its_workers_no_seed(tmp_path):
-    seed, faults = "918273645546372819", ["restart:bs-1@2,after=2", "pause:ue-0@6,ms=1500"]
+    seed = "918273645546372819"
+    faults = ["restart:bs-1@2,after=2", "pause:ue-0@6,ms=1500"]
     command = "run", *SMALL, f"--seed={seed}", "--backend=cluster", "--workers=2", "--out=."
     prefix = "env", f"AIRBED_SEED={seed}", f"SUDO_COMMAND=airbed run --seed {seed}"
     with background(*command, *(f"--fault={f}" for f in faults), cwd=tmp_path, prefix=prefix) as run:
@@ -97,7 +98,8 @@ def test_its_own_cluster_ends_with_the_command(tmp_path, number):
 
 @on_a_cluster
 def test_a_users_scheme_travels_with_its_files_and_runs_only_in_nodes(shared, tmp_path):
-    scheme, folder = tmp_path / "fading.py", tmp_path / "run"
+    scheme = tmp_path / "fading.py"
+    folder = tmp_path / "run"
     scheme.write_text(SCHEME)
     (tmp_path / "tables").mkdir()
     (tmp_path / "tables/factor.txt").write_text("0.9")

@@ -35,11 +35,9 @@ def test_a_local_cluster_gives_the_same_numbers_and_ends(tmp_path):
 
 @pytest.mark.system
 def test_a_real_cluster_survives_a_killed_worker(tmp_path):
-    local, contact, folder = (
-        ("--host=127.0.0.1", "--no-dashboard"),
-        tmp_path / "scheduler.json",
-        tmp_path / "run",
-    )
+    local = ("--host=127.0.0.1", "--no-dashboard")
+    contact = tmp_path / "scheduler.json"
+    folder = tmp_path / "run"
     local += ("--dashboard-address=127.0.0.1:0", f"--scheduler-file={contact}")
     with ExitStack() as stack:
 

@@ -3,12 +3,14 @@
 import os
 import resource
 import signal
+import time
 from pathlib import Path
 
 import psutil
 import pytest
 
 from tests.support import (
+    ROOT,
     SMALL,
     airbed,
     background,
@@ -37,7 +39,8 @@ DROPS = 120
     ],
 )
 def test_an_ended_run_leaves_nothing_and_resumes(tmp_path, backend, victim, number):
-    folder, fault = tmp_path / "run", "pause:bs-1@1-7"  # a frozen node must go too
+    folder = tmp_path / "run"
+    fault = "pause:bs-1@1-7"  # a frozen node must go too
     options = (
         "--drops",
         DROPS,
@@ -102,10 +105,29 @@ def test_a_slow_node_changes_the_time_and_not_the_numbers(tmp_path):
     same(rates(tmp_path), rates_of())
 
 
+@pytest.mark.system
+@pytest.mark.parametrize("backend", ["processes", "memory"])
+def test_a_run_that_is_suspended_for_longer_than_every_time_out_goes_on_unharmed(tmp_path, backend):
+    """A user's scheme, because on `memory` only that has a time-out."""
+    scheme = str(ROOT / "examples/ota_momentum.py")
+    options = "--scheme", scheme, "--backend", backend, "--drops", DROPS, "--batch=1", "--set=run.timeout_s=4"
+    with background("run", *SMALL, *options, "--out=.", cwd=tmp_path, as_job=True) as run:
+        wait_for(lambda: events(tmp_path, "batch"))
+        family = [psutil.Process(run.pid), *psutil.Process(run.pid).children(recursive=True)]
+        os.killpg(run.pid, signal.SIGTSTP)
+        wait_for(lambda: all(one.status() == psutil.STATUS_STOPPED for one in family), 20)
+        assert len(events(tmp_path, "batch")) < DROPS
+        time.sleep(9)  # the air gives an orchestrator two time-outs
+        os.killpg(run.pid, signal.SIGCONT)
+        finish(run)
+    assert (summary(tmp_path)["status"], summary(tmp_path)["incidents"]) == ("ok", [])
+    same(rates(tmp_path), rates_of(scheme=scheme, drops=DROPS))
+
+
 def test_ctrl_c_while_the_processes_start_shows_no_traceback(tmp_path):
     with background("run", *SMALL, "--iterations=100000", cwd=tmp_path) as run:
         family = wait_for(
-            lambda: [c for c in psutil.Process(run.pid).children() if "nodes.spawner" in c.cmdline()]
+            lambda: [c for c in psutil.Process(run.pid).children() if "nodes.runtime.spawner" in c.cmdline()]
         )
         wait_for(lambda: "numpy" in Path(f"/proc/{family[0].pid}/maps").read_text())  # amid its imports
         os.killpg(run.pid, signal.SIGINT)

@@ -1,6 +1,6 @@
 import pytest
 
-from airbed.studies import sweep
+from airbed.studies.sweeps import sweep
 
 
 @pytest.fixture

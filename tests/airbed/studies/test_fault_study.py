@@ -18,8 +18,10 @@ def test_losses_cost_rate_and_every_scheme_recovers(tmp_path):
             return [float(row["sum_rate"]) for row in csv.DictReader(file) if row["scheme"] == scheme]
 
     for scheme in ("ota", "ota-residual", "backhaul", "centralized-iterative"):
-        loss, recovery = sum_rates("loss.csv", scheme), sum_rates("recovery.csv", scheme)
-        late, always = recovery[:51], recovery[51:]
+        loss = sum_rates("loss.csv", scheme)
+        recovery = sum_rates("recovery.csv", scheme)
+        late = recovery[:51]
+        always = recovery[51:]
         assert loss[-1] < loss[0]
         assert late[20] < 0.8 * late[19]
         assert late[50] == pytest.approx(always[50], rel=0.1)

@@ -23,24 +23,29 @@ def _records(value):
     if not np.iscomplexobj(value):
         return value
     records = np.empty(value.shape, [("real", "f8"), ("imag", "f8")])
-    records["real"], records["imag"] = value.real, value.imag
+    records["real"] = value.real
+    records["imag"] = value.imag
     return records
 
 
 def _put_matlab(group, name, value):
     if isinstance(value, dict):
-        node, kind = group.create_group(name), "struct"
+        node = group.create_group(name)
+        kind = "struct"
         for field, item in value.items():
             _put_matlab(node, field, item)
     elif isinstance(value, str):
-        node, kind = group.create_dataset(name, data=np.array([[ord(c)] for c in value], "u2")), "char"
+        node = group.create_dataset(name, data=np.array([[ord(c)] for c in value], "u2"))
+        kind = "char"
     elif value.dtype == object:
-        node, kind = group.create_dataset(name, value.T.shape, h5py.ref_dtype), "cell"
+        node = group.create_dataset(name, value.T.shape, h5py.ref_dtype)
+        kind = "cell"
         store = group.file.require_group("#refs#")
         for place in np.ndindex(value.shape):
             node[place[::-1]] = _put_matlab(store, str(len(store)), value[place]).ref
     else:
-        node, kind = group.create_dataset(name, data=_records(value.T), compression="gzip"), "double"
+        node = group.create_dataset(name, data=_records(value.T), compression="gzip")
+        kind = "double"
     node.attrs["MATLAB_class"] = np.bytes_(kind)
     return node
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from airbed.config.scenario_io import load_scenario
 from airbed.running.batches import Task, run_task
 from airbed.running.lifecycle import resolve
-from channel_server.describe import describe
 from channel_server.files import FileChannels
+from channel_server.files.describe import describe
 
 CASES = Path(__file__).parent / "cases"
 USUAL = {"axes": "drop,bs,ue,bs_ant,ue_ant", "link": "uplink"}
@@ -42,8 +42,8 @@ def sum_rate(job):
 )
 def test_each_gives_the_clean_channels_with_no_warning(name, keys):
     job = case(name, **keys)
-    with FileChannels(job.plan.world.file) as file:
-        H = file.read(0, job.drops) * 10 ** (job.plan.world.gain_db / 20)
+    with FileChannels(job.plan.air_settings.file) as file:
+        H = file.read(0, job.drops) * 10 ** (job.plan.air_settings.gain_db / 20)
     assert_allclose(H, np.load(CASES / "clean.npy"), rtol=1e-12)
     assert not job.warnings
 

@@ -16,8 +16,8 @@ from airbed.running.batches import Task, run_task
 from airbed.running.lifecycle import resolve
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput
-from channel_server.describe import describe
 from channel_server.files import channels, read_drops
+from channel_server.files.describe import describe
 from tests.support import gaussian, run_into
 
 USUAL = {"axes": "drop,bs,ue,bs_ant,ue_ant", "link": "uplink"}
@@ -154,7 +154,8 @@ def test_the_survey_is_the_same_in_tiles_of_any_shape(save, monkeypatch, entries
     monkeypatch.setattr(channels, "_SCAN_ENTRIES", entries)
     path = save("fortran.npy", h=stored(scene))
     found = describe(ChannelFile(path, axes=axes, link="uplink"))
-    gains, survey = (abs(scene) ** 2).mean(axis=(3, 4)), found.survey
+    gains = (abs(scene) ** 2).mean(axis=(3, 4))
+    survey = found.survey
     assert found.mean_gain == pytest.approx(gains.sum(axis=1).mean(), rel=1e-12, abs=0)
     assert (survey.empty_links, survey.empty_bs, survey.empty_ues) == ((gains == 0).sum(), 1, 10)
     extremes = survey.weakest_gain, survey.median_gain, survey.strongest_gain
@@ -165,8 +166,9 @@ def test_the_survey_is_the_same_in_tiles_of_any_shape(save, monkeypatch, entries
 _GROWTH = """
 import re, sys, h5py
 from airlink.channel_file import ChannelFile
-from channel_server.describe import describe
-from channel_server.files import channels, numpy_files, read_drops
+from channel_server.files.describe import describe
+from channel_server.files.formats import numpy_files
+from channel_server.files import channels, read_drops
 def peak():
     return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
 channels._SCAN_ENTRIES, numpy_files._WINDOW_BYTES = 1 << 16, 1 << 20
@@ -182,7 +184,8 @@ print(peak() - before)
 @pytest.mark.parametrize("form", ["npy", "h5"])
 def test_picking_takes_under_a_quarter_of_the_file_in_memory(tmp_path, form):
     """A sixteenth of the size that benchmarks/picking.py measures, with reads a sixteenth as large."""
-    H, path = np.broadcast_to(np.complex64(1e-5j), (10, 50_000, 16, 2)), tmp_path / f"scene.{form}"
+    H = np.broadcast_to(np.complex64(1e-5j), (10, 50_000, 16, 2))
+    path = tmp_path / f"scene.{form}"
     if form == "npy":
         np.save(path, H)
     else:
@@ -204,7 +207,8 @@ def test_any_order_and_merging_of_axes_reads_the_same_nodes(save, monkeypatch, s
     groups = np.split(order, np.sort(rng.choice(range(1, 9), rng.integers(1, 8), replace=False)))
     axes = ",".join("*".join(f"{names[a]}({shape[a]})" for a in group) for group in groups)
     stored = parts.transpose(order).reshape([shape[group].prod() for group in groups])
-    bs, ues = rng.permutation(4)[:2].tolist(), rng.permutation(7)[:3].tolist()
+    bs = rng.permutation(4)[:2].tolist()
+    ues = rng.permutation(7)[:3].tolist()
     path = save(rng.choice(["npy", "fortran.npy", "h5"]), h=stored)
     spec = ChannelFile(path, axes=axes, link="uplink", bs_indices=tuple(bs), ue_indices=tuple(ues))
     H = (parts.astype(float) @ [1, 1j]).sum(axis=-1).reshape(12, 4, 7, 2, 2)[:, bs][:, :, ues]

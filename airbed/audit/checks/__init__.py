@@ -1,0 +1,1 @@
+"""Checks of what each node sent and received, and of its container."""

@@ -1,0 +1,91 @@
+"""What the receivers of a phase should hear, computed link by link.
+
+It takes the seed's draws from the air's code: channels, noise, radio errors. None of the air's code that
+limits, distorts or sums takes part.
+"""
+
+from collections.abc import Iterator
+from itertools import repeat
+
+import numpy as np
+
+from airbed.audit.recording.reader import RecordingReader, Round
+from airlink.arrays import Complex, Real, energy, herm
+from airlink.entropy import Streams
+from airlink.names import BS, index_of, role_of
+from airlink.settings import POWER_MARGIN
+from airlink.wire.messages import DATA
+from channel_server.physics.fading import channels
+from channel_server.physics.medium import antenna_rows, noise
+from channel_server.physics.radios import Radios
+
+
+class Reception:
+    """For the batch that the reader is in."""
+
+    def __init__(self, reader: RecordingReader) -> None:
+        self._setup, self._air_settings, self._drops = setup, air_settings, drops = (
+            reader.setup,
+            reader.air_settings,
+            reader.drops,
+        )
+        self._channels: Iterator[Complex] = (
+            repeat(np.stack([one.H for one in reader.channels]))
+            if air_settings.file
+            else channels(setup, air_settings, drops)
+        )
+        self._radios = (
+            Radios(setup, air_settings.radio, air_settings.key, drops) if air_settings.radio else None
+        )
+        self._iteration = 0
+        self._H = next(self._channels)
+
+    def heard(self, closed: Round) -> Complex:
+        """Y [drop, antennas, symbols] at all receivers of a radio phase."""
+        request = closed.request
+        setup = self._setup
+        slot = request.slot
+        sender = request.sender
+        radios = self._radios
+        while self._iteration < slot.iteration and slot.phase != DATA:  # data meets the last scored channel
+            self._iteration = self._iteration + 1
+            self._H = next(self._channels)
+            if radios:
+                radios.drift(self._iteration)
+        links = herm(self._H) if sender == BS else self._H
+        Y = noise(setup, Streams(self._air_settings.key), self._drops, slot, request.kind, request.symbols)
+        Y = np.zeros((*links.shape[:2], request.symbols), np.complex128) if Y is None else Y
+        unit = None
+        if radios and radios.evm and (slot.phase == DATA or not setup.perfect_csi):
+            unit = radios.unit_distortion(slot, (links.shape[2], request.symbols))
+        columns = antenna_rows(setup.bs_antennas if sender == BS else setup.ue_antennas)
+        for node, X in self._radiated(closed).items():
+            own = columns[index_of(node)]
+            if radios and unit is not None:
+                X = X + unit[:, own] * np.sqrt(radios.evm * np.mean(np.abs(X) ** 2, axis=2, keepdims=True))
+            Y += links[:, :, own] @ (radios.gains[sender][:, own] * X if radios else X)
+        return Y
+
+    def _radiated(self, closed: Round) -> dict[str, Complex]:
+        """The blocks that went out, scaled down where limits are enforced."""
+        assert closed.report is not None
+        request = closed.request
+        heard = closed.report.heard
+        replies = {
+            n: r for n, r in closed.replies.items() if role_of(n) == request.sender and heard[index_of(n)]
+        }
+        blocks = {node: reply.X for node, reply in replies.items() if reply.X is not None}
+        if not self._air_settings.enforce_power or not blocks:
+            return blocks
+        limit = self._setup.bs_power if request.sender == BS else self._setup.ue_power
+
+        def fitting(power: Real) -> Real:
+            return np.where(power > limit * (1 + POWER_MARGIN), limit / np.maximum(power, limit), 1.0)
+
+        powers = {node: energy(X) / request.symbols for node, X in blocks.items()}
+        shares = {node: fitting(power) for node, power in powers.items()}
+        if request.slot.phase == DATA:  # each block follows its W, and then all back off together
+            of_W = {node: fitting(energy(W)) for node, r in replies.items() if (W := r.feedback) is not None}
+            common = np.min([fitting(powers[node] * of_W[node]) for node in blocks], axis=0)
+            shares = {node: np.minimum(shares[node], of_W[node] * common) for node in blocks}
+        return {node: X * np.sqrt(shares[node])[:, None, None] for node, X in blocks.items()}

@@ -1,0 +1,74 @@
+"""The schedule check: phases ran in the scheme's order, and every node spoke in its turn only."""
+
+from airbed.audit.findings import Check, Findings
+from airbed.audit.recording.reader import Frame, RecordingReader
+from airlink.names import BS, CPU, ORCHESTRATOR, UE, role_of
+from airlink.wire.control import Begin, Open, PhaseReport
+from airlink.wire.messages import DATA, DATA_REPORT, DOWNLINK, FEEDBACK, Order, Reply, Slot
+from nodes.loading.declaration import Declaration
+
+Turn = tuple[int, str, str, str]  # iteration, phase, kind, sender
+
+
+class ScheduleCheck:
+    def __init__(self) -> None:
+        self._found = Findings("Schedule")
+        self._batches: list[list[Turn]] = []
+        self._accepted = 0
+        self._order = ""
+
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
+        message = frame.message
+        peer = frame.peer
+        if peer == ORCHESTRATOR:
+            if isinstance(message, Begin):
+                self._batches.append([])
+            elif isinstance(message, Open) and self._batches:
+                self._batches[-1].append(
+                    (message.slot.iteration, message.slot.phase, message.kind, message.sender)
+                )
+            elif isinstance(message, PhaseReport) and reader.round:
+                self._closed(reader, message)
+        elif isinstance(message, Reply) and not frame.asked_for:
+            again = reader.ordered.get(peer) == message.slot
+            text = "it sent a second time" if again else f"it sent out of turn, for {message.slot}"
+            self._found.add(text, peer, reader.slot)
+        elif isinstance(message, Order) and reader.round and role_of(peer) != reader.round.request.sender:
+            self._found.add("it was ordered to send in a phase of another role", peer, reader.slot)
+
+    def _closed(self, reader: RecordingReader, closed: PhaseReport) -> None:
+        assert reader.round is not None
+        sender = reader.round.request.sender
+        for index in closed.heard.nonzero()[0]:
+            node = CPU if sender == CPU else f"{sender}-{index}"
+            self._accepted += len(reader.drops)
+            if node not in reader.round.replies:
+                self._found.add(
+                    "the air used a transmission that was not made in this phase", node, reader.slot
+                )
+
+    def compare(self, declared: Declaration) -> None:
+        """Hold the phases seen so far against what the scheme, loaded alone, declares."""
+        start, loop = (
+            [(p.name, p.kind, p.sender) for p in phases] for phases in (declared.start, declared.iteration)
+        )
+        self._order = " → ".join(name for name, _, _ in loop)
+        for turns in self._batches:
+            if [turn[1:] for turn in turns[-2:]] == [(DATA, DOWNLINK, BS), (DATA_REPORT, FEEDBACK, UE)]:
+                del turns[-2:]
+            training = [turn for turn in turns if turn[1:] != ("report", FEEDBACK, UE)]
+            due = [(0, *phase) for phase in start]
+            due += [(i, *phase) for i in range(len(training) // len(loop) + 1) for phase in loop]
+            for turn, expected in zip(training, due, strict=False):
+                if turn != expected:
+                    text = f"it was opened where {expected[1]} of iteration {expected[0]} was due"
+                    self._found.add(text, ORCHESTRATOR, Slot(0, turn[0], turn[1]))
+                    break
+        self._batches.clear()
+
+    def result(self, complete: bool) -> Check:
+        if not self._order and not self._found.count:
+            return Check("Schedule", "it needs the scheme to load behind the replay's wall", checked=False)
+        return self._found.check(
+            f"{self._accepted:,} transmissions over all drops, each in its turn: {self._order}", complete
+        )

@@ -1,0 +1,1 @@
+"""Holding the run folder's scores and settings against the recording."""

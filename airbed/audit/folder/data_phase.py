@@ -1,0 +1,64 @@
+"""The data phase, held against its rules. A UE measures its own SINR, and a scheme could bend that."""
+
+from airbed.audit.differences import differences
+from airbed.audit.findings import Findings
+from airbed.audit.recording.reader import Frame, RecordingReader
+from airlink.arrays import Complex
+from airlink.entropy import derive
+from airlink.incidents import Cause
+from airlink.names import index_of
+from airlink.wire.messages import DATA, DATA_REPORT, Order, Reply
+from nodes.signals.data_phase import measure, symbols
+
+_TOLERANCE = 1e-7
+
+
+class DataCheck:
+    def __init__(self, found: Findings) -> None:
+        self._found = found
+        self._blocks: dict[str, Complex] = {}  # what each UE received
+
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
+        if isinstance(order := frame.message, Order) and order.slot.phase == DATA_REPORT:
+            for block in order.blocks:
+                if block.phase == DATA:
+                    self._blocks[frame.peer] = block.Y
+        elif (closed := reader.closed_by(frame)) and closed.report:
+            slot = closed.request.slot
+            incidents = closed.report.incidents
+            if slot.phase not in (DATA, DATA_REPORT):
+                return
+            refused = {one.node for one in incidents if one.why == Cause.TRANSMISSION_REFUSED}
+            replies = {node: reply for node, reply in closed.replies.items() if node not in refused}
+            if slot.phase == DATA:
+                self._blocks.clear()
+                wrong = self._other_blocks(reader, replies)
+                text = "its block is not its W times the test symbols"
+            else:
+                wrong = self._other_reports(reader, replies)
+                text = "it reports other than what it received"
+            for node in wrong:
+                self._found.add(text, node, slot)
+
+    def _other_blocks(self, reader: RecordingReader, replies: dict[str, Reply]) -> list[str]:
+        sent = symbols(reader.setup, derive(reader.air_settings.key, "shared"), reader.drops)
+        return [
+            node
+            for node, reply in replies.items()
+            if reply.feedback is not None and any(differences(reply.X, reply.feedback @ sent, "", _TOLERANCE))
+        ]
+
+    def _other_reports(self, reader: RecordingReader, replies: dict[str, Reply]) -> list[str]:
+        key = derive(reader.air_settings.key, "shared")
+        wrong = []
+        for node, reply in replies.items():
+            v = reply.feedback
+            Y = self._blocks.get(node)
+            due = (
+                {}
+                if v is None or Y is None
+                else measure(reader.setup, key, reader.drops, index_of(node), v, Y)
+            )
+            if any(differences(reply.scalars, due, "", _TOLERANCE)):
+                wrong.append(node)
+        return wrong

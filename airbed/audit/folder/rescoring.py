@@ -1,0 +1,124 @@
+"""A second air, in the auditor's process, which gets the recorded replies and scores them again.
+
+It is the air's own code, so it follows whatever the air can do. What it adds is a process that no
+scheme has touched. The inbox check is the one that shares no sums with the air.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from msgspec import structs
+
+from airbed.audit.differences import differences
+from airbed.audit.findings import Findings
+from airbed.audit.recording.reader import Frame, RecordingReader, Round
+from airbed.upgrade import recordings as upgrade
+from airlink.incidents import Cause
+from airlink.names import ORCHESTRATOR, role_of
+from airlink.wire.control import Begin, Done, End, Open, PhaseReport
+from airlink.wire.messages import Order, Slot
+from airlink.wire.recording import Damaged
+from channel_server.rounds.air import Air
+from channel_server.rounds.incidents import IncidentLog
+
+_TOLERANCE = 1e-7  # another machine's BLAS rounds differently
+
+
+@dataclass
+class RecordedBatch:
+    """The orchestrator's side of one batch."""
+
+    drops: range
+    begun: Done = field(default_factory=Done)
+    phases: list[tuple[Open, PhaseReport]] = field(default_factory=list)
+
+
+class Rescoring:
+    """It leaves each batch's state and traces in `scratch`, as the air does in a run folder."""
+
+    def __init__(self, found: Findings, scratch: Path) -> None:
+        self._found = found
+        self._scratch = scratch
+        self.batches: list[RecordedBatch] = []
+        self._air: Air | None = None
+        self._batch: RecordedBatch | None = None
+        self._answer: object = None
+        # Each block as (iteration, phase, age), by receiver: those that are due, and those seen.
+        self._due: dict[str, set[tuple[int, str, int]]] = defaultdict(set)
+        self._seen: list[tuple[str, tuple[int, str, int]]] = []
+
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
+        message = frame.message
+        if isinstance(message, Order) and not frame.to_air:
+            self._seen += [(frame.peer, (b.iteration, b.phase, b.age)) for b in message.blocks]
+        elif frame.peer != ORCHESTRATOR:
+            return
+        elif isinstance(message, Begin):
+            self._air = None
+            self._batch = RecordedBatch(reader.drops)
+        elif self._batch and (closed := reader.closed_by(frame)):
+            assert isinstance(message, PhaseReport)
+            self._air = self._air or self._begin(reader, self._batch)
+            self._compare(message, self._close(self._air, closed))
+            self._batch.phases.append(
+                (closed.request, upgrade.report(reader.config, closed.request, message))
+            )
+        elif isinstance(message, End) and self._air and self._batch:
+            self._air.request(message, 0.0)
+            self._air.close()
+            upgrade.trim_state(reader.config, self._scratch / f"parts/state-{self._batch.drops.start}.npz")
+            self.batches.append(self._batch)
+            self._air = self._batch = None
+
+    def _begin(self, reader: RecordingReader, batch: RecordedBatch) -> Air:
+        storage = reader.config.storage
+        channels = reader.channels
+        if reader.air_settings.file and len(channels) != len(batch.drops):
+            raise Damaged("it lacks the channels of a batch")
+        storage = storage and replace(storage, folder=str(self._scratch), recording=None)
+        air = Air(
+            structs.replace(reader.config, storage=storage), self._take, IncidentLog(), lambda _: channels
+        )
+        for node in reader.setup.nodes:
+            air.welcome(node)
+        air.request(Begin(batch.drops.start, len(batch.drops)), 0.0)
+        if not isinstance(self._answer, Done):
+            raise Damaged("it holds a batch that the air refuses")
+        batch.begun = self._answer
+        self._due.clear()
+        return air
+
+    def _take(self, peer: str, message: object) -> None:
+        if peer == ORCHESTRATOR:
+            self._answer = message
+        elif isinstance(message, Order):
+            self._due[peer].update((block.iteration, block.phase, block.age) for block in message.blocks)
+
+    def _close(self, air: Air, closed: Round) -> PhaseReport:
+        """Here every node is on the air. Who answered, and in time, is the recording's to say."""
+        assert closed.report is not None
+        late = {one.node for one in closed.report.incidents if one.why == Cause.TRANSMISSION_LATE}
+        self._answer = None
+        air.request(closed.request, 0.0)
+        for node in air.setup.nodes:
+            if node in closed.replies:
+                air.receive(node, closed.replies[node], 2 * air.settings.deadline_s if node in late else 0.0)
+            elif role_of(node) == closed.request.sender:
+                air.welcome(node)  # so that the air waits for it no longer
+        while self._answer is None and (due := air.due()) is not None:
+            air.tick(due)
+        if not isinstance(self._answer, PhaseReport):
+            raise Damaged("it holds a phase that the air refuses")
+        return self._answer
+
+    def _compare(self, recorded: PhaseReport, again: PhaseReport) -> None:
+        again = structs.replace(again, ms=recorded.ms, slowest=recorded.slowest, incidents=recorded.incidents)
+        for place, how in differences(recorded, again, tolerance=_TOLERANCE):
+            text = f"the air's report does not follow from the transmissions: {place} {how}"
+            self._found.add(text, None, recorded.slot)
+        for node, (iteration, phase, age) in self._seen:
+            if (iteration, phase, age) not in self._due[node]:
+                slot = Slot(recorded.slot.drop, iteration, phase)
+                self._found.add("it received a block that the air should not have delivered", node, slot)
+        self._seen.clear()

@@ -1,0 +1,109 @@
+"""scenario.toml, origin.json and the scheme's files, held against the recording."""
+
+import json
+import tomllib
+from collections.abc import Callable, Iterator
+from dataclasses import MISSING, fields, replace
+from pathlib import Path
+from typing import Any
+
+from airbed.audit.differences import differences
+from airbed.audit.recording.evidence import Evidence
+from airbed.config.capabilities import Capabilities
+from airbed.config.job import Job, make_job
+from airbed.results import origin
+from airbed.upgrade import recordings as upgrade
+from airlink.channel_file import Survey
+from airlink.settings import AirSettings, PublicSettings
+from airlink.wire.control import Description
+from nodes.loading import catalogue, data_files
+from nodes.loading.declaration import Declaration
+
+_READERS: dict[str, Callable[[str], Any]] = {"scenario.toml": tomllib.loads, origin.NAME: json.loads}
+
+
+def edits(evidence: Evidence) -> Iterator[str]:
+    """How the folder's settings and scheme differ from those that the run began with."""
+    folder = evidence.folder
+    source = evidence.source
+    texts = {(name, text) for path in evidence.configs for name, text in evidence.preamble(path).items()}
+    for name, text in sorted(texts):
+        if read := _READERS.get(name):
+            try:
+                now = read((folder / name).read_text("utf-8"))
+            except (OSError, ValueError):
+                yield f"{name} is missing or damaged"
+                continue
+            yield from (
+                f"in {name}, {place} {how}" for place, how in differences(now, read(text), tolerance=0)
+            )
+    named = evidence.scenario.training.scheme
+    if named in catalogue.BUILT_IN:
+        if named != evidence.config.setup.scheme:
+            yield f"scenario.toml names the scheme {named}, and {evidence.config.setup.scheme} ran"
+        due: dict[Path, bytes] = {}
+    else:
+        if Path(named).resolve() != (folder / "scheme.py").resolve():
+            yield f"scenario.toml names the scheme {named}, and not the folder's scheme.py"
+        beside = data_files.folder_of_copy(Path("scheme.py"))
+        due = {Path("scheme.py"): source.text.encode()} | {beside / name: data for name, data in source.files}
+    there = [folder / "scheme.py", *data_files.folder_of_copy(folder / "scheme.py").rglob("*")]
+    for path in sorted({*due, *(path.relative_to(folder) for path in there if path.is_file())}):
+        if path not in due:
+            yield f"{path} is no part of the recorded scheme"
+        elif not (folder / path).is_file() or (folder / path).read_bytes() != due[path]:
+            yield f"{path} is missing, or is not the one that ran"
+
+
+def job_of(evidence: Evidence, declared: Declaration) -> Job:
+    """The folder's scenario, resolved again with the recorded scheme and without a channel file.
+
+    Raises BadInput if it cannot run.
+    """
+    setup = evidence.config.setup
+    scenario = evidence.scenario.model_copy(deep=True)
+    scenario.run.batch = scenario.run.workers = 1  # this machine may be smaller than the run's
+    if declared.name != setup.scheme:  # it was marked as an edited copy
+        declared = replace(declared, name=setup.scheme, summary="")
+    declared = upgrade.declaration(evidence.configs.values(), declared, evidence.results)
+    file = _fitting_file(setup, scenario.run.drops or 1)
+    job = make_job(scenario, Capabilities(name="audit"), lambda _: file, (evidence.source, declared))
+    schedule = job.plan.schedule
+    beta = evidence.summary.get("beta")
+    statistical = scenario.training.power_scaling == "statistical" and schedule.scaling.fixed is not None
+    if job.plan.air_settings.file and statistical and isinstance(beta, float):
+        # It follows from the whole file, which is not recorded. Each phase is held against it.
+        schedule = replace(schedule, scaling=replace(schedule.scaling, fixed=beta))
+    return replace(job, plan=replace(job.plan, schedule=schedule))
+
+
+def _fitting_file(setup: PublicSettings, drops: int) -> Description:
+    """A flawless channel file of the run's sizes. Its own one has been through the checks."""
+    counts = {one.name: 0 for one in fields(Survey) if one.default is MISSING}
+    gains = dict.fromkeys(("weakest_gain", "median_gain", "strongest_gain"), 1.0)
+    given: dict[str, Any] = counts | gains | {"bs": setup.bs, "ues": setup.ues}
+    survey = replace(Survey(**given), usable_drops=drops, filled_drops=drops)
+    antennas = max(setup.bs_antennas), max(setup.ue_antennas)
+    return Description(drops, setup.bs, setup.ues, *antennas, mean_gain=1.0, survey=survey)
+
+
+def mismatches(job: Job, evidence: Evidence, path: Path) -> Iterator[str]:
+    """How the settings that the scenario gives differ from those that the air was given."""
+    config = evidence.configs[path]
+    setup = job.plan.setup
+    if job.plan.built_in:
+        setup = replace(setup, scheme_digest=evidence.source_in(path).digest)
+    ours = job.plan.air_settings
+    theirs = config.air_settings
+    if ours.key != theirs.key:
+        yield "the seed in scenario.toml is not the one that the run used"
+    for got, due in ((setup, config.setup), (_comparable(ours, theirs), theirs)):
+        for place, how in differences(got, due):
+            yield f"scenario.toml gives other settings than the run had: {place} {how}"
+
+
+def _comparable(ours: AirSettings, theirs: AirSettings) -> AirSettings:
+    """With the recording's values for what depends on the machine, back end, command or release."""
+    file = replace(ours.file, path=theirs.file.path) if ours.file and theirs.file else ours.file
+    free = ("key", "largest_frame", "timeout_s", "realtime", "seed_drawn", "scores")
+    return replace(ours, file=file, **{name: getattr(theirs, name) for name in free})

@@ -1,0 +1,1 @@
+"""Opening a run folder, and reading its recording frame by frame."""

@@ -1,0 +1,119 @@
+"""The three replays: each node as it ran, each BS with its antennas turned, and each drop alone."""
+
+import random
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+from airbed.audit.findings import Check, Findings
+from airbed.audit.recording.reader import Frame, RecordingReader
+from airbed.audit.replays.processes import Inconclusive, Replayer
+from airbed.audit.replays.trials import Span, Trial, TrialFailure, Turn, explain_failure, run_trials
+from airbed.audit.replays.variations import OneDrop, Rotation
+from airlink.names import BS, index_of, is_node, role_of
+from airlink.settings import PublicSettings
+from airlink.wire.messages import Order, Welcome
+from nodes.loading import declaration
+from nodes.loading.catalogue import Source
+from nodes.loading.failures import LoadFailed
+from nodes.replays.replay import DECLARATION
+
+
+class ReplayCheck:
+    """Notes where each node's frames lie in the recording, and then runs the nodes."""
+
+    def __init__(self, replayers: dict[Path, Replayer], setup: PublicSettings) -> None:
+        """`replayers` has the scheme of each file of the recording."""
+        self._replayers = replayers
+        self._setup = setup
+        self._first = next(iter(replayers.values()))
+        self._found = Findings("Replay")
+        self.denials: list[str] = []  # by the wall, which changed no reply
+        self._turns: dict[tuple[Path, str], list[Turn]] = defaultdict(list)
+
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
+        if not is_node(frame.peer):
+            return
+        turns = self._turns[reader.path, frame.peer]
+        span = Span(frame.offset, len(frame.data))
+        if frame.asked_for:
+            next(turn for turn in reversed(turns) if turn.slot).sent = span
+        elif not frame.to_air and isinstance(frame.message, Welcome):
+            turns.append(Turn(span))
+        elif not frame.to_air and isinstance(order := frame.message, Order):
+            turns.append(Turn(span, order.slot, range(order.slot.drop, order.slot.drop + order.drops)))
+
+    def declare(self, source: Source) -> declaration.Declaration | None:
+        """The scheme's declaration, as read behind the wall. None if it does not load there."""
+        try:
+            with self._first.open(DECLARATION) as process:
+                data = process.take()
+            return declaration.read(data, source)
+        except Inconclusive as error:
+            text = str(error)
+            conclusive = False
+        except LoadFailed as error:
+            text, conclusive = explain_failure(error.failure, process.denied)
+        (self._found.add if conclusive else self._found.cannot_check)(f"as the scheme loads, {text}")
+        return None
+
+    def run(self) -> None:
+        """Each node must send what it sent in the run."""
+        trials = [
+            Trial(self._replayers[path], node, path, turns) for (path, node), turns in self._turns.items()
+        ]
+        for failure in run_trials(self._setup, trials):
+            if failure.harmless:
+                self.denials.append(f"{failure.trial.node}: {failure.text}, which the replay's wall refused.")
+            elif failure.conclusive:
+                self._found.add(f"alone, {failure.text}", failure.trial.node, failure.slot)
+            else:
+                self._found.cannot_check(f"{failure.trial.node}: {failure.text}")
+
+    def result(self, complete: bool) -> Check:
+        replies = sum(len(turn.drops) for turns in self._turns.values() for turn in turns if turn.sent)
+        nodes = len(self._setup.nodes)
+        wall = self._first.wall
+        return self._found.check(
+            f"{nodes} nodes, each alone ({wall}), sent the same {replies:,} replies", complete
+        )
+
+    def rotate(self) -> list[TrialFailure]:
+        """The rotation check, on every BS, drop and phase."""
+        trials = [
+            Trial(self._replayers[path], node, path, turns, Rotation(self._setup.bs_antennas[index_of(node)]))
+            for (path, node), turns in self._turns.items()
+            if role_of(node) == BS
+        ]
+        return run_trials(self._setup, trials)
+
+    def separate_drops(self, every: bool) -> list[TrialFailure]:
+        """Replay each drop alone in each node, or else one drop of each batch, at random for each node."""
+        trials = []
+        for (path, node), turns in self._turns.items():
+            batches = dict(_batches(turns))
+            if sum(map(len, batches)) > 1:  # else it was alone in the run
+                for batch, own in batches.items():
+                    drops = batch if every else [random.SystemRandom().choice(batch)]
+                    trials += [
+                        Trial(self._replayers[path], node, path, own, OneDrop(drop, batch)) for drop in drops
+                    ]
+        return run_trials(self._setup, trials)
+
+
+def _batches(turns: list[Turn]) -> Iterator[tuple[range, list[Turn]]]:
+    """Each batch's turns, after the welcome that was in force when it began."""
+    welcome: list[Turn] = []
+    own: list[Turn] = []
+    batch = None
+    for turn in turns:
+        if turn.slot is None:
+            welcome = [turn]
+        elif turn.drops != batch:
+            if batch:
+                yield batch, own
+            batch = turn.drops
+            own = list(welcome)
+        own.append(turn)
+    if batch:
+        yield batch, own

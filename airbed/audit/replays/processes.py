@@ -1,0 +1,135 @@
+"""The auditor's handle on replays. Each runs in a fresh process behind the wall.
+
+Whatever comes out of one is data from the scheme's code. It is judged here, in the auditor.
+"""
+
+import json
+import shutil
+import signal
+import socket
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from subprocess import DEVNULL
+
+from airlink.errors import RunFailed
+from airlink.host.system import how_it_ended
+from airlink.wire.recording import HEADER, Entry, read_entries
+from nodes.loading.catalogue import Source
+from nodes.replays.replay import DENIED
+from nodes.wall.sandbox import Access, Denial
+from orchestrator.launchers.forks import ForkClient, ForkRefused
+
+_LONGEST_TEXT = 300
+
+
+class Inconclusive(Exception):
+    """The replay gave no answer to judge. The text has the cause and the remedy."""
+
+
+class ReplayProcess:
+    def __init__(self, line: socket.socket, entries: Iterator[Entry]) -> None:
+        self._line = line
+        self._entries = entries
+        self.denied: Denial | None = None  # what the wall has refused it last
+
+    def give(self, frame: bytes) -> None:
+        self._line.sendall(Entry(False, "", frame).dumps())
+
+    def take(self) -> bytes:
+        if self.denied and not self.denied.sought_information:
+            self.denied = None  # it has done without that
+        entry = next(self._entries, None)
+        if entry and entry.peer == DENIED:
+            denial = json.loads(entry.frame)
+            what = str(denial["what"])[:_LONGEST_TEXT]
+            self.denied = Denial(Access(denial["access"]), what, bool(denial["sought_information"]))
+            entry = next(self._entries, None)
+        if entry is None:
+            raise ConnectionError
+        return entry.frame
+
+
+class Replayer(ForkClient):
+    """Starts the replays of one scheme.
+
+    `hidden` are paths that no replay may read, and `during_run` is the run's span in time.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        scratch: Path,
+        hidden: Iterable[Path],
+        during_run: tuple[float, float],
+        patience_s: float,
+    ) -> None:
+        self._patience_s = patience_s
+        self._scratch = scratch.resolve()
+        self._numbers = count()
+        scratch.mkdir()
+        given = {
+            "text": source.text,
+            "files": [name for name, _ in source.files],
+            "during_run": during_run,
+            "scratch": str(self._scratch),
+            "hidden": [str(path.resolve()) for path in hidden],
+        }
+        with tempfile.TemporaryFile() as file:
+            frames = (json.dumps(given).encode(), *(data for _, data in source.files))
+            file.writelines((HEADER, *(Entry(False, "", frame).dumps() for frame in frames)))
+            file.seek(0)
+            super().__init__(
+                "nodes.replays.spawner", 2 * patience_s, stdin=file, stdout=DEVNULL, stderr=DEVNULL
+            )
+
+    @property
+    def wall(self) -> str:
+        """Which wall stands. It is known once a replay has been opened."""
+        return self.greeting or ""
+
+    @contextmanager
+    def open(self, name: str) -> Iterator[ReplayProcess]:
+        """Raises Inconclusive if the replay dies, hangs, or writes what no node sends."""
+        home = self._scratch / str(next(self._numbers))
+        line, theirs = socket.socketpair()
+        with line, line.makefile("rb") as answers:
+            with theirs, _server_trouble():
+                pid = self._start(name, [theirs.fileno()], home=str(home))
+            trouble: Exception | None = None
+            try:
+                line.settimeout(self._patience_s)
+                with suppress(ConnectionError):  # one that needs no input may have ended already
+                    line.sendall(HEADER)
+                yield ReplayProcess(line, read_entries(answers))
+            except (OSError, ValueError, LookupError, TypeError, RecursionError) as error:
+                trouble = error
+            finally:
+                with _server_trouble():
+                    status = self._signal(pid, signal.SIGKILL) or 0
+                shutil.rmtree(home, ignore_errors=True)
+        if isinstance(trouble, TimeoutError):
+            raise Inconclusive(
+                f"its replay sent nothing for {self._patience_s:g} s. Audit on a less busy machine, or run "
+                "again with a larger run.timeout_s"
+            )
+        if trouble:
+            raise Inconclusive(
+                f"its replay gave no readable answer, and {how_it_ended(status)}. Audit on a machine with "
+                "the run's memory and libraries"
+            )
+
+
+@contextmanager
+def _server_trouble() -> Iterator[None]:
+    try:
+        yield
+    except ForkRefused:
+        raise Inconclusive("no process could be started. Check `ulimit -u` and free memory") from None
+    except RunFailed:
+        raise Inconclusive(
+            "the process that starts the replays has died or hangs. Check that the scheme's imports "
+            "work on this machine, and that there is memory free"
+        ) from None

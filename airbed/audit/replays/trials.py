@@ -1,0 +1,186 @@
+"""One trial: a node is replayed from its inbox, perhaps varied, and must send what the recording implies."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airbed.audit.replays.processes import Inconclusive, Replayer, ReplayProcess
+from airlink.host.system import cores
+from airlink.names import BS, UE, role_of
+from airlink.settings import PublicSettings
+from airlink.wire import parcels
+from airlink.wire.codec import decode, encode
+from airlink.wire.messages import Failure, FailureCause, Order, Reply, Slot
+from nodes.wall.sandbox import Access, Denial
+
+SAME = 1e-7  # another machine's BLAS rounds differently
+VARIED = 1e-5  # and so does the same one, on other numbers or shapes
+_MOST_AT_ONCE = 8
+_USUAL_CAUSES = "; look for a clock, an unseeded generator, or a variable that nodes share"
+
+
+class Span(NamedTuple):
+    """Where a frame lies in its file."""
+
+    offset: int
+    size: int
+
+
+@dataclass(slots=True)
+class Turn:
+    """A welcome, which has no slot, or an order with the reply that it got."""
+
+    received: Span
+    slot: Slot | None = None
+    drops: range = range(0)
+    sent: Span | None = None
+
+
+class Variation(Protocol):
+    """A change to a node's orders, and the change to its replies that must follow."""
+
+    def order(self, order: Order) -> Order: ...
+
+    def reply(self, reply: Reply) -> Reply: ...
+
+
+@dataclass(frozen=True)
+class Trial:
+    replayer: Replayer
+    node: str
+    path: Path
+    turns: list[Turn]
+    variation: Variation | None = None
+
+
+@dataclass(frozen=True)
+class TrialFailure:
+    """How a trial has failed. One that is not `conclusive` says nothing against the scheme."""
+
+    trial: Trial
+    slot: Slot | None
+    text: str
+    conclusive: bool = True
+    harmless: bool = False  # the wall denied it something, and all that it sent was the same without that
+
+
+def run_trials(setup: PublicSettings, trials: list[Trial]) -> list[TrialFailure]:
+    stuck: list[TrialFailure] = []
+
+    def attempt(trial: Trial) -> TrialFailure | None:
+        if stuck:  # the others would each wait as long, to no end
+            return None
+        try:
+            with trial.path.open("rb") as file, trial.replayer.open(trial.node) as process:
+                return _run(trial, process, file.fileno(), setup)
+        except Inconclusive as error:
+            stuck.append(TrialFailure(trial, None, str(error), conclusive=False))
+            return None
+
+    with ThreadPoolExecutor(min(cores() + 1, _MOST_AT_ONCE)) as pool:
+        try:
+            return [failure for failure in pool.map(attempt, trials) if failure] + stuck[:1]
+        except BaseException:
+            for replayer in {trial.replayer for trial in trials}:
+                replayer.stop()
+            raise
+
+
+def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings) -> TrialFailure | None:
+    variation = trial.variation
+    for turn in trial.turns:
+        frame = os.pread(file, turn.received.size, turn.received.offset)
+        if variation and turn.slot:
+            order = decode(frame)
+            assert isinstance(order, Order)
+            frame = encode(variation.order(order))
+        process.give(frame)
+        if turn.slot is None:
+            continue
+        answer = process.take()
+        if turn.sent is None:
+            continue  # in the run it was killed, or cut off, before it could answer
+        sent = os.pread(file, turn.sent.size, turn.sent.offset)
+        if answer == sent and not variation:
+            continue
+        again = decode(answer)
+        due = decode(sent)
+        assert isinstance(due, Reply)
+        if not isinstance(again, Reply):
+            failure = again if isinstance(again, Failure) else Failure("it sends no reply")
+            return TrialFailure(trial, turn.slot, *explain_failure(failure, process.denied))
+        gap = _gap(again, variation.reply(due) if variation else due, role_of(trial.node), setup)
+        if not gap <= (VARIED if variation else SAME):
+            amount = f" (off by {gap:.2g} of its size)" if np.isfinite(gap) else ""
+            cause = "" if variation else _USUAL_CAUSES
+            if process.denied and process.denied.sought_information:
+                cause = f"; it tried to {process.denied.what}"
+            return TrialFailure(trial, turn.slot, f"it sends something else{amount}{cause}")
+    if process.denied and process.denied.sought_information and not variation:
+        return TrialFailure(trial, None, f"it tried to {process.denied.what}", harmless=True)
+    return None
+
+
+def explain_failure(failure: Failure, denied: Denial | None) -> tuple[str, bool]:
+    """A scheme's error behind the wall in words, and whether that speaks against the scheme."""
+    last = failure.text.strip().rpartition("\n")[2][:300].rstrip(".")
+    if failure.cause is FailureCause.DEBUGGER:
+        return "it starts a debugger. Remove that from the scheme, and run again", False
+    if failure.cause is FailureCause.MEMORY:
+        return f"it ran out of memory ({last}). Audit on a larger machine", False
+    if failure.cause is FailureCause.LIBRARY:
+        return f"it needs a library ({last}). Install that with pip or conda where the audit runs", False
+    if denied and not denied.sought_information:
+        remedy = (
+            "Install it wholly inside this Python"
+            if denied.access is Access.IMPORT
+            else "Have the scheme do without that; `print` and `self.trace` get values out"
+        )
+        return f"the replay's wall does not let it {denied.what}. {remedy}", False
+    if failure.cause is FailureCause.FILE or (denied and denied.access is Access.READ):
+        return f"it fails: {last}. A file that it needs belongs in Scheme(files=...)", True
+    return f"it fails: {last}", True
+
+
+def _gap(again: Reply, due: Reply, role: str, setup: PublicSettings) -> float:
+    """The largest relative difference in anything that reaches another node or the score."""
+    if again.scalars.keys() != due.scalars.keys() or _peers(again) != _peers(due):
+        return np.inf
+    # A block far over the limit must not widen the tolerance until a second signal fits inside it.
+    amplitude = np.sqrt(setup.ue_power if role == UE else setup.bs_power)
+    gaps = [_relative(again.X, due.X, amplitude)]
+    if role == BS:
+        gaps.append(_relative(again.feedback, due.feedback, amplitude))
+    else:  # the score ignores the length of each combiner, so each is judged on its own
+        gaps.append(_relative(_by_column(again.feedback), _by_column(due.feedback)))
+    gaps += [_relative(again.scalars[name], values) for name, values in due.scalars.items()]
+    for ours, theirs in zip(again.parcels, due.parcels, strict=True):
+        drops = len(theirs.packed.scale) if theirs.packed else len(np.atleast_1d(theirs.exact))  # type: ignore[arg-type]
+        sound = parcels.is_sound(ours, drops) and parcels.is_sound(theirs, drops)
+        gaps.append(_relative(parcels.unwrap(ours), parcels.unwrap(theirs)) if sound else np.inf)
+    return max(gaps)
+
+
+def _peers(reply: Reply) -> list[str]:
+    return [parcel.peer for parcel in reply.parcels]
+
+
+def _by_column(v: NDArray[Any] | None) -> NDArray[Any] | None:
+    return v if v is None or v.ndim != 3 else v.swapaxes(1, 2).reshape(-1, v.shape[1])
+
+
+def _relative(got: NDArray[Any] | None, due: NDArray[Any] | None, cap: float = np.inf) -> float:
+    """Drop by drop, relative to the drop's largest entry, or to `cap` if that is less. Never NaN."""
+    if got is None or due is None or got.shape != due.shape:
+        return 0.0 if got is due else np.inf
+    got, due = (np.atleast_1d(array).reshape(len(np.atleast_1d(array)), -1) for array in (got, due))
+    with np.errstate(all="ignore"):
+        error = np.abs(got - due).max(axis=1)
+        size = np.minimum(np.abs(due).max(axis=1), cap)
+        gap = float(np.where(error == 0, 0.0, error / size).max())
+    return np.inf if np.isnan(gap) else gap

@@ -1,0 +1,131 @@
+"""The verdict `fair`: the rules under which one scheme's score can stand beside another's."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from airbed.audit.findings import COULD_NOT_CHECK, Violation
+from airbed.audit.recording.evidence import Evidence
+from airbed.audit.recording.reader import Frame, RecordingReader
+from airbed.audit.replays.check import ReplayCheck
+from airbed.audit.replays.variations import OneDrop
+from airbed.audit.verdicts.silences import Silences
+from airbed.audit.verdicts.verdict import NO, YES, Ruling
+from airbed.config.fair import GRID_DB
+from airbed.results import origin
+from airbed.upgrade import recordings as upgrade
+from airlink.names import BS, UE
+from airlink.settings import POWER_MARGIN
+from airlink.wire.messages import DATA, Slot
+
+_OFF_GRID = 1e-9  # in steps
+
+
+@dataclass
+class _Excess:
+    """How often one role was over its limit, and the worst case."""
+
+    count: int = 0
+    factor: float = 0.0
+    node: str = ""
+    slot: Slot | None = None
+
+
+class FairnessCheck:
+    """It reads powers from the air's reports. `passed` shows that those follow from the transmissions."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self._evidence = evidence
+        self._excess = {UE: _Excess(), BS: _Excess()}
+        self._exact_beta = False
+
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
+        closed = reader.closed_by(frame)
+        if closed is None or closed.report is None:
+            return
+        request = closed.request
+        power = closed.report.power
+        if self._evidence.summary.get("beta") is None:
+            step_db = self._evidence.scenario.training.beta_step_db
+            for beta in request.beta.values():
+                steps = 10 * np.log10(beta) / max(step_db, GRID_DB)
+                self._exact_beta |= step_db < GRID_DB or not np.all(abs(steps - steps.round()) < _OFF_GRID)
+        if power is not None:
+            counted = ~reader.settled | (request.slot.phase == DATA)  # a drop that has settled trains no more
+            limit = reader.setup.bs_power if request.sender == BS else reader.setup.ue_power
+            factor = power * counted[:, None] / limit
+            excess = self._excess[request.sender]
+            excess.count += int(np.sum(factor > 1 + POWER_MARGIN))
+            if factor.max() > excess.factor:
+                excess.factor = float(factor.max())
+                excess.slot = request.slot
+                excess.node = f"{request.sender}-{factor.max(axis=0).argmax()}"
+
+    def ruling(self, passed: Ruling, replay: ReplayCheck | None, silences: Silences) -> Ruling:
+        """`replay` is None unless the nodes' plain replays have matched."""
+        broken = [*self._broken_rules(), *silences.first.values()]
+        if passed.outcome == NO:
+            broken.insert(0, "The run has not passed the audit.")
+        unknown = (
+            ["It needs `passed`, which could not be checked."] if passed.outcome == COULD_NOT_CHECK else []
+        )
+        # Replaying every drop in every node is slow. It is due before a user's scheme is called fair.
+        every = not (broken or self._evidence.source.built_in)
+        failures = replay.separate_drops(every) if replay else []
+        if mixed := [failure for failure in failures if failure.conclusive]:
+            trial = mixed[0].trial
+            assert isinstance(trial.variation, OneDrop)
+            text = f"with drop {trial.variation.drop} alone, {mixed[0].text}"
+            where = Violation.at(text, trial.node, mixed[0].slot)
+            broken.append(
+                f"The scheme mixes drops: {where}. Look for a sum or a norm without an axis, or for a "
+                "variable that outlives a batch."
+            )
+        unknown += [
+            f"With one drop alone in {failure.trial.node}, {failure.text}." for failure in failures[:1]
+        ]
+        if broken:
+            return Ruling(NO, tuple(broken))
+        return Ruling(COULD_NOT_CHECK if unknown else YES, tuple(unknown))
+
+    def _broken_rules(self) -> Iterator[str]:
+        evidence = self._evidence
+        summary = self._evidence.summary
+        for role, excess in self._excess.items():
+            if excess.count:
+                times = "once" if excess.count == 1 else f"{excess.count:,} times"
+                yield (
+                    f"{role.upper()}s were over their power limit {times}, at worst by "
+                    f"{10 * np.log10(excess.factor):.3g} dB ({excess.node}, {excess.slot}). Use --fair, or "
+                    'training.power_limit = "enforce".'
+                )
+        if any(config.setup.perfect_csi for config in evidence.configs.values()):
+            yield 'Training was free of noise. Remove training.csi = "perfect".'
+        if self._exact_beta:
+            yield (
+                f"β followed the UEs' reports more finely than {GRID_DB:g} dB, so a UE could pass numbers "
+                f"to all BSs in it. Use --fair, or training.beta_step_db = {GRID_DB:g}."
+            )
+        if unknown := upgrade.seed_unknown(evidence.configs.values()):
+            yield unknown
+        elif not seed_drawn(evidence):
+            yield (
+                "The seed was chosen, so the scheme could have known the channels. "
+                "Leave out --seed and run.seed, or use --seed random."
+            )
+        if summary["drops_finished"] != summary["drops"]:
+            yield (
+                f"Only {summary['drops_finished']} of {summary['drops']} drops have finished, and a scheme "
+                "could stop at those that go badly. Complete the run with `airbed run --resume`."
+            )
+
+
+def seed_drawn(evidence: Evidence) -> bool:
+    """Both the air and the orchestrator must say so."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        told = json.loads((evidence.folder / origin.NAME).read_bytes())["seed_drawn"] is True
+        return told and all(config.air_settings.seed_drawn for config in evidence.configs.values())
+    return False

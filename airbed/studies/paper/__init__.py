@@ -1,0 +1,1 @@
+"""`airbed reproduce`: the paper's figures, and its claims."""

@@ -1,0 +1,124 @@
+"""A sweep's grid: every scheme at every combination of the varied values."""
+
+import json
+import math
+import re
+from collections.abc import Collection, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from airbed.config.fair import fair_training
+from airbed.config.scenario import Scenario
+from airbed.config.scenario_io import load_scenario
+from airbed.studies.sweeps.axes import FAULT, Axis, fault_specs
+from airbed.studies.sweeps.points import deciding_tables, digest
+from airbed.studies.tables import text_of
+from airbed.upgrade.sweeps import naming_tables
+from airlink.errors import BadInput
+
+SETUPS = 20  # by default; with one realisation, each is a drop
+MOST_POINTS = 10_000
+_SCHEME = "training.scheme"
+
+
+@dataclass(frozen=True)
+class Combination:
+    scheme: str  # as tables and plots name it
+    values: dict[str, Any]  # by the name of the axis
+    scenario: Scenario
+
+    @property
+    def name(self) -> str:
+        return ", ".join([self.scheme, *(f"{key} = {text_of(value)}" for key, value in self.values.items())])
+
+
+def build_grid(
+    file: Path | None,
+    settings: Mapping[str, Any],
+    faults: Sequence[str],
+    schemes: Sequence[str],
+    axes: Sequence[Axis],
+    fair: bool = False,
+) -> list[Combination]:
+    """The first axis changes slowest, and the scheme fastest."""
+    given = [*settings, *([_SCHEME] if schemes else [])]
+    for key in (key for axis in axes for key in axis.keys):
+        if key in given:
+            raise BadInput(f"{key} is varied, and given a second time too. Keep one of the two.")
+        given.append(key)
+    schemes = [*schemes, *(text_of(v) for axis in axes if axis.name == _SCHEME for v in axis.values)]
+    axes = [axis for axis in axes if axis.name != _SCHEME]
+    choices: Sequence[str | None] = list(dict.fromkeys(schemes)) or [None]
+    if (size := len(choices) * math.prod(len(axis.values) for axis in axes)) > MOST_POINTS:
+        raise BadInput(f"The grid has {size:,} points, and the limit is {MOST_POINTS:,}. Split the sweep.")
+
+    combinations = []
+    for values in product(*(axis.values for axis in axes)):
+        varied = {key: value for axis, value in zip(axes, values, strict=True) for key in axis.keys}
+        specs = [*faults, *fault_specs(varied.pop(FAULT, []))]
+        for scheme in choices:
+            scenario = _scenario(file, {**settings, **varied, **({_SCHEME: scheme} if scheme else {})}, specs)
+            if fair:
+                scenario = _made_fair(scenario, varied)
+            named = {axis.name: value for axis, value in zip(axes, values, strict=True)}
+            combinations.append(
+                Combination(_short(scheme or scenario.training.scheme, schemes), named, scenario)
+            )
+    return combinations
+
+
+def _scenario(file: Path | None, settings: Mapping[str, Any], faults: Sequence[str]) -> Scenario:
+    """A table is set before the keys in it, and a value of None unsets its key, also over the file."""
+    ordered = {key: deepcopy(settings[key]) for key in sorted(settings, key=lambda key: key.count("."))}
+    scenario = load_scenario(file, ordered, faults)
+    for section, name in (key.split(".") for key, value in settings.items() if value is None):
+        setattr(getattr(scenario, section), name, None)
+        getattr(scenario, section).model_fields_set.discard(name)
+    if "backend" not in scenario.run.model_fields_set:
+        scenario.run.backend = "memory"
+    if not scenario.channel.file:
+        scenario.run.drops = scenario.run.drops or SETUPS * scenario.channel.realisations
+    return scenario
+
+
+def _made_fair(scenario: Scenario, varied: Collection[str]) -> Scenario:
+    fair = fair_training(scenario)
+    for name, value in scenario.training:
+        if f"training.{name}" in varied and getattr(fair.training, name) != value:
+            raise BadInput(
+                f"--fair sets training.{name} to {text_of(getattr(fair.training, name))}, so it cannot be "
+                f"{text_of(value)}. Leave out that value, or --fair."
+            )
+    return fair
+
+
+def split_schemes(options: Sequence[str]) -> list[str]:
+    """`--scheme A,B --scheme C` as three names. A file's name may hold a comma."""
+    names = [
+        name.strip()
+        for option in options
+        for name in ([option] if option.endswith(".py") and Path(option).is_file() else option.split(","))
+    ]
+    if not all(names):
+        raise BadInput("--scheme has an empty name. Write it as --scheme ota,local-mmse")
+    return names
+
+
+def default_folder(combinations: Sequence[Combination]) -> Path:
+    """The same for the same sweep, so that it resumes, and another for any other."""
+    scenarios = json.dumps(
+        [naming_tables(deciding_tables(combination.scenario)) for combination in combinations],
+        sort_keys=True,
+        default=repr,
+    )
+    word = re.findall(r"\w+", next(iter(combinations[0].values), "schemes"))[-1]
+    return Path("sweeps") / f"{word}-{digest(scenarios.encode())[:6]}"
+
+
+def _short(scheme: str, schemes: Sequence[str]) -> str:
+    """A file goes by its own name, unless another has that too."""
+    name = Path(scheme).name
+    return scheme if any(Path(other).name == name and other != scheme for other in schemes) else name

@@ -1,0 +1,198 @@
+"""Running the points that a study's folder lacks."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from airbed.config import sizing
+from airbed.config.job import Job
+from airbed.display import console
+from airbed.running import lifecycle
+from airbed.running.backends import backend_of, preflight
+from airbed.running.batches import Task, run_task
+from airbed.studies.sweeps.folder import StudyFolder
+from airbed.studies.sweeps.points import Point, by_the_clock
+from airbed.studies.sweeps.result import Result
+from airbed.studies.sweeps.timings import Timing
+from airlink.errors import RunFailed
+from airlink.incidents import IncidentKind
+from orchestrator.faults import Freeze
+from orchestrator.plan import Plan
+
+_POINTS_PER_WORKER = 3
+_START_ITERATIONS = 10  # what drawing the channels and a scheme's start cost, roughly
+
+
+class _Pending:
+    """A point under way. Its batches may finish in any order."""
+
+    def __init__(self, point: Point, kept: Result | None, untimed: bool) -> None:
+        self.point = point
+        self.untimed = untimed
+        self.done = self._saved = kept.drops if kept else 0  # drops 0 to done − 1 are here
+        self._in_order = [kept] if kept else []
+        self._early: dict[int, Result] = {}
+        plan = point.job.plan
+        self.drop_cost = sizing.drop_bytes(plan.setup, plan.air_settings, False) * (
+            plan.schedule.iterations + _START_ITERATIONS
+        )
+
+    @property
+    def missing(self) -> int:
+        return max(self.point.job.drops - self.done, 0)
+
+    @property
+    def result(self) -> Result:
+        return Result.joined(self._in_order)
+
+    def add(self, first: int, result: Result) -> None:
+        self._early[first] = result
+        while following := self._early.pop(self.done, None):
+            self._in_order.append(following)
+            self.done += following.drops
+
+    def save(self, folder: StudyFolder) -> None:
+        if self.done > self._saved:
+            folder.keep(self.point, self.result)
+            self._saved = self.done
+
+
+@dataclass(frozen=True)
+class _Batch:
+    number: int  # of its point
+    name: str
+    task: Task
+
+
+_Deliver = Callable[[_Pending, int, Result], None]
+
+
+def check(points: Iterable[Point]) -> None:
+    """Refuse a back end that cannot work here, and show each warning once."""
+    warnings: dict[str, None] = {}
+    for point in points:
+        preflight(point.job)
+        warnings |= dict.fromkeys(point.job.warnings)
+    for warning in warnings:
+        console.say(f"Warning: {warning}")
+
+
+def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False) -> list[Result]:
+    """Each point's result. Points with the same settings are run once, and all share one back end.
+
+    With `timed`, which needs real nodes, the folder has each point's timing afterwards.
+    """
+    distinct = {point.key: point for point in sorted(points, key=lambda point: point.job.drops)}
+    states = {
+        key: _Pending(point, folder.load(point), timed and not folder.load_timing(point))
+        for key, point in distinct.items()
+    }
+    pending = [state for state in states.values() if state.missing]
+    untimed = [state.point for state in states.values() if state.untimed and not state.missing]
+    console.say(f"{len(states)} points: {len(states) - len(pending)} already done, {len(pending)} to run.")
+    try:
+        if pending:
+            _run(pending, folder)
+        for number, point in enumerate(untimed, 1):
+            console.say(f"Timing finished point {number} of {len(untimed)} on {point.job.backend.name}.")
+            _as_a_run(point, max(point.job.drops - (point.job.scenario.run.batch or 1), 0), folder, True)
+    except (RunFailed, KeyboardInterrupt) as error:
+        for state in pending:
+            state.save(folder)
+        raise RunFailed(
+            f"{str(error) or 'Interrupted.'}\n{sum(not state.missing for state in states.values())} of "
+            f"{len(states)} points are kept in {folder.path}. Run the same command again for the rest."
+        ) from None
+    return [states[point.key].result.first(point.job.drops) for point in points]
+
+
+def _run(pending: list[_Pending], folder: StudyFolder) -> None:
+    spent = finished = 0
+    with console.Progress(sum(state.missing * state.drop_cost for state in pending)) as progress:
+
+        def deliver(state: _Pending, first: int, result: Result) -> None:
+            nonlocal spent, finished
+            state.add(first, result)
+            if not state.missing:
+                state.save(folder)
+                finished += 1
+            spent += result.drops * state.drop_cost
+            progress.update(spent, f"{finished} of {len(pending)} points")
+
+        if not pending[0].point.job.backend.own_processes:
+            _in_one_pool(pending, deliver)
+        else:
+            for state in pending:  # one at a time, or they would slow each other down
+                deliver(state, state.done, _as_a_run(state.point, state.done, folder, state.untimed))
+
+
+def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
+    run = pending[0].point.job.scenario.run
+    backend = backend_of(run)
+    # A batch has a high fixed cost, so a point is split over the workers only when points are few.
+    plenty = len(pending) >= _POINTS_PER_WORKER * sizing.workers_for(run, backend) and not run.scheduler
+    jobs = [_for_one_worker(state.point.job) if plenty else state.point.job for state in pending]
+    batches = [
+        _Batch(number, state.point.name, Task(job.plan, drops))
+        for number, (state, job) in enumerate(zip(pending, jobs, strict=True))
+        for drops in job.batches(frozenset(range(state.done)))
+    ]
+    workers = min(len(batches), sizing.workers_for(run, backend))
+    # If any point has a user's scheme, no point runs in this process.
+    scenario = min(jobs, key=lambda job: job.plan.built_in).scenario
+    with backend.pool(workers, scenario) as pool:
+        for batch, result in pool.run(_run_batch, batches):
+            state = pending[batch.number]
+            state.point.check_unchanged()
+            deliver(state, batch.task.drops.start, result)
+
+
+def _for_one_worker(job: Job) -> Job:
+    plan = job.plan
+    run = job.scenario.run.model_copy(update={"workers": 1})
+    return replace(
+        job, batch=sizing.choose_batch(plan.setup, plan.air_settings, run, job.backend, plan.schedule)
+    )
+
+
+def _run_batch(batch: _Batch) -> Result:
+    try:
+        return Result.of(batch.task.plan, run_task(batch.task).part)
+    except RunFailed as error:
+        raise RunFailed(f"For {batch.name}: {error}") from None
+
+
+def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool) -> Result:
+    """The drops from `first` on, from real nodes. The run's folder stays only if its logs are needed."""
+    scenario = point.job.scenario
+    plan = point.job.plan
+    path = Path(tempfile.mkdtemp(prefix="run-", dir=folder.path))
+    # The automatic batch shrinks as a network grows, so its times could not be compared.
+    alone = timed and scenario.run.batch is None
+    request = lifecycle.Request(out=path, quiet=True, bare=True, first_drop=first, lone_first=alone)
+    try:
+        ending = lifecycle.run(scenario, request)
+        if _unplanned_loss(plan, ending.summary):
+            raise RunFailed("A node went missing though no fault planned that, so the result is not kept.")
+        point.check_unchanged()
+        parts = sorted(ending.folder.parts, key=lambda part: part.first)
+        if timed:
+            folder.keep_timing(point, Timing.of(parts[0], path))
+    except RunFailed as error:
+        raise RunFailed(f"For {point.name}: {error}\nIts logs are in {path}.") from None
+    except BaseException:
+        shutil.rmtree(path, ignore_errors=True)
+        raise
+    shutil.rmtree(path, ignore_errors=True)
+    return Result.joined([Result.of(plan, part) for part in parts])
+
+
+def _unplanned_loss(plan: Plan, summary: dict[str, Any]) -> bool:
+    faults = plan.faults.faults.values()
+    if not (faults or by_the_clock(plan)):
+        return bool(summary["status"] == "degraded")
+    frozen = {node for fault in faults if isinstance(fault, Freeze) for node in fault.nodes}
+    return any(one["what"] == IncidentKind.LOST and one["node"] not in frozen for one in summary["incidents"])

@@ -1,0 +1,49 @@
+"""The files of a run folder. Like `airbed.results.reading`, it imports neither `nodes` nor `orchestrator`."""
+
+from typing import Any
+
+from airbed.config.scenario import Scenario
+from airbed.display import palette
+
+Json = dict[str, Any]
+
+
+def scheme_shown(scenario: Scenario, summary: Json) -> tuple[str, str]:
+    """The scheme's name and its sentence. 0.1.0 let a user's file take a built-in one's, unchecked."""
+    name = summary["scheme"]
+    unchecked = summary.get("versions", {}).get("airbed") == "0.1.0"
+    if unchecked and scenario.training.scheme.endswith(".py") and name in palette.BUILT_IN:
+        return f"{name} (own file)", ""
+    return name, summary.get("scheme_summary", "")
+
+
+def event(logged: Json) -> Json:
+    """A line of events.jsonl. 0.1.0 logged the back end's name, and not what it could do."""
+    if logged["event"] != "start":
+        return logged
+    name = logged["backend"]
+    return {"own_processes": name in ("processes", "docker"), "containers": name == "docker"} | logged
+
+
+def audit(stored: Json) -> Json:
+    """audit.json. 0.1.0 had only `passed`, which said less than it does today."""
+    if "outcomes" in stored:
+        return stored
+    passed = stored.get("passed") is True
+    less = ["What each node sent follows from its own inbox. The scores were not recomputed."]
+    unchecked = ["This audit is from release 0.1.0, which did not check it. Run `airbed audit` again."]
+    return {
+        "blind": False,
+        "fair": False,
+        "outcomes": {"passed": "yes" if passed else "no", "blind": "not checked", "fair": "not checked"},
+        "reasons": {"passed": less if passed else [], "blind": unchecked, "fair": unchecked},
+        "bill": None,
+    } | stored
+
+
+def origin(stored: Json | None, now: Json, reads_files: bool) -> tuple[Json, list[str]]:
+    """origin.json, and warnings. 0.1.0 wrote none, so its run is taken to have begun as it stands `now`."""
+    if stored is not None:
+        return stored, []
+    doubt = "This run is from release 0.1.0, so nothing shows whether its scheme or channel file has changed."
+    return now | {"seed_drawn": False}, [doubt] if reads_files else []

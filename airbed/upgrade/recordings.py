@@ -1,0 +1,92 @@
+"""A recorded run, so that the audit can hold it to today's rules.
+
+Each function takes the settings at the head of the recording's files. A later release may have resumed a run,
+so its files can be of several releases.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from msgspec import structs
+from numpy.typing import NDArray
+
+from airbed.config.scenario import Scenario
+from airbed.config.timing import data_share
+from airlink.names import BS
+from airlink.wire.control import Configure, Open, PhaseReport
+from airlink.wire.messages import DATA
+from nodes.loading.declaration import Declaration
+
+Arrays = Mapping[str, NDArray[Any]]
+
+# All of these are 0.1.0's.
+_POWER_MARGIN = 1e-9
+_STATE = ("H", "W", "v")
+_SUMMARY = {
+    *("format", "status", "error", "scheme", "scheme_summary", "drops", "drops_finished", "sum_rate"),
+    *("sum_rate_start", "weakest_ue_rate", "iterations_run", "backhaul_bytes", "air_bytes", "phases"),
+    *("ue_over_limit", "bs_over_limit", "effective_sum_rate", "beta", "beta_percentile", "options"),
+    *("faults", "incidents", "positions"),
+}
+
+
+def _by_first_release(configs: Iterable[Configure]) -> bool:
+    """Every later one records the folder's files as the run begins."""
+    return not all(config.storage and config.storage.preamble for config in configs)
+
+
+def report(config: Configure, request: Open, recorded: PhaseReport) -> PhaseReport:
+    """0.1.0 had a narrower margin for the power limit. Today's tally counts what is `scaled` as over it."""
+    if not _by_first_release([config]) or recorded.power is None or request.slot.phase == DATA:
+        return recorded
+    limit = config.setup.bs_power if request.sender == BS else config.setup.ue_power
+    return structs.replace(recorded, scaled=recorded.power > limit * (1 + _POWER_MARGIN))
+
+
+def trim_state(config: Configure, recomputed: Path) -> None:
+    """Leave in the auditor's own file of a batch's state only the arrays that the run's air saved."""
+    if _by_first_release([config]) and recomputed.exists():
+        with np.load(recomputed) as whole:
+            saved = {name: whole[name] for name in _STATE}
+        np.savez(recomputed, allow_pickle=False, **saved)
+
+
+def declaration(configs: Iterable[Configure], declared: Declaration, results: Arrays) -> Declaration:
+    """0.1.0 ended every scheme without an uplink at iteration 0."""
+    if not _by_first_release(configs):
+        return declared
+    iterated = "last_iteration" in results and bool(results["last_iteration"].any())
+    return replace(declared, iterates=declared.iterates and iterated)
+
+
+def summary(
+    configs: Iterable[Configure],
+    stored: dict[str, Any],
+    due: dict[str, Any],
+    scenario: Scenario,
+    arrays: Arrays,
+) -> dict[str, Any]:
+    """summary.json, with the values that are `due` today for the keys that its release lacked.
+
+    The effective rate of 0.1.0 charged three phases an iteration. One that is right by that rule passes.
+    """
+    if not _by_first_release(configs):
+        return stored
+    upgraded = {key: value for key, value in due.items() if key not in _SUMMARY} | stored
+    stated = stored.get("effective_sum_rate")
+    if (frames := scenario.training.block_frames) and isinstance(stated, float):
+        final = arrays["rates"][:, -1].sum(axis=1)
+        if math.isclose(stated, (final * data_share(arrays["last_iteration"], frames)).mean()):
+            upgraded["effective_sum_rate"] = due["effective_sum_rate"]
+    return upgraded
+
+
+def seed_unknown(configs: Iterable[Configure]) -> str | None:
+    """A sentence, if the recording cannot say who chose its seed."""
+    if _by_first_release(configs):
+        return "Release 0.1.0 did not record whether it drew the seed. Run again with --fair."
+    return None

@@ -1,0 +1,22 @@
+"""The name of a sweep's default folder, which a later release must find again."""
+
+from typing import Any
+
+from airbed.config.scenario import KEYS, SECTIONS
+
+# The keys that came after 0.1.0, and have a default other than none.
+_LATER_KEYS = (
+    *("network.ue_streams", "network.layout", "network.wrap_around", "channel.realisations"),
+    *("training.power_limit", "training.beta_step_db", *(key for key in KEYS if key.startswith("radio."))),
+)
+
+
+def naming_tables(tables: dict[str, Any]) -> dict[str, Any]:
+    """A scenario's tables as 0.1.0 had them: later keys count only once set, and options are floats."""
+    for section, name in (key.split(".") for key in _LATER_KEYS):
+        if tables[section].get(name) == SECTIONS[section].model_fields[name].default:
+            tables[section].pop(name, None)
+    for name, value in (options := tables["training"].get("options", {})).items():
+        if isinstance(value, int) and abs(value) < 2**53:
+            options[name] = float(value)
+    return {name: table for name, table in tables.items() if table}

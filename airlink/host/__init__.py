@@ -1,0 +1,1 @@
+"""What Airbed asks of the machine: processes, files and the clock."""

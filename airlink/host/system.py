@@ -1,0 +1,99 @@
+"""What Airbed asks of the operating system when it starts a process."""
+
+import ctypes
+import os
+import resource
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from airlink.errors import BadInput
+
+ONE_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+# By default glibc gives each large array back to the kernel, and faults its pages in again for the next.
+_KEEP_HEAP = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
+_MALLOPT = {"MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_TRIM_THRESHOLD_": -1}  # the same, by number
+_PR_SET_PDEATHSIG = 1
+_PR_SET_NAME = 15
+_LIBC = ctypes.CDLL(None)  # made once, so that no fork has to
+# The seed is for no child. Compose gives it to the orchestrator, and sudo and make repeat the command line.
+_MAY_HOLD_THE_SEED = ("AIRBED_SEED", "SUDO_COMMAND", "MAKEFLAGS", "ARGS")
+_PARENT = "AIRBED_PARENT"
+# This process and the one that started it, if `start_python` did. Neither a fork nor a child inherits that.
+_STARTED_BY = {os.getpid(): int(os.environ.pop(_PARENT, 0))}
+
+
+def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
+    """Run one of Airbed's modules in a fresh interpreter, with one BLAS thread.
+
+    The working directory is not searched, so a user's own `nodes.py` cannot stand in for ours. A child in
+    the caller's process group is deaf to Ctrl-C from its first instant: the caller decides what that ends.
+    """
+    path = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    environment = {**_KEEP_HEAP, **os.environ, **ONE_THREAD, "PYTHONPATH": os.pathsep.join(path)}
+    environment[_PARENT] = str(os.getpid())
+    for name in _MAY_HOLD_THE_SEED:
+        environment.pop(name, None)
+    mask = signal.pthread_sigmask(
+        signal.SIG_BLOCK, () if options.get("start_new_session") else [signal.SIGINT]
+    )
+    try:
+        return subprocess.Popen([sys.executable, "-P", "-m", module, *arguments], env=environment, **options)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def keep_heap() -> None:
+    """Give this process, and its forks, the setting that `start_python` gives a child."""
+    if sys.platform == "linux" and (mallopt := getattr(_LIBC, "mallopt", None)):
+        for name, size in _KEEP_HEAP.items():
+            if name not in os.environ:
+                mallopt(_MALLOPT[name], int(size))
+
+
+def how_it_ended(status: int) -> str:
+    """A process's end in words, from its exit status, or from minus the signal that ended it."""
+    if status >= 0:
+        return f"exited with status {status}"
+    name = next((known.name for known in signal.Signals if known == -status), "unnamed")
+    hint = ", perhaps for lack of memory" if -status == signal.SIGKILL else ""
+    return f"was killed by signal {-status} ({name}){hint}"
+
+
+def die_with_parent(parent: int | None = None) -> None:
+    """On Linux, have the kernel kill this process when its parent ends, even if it is frozen.
+
+    The parent may have ended already. To notice that, a fork must say who its parent was.
+    """
+    if sys.platform == "linux":
+        _LIBC.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    parent = parent or _STARTED_BY.get(os.getpid())
+    if parent and os.getppid() != parent:
+        os._exit(1)
+
+
+def set_process_name(name: str) -> None:
+    """Set the name that `ps` and `top` show, on Linux."""
+    if sys.platform == "linux":
+        _LIBC.prctl(_PR_SET_NAME, name.encode())
+
+
+def allow_open_files(count: int) -> None:
+    """Raise the soft limit on open files to at least `count`."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard != resource.RLIM_INFINITY and hard < count:
+        raise BadInput(
+            f"This run needs {count} open files, and the hard limit is {hard}. "
+            "Raise it (`ulimit -Hn`, as root), or use --backend memory."
+        )
+    if soft != resource.RLIM_INFINITY and soft < 2 * count:
+        wanted = 2 * count if hard == resource.RLIM_INFINITY else min(2 * count, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,127 @@
+"""The one table of scores.
+
+A score is what the air computes from the true channel, W and v, each time that the UEs feed back v. The rest
+follows from its entry in SCORES: the air's reports, results.npz, summary.json, the terminal, exports,
+sweeps, the audit and the report.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airlink.arrays import Complex, Real
+from airlink.settings import PublicSettings
+
+
+class Scorer(Protocol):
+    """What the air can compute for a score. It is `channel_server.physics.scorer.Scorer`."""
+
+    def rates(self, W: Complex, v: Complex) -> Real: ...
+
+    def hardening_terms(self, W: Complex, v: Complex) -> Real: ...
+
+
+@dataclass(frozen=True)
+class ByIteration:
+    """The air gives the score itself, and every iteration's is kept."""
+
+    axes = ("drop", "iteration", "ue")
+    samples = "drops"
+
+
+@dataclass(frozen=True)
+class BySetup:
+    """The air gives terms. Those of the last iteration are averaged over each set-up's realisations."""
+
+    terms: str  # their name in a batch's results, as a batch can end within a set-up
+    from_means: Callable[[Real], Real]  # from [set-up, ue, …] to [set-up, ue]
+
+    axes = ("setup", "ue")
+    samples = "set-ups"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score:
+    name: str  # of its array in results.npz and in exports
+    total: str  # of its total over the UEs, in summary.json and sweep.csv
+    label: str  # of that total, in tables
+    unit: str
+    field: str  # of the air's `PhaseReport`. Recordings hold it, so it must never change.
+    compute: Callable[[Scorer, Complex, Complex], Real]  # from W and v, [drop, ue, …]
+    gathering: ByIteration | BySetup
+    obstacle: Callable[[PublicSettings], str | None] = lambda setup: None  # why a run cannot have it
+    over_ues: Callable[..., Any] = np.sum  # makes the total; it takes `axis`
+    digits: str = ".1f"
+
+    @property
+    def kept_as(self) -> str:
+        """The name of its array in a batch's results, which has a leading axis of drops."""
+        return self.gathering.terms if isinstance(self.gathering, BySetup) else self.name
+
+    def is_due(self, setup: PublicSettings) -> bool:
+        """A score of set-ups means nothing with one realisation each."""
+        return isinstance(self.gathering, ByIteration) or setup.realisations > 1
+
+    def gather(self, kept: Real, drops: NDArray[np.int64], realisations: int) -> Real:
+        """Its array in results.npz, from that of `drops`, which rise. A set-up counts only if it is whole."""
+        if isinstance(self.gathering, ByIteration):
+            return kept
+        setups = drops // realisations
+        whole = np.bincount(setups)[setups] == realisations
+        return self.gathering.from_means(kept[whole].reshape(-1, realisations, *kept.shape[1:]).mean(axis=1))
+
+    def final(self, array: Real) -> Real:
+        """[drop or set-up, ue], at the end of training."""
+        return array[:, -1] if "iteration" in self.gathering.axes else array
+
+    def totals(self, array: Real) -> Real:
+        """[drop or set-up], at the end of training."""
+        totals: Real = self.over_ues(self.final(array), axis=-1)
+        return totals
+
+    def text(self, value: float) -> str:
+        return f"{value:{self.digits}} {self.unit}".rstrip()
+
+    @property
+    def in_a_sentence(self) -> str:
+        return self.label if self.label[:2].isupper() else self.label[0].lower() + self.label[1:]
+
+
+def _hardening_bound(means: Real) -> Real:
+    """SINR_k = |E g_kk|² / (Σ_j E|g_kj|² − |E g_kk|² + σ²), from the means of `Scorer.hardening_terms`."""
+    real, imaginary, total = np.moveaxis(means, -1, 0)
+    signal = real**2 + imaginary**2
+    rates: Real = np.log2(1 + signal / (np.maximum(total - signal, 0) + 1))
+    return rates
+
+
+def _several_antennas(setup: PublicSettings) -> str | None:
+    return "that bound is for UEs with one antenna" if max(setup.ue_antennas) > 1 else None
+
+
+RATES = Score(
+    name="rates",
+    total="sum_rate",
+    label="Sum rate",
+    unit="bps/Hz",
+    field="rates",
+    compute=lambda scorer, W, v: scorer.rates(W, v),
+    gathering=ByIteration(),
+)
+# Every run has RATES, and leads with it. These stand beside it.
+FURTHER_SCORES = (
+    Score(
+        name="hardening_rates",
+        total="hardening_sum_rate",
+        label="Hardening bound",
+        unit="bps/Hz",
+        field="hardening",
+        compute=lambda scorer, W, v: scorer.hardening_terms(W, v),
+        gathering=BySetup("hardening_terms", _hardening_bound),
+        obstacle=_several_antennas,
+    ),
+)
+SCORES = (RATES, *FURTHER_SCORES)

@@ -1,0 +1,1 @@
+"""What travels between the processes: the messages, their codec, and the recording of them."""

@@ -1,0 +1,156 @@
+"""Messages to bytes and back: MessagePack, with arrays as raw buffers.
+
+The classes are the schema. Decoding checks every field against its annotation and rejects a field that
+the class lacks, so nothing can ride along unseen.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import is_dataclass, replace
+from functools import cache
+from typing import Any, get_args
+
+import numpy as np
+from msgspec import MsgspecError, Raw, Struct, msgpack, structs
+
+from airlink.values import from_plain, to_plain
+from airlink.version import PROTOCOL
+from airlink.wire import control, messages
+
+MAX_FRAME_BYTES = 256 << 20
+
+_CODES = {np.complexfloating: "<c16", np.floating: "<f8", np.bool_: "|b1", np.uint8: "|u1"}
+_WRITTEN_AS = {"c": "<c16", "f": "<f8", "i": "<f8", "b": "|b1", "u": "|u1"}  # by a dtype's kind
+_DTYPES = {code: np.dtype(code) for code in _CODES.values()}
+# Each message's tag on the wire. Recordings hold the tags, so a class may be renamed but a tag never.
+_MESSAGES: dict[str, type] = {
+    "Hello": messages.Hello,
+    "Welcome": messages.Welcome,
+    "Order": messages.Order,
+    "Reply": messages.Reply,
+    "Failure": messages.Failure,
+    "Beat": messages.Beat,
+    "Hangup": messages.Hangup,
+    "Bye": messages.Bye,
+    "Describe": control.Describe,
+    "Description": control.Description,
+    "Configure": control.Configure,
+    "Suspend": control.Suspend,
+    "Begin": control.Begin,
+    "Finish": control.Finish,
+    "Done": control.Done,
+    "Admit": control.Admit,
+    "Absent": control.Absent,
+    "Open": control.Open,
+    "Closed": control.PhaseReport,
+    "End": control.End,
+    "Seal": control.RecordingDigest,
+    "Channel": control.Channel,
+}
+_TAGS = {kind: tag for tag, kind in _MESSAGES.items()}
+
+_WITH_OPTIONS = (messages.Welcome, control.Configure)
+
+
+class Malformed(ValueError):
+    """The bytes are no valid message."""
+
+
+class WrongVersion(Malformed):
+    """The bytes are a message of another version of the protocol."""
+
+
+def encode(message: object) -> bytes:
+    tag = _TAGS[type(message)]
+    if isinstance(message, _WITH_OPTIONS):
+        message = _with_options(message, to_plain)
+    return _ENCODER.encode((PROTOCOL, tag, message))
+
+
+def decode(frame: bytes | memoryview) -> object:
+    """The message in `frame`. Raises Malformed, and nothing else, whatever the bytes."""
+    try:
+        # This pass walks all the bytes, so no length that they only claim is ever allocated.
+        version, tag, body = _ENVELOPE.decode(frame)
+    except _ERRORS:
+        raise Malformed("not a message") from None
+    if version != PROTOCOL:
+        raise WrongVersion(f"the other side speaks protocol {version}, and this side {PROTOCOL}")
+    if tag not in _MESSAGES:
+        raise Malformed(f"unknown message {tag[:40]!r}")
+    try:
+        message = _decoder(tag).decode(body)
+        if not isinstance(message, messages.Record):
+            _refuse_strays(msgpack.decode(body), message)
+            if isinstance(message, _WITH_OPTIONS):
+                message = _with_options(message, from_plain)
+    except _ERRORS as error:
+        raise Malformed(f"{tag}: {str(error)[:200]}") from None
+    return message
+
+
+def make_decoders() -> None:
+    """Make them all now, so that processes forked from this one share them."""
+    for tag in _MESSAGES:
+        _decoder(tag)
+
+
+@cache
+def _decoder(tag: str) -> msgpack.Decoder[Any]:
+    return msgpack.Decoder(_MESSAGES[tag], dec_hook=_read_array)
+
+
+def _with_options(message: messages.Welcome | control.Configure, convert: Callable[[Any], Any]) -> object:
+    """A scheme's options may hold dates and infinities, which have a plain form on the wire."""
+    options = {name: convert(value) for name, value in message.setup.options.items()}
+    converted = copy(message)
+    converted.setup = replace(message.setup, options=options)
+    return converted
+
+
+def _refuse_strays(body: Any, value: Any) -> None:
+    """msgspec skips the unknown fields of a dataclass."""
+    if isinstance(value, Struct):
+        for field in structs.fields(value):
+            _refuse_strays(body.get(field.encode_name), getattr(value, field.name))
+    elif is_dataclass(value):
+        for name, inner in body.items():
+            if name not in value.__dataclass_fields__:
+                raise ValueError(f"Object contains unknown field `{name}`")
+            _refuse_strays(inner, getattr(value, name))
+    elif isinstance(value, tuple) and value and is_dataclass(value[0]):
+        for pair in zip(body, value, strict=True):
+            _refuse_strays(*pair)
+
+
+def _write_array(array: Any) -> Any:
+    if isinstance(array, np.generic):
+        return array.item()
+    code = _WRITTEN_AS[array.dtype.kind]
+    return code, array.shape, np.ascontiguousarray(array, _DTYPES[code]).data
+
+
+def _read_array(annotation: Any, value: Any) -> Any:
+    # By identity, because hashing an annotation takes longer than all the rest. The decoders keep it alive.
+    code = _code_by_id.get(id(annotation)) or _code_of(annotation)
+    try:
+        named, shape, data = value
+        if named == code and type(data) is bytes and data:
+            array = np.ndarray(shape, _DTYPES[code], data)  # a view: it refuses a shape beyond the bytes
+            if list(array.shape) == shape and array.nbytes == len(data):
+                return array
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"not an array of {code} whose bytes match its shape")
+
+
+def _code_of(annotation: Any) -> str:
+    (scalar,) = get_args(get_args(annotation)[1])
+    code = _code_by_id[id(annotation)] = _CODES[getattr(scalar, "__origin__", scalar)]
+    return code
+
+
+_code_by_id: dict[int, str] = {}
+_ERRORS = (MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
+_ENCODER = msgpack.Encoder(enc_hook=_write_array)
+_ENVELOPE = msgpack.Decoder(tuple[int, str, Raw])

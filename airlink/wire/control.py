@@ -1,0 +1,153 @@
+"""The orchestrator's requests to the air, and their answers. None holds a matrix."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from airlink.arrays import Complex, Flags, Real
+from airlink.channel_file import ChannelFile, Survey
+from airlink.incidents import IncidentKind
+from airlink.scores import SCORES, Score
+from airlink.settings import AirSettings, PublicSettings, Storage
+from airlink.states import FaultKind
+from airlink.wire.messages import Record, Slot
+
+MOST_AHEAD = 6  # phases that may be asked for and not yet reported
+
+
+@dataclass(slots=True)
+class Describe:
+    file: ChannelFile
+
+
+@dataclass(slots=True)
+class Description:
+    drops: int
+    bs: int
+    ues: int
+    bs_antennas: int
+    ue_antennas: int
+    mean_gain: float  # E[Σ_b δ_bk] over the file
+    digest: str = ""  # of the file's bytes, so that a run is not resumed on other channels
+    survey: Survey | None = None
+
+
+class Configure(msgspec.Struct, forbid_unknown_fields=True):
+    setup: PublicSettings
+    air_settings: AirSettings = msgspec.field(name="world")  # recordings hold that name
+    storage: Storage | None = None
+    settings: dict[str, str] = msgspec.field(default_factory=dict)  # for an air that was given a scenario
+
+
+@dataclass(slots=True)
+class Suspend:
+    """Take nodes off the air. `how` is kill, reset, pause or partition."""
+
+    nodes: tuple[str, ...]
+    how: FaultKind
+
+
+@dataclass(slots=True)
+class Begin:
+    drop: int
+    drops: int
+
+
+@dataclass(slots=True)
+class Finish:
+    reason: str = ""
+
+
+@dataclass(slots=True)
+class Done:
+    """The answer to Configure, Suspend, Begin and Finish."""
+
+    # After Begin: picked_bs and picked_ues [drop, node], where nodes are picked from a channel file.
+    picked: dict[str, Real] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Admit:
+    """Let nodes on the air, and answer when all have joined or `wait_s` has passed."""
+
+    nodes: tuple[str, ...]
+    wait_s: float
+
+
+@dataclass(slots=True)
+class Absent:
+    nodes: tuple[str, ...] = ()
+
+
+class Open(Record):
+    slot: Slot
+    kind: str
+    sender: str  # a role
+    symbols: int = 0
+    score: bool = False
+    beta: dict[str, Real] = msgspec.field(default_factory=dict)
+
+
+class Incident(Record):
+    """Something that went wrong, or right again."""
+
+    what: IncidentKind
+    node: str
+    why: str  # for a miss, a `Cause`
+    count: int = 1
+
+
+class _Report(Record):
+    slot: Slot
+    heard: Flags  # [sender]: whose transmission, scalars or parcels went through
+    ms: float
+    slowest: str = ""
+    power: Real | None = None  # [drop, sender] in W per symbol, as radiated or scored; 0 if it sent nothing
+    settled: Flags | None = None  # [drop]
+    scalars: dict[str, Real] = msgspec.field(default_factory=dict)  # each [drop, sender]
+    air_bytes: int = 0
+    backhaul_bytes: int = 0
+    incidents: tuple[Incident, ...] = ()
+    scaled: Flags | None = None  # [drop, sender]: whose block or W the air scaled down to the limit
+
+    def score(self, score: Score) -> Real | None:
+        """What the air computed for it in this phase, [drop, ue, …]."""
+        values: Real | None = getattr(self, score.field)
+        return values
+
+    def set_score(self, score: Score, values: Real) -> None:
+        setattr(self, score.field, values)
+
+
+if TYPE_CHECKING:
+    PhaseReport = _Report
+else:  # with a field for each score
+    PhaseReport = msgspec.defstruct(
+        "PhaseReport",
+        [(score.field, Real | None, None) for score in SCORES],
+        bases=(_Report,),
+        module=__name__,
+    )
+
+
+@dataclass(slots=True)
+class End:
+    """The batch is over: put its state and recording on disk."""
+
+
+@dataclass(slots=True)
+class RecordingDigest:
+    """The length and SHA-256 of the recording so far; empty where there is none."""
+
+    file: str = ""
+    size: int = 0
+    sha256: str = ""
+
+
+@dataclass(slots=True)
+class Channel:
+    """One drop of a channel file, [ΣM, ΣN]. It is never sent: the air puts it in the recording."""
+
+    H: Complex
+    picked: dict[str, Real] = field(default_factory=dict)  # this drop's rows of `Done.picked`

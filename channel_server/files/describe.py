@@ -1,0 +1,45 @@
+"""What the rest of Airbed may learn of a channel file: its sizes, a summary of its gains, and its digest."""
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+
+from airlink.channel_file import ChannelFile
+from airlink.wire.control import Description
+
+
+def describe(file: ChannelFile) -> Description:
+    from channel_server.files import FileChannels  # most runs have no file
+    from channel_server.files.picking import try_drawing
+
+    with FileChannels(file) as found:
+        census = found.census()
+        survey = census.survey(file.bs_count, file.ue_count)
+        try_drawing(found, survey.usable_drops)
+    digest = _sha256(Path(file.path))
+    for other in found.other_files:
+        digest = hashlib.sha256((digest + _sha256(other)).encode()).hexdigest()
+    return Description(
+        drops=found.drops,
+        bs=file.bs_count or found.bs,
+        ues=file.ue_count or found.ues,
+        bs_antennas=found.bs_antennas,
+        ue_antennas=found.ue_antennas,
+        mean_gain=census.mean_gain(file.bs_count, file.ue_count),
+        digest=digest,
+        survey=replace(
+            survey,
+            unlisted_bs=found.unlisted_bs,
+            unlisted_ues=found.unlisted_ues,
+            doubts=found.doubts(census),
+            question=found.reading.question,
+            other_files=tuple(map(str, found.other_files)),
+        ),
+    )
+
+
+def _sha256(path: Path) -> str:
+    from channel_server.files.formats.opening import reading
+
+    with reading(path), path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

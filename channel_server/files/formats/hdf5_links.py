@@ -1,0 +1,74 @@
+"""The other files that hold an HDF5 array's values: by an external link, a virtual dataset or raw storage."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from airlink.errors import BadInput
+
+_DEEPEST = 16  # virtual datasets within each other, which may form a circle
+_MOST_NUMBERED = 1 << 20
+
+
+def other_files(dataset: Any, own: Path) -> set[Path]:
+    """Raises BadInput if a part is missing, which HDF5 itself would read as zeros."""
+    return {path.resolve() for path in _holders(dataset, 0)} - {own.resolve()}
+
+
+def _holders(dataset: Any, depth: int) -> Iterator[Path]:
+    home = Path(dataset.file.filename)
+    if depth > _DEEPEST:
+        raise BadInput(f"the virtual datasets in {home} lead in a circle, or more than {_DEEPEST} deep.")
+    yield home
+    for name, *_ in dataset.external or ():
+        prefix = _prefix("HDF5_EXTFILE_PREFIX", home)
+        yield _first([Path(prefix, name)], name)
+    mapping = dataset.id.get_create_plist()
+    for place in range(mapping.get_virtual_count() if dataset.is_virtual else 0):
+        name = mapping.get_virtual_filename(place)
+        inside = mapping.get_virtual_dsetname(place)
+        if "%b" in name + inside:  # HDF5 numbers these itself, and ends the array at the first gap
+            yield from _numbered(name, inside, home, depth)
+        else:
+            yield from _source(name, inside, home, depth)
+
+
+def _numbered(name: str, inside: str, home: Path, depth: int) -> Iterator[Path]:
+    for number in map(str, range(_MOST_NUMBERED)):
+        try:
+            yield from _source(name.replace("%b", number), inside.replace("%b", number), home, depth)
+        except BadInput:
+            return
+
+
+def _source(name: str, inside: str, home: Path, depth: int) -> Iterator[Path]:
+    name = name.replace("%%", "%")
+    inside = inside.replace("%%", "%")
+    path = home if name == "." else _first(_searched(Path(name), home), name)
+    with h5py.File(path, "r") as file:
+        if not isinstance(dataset := file.get(inside), h5py.Dataset):
+            raise BadInput(f"some of its values should be the array {inside} in {path}, which is not there.")
+        yield path
+        yield from _holders(dataset, depth + 1)
+
+
+def _searched(name: Path, home: Path) -> list[Path]:
+    """Where HDF5 looks for a virtual dataset's source, in its order."""
+    short = Path(name.name) if name.is_absolute() else name
+    given = [Path(folder) for folder in _prefix("HDF5_VDS_PREFIX", home).split(":") if folder]
+    folders = [*given, home.parent, Path(), home.resolve().parent]
+    return [name] * name.is_absolute() + [folder / short for folder in folders]
+
+
+def _prefix(variable: str, home: Path) -> str:
+    return os.environ.get(variable, "").replace("${ORIGIN}", str(home.parent))
+
+
+def _first(places: list[Path], name: str) -> Path:
+    for place in places:
+        if place.is_file():
+            return place
+    raise BadInput(f"some of its values lie in {name}, which cannot be found. Put that file back.")

@@ -1,0 +1,106 @@
+"""NumPy's .npy and .npz. Only headers and raw numbers are read, so nothing is ever unpickled."""
+
+import math
+import struct
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cache
+from mmap import ACCESS_READ, mmap
+from pathlib import Path
+from typing import IO, Any
+from zipfile import ZIP_STORED, ZipFile, ZipInfo
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from channel_server.files.formats.stored import Box, Contents, Stored, stored
+
+_WINDOW_BYTES = 16 << 20
+_ZIP_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the name and extra field that follow it
+
+
+@dataclass(frozen=True)
+class _Header:
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: np.dtype[Any]
+    length: int
+
+
+def open_npy(path: Path) -> Contents:
+    with path.open("rb") as file:
+        header = _read_header(file, path.stat().st_size)
+    return Contents({path.stem: _mapped(path, 0, header)})
+
+
+def open_npz(path: Path, cleanup: ExitStack) -> Contents:
+    archive = cleanup.enter_context(ZipFile(path))
+    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+    return Contents({m.filename.removesuffix(".npy"): _open_member(path, archive, m) for m in members})
+
+
+def _open_member(path: Path, archive: ZipFile, member: ZipInfo) -> Stored:
+    with archive.open(member) as file:
+        header = _read_header(file, member.file_size)
+
+    @cache
+    def inflate() -> NDArray[Any]:
+        with archive.open(member) as file:
+            return npy.read_array(file, allow_pickle=False)
+
+    def verify() -> None:
+        with archive.open(member) as file:  # checks the CRC on reaching the end
+            while file.read(1 << 20):
+                pass
+
+    if member.compress_type != ZIP_STORED:
+        return stored(header.shape, header.dtype, lambda box: inflate()[box])
+    with path.open("rb") as raw:
+        raw.seek(member.header_offset)
+        start = member.header_offset + _ZIP_HEADER.size + sum(_ZIP_HEADER.unpack(raw.read(_ZIP_HEADER.size)))
+    return replace(_mapped(path, start, header), verify=verify)
+
+
+def _read_header(file: IO[bytes], size: int) -> _Header:
+    read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, fortran, dtype = read(file)
+    needed = file.tell() + math.prod(shape) * dtype.itemsize
+    if size < needed and not dtype.hasobject:
+        raise ValueError(f"an array of {needed} bytes ends after {size}")
+    return _Header(shape, fortran, dtype, file.tell())
+
+
+def _mapped(path: Path, start: int, header: _Header) -> Stored:
+    axes = range(len(header.shape))
+    order = tuple(reversed(axes) if header.fortran else axes)
+    strides = [
+        header.dtype.itemsize * math.prod(header.shape[faster] for faster in order[order.index(axis) + 1 :])
+        for axis in axes
+    ]
+
+    def copy(box: Box) -> NDArray[Any]:
+        with path.open("rb") as file, mmap(file.fileno(), 0, access=ACCESS_READ) as pages:
+            return np.array(
+                np.ndarray(header.shape, header.dtype, pages, start + header.length, strides)[box]
+            )
+
+    array = stored(header.shape, header.dtype, lambda box: in_windows(copy, strides, box))
+    return replace(array, order=order)
+
+
+def in_windows(copy: Callable[[Box], NDArray[Any]], strides: Sequence[int], box: Box) -> NDArray[Any]:
+    """Read a box through `copy`, which maps the file afresh each time.
+
+    Mapped pages count as the process's memory, and a batch along a fast axis touches all of them. So a box
+    that spans much of the file is read in halves, each through a map of its own.
+    """
+    spans = [(part.stop - part.start - 1) * stride for part, stride in zip(box, strides, strict=True)]
+    if sum(spans) <= _WINDOW_BYTES:
+        return copy(box)
+    axis = spans.index(max(spans))
+    middle = (box[axis].start + box[axis].stop) // 2
+    halves = slice(box[axis].start, middle), slice(middle, box[axis].stop)
+    parts = [in_windows(copy, strides, (*box[:axis], half, *box[axis + 1 :])) for half in halves]
+    return np.concatenate(parts, axis)

@@ -1,0 +1,192 @@
+"""Settle how to read a file: which array, its axes and its direction. What is unclear is asked."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from airlink.channel_file import ChannelFile
+from airlink.errors import BadInput, suggest
+from channel_server.files.formats.stored import Contents, Stored
+from channel_server.files.layouts.axes import CHANNEL_AXES, VOCABULARY, match_axes
+from channel_server.files.layouts.layout import Layout
+from channel_server.files.layouts.paths import are_taps, is_sionnas_name, sign_of_paths
+from channel_server.files.layouts.presets import PRESETS, Layouts
+from channel_server.files.layouts.variables import choose, refuse_half
+
+_ENDS = {"uplink": ("bs", "ue"), "downlink": ("ue", "bs")}  # the receiver and the transmitter
+_LINK_LINE = '  link = "downlink"  # if the BSs transmit in the file; "uplink" if the UEs do'
+
+
+@dataclass
+class Reading:
+    name: str
+    array: Stored
+    axes: str = ""
+    link: str = ""
+    doubts: list[str] = field(default_factory=list)  # warnings
+    question: str = ""  # as in Survey
+    # The axis of drops that would hold paths, and the warning if links are padded with zeros along it.
+    if_padded: dict[str, str] = field(default_factory=dict)
+
+
+def interpret(contents: Contents, spec: ChannelFile) -> tuple[Reading, Layout]:
+    raw = (spec.variable or "").lstrip("/").endswith("/value") and bool(contents.raw)
+    arrays = contents.raw if raw else contents.arrays
+    reading = Reading(*choose(arrays, spec))
+    name = reading.name
+    array = reading.array
+    if not array.shape:
+        raise BadInput(f"{name} is a single number, not an array of channels.")
+    if raw:
+        reading.doubts.append(
+            f"{name} is Octave's raw storage, so its axes are the reverse of those that Octave shows. "
+            "For Octave's order, set channel.variable to the name in Octave."
+        )
+    link = spec.link.strip().lower() if spec.link else None
+    if link is not None and link not in _ENDS:
+        raise BadInput(f'link = "{spec.link}" is not a direction. {suggest(link, _ENDS)}')
+    if spec.preset is None:
+        _from_axes(reading, spec, link)
+    else:
+        _from_preset(reading, spec, link, arrays)
+    padded = contents.matlab or spec.preset is not None
+    layout = Layout(match_axes(reading.axes, array.shape, padded), spec.index, array.slowest_first)
+    if spec.preset is None and "path" not in layout.lengths:
+        _doubt_drops(reading, layout, arrays)
+    _check_parts(reading, layout, arrays)
+    _check_fft_size(reading, layout, spec)
+    return reading, layout
+
+
+def _from_axes(reading: Reading, spec: ChannelFile, link: str | None) -> None:
+    rank = len(reading.array.shape)
+    named = [name.lower() for name in reading.array.dimensions]
+    axes = spec.axes or (",".join(named) if set(named) <= set(VOCABULARY) else "")
+    if not axes:
+        example = [*CHANNEL_AXES[-rank:], "time", "subcarrier", "re_im"][:rank]
+        lines = [
+            f"nothing says what the {rank} axes of {reading.name} are. Add under [channel]:",
+            f'  axes = "{",".join(example)}"  # an example: put yours in order',
+            *([] if link else [_LINK_LINE]),
+            f"The axes are {', '.join(VOCABULARY)}. Or set preset to one of {', '.join(PRESETS)}.",
+        ]
+        raise BadInput("\n".join(lines))
+    if link is None:
+        raise BadInput(f"nothing says which way the channels run. Add under [channel]:\n{_LINK_LINE}")
+    given = [axis.strip() for axis in axes.lower().split(",")]
+    if len(given) == len(named) and any(a != b and b in given for a, b in zip(given, named, strict=True)):
+        reading.doubts.append(f'channel.axes = "{axes}", but the file names them {",".join(named)}.')
+    reading.axes = axes
+    reading.link = link
+
+
+def _from_preset(reading: Reading, spec: ChannelFile, link: str | None, arrays: dict[str, Stored]) -> None:
+    if spec.axes:
+        raise BadInput("preset and axes both give the order of the axes. Remove one.")
+    tool = str(spec.preset).strip().lower()
+    if tool not in PRESETS:
+        raise BadInput(f'preset = "{tool}" is unknown. {suggest(tool, PRESETS)}')
+    if tool == "deepmimo":
+        if link == "uplink":
+            raise BadInput('the BSs transmit in DeepMIMO. Remove link = "uplink", or replace preset by axes.')
+        link = "downlink"
+    if link is None:
+        raise BadInput(
+            f'preset = "{tool}" knows receivers and transmitters, but not which are the BSs. '
+            f"Add under [channel]:\n{_LINK_LINE}"
+        )
+    name = reading.name
+    shape = reading.array.shape
+    preset = PRESETS[tool]
+    receiver, transmitter = _ENDS[link]
+
+    def ours(axes: str) -> str:
+        return axes.replace("rx", receiver).replace("tx", transmitter)
+
+    def lines(layouts: Layouts) -> str:
+        offers = [f'  axes = "{ours(axes)}"  # {when}' for axes, when in layouts.items()]
+        variable = [f'  variable = "{name}"'] if "*" in name and not spec.variable else []
+        return "\n".join([*variable, f'  link = "{link}"', *offers])
+
+    def ask(problem: str, layouts: Layouts) -> str:
+        return f"{problem} Replace preset by these lines, with one of the axes:\n{lines(layouts)}"
+
+    options = preset.options(name, reading.array)
+    if not options.layouts:
+        raise BadInput(
+            f'{name} has {len(shape)} axes, which is not a layout of preset = "{tool}". Replace preset by '
+            f"these lines:\n{lines({preset.usual: 'leave out the axes that it lacks'})}"
+        )
+    layouts: Layouts = {}
+    sign = None
+    for axes in [options.choice] if options.choice and not options.unconfirmed else options.layouts:
+        summed = axes.replace(*(("subcarrier", "path") if are_taps(name) else preset.with_paths))
+        paths = dict(zip(summed.split(","), shape, strict=False)).get("path", 1)
+        sign = sign or sign_of_paths(arrays, name, paths)
+        when = f", with {options.layouts[axes]}" if len(options.layouts) > 1 else ""
+        layouts |= {axes: f"a frequency response{when}", summed: f"paths, which are summed{when}"}
+    if sign:
+        raise BadInput(ask(f"{name} seems to hold paths, {sign}, and they are not drops.", layouts))
+    several = f'{name} fits more than one layout of preset = "{tool}".'
+    if options.choice is None:
+        raise BadInput(ask(several, options.layouts))
+    if options.unconfirmed:
+        reading.question = ask(several, options.layouts)
+    elif options.doubtful:
+        read_as = f"{several} It is read as having {options.layouts[options.choice]}."
+        reading.doubts.append(ask(read_as, options.layouts))
+    elif tool == "sionna" and is_sionnas_name(name) and shape[-2] > 1:
+        problem = f"{name} is Sionna's name for paths, but it is read as a frequency response."
+        if Path(spec.path).stem != name:  # a file's name is a weaker sign than a variable's
+            raise BadInput(ask(f"{name} seems to hold paths, by its name, and they are not drops.", layouts))
+        reading.doubts.append(ask(problem, layouts))
+    reading.axes = ours(options.choice)
+    reading.link = link
+    axis = preset.with_paths[0].split(",")[0]
+    problem = f"Links in {name} come and go along its {axis} axis, as they do along an axis of paths."
+    reading.if_padded[axis] = ask(f"{problem} Paths are not drops.", layouts)
+
+
+def _doubt_drops(reading: Reading, layout: Layout, arrays: dict[str, Stored]) -> None:
+    """The user's own axes stand, even if they seem to take paths for drops."""
+    for axis in ("subcarrier", "time", "drop"):
+        if sign := sign_of_paths(arrays, reading.name, layout.lengths.get(axis, 1)):
+            reading.doubts.append(
+                f"{reading.name} seems to hold paths, {sign}. If so, name that axis path in channel.axes, "
+                "so that they are summed and not read as drops."
+            )
+            return
+
+
+def _check_parts(reading: Reading, layout: Layout, arrays: dict[str, Stored]) -> None:
+    name = reading.name
+    kind = reading.array.kind
+    if "re_im" in layout.lengths:
+        if kind == "complex":
+            raise BadInput(f"axes has re_im, but the values of {name} are complex already. Rename that axis.")
+    elif kind == "real":
+        refuse_half(arrays, name)
+        reading.doubts.append(
+            f"{name} in channel.file is real, so the channels have no phase. If one of its axes holds the "
+            "real and the imaginary part, name that re_im in channel.axes."
+        )
+
+
+def _check_fft_size(reading: Reading, layout: Layout, spec: ChannelFile) -> None:
+    tool = (spec.preset or "").strip().lower()
+    subcarriers = layout.lengths.get("subcarrier", 1)
+    if spec.fft_size is None:
+        if tool == "deepmimo":
+            reading.doubts.append(
+                "DeepMIMO divides its channels by the square root of its FFT size, which makes them 27 dB "
+                "too weak at its default of 512. Set channel.fft_size to its ofdm.subcarriers, and do not "
+                "make up for it in channel.gain_db as well."
+            )
+    elif tool not in ("", "deepmimo"):
+        raise BadInput(f"fft_size undoes DeepMIMO's scaling, and {tool} has none. Remove fft_size.")
+    elif "path" in layout.lengths:
+        raise BadInput("DeepMIMO scales frequency responses, but not paths. Remove fft_size.")
+    elif spec.fft_size < subcarriers:
+        reading.doubts.append(
+            f"channel.fft_size = {spec.fft_size}, but {reading.name} has {subcarriers} subcarriers. "
+            "It should be DeepMIMO's ofdm.subcarriers."
+        )

@@ -1,0 +1,78 @@
+"""The true channels of a batch, from the built-in model or a file.
+
+The air keeps each drop's channel as one matrix H [ΣM, ΣN], whose block (b, k) is H_bk.
+"""
+
+from collections.abc import Iterator
+from itertools import count, repeat
+
+import numpy as np
+
+from airlink.arrays import Complex, Flags, Real
+from airlink.entropy import Streams
+from airlink.settings import AirSettings, PublicSettings
+from channel_server.physics.large_scale import LargeScale, exponential_root
+
+
+def channels(
+    setup: PublicSettings, air_settings: AirSettings, drops: range, links: LargeScale | None = None
+) -> Iterator[Complex]:
+    """H [drop, ΣM, ΣN] at iterations 0, 1, 2, …; the same object each time if it stands still."""
+    if air_settings.file is not None:
+        return repeat(from_file(setup, air_settings, drops)[0])
+    links = links or LargeScale(setup, air_settings, drops)
+    amplitude = 10 ** (air_settings.gain_db / 20)
+    moving = (flatten(setup, H * amplitude) for H in _modelled(setup, links, air_settings.key, drops))
+    return repeat(next(moving)) if links.model.time_correlation == 1 else moving
+
+
+def from_file(
+    setup: PublicSettings, air_settings: AirSettings, drops: range
+) -> tuple[Complex, dict[str, Real]]:
+    """H [drop, ΣM, ΣN], and which of the file's nodes were picked for it."""
+    from channel_server.files import read_drops
+
+    assert air_settings.file is not None
+    H, picked = read_drops(air_settings.file, air_settings.key, drops)
+    return flatten(setup, H * 10 ** (air_settings.gain_db / 20)), picked
+
+
+def _modelled(setup: PublicSettings, links: LargeScale, key: bytes, drops: range) -> Iterator[Complex]:
+    """H_bk = √δ (√(κ/(1+κ)) LOS + √(1/(1+κ)) L_bs G L_ueᵀ), as [drop, bs, ue, bs_ant, ue_ant].
+
+    G is i.i.d. CN(0, 1), and moves as G ← a G + √(1 − a²) G′ (Gauss-Markov).
+    """
+    streams = Streams(key)
+    model = links.model
+    B, K, M, N = shape = (setup.bs, setup.ues, max(setup.bs_antennas), max(setup.ue_antennas))
+    amplitude = links.by_drop(np.sqrt(links.gain / (1 + model.rician_k)))[..., None, None]
+
+    direct: Complex | float = 0.0
+    if model.rician_k:  # half-wavelength linear arrays, and a random phase per link and drop
+        cosine = links.by_drop(links.cosine)[..., None, None]
+        turn = np.array([streams.stream(d, "phase").random((B, K, 1, 1)) for d in drops])
+        steps = np.arange(M)[:, None] - np.arange(N)
+        direct = np.sqrt(model.rician_k) * np.exp(1j * np.pi * (cosine * steps + 2 * turn))
+
+    G = streams.gaussian(drops, shape, "fading", 0)
+    a = model.time_correlation
+    for iteration in count(1):
+        scattered = G if links.roots is None else links.by_drop(links.roots) @ G
+        if model.bs_correlation:
+            scattered = exponential_root(model.bs_correlation, M) @ scattered
+        if model.ue_correlation:
+            scattered = scattered @ exponential_root(model.ue_correlation, N).T
+        yield amplitude * (direct + scattered)
+        G = a * G + streams.gaussian(drops, shape, "fading", iteration, power=1 - a * a)
+
+
+def existing(antennas: tuple[int, ...]) -> Flags:
+    """Which of the node × max(antennas) padded places hold a real antenna."""
+    return (np.arange(max(antennas)) < np.array(antennas)[:, None]).ravel()
+
+
+def flatten(setup: PublicSettings, H: Complex) -> Complex:
+    """[drop, bs, ue, bs_ant, ue_ant], padded to the largest arrays, as [drop, ΣM, ΣN]."""
+    D, B, K, M, N = H.shape
+    padded = H.transpose(0, 1, 3, 2, 4).reshape(D, B * M, K * N)
+    return np.ascontiguousarray(padded[:, existing(setup.bs_antennas)][:, :, existing(setup.ue_antennas)])

@@ -1,0 +1,120 @@
+"""Where the nodes stand, and the path loss between them. Lengths are in metres."""
+
+import math
+
+import numpy as np
+
+from airlink.arrays import Real
+from airlink.entropy import Streams
+from airlink.settings import Points, Propagation
+
+GAIN_AT_1_M = 10 ** (-30.5 / 10)
+_NEAREST_M = 1.0  # the power law does not hold any closer
+_GRID_POINTS = 20_000_000  # BSs times points of the area, for the mean gain
+
+
+def grid(count: int, spacing_m: float, height_m: float, area_m: float | None = None) -> Points:
+    """A square grid, or a near-square one filled row by row. It starts at (0, 0), or centres on the area."""
+    columns = grid_columns(count)
+    x = y = 0.0
+    if area_m is not None:
+        x, y = ((area_m - (lines - 1) * spacing_m) / 2 for lines in (columns, math.ceil(count / columns)))
+    return tuple((x + b % columns * spacing_m, y + b // columns * spacing_m, height_m) for b in range(count))
+
+
+def grid_columns(count: int) -> int:
+    return math.ceil(math.sqrt(count))
+
+
+def area(model: Propagation) -> tuple[Real, Real]:
+    """The corner and the sides of the given square, or else of the BSs' rectangle, at least one spacing."""
+    if model.area_m is not None:
+        return np.zeros(2), np.full(2, model.area_m)
+    xy = np.array(model.bs_positions)[:, :2]
+    sides = np.maximum(np.ptp(xy, axis=0), model.spacing_m)
+    return (xy.min(axis=0) + xy.max(axis=0) - sides) / 2, sides
+
+
+def bs_positions(model: Propagation, key: bytes, setups: range) -> Real:
+    """[set-up, bs, 3]: as given, or uniform over the area."""
+    positions = np.tile(np.array(model.bs_positions), (len(setups), 1, 1))
+    if model.random_bs:
+        positions[..., :2] = _scatter(model, key, len(model.bs_positions), setups, "bs-positions")
+    return positions
+
+
+def ue_positions(model: Propagation, key: bytes, ues: int, setups: range) -> Real:
+    """[set-up, ue, 3]: as given, or uniform over the area at ground level."""
+    if model.ue_positions:
+        return np.broadcast_to(np.array(model.ue_positions), (len(setups), ues, 3))
+    positions = np.zeros((len(setups), ues, 3))
+    positions[..., :2] = _scatter(model, key, ues, setups, "positions")
+    return positions
+
+
+def _scatter(model: Propagation, key: bytes, count: int, setups: range, label: str) -> Real:
+    (corner, sides) = area(model)
+    streams = Streams(key)
+    xy: Real = corner + sides * np.array([streams.stream(s, label).random((count, 2)) for s in setups])
+    return xy
+
+
+def offsets(model: Propagation, origins: Real, targets: Real) -> Real:
+    """[…, origin, target, 3]: the shortest way from each origin […, origin, 3] to each target."""
+    ways = targets[..., None, :, :] - origins[..., None, :]
+    ways[..., :2] = _shortest(model, ways[..., :2])
+    return ways
+
+
+def _shortest(model: Propagation, along: Real) -> Real:
+    """A difference in x or in y, taken over the area's edge where that is shorter."""
+    if not (model.wrap_around and model.area_m):
+        return along
+    return along - model.area_m * np.round(along / model.area_m)
+
+
+def path_gain(model: Propagation, distance_m: Real) -> Real:
+    """δ = −30.5 − 10·exponent·log₁₀(r) dB, as a linear power gain."""
+    return GAIN_AT_1_M * np.maximum(distance_m, _NEAREST_M) ** -model.path_loss_exponent
+
+
+def mean_gain(model: Propagation) -> float:
+    """E[Σ_b δ_bk] over the shadowing, and over the positions that are random."""
+    stations = np.array(model.bs_positions)
+    ues = np.array(model.ue_positions)
+    if model.random_bs and model.ue_positions:  # the same as fixed BSs with the roles exchanged
+        ues[:, 2] = np.abs(ues[:, 2] - stations[0, 2])
+        total = len(stations) / len(ues) * _summed_gain(model, ues, None)
+    elif model.random_bs:
+        total = len(stations) * _gain_between_random_nodes(model, stations[0, 2])
+    else:
+        total = _summed_gain(model, stations, ues if model.ue_positions else None)
+    return total * math.exp((model.shadowing_db * math.log(10) / 10) ** 2 / 2)
+
+
+def _summed_gain(model: Propagation, stations: Real, points: Real | None) -> float:
+    """Σ_b δ, as a mean over the points, or else over the area's ground by the midpoint rule."""
+    if points is not None:
+        x, y, z = points.T
+    else:
+        corner, sides = area(model)
+        step = max(stations[:, 2].min() / 4, math.sqrt(sides.prod() * len(stations) / _GRID_POINTS))
+        counts = np.ceil(sides / step).astype(int)
+        xs, ys = (
+            c + (np.arange(n) + 0.5) * side / n for c, side, n in zip(corner, sides, counts, strict=True)
+        )
+        x, y, z = xs[:, None], ys[None, :], 0.0
+    squares = (
+        _shortest(model, x - bx) ** 2 + _shortest(model, y - by) ** 2 + (z - bz) ** 2
+        for bx, by, bz in stations
+    )
+    return float(sum(path_gain(model, np.sqrt(square)).mean() for square in squares))
+
+
+def _gain_between_random_nodes(model: Propagation, height_m: float) -> float:
+    """E[δ]. Along each side their distance is triangular, or with wrap-around uniform up to half of it."""
+    shares = np.concatenate([[0], np.geomspace(1e-7, 1, 1000)])  # of the longest such distance
+    weights = np.diff(shares if model.wrap_around else 1 - (1 - shares) ** 2)
+    longest = area(model)[1] / (2 if model.wrap_around else 1)
+    x, y = longest[:, None] * (shares[1:] + shares[:-1]) / 2
+    return float(weights @ path_gain(model, np.sqrt(x[:, None] ** 2 + y**2 + height_m**2)) @ weights)

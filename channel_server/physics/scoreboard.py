@@ -1,0 +1,64 @@
+"""The W and v that were last scored, and which drops have settled."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airlink.arrays import Complex, energy
+from airlink.names import BS, UE
+from airlink.settings import PublicSettings
+from channel_server.physics.fading import existing
+from channel_server.physics.medium import Medium
+from channel_server.physics.scorer import Scorer
+
+
+class Scoreboard:
+    def __init__(self, setup: PublicSettings, drops: int, tolerance: float | None) -> None:
+        self._setup = setup
+        self._tolerance = tolerance
+        self.settled = np.zeros(drops, np.bool_)
+        self._W: Complex = np.zeros((drops, sum(setup.bs_antennas), sum(setup.streams)), np.complex128)
+        self._v: Complex = np.zeros((drops, sum(setup.ue_antennas), max(setup.streams)), np.complex128)
+
+    def note(self, scorer: Scorer, W: Complex, v: Complex) -> None:
+        """A drop settles, and keeps this W and v, when W has moved by no more than the tolerance.
+
+        The move is measured through the channel and the combiners. Training noise keeps W itself
+        wandering in directions that no UE hears.
+        """
+        if self._tolerance is None:
+            self._W = W
+            self._v = v
+            return
+        change = energy(scorer.gains(W - self._W, v))
+        whole = energy(scorer.gains(W, v))
+        training = ~self.settled
+        self._W[training] = W[training]
+        self._v[training] = v[training]
+        self.settled = self.settled | ((change > 0) & (change <= self._tolerance * whole))
+
+    def state(self, medium: Medium) -> dict[str, NDArray[Any]]:
+        """The batch's part of state.npz: by node, and zero-padded to the largest arrays."""
+        at_bs = self._setup.bs_antennas
+        at_ue = self._setup.ue_antennas
+        H = _by_node(_by_node(medium.H.swapaxes(1, 2), at_ue).transpose(0, 3, 1, 2), at_bs)
+        v = _by_node(self._v, at_ue).swapaxes(2, 3).reshape(len(H), -1, max(at_ue))
+        arrays = {
+            "H": H.swapaxes(2, 3),
+            "W": _by_node(self._W, at_bs),
+            "v": v[:, existing(self._setup.streams)],
+        }
+        if medium.radios:
+            for role, antennas in ((BS, at_bs), (UE, at_ue)):
+                arrays[f"{role}_radio"] = _by_node(medium.radios.gains[role][..., 0], antennas)
+        links = medium.large_scale.state() if medium.large_scale else {}
+        return {name: np.ascontiguousarray(array) for name, array in arrays.items()} | links
+
+
+def _by_node(stacked: Complex, antennas: tuple[int, ...]) -> Complex:
+    """[drop, Σ antennas, …] as [drop, node, antenna, …]."""
+    drops, _, *rest = stacked.shape
+    padded = np.zeros((drops, len(antennas) * max(antennas), *rest), np.complex128)
+    padded[:, existing(antennas)] = stacked
+    return padded.reshape(drops, len(antennas), max(antennas), *rest)

@@ -1,0 +1,30 @@
+"""Incidents since the last phase closed, counted so that a flood takes no more room than one message."""
+
+from collections import Counter
+
+from airlink.incidents import Cause, IncidentKind
+from airlink.wire.control import Incident
+
+
+class IncidentLog:
+    def __init__(self) -> None:
+        self._counts: Counter[tuple[IncidentKind, str, str]] = Counter()
+
+    def note(self, what: IncidentKind, node: str, why: str) -> None:
+        self._counts[what, node, why] += 1
+
+    def miss(self, node: str, cause: Cause) -> None:
+        self.note(IncidentKind.MISS, node, cause)
+
+    def refuse(self, node: str, why: str) -> None:
+        self.note(IncidentKind.REFUSAL, node, why)
+
+    def refuse_transmission(self, node: str, why: str) -> None:
+        """A reply in its turn is refused, so its sender has missed the phase."""
+        self.refuse(node, why)
+        self.miss(node, Cause.TRANSMISSION_REFUSED)
+
+    def drain(self) -> tuple[Incident, ...]:
+        incidents = tuple(Incident(*key, count) for key, count in sorted(self._counts.items()))
+        self._counts.clear()
+        return incidents

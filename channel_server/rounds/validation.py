@@ -1,0 +1,67 @@
+"""What a reply must look like before any of it reaches the air's sum."""
+
+import numpy as np
+
+from airlink.arrays import Real
+from airlink.names import UE, role_of
+from airlink.settings import PublicSettings
+from airlink.wire import parcels
+from airlink.wire.control import Open
+from airlink.wire.messages import BACKHAUL, DOWNLINK, FEEDBACK, MOST_PHASES, UPLINK, Reply
+
+_LARGEST = 1e60  # any larger energy could overflow at a receiver
+
+
+class Refused(Exception):
+    """Its text is one of a fixed set of reasons, so that counting them takes bounded memory."""
+
+
+class ReplyValidator:
+    def __init__(self, setup: PublicSettings, backhaul: bool) -> None:
+        self._backhaul = backhaul
+        self._antennas = dict(zip(setup.nodes, setup.bs_antennas + setup.ue_antennas, strict=False))
+        columns = (sum(setup.streams),) * setup.bs + setup.streams  # of each node's W or v
+        self._columns = dict(zip(setup.nodes, columns, strict=False))
+        self._wired = {node for node in setup.nodes if role_of(node) != UE}
+
+    def check(self, node: str, reply: Reply, phase: Open, drops: int) -> None:
+        """Raises Refused. The numbers in blocks and feedback are checked all at once, by `unsound`."""
+        if reply.parcels:
+            self._check_parcels(node, reply, phase, drops)
+        if reply.scalars:
+            if phase.kind != FEEDBACK:
+                raise Refused("scalars outside a feedback phase")
+            if len(reply.scalars) > MOST_PHASES:
+                raise Refused("too many scalars")
+            for values in reply.scalars.values():
+                if values.shape != (drops,):
+                    raise Refused("wrong shape")
+                if not np.all((values >= 0) & (values < _LARGEST)):
+                    raise Refused("not finite")
+
+        downlink = phase.kind == DOWNLINK
+        if reply.X is not None and phase.kind not in (DOWNLINK, UPLINK):
+            raise Refused("a block outside a radio phase")
+        if (reply.feedback is not None) != (phase.score or (downlink and reply.X is not None)):
+            raise Refused("wrong feedback")
+        antennas = self._antennas.get(node)
+        if reply.feedback is not None and reply.feedback.shape != (drops, antennas, self._columns.get(node)):
+            raise Refused("wrong shape")
+        if reply.X is not None and reply.X.shape != (drops, antennas, phase.symbols):
+            raise Refused("wrong shape")
+
+    def _check_parcels(self, node: str, reply: Reply, phase: Open, drops: int) -> None:
+        if not self._backhaul:
+            raise Refused("the scheme declares no backhaul")
+        if phase.kind != BACKHAUL:
+            raise Refused("parcels outside a backhaul phase")
+        peers = {parcel.peer for parcel in reply.parcels}
+        if len(peers) < len(reply.parcels) or node in peers or not peers <= self._wired:
+            raise Refused("a parcel for no BS or CPU")
+        if not all(parcels.is_sound(parcel, drops) for parcel in reply.parcels):
+            raise Refused("a parcel of the wrong shape, or not finite")
+
+
+def unsound(energies: Real) -> list[int]:
+    """The senders whose energy [drop, sender] is NaN, infinite or huge in any drop."""
+    return [] if energies.max() < _LARGEST else np.flatnonzero(~(energies.max(axis=0) < _LARGEST)).tolist()

@@ -1,0 +1,256 @@
+"""From connections to the air: who may join, which connection is whose, and who has gone.
+
+A peer's name is the one that its key authenticates, never one that a message claims. This too is a
+state machine: the server hands it frames and the time.
+"""
+
+import sys
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from airlink.errors import AirbedError, BadInput
+from airlink.names import ORCHESTRATOR, listing
+from airlink.states import FaultKind
+from airlink.version import VERSION
+from airlink.wire.codec import MAX_FRAME_BYTES, Malformed, WrongVersion, decode, encode
+from airlink.wire.control import MOST_AHEAD, Configure, Describe, Done, Finish, Open, Suspend
+from airlink.wire.messages import Beat, Bye, Failure, Hangup, Hello
+from airlink.wire.recording import Entry
+from channel_server.files.describe import describe
+from channel_server.rounds.air import Air
+from channel_server.rounds.incidents import IncidentLog
+
+CHECK_S = 0.5
+_REDIAL_S = 3.0  # how long a broken connection may take to come back
+_CROWD = 100  # nodes that a machine can be expected to answer for within one check
+_MOST_HELLOS = 50  # per check
+_MOST_RECORDED_STRAYS = 64  # per node: enough for the audit, and a flood cannot fill the disk
+_BEAT = encode(Beat())
+
+Transmit = Callable[[bytes, bytes], bool]  # route and frame; False if the connection is gone
+
+
+@dataclass(frozen=True)
+class OperatorOptions:
+    """What the air's operator has fixed, whatever the orchestrator asks for."""
+
+    wait_s: float = 120.0
+    settings: dict[str, str] = field(default_factory=dict)
+    channel_file: str | None = None
+
+
+@dataclass
+class _Peer:
+    route: bytes | None
+    hello: Hello
+    heard_at: float
+    gone_at: float | None = None
+    killed: bytes | None = None  # the instance that a fault has ended, whose last words may still come
+
+
+class Switchboard:
+    def __init__(self, transmit: Transmit, keyholders: set[str], options: OperatorOptions) -> None:
+        self._transmit = transmit
+        self._keyholders = keyholders
+        self._options = options
+        self.incidents = IncidentLog()
+        self.air: Air | None = None
+        self.ended: str | None = None  # the reason, which is empty if the run ended well
+        self._peers: dict[str, _Peer] = {}
+        self._hellos: Counter[str] = Counter()
+        self._strays: Counter[str] = Counter()
+        self._ahead: deque[tuple[Open, bytes]] = deque()  # asked for while another phase is open
+        self._largest_frame = 1 << 16
+        self._checked_at = 0.0
+
+    def handle(self, name: str, route: bytes, frame: bytes | memoryview, now: float) -> None:
+        if name != ORCHESTRATOR and len(frame) > self._largest_frame:
+            return self.incidents.refuse(name, "too large")
+        try:
+            message = decode(frame)
+        except WrongVersion as error:
+            return self._turn_away(name, route, "wrong version", f"The air refused {name}: {error}.")
+        except Malformed:
+            return self.incidents.refuse(name, "malformed")
+        peer = self._peers.get(name)
+        if isinstance(message, Hello):
+            self._greet(name, route, message, now)
+        elif peer is None or peer.route != route:
+            self.incidents.refuse(name, "not joined")
+        elif name == ORCHESTRATOR:
+            peer.heard_at = now
+            if isinstance(message, Open) and self.air and self.air.busy and len(self._ahead) < MOST_AHEAD:
+                self._ahead.append((message, bytes(frame)))
+            else:
+                self._obey(message, frame, now)
+        elif self.air:
+            if self.air.recorder:
+                owed = self.air.owed.get(name)
+                stray = not owed or owed[0].slot != getattr(message, "slot", None)
+                self._strays[name] += stray
+                if not stray or self._strays[name] <= _MOST_RECORDED_STRAYS:
+                    self._record(True, name, frame)
+            self.air.receive(name, message, now)
+        return None
+
+    def tick(self, clock: Callable[[], float]) -> None:
+        now = clock()
+        if now >= self._checked_at + CHECK_S:
+            self._checked_at = now
+            self._hellos.clear()
+            self._check_connections(now)
+        if self.air:
+            self.air.tick(now)
+            if self._ahead and not self.air.busy:  # it is recorded now, as it takes effect
+                self._obey(*self._ahead.popleft(), clock())
+
+    def end(self, reason: str, bad_input: bool = False) -> None:
+        """Tell everybody that the run is over."""
+        self.ended = reason
+        if self.air:
+            self.air.close()
+            self.air = None
+        for name in self._peers:
+            answer = Failure(reason, bad_input) if reason else Done()
+            self._send(name, answer if name == ORCHESTRATOR else Bye(reason))
+
+    def anyone_left(self) -> bool:
+        """Whether any peer is still connected."""
+        self._peers = {n: p for n, p in self._peers.items() if p.route and self._transmit(p.route, _BEAT)}
+        return bool(self._peers)
+
+    def _send(self, name: str, message: object) -> None:
+        peer = self._peers.get(name)
+        if peer and peer.route:
+            frame = encode(message)
+            self._record(False, name, frame)
+            self._transmit(peer.route, frame)
+
+    def _record(self, to_air: bool, name: str, frame: bytes | memoryview) -> None:
+        if self.air and self.air.recorder:
+            self.air.recorder.note(Entry(to_air, name, bytes(frame)))
+
+    def _turn_away(self, name: str, route: bytes, why: str, text: str) -> None:
+        self._hellos[name] += 1
+        self.incidents.refuse(name, why)
+        if self._hellos[name] == 1:
+            print(text, file=sys.stderr, flush=True)
+        self._transmit(route, encode(Bye(text)))
+
+    def _greet(self, name: str, route: bytes, hello: Hello, now: float) -> None:
+        peer = self._peers.get(name)
+        air = self.air
+        if refusal := self._objection(name, hello):
+            return self._turn_away(name, route, refusal[0], f"The air refused {name}: {refusal[1]}.")
+        self._hellos[name] += 1
+        if self._hellos[name] > _MOST_HELLOS:
+            return self.incidents.refuse(name, "flood")
+        killed = peer.killed if peer else None
+        if killed == hello.instance or (air and name != ORCHESTRATOR and air.states[name].barred):
+            return None
+        known = peer is not None and peer.hello.instance == hello.instance
+        if peer and not known and peer.route and self._transmit(peer.route, _BEAT):
+            if name == ORCHESTRATOR or air is None or air.listens(name):
+                return self._turn_away(name, route, "joined twice", f"Another {name} has joined already.")
+            self._transmit(peer.route, encode(Bye(f"Another {name} has taken the place of this one.")))
+        moved = peer is None or peer.route != route
+        self._peers[name] = _Peer(route, hello, now, killed=killed)
+        self._transmit(route, _BEAT)
+        if air and name != ORCHESTRATOR and (moved or not known):
+            self._record(True, name, encode(hello))
+            if known and hello.welcomed:
+                air.reconnect(name)
+            else:
+                air.welcome(name)
+        return None
+
+    def _objection(self, name: str, hello: Hello) -> tuple[str, str] | None:
+        if hello.name != name:
+            return "another node's name", f"it has the key of {name}, but calls itself {hello.name[:20]!r}"
+        if hello.version != VERSION:
+            return "wrong version", f"it runs Airbed {hello.version[:20]!r}, and the air {VERSION!r}"
+        if self.air and name != ORCHESTRATOR:
+            setup = self.air.setup
+            if name not in self.air.states:
+                return (
+                    "not in the scenario",
+                    f"the scenario has {setup.bs} BSs and {setup.ues} UEs, and no {name}",
+                )
+            if hello.scheme_digest not in ("", setup.scheme_digest):
+                return "wrong scheme", f"its --scheme is not the run's scheme, {setup.scheme}"
+        return None
+
+    def _obey(self, message: object, frame: bytes | memoryview, now: float) -> None:
+        try:
+            if isinstance(message, Finish):
+                self.end(message.reason)
+            elif isinstance(message, Describe):
+                file = replace(message.file, path=self._options.channel_file or message.file.path)
+                self._send(ORCHESTRATOR, describe(file))
+            elif isinstance(message, Configure) and self.air is None:
+                self._configure(message)
+            elif self.air:
+                self._record(True, ORCHESTRATOR, frame)
+                if isinstance(message, Suspend):
+                    self._disconnect(message)
+                self.air.request(message, now)
+            else:
+                self.end("The orchestrator did not begin with Configure.")
+        except AirbedError as error:
+            self.end(str(error), isinstance(error, BadInput))
+
+    def _configure(self, config: Configure) -> None:
+        for key, ours in self._options.settings.items():
+            if (theirs := config.settings.get(key)) != ours:
+                raise BadInput(f"The air's scenario has {key} = {ours}, and the orchestrator's {theirs}.")
+        if keyless := [node for node in config.setup.nodes if node not in self._keyholders]:
+            raise BadInput(f"The air has no key for {listing(keyless)}. Make keys for this scenario.")
+        if config.air_settings.file and self._options.channel_file:
+            config.air_settings = replace(
+                config.air_settings, file=replace(config.air_settings.file, path=self._options.channel_file)
+            )
+        if config.storage and not Path(config.storage.folder).is_dir():  # the run folder is on another host
+            config.storage = replace(
+                config.storage, folder=str(Path("runs", Path(config.storage.folder).name))
+            )
+        self.air = Air(config, self._send, self.incidents)
+        self._largest_frame = min(config.air_settings.largest_frame, MAX_FRAME_BYTES)
+        self._record(True, ORCHESTRATOR, encode(config))
+        self._send(ORCHESTRATOR, Done())
+        for name in [name for name in self._peers if name != ORCHESTRATOR]:
+            peer = self._peers.pop(name)
+            if peer.route and self._transmit(peer.route, _BEAT):
+                self._greet(name, peer.route, peer.hello, peer.heard_at)
+
+    def _disconnect(self, suspend: Suspend) -> None:
+        for name in suspend.nodes:
+            peer = self._peers.get(name)
+            if peer and suspend.how is FaultKind.KILL:
+                peer.route = None
+                peer.killed = peer.hello.instance
+            elif peer and suspend.how is FaultKind.PARTITION:
+                self._send(name, Hangup())
+                peer.route = None
+
+    def _check_connections(self, now: float) -> None:
+        """A send is how a ROUTER socket learns that a connection has closed."""
+        air = self.air
+        patience_s = 2 * max(air.settings.timeout_s, _REDIAL_S) if air else self._options.wait_s
+        boss = self._peers.get(ORCHESTRATOR)
+        if boss and boss.route and not self._transmit(boss.route, _BEAT):
+            return self.end("The orchestrator has gone.")
+        if now - (boss.heard_at if boss else 0) > patience_s:
+            return self.end(f"No word from an orchestrator for {patience_s:g} s.")
+        if air is None:
+            return None
+        overdue_s = min(CHECK_S * max(1, len(air.states) / _CROWD), max(air.settings.timeout_s / 4, CHECK_S))
+        for name, (_, since) in list(air.owed.items()):
+            peer = self._peers.get(name)
+            if peer and peer.route and now - since >= overdue_s and not self._transmit(peer.route, _BEAT):
+                peer.gone_at = peer.gone_at or now
+                if now - peer.gone_at >= min(_REDIAL_S, air.settings.timeout_s):
+                    peer.route = None
+                    air.depart(name, "its connection has closed")
+        return None

@@ -1,0 +1,1 @@
+"""What a scheme is made of. Schemes import it as `nodes.scheme`."""

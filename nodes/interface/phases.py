@@ -1,0 +1,69 @@
+"""The phases of a scheme, and what a node hears in them. Schemes import these from `nodes.scheme`."""
+
+from dataclasses import dataclass, field
+
+from airlink.arrays import Complex, Real
+from airlink.names import BS, UE
+from airlink.wire.messages import BACKHAUL, DOWNLINK, UPLINK
+
+
+@dataclass(frozen=True)
+class Phase:
+    """One turn on the air or the backhaul. Make your own with `uplink` and `backhaul`.
+
+    >>> UL1
+    Phase(name='ul1', kind='uplink', sender='ue')
+    """
+
+    name: str
+    kind: str
+    sender: str
+
+
+def uplink(name: str) -> Phase:
+    """A phase in which each UE sends one block of τ symbols.
+
+    >>> from nodes.scheme import BaseStation, Scheme
+    >>> UL3 = uplink("ul3")  # `UserEquipment.uplink` sends it, and a BS finds it in `heard.Y["ul3"]`
+    >>> scheme = Scheme(name="three-uplinks", bs=BaseStation, iteration=(DL, UL1, UL2, UL3))
+    >>> scheme.iteration[-1]
+    Phase(name='ul3', kind='uplink', sender='ue')
+    """
+    return Phase(name, UPLINK, UE)
+
+
+def backhaul(name: str, sender: str) -> Phase:
+    """A phase in which each BS (`sender="bs"`) or the CPU (`"cpu"`) sends arrays over the backhaul.
+
+    >>> backhaul("up", sender="bs")  # the CPU finds BS 0's array in `heard.backhaul["up"]["bs-0"]`
+    Phase(name='up', kind='backhaul', sender='bs')
+    """
+    return Phase(name, BACKHAUL, sender)
+
+
+SOUNDING = uplink("sounding")
+UL1 = uplink("ul1")
+UL2 = uplink("ul2")
+DL = Phase("dl", DOWNLINK, BS)
+
+
+@dataclass
+class Heard:
+    """All that a BS or the CPU received in one iteration, by the name of the phase.
+
+    Blocks are complex amplitudes in √W. Here is one drop, with M = 1, τ = 2 and β = 4:
+
+    >>> import numpy as np
+    >>> heard = Heard(1, Y={"ul1": np.array([[[2, 6j]]])}, beta={"ul1": np.full((1, 1, 1), 4.0)})
+    >>> heard.unscaled("ul1")
+    array([[[1.+0.j, 0.+3.j]]])
+    """
+
+    iteration: int
+    Y: dict[str, Complex] = field(default_factory=dict)  # [D, M, τ]
+    beta: dict[str, Real] = field(default_factory=dict)  # [D, 1, 1]
+    backhaul: dict[str, dict[str, Complex]] = field(default_factory=dict)  # phase, then sender
+
+    def unscaled(self, phase: str) -> Complex:
+        """The block of an uplink phase, divided by √β."""
+        return self.Y[phase] * self.beta[phase] ** -0.5

@@ -1,0 +1,224 @@
+"""The base classes of a scheme's BSs, UEs and CPU. They know no scheme.
+
+Every array has a leading axis of drops, written D below. UE k has S_k streams, and the ΣS streams run UE
+by UE. With one stream each, ΣS is the number of UEs, K.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from airlink.arrays import Complex, Flags, Real, energy, herm
+from airlink.entropy import Streams
+from airlink.wire.messages import Welcome
+from nodes.interface.context import Context
+from nodes.interface.phases import SOUNDING, UL1, Heard
+from nodes.released import ReleasedAttributes
+from nodes.signals.algebra import at_power, combiner, product
+from nodes.signals.pilots import Pilots, book_for, pilots_for
+
+
+class Party(ReleasedAttributes):
+    """What every node knows. One is made for each batch of drops, and again after a restart."""
+
+    def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
+        self._batch_context = Context.of(welcome, drops)
+        self._drops = drops
+        self.setup = welcome.setup
+        self.index = index
+        self.drops = len(drops)
+        self.tau = self.setup.pilot_length
+        self.weights = np.repeat(self.setup.weights, self.setup.streams)  # [ΣS]: each stream has its UE's
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Set up state of your own."""
+
+    @cached_property
+    def P(self) -> Complex:
+        """[D or 1, τ, ΣS]: each stream's pilot."""
+        return self._given_pilots.P
+
+    @cached_property
+    def antenna_pilots(self) -> Complex:
+        """[D or 1, τ, ΣN]: a pilot for each antenna of each UE, UE by UE."""
+        return book_for(self.setup, self.setup.ue_antennas, self._batch_context.shared_key, self._drops)
+
+    @cached_property
+    def pilot(self) -> NDArray[np.intp]:
+        """[D, K]: the number of each UE's pilot. With reused pilots, several UEs have the same."""
+        return self._batch_context.statistic("pilot").astype(np.intp)
+
+    def random(self, shape: tuple[int, ...], label: str | int) -> Complex:
+        """CN(0, 1) entries [D, *shape], private to this node and the same for the same label."""
+        return Streams(self._batch_context.own_key).gaussian(self._drops, shape, label)
+
+    def read(self, name: str) -> bytes:
+        """One of the scheme's `files`. For NumPy's formats, use `np.load(io.BytesIO(self.read(name)))`."""
+        return self._batch_context.read(name)
+
+    def trace(self, name: str, array: ArrayLike) -> None:
+        """Keep a real or complex array [D, …] for this iteration, in `Result.traces[node][name]`.
+
+        In `update`, that is the iteration that was heard. A trace reaches no other node.
+        """
+        self._batch_context.trace(name, array)
+
+    @cached_property
+    def _given_pilots(self) -> Pilots:
+        context = self._batch_context
+        return pilots_for(self.setup, context.shared_key, self._drops, context.statistics)
+
+    @property
+    def _pilots(self) -> Pilots:
+        """Those that it was given, unless the scheme has set a `P` of its own."""
+        untouched = type(self).P is Party.P and "P" not in vars(self)
+        return self._given_pilots if untouched else self._given_pilots.with_matrix(self.P)
+
+
+class BaseStation(Party):
+    """A BS. `W` [D, M, ΣS] is its precoder, zero until `start` sets it.
+
+    `M` is its number of antennas, and `power` its limit in watts. Airbed makes the instances.
+
+    >>> from nodes.maths import at_power
+    >>> from nodes.scheme import DL, UL1, Scheme
+    >>> class MatchedFilter(BaseStation):
+    ...     def update(self, heard):
+    ...         channels = self.correlate(heard.unscaled("ul1"))  # [D, M, ΣS]
+    ...         self.W = at_power(channels, self.power)
+    >>> SCHEME = Scheme(name="matched-filter", bs=MatchedFilter, iteration=(DL, UL1))
+    """
+
+    def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
+        setup = welcome.setup
+        self.M = setup.bs_antennas[index]
+        self.power = setup.bs_power
+        self.noise = 0.0 if setup.perfect_csi else setup.bs_noise  # in a training block
+        self.W: Complex = np.zeros((len(drops), self.M, sum(setup.streams)), np.complex128)
+        super().__init__(welcome, index, drops)
+
+    @cached_property
+    def R(self) -> Complex:
+        """[D, K, M, M], read-only: the covariance of the channel from one antenna of each UE to this BS.
+
+        A BS has `R`, `serves` and `pilot` with reused pilots, or with `Scheme(statistics=True)`.
+        """
+        return self._batch_context.statistic("R")
+
+    @cached_property
+    def serves(self) -> Flags:
+        """[D, K], read-only: the UEs of this BS's cluster. Unless pilots are reused, that is all of them."""
+        return self._batch_context.statistic("serves")
+
+    def start(self, heard: Heard) -> None:
+        """Set W from the start phases: by default the matched filter, or a random W, at full power."""
+        if self.setup.random_start:
+            W = self.random(self.W.shape[1:], "start")
+        else:
+            W = self._pilots.match(heard.Y[SOUNDING.name])
+        self.W = at_power(W, self.power)
+
+    def downlink(self) -> Complex:
+        """The DL block [D, M, τ]: by default W Pᴴ.
+
+        Overriding it changes what the UEs hear in training, and nothing else. The score and the data
+        phase always use `W`. Columns that share a pilot add up, so with reused pilots the block is
+        scaled down where it would exceed the limit.
+        """
+        return self._pilots.spread(self.W, self._batch_context.iteration)
+
+    def update(self, heard: Heard) -> None:
+        """Change W after an iteration. Not called if an uplink block of that iteration is missing."""
+
+    def backhaul(self, phase: str, heard: Heard) -> Mapping[str, Complex]:
+        """The array [D, …] to send to each named node in a backhaul phase."""
+        return {}
+
+    def covariance(self, heard: Heard) -> tuple[Complex, Complex]:
+        """Y₁ = (UL-1 block)/√β₁, and A = Y₁Y₁ᴴ/τ − (σ²/β₁) I, the unbiased estimate of Φ_bb."""
+        Y1 = heard.unscaled(UL1.name)
+        A = Y1 @ herm(Y1)
+        A *= 1 / self.tau
+        A -= self.noise / heard.beta[UL1.name] * self._identity
+        return Y1, A
+
+    def correlate(self, Y: Complex, gains: Real | float = 1.0) -> Complex:
+        """Y P diag(gains)/τ [D, ·, ΣS]: what a block holds of each pilot. With many, this is an FFT."""
+        return self._pilots.despread(Y, gains)
+
+    @cached_property
+    def _identity(self) -> Real:
+        return np.eye(self.M)
+
+
+class UserEquipment(Party):
+    """A UE. `v` [D, N, S] has a combiner for each of its streams. `Y` [D, N, τ] is its last DL block.
+
+    `N` is its number of antennas, and `power` its limit in watts. Airbed makes the instances.
+
+    >>> from nodes.scheme import Scheme
+    >>> class FirstAntenna(UserEquipment):
+    ...     def learn(self, Y, iteration):
+    ...         super().learn(Y, iteration)
+    ...         self.v[:, 1:] = 0  # listen with one antenna only
+    >>> SCHEME = Scheme(name="first-antenna", bs=BaseStation, ue=FirstAntenna)
+    """
+
+    def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
+        setup = welcome.setup
+        self.N = setup.ue_antennas[index]
+        self.power = setup.ue_power
+        self.weight = setup.weights[index]
+        self.v: Complex = np.zeros((len(drops), self.N, setup.streams[index]), np.complex128)
+        self.Y: Complex = np.zeros((len(drops), self.N, setup.pilot_length), np.complex128)
+        super().__init__(welcome, index, drops)
+
+    @cached_property
+    def p(self) -> Complex:
+        """This UE's pilots, one for each of its streams: [D or 1, τ, S]."""
+        first = sum(self.setup.streams[: self.index])
+        return self._pilots.columns(slice(first, first + self.setup.streams[self.index]))
+
+    def sounding(self, phase: str) -> Complex:
+        """The block [D, N, τ] of a start phase: by default pilot s from antenna s, at 1/S of the power."""
+        X = np.zeros_like(self.Y)
+        S = self.setup.streams[self.index]
+        X[:, :S] = np.sqrt(self.power / S) * herm(self.p)
+        return X
+
+    def learn(self, Y: Complex, iteration: int) -> None:
+        """Take a DL block: by default v = (Y Yᴴ)⁻¹ Y p, with σ²I added where training is noiseless."""
+        self.Y = Y
+        self.v = combiner(Y, self.p, self.setup.ue_noise if self.setup.perfect_csi else 0.0)
+
+    def uplink(self, phase: str, beta: Mapping[str, Real]) -> Complex:
+        """The block [D, N, τ] of an uplink phase: by default √(βω) v pᴴ. `beta` is [D, 1, 1] by phase.
+
+        Not called if this iteration's DL is missing.
+        """
+        return product(np.sqrt(beta[phase] * self.weight) * self.v, herm(self.p))
+
+    def report(self, phases: tuple[str, ...]) -> Mapping[str, Real]:
+        """For each uplink phase the power per symbol [D] that this UE would send at β = 1."""
+        ones = dict.fromkeys(phases, np.ones((self.drops, 1, 1)))
+        return {phase: energy(self.uplink(phase, ones)) / self.tau for phase in phases}
+
+
+class CentralUnit(Party):
+    """A CPU. It has no antennas, and only the backhaul.
+
+    >>> from nodes.scheme import DL, UL1, Scheme, backhaul
+    >>> class Adder(CentralUnit):
+    ...     def backhaul(self, phase, heard):
+    ...         arrays = heard.backhaul.get("up", {})  # [D, …] by sender; a lost one is missing
+    ...         return dict.fromkeys(arrays, sum(arrays.values()))  # each sender gets the sum
+    >>> phases = (DL, UL1, backhaul("up", "bs"), backhaul("down", "cpu"))
+    >>> SCHEME = Scheme(name="adder", bs=BaseStation, cpu=Adder, iteration=phases)
+    """
+
+    def backhaul(self, phase: str, heard: Heard) -> Mapping[str, Complex]:
+        """The array [D, …] to send to each named BS."""
+        return {}

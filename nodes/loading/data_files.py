@@ -1,0 +1,40 @@
+"""A scheme's data files, such as a network's weights: where they are, and how large they may be."""
+
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath
+
+from airlink.errors import BadInput
+
+MOST_BYTES = 64 << 20  # of all files together
+_MOST_FILES = 1000
+
+
+def folder_of_copy(scheme: Path) -> Path:
+    """Airbed's copies of x.py keep its files in x.files/, where no name can clash with another file."""
+    return scheme.with_suffix(".files")
+
+
+def read(scheme: Path, names: Iterable[str]) -> tuple[tuple[str, bytes], ...]:
+    folder = (folder_of_copy(scheme) if folder_of_copy(scheme).is_dir() else scheme.parent).resolve()
+    files: dict[str, bytes] = {}
+    room = MOST_BYTES
+    for name in dict.fromkeys(names):
+        what = f"The data file {name!r} of {scheme}"
+        relative = PurePosixPath(name)
+        plain = name.isprintable() and not relative.is_absolute() and ".." not in relative.parts
+        try:
+            if not (plain and (folder / name).resolve().is_relative_to(folder)):
+                raise BadInput(f"{what} is outside the scheme's folder. Put it there, and not a link to it.")
+            if not (folder / name).is_file():
+                raise BadInput(f"{what} is missing: {folder / name} is no file.")
+            with (folder / name).open("rb") as file:
+                files[name] = file.read(room + 1)
+        except (OSError, RuntimeError) as error:
+            raise BadInput(f"{what} cannot be read: {error}.") from None
+        room -= len(files[name])
+        if room < 0 or len(files) > _MOST_FILES:
+            raise BadInput(
+                f"{what} takes the scheme's files over their limit: "
+                f"{MOST_BYTES >> 20} MiB in {_MOST_FILES} files."
+            )
+    return tuple(files.items())

@@ -1,0 +1,94 @@
+"""A scheme's declaration as data, for the processes that must never run its code."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from airlink.values import Options, from_plain, to_plain
+from airlink.wire.messages import FailureCause
+from nodes.loading import catalogue
+from nodes.loading.catalogue import Source
+from nodes.loading.failures import LoadFailed
+from nodes.scheme import BaseStation, CentralUnit, Phase, Scheme, UserEquipment
+
+VARIABLE = "AIRBED_DECLARATION"  # names a file that another container has written, to use in place of a child
+_AS_GIVEN = ("name", "summary", "percentile", "backhaul_delay")
+_FLAGS = ("antenna_pilots", "streams", "reuse", "statistics")
+_OF_ITS_CODE = ("own_downlink", "iterates", "has_check")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Declaration:
+    """The fields of a `Scheme` but for its classes, and what those classes override."""
+
+    name: str
+    summary: str
+    start: tuple[Phase, ...]
+    iteration: tuple[Phase, ...]
+    options: Options
+    files: tuple[str, ...]
+    percentile: float | None
+    backhaul_delay: int
+    antenna_pilots: bool
+    streams: bool
+    reuse: bool
+    statistics: bool
+    has_cpu: bool
+    own_downlink: bool
+    iterates: bool  # whether it has code of its own that runs in each iteration
+    has_check: bool
+
+    @staticmethod
+    def of(scheme: Scheme) -> "Declaration":
+        own_downlink = scheme.bs.downlink is not BaseStation.downlink
+        learns = scheme.bs.update is not BaseStation.update or scheme.ue.learn is not UserEquipment.learn
+        given: dict[str, Any] = {name: bool(getattr(scheme, name)) for name in _FLAGS}
+        return Declaration(
+            **given,
+            name=str(scheme.name),
+            summary=str(scheme.summary),
+            start=tuple(scheme.start),
+            iteration=tuple(scheme.iteration),
+            options=from_plain(to_plain(scheme.options)),
+            files=tuple(scheme.files),
+            percentile=None if scheme.percentile is None else float(scheme.percentile),
+            backhaul_delay=int(scheme.backhaul_delay),
+            has_cpu=scheme.cpu is not None,
+            own_downlink=own_downlink,
+            iterates=learns or own_downlink,
+            has_check=scheme.check is not None,
+        )
+
+    def dumps(self, source: Source) -> str:
+        return json.dumps(asdict(self) | {"options": to_plain(self.options), "digest": source.digest})
+
+
+def read(data: bytes, source: Source) -> Declaration:
+    """The scheme's code could have written anything, so every rule of `Scheme` is checked again here."""
+    try:
+        body = json.loads(data)
+        if "error" in body:
+            raise LoadFailed(str(body["error"]), FailureCause(body["cause"]))
+        if body["digest"] != source.digest:
+            raise LoadFailed(f"The scheme {source.path} has changed since its declaration was written.")
+        given = {name: body[name] for name in (*_AS_GIVEN, *_FLAGS, "files")}
+        for part in ("start", "iteration"):
+            given[part] = tuple(
+                Phase(*(str(p[key]) for key in ("name", "kind", "sender"))) for p in body[part]
+            )
+        cpu = CentralUnit if body["has_cpu"] else None
+        code: dict[str, Any] = {name: bool(body[name]) for name in _OF_ITS_CODE}
+        plain = Declaration.of(Scheme(bs=BaseStation, cpu=cpu, options=from_plain(body["options"]), **given))
+        return replace(plain, **code)
+    except LoadFailed:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
+        raise LoadFailed(f"The scheme {source.path} fails to load: it gave no valid declaration.") from None
+
+
+def dumps(source: Source) -> str:
+    """It runs the scheme's file, and gives the declaration or the error for `read`."""
+    try:
+        return Declaration.of(catalogue.load(source)).dumps(source)
+    except LoadFailed as error:
+        return json.dumps({"error": str(error), "cause": error.cause})

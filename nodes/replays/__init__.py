@@ -1,0 +1,1 @@
+"""Running a node again for the audit, alone and behind the wall."""

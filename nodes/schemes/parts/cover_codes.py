@@ -1,0 +1,59 @@
+"""Cover codes, which tell apart over time the UEs that share a pilot.
+
+In each iteration, each UE's pilot is turned by a public phase. The UEs on one pilot turn at different speeds,
+so what they leak into each other's estimates changes sign and averages out, where it would otherwise stay.
+Unless pilots are reused, these classes change nothing.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from airlink.arrays import Complex, Real
+from airlink.settings import PublicSettings
+from nodes.scheme import BaseStation, UserEquipment
+from nodes.signals.pilots import Pilots, ReusedPilots
+
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly around the circle, however many there are
+
+
+def _turns(places: Real, iteration: int) -> Complex:
+    """exp(2πj (i + 1) r φ) for the r-th UE on a pilot in iteration i. The sounding came before, unturned."""
+    turns: Complex = np.exp(2j * np.pi * _GOLDEN * (iteration + 1) * places)
+    return turns
+
+
+class CoverCodedPilots(ReusedPilots):
+    def __init__(self, setup: PublicSettings, numbers: Real, places: Real) -> None:
+        super().__init__(setup, numbers)
+        self._places = places
+
+    def spread(self, W: Complex, iteration: int) -> Complex:
+        return super().spread(W * _turns(self._places, iteration).conj(), iteration)
+
+
+class CoverCodedBS(BaseStation):
+    def turns(self, iteration: int) -> Complex:
+        """[D, 1, K]: the factor on each UE's pilot."""
+        return _turns(self._places, iteration)
+
+    @cached_property
+    def _places(self) -> Real:
+        """[D, 1, K]: how many UEs come before each one on its pilot."""
+        on = self.pilot[:, None, :] == np.arange(self.tau)[:, None]
+        places: Real = (on * (on.cumsum(axis=2) - 1.0)).sum(axis=1, keepdims=True)
+        return places
+
+    @cached_property
+    def _given_pilots(self) -> Pilots:
+        if not self.setup.reuse:
+            return super()._given_pilots
+        return CoverCodedPilots(self.setup, self._batch_context.statistic("pilot"), self._places)
+
+
+class CoverCodedUE(UserEquipment):
+    def learn(self, Y: Complex, iteration: int) -> None:
+        if self.setup.reuse:
+            place = (self.pilot[:, : self.index] == self.pilot[:, self.index, None]).sum(axis=1)
+            self.p = self.P[:, :, self.index, None] * _turns(place[:, None, None], iteration)
+        super().learn(Y, iteration)

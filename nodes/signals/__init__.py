@@ -1,0 +1,1 @@
+"""Signal processing that knows no scheme: linear algebra, estimation, pilots and test symbols."""

@@ -1,0 +1,110 @@
+"""A batch's pilots as an object that spreads columns over a block's τ symbols, and despreads a block."""
+
+from functools import cached_property
+
+import numpy as np
+
+from airlink.arrays import Complex, Real, herm
+from airlink.settings import PublicSettings
+from airlink.wire.messages import Statistics
+from nodes.signals.algebra import within_power
+from nodes.signals.pilot_books import dft_columns, orthogonal_book, random_book, reused_book, tones_of
+
+_FFT_FROM = 1 << 14  # entries of the pilot book: a smaller one is about as quick to multiply by
+
+
+class Pilots:
+    """Any pilots, as the columns of a matrix P [D or 1, τ, ΣS]."""
+
+    by_fft = False
+
+    def __init__(self, P: Complex) -> None:
+        self.P = P
+
+    @cached_property
+    def PH(self) -> Complex:
+        return np.ascontiguousarray(herm(self.P))
+
+    def with_matrix(self, P: Complex) -> "Pilots":
+        """The pilots of a scheme that has set its own P."""
+        self.P = P
+        return self
+
+    def columns(self, streams: slice) -> Complex:
+        """The pilots of these streams, [D or 1, τ, ·]."""
+        return self.P[:, :, streams].copy()
+
+    def spread(self, W: Complex, iteration: int) -> Complex:
+        """The block W Pᴴ [D, ·, τ] of that iteration."""
+        return W @ self.PH
+
+    def despread(self, Y: Complex, gains: Real | float) -> Complex:
+        """Y P diag(gains)/τ, [D, ·, ΣS]."""
+        tau: int = self.P.shape[1]
+        return Y @ (self.P * (gains / tau))
+
+    def match(self, Y: Complex) -> Complex:
+        """Y P, times whichever positive number is quickest."""
+        return Y @ self.P
+
+
+class FftPilots(Pilots):
+    """Orthogonal DFT columns, applied by FFT. Their matrix is large, so it is built only if it is used."""
+
+    by_fft = True
+
+    def __init__(self, setup: PublicSettings) -> None:
+        self._tau = setup.pilot_length
+        self._streams = setup.streams
+        self._tones = tones_of(setup.streams)
+
+    @cached_property
+    def P(self) -> Complex:  # type: ignore[override]
+        return orthogonal_book(self._tau, self._streams)
+
+    def with_matrix(self, P: Complex) -> Pilots:
+        return self if P is vars(self).get("P") else Pilots(P)
+
+    def columns(self, streams: slice) -> Complex:
+        return dft_columns(self._tau, self._tones[None, streams])
+
+    def spread(self, W: Complex, iteration: int) -> Complex:
+        spectrum = np.zeros((*W.shape[:-1], self._tau), np.complex128)
+        spectrum[..., self._tones] = W
+        return np.fft.ifft(spectrum, norm="forward", out=spectrum)
+
+    def despread(self, Y: Complex, gains: Real | float) -> Complex:
+        return self.match(Y) * gains
+
+    def match(self, Y: Complex) -> Complex:
+        return np.fft.fft(Y, norm="forward").take(self._tones, axis=-1)
+
+
+class ReusedPilots(Pilots):
+    """Several UEs have the same DFT column. Their columns of W add up, so a block can exceed the limit."""
+
+    def __init__(self, setup: PublicSettings, numbers: Real) -> None:
+        """`numbers` [D, K] says which pilot each UE has."""
+        super().__init__(reused_book(setup.pilot_length, numbers))
+        self._most_energy = setup.bs_power * setup.pilot_length
+
+    def spread(self, W: Complex, iteration: int) -> Complex:
+        return within_power(super().spread(W, iteration), self._most_energy)
+
+
+def pilots_for(setup: PublicSettings, key: bytes, drops: range, statistics: Statistics | None) -> Pilots:
+    """The streams' pilots that the scenario asks for."""
+    if setup.reuse:
+        assert statistics is not None
+        return ReusedPilots(setup, statistics.pilot)
+    # A CPU's solver magnifies rounding, so an FFT would move its rates. Its time goes elsewhere anyway.
+    if not (setup.random_pilots or setup.has_cpu) and setup.pilot_length * sum(setup.streams) >= _FFT_FROM:
+        return FftPilots(setup)
+    return Pilots(book_for(setup, setup.streams, key, drops))
+
+
+def book_for(setup: PublicSettings, counts: tuple[int, ...], key: bytes, drops: range) -> Complex:
+    """Orthogonal or random pilots, as the scenario asks, with `counts[k]` columns for UE k."""
+    if setup.random_pilots:
+        return random_book(setup.pilot_length, counts, key, drops, setup.realisations)
+    return orthogonal_book(setup.pilot_length, counts)

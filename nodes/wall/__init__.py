@@ -1,0 +1,1 @@
+"""What keeps a node's process from other files, sockets and programs."""

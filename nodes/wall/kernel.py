@@ -1,0 +1,106 @@
+"""What Linux can refuse a process for good: files by Landlock, and system calls by seccomp."""
+
+import ctypes
+import os
+import platform
+import struct
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from errno import EPERM
+from pathlib import Path
+
+_CREATE_RULESET = 444
+_ADD_RULE = 445
+_RESTRICT_SELF = 446
+_WRITE_FILE = 1 << 1
+_READ_FILE = 1 << 2
+_READ_DIR = 1 << 3
+_TRUNCATE = 1 << 14
+_FILE_RIGHTS_BY_VERSION = {1: 13, 2: 14}  # later ones have 15, the last of them truncation
+_ALL_TCP = 0b11
+_ALL_SCOPES = 0b11
+_PR_SET_SECCOMP = 22
+_PR_SET_NO_NEW_PRIVS = 38
+_FILTER_MODE = 2
+
+# Each call's number on x86-64 and on 64-bit Arm.
+Calls = dict[str, tuple[int, int]]
+OUTSIDE: Calls = {  # ways to the outside that Landlock does not close, or only in its later versions
+    "socket": (41, 198),
+    "connect": (42, 203),
+    "execve": (59, 221),
+    "execveat": (322, 281),
+    "truncate": (76, 45),
+    "shmget": (29, 194),
+    "shmat": (30, 196),
+    "shmctl": (31, 195),
+    "msgget": (68, 186),
+    "msgsnd": (69, 189),
+    "msgrcv": (70, 188),
+    "semget": (64, 190),
+    "semctl": (66, 191),
+    "mq_open": (240, 180),
+    "add_key": (248, 217),
+    "request_key": (249, 218),
+    "keyctl": (250, 219),
+    "getxattr": (191, 8),
+    "lgetxattr": (192, 9),
+    "ptrace": (101, 117),
+    "process_vm_readv": (310, 270),
+    "process_vm_writev": (311, 271),
+    "io_uring_setup": (425, 425),
+}
+LEAVING: Calls = {"setsid": (112, 157), "setpgid": (109, 154)}  # so that ending its group ends all of it
+_MACHINES = {"x86_64": (0, 0xC000003E), "aarch64": (1, 0xC00000B7)}  # the column above, and the kernel's tag
+_LOAD = 0x20
+_IF_EQUAL = 0x15
+_IF_AT_LEAST = 0x35
+_RETURN = 0x06
+_ALLOW = 0x7FFF0000
+_FAIL = 0x00050000 | EPERM
+_X32_CALLS = 0x40000000
+
+
+def confine_files(readable: Iterable[Path], listable: Iterable[Path], writable: Path) -> bool:
+    """Each path stands for all below it. Returns whether the kernel has Landlock."""
+    if sys.platform != "linux":
+        return False
+    libc = ctypes.CDLL(None)
+    version = libc.syscall(_CREATE_RULESET, None, ctypes.c_size_t(0), 1)
+    every = (1 << _FILE_RIGHTS_BY_VERSION.get(version, 15)) - 1
+    handled = struct.pack("=QQQ", every, _ALL_TCP if version >= 4 else 0, _ALL_SCOPES if version >= 6 else 0)
+    rules = libc.syscall(_CREATE_RULESET, handled, ctypes.c_size_t(len(handled)), 0)
+    if rules < 0:
+        return False
+    grants = [(path, _READ_FILE | _READ_DIR if path.is_dir() else _READ_FILE) for path in readable]
+    grants += [(path, _READ_DIR) for path in listable]
+    grants += [(writable, every), (Path(os.devnull), every & (_READ_FILE | _WRITE_FILE | _TRUNCATE))]
+    for path, rights in grants:
+        if (opened := libc.open(bytes(path), os.O_PATH)) >= 0:
+            libc.syscall(_ADD_RULE, rules, 1, struct.pack("=Qi", rights, opened), 0)
+            os.close(opened)
+    _prctl(_PR_SET_NO_NEW_PRIVS, 1)
+    done: int = libc.syscall(_RESTRICT_SELF, rules, 0)
+    os.close(rules)
+    return done == 0
+
+
+def refuse_calls(calls: Calls) -> None:
+    """They fail with "Operation not permitted" from now on, where the kernel allows such a filter."""
+    if sys.platform != "linux" or sys.maxsize < 2**32:
+        return
+    with suppress(KeyError):
+        column, tag = _MACHINES[platform.machine()]
+        tests = [(_IF_AT_LEAST, _X32_CALLS), *((_IF_EQUAL, numbers[column]) for numbers in calls.values())]
+        program = [(_LOAD, 0, 0, 4), (_IF_EQUAL, 0, len(tests) + 2, tag), (_LOAD, 0, 0, 0)]
+        program += [(code, len(tests) - place, 0, value) for place, (code, value) in enumerate(tests)]
+        program += [(_RETURN, 0, 0, _ALLOW), (_RETURN, 0, 0, _FAIL)]
+        code = ctypes.create_string_buffer(b"".join(struct.pack("=HBBI", *line) for line in program))
+        head = ctypes.create_string_buffer(struct.pack("HP", len(program), ctypes.addressof(code)))
+        _prctl(_PR_SET_NO_NEW_PRIVS, 1)
+        _prctl(_PR_SET_SECCOMP, _FILTER_MODE, ctypes.addressof(head))
+
+
+def _prctl(option: int, first: int, second: int = 0) -> None:
+    ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (first, second, 0, 0)))

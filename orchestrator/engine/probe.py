@@ -1,6 +1,0 @@
-"""`orchestrator.docker.probe`, under its name of release 0.1.0."""
-
-from orchestrator.docker.probe import main
-
-if __name__ == "__main__":
-    main()
