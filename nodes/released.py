@@ -1,10 +1,16 @@
 """All that is kept only because a released scheme, recording or Compose file names it.
 
 A recording replays its scheme's text, and users copy built-in schemes. So whatever a released built-in scheme
-imports or calls must stay, and so must each `python -m` name. Today's code uses none of these names.
+imports or calls must stay, and so must each `python -m` name. Those that have moved are mapped here.
+
+These are still where the releases had them, and must be mapped here if they move:
+
+- for schemes: `nodes.schemes.*`, `airlink.arrays`, and `product` and `row_energy` in `nodes.maths`;
+- for Compose files: `nodes`, `orchestrator.docker.entry` and `airbed.cli.services`.
 """
 
 import sys
+from functools import cached_property
 from importlib import import_module
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.util import find_spec, spec_from_file_location
@@ -48,13 +54,13 @@ _CLASSES = {"nodes.cover_codes": {"CoveredStation": "CoverCodedBS", "CoveredEqui
 class ReleasedAttributes:
     """What `ota-residual` of release 0.2.0 reads from its base class."""
 
-    @property
+    @cached_property
     def _by_fft(self: Any) -> Any:
         return self._given_pilots.by_fft
 
-    @property
+    @cached_property
     def _PH(self: Any) -> Any:
-        return self._pilots.PH
+        return self._active_pilots.PH
 
 
 class _Alias(SourceFileLoader):

@@ -19,7 +19,9 @@ from airbed.config.timing import data_share
 from airlink.names import BS
 from airlink.wire.control import Configure, Open, PhaseReport
 from airlink.wire.messages import DATA
+from nodes.loading import catalogue
 from nodes.loading.declaration import Declaration
+from orchestrator.plan import Plan
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -61,6 +63,18 @@ def declaration(configs: Iterable[Configure], declared: Declaration, results: Ar
         return declared
     iterated = "last_iteration" in results and bool(results["last_iteration"].any())
     return replace(declared, iterates=declared.iterates and iterated)
+
+
+def options(plan: Plan, stored: Any) -> Any:
+    """The scheme's options, without those that it did not have when its run began.
+
+    A later release that resumes the run gives a built-in scheme its new options, each at its default.
+    """
+    if not (plan.built_in and plan.setup.scheme in catalogue.BUILT_IN and isinstance(stored, dict)):
+        return stored
+    today = catalogue.load(catalogue.find(plan.setup.scheme)).options
+    later = today.keys() - plan.scheme.options.keys()
+    return {name: value for name, value in stored.items() if name not in later or value != today[name]}
 
 
 def summary(

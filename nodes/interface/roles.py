@@ -72,7 +72,7 @@ class Party(ReleasedAttributes):
         return pilots_for(self.setup, context.shared_key, self._drops, context.statistics)
 
     @property
-    def _pilots(self) -> Pilots:
+    def _active_pilots(self) -> Pilots:
         """Those that it was given, unless the scheme has set a `P` of its own."""
         untouched = type(self).P is Party.P and "P" not in vars(self)
         return self._given_pilots if untouched else self._given_pilots.with_matrix(self.P)
@@ -118,7 +118,7 @@ class BaseStation(Party):
         if self.setup.random_start:
             W = self.random(self.W.shape[1:], "start")
         else:
-            W = self._pilots.match(heard.Y[SOUNDING.name])
+            W = self._active_pilots.match(heard.Y[SOUNDING.name])
         self.W = at_power(W, self.power)
 
     def downlink(self) -> Complex:
@@ -128,7 +128,7 @@ class BaseStation(Party):
         phase always use `W`. Columns that share a pilot add up, so with reused pilots the block is
         scaled down where it would exceed the limit.
         """
-        return self._pilots.spread(self.W, self._batch_context.iteration)
+        return self._active_pilots.spread(self.W, self._batch_context.iteration)
 
     def update(self, heard: Heard) -> None:
         """Change W after an iteration. Not called if an uplink block of that iteration is missing."""
@@ -147,7 +147,7 @@ class BaseStation(Party):
 
     def correlate(self, Y: Complex, gains: Real | float = 1.0) -> Complex:
         """Y P diag(gains)/τ [D, ·, ΣS]: what a block holds of each pilot. With many, this is an FFT."""
-        return self._pilots.despread(Y, gains)
+        return self._active_pilots.despread(Y, gains)
 
     @cached_property
     def _identity(self) -> Real:
@@ -180,7 +180,7 @@ class UserEquipment(Party):
     def p(self) -> Complex:
         """This UE's pilots, one for each of its streams: [D or 1, τ, S]."""
         first = sum(self.setup.streams[: self.index])
-        return self._pilots.columns(slice(first, first + self.setup.streams[self.index]))
+        return self._active_pilots.columns(slice(first, first + self.setup.streams[self.index]))
 
     def sounding(self, phase: str) -> Complex:
         """The block [D, N, τ] of a start phase: by default pilot s from antenna s, at 1/S of the power."""

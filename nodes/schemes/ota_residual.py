@@ -107,7 +107,7 @@ class BS(CoverCodedBS):
 
     def separate(self, Y: Complex) -> Complex:
         """One estimate for each stream, from a block. Many orthogonal pilots need no inverse."""
-        return self.correlate(Y, 1 / (1 + PILOT_LOADING)) if self._pilots.by_fft else Y @ self.despread
+        return self.correlate(Y, 1 / (1 + PILOT_LOADING)) if self._active_pilots.by_fft else Y @ self.despread
 
     @cached_property
     def despread(self) -> Complex:

@@ -41,3 +41,10 @@ def test_its_scenario_repeats_it(stored):
 def test_an_interrupted_run_resumes(stored):
     airbed("run", "--resume", "interrupted", "--audit", cwd=stored)
     same(rates(stored / "interrupted"), rates(stored / "finished"))
+
+
+def test_a_run_of_a_scheme_that_has_gained_an_option_resumes_and_passes(stored):
+    airbed("run", "--resume", "interrupted-residual", "--audit", cwd=stored)
+    path = stored / "interrupted-residual/summary.json"
+    path.write_text(path.read_text().replace('"fairness": 0.0', '"fairness": 0.5'))
+    assert "options.fairness" in airbed("audit", "interrupted-residual", cwd=stored, status=1).stdout

@@ -7,8 +7,8 @@ import pytest
 
 import airbed as api
 from tests.stored import surface
-from tests.stored.releases import RELEASES
-from tests.support import rates_of
+from tests.stored.releases import RELEASES, STORED
+from tests.support import rates_of, same
 
 SURFACES = {name: json.loads((folder / "surface.json").read_text()) for name, folder in RELEASES.items()}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -123,3 +123,15 @@ def test_a_scheme_finds_the_attributes_of_its_nodes(tmp_path):
     """A node has these only while it runs. A missing one ends the run."""
     (tmp_path / "nosy.py").write_text(NOSY_SCHEME)
     assert rates_of(scheme=str(tmp_path / "nosy.py"), iterations=1).min() > 0
+
+
+def test_a_scheme_may_use_private_names_that_a_release_left_free(tmp_path):
+    text = (STORED / "schemes/0.2.0/ota.py").read_text()
+    text += """
+def prepare(self):
+    self._pilots = self.P.conj()
+    self._PH = herm(self.P)
+BS.prepare = UE.prepare = prepare
+"""
+    (tmp_path / "mine.py").write_text(text)
+    same(rates_of(scheme=str(tmp_path / "mine.py")), rates_of(scheme="ota"))

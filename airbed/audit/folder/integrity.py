@@ -110,6 +110,7 @@ class IntegrityCheck:
                 due[key] = stored.get(key) if free else begun[0].get(key)
         if free and job.plan.built_in:  # the release that resumed it may describe the scheme in other words
             due["scheme_summary"] = stored.get("scheme_summary")
+            stored["options"] = upgrade.options(job.plan, stored.get("options"))
         stored = upgrade.summary(evidence.configs.values(), stored, due, job.scenario, arrays)
         yield from _within("summary.json", stored, due)
 

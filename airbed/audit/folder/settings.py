@@ -97,7 +97,8 @@ def mismatches(job: Job, evidence: Evidence, path: Path) -> Iterator[str]:
     theirs = config.air_settings
     if ours.key != theirs.key:
         yield "the seed in scenario.toml is not the one that the run used"
-    for got, due in ((setup, config.setup), (_comparable(ours, theirs), theirs)):
+    recorded = replace(config.setup, options=upgrade.options(job.plan, config.setup.options))
+    for got, due in ((setup, recorded), (_comparable(ours, theirs), theirs)):
         for place, how in differences(got, due):
             yield f"scenario.toml gives other settings than the run had: {place} {how}"
 

@@ -1,4 +1,4 @@
-"""A finished combination of a sweep, and its rows in the tables."""
+"""A sweep's finished combination of a scheme and values, and its rows in the tables."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -28,7 +28,7 @@ def move(bs: CoverCodedBS, heard: Heard, step: float) -> Complex:
     """step · X Y₁⁺ Y₂ for the DL block X = W Pᴴ. Each UE of the cluster takes the part on its own pilot."""
     turns = bs.turns(heard.iteration)
     Y1 = heard.unscaled("ul1")
-    X = (bs.W * turns.conj()) @ bs._pilots.PH
+    X = (bs.W * turns.conj()) @ bs._active_pilots.PH
     noise = bs.tau * bs.noise / heard.beta["ul1"][:, 0, 0]
     of_block = X @ herm(Y1) @ solve_loaded(Y1, noise, heard.unscaled("ul2"))
     return of_block @ bs.P * (turns * bs.serves[:, None] * (step / bs.tau))

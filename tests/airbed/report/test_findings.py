@@ -18,7 +18,7 @@ from tests.airbed.report.test_page import charts, value_at
 from tests.support import ROOT, gaussian, run_into, summary
 
 STORED = ROOT / "tests/stored/format-1"
-WORLD = {"network.layout": "random", "network.area_m": 900, "network.wrap_around": True}
+NETWORK = {"network.layout": "random", "network.area_m": 900, "network.wrap_around": True}
 
 
 def text_of(folder):
@@ -98,7 +98,9 @@ def test_an_edited_copy_is_not_shown_as_the_papers_scheme(plain, tmp_path, relea
 
 
 def test_intervals_count_setups_and_the_map_shows_the_area(tmp_path):
-    run_into(tmp_path, WORLD | {"channel.realisations": 3, "network.ue_antennas": 1}, drops=12, iterations=2)
+    run_into(
+        tmp_path, NETWORK | {"channel.realisations": 3, "network.ue_antennas": 1}, drops=12, iterations=2
+    )
     run = api.load(tmp_path)
     text = text_of(tmp_path)
     by_setup = {

@@ -82,11 +82,11 @@ def test_reading_a_file_that_was_not_declared_gives_the_remedy(write):
         simulate(scheme=write(READS_ITS_STEP))
 
 
-@pytest.mark.parametrize("means", [{"batch": 3}, {"batch": 2, "backend": "processes"}])
-def test_traces_are_kept_by_drop_and_iteration(tmp_path, write, means):
+@pytest.mark.parametrize("flags", [{"batch": 3}, {"batch": 2, "backend": "processes"}])
+def test_traces_are_kept_by_drop_and_iteration(tmp_path, write, flags):
     sets = {"run.save_state": True}
     folder = tmp_path / "run"
-    run_into(folder, sets, ["kill:ue-1@2"], scheme=write(TRACES), bs=2, ues=2, drops=3, iterations=3, **means)
+    run_into(folder, sets, ["kill:ue-1@2"], scheme=write(TRACES), bs=2, ues=2, drops=3, iterations=3, **flags)
     result = airbed.load(folder)
     W = result.traces["bs-1"]["W"]
     assert W.shape == (3, 4, 4, 2)
