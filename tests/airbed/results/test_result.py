@@ -12,6 +12,7 @@ from scipy.io import loadmat
 import airbed
 from airbed.report import write_report
 from airbed.results.folder import RunFolder
+from airbed.results.reading import joined
 from tests import support
 from tests.support import job, rates_of, run_into, same
 
@@ -125,3 +126,12 @@ def test_a_folder_that_cannot_be_read_is_refused_by_name(copy, name, content, me
     (copy / name).write_bytes(content) if content else (copy / name).unlink()
     with pytest.raises(airbed.BadInput, match=message):
         airbed.load(copy)
+
+
+def test_a_score_that_only_the_resumed_batches_have_is_left_out():
+    rates = np.ones((2, 3, 4))
+    both = {"rates": rates, "hardening_terms": np.ones((2, 4, 3))}
+    assert joined([(2, both), (0, both)], realisations=2)["hardening_rates"].shape == (2, 4)
+    for first in (0, 4):
+        arrays = joined([(2, both), (first, {"rates": rates})], realisations=2)
+        assert arrays.keys() == {"rates", "drop"} and len(arrays["rates"]) == 4

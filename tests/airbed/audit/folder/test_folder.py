@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from airbed.audit import audit_run
 from airbed.audit.verdicts import verdict
-from airlink.errors import RunFailed
+from airlink.errors import LaterRelease, RunFailed
 from channel_server.physics.large_scale import LargeScale
 from channel_server.physics.radios import Radios
 from tests.airbed.audit.rig import findings, judge, outcomes, record, saved, scheme_with
@@ -187,3 +187,13 @@ def test_an_air_that_tells_a_bs_anothers_statistics_is_caught(tmp_path, monkeypa
 def test_the_inbox_check_shares_no_arithmetic_with_the_radios(tmp_path, monkeypatch):
     monkeypatch.setattr(Radios, "emit", lambda radios, role, slot, X: radios.gains[role] * X)
     assert "its block is not what the transmissions" in findings(judge(tmp_path, {"radio": RADIO}))
+
+
+def test_a_folder_of_a_later_release_is_refused_and_an_edit_cannot_pose_as_one(tmp_path):
+    scenario = record(tmp_path) / "scenario.toml"
+    text = scenario.read_text()
+    scenario.write_text(text.replace("format = 1", "format = 99"))
+    with pytest.raises(LaterRelease):
+        audit_run(tmp_path)
+    scenario.write_text(text.replace("iterations = 2", 'iterations = "later release, Permission denied"'))
+    assert "cannot be held against its recording" in findings(audit_run(tmp_path))
