@@ -11,7 +11,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-import release
 
 HERE = Path(__file__).parent
 AIRBED = [sys.executable, "-P", "-m", "airbed"]
@@ -32,9 +31,9 @@ def baseline(script, *arguments):
     return timed([sys.executable, HERE / script, *map(str, arguments)])
 
 
-def airbed(*arguments, command=AIRBED):
+def airbed(*arguments):
     with tempfile.TemporaryDirectory() as out:
-        seconds, _ = timed([*command, "run", "--seed=1", f"--out={out}", *arguments])
+        seconds, _ = timed([*AIRBED, "run", "--seed=1", f"--out={out}", *arguments])
         return seconds, json.loads(Path(out, "summary.json").read_text())
 
 
@@ -55,28 +54,30 @@ def against_scripts(drops):
     return seconds, vectorised, baseline("loops.py", LOOP_DROPS)[0] * drops / LOOP_DROPS
 
 
-def against_release(released, *arguments):
-    """Seconds for the whole command, ours and then the release's, and the same for one iteration in ms."""
-    (ours, summary), (theirs, earlier) = airbed(*arguments), airbed(*arguments, command=released)
-    if abs(summary["sum_rate"] / earlier["sum_rate"] - 1) > 1e-7:
-        raise SystemExit(f"The release does another job: {earlier['sum_rate']} for {summary['sum_rate']}.")
-    return ours, theirs, summary["iteration_ms"], earlier["iteration_ms"]
+def large_network():
+    """Seconds for the command, on processes and then on `memory`, and the same for one iteration in ms."""
+    sizes = f"--bs={BS}", f"--ues={UES}", "--iterations=5"
+    ours, summary = airbed(*sizes)
+    theirs, in_memory = airbed(*sizes, "--backend=memory")
+    return ours, theirs, summary["iteration_ms"], in_memory["iteration_ms"]
 
 
 def reused_pilots(bs, ues):
-    """One line on a network that the release could not run."""
+    """One line on a network too large for orthogonal pilots."""
     sizes = f"--bs={bs}", f"--ues={ues}", "--set=network.ue_antennas=1", "--iterations=5"
     pilots = "--set=training.pilots=reuse", "--set=training.pilot_length=20", "--scheme=ota-residual"
     with tempfile.TemporaryDirectory() as out:
         command = [*AIRBED, "run", "--seed=1", f"--out={out}", *sizes, *pilots]
-        began, free = time.perf_counter(), psutil.virtual_memory().available
+        began = time.perf_counter()
+        free = psutil.virtual_memory().available
         least = free
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
             while run.poll() is None:  # the whole machine's memory, so that the kernel's share counts too
                 least = min(least, psutil.virtual_memory().available)
                 with suppress(subprocess.TimeoutExpired):
                     run.wait(0.5)
-        seconds, summary = time.perf_counter() - began, json.loads(Path(out, "summary.json").read_text())
+        seconds = time.perf_counter() - began
+        summary = json.loads(Path(out, "summary.json").read_text())
     gb = (free - least) / 1e9
     figures = f"{summary['iteration_ms']:.0f} ms an iteration, {seconds:.0f} s in all"
     return f"{bs + ues:,} nodes on 20 reused pilots: {summary['status']}, {figures}, {gb:.1f} GB"
@@ -88,7 +89,8 @@ def has_room(nodes):
 
 def start_up():
     with tempfile.TemporaryDirectory() as out:
-        began, command = time.perf_counter(), [*AIRBED, "run", f"--out={out}", "--iterations=1"]
+        began = time.perf_counter()
+        command = [*AIRBED, "run", f"--out={out}", "--iterations=1"]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as run:
             ours = next(time.perf_counter() - began for line in run.stderr if line.startswith("iteration"))
             run.communicate(timeout=600)
@@ -98,7 +100,7 @@ def start_up():
     return ours, time.perf_counter() - began
 
 
-def main(released, repeats, share):
+def main(repeats, share):
     def medians(measure, *arguments):
         return [
             statistics.median(one) for one in zip(*(measure(*arguments) for _ in range(repeats)), strict=True)
@@ -118,18 +120,11 @@ def main(released, repeats, share):
     row(f"{300 // share} drops on `memory`", "vectorised script", ours, vectorised, "s")
     row("The same", "script with loops", ours, loops, "s")
     row("To the first iteration", "41 interpreters", *medians(start_up), "s")
-    if released:
-        times = medians(against_release, released, f"--iterations={150 // share}")
-        row("One iteration, 41 node processes", "release 0.1.0", *times[2:], "ms")
-        times = medians(against_release, released, f"--drops={300 // share}", "--backend=memory")
-        row(f"{300 // share} drops on `memory`", "release 0.1.0", *times[:2], "s")
-    if released and has_room(BS + UES):
-        times = medians(against_release, released, f"--bs={BS}", f"--ues={UES}", "--iterations=5")
-        row(f"One iteration, {BS + UES:,} node processes", "release 0.1.0", *times[2:], "ms")
-        row("The whole command, with 5 iterations", "release 0.1.0", *times[:2], "s")
+    if has_room(BS + UES):
+        times = medians(large_network)
+        row(f"One iteration, {BS + UES:,} node processes", "`memory`", *times[2:], "ms")
+        row("The whole command, with 5 iterations", "`memory`", *times[:2], "s")
     print()
-    if not released:
-        print(f"Release 0.1.0 is left out, as this checkout's history lacks the commit {release.COMMIT}.")
     if has_room(2 * (BS + UES)):
         print(reused_pilots(2 * BS, 2 * UES))
     else:
@@ -139,5 +134,4 @@ def main(released, repeats, share):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        main(release.unpack(folder), *((1, 25) if QUICK else (3, 1)))
+    main(*((1, 25) if QUICK else (3, 1)))
