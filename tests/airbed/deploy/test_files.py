@@ -177,7 +177,7 @@ def test_compose_overwrites_only_its_own_files(tmp_path):
     airbed("compose", "--bs=3", cwd=tmp_path)
     services = yaml.safe_load((tmp_path / "docker-compose.yml").read_text())["services"]
     assert "bs-2" in services and (tmp_path / "runs").is_dir()
-    assert (tmp_path / services["keys"]["build"]["context"] / "nodes" / "runner.py").is_file()
+    assert (tmp_path / services["keys"]["build"]["context"] / "nodes" / "runtime/runner.py").is_file()
     (tmp_path / "mine.yml").write_text("services: {}\n")
     (tmp_path / "other.image").mkdir()
     for out in ("mine.yml", "other.yml", "runs"):
