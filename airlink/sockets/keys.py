@@ -8,7 +8,7 @@ from pathlib import Path
 
 import zmq
 
-from airlink.errors import BadInput
+from airlink.errors import BadInput, cannot_read
 from airlink.names import AIR, ORCHESTRATOR
 
 FORMAT = 1
@@ -57,7 +57,7 @@ class Credentials:
         try:
             return Credentials.loads(path.read_bytes(), str(path))
         except OSError as error:
-            raise BadInput(f"Cannot read {path}: {error.strerror}.") from None
+            raise cannot_read(path, error) from None
 
 
 def key_file(folder: Path, name: str) -> Path:

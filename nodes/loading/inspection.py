@@ -66,7 +66,7 @@ def objection(source: Source, setup: PublicSettings) -> str:
     except BadInput as error:
         return str(error)
     try:
-        answer = scheme.check(deepcopy(setup)) if scheme.check else None
+        answer = scheme.check(replace(setup, options=deepcopy(setup.options))) if scheme.check else None
     except (Exception, SystemExit) as error:
         return f"The check of the scheme {source.path} fails:\n{describe(error)}"
     if answer is None or isinstance(answer, str):

@@ -78,11 +78,13 @@ class ForkServer:
             self._control.close()
             die_with_parent(parent)
             status = self._child(arguments, files)
-            sys.stdout.flush()
         except BaseException:
             traceback.print_exc()
         finally:
-            os._exit(status)
+            try:
+                sys.stdout.flush()
+            finally:
+                os._exit(status)
 
     def _reap(self) -> dict[int, int]:
         """The exit status of each child that has ended since the last time."""

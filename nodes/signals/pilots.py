@@ -57,13 +57,17 @@ class FftPilots(Pilots):
         self._tau = setup.pilot_length
         self._streams = setup.streams
         self._tones = tones_of(setup.streams)
+        self._replacement: Pilots | None = None
 
     @cached_property
     def P(self) -> Complex:  # type: ignore[override]
         return orthogonal_book(self._tau, self._streams)
 
     def with_matrix(self, P: Complex) -> Pilots:
-        return self if P is vars(self).get("P") else Pilots(P)
+        if P is vars(self).get("P"):
+            return self
+        self._replacement = self._replacement or Pilots(P)  # kept, so that its Pᴴ is built once
+        return self._replacement.with_matrix(P)
 
     def columns(self, streams: slice) -> Complex:
         return dft_columns(self._tau, self._tones[None, streams])

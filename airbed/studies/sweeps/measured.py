@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,7 @@ class Measured:
         namesake = Path(name).stem.replace("_", "-")
         return f"{name}: {plan.scheme.name}" if namesake in BUILT_IN.keys() - {plan.scheme.name} else name
 
-    @property
+    @cached_property
     def totals(self) -> dict[Score, Estimate]:
         """Each score that it has, at the end of training."""
         return {score: total for score in SCORES if (total := self.result.total(score, self.realisations))}
