@@ -138,6 +138,7 @@ def test_the_signal_that_ended_a_node_is_named(shared, tmp_path, backend):
         node(family, "bs-0").kill()
         node(family, "bs-3").send_signal(signal.SIGSEGV)
         wait_for(lambda: len(events(tmp_path, "lost")) == 2)
+        wait_for(lambda: events(tmp_path)[-1]["event"] != "lost")  # an event is logged before it is printed
         run.terminate()
         output = finish(run, 1)
     assert "(SIGKILL), perhaps for lack of memory. Its log is logs/bs-0.log" in output
