@@ -22,6 +22,7 @@ import numpy as np
 
 from airbed.config.scenario import SECTIONS, Scenario
 from airbed.results.result import AnyPath, Result, load
+from airbed.results.wall import denials
 from airlink.errors import BadInput, RunFailed
 from airlink.host.system import how_it_ended, start_python
 from airlink.values import to_plain
@@ -99,7 +100,9 @@ def run(
     if "error" in answer:
         raise (BadInput if answer["bad_input"] else RunFailed)(answer["error"])
     result = load(answer["folder"])
-    for warning in () if progress else result.summary["warnings"]:  # the progress shows them itself
+    for warning in (
+        () if progress else (*result.summary["warnings"], *denials(result.summary))
+    ):  # the progress shows them itself
         warnings.warn(warning, stacklevel=2)
     verdicts = result.audit or {}
     for name in ("passed", "fair") if fair else ("passed",) if audit else ():

@@ -8,6 +8,7 @@ class IncidentKind(StrEnum):
     REFUSAL = "refusal"  # the air has refused one of its messages
     LOST = "lost"
     JOINED = "joined"  # it is back after it was lost
+    DENIED = "denied"  # its wall has refused it something, and it has gone on without
 
 
 class Cause(StrEnum):

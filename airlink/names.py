@@ -1,6 +1,7 @@
 """Who is who: the names of nodes and roles."""
 
 import re
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 AIR = "air"
@@ -8,6 +9,8 @@ ORCHESTRATOR = "orchestrator"
 BS = "bs"
 UE = "ue"
 CPU = "cpu"
+CONTAINER = "container"  # as a kind of wall
+SCHEME_PACKAGE = "airbed_scheme_"  # how the name of each module of a loaded scheme begins
 
 _NODE = re.compile(r"cpu|(bs|ue)-(0|[1-9][0-9]{0,5})")
 
@@ -31,6 +34,12 @@ def index_of(node: str) -> int:
 def node_names(bs: int, ues: int, cpu: bool = False) -> list[str]:
     """Every node of a network, in the order in which the air sums them."""
     return [f"bs-{b}" for b in range(bs)] + [f"ue-{k}" for k in range(ues)] + [CPU] * cpu
+
+
+def common_parts(walls: Iterable[Sequence[str]]) -> tuple[str, ...]:
+    """What stood around all nodes, where some had other walls than others."""
+    first, *rest = list(walls) or [()]
+    return tuple(part for part in first if all(part in wall for wall in rest))
 
 
 def listing(names: list[str] | tuple[str, ...], most: int = 8) -> str:

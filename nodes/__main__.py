@@ -7,6 +7,7 @@ from pathlib import Path
 
 from airlink.errors import BadInput
 from airlink.sockets.keys import Credentials
+from nodes.loading import catalogue
 from nodes.runtime.runner import serve
 
 
@@ -20,7 +21,8 @@ def main() -> int:
     args = parser.parse_args()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # process 1 of a container has no default
     try:
-        return serve(args.air, Credentials.load(args.keys, args.name), args.scheme, args.wait)
+        credentials = Credentials.load(args.keys, args.name)
+        return serve(args.air, credentials, catalogue.find(args.scheme) if args.scheme else None, args.wait)
     except BadInput as error:
         print(error, file=sys.stderr)
         return 2

@@ -65,6 +65,7 @@ class Conductor:
         plan = self._plan
         launcher = self._launcher
         tally = Tally(plan, drops)
+        tally.part.wall = launcher.wall
         for name, picked in launcher.ask(Begin(drops.start, len(drops)), Done).picked.items():
             tally.part.arrays[name] = picked.astype(np.int64)
         self._timed_to = time.perf_counter()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from airlink.settings import AirSettings, PublicSettings
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
+from nodes.wall.settings import WallSettings
 from orchestrator.faults import FaultPlan
 from orchestrator.schedule import Schedule
 
@@ -20,6 +21,7 @@ class Plan:
     built_in: bool  # whether nodes find the scheme by its name
     join_timeout_s: float
     node_memory: int  # in bytes: the limit for each node, where a launcher can set one
+    wall: WallSettings | None = None  # around each process that runs the scheme outside a container
     scheduler: str | None = None  # these three are the scenario's [run] keys, for a launcher that takes them
     air_address: str | None = None
     workers: int | None = None

@@ -70,14 +70,18 @@ class Schedule:
         """The training phases that use the air."""
         return [phase for phase in (*self.start, *self.iteration) if phase.kind in (DOWNLINK, UPLINK)]
 
+    @property
+    def scored_in_uplink(self) -> bool:
+        """Whether v travels with an uplink that follows the DL, which saves a round of messages."""
+        return self.scaling.fixed is not None and any(phase.kind == UPLINK for phase in self.iteration[1:2])
+
     def steps(self, iteration: int) -> Iterator[Step]:
         if iteration == 0:
             yield from map(Step, self.start)
         downlink, *rest = self.iteration
         yield Step(downlink)
         rest = rest if iteration < self.iterations else []
-        # v travels with the first uplink where it can, which saves a round of messages.
-        apart = not rest or rest[0].kind != UPLINK or self.scaling.fixed is None
+        apart = not (rest and self.scored_in_uplink)
         if apart:
             yield Step(REPORT, score=True)
         for place, phase in enumerate(rest):

@@ -27,6 +27,7 @@ class BatchResult:
     iteration_ms: list[float] = field(default_factory=list)
     incidents: list[dict[str, Any]] = field(default_factory=list)
     seal: RecordingDigest = field(default_factory=RecordingDigest)
+    wall: tuple[str, ...] = ()  # what stood around its nodes
 
     @property
     def drops(self) -> range:

@@ -19,7 +19,6 @@ from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader
 from airbed.audit.replays.check import ReplayCheck
 from airbed.audit.replays.processes import Replayer
-from airbed.audit.verdicts.bill import Meter
 from airbed.audit.verdicts.blindness import blindness
 from airbed.audit.verdicts.fairness import FairnessCheck
 from airbed.audit.verdicts.notes import notes
@@ -84,14 +83,14 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
     with _replayers(evidence, scratch) as replayers:
         schedule = ScheduleCheck()
         inbox = InboxCheck(evidence)
-        replay = ReplayCheck(replayers, setup)
+        replay = ReplayCheck(replayers, evidence)
+        backhaul = BackhaulCheck(evidence.scenario.backhaul.allowed)
         # A new check goes in this tuple. It then has a row in the table, and `passed` needs it.
-        checkers: tuple[Checker, ...] = (integrity, schedule, inbox, replay, BackhaulCheck())
+        checkers: tuple[Checker, ...] = (integrity, schedule, inbox, replay, backhaul)
         fairness = FairnessCheck(evidence)
-        meter = Meter(evidence)
         hellos = _Hellos()
-        silences = Silences(all(evidence.source_in(path).built_in for path in evidence.configs))
-        if not _read(evidence, (*checkers, fairness, meter, hellos, silences), integrity.found):
+        silences = Silences(evidence.built_in)
+        if not _read(evidence, (*checkers, fairness, hellos, silences), integrity.found):
             return _unreadable((integrity.result(False),))
 
         if declared := replay.declare(evidence.source):
@@ -107,7 +106,7 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
         fair = fairness.ruling(Ruling.on(checks), replayed, silences)
     shared = hellos.files != set(evidence.configs)
     remarks = (*notes(evidence, shared, blind.outcome == YES, inbox.loudest), *integrity.notes)
-    return Verdict(checks, blind, fair, meter.bill(), remarks, shared)
+    return Verdict(checks, blind, fair, integrity.bill, remarks, shared, backhaul.used, setup.statistics)
 
 
 @contextmanager

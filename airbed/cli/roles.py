@@ -112,7 +112,9 @@ def orchestrate(
     """Run the schedule, with an air and nodes that were started elsewhere."""
     from airbed.running import lifecycle
     from airbed.running.resuming import scenario_for
+    from airlink.names import CONTAINER
     from airlink.sockets.keys import Credentials
+    from orchestrator.docker.handover import in_a_stack
     from orchestrator.docker.topology import PROJECT_VARIABLE
     from orchestrator.launchers.remote import Remote
 
@@ -125,6 +127,8 @@ def orchestrate(
     if project:
         from orchestrator.launchers.containers import Composed
     launcher = Composed(project, *line) if project else Remote(*line)
+    if in_a_stack():
+        launcher.wall = (CONTAINER,)
     if not lifecycle.run(
         wanted, lifecycle.Request(out=out, resume=resume, audit=audit, fair=fair), launcher
     ).passed:

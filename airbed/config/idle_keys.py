@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from airbed.config.capabilities import Capabilities
+from airbed.config.fair import GRID_DB
 from airbed.config.scenario import SECTIONS, Scenario
 from airlink.states import FaultKind
 from orchestrator.plan import Plan
@@ -28,6 +29,11 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
     geometry = "network.spacing_m network.layout network.area_m network.wrap_around"
     delays = any(fault.kind is FaultKind.DELAY for fault in plan.air_settings.faults)
     placed = bool(network.bs_positions and network.ue_positions)
+    # A run's stored scenario has these two as well, and says nothing of --fair.
+    as_fair_sets_them = (scenario.training.power_limit, scenario.training.beta_step_db) == (
+        "enforce",
+        GRID_DB,
+    )
     return [
         (bool(channel.file), "the channels come from channel.file", geometry),
         (
@@ -48,10 +54,18 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
         (plan.setup.perfect_csi, 'training.csi = "perfect" uses orthogonal pilots', "training.pilots"),
         (scheme.percentile is not None, f"{scheme.name} chooses its own β", "training.power_scaling"),
         (not plan.schedule.uplinks, f"{scheme.name} has no uplink that β scales", "training.power_scaling"),
-        (plan.schedule.scaling.fixed is not None, "β is fixed beforehand", "training.beta_step_db"),
+        (
+            plan.schedule.scaling.fixed is not None and not as_fair_sets_them,
+            "β is fixed beforehand",
+            "training.beta_step_db",
+        ),
         (plan.one_shot, f"{scheme.name} does not iterate", "training.tolerance radio.drift_deg"),
         (plan.one_shot and plan.built_in, f"{scheme.name} does not iterate", "training.step training.start"),
-        (not plan.air_settings.backhaul, f"{scheme.name} uses no backhaul", "backhaul.delay backhaul.bits"),
+        (
+            not plan.air_settings.backhaul,
+            f"{scheme.name} uses no backhaul",
+            "backhaul.delay backhaul.bits backhaul.allowed",
+        ),
         (
             not backend.own_processes,
             f"the {backend.name} back end does not wait in real time",

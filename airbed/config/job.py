@@ -2,13 +2,14 @@
 
 import secrets
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from airbed.config import channel_files, layout, sizing
 from airbed.config.capabilities import Capabilities
 from airbed.config.idle_keys import idle_keys
 from airbed.config.public import public_settings
 from airbed.config.scenario import Scenario
-from airbed.config.schemes import scheme_of
+from airbed.config.schemes import scheme_of, wall_of
 from airlink.entropy import root_key
 from airlink.errors import BadInput
 from airlink.scores import SCORES
@@ -16,7 +17,7 @@ from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.control import Description
 from airlink.wire.messages import BACKHAUL
 from channel_server.physics import geometry
-from nodes.loading import catalogue, inspection
+from nodes.loading import catalogue, imports, inspection
 from nodes.loading.declaration import Declaration
 from orchestrator import faults
 from orchestrator.plan import Plan
@@ -63,7 +64,8 @@ def make_job(
     scenario = scenario.model_copy(deep=True)
     training = scenario.training
     run = scenario.run
-    source, scheme = declared or scheme_of(scenario)
+    source, scheme = declared or scheme_of(scenario, backend)
+    wall = wall_of(scenario, backend)
 
     layout.fit_to_positions(scenario.network)
     file = channel_files.channel_file(scenario.channel)
@@ -83,7 +85,7 @@ def make_job(
 
     setup = public_settings(scenario, scheme, source)
     if declared is None:
-        inspection.check(source, scheme, setup, run.join_timeout_s)
+        inspection.check(source, scheme, setup, run.join_timeout_s, wall)
     fault_plan = _fault_plan(scenario, scheme, setup)
     air_settings = AirSettings(
         key=root_key(run.seed),
@@ -120,6 +122,7 @@ def make_job(
         built_in=training.scheme in catalogue.BUILT_IN,
         join_timeout_s=run.join_timeout_s,
         node_memory=sizing.node_memory(setup, air_settings, schedule, batch, source),
+        wall=wall,
         scheduler=run.scheduler,
         air_address=run.air_address,
         workers=run.workers,
@@ -160,6 +163,17 @@ def _warnings(
         warnings.append(
             f"{plan.scheme.name} overrides downlink(). That changes what the UEs hear in training, "
             "but the score and the data phase use W."
+        )
+    if not plan.built_in:
+        for path in imports.shadowed(Path(plan.source.path), plan.source.imported):
+            warnings.append(
+                f"{path} is not imported, as an installed module has its name. Rename it to use it."
+            )
+    phases = sum(phase in plan.schedule.radio for phase in plan.schedule.iteration)
+    if scenario.channel.speed_kmh and phases > 3 and scenario.channel.interval_ms is None:
+        warnings.append(
+            f"An iteration of {plan.scheme.name} has {phases} radio phases, and ages the channel only as "
+            "much as one of three. Raise channel.interval_ms to charge for them."
         )
     for score in SCORES:
         if score.is_due(plan.setup) and (why := score.obstacle(plan.setup)):

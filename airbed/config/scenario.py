@@ -17,6 +17,12 @@ def _seed(value: Any) -> Any:
     return int(value) if is_digits else value
 
 
+def _wall(value: Any) -> Any:
+    if not (isinstance(value, bool) or value == "auto"):
+        raise ValueError('is true, false or "auto"')
+    return value
+
+
 def _fault(value: Any) -> Any:
     """A [[fault]] table as its spec."""
     if not isinstance(value, dict):
@@ -131,6 +137,7 @@ class Training(Section):
 class Backhaul(Section):
     delay: Annotated[int, Field(ge=0, le=1000)] | None = None
     bits: Annotated[int, Field(ge=1, le=32)] | None = None
+    allowed: bool = False
 
 
 class Data(Section):
@@ -147,6 +154,7 @@ class Run(Section):
     air_address: str | None = None
     record: bool | None = None
     save_state: bool = False
+    wall: Annotated[Literal["auto"] | bool, BeforeValidator(_wall)] = "auto"
     deadline_ms: Annotated[float, Field(gt=0, le=3.6e6)] = 200.0
     realtime: bool = False
     timeout_s: Seconds = 30.0
@@ -175,6 +183,7 @@ class Scenario(Section):
     run: Run = Field(default_factory=Run)
     fault: list[Annotated[str, BeforeValidator(_fault)]] = Field(default_factory=list)
     _warnings: list[str] = PrivateAttr(default_factory=list)  # about the file that it was read from
+    _fair: bool = PrivateAttr(default=False)  # it runs under --fair
 
 
 SECTIONS: dict[str, type[Section]] = {
@@ -202,4 +211,13 @@ FILE_KEYS = (
 )
 MODEL_KEYS = tuple(key for key in Channel.model_fields if key not in (*FILE_KEYS, "gain_db"))
 # The keys of [run] that say how to run a scenario, and that a resumed run may change.
-EXECUTION_KEYS = ("backend", "batch", "workers", "scheduler", "air_address", "timeout_s", "join_timeout_s")
+EXECUTION_KEYS = (
+    "backend",
+    "batch",
+    "workers",
+    "scheduler",
+    "air_address",
+    "timeout_s",
+    "join_timeout_s",
+    "wall",
+)

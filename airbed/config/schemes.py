@@ -7,6 +7,7 @@ from dataclasses import replace
 from datetime import date, datetime, time
 from typing import Any
 
+from airbed.config.capabilities import Capabilities
 from airbed.config.scenario import Scenario
 from airbed.display import palette
 from airlink.errors import BadInput, nearest
@@ -15,6 +16,7 @@ from nodes.loading import catalogue
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
 from nodes.loading.inspection import declare
+from nodes.wall.settings import WallSettings
 
 # In this order, because a bool is an int and a datetime is a date.
 _KINDS: dict[Any, str] = {
@@ -29,10 +31,19 @@ _KINDS: dict[Any, str] = {
 }
 
 
-def scheme_of(scenario: Scenario) -> tuple[Source, Declaration]:
+def wall_of(scenario: Scenario, backend: Capabilities) -> WallSettings | None:
+    """What `run.wall` asks for. A back end that cannot give what is required refuses that itself."""
+    wanted = scenario.run.wall
+    by_default = backend.own_processes and (scenario._fair or scenario.training.scheme in catalogue.BUILT_IN)
+    if not (by_default if wanted == "auto" else wanted):
+        return None
+    return WallSettings(wanted is True, (scenario.channel.file,) if scenario.channel.file else ())
+
+
+def scheme_of(scenario: Scenario, backend: Capabilities) -> tuple[Source, Declaration]:
     """None of a user's code runs in this process."""
     source = catalogue.find(scenario.training.scheme)
-    declared = declare(source, scenario.run.join_timeout_s)
+    declared = declare(source, scenario.run.join_timeout_s, wall_of(scenario, backend))
     taken = {*catalogue.BUILT_IN, *(style.label for style in palette.BUILT_IN.values())}
     if not source.built_in and _letters(declared.name) in map(_letters, taken):
         declared = replace(declared, name=palette.edited(declared.name), summary="")

@@ -11,6 +11,7 @@ from airlink.errors import BadInput
 from airlink.host.files import cannot_write, write_text
 from airlink.names import AIR, BS, CPU, ORCHESTRATOR, index_of, role_of
 from nodes.loading import data_files, declaration
+from nodes.loading.catalogue import Source
 from orchestrator.docker import image, limits, shares, subnets, topology
 from orchestrator.docker.subnets import Subnet
 from orchestrator.docker.topology import (
@@ -174,12 +175,19 @@ def _build(context: str) -> Table:
     return {"build": {"context": context, "args": arguments}, "pull_policy": "build"}
 
 
-def _scheme_bind(job: Job) -> Table:
-    return _bind(Bind(job.plan.source.path, str(_SCHEME), True))
+def _scheme_binds(source: Source) -> list[Table]:
+    """Its file, and each of its others where a copy has them."""
+    folder = data_files.folder_of(Path(source.path))
+    binds = [Bind(source.path, str(_SCHEME), True)]
+    binds += [
+        Bind(str(folder / name), str(_SCHEME.parent / shares.DATA / name), True)
+        for name in dict.fromkeys(Path(name) for name, _ in source.files)
+    ]
+    return list(map(_bind, binds))
 
 
 def _key_service(job: Job, roles: list[str], shared: Table) -> Table:
-    """It copies a user's scheme and its data files, and never runs them."""
+    """It copies a user's scheme and its other files, and never runs them."""
     plan = job.plan
     table: Table = {
         MERGE: shared,
@@ -189,13 +197,7 @@ def _key_service(job: Job, roles: list[str], shared: Table) -> Table:
     }
     if plan.built_in:
         return table
-    scheme = Path(plan.source.path)
-    folder = copies if (copies := data_files.folder_of_copy(scheme)).is_dir() else scheme.parent
-    table["volumes"] += [f"{DECLARE}:{_DECLARED.parent}:ro", _scheme_bind(job)]
-    table["volumes"] += [
-        _bind(Bind(str(folder / name), str(_SCHEME.parent / shares.DATA / name), True))
-        for name in dict.fromkeys(Path(name) for name, _ in plan.source.files)
-    ]
+    table["volumes"] += [f"{DECLARE}:{_DECLARED.parent}:ro", *_scheme_binds(plan.source)]
     return table | {
         "cap_add": ["DAC_OVERRIDE"],  # the files may be for their owner's eyes
         "environment": {declaration.VARIABLE: str(_DECLARED)},
@@ -210,7 +212,7 @@ def _declare_service(job: Job, shared: Table) -> Table:
         "command": [*topology.ENTRY, "declare", str(_SCHEME), str(_DECLARED), f"{job.plan.join_timeout_s:g}"],
         "cap_add": [*topology.CHANGE_USER, "DAC_OVERRIDE"],
         "network_mode": "none",
-        "volumes": [f"{DECLARE}:{_DECLARED.parent}", _scheme_bind(job), render.SCRATCH],
+        "volumes": [f"{DECLARE}:{_DECLARED.parent}", *_scheme_binds(job.plan.source.code), render.SCRATCH],
         "mem_limit": _variable(limits.NODE_VARIABLE, render.megabytes(job.plan.node_memory)),
     }
 

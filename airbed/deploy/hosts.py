@@ -61,11 +61,10 @@ def serve_nodes(names: list[str], keys: Path, air: str, scheme: str | None, wait
     except BadInput as error:
         raise BadInput(f"Among the keys in {keys}, {error}.") from None
     address = endpoint(air)
-    source = catalogue.find(scheme).path if scheme else None
-    with Forks() as forks:
+    with Forks(catalogue.find(scheme) if scheme else None) as forks:
         for node in nodes:
             key = os.open(key_file(keys, node), os.O_RDONLY)  # only the node reads it
-            forks.serve(node, key, sys.stderr.fileno(), address, source, wait_s)
+            forks.serve(node, key, sys.stderr.fileno(), address, wait_s)
             os.close(key)
         while len(ended := forks.ended()) < len(nodes):  # each node's own waits are bounded
             time.sleep(0.2)

@@ -62,7 +62,10 @@ def write_stack(
     files: dict[str, tuple[bytes, tuple[str, ...]]] = {TOKEN: (shares.new_token(), (ORCHESTRATOR, AUDIT))}
     in_image: dict[str, bytes] = {}
     if design.scheme:
-        files[DECLARATION] = shares.declaration_of(plan.source, plan.join_timeout_s), (ORCHESTRATOR,)
+        files[DECLARATION] = (
+            shares.declaration_of(plan.source, plan.join_timeout_s, plan.wall),
+            (ORCHESTRATOR,),
+        )
         copy = shares.scheme_files(plan.source)
         if plan.source.files or len(copy[SCHEME]) > _SECRET_BYTES:
             # Its folder is named for its contents, so that an older image cannot stand in.

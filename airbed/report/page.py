@@ -6,8 +6,10 @@ from typing import Any
 from airbed.config.scenario_io import dump_scenario
 from airbed.report import network, rates, tables, timeline
 from airbed.report.run import Run
+from airbed.results.bill import inequality
 from airbed.results.intervals import repeats_its_draws
 from airbed.results.reading import reading
+from airbed.results.wall import denials, wall_in_words
 from airlink.names import BS, UE
 from airlink.version import VERSION
 
@@ -23,7 +25,11 @@ def page(runs: list[Run]) -> dict[str, Any]:
 
 def _comparison(runs: list[Run]) -> dict[str, Any]:
     charts = [rates.convergence(runs), rates.distribution(runs), timeline.run_traffic(runs)]
-    return {"charts": list(filter(None, charts)), "differences": tables.differences(runs)}
+    return {
+        "charts": list(filter(None, charts)),
+        "differences": tables.differences(runs),
+        "unequal": inequality([bill for run in runs if (bill := run.bill)]),
+    }
 
 
 def _section(run: Run) -> dict[str, Any]:
@@ -35,6 +41,7 @@ def _section(run: Run) -> dict[str, Any]:
         *(network.powers(run, BS), network.powers(run, UE), timeline.durations(run), timeline.misses(run)),
     ]
     channel = run.result.scenario.channel
+    alerts = [summary.get("error"), *summary.get("warnings", ()), *denials(summary), _one_pattern(run)]
     gaps = []
     if "positions" not in summary:
         gaps.append("The map, the faults and the incidents are known only when a run ends.")
@@ -48,8 +55,10 @@ def _section(run: Run) -> dict[str, Any]:
         "run": run,
         "about": _about(run),
         "headlines": tables.headlines(run),
+        "bill": tables.bill(run),
+        "wall": wall_in_words(summary["wall"]) if "wall" in summary else "not recorded",
         "conditions": _conditions(run),
-        "alerts": list(filter(None, [summary.get("error"), *summary.get("warnings", ()), _one_pattern(run)])),
+        "alerts": list(filter(None, alerts)),
         "charts": list(filter(None, charts)),
         "gaps": gaps,
         "tables": [

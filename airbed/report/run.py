@@ -11,8 +11,9 @@ import numpy as np
 
 from airbed.display import palette
 from airbed.report.audit import Audit, open_audit
+from airbed.results.bill import Bill
 from airbed.results.intervals import Estimate, estimate
-from airbed.results.reading import read_events
+from airbed.results.reading import read_events, reading
 from airbed.results.result import Result, load
 from airbed.upgrade.folders import scheme_shown
 from airlink.incidents import IncidentKind
@@ -53,6 +54,11 @@ class Run:
         """The scheme's own sentence, unless it may have been copied with a built-in scheme's name."""
         _, text = scheme_shown(self.result.scenario, self.summary)
         return "" if text in self.style.label else text
+
+    @property
+    def bill(self) -> Bill | None:
+        with reading(self.result.folder / "summary.json"):
+            return Bill.read(stored) if (stored := self.result.bill) else None
 
     @property
     def realisations(self) -> int:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from airbed.config.scenario_io import tables_of
-from airbed.display import console
 from airbed.report.chart import cut, percent
 from airbed.report.run import Phase, Run, node_order
+from airbed.results.bill import Bill
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, spans
 from airlink.scores import RATES, Score
@@ -32,7 +32,6 @@ def headlines(run: Run) -> dict[str, tuple[str, str]]:
     """Each figure with its small print. A run that was killed has no summary, so some are unknown."""
     result = run.result
     summary = run.summary
-    backhaul = summary.get("backhaul_bytes")
     ms = summary.get("iteration_ms")
     batch = min(summary.get("batch", 1), len(result.drop))
     timing = "Time per iteration" if batch == 1 else f"Iteration of {batch} drops"
@@ -48,13 +47,13 @@ def headlines(run: Run) -> dict[str, tuple[str, str]]:
         share = summary.get(f"{role}_over_limit")
         scaled = "scaled down to it" if share and run.enforced else ""
         figures[f"Over the {role.upper()} limit"] = (_UNKNOWN if share is None else percent(share), scaled)
-    return figures | {
-        "Backhaul per drop": (
-            _UNKNOWN if backhaul is None else console.size(backhaul / len(result.drop)),
-            "",
-        ),
-        timing: (_UNKNOWN if ms is None else f"{ms:.1f} ms", ""),
-    }
+    return figures | {timing: (_UNKNOWN if ms is None else f"{ms:.1f} ms", "")}
+
+
+def bill(run: Run) -> dict[str, str]:
+    """By heading. A run that was killed has none."""
+    known = run.bill
+    return known.entries if known else dict.fromkeys(Bill(0, 0, 0, 0).entries, _UNKNOWN)
 
 
 def _with_interval(run: Run, score: Score) -> tuple[str, str]:

@@ -22,8 +22,10 @@ from airbed.results.reading import FORMAT, read_json, read_part, reading
 from airbed.results.summary import results_of, summarise
 from airlink.errors import BadInput
 from airlink.host.files import atomic, cannot_write, write_text
+from airlink.names import CONTAINER, common_parts
 from airlink.settings import Storage
 from airlink.wire.control import RecordingDigest
+from nodes.wall.settings import lacking
 from orchestrator.conductor import Event
 from orchestrator.tally import BatchResult
 
@@ -42,7 +44,7 @@ def is_finished(path: Path) -> bool:
 
 def save_part(path: Path, part: BatchResult) -> None:
     notes = {"format": FORMAT, "first": part.first, "iteration_ms": part.iteration_ms}
-    notes |= {"incidents": part.incidents, "seal": asdict(part.seal)}
+    notes |= {"incidents": part.incidents, "seal": asdict(part.seal), "wall": part.wall}
     with atomic(path) as file:
         np.savez(
             file, allow_pickle=False, notes=np.frombuffer(json.dumps(notes).encode(), np.uint8), **part.arrays
@@ -58,6 +60,7 @@ def load_part(path: Path) -> BatchResult:
             notes["iteration_ms"],
             notes["incidents"],
             RecordingDigest(**notes["seal"]),
+            tuple(notes.get("wall", ())),
         )
 
 
@@ -77,6 +80,7 @@ class RunFolder:
             pass  # a file system without locks
         self.parts: list[BatchResult] = []
         self.placement: dict[str, str] = {}
+        self._wall: tuple[str, ...] = ()
         self._events: list[str] = []
         self._began = time.monotonic()
 
@@ -123,6 +127,18 @@ class RunFolder:
     def done(self) -> frozenset[int]:
         return frozenset(drop for part in self.parts for drop in part.drops)
 
+    def note_wall(self, parts: tuple[str, ...]) -> str:
+        """Learn what stands around the nodes. Returns a warning if that is less than was asked for."""
+        self._wall = parts
+        if not (self._job.plan.wall and CONTAINER not in parts and (missing := lacking(parts))):
+            return ""
+        warning = (
+            f"The wall around the nodes lacks {missing}. Python's audit hook stands in, which compiled code "
+            "can pass. Set run.wall = true to refuse such a run, or false to do without the wall."
+        )
+        self._job = replace(self._job, warnings=(*self._job.warnings, warning))
+        return warning
+
     def storage(self, first: int) -> Storage:
         """What an air that starts at this drop is to write."""
         run = self._job.scenario.run
@@ -147,7 +163,7 @@ class RunFolder:
         """The folder's files as the run begins. The audit cannot recompute all that is in them."""
         paths = (self.path / "scenario.toml", self.path / origin.NAME)
         files = {path.name: path.read_text("utf-8") for path in paths if path.exists()}
-        return files | {"summary.json": json.dumps(summarise(self._job, [], None))}
+        return files | {"summary.json": json.dumps(summarise(self._job, [], None) | {"wall": self._wall})}
 
     def log(self, event: Event) -> None:
         self._events.append(json.dumps({"t": round(time.monotonic() - self._began, 4), **event}) + "\n")
@@ -161,6 +177,7 @@ class RunFolder:
     def finish(self, error: str | None = None) -> dict[str, Any]:
         """Write the results. summary.json comes last, so a folder that has it has the rest."""
         summary = summarise(self._job, self.parts, error)
+        summary["wall"] = list(common_parts([part.wall for part in self.parts] or [self._wall]))
         if self.placement:
             summary["placement"] = self.placement
         summary["wall_s"] = round(time.monotonic() - self._began, 3)

@@ -13,7 +13,7 @@ from airlink.errors import BadInput
 from airlink.host.files import write_text
 
 NAME = "origin.json"
-_WHAT = {"scheme": "The scheme or one of its data files", "channel_file": "The channel file"}
+_WHAT = {"scheme": "The scheme or one of its modules or data files", "channel_file": "The channel file"}
 
 
 def _origin(job: Job) -> dict[str, Any]:
@@ -24,6 +24,7 @@ def _origin(job: Job) -> dict[str, Any]:
         "scheme": plan.setup.scheme if plan.built_in else plan.source.identity,
         "channel_file": job.channels.digest if job.channels else None,
         "seed_drawn": plan.air_settings.seed_drawn,
+        "fair": job.scenario._fair,
         "phases": [{"name": phase.name} for phase in plan.schedule.radio],
         "settings": _settings(job),
     }
@@ -39,6 +40,11 @@ def _settings(job: Job) -> dict[str, Any]:
 
 def write_origin(job: Job, folder: Path) -> None:
     write_text(folder / NAME, json.dumps(_origin(job), indent=1) + "\n")
+
+
+def began_fair(folder: Path) -> bool:
+    """Whether the run began under --fair, and so with the wall."""
+    return (read_json(folder / NAME) or {}).get("fair") is True
 
 
 def resumed(job: Job, folder: Path) -> Job:

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -15,8 +15,9 @@ from airbed.config.scenario_io import dump_scenario
 from airbed.config.timing import data_share
 from airbed.display import palette
 from airbed.results import export
+from airbed.results.bill import Bill
 from airbed.results.reading import read_arrays, read_audit, read_json, read_run, reading
-from airbed.upgrade.folders import scheme_shown
+from airbed.upgrade.folders import scheme_shown, scored_in_uplink
 from airlink.arrays import Complex, Real
 from airlink.errors import BadInput
 from airlink.scores import RATES, SCORES
@@ -88,6 +89,21 @@ class Result:
         """[iteration]: the sum rate in bps/Hz, as a mean over drops."""
         curve: Real = self.rates.sum(axis=2).mean(axis=0)
         return curve
+
+    @property
+    def bill(self) -> dict[str, float] | None:
+        """What training took per drop: `phases`, `symbols`, `feedback_bits` and `backhaul_bytes`.
+
+        None if the run was killed, and has not been resumed.
+        """
+        summary = self.summary
+        if "bill" in summary or "phases" not in summary:
+            return summary.get("bill")
+        radio = [phase["name"] for phase in summary["phases"]]
+        fixed = summary["beta"] is not None
+        sent = np.array(summary["backhaul_bytes"] / len(self.drop))
+        training = self.scenario.training
+        return asdict(Bill.of(training, radio, fixed, scored_in_uplink(summary), self.last_iteration, sent))
 
     @cached_property
     def state(self) -> State | None:

@@ -9,6 +9,7 @@ import zmq
 
 from airbed.config.job import Job
 from airbed.config.timing import data_share
+from airbed.results.bill import Bill
 from airbed.results.reading import FORMAT, Arrays, joined
 from airlink.names import BS, UE
 from airlink.scores import FURTHER_SCORES, RATES
@@ -22,6 +23,19 @@ from orchestrator.tally import BatchResult
 def results_of(job: Job, parts: list[BatchResult]) -> Arrays:
     """The arrays of results.npz."""
     return joined([(part.first, part.arrays) for part in parts], job.plan.air_settings.realisations)
+
+
+def bill_of(job: Job, arrays: Arrays) -> Bill:
+    """`arrays` has each drop's `last_iteration` and `backhaul_bytes`."""
+    schedule = job.plan.schedule
+    return Bill.of(
+        job.scenario.training,
+        [phase.name for phase in schedule.radio],
+        schedule.scaling.fixed is not None,
+        schedule.scored_in_uplink,
+        arrays["last_iteration"],
+        arrays["backhaul_bytes"],
+    )
 
 
 def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str, Any]:
@@ -86,6 +100,7 @@ def _figures(job: Job, parts: list[BatchResult]) -> dict[str, Any]:
         "iterations_run": float(arrays["last_iteration"].mean()),
         "backhaul_bytes": int(arrays["backhaul_bytes"].sum()),
         "air_bytes": int(arrays["air_bytes"].sum()),
+        "bill": asdict(bill_of(job, arrays)),
         "iteration_ms": float(np.median([ms for part in parts for ms in part.iteration_ms])),
         "phases": [
             {"name": phase.name, "sender": phase.sender, "transmissions": int(n), "over_limit": int(m)}

@@ -133,6 +133,8 @@ def _conduct(
     observe: Observer,
     keep: Callable[[BatchResult], None],
 ) -> None:
+    if warning := folder.note_wall(launcher.wall):
+        observe({"event": "warning", "text": warning})
     conductor = Conductor(job.plan, launcher, observe)
     conductor.start(folder.storage(batches[0].start), shared_settings(job))
     folder.placement = launcher.placement

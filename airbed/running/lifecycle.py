@@ -12,7 +12,8 @@ from airbed.config.job import Job, make_job
 from airbed.config.scenario import Scenario
 from airbed.display import console
 from airbed.results.folder import RunFolder
-from airbed.results.origin import resumed
+from airbed.results.origin import began_fair, resumed
+from airbed.results.wall import denials
 from airbed.running import narration
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import execute
@@ -60,10 +61,17 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
     job = None if launcher and scenario.channel.file else resolve(scenario)
     if job and not launcher:
         preflight(job)
+    if launcher and scenario.run.wall is True and not launcher.wall:
+        raise BadInput(
+            "run.wall = true cannot be kept for nodes that were started elsewhere. "
+            'Use --backend cluster or containers, or set run.wall = "auto".'
+        )
     with launcher or nullcontext():
         if job is None:
             assert launcher
             job = resolve(scenario, lambda file: launcher.ask(Describe(file), Description))
+        if launcher:  # whoever started its nodes chose their wall
+            job = replace(job, plan=replace(job.plan, wall=None))
         if request.resume:
             job = resumed(job, request.resume)
             folder = RunFolder.reopen(job, request.resume)
@@ -90,11 +98,13 @@ def _as_requested(scenario: Scenario, request: Request) -> Scenario:
                 f"{request.resume} was not recorded, so it cannot be audited. Resume it without --audit and "
                 "--fair, or start a new run with them."
             )
+        scenario = scenario.model_copy(deep=True)
+        scenario._fair = request.fair or began_fair(request.resume)
         return scenario
     if request.audit:
         scenario = scenario.model_copy(deep=True)
         scenario.run.record = True
-    return fair_run(scenario) if request.fair else scenario
+    return fair_run(scenario, backend_of(scenario.run)) if request.fair else scenario
 
 
 def _run_batches(job: Job, folder: RunFolder, request: Request, launcher: Launcher | None) -> dict[str, Any]:
@@ -105,7 +115,7 @@ def _run_batches(job: Job, folder: RunFolder, request: Request, launcher: Launch
                 console.say(f"Warning: {warning}")
             watch = narration.Narrator(job, stack.enter_context(console.Progress(job.drops)))
         try:
-            return execute(job, folder, watch, launcher)
+            summary = execute(job, folder, watch, launcher)
         except (RunFailed, KeyboardInterrupt) as error:
             if request.bare:
                 raise
@@ -115,6 +125,9 @@ def _run_batches(job: Job, folder: RunFolder, request: Request, launcher: Launch
                 text += f"\n{len(folder.done)} of {job.drops} drops are kept. Complete the run with: "
                 text += f"airbed run --resume {shlex.quote(str(folder.path))}"
             raise RunFailed(text) from None
+    for warning in () if request.quiet else denials(summary):
+        console.say(f"Warning: {warning}")
+    return summary
 
 
 def _ignore(event: Event) -> None:

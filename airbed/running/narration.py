@@ -10,6 +10,8 @@ import numpy as np
 from airbed.config.channel_files import overview
 from airbed.config.job import Job
 from airbed.display import console
+from airbed.results.bill import Bill
+from airbed.results.wall import wall_in_words
 from airlink.incidents import IncidentKind
 from airlink.names import listing, spans
 from airlink.scores import FURTHER_SCORES, RATES
@@ -58,6 +60,8 @@ class Narrator:
                 console.say(text + share * (event["drops"] < self._job.drops))
             done = self._done + event["drops"] * event["iteration"] / self._last
             self._progress.update(done, f"drop {self._done} of {self._job.drops}, {text}")
+        elif kind == "warning":
+            console.say(f"Warning: {event['text']}")
         elif kind == "fault":
             self._once(f"fault {event['spec']}")
         elif verb := _ANNOUNCED.get(kind):
@@ -90,6 +94,7 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
             f"{summary['ue_over_limit']:.1%} of uplink transmissions ({network.ue_power_dbm:g} dBm)"
             + (scaled if summary["ue_over_limit"] else ""),
         ),
+        ("Bill per drop", str(Bill.read(summary["bill"]))),
         ("Backhaul", console.size(summary["backhaul_bytes"])),
         (
             "Time per iteration",
@@ -106,7 +111,9 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
     ]
     if summary["bs_over_limit"]:
         share = f"{summary['bs_over_limit']:.1%} of downlink transmissions{scaled}"
-        rows.insert(-3, ("Over the BS power limit", share))
+        rows.insert(-4, ("Over the BS power limit", share))
+    if summary["wall"]:
+        rows.insert(-2, ("Wall around each node", wall_in_words(summary["wall"])))
     if job.plan.setup.data_symbols:
         _data_table(folder)
     for line in incident_lines(summary["incidents"]):

@@ -17,6 +17,11 @@ def scheme_shown(scenario: Scenario, summary: Json) -> tuple[str, str]:
     return name, summary.get("scheme_summary", "")
 
 
+def scored_in_uplink(summary: Json) -> bool:
+    """For the bill of a run up to 0.2.0, whose summary has none, and names only the radio phases."""
+    return summary["beta"] is not None and summary["phases"][-1]["name"] != "dl"
+
+
 def event(logged: Json) -> Json:
     """A line of events.jsonl. 0.1.0 logged the back end's name, and not what it could do."""
     if logged["event"] != "start":

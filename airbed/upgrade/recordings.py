@@ -4,8 +4,9 @@ Each function takes the settings at the head of the recording's files. A later r
 so its files can be of several releases.
 """
 
+import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ from orchestrator.plan import Plan
 
 Arrays = Mapping[str, NDArray[Any]]
 
+_AFTER_SECOND_RELEASE = ("bill", "wall")  # the keys of summary.json that 0.2.0 lacked
+
 # All of these are 0.1.0's.
 _POWER_MARGIN = 1e-9
 _STATE = ("H", "W", "v")
@@ -39,6 +42,11 @@ _SUMMARY = {
 def _by_first_release(configs: Iterable[Configure]) -> bool:
     """Every later one records the folder's files as the run begins."""
     return not all(config.storage and config.storage.preamble for config in configs)
+
+
+def _by_second_release(config: Configure) -> bool:
+    begun = config.storage.preamble.get("summary.json") if config.storage else None
+    return begun is not None and json.loads(begun)["versions"]["airbed"] == "0.2.0"
 
 
 def report(config: Configure, request: Open, recorded: PhaseReport) -> PhaseReport:
@@ -78,7 +86,7 @@ def options(plan: Plan, stored: Any) -> Any:
 
 
 def summary(
-    configs: Iterable[Configure],
+    configs: Collection[Configure],
     stored: dict[str, Any],
     due: dict[str, Any],
     scenario: Scenario,
@@ -88,6 +96,8 @@ def summary(
 
     The effective rate of 0.1.0 charged three phases an iteration. One that is right by that rule passes.
     """
+    if all(map(_by_second_release, configs)):
+        return {key: due[key] for key in _AFTER_SECOND_RELEASE if key in due} | stored
     if not _by_first_release(configs):
         return stored
     upgraded = {key: value for key, value in due.items() if key not in _SUMMARY} | stored

@@ -55,6 +55,10 @@ class AirConnection:
         self._socket: zmq.Socket[bytes] | None = None
         self._wait_s: float | None = None
 
+    def start_threads(self) -> None:
+        """Start ZeroMQ's threads now, and not with the first dial. They are the ones that connect."""
+        self._context.socket(zmq.PAIR).close()
+
     @property
     def connected(self) -> bool:
         return self._socket is not None and bool(self._socket.poll(0, zmq.POLLOUT))

@@ -16,6 +16,8 @@ DATA = "data"
 DATA_REPORT = "data-report"
 MOST_PHASES = 1024  # of a scheme
 MOST_TRACE_BYTES = 64 << 10  # that one node traces for one drop in one iteration
+MOST_DENIALS = 4  # by the wall, that one node tells of
+LONGEST_DENIAL = 600  # characters
 
 
 class Record(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
@@ -122,6 +124,7 @@ class Reply(Record):
     scalars: dict[str, Real] = {}
     parcels: tuple[Parcel, ...] = ()
     traces: tuple[Trace, ...] = ()
+    denied: tuple[str, ...] = ()  # what its wall has refused the scheme since the last reply; only shown
 
 
 class FailureCause(StrEnum):

@@ -149,6 +149,8 @@ class Air:
             self._incidents.refuse(node, "second transmission" if again else "out of phase")
         else:
             del self.owed[node]
+            if message.denied:
+                self._incidents.deny(node, message.denied)
             if not self.listens(node) and self._change(node, Change.ANSWER):
                 self._incidents.note(IncidentKind.JOINED, node, "it answers again")
             if phase and node in phase.waiting and message.slot == phase.request.slot:

@@ -4,11 +4,13 @@ from collections import Counter
 
 from airlink.incidents import Cause, IncidentKind
 from airlink.wire.control import Incident
+from airlink.wire.messages import LONGEST_DENIAL, MOST_DENIALS
 
 
 class IncidentLog:
     def __init__(self) -> None:
         self._counts: Counter[tuple[IncidentKind, str, str]] = Counter()
+        self._denials: Counter[str] = Counter()  # by node, in the whole run
 
     def note(self, what: IncidentKind, node: str, why: str) -> None:
         self._counts[what, node, why] += 1
@@ -23,6 +25,12 @@ class IncidentLog:
         """A reply in its turn is refused, so its sender has missed the phase."""
         self.refuse(node, why)
         self.miss(node, Cause.TRANSMISSION_REFUSED)
+
+    def deny(self, node: str, denials: tuple[str, ...]) -> None:
+        """These are the node's own words, so only its first few are kept."""
+        for text in denials[: MOST_DENIALS - self._denials[node]]:
+            self._denials[node] += 1
+            self.note(IncidentKind.DENIED, node, text[:LONGEST_DENIAL])
 
     def drain(self) -> tuple[Incident, ...]:
         incidents = tuple(Incident(*key, count) for key, count in sorted(self._counts.items()))

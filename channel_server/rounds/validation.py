@@ -4,12 +4,10 @@ import numpy as np
 
 from airlink.arrays import Real
 from airlink.names import UE, role_of
-from airlink.settings import PublicSettings
+from airlink.settings import LARGEST_ENERGY, PublicSettings
 from airlink.wire import parcels
 from airlink.wire.control import Open
 from airlink.wire.messages import BACKHAUL, DOWNLINK, FEEDBACK, MOST_PHASES, UPLINK, Reply
-
-_LARGEST = 1e60  # any larger energy could overflow at a receiver
 
 
 class Refused(Exception):
@@ -36,7 +34,7 @@ class ReplyValidator:
             for values in reply.scalars.values():
                 if values.shape != (drops,):
                     raise Refused("wrong shape")
-                if not np.all((values >= 0) & (values < _LARGEST)):
+                if not np.all((values >= 0) & (values < LARGEST_ENERGY)):
                     raise Refused("not finite")
 
         downlink = phase.kind == DOWNLINK
@@ -64,4 +62,8 @@ class ReplyValidator:
 
 def unsound(energies: Real) -> list[int]:
     """The senders whose energy [drop, sender] is NaN, infinite or huge in any drop."""
-    return [] if energies.max() < _LARGEST else np.flatnonzero(~(energies.max(axis=0) < _LARGEST)).tolist()
+    return (
+        []
+        if energies.max() < LARGEST_ENERGY
+        else np.flatnonzero(~(energies.max(axis=0) < LARGEST_ENERGY)).tolist()
+    )

@@ -1,9 +1,14 @@
 """`Scheme`: what a scheme's file declares, and the rules that a declaration must keep."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from functools import wraps
+from itertools import chain
+from numbers import Real
+from typing import Any, TypeVar
 
+from airlink.errors import suggest
 from airlink.names import BS, CPU, UE
 from airlink.settings import PublicSettings
 from airlink.values import to_plain
@@ -11,7 +16,33 @@ from airlink.wire.messages import BACKHAUL, DOWNLINK, MOST_PHASES, UPLINK
 from nodes.interface.phases import DL, SOUNDING, UL1, UL2, Phase
 from nodes.interface.roles import BaseStation, CentralUnit, UserEquipment
 
+_Class = TypeVar("_Class", bound=type)
 
+
+class BadScheme(ValueError, TypeError):
+    """A mistake in `Scheme(...)`. Its text follows a colon."""
+
+
+def _naming_wrong_fields(cls: _Class) -> _Class:
+    """Python's own error for an unknown or a missing field would be a TypeError like any other."""
+    generated = vars(cls)["__init__"]
+    known = [one.name for one in fields(cls)]
+
+    @wraps(generated)
+    def init(self: object, *unnamed: object, **given: object) -> None:
+        for key in (key for key in given if key not in known):
+            raise BadScheme(f"it has no field `{key}`. {suggest(key, known)}")
+        if unnamed or not {"name", "bs"} <= given.keys():
+            raise BadScheme(
+                'it needs `name` and `bs`, and each field by name, as in Scheme(name="mine", bs=BS).'
+            )
+        generated(self, **given)
+
+    setattr(cls, "__init__", init)  # noqa: B010
+    return cls
+
+
+@_naming_wrong_fields
 @dataclass(frozen=True, kw_only=True)
 class Scheme:
     """A scheme's declaration. The orchestrator runs `start` once, and then `iteration` over and over.
@@ -39,31 +70,54 @@ class Scheme:
     check: Callable[[PublicSettings], str | None] | None = None  # why it cannot run on a `setup`, if so
 
     def __post_init__(self) -> None:
+        for part in ("start", "iteration"):
+            phases = getattr(self, part)
+            if not (isinstance(phases, tuple | list) and all(isinstance(one, Phase) for one in phases)):
+                raise BadScheme(f"`{part}` must be a tuple of phases, such as (DL, UL1), or (DL,) for one.")
+            object.__setattr__(self, part, tuple(phases))
+        for mistake in chain(self._wrong_phases(), self._wrong_fields()):
+            raise BadScheme(f"{mistake}.")
+
+    def _wrong_phases(self) -> Iterator[str]:
         phases = (*self.start, *self.iteration)
         names = [phase.name for phase in phases] + ["report", "data", "data-report"]
         if self.iteration[:1] != (DL,) or sum(phase.kind == DOWNLINK for phase in phases) != 1:
-            raise ValueError("`iteration` must begin with DL, and no other phase may be a downlink")
+            yield "`iteration` must begin with DL, and no other phase may be a downlink"
+        if not all(isinstance(name, str) for name in names):
+            yield 'the name of a phase must be text, as in uplink("ul3")'
         if len(set(names)) < len(names):
-            raise ValueError("phases need distinct names, other than report, data and data-report")
+            yield "phases need distinct names, other than report, data and data-report"
         if any(
             (p.kind, p.sender) not in ((DOWNLINK, BS), (UPLINK, UE)) and p.kind != BACKHAUL for p in phases
         ):
-            raise ValueError("make each phase with `uplink` or `backhaul`")
+            yield "make each phase with `uplink` or `backhaul`"
         senders = (BS, CPU) if self.cpu else (BS,)
         if any(phase.kind == BACKHAUL and phase.sender not in senders for phase in phases):
-            raise ValueError("a backhaul phase's sender is 'bs', or 'cpu' if the scheme has a CPU")
-        if not (issubclass(self.bs, BaseStation) and issubclass(self.ue, UserEquipment)):
-            raise ValueError("`bs` must subclass BaseStation, and `ue` UserEquipment")
-        if self.percentile is not None and not 0 <= self.percentile <= 100:
-            raise ValueError("`percentile` must be from 0 to 100")
+            yield "a backhaul phase's sender is 'bs', or 'cpu' if the scheme has a CPU"
         if len(phases) > MOST_PHASES:
-            raise ValueError(f"it has {len(phases)} phases, and the limit is {MOST_PHASES}")
-        if isinstance(self.files, str) or not all(isinstance(name, str) for name in self.files):
-            raise ValueError('`files` must be a tuple of names, such as ("weights.npz",)')
+            yield f"it has {len(phases)} phases, and the limit is {MOST_PHASES}"
+
+    def _wrong_fields(self) -> Iterator[str]:
+        for name, base in (("bs", BaseStation), ("ue", UserEquipment)):
+            if not (isinstance(given := getattr(self, name), type) and issubclass(given, base)):
+                yield f"`{name}` must be a subclass of {base.__name__}: the class itself, with no brackets"
+        if not (self.cpu is None or callable(self.cpu)):
+            yield "`cpu` must be a subclass of CentralUnit: the class itself, with no brackets"
+        if not (
+            self.percentile is None or (isinstance(self.percentile, Real) and 0 <= self.percentile <= 100)
+        ):
+            yield "`percentile` must be a number from 0 to 100"
+        if not (isinstance(self.backhaul_delay, Real) and 0 <= self.backhaul_delay < math.inf):
+            yield "`backhaul_delay` must be a number of iterations, from 0"
+        listed = isinstance(self.files, Collection) and not isinstance(self.files, str)
+        if not (listed and all(isinstance(name, str) for name in self.files)):
+            yield '`files` must be a tuple of names, such as ("weights.npz",)'
         if not (self.check is None or callable(self.check)):
-            raise ValueError("`check` must be a function, which takes the settings")
+            yield "`check` must be a function, which takes the settings"
+        if not isinstance(self.options, Mapping):
+            yield '`options` must give each name its default, as in {"momentum": 0.3}'
         for name, default in self.options.items():
             try:
                 to_plain(default)
             except ValueError as error:
-                raise ValueError(f"the default of the option {name!r} is wrong: {error}") from None
+                yield f"the default of the option {name!r} is wrong: {error}"

@@ -2,8 +2,7 @@
 
 import hashlib
 import json
-import linecache
-import sys
+import os
 import tokenize
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -11,12 +10,12 @@ from functools import cached_property, lru_cache
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from pathlib import Path
-from types import ModuleType
 
 from airlink.errors import BadInput, suggest
 from airlink.host.files import atomic, write_text
-from nodes.loading import data_files
-from nodes.loading.failures import LoadFailed, cause_of, describe
+from nodes.loading import data_files, imports
+from nodes.loading.failures import LoadFailed, load_failure
+from nodes.loading.modules import run_scheme
 from nodes.released import SCHEME_DIGESTS
 from nodes.scheme import Scheme
 
@@ -29,7 +28,7 @@ BUILT_IN = {
 
 @dataclass(frozen=True)
 class Source:
-    """The text of a scheme's one file, and its data files by name."""
+    """The text of a scheme's file, and by name the others that travel with it: its modules and its data."""
 
     path: str
     text: str
@@ -41,24 +40,40 @@ class Source:
 
     @cached_property
     def files_digest(self) -> str:
-        """Empty for a scheme without data files."""
+        """Empty for a scheme of one file."""
         listed = [(name, hashlib.sha256(data).hexdigest()) for name, data in sorted(self.files)]
         return hashlib.sha256(json.dumps(listed).encode()).hexdigest() if listed else ""
 
     @property
     def identity(self) -> str:
-        """It changes with the text, and with any data file."""
+        """It changes with the text, and with any module or data file."""
         return self.digest + self.files_digest
+
+    @cached_property
+    def code(self) -> "Source":
+        """With only the files that loading it needs, which are the modules that it imports."""
+        modules = imports.follow(self.text, dict(self.files).get, lambda name: True) if self.files else {}
+        return Source(self.path, self.text, tuple(modules.items()))
+
+    @property
+    def imported(self) -> list[str]:
+        """The modules that its code imports by their full names."""
+        texts: list[str | bytes] = [self.text, *(data for _, data in self.code.files)]
+        return [name for text in texts for name in imports.names_in(text) if not name.startswith(".")]
 
     @property
     def built_in(self) -> str | None:
         """The name of the built-in scheme whose text this is, or was in a release, letter for letter."""
+        if self.code.files:
+            return None
         today = (name for name in BUILT_IN if find(name).text == self.text)
         return SCHEME_DIGESTS.get(self.digest) or next(today, None)
 
     def with_files(self, names: Iterable[str]) -> "Source":
         """With the data files that its scheme names, read from beside it."""
-        return replace(self, files=data_files.read(Path(self.path), names))
+        files = dict(self.files)
+        data_files.read(Path(self.path), names, files)
+        return replace(self, files=tuple(files.items()))
 
     def save(self, path: Path) -> None:
         """Write a copy that loads as this one does."""
@@ -90,6 +105,7 @@ def _file_of(module: str) -> Path | None:
 
 
 def find(reference: str) -> Source:
+    """With its modules. Which data files it has, only its declaration says."""
     path = (
         Path(reference)
         if reference.endswith(".py")
@@ -100,29 +116,38 @@ def find(reference: str) -> Source:
         raise BadInput(f"training.scheme = {reference!r} is no known scheme and no .py file. {hint}")
     try:
         with tokenize.open(path) as file:
-            return Source(str(path), file.read())
+            text = file.read()
     except OSError as error:
         raise BadInput(f"Cannot read the scheme {path}: {error.strerror}.") from None
     except (SyntaxError, UnicodeError):
         raise BadInput(f"Cannot read the scheme {path}. Save it as UTF-8.") from None
+    return Source(str(path), text, () if reference in BUILT_IN else _modules_beside(path, text))
+
+
+def _modules_beside(scheme: Path, text: str) -> tuple[tuple[str, bytes], ...]:
+    folder = data_files.folder_of(scheme)
+    is_copy = folder != scheme.parent  # then it is settled already that they are its own
+    files: dict[str, bytes] = {}
+
+    def read(name: str) -> bytes | None:
+        if os.access(folder / name, os.F_OK):
+            data_files.read(scheme, [name], files)
+        return files.get(name)
+
+    return tuple(imports.follow(text, read, lambda name: is_copy or imports.lies_in(folder, name)).items())
 
 
 def load(source: Source) -> Scheme:
     """Run the file, and return the Scheme that it defines. Only a node may do that to a user's file."""
-    return _load(Source(source.path, source.text))
+    return _load(source.code)
 
 
 @lru_cache(maxsize=32)
 def _load(source: Source) -> Scheme:
-    module = ModuleType(f"airbed_scheme_{source.digest[:12]}")
-    module.__file__ = source.path
-    sys.modules[module.__name__] = module
-    linecache.cache[source.path] = (len(source.text), None, source.text.splitlines(True), source.path)
     try:
-        exec(compile(source.text, source.path, "exec"), module.__dict__)
+        module = run_scheme(source.path, source.text, Path(source.path).parent, dict(source.files))
     except (Exception, SystemExit) as error:
-        text = f"The scheme {source.path} fails to load:\n{describe(error)}"
-        raise LoadFailed(text, cause_of(error)) from None
+        raise load_failure(source.path, error) from None
     schemes = [value for value in vars(module).values() if isinstance(value, Scheme)]
     scheme = getattr(module, "SCHEME", schemes[0] if len(schemes) == 1 else None)
     if not isinstance(scheme, Scheme):

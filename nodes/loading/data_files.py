@@ -1,5 +1,6 @@
-"""A scheme's data files, such as a network's weights: where they are, and how large they may be."""
+"""A scheme's modules and data files: where they are, and how large they may be."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 
@@ -14,12 +15,19 @@ def folder_of_copy(scheme: Path) -> Path:
     return scheme.with_suffix(".files")
 
 
-def read(scheme: Path, names: Iterable[str]) -> tuple[tuple[str, bytes], ...]:
-    folder = (folder_of_copy(scheme) if folder_of_copy(scheme).is_dir() else scheme.parent).resolve()
-    files: dict[str, bytes] = {}
-    room = MOST_BYTES
-    for name in dict.fromkeys(names):
-        what = f"The data file {name!r} of {scheme}"
+def folder_of(scheme: Path) -> Path:
+    """Where its files are."""
+    return (
+        copies if os.access(copies := folder_of_copy(scheme), os.F_OK) and copies.is_dir() else scheme.parent
+    )
+
+
+def read(scheme: Path, names: Iterable[str], files: dict[str, bytes]) -> None:
+    """Add those that `files` lacks. The limit is on all of them."""
+    room = MOST_BYTES - sum(map(len, files.values()))
+    for name in [name for name in dict.fromkeys(names) if name not in files]:
+        folder = folder_of(scheme).resolve()
+        what = f"The {'module' if name.endswith('.py') else 'data file'} {name!r} of {scheme}"
         relative = PurePosixPath(name)
         plain = name.isprintable() and not relative.is_absolute() and ".." not in relative.parts
         try:
@@ -37,4 +45,3 @@ def read(scheme: Path, names: Iterable[str]) -> tuple[tuple[str, bytes], ...]:
                 f"{what} takes the scheme's files over their limit: "
                 f"{MOST_BYTES >> 20} MiB in {_MOST_FILES} files."
             )
-    return tuple(files.items())

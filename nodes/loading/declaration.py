@@ -60,7 +60,7 @@ class Declaration:
         )
 
     def dumps(self, source: Source) -> str:
-        return json.dumps(asdict(self) | {"options": to_plain(self.options), "digest": source.digest})
+        return json.dumps(asdict(self) | {"options": to_plain(self.options), "digest": source.code.identity})
 
 
 def read(data: bytes, source: Source) -> Declaration:
@@ -69,7 +69,7 @@ def read(data: bytes, source: Source) -> Declaration:
         body = json.loads(data)
         if "error" in body:
             raise LoadFailed(str(body["error"]), FailureCause(body["cause"]))
-        if body["digest"] != source.digest:
+        if body["digest"] != source.code.identity:
             raise LoadFailed(f"The scheme {source.path} has changed since its declaration was written.")
         given = {name: body[name] for name in (*_AS_GIVEN, *_FLAGS, "files")}
         for part in ("start", "iteration"):

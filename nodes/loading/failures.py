@@ -2,11 +2,21 @@
 
 import traceback
 from collections.abc import Iterator
+from pathlib import Path
 
 from airlink.errors import BadInput
 from airlink.wire.messages import Failure, FailureCause
+from nodes.interface.scheme import BadScheme
+from nodes.wall.sandbox import Sandbox
 
 _LONGEST_CHAIN = 100
+_UNSHOWN = (
+    *(
+        f"{Path(__file__).parents[1]}/{part}"
+        for part in ("loading/", "runtime/", "wall/", "interface/scheme.py")
+    ),
+    *("<frozen importlib", "<string>"),
+)
 
 
 class LoadFailed(BadInput):
@@ -21,13 +31,31 @@ class LoadFailed(BadInput):
         return Failure(str(self), cause=self.cause)
 
 
+def load_failure(path: str, error: BaseException) -> LoadFailed:
+    """A mistake in `Scheme(...)` gets a sentence with its line, and any other error its traceback."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_shown(frame)]
+    lines = [frame for frame in frames if Path(frame.filename).name != "dataclasses.py"]  # of `replace`
+    if isinstance(error, BadScheme) and lines:
+        where = f"{lines[-1].filename}, line {lines[-1].lineno}"
+        return LoadFailed(f"Scheme(...) is wrong in {where}: {error}")
+    return LoadFailed(f"The scheme {path} fails to load:\n{describe(error)}", cause_of(error))
+
+
 def describe(error: BaseException) -> str:
-    """The traceback, without the frame that caught it."""
+    """The traceback, without the frames that only load the scheme, call it or refuse it something."""
     if cause_of(error) is FailureCause.DEBUGGER:
         remedy = "To stop at breakpoint(), use --backend memory --workers 1."
         return f"The debugger was quit, or had no input. {remedy}"
-    below = error.__traceback__.tb_next if error.__traceback__ else None
-    return "".join(traceback.format_exception(type(error), error, below)).rstrip()
+    whole = traceback.TracebackException.from_exception(error)
+    part: traceback.TracebackException | None = whole
+    while part:
+        part.stack = traceback.StackSummary.from_list([frame for frame in part.stack if _is_shown(frame)])
+        part = part.__cause__ or part.__context__
+    return "".join(whole.format()).rstrip() + Sandbox.hint_for(error)
+
+
+def _is_shown(frame: traceback.FrameSummary) -> bool:
+    return not frame.filename.startswith(_UNSHOWN)
 
 
 def cause_of(error: BaseException) -> FailureCause:

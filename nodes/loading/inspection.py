@@ -22,17 +22,23 @@ from airlink.errors import BadInput
 from airlink.host.system import die_with_parent, how_it_ended, start_python
 from airlink.settings import PublicSettings
 from airlink.values import from_plain, to_plain
-from nodes.loading import catalogue, declaration
+from nodes.loading import catalogue, declaration, handoff
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
 from nodes.loading.failures import describe
+from nodes.wall.libraries import Libraries
+from nodes.wall.sandbox import Sandbox
+from nodes.wall.settings import WallSettings
 
 _MOST_BYTES = 16 << 20
 _LONGEST_OBJECTION = 20_000
 
 
-def declare(source: Source, wait_s: float = 120.0) -> Declaration:
-    """Raises BadInput if the scheme fails to load, or takes more than `wait_s` to."""
+def declare(source: Source, wait_s: float = 120.0, wall: WallSettings | None = None) -> Declaration:
+    """Raises BadInput if the scheme fails to load, or takes more than `wait_s` to.
+
+    Where its nodes have a `wall`, so has the child. Else the declaration could bring them a file's contents.
+    """
     if source.built_in:
         return Declaration.of(catalogue.load(source))
     if written := os.environ.get(declaration.VARIABLE):
@@ -40,10 +46,12 @@ def declare(source: Source, wait_s: float = 120.0) -> Declaration:
             return declaration.read(Path(written).read_bytes(), source)
         except OSError as error:
             raise BadInput(f"Cannot read the scheme's declaration {written}: {error.strerror}.") from None
-    return declaration.read(_ask_child(Source(source.path, source.text), None, wait_s), source)
+    return declaration.read(_ask_child(source.code, None, wait_s, wall), source)
 
 
-def check(source: Source, declared: Declaration, setup: PublicSettings, wait_s: float) -> None:
+def check(
+    source: Source, declared: Declaration, setup: PublicSettings, wait_s: float, wall: WallSettings | None
+) -> None:
     """Raises BadInput with the scheme's own words, if it cannot run on these settings.
 
     Where a declaration comes from another container, no child may run the scheme here. Its nodes ask it then.
@@ -53,7 +61,7 @@ def check(source: Source, declared: Declaration, setup: PublicSettings, wait_s: 
         text = objection(catalogue.find(name), setup)
     elif declared.has_check and not os.environ.get(declaration.VARIABLE):
         plain = json.dumps(asdict(setup) | {"options": to_plain(setup.options)})
-        answer = _ask_child(Source(source.path, source.text), plain, wait_s)
+        answer = _ask_child(source.code, plain, wait_s, wall)
         text = answer.decode(errors="replace")[:_LONGEST_OBJECTION]
     if text:
         raise BadInput(text)
@@ -75,11 +83,13 @@ def objection(source: Source, setup: PublicSettings) -> str:
 
 
 @lru_cache(maxsize=64)
-def _ask_child(source: Source, settings: str | None, wait_s: float) -> bytes:
+def _ask_child(source: Source, settings: str | None, wait_s: float, wall: WallSettings | None) -> bytes:
     """For the declaration, or with `settings` for the objection to them."""
-    with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as answer:
-        given.write(json.dumps([source.path, source.text, settings]).encode())
-        given.seek(0)
+    with (
+        tempfile.TemporaryDirectory(prefix="airbed-", ignore_cleanup_errors=True) as home,
+        handoff.as_input(source, settings=settings, home=home, hidden=wall and wall.hidden) as given,
+        tempfile.TemporaryFile() as answer,
+    ):
         child = start_python(
             "nodes.loading.inspection",
             str(answer.fileno()),
@@ -108,9 +118,12 @@ def _ask_child(source: Source, settings: str | None, wait_s: float) -> bytes:
         return answer.read(_MOST_BYTES)
 
 
-def _answer(path: str, text: str, settings: str | None) -> str:
-    source = Source(path, text)
-    if settings is None:
+def _answer() -> str:
+    source, given = handoff.receive()
+    assert source
+    if given["hidden"] is not None:
+        Sandbox(Libraries(source.imported, map(Path, given["hidden"]))).enter(Path(given["home"]).resolve())
+    if (settings := given["settings"]) is None:
         return declaration.dumps(source)
     setup = msgspec.json.decode(settings, type=PublicSettings)
     return objection(source, replace(setup, options=from_plain(setup.options)))
@@ -122,7 +135,7 @@ def main() -> None:
     else:
         die_with_parent()
         with os.fdopen(int(sys.argv[1]), "wb") as answer:
-            answer.write(_answer(*json.load(sys.stdin)).encode(errors="backslashreplace"))
+            answer.write(_answer().encode(errors="backslashreplace"))
     os._exit(0)  # a thread that the scheme has started must not keep this process
 
 

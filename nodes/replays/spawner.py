@@ -3,11 +3,8 @@
 It imports the installed libraries that the scheme names, so that a replay starts in milliseconds even
 with PyTorch. It never runs the scheme and never reads a replay's socket, so no replay inherits anything
 of another.
-
-Standard input has a recording's format: JSON with the scheme's text, and then its data files.
 """
 
-import json
 import os
 import sys
 from importlib import import_module
@@ -16,12 +13,14 @@ from typing import Any
 
 import numpy.random  # noqa: F401  (loaded lazily otherwise, in every child)
 
-from airlink.host.system import die_with_parent
-from airlink.wire.recording import read_entries
+from airlink.host.system import ONE_THREAD, die_with_parent
+from nodes.loading import handoff
 from nodes.loading.catalogue import Source
-from nodes.replays.replay import SCHEME_PATH, replay
+from nodes.replays.replay import replay
 from nodes.runtime.fork_server import ForkServer
-from nodes.wall.libraries import Libraries, imports_of
+from nodes.wall import kernel
+from nodes.wall.libraries import Libraries
+from nodes.wall.mounts import hide_other_files
 from nodes.wall.sandbox import Access, Denial, Sandbox
 
 
@@ -38,31 +37,39 @@ def _preload(modules: list[str]) -> Denial | None:
     return trouble
 
 
-def _build_wall(source: Source, given: dict[str, Any]) -> Sandbox:
-    imports = imports_of(source.text)
+def _build_wall(source: Source, given: dict[str, Any]) -> tuple[Sandbox, tuple[str, ...]]:
+    """Unlike a live node, a replay has no environment, and other files are out of its sight."""
+    scratch = Path(given["scratch"])
+    imports = source.imported
     libraries = Libraries(imports, map(Path, given["hidden"]))
     installed = list(filter(libraries.is_installed, imports))
-    wall = Sandbox(libraries, Path(given["scratch"]), tuple(given["during_run"]))
+    hide_other_files((*libraries.readable, scratch), libraries.aliases)
+    os.environ.clear()
+    os.environ.update(ONE_THREAD, USER="node")
+    wall = Sandbox(libraries, tuple(given["during_run"]))
+    parts = wall.enter(scratch, may_fork=True)
     wall.denied = _preload(installed)
-    return wall
+    return wall, parts
 
 
 def main() -> None:
     die_with_parent()
-    first, *files = (entry.frame for entry in read_entries(sys.stdin.buffer))
-    given = json.loads(first)
-    source = Source(SCHEME_PATH, given["text"], tuple(zip(given["files"], files, strict=True)))
+    source, given = handoff.receive()
+    assert source
     sys.breakpointhook = lambda *arguments, **options: None  # nobody is there, and it changes no reply
 
     def be_replay(arguments: dict[str, Any], files: list[int]) -> int:
         (line,) = files
-        wall.narrow(Path(arguments["home"]))
+        home = Path(arguments["home"])
+        home.mkdir()
+        os.setsid()
+        wall.enter(home)
         replay(arguments["name"], os.fdopen(line, "rb"), os.fdopen(os.dup(line), "wb"), source, wall)
         return 0
 
     server = ForkServer(int(sys.argv[1]), be_replay)
-    wall = _build_wall(source, given)
-    server.serve(greeting=wall.strength)
+    wall, parts = _build_wall(source, given)
+    server.serve(greeting="Landlock" if kernel.LANDLOCK in parts else "Python audit hook only")
     os._exit(0)  # a library's thread must not keep this process
 
 

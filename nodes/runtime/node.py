@@ -4,6 +4,7 @@ It turns orders into calls of the scheme, and holds the rules for missing blocks
 scheme follows them.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from airlink.arrays import Complex, Flags, Real
 from airlink.names import BS, CPU, UE, index_of, role_of
+from airlink.settings import LARGEST_ENERGY
 from airlink.wire import parcels
 from airlink.wire.messages import (
     DATA,
@@ -123,7 +125,7 @@ class _Role:
             shape = (len(self.drops), *np.shape(array)[1:])
             if not all(shape):
                 raise SchemeError(f"What backhaul() sends to {peer} is empty: {shape}. Leave {peer} out.")
-            array = checked(f"What backhaul() sends to {peer}", array, shape, "[drop, …]")
+            array = checked(f"What backhaul() sends to {peer}", array, shape, "[drop, …]", limit=math.inf)
             sent.append(parcels.wrap(peer, order.slot, array, setup.backhaul_bits))
         return Reply(order.slot, parcels=tuple(sent))
 
@@ -231,7 +233,8 @@ class _Terminal(_Role):
         scalars = {}
         for name, given in self.ue.report(phases).items():
             what = f"The power that report() gives for {name!r}"
-            scalars[name] = checked(what, given, (len(self.drops),), "[drop]", float, self.ue.report)
+            shape = (len(self.drops),)
+            scalars[name] = checked(what, given, shape, "[drop]", float, self.ue.report, LARGEST_ENERGY**2)
             if (scalars[name] < 0).any():
                 raise SchemeError(f"{what} is negative.")
         return scalars

@@ -1,12 +1,14 @@
 """Checks on what a scheme hands over, so that its own bug ends the run with a sentence that names it."""
 
-import cmath
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from airlink.settings import LARGEST_ENERGY
 from nodes.interface import roles
+
+_DIVERGED = "The scheme has diverged: look for a step that is too large, or a division by zero."
 
 
 class SchemeError(Exception):
@@ -14,9 +16,15 @@ class SchemeError(Exception):
 
 
 def checked(
-    what: str, given: object, shape: tuple[int, ...], axes: str, kind: type = complex, method: object = None
+    what: str,
+    given: object,
+    shape: tuple[int, ...],
+    axes: str,
+    kind: type = complex,
+    method: object = None,
+    limit: float = LARGEST_ENERGY,
 ) -> NDArray[Any]:
-    """`given` as an array of its own, with that shape and finite entries.
+    """`given` as an array of its own, with that shape, and with an energy below `limit` in each drop.
 
     For the error, `axes` names the axes, and `method` is the one that made it.
     """
@@ -28,8 +36,11 @@ def checked(
         raise _error(f"{what} is no array of {kind.__name__} numbers: {error}.", method) from None
     if array.shape != shape:
         raise _error(f"{what} has the shape {array.shape}, and should have {shape}: {axes}.", method)
-    if not cmath.isfinite(np.vdot(array, array)):
-        raise _error(f"{what} holds NaN, infinity or an overflow. Look for a division by zero.", method)
+    if not np.vdot(array, array).real < limit:  # that is all drops at once, and quick
+        if not np.isfinite(array).all():
+            raise _error(f"{what} holds NaN or infinity. {_DIVERGED}", method)
+        if not all(np.vdot(drop, drop).real < limit for drop in array):
+            raise _error(f"{what} has an entry of size {np.abs(array).max():.3g}. {_DIVERGED}", method)
     return array
 
 

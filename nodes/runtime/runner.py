@@ -7,21 +7,30 @@ from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.sockets.connection import AirConnection
 from airlink.sockets.keys import Credentials
 from airlink.version import VERSION
-from airlink.wire.messages import Bye, Failure, Hangup, Hello, Order, Welcome
+from airlink.wire.messages import Bye, Failure, Hangup, Hello, Order, Reply, Welcome
 from nodes.loading import catalogue
+from nodes.loading.catalogue import Source
 from nodes.loading.inspection import objection
+from nodes.runtime.live_wall import LiveWall
 from nodes.runtime.node import Node
 
 _BEAT_S = 1.0
 _PARTITION_PATIENCE = 10  # times the usual, after the air has announced a partition
 
 
-def serve(address: str, credentials: Credentials, scheme: str | None, wait_s: float) -> int:
-    """Run one node, and return its exit status. It waits `wait_s` for the run to start."""
+def serve(
+    address: str, credentials: Credentials, source: Source | None, wait_s: float, wall: LiveWall | None = None
+) -> int:
+    """Run one node, and return its exit status. It waits `wait_s` for the run to start.
+
+    With no `source`, it finds the scheme by the name that the air gives.
+    """
     name = credentials.name
     connection = AirConnection(address, credentials)
     try:
-        _Runner(connection, name, catalogue.find(scheme) if scheme else None, wait_s).run()
+        if wall:
+            wall.enter(connection)
+        _Runner(connection, name, source, wait_s, wall).run()
     except AirbedError as error:
         print(f"{name}: {error}", file=sys.stderr, flush=True)
         return 2 if isinstance(error, BadInput) else 1
@@ -32,12 +41,18 @@ def serve(address: str, credentials: Credentials, scheme: str | None, wait_s: fl
 
 class _Runner:
     def __init__(
-        self, connection: AirConnection, name: str, source: catalogue.Source | None, wait_s: float
+        self,
+        connection: AirConnection,
+        name: str,
+        source: Source | None,
+        wait_s: float,
+        wall: LiveWall | None,
     ) -> None:
         self._connection = connection
         self._name = name
         self._source = source
         self._patience_s = wait_s
+        self._wall = wall
         self._hello = Hello(name, VERSION, os.urandom(16), scheme_digest=source.digest if source else "")
         self._node: Node | None = None
 
@@ -50,6 +65,8 @@ class _Runner:
             message = connection.receive(_BEAT_S / 5 if cut_off else _BEAT_S)
             if isinstance(message, Order) and self._node:
                 reply = self._node.obey(message)
+                if self._wall and isinstance(reply, Reply):
+                    reply.denied += self._wall.new_denials()
                 sys.stdout.flush()  # what a scheme has printed must survive a kill
                 connection.send(reply)
             elif isinstance(message, Welcome):
@@ -87,7 +104,7 @@ class _Runner:
             source = source.with_files(scheme.files)
             if source.files_digest != welcome.setup.files_digest:
                 raise BadInput(
-                    f"Its copy of the data files of {welcome.setup.scheme} differs from the run's."
+                    f"Its copy of the modules or data files of {welcome.setup.scheme} differs from the run's."
                 )
             if text := objection(source, welcome.setup):
                 raise BadInput(text)

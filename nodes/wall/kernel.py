@@ -1,14 +1,22 @@
-"""What Linux can refuse a process for good: files by Landlock, and system calls by seccomp."""
+"""What Linux can refuse for good: files by Landlock, and system calls by seccomp.
+
+Both bind the calling thread, and the threads and processes that it starts later.
+"""
 
 import ctypes
 import os
 import platform
 import struct
 import sys
+import threading
 from collections.abc import Iterable
-from contextlib import suppress
 from errno import EPERM
+from functools import cache
 from pathlib import Path
+
+LANDLOCK = "landlock"
+SECCOMP = "seccomp"
+PARTS = (LANDLOCK, SECCOMP)
 
 _CREATE_RULESET = 444
 _ADD_RULE = 445
@@ -18,6 +26,7 @@ _READ_FILE = 1 << 2
 _READ_DIR = 1 << 3
 _TRUNCATE = 1 << 14
 _FILE_RIGHTS_BY_VERSION = {1: 13, 2: 14}  # later ones have 15, the last of them truncation
+_CONNECT_TCP = 1 << 1
 _ALL_TCP = 0b11
 _ALL_SCOPES = 0b11
 _PR_SET_SECCOMP = 22
@@ -26,9 +35,8 @@ _FILTER_MODE = 2
 
 # Each call's number on x86-64 and on 64-bit Arm.
 Calls = dict[str, tuple[int, int]]
-OUTSIDE: Calls = {  # ways to the outside that Landlock does not close, or only in its later versions
-    "socket": (41, 198),
-    "connect": (42, 203),
+SOCKETS: Calls = {"socket": (41, 198), "connect": (42, 203)}
+OUTSIDE: Calls = {  # other ways to the outside that Landlock does not close, or only in its later versions
     "execve": (59, 221),
     "execveat": (322, 281),
     "truncate": (76, 45),
@@ -60,47 +68,68 @@ _RETURN = 0x06
 _ALLOW = 0x7FFF0000
 _FAIL = 0x00050000 | EPERM
 _X32_CALLS = 0x40000000
+_LIBC = ctypes.CDLL(None)
 
 
-def confine_files(readable: Iterable[Path], listable: Iterable[Path], writable: Path) -> bool:
-    """Each path stands for all below it. Returns whether the kernel has Landlock."""
+@cache
+def available() -> tuple[str, ...]:
+    """Those of PARTS that work here. They are tried on a thread that then ends."""
+    works: dict[str, bool] = {}
+
+    def attempt() -> None:
+        works[LANDLOCK] = confine_files((), (), Path("/"))
+        works[SECCOMP] = refuse_calls(SOCKETS)
+
+    thread = threading.Thread(target=attempt)
+    thread.start()
+    thread.join()  # it makes a few system calls, none of which waits
+    return tuple(part for part in PARTS if works[part])
+
+
+def confine_files(
+    readable: Iterable[Path], listable: Iterable[Path], writable: Path, port: int | None = None
+) -> bool:
+    """Each path stands for all below it. Returns whether the kernel has Landlock.
+
+    From Linux 6.7 it also refuses every TCP connection but those to `port`.
+    """
     if sys.platform != "linux":
         return False
-    libc = ctypes.CDLL(None)
-    version = libc.syscall(_CREATE_RULESET, None, ctypes.c_size_t(0), 1)
+    version = _LIBC.syscall(_CREATE_RULESET, None, ctypes.c_size_t(0), 1)
     every = (1 << _FILE_RIGHTS_BY_VERSION.get(version, 15)) - 1
     handled = struct.pack("=QQQ", every, _ALL_TCP if version >= 4 else 0, _ALL_SCOPES if version >= 6 else 0)
-    rules = libc.syscall(_CREATE_RULESET, handled, ctypes.c_size_t(len(handled)), 0)
+    rules = _LIBC.syscall(_CREATE_RULESET, handled, ctypes.c_size_t(len(handled)), 0)
     if rules < 0:
         return False
     grants = [(path, _READ_FILE | _READ_DIR if path.is_dir() else _READ_FILE) for path in readable]
     grants += [(path, _READ_DIR) for path in listable]
     grants += [(writable, every), (Path(os.devnull), every & (_READ_FILE | _WRITE_FILE | _TRUNCATE))]
     for path, rights in grants:
-        if (opened := libc.open(bytes(path), os.O_PATH)) >= 0:
-            libc.syscall(_ADD_RULE, rules, 1, struct.pack("=Qi", rights, opened), 0)
+        if (opened := _LIBC.open(bytes(path), os.O_PATH)) >= 0:
+            _LIBC.syscall(_ADD_RULE, rules, 1, struct.pack("=Qi", rights, opened), 0)
             os.close(opened)
+    if port and version >= 4:
+        _LIBC.syscall(_ADD_RULE, rules, 2, struct.pack("=QQ", _CONNECT_TCP, port), 0)
     _prctl(_PR_SET_NO_NEW_PRIVS, 1)
-    done: int = libc.syscall(_RESTRICT_SELF, rules, 0)
+    done: int = _LIBC.syscall(_RESTRICT_SELF, rules, 0)
     os.close(rules)
     return done == 0
 
 
-def refuse_calls(calls: Calls) -> None:
-    """They fail with "Operation not permitted" from now on, where the kernel allows such a filter."""
-    if sys.platform != "linux" or sys.maxsize < 2**32:
-        return
-    with suppress(KeyError):
-        column, tag = _MACHINES[platform.machine()]
-        tests = [(_IF_AT_LEAST, _X32_CALLS), *((_IF_EQUAL, numbers[column]) for numbers in calls.values())]
-        program = [(_LOAD, 0, 0, 4), (_IF_EQUAL, 0, len(tests) + 2, tag), (_LOAD, 0, 0, 0)]
-        program += [(code, len(tests) - place, 0, value) for place, (code, value) in enumerate(tests)]
-        program += [(_RETURN, 0, 0, _ALLOW), (_RETURN, 0, 0, _FAIL)]
-        code = ctypes.create_string_buffer(b"".join(struct.pack("=HBBI", *line) for line in program))
-        head = ctypes.create_string_buffer(struct.pack("HP", len(program), ctypes.addressof(code)))
-        _prctl(_PR_SET_NO_NEW_PRIVS, 1)
-        _prctl(_PR_SET_SECCOMP, _FILTER_MODE, ctypes.addressof(head))
+def refuse_calls(calls: Calls) -> bool:
+    """They fail with "Operation not permitted" from now on. Returns whether the kernel took the filter."""
+    if sys.platform != "linux" or sys.maxsize < 2**32 or platform.machine() not in _MACHINES:
+        return False
+    column, tag = _MACHINES[platform.machine()]
+    tests = [(_IF_AT_LEAST, _X32_CALLS), *((_IF_EQUAL, numbers[column]) for numbers in calls.values())]
+    program = [(_LOAD, 0, 0, 4), (_IF_EQUAL, 0, len(tests) + 2, tag), (_LOAD, 0, 0, 0)]
+    program += [(code, len(tests) - place, 0, value) for place, (code, value) in enumerate(tests)]
+    program += [(_RETURN, 0, 0, _ALLOW), (_RETURN, 0, 0, _FAIL)]
+    code = ctypes.create_string_buffer(b"".join(struct.pack("=HBBI", *line) for line in program))
+    head = ctypes.create_string_buffer(struct.pack("HP", len(program), ctypes.addressof(code)))
+    _prctl(_PR_SET_NO_NEW_PRIVS, 1)
+    return _prctl(_PR_SET_SECCOMP, _FILTER_MODE, ctypes.addressof(head))
 
 
-def _prctl(option: int, first: int, second: int = 0) -> None:
-    ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (first, second, 0, 0)))
+def _prctl(option: int, first: int, second: int = 0) -> bool:
+    return bool(_LIBC.prctl(option, *map(ctypes.c_ulong, (first, second, 0, 0))) == 0)

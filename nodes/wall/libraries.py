@@ -1,6 +1,5 @@
-"""Where this Python keeps its libraries, however they were installed: what a replayed node may read."""
+"""Where this Python keeps its libraries, however they were installed: what a node may read."""
 
-import ast
 import json
 import os
 import site
@@ -74,18 +73,6 @@ class Libraries:
                     if origin["dir_info"]["editable"]:
                         project = Path(unquote(urlparse(origin["url"]).path))
                         yield from (project, project / "src")
-
-
-def imports_of(text: str) -> list[str]:
-    """The modules that a scheme's text names. Of `from a import b`, both `a` and `a.b`."""
-    names: list[str] = []
-    with suppress(SyntaxError, ValueError, RecursionError):
-        for node in ast.walk(ast.parse(text)):
-            if isinstance(node, ast.Import):
-                names += [alias.name for alias in node.names]
-            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-                names += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
-    return names
 
 
 def _existing(paths: Iterable[str | Path]) -> set[Path]:

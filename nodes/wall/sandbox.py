@@ -1,25 +1,26 @@
-"""The wall around a replayed node: it may read installed libraries, and write in a folder of its own.
+"""The wall around a node, live or replayed: it may read installed libraries, and write in its own folder.
 
 An audit hook refuses files, sockets and new programs at the level of Python, and names what was
-asked for. On Linux the kernel refuses them as well, also to compiled code (`nodes.wall.kernel`), and
-other files are out of sight altogether (`nodes.wall.mounts`).
+asked for. On Linux the kernel refuses them as well, also to compiled code (`nodes.wall.kernel`).
 """
 
+import errno
 import os
 import sys
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, ClassVar
 
-from airlink.host.system import ONE_THREAD
+from airlink.names import SCHEME_PACKAGE
+from airlink.wire.messages import MOST_DENIALS
 from nodes.wall import kernel
 from nodes.wall.libraries import Libraries
-from nodes.wall.mounts import hide_other_files
 
-_NETWORK = {"socket.connect", "socket.bind", "socket.sendto", "socket.sendmsg"}
+_NETWORK = {"socket.connect", "socket.bind", "socket.sendto", "socket.sendmsg"}  # each has an address second
 _PROGRAMS = {"subprocess.Popen", "os.exec", "os.system", "os.posix_spawn", "os.spawn"}
 _FORKS = {"os.fork", "os.forkpty"}
 _LISTINGS = {"os.listdir", "os.scandir"}
@@ -43,50 +44,84 @@ class Access(StrEnum):
 
 
 _INFORMATIVE = (Access.READ, Access.LIST, Access.IMPORT, Access.NETWORK)
+_FOR_FILES = "A file that it needs belongs in Scheme(files=...), and comes from self.read."
+_FOR_OUTPUT = "`print` and `self.trace` get values out."
+_REMEDIES = {
+    Access.READ: _FOR_FILES,
+    Access.LIST: _FOR_FILES,
+    Access.IMPORT: "A node may not use the air's or the orchestrator's code.",
+    Access.NETWORK: "Nodes talk over the air, or in a backhaul phase.",
+    Access.WRITE: _FOR_OUTPUT,
+    Access.PROCESS: "A node must do its work in its one process.",
+}
+_LEAVE_OUT = "run.wall = false leaves the wall out of a run."
 
 
 @dataclass(frozen=True)
 class Denial:
     access: Access
     what: str  # in words, to follow "it tried to"
-    sought_information: bool  # the scheme itself asked, and for information, not for a service
+    by_scheme: bool  # and not by a library that was being imported
+
+    @property
+    def sought_information(self) -> bool:
+        """Whether the scheme itself asked, and for information, not for a service."""
+        return self.by_scheme and self.access in _INFORMATIVE
+
+    def __str__(self) -> str:
+        return f"may not {self.what}. {_REMEDIES[self.access]} {_LEAVE_OUT}"
 
 
 class Sandbox:
-    """Making one walls in this process for good. It may still fork, until `narrow` is called.
+    """`during_run` is a replayed run's span in seconds since 1970. A file changed in it is no library."""
 
-    `during_run` is the span of the run in seconds since 1970. A file that changed in it is no library.
-    """
+    _entered: ClassVar["Sandbox | None"] = None  # the one that this process is behind
 
-    def __init__(self, libraries: Libraries, scratch: Path, during_run: tuple[float, float]) -> None:
+    def __init__(self, libraries: Libraries, during_run: tuple[float, float] | None = None) -> None:
         self._libraries = libraries
         self._during_run = during_run
-        self._may_fork = True
+        self._left: Path | None = None  # the working directory outside the wall, unless that has gone
+        with suppress(OSError):
+            self._left = None if during_run else Path.cwd()
         self.denied: Denial | None = None  # the latest
-        sys.dont_write_bytecode = True
-        hide_other_files((*libraries.readable, scratch), libraries.aliases)
-        self._move_in(scratch / "libraries")
-        self._writable = scratch
-        landlock = kernel.confine_files(libraries.readable, libraries.listable, scratch)
-        kernel.refuse_calls(kernel.OUTSIDE)
-        self.strength = "Landlock" if landlock else "Python audit hook only"
-        sys.addaudithook(self._watch)
+        self.denied_to_scheme: list[Denial] = []  # the first few
 
-    def narrow(self, home: Path) -> None:
-        """In a fork: part from the other forks. All that it may write to is the new folder `home`."""
-        os.setsid()
-        self._may_fork = False
+    def enter(self, home: Path, *, may_fork: bool = False, port: int | None = None) -> tuple[str, ...]:
+        """Wall in this process for good, with `home` to write in. Returns the kernel's parts that stand.
+
+        A fork may enter again, with a folder inside that one. With a `port`, the kernel leaves sockets
+        open until `close_sockets`.
+        """
         self._writable = home
-        self._move_in(home)
-        kernel.confine_files(self._libraries.readable, self._libraries.listable, home)
-        kernel.refuse_calls(kernel.LEAVING)
-
-    def _move_in(self, home: Path) -> None:
-        home.mkdir()
+        self._may_fork = may_fork
         os.chdir(home)
-        os.environ.clear()
-        os.environ.update(ONE_THREAD, HOME=str(home), TMPDIR=str(home), USER="node")
+        os.environ.update(HOME=str(home), TMPDIR=str(home))
         tempfile.tempdir = str(home)
+        sys.dont_write_bytecode = True
+        calls = kernel.OUTSIDE | ({} if may_fork else kernel.LEAVING) | ({} if port else kernel.SOCKETS)
+        stands = {
+            kernel.LANDLOCK: kernel.confine_files(
+                self._libraries.readable, self._libraries.listable, home, port
+            ),
+            kernel.SECCOMP: kernel.refuse_calls(calls),
+        }
+        if not Sandbox._entered:
+            Sandbox._entered = self
+            sys.addaudithook(self._watch)
+        return tuple(part for part in kernel.PARTS if stands[part])
+
+    @staticmethod
+    def close_sockets() -> bool:
+        """To this thread and all later ones. Those that have started can still dial the `port`."""
+        return kernel.refuse_calls(kernel.SOCKETS)
+
+    @staticmethod
+    def hint_for(error: BaseException) -> str:
+        """What to add to an error that may be the kernel's refusal, which names no cause."""
+        live = Sandbox._entered and Sandbox._entered._during_run is None
+        if live and getattr(error, "errno", None) in (errno.EACCES, errno.EPERM):
+            return f" (a node behind the wall gets no other file and no socket). {_FOR_FILES} {_LEAVE_OUT}"
+        return ""
 
     def _watch(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event == "open":
@@ -101,18 +136,29 @@ class Sandbox:
         elif event == "import" and arguments[0].partition(".")[0] in _HOLDS_CHANNELS:
             self._deny(Access.IMPORT, f"import {arguments[0]}")
         elif event in _NETWORK:
-            self._deny(Access.NETWORK, f"call {event}")
+            self._deny(Access.NETWORK, f"use a socket at {arguments[1]}")
+        elif event == "socket.getaddrinfo":
+            self._deny(Access.NETWORK, f"open a socket to {arguments[0]}, port {arguments[1]}")
+        elif event == "socket.__new__" and arguments[1] != -1 and not _in_socketpair():
+            self._deny(Access.NETWORK, "open a socket")
         elif event in _PROGRAMS or (event in _FORKS and not self._may_fork):
             self._deny(Access.PROCESS, "start another process")
 
     def _read(self, name: Any) -> None:
         path = _resolved(name)
-        if path is None or path.is_relative_to(self._writable):
+        if path is None:
+            return
+        if path.is_relative_to(self._writable):
+            meant = self._left and self._left / os.fsdecode(name)  # by a path that is relative
+            if meant and not path.exists() and os.access(meant, os.F_OK):
+                self._deny(Access.READ, f"open {meant}")
             return
         if not self._libraries.holds(path):
             self._deny(Access.READ, f"open {path}")
+        if self._during_run is None or path.parts[1] in ("dev", "proc", "sys"):
+            return
         first, last = self._during_run
-        if path.parts[1] not in ("dev", "proc", "sys") and first < path.stat().st_ctime <= last:
+        if first < path.stat().st_ctime <= last:
             if path.suffix == ".pyc":  # the run has compiled it, and Python does so again
                 raise PermissionError(path)
             self._deny(Access.READ, f"open {path}, which was written during the run")
@@ -123,8 +169,14 @@ class Sandbox:
             self._deny(Access.WRITE, f"write to {path}")
 
     def _deny(self, access: Access, what: str) -> None:
-        self.denied = Denial(access, what, access in _INFORMATIVE and not _importing())
-        raise PermissionError(f"a replayed node may not {what}")
+        self.denied = denial = Denial(access, what, _by_scheme())
+        known = self.denied_to_scheme
+        if denial.by_scheme and denial not in known and len(known) < MOST_DENIALS:
+            known.append(denial)
+        replayed = self._during_run is not None  # then the audit gives the remedy
+        raise PermissionError(
+            f"a replayed node may not {what}" if replayed else f"Behind the wall, a node {denial}"
+        )
 
 
 def _resolved(name: Any) -> Path | None:
@@ -132,9 +184,17 @@ def _resolved(name: Any) -> Path | None:
     return None if isinstance(name, int) else Path(os.path.realpath(os.fsdecode(name)))
 
 
-def _importing() -> bool:
-    """Whether a library is being imported. A scheme's own text is not run by `import`."""
+def _in_socketpair() -> bool:
+    """Whether the socket that is being made is one end of a pair, which leads nowhere else."""
+    frame = sys._getframe(2).f_back
+    return bool(frame and frame.f_code.co_name == "socketpair")
+
+
+def _by_scheme() -> bool:
+    """Whether the scheme's code is nearer on the stack than the import of a library."""
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_code.co_name != "_load_unlocked":
+    while frame and not str(frame.f_globals.get("__name__")).startswith(SCHEME_PACKAGE):
+        if frame.f_code.co_name in ("_load_unlocked", "_find_spec"):
+            return False
         frame = frame.f_back
-    return frame is not None
+    return True

@@ -58,6 +58,11 @@ def supervise(command: Sequence[str], path: Path) -> int:
     return status
 
 
+def in_a_stack() -> bool:
+    """Whether this is the orchestrator of a Compose file or a Swarm stack, whose nodes are containers."""
+    return bool(os.environ.get(_VARIABLE))
+
+
 def hand_over(folder: Path, fair: bool) -> bool:
     """Leave the audit of this run to another container, if one is waiting to do it."""
     if ticket := os.environ.get(_VARIABLE):

@@ -10,6 +10,7 @@ from airlink.sockets.keys import Credentials, make_keys
 from nodes.loading import data_files
 from nodes.loading.catalogue import Source
 from nodes.loading.inspection import declare
+from nodes.wall.settings import WallSettings
 from orchestrator.docker.topology import AUDIT, DECLARATION, SCHEME, TOKEN
 
 READABLE = 0o444  # by whichever user the one container that mounts the volume runs as
@@ -21,9 +22,9 @@ def scheme_files(source: Source) -> dict[str, bytes]:
     return {SCHEME: source.text.encode()} | {str(DATA / name): data for name, data in source.files}
 
 
-def declaration_of(source: Source, wait_s: float) -> bytes:
+def declaration_of(source: Source, wait_s: float, wall: WallSettings | None = None) -> bytes:
     """The file from which `declare` learns of a scheme without running it."""
-    return declare(source, wait_s).dumps(source).encode()
+    return declare(source, wait_s, wall).dumps(source).encode()
 
 
 def new_token() -> bytes:

@@ -23,6 +23,7 @@ class Launcher(ABC):
     """
 
     can_kill = True  # else the air emulates a kill, and has the node forget its state
+    wall: tuple[str, ...] = ()  # what stands around every node, once they are launched
 
     def __init__(self) -> None:
         self.cleanup = ExitStack()

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from airlink.errors import BadInput, RunFailed
 from airlink.host.system import cores, how_it_ended
+from airlink.names import common_parts
 from airlink.sockets.addresses import host_and_port, resolve
 from airlink.states import FaultKind
 from airlink.version import VERSION
@@ -50,6 +51,7 @@ class Cluster(OwnAir):
         shares = {worker.address: self._share(worker) for worker in self._workers.all}
         self._workers.start(shares, plan.join_timeout_s, self.keep_alive)
         self._check_workers()
+        self.wall = common_parts(worker.wall for worker in self._workers.all)
 
     def all_joined(self) -> None:
         self._workers.fetch(self._patience_s, self.keep_alive)  # the logs so far, should a worker die early
@@ -89,6 +91,7 @@ class Cluster(OwnAir):
             keys={node: self._keys[node].dumps() for node in worker.nodes},
             air=self.address,
             scheme=None if plan.built_in else replace(plan.source, path=Path(plan.source.path).name),
+            wall=self._wall,
             reach_s=min(CONNECT_S, plan.join_timeout_s / 2),
             wait_s=plan.join_timeout_s,
             lease_s=max(self._patience_s, 3 * CONNECT_S),

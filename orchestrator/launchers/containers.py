@@ -12,7 +12,7 @@ import docker
 
 from airlink.errors import RunFailed
 from airlink.host.files import write_text
-from airlink.names import AIR, ORCHESTRATOR
+from airlink.names import AIR, CONTAINER, ORCHESTRATOR
 from airlink.sockets.keys import Credentials, make_keys
 from airlink.states import FaultKind
 from airlink.wire.control import Admit
@@ -33,6 +33,7 @@ _LEAST_WAVE = 8
 
 class _OnEngine(Remote):
     can_kill = True
+    wall = (CONTAINER,)
     _api: docker.APIClient
     _fleet: Fleet | None = None
 

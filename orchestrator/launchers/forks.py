@@ -10,6 +10,9 @@ from typing import Any, Self
 
 from airlink.errors import RunFailed
 from airlink.host.system import start_python
+from nodes.loading import handoff
+from nodes.loading.catalogue import Source
+from nodes.wall.settings import WallSettings
 
 _ANSWER_S = 120.0
 
@@ -76,17 +79,22 @@ class ForkClient:
 
 
 class Forks(ForkClient):
-    """Live nodes, by name."""
+    """Live nodes, by name. With no `source`, they find the scheme by its name.
 
-    def __init__(self) -> None:
-        super().__init__("nodes.runtime.spawner", _ANSWER_S, stdin=subprocess.DEVNULL)
+    Raises BadInput if this machine cannot give them a `wall` that is required.
+    """
+
+    def __init__(self, source: Source | None, wall: WallSettings | None = None) -> None:
+        self.wall = wall.parts() if wall else ()  # what stands around each
+        with handoff.as_input(source, parts=wall and self.wall, hidden=wall and wall.hidden) as given:
+            super().__init__("nodes.runtime.spawner", _ANSWER_S, stdin=given)
         self._pids: dict[str, int] = {}
         self._names: dict[int, str] = {}
         self._ended: dict[str, int] = {}
 
-    def serve(self, name: str, key: int, log: int, air: str, scheme: str | None, wait_s: float) -> int:
+    def serve(self, name: str, key: int, log: int, air: str, wait_s: float) -> int:
         """Start a node that reads its credentials from the open file `key`. Returns its process id."""
-        pid = self._start(name, [log, key], air=air, scheme=scheme, wait_s=wait_s)
+        pid = self._start(name, [log, key], air=air, wait_s=wait_s)
         self._pids[name] = pid
         self._names[pid] = name
         self._ended.pop(name, None)

@@ -7,6 +7,7 @@ import time
 from collections import deque
 from pathlib import Path
 
+from airlink.errors import BadInput
 from airlink.names import ORCHESTRATOR
 from airlink.states import FaultKind
 from airlink.wire.codec import encode
@@ -33,6 +34,14 @@ class Memory(Launcher):
         self._now = 0.0
         self.loaded = False
         self.busy: tuple[str, Slot] | None = None  # the order that a node is carrying out, for a watchdog
+
+    @classmethod
+    def preflight(cls, plan: Plan) -> None:
+        if plan.wall:
+            raise BadInput(
+                "run.wall = true needs a process for each node, and on this back end they share one. "
+                'Use --backend processes, cluster or docker, or set run.wall = "auto".'
+            )
 
     def launch(self) -> None:
         self._scheme = catalogue.load(self._plan.source)

@@ -18,7 +18,6 @@ class NodeProcesses:
     keys: Mapping[str, bytes] = field(repr=False)  # each node's credentials; they never touch the disk
     logs: Path
     air: str
-    scheme: str | None  # the path of one that is not built in
     wait_s: float
 
     def start(self, nodes: Iterable[str]) -> dict[str, int]:
@@ -51,7 +50,7 @@ class NodeProcesses:
         log = open_log(self.logs, node)
         key = piped(self.keys[node])
         try:
-            return self.forks.serve(node, key, log, self.air, self.scheme, self.wait_s)
+            return self.forks.serve(node, key, log, self.air, self.wait_s)
         finally:
             os.close(key)
             os.close(log)

@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from airlink.host.system import allow_open_files, how_it_ended, start_python
@@ -29,11 +30,14 @@ class OwnAir(Remote):
         self._plan = plan
         self._logs = folder / "logs"
         self._keys = make_keys(plan.setup.nodes)
+        self._wall = plan.wall and replace(plan.wall, hidden=(*plan.wall.hidden, str(folder.resolve())))
         super().__init__("", self._keys[ORCHESTRATOR], plan.join_timeout_s, plan.air_settings.timeout_s)
 
     @classmethod
     def preflight(cls, plan: Plan) -> None:
         allow_open_files(len(plan.setup.nodes) + 65)
+        if plan.wall and not plan.scheduler:  # else each worker answers for its own machine
+            plan.wall.parts()
 
     def _start_air(self, listener: socket.socket, host: str, until: ExitStack) -> None:
         """`host` is where the others find it."""

@@ -15,11 +15,11 @@ class Processes(OwnAir):
     def launch(self) -> None:
         plan = self._plan
         last = self.cleanup.enter_context(ExitStack())  # the air ends when its nodes have gone
-        forks = self.cleanup.enter_context(Forks())
+        forks = self.cleanup.enter_context(Forks(None if plan.built_in else plan.source, self._wall))
+        self.wall = forks.wall
         self._start_air(listen(_LOOPBACK, 0), _LOOPBACK, last)
         keys = {node: self._keys[node].dumps() for node in plan.setup.nodes}
-        scheme = None if plan.built_in else plan.source.path
-        self._processes = NodeProcesses(forks, keys, self._logs, self.address, scheme, plan.join_timeout_s)
+        self._processes = NodeProcesses(forks, keys, self._logs, self.address, plan.join_timeout_s)
         self.pids |= self._processes.start(keys)
         super().launch()
 

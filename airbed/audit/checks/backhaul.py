@@ -1,4 +1,4 @@
-"""The backhaul check: no byte went from a BS to another BS or a CPU, or back."""
+"""The backhaul check: no byte went from a BS to another BS or a CPU, or back, unless that was allowed."""
 
 from dataclasses import dataclass, field
 
@@ -22,7 +22,8 @@ class _Flow:
 
 
 class BackhaulCheck:
-    def __init__(self) -> None:
+    def __init__(self, allowed: bool) -> None:
+        self._allowed = allowed
         self._sent: dict[str, _Flow] = {}
         self._delivered: dict[str, _Flow] = {}
 
@@ -36,14 +37,23 @@ class BackhaulCheck:
                 slot = Slot(message.slot.drop, parcel.iteration, parcel.phase)
                 _count(self._delivered, slot, parcel.peer, frame.peer, parcel)
 
+    @property
+    def used(self) -> bool:
+        return bool(self._sent or self._delivered)
+
     def result(self, complete: bool) -> Check:
         found = Findings("Backhaul")
+        if self._allowed and self.used:  # the Recording check holds what arrived against what was sent
+            size = sum(flow.size for flow in self._sent.values())
+            return found.check(f"allowed: {size:,} bytes were sent, so no isolation is claimed", complete)
         unsent = [flow for phase, flow in self._delivered.items() if phase not in self._sent]
         for flow in (*self._sent.values(), *unsent):
             array = "×".join(map(str, flow.shape))
             text = f"it sent a {array} complex array per drop to {listing(list(flow.receivers), 3)}"
             total = f"in all, this phase carried {flow.size:,} bytes in {flow.messages:,} messages"
-            found.add(f"{text}; {total}", flow.sender, flow.slot)
+            found.add(
+                f"{text}; {total}; if that is meant, run with backhaul.allowed = true", flow.sender, flow.slot
+            )
         return found.check("no byte went from a BS to another BS or a CPU", complete)
 
 

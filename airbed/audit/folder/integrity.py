@@ -17,11 +17,13 @@ from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader
 from airbed.config.job import Job
 from airbed.display.console import size
+from airbed.results.bill import Bill
 from airbed.results.merging import merge
 from airbed.results.reading import Arrays, read_arrays, reading
-from airbed.results.summary import results_of, summarise
+from airbed.results.summary import bill_of, results_of, summarise
 from airbed.upgrade import recordings as upgrade
 from airlink.errors import BadInput
+from airlink.names import common_parts
 from nodes.loading.declaration import Declaration
 from orchestrator.tally import BatchResult
 
@@ -35,6 +37,7 @@ class IntegrityCheck:
     def __init__(self, evidence: Evidence, scratch: Path) -> None:
         self.found = Findings("Recording")
         self.notes: list[str] = []
+        self.bill: Bill | None = None  # once the results have been computed again
         self._evidence = evidence
         self._scratch = scratch
         self._rescoring = Rescoring(self.found, scratch)
@@ -86,6 +89,7 @@ class IntegrityCheck:
             return
         parts = [play(job.plan, batch) for batch in batches]
         arrays = results_of(job, parts)
+        self.bill = bill_of(job, arrays)
         yield from _within("results.npz", read_arrays(evidence.folder / "results.npz"), arrays)
         if failed:
             yield from _within("parts/", evidence.results, arrays)
@@ -103,6 +107,8 @@ class IntegrityCheck:
             for path in evidence.configs
             if (text := evidence.preamble(path).get("summary.json"))
         ]
+        walls = [one.get("wall", ()) for one in begun] + [()] * (len(evidence.configs) - len(begun))
+        due["wall"] = list(common_parts(walls))
         # A run that was resumed tells of its last attempt, which may have recorded nothing.
         free = evidence.resumed or len(begun) < len(evidence.configs)
         for key in _AS_BEGUN:

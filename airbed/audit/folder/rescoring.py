@@ -5,8 +5,11 @@ scheme has touched. The inbox check is the one that shares no sums with the air.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from hashlib import sha256
 from pathlib import Path
+from typing import NamedTuple
 
 from msgspec import structs
 
@@ -16,8 +19,9 @@ from airbed.audit.recording.reader import Frame, RecordingReader, Round
 from airbed.upgrade import recordings as upgrade
 from airlink.incidents import Cause
 from airlink.names import ORCHESTRATOR, role_of
+from airlink.wire.codec import encode
 from airlink.wire.control import Begin, Done, End, Open, PhaseReport
-from airlink.wire.messages import Order, Slot
+from airlink.wire.messages import Order, Reply, Slot
 from airlink.wire.recording import Damaged
 from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
@@ -34,6 +38,22 @@ class RecordedBatch:
     phases: list[tuple[Open, PhaseReport]] = field(default_factory=list)
 
 
+class _Delivery(NamedTuple):
+    kind: str
+    iteration: int
+    phase: str
+    which: int | bytes  # a block's age, or the digest of a parcel with its sender
+
+
+def _deliveries(order: Order) -> Iterator[_Delivery]:
+    """The inbox check looks inside the blocks. Nothing else looks inside the parcels."""
+    for block in order.blocks:
+        yield _Delivery("block", block.iteration, block.phase, block.age)
+    for parcel in order.parcels:
+        alone = encode(Reply(Slot(0, 0, ""), parcels=(parcel,)))
+        yield _Delivery("parcel", parcel.iteration, parcel.phase, sha256(alone).digest())
+
+
 class Rescoring:
     """It leaves each batch's state and traces in `scratch`, as the air does in a run folder."""
 
@@ -44,14 +64,13 @@ class Rescoring:
         self._air: Air | None = None
         self._batch: RecordedBatch | None = None
         self._answer: object = None
-        # Each block as (iteration, phase, age), by receiver: those that are due, and those seen.
-        self._due: dict[str, set[tuple[int, str, int]]] = defaultdict(set)
-        self._seen: list[tuple[str, tuple[int, str, int]]] = []
+        self._due: dict[str, set[_Delivery]] = defaultdict(set)  # by receiver
+        self._seen: list[tuple[str, _Delivery]] = []
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         message = frame.message
         if isinstance(message, Order) and not frame.to_air:
-            self._seen += [(frame.peer, (b.iteration, b.phase, b.age)) for b in message.blocks]
+            self._seen += [(frame.peer, one) for one in _deliveries(message)]
         elif frame.peer != ORCHESTRATOR:
             return
         elif isinstance(message, Begin):
@@ -93,7 +112,7 @@ class Rescoring:
         if peer == ORCHESTRATOR:
             self._answer = message
         elif isinstance(message, Order):
-            self._due[peer].update((block.iteration, block.phase, block.age) for block in message.blocks)
+            self._due[peer].update(_deliveries(message))
 
     def _close(self, air: Air, closed: Round) -> PhaseReport:
         """Here every node is on the air. Who answered, and in time, is the recording's to say."""
@@ -117,8 +136,10 @@ class Rescoring:
         for place, how in differences(recorded, again, tolerance=_TOLERANCE):
             text = f"the air's report does not follow from the transmissions: {place} {how}"
             self._found.add(text, None, recorded.slot)
-        for node, (iteration, phase, age) in self._seen:
-            if (iteration, phase, age) not in self._due[node]:
-                slot = Slot(recorded.slot.drop, iteration, phase)
-                self._found.add("it received a block that the air should not have delivered", node, slot)
+        for node, one in self._seen:
+            if one not in self._due[node]:
+                slot = Slot(recorded.slot.drop, one.iteration, one.phase)
+                self._found.add(
+                    f"it received a {one.kind} that the air should not have delivered", node, slot
+                )
         self._seen.clear()

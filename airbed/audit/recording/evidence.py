@@ -24,6 +24,7 @@ class Evidence:
     results: Arrays
     # The settings at the head of each file of the recording that is whole.
     configs: dict[Path, Configure] = field(default_factory=dict)
+    digests: dict[Path, bytes] = field(default_factory=dict)  # the SHA-256 of each
     size: int = 0
 
     @staticmethod
@@ -69,6 +70,7 @@ class Evidence:
                 self.configs[path] = RecordingReader(file).config
             except Damaged as error:
                 raise Damaged(f"cannot be read: {error}") from None
+        self.digests[path] = bytes.fromhex(digest)
         self.size += length
 
     @property
@@ -78,6 +80,11 @@ class Evidence:
     @property
     def source(self) -> Source:
         return self.source_in(next(iter(self.configs)))
+
+    @property
+    def built_in(self) -> bool:
+        """Whether all that ran is a built-in scheme's text, which is not written against the audit."""
+        return all(self.source_in(path).built_in for path in self.configs)
 
     def source_in(self, path: Path) -> Source:
         """The scheme as recorded. A built-in one's text may change where a later release resumes a run."""

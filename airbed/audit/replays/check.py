@@ -1,31 +1,41 @@
 """The three replays: each node as it ran, each BS with its antennas turned, and each drop alone."""
 
-import random
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from airbed.audit.findings import Check, Findings
+from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader
 from airbed.audit.replays.processes import Inconclusive, Replayer
 from airbed.audit.replays.trials import Span, Trial, TrialFailure, Turn, explain_failure, run_trials
-from airbed.audit.replays.variations import OneDrop, Rotation
+from airbed.audit.replays.variations import Copies, OneDrop, Rotation
+from airlink.entropy import derive, uniform
 from airlink.names import BS, index_of, is_node, role_of
-from airlink.settings import PublicSettings
 from airlink.wire.messages import Order, Welcome
 from nodes.loading import declaration
 from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
 from nodes.replays.replay import DECLARATION
 
+# Of each drop in each BS of a user's scheme. A bit that half of all rotations change escapes once in 2²⁰.
+ROTATIONS = 20
+
 
 class ReplayCheck:
-    """Notes where each node's frames lie in the recording, and then runs the nodes."""
+    """Notes where each node's frames lie in the recording, and then runs the nodes.
 
-    def __init__(self, replayers: dict[Path, Replayer], setup: PublicSettings) -> None:
+    Whatever it draws comes from the recording's digest. So each audit of a run draws the same, and the scheme
+    could not know it while it ran.
+    """
+
+    def __init__(self, replayers: dict[Path, Replayer], evidence: Evidence) -> None:
         """`replayers` has the scheme of each file of the recording."""
         self._replayers = replayers
-        self._setup = setup
+        self._setup = evidence.config.setup
+        self._keys = evidence.digests
+        self._rotations = 1 if evidence.built_in else ROTATIONS
         self._first = next(iter(replayers.values()))
         self._found = Findings("Replay")
         self.denials: list[str] = []  # by the wall, which changed no reply
@@ -79,13 +89,21 @@ class ReplayCheck:
         )
 
     def rotate(self) -> list[TrialFailure]:
-        """The rotation check, on every BS, drop and phase."""
-        trials = [
-            Trial(self._replayers[path], node, path, turns, Rotation(self._setup.bs_antennas[index_of(node)]))
-            for (path, node), turns in self._turns.items()
-            if role_of(node) == BS
-        ]
-        return run_trials(self._setup, trials)
+        """The rotation check, on every BS, drop and phase. Most schemes that fail it fail the first round."""
+        for rounds in (range(1), range(1, self._rotations)):
+            trials = [
+                Trial(self._replayers[path], node, path, turns, self._rotation(path, node, number))
+                for number in rounds
+                for (path, node), turns in self._turns.items()
+                if role_of(node) == BS
+            ]
+            if failures := run_trials(self._setup, trials):
+                return failures
+        return []
+
+    def _rotation(self, path: Path, node: str, number: int) -> Rotation:
+        antennas = self._setup.bs_antennas[index_of(node)]
+        return Rotation(antennas, derive(self._keys[path], "rotation", node, number))
 
     def separate_drops(self, every: bool) -> list[TrialFailure]:
         """Replay each drop alone in each node, or else one drop of each batch, at random for each node."""
@@ -94,11 +112,34 @@ class ReplayCheck:
             batches = dict(_batches(turns))
             if sum(map(len, batches)) > 1:  # else it was alone in the run
                 for batch, own in batches.items():
-                    drops = batch if every else [random.SystemRandom().choice(batch)]
+                    drawn = int(uniform(self._keys[path], "drop", node, batch.start) * len(batch))
+                    drops = batch if every else [batch[drawn]]
                     trials += [
                         Trial(self._replayers[path], node, path, own, OneDrop(drop, batch)) for drop in drops
                     ]
         return run_trials(self._setup, trials)
+
+    def cause_of_mixing(self, trial: Trial) -> str:
+        """Why a drop alone gave other replies than in its batch, found by two more replays."""
+        alone = trial.variation
+        assert isinstance(alone, OneDrop)
+        whole = run_trials(self._setup, [replace(trial, variation=None)])
+        if any(not failure.harmless for failure in whole):
+            return (
+                "It keeps something from an earlier batch. Look for a variable or a generator of the module "
+                "or the class: keep state in `self`, and draw with self.random."
+            )
+        if not run_trials(self._setup, [replace(trial, variation=Copies(alone.drop, alone.batch))]):
+            return (
+                "What the other drops hear makes no difference, but their number or this drop's place does. "
+                "Look for a generator of your own, such as a seeded np.random.default_rng, and draw with "
+                "self.random instead."
+            )
+        return (
+            "What the other drops hear changes it. Look for a sum, a norm or a maximum without an axis, or "
+            "for a loop that stops when the whole batch has converged: run a fixed number of steps, or leave "
+            "each drop as it is once it has converged."
+        )
 
 
 def _batches(turns: list[Turn]) -> Iterator[tuple[range, list[Turn]]]:

@@ -7,7 +7,6 @@ import json
 import shutil
 import signal
 import socket
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -17,6 +16,7 @@ from subprocess import DEVNULL
 from airlink.errors import RunFailed
 from airlink.host.system import how_it_ended
 from airlink.wire.recording import HEADER, Entry, read_entries
+from nodes.loading import handoff
 from nodes.loading.catalogue import Source
 from nodes.replays.replay import DENIED
 from nodes.wall.sandbox import Access, Denial
@@ -45,7 +45,7 @@ class ReplayProcess:
         if entry and entry.peer == DENIED:
             denial = json.loads(entry.frame)
             what = str(denial["what"])[:_LONGEST_TEXT]
-            self.denied = Denial(Access(denial["access"]), what, bool(denial["sought_information"]))
+            self.denied = Denial(Access(denial["access"]), what, bool(denial["by_scheme"]))
             entry = next(self._entries, None)
         if entry is None:
             raise ConnectionError
@@ -70,17 +70,10 @@ class Replayer(ForkClient):
         self._scratch = scratch.resolve()
         self._numbers = count()
         scratch.mkdir()
-        given = {
-            "text": source.text,
-            "files": [name for name, _ in source.files],
-            "during_run": during_run,
-            "scratch": str(self._scratch),
-            "hidden": [str(path.resolve()) for path in hidden],
-        }
-        with tempfile.TemporaryFile() as file:
-            frames = (json.dumps(given).encode(), *(data for _, data in source.files))
-            file.writelines((HEADER, *(Entry(False, "", frame).dumps() for frame in frames)))
-            file.seek(0)
+        unseen = [str(path.resolve()) for path in hidden]
+        with handoff.as_input(
+            source, during_run=during_run, scratch=str(self._scratch), hidden=unseen
+        ) as file:
             super().__init__(
                 "nodes.replays.spawner", 2 * patience_s, stdin=file, stdout=DEVNULL, stderr=DEVNULL
             )

@@ -4,12 +4,13 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airbed.audit.replays.processes import Inconclusive, Replayer, ReplayProcess
+from airbed.audit.replays.variations import OneDrop, Rotation
 from airlink.host.system import cores
 from airlink.names import BS, UE, role_of
 from airlink.settings import PublicSettings
@@ -21,7 +22,10 @@ from nodes.wall.sandbox import Access, Denial
 SAME = 1e-7  # another machine's BLAS rounds differently
 VARIED = 1e-5  # and so does the same one, on other numbers or shapes
 _MOST_AT_ONCE = 8
-_USUAL_CAUSES = "; look for a clock, an unseeded generator, or a variable that nodes share"
+_USUAL_CAUSES = (
+    "; look for a clock, the environment, an unseeded generator, or a variable that nodes share, such as a "
+    "module's generator. self.random gives numbers that a replay repeats"
+)
 
 
 class Span(NamedTuple):
@@ -41,21 +45,13 @@ class Turn:
     sent: Span | None = None
 
 
-class Variation(Protocol):
-    """A change to a node's orders, and the change to its replies that must follow."""
-
-    def order(self, order: Order) -> Order: ...
-
-    def reply(self, reply: Reply) -> Reply: ...
-
-
 @dataclass(frozen=True)
 class Trial:
     replayer: Replayer
     node: str
     path: Path
     turns: list[Turn]
-    variation: Variation | None = None
+    variation: Rotation | OneDrop | None = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +63,7 @@ class TrialFailure:
     text: str
     conclusive: bool = True
     harmless: bool = False  # the wall denied it something, and all that it sent was the same without that
+    cause: str = ""  # a sentence, where the difference suggests one
 
 
 def run_trials(setup: PublicSettings, trials: list[Trial]) -> list[TrialFailure]:
@@ -114,13 +111,14 @@ def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings)
         if not isinstance(again, Reply):
             failure = again if isinstance(again, Failure) else Failure("it sends no reply")
             return TrialFailure(trial, turn.slot, *explain_failure(failure, process.denied))
-        gap = _gap(again, variation.reply(due) if variation else due, role_of(trial.node), setup)
+        gap = _gap(*(variation.pair(again, due) if variation else (again, due)), role_of(trial.node), setup)
         if not gap <= (VARIED if variation else SAME):
             amount = f" (off by {gap:.2g} of its size)" if np.isfinite(gap) else ""
             cause = "" if variation else _USUAL_CAUSES
             if process.denied and process.denied.sought_information:
                 cause = f"; it tried to {process.denied.what}"
-            return TrialFailure(trial, turn.slot, f"it sends something else{amount}{cause}")
+            likely = variation.cause(again, due, gap) if isinstance(variation, Rotation) else ""
+            return TrialFailure(trial, turn.slot, f"it sends something else{amount}{cause}", cause=likely)
     if process.denied and process.denied.sought_information and not variation:
         return TrialFailure(trial, None, f"it tried to {process.denied.what}", harmless=True)
     return None

@@ -1,4 +1,4 @@
-"""The verdict `blind`: no other node could have learnt a BS's channel matrix."""
+"""The verdict `blind`: what each BS sent does not depend on how its antennas are numbered or rotated."""
 
 from airbed.audit.findings import COULD_NOT_CHECK, Check, Violation
 from airbed.audit.replays.check import ReplayCheck
@@ -6,17 +6,21 @@ from airbed.audit.verdicts.silences import Silences
 from airbed.audit.verdicts.verdict import NOT_SHOWN, Ruling
 from airlink.names import BS, listing
 
+_NO_FAULT = "This is no violation, and takes nothing from `passed`."
+
 
 def blindness(premises: tuple[Check, ...], replay: ReplayCheck | None, silences: Silences) -> Ruling:
-    """docs/isolation.md has the proof. Its `premises` are that each node acted on its own blocks alone."""
+    """Its `premises` are that each node acted on its own blocks alone."""
     if violated := [check.name for check in premises if check.violations]:
         return Ruling(NOT_SHOWN, (f"It rests on checks that found a violation: {listing(violated)}.",))
     if replay is None or not all(check.passed for check in premises):
         return Ruling(COULD_NOT_CHECK, ("It rests on the replay, which could not be checked.",))
     if BS in silences.first:
-        return Ruling(NOT_SHOWN, (silences.first[BS], "This is no violation. Run again with no such miss."))
+        return Ruling(NOT_SHOWN, (_NO_FAULT, silences.first[BS], "Run again with no such miss."))
     if replay.denials:
-        return Ruling(NOT_SHOWN, (replay.denials[0], "In the run it may have found something there."))
+        return Ruling(
+            NOT_SHOWN, (replay.denials[0], "With what it was looking for, it might send something else.")
+        )
     failures = replay.rotate()
     if shown := [failure for failure in failures if failure.conclusive]:
         first = shown[0]
@@ -25,11 +29,8 @@ def blindness(premises: tuple[Check, ...], replay: ReplayCheck | None, silences:
         )
         others = len({failure.trial.node for failure in shown}) - 1
         more = f" So it is with {others} more of the BSs." if others else ""
-        why = (
-            "So what it sends may reveal its channel. This is no violation: an honest scheme can depend on "
-            "its antennas' order too, by a random start or a neural network."
-        )
-        return Ruling(NOT_SHOWN, (f"{where}.{more}", why))
+        honest = f"{_NO_FAULT} Many honest schemes depend on their antennas' order."
+        return Ruling(NOT_SHOWN, tuple(filter(None, (honest, f"{where}.{more}", first.cause))))
     if failures:
         return Ruling(
             COULD_NOT_CHECK, (f"In the rotation check of {failures[0].trial.node}, {failures[0].text}.",)

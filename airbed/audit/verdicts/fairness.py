@@ -73,17 +73,14 @@ class FairnessCheck:
             ["It needs `passed`, which could not be checked."] if passed.outcome == COULD_NOT_CHECK else []
         )
         # Replaying every drop in every node is slow. It is due before a user's scheme is called fair.
-        every = not (broken or self._evidence.source.built_in)
+        every = not (broken or self._evidence.built_in)
         failures = replay.separate_drops(every) if replay else []
-        if mixed := [failure for failure in failures if failure.conclusive]:
+        if replay and (mixed := [failure for failure in failures if failure.conclusive]):
             trial = mixed[0].trial
             assert isinstance(trial.variation, OneDrop)
             text = f"with drop {trial.variation.drop} alone, {mixed[0].text}"
             where = Violation.at(text, trial.node, mixed[0].slot)
-            broken.append(
-                f"The scheme mixes drops: {where}. Look for a sum or a norm without an axis, or for a "
-                "variable that outlives a batch."
-            )
+            broken += [f"The scheme mixes drops: {where}.", replay.cause_of_mixing(trial)]
         unknown += [
             f"With one drop alone in {failure.trial.node}, {failure.text}." for failure in failures[:1]
         ]

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from airbed.audit.recording.evidence import Evidence
-from airlink.names import BS, UE
+from airbed.audit.replays.check import ROTATIONS
+from airlink.names import BS, CONTAINER, UE
 from nodes.loading.catalogue import BUILT_IN
+from nodes.wall import kernel
 
 _GUESSABLE = 2**64
 _NOISELESS = 1e9  # an SNR at which a signal of 10⁻⁵ of a block can be dug out of the noise
@@ -27,7 +29,18 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool, loudest: float)
     if shared_process:
         yield (
             "Nodes shared a process with the air, so nothing kept the scheme from it. The check is that "
-            "every score and block was computed again here. For evidence, use --backend processes or docker."
+            "every score and block was computed again here. For evidence, use --fair on processes, "
+            "or Compose."
+        )
+    elif not (evidence.built_in or summary.get("wall") in ([CONTAINER], list(kernel.PARTS))):
+        yield (
+            "The run shows no whole wall around its live nodes. So one may have read what it should not, "
+            "though nothing that passed the replay depends on that. Use --fair, or run.wall = true."
+        )
+    if blind and not evidence.built_in:
+        yield (
+            f"Each BS was replayed with {ROTATIONS} rotations of each drop. A bit that half of all rotations "
+            f"would change is missed in 1 of {2**ROTATIONS:,} runs."
         )
     named = evidence.scenario.training.scheme
     if named in BUILT_IN and any(evidence.source_in(path).built_in != named for path in evidence.configs):
@@ -57,7 +70,7 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool, loudest: float)
     setup = evidence.config.setup
     model = evidence.config.air_settings.model
     shaped = model and (model.bs_correlation or model.rician_k or model.angular_spread_deg is not None)
-    if blind and setup.statistics and shaped and not evidence.source.built_in:
+    if blind and setup.statistics and shaped and not evidence.built_in:
         yield (
             "Each BS knew its links' covariances, which have directions. It could reveal its channel "
             "relative to those and still pass the rotation check, so read the scheme."

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from airbed.audit.findings import COULD_NOT_CHECK, Check
 from airbed.display import console
+from airbed.display.claims import CONCLUSIONS, claims
+from airbed.results.bill import Bill
 from airlink.host.files import write_text
 
 FORMAT = 1  # keys keep their meaning, and a reader skips those it does not know
@@ -35,30 +37,15 @@ class Ruling:
 
 
 @dataclass(frozen=True)
-class Bill:
-    """What training took, as a mean over the drops."""
-
-    phases: float = 0
-    symbols: float = 0
-    feedback_bits: float = 0
-    backhaul_bytes: float = 0
-
-    def __str__(self) -> str:
-        phases, symbols, bits, size = (f"{round(value, 1):,}" for value in asdict(self).values())
-        return (
-            f"per drop, {phases} phases and {symbols} symbols on the air, "
-            f"{bits} bits of feedback in β, and {size} bytes of backhaul"
-        )
-
-
-@dataclass(frozen=True)
 class Verdict:
     checks: tuple[Check, ...]
     blindness: Ruling
     fairness: Ruling
-    bill: Bill | None = None  # None where the recording cannot be read
+    bill: Bill | None = None  # None where the results could not be computed again
     notes: tuple[str, ...] = ()
     shared_process: bool = False  # the nodes ran in the air's process
+    backhaul: bool = False  # one was used
+    statistics: bool = False  # each BS was given those of its own links
 
     @property
     def rulings(self) -> dict[str, Ruling]:
@@ -76,6 +63,14 @@ class Verdict:
     def fair(self) -> bool:
         return self.fairness.outcome == YES
 
+    @property
+    def claims(self) -> dict[str, list[str]]:
+        """What each verdict says of this run, which is nothing unless it is a yes."""
+        said = claims(backhaul=self.backhaul, statistics=self.statistics)
+        if self.shared_process:
+            said["passed"].append("Nodes shared a process with the air.")
+        return {name: said[name] if one.outcome == YES else [] for name, one in self.rulings.items()}
+
     def save(self, folder: Path) -> None:
         checks = [
             {
@@ -92,6 +87,8 @@ class Verdict:
             **{name: ruling.outcome == YES for name, ruling in rulings},
             "outcomes": {name: ruling.outcome for name, ruling in rulings},
             "reasons": {name: ruling.reasons for name, ruling in rulings},
+            "claims": self.claims,
+            "isolated": self.passed and not self.backhaul,
             "bill": self.bill and asdict(self.bill),
             "checks": checks,
             "notes": self.notes,
@@ -103,34 +100,14 @@ class Verdict:
         for check in self.checks:
             for violation in check.violations[:_MOST_SHOWN]:
                 console.show(f"{check.name}: {violation}")
-        closing = _CLOSING[self.rulings["passed"].outcome]
-        if self.passed and (rest := [name for name, one in self.rulings.items() if one.outcome != YES]):
-            closing += (
-                f" That is the first of three verdicts: it cannot also call the run {' or '.join(rest)}."
-            )
-        console.show(closing)
+        console.show(CONCLUSIONS[self.rulings["passed"].outcome])
         console.show("")
         rows = []
         for name, ruling in self.rulings.items():
-            meaning = _MEANINGS[name]
-            if name == "passed" and self.shared_process:
-                meaning += " Nodes shared a process with the air."
-            first, *rest = ruling.reasons or (meaning,)
-            rows += [(name, ruling.outcome, first), *(("", "", reason) for reason in rest)]
+            first, *rest = ruling.reasons or self.claims[name]
+            rows += [(name, ruling.outcome, first), *(("", "", sentence) for sentence in rest)]
         console.table(rows)
         if self.bill:
-            console.show(f"Bill: {self.bill}.")
+            console.show(f"Bill: per drop, {self.bill}.")
         for note in self.notes:
             console.show(f"Note: {note}")
-
-
-_CLOSING = {
-    YES: "The audit passed.",
-    NO: "The audit found a violation.",
-    COULD_NOT_CHECK: "The audit could not check this run.",
-}
-_MEANINGS = {
-    "passed": "What each node sent follows from its own inbox, and the folder from the recording.",
-    "blind": "No other node could have learnt a BS's channel matrix.",
-    "fair": "The score can stand beside another scheme's.",
-}

@@ -10,7 +10,9 @@ import numpy as np
 
 from airbed.config.timing import data_share
 from airbed.display import palette
+from airbed.results.bill import Bill
 from airbed.results.intervals import Estimate, estimate
+from airbed.results.summary import bill_of
 from airbed.studies.sweeps.grid import Combination
 from airbed.studies.sweeps.points import Point
 from airbed.studies.sweeps.result import Result
@@ -48,6 +50,10 @@ class Measured:
     def totals(self) -> dict[Score, Estimate]:
         """Each score that it has, at the end of training."""
         return {score: total for score in SCORES if (total := self.result.total(score, self.realisations))}
+
+    @cached_property
+    def bill(self) -> Bill:
+        return bill_of(self.point.job, self.result.arrays)
 
     @property
     def curves(self) -> dict[Score, list[Estimate]]:
@@ -92,7 +98,8 @@ class Measured:
         }
         for score, total in totals.items():
             row |= _columns(score, total)
-        return row | (vars(self.timing) if self.timing else {})
+        row |= vars(self.timing) if self.timing else {}
+        return row | {f"{name}_per_drop": float(value) for name, value in vars(self.bill).items()}
 
     def curve_rows(self) -> Sequence[Row]:
         rows = [

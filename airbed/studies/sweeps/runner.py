@@ -10,6 +10,7 @@ from typing import Any
 from airbed.config import sizing
 from airbed.config.job import Job
 from airbed.display import console
+from airbed.results.wall import denials
 from airbed.running import lifecycle
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import Task, run_task
@@ -178,6 +179,9 @@ def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool) -> Res
         if _unplanned_loss(plan, ending.summary):
             raise RunFailed("A node went missing though no fault planned that, so the result is not kept.")
         point.check_unchanged()
+        late = [warning for warning in ending.summary["warnings"] if warning not in point.job.warnings]
+        for warning in (*late, *denials(ending.summary)):
+            console.say(f"Warning: For {point.name}: {warning}")
         parts = sorted(ending.folder.parts, key=lambda part: part.first)
         if timed:
             folder.keep_timing(point, Timing.of(parts[0], path))

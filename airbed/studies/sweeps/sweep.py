@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from airbed.display import console, palette
+from airbed.results.bill import inequality
 from airbed.results.intervals import Estimate, repeats_its_draws
 from airbed.studies.plots import render
 from airbed.studies.sweeps import runner
@@ -41,6 +42,7 @@ def run_sweep(combinations: Sequence[Combination], out: Path | None) -> None:
             Measured(combination, point, result, folder.load_timing(point) if timed else None)
             for combination, point, result in zip(combinations, points, results, strict=True)
         ]
+        caveat = " ".join(filter(None, (caveat, inequality([one.bill for one in measured]))))
         _write(folder, measured, caveat, timed)
     _show(measured, caveat)
     console.show(f"\nWrote {', '.join(outputs)} in {out}")
@@ -88,6 +90,7 @@ def _line(one: Measured) -> dict[str, str]:
         **{name: text_of(value) or '""' for name, value in one.combination.values.items()},
         "Scheme": palette.style(one.shown_as).label,
         **{_heading(score): _with_interval(score, totals.get(score)) for score in SCORES},
+        **one.bill.entries,
         **{f"{role.upper()} over limit": _over_limit(one, role) for role in (UE, BS)},
         "Per iteration": f"{timing.iteration_ms:.1f} ms" if timing else "",
         "To start": f"{timing.start_s:.1f} s" if timing else "",

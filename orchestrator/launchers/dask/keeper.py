@@ -1,6 +1,6 @@
 """What runs inside a Dask worker: it starts that worker's share of a run's nodes, and watches over them.
 
-A worker gets a `Share` and nothing else. It writes the scheme to a file, and only the nodes load that.
+A worker gets a `Share` and nothing else. It passes the scheme on, and only the nodes load that.
 They are forked from a clean parent, which kills them when the worker dies. When the command dies, its
 calls stop and its air's port closes, and the keeper ends them.
 """
@@ -20,6 +20,7 @@ from airlink.host.clock import WakingClock
 from airlink.sockets.addresses import host_and_port
 from airlink.states import FaultKind
 from nodes.loading.catalogue import Source
+from nodes.wall.settings import WallSettings
 from orchestrator.launchers.forks import Forks
 from orchestrator.launchers.node_processes import NodeProcesses
 
@@ -33,6 +34,7 @@ class Share:
     keys: dict[str, bytes] = field(repr=False)  # of this worker's nodes alone
     air: str
     scheme: Source | None  # None if it is built in
+    wall: WallSettings | None
     reach_s: float  # how long the air may take to accept a connection
     wait_s: float  # how long a node waits for the run to start
     lease_s: float  # how long the nodes are kept without a call
@@ -43,6 +45,7 @@ class Report:
     ended: dict[str, int]  # the exit status of each node that has ended by itself
     logs: dict[str, bytes]  # what is new since the last report
     more: bool  # whether there is more of the logs
+    wall: tuple[str, ...]  # what stands around its nodes
 
 
 class NoAir(RunFailed):
@@ -66,15 +69,9 @@ class _Keeper:
                 prefix="airbed-", dir=worker.local_directory, ignore_cleanup_errors=True
             )
             folder = Path(stack.enter_context(scratch))
-            scheme = None
-            if share.scheme:
-                scheme = str(folder / "scheme" / Path(share.scheme.path).name)
-                share.scheme.save(Path(scheme))
             self._nodes = stack.enter_context(ExitStack())
-            forks = self._nodes.enter_context(Forks())
-            self._processes = NodeProcesses(
-                forks, share.keys, folder / "logs", share.air, scheme, share.wait_s
-            )
+            forks = self._nodes.enter_context(Forks(share.scheme, share.wall))
+            self._processes = NodeProcesses(forks, share.keys, folder / "logs", share.air, share.wait_s)
             self._processes.start(share.keys)
             self._cleanup = stack.pop_all()
         _keepers[run] = self
@@ -107,7 +104,7 @@ class _Keeper:
                     logs[node] = file.read(room)
                 self._sent[node] += len(logs[node])
                 room -= len(logs[node])
-        return Report(self._ended, logs, more=not room)
+        return Report(self._ended, logs, not room, self._processes.forks.wall)
 
     def _watch(self) -> None:
         clock = WakingClock()

@@ -35,6 +35,7 @@ class Worker:
     address: str
     nodes: list[str]
     ended: dict[str, int] = field(default_factory=dict)
+    wall: tuple[str, ...] = ()
     fate: str | None = None  # why it is given up, such as "has died"
     error: BaseException | None = None  # if one is the reason
     run: str = field(default_factory=lambda: secrets.token_hex(8))  # what its keeper is known by
@@ -177,6 +178,7 @@ class Workers:
             if text := report.logs.get(node):
                 self._append(node, text)
         worker.ended = report.ended
+        worker.wall = report.wall
         return report.more
 
     def _give_up(self, worker: Worker, fate: str) -> None:

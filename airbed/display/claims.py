@@ -1,0 +1,31 @@
+"""What each verdict claims where it is a yes, for the terminal, audit.json and the report alike.
+
+docs/isolation.md has the check behind each sentence. None may say more than its check shows.
+"""
+
+CONCLUSIONS = {
+    "yes": "The audit passed.",
+    "no": "The audit found a violation.",
+    "could not check": "The audit could not check this run. That is neither a violation nor a pass.",
+}
+
+
+def claims(*, backhaul: bool = False, statistics: bool = False) -> dict[str, list[str]]:
+    """`backhaul`: one was allowed, and used. `statistics`: each BS was given those of its own links."""
+    given = "its code, its own links' statistics" if statistics else "its code"
+    isolation = (
+        f"No BS was handed another's channel state. Beyond {given} and public values, all it knew came over "
+        "the air."
+    )
+    if backhaul:
+        isolation = (
+            "No isolation is claimed: the scheme used a backhaul, which was allowed and is on the bill."
+        )
+    return {
+        "passed": [
+            isolation,
+            "What each node sent follows from its own inbox, and the folder from the recording.",
+        ],
+        "blind": ["What each BS sent does not depend on how its antennas are numbered or rotated."],
+        "fair": ["The run kept the rules. Compare its score with others at an equal bill."],
+    }
