@@ -36,6 +36,11 @@ def node_names(bs: int, ues: int, cpu: bool = False) -> list[str]:
     return [f"bs-{b}" for b in range(bs)] + [f"ue-{k}" for k in range(ues)] + [CPU] * cpu
 
 
+def node_order(node: str) -> tuple[str, int, str]:
+    """A key to sort names by."""
+    return node[:2], len(node), node
+
+
 def common_parts(walls: Iterable[Sequence[str]]) -> tuple[str, ...]:
     """What stood around all nodes, where some had other walls than others."""
     first, *rest = list(walls) or [()]

@@ -1,4 +1,4 @@
-"""`--fair`: the settings under which one scheme's score can stand beside another's."""
+"""`--fair`: the settings that keep the rules for comparing schemes."""
 
 from airbed.config.capabilities import Capabilities
 from airbed.config.scenario import Scenario

@@ -6,7 +6,7 @@ docs/isolation.md has the check behind each sentence. None may say more than its
 CONCLUSIONS = {
     "yes": "The audit passed.",
     "no": "The audit found a violation.",
-    "could not check": "The audit could not check this run. That is neither a violation nor a pass.",
+    "could not check": "The audit could not check this run. That is no pass, and no finding against it.",
 }
 
 

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from airbed.display.claims import CONCLUSIONS, claims
+from airbed.display.claims import CONCLUSIONS
 from airbed.results.reading import read_audit, reading
+from airbed.upgrade.folders import claims_of
 
 
 class Verdict(NamedTuple):
@@ -20,7 +21,6 @@ class Audit(NamedTuple):
 
 
 def open_audit(folder: Path) -> Audit | None:
-    """An audit.json of 0.2.0 stores no claims, and gets those of today's words that hold for every run."""
     if (audit := read_audit(folder)) is None:
         return None
     with reading(folder / "audit.json"):
@@ -31,9 +31,8 @@ def open_audit(folder: Path) -> Audit | None:
         outcomes = audit["outcomes"]
         conclusion = CONCLUSIONS.get(outcomes["passed"], CONCLUSIONS["could not check"])
         verdicts = []
-        for name, usual in claims().items():
+        for name, said in claims_of(audit).items():
             outcome = outcomes[name]
-            said = audit["claims"][name] if "claims" in audit else usual[-1:]
             text = audit["reasons"][name] or (said if outcome == "yes" else ["See the checks below."])
             verdicts.append(Verdict(_word(name, outcome), text))
         if outcomes["passed"] == "yes" and audit.get("isolated") is False:

@@ -101,10 +101,6 @@ class Run:
         return [incident for incident in self.summary.get("incidents", ()) if incident["what"] in kinds]
 
 
-def node_order(node: str) -> tuple[str, int, str]:
-    return node[:2], len(node), node
-
-
 def open_runs(folders: Sequence[Path]) -> list[Run]:
     """The runs, each named by as much of its path as tells it from the others."""
     results = list({result.folder: result for result in map(load, folders)}.values())

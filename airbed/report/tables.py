@@ -10,10 +10,10 @@ import numpy as np
 
 from airbed.config.scenario_io import tables_of
 from airbed.report.chart import cut, percent
-from airbed.report.run import Phase, Run, node_order
+from airbed.report.run import Phase, Run
 from airbed.results.bill import Bill
 from airlink.incidents import IncidentKind
-from airlink.names import BS, UE, listing, spans
+from airlink.names import BS, UE, listing, node_order, spans
 from airlink.scores import RATES, Score
 
 _MOST_ROWS = 16

@@ -7,9 +7,9 @@ import numpy as np
 
 from airbed.display import console
 from airbed.report.chart import ALARM, FULL, HALF, INK, Axis, Chart, cut, numbers, path, rows, text
-from airbed.report.run import Run, node_order
+from airbed.report.run import Run
 from airlink.incidents import DELAYS, IncidentKind
-from airlink.names import listing
+from airlink.names import listing, node_order
 
 # Dark and light in turn, so that neighbours in a stack differ in grey too.
 _PHASE_COLOURS = ("#555555", "#56B4E9", "#0072B2", "#F0E442", "#009E73", "#E69F00", "#882255", "#BBBBBB")

@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from airlink.incidents import IncidentKind
-from airlink.names import CONTAINER, listing
+from airlink.names import CONTAINER, listing, node_order
 
 _NAMES = {"landlock": "Landlock", CONTAINER: "a container each"}
 
@@ -20,6 +20,6 @@ def denials(summary: dict[str, Any]) -> list[str]:
         if one["what"] == IncidentKind.DENIED:
             nodes[one["why"]][one["node"]] = None
     return [
-        f"{listing(list(some), 4)} went on after the wall refused something: a node {why}"
+        f"{listing(sorted(some, key=node_order), 4)} went on after the wall refused something: a node {why}"
         for why, some in nodes.items()
     ]

@@ -95,7 +95,7 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
             + (scaled if summary["ue_over_limit"] else ""),
         ),
         ("Bill per drop", str(Bill.read(summary["bill"]))),
-        ("Backhaul", console.size(summary["backhaul_bytes"])),
+        ("Backhaul", console.size(summary["backhaul_bytes"]) + " in all drops" * (job.drops > 1)),
         (
             "Time per iteration",
             f"{summary['iteration_ms']:.1f} ms" + f" for {job.batch} drops" * (job.batch > 1),

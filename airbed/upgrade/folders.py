@@ -4,6 +4,7 @@ from typing import Any
 
 from airbed.config.scenario import Scenario
 from airbed.display import palette
+from airbed.display.claims import claims
 
 Json = dict[str, Any]
 
@@ -44,6 +45,15 @@ def audit(stored: Json) -> Json:
         "reasons": {"passed": less if passed else [], "blind": unchecked, "fair": unchecked},
         "bill": None,
     } | stored
+
+
+def claims_of(stored: Json) -> dict[str, list[str]]:
+    """What an audit's verdicts say. Up to 0.2.0 none were stored, and `blind` rested on one rotation."""
+    if "claims" in stored:
+        return {name: stored["claims"][name] for name in claims()}
+    said = {name: sentences[-1:] for name, sentences in claims().items()}
+    said["blind"].append("This audit is from release 0.2.0, which could miss a small leak. Audit again.")
+    return said
 
 
 def origin(stored: Json | None, now: Json, reads_files: bool) -> tuple[Json, list[str]]:

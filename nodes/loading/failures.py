@@ -1,7 +1,9 @@
 """An exception in a scheme's code, as words for its author and as a cause for the audit."""
 
+import functools
 import traceback
 from collections.abc import Iterator
+from itertools import dropwhile
 from pathlib import Path
 
 from airlink.errors import BadInput
@@ -10,13 +12,12 @@ from nodes.interface.scheme import BadScheme
 from nodes.wall.sandbox import Sandbox
 
 _LONGEST_CHAIN = 100
+_NODES = Path(__file__).parents[1]
 _UNSHOWN = (
-    *(
-        f"{Path(__file__).parents[1]}/{part}"
-        for part in ("loading/", "runtime/", "wall/", "interface/scheme.py")
-    ),
+    *(f"{_NODES}/{part}" for part in ("loading/", "runtime/", "wall/", "interface/scheme.py")),
     *("<frozen importlib", "<string>"),
 )
+_CALLERS = (f"{_NODES}/interface/", functools.__file__)  # these are shown only below the scheme's own frames
 
 
 class LoadFailed(BadInput):
@@ -49,7 +50,9 @@ def describe(error: BaseException) -> str:
     whole = traceback.TracebackException.from_exception(error)
     part: traceback.TracebackException | None = whole
     while part:
-        part.stack = traceback.StackSummary.from_list([frame for frame in part.stack if _is_shown(frame)])
+        shown = [frame for frame in part.stack if _is_shown(frame)]
+        from_scheme = list(dropwhile(lambda frame: frame.filename.startswith(_CALLERS), shown))
+        part.stack = traceback.StackSummary.from_list(from_scheme or shown)
         part = part.__cause__ or part.__context__
     return "".join(whole.format()).rstrip() + Sandbox.hint_for(error)
 

@@ -38,4 +38,4 @@ def test_a_command_killed_during_start_up_leaves_no_air(tmp_path):
 @pytest.mark.parametrize("action", [NodeProcesses.apply, NodeProcesses.undo])
 def test_a_fault_with_no_signal_is_not_taken_for_a_pause(tmp_path, action):
     with pytest.raises(RunFailed, match="reset fault"):
-        action(NodeProcesses(None, {}, tmp_path, "", None, 1), FaultKind.RESET, ["bs-0"])
+        action(NodeProcesses(None, {}, tmp_path, "", 1), FaultKind.RESET, ["bs-0"])

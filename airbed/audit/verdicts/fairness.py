@@ -1,4 +1,4 @@
-"""The verdict `fair`: the rules under which one scheme's score can stand beside another's."""
+"""The verdict `fair`: the run kept the rules for comparing schemes at an equal bill."""
 
 import json
 from collections.abc import Iterator

@@ -57,7 +57,7 @@ class Point:
         if stamp(job.scenario.channel.file) != self.stamp or _other_files_changed(job):
             changed = "channel file"
         elif job.backend.own_processes and _identity_now(job) != job.plan.source.identity:
-            changed = "scheme"  # a pool's workers are sent the text, but a run reads the file again
+            changed = "scheme"  # a pool's workers are sent the text, but a run is resolved again
         if changed:
             raise RunFailed(f"The {changed} changed while the study ran, so the new drops are not kept.")
 

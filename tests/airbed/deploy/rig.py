@@ -13,10 +13,12 @@ from tests.support import gaussian
 ON_ENGINE = [pytest.mark.docker, pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
 TINY = {"bs": 2, "ues": 2, "iterations": 4}
 
-# It needs its data file, and it fails wherever keys other than a node's, or the project, are in its reach.
+# It needs its module and its data file. It fails wherever keys other than a node's, or the project, are in
+# its reach.
 OWN_SCHEME = """
 import os
 
+from damping.rule import damped
 from nodes.scheme import Scheme
 from nodes.schemes import ota
 
@@ -27,7 +29,7 @@ for path in ("/run/secrets/orchestrator.key", "/run/secrets/air.key", "/keys", "
 class Station(ota.SCHEME.bs):
     def update(self, *heard):
         super().update(*heard)
-        self.W = self.W * float(self.read("data/a $b.txt"))
+        self.W = damped(self.W, self.read("data/a $b.txt"))
 
 
 SCHEME = Scheme(**vars(ota.SCHEME) | {"name": "damped", "bs": Station, "files": ("data/a $b.txt",)})
@@ -74,7 +76,7 @@ def passed_in_containers(folder):
 
 
 def own_files(folder):
-    """A scheme, its data file and a channel file, for their owner alone, under names that need care."""
+    """A scheme, its other files and a channel file, for their owner alone, under names that need care."""
     folder = folder / "my $HOME ${files}"
     folder.mkdir()
     scheme = folder / "my scheme.py"
@@ -82,8 +84,10 @@ def own_files(folder):
     scheme.write_text(OWN_SCHEME)
     (folder / "data").mkdir()
     (folder / "data/a $b.txt").write_text("0.9")
+    (folder / "damping").mkdir()
+    (folder / "damping/rule.py").write_text("def damped(W, factor):\n    return W * float(factor)\n")
     np.savez(channels, H=1e-5 * gaussian(np.random.default_rng(1), 2, 2, 2, 4, 2))
-    for path in (scheme, channels, folder / "data/a $b.txt"):
+    for path in (scheme, channels, folder / "data/a $b.txt", folder / "damping/rule.py"):
         path.chmod(0o600)
     keys = {
         "channel.file": str(channels),

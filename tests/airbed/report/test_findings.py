@@ -54,8 +54,7 @@ def test_each_false_verdict_has_its_reason_and_makes_no_claim(plain, tmp_path):
     text = audited(plain, tmp_path / "run", ("yes", "not shown", "no"), "pass")
     assert "Audit: passed blind: not shown not fair" in text
     assert "blind: not shown Why <blind> is false. not fair Why <fair> is false." in text
-    assert "Phases on the air 151 Symbols on the air 4,832 Bits of feedback 0 Backhaul 2.5 kB" in text
-    assert not re.search("could have learnt|stand beside|violat", text)
+    assert not re.search("numbered or rotated|kept the rules|violat", text)
 
 
 def test_could_not_check_is_neither_a_pass_nor_a_violation(plain, tmp_path):
@@ -71,13 +70,14 @@ def test_the_page_has_the_reasons_and_the_bill_of_a_real_audit(tmp_path):
     audit = api.load(tmp_path).audit
     assert "Audit: passed blind not fair" in text
     assert audit["reasons"]["fair"] and all(reason in text for reason in audit["reasons"]["fair"])
-    assert f"Symbols on the air {audit['bill']['symbols']:.0f} " in text
+    assert f"Symbols {audit['bill']['symbols']:.0f} " in text
+    assert text.index("No BS was handed another's channel state") < text.index("Sum rate")
 
 
 def test_an_audit_of_the_first_release_claims_only_what_it_checked(tmp_path):
     text = text_of(shutil.copytree(STORED / "own-scheme", tmp_path / "run"))
     assert "Audit: passed blind: not checked fair: not checked" in text
-    assert "The scores were not recomputed." in text and "The bill" not in text
+    assert "The scores were not recomputed." in text and "No BS was handed" not in text
 
 
 @pytest.mark.parametrize("release", ["today", "first"])

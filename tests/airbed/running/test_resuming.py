@@ -62,8 +62,8 @@ def test_an_unchanged_run_is_completed(folder):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("scheme.py", "self.drops == 2", "True", "The scheme or one of its data files has changed"),
-        ("scheme.files/table", "1", "2", "The scheme or one of its data files has changed"),
+        ("scheme.py", "self.drops == 2", "True", "The scheme or one of its modules or data files has"),
+        ("scheme.files/table", "1", "2", "The scheme or one of its modules or data files has"),
         ("scenario.toml", "seed = 7", "seed = 8", "run.seed in scenario.toml has changed"),
     ],
 )

@@ -34,6 +34,12 @@ def test_a_block_of_the_wrong_shape_fails_the_run_with_both_shapes(tmp_path, wri
         ),
         (in_update("self.W = self.W[0]"), r"iteration 0, update\(\): W has the shape \(4, 3\)"),
         (in_update("self.W = self.W * np.nan"), r"update\(\): W holds NaN"),
+        (
+            in_update("self.W = self.W * 1e60"),
+            r"update\(\): W has an entry of size .*e\+59. The scheme has diverged",
+        ),
+        (method("UE", "uplink(self, phase, beta)", "return 1e40 * self.Y"), r"uplink\(\) has an.*diverged"),
+        (method("UE", "learn(self, Y, iteration)", "self.v += 1e31"), "ue-0.*diverged"),
         (method("BS", "start(self, heard)", "heard.Y['ul1']"), r"(?s)iteration 0, start\(\).*KeyError"),
         (method("BS", "prepare(self)", "1 / 0"), r"(?s)bs-0 failed.*in prepare"),
         (method("UE", "learn(self, Y, iteration)", "self.v = Y"), "ue-0 failed in iteration 0"),

@@ -108,6 +108,7 @@ def test_any_mixing_of_drops_is_found(tmp_path, kind):
     body, flags = MIXERS[kind]
     verdict = judge(tmp_path / "run", scheme=scheme_with(tmp_path, body), fair=True, **flags)
     assert verdict.passed and "mixes drops" in reasons(verdict, "fair")
+    assert ("an earlier batch" in reasons(verdict, "fair")) == ("outlives" in kind)
 
 
 LEAKS = {
