@@ -47,7 +47,7 @@ class AirConnection:
         self.trouble = "nothing answers there"
         self.clock = WakingClock()  # a dial may be long, and keeps this one going
         self._credentials = credentials
-        self._host, self._port = host_and_port(address)
+        self._host, self.port = host_and_port(address)
         self._lookup: Lookup | None = None
         self._pause_s = _FIRST_PAUSE_S
         self._longest_pause_s = _LONGEST_PAUSE_S
@@ -103,7 +103,7 @@ class AirConnection:
             self._wait_s = None
             with socket.get_monitor_socket(_OUTCOMES) as monitor:
                 try:
-                    socket.connect(f"tcp://{written(host, self._port)}")
+                    socket.connect(f"tcp://{written(host, self.port)}")
                     event = 0
                     if self._await(lambda seconds: monitor.poll(int(seconds * 1000)), deadline):
                         event = int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)

@@ -1,17 +1,11 @@
-"""The wall around a live node, which must keep its way to the air and be able to dial it again.
+"""The wall around a live node: raising it, and telling the air what it has refused."""
 
-So it is raised in two steps. ZeroMQ's threads start after the first, which takes files and programs from
-them, and from Linux 6.7 every port but the air's. The second takes all sockets from the node's own thread.
-"""
-
-import tempfile
+import os
 from pathlib import Path
 
 from airlink.errors import RunFailed
-from airlink.sockets.addresses import host_and_port
 from airlink.sockets.connection import AirConnection
 from airlink.wire.messages import LONGEST_DENIAL
-from nodes.wall import kernel
 from nodes.wall.sandbox import Sandbox
 
 
@@ -29,11 +23,9 @@ class LiveWall:
 
     def enter(self, connection: AirConnection) -> None:
         """Call it before any thread has started. Raises RunFailed if a part does not stand."""
-        home = Path(tempfile.mkdtemp(dir=self._scratch))  # no other node can guess its name
-        standing = set(self._sandbox.enter(home, port=host_and_port(connection.address)[1]))
-        connection.start_threads()
-        if not self._sandbox.close_sockets():
-            standing.discard(kernel.SECCOMP)
+        home = self._scratch / os.urandom(8).hex()  # no other node can guess its name
+        home.mkdir()
+        standing = self._sandbox.enter(home, dialler=connection)
         for part in (part for part in self._parts if part not in standing):
             raise RunFailed(f"The kernel has refused this node's {part}. Set run.wall = false to do without.")
 

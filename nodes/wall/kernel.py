@@ -33,6 +33,7 @@ _PR_SET_SECCOMP = 22
 _PR_SET_NO_NEW_PRIVS = 38
 _FILTER_MODE = 2
 
+Grants = list[tuple[bytes, int]]  # paths, with Landlock's rights
 # Each call's number on x86-64 and on 64-bit Arm.
 Calls = dict[str, tuple[int, int]]
 SOCKETS: Calls = {"socket": (41, 198), "connect": (42, 203)}
@@ -77,8 +78,8 @@ def available() -> tuple[str, ...]:
     works: dict[str, bool] = {}
 
     def attempt() -> None:
-        works[LANDLOCK] = confine_files((), (), Path("/"))
-        works[SECCOMP] = refuse_calls(SOCKETS)
+        works[LANDLOCK] = confine_files([], Path("/"))
+        works[SECCOMP] = refuse(filter_for(SOCKETS))
 
     thread = threading.Thread(target=attempt)
     thread.start()
@@ -86,13 +87,14 @@ def available() -> tuple[str, ...]:
     return tuple(part for part in PARTS if works[part])
 
 
-def confine_files(
-    readable: Iterable[Path], listable: Iterable[Path], writable: Path, port: int | None = None
-) -> bool:
-    """Each path stands for all below it. Returns whether the kernel has Landlock.
+def reading(readable: Iterable[Path], listable: Iterable[Path]) -> Grants:
+    """Each path stands for all below it."""
+    grants = [(bytes(path), _READ_FILE | _READ_DIR if path.is_dir() else _READ_FILE) for path in readable]
+    return grants + [(bytes(path), _READ_DIR) for path in listable]
 
-    From Linux 6.7 it also refuses every TCP connection but those to `port`.
-    """
+
+def confine_files(grants: Grants, writable: Path, port: int | None = None) -> bool:
+    """Returns whether the kernel has Landlock. From Linux 6.7, TCP is left only to `port`."""
     if sys.platform != "linux":
         return False
     version = _LIBC.syscall(_CREATE_RULESET, None, ctypes.c_size_t(0), 1)
@@ -101,11 +103,9 @@ def confine_files(
     rules = _LIBC.syscall(_CREATE_RULESET, handled, ctypes.c_size_t(len(handled)), 0)
     if rules < 0:
         return False
-    grants = [(path, _READ_FILE | _READ_DIR if path.is_dir() else _READ_FILE) for path in readable]
-    grants += [(path, _READ_DIR) for path in listable]
-    grants += [(writable, every), (Path(os.devnull), every & (_READ_FILE | _WRITE_FILE | _TRUNCATE))]
-    for path, rights in grants:
-        if (opened := _LIBC.open(bytes(path), os.O_PATH)) >= 0:
+    own = (bytes(writable), every), (b"/dev/null", every & (_READ_FILE | _WRITE_FILE | _TRUNCATE))
+    for path, rights in (*grants, *own):
+        if (opened := _LIBC.open(path, os.O_PATH)) >= 0:
             _LIBC.syscall(_ADD_RULE, rules, 1, struct.pack("=Qi", rights, opened), 0)
             os.close(opened)
     if port and version >= 4:
@@ -116,20 +116,26 @@ def confine_files(
     return done == 0
 
 
-def refuse_calls(calls: Calls) -> bool:
-    """They fail with "Operation not permitted" from now on. Returns whether the kernel took the filter."""
+def filter_for(calls: Calls) -> bytes:
+    """The program that fails them with "Operation not permitted". Empty on a machine that it is not for."""
     if sys.platform != "linux" or sys.maxsize < 2**32 or platform.machine() not in _MACHINES:
-        return False
+        return b""
     column, tag = _MACHINES[platform.machine()]
     tests = [(_IF_AT_LEAST, _X32_CALLS), *((_IF_EQUAL, numbers[column]) for numbers in calls.values())]
     program = [(_LOAD, 0, 0, 4), (_IF_EQUAL, 0, len(tests) + 2, tag), (_LOAD, 0, 0, 0)]
     program += [(code, len(tests) - place, 0, value) for place, (code, value) in enumerate(tests)]
     program += [(_RETURN, 0, 0, _ALLOW), (_RETURN, 0, 0, _FAIL)]
-    code = ctypes.create_string_buffer(b"".join(struct.pack("=HBBI", *line) for line in program))
-    head = ctypes.create_string_buffer(struct.pack("HP", len(program), ctypes.addressof(code)))
+    return b"".join(struct.pack("=HBBI", *line) for line in program)
+
+
+def refuse(program: bytes) -> bool:
+    """Returns whether the kernel has taken the filter."""
+    if not program:
+        return False
+    address = ctypes.cast(ctypes.c_char_p(program), ctypes.c_void_p).value
     _prctl(_PR_SET_NO_NEW_PRIVS, 1)
-    return _prctl(_PR_SET_SECCOMP, _FILTER_MODE, ctypes.addressof(head))
+    return _prctl(_PR_SET_SECCOMP, _FILTER_MODE, struct.pack("HP", len(program) // 8, address))
 
 
-def _prctl(option: int, first: int, second: int = 0) -> bool:
-    return bool(_LIBC.prctl(option, *map(ctypes.c_ulong, (first, second, 0, 0))) == 0)
+def _prctl(option: int, first: int, second: bytes | None = None) -> bool:
+    return bool(_LIBC.prctl(option, ctypes.c_ulong(first), second, None, None) == 0)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 from types import FrameType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 from airlink.names import SCHEME_PACKAGE
 from airlink.wire.messages import MOST_DENIALS
@@ -72,48 +72,56 @@ class Denial:
         return f"may not {self.what}. {_REMEDIES[self.access]} {_LEAVE_OUT}"
 
 
+class Dialler(Protocol):
+    """A live node's way to the air. Its threads start after files are refused, and before sockets are.
+
+    So they alone can connect, and from Linux 6.7 only to its port.
+    """
+
+    port: int
+
+    def start_threads(self) -> None: ...
+
+
 class Sandbox:
-    """`during_run` is a replayed run's span in seconds since 1970. A file changed in it is no library."""
+    """Making one refuses this process programs and shared memory for good, and prepares the rest of the wall.
+
+    So its forks have little left to do. `during_run` is a replayed run's span in seconds since 1970: a file
+    that changed in it is no library.
+    """
 
     _entered: ClassVar["Sandbox | None"] = None  # the one that this process is behind
 
     def __init__(self, libraries: Libraries, during_run: tuple[float, float] | None = None) -> None:
         self._libraries = libraries
         self._during_run = during_run
+        self._grants = kernel.reading(libraries.readable, libraries.listable)
+        self._filtered = kernel.refuse(kernel.filter_for(kernel.OUTSIDE))
+        self._last_filter = kernel.filter_for(kernel.SOCKETS | kernel.LEAVING)
         self._left: Path | None = None  # the working directory outside the wall, unless that has gone
         with suppress(OSError):
             self._left = None if during_run else Path.cwd()
         self.denied: Denial | None = None  # the latest
         self.denied_to_scheme: list[Denial] = []  # the first few
 
-    def enter(self, home: Path, *, may_fork: bool = False, port: int | None = None) -> tuple[str, ...]:
+    def enter(self, home: Path, *, may_fork: bool = False, dialler: Dialler | None = None) -> tuple[str, ...]:
         """Wall in this process for good, with `home` to write in. Returns the kernel's parts that stand.
 
-        A fork may enter again, with a folder inside that one. With a `port`, the kernel leaves sockets
-        open until `close_sockets`.
+        No other thread may be running. If it `may_fork`, a fork can enter again, with a folder in this one.
         """
         self._writable = home
         self._may_fork = may_fork
         os.chdir(home)
-        os.environ.update(HOME=str(home), TMPDIR=str(home))
-        tempfile.tempdir = str(home)
+        os.environ["HOME"] = os.environ["TMPDIR"] = tempfile.tempdir = str(home)
         sys.dont_write_bytecode = True
-        calls = kernel.OUTSIDE | ({} if may_fork else kernel.LEAVING) | ({} if port else kernel.SOCKETS)
-        stands = {
-            kernel.LANDLOCK: kernel.confine_files(
-                self._libraries.readable, self._libraries.listable, home, port
-            ),
-            kernel.SECCOMP: kernel.refuse_calls(calls),
-        }
+        landlock = kernel.confine_files(self._grants, home, dialler.port if dialler else None)
+        if dialler:
+            dialler.start_threads()
+        seccomp = kernel.refuse(kernel.filter_for(kernel.SOCKETS) if may_fork else self._last_filter)
         if not Sandbox._entered:
             Sandbox._entered = self
             sys.addaudithook(self._watch)
-        return tuple(part for part in kernel.PARTS if stands[part])
-
-    @staticmethod
-    def close_sockets() -> bool:
-        """To this thread and all later ones. Those that have started can still dial the `port`."""
-        return kernel.refuse_calls(kernel.SOCKETS)
+        return (kernel.LANDLOCK,) * landlock + (kernel.SECCOMP,) * (seccomp and self._filtered)
 
     @staticmethod
     def hint_for(error: BaseException) -> str:
@@ -124,6 +132,8 @@ class Sandbox:
         return ""
 
     def _watch(self, event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "builtins.id":  # the only one that every order has
+            return
         if event == "open":
             (self._write if arguments[2] & _WRITING else self._read)(arguments[0])
         elif event in _CHANGES:

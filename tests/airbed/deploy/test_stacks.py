@@ -125,7 +125,7 @@ def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, c
     assert git(tree, "ls-files", "--modified", "--others", "--exclude-standard") == ""
 
     clone.scheme.write_text(
-        OWN_SCHEME.replace("float(self", "(1 - os.urandom(1)[0] / 999 - os.getpid() / 9e6) * float(self")
+        OWN_SCHEME.replace("= damped(", "= (1 - os.urandom(1)[0] / 999 - os.getpid() / 9e6) * damped(")
     )
     assert "Sum rate at the end" in compose("run", "--rm", "audit", status=1)
     assert not json.loads((folder / "audit.json").read_text())["passed"]
@@ -156,6 +156,9 @@ def test_a_file_outside_a_checkout_with_own_files_and_faults(api, tmp_path):
     same(rates(folder), rates_of(keys, faults, scheme=scheme, **TINY))
     assert verdicts(folder)["Containers"] == "pass"
     assert (folder / "logs" / "bs-1.log").read_text().count("has joined") == 2
+    assert summary(folder)["wall"] == ["container"]
+    shutil.rmtree(Path(scheme).parent)
+    airbed("audit", folder, cwd=tmp_path)
 
 
 @pytest.fixture
@@ -197,6 +200,6 @@ def test_a_stack_runs_on_a_swarm_with_an_added_package(api, swarm, tmp_path):
         wait_for(lambda: not having(api, label))
         api.remove_image(name)
     same(rates(folder), rates_of(keys, scheme=scheme, **TINY))
-    assert summary(folder)["status"] == "ok"
+    assert (summary(folder)["status"], summary(folder)["wall"]) == ("ok", ["container"])
     assert json.loads((folder / "audit.json").read_text())["passed"]
     assert verdicts(folder)["Replay"] == "pass" != verdicts(folder)["Containers"]

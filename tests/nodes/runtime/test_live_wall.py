@@ -48,8 +48,8 @@ class BS(BS):
 # Runs a command on a kernel that seems to have no Landlock.
 NO_LANDLOCK = """
 import os, sys
-from nodes.wall.kernel import refuse_calls
-refuse_calls({"landlock_create_ruleset": (444, 444)})
+from nodes.wall.kernel import filter_for, refuse
+refuse(filter_for({"landlock_create_ruleset": (444, 444)}))
 os.execv(sys.argv[1], sys.argv[1:])
 """
 
