@@ -165,10 +165,7 @@ def _warnings(
             "but the score and the data phase use W."
         )
     if not plan.built_in:
-        for path in imports.shadowed(Path(plan.source.path), plan.source.imported):
-            warnings.append(
-                f"{path} is not imported, as an installed module has its name. Rename it to use it."
-            )
+        warnings += imports.left_behind(Path(plan.source.path), plan.source.text, plan.source.imported)
     phases = sum(phase in plan.schedule.radio for phase in plan.schedule.iteration)
     if scenario.channel.speed_kmh and phases > 3 and scenario.channel.interval_ms is None:
         warnings.append(

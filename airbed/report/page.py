@@ -55,7 +55,6 @@ def _section(run: Run) -> dict[str, Any]:
         "run": run,
         "about": _about(run),
         "headlines": tables.headlines(run),
-        "bill": tables.bill(run),
         "wall": wall_in_words(summary["wall"]) if "wall" in summary else "not recorded",
         "conditions": _conditions(run),
         "alerts": list(filter(None, alerts)),

@@ -11,7 +11,6 @@ import numpy as np
 from airbed.config.scenario_io import tables_of
 from airbed.report.chart import cut, percent
 from airbed.report.run import Phase, Run
-from airbed.results.bill import Bill
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, node_order, spans
 from airlink.scores import RATES, Score
@@ -48,12 +47,6 @@ def headlines(run: Run) -> dict[str, tuple[str, str]]:
         scaled = "scaled down to it" if share and run.enforced else ""
         figures[f"Over the {role.upper()} limit"] = (_UNKNOWN if share is None else percent(share), scaled)
     return figures | {timing: (_UNKNOWN if ms is None else f"{ms:.1f} ms", "")}
-
-
-def bill(run: Run) -> dict[str, str]:
-    """By heading. A run that was killed has none."""
-    known = run.bill
-    return known.entries if known else dict.fromkeys(Bill(0, 0, 0, 0).entries, _UNKNOWN)
 
 
 def _with_interval(run: Run, score: Score) -> tuple[str, str]:

@@ -124,6 +124,7 @@ def _run_batches(job: Job, folder: RunFolder, request: Request, launcher: Launch
                 _report(folder.path)
                 text += f"\n{len(folder.done)} of {job.drops} drops are kept. Complete the run with: "
                 text += f"airbed run --resume {shlex.quote(str(folder.path))}"
+                text += " --fair" if request.fair else " --audit" * request.audit
             raise RunFailed(text) from None
     for warning in () if request.quiet else denials(summary):
         console.say(f"Warning: {warning}")

@@ -7,6 +7,10 @@ from airlink.names import BS, UE
 from airlink.wire.messages import BACKHAUL, DOWNLINK, UPLINK
 
 
+class BadScheme(ValueError, TypeError):
+    """A mistake in `Scheme(...)`. Its text follows a colon."""
+
+
 @dataclass(frozen=True)
 class Phase:
     """One turn on the air or the backhaul. Make your own with `uplink` and `backhaul`.

@@ -14,7 +14,7 @@ from airlink.arrays import Complex, Flags, Real, energy, herm
 from airlink.entropy import Streams
 from airlink.wire.messages import Welcome
 from nodes.interface.context import Context
-from nodes.interface.phases import SOUNDING, UL1, Heard
+from nodes.interface.phases import SOUNDING, UL1, BadScheme, Heard
 from nodes.released import ReleasedAttributes
 from nodes.signals.algebra import at_power, combiner, product
 from nodes.signals.pilots import Pilots, book_for, pilots_for
@@ -117,6 +117,10 @@ class BaseStation(Party):
         """Set W from the start phases: by default the matched filter, or a random W, at full power."""
         if self.setup.random_start:
             W = self.random(self.W.shape[1:], "start")
+        elif SOUNDING.name not in heard.Y:
+            raise BadScheme(
+                "`start` in Scheme(...) has no SOUNDING. Add it, or give the BS a start() of its own."
+            )
         else:
             W = self._active_pilots.match(heard.Y[SOUNDING.name])
         self.W = at_power(W, self.power)

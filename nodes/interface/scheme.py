@@ -13,14 +13,10 @@ from airlink.names import BS, CPU, UE
 from airlink.settings import PublicSettings
 from airlink.values import to_plain
 from airlink.wire.messages import BACKHAUL, DOWNLINK, MOST_PHASES, UPLINK
-from nodes.interface.phases import DL, SOUNDING, UL1, UL2, Phase
+from nodes.interface.phases import DL, SOUNDING, UL1, UL2, BadScheme, Phase
 from nodes.interface.roles import BaseStation, CentralUnit, UserEquipment
 
 _Class = TypeVar("_Class", bound=type)
-
-
-class BadScheme(ValueError, TypeError):
-    """A mistake in `Scheme(...)`. Its text follows a colon."""
 
 
 def _naming_wrong_fields(cls: _Class) -> _Class:
@@ -114,7 +110,7 @@ class Scheme:
             yield '`files` must be a tuple of names, such as ("weights.npz",)'
         if not (self.check is None or callable(self.check)):
             yield "`check` must be a function, which takes the settings"
-        if not isinstance(self.options, Mapping):
+        if not (isinstance(self.options, Mapping) and all(isinstance(name, str) for name in self.options)):
             yield '`options` must give each name its default, as in {"momentum": 0.3}'
         for name, default in self.options.items():
             try:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from airlink.errors import BadInput
 from airlink.wire.messages import Failure, FailureCause
-from nodes.interface.scheme import BadScheme
+from nodes.interface.phases import BadScheme
 from nodes.wall.sandbox import Sandbox
 
 _LONGEST_CHAIN = 100

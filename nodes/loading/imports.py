@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import site
 import sys
 from collections.abc import Callable, Iterator
@@ -9,15 +10,18 @@ from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 
+from nodes.loading.data_files import folder_of
+
 # No file beside a scheme can stand in for one of these.
 RESERVED = sys.stdlib_module_names | {"airbed", "airlink", "channel_server", "nodes", "orchestrator"}
+_OWN_FILES = re.compile(rb"__file__|importlib.resources|pkgutil|pkg_resources")
 _CALLS = ("import_module", "__import__")
 
 
-def names_in(code: str | bytes) -> list[str]:
+def names_in(code: str | bytes, is_package: bool = False) -> list[str]:
     """The modules that it names anywhere, with the dots of a relative import.
 
-    Of `from a import b`, both `a` and `a.b`.
+    Of `from a import b`, both `a` and `a.b`. What a package lists in `__all__` may be modules too.
     """
     names: list[str] = []
     with suppress(SyntaxError, ValueError, RecursionError):  # loading it gives the error
@@ -34,6 +38,10 @@ def names_in(code: str | bytes) -> list[str]:
                     args=[ast.Constant(value=str(name)), *_],
                 ) if called in _CALLS:
                     names.append(name)
+                case ast.Assign(
+                    targets=[ast.Name(id="__all__")], value=ast.List(elts=listed) | ast.Tuple(elts=listed)
+                ) if is_package:
+                    names += [f".{one.value!s}" for one in listed if isinstance(one, ast.Constant)]
     return names
 
 
@@ -43,11 +51,11 @@ def follow(text: str, read: Callable[[str], bytes | None], is_own: Callable[[str
     `read` gives such a file, if there is one. `is_own` says whether an absolute import of a name means it.
     """
     found: dict[str, bytes] = {}
-    unread: list[tuple[tuple[str, ...], str | bytes]] = [((), text)]
+    unread: list[tuple[PurePosixPath, str | bytes]] = [(PurePosixPath(), text)]
     while unread:
-        package, code = unread.pop()
-        for name in names_in(code):
-            parts = _absolute(name, package)
+        path, code = unread.pop()
+        for name in names_in(code, path.name == "__init__.py"):
+            parts = _absolute(name, path.parent.parts)
             if not parts or not (name.startswith(".") or (parts[0] not in RESERVED and is_own(parts[0]))):
                 continue
             for depth in range(1, len(parts) + 1):
@@ -56,7 +64,7 @@ def follow(text: str, read: Callable[[str], bytes | None], is_own: Callable[[str
                         break
                     if (data := read(file)) is not None:
                         found[file] = data
-                        unread.append((PurePosixPath(file).parent.parts, data))
+                        unread.append((PurePosixPath(file), data))
                         break
     return found
 
@@ -77,32 +85,45 @@ def _absolute(name: str, package: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def lies_in(folder: Path, name: str) -> bool:
-    """Whether an import of that name means the module in the scheme's folder, and no installed library.
+    """Whether an import of that name means the module in the scheme's folder, and no installed library."""
+    return bool(_candidates(folder, name)) and not _why_a_library(folder, name)
 
-    One that Python finds in that very folder, as with PYTHONPATH, is a library only if it could not work as
-    text alone, or if the folder is where pip installs.
-    """
-    if not _candidates(folder, name):
-        return False
+
+def left_behind(scheme: Path, text: str, names: list[str]) -> Iterator[str]:
+    """A warning for each of these imports that does not travel, where its author may think that it does."""
+    folder = scheme.parent
+    for name in dict.fromkeys(name.partition(".")[0] for name in names):
+        if name in RESERVED or name == scheme.stem or _is_for_pip(folder):
+            continue
+        if beside := _candidates(folder, name):
+            if (why := _why_a_library(folder, name)) and beside[0].is_file():
+                yield f"{beside[0]} {why}"
+        elif "sys.path" in text and not (_installed(name) or _candidates(folder_of(scheme), name)):
+            yield (
+                f"If {name} is found by changing sys.path, it does not travel with the scheme, and an edit "
+                "to it goes unnoticed. Put it in the scheme's folder, and import it by its path from there."
+            )
+
+
+def _why_a_library(folder: Path, name: str) -> str:
+    """Empty if the module in the folder is the scheme's own, though PYTHONPATH may lead there too."""
     found = _installed(name)
     if found is None:
-        return True
-    if not any(map(found.samefile, _candidates(folder, name))):
-        return False
-    by_pip = os.path.realpath(folder) in map(
-        os.path.realpath, (*site.getsitepackages(), site.USER_SITE or "/")
-    )
-    files = (path for path in (folder / name).rglob("*") if path.is_file())
-    return not by_pip and all(path.suffix in (".py", ".pyc", ".pyi") for path in files)
+        return ""
+    if _is_for_pip(folder) or not any(map(found.samefile, _candidates(folder, name))):
+        return "is not imported, as an installed module has its name. Rename it to use it."
+    for path in (path for path in (folder / name).rglob("*") if path.is_file()):
+        if path.suffix in (".so", ".pyd") or (path.suffix == ".py" and _OWN_FILES.search(path.read_bytes())):
+            return (
+                f"is imported as an installed library, as {path.name} is compiled or looks for files. So it "
+                "does not travel with the scheme, and an edit to it goes unnoticed."
+            )
+    return ""
 
 
-def shadowed(scheme: Path, names: list[str]) -> Iterator[Path]:
-    """The files beside a scheme that these imports do not mean, since a library has their name."""
-    for name in dict.fromkeys(name.partition(".")[0] for name in names):
-        if name not in RESERVED and (beside := _candidates(scheme.parent, name)):
-            found = _installed(name)
-            if found and not any(map(found.samefile, beside)) and scheme not in beside:
-                yield beside[0]
+def _is_for_pip(folder: Path) -> bool:
+    places = (*site.getsitepackages(), site.getusersitepackages())
+    return os.path.realpath(folder) in map(os.path.realpath, places)
 
 
 def _candidates(folder: Path, name: str) -> list[Path]:

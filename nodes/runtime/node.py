@@ -26,6 +26,7 @@ from airlink.wire.messages import (
     Welcome,
 )
 from nodes.interface.context import Context
+from nodes.interface.phases import BadScheme
 from nodes.loading.failures import cause_of, describe
 from nodes.runtime.outputs import SchemeError, checked
 from nodes.scheme import BaseStation, CentralUnit, Heard, Phase, Scheme, UserEquipment
@@ -53,7 +54,7 @@ class Node:
         role.method = ""
         try:
             self._last = role.obey(order)
-        except SchemeError as error:
+        except (SchemeError, BadScheme) as error:
             return Failure(f"{self._name} failed in {role.place(order)}: {error}")
         except (Exception, SystemExit) as error:
             return Failure(

@@ -75,7 +75,7 @@ class Denial:
 class Dialler(Protocol):
     """A live node's way to the air. Its threads start after files are refused, and before sockets are.
 
-    So they alone can connect, and from Linux 6.7 only to its port.
+    So they alone can connect, and from Linux 6.7 over TCP only to its port.
     """
 
     port: int
@@ -125,9 +125,12 @@ class Sandbox:
 
     @staticmethod
     def hint_for(error: BaseException) -> str:
-        """What to add to an error that may be the kernel's refusal, which names no cause."""
-        live = Sandbox._entered and Sandbox._entered._during_run is None
-        if live and getattr(error, "errno", None) in (errno.EACCES, errno.EPERM):
+        """What to add to a live node's error that may be the wall's doing, and does not say so."""
+        if not Sandbox._entered or Sandbox._entered._during_run:
+            return ""
+        if isinstance(error, ModuleNotFoundError):
+            return f" (behind the wall, a module must be installed or in the scheme's folder). {_LEAVE_OUT}"
+        if isinstance(error, FileNotFoundError) or getattr(error, "errno", 0) in (errno.EACCES, errno.EPERM):
             return f" (a node behind the wall gets no other file and no socket). {_FOR_FILES} {_LEAVE_OUT}"
         return ""
 

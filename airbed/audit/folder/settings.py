@@ -48,7 +48,8 @@ def edits(evidence: Evidence) -> Iterator[str]:
         beside = data_files.folder_of_copy(Path("scheme.py"))
         due = {Path("scheme.py"): source.text.encode()} | {beside / name: data for name, data in source.files}
     there = [folder / "scheme.py", *data_files.folder_of_copy(folder / "scheme.py").rglob("*")]
-    for path in sorted({*due, *(path.relative_to(folder) for path in there if path.is_file())}):
+    there = [path for path in there if path.is_file() and path.parent.name != "__pycache__"]  # never loaded
+    for path in sorted({*due, *(path.relative_to(folder) for path in there)}):
         if path not in due:
             yield f"{path} is no part of the recorded scheme"
         elif not (folder / path).is_file() or (folder / path).read_bytes() != due[path]:

@@ -51,7 +51,7 @@ class Rotation:
                 "So small a difference may be rounding: look for single precision, or a solver's tolerance."
             )
         if got is None or was is None or due is None or got.shape != due.shape or _alike(got, due):
-            return "Look in downlink() and backhaul() for an index into the antennas."
+            return "Look in downlink() for an index into the antennas, or for a W far over the power limit."
         if _alike(got, was):
             return "Its precoder ignores what it heard, as with a random or a fixed start."
         if any(W.any() and not W.any(axis=1).all() for W in was):

@@ -105,7 +105,8 @@ def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False
             state.save(folder)
         raise RunFailed(
             f"{str(error) or 'Interrupted.'}\n{sum(not state.missing for state in states.values())} of "
-            f"{len(states)} points are kept in {folder.path}. Run the same command again for the rest."
+            f"{len(states)} points are kept in {folder.path}. Run the same command again for the rest, "
+            "without any value that a scheme fails on."
         ) from None
     return [states[point.key].result.first(point.job.drops) for point in points]
 

@@ -70,7 +70,7 @@ def test_the_page_has_the_reasons_and_the_bill_of_a_real_audit(tmp_path):
     audit = api.load(tmp_path).audit
     assert "Audit: passed blind not fair" in text
     assert audit["reasons"]["fair"] and all(reason in text for reason in audit["reasons"]["fair"])
-    assert f"Symbols {audit['bill']['symbols']:.0f} " in text
+    assert f"The bill, per drop: 8 phases, {audit['bill']['symbols']} symbols" in text
     assert text.index("No BS was handed another's channel state") < text.index("Sum rate")
 
 

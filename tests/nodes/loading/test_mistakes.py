@@ -2,9 +2,9 @@
 
 import pytest
 
-from airlink.errors import BadInput
+from airlink.errors import BadInput, RunFailed
 from nodes.loading import catalogue
-from tests.support import airbed, job
+from tests.support import airbed, job, simulate
 
 HEAD = "import dataclasses\nfrom nodes.scheme import *\nfrom nodes.schemes.ota import BS, SCHEME as OTA\n"
 MISTAKES = {
@@ -20,6 +20,7 @@ MISTAKES = {
     "Scheme(name='x', bs=BS, cpu=True)": "`cpu` must be",
     "Scheme(name='x', bs=BS, options=['step'])": "`options` must give",
     "Scheme(name='x', bs=BS, options={'step': None})": "the option 'step'",
+    "Scheme(name='x', bs=BS, options={1: 2})": "`options` must give",
     "Scheme(name='x', bs=BS, percentile='90')": "`percentile` must be",
     "Scheme(name='x', bs=BS, backhaul_delay=-1)": "`backhaul_delay` must be",
     "Scheme(name='x', bs=BS, files=None)": "`files` must be",
@@ -39,6 +40,11 @@ def test_the_command_shows_it_with_no_traceback(tmp_path):
     (tmp_path / "mine.py").write_text(f"{HEAD}SCHEME = {next(iter(MISTAKES))}\n")
     (line,) = airbed("run", "--scheme=mine.py", cwd=tmp_path, status=2).stderr.splitlines()
     assert "mine.py, line 4: `iteration` must begin with DL" in line
+
+
+def test_a_start_with_no_sounding_gets_a_sentence(write):
+    with pytest.raises(RunFailed, match=r"^bs-0 failed in iteration 0, start\(\): `start` in Scheme.*own\.$"):
+        simulate(scheme=write(fields="start=(), iteration=(DL, UL1)"))
 
 
 def test_phases_may_come_in_a_list(write):

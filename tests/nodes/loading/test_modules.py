@@ -1,5 +1,6 @@
 """A scheme of several files."""
 
+import compileall
 import os
 import shutil
 from pathlib import Path
@@ -25,6 +26,10 @@ LAYOUTS = {
     "in a function": ("def step():\n    import helper\n    return helper.step()", {"helper.py": QUARTER}),
     "relative": ("from .helper import step", {"helper.py": QUARTER}),
     "by name": ("import importlib\nstep = importlib.import_module('helper').step", {"helper.py": QUARTER}),
+    "by a star": (
+        "from lib import *\nstep = one.step",
+        {"lib/__init__.py": "__all__ = ['one']", "lib/one.py": QUARTER},
+    ),
     "through another": ("from a import *", {"a.py": "from b import step", "b.py": QUARTER}),
     "a package": (
         "import lib.inner.first as first\nstep = first.step",
@@ -71,6 +76,7 @@ def test_it_is_audited_and_repeated_after_its_folder_has_gone(tmp_path, write, b
     folder = tmp_path / "run"
     run_into(folder, {"run.record": True}, ["restart:bs-1@2"], scheme=scheme, backend=backend, **SMALL)
     shutil.rmtree(Path(scheme).parent)
+    compileall.compile_dir(folder / "scheme.files", quiet=1)  # as importing them for a look would
     assert audit_run(folder).passed
     same(api.run(folder / "scenario.toml", backend="memory", out=tmp_path / "again").rates, rates(folder))
     (folder / "scheme.files/lib/last.py").write_text("")
@@ -111,9 +117,21 @@ def test_an_installed_module_keeps_its_name_and_the_author_is_told(write):
 def test_a_package_on_the_search_path_travels_unless_it_needs_other_files(write, monkeypatch):
     scheme = several(write, "from own_library import step", {"own_library/__init__.py": QUARTER})
     monkeypatch.syspath_prepend(Path(scheme).parent)
+    monkeypatch.setenv("PYTHONPATH", str(Path(scheme).parent), prepend=os.pathsep)
+    library = Path(scheme).with_name("own_library")
+    (library / "README.md").touch()
     assert catalogue.find(scheme).files
-    Path(scheme).with_name("own_library").joinpath("table.npy").touch()
-    assert not catalogue.find(scheme).files
+    (library / "tables.py").write_text("FOLDER = __file__")
+    ready = job(scheme=scheme)
+    assert not ready.plan.source.files and "an edit to it goes unnoticed" in ready.warnings[0]
+
+
+def test_a_module_that_is_found_by_changing_the_path_draws_a_warning(write):
+    code = "import sys\nsys.path.append(os.path.dirname(__file__) + '/lib')\nfrom tools import step"
+    scheme = several(write, code, {"lib/tools.py": QUARTER})
+    assert "If tools is found by changing sys.path" in job(scheme=scheme).warnings[0]
+    with pytest.raises(BadInput, match="behind the wall, a module must be installed"):
+        job({"run.wall": True}, scheme=scheme)
 
 
 def test_a_built_in_text_with_a_module_slipped_under_it_is_not_built_in(tmp_path):

@@ -12,7 +12,7 @@ from airbed.report import write_report
 from airlink.wire.codec import encode
 from airlink.wire.messages import Slot
 from tests.airbed.audit.checks.test_audit import at_order, rewrite
-from tests.airbed.audit.rig import CASES, findings, judge, outcomes, reasons, record, saved, scheme_with
+from tests.airbed.audit.rig import findings, judge, outcomes, reasons, record, saved, scheme_with
 from tests.support import ROOT, airbed, rates_of, summary
 
 THREE = {"bs": 3, "ues": 3, "iterations": 1, "fair": True}
@@ -20,7 +20,7 @@ ALLOWED = {"backhaul.allowed": True}
 
 
 def case(name):
-    return str(CASES / f"{name}.py")
+    return str(ROOT / f"examples/limits/{name}.py")
 
 
 def test_bss_that_swap_their_channels_are_blind_and_no_sentence_denies_the_swap(tmp_path, capsys):
@@ -94,7 +94,7 @@ def test_a_scheme_with_pilots_of_its_own_is_fair_at_the_same_bill(tmp_path):
 
 def test_the_docs_name_the_limits():
     page = (ROOT / "docs/isolation.md").read_text()
-    assert all(f"cases/{name}.py" in page for name in ("csi_swap", "one_bit", "beta_modem", "own_pilots"))
+    assert all(f"limits/{name}.py" in page for name in ("csi_swap", "one_bit", "beta_modem", "own_pilots"))
 
 
 @pytest.mark.parametrize(
