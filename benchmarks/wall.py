@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 AIRBED = [sys.executable, "-P", "-m", "airbed"]
-PAIRS = 21
+PAIRS = 41
 
 
 def measure(wall):

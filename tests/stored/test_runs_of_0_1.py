@@ -43,6 +43,7 @@ def test_an_interrupted_run_resumes(stored):
     same(rates(stored / "interrupted"), rates(stored / "finished"))
 
 
+@pytest.mark.system
 def test_a_run_of_a_scheme_that_has_gained_an_option_resumes_and_passes(stored):
     airbed("run", "--resume", "interrupted-residual", "--audit", cwd=stored)
     path = stored / "interrupted-residual/summary.json"

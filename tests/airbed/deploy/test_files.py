@@ -91,6 +91,7 @@ def test_a_users_paths_stay_text_and_only_the_air_mounts_the_channels(tmp_path):
     }
     data = scheme.replace("my scheme.py", "data/a $b.txt")
     wanted = ("declare", scheme), ("keys", scheme), ("keys", data), ("air", keys["channel.file"])
+    wanted += tuple((name, scheme.replace("my scheme.py", "damping/rule.py")) for name in ("declare", "keys"))
     assert binds == {(name, path.replace("$", "$$")): {"create_host_path": False} for name, path in wanted}
 
 

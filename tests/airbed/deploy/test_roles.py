@@ -66,6 +66,7 @@ def test_each_host_gets_only_its_own_secrets(site):
     assert "two hosts" in airbed("keys", "--host=a=bs-*", "--host=b=bs-1", cwd=site.folder, status=2).stderr
 
 
+@pytest.mark.system
 def test_roles_start_in_any_order_and_give_the_same_numbers_with_faults(site):
     faults = ["restart:bs-1@2,after=2", "partition:ue-0@3-4", "kill:bs-3@6"]
     early = (

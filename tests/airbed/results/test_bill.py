@@ -71,6 +71,7 @@ def test_a_comparison_says_when_bills_are_unequal(tmp_path):
     assert "The bills are unequal, in phases, symbols." in unequal and "unequal" not in equal
 
 
+@pytest.mark.system
 def test_the_terminal_and_a_sweep_show_it_with_no_audit(tmp_path):
     flags = ["--bs=2", "--ues=2", "--iterations=2", "--backend=memory", "--workers=1"]
     assert "8 phases, 32 symbols, 0 bits of feedback" in airbed("run", *flags, cwd=tmp_path).stdout

@@ -67,6 +67,7 @@ def node(family, name):
     return next((process for process in still_running(family) if process.name() == f"airbed {name}"), None)
 
 
+@pytest.mark.system
 def test_its_own_cluster_gives_the_same_numbers_and_its_workers_no_seed(tmp_path):
     seed = "918273645546372819"
     faults = ["restart:bs-1@2,after=2", "pause:ue-0@6,ms=1500"]

@@ -180,6 +180,7 @@ def test_a_late_block_never_leaks_into_a_later_phase(tmp_path):
         same(part.arrays["rates"], rates_of(faults=[f"drop:{ROGUE}@2,phase=ul2"]))
 
 
+@pytest.mark.system
 def test_a_node_that_never_joins_is_named(tmp_path):
     plan = job({"run.join_timeout_s": 6}, backend="processes").plan
     with (

@@ -68,9 +68,8 @@ def test_what_it_imports_from_its_folder_travels_and_nothing_else(write, layout)
     same(rates_of(scheme=scheme, **SMALL), with_step(0.25))
 
 
-@pytest.mark.parametrize(
-    "backend", ["memory", "processes", pytest.param("cluster", marks=pytest.mark.system)]
-)
+@pytest.mark.parametrize("backend", ["memory", "processes", "cluster"])
+@pytest.mark.system
 def test_it_is_audited_and_repeated_after_its_folder_has_gone(tmp_path, write, backend):
     scheme = several(write, *LAYOUTS["a package"])
     folder = tmp_path / "run"

@@ -52,6 +52,7 @@ def test_an_error_names_the_node_and_the_method(write, classes, message):
 
 
 @pytest.mark.parametrize(("name", "hint"), [("SIGSEGV", ""), ("SIGKILL", "memory")])
+@pytest.mark.system
 def test_a_run_whose_bss_all_crash_has_failed(tmp_path, write, name, hint):
     scheme = write(in_update(f"os.kill(os.getpid(), signal.{name})"))
     with pytest.raises(RunFailed, match=f"(?s)Every BS is lost.*{name}.*{hint}"):
@@ -92,6 +93,7 @@ def test_an_empty_array_on_the_backhaul_is_named(write):
         simulate(scheme=scheme)
 
 
+@pytest.mark.system
 def test_a_node_that_dies_as_it_restarts_is_named_and_does_not_keep_the_others_away(tmp_path, write):
     body = f"""
         if open('/proc/self/comm').read().strip() == 'airbed bs-0':

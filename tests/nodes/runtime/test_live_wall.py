@@ -177,6 +177,7 @@ def test_prints_traces_own_files_restarts_and_partitions_work_behind_it(tmp_path
 
 
 @pytest.mark.parametrize(("again", "wall"), [([], WHOLE), (["--set=run.wall=false"], [])])
+@pytest.mark.system
 def test_a_resumed_run_keeps_its_wall_or_says_that_it_had_none(tmp_path, write, monkeypatch, again, wall):
     body = (
         "class BS(BS):\n    def prepare(self):\n        assert self._drops.start == 0 or 'GO' in os.environ"
@@ -189,6 +190,7 @@ def test_a_resumed_run_keeps_its_wall_or_says_that_it_had_none(tmp_path, write, 
     assert "summary.json" not in findings(audit_run(tmp_path / "run"))
 
 
+@pytest.mark.system
 def test_auto_walls_in_a_built_in_scheme_and_not_a_users_and_the_audit_knows(tmp_path, write):
     assert summary(record(tmp_path / "ours", **PAIR))["wall"] == WHOLE
     folder = record(tmp_path / "theirs", scheme=write(), **PAIR)
@@ -197,6 +199,7 @@ def test_auto_walls_in_a_built_in_scheme_and_not_a_users_and_the_audit_knows(tmp
     assert "in summary.json, wall has 2 entries" in findings(audit_run(folder))
 
 
+@pytest.mark.system
 def test_where_the_kernel_lacks_a_part_auto_says_so_and_true_refuses(tmp_path):
     def run(*more):
         command = [sys.executable, "-c", NO_LANDLOCK, *AIRBED, "run", *FLAGS, *more]

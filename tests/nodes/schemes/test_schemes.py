@@ -79,6 +79,7 @@ def test_the_extension_keeps_the_limits_and_nears_centralized_precoding_within_a
     assert share[3] > 0.88 and share[30] > 0.94
 
 
+@pytest.mark.system
 def test_the_example_runs_is_audited_and_stays_with_its_run(tmp_path):
     shutil.copy(EXAMPLE, tmp_path / "my scheme.py")
     done = airbed("run", *SMALL, "--scheme", "my scheme.py", "--audit", "--out", "a", cwd=tmp_path)
@@ -90,6 +91,7 @@ def test_the_example_runs_is_audited_and_stays_with_its_run(tmp_path):
     np.testing.assert_allclose(plain, rates_of(), rtol=1e-7)
 
 
+@pytest.mark.system
 def test_an_entry_point_is_listed_and_runs(tmp_path):
     shutil.copy(EXAMPLE, tmp_path / "lab_scheme.py")
     record = tmp_path / "lab-1.0.dist-info"

@@ -252,6 +252,7 @@ def test_a_node_that_tries_a_side_file_and_goes_on_is_not_blind(tmp_path):
     assert outcomes(verdict)[:2] == ("yes", "not shown") and "side.npy" in reasons(verdict, "blind")
 
 
+@pytest.mark.system
 def test_notes_warn_where_the_rotation_check_says_little(tmp_path):
     scheme = scheme_with(tmp_path, "from functools import partial\nScheme = partial(Scheme, statistics=True)")
     sets = {"network.ue_noise_dbm": -230.0, "channel.bs_correlation": 0.001}

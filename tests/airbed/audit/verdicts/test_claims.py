@@ -71,6 +71,7 @@ def test_one_run_has_one_verdict_and_another_run_other_rotations(tmp_path):
     assert len(digests) == 2  # so knowing the seed does not give the rotations
 
 
+@pytest.mark.system
 def test_a_modem_in_beta_is_fair_and_its_bill_shows_why(tmp_path):
     sets = {"training.pilot_length": 12, "channel.speed_kmh": 3.0}
     verdict = judge(tmp_path, sets, scheme=case("beta_modem"), **THREE)
@@ -80,6 +81,7 @@ def test_a_modem_in_beta_is_fair_and_its_bill_shows_why(tmp_path):
     assert "has 82 radio phases, and ages the channel only" in " ".join(summary(tmp_path)["warnings"])
 
 
+@pytest.mark.system
 def test_a_scheme_with_pilots_of_its_own_is_fair_at_the_same_bill(tmp_path):
     sets = {"training.pilots": "random", "training.pilot_length": 6}
     flags = {"bs": 4, "ues": 6, "iterations": 5}
@@ -122,6 +124,7 @@ def test_a_backhaul_cannot_be_allowed_afterwards(tmp_path):
     assert "backhaul.allowed is True" in findings(audit_run(tmp_path))
 
 
+@pytest.mark.system
 def test_a_parcel_that_nobody_sent_is_a_violation(tmp_path):
     body = """
         from nodes.scheme import backhaul
@@ -170,6 +173,7 @@ HONEST = {
 
 
 @pytest.mark.parametrize("cause", HONEST)
+@pytest.mark.system
 def test_the_reason_leads_an_honest_author_to_the_cause(tmp_path, cause):
     name, body = HONEST[cause]
     verdict = judge(tmp_path / "run", scheme=scheme_with(tmp_path, body), drops=3, iterations=1, seed=1)
