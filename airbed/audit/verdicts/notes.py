@@ -35,7 +35,7 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool, loudest: float)
     elif not (evidence.built_in or summary.get("wall") in ([CONTAINER], list(kernel.PARTS))):
         yield (
             "The run shows no whole wall around its live nodes. So one may have read what it should not, "
-            "though nothing that passed the replay depends on that. For that, set run.wall = true."
+            "though nothing that passed the replay depends on that. To rule it out, set run.wall = true."
         )
     if blind and not evidence.built_in:
         yield (
