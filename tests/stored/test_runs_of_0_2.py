@@ -88,6 +88,7 @@ def test_its_scenario_repeats_a_run(name, tmp_path):
         assert_repeats(tmp_path / "again" / file.name, file)
 
 
+@pytest.mark.system
 def test_a_run_that_was_interrupted_within_a_set_up_resumes(tmp_path):
     run = copy_of("interrupted", tmp_path)
     assert api.load(run).hardening_rates.shape == (1, 3)
@@ -97,6 +98,7 @@ def test_a_run_that_was_interrupted_within_a_set_up_resumes(tmp_path):
     assert result.audit["blind"] and len(result.state.H) == 6
 
 
+@pytest.mark.system
 def test_a_sweep_finds_its_folder_and_gives_the_same_numbers(tmp_path):
     """Neither a folder nor a seed is given."""
     (then,) = (HERE / "sweeps").iterdir()

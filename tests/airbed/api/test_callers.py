@@ -49,6 +49,7 @@ def test_a_script_needs_no_main_guard_and_keeps_its_own_modules(tmp_path, backen
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.system
 def test_the_run_ends_with_its_caller_and_keeps_its_drops(tmp_path, ending):
     folder = tmp_path / "run"
     handle = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"

@@ -81,6 +81,7 @@ def test_they_agree_on_statistics_and_reused_pilots_with_batches_across_set_ups(
         same(sockets[name], values)
 
 
+@pytest.mark.system
 def test_a_low_soft_limit_on_open_files_is_raised(tmp_path):
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     flags = "--bs=24", "--ues=12", "--iterations=2", "--seed=7", "--out=run"
@@ -89,6 +90,7 @@ def test_a_low_soft_limit_on_open_files_is_raised(tmp_path):
     same(rates(tmp_path / "run"), rates_of(bs=24, ues=12, iterations=2))
 
 
+@pytest.mark.system
 def test_a_low_hard_limit_on_open_files_is_refused_with_a_remedy_that_works(tmp_path):
     low = partial(limit_open_files, 64, 64)
     refusal = airbed("run", *SMALL, "--out=run", cwd=tmp_path, status=2, preexec_fn=low).stderr
@@ -125,6 +127,7 @@ def test_drops_and_seeds_differ():
     assert not np.allclose(one[0], one[1]) and not np.allclose(one, rates_of(drops=2, seed=8))
 
 
+@pytest.mark.system
 def test_the_seed_reaches_no_node(tmp_path):
     seed = 2**100 + 12345
     arguments = "--bs", 2, "--ues", 2, "--iterations", 300, "--seed", seed, "--record", "--out", "."

@@ -95,6 +95,7 @@ def test_a_full_disk_gives_a_clear_error_and_no_result_that_looks_whole(tmp_path
     same(rates(folder), rates_of(drops=300))
 
 
+@pytest.mark.system
 def test_a_slow_node_changes_the_time_and_not_the_numbers(tmp_path):
     airbed("run", *SMALL, "--fault", "pause:bs-1@3,ms=1200", "--out", ".", cwd=tmp_path)
     assert summary(tmp_path)["status"] == "ok"
@@ -124,6 +125,7 @@ def test_a_run_that_is_suspended_for_longer_than_every_time_out_goes_on_unharmed
     same(rates(tmp_path), rates_of(scheme=scheme, drops=DROPS))
 
 
+@pytest.mark.system
 def test_ctrl_c_while_the_processes_start_shows_no_traceback(tmp_path):
     with background("run", *SMALL, "--iterations=100000", cwd=tmp_path) as run:
         family = wait_for(

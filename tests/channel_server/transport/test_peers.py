@@ -152,6 +152,7 @@ def test_a_strangers_key_is_turned_away(tmp_path):
         same(part.arrays["rates"], rates_of())
 
 
+@pytest.mark.system
 def test_a_client_that_stops_reading_costs_one_timeout(tmp_path):
     with rogue_run(tmp_path, lambda rogue, _: rogue.stop.wait(60), {"run.timeout_s": 3}) as (part, _):
         late = [one for one in part.incidents if one["why"] == "transmission late"]

@@ -40,6 +40,7 @@ def test_it_runs_in_neither_the_orchestrator_nor_the_auditor(tmp_path, write):
         pytest.param("time.sleep(99)", "still checking its settings after 5 s", marks=pytest.mark.system),
     ],
 )
+@pytest.mark.system
 def test_a_check_that_goes_wrong_is_named(write, body, words):
     with pytest.raises(BadInput, match=words):
         job({"run.join_timeout_s": 5}, scheme=write(f"def check(setup):\n    {body}", FIELDS))

@@ -129,6 +129,7 @@ def test_the_threads_that_dial_the_air_can_dial_nothing_else(tmp_path, write, li
         ("__import__('h5py').File(RUN + '/scenario.toml')", "behind the wall gets no other file"),
     ],
 )
+@pytest.mark.system
 def test_a_denial_names_the_node_the_thing_and_the_remedy(tmp_path, write, monkeypatch, code, words):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "beside.txt").touch()

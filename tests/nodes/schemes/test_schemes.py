@@ -128,6 +128,7 @@ def test_a_file_that_is_no_scheme_is_bad_input(tmp_path, text, message):
     assert message in airbed("run", "--scheme", "s.py", cwd=tmp_path, status=2).stderr
 
 
+@pytest.mark.system
 def test_a_run_that_failed_at_once_can_be_run_again_in_its_folder(tmp_path):
     (tmp_path / "s.py").write_text(EXAMPLE.read_text().replace("self.move = 0", "1 / 0"))
     command = "run", *SMALL, "--scheme", "s.py", "--backend", "memory", "--out", "run"

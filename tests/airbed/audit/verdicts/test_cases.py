@@ -104,6 +104,7 @@ MIXERS = {
 
 
 @pytest.mark.parametrize("kind", MIXERS)
+@pytest.mark.system
 def test_any_mixing_of_drops_is_found(tmp_path, kind):
     body, flags = MIXERS[kind]
     verdict = judge(tmp_path / "run", scheme=scheme_with(tmp_path, body), fair=True, **flags)
@@ -218,6 +219,7 @@ def test_fair_runs_pass_strictly_with_a_kill_and_lost_messages(tmp_path, scheme,
         airbed("audit", "--strict", ".", cwd=tmp_path)
 
 
+@pytest.mark.system
 def test_a_bs_that_is_late_by_itself_is_neither_blind_nor_fair(tmp_path):
     body = """
         import time

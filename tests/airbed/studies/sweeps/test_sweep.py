@@ -97,6 +97,7 @@ def save_channels(path, seed):
     ]
 
 
+@pytest.mark.system
 def test_a_channel_file_is_known_by_its_content(tmp_path):
     options = save_channels("h.npy", 0)
     sweep(*options)
