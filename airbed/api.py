@@ -100,10 +100,9 @@ def run(
     if "error" in answer:
         raise (BadInput if answer["bad_input"] else RunFailed)(answer["error"])
     result = load(answer["folder"])
-    for warning in (
-        () if progress else (*result.summary["warnings"], *denials(result.summary))
-    ):  # the progress shows them itself
-        warnings.warn(warning, stacklevel=2)
+    if not progress:  # which shows them itself
+        for warning in (*result.summary["warnings"], *denials(result.summary)):
+            warnings.warn(warning, stacklevel=2)
     verdicts = result.audit or {}
     for name in ("passed", "fair") if fair else ("passed",) if audit else ():
         if not verdicts[name]:

@@ -30,10 +30,8 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
     delays = any(fault.kind is FaultKind.DELAY for fault in plan.air_settings.faults)
     placed = bool(network.bs_positions and network.ue_positions)
     # A run's stored scenario has these two as well, and says nothing of --fair.
-    as_fair_sets_them = (scenario.training.power_limit, scenario.training.beta_step_db) == (
-        "enforce",
-        GRID_DB,
-    )
+    training = scenario.training
+    as_fair_sets_them = training.power_limit == "enforce" and training.beta_step_db == GRID_DB
     return [
         (bool(channel.file), "the channels come from channel.file", geometry),
         (

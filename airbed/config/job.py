@@ -166,7 +166,7 @@ def _warnings(
         )
     if not plan.built_in:
         warnings += imports.left_behind(Path(plan.source.path), plan.source.text, plan.source.imported)
-    phases = sum(phase in plan.schedule.radio for phase in plan.schedule.iteration)
+    phases = 1 + len(plan.schedule.uplinks)  # on the air, in an iteration
     if scenario.channel.speed_kmh and phases > 3 and scenario.channel.interval_ms is None:
         warnings.append(
             f"An iteration of {plan.scheme.name} has {phases} radio phases, and ages the channel only as "

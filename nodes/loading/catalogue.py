@@ -6,7 +6,7 @@ import os
 import tokenize
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from pathlib import Path
@@ -73,7 +73,7 @@ class Source:
         """With the data files that its scheme names, read from beside it."""
         files = dict(self.files)
         data_files.read(Path(self.path), names, files)
-        return replace(self, files=tuple(files.items()))
+        return self if len(files) == len(self.files) else replace(self, files=tuple(files.items()))
 
     def save(self, path: Path) -> None:
         """Write a copy that loads as this one does."""
@@ -134,7 +134,8 @@ def _modules_beside(scheme: Path, text: str) -> tuple[tuple[str, bytes], ...]:
             data_files.read(scheme, [name], files)
         return files.get(name)
 
-    return tuple(imports.follow(text, read, lambda name: is_copy or imports.lies_in(folder, name)).items())
+    is_own = cache(lambda name: is_copy or imports.lies_in(folder, name))  # it may read a whole package
+    return tuple(imports.follow(text, read, is_own).items())
 
 
 def load(source: Source) -> Scheme:
@@ -145,7 +146,7 @@ def load(source: Source) -> Scheme:
 @lru_cache(maxsize=32)
 def _load(source: Source) -> Scheme:
     try:
-        module = run_scheme(source.path, source.text, Path(source.path).parent, dict(source.files))
+        module = run_scheme(source.path, source.text, dict(source.files))
     except (Exception, SystemExit) as error:
         raise load_failure(source.path, error) from None
     schemes = [value for value in vars(module).values() if isinstance(value, Scheme)]

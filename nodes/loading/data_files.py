@@ -17,16 +17,15 @@ def folder_of_copy(scheme: Path) -> Path:
 
 def folder_of(scheme: Path) -> Path:
     """Where its files are."""
-    return (
-        copies if os.access(copies := folder_of_copy(scheme), os.F_OK) and copies.is_dir() else scheme.parent
-    )
+    copies = folder_of_copy(scheme)
+    return copies if os.access(copies, os.F_OK) and copies.is_dir() else scheme.parent
 
 
 def read(scheme: Path, names: Iterable[str], files: dict[str, bytes]) -> None:
     """Add those that `files` lacks. The limit is on all of them."""
+    folder = folder_of(scheme).resolve()
     room = MOST_BYTES - sum(map(len, files.values()))
     for name in [name for name in dict.fromkeys(names) if name not in files]:
-        folder = folder_of(scheme).resolve()
         what = f"The {'module' if name.endswith('.py') else 'data file'} {name!r} of {scheme}"
         relative = PurePosixPath(name)
         plain = name.isprintable() and not relative.is_absolute() and ".." not in relative.parts

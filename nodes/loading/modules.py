@@ -24,9 +24,9 @@ from nodes.loading.imports import RESERVED, files_of
 _numbers = count()
 
 
-def run_scheme(path: str, text: str, folder: Path, modules: Mapping[str, bytes]) -> ModuleType:
-    """`modules` are by their paths in `folder`, which only tracebacks show. Nothing is read from it."""
-    package = _Package(folder, modules)
+def run_scheme(path: str, text: str, modules: Mapping[str, bytes]) -> ModuleType:
+    """`modules` are by their paths from the folder of `path`. Only tracebacks show those: no file is read."""
+    package = _Package(Path(path).parent, modules)
     module = ModuleType(f"{package.name}.__scheme__")
     module.__package__ = package.name
     sys.modules[module.__name__] = module

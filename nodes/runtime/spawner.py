@@ -28,10 +28,11 @@ _ENDINGS = (signal.SIGTERM, signal.SIGHUP)
 def main() -> None:
     source, given = handoff.receive()
     _prepare()
+    imports = source.imported if source else []  # this parses its modules, which no node then repeats
     with ExitStack() as stack:
         wall = None
         if given["parts"] is not None:
-            libraries = Libraries(source.imported if source else (), map(Path, given["hidden"]))
+            libraries = Libraries(imports, map(Path, given["hidden"]))
             scratch = tempfile.TemporaryDirectory(prefix="airbed-nodes-", ignore_cleanup_errors=True)
             wall = LiveWall(Sandbox(libraries), Path(stack.enter_context(scratch)).resolve(), given["parts"])
         for number in _ENDINGS:

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +82,7 @@ class Evidence:
     def source(self) -> Source:
         return self.source_in(next(iter(self.configs)))
 
-    @property
+    @cached_property
     def built_in(self) -> bool:
         """Whether all that ran is a built-in scheme's text, which is not written against the audit."""
         return all(self.source_in(path).built_in for path in self.configs)
