@@ -85,7 +85,7 @@ class Hello(Record):
     """Asks to join. Sent again while idle, to learn whether the air is still there."""
 
     name: str
-    version: str
+    version: str  # Airbed's release, or empty from a node that is another program
     instance: bytes  # random per process: tells a reconnection from a second copy
     welcomed: bool = False
     scheme_digest: str = ""  # of the scheme file that the node was started with

@@ -169,7 +169,8 @@ class Switchboard:
     def _objection(self, name: str, hello: Hello) -> tuple[str, str] | None:
         if hello.name != name:
             return "another node's name", f"it has the key of {name}, but calls itself {hello.name[:20]!r}"
-        if hello.version != VERSION:
+        claims_release = hello.version != "" or name == ORCHESTRATOR
+        if claims_release and hello.version != VERSION:
             return "wrong version", f"it runs Airbed {hello.version[:20]!r}, and the air {VERSION!r}"
         if self.air and name != ORCHESTRATOR:
             setup = self.air.setup
