@@ -22,7 +22,6 @@ import numpy as np
 
 from airbed.config.scenario import SECTIONS, Scenario
 from airbed.results.result import AnyPath, Result, load
-from airbed.results.wall import denials
 from airlink.errors import BadInput, RunFailed
 from airlink.host.system import how_it_ended, start_python
 from airlink.values import to_plain
@@ -74,7 +73,7 @@ def run(
         tables = {name: vars(getattr(scenario, name)) for name in SECTIONS}
         for name, table in tables.items():  # what was left unset can still come from a channel file
             keys |= {f"{name}.{key}": table[key] for key in getattr(scenario, name).model_fields_set}
-        keys["fault"] = scenario.fault
+        keys |= {"format": scenario.format, "fault": scenario.fault}
         scenario = None
     if not isinstance(settings, Mapping | None):
         raise BadInput('settings should be a mapping, such as {"training.step": 0.2}.')
@@ -101,7 +100,7 @@ def run(
         raise (BadInput if answer["bad_input"] else RunFailed)(answer["error"])
     result = load(answer["folder"])
     if not progress:  # which shows them itself
-        for warning in (*result.summary["warnings"], *denials(result.summary)):
+        for warning in result.summary["warnings"]:
             warnings.warn(warning, stacklevel=2)
     verdicts = result.audit or {}
     for name in ("passed", "fair") if fair else ("passed",) if audit else ():

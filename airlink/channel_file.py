@@ -19,6 +19,9 @@ class ChannelFile:
     ue_indices: tuple[int, ...] = ()
     bs_count: int = 0
     ue_count: int = 0
+    # From its `Description`, once there is one. Whoever reads it refuses a file with other contents.
+    digest: str = ""
+    stamp: str = ""
 
 
 @dataclass(frozen=True)

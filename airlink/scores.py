@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from airlink.arrays import Complex, Real
 from airlink.settings import PublicSettings
 
+LEAST_REALISATIONS = 50  # with these, a hardening bound is about 1% too high
+
 
 class Scorer(Protocol):
     """What the air can compute for a score. It is `channel_server.physics.scorer.Scorer`."""
@@ -69,9 +71,18 @@ class Score:
         """Its array in results.npz, from that of `drops`, which rise. A set-up counts only if it is whole."""
         if isinstance(self.gathering, ByIteration):
             return kept
-        setups = drops // realisations
-        whole = np.bincount(setups)[setups] == realisations
-        return self.gathering.from_means(kept[whole].reshape(-1, realisations, *kept.shape[1:]).mean(axis=1))
+        return self.gathering.from_means(_by_setup(kept, drops, realisations).mean(axis=1))
+
+    def excess(self, kept: Real, drops: NDArray[np.int64], realisations: int) -> float:
+        """By what share its total is higher from half the realisations, and so about too high itself."""
+        if isinstance(self.gathering, ByIteration):
+            return 0.0
+        terms = _by_setup(kept, drops, realisations)
+        whole, *halves = (
+            self.totals(self.gathering.from_means(some.mean(axis=1))).sum()
+            for some in (terms, *np.array_split(terms, 2, axis=1))
+        )
+        return float(np.mean(halves) / whole - 1) if whole else 0.0
 
     def final(self, array: Real) -> Real:
         """[drop or set-up, ue], at the end of training."""
@@ -88,6 +99,14 @@ class Score:
     @property
     def in_a_sentence(self) -> str:
         return self.label if self.label[:2].isupper() else self.label[0].lower() + self.label[1:]
+
+
+def _by_setup(kept: Real, drops: NDArray[np.int64], realisations: int) -> Real:
+    """[set-up, realisation, …], of the set-ups that are whole."""
+    setups = drops // realisations
+    whole = np.bincount(setups)[setups] == realisations
+    grouped: Real = kept[whole].reshape(-1, realisations, *kept.shape[1:])
+    return grouped
 
 
 def _hardening_bound(means: Real) -> Real:

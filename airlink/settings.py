@@ -39,6 +39,8 @@ class PublicSettings:
     reuse: bool = False  # UEs share the τ orthogonal pilots
     statistics: bool = False  # each BS is given the statistics of its own links, and its cluster
     realisations: int = 1  # this many drops in a row share their pilots
+    doppler: float = 0.0  # as in `Propagation`
+    modules: dict[str, str] = field(default_factory=dict)  # the SHA-256 of each of its `path_modules`
 
     @property
     def bs(self) -> int:
@@ -70,12 +72,17 @@ class Propagation:
     rician_k: float  # linear; 0 is Rayleigh
     bs_correlation: float
     ue_correlation: float
-    time_correlation: float  # of the fading from one iteration to the next; 1 stands still
+    time_correlation: float  # of Gauss-Markov fading, from one iteration to the next; else 1
     random_bs: bool = False  # the BSs fall like the UEs, at the heights of `bs_positions`
     area_m: float | None = None  # the side of a square from (0, 0); None: what `bs_positions` span
     wrap_around: bool = False
     shadowing_decorrelation_m: float | None = None  # None: the UEs' shadowing is independent
     angular_spread_deg: float | None = None  # of local scattering
+    doppler: float = 0.0  # of Jakes's fading: the Doppler spread, in cycles per iteration; else 0
+
+    @property
+    def moves(self) -> bool:
+        return self.doppler > 0 or self.time_correlation != 1
 
 
 @dataclass(frozen=True)
@@ -130,6 +137,8 @@ class AirSettings:
     seed_drawn: bool = False  # Airbed drew the seed for this run
     # The scores to compute where the run can have them. A recording that names none knew only these.
     scores: tuple[str, ...] = ("rates", "hardening_rates")
+    # A BS whose last DL was not heard sends no data, as its score assumes. In older recordings it did.
+    data_as_scored: bool = False
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from airlink.arrays import Real
 from airlink.errors import RunFailed
-from airlink.incidents import Cause, IncidentKind
+from airlink.incidents import IncidentKind
 from airlink.names import CPU, listing, role_of
 from airlink.scores import RATES
 from airlink.settings import Storage
@@ -29,6 +29,7 @@ from airlink.wire.control import (
 )
 from airlink.wire.messages import DOWNLINK, UPLINK, Slot
 from nodes.scheme import DL, Phase
+from orchestrator.fault_effects import is_loss
 from orchestrator.faults import OUTAGES, Freeze
 from orchestrator.launchers.base import Launcher
 from orchestrator.plan import Plan
@@ -151,11 +152,7 @@ class Conductor:
         """A run that has lost all its BSs or all its UEs has failed, unless the faults planned that."""
         plan = self._plan
         role = phase.sender
-        lost = {
-            one.node
-            for one in closed.incidents
-            if one.what is IncidentKind.LOST or (one.what, one.why) == (IncidentKind.MISS, Cause.LOST)
-        }
+        lost = {one.node for one in closed.incidents if is_loss(one.what, one.why)}
         lost -= {one.node for one in closed.incidents if one.what is IncidentKind.JOINED}
         lost -= {
             node for fault in plan.faults.faults.values() if isinstance(fault, Freeze) for node in fault.nodes

@@ -29,7 +29,7 @@ class Plan:
     @property
     def one_shot(self) -> bool:
         """Whether nothing can change after iteration 0, so that its row stands for all."""
-        still = self.air_settings.model is None or self.air_settings.model.time_correlation == 1
+        still = not (self.air_settings.model and self.air_settings.model.moves)
         return (
             len(self.schedule.iteration) == 1
             and not self.scheme.iterates

@@ -24,6 +24,7 @@ from airbed.audit.verdicts.fairness import FairnessCheck
 from airbed.audit.verdicts.notes import notes
 from airbed.audit.verdicts.silences import Silences
 from airbed.audit.verdicts.verdict import NO, NOT_SHOWN, YES, Ruling, Verdict
+from airbed.results.folder import is_finished
 from airlink.errors import BadInput, LaterRelease, NoPermission, RunFailed
 from airlink.host.files import cannot_write
 from airlink.wire.messages import Hello
@@ -68,7 +69,7 @@ def audit_run(folder: Path) -> Verdict:
 
 def _was_tampered_with(folder: Path, error: BadInput) -> bool:
     """Whether a run that ended with a recording does not open. An earlier pass must not stand then."""
-    ended = (folder / "summary.json").exists() and not (folder / "parts").exists()
+    ended = is_finished(folder) or ((folder / "summary.json").exists() and not (folder / "parts").exists())
     excused = isinstance(error, LaterRelease | NoPermission)
     return ended and not excused and any(folder.glob("recording/*.rec"))
 

@@ -29,7 +29,9 @@ Batch = Annotated[int | None, Option("--batch", metavar="N", help="Drops per mes
 Workers = Annotated[
     int | None, Option("--workers", metavar="N", help="For memory, dask and cluster. Default: all cores.")
 ]
-Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Of a running Dask cluster.")]
+Scheduler = Annotated[
+    str | None, Option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, or its scheduler file.")
+]
 Faults = Annotated[
     list[str] | None, Option("--fault", metavar="SPEC", help="Such as kill:bs-7@20. Repeatable.")
 ]
@@ -39,6 +41,9 @@ Fair = Annotated[bool, Option("--fair", help="Draw the seed, enforce the limits,
 SaveState = Annotated[bool, Option("--save-state", help="Write H, W and v to state.npz.")]
 Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Default: runs/<time>.")]
 Resume = Annotated[Path | None, Option("--resume", metavar="RUN", help="Complete an interrupted run.")]
+RedoLost = Annotated[
+    bool, Option("--redo-lost", help="With --resume, run again the drops that lost nodes unplanned.")
+]
 
 _KEYS = {"scheme": "training", "iterations": "training", "bs": "network", "ues": "network"}
 

@@ -108,6 +108,7 @@ def orchestrate(
     save_state: o.SaveState = False,
     out: o.Out = None,
     resume: o.Resume = None,
+    redo_lost: o.RedoLost = False,
 ) -> None:
     """Run the schedule, with an air and nodes that were started elsewhere."""
     from airbed.running import lifecycle
@@ -122,14 +123,13 @@ def orchestrate(
     settings |= o.settings(None, batch=batch, record=record, save_state=save_state)
     project = os.environ.get(PROJECT_VARIABLE)
     settings |= {"run.backend": "docker" if project else "processes"}
-    wanted = scenario_for(scenario, settings, fault, out, resume)
+    wanted = scenario_for(scenario, settings, fault, out, resume, redo_lost)
     line = air, Credentials.load(keys, "orchestrator"), wanted.run.join_timeout_s, wanted.run.timeout_s
     if project:
         from orchestrator.launchers.containers import Composed
     launcher = Composed(project, *line) if project else Remote(*line)
     if in_a_stack():
         launcher.wall = (CONTAINER,)
-    if not lifecycle.run(
-        wanted, lifecycle.Request(out=out, resume=resume, audit=audit, fair=fair), launcher
-    ).passed:
+    request = lifecycle.Request(out=out, resume=resume, redo_lost=redo_lost, audit=audit, fair=fair)
+    if not lifecycle.run(wanted, request, launcher).passed:
         raise typer.Exit(1)

@@ -27,6 +27,7 @@ def run(
     save_state: o.SaveState = False,
     out: o.Out = None,
     resume: o.Resume = None,
+    redo_lost: o.RedoLost = False,
 ) -> None:
     """Train a scheme, with each BS and UE in a process of its own."""
     from airbed.running import lifecycle
@@ -35,8 +36,9 @@ def run(
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
     settings |= o.settings(None, record=record, save_state=save_state)
-    wanted = scenario_for(scenario, settings, fault, out, resume)
-    if not lifecycle.run(wanted, lifecycle.Request(out=out, resume=resume, audit=audit, fair=fair)).passed:
+    wanted = scenario_for(scenario, settings, fault, out, resume, redo_lost)
+    request = lifecycle.Request(out=out, resume=resume, redo_lost=redo_lost, audit=audit, fair=fair)
+    if not lifecycle.run(wanted, request).passed:
         raise typer.Exit(1)
 
 

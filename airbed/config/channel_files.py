@@ -5,20 +5,19 @@ import subprocess
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 
 from airbed.config.layout import set_size
 from airbed.config.scenario import FILE_KEYS, MODEL_KEYS, MOST_NODES, Channel, Scenario
 from airlink.channel_file import ChannelFile, Survey
 from airlink.errors import BadInput
+from airlink.host.files import stamp
 from airlink.host.system import start_python
 from airlink.wire.codec import decode, encode
 from airlink.wire.control import Describe, Description
 from airlink.wire.messages import Failure
 
 Describer = Callable[[ChannelFile], Description]
-Stamp = tuple[int, int]
 _DESCRIBE_S = 3600
 _PLAUSIBLE_SNR_DB = (
     -20,
@@ -26,44 +25,27 @@ _PLAUSIBLE_SNR_DB = (
 )  # the paper's powers give 80 dB at a gain of −45 dB: a metre or two of free space
 _PICKS = {"bs": ("pick_bs", "BS", "bs_positions"), "ues": ("pick_ues", "UE", "ue_positions")}
 _LARGEST = {"bs": MOST_NODES, "ues": MOST_NODES, "bs_antennas": 1024, "ue_antennas": 64}
+_described: dict[bytes, Description] = {}
 
 
 def describe_apart(file: ChannelFile) -> Description:
     """Have an air process describe the file, so that this one never opens it."""
     try:
-        version = _stamp(file.path)
+        now = stamp(Path(file.path))
     except OSError as error:
         raise BadInput(f"channel.file = {file.path!r} cannot be read: {error.strerror}.") from None
     request = encode(Describe(file))
-    found, stamps = _remembered(request, version)
-    if stamps != [stamp(path) for path in other_files(found)]:
-        _remembered.cache_clear()
-        found, _ = _remembered(request, version)
+    if found := _described.get(request):  # a sweep asks for each of its points
+        with suppress(OSError):
+            if found.stamp == now + "".join(stamp(Path(other)) for other in other_files(found)):
+                return found
+    found = _described[request] = _describe(request)
     return found
 
 
 def other_files(found: Description | None) -> tuple[str, ...]:
     """Those that a channel file links to for its values."""
     return found.survey.other_files if found and found.survey else ()
-
-
-def stamp(path: str | None) -> Stamp | None:
-    """What changes when a file is written. None if there is no such file."""
-    with suppress(OSError, ValueError):
-        if path:
-            return _stamp(path)
-    return None
-
-
-def _stamp(path: str) -> Stamp:
-    status = Path(path).stat()
-    return status.st_size, status.st_mtime_ns
-
-
-@lru_cache(maxsize=16)
-def _remembered(request: bytes, version: Stamp) -> tuple[Description, list[Stamp | None]]:
-    found = _describe(request)
-    return found, [stamp(path) for path in other_files(found)]
 
 
 def _describe(request: bytes) -> Description:

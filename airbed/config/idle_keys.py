@@ -1,11 +1,13 @@
-"""Warnings for keys that a scenario sets, but that change nothing in its run."""
+"""Warnings for keys and faults that a scenario sets, but that change nothing in its run."""
 
 from collections.abc import Iterator
 
 from airbed.config.capabilities import Capabilities
 from airbed.config.fair import GRID_DB
 from airbed.config.scenario import SECTIONS, Scenario
-from airlink.states import FaultKind
+from airlink.names import BS
+from airlink.wire.messages import BACKHAUL
+from orchestrator.fault_effects import why_idle
 from orchestrator.plan import Plan
 
 
@@ -19,6 +21,9 @@ def idle_keys(scenario: Scenario, plan: Plan, backend: Capabilities) -> Iterator
             if value != SECTIONS[section].model_fields[name].default and key not in named:
                 named.add(key)
                 yield f"{key} has no effect: {why}."
+    for spec, fault in plan.faults.faults.items():
+        if reason := why_idle(plan, fault):
+            yield f"The fault {spec} has no effect on the rates: {reason}."
 
 
 def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[bool, str, str]]:
@@ -27,7 +32,7 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
     channel = scenario.channel
     scheme = plan.scheme
     geometry = "network.spacing_m network.layout network.area_m network.wrap_around"
-    delays = any(fault.kind is FaultKind.DELAY for fault in plan.air_settings.faults)
+    delays = any(fault.ms or fault.jitter_ms for fault in plan.air_settings.faults)
     placed = bool(network.bs_positions and network.ue_positions)
     # A run's stored scenario has these two as well, and says nothing of --fair.
     training = scenario.training
@@ -41,7 +46,11 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
         ),
         (placed, "every position is given", "network.spacing_m"),
         (network.layout == "random" and bool(network.area_m), "the BSs stand at random", "network.spacing_m"),
-        (not channel.speed_kmh, "channel.speed_kmh is 0", "channel.carrier_ghz channel.interval_ms"),
+        (
+            not channel.speed_kmh,
+            "channel.speed_kmh is 0",
+            "channel.motion channel.carrier_ghz channel.interval_ms",
+        ),
         (not channel.shadowing_db, "channel.shadowing_db is 0", "channel.shadowing_decorrelation_m"),
         (
             max(plan.setup.bs_antennas) == 1,
@@ -65,13 +74,18 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
             "backhaul.delay backhaul.bits backhaul.allowed",
         ),
         (
+            not any((phase.kind, phase.sender) == (BACKHAUL, BS) for phase in scheme.iteration),
+            f"the BSs of {scheme.name} send nothing over the backhaul once the iterations have begun",
+            "backhaul.delay",
+        ),
+        (
             not backend.own_processes,
             f"the {backend.name} back end does not wait in real time",
             "run.realtime",
         ),
         (
             not (plan.air_settings.realtime or delays),
-            "there is no delay fault and no real time",
+            "there is no delay in ms and no real time",
             "run.deadline_ms",
         ),
         (

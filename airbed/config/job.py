@@ -1,6 +1,7 @@
 """From a scenario to a job: every default filled in and every check made, before anything starts."""
 
 import secrets
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -8,16 +9,16 @@ from airbed.config import channel_files, layout, sizing
 from airbed.config.capabilities import Capabilities
 from airbed.config.idle_keys import idle_keys
 from airbed.config.public import public_settings
-from airbed.config.scenario import Scenario
+from airbed.config.scenario import FORMAT, Scenario
 from airbed.config.schemes import scheme_of, wall_of
 from airlink.entropy import root_key
 from airlink.errors import BadInput
-from airlink.scores import SCORES
+from airlink.scores import LEAST_REALISATIONS, SCORES, BySetup
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.control import Description
 from airlink.wire.messages import BACKHAUL
 from channel_server.physics import geometry
-from nodes.loading import catalogue, imports, inspection
+from nodes.loading import catalogue, imports, inspection, path_modules
 from nodes.loading.declaration import Declaration
 from orchestrator import faults
 from orchestrator.plan import Plan
@@ -62,6 +63,7 @@ def make_job(
     code is then run.
     """
     scenario = scenario.model_copy(deep=True)
+    scenario.format = FORMAT  # a run stores every key that has a value, so no older default is left
     training = scenario.training
     run = scenario.run
     source, scheme = declared or scheme_of(scenario, backend)
@@ -69,8 +71,10 @@ def make_job(
 
     layout.fit_to_positions(scenario.network)
     file = channel_files.channel_file(scenario.channel)
-    if found := describe(file) if file else None:
+    found = describe(file) if file else None
+    if file and found:
         channel_files.fit_to_file(scenario, found)
+        file = replace(file, digest=found.digest, stamp=found.stamp)
     if backend.containers and (others := channel_files.other_files(found)):
         raise BadInput(
             f"channel.file takes its values from {others[0]}, and a container gets one file only. "
@@ -78,13 +82,17 @@ def make_job(
         )
     run.drops = run.drops or scenario.channel.realisations
     layout.check(scenario)
-    model = None if file else layout.propagation(scenario.network, scenario.channel)
     seed_drawn = run.seed is None
     run.seed = secrets.randbits(128) if run.seed is None else run.seed
     run.record = backend.containers if run.record is None else run.record
 
     setup = public_settings(scenario, scheme, source)
+    model = None if file else layout.propagation(scenario.network, scenario.channel, setup.doppler)
+    warnings = [*scenario._warnings, *(channel_files.warnings(scenario, found) if found else ())]
     if declared is None:
+        if not source.built_in:
+            setup = replace(setup, modules=path_modules.digests(source))
+            warnings += imports.left_behind(Path(source.path), source.text, source.imported)
         inspection.check(source, scheme, setup, run.join_timeout_s, wall)
     fault_plan = _fault_plan(scenario, scheme, setup)
     air_settings = AirSettings(
@@ -105,6 +113,7 @@ def make_job(
         enforce_power=training.power_limit == "enforce",
         seed_drawn=seed_drawn,
         scores=tuple(score.name for score in SCORES),
+        data_as_scored=True,
     )
     gain = geometry.mean_gain(model) if model else found.mean_gain if found else 0.0
     scaling = _scaling(scenario, scheme, setup, gain * 10 ** (air_settings.gain_db / 10))
@@ -127,7 +136,8 @@ def make_job(
         air_address=run.air_address,
         workers=run.workers,
     )
-    return Job(scenario, backend, plan, run.drops, batch, _warnings(scenario, plan, backend, found), found)
+    warnings += [*_warnings(scenario, plan), *idle_keys(scenario, plan, backend)]
+    return Job(scenario, backend, plan, run.drops, batch, tuple(warnings), found)
 
 
 def _fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings) -> faults.FaultPlan:
@@ -155,24 +165,25 @@ def _scaling(scenario: Scenario, scheme: Declaration, setup: PublicSettings, mea
     return Scaling(fixed=setup.ue_power * sum(setup.ue_antennas) / setup.ues * setup.bs_power * mean_gain)
 
 
-def _warnings(
-    scenario: Scenario, plan: Plan, backend: Capabilities, found: Description | None
-) -> tuple[str, ...]:
-    warnings = [*scenario._warnings, *(channel_files.warnings(scenario, found) if found else ())]
-    if plan.scheme.own_downlink and not plan.source.built_in:
-        warnings.append(
-            f"{plan.scheme.name} overrides downlink(). That changes what the UEs hear in training, "
+def _warnings(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    scheme = plan.scheme
+    channel = scenario.channel
+    if scheme.own_downlink and not plan.source.built_in:
+        yield (
+            f"{scheme.name} overrides downlink(). That changes what the UEs hear in training, "
             "but the score and the data phase use W."
         )
-    if not plan.built_in:
-        warnings += imports.left_behind(Path(plan.source.path), plan.source.text, plan.source.imported)
-    phases = 1 + len(plan.schedule.uplinks)  # on the air, in an iteration
-    if scenario.channel.speed_kmh and phases > 3 and scenario.channel.interval_ms is None:
-        warnings.append(
-            f"An iteration of {plan.scheme.name} has {phases} radio phases, and ages the channel only as "
-            "much as one of three. Raise channel.interval_ms to charge for them."
+    by_iteration = channel.speed_kmh and channel.motion == "gauss-markov" and channel.interval_ms is None
+    if by_iteration and scheme.radio_phases > 3:
+        yield (
+            f"An iteration of {scheme.name} has {scheme.radio_phases} radio phases, and ages the channel "
+            'only as much as one of three. Set channel.motion = "jakes" to charge for them.'
         )
-    for score in SCORES:
-        if score.is_due(plan.setup) and (why := score.obstacle(plan.setup)):
-            warnings.append(f"This run gives no {score.name.replace('_', ' ')}: {why}.")
-    return (*warnings, *idle_keys(scenario, plan, backend))
+    for score in (score for score in SCORES if score.is_due(plan.setup)):
+        if why := score.obstacle(plan.setup):
+            yield f"This run gives no {score.name.replace('_', ' ')}: {why}."
+        elif isinstance(score.gathering, BySetup) and channel.realisations < LEAST_REALISATIONS:
+            yield (
+                f"The {score.in_a_sentence} comes out too high from only {channel.realisations} "
+                f"realisations. Raise channel.realisations to {LEAST_REALISATIONS} or more."
+            )

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from airbed.config.positions import read_positions
 from airbed.config.scenario import MOST_NODES, Channel, Network, Scenario
-from airbed.config.timing import ITERATION_MS, time_correlation
+from airbed.config.timing import time_correlation
 from airlink.errors import BadInput
 from airlink.settings import Points, Propagation, Radio
 from channel_server.physics import geometry
@@ -102,7 +102,7 @@ def radio(scenario: Scenario) -> Radio | None:
     return None if given == Radio() else given
 
 
-def propagation(network: Network, channel: Channel) -> Propagation:
+def propagation(network: Network, channel: Channel, doppler: float) -> Propagation:
     return Propagation(
         bs_positions=_points(network.bs_positions)
         or geometry.grid(network.bs, network.spacing_m, network.bs_height_m, network.area_m),
@@ -113,14 +113,13 @@ def propagation(network: Network, channel: Channel) -> Propagation:
         rician_k=0.0 if channel.rician_k_db is None else 10 ** (channel.rician_k_db / 10),
         bs_correlation=channel.bs_correlation,
         ue_correlation=channel.ue_correlation,
-        time_correlation=time_correlation(
-            channel.speed_kmh, channel.carrier_ghz, channel.interval_ms or ITERATION_MS
-        ),
+        time_correlation=time_correlation(channel),
         random_bs=network.layout == "random",
         area_m=network.area_m,
         wrap_around=network.wrap_around,
         shadowing_decorrelation_m=channel.shadowing_decorrelation_m,
         angular_spread_deg=channel.angular_spread_deg,
+        doppler=doppler,
     )
 
 

@@ -1,6 +1,6 @@
 """The settings that every node is told, and the refusals of pilots and streams that cannot work."""
 
-from airbed.config import layout
+from airbed.config import layout, timing
 from airbed.config.scenario import Scenario
 from airbed.config.schemes import options_of
 from airlink.errors import BadInput
@@ -48,6 +48,7 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
         reuse=training.pilots == "reuse",
         statistics=training.pilots == "reuse" or scheme.statistics,
         realisations=scenario.channel.realisations,
+        doppler=timing.doppler(scenario.channel, scheme.radio_phases),
     )
     if scheme.statistics:
         layout.check_statistics(scenario, f"The scheme {scheme.name}")

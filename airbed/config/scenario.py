@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_serializer
 
-FORMAT = 1
+FORMAT = 2  # in format 1, the default of channel.motion is gauss-markov
 MOST_NODES = 10_000
 _LARGEST_TOML_INTEGER = 2**63 - 1
 
@@ -90,6 +90,7 @@ class Channel(Section):
     bs_correlation: Correlation = 0.0
     ue_correlation: Correlation = 0.0
     speed_kmh: Annotated[float, Field(ge=0, le=30_000)] = 0.0
+    motion: Literal["jakes", "gauss-markov"] = "jakes"
     carrier_ghz: Annotated[float, Field(gt=0, le=1000)] = 3.5
     interval_ms: Annotated[float, Field(gt=0, le=1e6)] | None = None
     file: str | None = None
@@ -182,8 +183,18 @@ class Scenario(Section):
     data: Data = Field(default_factory=Data)
     run: Run = Field(default_factory=Run)
     fault: list[Annotated[str, BeforeValidator(_fault)]] = Field(default_factory=list)
-    _warnings: list[str] = PrivateAttr(default_factory=list)  # about the file that it was read from
+    _warnings: list[str] = PrivateAttr(default_factory=list)  # about how it was written
     _fair: bool = PrivateAttr(default=False)  # it runs under --fair
+
+    def model_post_init(self, context: object) -> None:
+        channel = self.channel
+        if self.format < 2 and channel.speed_kmh and "motion" not in channel.model_fields_set:
+            self.channel = channel.model_copy(update={"motion": "gauss-markov"})
+            self.channel.model_fields_set.remove("motion")
+            self._warnings.append(
+                'This scenario has format = 1, so channel.motion is "gauss-markov". That model moves far too '
+                'slowly over many iterations, and its rates are too high. Set channel.motion = "jakes".'
+            )
 
 
 SECTIONS: dict[str, type[Section]] = {
@@ -209,7 +220,7 @@ FILE_KEYS = (
     "pick_bs",
     "pick_ues",
 )
-MODEL_KEYS = tuple(key for key in Channel.model_fields if key not in (*FILE_KEYS, "gain_db"))
+MODEL_KEYS = tuple(key for key in Channel.model_fields if key not in (*FILE_KEYS, "gain_db", "motion"))
 # The keys of [run] that say how to run a scenario, and that a resumed run may change.
 EXECUTION_KEYS = (
     "backend",

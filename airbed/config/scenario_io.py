@@ -1,7 +1,7 @@
 """Scenarios from files and overrides, back to TOML, and what to tell a user who got one wrong."""
 
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,14 @@ from pydantic_core import ErrorDetails
 from airbed.config.scenario import FORMAT, KEYS, SECTIONS, Scenario
 from airbed.config.textfiles import read_toml
 from airlink.errors import BadInput, refuse_later_format
+from airlink.sockets.addresses import is_scheduler_file
 
-_PATH_KEYS = ("channel.file", "network.bs_positions", "network.ue_positions", "training.scheme")
+# Each key that may name a file, and whether a given text does.
+_PATH_KEYS: dict[str, Callable[[str], bool]] = {
+    **dict.fromkeys(("channel.file", "network.bs_positions", "network.ue_positions"), lambda text: True),
+    "training.scheme": lambda text: text.endswith(".py"),
+    "run.scheduler": lambda text: bool(text) and is_scheduler_file(text),
+}
 _TEXT_KEYS = (
     "channel.file",
     "channel.variable",
@@ -96,10 +102,11 @@ def _put(tables: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _anchor(tables: dict[str, Any], folder: Path) -> None:
-    for section, key in (dotted.split(".") for dotted in _PATH_KEYS):
+    for dotted, is_path in _PATH_KEYS.items():
+        section, key = dotted.split(".")
         table = tables.get(section)
         value = table.get(key) if isinstance(table, dict) else None
-        if isinstance(table, dict) and isinstance(value, str) and (key != "scheme" or value.endswith(".py")):
+        if isinstance(table, dict) and isinstance(value, str) and is_path(value):
             if not value.isprintable():
                 raise BadInput(
                     f"{section}.{key} = {value!r} holds a control character. Use / in paths, not \\."

@@ -15,6 +15,7 @@ from airlink.host.system import cores
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.codec import MAX_FRAME_BYTES
 from airlink.wire.messages import MOST_TRACE_BYTES
+from channel_server.physics.motion import WAVES
 from nodes.loading.catalogue import Source
 from orchestrator.schedule import Schedule
 
@@ -78,6 +79,8 @@ def drop_bytes(
         entries += 3 * max(M, N) * max(tau, setup.data_symbols) + 2 * M * K
     if air_settings.model and air_settings.model.angular_spread_deg is not None:
         entries += 2 * M * max(setup.bs_antennas) * setup.ues  # each link's correlation
+    if setup.doppler:
+        entries += WAVES * (M * N + 3 * setup.bs * setup.ues)
     if setup.random_pilots or setup.reuse:
         entries += tau * N * (len(setup.nodes) if own_processes else setup.bs)
     backhaul = (3 + air_settings.backhaul_delay) * frame_bytes(setup, True) if air_settings.backhaul else 0

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from airbed.config.scenario import Channel
 from airlink.arrays import Real
 
 SYMBOLS_PER_ITERATION = 14 / 3
@@ -26,11 +27,20 @@ def data_share(iterations: Real, frames: float, phases: Sequence[str] = ()) -> R
     return share
 
 
-def time_correlation(speed_kmh: float, carrier_ghz: float, interval_ms: float) -> float:
-    """J₀(2π f_D Δt): the correlation of the fading over one interval, in Jakes' model."""
-    if not speed_kmh:
+def doppler(channel: Channel, radio_phases: int) -> float:
+    """f_D times the time of an iteration, under Jakes's model. One of p > 3 phases lasts p/3 intervals."""
+    return _cycles_per_interval(channel) * max(radio_phases / 3, 1) if channel.motion == "jakes" else 0.0
+
+
+def time_correlation(channel: Channel) -> float:
+    """J₀(2π f_D Δt), under the Gauss-Markov model."""
+    if not (channel.speed_kmh and channel.motion == "gauss-markov"):
         return 1.0
     from scipy.special import j0  # slow to import, and most channels stand still
 
-    doppler_hz = speed_kmh / 3.6 * carrier_ghz * 1e9 / _LIGHT_M_S
-    return float(j0(2 * np.pi * doppler_hz * interval_ms / 1000))
+    return float(j0(2 * np.pi * _cycles_per_interval(channel)))
+
+
+def _cycles_per_interval(channel: Channel) -> float:
+    doppler_hz = channel.speed_kmh / 3.6 * channel.carrier_ghz * 1e9 / _LIGHT_M_S
+    return doppler_hz * (channel.interval_ms or ITERATION_MS) / 1000

@@ -9,7 +9,7 @@ from airbed.report.run import Run
 from airbed.results.bill import inequality
 from airbed.results.intervals import repeats_its_draws
 from airbed.results.reading import reading
-from airbed.results.wall import denials, wall_in_words
+from airbed.results.wall import wall_in_words
 from airlink.names import BS, UE
 from airlink.version import VERSION
 
@@ -41,7 +41,7 @@ def _section(run: Run) -> dict[str, Any]:
         *(network.powers(run, BS), network.powers(run, UE), timeline.durations(run), timeline.misses(run)),
     ]
     channel = run.result.scenario.channel
-    alerts = [summary.get("error"), *summary.get("warnings", ()), *denials(summary), _one_pattern(run)]
+    alerts = [summary.get("error"), *summary.get("warnings", ()), _one_pattern(run)]
     gaps = []
     if "positions" not in summary:
         gaps.append("The map, the faults and the incidents are known only when a run ends.")

@@ -130,8 +130,10 @@ def _first_batch(result: Result) -> list[Phase]:
     with suppress(ValueError, LookupError, TypeError):
         for event in read_events(result.folder):
             if event["event"] == "batch":
-                break
-            if event["event"] == "start":  # resumed, so the batch before never finished
+                if not event.get("lost") or event["drop"] in result.summary.get("lost_drops", ()):
+                    break
+                phases.clear()  # it has been run again since
+            elif event["event"] == "start":  # resumed, so the batch before never finished
                 phases.clear()
                 in_turn = not event["own_processes"]  # the last node is always last
             elif event["event"] == "phase":

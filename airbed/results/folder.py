@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cached_property
@@ -27,12 +28,13 @@ from airlink.settings import Storage
 from airlink.wire.control import RecordingDigest
 from nodes.wall.settings import lacking
 from orchestrator.conductor import Event
+from orchestrator.fault_effects import lost_unplanned
 from orchestrator.tally import BatchResult
 
+_OF_AN_ENDED_RUN = ("audit.json", "summary.json", "results.npz", "state.npz", "traces.npz", "report.html")
 _OURS = (
-    *("scenario.toml", "scheme.py", "summary.json", "results.npz", "state.npz", "report.html"),
-    *("audit.json", "containers.json", "recording", "parts", "logs", "events.jsonl"),
-    *("scheme.files", "traces.npz", origin.NAME),
+    *("scenario.toml", "scheme.py", "scheme.files", *_OF_AN_ENDED_RUN),
+    *("containers.json", "recording", "parts", "logs", "events.jsonl", origin.NAME),
 )
 
 
@@ -69,7 +71,7 @@ class RunFolder:
 
     def __init__(self, path: Path, job: Job) -> None:
         self.path = path
-        self._job = job
+        self.job = job
         self._lock = os.open(path, os.O_RDONLY)
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -127,26 +129,49 @@ class RunFolder:
     def done(self) -> frozenset[int]:
         return frozenset(drop for part in self.parts for drop in part.drops)
 
+    @property
+    def spoiled(self) -> frozenset[int]:
+        """The drops that lost nodes, and the rest of their file of the recording, which can have no gap."""
+        drops: set[int] = set()
+        files: set[str] = set()
+        for part in sorted(self.parts, key=lambda part: part.first):
+            if lost_unplanned(self.job.plan, part.incidents) or (part.seal.file and part.seal.file in files):
+                drops.update(part.drops)
+                files.add(part.seal.file)
+        return frozenset(drops)
+
+    def make_way(self, batches: Iterable[range]) -> None:
+        """Remove what these drops will outdate. Wherever this stops, the folder is that of a killed run."""
+        drops = {drop for batch in batches for drop in batch}
+        again = sorted((part.first for part in self.parts if part.first in drops), reverse=True)
+        names = [f"parts/{kind}-{first}.npz" for first in again for kind in ("drops", "state", "traces")]
+        self.parts = [part for part in self.parts if part.first not in drops]
+        for path in (self.path / name for name in (*_OF_AN_ENDED_RUN, *names)):
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:
+                raise cannot_write(path, error) from None
+
     def note_wall(self, parts: tuple[str, ...]) -> str:
         """Learn what stands around the nodes. Returns a warning if that is less than was asked for."""
         self._wall = parts
-        if not (self._job.plan.wall and CONTAINER not in parts and (missing := lacking(parts))):
+        if not (self.job.plan.wall and CONTAINER not in parts and (missing := lacking(parts))):
             return ""
         warning = (
             f"The wall around the nodes lacks {missing}. Python's audit hook stands in, which compiled code "
             "can pass. Set run.wall = true to refuse such a run, or false to do without the wall."
         )
-        self._job = replace(self._job, warnings=(*self._job.warnings, warning))
+        self.job = replace(self.job, warnings=(*self.job.warnings, warning))
         return warning
 
     def storage(self, first: int) -> Storage:
         """What an air that starts at this drop is to write."""
-        run = self._job.scenario.run
-        plan = self._job.plan
+        run = self.job.scenario.run
+        plan = self.job.plan
         storage = Storage(
             str(self.path.resolve()),
             save_state=run.save_state,
-            trace_shape=(self._job.drops, plan.schedule.iterations + 1),
+            trace_shape=(self.job.drops, plan.schedule.iterations + 1),
         )
         if not run.record:
             return storage
@@ -163,7 +188,7 @@ class RunFolder:
         """The folder's files as the run begins. The audit cannot recompute all that is in them."""
         paths = (self.path / "scenario.toml", self.path / origin.NAME)
         files = {path.name: path.read_text("utf-8") for path in paths if path.exists()}
-        return files | {"summary.json": json.dumps(summarise(self._job, [], None) | {"wall": self._wall})}
+        return files | {"summary.json": json.dumps(summarise(self.job, [], None) | {"wall": self._wall})}
 
     def log(self, event: Event) -> None:
         self._events.append(json.dumps({"t": round(time.monotonic() - self._began, 4), **event}) + "\n")
@@ -176,20 +201,20 @@ class RunFolder:
 
     def finish(self, error: str | None = None) -> dict[str, Any]:
         """Write the results. summary.json comes last, so a folder that has it has the rest."""
-        summary = summarise(self._job, self.parts, error)
+        summary = summarise(self.job, self.parts, error)
         summary["wall"] = list(common_parts([part.wall for part in self.parts] or [self._wall]))
         if self.placement:
             summary["placement"] = self.placement
         summary["wall_s"] = round(time.monotonic() - self._began, 3)
         if self.parts:
             with atomic(self.path / "results.npz") as file:
-                np.savez(file, allow_pickle=False, **results_of(self._job, self.parts))
+                np.savez(file, allow_pickle=False, **results_of(self.job, self.parts))
         if not error:
             self._merge()
         self._trim_recording(summary["recording"])
         self.log({"event": "end", "status": summary["status"], "error": error})
         write_text(self.path / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
-        if not error:
+        if not (error or summary["lost_drops"]):  # else they are needed to resume
             shutil.rmtree(self.path / "parts", ignore_errors=True)
         return summary
 
@@ -220,7 +245,7 @@ class RunFolder:
             [(self.path / "parts" / f"{kind}-{part.first}.npz", len(part.drops)) for part in parts]
             for kind in ("state", "traces")
         )
-        if self._job.scenario.run.save_state and all(path.exists() for path, _ in states):
+        if self.job.scenario.run.save_state and all(path.exists() for path, _ in states):
             merge(states, self.path / "state.npz")
         if any(path.exists() for path, _ in traces):
             merge(traces, self.path / "traces.npz")

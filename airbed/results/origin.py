@@ -13,7 +13,12 @@ from airlink.errors import BadInput
 from airlink.host.files import write_text
 
 NAME = "origin.json"
-_WHAT = {"scheme": "The scheme or one of its modules or data files", "channel_file": "The channel file"}
+_WHAT = {
+    "scheme": "The scheme or one of its modules or data files",
+    "modules": "A module that the scheme imports from Python's search path",
+    "channel_file": "The channel file",
+    "motion": "channel.motion",
+}
 
 
 def _origin(job: Job) -> dict[str, Any]:
@@ -22,7 +27,9 @@ def _origin(job: Job) -> dict[str, Any]:
         "format": FORMAT,
         # A built-in scheme keeps its numbers from release to release, though its text may change.
         "scheme": plan.setup.scheme if plan.built_in else plan.source.identity,
+        "modules": plan.setup.modules,
         "channel_file": job.channels.digest if job.channels else None,
+        "motion": job.scenario.channel.motion if job.scenario.channel.speed_kmh else None,
         "seed_drawn": plan.air_settings.seed_drawn,
         "fair": job.scenario._fair,
         "phases": [{"name": phase.name} for phase in plan.schedule.radio],
@@ -34,7 +41,7 @@ def _settings(job: Job) -> dict[str, Any]:
     """The keys that decide the numbers. Defaults are left out, so that a later release may add keys."""
     tables = job.scenario.model_dump(mode="json", exclude_defaults=True)
     flat = {f"{name}.{key}": value for name in SECTIONS for key, value in tables.get(name, {}).items()}
-    free = {"training.scheme", "channel.file", *(f"run.{key}" for key in EXECUTION_KEYS)}
+    free = {"training.scheme", "channel.file", "channel.motion", *(f"run.{key}" for key in EXECUTION_KEYS)}
     return {key: value for key, value in flat.items() if key not in free} | {"fault": job.scenario.fault}
 
 

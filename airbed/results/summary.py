@@ -9,6 +9,7 @@ import zmq
 
 from airbed.config.job import Job
 from airbed.config.timing import data_share
+from airbed.results.afterwards import lost_drops, warnings_after
 from airbed.results.bill import Bill
 from airbed.results.reading import FORMAT, Arrays, joined
 from airlink.names import BS, UE
@@ -51,6 +52,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str
         "backend": job.scenario.run.backend,
         "drops": job.drops,
         "drops_finished": sum(len(part.drops) for part in parts),
+        "lost_drops": lost_drops(plan, parts),
         "batch": job.batch,
         **(_figures(job, parts) if parts else {}),
         "beta": plan.schedule.scaling.fixed,
@@ -58,7 +60,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str
         "beta_step_db": plan.schedule.scaling.step_db,
         "power_limit": job.scenario.training.power_limit,
         "options": to_plain(setup.options),
-        "warnings": list(job.warnings),
+        "warnings": [*job.warnings, *warnings_after(plan, parts)],
         "faults": [
             {
                 "spec": spec,

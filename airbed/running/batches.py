@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,8 @@ from airlink.errors import AirbedError, RunFailed
 from airlink.host.files import atomic
 from airlink.scores import RATES
 from airlink.settings import Storage
-from airlink.version import VERSION
 from orchestrator.conductor import Conductor, Event, Observer
+from orchestrator.fault_effects import lost_unplanned
 from orchestrator.launchers.base import Launcher
 from orchestrator.launchers.memory import Memory
 from orchestrator.plan import Plan
@@ -33,7 +34,6 @@ class Task:
     drops: range
     storage: Storage | None = None
     remote: bool = False  # the worker cannot reach the run folder
-    version: str = VERSION
 
 
 @dataclass
@@ -45,10 +45,6 @@ class Outcome:
 
 def run_task(task: Task) -> Outcome:
     """Run a batch on the memory back end."""
-    if task.version != VERSION:
-        raise RunFailed(
-            f"A worker runs Airbed {VERSION}, and this run {task.version}. Install the same on all."
-        )
     if task.remote and task.storage:
         with tempfile.TemporaryDirectory() as scratch:
             outcome = run_task(replace(task, storage=replace(task.storage, folder=scratch), remote=False))
@@ -78,8 +74,10 @@ def shared_settings(job: Job) -> dict[str, str]:
     return flat | {"training.scheme": job.plan.setup.scheme}
 
 
-def execute(job: Job, folder: RunFolder, watch: Observer, launcher: Launcher | None = None) -> dict[str, Any]:
-    """Run the drops that the folder lacks, and return the summary.
+def execute(
+    job: Job, folder: RunFolder, watch: Observer, launcher: Launcher | None = None, redo_lost: bool = False
+) -> dict[str, Any]:
+    """Run the drops that the folder lacks, or with `redo_lost` has only spoiled, and return the summary.
 
     `launcher` is one that is launched already, in place of the scenario's back end. Whatever stops
     the run, the folder keeps the drops that have finished.
@@ -91,10 +89,11 @@ def execute(job: Job, folder: RunFolder, watch: Observer, launcher: Launcher | N
 
     def keep(part: BatchResult) -> None:
         folder.add(part)
-        observe({"event": "batch", "drop": part.first, "drops": len(part.drops), "sum_rate": _final(part)})
+        event = {"event": "batch", "drop": part.first, "drops": len(part.drops), "sum_rate": _final(part)}
+        observe(event | {"lost": bool(lost_unplanned(job.plan, part.incidents))})
 
     backend = backend_of(job.scenario.run)
-    batches = job.batches(folder.done)
+    batches = job.batches(folder.done - folder.spoiled if redo_lost else folder.done)
     workers = min(len(batches), workers_for(job.scenario.run, backend))
     try:
         traits = {"own_processes": backend.own_processes, "containers": backend.containers}
@@ -106,13 +105,19 @@ def execute(job: Job, folder: RunFolder, watch: Observer, launcher: Launcher | N
         elif not backend.own_processes and (backend.scheduler or workers > 1 or not job.plan.built_in):
             _spread(job, folder, batches, workers, observe, keep)
         else:
-            with backend.launch(job.plan, folder.path) as launcher:
+            launcher = backend.launch(job.plan, folder.path)
+            launcher.tell = partial(_waiting, observe)
+            with launcher:
                 _conduct(job, folder, batches, launcher, observe, keep)
     except BaseException as error:
         with suppress(RunFailed):  # a full disk: the first error is the one to show
             folder.finish(_in_words(error))
         raise
     return folder.finish()
+
+
+def _waiting(observe: Observer, text: str) -> None:
+    observe({"event": "waiting", "text": text})
 
 
 def _final(part: BatchResult) -> float:
@@ -135,6 +140,7 @@ def _conduct(
 ) -> None:
     if warning := folder.note_wall(launcher.wall):
         observe({"event": "warning", "text": warning})
+    folder.make_way(batches)
     conductor = Conductor(job.plan, launcher, observe)
     conductor.start(folder.storage(batches[0].start), shared_settings(job))
     folder.placement = launcher.placement
@@ -153,7 +159,8 @@ def _spread(
 ) -> None:
     run = job.scenario.run
     tasks = [Task(job.plan, drops, folder.storage(drops.start), bool(run.scheduler)) for drops in batches]
-    with backend_of(run).pool(workers, job.scenario) as pool:
+    with backend_of(run).pool(workers, job.scenario, partial(_waiting, observe)) as pool:
+        folder.make_way(batches)
         for _, outcome in pool.run(run_task, tasks):
             for name, data in outcome.files.items():
                 with atomic(folder.path / name) as file:

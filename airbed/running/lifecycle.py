@@ -1,8 +1,10 @@
 """The life cycle of a run, for the command, the Python API, `orchestrate` and studies alike."""
 
 import shlex
+from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,6 @@ from airbed.config.scenario import Scenario
 from airbed.display import console
 from airbed.results.folder import RunFolder
 from airbed.results.origin import began_fair, resumed
-from airbed.results.wall import denials
 from airbed.running import narration
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import execute
@@ -30,13 +31,13 @@ class Request:
 
     out: Path | None = None
     resume: Path | None = None
+    redo_lost: bool = False  # of the run to resume, run again the drops that lost nodes
     audit: bool = False
     fair: bool = False  # run under the fair settings, and ask for the verdicts `passed` and `fair`
     quiet: bool = False  # no warnings and no progress
     table: bool = True  # show the closing table and the audit's verdict
     bare: bool = False  # the folder is scratch for a study: no audit, no report, no advice to resume
-    first_drop: int = 0  # a study has those before it already
-    lone_first: bool = False  # a study times its first drop
+    tell: Callable[[str], None] = lambda text: None  # of a quiet run, is told what it waits for
 
 
 @dataclass(frozen=True)
@@ -72,23 +73,29 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
             job = resolve(scenario, lambda file: launcher.ask(Describe(file), Description))
         if launcher:  # whoever started its nodes chose their wall
             job = replace(job, plan=replace(job.plan, wall=None))
-        if request.resume:
-            job = resumed(job, request.resume)
-            folder = RunFolder.reopen(job, request.resume)
-        else:
-            job = replace(job, first_drop=request.first_drop, lone_first=request.lone_first)
-            folder = RunFolder.create(job, request.out)
-        with folder:
-            if launcher:
-                launcher.attach(job.plan, folder.path)
-            summary = _run_batches(job, folder, request, launcher)
+        ending = run_job(job, request, launcher)
     if request.bare:
-        return Ending(folder, summary, True)
+        return ending
+    folder = ending.folder
+    summary = ending.summary
     if request.table:
-        narration.close(job, summary, folder.path)
+        narration.close(folder.job, summary, folder.path)
     passed = _audit(job, folder.path, request)
     _report(folder.path)
     return Ending(folder, summary, passed)
+
+
+def run_job(job: Job, request: Request, launcher: Launcher | None = None) -> Ending:
+    """The part of `run` from opening the folder to closing it."""
+    if request.resume:
+        job = resumed(job, request.resume)
+        folder = RunFolder.reopen(job, request.resume)
+    else:
+        folder = RunFolder.create(job, request.out)
+    with folder:
+        if launcher:
+            launcher.attach(job.plan, folder.path)
+        return Ending(folder, _run_batches(job, folder, request, launcher), True)
 
 
 def _as_requested(scenario: Scenario, request: Request) -> Scenario:
@@ -109,13 +116,13 @@ def _as_requested(scenario: Scenario, request: Request) -> Scenario:
 
 def _run_batches(job: Job, folder: RunFolder, request: Request, launcher: Launcher | None) -> dict[str, Any]:
     with ExitStack() as stack:
-        watch: Observer = _ignore
+        watch: Observer = partial(_pass_on_waits, request.tell)
         if not request.quiet:
             for warning in job.warnings:
                 console.say(f"Warning: {warning}")
             watch = narration.Narrator(job, stack.enter_context(console.Progress(job.drops)))
         try:
-            summary = execute(job, folder, watch, launcher)
+            summary = execute(job, folder, watch, launcher, request.redo_lost)
         except (RunFailed, KeyboardInterrupt) as error:
             if request.bare:
                 raise
@@ -124,15 +131,17 @@ def _run_batches(job: Job, folder: RunFolder, request: Request, launcher: Launch
                 _report(folder.path)
                 text += f"\n{len(folder.done)} of {job.drops} drops are kept. Complete the run with: "
                 text += f"airbed run --resume {shlex.quote(str(folder.path))}"
+                text += " --redo-lost" * bool(folder.spoiled)
                 text += " --fair" if request.fair else " --audit" * request.audit
             raise RunFailed(text) from None
-    for warning in () if request.quiet else denials(summary):
+    for warning in () if request.quiet else summary["warnings"][len(folder.job.warnings) :]:
         console.say(f"Warning: {warning}")
     return summary
 
 
-def _ignore(event: Event) -> None:
-    """A quiet run shows no progress."""
+def _pass_on_waits(tell: Callable[[str], None], event: Event) -> None:
+    if event["event"] == "waiting":
+        tell(event["text"])
 
 
 def _audit(job: Job, path: Path, request: Request) -> bool:

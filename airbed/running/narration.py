@@ -1,5 +1,6 @@
 """What a run says while it goes, and its closing table."""
 
+import shlex
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -60,6 +61,8 @@ class Narrator:
                 console.say(text + share * (event["drops"] < self._job.drops))
             done = self._done + event["drops"] * event["iteration"] / self._last
             self._progress.update(done, f"drop {self._done} of {self._job.drops}, {text}")
+        elif kind == "waiting":
+            console.say(event["text"])
         elif kind == "warning":
             console.say(f"Warning: {event['text']}")
         elif kind == "fault":
@@ -114,6 +117,9 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
         rows.insert(-4, ("Over the BS power limit", share))
     if summary["wall"]:
         rows.insert(-2, ("Wall around each node", wall_in_words(summary["wall"])))
+    if lost := summary["lost_drops"]:
+        again = f"airbed run --resume {shlex.quote(str(folder))} --redo-lost"
+        rows.insert(2, ("Drops that lost nodes", f"{spans(lost)}. Run them again with: {again}"))
     if job.plan.setup.data_symbols:
         _data_table(folder)
     for line in incident_lines(summary["incidents"]):

@@ -5,59 +5,58 @@ import os
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from airbed.config.scenario import Scenario
 from airlink.errors import RunFailed
 from airlink.host.system import how_it_ended
 from nodes.loading.catalogue import BUILT_IN
-from orchestrator.launchers.dask.client import CONNECT_S, connect, import_dask, local_cluster
+from orchestrator.launchers.dask import roll
+from orchestrator.launchers.dask.client import connect, import_dask, local_cluster
+from orchestrator.launchers.dask.tasks import DaskPool
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 
-class Pool:
-    """`capacity` says how many tasks to keep under way; it is 0 while there are no workers."""
-
-    def __init__(self, executor: Executor | None, capacity: Callable[[], int], patience_s: float = 0) -> None:
-        self._executor = executor
-        self._capacity = capacity
-        self._patience_s = patience_s
-
+class Pool(Protocol):
     def run(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
         """Each task with its outcome, as they finish."""
-        if self._executor is None:
-            yield from ((task, work(task)) for task in tasks)
-            return
+
+
+# From a number of workers, the scenario and a way to tell the user of a wait: a pool that leaves no process.
+PoolOpener = Callable[[int, Scenario, Callable[[str], None]], AbstractContextManager[Pool]]
+
+
+class _Here:
+    def run(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
+        return ((task, work(task)) for task in tasks)
+
+
+class _Forks:
+    def __init__(self, executor: Executor, workers: int) -> None:
+        self._executor = executor
+        self._workers = workers
+
+    def run(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
         queue = list(tasks)[::-1]
-        staffed_at = time.monotonic()
         running: dict[Future[Outcome], Task] = {}
         while queue or running:
-            if capacity := self._capacity():
-                staffed_at = time.monotonic()
-            elif time.monotonic() - staffed_at > self._patience_s:
-                raise RunFailed(f"The Dask cluster has had no worker for {self._patience_s:g} s.")
-            while queue and len(running) < max(capacity, 1):
+            while queue and len(running) < 2 * self._workers:
                 task = queue.pop()
                 running[self._executor.submit(work, task)] = task
             for future in wait(running, 1, FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
 
 
-# From a number of workers and the scenario, a pool whose workers do not outlive it.
-PoolOpener = Callable[[int, Scenario], AbstractContextManager[Pool]]
-
-
-def local_pool(workers: int, scenario: Scenario) -> AbstractContextManager[Pool]:
+def local_pool(workers: int, scenario: Scenario, tell: Callable[[str], None]) -> AbstractContextManager[Pool]:
     """With one worker, a built-in scheme runs in this process. A user's never does."""
     here = workers == 1 and scenario.training.scheme in BUILT_IN
-    return nullcontext(Pool(None, lambda: 1)) if here else _forked(workers)
+    return nullcontext(_Here()) if here else _forked(workers)
 
 
 @contextmanager
@@ -65,7 +64,7 @@ def _forked(workers: int) -> Iterator[Pool]:
     lifeline = os.pipe()
     executor = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _hold_on, lifeline)
     try:
-        yield Pool(executor, lambda: 2 * workers)
+        yield _Forks(executor, workers)
         return
     except BrokenProcessPool:
         processes = list(executor._processes.values())
@@ -101,26 +100,19 @@ def _hold_on(read: int, write: int) -> None:
 
 
 @contextmanager
-def dask_pool(workers: int, scenario: Scenario) -> Iterator[Pool]:
+def dask_pool(workers: int, scenario: Scenario, tell: Callable[[str], None]) -> Iterator[Pool]:
     dask = import_dask()
-    scheduler = scenario.run.scheduler
     patience_s = scenario.run.join_timeout_s
     with ExitStack() as stack:
-        scheduler = scheduler or stack.enter_context(local_cluster(workers)).scheduler_address
-        client, _ = stack.enter_context(connect(scheduler, patience_s))
-
-        def capacity() -> int:
-            try:
-                threads: dict[str, int] = client.nthreads(callback_timeout=max(patience_s, CONNECT_S))
-            except Exception:
-                raise RunFailed(f"The Dask scheduler at {scheduler} has stopped answering.") from None
-            return 2 * sum(threads.values())
-
+        scheduler = scenario.run.scheduler or stack.enter_context(local_cluster(workers)).scheduler_address
+        client, _ = stack.enter_context(connect(scheduler, patience_s, tell))
+        pool = DaskPool(client, "airbed.running.batches", patience_s, tell)
+        stack.callback(pool.dismiss)
         try:
-            yield Pool(client.get_executor(pure=False), capacity, patience_s)
+            yield pool
         except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
-            capacity()  # the scheduler itself may be what has gone
+            roll.threads(client, patience_s)  # the scheduler itself may be what has gone
             why = str(error).rstrip(".") or type(error).__name__
             raise RunFailed(
-                f"The Dask cluster failed: {why}. Its workers need this Airbed, and enough memory."
+                f"The Dask cluster failed: {why}. Its scheduler needs Airbed, and its workers enough memory."
             ) from None

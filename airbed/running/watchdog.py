@@ -1,6 +1,5 @@
 """Time-outs for a user's scheme on the back ends where nodes are objects, and have no process to lose."""
 
-import ctypes
 import sys
 import threading
 import traceback
@@ -19,7 +18,10 @@ _POLL_S = 0.2
 
 
 def watched(work: Callable[[], Outcome], launcher: Memory, plan: Plan) -> Outcome:
-    """Do the work in a thread. Raises RunFailed if the scheme hangs, but waits for a debugger."""
+    """Do the work in a thread. Raises RunFailed if the scheme hangs, but waits for a debugger.
+
+    Only the end of this process stops a thread that hangs.
+    """
     future: Future[Outcome] = Future()
 
     def carry_out() -> None:
@@ -49,17 +51,9 @@ def watched(work: Callable[[], Outcome], launcher: Memory, plan: Plan) -> Outcom
             if any(Path(entry.filename).name == "bdb.py" for entry in stack):
                 since = now
                 continue
-            # The worker of a Dask cluster outlives the run, and should not spin on.
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(
-                ctypes.c_ulong(thread.ident or 0), ctypes.py_object(_Stop)
-            )
             who = f"{busy[0]} has not answered in {busy[1]}" if busy else "The scheme is still loading"
             own = [entry for entry in stack if entry.filename == plan.source.path] or stack[-3:]
             where = "".join(traceback.format_list(own)).rstrip()
             raise RunFailed(f"{who} after {limit_s:g} s (run.{key}). It is at:\n{where}")
     sys.stdout.flush()
     return future.result()
-
-
-class _Stop(BaseException):
-    """Ends a thread that is stuck in Python code."""

@@ -26,7 +26,7 @@ from orchestrator.plan import Plan
 
 Arrays = Mapping[str, NDArray[Any]]
 
-_AFTER_SECOND_RELEASE = ("bill", "wall")  # the keys of summary.json that 0.2.0 lacked
+_AFTER_SECOND_RELEASE = ("bill", "wall", "lost_drops")  # the keys of summary.json that 0.2.0 lacked
 
 # All of these are 0.1.0's.
 _POWER_MARGIN = 1e-9
@@ -47,6 +47,11 @@ def _by_first_release(configs: Iterable[Configure]) -> bool:
 def _by_second_release(config: Configure) -> bool:
     begun = config.storage.preamble.get("summary.json") if config.storage else None
     return begun is not None and json.loads(begun)["versions"]["airbed"] == "0.2.0"
+
+
+def warns_afterwards(configs: Collection[Configure]) -> bool:
+    """Up to 0.2.0, a summary had only the warnings that its run began with."""
+    return not (_by_first_release(configs) or any(map(_by_second_release, configs)))
 
 
 def report(config: Configure, request: Open, recorded: PhaseReport) -> PhaseReport:

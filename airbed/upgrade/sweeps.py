@@ -13,7 +13,13 @@ _LATER_KEYS = (
 
 
 def naming_tables(tables: dict[str, Any]) -> dict[str, Any]:
-    """A scenario's tables as 0.1.0 had them: later keys count only once set, and options are floats."""
+    """A scenario's tables as 0.1.0 had them: later keys count only once set, and options are floats.
+
+    Every channel that moved was Gauss-Markov then, so a sweep under Jakes's model is another sweep.
+    """
+    tables["format"] = 1
+    if not tables["channel"]["speed_kmh"] or tables["channel"]["motion"] == "gauss-markov":
+        del tables["channel"]["motion"]
     for section, name in (key.split(".") for key in _LATER_KEYS):
         if tables[section].get(name) == SECTIONS[section].model_fields[name].default:
             tables[section].pop(name, None)

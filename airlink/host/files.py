@@ -1,6 +1,7 @@
-"""Writing a file so that it is either whole or not there."""
+"""Writing a file so that it is either whole or not there, and telling whether one has been written."""
 
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -34,3 +35,12 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as file:
         file.write(text.encode())
+
+
+def stamp(path: Path) -> str:
+    """It changes whenever the file is written or replaced, even by a copy that keeps its time."""
+    status = path.stat()
+    if status.st_ctime_ns % 10**9 == 0:  # this file system counts in seconds, so the next write could hide
+        time.sleep(min(max(status.st_ctime + 2 - time.time(), 0), 2))
+        status = path.stat()
+    return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns};"

@@ -33,7 +33,7 @@ def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Po
     The working directory is not searched, so a user's own `nodes.py` cannot stand in for ours. A child in
     the caller's process group is deaf to Ctrl-C from its first instant: the caller decides what that ends.
     """
-    path = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    path = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = {**_KEEP_HEAP, **os.environ, **ONE_THREAD, "PYTHONPATH": os.pathsep.join(path)}
     environment[_PARENT] = str(os.getpid())
     for name in _MAY_HOLD_THE_SEED:

@@ -68,3 +68,8 @@ def resolve(host: str, wait_s: float) -> list[str]:
     if not (lookup.done.wait(wait_s) and lookup.hosts):
         raise OSError(lookup.trouble)
     return lookup.hosts
+
+
+def is_scheduler_file(scheduler: str) -> bool:
+    """Whether it names a file that holds a Dask scheduler's address, and is no address itself."""
+    return "://" not in scheduler and ("/" in scheduler or not scheduler.rpartition(":")[1])

@@ -29,8 +29,9 @@ class Description:
     bs_antennas: int
     ue_antennas: int
     mean_gain: float  # E[Σ_b δ_bk] over the file
-    digest: str = ""  # of the file's bytes, so that a run is not resumed on other channels
+    digest: str = ""  # of the file's bytes, and of those that it links to
     survey: Survey | None = None
+    stamp: str = ""  # of those files, which saves computing the digest again while it stays the same
 
 
 class Configure(msgspec.Struct, forbid_unknown_fields=True):

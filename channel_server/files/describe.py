@@ -1,24 +1,20 @@
 """What the rest of Airbed may learn of a channel file: its sizes, a summary of its gains, and its digest."""
 
-import hashlib
 from dataclasses import replace
-from pathlib import Path
 
 from airlink.channel_file import ChannelFile
 from airlink.wire.control import Description
 
 
 def describe(file: ChannelFile) -> Description:
-    from channel_server.files import FileChannels  # most runs have no file
+    from channel_server.files.identity import digest_of, unchanged  # most runs have no file
     from channel_server.files.picking import try_drawing
 
-    with FileChannels(file) as found:
+    with unchanged(file) as (found, stamp):
         census = found.census()
         survey = census.survey(file.bs_count, file.ue_count)
         try_drawing(found, survey.usable_drops)
-    digest = _sha256(Path(file.path))
-    for other in found.other_files:
-        digest = hashlib.sha256((digest + _sha256(other)).encode()).hexdigest()
+        digest = digest_of(found)
     return Description(
         drops=found.drops,
         bs=file.bs_count or found.bs,
@@ -27,6 +23,7 @@ def describe(file: ChannelFile) -> Description:
         ue_antennas=found.ue_antennas,
         mean_gain=census.mean_gain(file.bs_count, file.ue_count),
         digest=digest,
+        stamp=stamp,
         survey=replace(
             survey,
             unlisted_bs=found.unlisted_bs,
@@ -36,10 +33,3 @@ def describe(file: ChannelFile) -> Description:
             other_files=tuple(map(str, found.other_files)),
         ),
     )
-
-
-def _sha256(path: Path) -> str:
-    from channel_server.files.formats.opening import reading
-
-    with reading(path), path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -9,6 +9,7 @@ from airlink.channel_file import ChannelFile
 from airlink.entropy import Streams
 from airlink.errors import BadInput
 from channel_server.files.channels import FileChannels, Indices, link_gains
+from channel_server.files.identity import unchanged
 
 _ENTRIES = 1 << 20  # the most that one look for links reads
 _MOST_CANDIDATES = 1024  # in one look
@@ -19,7 +20,7 @@ _TRIAL_ATTEMPTS = 50
 
 def read_drops(spec: ChannelFile, key: bytes, drops: range) -> tuple[Complex, dict[str, Real]]:
     """H[drop, bs, ue, bs_ant, ue_ant], and `Done.picked`."""
-    with FileChannels(spec) as file:
+    with unchanged(spec) as (file, _):
         if spec.bs_count or spec.ue_count:
             streams = Streams(key)
             picks = [_draw(file, streams, drop, _ATTEMPTS) for drop in drops]

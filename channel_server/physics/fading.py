@@ -4,13 +4,14 @@ The air keeps each drop's channel as one matrix H [ΣM, ΣN], whose block (b, k)
 """
 
 from collections.abc import Iterator
-from itertools import count, repeat
+from itertools import repeat
 
 import numpy as np
 
 from airlink.arrays import Complex, Flags, Real
 from airlink.entropy import Streams
 from airlink.settings import AirSettings, PublicSettings
+from channel_server.physics import motion
 from channel_server.physics.large_scale import LargeScale, exponential_root
 
 
@@ -23,7 +24,7 @@ def channels(
     links = links or LargeScale(setup, air_settings, drops)
     amplitude = 10 ** (air_settings.gain_db / 20)
     moving = (flatten(setup, H * amplitude) for H in _modelled(setup, links, air_settings.key, drops))
-    return repeat(next(moving)) if links.model.time_correlation == 1 else moving
+    return moving if links.model.moves else repeat(next(moving))
 
 
 def from_file(
@@ -40,7 +41,7 @@ def from_file(
 def _modelled(setup: PublicSettings, links: LargeScale, key: bytes, drops: range) -> Iterator[Complex]:
     """H_bk = √δ (√(κ/(1+κ)) LOS + √(1/(1+κ)) L_bs G L_ueᵀ), as [drop, bs, ue, bs_ant, ue_ant].
 
-    G is i.i.d. CN(0, 1), and moves as G ← a G + √(1 − a²) G′ (Gauss-Markov).
+    G is i.i.d. CN(0, 1). It and the LOS move as `motion` says.
     """
     streams = Streams(key)
     model = links.model
@@ -55,15 +56,17 @@ def _modelled(setup: PublicSettings, links: LargeScale, key: bytes, drops: range
         direct = np.sqrt(model.rician_k) * np.exp(1j * np.pi * (cosine * steps + 2 * turn))
 
     G = streams.gaussian(drops, shape, "fading", 0)
-    a = model.time_correlation
-    for iteration in count(1):
+    if model.doppler:
+        moving = motion.jakes(G, direct, model.doppler, streams, drops)
+    else:
+        moving = motion.gauss_markov(G, direct, model.time_correlation, streams, drops)
+    for G, direct in moving:
         scattered = G if links.roots is None else links.by_drop(links.roots) @ G
         if model.bs_correlation:
             scattered = exponential_root(model.bs_correlation, M) @ scattered
         if model.ue_correlation:
             scattered = scattered @ exponential_root(model.ue_correlation, N).T
         yield amplitude * (direct + scattered)
-        G = a * G + streams.gaussian(drops, shape, "fading", iteration, power=1 - a * a)
 
 
 def existing(antennas: tuple[int, ...]) -> Flags:

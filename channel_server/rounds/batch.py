@@ -44,6 +44,7 @@ class Batch:
         self._incidents = incidents
         self._columns = {BS: sum(setup.streams), UE: max(setup.streams)}  # of the stacked W and v
         self._W = self.medium.stack(BS, self._columns[BS], [None] * setup.bs)
+        self._in_last_downlink = np.zeros(setup.bs, np.bool_)
         self._scorer = Scorer(self.medium)
         self._scores = [
             score
@@ -74,6 +75,8 @@ class Batch:
         heard = np.array([r.X is not None or bool(r.scalars or r.parcels) for r in sent])
         if lost:
             heard &= [node not in lost for node in senders]
+        if phase.slot.phase == DATA and self._air_settings.data_as_scored:
+            heard &= self._in_last_downlink
         closed = PhaseReport(phase.slot, heard, 0.0)
         if phase.slot.phase not in (DATA, DATA_REPORT):  # data meets the channel that was last scored
             self.medium.move_to(phase.slot.iteration)
@@ -93,6 +96,7 @@ class Batch:
                     closed.scalars[name][:, n] = values
         if feedback is not None and phase.kind == DOWNLINK:
             self._W = feedback
+            self._in_last_downlink = closed.heard
             self._started = True
         elif feedback is not None:
             self._score(closed, feedback)

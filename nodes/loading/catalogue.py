@@ -52,7 +52,8 @@ class Source:
     @cached_property
     def code(self) -> "Source":
         """With only the files that loading it needs, which are the modules that it imports."""
-        modules = imports.follow(self.text, dict(self.files).get, lambda name: True) if self.files else {}
+        names = imports.names_in(self.text) if self.files else []
+        modules = imports.follow(names, dict(self.files).get, lambda name: True)
         return Source(self.path, self.text, tuple(modules.items()))
 
     @property
@@ -135,7 +136,7 @@ def _modules_beside(scheme: Path, text: str) -> tuple[tuple[str, bytes], ...]:
         return files.get(name)
 
     is_own = cache(lambda name: is_copy or imports.lies_in(folder, name))  # it may read a whole package
-    return tuple(imports.follow(text, read, is_own).items())
+    return tuple(imports.follow(imports.names_in(text), read, is_own).items())
 
 
 def load(source: Source) -> Scheme:

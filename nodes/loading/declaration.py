@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from airlink.values import Options, from_plain, to_plain
-from airlink.wire.messages import FailureCause
+from airlink.wire.messages import BACKHAUL, FailureCause
 from nodes.loading import catalogue
 from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
@@ -37,6 +37,11 @@ class Declaration:
     own_downlink: bool
     iterates: bool  # whether it has code of its own that runs in each iteration
     has_check: bool
+
+    @property
+    def radio_phases(self) -> int:
+        """Of one iteration."""
+        return sum(phase.kind != BACKHAUL for phase in self.iteration)
 
     @staticmethod
     def of(scheme: Scheme) -> "Declaration":

@@ -45,16 +45,18 @@ def names_in(code: str | bytes, is_package: bool = False) -> list[str]:
     return names
 
 
-def follow(text: str, read: Callable[[str], bytes | None], is_own: Callable[[str], bool]) -> dict[str, bytes]:
-    """The files that a scheme imports from its folder, and that those import, by their paths in it.
+def follow(
+    names: list[str], read: Callable[[str], bytes | None], is_own: Callable[[str], bool]
+) -> dict[str, bytes]:
+    """The files of the modules that a scheme `names`, and of those that they import, by their paths.
 
     `read` gives such a file, if there is one. `is_own` says whether an absolute import of a name means it.
     """
     found: dict[str, bytes] = {}
-    unread: list[tuple[PurePosixPath, str | bytes]] = [(PurePosixPath(), text)]
+    unread = [(PurePosixPath(), names)]
     while unread:
-        path, code = unread.pop()
-        for name in names_in(code, path.name == "__init__.py"):
+        path, imported = unread.pop()
+        for name in imported:
             parts = _absolute(name, path.parent.parts)
             if not parts or not (name.startswith(".") or (parts[0] not in RESERVED and is_own(parts[0]))):
                 continue
@@ -64,7 +66,7 @@ def follow(text: str, read: Callable[[str], bytes | None], is_own: Callable[[str
                         break
                     if (data := read(file)) is not None:
                         found[file] = data
-                        unread.append((PurePosixPath(file), data))
+                        unread.append((PurePosixPath(file), names_in(data, file.endswith("/__init__.py"))))
                         break
     return found
 
@@ -116,7 +118,7 @@ def _why_a_library(folder: Path, name: str) -> str:
         if path.suffix in (".so", ".pyd") or (path.suffix == ".py" and _OWN_FILES.search(path.read_bytes())):
             return (
                 f"is imported as an installed library, as {path.name} is compiled or looks for files. So it "
-                "does not travel with the scheme, and an edit to it goes unnoticed."
+                "does not travel with the scheme, and every machine needs its own copy."
             )
     return ""
 

@@ -8,7 +8,7 @@ from airlink.sockets.connection import AirConnection
 from airlink.sockets.keys import Credentials
 from airlink.version import VERSION
 from airlink.wire.messages import Bye, Failure, Hangup, Hello, Order, Reply, Welcome
-from nodes.loading import catalogue
+from nodes.loading import catalogue, path_modules
 from nodes.loading.catalogue import Source
 from nodes.loading.inspection import objection
 from nodes.runtime.live_wall import LiveWall
@@ -100,6 +100,8 @@ class _Runner:
             source = self._source or catalogue.find(welcome.setup.scheme)
             if source.digest != welcome.setup.scheme_digest:
                 raise BadInput(f"Its copy of the scheme {welcome.setup.scheme} differs from the run's.")
+            if text := path_modules.difference(welcome.setup.modules):
+                raise BadInput(text)
             scheme = catalogue.load(source)
             source = source.with_files(scheme.files)
             if source.files_digest != welcome.setup.files_digest:

@@ -10,7 +10,8 @@ step. No BS can see E. But UL-1 gives it C = G_b, and UL-2 gives it C E, so C⁺
 rows of E for the UEs that it hears best. Those are the UEs that it serves, and so the rows that
 matter in W_b E. Whatever gain a UE applies cancels, as long as it is the same on both uplinks.
 
-residual/fairness.py has the option `fairness`, and residual/reuse.py the step on reused pilots.
+residual/fairness.py has the option `fairness`, residual/pace.py the step's size for that and for a moving
+channel, and residual/reuse.py the step on reused pilots.
 """
 
 from collections.abc import Mapping
@@ -22,6 +23,7 @@ from nodes.maths import energy, herm, product, ratio, row_energy, solve_loaded
 from nodes.scheme import DL, UL1, UL2, Complex, Heard, Real, Scheme
 from nodes.schemes.parts.cover_codes import CoverCodedBS, CoverCodedUE
 from nodes.schemes.residual import fairness, reuse
+from nodes.schemes.residual.pace import Pace
 
 STEP = 0.5  # where the step ends up: below 1, to average the training noise
 STEP_DECAY = 0.75  # per iteration, from `first_step`, which is above 1 because the estimate of E is shrunk
@@ -82,16 +84,9 @@ class BS(CoverCodedBS):
         if not self.W.any():  # after a restart there is nothing to refine
             self.W = self._afresh(heard)
             return
-        options = self.setup.options
-        pace = self._fairness_pace
-        last = self.setup.step or pace.step(STEP)
-        step = last + (options["first_step"] - last) * pace.step_decay(STEP_DECAY) ** heard.iteration
-        move = reuse.move(self, heard, step) if self.setup.reuse else self._move(heard, step)
-        W = self.W + pace.with_momentum(move)
-        # W only ever mixes its own columns, so on a moving channel it must be fed.
-        if refresh := pace.refresh(options["refresh"], heard.iteration):
-            W += refresh * self._afresh(heard)
-        self.W = self.at_full_power(W)
+        full_step = reuse.move(self, heard, 1.0) if self.setup.reuse else self._move(heard, 1.0)
+        change = self._residual_pace.change(full_step, lambda: self._afresh(heard), heard.iteration)
+        self.W = self.at_full_power(self.W + change)
 
     def _move(self, heard: Heard, step: float) -> Complex:
         """step · W C⁺ (C E)."""
@@ -115,8 +110,8 @@ class BS(CoverCodedBS):
         return herm(solve_loaded(PH, PILOT_LOADING * self.tau, PH))  # P (PᴴP + loading·I)⁻¹
 
     @cached_property
-    def _fairness_pace(self) -> fairness.Pace:
-        return fairness.Pace(self.setup)
+    def _residual_pace(self) -> Pace:
+        return Pace(self.setup, STEP, STEP_DECAY)
 
     def local(self, Y: Complex) -> Complex:
         """Regularised zero-forcing on what this BS hears of the UEs' pilots."""

@@ -3,7 +3,8 @@
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
 from types import TracebackType
 from typing import Self, TypeVar
@@ -14,6 +15,7 @@ from airlink.wire.messages import Bye, Failure
 from orchestrator.plan import Plan
 
 Answer = TypeVar("Answer")
+Placing = Callable[[Plan], Plan]
 
 
 class Launcher(ABC):
@@ -29,12 +31,18 @@ class Launcher(ABC):
         self.cleanup = ExitStack()
         self.pids: dict[str, int] = {}
         self.placement: dict[str, str] = {}  # each node's worker, where nodes are spread over several
+        self.tell: Callable[[str], None] = lambda text: None  # what the launch waits for, for the user
         self._thaw_at: dict[str, float] = {}
         self._unanswered: deque[object] = deque()
 
     @classmethod
     def preflight(cls, plan: Plan) -> None:
         """Raise BadInput if the plan cannot run here. It is called before a run folder is made."""
+
+    @classmethod
+    def common_ground(cls, plans: Sequence[Plan]) -> AbstractContextManager[Placing]:
+        """Start what these runs can share, one after another. It gives each plan as it is to be launched."""
+        return nullcontext(lambda plan: plan)
 
     def __enter__(self) -> Self:
         with self.cleanup as stack:

@@ -5,7 +5,8 @@ Dask only places the nodes, signals them and fetches their logs. Each still has 
 
 import ipaddress
 import socket
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,8 +15,8 @@ from airlink.host.system import cores, how_it_ended
 from airlink.names import common_parts
 from airlink.sockets.addresses import host_and_port, resolve
 from airlink.states import FaultKind
-from airlink.version import VERSION
-from orchestrator.launchers.dask import local
+from orchestrator.launchers.base import Placing
+from orchestrator.launchers.dask import keeper, local, roll
 from orchestrator.launchers.dask.client import CONNECT_S, connect
 from orchestrator.launchers.dask.keeper import NoAir, Share
 from orchestrator.launchers.dask.workers import Worker, Workers
@@ -30,19 +31,32 @@ class Cluster(OwnAir):
         if plan.air_address:
             _listen_on(plan.air_address).close()
 
+    @classmethod
+    @contextmanager
+    def common_ground(cls, plans: Sequence[Plan]) -> Iterator[Placing]:
+        """Those with no scheduler share one cluster on this machine."""
+        if not (homeless := [plan for plan in plans if not plan.scheduler]):
+            yield lambda plan: plan
+            return
+        with local.cluster(max(map(_local_workers, homeless)), homeless[0].join_timeout_s) as address:
+            yield (
+                lambda plan: (
+                    plan if plan.scheduler else replace(plan, scheduler=address, workers=_local_workers(plan))
+                )
+            )
+
     def launch(self) -> None:
-        plan = self._plan
-        scheduler = self._plan.scheduler
-        wanted = self._plan.workers
-        if not scheduler:
-            wanted = min(wanted or cores(), len(plan.setup.nodes))
-            scheduler = self.cleanup.enter_context(local.cluster(wanted))
-        client, own_host = self.cleanup.enter_context(connect(scheduler, plan.join_timeout_s))
+        plan = self.cleanup.enter_context(self.common_ground([self._plan]))(self._plan)
+        wait_s = plan.join_timeout_s
+        assert plan.scheduler
+        client, own_host = self.cleanup.enter_context(connect(plan.scheduler, wait_s, self.tell))
+        addresses = roll.muster(client, plan.workers, wait_s, self.tell)[: len(plan.setup.nodes)]
+        if silent := sorted({*addresses} - roll.check(client, addresses, keeper.__name__, wait_s)):
+            raise RunFailed(f"The run cannot start: the worker {silent[0]} has not answered.")
         last = self.cleanup.enter_context(ExitStack())  # the air ends when its nodes have gone
         self._workers = Workers(client, self._logs)
         self.cleanup.callback(self._workers.dismiss)
-        self._place(self._workers.muster(wanted, plan.join_timeout_s))
-        self._check_releases()
+        self._place(addresses)
 
         listener = _listen_on(plan.air_address or own_host)
         host = socket.getnameinfo(listener.getsockname(), socket.NI_NUMERICHOST | socket.NI_NUMERICSERV)[0]
@@ -79,8 +93,7 @@ class Cluster(OwnAir):
         """Deal the nodes out like cards, so that each worker gets its share of BSs and of UEs."""
         nodes = self._plan.setup.nodes
         self._workers.all = [
-            Worker(address, list(nodes[first :: len(addresses)]))
-            for first, address in enumerate(addresses[: len(nodes)])
+            Worker(address, list(nodes[first :: len(addresses)])) for first, address in enumerate(addresses)
         ]
         self._worker_of = {node: worker for worker in self._workers.all for node in worker.nodes}
         self.placement = {node: self._worker_of[node].address for node in nodes}
@@ -97,21 +110,11 @@ class Cluster(OwnAir):
             lease_s=max(self._patience_s, 3 * CONNECT_S),
         )
 
-    def _check_releases(self) -> None:
-        found = self._workers.releases(self._plan.join_timeout_s)
-        if odd := [address for address, release in found.items() if release != VERSION]:
-            has = f"Airbed {found[odd[0]]}" if found[odd[0]] else "no Airbed"
-            raise RunFailed(
-                f"The worker {odd[0]} has {has}{_and_more(odd)}. "
-                f"Install Airbed {VERSION} on every worker, and start them again."
-            )
-        self._check_workers()
-
     def _check_workers(self) -> None:
         if deaf := [worker for worker in self._workers.all if isinstance(worker.error, NoAir)]:
             raise RunFailed(
                 f"The worker {deaf[0].address} cannot reach the air at {self.address}: {deaf[0].error}"
-                f"{_and_more([worker.address for worker in deaf])}. Set run.air_address to an address of "
+                f"{roll.and_more([worker.address for worker in deaf])}. Set run.air_address to an address of "
                 "this machine that every worker can reach, as HOST:PORT if a firewall closes other ports."
             )
         for worker in self._workers.all:
@@ -124,8 +127,8 @@ class Cluster(OwnAir):
                 raise RunFailed(f"The run cannot start: the worker {worker.address} {worker.fate}.")
 
 
-def _and_more(addresses: list[str]) -> str:
-    return f" (one of {len(addresses)} such workers)" if len(addresses) > 1 else ""
+def _local_workers(plan: Plan) -> int:
+    return min(plan.workers or cores(), len(plan.setup.nodes))
 
 
 def _listen_on(address: str) -> socket.socket:

@@ -5,9 +5,10 @@ Time is counted, not waited for: a delay fault costs none.
 
 import time
 from collections import deque
+from functools import cache
 from pathlib import Path
 
-from airlink.errors import BadInput
+from airlink.errors import BadInput, RunFailed
 from airlink.names import ORCHESTRATOR
 from airlink.states import FaultKind
 from airlink.wire.codec import encode
@@ -16,10 +17,17 @@ from airlink.wire.messages import Order, Slot, Welcome
 from airlink.wire.recording import Entry
 from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
-from nodes.loading import catalogue
+from nodes.loading import catalogue, path_modules
 from nodes.runtime.node import Node
 from orchestrator.launchers.base import Launcher
 from orchestrator.plan import Plan
+
+
+@cache
+def _check_once(modules: tuple[tuple[str, str], ...]) -> None:
+    """A worker process keeps the modules that it has imported, and serves only one run."""
+    if text := path_modules.difference(dict(modules)):
+        raise RunFailed(text)
 
 
 class Memory(Launcher):
@@ -44,6 +52,7 @@ class Memory(Launcher):
             )
 
     def launch(self) -> None:
+        _check_once(tuple(self._plan.setup.modules.items()))
         self._scheme = catalogue.load(self._plan.source)
         self.loaded = True
         self.cleanup.callback(self._nodes.clear)

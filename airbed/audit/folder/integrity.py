@@ -17,6 +17,7 @@ from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader
 from airbed.config.job import Job
 from airbed.display.console import size
+from airbed.results.afterwards import warnings_after
 from airbed.results.bill import Bill
 from airbed.results.merging import merge
 from airbed.results.reading import Arrays, read_arrays, reading
@@ -114,6 +115,8 @@ class IntegrityCheck:
         for key in _AS_BEGUN:
             if key != "scheme" or not free:
                 due[key] = stored.get(key) if free else begun[0].get(key)
+        if not free and upgrade.warns_afterwards(evidence.configs.values()):
+            due["warnings"] = [*due["warnings"], *warnings_after(job.plan, parts)]
         if free and job.plan.built_in:  # the release that resumed it may describe the scheme in other words
             due["scheme_summary"] = stored.get("scheme_summary")
             stored["options"] = upgrade.options(job.plan, stored.get("options"))

@@ -91,7 +91,7 @@ def _fitting_file(setup: PublicSettings, drops: int) -> Description:
 def mismatches(job: Job, evidence: Evidence, path: Path) -> Iterator[str]:
     """How the settings that the scenario gives differ from those that the air was given."""
     config = evidence.configs[path]
-    setup = job.plan.setup
+    setup = replace(job.plan.setup, modules=config.setup.modules)
     if job.plan.built_in:
         setup = replace(setup, scheme_digest=evidence.source_in(path).digest)
     ours = job.plan.air_settings
@@ -106,6 +106,8 @@ def mismatches(job: Job, evidence: Evidence, path: Path) -> Iterator[str]:
 
 def _comparable(ours: AirSettings, theirs: AirSettings) -> AirSettings:
     """With the recording's values for what depends on the machine, back end, command or release."""
-    file = replace(ours.file, path=theirs.file.path) if ours.file and theirs.file else ours.file
-    free = ("key", "largest_frame", "timeout_s", "realtime", "seed_drawn", "scores")
+    file = ours.file
+    if file and theirs.file:
+        file = replace(file, path=theirs.file.path, digest=theirs.file.digest, stamp=theirs.file.stamp)
+    free = ("key", "largest_frame", "timeout_s", "realtime", "seed_drawn", "scores", "data_as_scored")
     return replace(ours, file=file, **{name: getattr(theirs, name) for name in free})

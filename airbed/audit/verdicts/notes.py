@@ -7,6 +7,7 @@ import numpy as np
 from airbed.audit.recording.evidence import Evidence
 from airbed.audit.replays.check import ROTATIONS
 from airlink.names import BS, CONTAINER, UE
+from nodes.loading import path_modules
 from nodes.loading.catalogue import BUILT_IN
 from nodes.wall import kernel
 
@@ -24,6 +25,8 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool, loudest: float)
         )
     if summary["drops_finished"] != summary["drops"]:
         yield f"Only {summary['drops_finished']} of the run's {summary['drops']} drops have finished."
+    if lost := summary.get("lost_drops"):
+        yield f"{len(lost)} of the run's drops lost nodes with no fault planned."
     if evidence.resumed:
         yield "The run was resumed, so its seed could be read before all its drops had run."
     if shared_process:
@@ -68,6 +71,8 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool, loudest: float)
             "rotation check could still be read."
         )
     setup = evidence.config.setup
+    if other := path_modules.difference(setup.modules):
+        yield f"{other} Until then, the replay may fail for that alone."
     model = evidence.config.air_settings.model
     shaped = model and (model.bs_correlation or model.rician_k or model.angular_spread_deg is not None)
     if blind and setup.statistics and shaped and not evidence.built_in:

@@ -5,15 +5,13 @@ import json
 from dataclasses import dataclass
 from typing import Any, Self
 
-from airbed.config.channel_files import Stamp, describe_apart, other_files, stamp
 from airbed.config.job import Job
 from airbed.config.scenario import EXECUTION_KEYS, Scenario
 from airbed.config.scenario_io import tables_of
 from airbed.running.lifecycle import resolve
-from airlink.errors import BadInput, RunFailed
+from airlink.errors import BadInput
 from airlink.values import to_plain
 from airlink.version import VERSION
-from nodes.loading import catalogue
 from orchestrator.faults import Freeze
 from orchestrator.plan import Plan
 
@@ -27,19 +25,17 @@ class Point:
     name: str  # for messages
     job: Job
     settings: str  # JSON of all that determines the numbers of a drop
-    stamp: Stamp | None  # of the channel file, before it was read
 
     @classmethod
     def of(cls, name: str, scenario: Scenario) -> Self:
         """Raises BadInput, naming the point, if it cannot run."""
         scenario = scenario.model_copy(deep=True)
         scenario.run.record = scenario.run.save_state = False
-        before = stamp(scenario.channel.file)
         try:
             job = resolve(scenario)
         except BadInput as error:
             raise BadInput(f"For {name}: {error}") from None
-        return cls(name, job, json.dumps(_settings(job), sort_keys=True), before)
+        return cls(name, job, json.dumps(_settings(job), sort_keys=True))
 
     @property
     def key(self) -> str:
@@ -49,33 +45,6 @@ class Point:
     def phases(self) -> list[str]:
         """Those on the air, which the effective rate pays for."""
         return [phase.name for phase in self.job.plan.schedule.radio]
-
-    def check_unchanged(self) -> None:
-        """Raises RunFailed if drops that were run just now may have read other files than the key names."""
-        job = self.job
-        changed = ""
-        if stamp(job.scenario.channel.file) != self.stamp or _other_files_changed(job):
-            changed = "channel file"
-        elif job.backend.own_processes and _identity_now(job) != job.plan.source.identity:
-            changed = "scheme"  # a pool's workers are sent the text, but a run is resolved again
-        if changed:
-            raise RunFailed(f"The {changed} changed while the study ran, so the new drops are not kept.")
-
-
-def _other_files_changed(job: Job) -> bool:
-    file = job.plan.air_settings.file
-    found = job.channels
-    try:
-        return bool(file and found and other_files(found) and describe_apart(file).digest != found.digest)
-    except BadInput:
-        return True
-
-
-def _identity_now(job: Job) -> str:
-    try:
-        return catalogue.find(job.scenario.training.scheme).with_files(job.plan.scheme.files).identity
-    except BadInput:
-        return ""
 
 
 def digest(data: bytes) -> str:
@@ -103,6 +72,7 @@ def _settings(job: Job) -> dict[str, Any]:
     tables["training"]["scheme"] = job.plan.source.identity
     tables["training"]["options"] = to_plain(job.plan.setup.options)
     tables["training"].pop("block_frames", None)  # applied when the table is made
+    tables["training"]["modules"] = job.plan.setup.modules
     if job.channels:
         tables["channel"]["file"] = job.channels.digest
     settings = {"format": FORMAT, "airbed": VERSION, "scenario": tables}

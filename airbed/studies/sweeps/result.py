@@ -10,6 +10,7 @@ from airbed.results.intervals import Estimate, estimate
 from airlink.arrays import Real
 from airlink.names import BS, UE
 from airlink.scores import RATES, SCORES, ByIteration, Score
+from orchestrator.fault_effects import felt
 from orchestrator.plan import Plan
 from orchestrator.tally import BatchResult
 
@@ -26,6 +27,7 @@ class Result:
     bs_transmissions: Real
     bs_over_limit: Real
     degraded: Real  # 1 where a node missed a phase in the drop's batch
+    felt: Real  # [drop, fault]: 1 where the fault caused a miss in the drop's batch
 
     @classmethod
     def of(cls, plan: Plan, part: BatchResult) -> Self:
@@ -40,6 +42,7 @@ class Result:
             last_iteration=arrays["last_iteration"],
             backhaul_bytes=arrays["backhaul_bytes"],
             degraded=np.full(len(part.drops), float(part.degraded)),
+            felt=np.tile(np.array(felt(plan, part.incidents), float), (len(part.drops), 1)),
             **counts,
         )
 

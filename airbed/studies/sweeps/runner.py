@@ -5,12 +5,13 @@ import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from airbed.config import sizing
 from airbed.config.job import Job
 from airbed.display import console
-from airbed.results.wall import denials
+from airbed.results.afterwards import denials, unfelt, unsettled
 from airbed.running import lifecycle
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import Task, run_task
@@ -19,9 +20,7 @@ from airbed.studies.sweeps.points import Point, by_the_clock
 from airbed.studies.sweeps.result import Result
 from airbed.studies.sweeps.timings import Timing
 from airlink.errors import RunFailed
-from airlink.incidents import IncidentKind
-from orchestrator.faults import Freeze
-from orchestrator.plan import Plan
+from orchestrator.launchers.base import Placing
 
 _POINTS_PER_WORKER = 3
 _START_ITERATIONS = 10  # what drawing the channels and a scheme's start cost, roughly
@@ -95,11 +94,8 @@ def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False
     untimed = [state.point for state in states.values() if state.untimed and not state.missing]
     console.say(f"{len(states)} points: {len(states) - len(pending)} already done, {len(pending)} to run.")
     try:
-        if pending:
-            _run(pending, folder)
-        for number, point in enumerate(untimed, 1):
-            console.say(f"Timing finished point {number} of {len(untimed)} on {point.job.backend.name}.")
-            _as_a_run(point, max(point.job.drops - (point.job.scenario.run.batch or 1), 0), folder, True)
+        if pending or untimed:
+            _run(pending, untimed, folder)
     except (RunFailed, KeyboardInterrupt) as error:
         for state in pending:
             state.save(folder)
@@ -108,10 +104,34 @@ def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False
             f"{len(states)} points are kept in {folder.path}. Run the same command again for the rest, "
             "without any value that a scheme fails on."
         ) from None
-    return [states[point.key].result.first(point.job.drops) for point in points]
+    results = [states[point.key].result.first(point.job.drops) for point in points]
+    for point, result in zip(points, results, strict=True):
+        plan = point.job.plan
+        kept = result.scores
+        _warn(
+            point, (*unfelt(plan, result.felt.max(axis=0)), *unsettled(plan, kept, np.arange(result.drops)))
+        )
+    return results
 
 
-def _run(pending: list[_Pending], folder: StudyFolder) -> None:
+def _warn(point: Point, warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        console.say(f"Warning: For {point.name}: {warning}")
+
+
+def _run(pending: list[_Pending], untimed: list[Point], folder: StudyFolder) -> None:
+    points = [*(state.point for state in pending), *untimed]
+    launcher = backend_of(points[0].job.scenario.run).launcher_class
+    with launcher.common_ground([point.job.plan for point in points]) as placed:
+        if pending:
+            _run_pending(pending, folder, placed)
+        for number, point in enumerate(untimed, 1):
+            console.say(f"Timing finished point {number} of {len(untimed)} on {point.job.backend.name}.")
+            first = max(point.job.drops - (point.job.scenario.run.batch or 1), 0)
+            _as_a_run(point, first, folder, True, placed)
+
+
+def _run_pending(pending: list[_Pending], folder: StudyFolder, placed: Placing) -> None:
     spent = finished = 0
     with console.Progress(sum(state.missing * state.drop_cost for state in pending)) as progress:
 
@@ -128,7 +148,7 @@ def _run(pending: list[_Pending], folder: StudyFolder) -> None:
             _in_one_pool(pending, deliver)
         else:
             for state in pending:  # one at a time, or they would slow each other down
-                deliver(state, state.done, _as_a_run(state.point, state.done, folder, state.untimed))
+                deliver(state, state.done, _as_a_run(state.point, state.done, folder, state.untimed, placed))
 
 
 def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
@@ -145,11 +165,9 @@ def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
     workers = min(len(batches), sizing.workers_for(run, backend))
     # If any point has a user's scheme, no point runs in this process.
     scenario = min(jobs, key=lambda job: job.plan.built_in).scenario
-    with backend.pool(workers, scenario) as pool:
+    with backend.pool(workers, scenario, console.say) as pool:
         for batch, result in pool.run(_run_batch, batches):
-            state = pending[batch.number]
-            state.point.check_unchanged()
-            deliver(state, batch.task.drops.start, result)
+            deliver(pending[batch.number], batch.task.drops.start, result)
 
 
 def _for_one_worker(job: Job) -> Job:
@@ -167,22 +185,20 @@ def _run_batch(batch: _Batch) -> Result:
         raise RunFailed(f"For {batch.name}: {error}") from None
 
 
-def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool) -> Result:
+def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool, placed: Placing) -> Result:
     """The drops from `first` on, from real nodes. The run's folder stays only if its logs are needed."""
-    scenario = point.job.scenario
     plan = point.job.plan
     path = Path(tempfile.mkdtemp(prefix="run-", dir=folder.path))
     # The automatic batch shrinks as a network grows, so its times could not be compared.
-    alone = timed and scenario.run.batch is None
-    request = lifecycle.Request(out=path, quiet=True, bare=True, first_drop=first, lone_first=alone)
+    alone = timed and point.job.scenario.run.batch is None
+    job = replace(point.job, plan=placed(plan), first_drop=first, lone_first=alone)
     try:
-        ending = lifecycle.run(scenario, request)
-        if _unplanned_loss(plan, ending.summary):
+        ending = lifecycle.run_job(job, lifecycle.Request(out=path, quiet=True, bare=True, tell=console.say))
+        summary = ending.summary
+        calm = not (plan.faults.faults or by_the_clock(plan))
+        if summary["lost_drops"] or (calm and summary["status"] == "degraded"):
             raise RunFailed("A node went missing though no fault planned that, so the result is not kept.")
-        point.check_unchanged()
-        late = [warning for warning in ending.summary["warnings"] if warning not in point.job.warnings]
-        for warning in (*late, *denials(ending.summary)):
-            console.say(f"Warning: For {point.name}: {warning}")
+        _warn(point, (*ending.folder.job.warnings[len(job.warnings) :], *denials(summary["incidents"])))
         parts = sorted(ending.folder.parts, key=lambda part: part.first)
         if timed:
             folder.keep_timing(point, Timing.of(parts[0], path))
@@ -193,11 +209,3 @@ def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool) -> Res
         raise
     shutil.rmtree(path, ignore_errors=True)
     return Result.joined([Result.of(plan, part) for part in parts])
-
-
-def _unplanned_loss(plan: Plan, summary: dict[str, Any]) -> bool:
-    faults = plan.faults.faults.values()
-    if not (faults or by_the_clock(plan)):
-        return bool(summary["status"] == "degraded")
-    frozen = {node for fault in faults if isinstance(fault, Freeze) for node in fault.nodes}
-    return any(one["what"] == IncidentKind.LOST and one["node"] not in frozen for one in summary["incidents"])

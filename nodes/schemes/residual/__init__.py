@@ -1,1 +1,1 @@
-"""What `ota-residual` adds to its plain step, for fairness and for reused pilots."""
+"""What `ota-residual` adds to its plain step, for fairness, for motion and for reused pilots."""

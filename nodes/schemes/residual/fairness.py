@@ -1,9 +1,9 @@
 """The option `fairness` of `ota-residual`.
 
 Whatever gain a UE applies to both its uplinks cancels in that scheme's step. So UEs that receive well can
-send more softly, and the BSs then hear the others too. The BSs take smaller steps, with momentum.
+send more softly, and the BSs then hear the others too. The BSs change their pace (pace.py).
 
-The constants hold at a level of 1. At a level of 0, each method gives back the plain scheme's value.
+The constants hold at a level of 1. At a level of 0, each function gives back the plain scheme's value.
 """
 
 from collections.abc import Mapping
@@ -12,32 +12,27 @@ import numpy as np
 
 from airlink.settings import PublicSettings
 from nodes.maths import ratio
-from nodes.scheme import Complex, Real, UserEquipment
+from nodes.scheme import Real, UserEquipment
 
 BACK_OFF = (1.75, 0.35)  # a UE's power goes as its SNR to minus this, at first and in the end
 BACK_OFF_DECAY = 0.88
 LEAST_POWER = 0.01  # of its limit, so that a UE that backs off stays above the noise
 HEADROOM = 2.0  # UEs report this much more, so that the weakest are not held at their limit
-MOMENTUM = 0.5
-REFRESH = 0.15
-REFRESH_DECAY = 0.8
-STEP = 0.05
-STEP_DECAY = 0.93
 
 
 def check(setup: PublicSettings) -> str | None:
-    level = _level(setup)
+    level = level_of(setup)
     return None if 0 <= level <= 1 else f"training.options.fairness = {level:g}: it should be from 0 to 1."
 
 
-def _level(setup: PublicSettings) -> float:
+def level_of(setup: PublicSettings) -> float:
     level: float = setup.options.get("fairness", 0)
     return level
 
 
 def backed_off(ue: UserEquipment, gain: Real, iteration: int) -> Real:
     """The gain [D, S], made to fall with the SNR behind each combiner: steeply at first, and then gently."""
-    if not (level := _level(ue.setup)):
+    if not (level := level_of(ue.setup)):
         return gain
     signal = np.abs(np.vecdot(ue.v.mT, (ue.Y @ ue.p).mT)) / ue.tau
     snr = ratio(signal, np.linalg.norm(ue.v, axis=1)) ** 2 / ue.setup.ue_noise
@@ -49,7 +44,7 @@ def backed_off(ue: UserEquipment, gain: Real, iteration: int) -> Real:
 
 def above_noise(ue: UserEquipment, gain: Real, beta: Real) -> Real:
     """The gain, raised where UL-1 would fall below LEAST_POWER at this β."""
-    if not (level := _level(ue.setup)):
+    if not (level := level_of(ue.setup)):
         return gain
     least = level * LEAST_POWER * ue.weight / ue.weights.max() * ue.power / beta
     raised: Real = np.maximum(gain.T, np.sqrt(least[:, 0, 0])).T
@@ -58,29 +53,6 @@ def above_noise(ue: UserEquipment, gain: Real, beta: Real) -> Real:
 
 def reported(ue: UserEquipment, plain: Mapping[str, Real], needed: Mapping[str, Real]) -> Mapping[str, Real]:
     """UEs that back off report the powers that they need, so that β makes up for it."""
-    if not (level := _level(ue.setup)):
+    if not (level := level_of(ue.setup)):
         return plain
     return {phase: power * HEADROOM**level for phase, power in needed.items()}
-
-
-class Pace:
-    """How one BS moves."""
-
-    def __init__(self, setup: PublicSettings) -> None:
-        self._level = 0 if setup.reuse else _level(setup)  # with reuse, a step is too rough for momentum
-        self._last_move: Complex | float = 0.0
-
-    def step(self, plain: float) -> float:
-        return plain + self._level * (STEP - plain)
-
-    def step_decay(self, plain: float) -> float:
-        return plain + self._level * (STEP_DECAY - plain)
-
-    def refresh(self, plain: float, iteration: int) -> float:
-        """More at first, as UEs become audible."""
-        return plain + self._level * REFRESH * REFRESH_DECAY**iteration
-
-    def with_momentum(self, move: Complex) -> Complex:
-        if self._level:
-            move = self._last_move = move + self._level * MOMENTUM * self._last_move
-        return move

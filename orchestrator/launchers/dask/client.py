@@ -1,16 +1,20 @@
 """A connection to a Dask scheduler, with every failure as one sentence."""
 
 import asyncio
+import json
 import logging
 import socket
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from airlink.errors import BadInput, RunFailed
-from airlink.sockets.addresses import resolve
+from airlink.sockets.addresses import is_scheduler_file, resolve
 
 CONNECT_S = 10.0
+_POLL_S = 0.25
 
 
 def import_dask() -> Any:
@@ -45,34 +49,65 @@ def local_cluster(workers: int) -> Any:
 
 
 @contextmanager
-def connect(scheduler: str, wait_s: float) -> Iterator[tuple[Any, str]]:
-    """A client, and this machine's address on the way to the scheduler."""
+def connect(scheduler: str, wait_s: float, tell: Callable[[str], None]) -> Iterator[tuple[Any, str]]:
+    """A client, and this machine's address on the way to the scheduler. That may be given by its file."""
+    with quiet():
+        is_file = is_scheduler_file(scheduler)
+        client, own_host = _by_file(Path(scheduler), wait_s, tell) if is_file else _dial(scheduler, wait_s)
+        try:
+            yield client, own_host
+        finally:
+            with suppress(Exception):  # the scheduler may have gone
+                client.close(timeout=2)
+
+
+def _by_file(path: Path, wait_s: float, tell: Callable[[str], None]) -> tuple[Any, str]:
+    """The file may not be there yet, be half written, or be left from an earlier scheduler."""
+    deadline = time.monotonic() + wait_s
+    told = ""
+    while True:
+        try:
+            return _dial(str(json.loads(path.read_bytes())["address"]), wait_s)
+        except FileNotFoundError:
+            trouble = "There is no such file. If you meant an address, write it as tcp://HOST:PORT."
+        except OSError as error:
+            trouble = f"It cannot be read: {error.strerror}."
+        except (ValueError, LookupError, TypeError):
+            trouble = "It holds no address."
+        except RunFailed as error:
+            trouble = str(error)
+        if time.monotonic() > deadline:
+            raise RunFailed(
+                f"The scheduler file {path} has led to no scheduler in {wait_s:g} s (run.join_timeout_s). "
+                f"{trouble}"
+            )
+        if trouble != told:
+            tell(f"Waiting for the scheduler file {path}. {trouble}")
+            told = trouble
+        time.sleep(_POLL_S)
+
+
+def _dial(scheduler: str, wait_s: float) -> tuple[Any, str]:
     dask = import_dask()
     wait_s = min(wait_s, CONNECT_S)
 
     def unreachable(why: object) -> RunFailed:
         return RunFailed(f"Cannot reach the Dask scheduler at {scheduler}: {why}.")
 
-    with quiet():
-        try:
-            name, port = dask.comm.get_address_host_port(scheduler)
-            own_host = _knock(name, port, wait_s)
-        except OSError as error:
-            raise unreachable(error.strerror or error) from None
-        except (ValueError, OverflowError, NotImplementedError):
-            raise unreachable("write its address as tcp://HOST:PORT") from None
-        try:
-            asyncio.run(asyncio.wait_for(_greet(scheduler), max(wait_s, 3)))
-            client = dask.Client(scheduler, timeout=CONNECT_S, set_as_default=False)
-        except (OSError, LookupError, MemoryError):  # Dask reads a web server's greeting as a length
-            raise unreachable("something listens there, but does not answer as a scheduler") from None
-        except Exception as error:  # such as TLS without certificates, or another release of Dask
-            raise unreachable(str(error).partition("\n")[0].rstrip(".") or repr(error)) from None
-        try:
-            yield client, own_host
-        finally:
-            with suppress(Exception):  # the scheduler may have gone
-                client.close(timeout=2)
+    try:
+        name, port = dask.comm.get_address_host_port(scheduler)
+        own_host = _knock(name, port, wait_s)
+    except OSError as error:
+        raise unreachable(error.strerror or error) from None
+    except (ValueError, OverflowError, NotImplementedError):
+        raise unreachable("write its address as tcp://HOST:PORT") from None
+    try:
+        asyncio.run(asyncio.wait_for(_greet(scheduler), max(wait_s, 3)))
+        return dask.Client(scheduler, timeout=CONNECT_S, set_as_default=False), own_host
+    except (OSError, LookupError, MemoryError):  # Dask reads a web server's greeting as a length
+        raise unreachable("something listens there, but does not answer as a scheduler") from None
+    except Exception as error:  # such as TLS without certificates, or another release of Dask
+        raise unreachable(str(error).partition("\n")[0].rstrip(".") or repr(error)) from None
 
 
 async def _greet(scheduler: str) -> None:

@@ -12,7 +12,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from airlink.host.system import start_python
@@ -21,8 +21,8 @@ from orchestrator.launchers.forks import end
 
 
 @contextmanager
-def cluster(workers: int) -> Iterator[str]:
-    """Gives the scheduler's address. The workers join it when they have started."""
+def cluster(workers: int, wait_s: float) -> Iterator[str]:
+    """Gives the scheduler's address, when the workers have joined it or `wait_s` has passed."""
     with quiet(), local_cluster(0) as hub, ExitStack() as stack:
         lifelines = ExitStack()  # closed first, so that all workers end at once
         try:
@@ -32,6 +32,8 @@ def cluster(workers: int) -> Iterator[str]:
                 stack.callback(end, worker, 2)
                 assert worker.stdin
                 lifelines.enter_context(worker.stdin)
+            with suppress(TimeoutError):
+                hub.wait_for_workers(workers, wait_s)
             yield hub.scheduler_address
         finally:
             lifelines.close()

@@ -7,9 +7,7 @@ The calls run in the event loop of Dask's client, which has a thread of its own.
 
 import asyncio
 import os
-import pkgutil
 import secrets
-import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
 from concurrent import futures
 from contextlib import suppress
@@ -52,34 +50,6 @@ class Workers:
         self._unwritten: RunFailed | None = None
         self._polls: set[asyncio.Task[None]] = set()
         self._tending = self._submit(self._tend())
-
-    def muster(self, wanted: int | None, wait_s: float) -> list[str]:
-        """The addresses of `wanted` workers, or else of all, once there is one."""
-        clock = WakingClock()
-        while len(found := self._wait(self._submit(self._listed(wait_s)))) < (wanted or 1):
-            if clock() > wait_s:
-                has = f"only {len(found)} of {wanted} workers (run.workers)" if found else "no worker"
-                raise RunFailed(
-                    f"The Dask cluster has had {has} for {wait_s:g} s (run.join_timeout_s). "
-                    f"Start some with: dask worker {self._client.scheduler.address}"
-                )
-            time.sleep(0.05)
-        return _host_by_host(found)[:wanted]
-
-    def releases(self, wait_s: float) -> dict[str, str | None]:
-        """Each worker's release of Airbed, or None if it has none. Asking needs only Python itself."""
-        found: dict[str, str | None] = {}
-
-        async def ask(worker: Worker) -> None:
-            try:
-                found[worker.address] = await self._run(
-                    worker, pkgutil.resolve_name, "airlink.version:VERSION"
-                )
-            except (ImportError, AttributeError):
-                found[worker.address] = None
-
-        self._wait(self._each(self.all, ask, wait_s))
-        return found
 
     def start(self, shares: Mapping[str, keeper.Share], wait_s: float, meanwhile: Callable[[], None]) -> None:
         async def start(worker: Worker) -> None:
@@ -224,11 +194,3 @@ class Workers:
 def _is_broken_line(error: Exception) -> bool:
     """Dask's own errors of a connection carry no number, unlike those of a worker's disk."""
     return isinstance(error, OSError) and error.errno is None
-
-
-def _host_by_host(addresses: Iterable[str]) -> list[str]:
-    """The first worker of each host, then the second of each, so that any first few are spread out."""
-    hosts: dict[str, list[str]] = {}
-    for address in sorted(addresses):
-        hosts.setdefault(address.rpartition(":")[0], []).append(address)
-    return [address for _, address in sorted(pair for some in hosts.values() for pair in enumerate(some))]

@@ -1,0 +1,73 @@
+"""The warnings that only a run's results can give."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airlink.arrays import Real
+from airlink.incidents import IncidentKind
+from airlink.names import listing, node_order
+from airlink.scores import FURTHER_SCORES, LEAST_REALISATIONS
+from orchestrator.fault_effects import Incidents, felt, lost_unplanned, why_idle
+from orchestrator.plan import Plan
+from orchestrator.tally import BatchResult
+
+_MOST_EXCESS = 0.02
+
+
+def lost_drops(plan: Plan, parts: Iterable[BatchResult]) -> list[int]:
+    """Those whose batch lost a node with no fault planned."""
+    return sorted(drop for part in parts if lost_unplanned(plan, part.incidents) for drop in part.drops)
+
+
+def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
+    if not parts:
+        return []
+    parts = sorted(parts, key=lambda part: part.first)
+    incidents = [one for part in parts for one in part.incidents]
+    drops = np.concatenate([part.drops for part in parts])
+    kept = {
+        name: np.concatenate([part.arrays[name] for part in parts])
+        for name in (score.kept_as for score in FURTHER_SCORES)
+        if all(name in part.arrays for part in parts)
+    }
+    warnings = [*denials(incidents), *unfelt(plan, felt(plan, incidents)), *unsettled(plan, kept, drops)]
+    if lost := lost_drops(plan, parts):
+        nodes = listing(sorted(lost_unplanned(plan, incidents), key=node_order), 4)
+        warnings.append(
+            f"{len(lost)} of {len(drops)} drops lost nodes with no fault planned ({nodes}), and their rates "
+            "count in the means. Resume the run with --redo-lost to run them again."
+        )
+    return warnings
+
+
+def denials(incidents: Incidents) -> Iterator[str]:
+    """Each thing that the wall refused the scheme, and that it went on without."""
+    nodes: dict[str, set[str]] = defaultdict(set)
+    for one in incidents:
+        if one["what"] == IncidentKind.DENIED:
+            nodes[one["why"]].add(one["node"])
+    for why, some in nodes.items():
+        who = listing(sorted(some, key=node_order), 4)
+        yield f"{who} went on after the wall refused something: a node {why}"
+
+
+def unfelt(plan: Plan, was_felt: Iterable[Any]) -> Iterator[str]:
+    """Each fault that caused no miss, unless that was said before the run."""
+    for (spec, fault), did in zip(plan.faults.faults.items(), was_felt, strict=True):
+        if not (did or why_idle(plan, fault)):
+            yield f"The fault {spec} had no effect on the rates: it lost no message, and made none late."
+
+
+def unsettled(plan: Plan, kept: Mapping[str, Real], drops: NDArray[np.int64]) -> Iterator[str]:
+    """Each score that needs more realisations than are usually enough, as where rare ones are very bad."""
+    realisations = plan.air_settings.realisations
+    for score in FURTHER_SCORES if realisations >= LEAST_REALISATIONS else ():
+        if score.kept_as in kept and score.excess(kept[score.kept_as], drops, realisations) > _MOST_EXCESS:
+            yield (
+                f"The {score.in_a_sentence} is probably too high: from half of the {realisations} "
+                f"realisations it is over {_MOST_EXCESS:.0%} higher still. Raise channel.realisations."
+            )
