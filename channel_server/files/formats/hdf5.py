@@ -9,6 +9,7 @@ from typing import Any
 
 import h5py
 
+from channel_server.files.formats.hdf5_filters import load_filters, reader
 from channel_server.files.formats.hdf5_links import other_files
 from channel_server.files.formats.matlab_names import walk_elements
 from channel_server.files.formats.netcdf import unpacked
@@ -19,6 +20,7 @@ _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 
 
 def open_hdf5(path: Path, cleanup: ExitStack, matlab: bool) -> Contents:
+    load_filters()
     file = cleanup.enter_context(h5py.File(path, "r"))
     arrays: dict[str, Stored] = {}
     if not matlab:
@@ -54,7 +56,7 @@ def _walk_group(
 
 
 def _dataset(node: Any) -> Stored:
-    array = stored(node.shape or (), node.dtype, node.__getitem__)
+    array = stored(node.shape or (), node.dtype, reader(node))
     if "DIMENSION_LIST" not in node.attrs:  # NetCDF-4 gives it to every array
         return array
     scales = [axis[0].name.rpartition("/")[2] if len(axis) else "" for axis in node.dims]
@@ -73,15 +75,15 @@ def _walk_matlab(name: str, node: Any) -> Iterator[tuple[str, Stored]]:
     elif isinstance(node, h5py.Group):
         for field, child in node.items():
             if _holds_references(child) and not _matlab_class(child):  # one field of a struct array
-                yield from walk_elements(child[()].T, name, field, follow)
+                yield from walk_elements(reader(child)(()).T, name, field, follow)
             else:
                 yield from _walk_matlab(f"{name}.{field}", child)
     elif _holds_references(node):
-        yield from walk_elements(node[()].T, name, None, follow)
+        yield from walk_elements(reader(node)(()).T, name, None, follow)
     elif kind and not kind.startswith(_MATLAB_NUMBERS):
         yield name, Stored((), f"a MATLAB {kind}")
     else:
-        yield name, transposed(stored(node.shape, node.dtype, node.__getitem__))
+        yield name, transposed(stored(node.shape, node.dtype, reader(node)))
 
 
 def _matlab_class(node: Any) -> str:

@@ -15,17 +15,23 @@ _MOST_NUMBERED = 1 << 20
 
 def other_files(dataset: Any, own: Path) -> set[Path]:
     """Raises BadInput if a part is missing, which HDF5 itself would read as zeros."""
-    return {path.resolve() for path in _holders(dataset, 0)} - {own.resolve()}
+    paths = {path.resolve() for part in datasets_behind(dataset) for path in _files_of(part)}
+    return paths - {own.resolve()}
 
 
-def _holders(dataset: Any, depth: int) -> Iterator[Path]:
+def _files_of(dataset: Any) -> Iterator[Path]:
+    home = Path(dataset.file.filename)
+    yield home
+    for name, *_ in dataset.external or ():
+        yield _first([Path(_prefix("HDF5_EXTFILE_PREFIX", home), name)], name)
+
+
+def datasets_behind(dataset: Any, depth: int = 0) -> Iterator[Any]:
+    """The dataset and, if it is virtual, its sources. Each is open until the next is asked for."""
     home = Path(dataset.file.filename)
     if depth > _DEEPEST:
         raise BadInput(f"the virtual datasets in {home} lead in a circle, or more than {_DEEPEST} deep.")
-    yield home
-    for name, *_ in dataset.external or ():
-        prefix = _prefix("HDF5_EXTFILE_PREFIX", home)
-        yield _first([Path(prefix, name)], name)
+    yield dataset
     mapping = dataset.id.get_create_plist()
     for place in range(mapping.get_virtual_count() if dataset.is_virtual else 0):
         name = mapping.get_virtual_filename(place)
@@ -36,7 +42,7 @@ def _holders(dataset: Any, depth: int) -> Iterator[Path]:
             yield from _source(name, inside, home, depth)
 
 
-def _numbered(name: str, inside: str, home: Path, depth: int) -> Iterator[Path]:
+def _numbered(name: str, inside: str, home: Path, depth: int) -> Iterator[Any]:
     for number in map(str, range(_MOST_NUMBERED)):
         try:
             yield from _source(name.replace("%b", number), inside.replace("%b", number), home, depth)
@@ -44,15 +50,14 @@ def _numbered(name: str, inside: str, home: Path, depth: int) -> Iterator[Path]:
             return
 
 
-def _source(name: str, inside: str, home: Path, depth: int) -> Iterator[Path]:
+def _source(name: str, inside: str, home: Path, depth: int) -> Iterator[Any]:
     name = name.replace("%%", "%")
     inside = inside.replace("%%", "%")
     path = home if name == "." else _first(_searched(Path(name), home), name)
     with h5py.File(path, "r") as file:
         if not isinstance(dataset := file.get(inside), h5py.Dataset):
             raise BadInput(f"some of its values should be the array {inside} in {path}, which is not there.")
-        yield path
-        yield from _holders(dataset, depth + 1)
+        yield from datasets_behind(dataset, depth + 1)
 
 
 def _searched(name: Path, home: Path) -> list[Path]:

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from channel_server.files.formats.hdf5_filters import reader
 from channel_server.files.formats.matlab_names import walk_elements
 from channel_server.files.formats.stored import Stored, stored, transposed
 
@@ -30,7 +31,7 @@ def walk_octave(name: str, node: Any) -> Iterator[tuple[str, Stored]]:
         for field, child in value.items():
             yield from walk_octave(f"{name}.{field}", child)
     elif isinstance(value, h5py.Dataset) and kind.endswith(("matrix", "scalar")) and "bool" not in kind:
-        yield name, transposed(stored(value.shape, value.dtype, value.__getitem__))
+        yield name, transposed(stored(value.shape, value.dtype, reader(value)))
     else:
         yield name, Stored((), f"an Octave {kind}")
 
