@@ -9,8 +9,10 @@ import sys
 def main() -> None:
     if __name__ == "__main__" and not sys.flags.safe_path:
         del sys.path[0]  # `python -m` puts the working directory first, and it may hold a nodes.py
+    from airlink.host.startup import start_command
     from airlink.host.system import ONE_THREAD, keep_heap
 
+    start_command()
     os.environ.update(ONE_THREAD)  # before NumPy loads
     keep_heap()
     gc.set_threshold(20_000)  # by default, a tenth of the start goes on collecting nothing
@@ -26,6 +28,11 @@ def main() -> None:
     except AirbedError as error:
         console.say(f"Error: {error}")
         sys.exit(2 if isinstance(error, BadInput) else 1)
+    except UnicodeEncodeError as error:
+        if error.encoding == "utf-8" or sys.getfilesystemencoding() == "utf-8":
+            raise
+        console.say(f"Error: this locale cannot name the file {error.object}. Set PYTHONUTF8=1.")
+        sys.exit(2)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ With `describe` it reads one Describe message from standard input instead, and w
 import sys
 
 from airlink.errors import BadInput
+from airlink.host.startup import start_command
 from airlink.host.system import die_with_parent
 from airlink.sockets.keys import Credentials
 from airlink.wire.codec import decode, encode
@@ -17,6 +18,7 @@ from channel_server.transport.switchboard import OperatorOptions
 
 
 def main() -> int:
+    start_command()
     die_with_parent()
     given = sys.stdin.buffer.read()
     if sys.argv[1] != "describe":

@@ -6,12 +6,15 @@ import sys
 from pathlib import Path
 
 from airlink.errors import BadInput
-from airlink.sockets.keys import Credentials
-from nodes.loading import catalogue
-from nodes.runtime.runner import serve
+from airlink.host.startup import start_command
 
 
 def main() -> int:
+    start_command()
+    from airlink.sockets.keys import Credentials
+    from nodes.loading import catalogue
+    from nodes.runtime.runner import serve
+
     parser = argparse.ArgumentParser(prog="python -m nodes", description=__doc__)
     parser.add_argument("name")
     parser.add_argument("--keys", type=Path, required=True)

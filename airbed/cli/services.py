@@ -13,6 +13,7 @@ from airbed.cli import options as o
 from airbed.cli.containers import job_of, wanted_in_containers
 from airbed.display import console
 from airlink.errors import AirbedError, BadInput, RunFailed
+from airlink.host.startup import start_command
 from orchestrator.docker import handover
 from orchestrator.docker.entry import become_owner
 from orchestrator.docker.topology import KEYS, RUNS, TOKEN
@@ -98,6 +99,7 @@ def conclude(ticket: Path, wait_s: float, relay: bool) -> int:
 
 
 def main() -> None:
+    start_command()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # process 1 of a container has no default
     try:
         app(prog_name="docker compose run --rm")

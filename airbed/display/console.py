@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Self
 
+from airlink.host.streams import as_shown
+
 if TYPE_CHECKING:
     from rich.progress import Progress as Bar
 
@@ -29,7 +31,7 @@ def show(text: str) -> None:
 
 def table(rows: Iterable[Sequence[str]]) -> None:
     """Aligned columns on standard output. They are never wrapped, so a path can be copied."""
-    cells = [[plain(cell) for cell in row] for row in rows]
+    cells = [[as_shown(plain(cell), sys.stdout) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         show("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

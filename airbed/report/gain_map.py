@@ -1,7 +1,6 @@
 """A picture of a channel file: the gain from each BS to each UE."""
 
 import math
-import warnings
 from pathlib import Path
 
 import matplotlib
@@ -11,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from airbed.display.console import plain
+from airbed.display.figures import drawing_a_file
 from airlink.arrays import Real
 from airlink.channel_file import ChannelFile
 from airlink.host.files import atomic
@@ -20,8 +20,7 @@ _MOST_CELLS = 500  # along either side; beyond that, neighbours share a cell
 
 
 def write_gain_map(spec: ChannelFile, gain_db: float, path: Path) -> None:
-    with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with drawing_a_file():
         with FileChannels(spec) as file:
             figure = draw(file, gain_db)
         with atomic(path) as image:

@@ -3,13 +3,11 @@
 import io
 import math
 import textwrap
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from airbed.display import palette
 from airbed.display.console import plain
+from airbed.display.figures import drawing_a_file
 from airbed.results.intervals import Estimate
 from airbed.studies.tables import text_of
 
@@ -29,8 +28,6 @@ _SETTINGS: dict[Any, Any] = {
     "axes.grid": True,
     "grid.color": "#e4e4e4",
     "pdf.fonttype": 42,
-    "text.parse_math": False,  # a user's $ is a dollar
-    "text.usetex": False,
 }
 PERFECT_CSI = "perfect CSI"
 _DPI = 110
@@ -67,8 +64,7 @@ class Chart:
 def render(chart: Chart, file_type: str) -> bytes:
     """The chart as a `png` or `pdf` file."""
     file = io.BytesIO()
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with drawing_a_file(_SETTINGS):
         undated = {"CreationDate": None} if file_type == "pdf" else {}
         draw(chart).savefig(file, format=file_type, dpi=_DPI, metadata=undated)
     return file.getvalue()

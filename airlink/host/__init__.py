@@ -1,1 +1,1 @@
-"""What Airbed asks of the machine: processes, files and the clock."""
+"""What Airbed asks of the machine: processes, files, the terminal and the clock."""

@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from airlink.errors import BadInput
+from airlink.host.startup import require_posix, without_foreign_settings
 
 ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -19,7 +19,8 @@ _KEEP_HEAP = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_":
 _MALLOPT = {"MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_TRIM_THRESHOLD_": -1}  # the same, by number
 _PR_SET_PDEATHSIG = 1
 _PR_SET_NAME = 15
-_LIBC = ctypes.CDLL(None)  # made once, so that no fork has to
+if sys.platform == "linux":
+    _LIBC = ctypes.CDLL(None)  # made once, so that no fork has to
 # The seed is for no child. Compose gives it to the orchestrator, and sudo and make repeat the command line.
 _MAY_HOLD_THE_SEED = ("AIRBED_SEED", "SUDO_COMMAND", "MAKEFLAGS", "ARGS")
 _PARENT = "AIRBED_PARENT"
@@ -32,10 +33,14 @@ def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Po
 
     The working directory is not searched, so a user's own `nodes.py` cannot stand in for ours. A child in
     the caller's process group is deaf to Ctrl-C from its first instant: the caller decides what that ends.
+    A child whose `stdout` is given writes UTF-8 to it, whatever the terminal takes.
     """
+    require_posix()
     path = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    environment = {**_KEEP_HEAP, **os.environ, **ONE_THREAD, "PYTHONPATH": os.pathsep.join(path)}
-    environment[_PARENT] = str(os.getpid())
+    environment = _KEEP_HEAP | without_foreign_settings(os.environ) | ONE_THREAD
+    environment |= {"PYTHONPATH": os.pathsep.join(path), _PARENT: str(os.getpid())}
+    if "stdout" in options:
+        environment["PYTHONIOENCODING"] = "utf-8:backslashreplace"
     for name in _MAY_HOLD_THE_SEED:
         environment.pop(name, None)
     mask = signal.pthread_sigmask(
@@ -84,6 +89,8 @@ def set_process_name(name: str) -> None:
 
 def allow_open_files(count: int) -> None:
     """Raise the soft limit on open files to at least `count`."""
+    import resource  # Windows lacks it, and can still open a run folder
+
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if hard != resource.RLIM_INFINITY and hard < count:
         raise BadInput(

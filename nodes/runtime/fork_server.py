@@ -41,6 +41,7 @@ class ForkServer:
                 _kill(pid)
             for pid in self._children:
                 os.waitpid(pid, 0)
+            self._control.close()
 
     def _answer(self, value: object) -> None:
         self._control.sendall(json.dumps(value).encode() + b"\n")

@@ -10,6 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from airlink.host.streams import use_stand_ins
 from airlink.host.system import set_process_name
 from airlink.sockets.keys import Credentials
 from airlink.wire.codec import make_decoders
@@ -57,6 +58,7 @@ def _be_node(
         if callable(signal.getsignal(number)):
             signal.signal(number, signal.SIG_DFL)
     log, key = files
+    use_stand_ins(None if os.path.sameopenfile(log, 2) else "utf-8")  # the terminal, or a log file
     os.dup2(log, 1)
     os.dup2(log, 2)
     os.close(log)

@@ -14,6 +14,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from airlink.errors import AirbedError, BadInput
+from airlink.host.startup import start_command
 from airlink.names import ORCHESTRATOR
 from airlink.sockets.connection import AirConnection
 from airlink.sockets.keys import Credentials
@@ -98,6 +99,7 @@ def _dismiss(air: str) -> None:
 
 
 def main() -> None:
+    start_command()
     task, path, *rest = sys.argv[1:]
     try:
         if task == "as-owner":

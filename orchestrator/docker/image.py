@@ -133,7 +133,7 @@ def _constraints() -> str:
     """A checkout's own file where that agrees with this machine, which lets builds share a layer."""
     lines = [f"{name}=={version}" for name, version in pins().items()]
     with suppress(OSError, UnicodeError):
-        text = (ROOT / "constraints.txt").read_text()
+        text = (ROOT / "constraints.txt").read_text("utf-8")
         if set(lines) <= set(text.lower().replace("_", "-").splitlines()):
             return text
     return "\n".join(lines) + "\n"
@@ -142,7 +142,7 @@ def _constraints() -> str:
 def _requirements(distribution: str) -> list[str]:
     """A checkout's own come from its pyproject.toml, which may have changed since it was installed."""
     with suppress(OSError, ValueError, KeyError):
-        project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+        project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
         if project["name"] == distribution:
             return list(project["dependencies"])
     return metadata.requires(distribution) or []

@@ -1,0 +1,71 @@
+"""What a command does first, so that it works wherever it was started. Any platform can import this."""
+
+import os
+import sys
+from collections.abc import Mapping
+
+from airlink.errors import BadInput
+from airlink.host.streams import use_stand_ins
+
+# A notebook or a batch system sets these for other programs, and each can break Airbed's.
+_FOR_PYTHON = (
+    "PYTHONINSPECT",  # an exit becomes a traceback, and then a prompt
+    "PYTHONOPTIMIZE",  # it removes the commands' help, and a scheme's assertions
+    "PYTHONWARNINGS",  # only if it turns a library's warning into an error
+)
+_FOR_LIBRARIES = (
+    *("MPLBACKEND", "MATPLOTLIBRC"),  # Matplotlib fails to import with a backend that it does not know
+    *("HDF5_DRIVER", "HDF5_VOL_CONNECTOR"),  # h5py's own HDF5 crashes on those of a site's build
+)
+
+
+def start_command() -> None:
+    """It may replace this process with a fresh interpreter, which has the same arguments."""
+    use_stand_ins()
+    try:
+        require_posix()
+    except BadInput as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    dropped = os.environ.keys() - without_foreign_settings(os.environ).keys()
+    for name in dropped:
+        del os.environ[name]
+    afresh = not dropped.isdisjoint(_FOR_PYTHON)  # Python has read those already
+    if sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1":
+        # No file with another letter in its name could be opened. The terminal stays as it is.
+        os.environ["PYTHONUTF8"] = "1"
+        os.environ.setdefault("PYTHONIOENCODING", "ascii")
+        afresh = True
+    if afresh and _is_the_program():
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
+
+
+def require_posix() -> None:
+    """Raises BadInput on Windows, which can neither fork nor pass a socket to a child."""
+    if sys.platform == "win32":
+        raise BadInput("Airbed does not run on Windows itself, so use it in WSL, or run `docker compose up`.")
+
+
+def without_foreign_settings(environment: Mapping[str, str]) -> dict[str, str]:
+    kept = dict(environment)
+    for name in (*_FOR_PYTHON, *_FOR_LIBRARIES):
+        if name != "PYTHONWARNINGS" or _makes_errors(kept.get(name, "")):
+            kept.pop(name, None)
+    return kept
+
+
+def drop_dask_settings() -> None:
+    """Call it before Dask loads. Those in the environment are for a site's cluster, not for Airbed's own."""
+    for name in [name for name in os.environ if name.startswith("DASK_")]:
+        del os.environ[name]
+
+
+def _makes_errors(filters: str) -> bool:
+    """Python takes any beginning of an action's name."""
+    return any(one.strip().startswith("e") for one in filters.split(","))
+
+
+def _is_the_program() -> bool:
+    """False where another program runs the command inside itself, as a notebook's %run does."""
+    arguments = sys.argv[1:]
+    return sys.orig_argv[len(sys.orig_argv) - len(arguments) :] == arguments
