@@ -23,6 +23,7 @@ import numpy as np
 from airbed.config.scenario import SECTIONS, Scenario
 from airbed.results.result import AnyPath, Result, load
 from airlink.errors import BadInput, RunFailed
+from airlink.host.streams import as_shown
 from airlink.host.system import how_it_ended, start_python
 from airlink.values import to_plain
 
@@ -187,7 +188,7 @@ def _relay(child: "subprocess.Popen[bytes]", output: IO[bytes]) -> None:
         ended = child.returncode is not None
         while data := os.pread(output.fileno(), 1 << 16, offset):
             offset += len(data)
-            print(decoder.decode(data), end="", file=sys.stderr, flush=True)
+            print(as_shown(decoder.decode(data), sys.stderr), end="", file=sys.stderr, flush=True)
 
 
 def _stop(child: "subprocess.Popen[bytes]") -> None:
