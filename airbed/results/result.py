@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import dump_scenario
 from airbed.config.timing import data_share
-from airbed.display import palette
+from airbed.display import figures, palette
 from airbed.results import export
 from airbed.results.bill import Bill
 from airbed.results.reading import read_arrays, read_audit, read_json, read_run, reading
@@ -147,12 +147,9 @@ class Result:
 
     def plot(self, ax: "Axes | None" = None, **line: Any) -> "Axes":
         """Draw the sum rate by iteration, with faults marked. `line` goes to Matplotlib's `plot`."""
+        ax = figures.new_axes() if ax is None else ax
         from matplotlib import cbook, lines, ticker  # slow to import
 
-        if ax is None:
-            from matplotlib import pyplot
-
-            ax = pyplot.subplots(layout="constrained")[1]
         style = palette.style(scheme_shown(self.scenario, self.summary)[0])
         curve = self.sum_rate_curve
         look: dict[str, Any] = {"label": style.label, "color": style.colour, "marker": style.marker}
