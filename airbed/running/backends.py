@@ -10,6 +10,7 @@ from airbed.config.job import Job
 from airbed.config.scenario import Run
 from airbed.running.pools import PoolOpener, dask_pool, local_pool
 from airlink.errors import BadInput, suggest
+from airlink.host.startup import drop_dask_settings
 from orchestrator.launchers.base import Launcher
 from orchestrator.launchers.dask.client import import_dask
 from orchestrator.plan import Plan
@@ -56,5 +57,7 @@ def preflight(job: Job) -> None:
     """Refuse a back end that cannot work here, before a folder is made."""
     backend = backend_of(job.scenario.run)
     if backend.scheduler:
+        if not job.scenario.run.scheduler:
+            drop_dask_settings()
         import_dask()
     backend.launcher_class.preflight(job.plan)
