@@ -13,4 +13,5 @@ RUN set -f; [ -z "$PACKAGES" ] || pip install --no-cache-dir --constraint /opt/c
 ENV PYTHONPATH=/opt/airbed PYTHONUNBUFFERED=1 OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 CMD ["python", "-P", "-m", "airbed", "--help"]
 COPY . /opt/airbed
-RUN python -m compileall -q /opt/airbed && chmod -R a+rX /opt/airbed
+RUN cd /opt/airbed && find airbed airlink channel_server nodes orchestrator -type f ! -name '*.*' -delete \
+    && python -m compileall -q /opt/airbed && chmod -R a+rX /opt/airbed

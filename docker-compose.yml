@@ -18,6 +18,7 @@ services:
   keys:
     <<: *hardened
     command: [python, -P, -m, orchestrator.docker.entry, keys, '-', bs-0, bs-1, bs-2, bs-3, bs-4, bs-5, bs-6, bs-7, bs-8, ue-0, ue-1, ue-2, ue-3, ue-4, ue-5]
+    cap_add: [DAC_OVERRIDE]
     network_mode: none
     volumes: ['key-orchestrator:/keys/orchestrator', 'key-audit:/keys/audit', 'key-air:/keys/air', 'key-bs-0:/keys/bs-0', 'key-bs-1:/keys/bs-1', 'key-bs-2:/keys/bs-2', 'key-bs-3:/keys/bs-3', 'key-bs-4:/keys/bs-4', 'key-bs-5:/keys/bs-5', 'key-bs-6:/keys/bs-6', 'key-bs-7:/keys/bs-7', 'key-bs-8:/keys/bs-8', 'key-ue-0:/keys/ue-0', 'key-ue-1:/keys/ue-1', 'key-ue-2:/keys/ue-2', 'key-ue-3:/keys/ue-3', 'key-ue-4:/keys/ue-4', 'key-ue-5:/keys/ue-5']
     build:
@@ -37,11 +38,17 @@ services:
       source: .
       target: /host/project
       bind: {create_host_path: false}
+    - type: bind
+      source: ${AIRBED_DOCKER_SOCKET:-/var/run/docker.sock}
+      target: /host/docker.sock
+      bind: {create_host_path: false}
     - {type: tmpfs, target: /tmp}
+    environment: {AIRBED_COMPOSE_PROJECT: '${COMPOSE_PROJECT_NAME}', DOCKER_HOST: 'unix:///host/docker.sock'}
     build:
       context: .
       args: {BASE_IMAGE: '${AIRBED_BASE_IMAGE:-python:3.11-slim}', PACKAGES: '${AIRBED_PACKAGES:-}'}
     pull_policy: build
+    security_opt: ['no-new-privileges:true', label=disable]
   orchestrator:
     <<: *hardened
     command: [python, -P, -m, orchestrator.docker.entry, as-owner, /airbed/runs, orchestrate, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.2:5750', --audit, --bs=9, --ues=6]
@@ -53,16 +60,18 @@ services:
     - type: bind
       source: ./runs
       target: /airbed/runs
-      bind: {create_host_path: true}
+      bind: {create_host_path: true, selinux: z}
     - type: bind
       source: ${AIRBED_DOCKER_SOCKET:-/var/run/docker.sock}
       target: /var/run/docker.sock
       bind: {create_host_path: false}
     - {type: tmpfs, target: /tmp}
+    - ticket:/ticket
     networks:
       control: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.3'}
     depends_on: [air, bs-0, bs-1, bs-2, bs-3, bs-4, bs-5, bs-6, bs-7, bs-8, ue-0, ue-1, ue-2, ue-3, ue-4, ue-5]
     environment: {AIRBED_COMPOSE_PROJECT: '${COMPOSE_PROJECT_NAME}', AIRBED_SEED: '${AIRBED_SEED:-}'}
+    security_opt: ['no-new-privileges:true', label=disable]
   audit:
     <<: *hardened
     command: [python, -P, -m, airbed.cli.services, audit, --wait, '165']
@@ -74,8 +83,9 @@ services:
     - type: bind
       source: ./runs
       target: /airbed/runs
-      bind: {create_host_path: true}
+      bind: {create_host_path: true, selinux: z}
     - {type: tmpfs, target: /tmp}
+    - ticket:/ticket
     network_mode: none
     depends_on: [orchestrator]
   air:
@@ -90,7 +100,7 @@ services:
     - type: bind
       source: ./runs
       target: /airbed/runs
-      bind: {create_host_path: true}
+      bind: {create_host_path: true, selinux: z}
     - {type: tmpfs, target: /tmp}
     networks:
       control: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.2'}
@@ -393,3 +403,4 @@ volumes:
   key-ue-3: {}
   key-ue-4: {}
   key-ue-5: {}
+  ticket: {}

@@ -16,7 +16,7 @@ from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.host.startup import start_command
 from orchestrator.docker import handover
 from orchestrator.docker.entry import become_owner
-from orchestrator.docker.topology import KEYS, RUNS, TOKEN
+from orchestrator.docker.topology import KEYS, PROJECT, RUNS, TOKEN
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -38,7 +38,7 @@ def configure(
 ) -> None:
     """Choose the network that `docker compose up` runs."""
     from airbed.deploy import configure as project
-    from airbed.deploy.compose import PROJECT, write_compose
+    from airbed.deploy.compose import write_compose
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     if reset:
@@ -46,6 +46,7 @@ def configure(
             raise BadInput("--reset takes no other option.")
         project.drop_privileges(None)
         project.remove_override(PROJECT)
+        _warn(project.remove_earlier_network())
         console.show("`docker compose up` now runs the network of docker-compose.yml.")
         return
     if out and out.resolve().parent != PROJECT:
@@ -59,11 +60,17 @@ def configure(
         console.show(f"Wrote {out}. Give it to Compose with -f.")
         return
     project.write_override(job, wanted.run.seed, fair, PROJECT)
+    _warn(project.remove_earlier_network())
     setup = job.plan.setup
     console.show(
         f"Wrote {project.OVERRIDE}. `docker compose up` now runs {setup.scheme} "
         f"on {setup.bs} BSs and {setup.ues} UEs."
     )
+
+
+def _warn(warning: str) -> None:
+    if warning:
+        console.say(f"Warning: {warning}")
 
 
 @app.command()

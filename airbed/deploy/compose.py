@@ -1,13 +1,14 @@
 """A run as a Compose file."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from airbed.config.job import Job
 from airbed.deploy import render
 from airbed.deploy.arguments import arguments_of
 from airbed.deploy.render import MERGE, Table, Verbatim
-from airlink.errors import BadInput
+from airlink.errors import AirbedError, BadInput
 from airlink.host.files import cannot_write, write_text
 from airlink.names import AIR, BS, CPU, ORCHESTRATOR, index_of, role_of
 from nodes.loading import data_files, declaration
@@ -18,16 +19,20 @@ from orchestrator.docker.topology import (
     AUDIT,
     CONTROL,
     DECLARE,
+    KEY_SERVICE,
     KEY_VOLUME,
+    PROJECT,
     RUNS,
     SOCKET,
+    TICKET,
+    TICKETS,
     VOLUMES,
     Bind,
     Service,
     Topology,
 )
 
-PROJECT = Path("/host/project")  # where the configure service sees the folder of the Compose file
+CONFIGURE_SOCKET = PROJECT.with_name("docker.sock")  # beside the project, and so as far from a scheme
 _FIRST_LINE = "Written by `airbed compose`, which may overwrite it."
 _HEADER = f"""{_FIRST_LINE}
 
@@ -40,30 +45,35 @@ _CONFIGURE_HELP = """
 For another network: docker compose run --rm configure --bs 16 --ues 10
 To come back:        docker compose run --rm configure --reset"""
 _PREFIX = f"${{{subnets.VARIABLE}:-{subnets.DEFAULT}}}"
-_KEYS = "keys"
+_PROJECT_NAME = {topology.PROJECT_VARIABLE: Verbatim("${COMPOSE_PROJECT_NAME}")}
+_HOST_SOCKET = Verbatim(f"${{AIRBED_DOCKER_SOCKET:-{SOCKET}}}")
 _CONFIGURE = "configure"
 _SCHEME = Path("/scheme", topology.SCHEME)
 _DECLARED = Path("/declared", topology.DECLARATION)
 _DONE = {"condition": "service_completed_successfully"}
 _STARTED = {"condition": "service_started"}
+_ASK_S = 10  # a file can be written with no engine
 _MOST_OF_A_KIND = subnets.BLOCKS // 2 - 1
 
 
-def compose_file(job: Job, seed: int | None, context: str = ".", fair: bool = False) -> str:
+def compose_file(
+    job: Job, seed: int | None, context: str = ".", fair: bool = False, no_gateway: bool = True
+) -> str:
     """`seed` is the user's own, if any, and `context` the folder that the image is built from."""
-    return render.dump(header(context), document(job, seed, context, fair))
+    return render.dump(header(context), document(job, seed, context, fair, no_gateway))
 
 
 def header(context: str) -> str:
     return _HEADER + (_CONFIGURE_HELP if context == "." else "")
 
 
-def document(job: Job, seed: int | None, context: str, fair: bool) -> Table:
+def document(job: Job, seed: int | None, context: str, fair: bool, no_gateway: bool) -> Table:
+    """`no_gateway` says whether the engine can keep the host off a network."""
     design = Topology.of(job.plan)
     runs = Bind("./runs", RUNS)
     if max(job.plan.setup.bs, job.plan.setup.ues) > _MOST_OF_A_KIND:
         raise BadInput(f"A Compose file has subnets for {_MOST_OF_A_KIND} BSs and as many UEs, and no more.")
-    socket = Bind(_variable("AIRBED_DOCKER_SOCKET", SOCKET), SOCKET)
+    socket = Bind(_HOST_SOCKET, SOCKET)
     orchestrator = design.orchestrator((runs, socket), _air_on(CONTROL), arguments_of(job, fair))
     shared = render.hardened(Verbatim("${COMPOSE_PROJECT_NAME}-airbed"))
     shared |= {"pull_policy": "never", "security_opt": [topology.NO_NEW_PRIVILEGES]}
@@ -72,7 +82,7 @@ def document(job: Job, seed: int | None, context: str, fair: bool) -> Table:
         for one in (orchestrator, design.audit(runs), *design.services(runs, _air_on))
     }
     roles[ORCHESTRATOR]["environment"] = orchestrator.environment | {
-        topology.PROJECT_VARIABLE: Verbatim("${COMPOSE_PROJECT_NAME}"),
+        **_PROJECT_NAME,
         topology.SEED_VARIABLE: _variable(topology.SEED_VARIABLE, "" if seed is None else str(seed)),
     }
     # The air comes first, and counts the nodes as they join. The orchestrator comes after them all, so that
@@ -81,9 +91,11 @@ def document(job: Job, seed: int | None, context: str, fair: bool) -> Table:
         roles[node]["depends_on"][AIR] = _STARTED
     roles[ORCHESTRATOR]["depends_on"] = [AIR, *design.nodes]
     roles[AUDIT]["depends_on"] = [ORCHESTRATOR]
+    for role in (ORCHESTRATOR, AUDIT):
+        roles[role]["volumes"].append(f"{TICKET}:{TICKETS}")
 
-    services = {_KEYS: _key_service(job, list(roles), shared) | _build(context)}
-    volumes: Table = {f"{KEY_VOLUME}{role}": {} for role in roles}
+    services = {KEY_SERVICE: _key_service(job, list(roles), shared) | _build(context)}
+    volumes: Table = {f"{KEY_VOLUME}{role}": {} for role in roles} | {TICKET: {}}
     if design.scheme:
         services[DECLARE] = _declare_service(job, shared)
         volumes[DECLARE] = {}
@@ -91,8 +103,8 @@ def document(job: Job, seed: int | None, context: str, fair: bool) -> Table:
         services[_CONFIGURE] = _configure_service(shared) | _build(context)
     return {
         "x-hardened": shared,
-        "services": services | roles,
-        "networks": {name: _network(name) for name in design.networks},
+        "services": {name: _under_selinux(one) for name, one in (services | roles).items()},
+        "networks": {name: _network(name, no_gateway) for name in design.networks},
         "volumes": volumes,
     }
 
@@ -104,13 +116,24 @@ def write_compose(job: Job, seed: int | None, out: Path, fair: bool = False) -> 
             raise BadInput(f"{out} is in the way, and Airbed did not write it. Choose another --out.")
         in_checkout = all((out.parent / name).exists() for name in ("Dockerfile", *image.PACKAGES))
         context = out.with_name(f"{out.stem}.image")
-        text = compose_file(job, seed, "." if in_checkout else f"./{context.name}", fair)
+        text = compose_file(
+            job, seed, "." if in_checkout else f"./{context.name}", fair, engine_takes_no_gateway()
+        )
         if not in_checkout:
             render.write_context(context)
         (out.parent / "runs").mkdir(exist_ok=True)  # else the engine would make it, and root own it
     except OSError as error:
         raise cannot_write(out, error) from None
     write_text(out, text)
+
+
+def engine_takes_no_gateway() -> bool:
+    """With no engine to ask, a file is written for Docker."""
+    from orchestrator.docker.client import asked_to, connect, takes_no_gateway  # slow to import
+
+    with suppress(AirbedError), connect(_ASK_S) as api, asked_to("give its version"):
+        return takes_no_gateway(api)
+    return True
 
 
 def may_overwrite(path: Path) -> bool:
@@ -132,17 +155,29 @@ def _air_on(network: str) -> str:
     return _subnet(network).address(AIR)
 
 
-def _network(name: str) -> Table:
+def _network(name: str, no_gateway: bool) -> Table:
     pool = {"subnet": Verbatim(_subnet(name))}
-    return {"internal": True, "driver_opts": topology.NO_GATEWAY, "ipam": {"config": [pool]}}
+    options = {"driver_opts": topology.NO_GATEWAY} if no_gateway else {}
+    return {"internal": True, **options, "ipam": {"config": [pool]}}
 
 
 def _bind(mount: Bind) -> Table:
     """Some versions of Compose would make an empty folder for a missing file, unless they are told not to."""
-    table = render.bind(mount) | {"bind": {"create_host_path": mount.target == RUNS}}
+    options = (
+        {"create_host_path": True, "selinux": "z"} if mount.target == RUNS else {"create_host_path": False}
+    )
+    table = render.bind(mount) | {"bind": options}
     if (path := Path(os.path.normpath(mount.source))).is_relative_to(PROJECT):
         table["source"] = f"./{path.relative_to(PROJECT)}"
     return table
+
+
+def _under_selinux(service: Table) -> Table:
+    """Only the runs' folder is Airbed's to relabel. A service that mounts more of the host gets no label."""
+    binds = [one for one in service["volumes"] if isinstance(one, dict) and one["type"] == "bind"]
+    if all(one["target"] == RUNS for one in binds):
+        return service
+    return service | {"security_opt": [topology.NO_NEW_PRIVILEGES, topology.NO_SELINUX_LABEL]}
 
 
 def _service(one: Service, shared: Table) -> Table:
@@ -156,7 +191,7 @@ def _service(one: Service, shared: Table) -> Table:
         }
     else:
         table["network_mode"] = "none"
-    table["depends_on"] = {_KEYS: _DONE}
+    table["depends_on"] = {KEY_SERVICE: _DONE}
     if one.memory:
         variable = limits.AIR_VARIABLE if one.name == AIR else limits.NODE_VARIABLE
         table["mem_limit"] = _variable(variable, render.megabytes(one.memory))
@@ -192,6 +227,8 @@ def _key_service(job: Job, roles: list[str], shared: Table) -> Table:
     table: Table = {
         MERGE: shared,
         "command": [*topology.ENTRY, "keys", "-" if plan.built_in else str(_SCHEME), *plan.setup.nodes],
+        # A scheme's files may be for their owner's eyes, and Podman gives a node's volume to the node's user.
+        "cap_add": ["DAC_OVERRIDE"],
         "network_mode": "none",
         "volumes": [f"{KEY_VOLUME}{role}:{VOLUMES}/{role}" for role in roles],
     }
@@ -199,7 +236,6 @@ def _key_service(job: Job, roles: list[str], shared: Table) -> Table:
         return table
     table["volumes"] += [f"{DECLARE}:{_DECLARED.parent}:ro", *_scheme_binds(plan.source)]
     return table | {
-        "cap_add": ["DAC_OVERRIDE"],  # the files may be for their owner's eyes
         "environment": {declaration.VARIABLE: str(_DECLARED)},
         "depends_on": {DECLARE: _DONE},
     }
@@ -229,6 +265,8 @@ def _configure_service(shared: Table) -> Table:
         "volumes": [
             {"type": "tmpfs", "target": str(PROJECT.parent)},
             _bind(Bind(".", str(PROJECT))),
+            _bind(Bind(_HOST_SOCKET, str(CONFIGURE_SOCKET))),
             render.SCRATCH,
         ],
+        "environment": _PROJECT_NAME | {"DOCKER_HOST": f"unix://{CONFIGURE_SOCKET}"},
     }

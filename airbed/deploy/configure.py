@@ -9,11 +9,13 @@ from pathlib import Path
 from airbed.config.job import Job
 from airbed.config.scenario import Scenario
 from airbed.deploy import compose, render
-from airbed.deploy.compose import PROJECT
-from airlink.errors import BadInput
+from airlink.errors import AirbedError, BadInput
 from airlink.host.files import cannot_write, write_text
 from nodes.loading import catalogue, declaration
-from orchestrator.docker.entry import become_owner
+from orchestrator.docker.client import asked_to, connect
+from orchestrator.docker.entry import become_owner, group_of
+from orchestrator.docker.leftovers import take_down
+from orchestrator.docker.topology import PROJECT, PROJECT_VARIABLE
 
 OVERRIDE = Path("docker-compose.override.yml")
 _RIVALS = ("compose.override.yml", "compose.override.yaml", "docker-compose.override.yaml")
@@ -36,7 +38,8 @@ def drop_privileges(scenario: Scenario | None) -> None:
     """Have nobody declare the scenario's scheme, and then become the owner of the project.
 
     A scheme that could write to the project could change the sources that the orchestrator is built from.
-    So the folder above it is closed to all but root's group, which the owner keeps.
+    So the folder above it, which also has the engine's socket, is closed to all but root's group, which the
+    owner keeps.
     """
     PROJECT.parent.chmod(0o770)
     if scenario:
@@ -49,7 +52,7 @@ def drop_privileges(scenario: Scenario | None) -> None:
         if scheme not in catalogue.BUILT_IN:
             require_visible(scheme if scheme.endswith(".py") else catalogue.find(scheme).path)
             os.environ[declaration.VARIABLE] = _declared(scheme, scenario.run.join_timeout_s)
-    become_owner(PROJECT, [_ROOT_GROUP])
+    become_owner(PROJECT, [_ROOT_GROUP, *group_of(compose.CONFIGURE_SOCKET)])
 
 
 def _declared(scheme: str, wait_s: float) -> str:
@@ -78,7 +81,7 @@ def write_override(job: Job, seed: int | None, fair: bool, folder: Path) -> None
             raise BadInput(
                 f"{path.name} is in the way, and Airbed did not write it. Move it away, or use --out FILE."
             )
-    document = compose.document(job, seed, ".", fair)
+    document = compose.document(job, seed, ".", fair, compose.engine_takes_no_gateway())
     for key in ("services", "networks", "volumes"):
         document[key] = render.Replacing(document[key])
     try:
@@ -86,6 +89,18 @@ def write_override(job: Job, seed: int | None, fair: bool, folder: Path) -> None
     except OSError as error:
         raise cannot_write(folder / "runs", error) from None
     write_text(folder / OVERRIDE, render.dump(compose.header("."), document))
+
+
+def remove_earlier_network() -> str:
+    """From now on `docker compose down -v` would not know all of it. Returns a warning if it has to stay."""
+    if not (project := os.environ.get(PROJECT_VARIABLE)):
+        return ""  # a released Compose file gives this service no socket
+    try:
+        with connect() as api, asked_to("remove the earlier network"):
+            why = "" if take_down(api, project) else "It is still running."
+    except AirbedError as error:
+        why = str(error)
+    return why and f"The earlier network stays until the next run. {why}"
 
 
 def remove_override(folder: Path) -> None:

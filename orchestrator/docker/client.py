@@ -22,11 +22,11 @@ _AT_ONCE = 8
 _TICK_S = 0.5
 
 
-def connect() -> docker.APIClient:
+def connect(call_s: int = _CALL_S) -> docker.APIClient:
     """Raises BadInput if there is no engine that this user may use."""
     where = os.environ.get("DOCKER_HOST") or "its default socket"
     try:
-        return docker.from_env(timeout=_CALL_S, max_pool_size=2 * _AT_ONCE).api
+        return docker.from_env(timeout=call_s, max_pool_size=2 * _AT_ONCE).api
     except (DockerException, OSError) as error:
         if _is_denied(error):
             raise BadInput(
@@ -42,6 +42,11 @@ def connect() -> docker.APIClient:
 def _is_denied(error: BaseException | None) -> bool:
     """Docker's library wraps the socket's error several times over."""
     return error is not None and (isinstance(error, PermissionError) or _is_denied(error.__context__))
+
+
+def takes_no_gateway(api: docker.APIClient) -> bool:
+    """Whether a network may have `topology.NO_GATEWAY`. Podman ignores or refuses it, by its version."""
+    return not any("Podman" in part["Name"] for part in api.version().get("Components") or ())
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from airlink.errors import BadInput, RunFailed
 from airlink.names import AIR
 from airlink.sockets.connection import DEFAULT_PORT
 from orchestrator.docker import topology
-from orchestrator.docker.client import ROLE_LABEL, RUN_LABEL, each
+from orchestrator.docker.client import ROLE_LABEL, RUN_LABEL, each, takes_no_gateway
 from orchestrator.docker.image import archive
 from orchestrator.docker.shares import READABLE
 from orchestrator.docker.subnets import Subnet, chosen_prefix, free_subnets, none_free
@@ -45,6 +45,7 @@ class Deployment:
         self._image = image
         self._labels = {RUN_LABEL: run}
         self._subnets: dict[str, Subnet] = {}
+        self._bridge_options = topology.NO_GATEWAY if takes_no_gateway(api) else None
 
     def start(self, design: Topology, folder: str, shares: dict[str, dict[str, bytes]]) -> str:
         """Make every container, with its role's files, and start the air. Returns the air's address."""
@@ -69,7 +70,7 @@ class Deployment:
                 self._api.create_network(
                     self._name(name),
                     driver="bridge",
-                    options=topology.NO_GATEWAY if internal else None,
+                    options=self._bridge_options if internal else None,
                     ipam=IPAMConfig(pool_configs=[IPAMPool(str(subnet))]),
                     internal=internal,
                     labels=self._labels,
@@ -110,7 +111,10 @@ class Deployment:
             read_only=True,
             cap_drop=["ALL"],
             cap_add=list(service.capabilities),
-            security_opt=[topology.NO_NEW_PRIVILEGES],
+            security_opt=[
+                topology.NO_NEW_PRIVILEGES,
+                *([topology.NO_SELINUX_LABEL] if service.binds else ()),
+            ],
             dns=[topology.NO_DNS],
             mem_limit=service.memory,
             sysctls=service.sysctls,

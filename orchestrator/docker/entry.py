@@ -43,6 +43,11 @@ def become_owner(folder: Path, more_groups: Sequence[int] = ()) -> None:
     become(owner.st_uid, owner.st_gid, more_groups)
 
 
+def group_of(socket: Path) -> list[int]:
+    """The group that may use the engine's socket, if this container has that."""
+    return [socket.stat().st_gid] if socket.exists() else []
+
+
 def _declare(scheme: str, out: Path, wait_s: float) -> None:
     with out.open("wb") as file:
         source = catalogue.find(scheme)
@@ -69,9 +74,9 @@ def _keys(scheme: str, nodes: list[str]) -> None:
 
 
 def _as_owner(folder: Path, arguments: list[str]) -> int:
-    socket = Path(SOCKET)
     token = Path(KEYS, TOKEN)
-    become_owner(folder, [socket.stat().st_gid] if socket.exists() else [])
+    handover.open_volume()
+    become_owner(folder, group_of(Path(SOCKET)))
     if seed := os.environ.pop(SEED_VARIABLE, ""):
         arguments = [*arguments, f"--seed={seed}"]
     command = [sys.executable, "-P", "-m", "airbed", *arguments]

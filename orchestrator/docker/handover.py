@@ -1,8 +1,11 @@
 """How the audit's container learns what became of the run in the orchestrator's.
 
 The audit replays the scheme, so it cannot share a container with the Docker socket. The two meet at a
-ticket: a file of JSON lines in the runs' folder, under a name that is new with each set of keys. It is locked
-while the orchestrator lives, so the audit also learns of an orchestrator that was killed.
+ticket: a file of JSON lines, under a name that is new with each set of keys. It is locked while the
+orchestrator lives, so the audit also learns of an orchestrator that was killed.
+
+The ticket has a volume of its own, because Docker Desktop does not keep a lock on a file of the host. A Swarm
+stack, which would leave a volume behind, and a released Compose file have it in the runs' folder.
 """
 
 import fcntl
@@ -17,7 +20,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from airlink.errors import RunFailed
+from orchestrator.docker.topology import TICKETS
 
+_VOLUME = Path(TICKETS)
 _VARIABLE = "AIRBED_TICKET"
 _POLL_S = 0.2
 
@@ -30,7 +35,14 @@ class Ending:
 
 
 def ticket_in(runs: Path, token: Path) -> Path:
-    return runs / f".ticket-{token.read_text().strip()}"
+    folder = _VOLUME if _VOLUME.is_mount() else runs
+    return folder / f".ticket-{token.read_text().strip()}"
+
+
+def open_volume() -> None:
+    """As root, whose volume it is: let the owner of the runs write to it."""
+    if _VOLUME.is_mount():
+        _VOLUME.chmod(0o777)
 
 
 def supervise(command: Sequence[str], path: Path) -> int:

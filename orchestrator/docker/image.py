@@ -44,13 +44,16 @@ RUN set -f; [ -z "$PACKAGES" ] || pip install --no-cache-dir --constraint /opt/c
 ENV PYTHONPATH=/opt/airbed PYTHONUNBUFFERED=1 OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 CMD ["python", "-P", "-m", "airbed", "--help"]
 COPY . /opt/airbed
-RUN python -m compileall -q /opt/airbed && chmod -R a+rX /opt/airbed
+RUN cd /opt/airbed && find {sources} -type f ! -name '*.*' -delete \\
+    && python -m compileall -q /opt/airbed && chmod -R a+rX /opt/airbed
 """
 
 
 def dockerfile(base: str, extra: str = "") -> str:
     try:
-        return _DOCKERFILE.format(base=base, extra=extra, packages=" ".join(sorted(_needs("airbed"))))
+        return _DOCKERFILE.format(
+            base=base, extra=extra, sources=" ".join(PACKAGES), packages=" ".join(sorted(_needs("airbed")))
+        )
     except metadata.PackageNotFoundError:
         raise BadInput("An image is made from an installed Airbed. Install it with pip first.") from None
 

@@ -6,6 +6,7 @@ and its own keys alone at KEYS. Each node has an internal network of the same na
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from airlink.names import AIR, ORCHESTRATOR
 from airlink.sockets.connection import DEFAULT_PORT
@@ -20,12 +21,16 @@ DECLARATION = "declaration.json"  # of that scheme, beside the orchestrator's ke
 AUDIT = "audit"  # the service that audits a run whose orchestrator is in a container
 DECLARE = "declare"  # the Compose service that writes the declaration, and its volume
 TOKEN = "token"  # beside the keys of those two: the name of their ticket
+TICKET = "ticket"  # the Compose volume that holds that ticket
+TICKETS = "/ticket"  # where those two have it
+KEY_SERVICE = "keys"  # the Compose service that fills the roles' volumes
 KEY_VOLUME = "key-"  # before a role's name, under Compose
 VOLUMES = "/keys"  # where the container that fills the roles' volumes has them
 NOBODY_ID = 65534
 NOBODY = f"{NOBODY_ID}:{NOBODY_ID}"
 WORK = "/airbed"
 RUNS = f"{WORK}/runs"
+PROJECT = Path("/host/project")  # where the configure service sees the folder of the Compose file
 SOCKET = "/var/run/docker.sock"
 PYTHON = ("python", "-P", "-m")
 ENTRY = (*PYTHON, "orchestrator.docker.entry")
@@ -35,7 +40,10 @@ SEED_VARIABLE = "AIRBED_SEED"
 
 NO_NEW_PRIVILEGES = "no-new-privileges:true"
 NO_DNS = "127.0.0.1"  # the container itself, so that the engine passes no query on to the outside
-NO_GATEWAY = {"com.docker.network.bridge.inhibit_ipv4": "true"}  # the host stays off the network
+# Without it the host has an address on each internal network, and two nodes could meet at a service there.
+NO_GATEWAY = {"com.docker.network.bridge.inhibit_ipv4": "true"}
+# SELinux keeps a container from the host's files unless they are relabelled, and from its socket even then.
+NO_SELINUX_LABEL = "label=disable"
 NO_FORWARDING = {"net.ipv4.ip_forward": "0"}
 CHANGE_USER = ("SETUID", "SETGID")
 _START_S = 3  # allowed for the start of each container

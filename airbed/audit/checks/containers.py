@@ -26,6 +26,7 @@ def check_containers(folder: Path, nodes: list[str]) -> Check:
         for node, text in (*_engine_view(evidence, nodes), *_probe(evidence["probe"], nodes)):
             found.add(text, node)
         prober = evidence["probe"]["from"]
+        open_to_host = _open_to_host(evidence, nodes)
     except FileNotFoundError:
         if any(start["containers"] for start in _attempts(folder)):
             return Check(
@@ -36,6 +37,13 @@ def check_containers(folder: Path, nodes: list[str]) -> Check:
         return Check(NAME, "1 violation", (Violation("containers.json is damaged"),))
     if not found.count and (others := _other_backends(folder)):
         return Check(NAME, f"some of the drops ran on {listing(others)}", checked=False)
+    if not found.count and open_to_host:
+        return Check(
+            NAME,
+            f"the engine does not keep the host off the networks of {listing(open_to_host)}, so they could "
+            "reach a service on it; nothing else departs from the design",
+            checked=False,
+        )
     return found.check(
         f"{len(nodes)} hardened containers, each alone with the air; "
         f"from {prober}, a probe reached the air and no other node"
@@ -64,6 +72,16 @@ def _networks(node: str, one: dict[str, Any], networks: dict[str, Any]) -> Itera
             yield f"its network {name} is not internal"
         if others := [member for member in networks[name]["members"] if member not in (node, AIR)]:
             yield f"it shares the network {name} with {listing(others)}"
+
+
+def _open_to_host(evidence: dict[str, Any], nodes: list[str]) -> list[str]:
+    """Earlier releases did not record this."""
+    networks = evidence["networks"]
+    return [
+        node
+        for node, one in evidence["containers"].items()
+        if node in nodes and not all(networks[name].get("host_kept_off", True) for name in one["networks"])
+    ]
 
 
 def _mounts(one: dict[str, Any], mounted: Counter[str]) -> Iterator[str]:

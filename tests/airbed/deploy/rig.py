@@ -13,8 +13,8 @@ from tests.support import gaussian
 ON_ENGINE = [pytest.mark.docker, pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
 TINY = {"bs": 2, "ues": 2, "iterations": 4}
 
-# It needs its module and its data file. It fails wherever keys other than a node's, or the project, are in
-# its reach.
+# It needs its module and its data file. It fails wherever keys other than a node's, the project or the
+# engine's socket are in its reach.
 OWN_SCHEME = """
 import os
 
@@ -22,7 +22,8 @@ from damping.rule import damped
 from nodes.scheme import Scheme
 from nodes.schemes import ota
 
-for path in ("/run/secrets/orchestrator.key", "/run/secrets/air.key", "/keys", "/host/project"):
+KEYS = "/run/secrets/orchestrator.key", "/run/secrets/air.key", "/keys"
+for path in (*KEYS, "/host/project", "/host/docker.sock"):
     assert not os.path.exists(path), f"the scheme runs beside {path}"
 
 

@@ -8,6 +8,8 @@ import pytest
 from airbed.audit.checks.containers import check_containers
 from airlink.states import FaultKind
 from orchestrator.conductor import Conductor
+from orchestrator.docker.evidence import _ask_kernel
+from orchestrator.docker.topology import NO_FORWARDING
 from orchestrator.launchers.containers import Containers
 from tests.airbed.deploy.rig import (
     ON_ENGINE,
@@ -154,3 +156,19 @@ def test_a_full_range_is_refused_with_the_remedy(api, tmp_path):
         api.remove_network(network)
     assert "not 42 free subnets in 10.215.0.0/16" in done.stderr and "AIRBED_SUBNETS" in done.stderr
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("dropped", [["ALL"], ["CHOWN"]])
+def test_the_kernel_fills_in_what_an_engines_account_leaves_open(api, image, dropped):
+    config = api.create_host_config(cap_drop=dropped, network_mode="none", sysctls=NO_FORWARDING)
+    container = api.create_container(image, ["sleep", "60"], host_config=config)["Id"]
+    account = {"id": container, "cap_drop": ["CAP_CHOWN"], "sysctls": {}}  # as Podman gives it
+    try:
+        api.start(container)
+        for role in ("air", "bs-0"):
+            _ask_kernel(api, role, account)
+    finally:
+        api.remove_container(container, force=True)
+    assert account["sysctls"] == NO_FORWARDING
+    assert ("ALL" in account["cap_drop"]) == ("ALL" in dropped)

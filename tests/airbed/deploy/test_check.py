@@ -58,6 +58,12 @@ def test_it_passes_only_on_evidence_for_the_whole_run(tmp_path):
     assert check(tmp_path).verdict == "not checked"
 
 
+def test_it_does_not_pass_where_the_host_is_on_a_nodes_network(tmp_path):
+    assert check(tmp_path, "networks/bs-1/host_kept_off", True).verdict == "pass"
+    found = check(tmp_path, "networks/bs-1/host_kept_off", False)
+    assert found.verdict == "not checked" and "host off the networks of bs-1," in found.detail
+
+
 @pytest.mark.parametrize(
     ("path", "value", "said"),
     [

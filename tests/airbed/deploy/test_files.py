@@ -8,6 +8,7 @@ from contextlib import nullcontext
 from datetime import date
 from ipaddress import IPv4Address, IPv4Network
 
+import docker
 import pytest
 import yaml
 
@@ -76,8 +77,28 @@ def test_each_node_is_hardened_and_alone_with_the_air():
     assert len({str(network["ipam"]) for network in file["networks"].values()}) == 45
     assert services["air"]["sysctls"] == {"net.ipv4.ip_forward": "0"} and services["air"]["mem_limit"]
     assert services["audit"]["network_mode"] == services["configure"]["network_mode"] == "none"
-    for secret in ("docker.sock", "123456789"):
-        assert [name for name in services if secret in str(services[name])] == ["orchestrator"]
+    for secret, holders in (("docker.sock", ["configure", "orchestrator"]), ("123456789", ["orchestrator"])):
+        assert [name for name in services if secret in str(services[name])] == holders
+
+
+def test_under_selinux_only_the_runs_are_relabelled_and_the_nodes_stay_confined(tmp_path):
+    scheme, keys = own_files(tmp_path)
+    services = composed(None, keys, scheme=scheme, **TINY)["services"]
+    unconfined = {name for name, one in services.items() if "label=disable" in one["security_opt"]}
+    assert unconfined == {"configure", "declare", "keys", "air", "orchestrator"}
+    assert all("no-new-privileges:true" in one["security_opt"] for one in services.values())
+    mounts = [mount for one in services.values() for mount in one["volumes"] if isinstance(mount, dict)]
+    assert {mount["source"] for mount in mounts if "selinux" in mount.get("bind", ())} == {"./runs"}
+
+
+@pytest.mark.parametrize(("engine", "kept_off"), [("Engine", True), ("Podman Engine", False), (None, True)])
+def test_a_file_has_the_bridge_option_unless_the_engine_is_podman(monkeypatch, tmp_path, engine, kept_off):
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/none")
+    if engine:
+        version = {"ApiVersion": "1.41", "Components": [{"Name": engine}]}
+        monkeypatch.setattr(docker.APIClient, "version", lambda *_, **__: version)
+    configure.write_override(job(backend="docker", workers=None), None, False, tmp_path)
+    assert ("inhibit_ipv4" in (tmp_path / configure.OVERRIDE).read_text()) is kept_off
 
 
 def test_a_users_paths_stay_text_and_only_the_air_mounts_the_channels(tmp_path):
