@@ -1,7 +1,10 @@
 """What many tests share: small jobs, the command as a user calls it, and watching processes."""
 
+import html
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
 import time
@@ -87,6 +90,14 @@ def rates(folder):
 
 def summary(folder):
     return json.loads((folder / "summary.json").read_text())
+
+
+def repeat_command(folder):
+    """The arguments of `airbed` that the run's report offers."""
+    page = (folder / "report.html").read_text("utf-8")
+    program, *arguments = shlex.split(html.unescape(re.search(r'repeat">(.*?)</pre>', page)[1]))
+    assert program == "airbed"
+    return arguments
 
 
 def events(folder, kind=None):

@@ -1,10 +1,10 @@
 """What goes on the page, and in which order."""
 
-import shlex
 from typing import Any
 
 from airbed.config.scenario_io import dump_scenario
 from airbed.report import network, rates, tables, timeline
+from airbed.report.commands import commands
 from airbed.report.run import Run
 from airbed.results.bill import inequality
 from airbed.results.intervals import repeats_its_draws
@@ -33,7 +33,6 @@ def _comparison(runs: list[Run]) -> dict[str, Any]:
 
 
 def _section(run: Run) -> dict[str, Any]:
-    folder = run.result.folder
     summary = run.summary
     on_map = network.network_map(run)
     charts = [
@@ -64,9 +63,7 @@ def _section(run: Run) -> dict[str, Any]:
             table(run)
             for table in (tables.phases, tables.faults, tables.incidents, tables.data_phase, tables.traces)
         ],
-        "repeat": shlex.join(["airbed", "run", str(folder / "scenario.toml")]),
-        "resume": shlex.join(["airbed", "run", "--resume", str(folder)]),
-        "audit_command": shlex.join(["airbed", "audit", str(folder)]),
+        "commands": commands(run.result),
         "scenario": dump_scenario(run.result.scenario),
     }
 

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import pytest
 from docker.errors import APIError
 
-from orchestrator.docker.image import PACKAGES
+from orchestrator.docker.image import PACKAGES, SUFFIXES
 from tests.airbed.deploy.rig import (
     ON_ENGINE,
     OWN_SCHEME,
@@ -28,9 +28,10 @@ from tests.airbed.deploy.rig import (
     sets,
     verdicts,
 )
-from tests.support import ROOT, airbed, rates, rates_of, require, same, summary, wait_for
+from tests.support import ROOT, airbed, rates, rates_of, repeat_command, require, same, summary, wait_for
 
 pytestmark = [*ON_ENGINE, pytest.mark.system]
+SERVICE = "com.docker.compose.service"
 
 
 @contextmanager
@@ -60,7 +61,8 @@ def clone(api, compose_v2, tmp_path_factory):
         shutil.copytree(ROOT / package, tree / package, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("Dockerfile", ".dockerignore", ".gitignore", "docker-compose.yml", "constraints.txt"):
         shutil.copy(ROOT / name, tree)
-    (tree / "airbed" / "channels.npz").write_text("no node may see this")
+    for name in ("airbed/channels.npz", "nodes/wall/channels.npz", "nodes/channels"):
+        (tree / name).write_text("no node may see this")
     (tree / "runs").mkdir()
     scheme, keys = own_files(tree)
     if os.geteuid() == 0:
@@ -84,16 +86,23 @@ def key_of(clone, copy):
     return (copy / "bs-0.key").read_text()
 
 
-def test_the_committed_file_runs(clone, tmp_path):
+def test_the_committed_file_runs(api, clone, tmp_path):
     assert "iteration  50" in clone.output and "The audit passed." in clone.output, clone.output
     assert re.search(r"air-1 .*\d+ of 15 nodes have joined", clone.output), clone.output
     folder = clone.tree / "runs" / "latest"
     assert passed_in_containers(folder)
     assert (folder / "logs" / "ue-5.log").read_text().count("has joined") == 1
     assert evidence(folder)["containers"]["air"]["memory"] == 1 << 30
+    (orchestrator,) = api.containers(
+        all=True, filters={"label": [clone.compose.label, f"{SERVICE}=orchestrator"]}
+    )
+    mounts = {mount["Destination"]: mount for mount in orchestrator["Mounts"]}
+    assert mounts["/ticket"]["Type"] == "volume" and "z" in mounts["/airbed/runs"]["Mode"].split(",")
+    assert all(one["host_kept_off"] for one in evidence(folder)["networks"].values())
     same(rates(folder), rates_of(bs=9, ues=6, iterations=50))
     clone.compose("cp", "bs-0:/opt/airbed", tmp_path / "image")
-    assert not list((tmp_path / "image").rglob("*.npz"))
+    files = [path for path in (tmp_path / "image").rglob("*") if path.is_file()]
+    assert [path.name for path in files if path.suffix not in (*SUFFIXES, ".pyc")] == ["constraints.txt"]
 
 
 def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, clone, tmp_path):
@@ -118,6 +127,9 @@ def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, c
         rates(folder),
         rates_of(clone.keys | fair, ["kill:bs-1@3"], scheme=str(clone.scheme), seed=seed, **TINY),
     )
+    airbed(*repeat_command(folder), cwd=tmp_path)
+    same(rates(tmp_path / "runs/latest"), rates(folder))
+    assert summary(tmp_path / "runs/latest")["backend"] == "processes"
     assert key_of(clone, tmp_path / "new") != old_key
     left = json.dumps([one["Labels"] for one in having(api, compose.label)])
     assert "ue-1" in left and "ue-2" not in left and "bs-8" not in left
@@ -133,10 +145,14 @@ def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, c
     assert "--fair draws its own seed" in compose("run", "--rm", "audit", status=2, AIRBED_SEED="1")
     wait_for(lambda: not api.containers(filters={"label": compose.label}), 60)
 
+    compose("run", "--rm", "configure", "--bs=1", "--ues=1", "--iterations=1", "--out=small.yml")
+    compose("-f", "small.yml", "run", "--rm", "audit")  # it removes what the larger network has left
+    left = json.dumps([one["Labels"] for one in having(api, compose.label)])
+    assert "ue-0" in left and "ue-1" not in left and "declare" not in left
+
     compose("run", "--rm", "configure", "--reset")
     assert "bs-8" in compose("config", "--services").split()
-    compose("run", "--rm", "configure", "--bs=1", "--ues=1", "--iterations=1")
-    compose("run", "--rm", "audit")  # it removes the scheme's service, as the end of the project checks
+    assert not having(api, compose.label)
 
 
 @pytest.mark.usefixtures("compose_v2")
@@ -202,4 +218,5 @@ def test_a_stack_runs_on_a_swarm_with_an_added_package(api, swarm, tmp_path):
     same(rates(folder), rates_of(keys, scheme=scheme, **TINY))
     assert (summary(folder)["status"], summary(folder)["wall"]) == ("ok", ["container"])
     assert json.loads((folder / "audit.json").read_text())["passed"]
+    assert (tmp_path / "stack" / repeat_command(folder)[1]).samefile(folder / "scenario.toml")
     assert verdicts(folder)["Replay"] == "pass" != verdicts(folder)["Containers"]

@@ -4,7 +4,6 @@ import html
 import json
 import os
 import re
-import shlex
 import shutil
 from xml.etree import ElementTree
 
@@ -14,7 +13,7 @@ import pytest
 from airbed import report
 from airbed.report import write_page, write_report
 from airbed.running import lifecycle
-from tests.support import SCHEMES, airbed, job, rates, run_into, same, summary
+from tests.support import SCHEMES, airbed, job, rates, repeat_command, run_into, same, summary
 
 FAULTS = ["kill:bs-1@4", "delay:ue-2@2-3,ms=250"]
 MARKUP = "<img src=x onerror=alert(1)> & {{ 7*7 }}"
@@ -90,9 +89,7 @@ def test_a_users_words_stay_text_and_the_command_repeats_the_run(tmp_path):
     assert "The audit found a violation." in page
     assert f"ue-1, iteration 0, phase ul1, {MARKUP}" in html.unescape(page)
 
-    program, *arguments = shlex.split(html.unescape(re.search(r'repeat">(.*?)</pre>', page)[1]))
-    airbed(*arguments, cwd=tmp_path)
-    assert program == "airbed"
+    airbed(*repeat_command(folder), cwd=tmp_path)
     same(rates(tmp_path / "runs/latest"), rates(folder))
     assert "Convergence" in charts((tmp_path / "runs/latest/report.html").read_text())
 

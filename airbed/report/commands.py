@@ -1,0 +1,50 @@
+"""The commands that a report offers. They are for the host, also where a container wrote the run."""
+
+import shlex
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from airbed.results.reading import read_json
+from airbed.results.result import Result
+from airlink.errors import BadInput
+from airlink.names import CONTAINER
+from orchestrator.docker.topology import PROJECT, RUNS, WORK
+
+
+@dataclass(frozen=True)
+class Commands:
+    repeat: str
+    resume: str  # empty if the host cannot complete the run
+    audit: str
+    note: str = ""
+
+
+def commands(result: Result) -> Commands:
+    folder = result.folder
+    project = _project_folder(folder)
+    in_stack = folder.is_relative_to(RUNS) and CONTAINER in result.summary.get("wall", ())
+    backend = []
+    channels = []
+    note = ""
+    if project or in_stack:
+        backend = ["--backend", "processes"]
+        note = "The nodes ran in containers. These commands are for the host, and make each node a process."
+        note += "" if project else " Run them in the folder of the stack or the Compose file."
+        if in_stack:
+            folder = Path(project, folder.relative_to(WORK))
+        if (file := Path(result.scenario.channel.file or "")).is_relative_to(PROJECT):
+            channels = ["--set", f"channel.file={Path(project, file.relative_to(PROJECT))}"]
+    return Commands(
+        repeat=shlex.join(["airbed", "run", str(folder / "scenario.toml"), *backend, *channels]),
+        resume="" if channels else shlex.join(["airbed", "run", "--resume", str(folder), *backend]),
+        audit=shlex.join(["airbed", "audit", str(folder)]),
+        note=note,
+    )
+
+
+def _project_folder(run_folder: Path) -> str:
+    """Where the Compose file lies on the host. Empty for any other run, and for one of an earlier release."""
+    with suppress(BadInput):  # the audit tells of a damaged file
+        return str((read_json(run_folder / "containers.json") or {}).get("project_folder", ""))
+    return ""
