@@ -61,6 +61,7 @@ class Switchboard:
         self._peers: dict[str, _Peer] = {}
         self._hellos: Counter[str] = Counter()
         self._strays: Counter[str] = Counter()
+        self._garbled: set[str] = set()
         self._ahead: deque[tuple[Open, bytes]] = deque()  # asked for while another phase is open
         self._largest_frame = 1 << 16
         self._checked_at = 0.0
@@ -72,7 +73,10 @@ class Switchboard:
             message = decode(frame)
         except WrongVersion as error:
             return self._turn_away(name, route, "wrong version", f"The air refused {name}: {error}.")
-        except Malformed:
+        except Malformed as error:
+            if name not in self._garbled:  # its author needs to know why, and its sender is not told
+                self._garbled.add(name)
+                print(f"{name} sent a malformed message: {str(error)!a}", file=sys.stderr, flush=True)
             return self.incidents.refuse(name, "malformed")
         peer = self._peers.get(name)
         if isinstance(message, Hello):

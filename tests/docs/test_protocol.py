@@ -147,3 +147,11 @@ def test_only_a_node_may_name_no_release(name, version, answer):
     hello = [1, "Hello", {"name": name, "version": version, "instance": bytes(16)}]
     board.handle(name, b"route", msgpack.packb(hello), 0.0)
     assert [msgpack.unpackb(frame)[1] for frame in sent] == [answer]
+
+
+def test_the_air_says_once_what_is_wrong_with_a_nodes_messages(capsys):
+    board = Switchboard(lambda route, frame: True, {"bs-0"}, OperatorOptions())
+    for _ in range(2):
+        board.handle("bs-0", b"route", msgpack.packb([1, "Hello", {"nmae": "bs-0"}]), 0.0)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("bs-0 sent a malformed message") and "nmae" in line

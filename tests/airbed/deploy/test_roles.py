@@ -1,8 +1,10 @@
 """`airbed keys`, `air`, `node` and `orchestrate`, as separate commands on loopback."""
 
 import os
+import re
 import signal
 import socket
+import sys
 import time
 from contextlib import ExitStack
 
@@ -35,8 +37,8 @@ class Site:
             self.address = f"127.0.0.1:{probe.getsockname()[1]}"
         airbed("keys", *SMALL[:4], *HOSTS, cwd=folder)
 
-    def start(self, *arguments):
-        return self._stack.enter_context(background(*arguments, cwd=self.folder))
+    def start(self, *arguments, **options):
+        return self._stack.enter_context(background(*arguments, cwd=self.folder, **options))
 
     def air(self, *extra):
         return self.start("air", "--keys", "keys/hub", "--bind", self.address, *extra)
@@ -156,3 +158,31 @@ def test_roles_meet_over_ipv6(site):
     for process in (site.air(), site.nodes("left"), site.nodes("right"), site.orchestrate()):
         finish(process)
     same(rates(site.folder / "run"), rates_of())
+
+
+def with_the_bare_node(site, *options):
+    """Its process and the orchestrator's, with the example in place of bs-3."""
+    example = [sys.executable, "-I", ROOT / "examples/bare_node.py"]
+    site.air()
+    site.nodes("left")
+    site.nodes("right", "bs-2")
+    bare = site.start("keys/right/bs-3.key", site.address, command=example)
+    return bare, site.orchestrate("--scheme=local-mmse", *options)
+
+
+@pytest.mark.system
+def test_a_node_written_from_the_protocol_page_gives_the_built_in_rates(site):
+    imported = set(re.findall(r"^(?:import|from) (\w+)", (ROOT / "examples/bare_node.py").read_text(), re.M))
+    assert imported - sys.stdlib_module_names == {"msgpack", "numpy", "zmq"}
+    faults = ["restart:bs-3@2", "partition:bs-3@5"]
+    options = "--drops=3", "--batch=2", "--set=training.step=0.5", *(f"--fault={fault}" for fault in faults)
+    for process in reversed(with_the_bare_node(site, *options)):
+        finish(process)
+    expected = rates_of({"training.step": 0.5}, faults, scheme="local-mmse", drops=3)
+    np.testing.assert_allclose(rates(site.folder / "run"), expected, rtol=0, atol=1e-7)
+
+
+@pytest.mark.system
+def test_that_node_refuses_what_it_does_not_support(site):
+    for process in with_the_bare_node(site, "--set=training.pilots=random"):
+        assert "does not support a run that sets random_pilots" in finish(process, 1)
