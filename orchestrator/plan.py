@@ -27,12 +27,12 @@ class Plan:
     workers: int | None = None
 
     @property
+    def designs_once(self) -> bool:
+        """Whether the scheme does nothing in an iteration but send its DL."""
+        return len(self.schedule.iteration) == 1 and not self.scheme.iterates
+
+    @property
     def one_shot(self) -> bool:
         """Whether nothing can change after iteration 0, so that its row stands for all."""
-        still = not (self.air_settings.model and self.air_settings.model.moves)
-        return (
-            len(self.schedule.iteration) == 1
-            and not self.scheme.iterates
-            and still
-            and not self.faults.faults
-        )
+        model = self.air_settings.model
+        return self.designs_once and not (model and model.moves) and not self.faults.faults

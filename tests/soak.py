@@ -2,8 +2,9 @@
 
 A third run on one Dask cluster, which they share, and the rest on `processes`.
 
-Each must end in time, with no traceback, no NaN and no process left, with the rates of the memory
-back end, and with an audit that passes, but for the backhaul check where the scheme has a backhaul.
+Each must end in time, with no traceback, no NaN, no node lost and no process left. It must have the rates of
+the memory back end, a data phase that agrees with its score, and an audit that passes, but for the backhaul
+check where the scheme has a backhaul.
 """
 
 import argparse
@@ -65,6 +66,7 @@ def trial(seed, folder, backend=()):
     faults = [random_fault(rng, nodes, size["iterations"]) for _ in range(rng.randint(1, 5))]
     sets = {"run.deadline_ms": 10, "training.power_scaling": rng.choice(["statistical", "strict"])}
     sets |= {"training.csi": rng.choice(["estimated", "estimated", "perfect"]), "data.symbols": 8}
+    sets |= {"channel.speed_kmh": rng.choice([0, 0, 60])}
 
     arguments = [f"--{name}={value}" for name, value in size.items()] + [
         f"--fault={fault}" for fault in faults
@@ -79,6 +81,8 @@ def trial(seed, folder, backend=()):
     assert not any("Traceback" in log.read_text() for log in folder.glob("logs/*.log")), command
     with np.load(folder / "results.npz") as results:
         assert all(np.isfinite(array).all() for array in results.values()), command
+        same(np.log2(1 + results["data_sinr_computed"]), results["rates"][:, -1])
+    assert not summary(folder)["lost_drops"], command
     checks = {
         check["name"]: check["verdict"] for check in json.loads((folder / "audit.json").read_text())["checks"]
     }

@@ -67,7 +67,11 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
             "training.beta_step_db",
         ),
         (plan.one_shot, f"{scheme.name} does not iterate", "training.tolerance radio.drift_deg"),
-        (plan.one_shot and plan.built_in, f"{scheme.name} does not iterate", "training.step training.start"),
+        (
+            plan.designs_once and plan.built_in,
+            f"{scheme.name} does not iterate",
+            "training.step training.start",
+        ),
         (
             not plan.air_settings.backhaul,
             f"{scheme.name} uses no backhaul",

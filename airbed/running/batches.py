@@ -16,7 +16,6 @@ from airbed.running.backends import backend_of
 from airbed.running.watchdog import watched
 from airlink.errors import AirbedError, RunFailed
 from airlink.host.files import atomic
-from airlink.host.streams import use_stand_ins
 from airlink.scores import RATES
 from airlink.settings import Storage
 from orchestrator.conductor import Conductor, Event, Observer
@@ -51,7 +50,6 @@ def run_task(task: Task) -> Outcome:
             outcome = run_task(replace(task, storage=replace(task.storage, folder=scratch), remote=False))
             outcome.files = {str(p.relative_to(scratch)): p.read_bytes() for p in Path(scratch).glob("*/*")}
         return outcome
-    use_stand_ins()  # a Dask worker has not begun as one of Airbed's commands
     launcher = Memory(task.plan)
 
     def work() -> Outcome:

@@ -44,7 +44,7 @@ class Batch:
         self._incidents = incidents
         self._columns = {BS: sum(setup.streams), UE: max(setup.streams)}  # of the stacked W and v
         self._W = self.medium.stack(BS, self._columns[BS], [None] * setup.bs)
-        self._in_last_downlink = np.zeros(setup.bs, np.bool_)
+        self._in_last_downlink = np.ones(setup.bs, np.bool_)
         self._scorer = Scorer(self.medium)
         self._scores = [
             score

@@ -24,7 +24,8 @@ def check(release, case, scheme, then, monkeypatch):
     folder = RELEASES[release] / "rates"
     monkeypatch.chdir(folder)  # where the channel file is
     given = json.loads((folder / "cases.json").read_text())[case]
-    now = rates_of(given["sets"], given["faults"], scheme=str(scheme), **given["flags"])
+    sets = given["sets"] | {"format": 1}  # as the stored scenario of its run would say
+    now = rates_of(sets, given["faults"], scheme=str(scheme), **given["flags"])
     np.testing.assert_allclose(now, then, rtol=0, atol=1e-7, strict=True, err_msg=case)
 
 

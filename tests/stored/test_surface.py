@@ -83,7 +83,8 @@ def test_errors_keep_their_bases():
 def test_scenario_keys_keep_their_defaults(release):
     released = SURFACES[release]["scenario"]
     now = surface.scenario_defaults()
-    kept = {key: now[key] for key in released}
+    assert now["format"] >= released["format"]
+    kept = {key: now[key] for key in released} | {"format": released["format"]}
     assert json.loads(json.dumps(kept)) == released
 
 

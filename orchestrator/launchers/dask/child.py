@@ -14,6 +14,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from airlink.errors import RunFailed
+from airlink.host.streams import use_stand_ins
 from airlink.host.system import die_with_parent, how_it_ended, start_python
 from orchestrator.launchers.forks import end
 
@@ -86,5 +87,6 @@ def _serve(line: "Connection[Any, Any]") -> None:
 
 if __name__ == "__main__":
     die_with_parent()
+    use_stand_ins()
     with suppress(EOFError, BrokenPipeError):
         _serve(Connection(int(sys.argv[1])))

@@ -175,7 +175,7 @@ def test_a_cluster_that_cannot_serve_is_refused_with_the_remedy(own, tmp_path):
     (tmp_path / "old/airlink/version.py").write_text('VERSION = "0.0.9"')
     (odd,) = own.add_workers(("127.0.0.1", ("env", f"PYTHONPATH={tmp_path / 'old'}")))
     assert "only 1 of 2 workers" in refusal(wait_s=3, workers=2)
-    assert f"The worker {odd} has Airbed 0.0.9. Install Airbed {VERSION} on every worker" in refusal()
+    assert f"The worker {odd} has Airbed 0.0.9. Every worker must import this Airbed {VERSION}" in refusal()
     assert not own.offspring()
 
 

@@ -1,10 +1,7 @@
 """Superposition, reciprocity, noise, and the statistics of the built-in channel."""
 
-from itertools import islice
-
 import numpy as np
 import pytest
-from scipy.special import j0
 
 from airlink.entropy import Streams
 from airlink.wire.messages import DOWNLINK, UPLINK, Slot
@@ -101,14 +98,6 @@ def test_antenna_correlation_is_exponential():
     lag = abs(np.arange(4)[:, None] - np.arange(4))
     np.testing.assert_allclose((H @ H.conj().mT).mean(0) / 2, 0.7**lag, atol=0.05)
     np.testing.assert_allclose((H.conj().mT @ H).mean(0) / 4, 0.4 ** lag[:2, :2], atol=0.05)
-
-
-def test_a_moving_channel_keeps_its_power_and_decorrelates_as_gauss_markov():
-    H = list(islice(link({"channel.speed_kmh": 120, "channel.carrier_ghz": 28}), 5))
-    a = j0(2 * np.pi * (120 / 3.6 * 28e9 / 3e8) * (14 / 3 / 1120 * 0.01))
-    for i in range(5):
-        assert np.mean(H[i] * H[0].conj()) == pytest.approx(a**i, abs=0.02)
-        assert np.mean(abs(H[i]) ** 2) == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,8 @@ def test_a_package_on_the_search_path_travels_unless_it_needs_other_files(write,
     assert catalogue.find(scheme).files
     (library / "tables.py").write_text("FOLDER = __file__")
     ready = job(scheme=scheme)
-    assert not ready.plan.source.files and "an edit to it goes unnoticed" in ready.warnings[0]
+    assert not ready.plan.source.files and "every machine needs its own copy" in ready.warnings[0]
+    assert list(ready.plan.setup.modules) == ["own_library/__init__.py"]
 
 
 def test_a_module_that_is_found_by_changing_the_path_draws_a_warning(write):

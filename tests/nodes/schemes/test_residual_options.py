@@ -1,4 +1,4 @@
-"""The options `first_step` and `refresh` of `ota-residual`."""
+"""The options `first_step` and `refresh` of `ota-residual`, and how it tracks without them."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,11 @@ import pytest
 import airbed
 from tests.support import rates_of, run_into
 
-MOVING = {"channel.speed_kmh": 30, "channel.interval_ms": 1}
+MOVING = {
+    "channel.speed_kmh": 30,
+    "channel.interval_ms": 1,
+    "training.step": 0.5,
+}  # a step turns tracking off
 
 
 @pytest.fixture
@@ -52,10 +56,38 @@ def test_only_refresh_takes_a_precoder_out_of_the_span_of_its_start(precoders):
 
 
 def test_refresh_lifts_the_rate_on_a_moving_channel():
-    sets = MOVING | {"network.bs_antennas": 8, "channel.speed_kmh": 10}
+    sets = MOVING | {"network.bs_antennas": 8, "channel.speed_kmh": 1}
     plain, fed = (
         rates_of(sets | {"training.options.refresh": share}, scheme="ota-residual", iterations=80, drops=8)
         for share in (0.0, 0.2)
     )
     np.testing.assert_array_equal(plain[:, 0], fed[:, 0])
     assert fed[:, -20:].mean() > 1.05 * plain[:, -20:].mean()
+
+
+def tracked(sets, faults=(), **flags):
+    """The mean sum rate of the last 51 iterations at 30 km/h."""
+    flags = {"scheme": "ota-residual", "iterations": 300} | flags
+    return rates_of({"channel.speed_kmh": 30} | sets, faults, **flags)[:, -51:].sum(axis=2).mean()
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(
+    ("scheme", "sets", "expected"),
+    [
+        ("local-mmse", {}, 92),
+        ("ota", {}, 99),
+        ("ota-residual", {"training.step": 0.5}, 105),
+        ("ota-residual", {"training.step": 1.0, "training.options.refresh": 0.02}, 184),
+        ("ota-residual", {}, 205),
+    ],
+)
+def test_the_rates_at_30_kmh_on_the_papers_set_up(scheme, sets, expected):
+    """The first four are those of a separate simulation."""
+    assert tracked(sets, scheme=scheme, bs=25, ues=16, drops=10) == pytest.approx(expected, rel=0.08)
+
+
+@pytest.mark.parametrize("faults", [(), ["delay:bs-*@2-,stale=2"]])
+def test_it_tracks_by_default_also_where_long_steps_would_swing(faults):
+    flags = {"bs": 6, "ues": 5, "iterations": 200, "drops": 3}
+    assert tracked({}, faults, **flags) > 1.3 * tracked({"training.step": 0.5}, faults, **flags)

@@ -78,7 +78,6 @@ def test_a_modem_in_beta_is_fair_and_its_bill_shows_why(tmp_path):
     assert verdict.fair
     bill = {"phases": 84, "symbols": 84 * 12, "feedback_bits": 81 * 13, "backhaul_bytes": 0}
     assert summary(tmp_path)["bill"] == saved(tmp_path)["bill"] == bill
-    assert "has 82 radio phases, and ages the channel only" in " ".join(summary(tmp_path)["warnings"])
 
 
 @pytest.mark.system

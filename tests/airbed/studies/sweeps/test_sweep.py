@@ -111,8 +111,8 @@ def test_a_channel_file_is_known_by_its_content(tmp_path):
 def test_drops_are_not_kept_if_the_channel_file_changes_meanwhile(monkeypatch):
     options = save_channels("h.npy", 0)
     run_task = runner.run_task
-    monkeypatch.setattr(runner, "run_task", lambda task: (os.utime("h.npy"), run_task(task))[1])
-    with pytest.raises(RunFailed, match="channel file changed"):
+    monkeypatch.setattr(runner, "run_task", lambda task: (save_channels("h.npy", 1), run_task(task))[1])
+    with pytest.raises(RunFailed, match=r"h\.npy on .* is not the file that the run began with"):
         sweep(*options)
     assert not list(Path("out").glob("points/*"))
 
@@ -238,3 +238,9 @@ def test_ctrl_c_keeps_finished_points_and_leaves_no_process(backend, tmp_path):
     wait_for(lambda: not still_running(children), 10)
     assert not list(Path("out").glob("run-*"))
     assert "0 to run" in sweep("--iterations", "1", base=base)
+
+
+def test_a_fault_that_touched_no_message_is_named_also_for_a_finished_point(capsys):
+    for _ in range(2):
+        sweep("--fault=drop:bs-0@1,p=1e-9")
+        assert "The fault drop:bs-0@1,p=1e-9 had no effect" in capsys.readouterr().err

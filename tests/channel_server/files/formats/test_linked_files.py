@@ -5,11 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from airbed.config.channel_files import describe_apart
-from airbed.studies.sweeps.points import Point
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput, RunFailed
-from channel_server.files import FileChannels
+from channel_server.files import FileChannels, read_drops
 from channel_server.files.describe import describe
 from tests.support import gaussian, job
 
@@ -101,12 +99,12 @@ def test_links_of_another_variable_do_not_count(tmp_path):
 
 def test_a_study_sees_a_change_in_the_same_process(tmp_path):
     spec, _ = write(virtual, tmp_path)
-    point = Point.of("a point", job(settings(spec)).scenario)
-    point.check_unchanged()
+    file = job(settings(spec)).plan.air_settings.file
+    assert read_drops(file, b"", range(1))[0].any()
     part(tmp_path / "last.h5", 2, SHAPE[1:])
-    with pytest.raises(RunFailed, match="The channel file changed"):
-        point.check_unchanged()
-    assert describe_apart(point.job.plan.air_settings.file).digest == describe(spec).digest
+    with pytest.raises(RunFailed, match="is not the file that the run began with"):
+        read_drops(file, b"", range(1))
+    assert job(settings(spec)).channels.digest == describe(spec).digest != file.digest
 
 
 def test_containers_are_refused(tmp_path):
