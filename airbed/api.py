@@ -75,6 +75,8 @@ def run(
         for name, table in tables.items():  # what was left unset can still come from a channel file
             keys |= {f"{name}.{key}": table[key] for key in getattr(scenario, name).model_fields_set}
         keys |= {"format": scenario.format, "fault": scenario.fault}
+        if scenario.format > 1:  # its channel may come from a scenario of format 1, with that default
+            keys["channel.motion"] = scenario.channel.motion
         scenario = None
     if not isinstance(settings, Mapping | None):
         raise BadInput('settings should be a mapping, such as {"training.step": 0.2}.')

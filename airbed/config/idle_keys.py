@@ -23,7 +23,7 @@ def idle_keys(scenario: Scenario, plan: Plan, backend: Capabilities) -> Iterator
                 yield f"{key} has no effect: {why}."
     for spec, fault in plan.faults.faults.items():
         if reason := why_idle(plan, fault):
-            yield f"The fault {spec} has no effect on the rates: {reason}."
+            yield f"The fault {spec} has no effect on what is heard: {reason}."
 
 
 def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[bool, str, str]]:

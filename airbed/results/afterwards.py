@@ -24,9 +24,9 @@ def lost_drops(plan: Plan, parts: Iterable[BatchResult]) -> list[int]:
 
 
 def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
+    """`parts` are in the order of their drops."""
     if not parts:
         return []
-    parts = sorted(parts, key=lambda part: part.first)
     incidents = [one for part in parts for one in part.incidents]
     drops = np.concatenate([part.drops for part in parts])
     kept = {
@@ -59,7 +59,7 @@ def unfelt(plan: Plan, was_felt: Iterable[Any]) -> Iterator[str]:
     """Each fault that caused no miss, unless that was said before the run."""
     for (spec, fault), did in zip(plan.faults.faults.items(), was_felt, strict=True):
         if not (did or why_idle(plan, fault)):
-            yield f"The fault {spec} had no effect on the rates: it lost no message, and made none late."
+            yield f"The fault {spec} had no effect on what was heard: it lost no message, and made none late."
 
 
 def unsettled(plan: Plan, kept: Mapping[str, Real], drops: NDArray[np.int64]) -> Iterator[str]:

@@ -31,6 +31,7 @@ def _origin(job: Job) -> dict[str, Any]:
         "channel_file": job.channels.digest if job.channels else None,
         "motion": job.scenario.channel.motion if job.scenario.channel.speed_kmh else None,
         "seed_drawn": plan.air_settings.seed_drawn,
+        "data_as_scored": plan.air_settings.data_as_scored,
         "fair": job.scenario._fair,
         "phases": [{"name": phase.name} for phase in plan.schedule.radio],
         "settings": _settings(job),
@@ -64,11 +65,20 @@ def resumed(job: Job, folder: Path) -> Job:
         old = began["settings"]
         new = now["settings"]
         changed += [f"{key} in scenario.toml" for key in sorted({*old, *new}) if old.get(key) != new.get(key)]
-        air_settings = replace(job.plan.air_settings, seed_drawn=began["seed_drawn"] is True)
+        air_settings = replace(
+            job.plan.air_settings,
+            seed_drawn=began["seed_drawn"] is True,
+            data_as_scored=began["data_as_scored"] is True,
+        )
     if changed:
         raise BadInput(
             f"{changed[0]} has changed since {folder} began, so its drops would not belong together. "
             "Put it back, or start a new run."
+        )
+    if job.plan.setup.data_symbols and air_settings.faults and not air_settings.data_as_scored:
+        warnings.append(
+            "This run began in a release whose data phase lets a BS send though its last DL was not heard, "
+            "and it goes on so. Run its scenario.toml again for a data phase that agrees with the score."
         )
     return replace(
         job, plan=replace(job.plan, air_settings=air_settings), warnings=(*job.warnings, *warnings)

@@ -42,6 +42,7 @@ def bill_of(job: Job, arrays: Arrays) -> Bill:
 def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str, Any]:
     plan = job.plan
     setup = job.plan.setup
+    parts = sorted(parts, key=lambda part: part.first)
     incidents = _incidents(parts)
     summary: dict[str, Any] = {
         "format": FORMAT,
@@ -71,11 +72,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str
             for spec, f in plan.faults.faults.items()
         ],
         "incidents": incidents,
-        "recording": list(
-            {
-                p.seal.file: asdict(p.seal) for p in sorted(parts, key=lambda p: p.first) if p.seal.file
-            }.values()
-        ),
+        "recording": list({part.seal.file: asdict(part.seal) for part in parts if part.seal.file}.values()),
         "versions": {
             "airbed": VERSION,
             "protocol": PROTOCOL,

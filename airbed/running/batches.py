@@ -11,7 +11,7 @@ from typing import Any
 from airbed.config.job import Job
 from airbed.config.scenario_io import tables_of
 from airbed.config.sizing import workers_for
-from airbed.results.folder import RunFolder
+from airbed.results.folder import RunFolder, is_finished
 from airbed.running.backends import backend_of
 from airbed.running.watchdog import watched
 from airlink.errors import AirbedError, RunFailed
@@ -111,7 +111,8 @@ def execute(
                 _conduct(job, folder, batches, launcher, observe, keep)
     except BaseException as error:
         with suppress(RunFailed):  # a full disk: the first error is the one to show
-            folder.finish(_in_words(error))
+            if not is_finished(folder.path):  # else its lost drops were to run again, and still stand
+                folder.finish(_in_words(error))
         raise
     return folder.finish()
 

@@ -106,7 +106,7 @@ def dask_pool(workers: int, scenario: Scenario, tell: Callable[[str], None]) -> 
     with ExitStack() as stack:
         scheduler = scenario.run.scheduler or stack.enter_context(local_cluster(workers)).scheduler_address
         client, _ = stack.enter_context(connect(scheduler, patience_s, tell))
-        pool = DaskPool(client, "airbed.running.batches", patience_s, tell)
+        pool = DaskPool(client, "airbed.running.batches", patience_s, scenario.run.timeout_s, tell)
         stack.callback(pool.dismiss)
         try:
             yield pool

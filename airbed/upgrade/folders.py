@@ -59,9 +59,10 @@ def claims_of(stored: Json) -> dict[str, list[str]]:
 def origin(stored: Json | None, now: Json, reads_files: bool) -> tuple[Json, list[str]]:
     """origin.json, and warnings. 0.1.0 wrote none, so its run is taken to have begun as it stands `now`.
 
-    0.2.0 noted no modules, and its channels moved only by the Gauss-Markov model.
+    0.2.0 noted no modules. In both, channels moved by the Gauss-Markov model, and every live BS sent data.
     """
+    then = {"modules": now["modules"], "motion": now["motion"] and "gauss-markov", "data_as_scored": False}
     if stored is not None:
-        return {"modules": now["modules"], "motion": now["motion"] and "gauss-markov"} | stored, []
+        return then | stored, []
     doubt = "This run is from release 0.1.0, so nothing shows whether its scheme or channel file has changed."
-    return now | {"seed_drawn": False}, [doubt] if reads_files else []
+    return now | then | {"seed_drawn": False}, [doubt] if reads_files else []

@@ -5,6 +5,7 @@ import os
 import re
 import site
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib.util import find_spec
@@ -16,16 +17,17 @@ from nodes.loading.data_files import folder_of
 RESERVED = sys.stdlib_module_names | {"airbed", "airlink", "channel_server", "nodes", "orchestrator"}
 _OWN_FILES = re.compile(rb"__file__|importlib.resources|pkgutil|pkg_resources")
 _CALLS = ("import_module", "__import__")
+_NEVER = ("__name__ == '__main__'", "TYPE_CHECKING", "typing.TYPE_CHECKING")
 
 
 def names_in(code: str | bytes, is_package: bool = False) -> list[str]:
-    """The modules that it names anywhere, with the dots of a relative import.
+    """The modules that it may import, with the dots of a relative import.
 
     Of `from a import b`, both `a` and `a.b`. What a package lists in `__all__` may be modules too.
     """
     names: list[str] = []
     with suppress(SyntaxError, ValueError, RecursionError):  # loading it gives the error
-        for node in ast.walk(ast.parse(code)):
+        for node in _walk(ast.parse(code)):
             match node:
                 case ast.Import():
                     names += [alias.name for alias in node.names]
@@ -43,6 +45,17 @@ def names_in(code: str | bytes, is_package: bool = False) -> list[str]:
                 ) if is_package:
                     names += [f".{one.value!s}" for one in listed if isinstance(one, ast.Constant)]
     return names
+
+
+def _walk(tree: ast.AST) -> Iterator[ast.AST]:
+    """Every node, but for the blocks that never run in an imported module."""
+    unseen = deque([tree])
+    while unseen:
+        yield (node := unseen.popleft())
+        if isinstance(node, ast.If) and ast.unparse(node.test) in _NEVER:
+            unseen += node.orelse
+        else:
+            unseen += ast.iter_child_nodes(node)
 
 
 def follow(

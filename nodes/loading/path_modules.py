@@ -5,12 +5,16 @@ own copies with those. What a package manager has installed is a library, and is
 """
 
 import hashlib
+import os
 import platform
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
+from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from pathlib import Path
+from zipimport import zipimporter
 
 from nodes.loading import imports
 from nodes.loading.catalogue import Source
@@ -20,7 +24,8 @@ def digests(source: Source) -> dict[str, str]:
     """The SHA-256 of each, by its path from the search path. None of their code is run."""
     own = {_top(name) for name, _ in source.code.files}
     names = [name for name in source.imported if name.partition(".")[0] not in own]
-    found = imports.follow(names, _read, cache(_is_the_users))
+    is_the_users = cache(lambda top: not all(map(_is_installed, _places(_spec(top)))))
+    found = imports.follow(names, _read, is_the_users)
     return {name: hashlib.sha256(data).hexdigest() for name, data in sorted(found.items())}
 
 
@@ -41,27 +46,33 @@ def _top(file: str) -> str:
     return file.partition("/")[0].removesuffix(".py")
 
 
-def _places(top: str) -> list[Path]:
-    """The folders of a package, or the file of a module."""
+def _spec(top: str) -> ModuleSpec | None:
     with suppress(ImportError, ValueError):
-        if spec := find_spec(top):
-            return [*map(Path, spec.submodule_search_locations or filter(None, [spec.origin]))]
-    return []
+        return find_spec(top)
+    return None
 
 
-def _is_the_users(top: str) -> bool:
-    def installed(place: Path) -> bool:
-        return bool({"site-packages", "dist-packages"} & {*place.parts}) or any(
-            place.parent.glob("*.dist-info")
-        )
+def _places(spec: ModuleSpec | None) -> list[Path]:
+    """The folders of a package, or the file of a module."""
+    return [*map(Path, spec.submodule_search_locations or filter(None, [spec.origin]))] if spec else []
 
-    return not all(map(installed, _places(top)))
+
+def _is_installed(place: Path) -> bool:
+    """Whether it lies in Python's own folders, or a package's record lists it, as after `pip --target`."""
+    if {"site-packages", "dist-packages"} & {*place.parts}:
+        return True
+    listed = re.compile(b"(?m)^" + re.escape(os.fsencode(place.name)) + b"[/,]")
+    with suppress(OSError):
+        return any(listed.search(record.read_bytes()) for record in place.parent.glob("*.dist-info/RECORD"))
+    return False
 
 
 def _read(file: str) -> bytes | None:
+    spec = _spec(_top(file))
     inner = file.partition("/")[2]
-    for path in (place / inner for place in _places(_top(file))):
+    for path in (place / inner for place in _places(spec) if (place / inner).suffix == ".py"):
         with suppress(OSError):
-            if path.suffix == ".py":
-                return path.read_bytes()
+            if spec and isinstance(spec.loader, zipimporter):
+                return spec.loader.get_data(str(path))
+            return path.read_bytes()
     return None

@@ -17,7 +17,8 @@ _IN_EVERY_NETWORK = {KEY_SERVICE, AIR, ORCHESTRATOR, AUDIT, CONTROL, TICKET}
 
 def remove_leftovers(api: docker.APIClient, project: str, plan: Plan) -> None:
     """The containers, networks and volumes of Airbed's own services that this plan does not have."""
-    _remove(api, project, kept={*_IN_EVERY_NETWORK, *plan.setup.nodes, *(() if plan.built_in else [DECLARE])})
+    kept = {*_IN_EVERY_NETWORK, *plan.setup.nodes, *(() if plan.built_in else [DECLARE])}
+    _remove(api, project, kept, force=True)
 
 
 def take_down(api: docker.APIClient, project: str) -> bool:
@@ -25,11 +26,11 @@ def take_down(api: docker.APIClient, project: str) -> bool:
     alive = api.containers(filters=_of(project) | {"status": ["running", "paused"]})
     if any(_is_ours(_name(one, "service")) for one in alive):
         return False
-    _remove(api, project, kept=())
+    _remove(api, project, kept=(), force=False)  # one may have started meanwhile
     return True
 
 
-def _remove(api: docker.APIClient, project: str, kept: Collection[str]) -> None:
+def _remove(api: docker.APIClient, project: str, kept: Collection[str], force: bool) -> None:
     def remove(call: Callable[[str], object], found: list[Any], kind: str, key: str) -> None:
         def one(thing: dict[str, Any]) -> None:
             if _is_ours(name := _name(thing, kind)) and name not in kept:
@@ -39,7 +40,7 @@ def _remove(api: docker.APIClient, project: str, kept: Collection[str]) -> None:
         each(one, found)
 
     containers = api.containers(all=True, filters=_of(project))
-    remove(lambda key: api.remove_container(key, force=True), containers, "service", "Id")
+    remove(lambda key: api.remove_container(key, force=force), containers, "service", "Id")
     remove(api.remove_network, api.networks(filters=_of(project)), "network", "Id")
     remove(api.remove_volume, api.volumes(_of(project))["Volumes"] or [], "volume", "Name")
 

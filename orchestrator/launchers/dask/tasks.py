@@ -15,18 +15,26 @@ from orchestrator.launchers.dask.client import CONNECT_S
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 _ATTEMPTS = 3
+_ASK_AGAIN_S = 60.0  # a worker that has not answered its check
 
 
 class DaskPool:
-    """`entry` is the module that the tasks need. Making it waits for a first worker."""
+    """`entry` is the module that the tasks need. Making it waits `patience_s` for a first worker.
 
-    def __init__(self, client: Any, entry: str, patience_s: float, tell: Callable[[str], None]) -> None:
+    A task may be stuck for that long, or for `timeout_s` if that is more.
+    """
+
+    def __init__(
+        self, client: Any, entry: str, patience_s: float, timeout_s: float, tell: Callable[[str], None]
+    ) -> None:
         self._client = client
         self._entry = entry
         self._patience_s = patience_s
+        self._stuck_s = max(patience_s, timeout_s, CONNECT_S)
         self._tell = tell
         self._run = secrets.token_hex(8)
         self._checked: set[str] = set()
+        self._asked_at: dict[str, float] = {}
         self._staff()
 
     def run(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
@@ -54,7 +62,8 @@ class DaskPool:
             while queue and len(running) < 2 * sum(staff.values()):
                 number = queue.pop()
                 executor = self._client.get_executor(pure=False, workers=list(staff))
-                running[executor.submit(child.carry_out, self._run, work, listed[number])] = number, {*staff}
+                future = executor.submit(child.carry_out, self._run, work, listed[number], self._stuck_s)
+                running[future] = number, {*staff}
             for future in wait(running, 1, FIRST_COMPLETED).done:
                 number, _ = running.pop(future)
                 if isinstance(error := future.exception(), child.Died):  # perhaps with its worker
@@ -73,11 +82,19 @@ class DaskPool:
         deadline = time.monotonic() + self._patience_s
         while True:
             threads = roll.threads(self._client, self._patience_s)
-            if new := threads.keys() - self._checked:
-                wait_s = CONNECT_S if self._checked & threads.keys() else self._patience_s
-                self._checked |= roll.check(self._client, new, self._entry, wait_s)
+            long_ago = time.monotonic() - (_ASK_AGAIN_S if self._checked & threads.keys() else 0)
+            unchecked = threads.keys() - self._checked
+            self._check({one for one in unchecked if self._asked_at.get(one, long_ago) <= long_ago})
             if staff := {address: count for address, count in threads.items() if address in self._checked}:
                 return staff
             if time.monotonic() > deadline:
                 raise RunFailed(f"No worker of the Dask cluster has answered for {self._patience_s:g} s.")
             roll.muster(self._client, None, self._patience_s, self._tell)
+
+    def _check(self, addresses: set[str]) -> None:
+        if not addresses:
+            return
+        self._checked |= roll.check(self._client, addresses, self._entry, CONNECT_S)
+        for silent in sorted(addresses - self._checked - self._asked_at.keys()):
+            self._tell(f"The worker {silent} has not answered, and gets no task until it does.")
+        self._asked_at |= dict.fromkeys(addresses, time.monotonic())

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import zipfile
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from airbed.running import lifecycle
 from airbed.running.resuming import scenario_for
 from airbed.studies.sweeps.points import Point
 from airlink.errors import BadInput, RunFailed
+from nodes.loading import path_modules
+from nodes.loading.catalogue import Source
 from tests.support import gaussian, job, rates, rates_of, same
 
 TUNED = """
@@ -63,7 +66,11 @@ def tuned(tmp_path, monkeypatch):
     (tmp_path / "lib").mkdir()
     (tmp_path / "lib/mytuning.py").write_text("from myconstants import SHARE")
     (tmp_path / "lib/myconstants.py").write_text("SHARE = 1.0")
-    (tmp_path / "mine.py").write_text(TUNED)
+    (tmp_path / "lib/other-1.0.dist-info").mkdir()  # as after `pip install --target`
+    (tmp_path / "lib/other-1.0.dist-info/RECORD").write_text("other.py,,\n")
+    (tmp_path / "lib/other.py").touch()
+    (tmp_path / "lib/myplots.py").touch()
+    (tmp_path / "mine.py").write_text(f"{TUNED}import other\nif __name__ == '__main__':\n    import myplots")
     monkeypatch.syspath_prepend(tmp_path / "lib")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "lib"), prepend=os.pathsep)
     return str(tmp_path / "mine.py"), tmp_path / "lib/myconstants.py"
@@ -75,6 +82,17 @@ def test_an_edited_module_makes_another_point_of_a_sweep(tuned):
     assert list(first.job.plan.setup.modules) == ["myconstants.py", "mytuning.py"]  # and no library
     module.write_text("SHARE = 0.25")
     assert Point.of("a point", first.job.scenario).key != first.key
+
+
+def test_a_module_in_a_zip_file_is_noted_too(tmp_path, monkeypatch):
+    with zipfile.ZipFile(tmp_path / "lib.zip", "w") as archive:
+        archive.writestr("zipped/__init__.py", "from . import inner")
+        archive.writestr("zipped/inner.py", "")
+    monkeypatch.syspath_prepend(tmp_path / "lib.zip")
+    assert list(path_modules.digests(Source("mine.py", "import zipped"))) == [
+        "zipped/__init__.py",
+        "zipped/inner.py",
+    ]
 
 
 @pytest.mark.system

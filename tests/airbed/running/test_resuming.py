@@ -1,14 +1,18 @@
 """A run is resumed only with the scheme, the channels and the settings that it began with."""
 
+import json
 import shutil
 
 import numpy as np
 import pytest
 
+from airbed.results.origin import resumed, write_origin
+from airbed.results.summary import summarise
 from airbed.running import lifecycle
+from airbed.running.batches import Task, run_task
 from airbed.running.resuming import scenario_for
 from airlink.errors import BadInput, RunFailed
-from tests.support import gaussian, rates, run_into
+from tests.support import gaussian, job, rates, run_into
 
 # It fails in the second of its batches, which is the smaller, for as long as the file `broken` exists.
 SCHEME = """
@@ -84,3 +88,20 @@ def test_an_audit_of_a_run_that_was_not_recorded_is_refused_at_once(folder):
     with pytest.raises(BadInput, match="was not recorded"):
         resume(folder, audit=True)
     assert len(rates(folder)) == 2
+
+
+def test_a_run_of_an_earlier_release_keeps_one_kind_of_data_phase(tmp_path):
+    ready = job({"data.symbols": 8}, ["drop:bs-1@8"])
+    write_origin(ready, tmp_path)
+    assert resumed(ready, tmp_path).plan.air_settings.data_as_scored
+    began = json.loads((tmp_path / "origin.json").read_text())
+    del began["data_as_scored"], began["motion"], began["modules"]
+    (tmp_path / "origin.json").write_text(json.dumps(began))
+    again = resumed(ready, tmp_path)
+    assert not again.plan.air_settings.data_as_scored and "data phase" in again.warnings[-1]
+
+
+def test_the_summary_does_not_depend_on_the_order_in_which_batches_finish():
+    ready = job(faults=["drop:ue-*@1-,p=0.2,independent=true"], drops=3)
+    parts = [run_task(Task(ready.plan, drops)).part for drops in ready.batches()]
+    assert summarise(ready, parts[::-1], None) == summarise(ready, parts, None)

@@ -113,6 +113,21 @@ def test_a_worker_runs_the_module_as_it_is_now_and_outlives_a_crash(rig, tmp_pat
     assert rig.workers[worker].poll() is None and not rig.offspring()
 
 
+@pytest.mark.parametrize(
+    ("hang", "words"),
+    [("while True: pass", "has not answered in"), ("sum(range(10**13))", "is stuck after 10 s")],
+)
+def test_a_scheme_that_hangs_ends_the_run_and_leaves_no_process(rig, tmp_path, hang, words):
+    (worker,) = rig.add_workers(LOOPBACK)
+    scheme = TUNED.replace("import mytuning", "").replace("self.W = within", f"{hang}\n        within")
+    (tmp_path / "mine.py").write_text(scheme)
+    sets = {"run.timeout_s": 1, "run.join_timeout_s": 10, "run.scheduler": rig.address}
+    with pytest.raises(RunFailed, match=words):
+        run_into(tmp_path / "run", sets, backend="dask", scheme=str(tmp_path / "mine.py"), drops=4, batch=1)
+    wait_for(lambda: not rig.offspring(), 3)
+    assert rig.workers[worker].poll() is None
+
+
 def test_a_workers_older_copy_of_the_channel_file_is_refused(rig, tmp_path):
     require(subprocess.run(["unshare", "-rm", "true"]).returncode == 0, "mount namespaces")
     for seed, name in enumerate(("data", "old")):
@@ -164,7 +179,7 @@ def test_drops_after_a_workers_walltime_are_marked_and_run_again(rig, tmp_path):
 
     assert "Add --redo-lost" in airbed("run", "--resume=.", cwd=tmp_path, status=2).stderr
     airbed("run", "--resume=.", "--redo-lost", "--scheduler=tcp://127.0.0.1:1", cwd=tmp_path, status=1)
-    assert summary(tmp_path)["drops_finished"] == 20  # what could not start has lost nothing
+    assert summary(tmp_path) == spoiled  # what could not start has lost nothing
     airbed("run", "--resume=.", "--redo-lost", "--backend=memory", cwd=tmp_path)
     same(rates(tmp_path), calm)
     assert (summary(tmp_path)["status"], summary(tmp_path)["lost_drops"]) == ("ok", [])

@@ -96,5 +96,7 @@ def test_only_format_1_has_the_old_default_and_a_run_stores_which_it_had(tmp_pat
 def test_the_scenario_of_a_released_run_keeps_its_model_in_the_api(tmp_path):
     then = airbed.load(ROOT / "tests/stored/release-0.2.0/runs/motion")
     with pytest.warns(UserWarning, match="format = 1"):
-        now = airbed.run(then.scenario, backend="memory", out=tmp_path)
+        now = airbed.run(then.scenario, backend="memory", out=tmp_path / "whole")
     np.testing.assert_allclose(now.rates, then.rates, rtol=0, atol=1e-7)
+    sections = {name: section for name, section in then.scenario if name != "format"}
+    same(airbed.run(airbed.Scenario(**sections), backend="memory", out=tmp_path / "parts").rates, now.rates)

@@ -240,7 +240,6 @@ def test_ctrl_c_keeps_finished_points_and_leaves_no_process(backend, tmp_path):
     assert "0 to run" in sweep("--iterations", "1", base=base)
 
 
-def test_a_fault_that_touched_no_message_is_named_also_for_a_finished_point(capsys):
+def test_a_fault_that_touched_no_message_is_named_also_for_a_finished_point():
     for _ in range(2):
-        sweep("--fault=drop:bs-0@1,p=1e-9")
-        assert "The fault drop:bs-0@1,p=1e-9 had no effect" in capsys.readouterr().err
+        assert "The fault drop:bs-0@1,p=1e-9 had no effect" in sweep("--fault=drop:bs-0@1,p=1e-9")

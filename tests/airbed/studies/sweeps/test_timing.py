@@ -20,14 +20,14 @@ GRID = ["--vary", "network.bs=1,2"]
 def logs(monkeypatch):
     """The events of each run that a sweep makes."""
     kept = []
-    run = lifecycle.run
+    run = lifecycle.run_job
 
-    def logged(scenario, request):
-        ending = run(scenario, request)
+    def logged(job, request):
+        ending = run(job, request)
         kept.append(events(request.out))
         return ending
 
-    monkeypatch.setattr(lifecycle, "run", logged)
+    monkeypatch.setattr(lifecycle, "run_job", logged)
     return kept
 
 
@@ -70,19 +70,19 @@ def test_a_point_from_another_back_end_is_only_timed(logs):
     assert (batches(logs[1]), read()[0]["timed_drops"]) == ([(1, 2)], "2")
 
 
-def test_a_scheme_that_is_edited_during_a_sweep_is_not_stored_as_the_old_one(monkeypatch):
+def test_a_scheme_that_is_edited_during_a_sweep_runs_as_it_was_read(monkeypatch):
     source = BUILT_IN["local-mmse"].read_text()
-    run = lifecycle.run
+    run = lifecycle.run_job
     Path("mine.py").write_text(source)
 
     def edit_first(*arguments):
         Path("mine.py").write_text(f"{source}\nSTEP = 0.5\n")
         return run(*arguments)
 
-    monkeypatch.setattr(lifecycle, "run", edit_first)
-    with pytest.raises(RunFailed, match="scheme changed"):
-        sweep("--bs=1", "--scheme=mine.py", "--backend=processes", base=BASE)
-    assert not list(Path("out").glob("points/*"))
+    monkeypatch.setattr(lifecycle, "run_job", edit_first)
+    sweep("--bs=2", "--scheme=mine.py", "--backend=processes", base=BASE)
+    sweep("--bs=2", "--scheme=local-mmse", base=BASE, out="unedited")
+    same(sum_rates(), sum_rates("unedited/sweep.csv"))
 
 
 def test_a_crash_is_not_kept_as_the_effect_of_a_planned_fault():
