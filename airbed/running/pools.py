@@ -15,7 +15,7 @@ from airbed.config.scenario import Scenario
 from airlink.errors import RunFailed
 from airlink.host.system import how_it_ended
 from nodes.loading.catalogue import BUILT_IN
-from orchestrator.launchers.dask import roll
+from orchestrator.launchers.dask import discovery
 from orchestrator.launchers.dask.client import connect, import_dask, local_cluster
 from orchestrator.launchers.dask.tasks import DaskPool
 
@@ -111,7 +111,7 @@ def dask_pool(workers: int, scenario: Scenario, tell: Callable[[str], None]) -> 
         try:
             yield pool
         except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
-            roll.threads(client, patience_s)  # the scheduler itself may be what has gone
+            discovery.threads(client, patience_s)  # the scheduler itself may be what has gone
             why = str(error).rstrip(".") or type(error).__name__
             raise RunFailed(
                 f"The Dask cluster failed: {why}. Its scheduler needs Airbed, and its workers enough memory."

@@ -72,4 +72,4 @@ def resolve(host: str, wait_s: float) -> list[str]:
 
 def is_scheduler_file(scheduler: str) -> bool:
     """Whether it names a file that holds a Dask scheduler's address, and is no address itself."""
-    return "://" not in scheduler and ("/" in scheduler or not scheduler.rpartition(":")[1])
+    return "://" not in scheduler and ("/" in scheduler or ":" not in scheduler)

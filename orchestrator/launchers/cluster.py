@@ -8,6 +8,7 @@ import socket
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from airlink.errors import BadInput, RunFailed
@@ -16,7 +17,7 @@ from airlink.names import common_parts
 from airlink.sockets.addresses import host_and_port, resolve
 from airlink.states import FaultKind
 from orchestrator.launchers.base import Placing
-from orchestrator.launchers.dask import keeper, local, roll
+from orchestrator.launchers.dask import discovery, keeper, local
 from orchestrator.launchers.dask.client import CONNECT_S, connect
 from orchestrator.launchers.dask.keeper import NoAir, Share
 from orchestrator.launchers.dask.workers import Worker, Workers
@@ -33,25 +34,22 @@ class Cluster(OwnAir):
 
     @classmethod
     @contextmanager
-    def common_ground(cls, plans: Sequence[Plan]) -> Iterator[Placing]:
+    def shared_resources(cls, plans: Sequence[Plan]) -> Iterator[Placing]:
         """Those with no scheduler share one cluster on this machine."""
-        if not (homeless := [plan for plan in plans if not plan.scheduler]):
+        local_plans = [plan for plan in plans if not plan.scheduler]
+        if not local_plans:
             yield lambda plan: plan
             return
-        with local.cluster(max(map(_local_workers, homeless)), homeless[0].join_timeout_s) as address:
-            yield (
-                lambda plan: (
-                    plan if plan.scheduler else replace(plan, scheduler=address, workers=_local_workers(plan))
-                )
-            )
+        with local.cluster(max(map(_local_workers, local_plans)), local_plans[0].join_timeout_s) as address:
+            yield partial(_placed, address)
 
     def launch(self) -> None:
-        plan = self.cleanup.enter_context(self.common_ground([self._plan]))(self._plan)
+        plan = self.cleanup.enter_context(self.shared_resources([self._plan]))(self._plan)
         wait_s = plan.join_timeout_s
         assert plan.scheduler
         client, own_host = self.cleanup.enter_context(connect(plan.scheduler, wait_s, self.tell))
-        addresses = roll.muster(client, plan.workers, wait_s, self.tell)[: len(plan.setup.nodes)]
-        if silent := sorted({*addresses} - roll.check(client, addresses, keeper.__name__, wait_s)):
+        addresses = discovery.muster(client, plan.workers, wait_s, self.tell)[: len(plan.setup.nodes)]
+        if silent := sorted({*addresses} - discovery.check(client, addresses, keeper.__name__, wait_s)):
             raise RunFailed(f"The run cannot start: the worker {silent[0]} has not answered.")
         last = self.cleanup.enter_context(ExitStack())  # the air ends when its nodes have gone
         self._workers = Workers(client, self._logs)
@@ -114,8 +112,9 @@ class Cluster(OwnAir):
         if deaf := [worker for worker in self._workers.all if isinstance(worker.error, NoAir)]:
             raise RunFailed(
                 f"The worker {deaf[0].address} cannot reach the air at {self.address}: {deaf[0].error}"
-                f"{roll.and_more([worker.address for worker in deaf])}. Set run.air_address to an address of "
-                "this machine that every worker can reach, as HOST:PORT if a firewall closes other ports."
+                f"{discovery.and_more([worker.address for worker in deaf])}. "
+                "Set run.air_address to an address of this machine that every worker can reach, "
+                "as HOST:PORT if a firewall closes other ports."
             )
         for worker in self._workers.all:
             if isinstance(worker.error, ImportError | AttributeError):
@@ -129,6 +128,10 @@ class Cluster(OwnAir):
 
 def _local_workers(plan: Plan) -> int:
     return min(plan.workers or cores(), len(plan.setup.nodes))
+
+
+def _placed(local_scheduler: str, plan: Plan) -> Plan:
+    return plan if plan.scheduler else replace(plan, scheduler=local_scheduler, workers=_local_workers(plan))
 
 
 def _listen_on(address: str) -> socket.socket:

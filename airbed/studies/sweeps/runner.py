@@ -122,7 +122,7 @@ def _warn(point: Point, warnings: Iterable[str]) -> None:
 def _run(pending: list[_Pending], untimed: list[Point], folder: StudyFolder) -> None:
     points = [*(state.point for state in pending), *untimed]
     launcher = backend_of(points[0].job.scenario.run).launcher_class
-    with launcher.common_ground([point.job.plan for point in points]) as placed:
+    with launcher.shared_resources([point.job.plan for point in points]) as placed:
         if pending:
             _run_pending(pending, folder, placed)
         for number, point in enumerate(untimed, 1):

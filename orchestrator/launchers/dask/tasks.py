@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from airlink.errors import RunFailed
-from orchestrator.launchers.dask import child, roll
+from orchestrator.launchers.dask import child, discovery
 from orchestrator.launchers.dask.client import CONNECT_S
 
 Task = TypeVar("Task")
@@ -35,7 +35,7 @@ class DaskPool:
         self._run = secrets.token_hex(8)
         self._checked: set[str] = set()
         self._asked_at: dict[str, float] = {}
-        self._staff()
+        self._usable_workers()
 
     def run(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
         """Each task with its outcome, as they finish."""
@@ -54,16 +54,16 @@ class DaskPool:
             queue.append(number)
 
         while queue or running:
-            staff = self._staff()
+            usable = self._usable_workers()
             for future, (number, allowed) in list(running.items()):
-                if allowed.isdisjoint(staff) and future.cancel():
+                if allowed.isdisjoint(usable) and future.cancel():
                     del running[future]
                     again(number, "its workers have gone")
-            while queue and len(running) < 2 * sum(staff.values()):
+            while queue and len(running) < 2 * sum(usable.values()):
                 number = queue.pop()
-                executor = self._client.get_executor(pure=False, workers=list(staff))
+                executor = self._client.get_executor(pure=False, workers=list(usable))
                 future = executor.submit(child.carry_out, self._run, work, listed[number], self._stuck_s)
-                running[future] = number, {*staff}
+                running[future] = number, {*usable}
             for future in wait(running, 1, FIRST_COMPLETED).done:
                 number, _ = running.pop(future)
                 if isinstance(error := future.exception(), child.Died):  # perhaps with its worker
@@ -77,24 +77,24 @@ class DaskPool:
             there = list(self._checked & self._client.nthreads(callback_timeout=2).keys())
             self._client.run(child.dismiss, self._run, workers=there, on_error="ignore", callback_timeout=2)
 
-    def _staff(self) -> dict[str, int]:
+    def _usable_workers(self) -> dict[str, int]:
         """The threads of each worker that has passed its check, once there is one."""
         deadline = time.monotonic() + self._patience_s
         while True:
-            threads = roll.threads(self._client, self._patience_s)
+            threads = discovery.threads(self._client, self._patience_s)
             long_ago = time.monotonic() - (_ASK_AGAIN_S if self._checked & threads.keys() else 0)
             unchecked = threads.keys() - self._checked
             self._check({one for one in unchecked if self._asked_at.get(one, long_ago) <= long_ago})
-            if staff := {address: count for address, count in threads.items() if address in self._checked}:
-                return staff
+            if usable := {address: count for address, count in threads.items() if address in self._checked}:
+                return usable
             if time.monotonic() > deadline:
                 raise RunFailed(f"No worker of the Dask cluster has answered for {self._patience_s:g} s.")
-            roll.muster(self._client, None, self._patience_s, self._tell)
+            discovery.muster(self._client, None, self._patience_s, self._tell)
 
     def _check(self, addresses: set[str]) -> None:
         if not addresses:
             return
-        self._checked |= roll.check(self._client, addresses, self._entry, CONNECT_S)
+        self._checked |= discovery.check(self._client, addresses, self._entry, CONNECT_S)
         for silent in sorted(addresses - self._checked - self._asked_at.keys()):
             self._tell(f"The worker {silent} has not answered, and gets no task until it does.")
         self._asked_at |= dict.fromkeys(addresses, time.monotonic())
