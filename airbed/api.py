@@ -48,6 +48,7 @@ def run(
     backend: str | None = None,
     batch: SupportsIndex | None = None,
     faults: str | Iterable[str] | None = None,
+    uplink: bool | None = None,
     record: bool | None = None,
     save_state: bool | None = None,
     audit: bool = False,
@@ -85,6 +86,7 @@ def run(
     named = {
         "network": {"bs": bs, "ues": ues},
         "training": {"scheme": scheme, "iterations": iterations},
+        "score": {"uplink": uplink},
         "run": {"drops": drops, "seed": seed, "backend": backend, "batch": batch}
         | {"record": record, "save_state": save_state},
     }

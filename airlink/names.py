@@ -36,6 +36,11 @@ def node_names(bs: int, ues: int, cpu: bool = False) -> list[str]:
     return [f"bs-{b}" for b in range(bs)] + [f"ue-{k}" for k in range(ues)] + [CPU] * cpu
 
 
+def along(nodes: list[str], chain: str) -> list[str]:
+    """The BSs in the order in which a chain visits them."""
+    return nodes[::-1] if chain == "down" else nodes
+
+
 def node_order(node: str) -> tuple[str, int, str]:
     """A key to sort names by."""
     return node[:2], len(node), node

@@ -1,29 +1,43 @@
 """The one table of scores.
 
-A score is what the air computes from the true channel, W and v, each time that the UEs feed back v. The rest
-follows from its entry in SCORES: the air's reports, results.npz, summary.json, the terminal, exports,
+A score is what the air computes from the true channel and a `Design`, each time that the UEs feed back v. The
+rest follows from its entry in SCORES: the air's reports, results.npz, summary.json, the terminal, exports,
 sweeps, the audit and the report.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from airlink.arrays import Complex, Real
+from airlink.arrays import Complex, Real, ratio
 from airlink.settings import PublicSettings
 
 LEAST_REALISATIONS = 50  # with these, a hardening bound is about 1% too high
+_UNDERFLOW = 1e-250  # a mean of smaller powers may have lost its terms
+
+
+class Design(NamedTuple):
+    """The precoders and combiners of all nodes, stacked. V and x are None unless the uplink is scored."""
+
+    W: Complex
+    v: Complex
+    V: Complex | None = None
+    x: Complex | None = None
 
 
 class Scorer(Protocol):
     """What the air can compute for a score. It is `channel_server.physics.scorer.Scorer`."""
 
-    def rates(self, W: Complex, v: Complex) -> Real: ...
+    def rates(self, design: Design) -> Real: ...
 
-    def hardening_terms(self, W: Complex, v: Complex) -> Real: ...
+    def hardening_terms(self, design: Design) -> Real: ...
+
+    def uplink_rates(self, design: Design) -> Real: ...
+
+    def uplink_hardening_terms(self, design: Design) -> Real: ...
 
 
 @dataclass(frozen=True)
@@ -52,11 +66,12 @@ class Score:
     label: str  # of that total, in tables
     unit: str
     field: str  # of the air's `PhaseReport`. Recordings hold it, so it must never change.
-    compute: Callable[[Scorer, Complex, Complex], Real]  # from W and v, [drop, ue, …]
+    compute: Callable[[Scorer, Design], Real]  # [drop, ue, …]
     gathering: ByIteration | BySetup
     obstacle: Callable[[PublicSettings], str | None] = lambda setup: None  # why a run cannot have it
     over_ues: Callable[..., Any] = np.sum  # makes the total; it takes `axis`
     digits: str = ".1f"
+    uplink: bool = False  # only a run that scores the uplink has it
 
     @property
     def kept_as(self) -> str:
@@ -65,7 +80,8 @@ class Score:
 
     def is_due(self, setup: PublicSettings) -> bool:
         """A score of set-ups means nothing with one realisation each."""
-        return isinstance(self.gathering, ByIteration) or setup.realisations > 1
+        wanted = setup.uplink or not self.uplink
+        return wanted and (isinstance(self.gathering, ByIteration) or setup.realisations > 1)
 
     def gather(self, kept: Real, drops: NDArray[np.int64], realisations: int) -> Real:
         """Its array in results.npz, from that of `drops`, which rise. A set-up counts only if it is whole."""
@@ -117,6 +133,14 @@ def _hardening_bound(means: Real) -> Real:
     return rates
 
 
+def _uplink_hardening_bound(means: Real) -> Real:
+    """SINR_k = |E g_kk|² / (Σ_j E|g_kj|² − |E g_kk|² + E n_k), from those of `uplink_hardening_terms`."""
+    real, imaginary, total = np.moveaxis(means, -1, 0)
+    signal = (real**2 + imaginary**2) * (total > _UNDERFLOW)
+    rates: Real = np.log2(1 + ratio(signal, total - signal)).sum(axis=-1)  # over each UE's streams
+    return rates
+
+
 def _several_antennas(setup: PublicSettings) -> str | None:
     return "that bound is for UEs with one antenna" if max(setup.ue_antennas) > 1 else None
 
@@ -127,8 +151,18 @@ RATES = Score(
     label="Sum rate",
     unit="bps/Hz",
     field="rates",
-    compute=lambda scorer, W, v: scorer.rates(W, v),
+    compute=lambda scorer, design: scorer.rates(design),
     gathering=ByIteration(),
+)
+UPLINK_RATES = Score(
+    name="uplink_rates",
+    total="uplink_sum_rate",
+    label="Uplink sum rate",
+    unit="bps/Hz",
+    field="uplink_rates",
+    compute=lambda scorer, design: scorer.uplink_rates(design),
+    gathering=ByIteration(),
+    uplink=True,
 )
 # Every run has RATES, and leads with it. These stand beside it.
 FURTHER_SCORES = (
@@ -138,9 +172,20 @@ FURTHER_SCORES = (
         label="Hardening bound",
         unit="bps/Hz",
         field="hardening",
-        compute=lambda scorer, W, v: scorer.hardening_terms(W, v),
+        compute=lambda scorer, design: scorer.hardening_terms(design),
         gathering=BySetup("hardening_terms", _hardening_bound),
         obstacle=_several_antennas,
+    ),
+    UPLINK_RATES,
+    Score(
+        name="uplink_hardening_rates",
+        total="uplink_hardening_sum_rate",
+        label="Uplink hardening bound",
+        unit="bps/Hz",
+        field="uplink_hardening",
+        compute=lambda scorer, design: scorer.uplink_hardening_terms(design),
+        gathering=BySetup("uplink_hardening_terms", _uplink_hardening_bound),
+        uplink=True,
     ),
 )
 SCORES = (RATES, *FURTHER_SCORES)

@@ -41,6 +41,7 @@ class PublicSettings:
     realisations: int = 1  # this many drops in a row share their pilots
     doppler: float = 0.0  # as in `Propagation`
     modules: dict[str, str] = field(default_factory=dict)  # the SHA-256 of each of its `path_modules`
+    uplink: bool = False  # the uplink is scored too, so nodes hand over V and x beside W and v
 
     @property
     def bs(self) -> int:

@@ -4,7 +4,7 @@ docs/schemes.md walks through an example.
 """
 
 from airlink.arrays import Complex, Real
-from nodes.interface.phases import DL, SOUNDING, UL1, UL2, Heard, Phase, backhaul, uplink
+from nodes.interface.phases import DL, SOUNDING, UL1, UL2, Heard, Outgoing, Phase, backhaul, uplink
 from nodes.interface.roles import BaseStation, CentralUnit, UserEquipment
 from nodes.interface.scheme import Scheme
 
@@ -17,6 +17,7 @@ __all__ = [
     "CentralUnit",
     "Complex",
     "Heard",
+    "Outgoing",
     "Phase",
     "Real",
     "Scheme",

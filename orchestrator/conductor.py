@@ -11,7 +11,7 @@ from airlink.arrays import Real
 from airlink.errors import RunFailed
 from airlink.incidents import IncidentKind
 from airlink.names import CPU, listing, role_of
-from airlink.scores import RATES
+from airlink.scores import RATES, UPLINK_RATES
 from airlink.settings import Storage
 from airlink.states import FaultKind
 from airlink.wire.control import (
@@ -27,13 +27,13 @@ from airlink.wire.control import (
     RecordingDigest,
     Suspend,
 )
-from airlink.wire.messages import DOWNLINK, UPLINK, Slot
+from airlink.wire.messages import DOWNLINK, FEEDBACK, UPLINK, Slot
 from nodes.scheme import DL, Phase
 from orchestrator.fault_effects import is_loss
 from orchestrator.faults import OUTAGES, Freeze
 from orchestrator.launchers.base import Launcher
 from orchestrator.plan import Plan
-from orchestrator.schedule import DATA_PHASES
+from orchestrator.schedule import data_steps
 from orchestrator.tally import BatchResult, Tally
 
 Event = dict[str, Any]
@@ -49,6 +49,7 @@ class Conductor:
         self._outages: dict[str, FaultKind] = {}  # the part of the fault plan that is in force
         self._opened: deque[Phase] = deque()  # asked for, and not yet reported
         self._timed_to = 0.0  # the time up to here is counted in an iteration, or went on a fault
+        self._planned: tuple[int, list[PhaseReport]] = -1, []  # a set-up's first drop, its reports
 
     def start(self, storage: Storage | None, settings: dict[str, str] | None = None) -> None:
         """Configure the air, and wait until every node has joined."""
@@ -75,16 +76,35 @@ class Conductor:
                 self._collect(tally)
                 self._inject(drops.start, iteration)
                 self._timed_to = time.perf_counter()
+            if iteration == 0 and plan.schedule.planning:
+                self._plan_setup(drops, tally)
             self._iterate(drops, iteration, tally)
             if not tally.training.any():
                 break
-        if plan.setup.data_symbols:
-            (data, report) = DATA_PHASES
-            last = plan.schedule.iterations
-            self._open(tally, Slot(drops.start, last, data.name), data, plan.setup.data_symbols, False, {})
-            self._open(tally, Slot(drops.start, last, report.name), report, 0, True, {})
+        for phase, score, _ in data_steps(plan.setup.uplink) if plan.setup.data_symbols else ():
+            symbols = 0 if phase.kind == FEEDBACK else plan.setup.data_symbols
+            self._open(
+                tally, Slot(drops.start, plan.schedule.iterations, phase.name), phase, symbols, score, {}
+            )
         self._collect(tally)
         return tally.finish(launcher.ask(End(), RecordingDigest))
+
+    def _plan_setup(self, drops: range, tally: Tally) -> None:
+        """Plan the batch's set-up, unless an earlier batch has. Its bill and its misses are each batch's."""
+        realisations = self._plan.air_settings.realisations
+        first = drops.start - drops.start % realisations
+        if drops.stop > first + realisations:
+            raise RunFailed("A scheme that plans needs each batch to lie within one set-up.")
+        if self._planned[0] != first:
+            self._planned = first, []
+            for phase in self._plan.schedule.planning:
+                request = Open(Slot(first, 0, phase.name), phase.kind, phase.sender, chain=phase.chain)
+                closed = self._launcher.ask(request, PhaseReport)
+                self._tell(phase, closed, 1)
+                self._planned[1].append(closed)
+            self._timed_to = time.perf_counter()
+        for closed in self._planned[1]:
+            tally.add_planning(closed)
 
     def _iterate(self, drops: range, iteration: int, tally: Tally) -> None:
         """Ask for each phase ahead of time, unless it depends on the outcome of an earlier one."""
@@ -116,7 +136,7 @@ class Conductor:
         self, tally: Tally, slot: Slot, phase: Phase, symbols: int, score: bool, beta: dict[str, Real]
     ) -> None:
         self._collect(tally, leaving=MOST_AHEAD - 1)
-        self._launcher.submit(Open(slot, phase.kind, phase.sender, symbols, score, beta))
+        self._launcher.submit(Open(slot, phase.kind, phase.sender, symbols, score, beta, phase.chain))
         self._opened.append(phase)
 
     def _collect(self, tally: Tally, leaving: int = 0) -> None:
@@ -137,8 +157,9 @@ class Conductor:
             "air_bytes": closed.air_bytes,
             "backhaul_bytes": closed.backhaul_bytes,
         }
-        if (rates := closed.score(RATES)) is not None:
-            event["sum_rate"] = float(rates.sum()) / drops
+        for score in (RATES, UPLINK_RATES):
+            if (rates := closed.score(score)) is not None:
+                event[score.total] = float(rates.sum()) / drops
         self._observe(event)
         for one in closed.incidents:
             event = {"event": one.what, **where, "node": one.node, "why": one.why, "count": one.count}

@@ -7,7 +7,7 @@ from airlink.incidents import Cause, IncidentKind
 from airlink.names import BS, CPU, UE, role_of
 from airlink.settings import LinkFault
 from airlink.states import FaultKind, NodeState
-from airlink.wire.messages import BACKHAUL, DOWNLINK, FEEDBACK
+from airlink.wire.messages import BACKHAUL, DOWNLINK, FEEDBACK, PLANNING
 from nodes.scheme import Phase
 from orchestrator.faults import Fault, Freeze, Outage
 from orchestrator.plan import Plan
@@ -29,7 +29,9 @@ def why_idle(plan: Plan, fault: Fault) -> str | None:
     if fault.p == 0:
         return "p is 0"
     iterations = range(fault.first, fault.last + 1)[:2]  # no later one has a phase that these lack
-    if not any(_applies(fault, step.phase) for i in iterations for step in plan.schedule.steps(i)):
+    phases = [step.phase for i in iterations for step in plan.schedule.steps(i)]
+    phases += plan.schedule.planning if 0 in iterations else ()
+    if not any(_applies(fault, phase) for phase in phases):
         what = "receive no radio block" if fault.stale else "have no message"
         return f"its nodes {what} in the iterations, phase and direction that it names"
     settings = plan.air_settings
@@ -46,8 +48,9 @@ def _applies(fault: LinkFault, phase: Phase) -> bool:
     if phase.kind == FEEDBACK or fault.phase not in (None, phase.name):
         return False
     receivers = {UE if phase.kind == DOWNLINK else BS}
-    if phase.kind == BACKHAUL:
-        receivers = set() if fault.stale else {BS} if phase.sender == CPU else {BS, CPU}
+    if phase.kind in (BACKHAUL, PLANNING):
+        from_cpu = {BS, UE} if phase.kind == PLANNING else {BS}
+        receivers = set() if fault.stale else from_cpu if phase.sender == CPU else {BS, CPU}
     ends = {"tx": {phase.sender}, "rx": receivers}
     return any(role_of(node) in ends[way] for way in _ways(fault) for node in fault.nodes)
 

@@ -8,11 +8,10 @@ import numpy as np
 
 from airlink.arrays import Flags, Real, ratio
 from airlink.names import BS, UE
-from airlink.wire.messages import DATA, DATA_REPORT, DOWNLINK, FEEDBACK, UPLINK
+from airlink.wire.messages import DATA, DATA_REPORT, DOWNLINK, FEEDBACK, UPLINK, UPLINK_DATA
 from nodes.scheme import Phase
 
 REPORT = Phase("report", FEEDBACK, UE)
-DATA_PHASES = (Phase(DATA, DOWNLINK, BS), Phase(DATA_REPORT, FEEDBACK, UE))
 _LARGEST_BETA = 1e200  # a report next to zero must not make it infinite
 _FINEST_STEP_DB = 1e-9  # a finer grid is lost in the logarithm's rounding
 
@@ -21,6 +20,18 @@ class Step(NamedTuple):
     phase: Phase
     score: bool = False  # the UEs feed back v, and the air scores this iteration
     scaled: bool = False  # it carries β
+
+
+_DATA_STEPS = (
+    Step(Phase(DATA, DOWNLINK, BS)),
+    Step(Phase(DATA_REPORT, FEEDBACK, UE), score=True),
+    Step(Phase(UPLINK_DATA, UPLINK, UE), score=True),
+)
+
+
+def data_steps(uplink: bool) -> tuple[Step, ...]:
+    """What follows training in a run that sends test symbols."""
+    return _DATA_STEPS if uplink else _DATA_STEPS[:-1]
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,7 @@ class Schedule:
     iteration: tuple[Phase, ...]
     iterations: int
     scaling: Scaling
+    planning: tuple[Phase, ...] = ()  # once for each set-up, before its first batch
 
     @property
     def uplinks(self) -> list[str]:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airlink.arrays import Real, ratio
+from airlink.arrays import Flags, Real, ratio
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
-from airlink.scores import RATES, SCORES, ByIteration, Score
+from airlink.scores import RATES, SCORES, UPLINK_RATES, ByIteration, Score
 from airlink.settings import POWER_MARGIN
 from airlink.wire.control import PhaseReport, RecordingDigest
-from airlink.wire.messages import DATA, DATA_REPORT
+from airlink.wire.messages import DATA, DATA_REPORT, UPLINK_DATA
 from nodes.scheme import Phase
 from orchestrator.plan import Plan
 from orchestrator.schedule import REPORT
@@ -66,13 +66,21 @@ class Tally:
     def add(self, phase: Phase, closed: PhaseReport, ms: float) -> None:
         self._note_incidents(closed)
         if phase.name == DATA_REPORT:
-            self._add_data(closed)
+            self._add_data(closed, RATES, "data")
+        elif phase.name == UPLINK_DATA:
+            self._add_data(closed, UPLINK_RATES, "uplink_data")
         elif phase.name != DATA:
             self._add_training(phase, closed)
             times = self.part.iteration_ms
             times.append(ms + (times.pop() if closed.slot.iteration < len(times) else 0))
         elif closed.scaled is not None:
             self.part.arrays["data_scaled_down"] = closed.scaled.sum(axis=1)
+
+    def add_planning(self, closed: PhaseReport) -> None:
+        """Each drop has the bytes of its whole set-up."""
+        self._note_incidents(closed)
+        sent = self.part.arrays.setdefault("planning_bytes", np.zeros(len(self.training), np.int64))
+        sent += closed.backhaul_bytes
 
     def _add_training(self, phase: Phase, closed: PhaseReport) -> None:
         """Count it for the drops that have not settled."""
@@ -96,12 +104,24 @@ class Tally:
             np.maximum(arrays[f"{role}_power_peak_w"], power, out=arrays[f"{role}_power_peak_w"])
             self._sums[role] += power
             self._counts[role] += sent
+        if closed.uplink_power is not None:
+            self._add_uplink_power(closed.uplink_power, closed.uplink_scaled)
         if closed.settled is not None:
             for score in SCORES:
                 if (values := closed.score(score)) is not None:
                     self._keep(score, values, iteration)
             arrays["last_iteration"][training] = iteration
             self.training = ~closed.settled
+
+    def _add_uplink_power(self, power: Real, scaled: Flags | None) -> None:
+        """An x is scored and not sent, so it counts towards the peak, and towards no mean."""
+        arrays = self.part.arrays
+        training = self.training
+        over = power > self._limits[UE] * (1 + POWER_MARGIN) if scaled is None else scaled
+        arrays.setdefault("uplink_over_limit", np.zeros_like(over))[training] |= over[training]
+        arrays.setdefault("uplink_power_w", np.zeros_like(power))[training] = power[training]
+        peak = arrays[f"{UE}_power_peak_w"]
+        np.maximum(peak, power * training[:, None], out=peak)
 
     def _keep(self, score: Score, values: Real, iteration: int) -> None:
         arrays = self.part.arrays
@@ -112,13 +132,13 @@ class Tally:
         kept = arrays[score.kept_as][:, iteration] if by_iteration else arrays[score.kept_as]
         kept[self.training] = values[self.training]
 
-    def _add_data(self, closed: PhaseReport) -> None:
-        rates = closed.score(RATES)
+    def _add_data(self, closed: PhaseReport, score: Score, prefix: str) -> None:
+        rates = closed.score(score)
         assert rates is not None
         zeros = np.zeros_like(rates)
-        self.part.arrays["data_sinr_computed"] = np.expm1(rates * np.log(2))
-        self.part.arrays["data_sinr_measured"] = closed.scalars.get("sinr", zeros)
-        self.part.arrays["data_ser"] = np.where(closed.heard, closed.scalars.get("ser", zeros), 1.0)
+        self.part.arrays[f"{prefix}_sinr_computed"] = np.expm1(rates * np.log(2))
+        self.part.arrays[f"{prefix}_sinr_measured"] = closed.scalars.get("sinr", zeros)
+        self.part.arrays[f"{prefix}_ser"] = np.where(closed.heard, closed.scalars.get("ser", zeros), 1.0)
 
     def _note_incidents(self, closed: PhaseReport) -> None:
         for incident in closed.incidents:

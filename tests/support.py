@@ -36,7 +36,7 @@ def job(sets=None, faults=(), **flags):
 def simulate(sets=None, faults=(), **flags):
     """One batch in memory, with no run folder."""
     ready = job(sets, faults, **flags)
-    return run_task(Task(ready.plan, range(ready.drops))).part
+    return run_task(Task(ready.plan, (range(ready.drops),))).parts[0]
 
 
 def rates_of(sets=None, faults=(), **flags):

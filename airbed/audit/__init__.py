@@ -12,6 +12,7 @@ import numpy as np
 from airbed.audit.checks.backhaul import BackhaulCheck
 from airbed.audit.checks.containers import check_containers
 from airbed.audit.checks.inbox import InboxCheck
+from airbed.audit.checks.planning import PlanningCheck
 from airbed.audit.checks.schedule import ScheduleCheck
 from airbed.audit.findings import COULD_NOT_CHECK, Check, Findings
 from airbed.audit.folder.integrity import IntegrityCheck
@@ -88,26 +89,30 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
         backhaul = BackhaulCheck(evidence.scenario.backhaul.allowed)
         # A new check goes in this tuple. It then has a row in the table, and `passed` needs it.
         checkers: tuple[Checker, ...] = (integrity, schedule, inbox, replay, backhaul)
+        planning = PlanningCheck()
         fairness = FairnessCheck(evidence)
         hellos = _Hellos()
         silences = Silences(evidence.built_in)
-        if not _read(evidence, (*checkers, fairness, hellos, silences), integrity.found):
+        if not _read(evidence, (*checkers, planning, fairness, hellos, silences), integrity.found):
             return _unreadable((integrity.result(False),))
 
         if declared := replay.declare(evidence.source):
-            schedule.compare(declared)
+            schedule.compare(declared.under(setup.options))
             replay.run()
         integrity.compare(declared)
         checks = (
             *(checker.result(True) for checker in checkers),
+            *([planning.result(True)] if planning.used else []),
             check_containers(evidence.folder, setup.nodes),
         )
         replayed = replay if replay.result(True).passed else None
         blind = blindness(tuple(one.result(True) for one in (schedule, inbox, replay)), replayed, silences)
         fair = fairness.ruling(Ruling.on(checks), replayed, silences)
     shared = hellos.files != set(evidence.configs)
-    remarks = (*notes(evidence, shared, blind.outcome == YES, inbox.loudest), *integrity.notes)
-    return Verdict(checks, blind, fair, integrity.bill, remarks, shared, backhaul.used, setup.statistics)
+    remarks = (*notes(evidence, shared, blind.outcome == YES, inbox.loudest), *integrity.notes, *replay.notes)
+    return Verdict(
+        checks, blind, fair, integrity.bill, remarks, shared, backhaul.used, setup.statistics, planning.used
+    )
 
 
 @contextmanager

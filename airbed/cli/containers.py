@@ -42,6 +42,7 @@ def compose(
     seed: o.Seed = None,
     sets: o.Sets = None,
     fault: o.Faults = None,
+    uplink: o.Uplink = False,
     fair: o.Fair = False,
     out: Annotated[Path, Option("--out", metavar="FILE")] = Path("docker-compose.yml"),
 ) -> None:
@@ -49,6 +50,7 @@ def compose(
     from airbed.deploy.compose import write_compose
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
+    settings |= o.settings(None, uplink=uplink)
     wanted = wanted_in_containers(scenario, settings, fault)
     write_compose(job_of(wanted, fair), wanted.run.seed, out, fair)
     console.show(f"Wrote {out}. Run it with: docker compose -f {shlex.quote(str(out))} up")
@@ -66,6 +68,7 @@ def deploy(
     seed: o.Seed = None,
     sets: o.Sets = None,
     fault: o.Faults = None,
+    uplink: o.Uplink = False,
     fair: o.Fair = False,
     host: Annotated[
         list[str] | None,
@@ -81,6 +84,7 @@ def deploy(
     from airlink.names import listing
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
+    settings |= o.settings(None, uplink=uplink)
     wanted = wanted_in_containers(scenario, settings, fault)
     placed = write_stack(job_of(wanted, fair), wanted.run.seed, host or [], image, out, fair)
     console.show(f"Wrote {out / 'stack.yml'}. On a manager of the swarm:")

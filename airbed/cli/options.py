@@ -35,17 +35,18 @@ Scheduler = Annotated[
 Faults = Annotated[
     list[str] | None, Option("--fault", metavar="SPEC", help="Such as kill:bs-7@20. Repeatable.")
 ]
+Uplink = Annotated[bool, Option("--uplink", help="Score the uplink too.")]
 Record = Annotated[bool, Option("--record", help="Keep every message, for `airbed audit`.")]
 Audit = Annotated[bool, Option("--audit", help="Record, and audit the run when it ends.")]
 Fair = Annotated[bool, Option("--fair", help="Draw the seed, enforce the limits, round β, and audit.")]
-SaveState = Annotated[bool, Option("--save-state", help="Write H, W and v to state.npz.")]
+SaveState = Annotated[bool, Option("--save-state", help="Write the channels and the design to state.npz.")]
 Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Default: runs/<time>.")]
 Resume = Annotated[Path | None, Option("--resume", metavar="RUN", help="Complete an interrupted run.")]
 RedoLost = Annotated[
     bool, Option("--redo-lost", help="With --resume, run again the drops that lost nodes unplanned.")
 ]
 
-_KEYS = {"scheme": "training", "iterations": "training", "bs": "network", "ues": "network"}
+_KEYS = {"scheme": "training", "iterations": "training", "bs": "network", "ues": "network", "uplink": "score"}
 
 
 def settings(sets: list[str] | None, **flags: Any) -> dict[str, Any]:

@@ -102,6 +102,7 @@ def orchestrate(
     sets: o.Sets = None,
     batch: o.Batch = None,
     fault: o.Faults = None,
+    uplink: o.Uplink = False,
     record: o.Record = False,
     audit: o.Audit = False,
     fair: o.Fair = False,
@@ -120,7 +121,7 @@ def orchestrate(
     from orchestrator.launchers.remote import Remote
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
-    settings |= o.settings(None, batch=batch, record=record, save_state=save_state)
+    settings |= o.settings(None, uplink=uplink, batch=batch, record=record, save_state=save_state)
     project = os.environ.get(PROJECT_VARIABLE)
     settings |= {"run.backend": "docker" if project else "processes"}
     wanted = scenario_for(scenario, settings, fault, out, resume, redo_lost)

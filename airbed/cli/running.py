@@ -21,6 +21,7 @@ def run(
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     fault: o.Faults = None,
+    uplink: o.Uplink = False,
     record: o.Record = False,
     audit: o.Audit = False,
     fair: o.Fair = False,
@@ -35,7 +36,7 @@ def run(
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
-    settings |= o.settings(None, record=record, save_state=save_state)
+    settings |= o.settings(None, uplink=uplink, record=record, save_state=save_state)
     wanted = scenario_for(scenario, settings, fault, out, resume, redo_lost)
     request = lifecycle.Request(out=out, resume=resume, redo_lost=redo_lost, audit=audit, fair=fair)
     if not lifecycle.run(wanted, request).passed:

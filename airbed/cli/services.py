@@ -32,6 +32,7 @@ def configure(
     seed: o.Seed = None,
     sets: o.Sets = None,
     fault: o.Faults = None,
+    uplink: o.Uplink = False,
     fair: o.Fair = False,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write a file for `docker compose -f`.")] = None,
     reset: Annotated[bool, Option("--reset", help="Go back to the network of docker-compose.yml.")] = False,
@@ -41,6 +42,7 @@ def configure(
     from airbed.deploy.compose import write_compose
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
+    settings |= o.settings(None, uplink=uplink)
     if reset:
         if scenario or settings or fault or fair or out:
             raise BadInput("--reset takes no other option.")

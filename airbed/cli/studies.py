@@ -33,6 +33,7 @@ def sweep(
     seed: o.Seed = None,
     sets: o.Sets = None,
     fault: o.Faults = None,
+    uplink: o.Uplink = False,
     fair: Annotated[
         bool, Option("--fair", help="Enforce the power limits and round β. Nothing is audited.")
     ] = False,
@@ -48,6 +49,7 @@ def sweep(
     from airbed.studies.sweeps.sweep import run_sweep
 
     settings = o.settings(sets, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
+    settings |= o.settings(None, uplink=uplink)
     settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
     axes = [parse_axis(text) for text in vary or ()]
     run_sweep(build_grid(scenario, settings, fault or (), split_schemes(scheme or ()), axes, fair), out)

@@ -1,8 +1,10 @@
 """From a scenario to a job: every default filled in and every check made, before anything starts."""
 
+import math
 import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
 
 from airbed.config import channel_files, layout, sizing
@@ -10,13 +12,12 @@ from airbed.config.capabilities import Capabilities
 from airbed.config.idle_keys import idle_keys
 from airbed.config.public import public_settings
 from airbed.config.scenario import FORMAT, Scenario
-from airbed.config.schemes import scheme_of, wall_of
+from airbed.config.schemes import options_of, scheme_of, wall_of
 from airlink.entropy import root_key
 from airlink.errors import BadInput
 from airlink.scores import LEAST_REALISATIONS, SCORES, BySetup
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.control import Description
-from airlink.wire.messages import BACKHAUL
 from channel_server.physics import geometry
 from nodes.loading import catalogue, imports, inspection, path_modules
 from nodes.loading.declaration import Declaration
@@ -44,11 +45,32 @@ class Job:
             if drop in done:
                 continue
             most = 1 if self.lone_first and len(batches) == 1 else self.batch
-            if batches and batches[-1].stop == drop and len(batches[-1]) < most:
+            if (
+                batches
+                and batches[-1].stop == drop
+                and len(batches[-1]) < most
+                and not self._is_planned(drop)
+            ):
                 batches[-1] = range(batches[-1].start, drop + 1)
             else:
                 batches.append(range(drop, drop + 1))
         return batches
+
+    def shares(self, batches: list[range], workers: int) -> list[tuple[range, ...]]:
+        """The batches that a worker takes at once. Whoever takes a part of a set-up has to plan it."""
+        if not self.plan.schedule.planning:
+            return [(drops,) for drops in batches]
+        realisations = self.plan.air_settings.realisations
+        setups = [tuple(own) for _, own in groupby(batches, lambda drops: drops.start // realisations)]
+        shares = []
+        for own in setups:
+            size = math.ceil(len(own) / math.ceil(workers / len(setups)))
+            shares += [own[first : first + size] for first in range(0, len(own), size)]
+        return shares
+
+    def _is_planned(self, drop: int) -> bool:
+        """Whether planning comes before this drop. A plan's shapes differ from one set-up to the next."""
+        return bool(self.plan.schedule.planning) and drop % self.plan.air_settings.realisations == 0
 
 
 def make_job(
@@ -67,6 +89,7 @@ def make_job(
     training = scenario.training
     run = scenario.run
     source, scheme = declared or scheme_of(scenario, backend)
+    scheme = scheme.under(options_of(scenario, scheme))
     wall = wall_of(scenario, backend)
 
     layout.fit_to_positions(scenario.network)
@@ -100,7 +123,7 @@ def make_job(
         gain_db=scenario.channel.gain_db,
         model=model,
         file=file,
-        backhaul=any(phase.kind == BACKHAUL for phase in (*scheme.start, *scheme.iteration)),
+        backhaul=scheme.has_backhaul,
         backhaul_delay=scheme.backhaul_delay if scenario.backhaul.delay is None else scenario.backhaul.delay,
         tolerance=training.tolerance,
         deadline_s=run.deadline_ms / 1000,
@@ -117,7 +140,7 @@ def make_job(
     )
     gain = geometry.mean_gain(model) if model else found.mean_gain if found else 0.0
     scaling = _scaling(scenario, scheme, setup, gain * 10 ** (air_settings.gain_db / 10))
-    schedule = Schedule(scheme.start, scheme.iteration, training.iterations, scaling)
+    schedule = Schedule(scheme.start, scheme.iteration, training.iterations, scaling, scheme.planning)
     batch = sizing.choose_batch(setup, air_settings, run, backend, schedule)
     plan = Plan(
         setup=setup,
@@ -147,7 +170,7 @@ def _fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings) 
             "training.tolerance ends a drop when it settles, so it would hide faults and a moving channel. "
             "Remove one of them."
         )
-    phases = [phase.name for phase in (*scheme.start, *scheme.iteration)]
+    phases = [phase.name for phase in (*scheme.planning, *scheme.start, *scheme.iteration)]
     return faults.FaultPlan(
         {s: faults.parse(s, setup.nodes, phases, training.iterations) for s in scenario.fault}
     )

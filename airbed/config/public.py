@@ -49,6 +49,7 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
         statistics=training.pilots == "reuse" or scheme.statistics,
         realisations=scenario.channel.realisations,
         doppler=timing.doppler(scenario.channel, scheme.radio_phases),
+        uplink=scenario.score.uplink,
     )
     if scheme.statistics:
         layout.check_statistics(scenario, f"The scheme {scheme.name}")

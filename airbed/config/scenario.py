@@ -145,6 +145,10 @@ class Data(Section):
     symbols: Annotated[int, Field(ge=2, le=1_000_000)] | None = None
 
 
+class Score(Section):
+    uplink: bool = False
+
+
 class Run(Section):
     seed: Annotated[Annotated[int, Field(ge=0, lt=2**256)] | None, BeforeValidator(_seed)] = None
     drops: Annotated[int, Field(ge=1, le=10_000_000)] | None = None
@@ -181,6 +185,7 @@ class Scenario(Section):
     training: Training = Field(default_factory=Training)
     backhaul: Backhaul = Field(default_factory=Backhaul)
     data: Data = Field(default_factory=Data)
+    score: Score = Field(default_factory=Score)
     run: Run = Field(default_factory=Run)
     fault: list[Annotated[str, BeforeValidator(_fault)]] = Field(default_factory=list)
     _warnings: list[str] = PrivateAttr(default_factory=list)  # about how it was written
@@ -204,6 +209,7 @@ SECTIONS: dict[str, type[Section]] = {
     "training": Training,
     "backhaul": Backhaul,
     "data": Data,
+    "score": Score,
     "run": Run,
 }
 KEYS = [f"{name}.{key}" for name, section in SECTIONS.items() for key in section.model_fields]

@@ -25,6 +25,7 @@ _MOST_DROPS = 150
 _LIMIT_STEP = 64 << 20
 _INTERPRETER = 192 << 20  # about four times what Python with NumPy takes
 _TEMPORARIES = 4
+_LEAST_PLANNING_BYTES = 16 << 20  # a small network may send samples
 
 
 def memory_bytes() -> int:
@@ -49,7 +50,7 @@ def frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
     tau = setup.pilot_length
     entries = M * max(max(uplinks, 2) * tau, 2 * setup.data_symbols) + 2 * M * K
     if backhaul:
-        entries += setup.bs * max(tau * max(K, M), M * sum(setup.ue_antennas))
+        entries += max(setup.bs * max(tau * max(K, M), M * sum(setup.ue_antennas)), K * K)
     if setup.statistics:
         entries += setup.ues * (M * M + 1)
     return _ENTRY * entries
@@ -57,9 +58,15 @@ def frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
 
 def largest_reply(setup: PublicSettings, air_settings: AirSettings, schedule: Schedule, batch: int) -> int:
     """One reply may carry the traces of two iterations, each with the framing of its names."""
-    return 2 * batch * (frame_bytes(setup, air_settings.backhaul, _uplinks(schedule)) + MOST_TRACE_BYTES) + (
-        2 << 20
-    )
+    each = frame_bytes(setup, air_settings.backhaul, _uplinks(schedule)) + MOST_TRACE_BYTES
+    return 2 * max(batch * each, _planning_bytes(setup, schedule)) + (2 << 20)
+
+
+def _planning_bytes(setup: PublicSettings, schedule: Schedule) -> int:
+    """Room in a message for each BS's covariances and a matrix between the streams, up to the limit."""
+    K = sum(setup.streams)
+    entries = setup.bs * K * (K + max(setup.bs_antennas) ** 2)
+    return min(max(_ENTRY * entries, _LEAST_PLANNING_BYTES), MAX_FRAME_BYTES // 2) if schedule.planning else 0
 
 
 def drop_bytes(
@@ -75,6 +82,7 @@ def drop_bytes(
     entries = 5 * M * N + (7 + 2 * stale) * (M + N) * tau + 5 * M * K + 4 * (M + N + K) * setup.data_symbols
     entries += (2 + stale) * more * M * tau
     entries += (4 + 4 * setup.ues * setup.statistics) * sum(m * m for m in setup.bs_antennas)
+    entries += 4 * M * K * setup.uplink
     if air_settings.radio:
         entries += 3 * max(M, N) * max(tau, setup.data_symbols) + 2 * M * K
     if air_settings.model and air_settings.model.angular_spread_deg is not None:
@@ -94,6 +102,7 @@ def node_memory(
     each = drop_bytes(setup, air_settings, True, _uplinks(schedule))
     each += _ENTRY * setup.has_cpu * sum(setup.bs_antennas) ** 2
     fixed = _ENTRY * setup.pilot_length * max(setup.pilot_length, sum(setup.ue_antennas))
+    fixed += 2 * _planning_bytes(setup, schedule)
     fixed += sum(len(data) for _, data in source.files)
     return _INTERPRETER + _LIMIT_STEP * math.ceil(_TEMPORARIES * (batch * each + fixed) / _LIMIT_STEP)
 
@@ -124,6 +133,8 @@ def choose_batch(
         most = max(1, min(_MOST_DROPS, int(min(_BATCH_BYTES, room / 4)) // each, fitting))
         batch = math.ceil(drops / (workers * math.ceil(drops / most / workers)))  # even shares
         batch = _within_setups(batch, air_settings.realisations)
+    if schedule.planning:
+        batch = min(batch, air_settings.realisations)
     if batch > fitting and (backend.own_processes or run.record):
         largest = _size(2 * batch * frame)
         remedy = (

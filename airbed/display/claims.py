@@ -10,13 +10,19 @@ CONCLUSIONS = {
 }
 
 
-def claims(*, backhaul: bool = False, statistics: bool = False) -> dict[str, list[str]]:
-    """`backhaul`: one was allowed, and used. `statistics`: each BS was given those of its own links."""
+def claims(
+    *, backhaul: bool = False, statistics: bool = False, planning: bool = False
+) -> dict[str, list[str]]:
+    """`backhaul`: one was allowed, and used. `statistics`: each BS was given those of its own links.
+
+    `planning`: the scheme had such phases.
+    """
     given = "its code, its own links' statistics" if statistics else "its code"
     isolation = (
         f"No BS was handed another's channel state. Beyond {given} and public values, all it knew came over "
-        "the air."
+        f"the air{' or from planning' * planning}."
     )
+    shared = "Statistics were shared in planning, which is on the bill. What was sent there needs no fading."
     if backhaul:
         isolation = (
             "No isolation is claimed: the scheme used a backhaul, which was allowed and is on the bill."
@@ -24,6 +30,7 @@ def claims(*, backhaul: bool = False, statistics: bool = False) -> dict[str, lis
     return {
         "passed": [
             isolation,
+            *[shared] * planning,
             "What each node sent follows from its own inbox, and the folder from the recording.",
         ],
         "blind": ["What each BS sent does not depend on how its antennas are numbered or rotated."],

@@ -27,6 +27,9 @@ BUILT_IN = {
     "wmmse": Style("WMMSE", "#332288", (9, 1.5, 3, 1.5), "*"),
     "mr": Style("MR", "#999933", (2, 2), "<"),
     "lp-mmse": Style("LP-MMSE", "#882255", (5, 3), ">"),
+    "p-mmse": Style("P-MMSE", "#44AA99", (6, 2, 2, 2), "8"),
+    "team-mmse": Style("Team MMSE", "#6699CC", (3, 3), "x"),
+    "team-mmse-stripe": Style("Team MMSE on a stripe", "#661100", (8, 2, 1, 2), "+"),
 }
 _SPARE = (  # none has a built-in scheme's colour or marker
     Style("", "#000000", (), "X"),

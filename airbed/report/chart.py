@@ -44,10 +44,13 @@ _OUTLINES: dict[str, Sequence[tuple[float, float]]] = {
     "p": [(1.2 * math.sin(n * math.pi / 2.5), -1.2 * math.cos(n * math.pi / 2.5)) for n in range(5)],
     "P": [(x * 0.4, y * 0.4) for x, y in _PLUS],
     "X": [((x - y) * 0.3, (x + y) * 0.3) for x, y in _PLUS],
+    "+": [(x * (0.45 if abs(x) > 1 else 0.2), y * (0.45 if abs(y) > 1 else 0.2)) for x, y in _PLUS],
+    "8": [(1.2 * math.sin(n * math.pi / 8), 1.2 * math.cos(n * math.pi / 8)) for n in range(1, 16, 2)],
     "*": [
         (math.sin(n * math.pi / 5) * r, -math.cos(n * math.pi / 5) * r) for n, r in enumerate([1.5, 0.6] * 5)
     ],
 }
+_OUTLINES["x"] = [((x - y) * 0.7, (x + y) * 0.7) for x, y in _OUTLINES["+"]]
 
 
 class Mark(NamedTuple):

@@ -60,8 +60,9 @@ def _section(run: Run) -> dict[str, Any]:
         "charts": list(filter(None, charts)),
         "gaps": gaps,
         "tables": [
-            table(run)
-            for table in (tables.phases, tables.faults, tables.incidents, tables.data_phase, tables.traces)
+            *(table(run) for table in (tables.phases, tables.faults, tables.incidents)),
+            *tables.data_phases(run),
+            tables.traces(run),
         ],
         "commands": commands(run.result),
         "scenario": dump_scenario(run.result.scenario),

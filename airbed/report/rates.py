@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from airbed.display.palette import Style
 from airbed.report.chart import ALARM, GREY, LETTER, Chart, box, cut, numbers, path, polygon, text, thinned
 from airbed.report.run import Run
 from airlink.arrays import Real
-from airlink.scores import FURTHER_SCORES, RATES, BySetup
+from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES, BySetup, Score
 
 _MOST_LANES = 6
 _LANE = 17
@@ -18,7 +19,12 @@ def convergence(runs: list[Run]) -> Chart:
     alone = len(runs) == 1
     band = np.percentile(sums[0], [10, 90], axis=0) if alone and len(sums[0]) > 1 else None
     curves = [run.result.sum_rate_curve for run in runs]
-    highest = max(float(values.max()) for values in (*curves, *(() if band is None else band)))
+    uplinks = {
+        run.name: r.sum(axis=2).mean(axis=0) for run in runs if (r := run.result.uplink_rates) is not None
+    }
+    highest = max(
+        float(values.max()) for values in (*curves, *uplinks.values(), *(() if band is None else band))
+    )
     faults = [
         (fault["first"], fault["last"], fault["spec"] if alone else f"{run.name}: {fault['spec']}")
         for run in runs
@@ -43,7 +49,15 @@ def convergence(runs: list[Run]) -> Chart:
     for run, curve in zip(runs, curves, strict=True):
         at = thinned(len(curve))
         chart.line(at, curve[at], run.style, _label(run, alone))
+        if run.name in uplinks:
+            chart.line(at, uplinks[run.name][at], *_beside(run, UPLINK_RATES, alone))
     return chart
+
+
+def _beside(run: Run, score: Score, alone: bool) -> tuple[Style, str]:
+    """The look and the label of a further score."""
+    label = score.label if alone else f"{run.name}: {score.in_a_sentence}"
+    return replace(run.style, dashes=(0.6 + 3 * FURTHER_SCORES.index(score), 1.6), marker=""), label
 
 
 def _mark_faults(chart: Chart, faults: list[tuple[int, int, str]]) -> None:
@@ -74,12 +88,10 @@ def distribution(runs: list[Run]) -> Chart:
         start = replace(style, colour=GREY, dashes=(2, 2), marker="s")
         series = [(rates[:, 0], start, "At the start"), (rates[:, -1], style, "At the end")]
     caption = "Every UE of every drop." if alone else "Every UE of every drop, at the end of training."
-    for place, score in enumerate(score for score in FURTHER_SCORES if score.unit == RATES.unit):
+    for score in (score for score in FURTHER_SCORES if score.unit == RATES.unit):
         having = [run for run in runs if score in run.further_scores]
         for run in having:
-            label = score.label if alone else f"{run.name}: {score.in_a_sentence}"
-            style = replace(run.style, dashes=(0.6 + 2 * place, 1.6), marker="")
-            series.append((score.final(run.result.scores[score.name]), style, label))
+            series.append((score.final(run.result.scores[score.name]), *_beside(run, score, alone)))
         if having and isinstance(score.gathering, BySetup):
             caption += f" The {score.in_a_sentence} has one value for each UE of each set-up."
     chart = Chart(

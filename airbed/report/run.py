@@ -22,7 +22,7 @@ from airlink.scores import FURTHER_SCORES, Score
 
 
 class Phase(NamedTuple):
-    """One phase of one iteration. Its bytes are for one drop."""
+    """One phase of one iteration. Its bytes are for one drop, or in planning for one set-up."""
 
     name: str
     iteration: int

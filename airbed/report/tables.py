@@ -6,11 +6,10 @@ from contextlib import suppress
 from statistics import median
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from airbed.config.scenario_io import tables_of
 from airbed.report.chart import cut, percent
 from airbed.report.run import Phase, Run
+from airbed.results.data_table import HEAD, data_tables
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, node_order, spans
 from airlink.scores import RATES, Score
@@ -40,6 +39,8 @@ def headlines(run: Run) -> dict[str, tuple[str, str]]:
         "Weakest UE": (f"{result.rates[:, -1].min(axis=1).mean():.1f} bps/Hz", ""),
     }
     figures |= {score.label: _with_interval(run, score) for score in run.further_scores}
+    if result.uplink_rates is not None:
+        figures["Weakest UE, uplink"] = (f"{result.uplink_rates[:, -1].min(axis=1).mean():.1f} bps/Hz", "")
     if "effective_sum_rate" in summary:
         figures["Less training overhead"] = (f"{summary['effective_sum_rate']:.1f} bps/Hz", "")
     for role in (UE, BS):
@@ -130,25 +131,16 @@ def incidents(run: Run) -> Table:
     return Table("Incidents", ["What", "Nodes", "Phases", "Iterations", "Count"], rows[:_MOST_ROWS], note)
 
 
-def data_phase(run: Run) -> Table:
-    head = ["UE", "Computed SINR", "Measured SINR", "Symbol error rate"]
-    result = run.result
-    if result.data_ser is None or result.data_sinr_computed is None or result.data_sinr_measured is None:
-        return Table("Data phase", head, [])
-    with np.errstate(divide="ignore"):
-        computed = 10 * np.log10(result.data_sinr_computed.mean(axis=0))
-        measured = 10 * np.log10(result.data_sinr_measured.mean(axis=0))
-    errors = result.data_ser.mean(axis=0)
-    rows = [
-        [f"ue-{k}", f"{computed[k]:.2f} dB", f"{measured[k]:.2f} dB", f"{errors[k]:.2g}"]
-        for k in sorted(np.argsort(measured)[:_MOST_ROWS])
-    ]
-    notes = [f"The {_MOST_ROWS} weakest UEs."] if len(errors) > _MOST_ROWS else []
+def data_phases(run: Run) -> list[Table]:
+    notes = [f"The {_MOST_ROWS} weakest UEs."] if len(run.streams) > _MOST_ROWS else []
     if max(run.streams) > 1:
         notes.append(
             "A UE's SINR is the one at which a single stream would carry the rate of all its streams."
         )
-    return Table("Data phase", head, rows, " ".join(notes))
+    return [
+        Table(f"{title} phase", ["UE", *HEAD], rows, " ".join(notes))
+        for title, rows in data_tables(vars(run.result), _MOST_ROWS)
+    ]
 
 
 def traces(run: Run) -> Table:

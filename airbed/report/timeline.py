@@ -47,7 +47,7 @@ def durations(run: Run) -> Chart | None:
             tip = f"Iteration {iteration}, {name}: {ms:.1f} ms" + f", {slowest} last" * bool(slowest)
             bars.append((column, totals[column], totals[column] + ms, colour, tip))
             totals[column] += ms
-    drops = run.phases[0].drops
+    drops = run.phases[-1].drops
     chart = Chart(
         "Timeline of phases",
         axis,
@@ -110,6 +110,7 @@ def phase_traffic(run: Run) -> Chart | None:
         sizes[phase.name][0] += phase.air_bytes
         sizes[phase.name][1] += phase.backhaul_bytes
     caption = "By phase, over all iterations of one drop."
+    caption += " Planning is for a whole set-up." * bool(run.bill and run.bill.planning_bytes)
     return _traffic({name: pair for name, pair in sizes.items() if any(pair)}, caption, HALF, 270)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from airlink.arrays import Real
 from airlink.incidents import IncidentKind
 from airlink.names import listing, node_order
-from airlink.scores import FURTHER_SCORES, LEAST_REALISATIONS
+from airlink.scores import FURTHER_SCORES, LEAST_REALISATIONS, BySetup
 from orchestrator.fault_effects import Incidents, felt, lost_unplanned, why_idle
 from orchestrator.plan import Plan
 from orchestrator.tally import BatchResult
@@ -31,7 +31,7 @@ def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
     drops = np.concatenate([part.drops for part in parts])
     kept = {
         name: np.concatenate([part.arrays[name] for part in parts])
-        for name in (score.kept_as for score in FURTHER_SCORES)
+        for name in (score.kept_as for score in FURTHER_SCORES if isinstance(score.gathering, BySetup))
         if all(name in part.arrays for part in parts)
     }
     warnings = [*denials(incidents), *unfelt(plan, felt(plan, incidents)), *unsettled(plan, kept, drops)]

@@ -1,4 +1,4 @@
-"""The bill: how much room training had, on the air, in β and on the backhaul."""
+"""The bill: how much room training had, on the air, in β, on the backhaul and in planning."""
 
 import math
 from collections.abc import Sequence
@@ -18,12 +18,13 @@ _LABELS = {"phases": "phases", "symbols": "symbols", "feedback_bits": "bits of f
 
 @dataclass(frozen=True)
 class Bill:
-    """As a mean over the drops."""
+    """As a mean over the drops. Planning is billed for a whole set-up, however many drops share that."""
 
     phases: float
     symbols: float
     feedback_bits: float
     backhaul_bytes: float
+    planning_bytes: float = 0
 
     @classmethod
     def of(
@@ -34,6 +35,7 @@ class Bill:
         scored_in_uplink: bool,
         last_iteration: NDArray[Any],
         backhaul_bytes: NDArray[Any],
+        planning_bytes: NDArray[Any] | float = 0,
     ) -> Self:
         """`radio` names the radio phases, from the start's first to an iteration's last.
 
@@ -45,27 +47,30 @@ class Bill:
         step_db = training.beta_step_db
         bits = math.ceil(math.log2(_FLOAT_SPAN_DB / step_db)) if step_db > 1e-9 else _FLOAT_BITS
         betas = (0 if fixed_beta else each - 1) * last_iteration
-        means = map(np.mean, (phases, phases * (training.pilot_length or 0), betas * bits, backhaul_bytes))
+        symbols = phases * (training.pilot_length or 0)
+        means = map(np.mean, (phases, symbols, betas * bits, backhaul_bytes, planning_bytes))
         return cls(*(int(mean) if mean.is_integer() else float(mean) for mean in means))
 
     @classmethod
     def read(cls, stored: dict[str, Any]) -> Self:
-        return cls(*(stored[one.name] for one in fields(cls)))
+        return cls(**{one.name: stored[one.name] for one in fields(cls) if one.name in stored})
 
     @property
     def entries(self) -> dict[str, str]:
         """For a table, by their headings."""
         counts = {label.capitalize(): _count(getattr(self, name)) for name, label in _LABELS.items()}
-        return counts | {"Backhaul": console.size(self.backhaul_bytes)}
+        planning = console.size(self.planning_bytes) if self.planning_bytes else ""
+        return counts | {"Backhaul": console.size(self.backhaul_bytes), "Planning per set-up": planning}
 
     def __str__(self) -> str:
         counts = [f"{_count(getattr(self, name))} {label}" for name, label in _LABELS.items()]
-        return ", ".join([*counts, f"{console.size(self.backhaul_bytes)} of backhaul"])
+        planning = f"; {console.size(self.planning_bytes)} of planning per set-up" * bool(self.planning_bytes)
+        return ", ".join([*counts, f"{console.size(self.backhaul_bytes)} of backhaul"]) + planning
 
 
 def inequality(bills: Sequence[Bill]) -> str:
     """The sentence for a comparison. Empty if all bills are equal."""
-    labels = _LABELS | {"backhaul_bytes": "backhaul"}
+    labels = _LABELS | {"backhaul_bytes": "backhaul", "planning_bytes": "planning"}
     tables = list(map(asdict, bills))
     unequal = [label for name, label in labels.items() if len({table[name] for table in tables}) > 1]
     if not unequal:

@@ -45,6 +45,8 @@ class State:
     serves: NDArray[np.bool_] | None = None  # [drop, bs, ue]; with reused pilots
     bs_radio: Complex | None = None  # [drop, bs, bs_ant]: the transmit gains; with [radio]
     ue_radio: Complex | None = None  # [drop, ue, ue_ant]
+    V: Complex | None = None  # as W; where the uplink is scored
+    x: Complex | None = None  # as v, in √W
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,6 +72,12 @@ class Result:
     data_sinr_measured: Real | None = None
     data_ser: Real | None = None
     hardening_rates: Real | None = None  # [set-up, ue] in bps/Hz; None where the run has none
+    uplink_rates: Real | None = None  # as `rates`; these are None unless the uplink is scored
+    uplink_hardening_rates: Real | None = None
+    uplink_power_w: Real | None = None  # [drop, ue]: of the x that was last scored
+    uplink_data_sinr_computed: Real | None = None
+    uplink_data_sinr_measured: Real | None = None
+    uplink_data_ser: Real | None = None
     picked_bs: NDArray[np.int64] | None = None  # [drop, bs]: indices into the channel file
     picked_ues: NDArray[np.int64] | None = None
     scores: dict[str, Real] = field(default_factory=dict)  # each that the run has, by its name in results.npz
@@ -91,10 +99,15 @@ class Result:
         return curve
 
     @property
+    def uplink_sum_rate(self) -> float | None:
+        """As `sum_rate`. None unless the uplink is scored."""
+        return None if self.uplink_rates is None else float(self.uplink_rates[:, -1].sum(axis=1).mean())
+
+    @property
     def bill(self) -> dict[str, float] | None:
         """What training took per drop: `phases`, `symbols`, `feedback_bits` and `backhaul_bytes`.
 
-        None if the run was killed, and has not been resumed.
+        `planning_bytes` is per set-up. None if the run was killed, and has not been resumed.
         """
         summary = self.summary
         if "bill" in summary or "phases" not in summary:
@@ -107,7 +120,7 @@ class Result:
 
     @cached_property
     def state(self) -> State | None:
-        """H, W and v, if the run saved them. They are read on first use, since H can be large."""
+        """The channels and the design, if saved. They are read on first use, since H can be large."""
         path = self.folder / "state.npz"
         if not path.exists():
             return None

@@ -13,7 +13,7 @@ from airbed.results.afterwards import lost_drops, warnings_after
 from airbed.results.bill import Bill
 from airbed.results.reading import FORMAT, Arrays, joined
 from airlink.names import BS, UE
-from airlink.scores import FURTHER_SCORES, RATES
+from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES
 from airlink.values import to_plain
 from airlink.version import PROTOCOL, VERSION
 from channel_server.physics import geometry
@@ -27,7 +27,7 @@ def results_of(job: Job, parts: list[BatchResult]) -> Arrays:
 
 
 def bill_of(job: Job, arrays: Arrays) -> Bill:
-    """`arrays` has each drop's `last_iteration` and `backhaul_bytes`."""
+    """`arrays` has each drop's `last_iteration`, `backhaul_bytes` and any `planning_bytes`."""
     schedule = job.plan.schedule
     return Bill.of(
         job.scenario.training,
@@ -36,6 +36,7 @@ def bill_of(job: Job, arrays: Arrays) -> Bill:
         schedule.scored_in_uplink,
         arrays["last_iteration"],
         arrays["backhaul_bytes"],
+        arrays.get("planning_bytes", 0),
     )
 
 
@@ -109,9 +110,14 @@ def _figures(job: Job, parts: list[BatchResult]) -> dict[str, Any]:
     for role in (UE, BS):
         own = [phase.sender == role for phase in radio]
         figures[f"{role}_over_limit"] = float(over[own].sum() / max(sent[own].sum(), 1))
+    if "uplink_over_limit" in arrays:
+        figures["uplink_over_limit"] = float(arrays["uplink_over_limit"].mean())
+        figures[f"{UE}_over_limit"] = max(figures[f"{UE}_over_limit"], figures["uplink_over_limit"])
     if frames := job.scenario.training.block_frames:
         share = data_share(arrays["last_iteration"], frames, [phase.name for phase in radio])
         figures["effective_sum_rate"] = float((final * share).mean())
+    if UPLINK_RATES.name in arrays:
+        figures["uplink_weakest_ue_rate"] = float(arrays[UPLINK_RATES.name][:, -1].min(axis=1).mean())
     for score in FURTHER_SCORES:
         if len(arrays.get(score.name, ())):
             figures[score.total] = float(score.totals(arrays[score.name]).mean())

@@ -28,23 +28,23 @@ from orchestrator.tally import BatchResult
 
 @dataclass(frozen=True)
 class Task:
-    """One batch for a worker."""
+    """For a worker: one batch, or several that share their planning."""
 
     plan: Plan
-    drops: range
+    batches: tuple[range, ...]
     storage: Storage | None = None
     remote: bool = False  # the worker cannot reach the run folder
 
 
 @dataclass
 class Outcome:
-    part: BatchResult
-    events: list[Event]
+    parts: list[BatchResult]
+    events: list[list[Event]]  # of each
     files: dict[str, bytes] = field(default_factory=dict)  # for the run folder, from a remote worker
 
 
 def run_task(task: Task) -> Outcome:
-    """Run a batch on the memory back end."""
+    """Run its batches on the memory back end."""
     if task.remote and task.storage:
         with tempfile.TemporaryDirectory() as scratch:
             outcome = run_task(replace(task, storage=replace(task.storage, folder=scratch), remote=False))
@@ -57,7 +57,12 @@ def run_task(task: Task) -> Outcome:
         with launcher:
             conductor = Conductor(task.plan, launcher, events.append)
             conductor.start(task.storage)
-            return Outcome(conductor.run(task.drops), events)
+            outcome = Outcome([], [])
+            for drops in task.batches:
+                outcome.parts.append(conductor.run(drops))
+                outcome.events.append(events.copy())
+                events.clear()
+            return outcome
 
     return work() if task.plan.built_in else watched(work, launcher, task.plan)
 
@@ -159,13 +164,15 @@ def _spread(
     keep: Callable[[BatchResult], None],
 ) -> None:
     run = job.scenario.run
-    tasks = [Task(job.plan, drops, folder.storage(drops.start), bool(run.scheduler)) for drops in batches]
+    shares = job.shares(batches, workers)
+    tasks = [Task(job.plan, share, folder.storage(share[0].start), bool(run.scheduler)) for share in shares]
     with backend_of(run).pool(workers, job.scenario, partial(_waiting, observe)) as pool:
         folder.make_way(batches)
         for _, outcome in pool.run(run_task, tasks):
             for name, data in outcome.files.items():
                 with atomic(folder.path / name) as file:
                     file.write(data)
-            for event in outcome.events:
-                observe(event)
-            keep(outcome.part)
+            for part, events in zip(outcome.parts, outcome.events, strict=True):
+                for event in events:
+                    observe(event)
+                keep(part)

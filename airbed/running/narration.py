@@ -12,10 +12,11 @@ from airbed.config.channel_files import overview
 from airbed.config.job import Job
 from airbed.display import console
 from airbed.results.bill import Bill
+from airbed.results.data_table import HEAD, data_tables
 from airbed.results.wall import wall_in_words
 from airlink.incidents import IncidentKind
 from airlink.names import listing, spans
-from airlink.scores import FURTHER_SCORES, RATES
+from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES
 from orchestrator.conductor import Event
 
 _MOST_LINES = 12
@@ -56,6 +57,8 @@ class Narrator:
             self._done += event["drops"]
         elif kind == "phase" and "sum_rate" in event and event["phase"] != "data-report":
             text = f"iteration {event['iteration']:>3}  sum rate {event['sum_rate']:6.1f} bps/Hz"
+            if UPLINK_RATES.total in event:
+                text += f", uplink {event[UPLINK_RATES.total]:6.1f}"
             if self._done == self._before and event["iteration"] in self._milestones:
                 share = f" over {event['drops']} of {self._job.drops} drops"
                 console.say(text + share * (event["drops"] < self._job.drops))
@@ -83,6 +86,9 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
     network = job.scenario.network
     mean = " (mean over drops)" * (job.drops > 1)
     scaled = ", scaled down to it" if job.plan.air_settings.enforce_power else ""
+    weakest_uplink = (
+        f", and {rate(summary['uplink_weakest_ue_rate'])} on the uplink" if job.plan.setup.uplink else ""
+    )
     rows = [
         (
             "Scheme",
@@ -91,7 +97,7 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
         ("Status", summary["status"]),
         ("Sum rate at the start", rate(summary["sum_rate_start"]) + mean),
         ("Sum rate at the end", rate(summary["sum_rate"]) + (f" after {ran:g} iterations" if ran else "")),
-        ("Weakest UE", rate(summary["weakest_ue_rate"])),
+        ("Weakest UE", rate(summary["weakest_ue_rate"]) + weakest_uplink),
         (
             "Over the UE power limit",
             f"{summary['ue_over_limit']:.1%} of uplink transmissions ({network.ue_power_dbm:g} dBm)"
@@ -141,14 +147,7 @@ def incident_lines(incidents: list[dict[str, Any]]) -> list[str]:
 
 
 def _data_table(folder: Path) -> None:
-    with np.load(folder / "results.npz") as results, np.errstate(divide="ignore"):
-        computed, measured = (
-            10 * np.log10(results[f"data_sinr_{k}"].mean(axis=0)) for k in ("computed", "measured")
-        )
-        errors = results["data_ser"].mean(axis=0)
-    rows = [
-        (f"ue-{k}", f"{computed[k]:.2f} dB", f"{measured[k]:.2f} dB", f"{ser:.2g}")
-        for k, ser in enumerate(errors)
-    ]
-    console.table([("Data", "Computed SINR", "Measured SINR", "Symbol error rate"), *rows])
-    console.show("")
+    with np.load(folder / "results.npz") as results:
+        for title, rows in data_tables(results):
+            console.table([(title, *HEAD), *map(tuple, rows)])
+            console.show("")

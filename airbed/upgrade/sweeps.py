@@ -7,7 +7,7 @@ from airbed.config.scenario import KEYS, SECTIONS
 # The keys that came after 0.1.0, and have a default other than none.
 _LATER_KEYS = (
     *("network.ue_streams", "network.layout", "network.wrap_around", "channel.realisations"),
-    *("training.power_limit", "training.beta_step_db", "backhaul.allowed"),
+    *("training.power_limit", "training.beta_step_db", "backhaul.allowed", "score.uplink"),
     *(key for key in KEYS if key.startswith("radio.")),
 )
 

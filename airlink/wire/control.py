@@ -88,6 +88,7 @@ class Open(Record):
     symbols: int = 0
     score: bool = False
     beta: dict[str, Real] = msgspec.field(default_factory=dict)
+    chain: str = ""  # one of CHAINS, where the BSs send one after the other
 
 
 class Incident(Record):
@@ -111,6 +112,8 @@ class _Report(Record):
     backhaul_bytes: int = 0
     incidents: tuple[Incident, ...] = ()
     scaled: Flags | None = None  # [drop, sender]: whose block or W the air scaled down to the limit
+    uplink_power: Real | None = None  # [drop, ue] in W: of each x, as scored
+    uplink_scaled: Flags | None = None  # [drop, ue]: whose x the air scaled down to the limit
 
     def score(self, score: Score) -> Real | None:
         """What the air computed for it in this phase, [drop, ue, …]."""

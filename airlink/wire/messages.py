@@ -12,8 +12,14 @@ DOWNLINK = "downlink"
 UPLINK = "uplink"
 FEEDBACK = "feedback"
 BACKHAUL = "backhaul"
+PLANNING = "planning"  # a backhaul phase that runs once for a set-up, before any of its drops
+CHAINS = ("up", "down")  # the directions along a stripe: from bs-0, or towards it
+NEXT = "next"  # as a parcel's receiver in a chain: the first BS further on that takes part
 DATA = "data"
 DATA_REPORT = "data-report"
+UPLINK_DATA = "data-uplink"
+WITH_TEST_SYMBOLS = (DATA, UPLINK_DATA)
+AFTER_TRAINING = (DATA, DATA_REPORT, UPLINK_DATA)
 MOST_PHASES = 1024  # of a scheme
 MOST_TRACE_BYTES = 64 << 10  # that one node traces for one drop in one iteration
 MOST_DENIALS = 4  # by the wall, that one node tells of
@@ -52,6 +58,7 @@ class Packed(Record):
     bits: int
     scale: Real
     codes: Octets
+    real: bool = False  # it has no imaginary parts
 
 
 class Parcel(Record):
@@ -62,6 +69,8 @@ class Parcel(Record):
     phase: str
     exact: Complex | None = None
     packed: Packed | None = None
+    real: Real | None = None  # in place of `exact`, for an array that stays real
+    name: str = ""  # tells apart the arrays of one message; empty for one that travels alone
 
 
 class Statistics(Record):
@@ -70,6 +79,10 @@ class Statistics(Record):
     pilot: Real  # [drop, ue]: each UE's pilot, a whole number; public
     R: Complex | None = None  # [drop, ue, M, M]: for a BS, the covariance of each of its own links
     serves: Flags | None = None  # [drop, ue]: for a BS, its own cluster
+
+    def of_first_drop(self) -> "Statistics":
+        R, serves = (None if array is None else array[:1] for array in (self.R, self.serves))
+        return Statistics(self.pilot[:1], R, serves)  # type: ignore[arg-type]
 
 
 class Trace(Record):
@@ -113,6 +126,7 @@ class Order(Record):
     blocks: tuple[Block, ...] = ()
     parcels: tuple[Parcel, ...] = ()
     statistics: Statistics | None = None
+    plan: tuple[Parcel, ...] = ()  # all that has reached it in this set-up's planning; with the statistics
 
 
 class Reply(Record):
@@ -125,6 +139,7 @@ class Reply(Record):
     parcels: tuple[Parcel, ...] = ()
     traces: tuple[Trace, ...] = ()
     denied: tuple[str, ...] = ()  # what its wall has refused the scheme since the last reply; only shown
+    uplink: Complex | None = None  # V or x, beside `feedback` where the uplink is scored
 
 
 class FailureCause(StrEnum):

@@ -10,7 +10,7 @@ from airlink.entropy import Streams
 from airlink.names import BS, UE
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.control import Channel
-from airlink.wire.messages import DATA, DOWNLINK, Slot
+from airlink.wire.messages import DOWNLINK, WITH_TEST_SYMBOLS, Slot
 from channel_server.physics import fading
 from channel_server.physics.large_scale import LargeScale
 from channel_server.physics.products import product
@@ -26,7 +26,7 @@ def noise(
     setup: PublicSettings, streams: Streams, drops: range, slot: Slot, kind: str, symbols: int
 ) -> Complex | None:
     """The noise at all receivers of a phase, [drop, antennas, symbols]; None in noiseless training."""
-    if setup.perfect_csi and slot.phase != DATA:
+    if setup.perfect_csi and slot.phase not in WITH_TEST_SYMBOLS:
         return None
     downlink = kind == DOWNLINK
     antennas, power = (setup.ue_antennas, setup.ue_noise) if downlink else (setup.bs_antennas, setup.bs_noise)
@@ -37,7 +37,8 @@ def noise(
 class Medium:
     """`recorded` has each drop's channel in place of the channel file, which is then not opened.
 
-    Stacked, W is [drop, ΣM, ΣS]. v is [drop, ΣN, max S], with zeros where a UE has fewer streams.
+    Stacked, W and V are [drop, ΣM, ΣS]. v and x are [drop, ΣN, max S], with zeros where a UE has
+    fewer streams.
     """
 
     def __init__(

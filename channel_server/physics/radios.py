@@ -6,7 +6,7 @@ from airlink.arrays import Complex, Real, row_energy
 from airlink.entropy import Label, Streams
 from airlink.names import BS, UE
 from airlink.settings import PublicSettings, Radio
-from airlink.wire.messages import DATA, Slot
+from airlink.wire.messages import WITH_TEST_SYMBOLS, Slot
 
 
 class Radios:
@@ -30,7 +30,7 @@ class Radios:
 
     def emit(self, role: str, slot: Slot, X: Complex) -> Complex:
         """What leaves the antennas for the stacked blocks X. Perfect CSI trains without distortion."""
-        if self.evm and (slot.phase == DATA or not self._setup.perfect_csi):
+        if self.evm and (slot.phase in WITH_TEST_SYMBOLS or not self._setup.perfect_csi):
             unit = self.unit_distortion(slot, X.shape[1:])
             X = X + unit * np.sqrt(self.evm * row_energy(X) / X.shape[-1])[..., None]
         return self.gains[role] * X

@@ -1,4 +1,4 @@
-"""The W and v that were last scored, and which drops have settled."""
+"""The design that was last scored, and which drops have settled."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from airlink.arrays import Complex, energy
 from airlink.names import BS, UE
+from airlink.scores import Design
 from airlink.settings import PublicSettings
 from channel_server.physics.fading import existing
 from channel_server.physics.medium import Medium
@@ -18,24 +19,25 @@ class Scoreboard:
         self._setup = setup
         self._tolerance = tolerance
         self.settled = np.zeros(drops, np.bool_)
-        self._W: Complex = np.zeros((drops, sum(setup.bs_antennas), sum(setup.streams)), np.complex128)
-        self._v: Complex = np.zeros((drops, sum(setup.ue_antennas), max(setup.streams)), np.complex128)
+        W = np.zeros((drops, sum(setup.bs_antennas), sum(setup.streams)), np.complex128)
+        v = np.zeros((drops, sum(setup.ue_antennas), max(setup.streams)), np.complex128)
+        self._design = Design(W, v, W.copy(), v.copy()) if setup.uplink else Design(W, v)
 
-    def note(self, scorer: Scorer, W: Complex, v: Complex) -> None:
-        """A drop settles, and keeps this W and v, when W has moved by no more than the tolerance.
+    def note(self, scorer: Scorer, design: Design) -> None:
+        """A drop settles, and keeps this design, when W has moved by no more than the tolerance.
 
         The move is measured through the channel and the combiners. Training noise keeps W itself
         wandering in directions that no UE hears.
         """
         if self._tolerance is None:
-            self._W = W
-            self._v = v
+            self._design = design
             return
-        change = energy(scorer.gains(W - self._W, v))
-        whole = energy(scorer.gains(W, v))
+        change = energy(scorer.gains(design.W - self._design.W, design.v))
+        whole = energy(scorer.gains(design.W, design.v))
         training = ~self.settled
-        self._W[training] = W[training]
-        self._v[training] = v[training]
+        for kept, array in zip(self._design, design, strict=True):
+            if kept is not None and array is not None:
+                kept[training] = array[training]
         self.settled = self.settled | ((change > 0) & (change <= self._tolerance * whole))
 
     def state(self, medium: Medium) -> dict[str, NDArray[Any]]:
@@ -43,12 +45,13 @@ class Scoreboard:
         at_bs = self._setup.bs_antennas
         at_ue = self._setup.ue_antennas
         H = _by_node(_by_node(medium.H.swapaxes(1, 2), at_ue).transpose(0, 3, 1, 2), at_bs)
-        v = _by_node(self._v, at_ue).swapaxes(2, 3).reshape(len(H), -1, max(at_ue))
-        arrays = {
-            "H": H.swapaxes(2, 3),
-            "W": _by_node(self._W, at_bs),
-            "v": v[:, existing(self._setup.streams)],
-        }
+        arrays = {"H": H.swapaxes(2, 3)}
+        for name, stacked in self._design._asdict().items():
+            if stacked is not None and name in ("W", "V"):
+                arrays[name] = _by_node(stacked, at_bs)
+            elif stacked is not None:
+                padded = _by_node(stacked, at_ue).swapaxes(2, 3).reshape(len(H), -1, max(at_ue))
+                arrays[name] = padded[:, existing(self._setup.streams)]
         if medium.radios:
             for role, antennas in ((BS, at_bs), (UE, at_ue)):
                 arrays[f"{role}_radio"] = _by_node(medium.radios.gains[role][..., 0], antennas)

@@ -1,9 +1,10 @@
-"""What W and v achieve on the true channel: the arithmetic behind each entry of `airlink.scores`."""
+"""What a design achieves on the true channel: the arithmetic behind each entry of `airlink.scores`."""
 
 import numpy as np
 
 from airlink.arrays import Complex, Real, herm, ratio, row_energy
 from airlink.names import BS, UE
+from airlink.scores import Design
 from channel_server.physics import fading
 from channel_server.physics.medium import Medium
 from channel_server.physics.products import product
@@ -12,7 +13,7 @@ _TINY = 1e-100  # the energy of a combiner whose products may underflow
 
 
 class Scorer:
-    """It follows the medium's present channel and radios. W and v are stacked, as `Medium` describes."""
+    """It follows the medium's present channel and radios. The design is stacked, as `Medium` describes."""
 
     def __init__(self, medium: Medium) -> None:
         self._medium = medium
@@ -27,33 +28,65 @@ class Scorer:
         """g_sj = Σ_b v_sᴴ H_bkᴴ T_b w_bj, [drop, stream, stream]. Stream s is UE k's, and T_b the radio."""
         return product(self._combine(v, self._medium.HH), self._through_radios(W))
 
-    def rates(self, W: Complex, v: Complex) -> Real:
+    def rates(self, design: Design) -> Real:
         """Σ_s log₂(1 + SINR_s) over each UE's streams, in bps/Hz, [drop, ue].
 
         SINR_s = |g_ss|² / (Σ_{j≠s} |g_sj|² + distortion + σ²‖v_s‖²).
         """
-        v, norms = self._with_norms(v)
-        G = self.gains(W, v)
-        own = np.arange(len(self._streams))
-        signal = np.abs(G[:, own, own]) ** 2
-        G[:, own, own] = 0
-        rest = row_energy(G) + self._distortion(W, v) + self._setup.ue_noise * norms
-        rates: Real = np.log1p(ratio(signal, rest)) / np.log(2)
-        return np.add.reduceat(rates, self._first_streams, axis=1) if self._setup.ue_streams else rates
+        W = design.W
+        v, norms = self._with_norms(design.v)
+        return self._sum_rates(self.gains(W, v), self._distortion(W, v) + self._setup.ue_noise * norms)
 
-    def hardening_terms(self, W: Complex, v: Complex) -> Real:
+    def hardening_terms(self, design: Design) -> Real:
         """[drop, ue, 3]: the real and the imaginary part of g_kk/σ, and Σ_j |g_kj|²/σ².
 
         They are for UEs with one antenna, so v only says which UEs are there.
         """
-        there = (v != 0).astype(np.complex128)
+        W = design.W
+        there = (design.v != 0).astype(np.complex128)
         G = self.gains(W, there)
         power = self._setup.ue_noise
         own = np.diagonal(G, axis1=1, axis2=2) / np.sqrt(power)
         return np.stack([own.real, own.imag, (row_energy(G) + self._distortion(W, there)) / power], axis=-1)
 
-    def _through_radios(self, W: Complex) -> Complex:
-        return self._radios.gains[BS] * W if self._radios else W
+    def uplink_rates(self, design: Design) -> Real:
+        """The same as `rates`, with SINR_s = |g_ss|² / (Σ_{j≠s} |g_sj|² + distortion + σ² Σ_b ‖V_b e_s‖²)."""
+        assert design.V is not None
+        exponents = np.frexp(np.abs(design.V).max(axis=1, keepdims=True))[1]
+        V = design.V * 2.0 ** np.minimum(-exponents, 1000)  # or a tiny one's interference would round to zero
+        return self._sum_rates(*self._uplink(V, design.x))
+
+    def uplink_hardening_terms(self, design: Design) -> Real:
+        """[drop, ue, stream, 3]: the two parts of g_ss/σ, and all the power after the combiner over σ²."""
+        assert design.V is not None
+        G, noise = self._uplink(design.V, design.x)
+        power = self._setup.bs_noise
+        own = np.diagonal(G, axis1=1, axis2=2) / np.sqrt(power)
+        terms = np.zeros((len(G), self._setup.ues * max(self._setup.streams), 3))
+        terms[:, self._streams] = np.stack([own.real, own.imag, (row_energy(G) + noise) / power], axis=-1)
+        return terms.reshape(len(G), self._setup.ues, -1, 3)
+
+    def _uplink(self, V: Complex, x: Complex | None) -> tuple[Complex, Real]:
+        """g_sj = Σ_b (V_b e_s)ᴴ H_bk T_k x_j, where stream j is UE k's, and each s's noise and distortion."""
+        assert x is not None
+        sent = self._through_radios(x, UE)
+        G = herm(product(self._combine(sent, self._medium.HH), V))
+        noise = self._setup.bs_noise * row_energy(V.mT)
+        if self._radios and self._radios.evm:
+            amplitude = np.sqrt(self._radios.evm * row_energy(sent))
+            noise += row_energy(product(herm(V), self._medium.H) * amplitude[:, None])
+        return G, noise
+
+    def _sum_rates(self, G: Complex, noise: Real) -> Real:
+        """[drop, ue], from the gains between the streams, which it overwrites."""
+        own = np.arange(len(self._streams))
+        signal = np.abs(G[:, own, own]) ** 2
+        G[:, own, own] = 0
+        rates: Real = np.log1p(ratio(signal, row_energy(G) + noise)) / np.log(2)
+        return np.add.reduceat(rates, self._first_streams, axis=1) if self._setup.ue_streams else rates
+
+    def _through_radios(self, precoders: Complex, role: str = BS) -> Complex:
+        return self._radios.gains[role] * precoders if self._radios else precoders
 
     def _combine(self, v: Complex, A: Complex) -> Complex:
         """v_sᴴ A_k for each stream s of each UE k, [drop, stream, ·], from stacked A [drop, ΣN, ·]."""

@@ -4,13 +4,16 @@ It has no socket and reads no clock. Its caller passes in each message and the t
 function to send with.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from airlink.entropy import derive
 from airlink.incidents import Cause, IncidentKind
-from airlink.names import AIR, ORCHESTRATOR
+from airlink.names import AIR, ORCHESTRATOR, along
 from airlink.states import Change, NodeState
 from airlink.wire.codec import encode
 from airlink.wire.control import (
@@ -26,12 +29,24 @@ from airlink.wire.control import (
     RecordingDigest,
     Suspend,
 )
-from airlink.wire.messages import DOWNLINK, FEEDBACK, UPLINK, Failure, Order, Reply, Statistics, Welcome
+from airlink.wire.messages import (
+    DOWNLINK,
+    FEEDBACK,
+    NEXT,
+    PLANNING,
+    UPLINK,
+    Failure,
+    Order,
+    Parcel,
+    Reply,
+    Welcome,
+)
 from airlink.wire.recording import Entry, Recorder
 from channel_server.rounds.batch import Batch
 from channel_server.rounds.inboxes import Inboxes
 from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.link_faults import TX, LinkFaults
+from channel_server.rounds.plans import Plans
 from channel_server.rounds.traces import TraceStore
 from channel_server.rounds.validation import Refused, ReplyValidator
 
@@ -50,6 +65,9 @@ class _Phase:
     lost: set[str] = field(default_factory=set)
     slowest: str = ""
     closed: PhaseReport | None = None
+    queue: deque[str] = field(default_factory=deque)  # the senders whose turn has not come
+    passing: list[tuple[str, Parcel]] = field(default_factory=list)  # what a chain carries, with its sender
+    turn_at: float = 0.0  # when the senders that it waits for were called
 
 
 class Air:
@@ -75,6 +93,7 @@ class Air:
         self.owed: dict[str, tuple[Order, float]] = {}
         self._batch: Batch | None = None
         self._informed: set[str] = set()  # the nodes that hold this batch's statistics
+        self._plans = Plans(-1)
         self._traces: TraceStore | None = None
         self._phase: _Phase | None = None
         self._admitting: tuple[Admit, float] | None = None
@@ -173,9 +192,9 @@ class Air:
         if phase is None:
             return None
         if not phase.waiting:
-            return phase.hold_until
+            return 0.0 if phase.queue else phase.hold_until
         if self.settings.realtime:
-            return phase.opened_at + self.settings.deadline_s
+            return phase.turn_at + self.settings.deadline_s
         return phase.progress_at + self.settings.timeout_s
 
     def tick(self, now: float) -> None:
@@ -187,6 +206,9 @@ class Air:
             absent = tuple(self._awaited(self._admitting[0]))
             self._admitting = None
             self._send(ORCHESTRATOR, Absent(absent))
+        elif phase and self._batch and phase.queue:
+            self._expire(phase, now)
+            self._call(phase, self._batch, now)
         elif phase and self._batch:
             if phase.closed is None:
                 self._expire(phase, now)
@@ -236,12 +258,14 @@ class Air:
             self._send(ORCHESTRATOR, Failure("A fault with independent=true needs batches of one drop."))
             return
         self._informed.clear()
+        if (number := drops.start // self.settings.realisations) != self._plans.number:
+            self._plans = Plans(number)
         self._batch = None  # free the last batch first
         self._batch = Batch(
             self.setup,
             self.settings,
             drops,
-            Inboxes(self._faults, self._incidents, self.listens),
+            Inboxes(self._faults, self._incidents, self.listens, self._plans),
             self._incidents,
             self._recorded(drops) if self._recorded and self.settings.file else None,
         )
@@ -255,61 +279,74 @@ class Air:
         self._send(ORCHESTRATOR, Done(picked))
 
     def _open(self, request: Open, batch: Batch, now: float) -> None:
-        self._phase = phase = _Phase(request, now, now, now)
-        for node in batch.names[request.sender]:
+        if request.kind == PLANNING and self._plans.closed:
+            self._send(ORCHESTRATOR, Failure("A set-up cannot be planned once its drops have begun."))
+            return
+        self._plans.closed = request.kind != PLANNING
+        self._phase = _Phase(
+            request, now, now, now, queue=deque(along(batch.names[request.sender], request.chain))
+        )
+        self._call(self._phase, batch, now)
+
+    def _call(self, phase: _Phase, batch: Batch, now: float) -> None:
+        """Order the senders whose turn it is: all of them, or in a chain the next that is on the air."""
+        request = phase.request
+        phase.turn_at = phase.progress_at = now
+        while phase.queue and not (request.chain and phase.waiting):
+            node = phase.queue.popleft()
             if not self.listens(node):
                 self._incidents.miss(node, self.states[node].excuse)
                 batch.inboxes.collect(node, request.slot.iteration)
                 continue
+            if phase.passing:
+                passed = [(sender, replace(parcel, peer=node)) for sender, parcel in phase.passing]
+                phase.hold_until = max(phase.hold_until, now) + batch.inboxes.deliver(request, passed)
             phase.waiting.add(node)
             if node not in self.owed:  # else it is ordered when its late reply comes
                 self._order(node, request, now)
 
+    def _drops_in(self, request: Open) -> int:
+        """Planning is for the set-up, so its arrays have one row, whatever the batch."""
+        assert self._batch is not None
+        return 1 if request.kind == PLANNING else len(self._batch.drops)
+
     def _order(self, node: str, request: Open, now: float) -> None:
         batch = self._batch
         assert batch is not None
-        settled = None if self.settings.tolerance is None else batch.board.settled
-        blocks, parcels = batch.inboxes.collect(node, request.slot.iteration)
-        order = Order(
-            request.slot,
-            len(batch.drops),
-            request.kind,
-            request.score,
-            request.beta,
-            settled,
-            blocks,
-            parcels,
-            self._statistics(node, batch) if self.setup.statistics else None,
-        )
+        planning = request.kind == PLANNING
+        order = Order(request.slot, self._drops_in(request), request.kind, request.score, request.beta)
+        if not planning:
+            order.settled = None if self.settings.tolerance is None else batch.board.settled
+            order.blocks, order.parcels = batch.inboxes.collect(node, request.slot.iteration)
+        # These come with each order of planning, then once in a batch, and again after a loss of state.
+        if self.setup.statistics and batch.medium.large_scale and node not in self._informed:
+            order.statistics = batch.medium.large_scale.statistics(node)
+            order.plan = self._plans.of(node)
+            if planning:
+                order.statistics = order.statistics.of_first_drop()
+            else:
+                self._informed.add(node)
         self.owed[node] = order, now
         self._send(node, order)
 
-    def _statistics(self, node: str, batch: Batch) -> Statistics | None:
-        """A node gets them once in a batch, and again when it has lost its state."""
-        if node in self._informed or batch.medium.large_scale is None:
-            return None
-        self._informed.add(node)
-        return batch.medium.large_scale.statistics(node)
-
     def _accept(self, node: str, reply: Reply, phase: _Phase, now: float) -> None:
-        assert self._batch is not None
         phase.waiting.remove(node)
         phase.answered.add(node)
         phase.progress_at = now
         phase.slowest = node
         try:
-            self._validator.check(node, reply, phase.request, len(self._batch.drops))
+            self._validator.check(node, reply, phase.request, self._drops_in(phase.request))
         except Refused as why:
             self._incidents.refuse_transmission(node, str(why))
             return
         phase.replies[node] = reply
-        if self._traces:
+        if self._traces and phase.request.kind != PLANNING:
             for trace in reply.traces:
                 self._traces.note(node, trace)
         if self.settings.faults and phase.request.kind != FEEDBACK and (reply.X is not None or reply.parcels):
             lost, hold_s, _ = self._faults.effect(node, reply.slot, TX)
             arrival = now + hold_s
-            deadline = phase.opened_at + self.settings.deadline_s
+            deadline = phase.turn_at + self.settings.deadline_s
             if lost is Cause.TRANSMISSION_LATE or (self.settings.realtime and arrival > deadline):
                 lost = Cause.TRANSMISSION_LATE
                 arrival = deadline
@@ -317,6 +354,8 @@ class Air:
             if lost:
                 phase.lost.add(node)
                 self._incidents.miss(node, lost)
+        if phase.request.chain and node not in phase.lost:
+            phase.passing = [(node, one) for one in reply.parcels if one.peer == NEXT] or phase.passing
 
     def _expire(self, phase: _Phase, now: float) -> None:
         """The deadline has passed for whoever is still awaited."""

@@ -1,25 +1,47 @@
 """One batch of drops on the air: what the accepted replies of a phase add up to."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from airlink.arrays import Complex, Real
-from airlink.entropy import Streams
+from airlink import data_phase
+from airlink.arrays import Complex, Real, herm
+from airlink.entropy import Streams, derive
 from airlink.host.files import atomic
 from airlink.names import BS, CPU, UE
-from airlink.scores import RATES, SCORES
+from airlink.scores import RATES, SCORES, UPLINK_RATES, Design
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire import parcels
 from airlink.wire.control import Channel, Open, PhaseReport
-from airlink.wire.messages import BACKHAUL, DATA, DATA_REPORT, DOWNLINK, FEEDBACK, Reply
+from airlink.wire.messages import (
+    AFTER_TRAINING,
+    BACKHAUL,
+    DATA,
+    DATA_REPORT,
+    DOWNLINK,
+    FEEDBACK,
+    NEXT,
+    PLANNING,
+    UPLINK_DATA,
+    WITH_TEST_SYMBOLS,
+    Reply,
+)
 from channel_server.physics.limits import allowed_share, data_share
-from channel_server.physics.medium import Medium, noise
+from channel_server.physics.medium import Medium, antenna_rows, noise
 from channel_server.physics.scoreboard import Scoreboard
 from channel_server.physics.scorer import Scorer
 from channel_server.rounds.inboxes import Inboxes
 from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.validation import unsound
+
+
+class _Stacked(NamedTuple):
+    """What the senders of a phase handed over, each None where the phase has none."""
+
+    X: Complex | None
+    feedback: Complex | None  # W or v
+    uplink: Complex | None  # V or x
 
 
 class Batch:
@@ -44,6 +66,7 @@ class Batch:
         self._incidents = incidents
         self._columns = {BS: sum(setup.streams), UE: max(setup.streams)}  # of the stacked W and v
         self._W = self.medium.stack(BS, self._columns[BS], [None] * setup.bs)
+        self._V = self._W if setup.uplink else None
         self._in_last_downlink = np.ones(setup.bs, np.bool_)
         self._scorer = Scorer(self.medium)
         self._scores = [
@@ -78,16 +101,13 @@ class Batch:
         if phase.slot.phase == DATA and self._air_settings.data_as_scored:
             heard &= self._in_last_downlink
         closed = PhaseReport(phase.slot, heard, 0.0)
-        if phase.slot.phase not in (DATA, DATA_REPORT):  # data meets the channel that was last scored
+        if phase.slot.phase not in AFTER_TRAINING:  # data meets the channel that was last scored
             self.medium.move_to(phase.slot.iteration)
 
-        if phase.kind == BACKHAUL:
-            closed.backhaul_bytes = sum(parcels.size(parcel) for reply in sent for parcel in reply.parcels)
-            delay = self._air_settings.backhaul_delay if self._started and phase.sender == BS else 0
-            through = [(senders[n], parcel) for n in np.flatnonzero(heard) for parcel in sent[n].parcels]
-            return closed, self.inboxes.hand_parcels(phase.slot, through, delay)
+        if phase.kind in (BACKHAUL, PLANNING):
+            return closed, self._relay(phase, closed, dict(zip(senders, sent, strict=True)))
 
-        X, feedback = self._measure(phase, sent, closed)
+        X, feedback, uplink = self._measure(phase, sent, closed)
         if phase.kind == FEEDBACK:
             for n in np.flatnonzero(heard):
                 for name, values in sent[n].scalars.items():
@@ -96,68 +116,103 @@ class Batch:
                     closed.scalars[name][:, n] = values
         if feedback is not None and phase.kind == DOWNLINK:
             self._W = feedback
+            self._V = uplink
             self._in_last_downlink = closed.heard
             self._started = True
         elif feedback is not None:
-            self._score(closed, feedback)
-        return closed, 0.0 if X is None else self._radiate(phase, X)
+            self._score(closed, Design(self._W, feedback, self._V, uplink))
+        return closed, 0.0 if X is None else self._radiate(phase, closed, X)
 
     def save_state(self, folder: Path) -> None:
         with atomic(folder / "parts" / f"state-{self.drops.start}.npz") as file:
             np.savez(file, allow_pickle=False, **self.board.state(self.medium))
 
-    def _score(self, closed: PhaseReport, v: Complex) -> None:
-        """The data phase is held against the rates alone, and is no part of training."""
-        training = closed.slot.phase != DATA_REPORT
-        for score in self._scores if training else [RATES]:
-            closed.set_score(score, score.compute(self._scorer, self._W, v))
-        if training:
-            self.board.note(self._scorer, self._W, v)
-            closed.settled = self.board.settled
+    def _relay(self, phase: Open, closed: PhaseReport, sent: dict[str, Reply]) -> float:
+        """Bill the parcels, and deliver those that a chain has not carried already."""
+        through = []
+        for (node, reply), heard in zip(sent.items(), closed.heard, strict=True):
+            for parcel in reply.parcels:
+                if parcel.peer == node:  # what it keeps from planning crosses no link
+                    self.inboxes.plans.add(node, parcel)
+                    continue
+                closed.backhaul_bytes += parcels.size(parcel)
+                if heard and parcel.peer != NEXT:
+                    through.append((node, parcel))
+        delay = self._air_settings.backhaul_delay if self._started and phase.sender == BS else 0
+        return self.inboxes.hand_parcels(phase, through, delay)
 
-    def _measure(
-        self, phase: Open, sent: list[Reply], closed: PhaseReport
-    ) -> tuple[Complex | None, Complex | None]:
-        """Stack the blocks and the feedback, note and limit their power, and zero what does not go out."""
+    def _score(self, closed: PhaseReport, design: Design) -> None:
+        """A data phase is held against its link's rates alone, and is no part of training."""
+        if score := {DATA_REPORT: RATES, UPLINK_DATA: UPLINK_RATES}.get(closed.slot.phase):
+            closed.set_score(score, score.compute(self._scorer, design))
+            return
+        for score in self._scores:
+            closed.set_score(score, score.compute(self._scorer, design))
+        self.board.note(self._scorer, design)
+        closed.settled = self.board.settled
+
+    def _stack(self, phase: Open, sent: list[Reply]) -> _Stacked:
+        stack = self.medium.stack
+        role = phase.sender
+        shows = phase.kind == DOWNLINK or phase.score
+        return _Stacked(
+            stack(role, phase.symbols, [r.X for r in sent]) if phase.kind != FEEDBACK else None,
+            stack(role, self._columns[role], [r.feedback for r in sent]) if shows else None,
+            stack(role, self._columns[role], [r.uplink for r in sent])
+            if shows and self._setup.uplink
+            else None,
+        )
+
+    def _measure(self, phase: Open, sent: list[Reply], closed: PhaseReport) -> _Stacked:
+        """Stack what was handed over, zero what does not go out, and note and limit its power."""
         medium = self.medium
         role = phase.sender
-        downlink = phase.kind == DOWNLINK
-        X = feedback = None
+        X, feedback, uplink = stacked = self._stack(phase, sent)
         with np.errstate(over="ignore", invalid="ignore"):
-            shown: Real = np.zeros((len(self.drops), len(sent)))
-            if downlink or phase.score:
-                feedback = medium.stack(role, self._columns[role], [r.feedback for r in sent])
-                shown = medium.energies(role, feedback)
-            checked = power = shown
-            if phase.kind != FEEDBACK:
-                X = medium.stack(role, phase.symbols, [r.X for r in sent])
-                power = medium.energies(role, X) / phase.symbols
-                checked = np.maximum(power, shown)
-                # A BS is scored on its W, so that must keep the limit as well as its block.
-                closed.power = checked if downlink else power
-                closed.air_bytes = sum(r.X.nbytes for r in sent if r.X is not None)
-        refused = unsound(checked)
+            energies = np.zeros((len(stacked), len(self.drops), len(sent)))
+            for place, array in enumerate(stacked):
+                if array is not None:
+                    energies[place] = medium.energies(role, array)
+            energies[0] /= max(phase.symbols, 1)
+        refused = unsound(energies.max(axis=0))
+        energies[..., refused] = 0
         for n in refused:
             self._incidents.refuse_transmission(self.names[role][n], "not finite")
             closed.heard[n] = False
-            if closed.power is not None:
-                closed.power[:, n] = 0
-            if feedback is not None:
-                feedback[:, medium.rows[role][n]] = 0
-        if X is not None and not closed.heard.all():
-            for n in np.flatnonzero(~closed.heard).tolist():
-                X[:, medium.rows[role][n]] = 0
-                if downlink and feedback is not None:  # v is still scored when a UE's block is lost
-                    feedback[:, medium.rows[role][n]] = 0
-        if X is not None and self._air_settings.enforce_power:
-            power[:, refused] = shown[:, refused] = 0
-            self._enforce(phase, closed, X, power, feedback if downlink else None, shown)
-        return X, feedback
+        self._silence(role, refused, stacked)
+        # These blocks are the precoder's own work. A UE's training block is not, so v and x are still
+        # scored when that is lost.
+        precoder, shown = (feedback, energies[1]) if role == BS else (uplink, energies[2])
+        precoded = role == BS or phase.slot.phase == UPLINK_DATA
+        if X is not None:
+            self._silence(role, np.flatnonzero(~closed.heard).tolist(), stacked if precoded else (X,))
+            closed.air_bytes = sum(r.X.nbytes for r in sent if r.X is not None)
+            # A sender is scored on its precoder, so that must keep the limit as well as its block.
+            closed.power = np.maximum(energies[0], shown) if precoded else energies[0]
+            if self._air_settings.enforce_power:
+                self._enforce(phase, closed, X, energies[0], precoder if precoded else None, shown)
+        if precoder is not None and not precoded:
+            self._limit_uplink(closed, precoder, shown)
+        return stacked
+
+    def _silence(self, role: str, nodes: list[int], arrays: tuple[Complex | None, ...]) -> None:
+        for n in nodes:
+            for array in arrays:
+                if array is not None:
+                    array[:, self.medium.rows[role][n]] = 0
+
+    def _limit_uplink(self, closed: PhaseReport, x: Complex, power: Real) -> None:
+        closed.uplink_power = power
+        if self._air_settings.enforce_power:
+            share = allowed_share(power, self._setup.ue_power)
+            closed.uplink_scaled = share < 1
+            closed.uplink_power = power * share
+            self.medium.scale(UE, x, share)
 
     def _enforce(
         self, phase: Open, closed: PhaseReport, X: Complex, power: Real, W: Complex | None, shown: Real
     ) -> None:
-        """Scale the stacked X and W down to the limit, in place. `power` and `shown` are their powers."""
+        """Scale the stacked X and W (or x) down to the limit, in place. They have `power` and `shown`."""
         role = phase.sender
         limit = self._setup.bs_power if role == BS else self._setup.ue_power
         share = allowed_share(power, limit)
@@ -165,15 +220,26 @@ class Batch:
         closed.power = power * share
         if W is not None:
             share_of_W = allowed_share(shown, limit)
-            if phase.slot.phase == DATA:
+            if phase.slot.phase in WITH_TEST_SYMBOLS:
                 share = np.minimum(share, data_share(power * closed.heard, share_of_W, limit))
             closed.scaled |= share_of_W < 1
             closed.power = np.maximum(power * share, shown * share_of_W)
             self.medium.scale(role, W, share_of_W)
         self.medium.scale(role, X, share)
 
-    def _radiate(self, phase: Open, X: Complex) -> float:
+    def _radiate(self, phase: Open, closed: PhaseReport, X: Complex) -> float:
         Y = self.medium.carry(phase.kind, self.medium.emit(phase.sender, phase.slot, X), self.noise(phase))
+        if phase.slot.phase == UPLINK_DATA:
+            closed.scalars = self._decode(Y)
+            return 0.0
         role = UE if phase.sender == BS else BS
         beta = phase.beta.get(phase.slot.phase)
         return self.inboxes.hand_blocks(self.names[role], self.medium.rows[role], phase.slot, Y, beta)
+
+    def _decode(self, Y: Complex) -> dict[str, Real]:
+        """Add up what the BSs' combiners give, as an ideal CPU would. Each measurement is [drop, ue]."""
+        assert self._V is not None
+        y = herm(self._V) @ Y
+        sent = data_phase.symbols(self._setup, derive(self._air_settings.key, "shared"), self.drops)
+        by_ue = [data_phase.measure(sent[:, own], y[:, own]) for own in antenna_rows(self._setup.streams)]
+        return {name: np.stack([one[name] for one in by_ue], axis=1) for name in by_ue[0]}

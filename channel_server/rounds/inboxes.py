@@ -7,20 +7,25 @@ from msgspec.structs import replace
 
 from airlink.arrays import Complex, Real
 from airlink.incidents import Cause
-from airlink.wire.messages import Block, Parcel, Slot
+from airlink.wire.control import Open
+from airlink.wire.messages import PLANNING, Block, Parcel, Slot
 from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.link_faults import RX, LinkFaults
+from channel_server.rounds.plans import Plans
 
 
 class Inboxes:
     """The inboxes of one batch. `listens` says whether a node is on the air at the moment."""
 
-    def __init__(self, faults: LinkFaults, incidents: IncidentLog, listens: Callable[[str], bool]) -> None:
+    def __init__(
+        self, faults: LinkFaults, incidents: IncidentLog, listens: Callable[[str], bool], plans: Plans
+    ) -> None:
+        self.plans = plans
         self._faults = faults
         self._incidents = incidents
         self._listens = listens
         self._blocks: dict[str, dict[str, Block]] = defaultdict(dict)
-        self._parcels: dict[str, dict[tuple[str, str], Parcel]] = defaultdict(dict)
+        self._parcels: dict[str, dict[tuple[str, str, str], Parcel]] = defaultdict(dict)
         self._history: dict[tuple[str, str, int], Block] = {}
         self._in_transit: dict[tuple[str, int], list[tuple[str, Parcel]]] = {}
 
@@ -54,20 +59,30 @@ class Inboxes:
             self._blocks[node][slot.phase] = block
         return hold_s
 
-    def hand_parcels(self, slot: Slot, sent: list[tuple[str, Parcel]], delay: int) -> float:
+    def hand_parcels(self, phase: Open, sent: list[tuple[str, Parcel]], delay: int) -> float:
         """Relay (sender, parcel) pairs `delay` iterations from now, and deliver those that are due."""
+        slot = phase.slot
         self._in_transit[slot.phase, slot.iteration + delay] = sent
+        return self.deliver(phase, self._in_transit.pop((slot.phase, slot.iteration), []))
+
+    def deliver(self, phase: Open, sent: list[tuple[str, Parcel]]) -> float:
+        """Returns the seconds for which faults hold these parcels."""
+        slot = phase.slot
         longest_s = 0.0
         lost_to = {}
-        for sender, parcel in self._in_transit.pop((slot.phase, slot.iteration), ()):
-            if self._listens(parcel.peer):
-                lost, hold_s, _ = self._faults.effect(parcel.peer, slot, RX)
-                longest_s = max(longest_s, hold_s)
-                if lost:
-                    lost_to[parcel.peer] = lost
-                else:
-                    delivered = replace(parcel, peer=sender, iteration=slot.iteration, phase=slot.phase)
-                    self._parcels[parcel.peer][slot.phase, sender] = delivered
+        for sender, parcel in sent:
+            receiver = parcel.peer
+            if not self._listens(receiver):
+                continue
+            lost, hold_s, _ = self._faults.effect(receiver, slot, RX)
+            longest_s = max(longest_s, hold_s)
+            delivered = replace(parcel, peer=sender, iteration=slot.iteration, phase=slot.phase)
+            if lost:
+                lost_to[receiver] = lost
+            elif phase.kind == PLANNING:
+                self.plans.add(receiver, delivered)
+            else:
+                self._parcels[receiver][slot.phase, sender, parcel.name] = delivered
         for node, why in lost_to.items():
             self._incidents.miss(node, why)
         return longest_s

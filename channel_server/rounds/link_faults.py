@@ -12,7 +12,7 @@ from airlink.entropy import Label, uniform
 from airlink.incidents import Cause
 from airlink.settings import AirSettings, LinkFault
 from airlink.states import FaultKind
-from airlink.wire.messages import DATA, Slot
+from airlink.wire.messages import WITH_TEST_SYMBOLS, Slot
 
 TX = "tx"
 RX = "rx"
@@ -40,7 +40,7 @@ class LinkFaults:
         self.oldest = {node: max(fault.stale for _, fault in own) for node, own in self._by_node.items()}
 
     def effect(self, node: str, slot: Slot, direction: str) -> Effect:
-        if node not in self._by_node or slot.phase == DATA:
+        if node not in self._by_node or slot.phase in WITH_TEST_SYMBOLS:
             return _NONE
         hold_s = 0.0
         age = 0

@@ -3,11 +3,11 @@
 import numpy as np
 
 from airlink.arrays import Real
-from airlink.names import UE, role_of
+from airlink.names import CPU, UE, role_of
 from airlink.settings import LARGEST_ENERGY, PublicSettings
 from airlink.wire import parcels
 from airlink.wire.control import Open
-from airlink.wire.messages import BACKHAUL, DOWNLINK, FEEDBACK, MOST_PHASES, UPLINK, Reply
+from airlink.wire.messages import BACKHAUL, DOWNLINK, FEEDBACK, MOST_PHASES, NEXT, PLANNING, UPLINK, Reply
 
 
 class Refused(Exception):
@@ -17,10 +17,11 @@ class Refused(Exception):
 class ReplyValidator:
     def __init__(self, setup: PublicSettings, backhaul: bool) -> None:
         self._backhaul = backhaul
+        self._uplink = setup.uplink
         self._antennas = dict(zip(setup.nodes, setup.bs_antennas + setup.ue_antennas, strict=False))
         columns = (sum(setup.streams),) * setup.bs + setup.streams  # of each node's W or v
         self._columns = dict(zip(setup.nodes, columns, strict=False))
-        self._wired = {node for node in setup.nodes if role_of(node) != UE}
+        self._nodes = set(setup.nodes)
 
     def check(self, node: str, reply: Reply, phase: Open, drops: int) -> None:
         """Raises Refused. The numbers in blocks and feedback are checked all at once, by `unsound`."""
@@ -42,22 +43,33 @@ class ReplyValidator:
             raise Refused("a block outside a radio phase")
         if (reply.feedback is not None) != (phase.score or (downlink and reply.X is not None)):
             raise Refused("wrong feedback")
+        if (reply.uplink is not None) != (self._uplink and reply.feedback is not None):
+            raise Refused("wrong feedback")
         antennas = self._antennas.get(node)
-        if reply.feedback is not None and reply.feedback.shape != (drops, antennas, self._columns.get(node)):
-            raise Refused("wrong shape")
+        for shown in (reply.feedback, reply.uplink):
+            if shown is not None and shown.shape != (drops, antennas, self._columns.get(node)):
+                raise Refused("wrong shape")
         if reply.X is not None and reply.X.shape != (drops, antennas, phase.symbols):
             raise Refused("wrong shape")
 
     def _check_parcels(self, node: str, reply: Reply, phase: Open, drops: int) -> None:
-        if not self._backhaul:
+        if not (self._backhaul or phase.kind == PLANNING):
             raise Refused("the scheme declares no backhaul")
-        if phase.kind != BACKHAUL:
+        if phase.kind not in (BACKHAUL, PLANNING):
             raise Refused("parcels outside a backhaul phase")
-        peers = {parcel.peer for parcel in reply.parcels}
-        if len(peers) < len(reply.parcels) or node in peers or not peers <= self._wired:
+        once = len({(parcel.peer, parcel.name) for parcel in reply.parcels}) == len(reply.parcels)
+        if not (once and all(self._may_send(node, parcel.peer, phase) for parcel in reply.parcels)):
             raise Refused("a parcel for no BS or CPU")
         if not all(parcels.is_sound(parcel, drops) for parcel in reply.parcels):
             raise Refused("a parcel of the wrong shape, or not finite")
+
+    def _may_send(self, node: str, peer: str, phase: Open) -> bool:
+        planning = phase.kind == PLANNING
+        if peer == node:
+            return planning
+        if phase.chain:
+            return peer == NEXT or (peer == CPU and CPU in self._nodes)
+        return peer in self._nodes and (role_of(peer) != UE or (planning and node == CPU))
 
 
 def unsound(energies: Real) -> list[int]:

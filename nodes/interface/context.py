@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from airlink.arrays import Complex
 from airlink.names import is_trace_name
 from airlink.wire.messages import MOST_TRACE_BYTES, Statistics, Trace, Welcome
+from nodes.interface.phases import Messages
 
 
 @dataclass(slots=True)
@@ -19,8 +21,13 @@ class Context(Welcome):
     drops: int = 1
     files: Mapping[str, bytes] = field(default_factory=dict)
     statistics: Statistics | None = None
+    plan: Messages | None = None  # None unless the scheme plans
+    planning: bool = False  # the object is made for one phase of planning
     iteration: int = 0  # the one that a trace belongs to
     traced: dict[tuple[int, str], Trace] = field(default_factory=dict)
+    lent: dict[str, tuple[Complex, Complex]] = field(
+        default_factory=dict
+    )  # a default given out, and its copy
     _sizes: dict[str, int] = field(default_factory=dict)
 
     @staticmethod
@@ -52,6 +59,8 @@ class Context(Welcome):
         return view
 
     def trace(self, name: str, array: ArrayLike) -> None:
+        if self.planning:
+            raise ValueError("A trace belongs to a drop, and planning has none. Trace it in start().")
         values = np.asarray(array)
         if not (isinstance(name, str) and is_trace_name(name)):
             raise ValueError("A trace's name must be text of 1 to 64 printable characters.")

@@ -1,10 +1,19 @@
 """The phases of a scheme, and what a node hears in them. Schemes import these from `nodes.scheme`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import ArrayLike
 
 from airlink.arrays import Complex, Real
 from airlink.names import BS, UE
 from airlink.wire.messages import BACKHAUL, DOWNLINK, UPLINK
+
+# What a node sends, by receiver: an array [D, …], or a table of them by name.
+Outgoing = Mapping[str, ArrayLike | Mapping[str, ArrayLike]]
+# What it has received, by phase and then by sender, each as it was sent.
+Messages = dict[str, dict[str, Any]]
 
 
 class BadScheme(ValueError, TypeError):
@@ -22,6 +31,7 @@ class Phase:
     name: str
     kind: str
     sender: str
+    chain: str = field(default="", repr=False)
 
 
 def uplink(name: str) -> Phase:
@@ -36,13 +46,19 @@ def uplink(name: str) -> Phase:
     return Phase(name, UPLINK, UE)
 
 
-def backhaul(name: str, sender: str) -> Phase:
+def backhaul(name: str, sender: str, chain: str = "") -> Phase:
     """A phase in which each BS (`sender="bs"`) or the CPU (`"cpu"`) sends arrays over the backhaul.
 
     >>> backhaul("up", sender="bs")  # the CPU finds BS 0's array in `heard.backhaul["up"]["bs-0"]`
     Phase(name='up', kind='backhaul', sender='bs')
+
+    In a `chain` the BSs send one after the other: "up" from bs-0, or "down" towards it. Each sends to "next",
+    which finds that in `heard.previous(name)`. A BS that passes nothing on is bypassed.
+
+    >>> backhaul("stripe", sender="bs", chain="up").chain
+    'up'
     """
-    return Phase(name, BACKHAUL, sender)
+    return Phase(name, BACKHAUL, sender, chain)
 
 
 SOUNDING = uplink("sounding")
@@ -66,8 +82,12 @@ class Heard:
     iteration: int
     Y: dict[str, Complex] = field(default_factory=dict)  # [D, M, τ]
     beta: dict[str, Real] = field(default_factory=dict)  # [D, 1, 1]
-    backhaul: dict[str, dict[str, Complex]] = field(default_factory=dict)  # phase, then sender
+    backhaul: Messages = field(default_factory=dict)
 
     def unscaled(self, phase: str) -> Complex:
         """The block of an uplink phase, divided by √β."""
         return self.Y[phase] * self.beta[phase] ** -0.5
+
+    def previous(self, phase: str) -> Any:
+        """What the BS before this one has passed on in a chain, or None if nothing has come."""
+        return next(iter(self.backhaul.get(phase, {}).values()), None)

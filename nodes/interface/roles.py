@@ -10,14 +10,17 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from airlink.arrays import Complex, Flags, Real, energy, herm
+from airlink.arrays import Complex, Flags, Real, energy, herm, ratio, row_energy
 from airlink.entropy import Streams
 from airlink.wire.messages import Welcome
 from nodes.interface.context import Context
-from nodes.interface.phases import SOUNDING, UL1, BadScheme, Heard
+from nodes.interface.defaults import unless_set
+from nodes.interface.phases import SOUNDING, UL1, BadScheme, Heard, Messages, Outgoing
 from nodes.released import ReleasedAttributes
 from nodes.signals.algebra import at_power, combiner, product
+from nodes.signals.estimation import Estimator
 from nodes.signals.pilots import Pilots, book_for, pilots_for
+from nodes.signals.sampling import draw, stretches
 
 
 class Party(ReleasedAttributes):
@@ -50,6 +53,18 @@ class Party(ReleasedAttributes):
     def pilot(self) -> NDArray[np.intp]:
         """[D, K]: the number of each UE's pilot. With reused pilots, several UEs have the same."""
         return self._batch_context.statistic("pilot").astype(np.intp)
+
+    @cached_property
+    def plan(self) -> Messages:
+        """What has reached this node in planning, as `plan[phase][sender]`. Its arrays are read-only."""
+        if self._batch_context.plan is None:
+            raise AttributeError("A node has `plan` only with Scheme(planning=...).")
+        return self._batch_context.plan
+
+    @cached_property
+    def sounding_powers(self) -> Real:
+        """[ΣS]: each stream's power in the default sounding, ρ_UE/S."""
+        return np.repeat(self.setup.ue_power / np.array(self.setup.streams), self.setup.streams)
 
     def random(self, shape: tuple[int, ...], label: str | int) -> Complex:
         """CN(0, 1) entries [D, *shape], private to this node and the same for the same label."""
@@ -113,6 +128,40 @@ class BaseStation(Party):
         """[D, K], read-only: the UEs of this BS's cluster. Unless pilots are reused, that is all of them."""
         return self._batch_context.statistic("serves")
 
+    @unless_set
+    def V(self) -> Complex:
+        """[D, M, ΣS]: the combiners for the uplink. They are W, unless the scheme sets them."""
+        return self.W
+
+    @cached_property
+    def error_covariance(self) -> Complex:
+        """[D or 1, ΣS, M, M]: C, the covariance of the error in each of `estimate_channels`."""
+        return self._sounding_estimator.C
+
+    def estimate_channels(self, heard: Heard) -> Complex:
+        """ĥ [D, M, ΣS]: the MMSE estimate of each stream's channel, from the default sounding and `R`."""
+        estimator = self._sounding_estimator
+        return estimator.estimate(estimator.despread(heard.Y[SOUNDING.name]))
+
+    def sample_channels(self, samples: int, label: str | int = 0) -> tuple[Complex, Complex]:
+        """Channels h drawn from `R`, and the estimates ĥ that they would give: each [D, samples, M, ΣS].
+
+        They are for expectations, and have nothing to do with the true fading. They are Gaussian, private to
+        this BS, read-only, and the same for the same label in every drop of a set-up.
+        """
+        setups = np.array(self._drops) // self.setup.realisations
+        ue = np.repeat(np.arange(self.setup.ues), self.setup.streams)
+        streams = Streams(self._batch_context.own_key)
+        drawn = []
+        for drops in stretches(self.drops, setups, self.R, self.P):
+            first = drops.start
+            generator = streams.stream("samples", int(setups[first]), label)
+            P = self.P[first % len(self.P)]
+            pair = draw(generator, samples, P, self.R[first, ue], self.sounding_powers, self.noise)
+            drawn.append(np.broadcast_to(pair[:, None], (2, drops.stop - first, *pair.shape[1:])))
+        h, estimates = drawn[0] if len(drawn) == 1 else np.concatenate(drawn, axis=1)
+        return h, estimates
+
     def start(self, heard: Heard) -> None:
         """Set W from the start phases: by default the matched filter, or a random W, at full power."""
         if self.setup.random_start:
@@ -137,8 +186,11 @@ class BaseStation(Party):
     def update(self, heard: Heard) -> None:
         """Change W after an iteration. Not called if an uplink block of that iteration is missing."""
 
-    def backhaul(self, phase: str, heard: Heard) -> Mapping[str, Complex]:
-        """The array [D, …] to send to each named node in a backhaul phase."""
+    def backhaul(self, phase: str, heard: Heard) -> Outgoing:
+        """What to send to each named node in a backhaul phase: an array [D, …], or several by name.
+
+        In planning D is 1, and the arrays and numbers that it stores in `self` are there in every drop.
+        """
         return {}
 
     def covariance(self, heard: Heard) -> tuple[Complex, Complex]:
@@ -152,6 +204,12 @@ class BaseStation(Party):
     def correlate(self, Y: Complex, gains: Real | float = 1.0) -> Complex:
         """Y P diag(gains)/τ [D, ·, ΣS]: what a block holds of each pilot. With many, this is an FFT."""
         return self._active_pilots.despread(Y, gains)
+
+    @cached_property
+    def _sounding_estimator(self) -> Estimator:
+        rows = slice(1 if len(stretches(self.drops, self.R, self.P)) == 1 else None)
+        R = np.repeat(self.R[rows], self.setup.streams, axis=1)
+        return Estimator(self.P[rows], R, self.sounding_powers, self.noise, slice(None))
 
     @cached_property
     def _identity(self) -> Real:
@@ -185,6 +243,20 @@ class UserEquipment(Party):
         """This UE's pilots, one for each of its streams: [D or 1, τ, S]."""
         first = sum(self.setup.streams[: self.index])
         return self._active_pilots.columns(slice(first, first + self.setup.streams[self.index]))
+
+    @unless_set
+    def x(self) -> Complex:
+        """[D, N, S]: the precoders that the uplink is scored with, in √W.
+
+        Unless the scheme sets them, each lies along its v with the power ρ_UE/S. With one antenna, or while
+        that v is zero, stream s leaves from antenna s.
+        """
+        S = self.setup.streams[self.index]
+        v = np.asarray(self.v) * (self.N > 1)
+        v = ratio(v, np.abs(v).max(axis=1, keepdims=True))  # so that no square overflows or underflows
+        v = np.where(v.any(axis=1, keepdims=True), v, np.eye(self.N, S, dtype=complex))
+        x: Complex = v * np.sqrt(self.power / S / row_energy(v.mT))[:, None]
+        return x
 
     def sounding(self, phase: str) -> Complex:
         """The block [D, N, τ] of a start phase: by default pilot s from antenna s, at 1/S of the power."""
@@ -223,6 +295,6 @@ class CentralUnit(Party):
     >>> SCHEME = Scheme(name="adder", bs=BaseStation, cpu=Adder, iteration=phases)
     """
 
-    def backhaul(self, phase: str, heard: Heard) -> Mapping[str, Complex]:
-        """The array [D, …] to send to each named BS."""
+    def backhaul(self, phase: str, heard: Heard) -> Outgoing:
+        """What to send to each named BS, as a BS's `backhaul` does. In planning it may name UEs too."""
         return {}

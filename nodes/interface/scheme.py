@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import wraps
 from itertools import chain
 from numbers import Real
 from typing import Any, TypeVar
 
-from airlink.errors import suggest
+from airlink.errors import nearest, suggest
 from airlink.names import BS, CPU, UE
 from airlink.settings import PublicSettings
 from airlink.values import to_plain
-from airlink.wire.messages import BACKHAUL, DOWNLINK, MOST_PHASES, UPLINK
+from airlink.wire.messages import AFTER_TRAINING, BACKHAUL, CHAINS, DOWNLINK, MOST_PHASES, PLANNING, UPLINK
 from nodes.interface.phases import DL, SOUNDING, UL1, UL2, BadScheme, Phase
 from nodes.interface.roles import BaseStation, CentralUnit, UserEquipment
 
+PARTS = ("planning", "start", "iteration")
 _Class = TypeVar("_Class", bound=type)
 
 
@@ -43,6 +44,8 @@ def _naming_wrong_fields(cls: _Class) -> _Class:
 class Scheme:
     """A scheme's declaration. The orchestrator runs `start` once, and then `iteration` over and over.
 
+    The backhaul phases in `planning` come before both, once for all the drops of a set-up.
+
     >>> SCHEME = Scheme(name="mine", bs=BaseStation, options={"momentum": 0.3})
     >>> [phase.name for phase in SCHEME.start], [phase.name for phase in SCHEME.iteration]
     (['sounding'], ['dl', 'ul1', 'ul2'])
@@ -53,6 +56,8 @@ class Scheme:
     bs: type[BaseStation]
     ue: type[UserEquipment] = UserEquipment
     cpu: type[CentralUnit] | None = None
+    planning: tuple[Phase, ...] = ()
+    plans_if: str | None = None  # an option: unless it is true, there is no planning
     start: tuple[Phase, ...] = (SOUNDING,)
     iteration: tuple[Phase, ...] = (DL, UL1, UL2)
     options: Mapping[str, Any] = field(default_factory=dict)  # defaults of `training.options`: TOML values
@@ -66,23 +71,26 @@ class Scheme:
     check: Callable[[PublicSettings], str | None] | None = None  # why it cannot run on a `setup`, if so
 
     def __post_init__(self) -> None:
-        for part in ("start", "iteration"):
+        for part in PARTS:
             phases = getattr(self, part)
             if not (isinstance(phases, tuple | list) and all(isinstance(one, Phase) for one in phases)):
                 raise BadScheme(f"`{part}` must be a tuple of phases, such as (DL, UL1), or (DL,) for one.")
             object.__setattr__(self, part, tuple(phases))
         for mistake in chain(self._wrong_phases(), self._wrong_fields()):
             raise BadScheme(f"{mistake}.")
+        object.__setattr__(self, "planning", tuple(replace(one, kind=PLANNING) for one in self.planning))
 
     def _wrong_phases(self) -> Iterator[str]:
-        phases = (*self.start, *self.iteration)
-        names = [phase.name for phase in phases] + ["report", "data", "data-report"]
+        if any(phase.kind not in (BACKHAUL, PLANNING) for phase in self.planning):
+            yield "`planning` takes only backhaul phases, as it runs before anything is heard on the air"
+        phases = (*(replace(one, kind=BACKHAUL) for one in self.planning), *self.start, *self.iteration)
+        names = [phase.name for phase in phases] + ["report", *AFTER_TRAINING]
         if self.iteration[:1] != (DL,) or sum(phase.kind == DOWNLINK for phase in phases) != 1:
             yield "`iteration` must begin with DL, and no other phase may be a downlink"
         if not all(isinstance(name, str) for name in names):
             yield 'the name of a phase must be text, as in uplink("ul3")'
         if len(set(names)) < len(names):
-            yield "phases need distinct names, other than report, data and data-report"
+            yield "phases need distinct names, other than report, data, data-report and data-uplink"
         if any(
             (p.kind, p.sender) not in ((DOWNLINK, BS), (UPLINK, UE)) and p.kind != BACKHAUL for p in phases
         ):
@@ -90,6 +98,8 @@ class Scheme:
         senders = (BS, CPU) if self.cpu else (BS,)
         if any(phase.kind == BACKHAUL and phase.sender not in senders for phase in phases):
             yield "a backhaul phase's sender is 'bs', or 'cpu' if the scheme has a CPU"
+        if any(p.chain and not (p.chain in CHAINS and (p.kind, p.sender) == (BACKHAUL, BS)) for p in phases):
+            yield 'a chain is a backhaul phase of the BSs, with chain="up" or "down"'
         if len(phases) > MOST_PHASES:
             yield f"it has {len(phases)} phases, and the limit is {MOST_PHASES}"
 
@@ -112,6 +122,10 @@ class Scheme:
             yield "`check` must be a function, which takes the settings"
         if not (isinstance(self.options, Mapping) and all(isinstance(name, str) for name in self.options)):
             yield '`options` must give each name its default, as in {"momentum": 0.3}'
+        # A copy of a built-in scheme may have options of its own in place of that one, and then never plans.
+        meant = self.plans_if and nearest(str(self.plans_if), self.options)
+        if meant and not isinstance(self.options.get(str(self.plans_if)), bool):
+            yield "`plans_if` must name one of `options` that is true or false"
         for name, default in self.options.items():
             try:
                 to_plain(default)

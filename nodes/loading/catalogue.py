@@ -20,7 +20,10 @@ from nodes.released import SCHEME_DIGESTS
 from nodes.scheme import Scheme
 
 ENTRY_POINTS = "airbed.schemes"
-_NAMES = "ota ota-residual local-mmse backhaul centralized centralized-iterative wmmse mr lp-mmse"
+_NAMES = (
+    "ota ota-residual local-mmse backhaul centralized centralized-iterative wmmse mr lp-mmse "
+    "p-mmse team-mmse team-mmse-stripe"
+)
 BUILT_IN = {
     name: Path(__file__).parents[1] / "schemes" / f"{name.replace('-', '_')}.py" for name in _NAMES.split()
 }

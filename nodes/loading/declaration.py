@@ -1,18 +1,20 @@
 """A scheme's declaration as data, for the processes that must never run its code."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from airlink.values import Options, from_plain, to_plain
 from airlink.wire.messages import BACKHAUL, FailureCause
+from nodes.interface.scheme import PARTS
 from nodes.loading import catalogue
 from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
 from nodes.scheme import BaseStation, CentralUnit, Phase, Scheme, UserEquipment
 
 VARIABLE = "AIRBED_DECLARATION"  # names a file that another container has written, to use in place of a child
-_AS_GIVEN = ("name", "summary", "percentile", "backhaul_delay")
+_AS_GIVEN = ("name", "summary", "percentile", "backhaul_delay", "plans_if")
 _FLAGS = ("antenna_pilots", "streams", "reuse", "statistics")
 _OF_ITS_CODE = ("own_downlink", "iterates", "has_check")
 
@@ -23,6 +25,8 @@ class Declaration:
 
     name: str
     summary: str
+    planning: tuple[Phase, ...]
+    plans_if: str | None
     start: tuple[Phase, ...]
     iteration: tuple[Phase, ...]
     options: Options
@@ -43,6 +47,17 @@ class Declaration:
         """Of one iteration."""
         return sum(phase.kind != BACKHAUL for phase in self.iteration)
 
+    @property
+    def has_backhaul(self) -> bool:
+        """Whether it uses one in its drops, where it can carry fading."""
+        return any(phase.kind == BACKHAUL for phase in (*self.start, *self.iteration))
+
+    def under(self, options: Mapping[str, Any]) -> "Declaration":
+        """As it runs with these options. A CPU that has only planning to do goes where that goes."""
+        if self.plans_if is None or options.get(self.plans_if):
+            return replace(self, statistics=self.statistics or bool(self.planning))
+        return replace(self, planning=(), has_cpu=self.has_cpu and self.has_backhaul)
+
     @staticmethod
     def of(scheme: Scheme) -> "Declaration":
         own_downlink = scheme.bs.downlink is not BaseStation.downlink
@@ -52,6 +67,8 @@ class Declaration:
             **given,
             name=str(scheme.name),
             summary=str(scheme.summary),
+            planning=tuple(scheme.planning),
+            plans_if=scheme.plans_if,
             start=tuple(scheme.start),
             iteration=tuple(scheme.iteration),
             options=from_plain(to_plain(scheme.options)),
@@ -77,9 +94,9 @@ def read(data: bytes, source: Source) -> Declaration:
         if body["digest"] != source.code.identity:
             raise LoadFailed(f"The scheme {source.path} has changed since its declaration was written.")
         given = {name: body[name] for name in (*_AS_GIVEN, *_FLAGS, "files")}
-        for part in ("start", "iteration"):
+        for part in PARTS:
             given[part] = tuple(
-                Phase(*(str(p[key]) for key in ("name", "kind", "sender"))) for p in body[part]
+                Phase(*(str(p[key]) for key in ("name", "kind", "sender", "chain"))) for p in body[part]
             )
         cpu = CentralUnit if body["has_cpu"] else None
         code: dict[str, Any] = {name: bool(body[name]) for name in _OF_ITS_CODE}

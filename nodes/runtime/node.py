@@ -4,33 +4,41 @@ It turns orders into calls of the scheme, and holds the rules for missing blocks
 scheme follows them.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from airlink.arrays import Complex, Flags, Real
-from airlink.names import BS, CPU, UE, index_of, role_of
+from airlink import data_phase
+from airlink.arrays import Complex, Flags, Real, herm
+from airlink.names import BS, UE, index_of, role_of
 from airlink.settings import LARGEST_ENERGY
-from airlink.wire import parcels
 from airlink.wire.messages import (
     DATA,
     DATA_REPORT,
     DOWNLINK,
     FEEDBACK,
+    PLANNING,
     UPLINK,
+    UPLINK_DATA,
     Failure,
     Order,
+    Parcel,
     Reply,
+    Slot,
     Welcome,
 )
 from nodes.interface.context import Context
 from nodes.interface.phases import BadScheme
+from nodes.interface.roles import Party
 from nodes.loading.failures import cause_of, describe
+from nodes.runtime import backhaul, kept
 from nodes.runtime.outputs import SchemeError, checked
 from nodes.scheme import BaseStation, CentralUnit, Heard, Phase, Scheme, UserEquipment
-from nodes.signals import data_phase
+
+_Party = TypeVar("_Party", bound=Party)
+_Shown = tuple[Complex, Complex | None]  # W and V, or v and x; the second only where the uplink is scored
 
 
 class Node:
@@ -47,9 +55,11 @@ class Node:
     def obey(self, order: Order) -> Reply | Failure:
         if self._last is not None and self._last.slot == order.slot:
             return self._last  # repeated after a reconnection
-        if self._role is None or self._role.drops.start != order.slot.drop:
+        if self._role is None or self._role.drops.start != order.slot.drop or order.kind == PLANNING:
             self._role = self._begin(order)
         role = self._role
+        if order.kind == PLANNING:
+            self._role = None  # each such order brings all that it needs
         role.context.iteration = order.slot.iteration
         role.method = ""
         try:
@@ -70,21 +80,29 @@ class Node:
         context = Context.of(self._welcome, drops)
         context.files = self._files
         context.statistics = order.statistics
-        return kind(context, self._scheme, index_of(self._name), drops)
+        context.planning = order.kind == PLANNING
+        if self._scheme.planning:
+            context.plan = {}
+            backhaul.unpack((one for one in order.plan if one.peer != self._name), context.plan, order.drops)
+        own = [one for one in order.plan if one.peer == self._name]
+        return kind(context, self._scheme, self._name, drops, own)
 
 
 class _Role:
-    def __init__(self, context: Context, scheme: Scheme, index: int, drops: range) -> None:
+    def __init__(self, context: Context, scheme: Scheme, name: str, drops: range, own: list[Parcel]) -> None:
+        """`own` is what the scheme's object has kept from planning."""
         self.context = context
         self.scheme = scheme
-        self.index = index
+        self.name = name
+        self.index = index_of(name)
+        self._kept = own
         self.drops = drops
         self.method = ""  # of the scheme, while one runs that belongs to no phase
         self._start_uplinks = _uplinks(scheme.start)
         self._iteration_uplinks = _uplinks(scheme.iteration)
         self._heard = Heard(-1)
-        self._shown: Complex | None = None
-        self._final: dict[int, Complex] = {}
+        self._shown: list[Complex] = []
+        self._final: dict[int, list[Complex]] = {}
 
     def obey(self, order: Order) -> Reply:
         raise NotImplementedError
@@ -99,56 +117,47 @@ class _Role:
         The arrays are copies, so that a scheme may edit them on every back end.
         """
         if self._heard.iteration != iteration:
-            self._heard = Heard(iteration)
+            self._heard = Heard(iteration, backhaul=dict(self.context.plan or {}))
         heard = self._heard
         for block in order.blocks:
             if block.iteration == iteration:
                 heard.Y[block.phase] = block.Y.copy()
                 if block.beta is not None:
                     heard.beta[block.phase] = block.beta[:, None, None].copy()
-        for parcel in order.parcels:
-            if parcel.iteration == iteration:
-                heard.backhaul.setdefault(parcel.phase, {})[parcel.peer] = parcels.unwrap(parcel).copy()
+        backhaul.unpack((parcel for parcel in order.parcels if parcel.iteration == iteration), heard.backhaul)
         return heard
 
-    def _post(self, order: Order, arrays: Mapping[str, Complex]) -> Reply:
-        setup = self.context.setup
-        sent = []
-        if not isinstance(arrays, Mapping):
-            raise SchemeError(
-                'backhaul() must return arrays by the name of their receiver, as in {"cpu": array}.'
-            )
-        for peer, array in arrays.items():
-            if peer not in self._wired:
-                raise SchemeError(
-                    f"backhaul() sends to {peer!r}, which is neither another BS nor this scheme's CPU."
-                )
-            shape = (len(self.drops), *np.shape(array)[1:])
-            if not all(shape):
-                raise SchemeError(f"What backhaul() sends to {peer} is empty: {shape}. Leave {peer} out.")
-            array = checked(f"What backhaul() sends to {peer}", array, shape, "[drop, …]", limit=math.inf)
-            sent.append(parcels.wrap(peer, order.slot, array, setup.backhaul_bits))
+    def _make(self, kind: type[_Party]) -> _Party:
+        party = kind(self.context, self.index, self.drops)
+        kept.restore(party, self._kept)
+        return party
+
+    def _send(self, order: Order, party: BaseStation | CentralUnit) -> Reply:
+        """A backhaul phase, in planning or in the drops, once `_hear` has taken the order."""
+        scheme = self.scheme
+        name = order.slot.phase
+        phase = next(one for one in (*scheme.planning, *scheme.start, *scheme.iteration) if one.name == name)
+        before = kept.attributes(party) if order.kind == PLANNING else None
+        sent = list(
+            backhaul.pack(self.name, self.context.setup, phase, order, party.backhaul(name, self._heard))
+        )
+        if before is not None:
+            sent += kept.changes(self.name, party, before, order.slot)
         return Reply(order.slot, parcels=tuple(sent))
 
-    @cached_property
-    def _wired(self) -> set[str]:
-        own = f"{BS}-{self.index}" if isinstance(self, _Station) else CPU
-        return {node for node in self.context.setup.nodes if role_of(node) != UE} - {own}
-
     def _keep_settled(self, settled: Flags) -> None:
-        """Remember the W or v with which each drop settled, for the data phase."""
-        if self._shown is not None:
-            for drop in np.flatnonzero(settled):
-                if drop not in self._final:
-                    self._final[int(drop)] = self._shown[drop].copy()
+        """Remember what each drop showed when it settled, for the data phase."""
+        for drop in np.flatnonzero(settled) if self._shown else ():
+            if drop not in self._final:
+                self._final[int(drop)] = [array[drop].copy() for array in self._shown]
 
-    def _show(self, array: Complex, final: bool = False) -> Complex:
-        """W or v for scoring: the present one, which is a copy already, or the `final` one of each drop."""
-        self._shown = array
-        if final:
-            for drop, kept in self._final.items():
-                self._shown[drop] = kept
-        return self._shown
+    def _show(self, downlink: Complex, uplink: Complex | None, final: bool) -> _Shown:
+        """For scoring: the present arrays, which are copies already, or the `final` ones of each drop."""
+        self._shown = [downlink] if uplink is None else [downlink, uplink]
+        for drop, rows in self._final.items() if final else ():
+            for array, row in zip(self._shown, rows, strict=True):
+                array[drop] = row
+        return downlink, uplink
 
 
 def _uplinks(phases: tuple[Phase, ...]) -> set[str]:
@@ -158,7 +167,7 @@ def _uplinks(phases: tuple[Phase, ...]) -> set[str]:
 class _Station(_Role):
     @cached_property
     def bs(self) -> BaseStation:
-        return self.scheme.bs(self.context, self.index, self.drops)
+        return self._make(self.scheme.bs)
 
     @cached_property
     def _shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -169,6 +178,12 @@ class _Station(_Role):
 
     def _W(self, method: object = None) -> Complex:
         return checked("W", self.bs.W, self._shapes[0], "[drop, BS antenna, UE or stream]", method=method)
+
+    def _design(self, W: Complex, final: bool = False) -> _Shown:
+        V = None
+        if self.context.setup.uplink:
+            V = checked("V", self.bs.V, self._shapes[0], "[drop, BS antenna, UE or stream]")
+        return self._show(W, V, final)
 
     def _learn(self, order: Order) -> Complex:
         """Before a DL: call `start` or `update` on what came in the iteration before. Returns W."""
@@ -191,9 +206,9 @@ class _Station(_Role):
         if order.settled is not None:
             self._keep_settled(order.settled)
         if slot.phase == DATA:
-            W = self._show(self._W(), final=True)
+            W, V = self._design(self._W(), final=True)
             symbols = data_phase.symbols(self.context.setup, self.context.shared_key, self.drops)
-            return Reply(slot, W @ symbols, W)
+            return Reply(slot, W @ symbols, W, uplink=V)
         if order.kind == DOWNLINK:
             W = self._learn(order)
             what = "The block from downlink()"
@@ -201,12 +216,15 @@ class _Station(_Role):
             X = checked(what, bs.downlink(), self._shapes[1], axes, method=bs.downlink)
             if type(bs).downlink is not BaseStation.downlink:  # it may have changed W
                 W = self._W(bs.downlink)
-            return Reply(slot, X, self._show(W))
+            W, V = self._design(W)
+            return Reply(slot, X, W, uplink=V)
         heard = self._hear(order, slot.iteration)
+        if order.kind == PLANNING:
+            return self._send(order, bs)
         phases = scheme.start if any(p.name == slot.phase for p in scheme.start) else scheme.iteration
         earlier = phases[: [p.name for p in phases].index(slot.phase)]
         whole = heard.Y.keys() >= _uplinks(earlier)
-        return self._post(order, bs.backhaul(slot.phase, heard) if whole else {})
+        return self._send(order, bs) if whole else Reply(slot)
 
 
 class _Terminal(_Role):
@@ -214,7 +232,7 @@ class _Terminal(_Role):
 
     @cached_property
     def ue(self) -> UserEquipment:
-        return self.scheme.ue(self.context, self.index, self.drops)
+        return self._make(self.scheme.ue)
 
     @cached_property
     def _shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -223,8 +241,22 @@ class _Terminal(_Role):
         rows = (len(self.drops), setup.ue_antennas[self.index])
         return (*rows, setup.streams[self.index]), (*rows, setup.pilot_length)
 
-    def _v(self) -> Complex:
-        return checked("v", self.ue.v, self._shapes[0], "[drop, UE antenna, stream]", method=self.ue.learn)
+    def _design(self, final: bool = False) -> _Shown:
+        axes = "[drop, UE antenna, stream]"
+        v = checked("v", self.ue.v, self._shapes[0], axes, method=self.ue.learn)
+        x = checked("x", self.ue.x, self._shapes[0], axes) if self.context.setup.uplink else None
+        return self._show(v, x, final)
+
+    def _data(self, slot: Slot, Y: Complex | None) -> Reply:
+        """It measures the DL's test symbols in Y, if that has come, or it sends its own."""
+        v, x = self._design(final=True)
+        reply = Reply(slot, feedback=v, uplink=x)
+        symbols = data_phase.symbols(self.context.setup, self.context.shared_key, self.drops, self.index)
+        if slot.phase == UPLINK_DATA and x is not None:
+            reply.X = x @ symbols
+        elif Y is not None:
+            reply.scalars = data_phase.measure(symbols, herm(v) @ Y)
+        return reply
 
     def _block(self, what: str, method: Callable[..., object], *arguments: object) -> Complex:
         return checked(what, method(*arguments), self._shapes[1], "[drop, UE antenna, τ]", method=method)
@@ -246,15 +278,8 @@ class _Terminal(_Role):
         if order.settled is not None:
             self._keep_settled(order.settled)
         blocks = {block.phase: block.Y for block in order.blocks if block.iteration == slot.iteration}
-        if slot.phase == DATA_REPORT:
-            v = self._show(self._v(), final=True)
-            if DATA not in blocks:
-                return Reply(slot, None, v)
-            setup = self.context.setup
-            key = self.context.shared_key
-            return Reply(
-                slot, None, v, data_phase.measure(setup, key, self.drops, self.index, v, blocks[DATA])
-            )
+        if slot.phase in (DATA_REPORT, UPLINK_DATA):
+            return self._data(slot, blocks.get(DATA))
         if "dl" in blocks:
             self.method = "learn()"
             ue.learn(blocks["dl"].copy(), slot.iteration)
@@ -270,7 +295,7 @@ class _Terminal(_Role):
             beta = {name: x[:, None, None].copy() for name, x in order.beta.items()}
             reply.X = self._block("The block from uplink()", ue.uplink, slot.phase, beta)
         if order.feedback:
-            reply.feedback = self._show(self._v())
+            reply.feedback, reply.uplink = self._design()
         return reply
 
 
@@ -278,7 +303,8 @@ class _Centre(_Role):
     @cached_property
     def cpu(self) -> CentralUnit:
         assert self.scheme.cpu is not None
-        return self.scheme.cpu(self.context, self.index, self.drops)
+        return self._make(self.scheme.cpu)
 
     def obey(self, order: Order) -> Reply:
-        return self._post(order, self.cpu.backhaul(order.slot.phase, self._hear(order, order.slot.iteration)))
+        self._hear(order, order.slot.iteration)
+        return self._send(order, self.cpu)

@@ -1,4 +1,4 @@
-"""Local partial MMSE precoding, as in "Foundations of User-Centric Cell-Free Massive MIMO".
+"""Local partial MMSE, as in "Foundations of User-Centric Cell-Free Massive MIMO".
 
 That book is by Demir, Björnson and Sanguinetti (2021). Each BS suppresses the interference among the UEs
 that it serves, as far as its own estimates allow.
@@ -8,8 +8,10 @@ import numpy as np
 
 from airlink.settings import PublicSettings
 from nodes.maths import herm
-from nodes.scheme import DL, BaseStation, Complex, Heard, Scheme
-from nodes.schemes.parts.clusters import Cluster, check_normalise, precode
+from nodes.scheme import DL, BaseStation, Complex, Heard, Outgoing, Scheme
+from nodes.schemes.parts import lsfd
+from nodes.schemes.parts.clusters import Cluster, check_normalise, design
+from nodes.schemes.parts.one_antenna import OneAntennaUE
 
 
 def directions(h: Complex, cluster: Cluster) -> Complex:
@@ -20,8 +22,12 @@ def directions(h: Complex, cluster: Cluster) -> Complex:
 
 
 class BS(BaseStation):
+    def backhaul(self, phase: str, heard: Heard) -> Outgoing:
+        return lsfd.statistics(self, phase, directions)
+
     def start(self, heard: Heard) -> None:
-        self.W = precode(self, heard.Y["sounding"], directions, self.setup.options["normalise"])
+        self.W, V = design(self, heard.Y["sounding"], directions, self.setup.options["normalise"])
+        self.V = lsfd.weighted(self, V)
 
 
 def check(setup: PublicSettings) -> str | None:
@@ -37,8 +43,12 @@ SCHEME = Scheme(
     name="lp-mmse",
     summary="The cell-free book's local partial MMSE: each BS precodes for its own cluster",
     bs=BS,
+    ue=OneAntennaUE,
+    cpu=lsfd.CPU,
+    planning=lsfd.PLANNING,
+    plans_if="lsfd",
     iteration=(DL,),
-    options={"normalise": "drop"},
+    options={"normalise": "drop", "lsfd": False},
     streams=True,
     reuse=True,
     statistics=True,

@@ -1,12 +1,14 @@
-"""Maximum-ratio precoding, as in "Foundations of User-Centric Cell-Free Massive MIMO".
+"""Maximum-ratio precoding and combining, as in "Foundations of User-Centric Cell-Free Massive MIMO".
 
 That book is by Demir, Björnson and Sanguinetti (2021). Each BS sends along its own MMSE estimates.
 """
 
 import numpy as np
 
-from nodes.scheme import DL, BaseStation, Complex, Heard, Real, Scheme
-from nodes.schemes.parts.clusters import Cluster, check_normalise, precode
+from nodes.scheme import DL, BaseStation, Complex, Heard, Outgoing, Real, Scheme
+from nodes.schemes.parts import lsfd
+from nodes.schemes.parts.clusters import Cluster, check_normalise, design
+from nodes.schemes.parts.one_antenna import OneAntennaUE
 
 
 def directions(h: Complex, cluster: Cluster) -> Complex:
@@ -19,16 +21,26 @@ def mean_energy(cluster: Cluster) -> Real:
 
 
 class BS(BaseStation):
+    def backhaul(self, phase: str, heard: Heard) -> Outgoing:
+        return lsfd.statistics(self, phase, directions)
+
     def start(self, heard: Heard) -> None:
-        self.W = precode(self, heard.Y["sounding"], directions, self.setup.options["normalise"], mean_energy)
+        self.W, V = design(
+            self, heard.Y["sounding"], directions, self.setup.options["normalise"], mean_energy
+        )
+        self.V = lsfd.weighted(self, V)
 
 
 SCHEME = Scheme(
     name="mr",
     summary="The cell-free book's maximum ratio: each BS sends along its own estimates",
     bs=BS,
+    ue=OneAntennaUE,
+    cpu=lsfd.CPU,
+    planning=lsfd.PLANNING,
+    plans_if="lsfd",
     iteration=(DL,),
-    options={"normalise": "drop"},
+    options={"normalise": "drop", "lsfd": False},
     streams=True,
     reuse=True,
     statistics=True,

@@ -1,1 +1,1 @@
-"""Signal processing that knows no scheme: linear algebra, estimation, pilots and test symbols."""
+"""Signal processing that knows no scheme: linear algebra, estimation, sampling and pilots."""

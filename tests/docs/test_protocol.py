@@ -12,12 +12,12 @@ import msgspec
 import numpy as np
 import pytest
 
+from airlink import data_phase
 from airlink.names import ORCHESTRATOR
 from airlink.settings import PublicSettings
 from airlink.wire import messages
 from airlink.wire.recording import read_entries
 from channel_server.transport.switchboard import OperatorOptions, Switchboard
-from nodes.signals import data_phase
 from nodes.signals.pilots import book_for
 from tests.support import ROOT, airbed, job, same
 

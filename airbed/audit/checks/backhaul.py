@@ -1,4 +1,4 @@
-"""The backhaul check: no byte went from a BS to another BS or a CPU, or back, unless that was allowed."""
+"""The backhaul check: in the drops no byte went between BSs and a CPU, unless that was allowed."""
 
 from dataclasses import dataclass, field
 
@@ -15,7 +15,7 @@ class _Flow:
 
     sender: str
     slot: Slot
-    shape: tuple[int, ...]
+    array: str  # the first, in words
     receivers: dict[str, None] = field(default_factory=dict)
     messages: int = 0
     size: int = 0
@@ -24,12 +24,14 @@ class _Flow:
 class BackhaulCheck:
     def __init__(self, allowed: bool) -> None:
         self._allowed = allowed
+        self._planned = False
         self._sent: dict[str, _Flow] = {}
         self._delivered: dict[str, _Flow] = {}
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         message = frame.message
-        if isinstance(message, Reply):
+        self._planned |= bool(reader.planned)
+        if isinstance(message, Reply) and message.slot not in reader.planned:
             for parcel in message.parcels:
                 _count(self._sent, message.slot, frame.peer, parcel.peer, parcel)
         elif isinstance(message, Order):
@@ -48,19 +50,21 @@ class BackhaulCheck:
             return found.check(f"allowed: {size:,} bytes were sent, so no isolation is claimed", complete)
         unsent = [flow for phase, flow in self._delivered.items() if phase not in self._sent]
         for flow in (*self._sent.values(), *unsent):
-            array = "×".join(map(str, flow.shape))
-            text = f"it sent a {array} complex array per drop to {listing(list(flow.receivers), 3)}"
+            text = f"it sent a {flow.array} array per drop to {listing(list(flow.receivers), 3)}"
             total = f"in all, this phase carried {flow.size:,} bytes in {flow.messages:,} messages"
             found.add(
                 f"{text}; {total}; if that is meant, run with backhaul.allowed = true", flow.sender, flow.slot
             )
-        return found.check("no byte went from a BS to another BS or a CPU", complete)
+        return found.check(
+            "outside planning, " * self._planned + "no byte went from a BS to another BS or a CPU", complete
+        )
 
 
 def _count(flows: dict[str, _Flow], slot: Slot, sender: str, receiver: str, parcel: Parcel) -> None:
     if slot.phase not in flows:
-        exact = () if parcel.exact is None else parcel.exact.shape[1:]
-        flows[slot.phase] = _Flow(sender, slot, parcel.packed.shape if parcel.packed else exact)
+        real = parcel.packed.real if parcel.packed else parcel.real is not None
+        array = f"{'×'.join(map(str, parcels.shape(parcel)[1:]))} {'real' if real else 'complex'}".lstrip()
+        flows[slot.phase] = _Flow(sender, slot, array)
     flow = flows[slot.phase]
     flow.receivers[receiver] = None
     flow.messages += 1

@@ -14,7 +14,19 @@ from airlink.entropy import derive
 from airlink.names import BS, ORCHESTRATOR, UE, index_of, is_node, role_of
 from airlink.wire.codec import Malformed
 from airlink.wire.control import Begin, Open
-from airlink.wire.messages import DOWNLINK, FEEDBACK, UPLINK, Block, Hangup, Order, Slot, Statistics, Welcome
+from airlink.wire.messages import (
+    DOWNLINK,
+    FEEDBACK,
+    PLANNING,
+    UPLINK,
+    UPLINK_DATA,
+    Block,
+    Hangup,
+    Order,
+    Slot,
+    Statistics,
+    Welcome,
+)
 from channel_server.physics.large_scale import LargeScale
 from channel_server.physics.medium import antenna_rows
 from orchestrator.schedule import Scaling
@@ -69,9 +81,10 @@ class InboxCheck:
         elif isinstance(message, Order):
             if not self._is_public(reader, message):
                 yield "its order holds other than the open phase and the public scalars", message.slot
-            if message.statistics and any(
-                differences(message.statistics, self._own_statistics(reader, node))
-            ):
+            own = self._own_statistics(reader, node) if message.statistics else None
+            if own and message.kind == PLANNING:
+                own = own.of_first_drop()
+            if any(differences(message.statistics, own)):
                 yield "it received other statistics than those of its own links and cluster", message.slot
             if message.parcels and not (reader.air_settings.backhaul and role_of(node) != UE):
                 yield "it received a parcel, and has no backhaul", message.slot
@@ -87,7 +100,12 @@ class InboxCheck:
         request = reader.round.request
         return (
             (order.slot, order.drops, order.kind, order.feedback)
-            == (request.slot, len(reader.drops), request.kind, request.score)
+            == (
+                request.slot,
+                1 if request.kind == PLANNING else len(reader.drops),
+                request.kind,
+                request.score,
+            )
             and order.beta.keys() == request.beta.keys()
             and all(np.array_equal(order.beta[name], beta) for name, beta in request.beta.items())
             and (order.settled is None or np.array_equal(order.settled, reader.settled))
@@ -133,7 +151,7 @@ class InboxCheck:
         if request.kind == FEEDBACK:
             replies = closed.replies.items()
             self._reports = {n: r.scalars for n, r in replies if role_of(n) == UE and heard[index_of(n)]}
-        if request.kind not in (DOWNLINK, UPLINK):
+        if request.kind not in (DOWNLINK, UPLINK) or slot.phase == UPLINK_DATA:  # which reaches no BS
             return
         self._reception = self._reception or Reception(reader)
         Y = self._reception.heard(closed)

@@ -14,7 +14,7 @@ from airlink.arrays import Complex, Real, energy, herm
 from airlink.entropy import Streams
 from airlink.names import BS, index_of, role_of
 from airlink.settings import POWER_MARGIN
-from airlink.wire.messages import DATA
+from airlink.wire.messages import WITH_TEST_SYMBOLS
 from channel_server.physics.fading import channels
 from channel_server.physics.medium import antenna_rows, noise
 from channel_server.physics.radios import Radios
@@ -47,7 +47,8 @@ class Reception:
         slot = request.slot
         sender = request.sender
         radios = self._radios
-        while self._iteration < slot.iteration and slot.phase != DATA:  # data meets the last scored channel
+        data = slot.phase in WITH_TEST_SYMBOLS
+        while self._iteration < slot.iteration and not data:  # data meets the last scored channel
             self._iteration = self._iteration + 1
             self._H = next(self._channels)
             if radios:
@@ -56,7 +57,7 @@ class Reception:
         Y = noise(setup, Streams(self._air_settings.key), self._drops, slot, request.kind, request.symbols)
         Y = np.zeros((*links.shape[:2], request.symbols), np.complex128) if Y is None else Y
         unit = None
-        if radios and radios.evm and (slot.phase == DATA or not setup.perfect_csi):
+        if radios and radios.evm and (data or not setup.perfect_csi):
             unit = radios.unit_distortion(slot, (links.shape[2], request.symbols))
         columns = antenna_rows(setup.bs_antennas if sender == BS else setup.ue_antennas)
         for node, X in self._radiated(closed).items():
@@ -84,8 +85,11 @@ class Reception:
 
         powers = {node: energy(X) / request.symbols for node, X in blocks.items()}
         shares = {node: fitting(power) for node, power in powers.items()}
-        if request.slot.phase == DATA:  # each block follows its W, and then all back off together
-            of_W = {node: fitting(energy(W)) for node, r in replies.items() if (W := r.feedback) is not None}
+        if (
+            request.slot.phase in WITH_TEST_SYMBOLS
+        ):  # each block follows its W or x, and all back off together
+            shown = {node: r.feedback if request.sender == BS else r.uplink for node, r in replies.items()}
+            of_W = {node: fitting(energy(W)) for node, W in shown.items() if W is not None}
             common = np.min([fitting(powers[node] * of_W[node]) for node in blocks], axis=0)
             shares = {node: np.minimum(shares[node], of_W[node] * common) for node in blocks}
         return {node: X * np.sqrt(shares[node])[:, None, None] for node, X in blocks.items()}

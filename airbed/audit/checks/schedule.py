@@ -2,10 +2,11 @@
 
 from airbed.audit.findings import Check, Findings
 from airbed.audit.recording.reader import Frame, RecordingReader
-from airlink.names import BS, CPU, ORCHESTRATOR, UE, role_of
+from airlink.names import CPU, ORCHESTRATOR, UE, role_of
 from airlink.wire.control import Begin, Open, PhaseReport
-from airlink.wire.messages import DATA, DATA_REPORT, DOWNLINK, FEEDBACK, Order, Reply, Slot
+from airlink.wire.messages import FEEDBACK, PLANNING, Order, Reply, Slot
 from nodes.loading.declaration import Declaration
+from orchestrator.schedule import data_steps
 
 Turn = tuple[int, str, str, str]  # iteration, phase, kind, sender
 
@@ -49,15 +50,19 @@ class ScheduleCheck:
 
     def compare(self, declared: Declaration) -> None:
         """Hold the phases seen so far against what the scheme, loaded alone, declares."""
-        start, loop = (
-            [(p.name, p.kind, p.sender) for p in phases] for phases in (declared.start, declared.iteration)
+        data = [step.phase for step in data_steps(uplink=True)]
+        planning, start, loop, after = (
+            [(p.name, p.kind, p.sender) for p in phases]
+            for phases in (declared.planning, declared.start, declared.iteration, data)
         )
         self._order = " → ".join(name for name, _, _ in loop)
         for turns in self._batches:
-            if [turn[1:] for turn in turns[-2:]] == [(DATA, DOWNLINK, BS), (DATA_REPORT, FEEDBACK, UE)]:
-                del turns[-2:]
+            for ending in (after, after[:-1]):
+                if [turn[1:] for turn in turns[-len(ending) :]] == ending:
+                    del turns[-len(ending) :]
             training = [turn for turn in turns if turn[1:] != ("report", FEEDBACK, UE)]
-            due = [(0, *phase) for phase in start]
+            planned = any(turn[2] == PLANNING for turn in turns)  # else an earlier batch has the planning
+            due = [(0, *phase) for phase in planning * planned + start]
             due += [(i, *phase) for i in range(len(training) // len(loop) + 1) for phase in loop]
             for turn, expected in zip(training, due, strict=False):
                 if turn != expected:

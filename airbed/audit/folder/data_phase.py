@@ -3,12 +3,12 @@
 from airbed.audit.differences import differences
 from airbed.audit.findings import Findings
 from airbed.audit.recording.reader import Frame, RecordingReader
-from airlink.arrays import Complex
+from airlink.arrays import Complex, herm
+from airlink.data_phase import measure, symbols
 from airlink.entropy import derive
 from airlink.incidents import Cause
-from airlink.names import index_of
-from airlink.wire.messages import DATA, DATA_REPORT, Order, Reply
-from nodes.signals.data_phase import measure, symbols
+from airlink.names import BS, index_of, role_of
+from airlink.wire.messages import AFTER_TRAINING, DATA, DATA_REPORT, Order, Reply
 
 _TOLERANCE = 1e-7
 
@@ -26,7 +26,7 @@ class DataCheck:
         elif (closed := reader.closed_by(frame)) and closed.report:
             slot = closed.request.slot
             incidents = closed.report.incidents
-            if slot.phase not in (DATA, DATA_REPORT):
+            if slot.phase not in AFTER_TRAINING:
                 return
             refused = {one.node for one in incidents if one.why == Cause.TRANSMISSION_REFUSED}
             replies = {node: reply for node, reply in closed.replies.items() if node not in refused}
@@ -34,31 +34,42 @@ class DataCheck:
                 self._blocks.clear()
                 wrong = self._other_blocks(reader, replies)
                 text = "its block is not its W times the test symbols"
-            else:
+            elif slot.phase == DATA_REPORT:
                 wrong = self._other_reports(reader, replies)
                 text = "it reports other than what it received"
+            else:
+                wrong = self._other_blocks(reader, replies)
+                text = "its block is not its x times the test symbols"
             for node in wrong:
                 self._found.add(text, node, slot)
 
     def _other_blocks(self, reader: RecordingReader, replies: dict[str, Reply]) -> list[str]:
-        sent = symbols(reader.setup, derive(reader.air_settings.key, "shared"), reader.drops)
-        return [
-            node
-            for node, reply in replies.items()
-            if reply.feedback is not None and any(differences(reply.X, reply.feedback @ sent, "", _TOLERANCE))
-        ]
+        sent = _symbols(reader)
+        wrong = []
+        for node, reply in replies.items():
+            at_bs = role_of(node) == BS
+            precoder = reply.feedback if at_bs else reply.uplink
+            own = sent if at_bs else _own(reader, node, sent)
+            if precoder is not None and any(differences(reply.X, precoder @ own, "", _TOLERANCE)):
+                wrong.append(node)
+        return wrong
 
     def _other_reports(self, reader: RecordingReader, replies: dict[str, Reply]) -> list[str]:
-        key = derive(reader.air_settings.key, "shared")
+        sent = _symbols(reader)
         wrong = []
         for node, reply in replies.items():
             v = reply.feedback
             Y = self._blocks.get(node)
-            due = (
-                {}
-                if v is None or Y is None
-                else measure(reader.setup, key, reader.drops, index_of(node), v, Y)
-            )
+            due = {} if v is None or Y is None else measure(_own(reader, node, sent), herm(v) @ Y)
             if any(differences(reply.scalars, due, "", _TOLERANCE)):
                 wrong.append(node)
         return wrong
+
+
+def _symbols(reader: RecordingReader) -> Complex:
+    return symbols(reader.setup, derive(reader.air_settings.key, "shared"), reader.drops)
+
+
+def _own(reader: RecordingReader, ue: str, sent: Complex) -> Complex:
+    first = sum(reader.setup.streams[: index_of(ue)])
+    return sent[:, first : first + reader.setup.streams[index_of(ue)]]

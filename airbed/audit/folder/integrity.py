@@ -88,7 +88,7 @@ class IntegrityCheck:
         ):
             yield f"the recording holds {len(drops)} drops, which are not the scenario's {job.drops}"
             return
-        parts = [play(job.plan, batch) for batch in batches]
+        parts = play(job.plan, batches)
         arrays = results_of(job, parts)
         self.bill = bill_of(job, arrays)
         yield from _within("results.npz", read_arrays(evidence.folder / "results.npz"), arrays)

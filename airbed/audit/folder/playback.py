@@ -1,6 +1,7 @@
 """The run's results again: the real conductor and tally, with the recording in place of an air."""
 
 from collections.abc import Iterator
+from itertools import groupby
 
 from airbed.audit.differences import differences
 from airbed.audit.folder.rescoring import RecordedBatch
@@ -23,18 +24,20 @@ class OffPlan(Exception):
 
 
 class _Playback(Launcher):
-    def __init__(self, plan: Plan, batch: RecordedBatch) -> None:
+    def __init__(self, plan: Plan, batches: list[RecordedBatch]) -> None:
         super().__init__()
         self._plan = plan
-        self._begun = batch.begun
-        self._phases: Iterator[tuple[Open, PhaseReport]] = iter(batch.phases)
+        self._batches = iter(batches)
+        self._phases: Iterator[tuple[Open, PhaseReport]] = iter(())
 
     def launch(self) -> None:
         """There is nothing to start."""
 
     def answer_to(self, request: object) -> object:
         if isinstance(request, Begin):
-            return self._begun
+            batch = next(self._batches)
+            self._phases = iter(batch.phases)
+            return batch.begun
         if not isinstance(request, Open | End):
             return Absent() if isinstance(request, Admit) else Done()
         recorded = next(self._phases, None)
@@ -53,9 +56,14 @@ class _Playback(Launcher):
         return report
 
 
-def play(plan: Plan, batch: RecordedBatch) -> BatchResult:
-    """Raises OffPlan."""
-    try:
-        return Conductor(plan, _Playback(plan, batch), lambda event: None).run(batch.drops)
-    except RunFailed as error:
-        raise OffPlan(f"the run should have failed: {str(error).rstrip('.')}", None) from None
+def play(plan: Plan, batches: list[RecordedBatch]) -> list[BatchResult]:
+    """Each file of the recording had a conductor of its own. Raises OffPlan."""
+    parts = []
+    for _, of_file in groupby(batches, lambda batch: batch.path):
+        own = list(of_file)
+        conductor = Conductor(plan, _Playback(plan, own), lambda event: None)
+        try:
+            parts += [conductor.run(batch.drops) for batch in own]
+        except RunFailed as error:
+            raise OffPlan(f"the run should have failed: {str(error).rstrip('.')}", None) from None
+    return parts

@@ -18,7 +18,7 @@ from airbed.audit.findings import Findings
 from airbed.audit.recording.reader import Frame, RecordingReader, Round
 from airbed.upgrade import recordings as upgrade
 from airlink.incidents import Cause
-from airlink.names import ORCHESTRATOR, role_of
+from airlink.names import BS, ORCHESTRATOR, along, role_of
 from airlink.wire.codec import encode
 from airlink.wire.control import Begin, Done, End, Open, PhaseReport
 from airlink.wire.messages import Order, Reply, Slot
@@ -34,6 +34,7 @@ class RecordedBatch:
     """The orchestrator's side of one batch."""
 
     drops: range
+    path: Path  # of its file
     begun: Done = field(default_factory=Done)
     phases: list[tuple[Open, PhaseReport]] = field(default_factory=list)
 
@@ -49,7 +50,7 @@ def _deliveries(order: Order) -> Iterator[_Delivery]:
     """The inbox check looks inside the blocks. Nothing else looks inside the parcels."""
     for block in order.blocks:
         yield _Delivery("block", block.iteration, block.phase, block.age)
-    for parcel in order.parcels:
+    for parcel in (*order.parcels, *order.plan):
         alone = encode(Reply(Slot(0, 0, ""), parcels=(parcel,)))
         yield _Delivery("parcel", parcel.iteration, parcel.phase, sha256(alone).digest())
 
@@ -62,6 +63,7 @@ class Rescoring:
         self._scratch = scratch
         self.batches: list[RecordedBatch] = []
         self._air: Air | None = None
+        self._path: Path | None = None  # the file that it follows; it keeps a plan from batch to batch
         self._batch: RecordedBatch | None = None
         self._answer: object = None
         self._due: dict[str, set[_Delivery]] = defaultdict(set)  # by receiver
@@ -74,31 +76,32 @@ class Rescoring:
         elif frame.peer != ORCHESTRATOR:
             return
         elif isinstance(message, Begin):
-            self._air = None
-            self._batch = RecordedBatch(reader.drops)
+            self._batch = RecordedBatch(reader.drops, reader.path)
         elif self._batch and (closed := reader.closed_by(frame)):
             assert isinstance(message, PhaseReport)
-            self._air = self._air or self._begin(reader, self._batch)
+            if not (self._air and self._batch.phases):
+                self._air = self._begin(reader, self._batch)
             self._compare(message, self._close(self._air, closed))
             self._batch.phases.append(
                 (closed.request, upgrade.report(reader.config, closed.request, message))
             )
-        elif isinstance(message, End) and self._air and self._batch:
+        elif isinstance(message, End) and self._air and self._batch and self._batch.phases:
             self._air.request(message, 0.0)
-            self._air.close()
             upgrade.trim_state(reader.config, self._scratch / f"parts/state-{self._batch.drops.start}.npz")
             self.batches.append(self._batch)
-            self._air = self._batch = None
+            self._batch = None
 
     def _begin(self, reader: RecordingReader, batch: RecordedBatch) -> Air:
         storage = reader.config.storage
         channels = reader.channels
         if reader.air_settings.file and len(channels) != len(batch.drops):
             raise Damaged("it lacks the channels of a batch")
-        storage = storage and replace(storage, folder=str(self._scratch), recording=None)
-        air = Air(
-            structs.replace(reader.config, storage=storage), self._take, IncidentLog(), lambda _: channels
-        )
+        air = self._air
+        if air is None or self._path != reader.path:
+            storage = storage and replace(storage, folder=str(self._scratch), recording=None)
+            config = structs.replace(reader.config, storage=storage)
+            air = Air(config, self._take, IncidentLog(), lambda _: reader.channels)
+            self._path = reader.path
         for node in reader.setup.nodes:
             air.welcome(node)
         air.request(Begin(batch.drops.start, len(batch.drops)), 0.0)
@@ -120,11 +123,13 @@ class Rescoring:
         late = {one.node for one in closed.report.incidents if one.why == Cause.TRANSMISSION_LATE}
         self._answer = None
         air.request(closed.request, 0.0)
-        for node in air.setup.nodes:
+        for node in along(air.setup.nodes, closed.request.chain):
             if node in closed.replies:
                 air.receive(node, closed.replies[node], 2 * air.settings.deadline_s if node in late else 0.0)
             elif role_of(node) == closed.request.sender:
                 air.welcome(node)  # so that the air waits for it no longer
+            if closed.request.chain and role_of(node) == BS:
+                air.tick(0.0)  # it calls the next
         while self._answer is None and (due := air.due()) is not None:
             air.tick(due)
         if not isinstance(self._answer, PhaseReport):

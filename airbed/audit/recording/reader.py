@@ -13,7 +13,7 @@ from airlink.incidents import Cause, IncidentKind
 from airlink.names import AIR, ORCHESTRATOR, is_node
 from airlink.wire.codec import Malformed, decode
 from airlink.wire.control import Begin, Channel, Configure, Open, PhaseReport
-from airlink.wire.messages import DATA_REPORT, Order, Reply, Slot
+from airlink.wire.messages import PLANNING, Order, Reply, Slot
 from airlink.wire.recording import Damaged, read_entries
 
 
@@ -57,6 +57,7 @@ class RecordingReader:
         self.settled: Flags = np.zeros(0, np.bool_)
         self.round: Round | None = None  # the open phase, or else the last
         self.ordered: dict[str, Slot] = {}  # each node's last order
+        self.planned: set[Slot] = set()  # the phases of planning that have been opened
         self._ahead: deque[Round] = deque()  # asked for while another was open
         self._orders: dict[str, bytes] = {}
         self._owing: set[str] = set()
@@ -96,7 +97,7 @@ class RecordingReader:
                     self._overdue[peer] += 1
             yield Frame(to_air, peer, data, self._file.tell() - len(data), message, asked_for)
             if peer == ORCHESTRATOR and isinstance(message, PhaseReport):
-                if message.settled is not None and message.slot.phase != DATA_REPORT:
+                if message.settled is not None:
                     self.settled = message.settled
                 self.round = self._ahead.popleft() if self._ahead else self.round
 
@@ -108,6 +109,8 @@ class RecordingReader:
             self.settled = np.zeros(message.drops, np.bool_)
             self._ahead.clear()
         elif isinstance(message, Open):
+            if message.kind == PLANNING:
+                self.planned.add(message.slot)
             if self.round and not self.round.report:
                 self._ahead.append(Round(message))
             else:

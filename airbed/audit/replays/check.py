@@ -1,8 +1,9 @@
-"""The three replays: each node as it ran, each BS with its antennas turned, and each drop alone."""
+"""The replays: each node as it ran, its planning alone, each BS with its antennas turned, each drop alone."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import dropwhile
 from pathlib import Path
 
 from airbed.audit.findings import Check, Findings
@@ -13,7 +14,7 @@ from airbed.audit.replays.trials import Span, Trial, TrialFailure, Turn, explain
 from airbed.audit.replays.variations import Copies, OneDrop, Rotation
 from airlink.entropy import derive, uniform
 from airlink.names import BS, index_of, is_node, role_of
-from airlink.wire.messages import Order, Welcome
+from airlink.wire.messages import PLANNING, Order, Welcome
 from nodes.loading import declaration
 from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
@@ -39,6 +40,7 @@ class ReplayCheck:
         self._first = next(iter(replayers.values()))
         self._found = Findings("Replay")
         self.denials: list[str] = []  # by the wall, which changed no reply
+        self.notes: list[str] = []
         self._turns: dict[tuple[Path, str], list[Turn]] = defaultdict(list)
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
@@ -51,7 +53,8 @@ class ReplayCheck:
         elif not frame.to_air and isinstance(frame.message, Welcome):
             turns.append(Turn(span))
         elif not frame.to_air and isinstance(order := frame.message, Order):
-            turns.append(Turn(span, order.slot, range(order.slot.drop, order.slot.drop + order.drops)))
+            drops = range(order.slot.drop, order.slot.drop + order.drops)
+            turns.append(Turn(span, order.slot, drops, planning=order.kind == PLANNING))
 
     def declare(self, source: Source) -> declaration.Declaration | None:
         """The scheme's declaration, as read behind the wall. None if it does not load there."""
@@ -70,15 +73,47 @@ class ReplayCheck:
     def run(self) -> None:
         """Each node must send what it sent in the run."""
         trials = [
-            Trial(self._replayers[path], node, path, turns) for (path, node), turns in self._turns.items()
+            Trial(self._replayers[path], node, path, turns, exact=True)
+            for (path, node), turns in self._turns.items()
         ]
-        for failure in run_trials(self._setup, trials):
+        failures = run_trials(self._setup, trials)
+        for failure in failures:
             if failure.harmless:
                 self.denials.append(f"{failure.trial.node}: {failure.text}, which the replay's wall refused.")
-            elif failure.conclusive:
-                self._found.add(f"alone, {failure.text}", failure.trial.node, failure.slot)
-            else:
-                self._found.cannot_check(f"{failure.trial.node}: {failure.text}")
+            self._judge(failure, "alone")
+        if not self._found.count:
+            self._plan_unheard(trials, _rounded(failures))
+
+    def _judge(self, failure: TrialFailure, how: str) -> None:
+        if not failure.conclusive:
+            self._found.cannot_check(f"{failure.trial.node}: {failure.text}")
+        elif not (failure.harmless or failure.rounded):
+            self._found.add(f"{how}, {failure.text}", failure.trial.node, failure.slot)
+
+    def _plan_unheard(self, whole: list[Trial], rounded: dict[tuple[Path, str], bytes]) -> None:
+        """A node that has heard no drop must plan as it did after the drops of earlier set-ups.
+
+        Planning has no noise, so its last digits could carry a message. This machine may round otherwise than
+        the run's did, so they are held against those of the `whole` replays.
+        """
+        trials = [
+            replace(trial, turns=_planning(trial.turns))
+            for trial in whole
+            if any(turn.planning for turn in dropwhile(lambda one: one.planning or not one.slot, trial.turns))
+        ]
+        how = "when it plans without having heard the drops of earlier set-ups"
+        failures = run_trials(self._setup, trials)
+        for failure in failures:
+            self._judge(failure, how)
+        again = _rounded(failures)
+        for trial in trials if all(one.harmless or one.rounded for one in failures) else ():
+            if again.get((trial.path, trial.node)) != rounded.get((trial.path, trial.node)):
+                self._found.add(f"{how}, the last digits of what it sends change", trial.node)
+        if rounded:
+            self.notes.append(
+                "The replay repeated planning only to within rounding, so a faint signal could lie in its "
+                "last digits. On the run's machine and libraries, an honest scheme repeats every bit."
+            )
 
     def result(self, complete: bool) -> Check:
         replies = sum(len(turn.drops) for turns in self._turns.values() for turn in turns if turn.sent)
@@ -109,7 +144,13 @@ class ReplayCheck:
         """Replay each drop alone in each node, or else one drop of each batch, at random for each node."""
         trials = []
         for (path, node), turns in self._turns.items():
-            batches = dict(_batches(turns))
+            planned = dict(_batches(_planning(turns)))
+            if every and len(planned) > 1:  # each set-up's planning alone
+                trials += [
+                    Trial(self._replayers[path], node, path, own, OneDrop(first.start, first))
+                    for first, own in planned.items()
+                ]
+            batches = dict(_batches([turn for turn in turns if not turn.planning]))
             if sum(map(len, batches)) > 1:  # else it was alone in the run
                 for batch, own in batches.items():
                     drawn = int(uniform(self._keys[path], "drop", node, batch.start) * len(batch))
@@ -140,6 +181,15 @@ class ReplayCheck:
             "for a loop that stops when the whole batch has converged: run a fixed number of steps, or leave "
             "each drop as it is once it has converged."
         )
+
+
+def _planning(turns: list[Turn]) -> list[Turn]:
+    """With the welcomes."""
+    return [turn for turn in turns if turn.planning or turn.slot is None]
+
+
+def _rounded(failures: list[TrialFailure]) -> dict[tuple[Path, str], bytes]:
+    return {(one.trial.path, one.trial.node): one.rounded for one in failures if one.rounded}
 
 
 def _batches(turns: list[Turn]) -> Iterator[tuple[range, list[Turn]]]:

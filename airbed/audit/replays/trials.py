@@ -3,6 +3,7 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from hashlib import sha256
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,6 +44,7 @@ class Turn:
     slot: Slot | None = None
     drops: range = range(0)
     sent: Span | None = None
+    planning: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Trial:
     path: Path
     turns: list[Turn]
     variation: Rotation | OneDrop | None = None
+    exact: bool = False  # also tell if a reply in planning differs only by rounding
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ class TrialFailure:
     text: str
     conclusive: bool = True
     harmless: bool = False  # the wall denied it something, and all that it sent was the same without that
+    rounded: bytes = b""  # of an `exact` trial whose planning differs only by rounding: the digest of that
     cause: str = ""  # a sentence, where the difference suggests one
 
 
@@ -90,6 +94,8 @@ def run_trials(setup: PublicSettings, trials: list[Trial]) -> list[TrialFailure]
 
 def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings) -> TrialFailure | None:
     variation = trial.variation
+    planned = sha256()
+    inexact = None
     for turn in trial.turns:
         frame = os.pread(file, turn.received.size, turn.received.offset)
         if variation and turn.slot:
@@ -103,6 +109,8 @@ def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings)
         if turn.sent is None:
             continue  # in the run it was killed, or cut off, before it could answer
         sent = os.pread(file, turn.sent.size, turn.sent.offset)
+        if turn.planning:
+            planned.update(answer)
         if answer == sent and not variation:
             continue
         again = decode(answer)
@@ -119,9 +127,14 @@ def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings)
                 cause = f"; it tried to {process.denied.what}"
             likely = variation.cause(again, due, gap) if isinstance(variation, Rotation) else ""
             return TrialFailure(trial, turn.slot, f"it sends something else{amount}{cause}", cause=likely)
+        if trial.exact and turn.planning and gap:
+            inexact = inexact or turn.slot
+    rounded = planned.digest() if inexact else b""
     if process.denied and process.denied.sought_information and not variation:
-        return TrialFailure(trial, None, f"it tried to {process.denied.what}", harmless=True)
-    return None
+        return TrialFailure(
+            trial, inexact, f"it tried to {process.denied.what}", harmless=True, rounded=rounded
+        )
+    return TrialFailure(trial, inexact, "", rounded=rounded) if rounded else None
 
 
 def explain_failure(failure: Failure, denied: Denial | None) -> tuple[str, bool]:
@@ -156,16 +169,19 @@ def _gap(again: Reply, due: Reply, role: str, setup: PublicSettings) -> float:
         gaps.append(_relative(again.feedback, due.feedback, amplitude))
     else:  # the score ignores the length of each combiner, so each is judged on its own
         gaps.append(_relative(_by_column(again.feedback), _by_column(due.feedback)))
+    gaps.append(
+        _relative(_by_column(again.uplink), _by_column(due.uplink), amplitude if role == UE else np.inf)
+    )
     gaps += [_relative(again.scalars[name], values) for name, values in due.scalars.items()]
     for ours, theirs in zip(again.parcels, due.parcels, strict=True):
-        drops = len(theirs.packed.scale) if theirs.packed else len(np.atleast_1d(theirs.exact))  # type: ignore[arg-type]
+        drops = (*parcels.shape(theirs), 0)[0]
         sound = parcels.is_sound(ours, drops) and parcels.is_sound(theirs, drops)
         gaps.append(_relative(parcels.unwrap(ours), parcels.unwrap(theirs)) if sound else np.inf)
     return max(gaps)
 
 
-def _peers(reply: Reply) -> list[str]:
-    return [parcel.peer for parcel in reply.parcels]
+def _peers(reply: Reply) -> list[tuple[str, str]]:
+    return [(parcel.peer, parcel.name) for parcel in reply.parcels]
 
 
 def _by_column(v: NDArray[Any] | None) -> NDArray[Any] | None:

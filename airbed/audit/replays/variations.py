@@ -13,7 +13,7 @@ _SINGLE_PRECISION = 1e-3  # no larger gap comes of that alone
 
 
 class Rotation:
-    """A BS hears U Y for Y and knows U R Uᴴ for R. It must send U X, show U W, and change nothing else.
+    """A BS hears U Y for Y and knows U R Uᴴ for R. It must turn X, W and V by U, and nothing else.
 
     U is a uniformly random unitary matrix. `key` gives one for each drop.
     """
@@ -21,12 +21,15 @@ class Rotation:
     def __init__(self, antennas: int, key: bytes) -> None:
         self._antennas = antennas
         self._key = key
-        self._drawn: tuple[int, Complex] | None = None  # with the first drop of its batch
+        self._drawn: tuple[tuple[int, int], Complex] | None = None  # with its first drop and their number
 
     def order(self, order: Order) -> Order:
-        if self._drawn is None or self._drawn[0] != order.slot.drop:
+        if self._drawn is None or self._drawn[0] != (order.slot.drop, order.drops):
             drops = range(order.slot.drop, order.slot.drop + order.drops)
-            self._drawn = drops.start, _unitary(Streams(self._key).gaussian(drops, (self._antennas,) * 2))
+            self._drawn = (
+                (drops.start, len(drops)),
+                _unitary(Streams(self._key).gaussian(drops, (self._antennas,) * 2)),
+            )
         U = self._drawn[1]
         known = order.statistics
         if known and known.R is not None:
@@ -36,8 +39,8 @@ class Rotation:
     def pair(self, again: Reply, sent: Reply) -> tuple[Reply, Reply]:
         assert self._drawn is not None
         U = self._drawn[1]
-        X, W = (None if array is None else U @ array for array in (sent.X, sent.feedback))
-        return again, replace(sent, X=X, feedback=W)
+        X, W, V = (None if array is None else U @ array for array in (sent.X, sent.feedback, sent.uplink))
+        return again, replace(sent, X=X, feedback=W, uplink=V)
 
     def cause(self, again: Reply, sent: Reply, gap: float) -> str:
         """The likely one, as far as the difference shows it."""
@@ -51,7 +54,10 @@ class Rotation:
                 "So small a difference may be rounding: look for single precision, or a solver's tolerance."
             )
         if got is None or was is None or due is None or got.shape != due.shape or _alike(got, due):
-            return "Look in downlink() for an index into the antennas, or for a W far over the power limit."
+            return (
+                "Look in downlink() or in V for an index into the antennas, or for a W far over the power "
+                "limit."
+            )
         if _alike(got, was):
             return "Its precoder ignores what it heard, as with a random or a fixed start."
         if any(W.any() and not W.any(axis=1).all() for W in was):
@@ -87,7 +93,7 @@ class OneDrop:
         self._rows = [drop - batch.start]
 
     def order(self, order: Order) -> Order:
-        alone: Order = _take(order, self._rows)
+        alone = _take_of_order(order, self._rows)
         alone.slot = replace(order.slot, drop=self.drop)
         alone.drops = 1
         return alone
@@ -100,11 +106,16 @@ class Copies(OneDrop):
     """One drop in its place in the batch, where every other drop hears the same as it does."""
 
     def order(self, order: Order) -> Order:
-        copies: Order = _take(order, self._rows * len(self.batch))
-        return copies
+        return _take_of_order(order, self._rows * len(self.batch))
 
     def pair(self, again: Reply, sent: Reply) -> tuple[Reply, Reply]:
         return _take(again, self._rows), _take(sent, self._rows)
+
+
+def _take_of_order(order: Order, rows: list[int]) -> Order:
+    taken: Order = _take(replace(order, plan=()), rows)
+    taken.plan = order.plan  # it is the set-up's
+    return taken
 
 
 def _take(value: Any, rows: list[int]) -> Any:

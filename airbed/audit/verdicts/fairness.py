@@ -19,7 +19,7 @@ from airbed.results import origin
 from airbed.upgrade import recordings as upgrade
 from airlink.names import BS, UE
 from airlink.settings import POWER_MARGIN
-from airlink.wire.messages import DATA, Slot
+from airlink.wire.messages import WITH_TEST_SYMBOLS, Slot
 
 _OFF_GRID = 1e-9  # in steps
 
@@ -47,14 +47,17 @@ class FairnessCheck:
         if closed is None or closed.report is None:
             return
         request = closed.request
-        power = closed.report.power
         if self._evidence.summary.get("beta") is None:
             step_db = self._evidence.scenario.training.beta_step_db
             for beta in request.beta.values():
                 steps = 10 * np.log10(beta) / max(step_db, GRID_DB)
                 self._exact_beta |= step_db < GRID_DB or not np.all(abs(steps - steps.round()) < _OFF_GRID)
-        if power is not None:
-            counted = ~reader.settled | (request.slot.phase == DATA)  # a drop that has settled trains no more
+        for power in (closed.report.power, closed.report.uplink_power):
+            if power is None:
+                continue
+            counted = ~reader.settled | (
+                request.slot.phase in WITH_TEST_SYMBOLS
+            )  # a settled drop trains no more
             limit = reader.setup.bs_power if request.sender == BS else reader.setup.ue_power
             factor = power * counted[:, None] / limit
             excess = self._excess[request.sender]

@@ -46,6 +46,7 @@ class Verdict:
     shared_process: bool = False  # the nodes ran in the air's process
     backhaul: bool = False  # one was used
     statistics: bool = False  # each BS was given those of its own links
+    planning: bool = False  # statistics were shared
 
     @property
     def rulings(self) -> dict[str, Ruling]:
@@ -66,7 +67,7 @@ class Verdict:
     @property
     def claims(self) -> dict[str, list[str]]:
         """What each verdict says of this run, which is nothing unless it is a yes."""
-        said = claims(backhaul=self.backhaul, statistics=self.statistics)
+        said = claims(backhaul=self.backhaul, statistics=self.statistics, planning=self.planning)
         if self.shared_process:
             said["passed"].append("Nodes shared a process with the air.")
         return {name: said[name] if one.outcome == YES else [] for name, one in self.rulings.items()}

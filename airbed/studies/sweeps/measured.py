@@ -19,7 +19,7 @@ from airbed.studies.sweeps.result import Result
 from airbed.studies.sweeps.timings import Timing
 from airbed.studies.tables import Row, text_of
 from airlink.names import BS, UE
-from airlink.scores import RATES, SCORES, Score
+from airlink.scores import RATES, SCORES, UPLINK_RATES, Score
 from nodes.loading.catalogue import BUILT_IN
 
 
@@ -98,8 +98,12 @@ class Measured:
         }
         for score, total in totals.items():
             row |= _columns(score, total)
+        if (uplink := result.by_ue(UPLINK_RATES)) is not None:
+            row["uplink_weakest_ue_rate"] = float(uplink.min(axis=1).mean())
         row |= vars(self.timing) if self.timing else {}
-        return row | {f"{name}_per_drop": float(value) for name, value in vars(self.bill).items()}
+        for name, value in vars(self.bill).items():
+            row[f"{name}_per_{'setup' if name == 'planning_bytes' else 'drop'}"] = float(value)
+        return row
 
     def curve_rows(self) -> Sequence[Row]:
         rows = [

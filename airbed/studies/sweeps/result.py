@@ -22,6 +22,8 @@ class Result:
     scores: dict[str, Real]  # as `_condensed` gives them
     last_iteration: Real
     backhaul_bytes: Real
+    planning_bytes: Real  # of the drop's set-up
+    uplink_over_limit: Real  # the share of UEs whose x was over the limit
     ue_transmissions: Real
     ue_over_limit: Real
     bs_transmissions: Real
@@ -41,6 +43,8 @@ class Result:
             scores=dict(_condensed(arrays)),
             last_iteration=arrays["last_iteration"],
             backhaul_bytes=arrays["backhaul_bytes"],
+            planning_bytes=arrays.get("planning_bytes", np.zeros(len(part.drops))),
+            uplink_over_limit=arrays.get("uplink_over_limit", np.zeros((len(part.drops), 1))).mean(axis=1),
             degraded=np.full(len(part.drops), float(part.degraded)),
             felt=np.tile(np.array(felt(plan, part.incidents), float), (len(part.drops), 1)),
             **counts,
@@ -85,6 +89,10 @@ class Result:
         """Its total over the UEs, [drop, iteration], if the point has that."""
         return self.scores.get(_curves(score))
 
+    def by_ue(self, score: Score) -> Real | None:
+        """[drop, ue], after the last iteration, if the point has that."""
+        return self.scores.get(_by_ue(score))
+
     def total(self, score: Score, realisations: int) -> Estimate | None:
         """Its total over the UEs at the end of training. None if the point does not have it."""
         drops = np.arange(self.drops)
@@ -96,7 +104,7 @@ class Result:
 
     def share_over_limit(self, role: str) -> float:
         over, sent = (self.arrays[f"{role}_{name}"].sum() for name in ("over_limit", "transmissions"))
-        return float(over / max(sent, 1))
+        return float(max(over / max(sent, 1), self.uplink_over_limit.mean() if role == UE else 0))
 
 
 def _curves(score: Score) -> str:

@@ -155,19 +155,19 @@ def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
     run = pending[0].point.job.scenario.run
     backend = backend_of(run)
     # A batch has a high fixed cost, so a point is split over the workers only when points are few.
-    plenty = len(pending) >= _POINTS_PER_WORKER * sizing.workers_for(run, backend) and not run.scheduler
+    workers = sizing.workers_for(run, backend)
+    plenty = len(pending) >= _POINTS_PER_WORKER * workers and not run.scheduler
     jobs = [_for_one_worker(state.point.job) if plenty else state.point.job for state in pending]
     batches = [
-        _Batch(number, state.point.name, Task(job.plan, drops))
+        _Batch(number, state.point.name, Task(job.plan, share))
         for number, (state, job) in enumerate(zip(pending, jobs, strict=True))
-        for drops in job.batches(frozenset(range(state.done)))
+        for share in job.shares(job.batches(frozenset(range(state.done))), 1 if plenty else workers)
     ]
-    workers = min(len(batches), sizing.workers_for(run, backend))
     # If any point has a user's scheme, no point runs in this process.
     scenario = min(jobs, key=lambda job: job.plan.built_in).scenario
-    with backend.pool(workers, scenario, console.say) as pool:
+    with backend.pool(min(len(batches), workers), scenario, console.say) as pool:
         for batch, result in pool.run(_run_batch, batches):
-            deliver(pending[batch.number], batch.task.drops.start, result)
+            deliver(pending[batch.number], batch.task.batches[0].start, result)
 
 
 def _for_one_worker(job: Job) -> Job:
@@ -180,7 +180,7 @@ def _for_one_worker(job: Job) -> Job:
 
 def _run_batch(batch: _Batch) -> Result:
     try:
-        return Result.of(batch.task.plan, run_task(batch.task).part)
+        return Result.joined([Result.of(batch.task.plan, part) for part in run_task(batch.task).parts])
     except RunFailed as error:
         raise RunFailed(f"For {batch.name}: {error}") from None
 

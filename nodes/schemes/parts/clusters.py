@@ -1,16 +1,16 @@
-"""Precoding for a BS's own cluster from its own estimates, as in `mr` and `lp-mmse`."""
+"""Precoding and combining for a BS's own cluster from its own estimates, as in `mr` and `lp-mmse`."""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
 
-from airlink.arrays import Complex, Real, herm, ratio
+from airlink.arrays import Complex, Real, ratio
 from airlink.entropy import Streams
 from airlink.settings import PublicSettings
 from nodes.scheme import BaseStation
 from nodes.signals.estimation import Estimator
+from nodes.signals.sampling import own_basis, square_roots, stretches
 
 NORMALISATIONS = ("drop", "average")
 _SAMPLES = 512  # for a mean over the fading
@@ -45,23 +45,17 @@ class Cluster:
         They are the same in every drop of a set-up, and they turn with the antennas' basis as R does.
         """
         Psi = self.estimator.Psi[0]
-        values, vectors = np.linalg.eigh(Psi)
-        roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ herm(vectors)
         pilots = np.unique(self.pilots, return_inverse=True)[1]
         white = _white(Psi.shape[-1], len(Psi))[pilots]
-        colours = self.estimator.filters[0] @ roots @ _own_basis(np.concatenate([self.R, Psi]))
+        colours = self.estimator.filters[0] @ square_roots(Psi) @ own_basis(np.concatenate([self.R, Psi]))
         return np.ascontiguousarray((colours @ white).transpose(2, 1, 0))
 
 
 def clusters(bs: BaseStation) -> Iterator[Cluster]:
     """The batch, set-up by set-up, so that work on the statistics is done once for each."""
-    changes = np.zeros(bs.drops - 1, bool)
-    for known in (bs.R, bs.serves, bs.P):
-        if len(known) > 1 and known.strides[0]:
-            changes |= (known[1:] != known[:-1]).reshape(bs.drops - 1, -1).any(axis=1)
-    for first, last in pairwise([0, *(np.flatnonzero(changes) + 1), bs.drops]):
-        if bs.serves[first].any():
-            yield Cluster(bs, slice(first, last))
+    for drops in stretches(bs.drops, bs.R, bs.serves, bs.P):
+        if bs.serves[drops.start].any():
+            yield Cluster(bs, drops)
 
 
 def check_normalise(setup: PublicSettings) -> str | None:
@@ -79,14 +73,26 @@ def precode(
     normalise: str = "drop",
     mean_energy: Callable[[Cluster], Real] | None = None,
 ) -> Complex:
-    """W from the sounding block Y: a direction for each stream that the BS serves, at that stream's share.
+    """The W of `design`."""
+    return design(bs, Y, directions, normalise, mean_energy)[0]
 
-    `directions` turns estimates [·, M, L] into columns of W. Each is scaled to its share in every "drop",
-    or on "average": by its `mean_energy` [1, L] over the fading, which is sampled if none is given.
+
+def design(
+    bs: BaseStation,
+    Y: Complex,
+    directions: Callable[[Complex, Cluster], Complex],
+    normalise: str = "drop",
+    mean_energy: Callable[[Cluster], Real] | None = None,
+) -> tuple[Complex, Complex]:
+    """W and V from the sounding block Y: a direction for each stream that the BS serves.
+
+    `directions` turns estimates [·, M, L] into columns of V. For W, each is scaled to its share in every
+    "drop", or on "average": by its `mean_energy` [1, L] over the fading, which is sampled if none is given.
     """
     if normalise not in NORMALISATIONS:
         raise ValueError(f'training.options.normalise is {normalise!r}. Choose "drop" or "average".')
     W = np.zeros_like(bs.W)
+    V = np.zeros_like(bs.W)
     for cluster in clusters(bs):
         w = directions(cluster.estimate(Y), cluster)
         if normalise == "drop":
@@ -96,7 +102,8 @@ def precode(
         else:
             used = _lengths(directions(cluster.typical_estimates(), cluster)).mean(axis=0, keepdims=True)
         W[cluster.drops, :, cluster.columns] = w * np.sqrt(ratio(cluster.shares, used))[:, None, :]
-    return W
+        V[cluster.drops, :, cluster.columns] = w
+    return W, V
 
 
 def _lengths(w: Complex) -> Real:
@@ -111,23 +118,3 @@ def _white(antennas: int, pilots: int) -> Complex:
     points = Streams(b"a mean over the fading").gaussian(range(pilots), (antennas, _SAMPLES))
     evened: Complex = points / np.sqrt(np.mean(np.abs(points) ** 2, axis=2, keepdims=True))
     return evened
-
-
-def _own_basis(covariances: Complex) -> Complex:
-    """A unitary Q that becomes U Q when each covariance X becomes U X Uᴴ, up to what leaves them all alone.
-
-    Its columns are the eigenvectors of one mixture of the covariances. An eigenvector's phase is arbitrary,
-    so each is set against one that is set already, along the strongest link in a second mixture.
-    """
-    unit = ratio(covariances, np.linalg.trace(covariances).real[:, None, None])
-    order = np.arange(1, len(unit) + 1)
-    Q: Complex = np.linalg.eigh(np.tensordot(1 / order, unit, 1))[1]
-    links = herm(Q) @ np.tensordot(np.cos(order), unit, 1) @ Q
-    phases = np.ones(len(Q), complex)
-    done = np.arange(len(Q)) == len(Q) - 1
-    while not done.all():
-        strengths = np.where(done[:, None] & ~done, np.abs(links), -1)
-        old, new = np.unravel_index(strengths.argmax(), strengths.shape)
-        phases[new] = phases[old] * np.exp(-1j * np.angle(links[old, new]))
-        done[new] = True
-    return Q * phases

@@ -30,7 +30,7 @@ def copy(finished, tmp_path):
 
 
 def add_batch(folder, ready, drops):
-    folder.add(support.run_task(support.Task(ready.plan, drops)).part)
+    folder.add(support.run_task(support.Task(ready.plan, (drops,))).parts[0])
 
 
 def test_a_result_agrees_with_its_summary(finished):

@@ -103,5 +103,5 @@ def test_a_run_of_an_earlier_release_keeps_one_kind_of_data_phase(tmp_path):
 
 def test_the_summary_does_not_depend_on_the_order_in_which_batches_finish():
     ready = job(faults=["drop:ue-*@1-,p=0.2,independent=true"], drops=3)
-    parts = [run_task(Task(ready.plan, drops)).part for drops in ready.batches()]
+    parts = [run_task(Task(ready.plan, (drops,))).parts[0] for drops in ready.batches()]
     assert summarise(ready, parts[::-1], None) == summarise(ready, parts, None)

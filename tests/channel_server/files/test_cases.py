@@ -24,7 +24,7 @@ def case(name, drops=None, training=None, **keys):
 
 
 def sum_rate(job):
-    return run_task(Task(job.plan, range(job.drops))).part.arrays["rates"][:, -1].sum(axis=-1).mean()
+    return run_task(Task(job.plan, (range(job.drops),))).parts[0].arrays["rates"][:, -1].sum(axis=-1).mean()
 
 
 @pytest.mark.parametrize(

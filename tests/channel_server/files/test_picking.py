@@ -39,7 +39,7 @@ def job(path, sets=None, **keys):
 
 
 def rates(ready):
-    return run_task(Task(ready.plan, range(ready.drops))).part.arrays["rates"]
+    return run_task(Task(ready.plan, (range(ready.drops),))).parts[0].arrays["rates"]
 
 
 @pytest.mark.parametrize("entries", [8, 1 << 20])

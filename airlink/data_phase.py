@@ -1,8 +1,8 @@
-"""The data phase: the test symbols that the BSs send, and what a UE measures on them."""
+"""The data phase: its test symbols, and what a receiver measures on them."""
 
 import numpy as np
 
-from airlink.arrays import Complex, Real, herm, ratio, row_energy
+from airlink.arrays import Complex, Real, ratio, row_energy
 from airlink.entropy import Streams
 from airlink.settings import PublicSettings
 
@@ -22,16 +22,13 @@ def symbols(setup: PublicSettings, shared_key: bytes, drops: range, ue: int | No
     return sent
 
 
-def measure(
-    setup: PublicSettings, shared_key: bytes, drops: range, index: int, v: Complex, Y: Complex
-) -> dict[str, Real]:
-    """A UE's SINR and symbol error rate [drop], against the known symbols and after a one-tap equaliser.
+def measure(sent: Complex, y: Complex) -> dict[str, Real]:
+    """One UE's SINR and symbol error rate [drop], from its symbols and y [drop, stream, symbol].
 
-    With several streams, they are the SINR that gives the sum of their rates, and the mean error rate.
+    y is what the combiners give, and a one-tap equaliser follows. With several streams, the results are the
+    SINR that gives the sum of their rates, and the mean error rate.
     """
-    sent = symbols(setup, shared_key, drops, index)
-    y = herm(v) @ Y
-    length = Y.shape[-1]
+    length = y.shape[-1]
     gain = np.vecdot(sent, y)[..., None] / length
     each = ratio(np.abs(gain[..., 0]) ** 2, row_energy(y - gain * sent) / (length - 1))
     sinr = each[:, 0] if each.shape[1] == 1 else np.expm1(np.log1p(each).sum(axis=1))

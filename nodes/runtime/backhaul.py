@@ -1,0 +1,84 @@
+"""From what a scheme's `backhaul` returns to parcels, and from parcels to what the scheme is given."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airlink.names import BS, CPU, UE, along, index_of, is_node, role_of
+from airlink.settings import PublicSettings
+from airlink.wire import parcels
+from airlink.wire.messages import NEXT, PLANNING, Order, Parcel
+from nodes.interface.phases import Messages, Phase
+from nodes.runtime.outputs import SchemeError, checked
+
+
+def pack(
+    sender: str, setup: PublicSettings, phase: Phase, order: Order, outgoing: object
+) -> Iterator[Parcel]:
+    """Planning is never quantised: statistics span too many orders of magnitude."""
+    if not isinstance(outgoing, Mapping):
+        raise SchemeError(
+            'backhaul() must return arrays by the name of their receiver, as in {"cpu": array}.'
+        )
+    planning = phase.kind == PLANNING
+    for named, message in outgoing.items():
+        if (peer := _receiver(sender, named, setup, phase)) is None:
+            continue
+        several = isinstance(message, Mapping)
+        for name, given in message.items() if several else [("", message)]:
+            if several and not (isinstance(name, str) and name.isprintable() and name):
+                raise SchemeError(
+                    f"backhaul() sends {named} an array called {name!r}. Give it a name in words."
+                )
+            what = f"What backhaul() sends to {named}" + f" as {name!r}" * several
+            shape = (order.drops, *np.shape(given)[1:])
+            if not all(shape):
+                raise SchemeError(f"{what} is empty: {shape}. Leave {name or named} out.")
+            kind = float if (several or planning) and not np.iscomplexobj(given) else complex
+            axes = "[1, …], as planning is for one set-up" if planning else "[drop, …]"
+            array = checked(what, given, shape, axes, kind, limit=math.inf)
+            yield parcels.wrap(peer, order.slot, array, 0 if planning else setup.backhaul_bits, name)
+
+
+def _receiver(sender: str, named: object, setup: PublicSettings, phase: Phase) -> str | None:
+    """The receiver as the air knows it. None for what the last BS of a chain passes on."""
+    if named == CPU != sender and setup.has_cpu:
+        return CPU
+    if phase.chain:
+        stripe = along([f"{BS}-{index_of(sender) + step}" for step in (-1, 1)], phase.chain)
+        if named not in (NEXT, stripe[1]):
+            raise SchemeError(
+                f'backhaul() sends to {named!r}. In a chain, a BS sends to "next" or to its CPU.'
+            )
+        return NEXT if _exists(stripe[1], BS, setup.bs) else None
+    if not isinstance(named, str) or named == sender:
+        pass
+    elif _exists(named, BS, setup.bs):
+        return named
+    elif _exists(named, UE, setup.ues):
+        if (sender, phase.kind) == (CPU, PLANNING):
+            return named
+        raise SchemeError(
+            f"backhaul() sends to {named!r}, which is neither another BS nor this scheme's CPU. Only the CPU "
+            "reaches a UE, and only in planning."
+        )
+    raise SchemeError(f"backhaul() sends to {named!r}, which is neither another BS nor this scheme's CPU.")
+
+
+def _exists(node: str, role: str, count: int) -> bool:
+    return is_node(node) and role_of(node) == role and index_of(node) < count
+
+
+def unpack(received: Iterable[Parcel], into: Messages, drops: int | None = None) -> None:
+    """Each array is a copy. With `drops` it is a plan's, and a read-only view with a row for each drop."""
+    for parcel in received:
+        array: NDArray[Any] = parcels.unwrap(parcel)
+        array = array.copy() if drops is None else np.broadcast_to(array, (drops, *array.shape[1:]))
+        senders = into.setdefault(parcel.phase, {})
+        if not parcel.name:
+            senders[parcel.peer] = array
+        elif isinstance(message := senders.setdefault(parcel.peer, {}), dict):
+            message[parcel.name] = array

@@ -1,0 +1,86 @@
+"""Large-scale fading decoding (LSFD), the option `lsfd` of `mr` and `lp-mmse`.
+
+BS b's combiner v_bk gets a weight a_bk, which the CPU plans from statistics. With g_ki the vector of
+√p_i v_bkᴴ h_bi over k's BSs, and m = E g_kk:
+
+    a_k = Z⁻¹ m,   Z = Σ_i E[g_ki g_kiᴴ] − m mᴴ + σ² diag(E‖v_bk‖²)
+
+The sum is over k's neighbours, the streams that share a BS with it. BSs fade independently, so each sends
+only its own means and variances, and only for the neighbours of those that it serves.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nodes.maths import herm
+from nodes.scheme import BaseStation, CentralUnit, Complex, Heard, Outgoing, backhaul
+from nodes.schemes.parts.clusters import Cluster, clusters
+
+SAMPLES = 500
+PLANNING = (
+    backhaul("clusters", "bs"),
+    backhaul("neighbours", "cpu"),
+    backhaul("moments", "bs"),
+    backhaul("weights", "cpu"),
+)
+
+
+def statistics(bs: BaseStation, phase: str, directions: Callable[[Complex, Cluster], Complex]) -> Outgoing:
+    """What a BS sends in planning. `directions` makes its combiners."""
+    cluster = next(clusters(bs), None)
+    if cluster and phase == "clusters":
+        return {"cpu": cluster.columns[None]}
+    if not (cluster and "neighbours" in bs.plan):
+        return {}
+    near = bs.plan["neighbours"]["cpu"][0].astype(int)
+    h, estimates = (samples[0] for samples in bs.sample_channels(SAMPLES))
+    v = directions(estimates[:, :, cluster.columns], cluster)
+    g = herm(v) @ (h[:, :, near] * np.sqrt(bs.sounding_powers[near]))  # [sample, k, i]
+    overlap = np.abs(herm(bs.P[:, :, cluster.columns]) @ bs.P[:, :, near]) > 1e-6
+    mean = g.mean(axis=0) * overlap  # where two pilots are orthogonal, the mean is exactly zero
+    variance = np.mean(np.abs(g - mean) ** 2, axis=0, keepdims=True)
+    noise = bs.setup.bs_noise * np.mean(np.abs(v) ** 2, axis=0, keepdims=True).sum(axis=1)
+    return {"cpu": {"mean": mean, "variance": variance, "noise": noise}}
+
+
+def weighted(bs: BaseStation, V: Complex) -> Complex:
+    """V with this BS's weights, if the option is set. A BS that was given none adds nothing."""
+    if not bs.setup.options.get("lsfd"):
+        return V
+    a = np.zeros(V.shape[2], complex)
+    if "weights" in bs.plan:
+        a[np.repeat(bs.serves[0], bs.setup.streams)] = bs.plan["weights"]["cpu"][0]
+    return V * a
+
+
+class CPU(CentralUnit):
+    def backhaul(self, phase: str, heard: Heard) -> Outgoing:
+        served = {bs: own[0].astype(int) for bs, own in self.plan.get("clusters", {}).items()}
+        sharing = np.zeros((len(self.weights),) * 2, bool)
+        for own in served.values():
+            sharing[np.ix_(own, own)] = True
+        near = {bs: np.flatnonzero(sharing[own].any(axis=0)) for bs, own in served.items()}
+        if phase == "neighbours":
+            return {bs: streams[None] for bs, streams in near.items()}
+
+        moments = self.plan.get("moments", {})
+        weights = {bs: np.zeros((1, len(served[bs])), complex) for bs in moments}
+        members: dict[int, list[tuple[str, int]]] = {}  # each stream's BSs, with its row there
+        for bs in moments:
+            for row, k in enumerate(served[bs]):
+                members.setdefault(k, []).append((bs, row))
+        for k, own in members.items():
+            means, variances = (
+                np.array([moments[bs][name][0, row, sharing[k, near[bs]]] for bs, row in own])
+                for name in ("mean", "variance")
+            )
+            diagonal = variances.sum(axis=1) + [moments[bs]["noise"][0, row] for bs, row in own]
+            scale = np.where(diagonal > 0, diagonal, 1) ** -0.5  # BSs differ by many orders of magnitude
+            means = means * scale[:, None]
+            place = np.count_nonzero(sharing[k, :k])
+            others = np.delete(means, place, axis=1)
+            a = scale * np.linalg.solve(others @ herm(others) + np.eye(len(own)), means[:, place])
+            for (bs, row), a_bk in zip(own, a, strict=True):
+                weights[bs][0, row] = a_bk
+        return weights

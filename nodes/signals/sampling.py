@@ -1,0 +1,67 @@
+"""Sample channels and estimates from a BS's own statistics, for means over the fading.
+
+The samples turn with the antennas' basis as the covariances do, so such a mean passes the rotation check.
+"""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airlink.arrays import Complex, Real, herm, ratio
+from nodes.signals.estimation import Estimator
+
+
+def stretches(drops: int, *known: NDArray[Any]) -> list[slice]:
+    """The runs of drops over which none of these arrays [drop or 1, …] changes."""
+    changes = np.zeros(drops - 1, bool)
+    for array in known:
+        if len(array) > 1 and array.strides[0]:
+            changes |= (array[1:] != array[:-1]).reshape(drops - 1, -1).any(axis=1)
+    return [slice(*pair) for pair in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), drops])]
+
+
+def draw(
+    generator: np.random.Generator, samples: int, P: Complex, R: Complex, powers: Real, noise: float
+) -> Complex:
+    """[2, sample, M, K]: channels with the covariances R [K, M, M], and their MMSE estimates.
+
+    Antenna k sounds with column k of P [τ, K], at `powers[k]`.
+    """
+    K, M, _ = R.shape
+    tau = len(P)
+    white = generator.standard_normal((K + tau, M, samples, 2)).view(np.complex128)[..., 0] / np.sqrt(2)
+    basis = own_basis(R)
+    h = square_roots(R) @ basis @ white[:K]  # [K, M, sample]
+    Y = np.tensordot(P.conj() * np.sqrt(powers), h, 1) + np.sqrt(noise) * basis @ white[K:]  # [τ, M, sample]
+    filters = Estimator(P[None], R[None], powers, noise, slice(None)).filters[0]
+    estimates = filters @ np.tensordot(P.T / np.sqrt(tau), Y, 1)
+    return np.ascontiguousarray(np.stack([h, estimates]).transpose(0, 3, 2, 1))
+
+
+def square_roots(covariances: Complex) -> Complex:
+    """The Hermitian root of each."""
+    values, vectors = np.linalg.eigh(covariances)
+    roots: Complex = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ herm(vectors)
+    return roots
+
+
+def own_basis(covariances: Complex) -> Complex:
+    """A unitary Q that becomes U Q when each covariance X becomes U X Uᴴ, up to what leaves them all alone.
+
+    Its columns are the eigenvectors of one mixture of the covariances. An eigenvector's phase is arbitrary,
+    so each is set against one that is set already, along the strongest link in a second mixture.
+    """
+    unit = ratio(covariances, np.linalg.trace(covariances).real[:, None, None])
+    order = np.arange(1, len(unit) + 1)
+    Q: Complex = np.linalg.eigh(np.tensordot(1 / order, unit, 1))[1]
+    links = herm(Q) @ np.tensordot(np.cos(order), unit, 1) @ Q
+    phases = np.ones(len(Q), complex)
+    done = np.arange(len(Q)) == len(Q) - 1
+    while not done.all():
+        strengths = np.where(done[:, None] & ~done, np.abs(links), -1)
+        old, new = np.unravel_index(strengths.argmax(), strengths.shape)
+        phases[new] = phases[old] * np.exp(-1j * np.angle(links[old, new]))
+        done[new] = True
+    return Q * phases
