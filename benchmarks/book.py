@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-AIRBED = [sys.executable, "-m", "airbed"]
+AIRBED = [sys.executable, "-P", "-m", "airbed"]
 EXAMPLE = Path(__file__).parents[1] / "examples" / "cell_free_book.toml"
 PRE_LOG = 0.95  # 10 of a coherence block's 200 symbols are pilots
 SIZES = {
@@ -38,7 +38,7 @@ def resident_bytes(process):
     return total
 
 
-def run(settings):
+def run(settings, scenario=EXAMPLE, airbed=AIRBED):
     """The results, the seconds, and the peak memory in bytes, sampled 20 times a second."""
     flags = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
     with tempfile.TemporaryDirectory() as scratch:
@@ -46,7 +46,7 @@ def run(settings):
         log = Path(scratch, "log")
         began = time.perf_counter()
         peak = 0
-        command = [*AIRBED, "run", EXAMPLE, "--backend", "memory", "--seed", "1", "--out", folder, *flags]
+        command = [*airbed, "run", scenario, "--backend", "memory", "--seed", "1", "--out", folder, *flags]
         with log.open("w") as output, psutil.Popen(command, stdout=output, stderr=output) as process:
             while process.poll() is None:
                 peak = max(peak, resident_bytes(process))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from airlink.scores import Design
 from airlink.wire.messages import DATA, Slot
 from channel_server.physics.medium import Medium
 from channel_server.physics.radios import Radios
@@ -97,7 +98,7 @@ def test_streams_are_scored_one_by_one_with_the_radios_gains_and_distortion():
         power = abs(h.conj() @ sent) ** 2
         floor = (h.conj() @ distortion @ h).real + NOISE * np.linalg.norm(v[k][0, :, s]) ** 2
         due[k] += np.log2(1 + power[stream] / (power.sum() - power[stream] + floor))
-    same(Scorer(medium).rates(W, medium.stack("ue", 3, v))[0], due)
+    same(Scorer(medium).rates(Design(W, medium.stack("ue", 3, v)))[0], due)
 
 
 @pytest.mark.parametrize("sets", [*EACH, ALL], ids=lambda sets: "+".join(sets)[6:40])

@@ -18,6 +18,7 @@ REUSE = {
     "training.pilot_length": 3,
 }
 ABLE = ("mr", "lp-mmse", "ota-residual")
+PLANNING = ("p-mmse", "team-mmse", "team-mmse-stripe")  # test_planned_schemes.py has them on reused pilots
 
 
 def test_the_estimates_error_has_the_stated_covariance_and_is_orthogonal_to_it():
@@ -89,7 +90,7 @@ def test_they_are_blind_and_fair(tmp_path, scheme):
     assert outcomes(judge(tmp_path, REUSE, fair=True, scheme=scheme, ues=5, drops=2)) == ("yes",) * 3
 
 
-@pytest.mark.parametrize("scheme", [name for name in BUILT_IN if name not in ABLE])
+@pytest.mark.parametrize("scheme", [name for name in BUILT_IN if name not in (*ABLE, *PLANNING)])
 def test_the_others_are_refused(scheme):
     with pytest.raises(BadInput, match="cannot work with reused pilots"):
         job(REUSE, scheme=scheme)

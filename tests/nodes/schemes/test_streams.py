@@ -2,6 +2,7 @@
 
 import pytest
 
+from airbed.running.batches import Task, run_task
 from airlink.errors import BadInput
 from nodes.loading.catalogue import BUILT_IN
 from tests.support import ROOT, job, rates_of, same, simulate
@@ -11,10 +12,13 @@ MIXED = {"network.ue_antennas": [2, 1, 3], "network.ue_streams": [2, 1, 2], "tra
 
 @pytest.mark.parametrize("scheme", BUILT_IN)
 def test_every_scheme_serves_each_ue_within_the_limits_whatever_the_batch(scheme):
-    sets = MIXED | {"training.power_scaling": "strict"}
+    sets = MIXED | {"training.power_scaling": "strict", "score.uplink": True, "channel.realisations": 2}
     both = simulate(sets, scheme=scheme, drops=2).arrays
     assert (both["rates"][:, -1] > 0).all() and not both["over_limit"].any()
-    same(rates_of(sets, scheme=scheme, drops=1)[0], both["rates"][0])
+    assert (both["uplink_rates"][:, -1] > 0).all() and not both["uplink_over_limit"].any()
+    (second,) = run_task(Task(job(sets, scheme=scheme, drops=2).plan, (range(1, 2),))).parts
+    for name in ("rates", "uplink_rates"):
+        same(second.arrays[name][0], both[name][1])
 
 
 @pytest.mark.parametrize("scheme", ["ota", "ota-residual", "centralized", "wmmse"])

@@ -39,7 +39,13 @@ def test_a_relay_is_not_blind_and_is_billed_for_its_phases(tmp_path):
     verdict = judge(tmp_path, sets, scheme=case("relay"), **FOUR_BY_SIX)
     assert verdict.passed and not verdict.blind
     # The sounding, a DL and six turns, and the last DL.
-    assert saved(tmp_path)["bill"] == {"phases": 9, "symbols": 144, "feedback_bits": 0, "backhaul_bytes": 0}
+    assert saved(tmp_path)["bill"] == {
+        "phases": 9,
+        "symbols": 144,
+        "feedback_bits": 0,
+        "backhaul_bytes": 0,
+        "planning_bytes": 0,
+    }
     figures = summary(tmp_path)
     assert figures["effective_sum_rate"] == pytest.approx(figures["sum_rate"] * (1 - 7 * 14 / 9 / 112))
 

@@ -34,7 +34,7 @@ def made_up(changed=None, factor=1.0, ue_rate=None):
         ue_rates = np.where(np.arange(100) < (98 if case.scheme == OTA else 60), 12.0, 8.0) * np.ones((3, 1))
         if ue_rate and case == changed:
             ue_rates[:] = ue_rate
-        results[case] = Result({"sum_rates": rates, "ue_rates": ue_rates}, *np.ones((8, 3)))
+        results[case] = Result({"sum_rates": rates, "ue_rates": ue_rates}, *np.ones((10, 3)))
     return Data(results, dict.fromkeys(results, ()))
 
 
