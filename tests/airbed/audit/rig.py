@@ -44,6 +44,15 @@ def scheme_with(folder, body, files=()):
     return str(path)
 
 
+def scheme_file(folder, body):
+    """The path of a scheme that has these imports, and declares itself."""
+    path = folder / "mine.py"
+    path.write_text(
+        "import numpy as np\nfrom nodes.maths import *\nfrom nodes.scheme import *\n" + textwrap.dedent(body)
+    )
+    return str(path)
+
+
 def outcomes(verdict):
     return tuple(ruling.outcome for ruling in verdict.rulings.values())
 

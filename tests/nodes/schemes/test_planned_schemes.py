@@ -1,0 +1,135 @@
+"""LSFD, `p-mmse` and team MMSE, against their formulas and published values."""
+
+import numpy as np
+import pytest
+
+import airbed
+from airlink.errors import BadInput
+from tests.airbed.audit.rig import judge, outcomes, reasons
+from tests.support import job, run_into, same
+
+UPLINK = {"score.uplink": True}
+LSFD = {"training.options.lsfd": True}
+SCHEMES = {"mr": LSFD, "lp-mmse": LSFD, "team-mmse": {}, "team-mmse-stripe": {}, "p-mmse": {}}
+REUSE = {
+    "network.layout": "random",
+    "network.area_m": 400,
+    "network.bs_antennas": [2, 3, 2, 4, 2],
+    "channel.angular_spread_deg": 15,
+    "training.pilots": "reuse",
+    "training.pilot_length": 3,
+}
+# Miretti, Björnson and Gesbert's stripe: 30 BSs on a ring of 60 m, and 7 UEs inside it.
+RING = {
+    "network.bs_positions": [[60 * np.cos(a), 60 * np.sin(a)] for a in (np.arange(30) * np.pi / 15).tolist()],
+    "network.ue_positions": [
+        *([-5.127, -39.574], [-25.001, -7.03], [9.29, -4.015], [2.584, -5.886]),
+        *([45.084, 0.776], [29.845, -37.298], [38.08, 8.157]),
+    ],
+    "network.bs_antennas": 2,
+    "network.ue_antennas": 1,
+    "network.ue_power_dbm": 11.55,
+    "network.bs_noise_dbm": -94,
+    "channel.realisations": 400,
+    "training.csi": "perfect",
+}
+
+
+def result_of(folder, scheme, sets=None, faults=(), **flags):
+    run_into(
+        folder, UPLINK | SCHEMES[scheme] | (sets or {}), faults, scheme=scheme, **{"iterations": 1} | flags
+    )
+    return airbed.load(folder)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "due"), [("team-mmse", 4.62), ("team-mmse-stripe", 8.85), ("p-mmse", 10.54)]
+)
+def test_the_ring_has_its_rates(tmp_path, scheme, due):
+    rates = result_of(tmp_path, scheme, RING, bs=30, ues=7).uplink_hardening_rates
+    assert rates.mean() == pytest.approx(due, rel=0.02)
+
+
+def test_with_exact_channels_p_mmse_reaches_the_best_sinr_of_any_combiner(tmp_path):
+    result = result_of(tmp_path, "p-mmse", {"training.csi": "perfect"}, save_state=True)
+    H = result.state.H[0, ..., 0].transpose(0, 2, 1).reshape(16, 3) * np.sqrt(0.1 / 10**-12.5)
+    mse = np.linalg.inv(np.eye(3) + H.conj().T @ H).diagonal().real
+    np.testing.assert_allclose(result.uplink_rates[0, -1], -np.log2(mse), atol=1e-7)
+
+
+@pytest.mark.parametrize("scheme", ["team-mmse-stripe", "p-mmse"])
+def test_the_downlink_has_the_combiners_directions_and_the_busiest_bs_at_its_limit(tmp_path, scheme):
+    state = result_of(tmp_path, scheme, REUSE, bs=5, ues=6, save_state=True).state
+    W, V = (array[0].reshape(-1, 6) for array in (state.W, state.V))
+    same(W / np.linalg.norm(W, axis=0), V / np.linalg.norm(V, axis=0))
+    same((np.abs(state.W) ** 2).sum(axis=(2, 3)).max(), 1)
+    assert scheme != "p-mmse" or (state.V[0].any(axis=1) == state.serves[0]).all()
+
+
+def test_on_orthogonal_pilots_team_mmse_is_lp_mmse_with_lsfd(tmp_path):
+    """Z_b is diagonal then, so the two differ only in how they find the weights."""
+    team, lsfd = (
+        result_of(tmp_path / scheme, scheme, {"channel.realisations": 150}, ues=6).uplink_hardening_rates
+        for scheme in ("team-mmse", "lp-mmse")
+    )
+    np.testing.assert_allclose(team, lsfd, rtol=0.03)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_real_processes_in_other_batches_give_the_same_numbers_under_faults(tmp_path, scheme):
+    sets = REUSE | {"channel.realisations": 3}
+    size = {"bs": 5, "ues": 4, "drops": 6, "iterations": 2, "faults": ["kill:bs-1@0", "restart:bs-3@1"]}
+    memory = result_of(tmp_path / "memory", scheme, sets, **size)
+    real = result_of(tmp_path / "real", scheme, sets, backend="processes", batch=2, **size)
+    assert memory.bill == real.bill and memory.uplink_rates[:, 0].sum() > 10
+    for name, array in memory.scores.items():
+        same(real.scores[name], array)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_only_a_scheme_that_passes_fading_on_needs_a_backhaul_to_be_allowed(tmp_path, scheme):
+    sets = UPLINK | SCHEMES[scheme] | {"channel.realisations": 2, "channel.angular_spread_deg": 15}
+    verdict = judge(tmp_path / "plain", sets, scheme=scheme, fair=True, drops=4)
+    if scheme in ("team-mmse-stripe", "p-mmse"):
+        assert "backhaul.allowed = true" in reasons(verdict, "passed")
+        verdict = judge(tmp_path / "allowed", sets | {"backhaul.allowed": True}, scheme=scheme, fair=True)
+        assert verdict.passed and verdict.fair and verdict.bill.backhaul_bytes
+    else:
+        assert outcomes(verdict) == ("yes", "yes", "yes") and not verdict.bill.backhaul_bytes
+    assert verdict.bill.planning_bytes
+
+
+@pytest.mark.parametrize("scheme", ["team-mmse-stripe", "p-mmse"])
+def test_a_bs_that_is_dead_from_the_start_is_planned_around(tmp_path, scheme):
+    sets = {"channel.realisations": 40, "training.csi": "perfect"}
+    before, after = (
+        result_of(
+            tmp_path / str(when), scheme, sets, [f"kill:bs-1@{when}"], ues=6
+        ).uplink_hardening_rates.sum()
+        for when in (0, 1)
+    )
+    assert before > after
+
+
+@pytest.mark.parametrize("scheme", ["lp-mmse", "team-mmse"])
+def test_a_bs_whose_plan_is_lost_adds_nothing_to_the_uplink(tmp_path, scheme):
+    V = result_of(tmp_path, scheme, faults=["drop:bs-1@0,phase=weights"], save_state=True).state.V
+    assert V[0].any(axis=(1, 2)).tolist() == [True, False, True, True]
+
+
+def test_lsfds_traffic_for_each_bs_grows_with_the_neighbourhood_and_not_with_the_network(tmp_path):
+    each = []
+    for bs in (50, 200):
+        sets = REUSE | {
+            "network.area_m": 100 * bs**0.5,
+            "network.bs_antennas": 1,
+            "network.wrap_around": True,
+        }
+        sets |= {"network.ue_antennas": 1, "channel.angular_spread_deg": None, "training.pilot_length": 2}
+        each.append(result_of(tmp_path / str(bs), "mr", sets, bs=bs, ues=bs // 2).bill["planning_bytes"] / bs)
+    assert each[1] < 1.3 * each[0]
+
+
+def test_team_mmse_refuses_a_plan_that_no_message_holds():
+    with pytest.raises(BadInput, match="lp-mmse with the option lsfd"):
+        job(scheme="team-mmse", bs=200, ues=150)
