@@ -20,6 +20,7 @@ from typing import IO, Any, Literal, SupportsIndex
 
 import numpy as np
 
+from airbed.api_setups import scratch_file
 from airbed.config.scenario import SECTIONS, Scenario
 from airbed.results.result import AnyPath, Result, load
 from airlink.errors import BadInput, RunFailed
@@ -45,6 +46,7 @@ def run(
     iterations: SupportsIndex | None = None,
     seed: SupportsIndex | Literal["random"] | None = None,
     settings: Mapping[str, object] | None = None,
+    setups: AnyPath | Mapping[str, object] | None = None,
     backend: str | None = None,
     batch: SupportsIndex | None = None,
     faults: str | Iterable[str] | None = None,
@@ -60,7 +62,8 @@ def run(
     `scenario` is a TOML file or a Scenario; by default, the paper's set-up. `settings` sets any key
     over it, as in {"training.step": 0.2}, and the named arguments go over both. `faults` adds specs
     such as "kill:bs-7@20". The run is written to `out`, or else to runs/<time>.
-    With `audit` or `fair`, the verdicts are in `Result.audit`.
+    With `audit` or `fair`, the verdicts are in `Result.audit`. `setups` supplies the large-scale fading:
+    a file, or arrays by name, as in {"gain_db": gains}, which are kept in the run folder.
 
     Raises BadInput before anything starts, and RunFailed if the run cannot finish.
 
@@ -89,6 +92,8 @@ def run(
         | {"record": record, "save_state": save_state},
     }
     keys |= _dotted(settings or {}) | _dotted(named)
+    if isinstance(keys.get("channel.setups"), Mapping):
+        raise BadInput("channel.setups should be a path. Give arrays as setups={...}.")
     request = {
         "scenario": _path("scenario", scenario),
         "settings": {key: _plain(key, value) for key, value in keys.items()},
@@ -98,7 +103,7 @@ def run(
         "audit": bool(audit),
         "fair": bool(fair),
     }
-    answer = _ask_child(request)
+    answer = _ask_child(request) if setups is None else _ask_with_setups(request, setups)
     if "error" in answer:
         raise (BadInput if answer["bad_input"] else RunFailed)(answer["error"])
     result = load(answer["folder"])
@@ -152,6 +157,19 @@ def _path(name: str, value: object) -> str | None:
     if "\0" in (path := str(Path(value).expanduser())):
         raise BadInput(f"{name} = {path!r} holds a control character. Use / in paths, not \\.")
     return path
+
+
+def _ask_with_setups(request: dict[str, Any], setups: object) -> dict[str, Any]:
+    """Arrays travel in a scratch file, which the child moves to the run folder."""
+    if isinstance(setups, str | os.PathLike):
+        request["settings"]["channel.setups"] = _path("setups", setups)
+        return _ask_child(request)
+    with scratch_file(setups) as path:
+        request["settings"]["channel.setups"] = str(path)
+        answer = _ask_child(request | {"setups_in_scratch": True})
+    if "error" in answer:  # that path means nothing to the caller
+        answer["error"] = answer["error"].replace(f"channel.setups {path}", "setups")
+    return answer
 
 
 def _ask_child(request: dict[str, Any]) -> dict[str, Any]:

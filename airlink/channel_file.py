@@ -1,16 +1,18 @@
-"""How to read a user's channel file: the `[channel]` keys that the air needs for it."""
+"""The air's input file, which holds a user's channels or set-ups: how to read it, and what was found."""
 
 from dataclasses import dataclass, field
+
+BOOK = "book"  # the preset for set-ups from the cell-free book's generator
 
 
 @dataclass(frozen=True)
 class ChannelFile:
-    path: str  # the key `file`
+    path: str  # the key `file`, or `setups`
     variable: str | None = None  # each * in it stands for a number, and adds a leading axis
     imag_variable: str | None = None
     axes: str | None = None
     link: str | None = None  # "uplink" or "downlink"
-    preset: str | None = None  # "sionna", "deepmimo" or "quadriga", in place of `axes`
+    preset: str | None = None  # "sionna", "deepmimo" or "quadriga", in place of `axes`; or BOOK
     index: dict[str, int] = field(default_factory=dict)  # a place, from 0, on drop, time, subcarrier or path
     nan_is_no_link: bool = False
     fft_size: int | None = None  # values are multiplied by its square root, which DeepMIMO divides by
@@ -22,6 +24,13 @@ class ChannelFile:
     # From its `Description`, once there is one. Whoever reads it refuses a file with other contents.
     digest: str = ""
     stamp: str = ""
+    setups: bool = False  # it holds set-ups, for which the air draws the fading
+    arrays: tuple[str, ...] = ()  # `SetupSurvey.arrays`, once there is one
+
+    @property
+    def key(self) -> str:
+        """The scenario key that names it."""
+        return "channel.setups" if self.setups else "channel.file"
 
 
 @dataclass(frozen=True)
@@ -51,3 +60,36 @@ class Survey:
     doubts: tuple[str, ...] = ()  # warnings about how the file was read
     question: str = ""  # to refuse with, unless the scenario's own sizes confirm this reading of the file
     other_files: tuple[str, ...] = ()  # those that it links to for the channels' values
+
+
+@dataclass(frozen=True)
+class PilotSurvey:
+    """The supplied pilots, counted from 0."""
+
+    lowest: int
+    highest: int
+    highest_entry: str  # as the file has it, such as "pilot[2, 5] = 9"
+    shared_entries: str  # the first two UEs of a set-up that have one pilot; empty if there are none
+
+
+@dataclass(frozen=True)
+class SetupSurvey:
+    """What one pass over a file of set-ups found. Gains are linear, and in the file's own unit.
+
+    A link is a BS and a UE in one set-up. A case is a UE in one set-up.
+    """
+
+    arrays: tuple[str, ...]  # of gain_db, R, rician_k_db, los, pilot and serves, whatever the file calls them
+    readings: dict[str, str] = field(default_factory=dict)  # the axes of each, under the file's name for it
+    weakest_gain: float = 1.0  # of the links that have any
+    median_gain: float = 1.0
+    strongest_gain: float = 1.0
+    empty_links: int = 0
+    unlinked_cases: int = 0  # with no gain at any BS
+    first_unlinked: tuple[int, int] = (0, 0)  # its set-up and UE
+    unserved_cases: int = 0  # the others, where `serves` gives it no BS at which it has a gain
+    first_unserved: tuple[int, int] = (0, 0)
+    serving_bs: tuple[int, int] = (0, 0)  # the fewest and the most that `serves` gives a UE
+    pilots: PilotSurvey | None = None
+    doubts: tuple[str, ...] = ()  # warnings about how the file was read
+    other_files: tuple[str, ...] = ()  # those that it links to for its values

@@ -121,8 +121,8 @@ class AirSettings:
 
     key: bytes  # from the seed: whoever holds it can regenerate every channel
     gain_db: float
-    model: Propagation | None
-    file: ChannelFile | None
+    model: Propagation | None  # None with a file of channels; with one of set-ups, its geometry is not used
+    file: ChannelFile | None  # the air's input, which no other process opens
     backhaul: bool
     backhaul_delay: int
     tolerance: float | None

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from airbed.cli.options import Sets
 from airbed.display import console
+from airlink.channel_file import BOOK
 from airlink.errors import BadInput, UnclearFile
 
 _PLOT_TYPES = (".png", ".pdf", ".svg")
@@ -15,14 +16,14 @@ _NO_LINK = '# link = "uplink" if the UEs transmit in the file, or "downlink" if 
 
 def channels(
     file: Annotated[
-        Path, Argument(metavar="FILE", help="A channel file, or a .toml scenario that names one.")
+        Path, Argument(metavar="FILE", help="A file of channels or set-ups, or a .toml that names one.")
     ],
     axes: Annotated[
         str | None, Option("--axes", metavar="NAMES", help="As drop,bs,ue,bs_ant,ue_ant.")
     ] = None,
     preset: Annotated[
         str | None,
-        Option("--preset", metavar="TOOL", help="sionna, deepmimo or quadriga, in place of --axes."),
+        Option("--preset", metavar="TOOL", help="sionna, deepmimo or quadriga for --axes; book for set-ups."),
     ] = None,
     link: Annotated[
         str | None, Option("--link", metavar="WAY", help="uplink if the UEs transmit in it, else downlink.")
@@ -32,17 +33,19 @@ def channels(
         str | None, Option("--imag-variable", metavar="NAME", help="Its imaginary parts, if they are apart.")
     ] = None,
     fft_size: Annotated[int | None, Option("--fft-size", metavar="N", help="DeepMIMO's FFT size.")] = None,
+    setups: Annotated[bool, Option("--setups", help="Read it as set-ups, whatever it holds.")] = False,
     sets: Sets = None,
     plot: Annotated[
         Path | None,
         Option("--plot", metavar="IMAGE", help="Draw each BS's gain to each UE: .png, .pdf or .svg."),
     ] = None,
 ) -> None:
-    """Show what a channel file holds, and how a run would read it."""
-    from airbed.config import channel_files
+    """Show what a file of channels or set-ups holds, and how a run would read it."""
+    from airbed.config import inputs
     from airbed.config.scenario_io import load_scenario, parse_settings
     from channel_server.files.channels import holdings
     from channel_server.files.describe import describe
+    from channel_server.files.setups.reading import holds_setups
 
     if plot and (plot.suffix.lower() not in _PLOT_TYPES or plot.is_dir()):
         raise BadInput(f"--plot {plot} should name a file that ends in .png, .pdf or .svg.")
@@ -59,42 +62,51 @@ def channels(
     flags = {f"channel.{key}": value for key, value in keys.items() if value is not None}
     scenario = load_scenario(file if is_scenario else None, parse_settings(sets or ()) | flags)
     channel = scenario.channel
-    if channel.file is None:
-        raise BadInput(f"{file} sets no channel.file.")
-    if not (channel.axes or channel.preset or channel.link or plot):
-        console.show(holdings(Path(channel.file)))
-        console.show("To see how it would be read, add --link, and --axes or --preset.")
+    if channel.file and not is_scenario:
+        as_channels = channel.axes or channel.preset or channel.link or channel.variable
+        if setups or channel.preset == BOOK or (not as_channels and holds_setups(Path(channel.file))):
+            channel.setups = channel.file
+            channel.file = None
+    if channel.input_file is None:
+        raise BadInput(f"{file} sets no channel.file and no channel.setups.")
+    path = Path(channel.input_file)
+    kind = inputs.kind_of(channel)
+    if not (channel.setups or channel.axes or channel.preset or channel.link or plot):
+        console.show(holdings(path))
+        console.show(
+            "To see how it would be read, add --link, and --axes or --preset. For set-ups, --setups."
+        )
         return
 
     table = _table(channel.model_dump(exclude_defaults=True))
     if channel.axes and not channel.link:  # the direction changes no size and no gain
         channel.link = "uplink"
         table = f"{table}\n{_NO_LINK}"
-    spec = channel_files.channel_file(channel)
+    spec = inputs.input_file(channel)
     assert spec is not None
     try:
         found = describe(spec)
         if found.survey and found.survey.question:
-            channel_files.fit_to_file(scenario, found)
+            kind.fit_to_file(scenario, found)
     except UnclearFile as problem:
         if is_scenario:
             raise
         raise BadInput(f"{problem}\nHere, give a key as its option, or as --set channel.KEY=VALUE.") from None
-    warnings = channel_files.warnings(scenario, found)
+    warnings = kind.warnings(scenario, found)
     try:
-        channel_files.fit_to_file(scenario, found)
+        kind.fit_to_file(scenario, found)
     except BadInput as problem:  # a file of too many UEs is still worth seeing
         warnings.append(f"A run would be refused. {problem}")
 
-    console.show(f"{holdings(Path(channel.file))}\n")
-    console.table(channel_files.facts(scenario, found))
+    console.show(f"{holdings(path)}\n")
+    console.table(kind.facts(scenario, found))
     console.show(f"\n{table}")
     for warning in warnings:
         console.say(f"Warning: {warning}")
     if plot:
         from airbed.report.gain_map import write_gain_map
 
-        write_gain_map(spec, channel.gain_db, plot)
+        write_gain_map(spec, inputs.gain_db(scenario), plot)
         console.say(f"Wrote {plot}")
 
 
@@ -109,5 +121,5 @@ def _table(keys: dict[str, Any]) -> str:
             return str(value)
         return tomli_w.dumps({"key": value}).removeprefix("key = ").rstrip("\n")
 
-    ordered = sorted(keys, key=lambda key: key == "gain_db")
+    ordered = sorted(keys, key=lambda key: (key != "setups", key == "gain_db"))
     return "\n".join(["[channel]", *(f"{key} = {text(keys[key])}" for key in ordered)])

@@ -67,7 +67,7 @@ def air(
         from airbed.running.lifecycle import resolve
 
         job = resolve(load_scenario(scenario, {"run.backend": "memory"}))
-        options = OperatorOptions(wait, shared_settings(job), job.scenario.channel.file)
+        options = OperatorOptions(wait, shared_settings(job), job.scenario.channel.input_file)
     raise typer.Exit(serve(bind, credentials, options))
 
 

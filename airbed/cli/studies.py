@@ -27,7 +27,7 @@ def sweep(
     ues: o.Ues = None,
     drops: Annotated[
         int | None,
-        Option("--drops", metavar="D", help="Per point. Default: 20 set-ups, or all of a channel file."),
+        Option("--drops", metavar="D", help="Per point. Default: 20 set-ups, or all that a file has."),
     ] = None,
     iterations: o.Iterations = None,
     seed: o.Seed = None,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from airbed.config.layout import set_size
 from airbed.config.scenario import FILE_KEYS, MODEL_KEYS, MOST_NODES, Channel, Scenario
-from airlink.channel_file import ChannelFile, Survey
+from airlink.channel_file import BOOK, ChannelFile, Survey
 from airlink.errors import BadInput
 from airlink.host.files import stamp
 from airlink.host.system import start_python
@@ -19,12 +19,12 @@ from airlink.wire.messages import Failure
 
 Describer = Callable[[ChannelFile], Description]
 _DESCRIBE_S = 3600
-_PLAUSIBLE_SNR_DB = (
+PLAUSIBLE_SNR_DB = (
     -20,
     80,
 )  # the paper's powers give 80 dB at a gain of −45 dB: a metre or two of free space
 _PICKS = {"bs": ("pick_bs", "BS", "bs_positions"), "ues": ("pick_ues", "UE", "ue_positions")}
-_LARGEST = {"bs": MOST_NODES, "ues": MOST_NODES, "bs_antennas": 1024, "ue_antennas": 64}
+LARGEST = {"bs": MOST_NODES, "ues": MOST_NODES, "bs_antennas": 1024, "ue_antennas": 64}
 _described: dict[bytes, Description] = {}
 
 
@@ -33,22 +33,23 @@ def describe_apart(file: ChannelFile) -> Description:
     try:
         now = stamp(Path(file.path))
     except OSError as error:
-        raise BadInput(f"channel.file = {file.path!r} cannot be read: {error.strerror}.") from None
+        raise BadInput(f"{file.key} = {file.path!r} cannot be read: {error.strerror}.") from None
     request = encode(Describe(file))
     if found := _described.get(request):  # a sweep asks for each of its points
         with suppress(OSError):
             if found.stamp == now + "".join(stamp(Path(other)) for other in other_files(found)):
                 return found
-    found = _described[request] = _describe(request)
+    found = _described[request] = _describe(request, file.key)
     return found
 
 
 def other_files(found: Description | None) -> tuple[str, ...]:
-    """Those that a channel file links to for its values."""
-    return found.survey.other_files if found and found.survey else ()
+    """Those that the air's file links to for its values."""
+    survey = found and (found.survey or found.setups)
+    return survey.other_files if survey else ()
 
 
-def _describe(request: bytes) -> Description:
+def _describe(request: bytes, key: str) -> Description:
     with start_python("channel_server", "describe", stdin=subprocess.PIPE, stdout=subprocess.PIPE) as air:
         try:
             output = air.communicate(request, _DESCRIBE_S)[0]
@@ -56,11 +57,7 @@ def _describe(request: bytes) -> Description:
             output = b""
         finally:
             air.kill()
-    answer = (
-        decode(output)
-        if output
-        else Failure("The reader of channel.file crashed or hung. Is the file whole?")
-    )
+    answer = decode(output) if output else Failure(f"The reader of {key} crashed or hung. Is the file whole?")
     if isinstance(answer, Description):
         return answer
     assert isinstance(answer, Failure)
@@ -68,6 +65,8 @@ def _describe(request: bytes) -> Description:
 
 
 def channel_file(channel: Channel) -> ChannelFile | None:
+    if channel.preset == BOOK:
+        raise BadInput(f'channel.preset = "{BOOK}" reads set-ups. Name their file in channel.setups.')
     given = {key: value for key in FILE_KEYS if (value := getattr(channel, key)) is not None}
     if channel.file is None:
         if given:
@@ -108,7 +107,7 @@ def fit_to_file(scenario: Scenario, found: Description) -> None:
     for key in _PICKS:
         _check_pick(scenario, found, key)
         _pick_positions(scenario, found, key)
-    for key, largest in _LARGEST.items():
+    for key, largest in LARGEST.items():
         pick = _PICKS[key][0] if key in _PICKS else None
         if (size := getattr(found, key)) > largest:
             remedy = f"Serve some of them with channel.{pick}, or check" if pick else "Check"
@@ -142,7 +141,7 @@ def _check_pick(scenario: Scenario, found: Description, key: str) -> None:
     if isinstance(pick, int):
         if pick > (linked := held - getattr(survey, f"empty_{key}")):
             raise BadInput(
-                f"channel.{name} = {pick}, but only {linked} of {_count(held, noun)} in channel.file "
+                f"channel.{name} = {pick}, but only {linked} of {counted(held, noun)} in channel.file "
                 "have a link."
             )
         if getattr(network, positions):
@@ -175,7 +174,7 @@ def warnings(scenario: Scenario, found: Description) -> list[str]:
 
 def _snr_warnings(scenario: Scenario, found: Description) -> Iterator[str]:
     snr_db = _snr_db(scenario, found.mean_gain)
-    if not _PLAUSIBLE_SNR_DB[0] < snr_db < _PLAUSIBLE_SNR_DB[1]:
+    if not PLAUSIBLE_SNR_DB[0] < snr_db < PLAUSIBLE_SNR_DB[1]:
         cause = (
             "If it is already divided by the noise in mW, set channel.gain_db = "
             f"{scenario.network.ue_noise_dbm:g}; if it holds fading alone, set that to the path gain."
@@ -193,7 +192,7 @@ def _empty_warnings(scenario: Scenario, found: Description) -> Iterator[str]:
         trailing = survey.filled_drops + survey.empty_drops == found.drops
         remedy = f"Set run.drops = {survey.filled_drops}" if trailing else "Take them out of the file"
         yield (
-            f"channel.file is all zero in {survey.empty_drops} of {_count(found.drops, 'drop')}, and a rate "
+            f"channel.file is all zero in {survey.empty_drops} of {counted(found.drops, 'drop')}, and a rate "
             f"of 0 is averaged in for each. {remedy} to leave them out."
         )
     sides = (
@@ -203,10 +202,10 @@ def _empty_warnings(scenario: Scenario, found: Description) -> Iterator[str]:
     for key, empty, gaps, effect in sides:
         name, noun, _ = _PICKS[key]
         if (empty or gaps) and not isinstance(getattr(channel, name), int):
-            where = [f"for {empty} of {_count(getattr(survey, key), noun)} in every drop"] if empty else []
+            where = [f"for {empty} of {counted(getattr(survey, key), noun)} in every drop"] if empty else []
             if gaps:
                 where.append(
-                    f"for {'other' if empty else 'some'} {noun}s in some drops ({_count(gaps, 'case')})"
+                    f"for {'other' if empty else 'some'} {noun}s in some drops ({counted(gaps, 'case')})"
                 )
             yield (
                 f"channel.file is all zero {', and '.join(where)}. {effect} "
@@ -231,11 +230,11 @@ def overview(scenario: Scenario, found: Description) -> str:
     ues = _nodes(found.ues, survey.ues + survey.unlisted_ues, "UE")
     return (
         f"{Path(str(scenario.channel.file)).name}: "
-        f"{bs} with {_count(found.bs_antennas, 'antenna')}, "
-        f"{ues} with {_count(found.ue_antennas, 'antenna')}, "
-        f"{_count(found.drops, 'drop')}; link gains {_range_db(survey, scenario.channel.gain_db)}, "
+        f"{bs} with {counted(found.bs_antennas, 'antenna')}, "
+        f"{ues} with {counted(found.ue_antennas, 'antenna')}, "
+        f"{counted(found.drops, 'drop')}; link gains {_range_db(survey, scenario.channel.gain_db)}, "
         f"SNRs {_range_db(survey, _snr_db(scenario, 1))}"
-        + (f"; {_count(survey.empty_links, 'link')} empty" if survey.empty_links else "")
+        + (f"; {counted(survey.empty_links, 'link')} empty" if survey.empty_links else "")
     )
 
 
@@ -247,7 +246,7 @@ def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
     median_db = 10 * math.log10(survey.median_gain)
     snr_db = _snr_db(scenario, 1)
     empty = [
-        f"{part} of {_count(whole, noun)}"
+        f"{part} of {counted(whole, noun)}"
         for part, whole, noun in (
             (survey.empty_links, found.drops * survey.bs * survey.ues, "link"),
             (survey.empty_drops, found.drops, "drop"),
@@ -284,9 +283,9 @@ def _range_db(survey: Survey, shift_db: float) -> str:
     return f"{round(low)} to {round(high)} dB"
 
 
-def _count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def _nodes(picked: int, held: int, noun: str) -> str:
-    return _count(held, noun) if picked == held else f"{picked} of {_count(held, noun)}"
+    return counted(held, noun) if picked == held else f"{picked} of {counted(held, noun)}"

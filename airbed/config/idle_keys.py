@@ -37,13 +37,10 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
     # A run's stored scenario has these two as well, and says nothing of --fair.
     training = scenario.training
     as_fair_sets_them = training.power_limit == "enforce" and training.beta_step_db == GRID_DB
+    from_file = f"the {'gains' if channel.setups else 'channels'} come from channel.{channel.input_key}"
     return [
-        (bool(channel.file), "the channels come from channel.file", geometry),
-        (
-            bool(channel.file and not network.bs_positions),
-            "the channels come from channel.file",
-            "network.bs_height_m",
-        ),
+        (bool(channel.input_file), from_file, geometry),
+        (bool(channel.input_file and not network.bs_positions), from_file, "network.bs_height_m"),
         (placed, "every position is given", "network.spacing_m"),
         (network.layout == "random" and bool(network.area_m), "the BSs stand at random", "network.spacing_m"),
         (

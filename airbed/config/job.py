@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from airbed.config import channel_files, layout, sizing
+from airbed.config import channel_files, inputs, layout, sizing
 from airbed.config.capabilities import Capabilities
 from airbed.config.idle_keys import idle_keys
 from airbed.config.public import public_settings
@@ -33,7 +33,7 @@ class Job:
     drops: int
     batch: int
     warnings: tuple[str, ...]
-    channels: Description | None = None  # of the channel file
+    channels: Description | None = None  # of the air's input file, which holds channels or set-ups
     first_drop: int = 0  # a study has those before it already
     lone_first: bool = False  # the first drop is a batch of its own, so that a study can time one drop
 
@@ -59,7 +59,7 @@ def make_job(
 ) -> Job:
     """Raises BadInput if the scenario cannot run.
 
-    `describe` asks an air about a channel file. `declared` stands in for the scenario's scheme, none of whose
+    `describe` asks an air about its input file. `declared` stands in for the scenario's scheme, none of whose
     code is then run.
     """
     scenario = scenario.model_copy(deep=True)
@@ -70,15 +70,14 @@ def make_job(
     wall = wall_of(scenario, backend)
 
     layout.fit_to_positions(scenario.network)
-    file = channel_files.channel_file(scenario.channel)
+    file = inputs.input_file(scenario.channel)
     found = describe(file) if file else None
     if file and found:
-        channel_files.fit_to_file(scenario, found)
-        file = replace(file, digest=found.digest, stamp=found.stamp)
+        file = inputs.fit(scenario, scheme, file, found)
     if backend.containers and (others := channel_files.other_files(found)):
         raise BadInput(
-            f"channel.file takes its values from {others[0]}, and a container gets one file only. "
-            "Save the channels in one file."
+            f"channel.{scenario.channel.input_key} takes its values from {others[0]}, and a container gets "
+            "one file only. Save the arrays in one file."
         )
     run.drops = run.drops or scenario.channel.realisations
     layout.check(scenario)
@@ -87,8 +86,9 @@ def make_job(
     run.record = backend.containers if run.record is None else run.record
 
     setup = public_settings(scenario, scheme, source)
-    model = None if file else layout.propagation(scenario.network, scenario.channel, setup.doppler)
-    warnings = [*scenario._warnings, *(channel_files.warnings(scenario, found) if found else ())]
+    channel = scenario.channel
+    model = None if channel.file else layout.propagation(scenario.network, channel, setup.doppler)
+    warnings = [*scenario._warnings, *(inputs.check_run(scenario, setup, found) if found else ())]
     if declared is None:
         if not source.built_in:
             setup = replace(setup, modules=path_modules.digests(source))
@@ -97,7 +97,7 @@ def make_job(
     fault_plan = _fault_plan(scenario, scheme, setup)
     air_settings = AirSettings(
         key=root_key(run.seed),
-        gain_db=scenario.channel.gain_db,
+        gain_db=inputs.gain_db(scenario),
         model=model,
         file=file,
         backhaul=any(phase.kind == BACKHAUL for phase in (*scheme.start, *scheme.iteration)),
@@ -115,7 +115,7 @@ def make_job(
         scores=tuple(score.name for score in SCORES),
         data_as_scored=True,
     )
-    gain = geometry.mean_gain(model) if model else found.mean_gain if found else 0.0
+    gain = found.mean_gain if found else geometry.mean_gain(model) if model else 0.0
     scaling = _scaling(scenario, scheme, setup, gain * 10 ** (air_settings.gain_db / 10))
     schedule = Schedule(scheme.start, scheme.iteration, training.iterations, scaling)
     batch = sizing.choose_batch(setup, air_settings, run, backend, schedule)

@@ -37,7 +37,7 @@ def check(scenario: Scenario) -> None:
     Where the area is given and the spacing is not, it fills in the spacing that spreads the grid over it.
     """
     channel = scenario.channel
-    if channel.file is None:
+    if channel.input_file is None:
         _check_area(scenario.network)
     elif scenario.training.pilots == "reuse":
         check_statistics(scenario, 'training.pilots = "reuse"')
@@ -65,8 +65,8 @@ def check_statistics(scenario: Scenario, who: str) -> None:
     if scenario.channel.file is not None:
         raise BadInput(
             f"{who} needs each link's covariance, which channel.file cannot give: a file does not say "
-            "which of its drops share their positions. Use the built-in model, or a scheme and pilots "
-            "that need no statistics, such as local-mmse with orthogonal pilots."
+            "which of its drops share their positions. Use the built-in model, channel.setups, or a scheme "
+            "and pilots that need no statistics, such as local-mmse with orthogonal pilots."
         )
 
 

@@ -104,6 +104,17 @@ class Channel(Section):
     fft_size: Annotated[int, Field(ge=1, le=2**24)] | None = None
     pick_bs: Pick | None = None
     pick_ues: Pick | None = None
+    setups: str | None = None
+
+    @property
+    def input_key(self) -> str:
+        """The key of this table that names the air's input file, if there is one."""
+        return "file" if self.setups is None else "setups"
+
+    @property
+    def input_file(self) -> str | None:
+        """The file of channels or of set-ups, which only the air opens."""
+        return self.file if self.setups is None else self.setups
 
 
 class Radio(Section):
@@ -185,6 +196,7 @@ class Scenario(Section):
     fault: list[Annotated[str, BeforeValidator(_fault)]] = Field(default_factory=list)
     _warnings: list[str] = PrivateAttr(default_factory=list)  # about how it was written
     _fair: bool = PrivateAttr(default=False)  # it runs under --fair
+    _setups_in_scratch: bool = PrivateAttr(default=False)  # channel.setups is to move to the run folder
 
     def model_post_init(self, context: object) -> None:
         channel = self.channel
@@ -220,7 +232,10 @@ FILE_KEYS = (
     "pick_bs",
     "pick_ues",
 )
-MODEL_KEYS = tuple(key for key in Channel.model_fields if key not in (*FILE_KEYS, "gain_db", "motion"))
+INPUT_KEYS = ("channel.file", "channel.setups")  # their contents count, and their paths do not
+MODEL_KEYS = tuple(
+    key for key in Channel.model_fields if key not in (*FILE_KEYS, "setups", "gain_db", "motion")
+)
 # The keys of [run] that say how to run a scenario, and that a resumed run may change.
 EXECUTION_KEYS = (
     "backend",

@@ -10,19 +10,19 @@ import tomli_w
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from airbed.config.scenario import FORMAT, KEYS, SECTIONS, Scenario
+from airbed.config.scenario import FORMAT, INPUT_KEYS, KEYS, SECTIONS, Scenario
 from airbed.config.textfiles import read_toml
 from airlink.errors import BadInput, refuse_later_format
 from airlink.sockets.addresses import is_scheduler_file
 
 # Each key that may name a file, and whether a given text does.
 _PATH_KEYS: dict[str, Callable[[str], bool]] = {
-    **dict.fromkeys(("channel.file", "network.bs_positions", "network.ue_positions"), lambda text: True),
+    **dict.fromkeys((*INPUT_KEYS, "network.bs_positions", "network.ue_positions"), lambda text: True),
     "training.scheme": lambda text: text.endswith(".py"),
     "run.scheduler": lambda text: bool(text) and is_scheduler_file(text),
 }
 _TEXT_KEYS = (
-    "channel.file",
+    *INPUT_KEYS,
     "channel.variable",
     "channel.imag_variable",
     "channel.axes",

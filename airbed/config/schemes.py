@@ -37,7 +37,8 @@ def wall_of(scenario: Scenario, backend: Capabilities) -> WallSettings | None:
     by_default = backend.own_processes and (scenario._fair or scenario.training.scheme in catalogue.BUILT_IN)
     if not (by_default if wanted == "auto" else wanted):
         return None
-    return WallSettings(wanted is True, (scenario.channel.file,) if scenario.channel.file else ())
+    file = scenario.channel.input_file
+    return WallSettings(wanted is True, (file,) if file else ())
 
 
 def scheme_of(scenario: Scenario, backend: Capabilities) -> tuple[Source, Declaration]:

@@ -79,6 +79,8 @@ def drop_bytes(
         entries += 3 * max(M, N) * max(tau, setup.data_symbols) + 2 * M * K
     if air_settings.model and air_settings.model.angular_spread_deg is not None:
         entries += 2 * M * max(setup.bs_antennas) * setup.ues  # each link's correlation
+    if air_settings.file and "R" in air_settings.file.arrays:
+        entries += 6 * M * max(setup.bs_antennas) * setup.ues  # each link's covariance, and finding its root
     if setup.doppler:
         entries += WAVES * (M * N + 3 * setup.bs * setup.ues)
     if setup.random_pilots or setup.reuse:

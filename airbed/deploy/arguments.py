@@ -24,8 +24,10 @@ def arguments_of(job: Job, fair: bool = False) -> list[str]:
     if fair:
         implied["training.power_scaling"] = None  # one that is not set would become strict
     left_out = {"run.seed", "run.backend", "run.record", *(() if job.plan.built_in else ["training.scheme"])}
-    if scenario.channel.file:
+    if scenario.channel.input_file:
         del implied["run.drops"]  # the default is all that the file has
+    if scenario.channel.setups:  # supplied pilots fill in those that are not set
+        implied |= dict.fromkeys(("training.pilots", "training.pilot_length"))
     arguments = ["--fair" if fair else "--audit" if scenario.run.record else "--set=run.record=false"]
     for section, model in SECTIONS.items():
         for name, value in getattr(scenario, section).model_dump(exclude_none=True).items():

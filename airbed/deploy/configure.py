@@ -45,7 +45,7 @@ def drop_privileges(scenario: Scenario | None) -> None:
     if scenario:
         network = scenario.network
         scheme = scenario.training.scheme
-        require_visible(scenario.channel.file)
+        require_visible(scenario.channel.input_file)
         require_visible(
             *(one for one in (network.bs_positions, network.ue_positions) if isinstance(one, str))
         )

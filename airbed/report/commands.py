@@ -33,8 +33,9 @@ def commands(result: Result) -> Commands:
         note += "" if project else " Run them in the folder of the stack or the Compose file."
         if in_stack:
             folder = Path(project, folder.relative_to(WORK))
-        if (file := Path(result.scenario.channel.file or "")).is_relative_to(PROJECT):
-            channels = ["--set", f"channel.file={Path(project, file.relative_to(PROJECT))}"]
+        channel = result.scenario.channel
+        if (file := Path(channel.input_file or "")).is_relative_to(PROJECT):
+            channels = ["--set", f"channel.{channel.input_key}={Path(project, file.relative_to(PROJECT))}"]
     return Commands(
         repeat=shlex.join(["airbed", "run", str(folder / "scenario.toml"), *backend, *channels]),
         resume="" if channels else shlex.join(["airbed", "run", "--resume", str(folder), *backend]),

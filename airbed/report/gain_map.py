@@ -1,4 +1,4 @@
-"""A picture of a channel file: the gain from each BS to each UE."""
+"""A picture of a file of channels or set-ups: the gain from each BS to each UE."""
 
 import math
 from pathlib import Path
@@ -15,21 +15,24 @@ from airlink.arrays import Real
 from airlink.channel_file import ChannelFile
 from airlink.host.files import atomic
 from channel_server.files.channels import FileChannels, Indices
+from channel_server.files.setups.reading import FileSetups
 
 _MOST_CELLS = 500  # along either side; beyond that, neighbours share a cell
 
 
 def write_gain_map(spec: ChannelFile, gain_db: float, path: Path) -> None:
     with drawing_a_file():
-        with FileChannels(spec) as file:
+        file: FileChannels | FileSetups
+        with FileSetups(spec) if spec.setups else FileChannels(spec) as file:
             figure = draw(file, gain_db)
         with atomic(path) as image:
             figure.savefig(image, format=path.suffix[1:].lower(), dpi=130)
 
 
-def draw(file: FileChannels, gain_db: float) -> Figure:
+def draw(file: FileChannels | FileSetups, gain_db: float) -> Figure:
     steps = math.ceil(file.bs / _MOST_CELLS), math.ceil(file.ues / _MOST_CELLS)
-    decibels = 10 * np.ma.log10(_mean_gains(file, *steps)) + gain_db
+    count, noun = (file.setups, "set-ups") if isinstance(file, FileSetups) else (file.drops, "drops")
+    decibels = 10 * np.ma.log10(_mean_gains(file, count, *steps)) + gain_db
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
     rows, columns = decibels.shape
@@ -42,21 +45,21 @@ def draw(file: FileChannels, gain_db: float) -> Figure:
     )
     _label(axes.yaxis, "BS", file.bs_indices, steps[0])
     _label(axes.xaxis, "UE", file.ue_indices, steps[1])
-    over = f", mean of {file.drops} drops" if file.drops > 1 else ""
+    over = f", mean of {count} {noun}" if count > 1 else ""
     grey = " (grey: no link)" if np.ma.is_masked(decibels) else ""
     axes.set_title(f"{plain(Path(file.spec.path).name)}{over}{grey}")
     figure.colorbar(image, label="Link gain (dB)")
     return figure
 
 
-def _mean_gains(file: FileChannels, bs_step: int, ue_step: int) -> Real:
-    """[row, column]: the mean over the drops, and over the nodes that share a cell."""
+def _mean_gains(file: FileChannels | FileSetups, count: int, bs_step: int, ue_step: int) -> Real:
+    """[row, column]: the mean over the `count` drops or set-ups, and over the nodes that share a cell."""
     rows = np.arange(file.bs) // bs_step
     columns = np.arange(file.ues) // ue_step
     total = np.zeros((rows[-1] + 1, columns[-1] + 1))
     for (*_, bs, ues), gains in file.gains():
-        np.add.at(total, (rows[bs, None], columns[ues]), gains.sum(axis=(0, 1, 2)))
-    mean: Real = total / (file.drops * np.outer(np.bincount(rows), np.bincount(columns)))
+        np.add.at(total, (rows[bs, None], columns[ues]), gains.reshape(-1, *gains.shape[-2:]).sum(axis=0))
+    mean: Real = total / (count * np.outer(np.bincount(rows), np.bincount(columns)))
     return mean
 
 

@@ -22,7 +22,7 @@ def network_map(run: Run) -> Chart | None:
     if not nodes:
         return None
     network = run.result.scenario.network
-    side = None if run.result.scenario.channel.file else network.area_m
+    side = None if run.result.scenario.channel.input_file else network.area_m
     points = np.array([*nodes.values(), *([(0, 0), (side, side)] if side else ())])
     size = np.array([HALF - 20 - _MAP_LEFT, _MAP_HEIGHT])
     metres_per_pixel = 1.12 * float((np.maximum(np.ptp(points, axis=0), 10) / size).max())
@@ -53,7 +53,7 @@ def network_map(run: Run) -> Chart | None:
         rings = "".join(marker("o", *spots[node], 1.6 * r) for node in missed)
         chart.add(path(rings, stroke=ALARM, stroke_width=round(r / 4, 1), opacity=1 if few else 0.5))
         chart.key("Missed a phase", "o", stroke=ALARM, stroke_width=1.5)
-    if network.layout == "random" and not run.result.scenario.channel.file and run.setups > 1:
+    if network.layout == "random" and not run.result.scenario.channel.input_file and run.setups > 1:
         chart.caption += f" The BSs fall anew in each {'drop' if run.realisations == 1 else 'set-up'}."
     if few:
         _label(chart, {node: spots[node] for node in (*missed, *reversed(spots))}, r)

@@ -1,5 +1,6 @@
 """What goes on the page, and in which order."""
 
+from pathlib import Path
 from typing import Any
 
 from airbed.config.scenario_io import dump_scenario
@@ -47,7 +48,8 @@ def _section(run: Run) -> dict[str, Any]:
     elif not on_map and (isinstance(channel.pick_bs, int) or isinstance(channel.pick_ues, int)):
         gaps.append("There is no map, because each drop picks other nodes from the channel file.")
     elif not on_map:
-        gaps.append("For a map, give network.bs_positions and network.ue_positions with the channel file.")
+        given = "set-ups" if channel.setups else "channel file"
+        gaps.append(f"For a map, give network.bs_positions and network.ue_positions with the {given}.")
     if not run.phases:
         gaps.append("There is no timeline, because events.jsonl holds no phase.")
     return {
@@ -96,10 +98,11 @@ def _conditions(run: Run) -> list[str]:
         sentences.append("Channel state is perfect: training has no noise.")
     if scenario.training.pilots == "reuse":
         sentences.append(f"The UEs share {scenario.training.pilot_length} pilots.")
+    if scenario.channel.setups:
+        sentences.append(f"The set-ups come from {Path(scenario.channel.setups).name}.")
     if run.realisations > 1:
-        sentences.append(
-            f"The drops come in set-ups of {run.realisations}, which share positions and shadowing."
-        )
+        shared = "their statistics" if scenario.channel.setups else "positions and shadowing"
+        sentences.append(f"The drops come in set-ups of {run.realisations}, which share {shared}.")
     for noun, pick in (("BSs", scenario.channel.pick_bs), ("UEs", scenario.channel.pick_ues)):
         if pick is not None:
             when = "afresh for each drop" if isinstance(pick, int) else "by a list"

@@ -32,6 +32,7 @@ from orchestrator.fault_effects import lost_unplanned
 from orchestrator.tally import BatchResult
 
 _OF_AN_ENDED_RUN = ("audit.json", "summary.json", "results.npz", "state.npz", "traces.npz", "report.html")
+SETUPS = "setups.npz"  # the arrays that `airbed.run` was given
 _OURS = (
     *("scenario.toml", "scheme.py", "scheme.files", *_OF_AN_ENDED_RUN),
     *("containers.json", "recording", "parts", "logs", "events.jsonl", origin.NAME),
@@ -99,8 +100,11 @@ class RunFolder:
             ) from None
         folder = cls(path, job)
         try:
-            _make_room(path)
+            _make_room(path, (*_OURS, SETUPS) if job.scenario._setups_in_scratch else _OURS)
             scenario = job.scenario.model_copy(deep=True)
+            if scenario._setups_in_scratch:
+                folder.job = _move_setups(job, path.resolve() / SETUPS)
+                scenario.channel.setups = SETUPS
             if not job.plan.built_in:
                 job.plan.source.save(path / "scheme.py")
                 scenario.training.scheme = "scheme.py"
@@ -266,13 +270,29 @@ def _new_folder(runs: Path) -> Path:
     return path
 
 
-def _make_room(path: Path) -> None:
+def _move_setups(job: Job, path: Path) -> Job:
+    """The job, with its file of set-ups at this path."""
+    plan = job.plan
+    file = plan.air_settings.file
+    assert file is not None
+    with atomic(path) as copy, Path(file.path).open("rb") as scratch:
+        shutil.copyfileobj(scratch, copy)
+    Path(file.path).unlink()
+    scenario = job.scenario.model_copy(deep=True)
+    scenario.channel.setups = str(path)
+    scenario._setups_in_scratch = False
+    air_settings = replace(plan.air_settings, file=replace(file, path=str(path)))
+    wall = plan.wall and replace(plan.wall, hidden=(str(path),))
+    return replace(job, scenario=scenario, plan=replace(plan, air_settings=air_settings, wall=wall))
+
+
+def _make_room(path: Path, ours: tuple[str, ...]) -> None:
     """Refuse to overwrite anything but a run that failed before it had finished one drop."""
     if is_finished(path):
         raise BadInput(f"{path} holds a finished run. Choose another --out.")
     if any(path.glob("parts/drops-*.npz")):
         raise BadInput(f"{path} holds an unfinished run. Complete it with --resume, or choose another --out.")
-    taken = [path / name for name in _OURS if (path / name).exists()]
+    taken = [path / name for name in ours if (path / name).exists()]
     if taken and not _failed_at_once(path):
         raise BadInput(f"The run would overwrite {taken[0]}. Choose another --out.")
     for old in taken:

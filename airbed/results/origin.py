@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from airbed.config.job import Job
-from airbed.config.scenario import EXECUTION_KEYS, SECTIONS
+from airbed.config.scenario import EXECUTION_KEYS, INPUT_KEYS, SECTIONS
 from airbed.results.reading import FORMAT, read_json, reading
 from airbed.upgrade import folders as upgrade
 from airlink.errors import BadInput
@@ -42,7 +42,7 @@ def _settings(job: Job) -> dict[str, Any]:
     """The keys that decide the numbers. Defaults are left out, so that a later release may add keys."""
     tables = job.scenario.model_dump(mode="json", exclude_defaults=True)
     flat = {f"{name}.{key}": value for name in SECTIONS for key, value in tables.get(name, {}).items()}
-    free = {"training.scheme", "channel.file", "channel.motion", *(f"run.{key}" for key in EXECUTION_KEYS)}
+    free = {"training.scheme", *INPUT_KEYS, "channel.motion", *(f"run.{key}" for key in EXECUTION_KEYS)}
     return {key: value for key, value in flat.items() if key not in free} | {"fault": job.scenario.fault}
 
 
@@ -61,7 +61,8 @@ def resumed(job: Job, folder: Path) -> Job:
     reads_files = not job.plan.built_in or job.channels is not None
     began, warnings = upgrade.origin(read_json(folder / NAME), now, reads_files)
     with reading(folder / NAME):
-        changed = [what for key, what in _WHAT.items() if began[key] != now[key]]
+        names = _WHAT | ({"channel_file": "The file of set-ups"} if job.scenario.channel.setups else {})
+        changed = [what for key, what in names.items() if began[key] != now[key]]
         old = began["settings"]
         new = now["settings"]
         changed += [f"{key} in scenario.toml" for key in sorted({*old, *new}) if old.get(key) != new.get(key)]

@@ -40,9 +40,9 @@ class State:
     H: Complex  # [drop, bs, ue, bs_ant, ue_ant]
     W: Complex  # [drop, bs, bs_ant, stream], with the streams UE by UE
     v: Complex  # [drop, stream, ue_ant]
-    gain: Real | None = None  # [drop, bs, ue], linear; with modelled channels
-    pilot: NDArray[np.int64] | None = None  # [drop, ue]; with reused pilots
-    serves: NDArray[np.bool_] | None = None  # [drop, bs, ue]; with reused pilots
+    gain: Real | None = None  # [drop, bs, ue], linear; unless the channels come from a file
+    pilot: NDArray[np.int64] | None = None  # [drop, ue]; with reused pilots, or if supplied
+    serves: NDArray[np.bool_] | None = None  # [drop, bs, ue]; with reused pilots, or if supplied
     bs_radio: Complex | None = None  # [drop, bs, bs_ant]: the transmit gains; with [radio]
     ue_radio: Complex | None = None  # [drop, ue, ue_ant]
 

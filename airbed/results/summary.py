@@ -133,7 +133,7 @@ def _positions(job: Job) -> dict[str, Any]:
     """Where the nodes of drop 0 stand, as far as that is known."""
     air_settings = job.plan.air_settings
     network = job.scenario.network
-    if air_settings.model is None:
+    if air_settings.file or air_settings.model is None:
         return {BS: network.bs_positions or [], UE: network.ue_positions or []}
     ues = geometry.ue_positions(air_settings.model, air_settings.key, network.ues, range(1))[0]
     return {

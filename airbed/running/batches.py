@@ -70,7 +70,7 @@ def shared_settings(job: Job) -> dict[str, str]:
         for name in ("network", "channel", "radio", "training")
         for key, value in tables[name].items()
     }
-    flat.pop("channel.file", None)
+    flat.pop(f"channel.{job.scenario.channel.input_key}", None)
     return flat | {"training.scheme": job.plan.setup.scheme}
 
 

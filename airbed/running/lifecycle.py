@@ -56,10 +56,10 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
     """Resolve the scenario, open the folder, launch, run the batches, close, audit and report.
 
     `launcher` reaches an air and nodes that somebody else has started, in place of a back end. Only
-    that air can open a channel file, so a scenario with one is resolved after the launch.
+    that air can open its input file, so a scenario with one is resolved after the launch.
     """
     scenario = _as_requested(scenario, request)
-    job = None if launcher and scenario.channel.file else resolve(scenario)
+    job = None if launcher and scenario.channel.input_file else resolve(scenario)
     if job and not launcher:
         preflight(job)
     if launcher and scenario.run.wall is True and not launcher.wall:
@@ -92,6 +92,7 @@ def run_job(job: Job, request: Request, launcher: Launcher | None = None) -> End
         folder = RunFolder.reopen(job, request.resume)
     else:
         folder = RunFolder.create(job, request.out)
+        job = folder.job
     with folder:
         if launcher:
             launcher.attach(job.plan, folder.path)

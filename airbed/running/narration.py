@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from airbed.config.channel_files import overview
+from airbed.config.inputs import kind_of
 from airbed.config.job import Job
 from airbed.display import console
 from airbed.results.bill import Bill
@@ -48,7 +48,8 @@ class Narrator:
             drops = f"{event['drops']} drop{'s' * (event['drops'] != 1)}"
             console.say(f"{setup.scheme}: {setup.bs} BSs, {setup.ues} UEs, {drops}, on {event['backend']}")
             if self._job.channels:
-                console.say(overview(self._job.scenario, self._job.channels))
+                scenario = self._job.scenario
+                console.say(kind_of(scenario.channel).overview(scenario, self._job.channels))
         elif kind == "joining" and time.monotonic() - self._told_at >= _JOINING_EVERY_S:
             self._told_at = time.monotonic()
             console.say(f"{event['joined']} of {event['nodes']} nodes have joined")

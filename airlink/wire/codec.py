@@ -46,6 +46,7 @@ _MESSAGES: dict[str, type] = {
     "End": control.End,
     "Seal": control.RecordingDigest,
     "Channel": control.Channel,
+    "SuppliedSetup": control.SuppliedSetup,
 }
 _TAGS = {kind: tag for tag, kind in _MESSAGES.items()}
 

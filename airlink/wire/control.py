@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from airlink.arrays import Complex, Flags, Real
-from airlink.channel_file import ChannelFile, Survey
+from airlink.channel_file import ChannelFile, SetupSurvey, Survey
 from airlink.incidents import IncidentKind
 from airlink.scores import SCORES, Score
 from airlink.settings import AirSettings, PublicSettings, Storage
@@ -23,6 +23,8 @@ class Describe:
 
 @dataclass(slots=True)
 class Description:
+    """Of a file of set-ups, `drops` counts those, and a number of antennas that it leaves open is 0."""
+
     drops: int
     bs: int
     ues: int
@@ -32,6 +34,7 @@ class Description:
     digest: str = ""  # of the file's bytes, and of those that it links to
     survey: Survey | None = None
     stamp: str = ""  # of those files, which saves computing the digest again while it stays the same
+    setups: SetupSurvey | None = None  # in place of `survey`
 
 
 class Configure(msgspec.Struct, forbid_unknown_fields=True):
@@ -152,3 +155,18 @@ class Channel:
 
     H: Complex
     picked: dict[str, Real] = field(default_factory=dict)  # this drop's rows of `Done.picked`
+
+
+@dataclass(slots=True)
+class SuppliedSetup:
+    """One set-up of a file, in the file's own unit of gain. Like `Channel`, it is only recorded."""
+
+    gain: Real  # [bs, ue], linear
+    R: Complex | None = None  # [bs, ue, M, M], with the line of sight
+    rician_k: Real | None = None  # [bs, ue], linear
+    los: Complex | None = None  # [bs, ue, M], each with the squared norm M or 0
+    pilot: Real | None = None  # [ue], from 0
+    serves: Flags | None = None  # [bs, ue]
+
+
+Supplied = Channel | SuppliedSetup  # what a recording holds of the air's input file

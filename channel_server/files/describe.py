@@ -1,4 +1,4 @@
-"""What the rest of Airbed may learn of a channel file: its sizes, a summary of its gains, and its digest."""
+"""What the rest of Airbed may learn of the air's file: its sizes, a summary of its gains, its digest."""
 
 from dataclasses import replace
 
@@ -7,10 +7,36 @@ from airlink.wire.control import Description
 
 
 def describe(file: ChannelFile) -> Description:
+    return _of_setups(file) if file.setups else _of_channels(file)
+
+
+def _of_setups(file: ChannelFile) -> Description:
+    from channel_server.files.identity import digest_of, unchanged
+    from channel_server.files.setups.reading import FileSetups
+    from channel_server.files.setups.survey import survey_of
+
+    with unchanged(file, FileSetups) as (found, stamp):
+        survey, mean_gain = survey_of(found)
+        digest = digest_of(found)
+    return Description(
+        drops=found.setups,
+        bs=found.bs,
+        ues=found.ues,
+        bs_antennas=found.bs_antennas,
+        ue_antennas=0,
+        mean_gain=mean_gain,
+        digest=digest,
+        stamp=stamp,
+        setups=survey,
+    )
+
+
+def _of_channels(file: ChannelFile) -> Description:
+    from channel_server.files.channels import FileChannels
     from channel_server.files.identity import digest_of, unchanged  # most runs have no file
     from channel_server.files.picking import try_drawing
 
-    with unchanged(file) as (found, stamp):
+    with unchanged(file, FileChannels) as (found, stamp):
         census = found.census()
         survey = census.survey(file.bs_count, file.ue_count)
         try_drawing(found, survey.usable_drops)

@@ -20,7 +20,7 @@ _TRIAL_ATTEMPTS = 50
 
 def read_drops(spec: ChannelFile, key: bytes, drops: range) -> tuple[Complex, dict[str, Real]]:
     """H[drop, bs, ue, bs_ant, ue_ant], and `Done.picked`."""
-    with unchanged(spec) as (file, _):
+    with unchanged(spec, FileChannels) as (file, _):
         if spec.bs_count or spec.ue_count:
             streams = Streams(key)
             picks = [_draw(file, streams, drop, _ATTEMPTS) for drop in drops]

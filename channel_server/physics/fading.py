@@ -1,4 +1,4 @@
-"""The true channels of a batch, from the built-in model or a file.
+"""The true channels of a batch, drawn for its set-ups or read from a file.
 
 The air keeps each drop's channel as one matrix H [ΣM, ΣN], whose block (b, k) is H_bk.
 """
@@ -16,15 +16,15 @@ from channel_server.physics.large_scale import LargeScale, exponential_root
 
 
 def channels(
-    setup: PublicSettings, air_settings: AirSettings, drops: range, links: LargeScale | None = None
+    setup: PublicSettings, air_settings: AirSettings, drops: range, setups: LargeScale | None = None
 ) -> Iterator[Complex]:
     """H [drop, ΣM, ΣN] at iterations 0, 1, 2, …; the same object each time if it stands still."""
-    if air_settings.file is not None:
+    if air_settings.model is None:
         return repeat(from_file(setup, air_settings, drops)[0])
-    links = links or LargeScale(setup, air_settings, drops)
+    setups = setups or LargeScale(setup, air_settings, drops)
     amplitude = 10 ** (air_settings.gain_db / 20)
-    moving = (flatten(setup, H * amplitude) for H in _modelled(setup, links, air_settings.key, drops))
-    return moving if links.model.moves else repeat(next(moving))
+    moving = (flatten(setup, H * amplitude) for H in _modelled(setup, setups, air_settings.key, drops))
+    return moving if setups.model.moves else repeat(next(moving))
 
 
 def from_file(
@@ -38,22 +38,28 @@ def from_file(
     return flatten(setup, H * 10 ** (air_settings.gain_db / 20)), picked
 
 
-def _modelled(setup: PublicSettings, links: LargeScale, key: bytes, drops: range) -> Iterator[Complex]:
+def _modelled(setup: PublicSettings, setups: LargeScale, key: bytes, drops: range) -> Iterator[Complex]:
     """H_bk = √δ (√(κ/(1+κ)) LOS + √(1/(1+κ)) L_bs G L_ueᵀ), as [drop, bs, ue, bs_ant, ue_ant].
 
     G is i.i.d. CN(0, 1). It and the LOS move as `motion` says.
     """
     streams = Streams(key)
-    model = links.model
+    model = setups.model
+    links = setups.links
     B, K, M, N = shape = (setup.bs, setup.ues, max(setup.bs_antennas), max(setup.ue_antennas))
-    amplitude = links.by_drop(np.sqrt(links.gain / (1 + model.rician_k)))[..., None, None]
+    amplitude = setups.by_drop(np.sqrt(links.gain / (1 + links.rician_k)))[..., None, None]
 
     direct: Complex | float = 0.0
-    if model.rician_k:  # half-wavelength linear arrays, and a random phase per link and drop
-        cosine = links.by_drop(links.cosine)[..., None, None]
+    if links.has_line_of_sight:  # half-wavelength linear arrays, and a random phase per link and drop
+        cosine = setups.by_drop(links.cosine)[..., None, None]
+        strength = setups.by_drop(np.sqrt(links.rician_k))[..., None, None]
         turn = np.array([streams.stream(d, "phase").random((B, K, 1, 1)) for d in drops])
-        steps = np.arange(M)[:, None] - np.arange(N)
-        direct = np.sqrt(model.rician_k) * np.exp(1j * np.pi * (cosine * steps + 2 * turn))
+        if links.response is None:
+            steps = np.arange(M)[:, None] - np.arange(N)
+            direct = strength * np.exp(1j * np.pi * (cosine * steps + 2 * turn))
+        else:
+            at_bs = setups.by_drop(links.response)[..., None]
+            direct = strength * at_bs * np.exp(1j * np.pi * (2 * turn - cosine * np.arange(N)))
 
     G = streams.gaussian(drops, shape, "fading", 0)
     if model.doppler:
@@ -61,7 +67,7 @@ def _modelled(setup: PublicSettings, links: LargeScale, key: bytes, drops: range
     else:
         moving = motion.gauss_markov(G, direct, model.time_correlation, streams, drops)
     for G, direct in moving:
-        scattered = G if links.roots is None else links.by_drop(links.roots) @ G
+        scattered = G if links.roots is None else setups.by_drop(links.roots) @ G
         if model.bs_correlation:
             scattered = exponential_root(model.bs_correlation, M) @ scattered
         if model.ue_correlation:

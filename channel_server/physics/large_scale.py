@@ -1,5 +1,6 @@
 """What the drops of a set-up share: gains, directions, antenna correlation, pilots and clusters."""
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
@@ -10,26 +11,39 @@ from airlink.arrays import Complex, Flags, Real, herm
 from airlink.entropy import Streams
 from airlink.names import BS, index_of, role_of
 from airlink.settings import AirSettings, Propagation, PublicSettings
+from airlink.wire.control import SuppliedSetup
 from airlink.wire.messages import Statistics
-from channel_server.physics import clusters, geometry, scattering
+from channel_server.physics import clusters, geometry, scattering, supplied
+from channel_server.physics.links import Links
 
 Array = TypeVar("Array", bound=NDArray[Any])
 
 
 class LargeScale:
-    """The built-in model's set-ups for one batch. Each array has a leading axis of set-ups."""
+    """The set-ups of one batch, from the built-in model or a file. Each array has a leading axis of set-ups.
 
-    def __init__(self, setup: PublicSettings, air_settings: AirSettings, drops: range) -> None:
+    `recorded` has them in place of the file, which is then not opened.
+    """
+
+    def __init__(
+        self,
+        setup: PublicSettings,
+        air_settings: AirSettings,
+        drops: range,
+        recorded: Sequence[SuppliedSetup] = (),
+    ) -> None:
         assert air_settings.model is not None
         self._setup = setup
         self.model = air_settings.model
         self._power_gain = 10 ** (air_settings.gain_db / 10)
-        numbers = range(drops[0] // air_settings.realisations, drops[-1] // air_settings.realisations + 1)
+        numbers = setups_of(drops, air_settings.realisations)
         self._place = np.array(drops) // air_settings.realisations - numbers.start
-        links = _links if air_settings.realisations == 1 else _remembered_links
-        self.gain, self.cosine, self.roots = links(
-            self.model, air_settings.key, setup.ues, max(setup.bs_antennas), numbers
-        )
+        if air_settings.file:
+            self.links = supplied.links(air_settings, numbers, recorded)
+        else:
+            modelled = _links if air_settings.realisations == 1 else _remembered_links
+            self.links = modelled(self.model, air_settings.key, setup.ues, max(setup.bs_antennas), numbers)
+        self.gain = self.links.gain
 
     def by_drop(self, array: Array) -> Array:
         """With a leading axis of drops in place of set-ups. Within one set-up, it is a read-only view."""
@@ -41,24 +55,28 @@ class LargeScale:
     @cached_property
     def pilot(self) -> NDArray[np.int64]:
         """[set-up, ue]. Without reuse, each UE has its own."""
+        if self._setup.reuse and self.links.pilot is not None:
+            return self.links.pilot
         pilots = self._setup.pilot_length if self._setup.reuse else self._setup.ues
         return np.array([clusters.assign_pilots(gain, pilots) for gain in self.gain])
 
     @cached_property
     def serves(self) -> Flags:
         """[set-up, bs, ue]"""
+        if self.links.serves is not None:
+            return self.links.serves
         return np.array([clusters.clusters(*one) for one in zip(self.gain, self.pilot, strict=True)])
 
     def covariances(self, b: int) -> Complex:
         """R_bk = E[h hᴴ], where h is the channel of any one antenna of UE k, as [set-up, ue, M, M]."""
-        model = self.model
+        links = self.links
         M = self._setup.bs_antennas[b]
-        L = exponential_root(model.bs_correlation, M) + 0j if self.roots is None else self.roots[:, b]
+        L = exponential_root(self.model.bs_correlation, M) + 0j if links.roots is None else links.roots[:, b]
         R = L[..., :M, :M] @ herm(L[..., :M, :M])
-        if model.rician_k:
-            lag = np.arange(M)[:, None] - np.arange(M)
-            R = R + model.rician_k * np.exp(1j * np.pi * self.cosine[:, b, :, None, None] * lag)
-        scaled: Complex = R * (self.gain[:, b, :, None, None] * (self._power_gain / (1 + model.rician_k)))
+        rician_k = links.rician_k[:, b, :, None, None]
+        if links.has_line_of_sight:
+            R = R + rician_k * links.direct_covariance(b, M)
+        scaled: Complex = R * (self.gain[:, b, :, None, None] * (self._power_gain / (1 + rician_k)))
         return scaled
 
     def statistics(self, node: str) -> Statistics:
@@ -75,7 +93,14 @@ class LargeScale:
         arrays: dict[str, NDArray[Any]] = {"gain": self.gain * self._power_gain}
         if self._setup.reuse:
             arrays |= {"pilot": self.pilot, "serves": self.serves}
+        given = {"pilot": self.links.pilot, "serves": self.links.serves}
+        arrays |= {name: array for name, array in given.items() if array is not None}
         return {name: np.ascontiguousarray(self.by_drop(array)) for name, array in arrays.items()}
+
+
+def setups_of(drops: range, realisations: int) -> range:
+    """The numbers of the set-ups that these drops belong to."""
+    return range(drops[0] // realisations, drops[-1] // realisations + 1)
 
 
 def exponential_root(correlation: float, size: int) -> Real:
@@ -84,9 +109,7 @@ def exponential_root(correlation: float, size: int) -> Real:
     return np.linalg.cholesky(correlation ** np.abs(index[:, None] - index).astype(float))
 
 
-def _links(
-    model: Propagation, key: bytes, ues: int, antennas: int, setups: range
-) -> tuple[Real, Real, Complex | None]:
+def _links(model: Propagation, key: bytes, ues: int, antennas: int, setups: range) -> Links:
     """Each link's δ, the cosine of its angle to the arrays, and the root of its local scattering.
 
     The arrays lie along x. With local scattering they lie along y, where that model's formula has them.
@@ -106,7 +129,8 @@ def _links(
     roots = None
     if spread is not None:
         roots = np.array([scattering.correlation_roots(one, spread, antennas) for one in offsets])
-    return gain, offsets[..., 0 if spread is None else 1] / np.maximum(distance, 1e-9), roots
+    cosine = offsets[..., 0 if spread is None else 1] / np.maximum(distance, 1e-9)
+    return Links(gain, np.broadcast_to(model.rician_k, gain.shape), cosine, roots)
 
 
 _remembered_links = lru_cache(maxsize=1)(_links)  # a set-up often spans many batches

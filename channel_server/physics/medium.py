@@ -9,7 +9,7 @@ from airlink.arrays import Complex, Real, herm, row_energy
 from airlink.entropy import Streams
 from airlink.names import BS, UE
 from airlink.settings import AirSettings, PublicSettings
-from airlink.wire.control import Channel
+from airlink.wire.control import Channel, Supplied, SuppliedSetup
 from airlink.wire.messages import DATA, DOWNLINK, Slot
 from channel_server.physics import fading
 from channel_server.physics.large_scale import LargeScale
@@ -35,7 +35,7 @@ def noise(
 
 
 class Medium:
-    """`recorded` has each drop's channel in place of the channel file, which is then not opened.
+    """`recorded` has the batch's channels or set-ups in place of the air's file, which is then not opened.
 
     Stacked, W is [drop, ΣM, ΣS]. v is [drop, ΣN, max S], with zeros where a UE has fewer streams.
     """
@@ -45,24 +45,26 @@ class Medium:
         setup: PublicSettings,
         air_settings: AirSettings,
         drops: range,
-        recorded: list[Channel] | None = None,
+        recorded: list[Supplied] | None = None,
     ) -> None:
         self.setup = setup
         self.drops = drops
         self.rows = {BS: antenna_rows(setup.bs_antennas), UE: antenna_rows(setup.ue_antennas)}
         self.starts = {role: np.array([r.start for r in rows]) for role, rows in self.rows.items()}
-        self.large_scale = LargeScale(setup, air_settings, drops) if air_settings.model else None
+        channels = [one for one in recorded or () if isinstance(one, Channel)]
+        setups = [one for one in recorded or () if isinstance(one, SuppliedSetup)]
+        self.large_scale = LargeScale(setup, air_settings, drops, setups) if air_settings.model else None
         self.radios = (
             Radios(setup, air_settings.radio, air_settings.key, drops) if air_settings.radio else None
         )
         self.picked: dict[str, Real] = {}
         H: Complex | None = None
-        if recorded:
-            H = np.stack([one.H for one in recorded])
+        if channels:
+            H = np.stack([one.H for one in channels])
             self.picked = {
-                name: np.stack([one.picked[name] for one in recorded]) for name in recorded[0].picked
+                name: np.stack([one.picked[name] for one in channels]) for name in channels[0].picked
             }
-        elif air_settings.file:
+        elif self.large_scale is None:
             H, self.picked = fading.from_file(setup, air_settings, drops)
         self._channels: Iterator[Complex] = (
             fading.channels(setup, air_settings, drops, self.large_scale) if H is None else repeat(H)
@@ -70,6 +72,15 @@ class Medium:
         self._iteration = 0
         self.H = next(self._channels)
         self.HH = np.ascontiguousarray(herm(self.H))
+
+    def supplied(self) -> Sequence[Supplied]:
+        """What it took from the air's file, for the recording."""
+        if self.large_scale:
+            return self.large_scale.links.supplied
+        return [
+            Channel(H, {name: rows[place] for name, rows in self.picked.items()})
+            for place, H in enumerate(self.H)
+        ]
 
     def move_to(self, iteration: int) -> None:
         while self._iteration < iteration:

@@ -17,13 +17,13 @@ from airlink.wire.control import (
     Absent,
     Admit,
     Begin,
-    Channel,
     Configure,
     Done,
     End,
     Open,
     PhaseReport,
     RecordingDigest,
+    Supplied,
     Suspend,
 )
 from airlink.wire.messages import DOWNLINK, FEEDBACK, UPLINK, Failure, Order, Reply, Statistics, Welcome
@@ -53,14 +53,14 @@ class _Phase:
 
 
 class Air:
-    """`recorded` gives a batch's channels in place of the channel file, for an audit."""
+    """`recorded` gives a batch's channels or set-ups in place of the air's file, for an audit."""
 
     def __init__(
         self,
         config: Configure,
         send: Send,
         incidents: IncidentLog,
-        recorded: Callable[[range], list[Channel]] | None = None,
+        recorded: Callable[[range], list[Supplied]] | None = None,
     ) -> None:
         self.setup = config.setup
         self.settings = config.air_settings
@@ -249,9 +249,8 @@ class Air:
             self._traces = TraceStore(drops, self._storage.trace_shape)
         picked = self._batch.medium.picked
         if self.recorder and self.settings.file:
-            for place, H in enumerate(self._batch.medium.H):
-                channel = Channel(H, {name: rows[place] for name, rows in picked.items()})
-                self.recorder.note(Entry(True, AIR, encode(channel)))
+            for supplied in self._batch.medium.supplied():
+                self.recorder.note(Entry(True, AIR, encode(supplied)))
         self._send(ORCHESTRATOR, Done(picked))
 
     def _open(self, request: Open, batch: Batch, now: float) -> None:

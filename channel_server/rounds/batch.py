@@ -11,7 +11,7 @@ from airlink.names import BS, CPU, UE
 from airlink.scores import RATES, SCORES
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire import parcels
-from airlink.wire.control import Channel, Open, PhaseReport
+from airlink.wire.control import Open, PhaseReport, Supplied
 from airlink.wire.messages import BACKHAUL, DATA, DATA_REPORT, DOWNLINK, FEEDBACK, Reply
 from channel_server.physics.limits import allowed_share, data_share
 from channel_server.physics.medium import Medium, noise
@@ -23,7 +23,7 @@ from channel_server.rounds.validation import unsound
 
 
 class Batch:
-    """`recorded` has each drop's channel in place of the channel file, which is then not opened."""
+    """`recorded` has its channels or set-ups in place of the air's file, which is then not opened."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class Batch:
         drops: range,
         inboxes: Inboxes,
         incidents: IncidentLog,
-        recorded: list[Channel] | None = None,
+        recorded: list[Supplied] | None = None,
     ) -> None:
         self._setup = setup
         self._air_settings = air_settings

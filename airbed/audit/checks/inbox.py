@@ -149,9 +149,7 @@ class InboxCheck:
         """The pilots are public. A BS also gets its own links' covariances and its own cluster."""
         if not (reader.setup.statistics and reader.air_settings.model):
             return None
-        whole = self._large_scale = self._large_scale or LargeScale(
-            reader.setup, reader.air_settings, reader.drops
-        )
+        whole = self._large_scale = self._large_scale or reader.large_scale()
         own = Statistics(whole.by_drop(whole.pilot.astype(np.float64)))
         if role_of(node) == BS:
             b = index_of(node)

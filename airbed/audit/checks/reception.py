@@ -30,9 +30,9 @@ class Reception:
             reader.drops,
         )
         self._channels: Iterator[Complex] = (
-            repeat(np.stack([one.H for one in reader.channels]))
-            if air_settings.file
-            else channels(setup, air_settings, drops)
+            channels(setup, air_settings, drops, reader.large_scale())
+            if air_settings.model
+            else repeat(np.stack([one.H for one in reader.channels]))
         )
         self._radios = (
             Radios(setup, air_settings.radio, air_settings.key, drops) if air_settings.radio else None

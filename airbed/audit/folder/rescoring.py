@@ -92,12 +92,10 @@ class Rescoring:
 
     def _begin(self, reader: RecordingReader, batch: RecordedBatch) -> Air:
         storage = reader.config.storage
-        channels = reader.channels
-        if reader.air_settings.file and len(channels) != len(batch.drops):
-            raise Damaged("it lacks the channels of a batch")
+        supplied = reader.supplied()
         storage = storage and replace(storage, folder=str(self._scratch), recording=None)
         air = Air(
-            structs.replace(reader.config, storage=storage), self._take, IncidentLog(), lambda _: channels
+            structs.replace(reader.config, storage=storage), self._take, IncidentLog(), lambda _: supplied
         )
         for node in reader.setup.nodes:
             air.welcome(node)

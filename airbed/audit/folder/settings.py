@@ -13,7 +13,8 @@ from airbed.config.capabilities import Capabilities
 from airbed.config.job import Job, make_job
 from airbed.results import origin
 from airbed.upgrade import recordings as upgrade
-from airlink.channel_file import Survey
+from airlink.channel_file import SetupSurvey, Survey
+from airlink.errors import BadInput
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.control import Description
 from nodes.loading import catalogue, data_files
@@ -68,6 +69,10 @@ def job_of(evidence: Evidence, declared: Declaration) -> Job:
         declared = replace(declared, name=setup.scheme, summary="")
     declared = upgrade.declaration(evidence.configs.values(), declared, evidence.results)
     file = _fitting_file(setup, scenario.run.drops or 1)
+    if (recorded := evidence.config.air_settings.file) and recorded.setups:
+        file = replace(file, bs_antennas=0, setups=SetupSurvey(recorded.arrays))
+    elif scenario.channel.setups:
+        raise BadInput("It names channel.setups, and the run had none.")
     job = make_job(scenario, Capabilities(name="audit"), lambda _: file, (evidence.source, declared))
     schedule = job.plan.schedule
     beta = evidence.summary.get("beta")

@@ -12,9 +12,10 @@ from airlink.arrays import Flags
 from airlink.incidents import Cause, IncidentKind
 from airlink.names import AIR, ORCHESTRATOR, is_node
 from airlink.wire.codec import Malformed, decode
-from airlink.wire.control import Begin, Channel, Configure, Open, PhaseReport
+from airlink.wire.control import Begin, Channel, Configure, Open, PhaseReport, Supplied, SuppliedSetup
 from airlink.wire.messages import DATA_REPORT, Order, Reply, Slot
 from airlink.wire.recording import Damaged, read_entries
+from channel_server.physics.large_scale import LargeScale, setups_of
 
 
 class Frame(NamedTuple):
@@ -54,6 +55,7 @@ class RecordingReader:
         self.air_settings = config.air_settings
         self.drops = range(0)
         self.channels: list[Channel] = []  # the batch's, where they came from a file
+        self.setups: list[SuppliedSetup] = []  # likewise
         self.settled: Flags = np.zeros(0, np.bool_)
         self.round: Round | None = None  # the open phase, or else the last
         self.ordered: dict[str, Slot] = {}  # each node's last order
@@ -65,6 +67,22 @@ class RecordingReader:
     @property
     def slot(self) -> Slot | None:
         return self.round.request.slot if self.round else None
+
+    def supplied(self) -> list[Supplied]:
+        """All that the batch took from the air's file. Raises Damaged unless that is whole."""
+        file = self.air_settings.file
+        if file and file.setups:
+            if len(self.setups) != len(setups_of(self.drops, self.air_settings.realisations)):
+                raise Damaged("it lacks the set-ups of a batch")
+            return [*self.setups]
+        if file and len(self.channels) != len(self.drops):
+            raise Damaged("it lacks the channels of a batch")
+        return [*self.channels]
+
+    def large_scale(self) -> LargeScale:
+        """The batch's set-ups, from the seed or from the recording. No file is opened."""
+        self.supplied()
+        return LargeScale(self.setup, self.air_settings, self.drops, self.setups)
 
     def closed_by(self, frame: Frame) -> Round | None:
         """The phase whose report this frame is."""
@@ -81,6 +99,8 @@ class RecordingReader:
                 self._follow(message)
             elif peer == AIR and isinstance(message, Channel):
                 self.channels.append(message)
+            elif peer == AIR and isinstance(message, SuppliedSetup):
+                self.setups.append(message)
             elif isinstance(message, Order) and not to_air:
                 if self._orders.get(peer) == data:
                     continue  # sent again after a reconnection
@@ -105,6 +125,7 @@ class RecordingReader:
             self.drops = range(message.drop, message.drop + message.drops)
             self.round = None
             self.channels = []
+            self.setups = []
             self.settled = np.zeros(message.drops, np.bool_)
             self._ahead.clear()
         elif isinstance(message, Open):

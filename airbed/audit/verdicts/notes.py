@@ -57,6 +57,8 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool, loudest: float)
         yield f"The air scaled {' and '.join(shares)} transmissions down to the power limit."
     if evidence.scenario.channel.file:
         yield "The channels came from a file, and the scheme's author may have seen them."
+    if evidence.scenario.channel.setups:
+        yield "The set-ups were supplied, and the scheme's author may have seen every link's statistics."
     exact = any(
         config.setup.perfect_csi or config.air_settings.backhaul for config in evidence.configs.values()
     )
@@ -75,7 +77,9 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool, loudest: float)
         yield f"{other} Until then, the replay may fail for that alone."
     model = evidence.config.air_settings.model
     shaped = model and (model.bs_correlation or model.rician_k or model.angular_spread_deg is not None)
-    if blind and setup.statistics and shaped and not evidence.built_in:
+    file = evidence.config.air_settings.file
+    supplied = file and {"R", "los"} & set(file.arrays)
+    if blind and setup.statistics and (shaped or supplied) and not evidence.built_in:
         yield (
             "Each BS knew its links' covariances, which have directions. It could reveal its channel "
             "relative to those and still pass the rotation check, so read the scheme."

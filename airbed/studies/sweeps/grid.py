@@ -80,7 +80,7 @@ def _scenario(file: Path | None, settings: Mapping[str, Any], faults: Sequence[s
         getattr(scenario, section).model_fields_set.discard(name)
     if "backend" not in scenario.run.model_fields_set:
         scenario.run.backend = "memory"
-    if not scenario.channel.file:
+    if not scenario.channel.input_file:
         scenario.run.drops = scenario.run.drops or SETUPS * scenario.channel.realisations
     return scenario
 

@@ -74,7 +74,7 @@ def _settings(job: Job) -> dict[str, Any]:
     tables["training"].pop("block_frames", None)  # applied when the table is made
     tables["training"]["modules"] = job.plan.setup.modules
     if job.channels:
-        tables["channel"]["file"] = job.channels.digest
+        tables["channel"][job.scenario.channel.input_key] = job.channels.digest
     settings = {"format": FORMAT, "airbed": VERSION, "scenario": tables}
     if by_the_clock(job.plan):
         settings["backend"] = job.scenario.run.backend

@@ -80,6 +80,8 @@ def _walk_matlab(name: str, node: Any) -> Iterator[tuple[str, Stored]]:
                 yield from _walk_matlab(f"{name}.{field}", child)
     elif _holds_references(node):
         yield from walk_elements(reader(node)(()).T, name, None, follow)
+    elif kind == "logical":
+        yield name, transposed(Stored(node.shape, "true/false", reader(node)))
     elif kind and not kind.startswith(_MATLAB_NUMBERS):
         yield name, Stored((), f"a MATLAB {kind}")
     else:

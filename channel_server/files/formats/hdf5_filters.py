@@ -33,7 +33,7 @@ def reader(dataset: Any) -> Callable[[Any], NDArray[Any]]:
         except OSError:
             if lacking := next(_missing_filters(dataset), None):
                 raise BadInput(
-                    f"channel.file: {dataset.file.filename} needs the HDF5 filter {lacking}. {_remedy()}"
+                    f"{dataset.file.filename} needs the HDF5 filter {lacking}. {_remedy()}"
                 ) from None
             raise
         return values

@@ -32,7 +32,7 @@ class _Header:
 def open_npy(path: Path) -> Contents:
     with path.open("rb") as file:
         header = _read_header(file, path.stat().st_size)
-    return Contents({path.stem: _mapped(path, 0, header)})
+    return Contents({path.stem: _mapped(path, 0, header)}, unnamed=True)
 
 
 def open_npz(path: Path, cleanup: ExitStack) -> Contents:

@@ -30,7 +30,9 @@ def walk_octave(name: str, node: Any) -> Iterator[tuple[str, Stored]]:
     elif kind == "scalar struct":
         for field, child in value.items():
             yield from walk_octave(f"{name}.{field}", child)
-    elif isinstance(value, h5py.Dataset) and kind.endswith(("matrix", "scalar")) and "bool" not in kind:
+    elif isinstance(value, h5py.Dataset) and kind in ("bool", "bool matrix"):
+        yield name, transposed(Stored(value.shape, "true/false", reader(value)))
+    elif isinstance(value, h5py.Dataset) and kind.endswith(("matrix", "scalar")):
         yield name, transposed(stored(value.shape, value.dtype, reader(value)))
     else:
         yield name, Stored((), f"an Octave {kind}")

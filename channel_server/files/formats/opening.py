@@ -14,38 +14,38 @@ _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096, 8192)  # the signature follows an opt
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path, key: str = "channel.file") -> Iterator[None]:
     """Report a failure to read as bad input. The format libraries raise almost anything on a damaged file."""
     try:
         yield
     except BadInput:
         raise
     except FileNotFoundError:
-        raise BadInput(f"channel.file: {path} does not exist.") from None
+        raise BadInput(f"{key}: {path} does not exist.") from None
     except PermissionError:
-        raise BadInput(f"channel.file: you have no permission to read {path}.") from None
+        raise BadInput(f"{key}: you have no permission to read {path}.") from None
     except BlockingIOError:
-        raise BadInput(f"channel.file: {path} is locked. Close it in the program that writes it.") from None
+        raise BadInput(f"{key}: {path} is locked. Close it in the program that writes it.") from None
     except MemoryError:
         raise BadInput(
-            f"channel.file: {path} does not fit in memory. Save it as .npy, HDF5 or MATLAB v7.3, "
+            f"{key}: {path} does not fit in memory. Save it as .npy, HDF5 or MATLAB v7.3, "
             "which are read a batch at a time."
         ) from None
     except Exception as error:
         raise BadInput(
-            f"channel.file: cannot read {path} ({str(error) or type(error).__name__}). "
+            f"{key}: cannot read {path} ({str(error) or type(error).__name__}). "
             "It may be damaged or cut short: copy or save it again."
         ) from error
 
 
-def open_file(path: Path, cleanup: ExitStack) -> Contents:
+def open_file(path: Path, cleanup: ExitStack, key: str = "channel.file") -> Contents:
     """List what a file holds. Whatever stays open for later reads is left to `cleanup`."""
     if path.is_dir():
-        raise BadInput(f"channel.file: {path} is a folder. Name the file in it that holds the channels.")
+        raise BadInput(f"{key}: {path} is a folder. Name the file in it that holds the arrays.")
     with path.open("rb") as file:
         head = file.read(_HDF5_OFFSETS[-1] + len(_HDF5_SIGNATURE))
     if not head:
-        raise BadInput(f"channel.file: {path} is empty. Copy or save it again.")
+        raise BadInput(f"{key}: {path} is empty. Copy or save it again.")
     if head.startswith(b"\x93NUMPY"):
         return open_npy(path)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -63,7 +63,7 @@ def open_file(path: Path, cleanup: ExitStack) -> Contents:
         from channel_server.files.formats.matlab import open_mat
 
         return open_mat(path)
-    raise BadInput(f"channel.file: {path} is not a .npy, .npz, MATLAB, HDF5 or NetCDF file. {_remedy(head)}")
+    raise BadInput(f"{key}: {path} is not a .npy, .npz, MATLAB, HDF5 or NetCDF file. {_remedy(head)}")
 
 
 def _is_mat4(head: bytes) -> bool:

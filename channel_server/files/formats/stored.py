@@ -49,6 +49,7 @@ class Contents:
     arrays: dict[str, Stored]
     matlab: bool = False  # MATLAB drops trailing axes of length 1
     raw: dict[str, Stored] = field(default_factory=dict)  # Octave's arrays as plain HDF5, found only by name
+    unnamed: bool = False  # its one array goes by the file's name, having none of its own
 
 
 def stored(shape: tuple[int, ...], dtype: np.dtype[Any], fetch: Callable[[Box], NDArray[Any]]) -> Stored:

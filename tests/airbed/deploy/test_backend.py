@@ -5,6 +5,7 @@ import signal
 
 import pytest
 
+from airbed import run
 from airbed.audit.checks.containers import check_containers
 from airlink.states import FaultKind
 from orchestrator.conductor import Conductor
@@ -22,6 +23,7 @@ from tests.airbed.deploy.rig import (
     passed_in_containers,
     sets,
 )
+from tests.setups_rig import R, keys_for, saved
 from tests.support import (
     airbed,
     background,
@@ -110,6 +112,17 @@ def test_a_users_scheme_and_channel_file(tmp_path):
     assert [role for role, one in containers for m in one["mounts"] if m["source"].endswith(".npz")] == [
         "air"
     ]
+
+
+@pytest.mark.system
+def test_only_the_air_mounts_the_set_ups_that_the_api_was_given(tmp_path):
+    arrays = {"R": R[:, :2, :2], "pilot": [0, 0]}
+    result = run(setups=arrays, scheme="mr", iterations=2, seed=7, backend="docker", out=tmp_path / "run")
+    same(result.rates, rates_of(keys_for(saved(tmp_path, arrays)), scheme="mr", iterations=2))
+    assert passed_in_containers(result.folder)
+    containers = evidence(result.folder)["containers"].items()
+    mounts = [(role, m["source"]) for role, one in containers for m in one["mounts"] if ".npz" in m["source"]]
+    assert mounts == [("air", str(result.folder / "setups.npz"))]
 
 
 @pytest.mark.system

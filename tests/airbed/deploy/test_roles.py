@@ -98,6 +98,19 @@ def test_only_the_air_needs_the_channel_file(site):
     same(rates(site.folder / "run"), rates_of({"channel": file}))
 
 
+@pytest.mark.system
+def test_only_the_air_needs_the_file_of_set_ups(site):
+    gain_db = np.random.default_rng(0).uniform(-110, -90, (2, 4, 3))
+    np.savez(site.folder / "s.npz", gain_db=gain_db, pilot=[0, 1, 0])
+    text = '[training]\niterations = 8\nscheme = "mr"\n[channel]\n'
+    (site.folder / "air.toml").write_text(text + 'setups = "s.npz"')
+    (site.folder / "mine.toml").write_text(text + 'setups = "elsewhere/s.npz"')
+    roles = site.air("air.toml"), site.nodes("left"), site.nodes("right"), site.orchestrate("mine.toml")
+    for process in roles:
+        finish(process)
+    same(rates(site.folder / "run"), rates_of({"channel.setups": str(site.folder / "s.npz")}, scheme="mr"))
+
+
 def test_other_settings_are_refused_with_the_reason(site):
     (site.folder / "air.toml").write_text("[network]\nbs = 4\nues = 3\nspacing_m = 50\n")
     air = site.air("air.toml")

@@ -1,0 +1,55 @@
+"""The air's input file. It holds channels or set-ups, and the scenario takes its sizes from either."""
+
+from dataclasses import replace
+from typing import Protocol
+
+from airbed.config import channel_files
+from airbed.config.inputs import pilots, setups
+from airbed.config.inputs.setups import gain_db
+from airbed.config.scenario import Channel, Scenario
+from airlink.channel_file import ChannelFile
+from airlink.settings import PublicSettings
+from airlink.wire.control import Description
+from nodes.loading.declaration import Declaration
+
+__all__ = ["check_run", "fit", "gain_db", "input_file", "kind_of"]
+
+
+class Kind(Protocol):
+    """The module for one kind of input file."""
+
+    def fit_to_file(self, scenario: Scenario, found: Description) -> None:
+        """Fill in the sizes and the drops, and refuse what contradicts the file."""
+
+    def warnings(self, scenario: Scenario, found: Description) -> list[str]:
+        """What looks wrong in the file."""
+
+    def overview(self, scenario: Scenario, found: Description) -> str:
+        """One line on what was read."""
+
+    def facts(self, scenario: Scenario, found: Description) -> list[tuple[str, str]]:
+        """The overview at length, as the rows of a table."""
+
+
+def kind_of(channel: Channel) -> Kind:
+    return channel_files if channel.setups is None else setups
+
+
+def input_file(channel: Channel) -> ChannelFile | None:
+    """How the air is to read it. Raises BadInput for keys that do not go with it."""
+    return channel_files.channel_file(channel) if channel.setups is None else setups.setups_file(channel)
+
+
+def fit(scenario: Scenario, scheme: Declaration, file: ChannelFile, found: Description) -> ChannelFile:
+    """Fit the scenario to the file. Returns the file, tied to the contents that were described."""
+    kind_of(scenario.channel).fit_to_file(scenario, found)
+    if found.setups and found.setups.pilots:
+        pilots.choose(scenario, scheme, found.setups.pilots)
+    arrays = found.setups.arrays if found.setups else ()
+    return replace(file, digest=found.digest, stamp=found.stamp, arrays=arrays)
+
+
+def check_run(scenario: Scenario, setup: PublicSettings, found: Description) -> list[str]:
+    """The warnings for a run of the file. Raises BadInput if the run cannot use it."""
+    of_run = setups.check_run(scenario, setup, found) if scenario.channel.setups else []
+    return [*kind_of(scenario.channel).warnings(scenario, found), *of_run]
