@@ -77,7 +77,7 @@ def make_job(
     if backend.containers and (others := channel_files.other_files(found)):
         raise BadInput(
             f"channel.{scenario.channel.input_key} takes its values from {others[0]}, and a container gets "
-            "one file only. Save the arrays in one file."
+            f"one file only. Save the {'set-ups' if scenario.channel.setups else 'channels'} in one file."
         )
     run.drops = run.drops or scenario.channel.realisations
     layout.check(scenario)
