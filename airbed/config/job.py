@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
-from airbed.config import channel_files, layout, sizing
+from airbed.config import channel_files, inputs, layout, sizing
 from airbed.config.capabilities import Capabilities
 from airbed.config.idle_keys import idle_keys
 from airbed.config.public import public_settings
@@ -34,7 +34,7 @@ class Job:
     drops: int
     batch: int
     warnings: tuple[str, ...]
-    channels: Description | None = None  # of the channel file
+    channels: Description | None = None  # of the air's input file, which holds channels or set-ups
     first_drop: int = 0  # a study has those before it already
     lone_first: bool = False  # the first drop is a batch of its own, so that a study can time one drop
 
@@ -81,7 +81,7 @@ def make_job(
 ) -> Job:
     """Raises BadInput if the scenario cannot run.
 
-    `describe` asks an air about a channel file. `declared` stands in for the scenario's scheme, none of whose
+    `describe` asks an air about its input file. `declared` stands in for the scenario's scheme, none of whose
     code is then run.
     """
     scenario = scenario.model_copy(deep=True)
@@ -93,15 +93,14 @@ def make_job(
     wall = wall_of(scenario, backend)
 
     layout.fit_to_positions(scenario.network)
-    file = channel_files.channel_file(scenario.channel)
+    file = inputs.input_file(scenario.channel)
     found = describe(file) if file else None
     if file and found:
-        channel_files.fit_to_file(scenario, found)
-        file = replace(file, digest=found.digest, stamp=found.stamp)
+        file = inputs.fit(scenario, scheme, file, found)
     if backend.containers and (others := channel_files.other_files(found)):
         raise BadInput(
-            f"channel.file takes its values from {others[0]}, and a container gets one file only. "
-            "Save the channels in one file."
+            f"channel.{scenario.channel.input_key} takes its values from {others[0]}, and a container gets "
+            f"one file only. Save the {'set-ups' if scenario.channel.setups else 'channels'} in one file."
         )
     run.drops = run.drops or scenario.channel.realisations
     layout.check(scenario)
@@ -110,8 +109,9 @@ def make_job(
     run.record = backend.containers if run.record is None else run.record
 
     setup = public_settings(scenario, scheme, source)
-    model = None if file else layout.propagation(scenario.network, scenario.channel, setup.doppler)
-    warnings = [*scenario._warnings, *(channel_files.warnings(scenario, found) if found else ())]
+    channel = scenario.channel
+    model = None if channel.file else layout.propagation(scenario.network, channel, setup.doppler)
+    warnings = [*scenario._warnings, *(inputs.check_run(scenario, setup, found) if found else ())]
     if declared is None:
         if not source.built_in:
             setup = replace(setup, modules=path_modules.digests(source))
@@ -120,7 +120,7 @@ def make_job(
     fault_plan = _fault_plan(scenario, scheme, setup)
     air_settings = AirSettings(
         key=root_key(run.seed),
-        gain_db=scenario.channel.gain_db,
+        gain_db=inputs.gain_db(scenario),
         model=model,
         file=file,
         backhaul=scheme.has_backhaul,
@@ -138,7 +138,7 @@ def make_job(
         scores=tuple(score.name for score in SCORES),
         data_as_scored=True,
     )
-    gain = geometry.mean_gain(model) if model else found.mean_gain if found else 0.0
+    gain = found.mean_gain if found else geometry.mean_gain(model) if model else 0.0
     scaling = _scaling(scenario, scheme, setup, gain * 10 ** (air_settings.gain_db / 10))
     schedule = Schedule(scheme.start, scheme.iteration, training.iterations, scaling, scheme.planning)
     batch = sizing.choose_batch(setup, air_settings, run, backend, schedule)

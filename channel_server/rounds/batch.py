@@ -13,7 +13,7 @@ from airlink.names import BS, CPU, UE
 from airlink.scores import RATES, SCORES, UPLINK_RATES, Design
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire import parcels
-from airlink.wire.control import Channel, Open, PhaseReport
+from airlink.wire.control import Open, PhaseReport, Supplied
 from airlink.wire.messages import (
     AFTER_TRAINING,
     BACKHAUL,
@@ -45,7 +45,7 @@ class _Stacked(NamedTuple):
 
 
 class Batch:
-    """`recorded` has each drop's channel in place of the channel file, which is then not opened."""
+    """`recorded` has its channels or set-ups in place of the air's file, which is then not opened."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class Batch:
         drops: range,
         inboxes: Inboxes,
         incidents: IncidentLog,
-        recorded: list[Channel] | None = None,
+        recorded: list[Supplied] | None = None,
     ) -> None:
         self._setup = setup
         self._air_settings = air_settings

@@ -93,14 +93,11 @@ class Rescoring:
 
     def _begin(self, reader: RecordingReader, batch: RecordedBatch) -> Air:
         storage = reader.config.storage
-        channels = reader.channels
-        if reader.air_settings.file and len(channels) != len(batch.drops):
-            raise Damaged("it lacks the channels of a batch")
         air = self._air
         if air is None or self._path != reader.path:
             storage = storage and replace(storage, folder=str(self._scratch), recording=None)
             config = structs.replace(reader.config, storage=storage)
-            air = Air(config, self._take, IncidentLog(), lambda _: reader.channels)
+            air = Air(config, self._take, IncidentLog(), lambda _: reader.supplied())
             self._path = reader.path
         for node in reader.setup.nodes:
             air.welcome(node)
