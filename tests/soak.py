@@ -23,18 +23,20 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+import airbed
 from airlink.host.system import ONE_THREAD, cores
 from tests.dask_rig import LOOPBACK, DaskRig
-from tests.support import SCHEMES, background, rates, run_into, same, still_running, summary
+from tests.support import SCHEMES, background, run_into, same, still_running, summary
 
-WITH_BACKHAUL = ("backhaul", "centralized", "centralized-iterative")
+WITH_BACKHAUL = ("backhaul", "centralized", "centralized-iterative", "p-mmse", "team-mmse-stripe")
+PLANNING = ("lp-mmse", "team-mmse", "team-mmse-stripe", "p-mmse")
 
 
 def random_fault(rng, nodes, iterations):
     who = rng.choice(
         [rng.choice(nodes), ",".join(rng.sample(nodes, 2)), rng.choice(["bs-*", "ue-*", *nodes])]
     )
-    first = rng.randint(0, iterations)
+    first = rng.choice([0, *range(iterations + 1)])  # planning and the start are at 0
     span = f"{first}-{rng.randint(first, iterations)}"
     loss = f"drop:{who}@{span},p={rng.choice([0.1, 0.5, 1])},direction={rng.choice(['tx', 'rx', 'both'])}"
     delay = f"delay:{who}@{span},ms={rng.randint(1, 20)},jitter_ms={rng.randint(0, 10)}"
@@ -59,19 +61,32 @@ def trial(seed, folder, backend=()):
     rng = random.Random(seed)
     size = {"bs": rng.randint(2, 6), "ues": rng.randint(1, 4), "iterations": rng.randint(4, 12)}
     size |= {"drops": rng.randint(1, 3), "seed": seed, "scheme": rng.choice(SCHEMES[:2] + SCHEMES)}
+    uplink = seed % 2 == 1
+    if seed % 4 == 3:
+        size |= {"scheme": rng.choice(PLANNING), "drops": 3 * rng.randint(1, 2)}
+    planning = size["scheme"] in PLANNING
     backhaul = size["scheme"] in WITH_BACKHAUL
     nodes = (
-        [f"bs-{b}" for b in range(size["bs"])] + [f"ue-{k}" for k in range(size["ues"])] + ["cpu"] * backhaul
+        [f"bs-{b}" for b in range(size["bs"])]
+        + [f"ue-{k}" for k in range(size["ues"])]
+        + ["cpu"] * (backhaul or planning)
     )
     faults = [random_fault(rng, nodes, size["iterations"]) for _ in range(rng.randint(1, 5))]
     sets = {"run.deadline_ms": 10, "training.power_scaling": rng.choice(["statistical", "strict"])}
     sets |= {"training.csi": rng.choice(["estimated", "estimated", "perfect"]), "data.symbols": 8}
-    sets |= {"channel.speed_kmh": rng.choice([0, 0, 60])}
+    sets |= {"channel.speed_kmh": rng.choice([0, 0, 60]), "score.uplink": uplink}
+    sets |= {"channel.realisations": 3} if planning else {}
+    sets |= {"training.options.lsfd": True} if size["scheme"] == "lp-mmse" else {}
 
     arguments = [f"--{name}={value}" for name, value in size.items()] + [
         f"--fault={fault}" for fault in faults
     ]
-    arguments += [*(f"--set={key}={value}" for key, value in sets.items()), "--batch=2", "--audit", "--out=."]
+    arguments += [
+        *(f"--set={key}={str(value).lower()}" for key, value in sets.items()),
+        "--batch=2",
+        "--audit",
+        "--out=.",
+    ]
     arguments += backend
     command = f"seed {seed}: airbed run {shlex.join(arguments)}"
     with background("run", *arguments, cwd=folder) as run:
@@ -81,7 +96,8 @@ def trial(seed, folder, backend=()):
     assert not any("Traceback" in log.read_text() for log in folder.glob("logs/*.log")), command
     with np.load(folder / "results.npz") as results:
         assert all(np.isfinite(array).all() for array in results.values()), command
-        same(np.log2(1 + results["data_sinr_computed"]), results["rates"][:, -1])
+        for link in ("", "uplink_")[: 1 + uplink]:
+            same(np.log2(1 + results[f"{link}data_sinr_computed"]), results[f"{link}rates"][:, -1])
     assert not summary(folder)["lost_drops"], command
     checks = {
         check["name"]: check["verdict"] for check in json.loads((folder / "audit.json").read_text())["checks"]
@@ -89,11 +105,13 @@ def trial(seed, folder, backend=()):
     assert all(checks[name] == "pass" for name in ("Recording", "Schedule", "Inbox", "Replay")), (
         f"{command}\n{output}"
     )
+    assert checks.get("Planning") == ("pass" if planning else None), f"{command}\n{output}"
     assert backhaul or checks["Backhaul"] == "pass", command
     assert ("placement" in summary(folder)) == bool(backend), command
     try:
         run_into(folder / "memory", sets, faults, **size)
-        same(rates(folder), rates(folder / "memory"))
+        for name, array in airbed.load(folder / "memory").scores.items():
+            same(airbed.load(folder).scores[name], array)
     except AssertionError as error:
         raise AssertionError(f"{command}\n{error}") from None
     return summary(folder)["status"]

@@ -22,7 +22,9 @@ def claims(
         f"No BS was handed another's channel state. Beyond {given} and public values, all it knew came over "
         f"the air{' or from planning' * planning}."
     )
-    shared = "Statistics were shared in planning, which is on the bill. What was sent there needs no fading."
+    shared = (
+        "Statistics were shared in planning, before any fading of their set-up was heard, and are billed."
+    )
     if backhaul:
         isolation = (
             "No isolation is claimed: the scheme used a backhaul, which was allowed and is on the bill."

@@ -33,8 +33,6 @@ def event(logged: Json) -> Json:
 
 def audit(stored: Json) -> Json:
     """audit.json. 0.1.0 had only `passed`, which said less than it does today."""
-    if stored.get("bill"):  # 0.2.0 had no planning
-        stored = stored | {"bill": {"planning_bytes": 0} | stored["bill"]}
     if "outcomes" in stored:
         return stored
     passed = stored.get("passed") is True

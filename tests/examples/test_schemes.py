@@ -1,5 +1,7 @@
 """The example schemes compute what they say."""
 
+import runpy
+import shutil
 import subprocess
 import sys
 
@@ -8,7 +10,8 @@ import pytest
 
 import airbed
 from airbed.audit import audit_run
-from tests.support import ROOT, rates_of, run_into
+from tests.support import ROOT, rates_of, run_into, simulate
+from tests.support import airbed as command
 
 EXAMPLES = ROOT / "examples"
 LEARNED = EXAMPLES / "learned/ota_learned.py"
@@ -49,3 +52,48 @@ def test_the_training_script_writes_weights_that_the_scheme_can_read(tmp_path):
     assert "ota-learned: " in printed.stdout
     with np.load(tmp_path / "weights.npz") as new, np.load(LEARNED.with_name("weights.npz")) as kept:
         assert {name: new[name].shape for name in new} == {name: kept[name].shape for name in kept}
+
+
+def test_uplink_learning_beats_local_mmse_within_the_limits():
+    paper = {"sets": {"score.uplink": True}, "bs": 25, "ues": 16, "iterations": 20, "drops": 2}
+    learnt, local = (
+        simulate(scheme=str(s), **paper).arrays for s in (EXAMPLES / "uplink_learning.py", "local-mmse")
+    )
+    assert learnt["uplink_rates"][:, -1].sum() > 1.2 * local["uplink_rates"][:, -1].sum()
+    assert not (learnt["over_limit"].any() or learnt["uplink_over_limit"].any())
+
+
+def test_max_min_gives_every_ue_the_same_bound_and_one_the_full_power(tmp_path):
+    scheme = str(EXAMPLES / "max_min_power.py")
+    gain_db = runpy.run_path(scheme)["three_slope"](np.random.default_rng(2), 1, 20, 5)
+    np.savez(tmp_path / "setups.npz", gain_db=gain_db + 10, pilot=np.arange(5) % 3)
+    sets = {
+        "channel.setups": str(tmp_path / "setups.npz"),
+        "channel.realisations": 5000,
+        "score.uplink": True,
+    }
+    sets |= {"network.bs_antennas": 1, "network.ue_antennas": 1, "run.batch": 2500}
+    run_into(tmp_path / "run", sets, scheme=scheme, bs=20, ues=5)
+    result = airbed.load(tmp_path / "run")
+    np.testing.assert_allclose(result.uplink_hardening_rates, result.uplink_hardening_rates.mean(), rtol=0.08)
+    assert result.uplink_power_w.max() == pytest.approx(0.1) and result.uplink_power_w.min() < 0.03
+
+
+@pytest.mark.parametrize("name", ["max_min_power.py", "uplink_learning.py"])
+def test_an_uplink_example_is_short(name):
+    assert len((EXAMPLES / name).read_text("utf-8").splitlines()) < 100
+
+
+@pytest.mark.system
+def test_the_page_on_porting_shows_its_files_and_what_they_print(tmp_path):
+    page = (ROOT / "docs/porting.md").read_text("utf-8")
+    shutil.copytree(EXAMPLES / "port", tmp_path, dirs_exist_ok=True)
+    assert all((tmp_path / name).read_text("utf-8") in page for name in ("fractional.py", "scenario.toml"))
+    printed = subprocess.check_output([sys.executable, "one_script.py"], cwd=tmp_path, text=True, timeout=60)
+    common = ("run", "scenario.toml", "--set=channel.setups=setups.npz")
+    command(*common, "--backend=memory", "--seed=1", cwd=tmp_path)
+    ported = airbed.load(tmp_path / "runs/latest").uplink_rates[:, -1].mean(axis=0)
+    assert printed in page and str(ported.round(1)) in page
+    np.testing.assert_allclose(ported, runpy.run_path(tmp_path / "one_script.py")["rates"](), rtol=0.1)
+    shown = command(*common, "--set=channel.realisations=2", "--fair", cwd=tmp_path).stdout
+    assert next(line for line in shown.splitlines() if line.startswith("Planning")) in page

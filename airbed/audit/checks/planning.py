@@ -61,9 +61,12 @@ class PlanningCheck:
 
     def result(self, complete: bool) -> Check:
         count = len(self._setups)
-        return self._found.check(
-            f"{count} set-up{'s' * (count != 1)} planned, each before any of its fading was heard", complete
+        planned = (
+            "1 set-up planned before any of its"
+            if count == 1
+            else f"{count} set-ups planned before any of their"
         )
+        return self._found.check(f"{planned} fading was heard", complete)
 
 
 def _digest(sender: str, slot: Slot, parcel: Parcel) -> bytes:

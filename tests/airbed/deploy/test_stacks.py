@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from docker.errors import APIError
 
@@ -28,7 +29,18 @@ from tests.airbed.deploy.rig import (
     sets,
     verdicts,
 )
-from tests.support import ROOT, airbed, rates, rates_of, repeat_command, require, same, summary, wait_for
+from tests.support import (
+    ROOT,
+    airbed,
+    rates,
+    rates_of,
+    repeat_command,
+    require,
+    run_into,
+    same,
+    summary,
+    wait_for,
+)
 
 pytestmark = [*ON_ENGINE, pytest.mark.system]
 SERVICE = "com.docker.compose.service"
@@ -175,6 +187,26 @@ def test_a_file_outside_a_checkout_with_own_files_and_faults(api, tmp_path):
     assert summary(folder)["wall"] == ["container"]
     shutil.rmtree(Path(scheme).parent)
     airbed("audit", folder, cwd=tmp_path)
+
+
+@pytest.mark.usefixtures("compose_v2")
+def test_team_mmse_runs_on_a_stripe_of_containers_with_a_kill(api, tmp_path):
+    keys = {"backhaul.allowed": "true", "channel.realisations": 2}
+    size = {"scheme": "team-mmse-stripe", "bs": 4, "ues": 2, "iterations": 2, "drops": 4, "seed": 3}
+    faults = ["kill:bs-1@0", "kill:bs-2@2"]
+    airbed(
+        "compose", *flags(**size), *sets(keys), "--uplink", *(f"--fault={f}" for f in faults), cwd=tmp_path
+    )
+    with project(api, tmp_path, "10.219") as compose:
+        assert "The audit passed." in (output := compose("up")), output
+    folder = tmp_path / "runs" / "latest"
+    assert verdicts(folder)["Containers"] == verdicts(folder)["Planning"] == "pass"
+    run_into(tmp_path / "memory", {"channel.realisations": 2, "score.uplink": True}, faults, **size)
+    in_containers, due = (
+        np.load(one / "results.npz")["uplink_rates"] for one in (folder, tmp_path / "memory")
+    )
+    same(in_containers, due)
+    assert 0 < due[:, 2].sum() < due[:, 1].sum()
 
 
 @pytest.fixture

@@ -57,7 +57,9 @@ def test_the_bill_is_what_the_recording_holds(tmp_path, scheme, sets, bits):
 @pytest.mark.parametrize("run", sorted((RELEASES["0.2.0"] / "runs").iterdir()), ids=lambda path: path.name)
 def test_a_released_run_gets_the_bill_that_its_audit_gave(run):
     result = api.load(run)
-    assert "bill" not in result.summary and result.bill == pytest.approx(result.audit["bill"])
+    assert "bill" not in result.summary and result.bill == pytest.approx(
+        result.audit["bill"] | {"planning_bytes": 0}
+    )
 
 
 def test_a_comparison_says_when_bills_are_unequal(tmp_path):

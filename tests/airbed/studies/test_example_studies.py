@@ -38,3 +38,13 @@ def test_the_book_study_ranks_its_schemes_and_keeps_other_runs(tmp_path):
     assert rates["mr"] < rates["lp-mmse"] < rates["ota-residual"]
     assert (tmp_path / "out/book.png").read_bytes().startswith(b"\x89PNG")
     assert "another size" in study("book", "--setups", 3, "--realisations", 2, cwd=tmp_path, status=1)
+
+
+def test_each_row_of_the_team_study_has_its_rates_and_its_bill(tmp_path):
+    assert "lp-mmse with LSFD" in study("team", "--setups", 2, cwd=tmp_path)
+    with (tmp_path / "out/team.csv").open(encoding="utf-8") as file:
+        rows = {one["name"]: one for one in csv.DictReader(file) if one["case"] == "All BSs"}
+    assert rows["ota-residual"]["symbols_per_drop"] == rows["p-mmse, as many symbols"]["symbols_per_drop"]
+    uplink = [float(rows[name]["uplink_sum_rate"]) for name in ("team-mmse", "team-mmse-stripe", "p-mmse")]
+    assert uplink == sorted(uplink) and float(rows["team-mmse"]["planning_bytes_per_setup"]) > 0
+    assert (tmp_path / "out/team.png").read_bytes().startswith(b"\x89PNG")

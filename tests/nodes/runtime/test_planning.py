@@ -151,7 +151,14 @@ def test_a_wrong_declaration_is_refused(fields, said):
 def test_planning_is_refused_on_a_channel_file_whose_drops_may_be_alike(tmp_path):
     np.save(tmp_path / "h.npy", np.full((2, 4, 3, 4, 2), 1e-5 + 1e-5j))
     with pytest.raises(BadInput, match="needs each link's covariance"):
-        job({"channel.file": str(tmp_path / "h.npy"), "channel.axes": "drop,bs,ue,bs_ant,ue_ant", "channel.link": "uplink"}, scheme=scheme_file(tmp_path, COUNTING))
+        job(
+            {
+                "channel.file": str(tmp_path / "h.npy"),
+                "channel.axes": "drop,bs,ue,bs_ant,ue_ant",
+                "channel.link": "uplink",
+            },
+            scheme=scheme_file(tmp_path, COUNTING),
+        )
 
 
 def test_without_its_option_a_scheme_has_no_planning_and_no_cpu():

@@ -5,6 +5,7 @@ import pytest
 
 import airbed
 from airlink.errors import BadInput
+from tests import setups_rig
 from tests.airbed.audit.rig import judge, outcomes, reasons
 from tests.support import job, run_into, same
 
@@ -48,6 +49,34 @@ def result_of(folder, scheme, sets=None, faults=(), **flags):
 def test_the_ring_has_its_rates(tmp_path, scheme, due):
     rates = result_of(tmp_path, scheme, RING, bs=30, ues=7).uplink_hardening_rates
     assert rates.mean() == pytest.approx(due, rel=0.02)
+
+
+def closed_form_of_mr(R, pilot, serves, lsfd):
+    """Each UE's use-and-then-forget rate, for R [bs, ue, M, M] in units in which p and σ² are 1."""
+    tau = pilot.max() + 1
+    rates = []
+    for k, own in enumerate(R[serves[:, k]] for k in range(len(pilot))):
+        shared = pilot == pilot[k]
+        Psi = tau * own[:, shared].sum(axis=1) + np.eye(R.shape[-1])
+        filters = tau * own[:, k] @ np.linalg.inv(Psi)
+        known = filters @ own[:, k]  # the covariance of ĥ_bk
+        means = np.einsum("bmn,binm->bi", filters.conj().mT, own) * shared  # E[ĥ_bkᴴ h_bi]
+        spread = np.einsum("bmn,binm->b", known, own).real + np.linalg.trace(known).real
+        others = np.delete(means, k, axis=1)
+        Z = others @ others.conj().T + np.diag(spread)
+        a = np.linalg.solve(Z, means[:, k]) if lsfd else np.ones(len(own))
+        rates.append(np.log2(1 + abs(np.vdot(a, means[:, k])) ** 2 / np.vdot(a, Z @ a).real))
+    return rates
+
+
+@pytest.mark.parametrize("lsfd", [False, True])
+def test_mr_matches_its_closed_form_ue_by_ue_on_supplied_setups(tmp_path, lsfd):
+    sets = {"channel.realisations": 4000, "network.ue_antennas": 1, "training.options.lsfd": lsfd}
+    keys = setups_rig.keys_for(setups_rig.saved(tmp_path, setups_rig.CLUSTERED), sets)
+    result = result_of(tmp_path / "run", "mr", keys | {"run.batch": 2000})
+    setups = zip(setups_rig.R * 0.1 / 10**-12.5, setups_rig.PILOT, setups_rig.SERVES, strict=True)
+    due = [closed_form_of_mr(*setup, lsfd) for setup in setups]
+    np.testing.assert_allclose(result.uplink_hardening_rates, due, atol=0.05)
 
 
 def test_with_exact_channels_p_mmse_reaches_the_best_sinr_of_any_combiner(tmp_path):
