@@ -104,10 +104,15 @@ def powers(run: Run, role: str) -> Chart:
     sent = np.flatnonzero(means.max(axis=0) > 0)
     mean = 10 * np.log10(means[:, sent].sum(axis=0) / (means[:, sent] > 0).sum(axis=0)) + 30
     peak = 10 * np.log10(peaks[:, sent].max(axis=0)) + 30
-    low, high = mean.min(initial=limit - 3), peak.max(initial=limit + 1)
+    data = result.uplink_power_w if role == UE else None
+    scored = np.flatnonzero(data.max(axis=0) > 0) if data is not None else sent[:0]
+    of_data = 10 * np.log10(data[:, scored].mean(axis=0)) + 30 if data is not None else mean[:0]
+    low, high = min(mean.min(initial=limit - 3), of_data.min(initial=limit)), peak.max(initial=limit + 1)
     margin = 0.06 * (high - low)
     share = run.summary.get(f"{role}_over_limit")
     caption = "" if share is None else f"{percent(share)} of {name} transmissions were over the limit."
+    if role == UE and run.summary.get("uplink_over_limit"):
+        caption = f"{percent(run.summary['uplink_over_limit'])} of UEs had an x over the limit."
     if share and run.enforced:
         caption += " The air scaled them down to it."
     chart = Chart(
@@ -131,5 +136,8 @@ def powers(run: Run, role: str) -> Chart:
     )
     chart.key("Mean", "o", fill=colour)
     chart.key("Highest", "v", fill=INK)
+    if len(scored):
+        chart.add(path("".join(marker("s", *point, r) for point in chart.pixels(scored, of_data)), fill=GREY))
+        chart.key("Uplink data, at the end", "s", fill=GREY)
     chart.legend.append(([path("M12 7H36", **dashed)], f"Limit, {limit:g} dBm"))
     return chart

@@ -12,6 +12,7 @@ from airbed.results.intervals import repeats_its_draws
 from airbed.results.reading import reading
 from airbed.results.wall import wall_in_words
 from airlink.names import BS, UE
+from airlink.scores import RATES, UPLINK_RATES
 from airlink.version import VERSION
 
 
@@ -26,7 +27,9 @@ def page(runs: list[Run]) -> dict[str, Any]:
 
 def _comparison(runs: list[Run]) -> dict[str, Any]:
     charts = [rates.convergence(runs), rates.distribution(runs), timeline.run_traffic(runs)]
+    uplink = [UPLINK_RATES.label] * any(run.result.uplink_rates is not None for run in runs)
     return {
+        "columns": [RATES.label, "Weakest UE", *uplink, "Over the UE limit", "Over the BS limit"],
         "charts": list(filter(None, charts)),
         "differences": tables.differences(runs),
         "unequal": inequality([bill for run in runs if (bill := run.bill)]),
@@ -89,7 +92,7 @@ def _about(run: Run) -> str:
 def _conditions(run: Run) -> list[str]:
     """What sets the run's rates apart from those of the paper's kind of network."""
     scenario = run.result.scenario
-    sentences = []
+    sentences = ["A figure is the downlink's, unless it says otherwise."] * scenario.score.uplink
     if max(run.streams) > 1:
         sentences.append(f"The UEs have {sum(run.streams)} streams, and a UE's rate is the sum over its own.")
     if errors := scenario.radio.model_dump(exclude_defaults=True):

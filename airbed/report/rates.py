@@ -12,6 +12,7 @@ from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES, BySetup, Score
 
 _MOST_LANES = 6
 _LANE = 17
+_UPLINK = "#DDAA33"
 
 
 def convergence(runs: list[Run]) -> Chart:
@@ -56,8 +57,12 @@ def convergence(runs: list[Run]) -> Chart:
 
 def _beside(run: Run, score: Score, alone: bool) -> tuple[Style, str]:
     """The look and the label of a further score."""
-    label = score.label if alone else f"{run.name}: {score.in_a_sentence}"
-    return replace(run.style, dashes=(0.6 + 3 * FURTHER_SCORES.index(score), 1.6), marker=""), label
+    label = (score.label if alone else f"{run.name}: {score.in_a_sentence}").removesuffix(" sum rate")
+    dashes = (0.6, 1.6) if isinstance(score.gathering, BySetup) else (3.0, 1.6)
+    style = replace(run.style, dashes=dashes, marker="")
+    if score.uplink:  # alone it can have a colour of its own
+        style = replace(style, colour=_UPLINK) if alone else replace(style, dashes=(*dashes, 0.6, 3.2))
+    return style, label
 
 
 def _mark_faults(chart: Chart, faults: list[tuple[int, int, str]]) -> None:

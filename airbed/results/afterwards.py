@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from airlink.arrays import Real
 from airlink.incidents import IncidentKind
 from airlink.names import listing, node_order
-from airlink.scores import FURTHER_SCORES, LEAST_REALISATIONS, BySetup
+from airlink.scores import FURTHER_SCORES, LEAST_REALISATIONS, RATES, UPLINK_RATES, BySetup
 from orchestrator.fault_effects import Incidents, felt, lost_unplanned, why_idle
 from orchestrator.plan import Plan
 from orchestrator.tally import BatchResult
@@ -35,6 +35,7 @@ def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
         if all(name in part.arrays for part in parts)
     }
     warnings = [*denials(incidents), *unfelt(plan, felt(plan, incidents)), *unsettled(plan, kept, drops)]
+    warnings += _silent_links(plan, parts)
     if lost := lost_drops(plan, parts):
         nodes = listing(sorted(lost_unplanned(plan, incidents), key=node_order), 4)
         warnings.append(
@@ -42,6 +43,17 @@ def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
             "count in the means. Resume the run with --redo-lost to run them again."
         )
     return warnings
+
+
+def _silent_links(plan: Plan, parts: list[BatchResult]) -> Iterator[str]:
+    """A scheme for the uplink may leave W at zero. Any other link without a rate is a slip, or a fault's."""
+    score = UPLINK_RATES if plan.setup.uplink else RATES
+    if not (plan.faults.faults or any(part.arrays[score.name].any() for part in parts)):
+        yield (
+            "Every uplink rate is 0. Look for a V or an x that stays zero. V is W, unless the BS sets it."
+            if score.uplink
+            else "Every rate is 0. Look for a W that stays zero. If the scheme is for the uplink, add --uplink."
+        )
 
 
 def denials(incidents: Incidents) -> Iterator[str]:

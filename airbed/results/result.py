@@ -168,6 +168,9 @@ class Result:
         look: dict[str, Any] = {"label": style.label, "color": style.colour, "marker": style.marker}
         look |= {"linestyle": (0, style.dashes) if style.dashes else "-", "markevery": len(curve) // 10 or 1}
         (drawn,) = ax.plot(curve, **(look | cbook.normalize_kwargs(line, lines.Line2D)))
+        if self.uplink_rates is not None:
+            uplink = self.uplink_rates.sum(axis=2).mean(axis=0)
+            ax.plot(uplink, color=drawn.get_color(), linewidth=0.9, label=f"{drawn.get_label()}, uplink")
         for fault in self.summary.get("faults", ()):
             ax.axvline(fault["first"], color=drawn.get_color(), linewidth=0.8, linestyle=":")
             note = ax.annotate(fault["spec"], (fault["first"], 0.98), xycoords=("data", "axes fraction"))

@@ -84,9 +84,12 @@ class Narrator:
 def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
     rate = RATES.text
     ran = round(summary["iterations_run"], 1)
+    after = f" after {ran:g} iteration{'s' * (ran != 1)}" if ran else ""
     network = job.scenario.network
     mean = " (mean over drops)" * (job.drops > 1)
     scaled = ", scaled down to it" if job.plan.air_settings.enforce_power else ""
+    by_x = summary.get("uplink_over_limit") and summary["uplink_over_limit"] == summary["ue_over_limit"]
+    offenders = "the UEs' precoders x" if by_x else "uplink transmissions"
     weakest_uplink = (
         f", and {rate(summary['uplink_weakest_ue_rate'])} on the uplink" if job.plan.setup.uplink else ""
     )
@@ -97,11 +100,14 @@ def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
         ),
         ("Status", summary["status"]),
         ("Sum rate at the start", rate(summary["sum_rate_start"]) + mean),
-        ("Sum rate at the end", rate(summary["sum_rate"]) + (f" after {ran:g} iterations" if ran else "")),
+        (
+            "Sum rate at the end",
+            rate(summary["sum_rate"]) + " on the downlink" * job.plan.setup.uplink + after,
+        ),
         ("Weakest UE", rate(summary["weakest_ue_rate"]) + weakest_uplink),
         (
             "Over the UE power limit",
-            f"{summary['ue_over_limit']:.1%} of uplink transmissions ({network.ue_power_dbm:g} dBm)"
+            f"{summary['ue_over_limit']:.1%} of {offenders} ({network.ue_power_dbm:g} dBm)"
             + (scaled if summary["ue_over_limit"] else ""),
         ),
         ("Bill per drop", str(Bill.read(summary["bill"]))),

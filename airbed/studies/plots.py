@@ -125,6 +125,8 @@ def _labels(all_series: Sequence[Series], styles: dict[str, palette.Style]) -> d
 
 
 def _draw_panel(axes: Axes, panel: Panel, styles: dict[str, palette.Style]) -> list[Line2D]:
+    if not panel.series:
+        return []
     values = [value for series in panel.series for value in series.x]
     numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
     ticks: list[Any] = list(dict.fromkeys(values if numeric else map(text_of, values)))

@@ -1,12 +1,13 @@
 """The phases of a scheme, and what a node hears in them. Schemes import these from `nodes.scheme`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from airlink.arrays import Complex, Real
+from airlink.errors import suggest
 from airlink.names import BS, UE
 from airlink.wire.messages import BACKHAUL, DOWNLINK, UPLINK
 
@@ -65,6 +66,26 @@ SOUNDING = uplink("sounding")
 UL1 = uplink("ul1")
 UL2 = uplink("ul2")
 DL = Phase("dl", DOWNLINK, BS)
+
+
+class Plan(Messages):
+    """What planning has brought a node. A phase may be missing, so a misspelt one must not look the same."""
+
+    def __init__(self, phases: Iterable[Phase]) -> None:
+        super().__init__()
+        self._names = [phase.name for phase in phases]
+
+    def _known(self, name: object) -> None:
+        if name not in self._names:
+            raise LookupError(f"{name!r} is no phase of planning. {suggest(str(name), self._names)}")
+
+    def __contains__(self, name: object) -> bool:
+        self._known(name)
+        return super().__contains__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        self._known(name)
+        return super().get(name, default)
 
 
 @dataclass

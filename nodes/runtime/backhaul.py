@@ -34,12 +34,16 @@ def pack(
                     f"backhaul() sends {named} an array called {name!r}. Give it a name in words."
                 )
             what = f"What backhaul() sends to {named}" + f" as {name!r}" * several
+            if planning and np.shape(given)[:1] != (1,):
+                raise SchemeError(
+                    f"{what} has the shape {np.shape(given)}. Planning is for one set-up, so it needs a first "
+                    "axis of length 1, as array[None] gives."
+                )
             shape = (order.drops, *np.shape(given)[1:])
             if not all(shape):
                 raise SchemeError(f"{what} is empty: {shape}. Leave {name or named} out.")
             kind = float if (several or planning) and not np.iscomplexobj(given) else complex
-            axes = "[1, …], as planning is for one set-up" if planning else "[drop, …]"
-            array = checked(what, given, shape, axes, kind, limit=math.inf)
+            array = checked(what, given, shape, "[drop, …]", kind, limit=math.inf)
             yield parcels.wrap(peer, order.slot, array, 0 if planning else setup.backhaul_bits, name)
 
 
@@ -54,18 +58,16 @@ def _receiver(sender: str, named: object, setup: PublicSettings, phase: Phase) -
                 f'backhaul() sends to {named!r}. In a chain, a BS sends to "next" or to its CPU.'
             )
         return NEXT if _exists(stripe[1], BS, setup.bs) else None
-    if not isinstance(named, str) or named == sender:
-        pass
-    elif _exists(named, BS, setup.bs):
+    reaches_ues = (sender, phase.kind) == (CPU, PLANNING)
+    counts = {BS: setup.bs, UE: setup.ues * reaches_ues}
+    if isinstance(named, str) and named != sender and any(_exists(named, *one) for one in counts.items()):
         return named
-    elif _exists(named, UE, setup.ues):
-        if (sender, phase.kind) == (CPU, PLANNING):
-            return named
-        raise SchemeError(
-            f"backhaul() sends to {named!r}, which is neither another BS nor this scheme's CPU. Only the CPU "
-            "reaches a UE, and only in planning."
-        )
-    raise SchemeError(f"backhaul() sends to {named!r}, which is neither another BS nor this scheme's CPU.")
+    known = [f"{role}-0 to {role}-{count - 1}" for role, count in counts.items() if count]
+    known += [CPU] * (setup.has_cpu and sender != CPU)
+    raise SchemeError(
+        f"backhaul() sends to {named!r}, which it cannot reach. It can send to {' and '.join(known)}, but not "
+        "to itself." + " Only the CPU reaches a UE, and only in planning." * (not reaches_ues)
+    )
 
 
 def _exists(node: str, role: str, count: int) -> bool:

@@ -30,7 +30,7 @@ from airlink.wire.messages import (
     Welcome,
 )
 from nodes.interface.context import Context
-from nodes.interface.phases import BadScheme
+from nodes.interface.phases import BadScheme, Plan
 from nodes.interface.roles import Party
 from nodes.loading.failures import cause_of, describe
 from nodes.runtime import backhaul, kept
@@ -82,7 +82,7 @@ class Node:
         context.statistics = order.statistics
         context.planning = order.kind == PLANNING
         if self._scheme.planning:
-            context.plan = {}
+            context.plan = Plan(self._scheme.planning)
             backhaul.unpack((one for one in order.plan if one.peer != self._name), context.plan, order.drops)
         own = [one for one in order.plan if one.peer == self._name]
         return kind(context, self._scheme, self._name, drops, own)

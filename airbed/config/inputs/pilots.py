@@ -78,7 +78,9 @@ def _may_count_from_one(scenario: Scenario, pilots: PilotSurvey) -> bool:
 
 def _obstacle_to_reuse(scenario: Scenario, scheme: Declaration, streams: tuple[int, ...]) -> str:
     if not scheme.reuse or scheme.antenna_pilots:
-        return f"the scheme {scheme.name} cannot work with reused pilots"
+        return (
+            f"the scheme {scheme.name} cannot work with reused pilots (one that can says so with reuse=True)"
+        )
     if scenario.training.csi == "perfect":
         return 'reused pilots cannot give training.csi = "perfect"'
     if max(streams) > 1:

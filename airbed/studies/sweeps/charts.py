@@ -8,18 +8,20 @@ from airbed.results.intervals import Estimate
 from airbed.studies.plots import Chart, Panel, Series
 from airbed.studies.sweeps.measured import Measured
 from airbed.studies.tables import text_of
-from airlink.scores import FURTHER_SCORES, RATES
+from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES, Score
 
 _MOST_PANELS = 16
 _UNITS = {"dbm": "dBm", "db": "dB", "deg": "degrees", "m": "m", "kmh": "km/h", "ghz": "GHz", "ms": "ms"}
+_LINKS = {RATES: "Downlink sum rate (bps/Hz)", UPLINK_RATES: "Uplink sum rate (bps/Hz)"}
 _TIMES = {"iteration_ms": "Time per iteration (ms)", "start_s": "Time to start (s)"}
 
 _Schemes = dict[str, list[Measured]]
 
 
 def rates_chart(measured: Sequence[Measured], caveat: str = "") -> Chart:
-    """With no axis, x is the iteration."""
-    panels, left_out = _panels(measured, _MOST_PANELS)
+    """With no axis, x is the iteration. If the uplink is scored, each link has a column of panels."""
+    links = _LINKS if any(UPLINK_RATES in one.totals for one in measured) else {RATES: ""}
+    panels, left_out = _panels(measured, _MOST_PANELS // len(links) ** 2)
     varied = bool(measured[0].combination.values)
     return Chart(
         "Sum rate after training" if varied else "Sum rate during training",
@@ -27,9 +29,12 @@ def rates_chart(measured: Sequence[Measured], caveat: str = "") -> Chart:
         "Mean sum rate (bps/Hz)",
         [
             Panel(
-                [series for combinations in schemes.values() for series in _rate_series(combinations)], title
+                [series for combinations in schemes.values() for series in _rate_series(combinations, link)],
+                title,
+                label,
             )
             for title, schemes in panels.items()
+            for link, label in links.items()
         ],
         " ".join(filter(None, (_basis(measured), caveat, left_out))),
     )
@@ -71,25 +76,26 @@ def _panels(measured: Sequence[Measured], most: int) -> tuple[dict[str, _Schemes
     return dict([*panels.items()][:most]), f"The first {most} of {len(panels)} settings; sweep.csv has all."
 
 
-def _rate_series(combinations: list[Measured]) -> list[Series]:
-    """One scheme's sum rate, and the other rates that it has at the end of training."""
+def _rate_series(combinations: list[Measured], link: Score) -> list[Series]:
+    """One scheme's sum rate on a link, and that link's other rates at the end of training."""
+    if not (combinations := [one for one in combinations if link in one.totals]):
+        return []
     first = combinations[0]
     totals = [one.totals for one in combinations]
     if first.combination.values:
         x = [_x(one) for one in combinations]
-        rates = [own[RATES] for own in totals]
+        rates = [own[link] for own in totals]
         broke = [one.broke for one in combinations]
     else:
-        rates = first.curves[RATES]
+        rates = first.curves[link]
         x = list(range(len(rates)))
         broke = [()] * (len(rates) - 1) + [first.broke]
     series = [Series(first.shown_as, x, rates, broke=broke)]
     for score in FURTHER_SCORES:
         ends = {at: own[score] for at, own in enumerate(totals, len(x) - len(totals)) if score in own}
-        if ends and score.unit == RATES.unit:
-            series.append(
-                Series(first.shown_as, [x[at] for at in ends], [*ends.values()], score.in_a_sentence)
-            )
+        if ends and score is not link and (score.unit, score.uplink) == (link.unit, link.uplink):
+            variant = score.in_a_sentence.removeprefix("uplink ")
+            series.append(Series(first.shown_as, [x[at] for at in ends], [*ends.values()], variant))
     return series
 
 

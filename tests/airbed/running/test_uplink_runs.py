@@ -38,6 +38,10 @@ def test_the_terminal_the_report_and_exports_show_the_uplink(tmp_path):
         f"{result.uplink_sum_rate:.1f} bps/Hz",
     ):
         assert words in shown and words in page
+    run_into(tmp_path / "downlink")
+    command("report", "run", "downlink", "--out=both.html", cwd=tmp_path)
+    assert "<th>Uplink sum rate</th>" in (tmp_path / "both.html").read_text("utf-8")
+    same(result.plot().lines[1].get_ydata()[-1], result.uplink_sum_rate)
     table = np.genfromtxt(result.to_csv(tmp_path / "rates.csv"), delimiter=",", names=True)
     same(table["uplink_rates"], result.uplink_rates.ravel())
 

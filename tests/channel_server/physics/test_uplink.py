@@ -188,3 +188,9 @@ def test_a_v_or_x_that_does_not_follow_from_the_inbox_fails_the_replay(tmp_path,
     )
     verdict = judge(tmp_path / "run", UPLINK, scheme=scheme_with(tmp_path, body))
     assert "Replay" in reasons(verdict, "passed")
+
+
+@pytest.mark.parametrize(("sets", "said"), [({}, "add --uplink"), (UPLINK, "Every uplink rate is 0")])
+def test_a_run_with_no_rate_at_all_is_warned_of(tmp_path, sets, said):
+    silent = scheme_with(tmp_path, "class BS(BaseStation):\n  def start(self, heard): pass")
+    assert said in " ".join(run_into(tmp_path / "run", sets, scheme=silent)["warnings"])

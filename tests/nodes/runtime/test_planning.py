@@ -114,7 +114,8 @@ def test_planning_is_exact_under_backhaul_bits(tmp_path):
     ("body", "said"),
     [
         ('return {"ue-0": np.ones(1)}', "Only the CPU reaches a UE"),
-        ('return {"bs-1": np.ones(3)}', r"should have \(1,\): \[1, …\], as planning is for one set-up"),
+        ('return {"bs-1": np.ones(3)}', "needs a first axis of length 1"),
+        ('"upp" in self.plan', "'upp' is no phase of planning. Did you mean up?"),
         ("self.table = {}; return {}", "stores a dict in self.table"),
         ("self.listed.append(1); return {}", "stores a list in self.listed"),
         ("self.trace('a', np.ones(1))", "Trace it in start"),
