@@ -10,11 +10,12 @@ These are still where the releases had them, and must be mapped here if they mov
 """
 
 import sys
+from dis import opname
 from functools import cached_property
 from importlib import import_module
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.util import find_spec, spec_from_file_location
-from types import ModuleType
+from types import FrameType, ModuleType
 from typing import Any
 
 # The SHA-256 of each built-in scheme's text, in each release.
@@ -49,6 +50,20 @@ MODULES = {
 }
 # Within those modules, likewise.
 _CLASSES = {"nodes.cover_codes": {"CoveredStation": "CoverCodedBS", "CoveredEquipment": "CoverCodedUE"}}
+
+
+# A released scheme may be a copy of a built-in one with options of its own, and so lack these.
+LATER_OPTIONS = ("lsfd",)
+
+
+def asks_if_set(reader: FrameType, uplink: bool) -> bool:
+    """Whether the code that reads `V` or `x` may be asking if it has made an attribute of that name yet.
+
+    A released scheme could, by hasattr, getattr or `try`, and must still be told no.
+    """
+    code = reader.f_code
+    by_a_call = not opname[code.co_code[reader.f_lasti]].startswith("LOAD_")
+    return by_a_call or (bool(code.co_exceptiontable) and not uplink)
 
 
 class ReleasedAttributes:

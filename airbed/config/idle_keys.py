@@ -21,8 +21,8 @@ def idle_keys(scenario: Scenario, plan: Plan, backend: Capabilities) -> Iterator
             if value != SECTIONS[section].model_fields[name].default and key not in named:
                 named.add(key)
                 yield f"{key} has no effect: {why}."
-    if plan.built_in and plan.scheme.plans_if and plan.scheme.planning and not plan.setup.uplink:
-        yield f"training.options.{plan.scheme.plans_if} has no effect: it is for the uplink. Add --uplink."
+    if plan.built_in and plan.setup.options.get("lsfd") and not plan.setup.uplink:
+        yield "training.options.lsfd has no effect: it is for the uplink. Add --uplink."
     for spec, fault in plan.faults.faults.items():
         if reason := why_idle(plan, fault):
             yield f"The fault {spec} has no effect on what is heard: {reason}."

@@ -204,7 +204,8 @@ def _warnings(scenario: Scenario, plan: Plan) -> Iterator[str]:
         )
     for score in (score for score in SCORES if score.is_due(plan.setup)):
         if why := score.obstacle(plan.setup):
-            yield f"This run gives no {score.name.replace('_', ' ')}{' for the downlink' * plan.setup.uplink}: {why}."
+            link = " for the downlink" * plan.setup.uplink
+            yield f"This run gives no {score.name.replace('_', ' ')}{link}: {why}."
         elif isinstance(score.gathering, BySetup) and channel.realisations < LEAST_REALISATIONS:
             yield (
                 f"The {score.in_a_sentence} comes out too high from only {channel.realisations} "

@@ -52,7 +52,7 @@ def _silent_links(plan: Plan, parts: list[BatchResult]) -> Iterator[str]:
         yield (
             "Every uplink rate is 0. Look for a V or an x that stays zero. V is W, unless the BS sets it."
             if score.uplink
-            else "Every rate is 0. Look for a W that stays zero. If the scheme is for the uplink, add --uplink."
+            else "Every rate is 0. Look for a W that stays zero. For an uplink scheme, add --uplink."
         )
 
 

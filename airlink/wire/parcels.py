@@ -46,8 +46,9 @@ def unwrap(parcel: Parcel) -> NDArray[Any]:
 
 
 def size(parcel: Parcel) -> int:
-    """The bytes of its payload, without the framing."""
-    return sum(array.nbytes for array in _arrays(parcel))
+    """The bytes of its payload. A name could be payload too, so it counts for each drop."""
+    drops = (*shape(parcel), 0)[0]
+    return sum(array.nbytes for array in _arrays(parcel)) + drops * len(parcel.name.encode())
 
 
 def shape(parcel: Parcel) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from airlink import data_phase
 from airlink.arrays import Complex, Real, herm
 from airlink.entropy import Streams, derive
 from airlink.host.files import atomic
-from airlink.names import BS, CPU, UE
+from airlink.names import BS, CPU, UE, along
 from airlink.scores import RATES, SCORES, UPLINK_RATES, Design
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire import parcels
@@ -105,6 +105,7 @@ class Batch:
             self.medium.move_to(phase.slot.iteration)
 
         if phase.kind in (BACKHAUL, PLANNING):
+            closed.backhaul_bytes = self._bypassed(phase, replies, lost) if phase.chain else 0
             return closed, self._relay(phase, closed, dict(zip(senders, sent, strict=True)))
 
         X, feedback, uplink = self._measure(phase, sent, closed)
@@ -140,6 +141,17 @@ class Batch:
                     through.append((node, parcel))
         delay = self._air_settings.backhaul_delay if self._started and phase.sender == BS else 0
         return self.inboxes.hand_parcels(phase, through, delay)
+
+    def _bypassed(self, phase: Open, replies: dict[str, Reply], lost: set[str]) -> int:
+        """The bytes of each further hop, where a BS has heard a chain's message and not replaced it."""
+        total = carried = 0
+        paid = True
+        for node in (node for node in along(self.names[BS], phase.chain) if node in replies):
+            total += 0 if paid else carried
+            own = sum(parcels.size(parcel) for parcel in replies[node].parcels if parcel.peer == NEXT)
+            paid = bool(own) and node not in lost
+            carried = own if paid else carried
+        return total
 
     def _score(self, closed: PhaseReport, design: Design) -> None:
         """A data phase is held against its link's rates alone, and is no part of training."""

@@ -25,9 +25,7 @@ class Context(Welcome):
     planning: bool = False  # the object is made for one phase of planning
     iteration: int = 0  # the one that a trace belongs to
     traced: dict[tuple[int, str], Trace] = field(default_factory=dict)
-    lent: dict[str, tuple[Complex, Complex]] = field(
-        default_factory=dict
-    )  # a default given out, and its copy
+    lent: dict[str, tuple[Any, Complex]] = field(default_factory=dict)  # a default given out, and its copy
     _sizes: dict[str, int] = field(default_factory=dict)
 
     @staticmethod

@@ -2,12 +2,26 @@
 
 import sys
 from collections.abc import Callable
-from dis import opname
 from typing import Any, Self, overload
 
 import numpy as np
 
 from airlink.arrays import Complex
+from nodes.released import asks_if_set
+
+
+class _Lent(np.ndarray):
+    """A default in a scheme's hands. It notes a write, even one that changes no value."""
+
+    written = False
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self.written = True
+        super().__setitem__(key, value)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        plain = np.asarray(array)
+        return plain[()] if return_scalar else plain
 
 
 class unless_set:
@@ -25,15 +39,13 @@ class unless_set:
     def __get__(self, party: Any, owner: type) -> Any:
         if party is None:
             return self
+        name = self._name
         lent = party._batch_context.lent
-        if self._name in lent and not np.array_equal(*lent[self._name]):
-            return vars(party).setdefault(self._name, lent.pop(self._name)[0])
-        # A released scheme may have an attribute of this name, which it makes unless hasattr finds it. So
-        # only `party.name` gets the default, and no call of hasattr or getattr does.
-        caller = sys._getframe(1)
-        if not opname[caller.f_code.co_code[caller.f_lasti]].startswith("LOAD_"):
-            raise AttributeError(f"`{self._name}` has not been set.")
-        default = self._method(party)
-        if self._name not in lent or not np.array_equal(default, lent[self._name][1]):
-            lent[self._name] = default.copy(), default.copy()
-        return lent[self._name][0]
+        if name in lent and (lent[name][0].written or not np.array_equal(*lent[name])):
+            return vars(party).setdefault(name, np.asarray(lent.pop(name)[0]))
+        if asks_if_set(sys._getframe(1), party.setup.uplink):
+            raise AttributeError(f"`{name}` has not been set. Set it, or run with --uplink for its default.")
+        default = np.array(self._method(party), complex)
+        if name not in lent or not np.array_equal(default, lent[name][1]):
+            lent[name] = default.copy().view(_Lent), default
+        return lent[name][0]

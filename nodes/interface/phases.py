@@ -33,6 +33,7 @@ class Phase:
     kind: str
     sender: str
     chain: str = field(default="", repr=False)
+    only_if: str = field(default="", repr=False)
 
 
 def uplink(name: str) -> Phase:
@@ -47,7 +48,7 @@ def uplink(name: str) -> Phase:
     return Phase(name, UPLINK, UE)
 
 
-def backhaul(name: str, sender: str, chain: str = "") -> Phase:
+def backhaul(name: str, sender: str, chain: str = "", only_if: str = "") -> Phase:
     """A phase in which each BS (`sender="bs"`) or the CPU (`"cpu"`) sends arrays over the backhaul.
 
     >>> backhaul("up", sender="bs")  # the CPU finds BS 0's array in `heard.backhaul["up"]["bs-0"]`
@@ -58,8 +59,10 @@ def backhaul(name: str, sender: str, chain: str = "") -> Phase:
 
     >>> backhaul("stripe", sender="bs", chain="up").chain
     'up'
+
+    A phase of planning with `only_if` runs only if the scheme's option of that name is true.
     """
-    return Phase(name, BACKHAUL, sender, chain)
+    return Phase(name, BACKHAUL, sender, chain, only_if)
 
 
 SOUNDING = uplink("sounding")

@@ -139,7 +139,7 @@ class BaseStation(Party):
         return self._sounding_estimator.C
 
     def estimate_channels(self, heard: Heard) -> Complex:
-        """ĥ [D, M, ΣS]: the MMSE estimate of each stream's channel, from the default sounding and `R`."""
+        """ĥ [D, M, ΣS]: each stream's channel, as `mmse_estimate` gives it from the sounding and `R`."""
         estimator = self._sounding_estimator
         return estimator.estimate(estimator.despread(heard.Y[SOUNDING.name]))
 

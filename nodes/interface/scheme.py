@@ -8,13 +8,14 @@ from itertools import chain
 from numbers import Real
 from typing import Any, TypeVar
 
-from airlink.errors import nearest, suggest
+from airlink.errors import suggest
 from airlink.names import BS, CPU, UE
 from airlink.settings import PublicSettings
 from airlink.values import to_plain
 from airlink.wire.messages import AFTER_TRAINING, BACKHAUL, CHAINS, DOWNLINK, MOST_PHASES, PLANNING, UPLINK
 from nodes.interface.phases import DL, SOUNDING, UL1, UL2, BadScheme, Phase
 from nodes.interface.roles import BaseStation, CentralUnit, UserEquipment
+from nodes.released import LATER_OPTIONS
 
 PARTS = ("planning", "start", "iteration")
 _Class = TypeVar("_Class", bound=type)
@@ -57,7 +58,6 @@ class Scheme:
     ue: type[UserEquipment] = UserEquipment
     cpu: type[CentralUnit] | None = None
     planning: tuple[Phase, ...] = ()
-    plans_if: str | None = None  # an option: unless it is true, there is no planning
     start: tuple[Phase, ...] = (SOUNDING,)
     iteration: tuple[Phase, ...] = (DL, UL1, UL2)
     options: Mapping[str, Any] = field(default_factory=dict)  # defaults of `training.options`: TOML values
@@ -100,6 +100,8 @@ class Scheme:
             yield "a backhaul phase's sender is 'bs', or 'cpu' if the scheme has a CPU"
         if any(p.chain and not (p.chain in CHAINS and (p.kind, p.sender) == (BACKHAUL, BS)) for p in phases):
             yield 'a chain is a backhaul phase of the BSs, with chain="up" or "down"'
+        if any(phase.only_if for phase in (*self.start, *self.iteration)):
+            yield "`only_if` is for the phases of `planning`"
         if len(phases) > MOST_PHASES:
             yield f"it has {len(phases)} phases, and the limit is {MOST_PHASES}"
 
@@ -122,10 +124,9 @@ class Scheme:
             yield "`check` must be a function, which takes the settings"
         if not (isinstance(self.options, Mapping) and all(isinstance(name, str) for name in self.options)):
             yield '`options` must give each name its default, as in {"momentum": 0.3}'
-        # A copy of a built-in scheme may have options of its own in place of that one, and then never plans.
-        meant = self.plans_if and nearest(str(self.plans_if), self.options)
-        if meant and not isinstance(self.options.get(str(self.plans_if)), bool):
-            yield "`plans_if` must name one of `options` that is true or false"
+        for option in (phase.only_if for phase in self.planning if phase.only_if not in ("", *LATER_OPTIONS)):
+            if not isinstance(self.options.get(str(option)), bool):
+                yield f"only_if={option!r} must name one of `options` that is true or false"
         for name, default in self.options.items():
             try:
                 to_plain(default)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from airlink.names import CPU
 from airlink.values import Options, from_plain, to_plain
 from airlink.wire.messages import BACKHAUL, FailureCause
 from nodes.interface.scheme import PARTS
@@ -14,7 +15,7 @@ from nodes.loading.failures import LoadFailed
 from nodes.scheme import BaseStation, CentralUnit, Phase, Scheme, UserEquipment
 
 VARIABLE = "AIRBED_DECLARATION"  # names a file that another container has written, to use in place of a child
-_AS_GIVEN = ("name", "summary", "percentile", "backhaul_delay", "plans_if")
+_AS_GIVEN = ("name", "summary", "percentile", "backhaul_delay")
 _FLAGS = ("antenna_pilots", "streams", "reuse", "statistics")
 _OF_ITS_CODE = ("own_downlink", "iterates", "has_check")
 
@@ -26,7 +27,6 @@ class Declaration:
     name: str
     summary: str
     planning: tuple[Phase, ...]
-    plans_if: str | None
     start: tuple[Phase, ...]
     iteration: tuple[Phase, ...]
     options: Options
@@ -53,10 +53,15 @@ class Declaration:
         return any(phase.kind == BACKHAUL for phase in (*self.start, *self.iteration))
 
     def under(self, options: Mapping[str, Any]) -> "Declaration":
-        """As it runs with these options. A CPU that has only planning to do goes where that goes."""
-        if self.plans_if is None or options.get(self.plans_if):
-            return replace(self, statistics=self.statistics or bool(self.planning))
-        return replace(self, planning=(), has_cpu=self.has_cpu and self.has_backhaul)
+        """As it runs with these options. A CPU that they leave no phase to send in is left out."""
+        planning = tuple(one for one in self.planning if not one.only_if or options.get(one.only_if) is True)
+        sends = any(phase.sender == CPU for phase in (*planning, *self.start, *self.iteration))
+        return replace(
+            self,
+            planning=planning,
+            statistics=self.statistics or bool(planning),
+            has_cpu=self.has_cpu and (sends or planning == self.planning),
+        )
 
     @staticmethod
     def of(scheme: Scheme) -> "Declaration":
@@ -68,7 +73,6 @@ class Declaration:
             name=str(scheme.name),
             summary=str(scheme.summary),
             planning=tuple(scheme.planning),
-            plans_if=scheme.plans_if,
             start=tuple(scheme.start),
             iteration=tuple(scheme.iteration),
             options=from_plain(to_plain(scheme.options)),
@@ -96,7 +100,8 @@ def read(data: bytes, source: Source) -> Declaration:
         given = {name: body[name] for name in (*_AS_GIVEN, *_FLAGS, "files")}
         for part in PARTS:
             given[part] = tuple(
-                Phase(*(str(p[key]) for key in ("name", "kind", "sender", "chain"))) for p in body[part]
+                Phase(*(str(p[key]) for key in ("name", "kind", "sender", "chain", "only_if")))
+                for p in body[part]
             )
         cpu = CentralUnit if body["has_cpu"] else None
         code: dict[str, Any] = {name: bool(body[name]) for name in _OF_ITS_CODE}

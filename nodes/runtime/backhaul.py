@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airlink.names import BS, CPU, UE, along, index_of, is_node, role_of
+from airlink.names import BS, CPU, UE, along, index_of, is_node, is_trace_name, role_of
 from airlink.settings import PublicSettings
 from airlink.wire import parcels
 from airlink.wire.messages import NEXT, PLANNING, Order, Parcel
@@ -29,15 +29,15 @@ def pack(
             continue
         several = isinstance(message, Mapping)
         for name, given in message.items() if several else [("", message)]:
-            if several and not (isinstance(name, str) and name.isprintable() and name):
+            if several and not (isinstance(name, str) and is_trace_name(name)):
                 raise SchemeError(
-                    f"backhaul() sends {named} an array called {name!r}. Give it a name in words."
+                    f"backhaul() sends {named} an array called {name!r}. Name it in 1 to 64 letters."
                 )
             what = f"What backhaul() sends to {named}" + f" as {name!r}" * several
             if planning and np.shape(given)[:1] != (1,):
                 raise SchemeError(
-                    f"{what} has the shape {np.shape(given)}. Planning is for one set-up, so it needs a first "
-                    "axis of length 1, as array[None] gives."
+                    f"{what} has the shape {np.shape(given)}. Planning is for one set-up, so it needs a "
+                    "first axis of length 1, as array[None] gives."
                 )
             shape = (order.drops, *np.shape(given)[1:])
             if not all(shape):
@@ -65,8 +65,8 @@ def _receiver(sender: str, named: object, setup: PublicSettings, phase: Phase) -
     known = [f"{role}-0 to {role}-{count - 1}" for role, count in counts.items() if count]
     known += [CPU] * (setup.has_cpu and sender != CPU)
     raise SchemeError(
-        f"backhaul() sends to {named!r}, which it cannot reach. It can send to {' and '.join(known)}, but not "
-        "to itself." + " Only the CPU reaches a UE, and only in planning." * (not reaches_ues)
+        f"backhaul() sends to {named!r}, which it cannot reach. It can send to {' and '.join(known)}, but "
+        "not to itself." + " Only the CPU reaches a UE, and only in planning." * (not reaches_ues)
     )
 
 

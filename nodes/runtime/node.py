@@ -137,7 +137,7 @@ class _Role:
         scheme = self.scheme
         name = order.slot.phase
         phase = next(one for one in (*scheme.planning, *scheme.start, *scheme.iteration) if one.name == name)
-        before = kept.attributes(party) if order.kind == PLANNING else None
+        before = kept.watch(party) if order.kind == PLANNING else None
         sent = list(
             backhaul.pack(self.name, self.context.setup, phase, order, party.backhaul(name, self._heard))
         )

@@ -38,7 +38,6 @@ SCHEME = Scheme(
     ue=OneAntennaUE,
     cpu=lsfd.CPU,
     planning=lsfd.PLANNING,
-    plans_if="lsfd",
     iteration=(DL,),
     options={"normalise": "drop", "lsfd": False},
     streams=True,

@@ -14,7 +14,7 @@ from airlink.settings import PublicSettings
 from nodes.maths import herm, within_power
 from nodes.scheme import DL, BaseStation, CentralUnit, Complex, Heard, Outgoing, Scheme, backhaul
 from nodes.schemes.parts.joint_power import amplitudes
-from nodes.schemes.parts.one_antenna import OneAntennaUE
+from nodes.schemes.parts.one_antenna import OneAntennaUE, check_pilots
 
 SAMPLES = 1000
 _LARGEST_PLAN = 4_000_000  # entries of all the Z_b, which the CPU sends at once
@@ -64,7 +64,7 @@ class CPU(CentralUnit):
 
 def check(setup: PublicSettings) -> str | None:
     if (entries := setup.bs * sum(setup.streams) ** 2) <= _LARGEST_PLAN:
-        return None
+        return check_pilots(setup)
     return (
         f"Team MMSE plans a K×K matrix for each BS. That is {entries:,} entries here, and the limit is "
         f"{_LARGEST_PLAN:,}. Use fewer nodes, or lp-mmse with the option lsfd."

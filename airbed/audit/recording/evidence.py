@@ -11,10 +11,12 @@ from airbed.audit.recording.reader import RecordingReader
 from airbed.config.scenario import Scenario
 from airbed.results.reading import Arrays, read_events, read_run
 from airlink.errors import BadInput
+from airlink.names import CONTAINER
 from airlink.wire.control import Configure
 from airlink.wire.recording import Damaged
 from nodes.loading.catalogue import Source
 from nodes.replays.replay import SCHEME_PATH
+from nodes.wall import kernel
 
 
 @dataclass
@@ -86,6 +88,11 @@ class Evidence:
     def built_in(self) -> bool:
         """Whether all that ran is a built-in scheme's text, which is not written against the audit."""
         return all(self.source_in(path).built_in for path in self.configs)
+
+    @property
+    def walled(self) -> bool:
+        """Whether every live node had a container, or the whole wall."""
+        return self.summary.get("wall") in ([CONTAINER], list(kernel.PARTS))
 
     def source_in(self, path: Path) -> Source:
         """The scheme as recorded. A built-in one's text may change where a later release resumes a run."""

@@ -36,6 +36,8 @@ class ReplayCheck:
         self._replayers = replayers
         self._setup = evidence.config.setup
         self._keys = evidence.digests
+        self._trusted = evidence.built_in
+        self._walled = evidence.walled
         self._rotations = 1 if evidence.built_in else ROTATIONS
         self._first = next(iter(replayers.values()))
         self._found = Findings("Replay")
@@ -73,7 +75,7 @@ class ReplayCheck:
     def run(self) -> None:
         """Each node must send what it sent in the run."""
         trials = [
-            Trial(self._replayers[path], node, path, turns, exact=True)
+            Trial(self._replayers[path], node, path, turns, exact=not self._trusted)
             for (path, node), turns in self._turns.items()
         ]
         failures = run_trials(self._setup, trials)
@@ -109,10 +111,15 @@ class ReplayCheck:
         for trial in trials if all(one.harmless or one.rounded for one in failures) else ():
             if again.get((trial.path, trial.node)) != rounded.get((trial.path, trial.node)):
                 self._found.add(f"{how}, the last digits of what it sends change", trial.node)
-        if rounded:
+        if rounded and self._walled:
             self.notes.append(
-                "The replay repeated planning only to within rounding, so a faint signal could lie in its "
-                "last digits. On the run's machine and libraries, an honest scheme repeats every bit."
+                "The replay repeated planning only to within rounding, so its last digits could carry "
+                "the fading of earlier set-ups. On the run's machine, it should repeat every bit."
+            )
+        elif rounded:  # a node could have read this set-up's channel, and sent it to itself in those digits
+            self._found.cannot_check(
+                "planning repeats only to within rounding, and the run had no wall. Audit on the run's "
+                "machine, with its libraries, or run again with --fair on processes"
             )
 
     def result(self, complete: bool) -> Check:

@@ -127,7 +127,7 @@ def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings)
                 cause = f"; it tried to {process.denied.what}"
             likely = variation.cause(again, due, gap) if isinstance(variation, Rotation) else ""
             return TrialFailure(trial, turn.slot, f"it sends something else{amount}{cause}", cause=likely)
-        if trial.exact and turn.planning and gap:
+        if trial.exact and turn.planning and _packed(again) != _packed(due):
             inexact = inexact or turn.slot
     rounded = planned.digest() if inexact else b""
     if process.denied and process.denied.sought_information and not variation:
@@ -178,6 +178,11 @@ def _gap(again: Reply, due: Reply, role: str, setup: PublicSettings) -> float:
         sound = parcels.is_sound(ours, drops) and parcels.is_sound(theirs, drops)
         gaps.append(_relative(parcels.unwrap(ours), parcels.unwrap(theirs)) if sound else np.inf)
     return max(gaps)
+
+
+def _packed(reply: Reply) -> bytes:
+    """Bytes tell 0.0 from −0.0, which a comparison of numbers does not."""
+    return encode(Reply(reply.slot, parcels=reply.parcels))
 
 
 def _peers(reply: Reply) -> list[tuple[str, str]]:

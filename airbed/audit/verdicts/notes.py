@@ -6,10 +6,9 @@ import numpy as np
 
 from airbed.audit.recording.evidence import Evidence
 from airbed.audit.replays.check import ROTATIONS
-from airlink.names import BS, CONTAINER, UE
+from airlink.names import BS, UE
 from nodes.loading import path_modules
 from nodes.loading.catalogue import BUILT_IN
-from nodes.wall import kernel
 
 _GUESSABLE = 2**64
 _NOISELESS = 1e9  # an SNR at which a signal of 10⁻⁵ of a block can be dug out of the noise
@@ -35,7 +34,7 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool, loudest: float)
             "every score and block was computed again here. For evidence, use --fair on processes, "
             "or Compose."
         )
-    elif not (evidence.built_in or summary.get("wall") in ([CONTAINER], list(kernel.PARTS))):
+    elif not (evidence.built_in or evidence.walled):
         yield (
             "The run shows no whole wall around its live nodes. So one may have read what it should not, "
             "though nothing that passed the replay depends on that. To rule it out, set run.wall = true."

@@ -19,21 +19,21 @@ from nodes.schemes.parts.clusters import Cluster, clusters
 
 SAMPLES = 500
 PLANNING = (
-    backhaul("clusters", "bs"),
-    backhaul("neighbours", "cpu"),
-    backhaul("moments", "bs"),
-    backhaul("weights", "cpu"),
+    backhaul("lsfd-clusters", "bs", only_if="lsfd"),
+    backhaul("lsfd-neighbours", "cpu", only_if="lsfd"),
+    backhaul("lsfd-moments", "bs", only_if="lsfd"),
+    backhaul("lsfd-weights", "cpu", only_if="lsfd"),
 )
 
 
 def statistics(bs: BaseStation, phase: str, directions: Callable[[Complex, Cluster], Complex]) -> Outgoing:
     """What a BS sends in planning. `directions` makes its combiners."""
-    cluster = next(clusters(bs), None)
-    if cluster and phase == "clusters":
+    cluster = next(clusters(bs), None) if phase.startswith("lsfd-") else None
+    if cluster and phase == "lsfd-clusters":
         return {"cpu": cluster.columns[None]}
-    if not (cluster and "neighbours" in bs.plan):
+    if not (cluster and phase == "lsfd-moments" and "lsfd-neighbours" in bs.plan):
         return {}
-    near = bs.plan["neighbours"]["cpu"][0].astype(int)
+    near = bs.plan["lsfd-neighbours"]["cpu"][0].astype(int)
     h, estimates = (samples[0] for samples in bs.sample_channels(SAMPLES))
     v = directions(estimates[:, :, cluster.columns], cluster)
     g = herm(v) @ (h[:, :, near] * np.sqrt(bs.sounding_powers[near]))  # [sample, k, i]
@@ -46,25 +46,25 @@ def statistics(bs: BaseStation, phase: str, directions: Callable[[Complex, Clust
 
 def weighted(bs: BaseStation, V: Complex) -> Complex:
     """V with this BS's weights, if the option is set. A BS that was given none adds nothing."""
-    if not bs.setup.options.get("lsfd"):
+    if bs.setup.options.get("lsfd") is not True:
         return V
     a = np.zeros(V.shape[2], complex)
-    if "weights" in bs.plan:
-        a[np.repeat(bs.serves[0], bs.setup.streams)] = bs.plan["weights"]["cpu"][0]
+    if "lsfd-weights" in bs.plan:
+        a[np.repeat(bs.serves[0], bs.setup.streams)] = bs.plan["lsfd-weights"]["cpu"][0]
     return V * a
 
 
 class CPU(CentralUnit):
     def backhaul(self, phase: str, heard: Heard) -> Outgoing:
-        served = {bs: own[0].astype(int) for bs, own in self.plan.get("clusters", {}).items()}
+        served = {bs: own[0].astype(int) for bs, own in self.plan.get("lsfd-clusters", {}).items()}
         sharing = np.zeros((len(self.weights),) * 2, bool)
         for own in served.values():
             sharing[np.ix_(own, own)] = True
         near = {bs: np.flatnonzero(sharing[own].any(axis=0)) for bs, own in served.items()}
-        if phase == "neighbours":
+        if phase == "lsfd-neighbours":
             return {bs: streams[None] for bs, streams in near.items()}
 
-        moments = self.plan.get("moments", {})
+        moments = self.plan.get("lsfd-moments", {})
         weights = {bs: np.zeros((1, len(served[bs])), complex) for bs in moments}
         members: dict[int, list[tuple[str, int]]] = {}  # each stream's BSs, with its row there
         for bs in moments:

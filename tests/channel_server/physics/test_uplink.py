@@ -145,6 +145,15 @@ def test_to_edit_the_default_v_sets_it_and_leaves_w(tmp_path, edit):
     same(arrays["rates"], arrays_of(tmp_path, "")["rates"])
 
 
+def test_an_edit_that_changes_no_value_sets_it_too(tmp_path):
+    edited, assigned = (
+        arrays_of(tmp_path, f"class UE(UE):\n  def prepare(self):\n    {line}")["uplink_rates"]
+        for line in ("self.x[:, 1:] = 0", "self.x = self.x")
+    )
+    same(edited, assigned)
+    assert abs(edited - arrays_of(tmp_path, "")["uplink_rates"]).max() > 0.01
+
+
 def test_to_read_the_default_v_does_not_hold_it_still(tmp_path):
     reads = (
         "class BS(BS):\n  def update(self, heard):\n    self.trace('V', self.V)\n    super().update(heard)"
@@ -164,6 +173,20 @@ def test_a_scheme_from_before_the_uplink_keeps_a_v_of_its_own(tmp_path):
     same(arrays_of(tmp_path, own, {})["rates"], arrays_of(tmp_path, "", {})["rates"])
     with pytest.raises(RunFailed, match="V is no array"):
         arrays_of(tmp_path, own)
+
+
+def test_without_the_uplink_such_a_scheme_may_also_try_for_it(tmp_path):
+    own = """
+    class BS(BS):
+        def update(self, heard):
+            try:
+                self.V += 1
+            except AttributeError:
+                self.V = 0
+            assert self.V == heard.iteration
+            super().update(heard)
+    """
+    same(arrays_of(tmp_path, own, {})["rates"], arrays_of(tmp_path, "", {})["rates"])
 
 
 def test_the_audit_holds_the_uplinks_arrays_against_the_recording(tmp_path):

@@ -37,7 +37,7 @@ def heard(folder, faults=(), chain="up", to='"next"', sets=None, **flags):
 )
 def test_each_bs_hears_its_neighbour_before_it_sends(tmp_path, chain, to, due):
     assert heard(tmp_path, chain=chain, to=to, record=True) == due
-    assert airbed.load(tmp_path / "run").bill["backhaul_bytes"] == 3 * 3 * (8 + 16)
+    assert airbed.load(tmp_path / "run").bill["backhaul_bytes"] == 3 * 3 * (8 + 16 + len("digitsturned"))
     assert audit_run(tmp_path / "run").passed
 
 
@@ -65,9 +65,22 @@ def test_a_real_process_that_is_dead_or_late_is_bypassed_and_the_audit_follows(t
 
 def test_a_quantised_real_array_stays_real_and_costs_half(tmp_path):
     np.testing.assert_allclose(heard(tmp_path, sets={"backhaul.bits": 16}), [0, 1, 12, 123], rtol=1e-3)
-    same(airbed.load(tmp_path / "run").bill["backhaul_bytes"], 3 * 3 * ((2 + 8) + (4 + 8)))
+    same(
+        airbed.load(tmp_path / "run").bill["backhaul_bytes"],
+        3 * 3 * ((2 + 8) + (4 + 8) + len("digitsturned")),
+    )
 
 
 def test_in_a_chain_a_bs_sends_only_onwards(tmp_path):
     with pytest.raises(RunFailed, match='In a chain, a BS sends to "next"'):
         heard(tmp_path, to='"bs-3"')
+
+
+def test_a_message_that_passes_silent_bss_is_billed_for_every_hop(tmp_path):
+    text = """
+    class BS(BaseStation):
+        def backhaul(self, phase, heard):
+            return {} if self.index else {"next": np.ones(self.drops)}
+    SCHEME = Scheme(name="all", bs=BS, start=(SOUNDING, backhaul("stripe", "bs", chain="up")))
+    """
+    assert run_into(tmp_path / "run", scheme=scheme_file(tmp_path, text))["backhaul_bytes"] == 3 * 16

@@ -7,7 +7,7 @@ import airbed
 from airlink.errors import BadInput, RunFailed
 from nodes.scheme import DL, UL1, BaseStation, Scheme, backhaul
 from tests.airbed.audit.rig import scheme_file
-from tests.support import events, job, run_into, same
+from tests.support import events, job, rates_of, run_into, same
 
 # The CPU tells every node how many BSs it has heard, and their total gain. Each node traces what it knows.
 COUNTING = """
@@ -20,6 +20,8 @@ class BS(BaseStation):
         self.kept = self.index + 10
         self.edited[1] = 5
         self.cluster = np.flatnonzero(self.serves[0])
+        self.sounding_powers = self.sounding_powers / 2
+        self.V[:] = 1
         self.nothing = np.zeros((0, 3), bool)
         return {"cpu": np.linalg.trace(self.R).real.sum(axis=1) * 1e9}
 
@@ -30,6 +32,7 @@ class BS(BaseStation):
         self.trace("kept", np.full(self.drops, self.kept))
         if self.kept > 0:
             assert type(self.kept) is int and self.edited.tolist() == [0, 5] and self.nothing.shape == (0, 3)
+            assert (self.sounding_powers < 0.06).all() and (self.V == np.ones_like(self.W)).all()
             assert self.serves[0][self.cluster].all()
         return super().downlink()
 
@@ -74,7 +77,10 @@ def test_a_setup_is_planned_once_and_billed_once_whatever_the_batch(tmp_path, fl
     opened = [(one["drop"], one["phase"]) for one in events(result.folder, "phase")]
     assert sorted(one for one in opened if one[1] == "up") == [(0, "up"), (3, "up")]
     assert opened.index((3, "down")) < opened.index((3, "sounding"))
-    assert (result.bill["planning_bytes"], result.bill["backhaul_bytes"]) == (4 * 8 + 7 * 16, 0)
+    assert (result.bill["planning_bytes"], result.bill["backhaul_bytes"]) == (
+        4 * 8 + 7 * (16 + len("countgain")),
+        0,
+    )
     np.testing.assert_allclose(result.traces["bs-2"]["gain"][:, 0], 4e9 * result.state.gain.sum(axis=(1, 2)))
     same(result.traces["ue-1"]["count"], 4)
     same(result.traces["bs-2"]["kept"], 12)
@@ -117,7 +123,8 @@ def test_planning_is_exact_under_backhaul_bits(tmp_path):
         ('return {"bs-1": np.ones(3)}', "needs a first axis of length 1"),
         ('"upp" in self.plan', "'upp' is no phase of planning. Did you mean up?"),
         ("self.table = {}; return {}", "stores a dict in self.table"),
-        ("self.listed.append(1); return {}", "stores a list in self.listed"),
+        ("self.listed[0]['a'] += 1; return {}", "stores a list in self.listed"),
+        ("self.seed = 2**62 + 1; return {}", "too large to keep"),
         ("self.trace('a', np.ones(1))", "Trace it in start"),
     ],
 )
@@ -125,7 +132,7 @@ def test_a_mistake_in_planning_gets_a_sentence(tmp_path, body, said):
     text = f"""
     class BS(BaseStation):
         def prepare(self):
-            self.listed = []
+            self.listed = [{{"a": 0}}]
         def backhaul(self, phase, heard):
             {body}
     SCHEME = Scheme(name="wrong", bs=BS, planning=(backhaul("up", "bs"),))
@@ -141,7 +148,8 @@ def test_a_mistake_in_planning_gets_a_sentence(tmp_path, body, said):
         ({"planning": (backhaul("ul1", "bs"),)}, "distinct names"),
         ({"planning": (backhaul("down", "cpu"),)}, "if the scheme has a CPU"),
         ({"start": (backhaul("a", "bs", chain="left"),)}, 'chain="up" or "down"'),
-        ({"plans_if": "lsfb", "options": {"lsfd": True}}, "plans_if"),
+        ({"planning": (backhaul("up", "bs", only_if="unknown"),)}, "must name one of `options`"),
+        ({"start": (backhaul("up", "bs", only_if="lsfd"),)}, "is for the phases of `planning`"),
     ],
 )
 def test_a_wrong_declaration_is_refused(fields, said):
@@ -188,3 +196,23 @@ def test_samples_have_the_covariances_of_the_channels_and_of_their_estimates(tmp
     gaps = airbed.load(tmp_path / "run").traces["bs-0"]["gaps"][:, 0]
     assert gaps[:, :3].max() < 0.03 and gaps[:, 3].min() > 0.1
     assert gaps[0, 4] == gaps[1, 4] != gaps[2, 4] == gaps[3, 4]
+
+
+@pytest.mark.parametrize(
+    ("changes", "planning", "has_cpu"),
+    [
+        ('options={"normalise": "drop", "sfd": 1}', [], False),
+        ('start=(SOUNDING, backhaul("clusters", "bs"))', [], False),
+        ('planning=(backhaul("own", "bs"),)', ["own"], True),
+    ],
+)
+def test_a_copy_of_mr_plans_only_what_it_adds(tmp_path, changes, planning, has_cpu):
+    text = f"""
+    from dataclasses import replace
+    from nodes.schemes import mr
+    SCHEME = replace(mr.SCHEME, {changes})
+    """
+    scheme = scheme_file(tmp_path, text)
+    plan = job(scheme=scheme).plan
+    assert [phase.name for phase in plan.schedule.planning] == planning and plan.setup.has_cpu == has_cpu
+    same(rates_of(scheme=scheme), rates_of(scheme="mr"))

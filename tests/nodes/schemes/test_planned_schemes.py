@@ -140,9 +140,9 @@ def test_a_bs_that_is_dead_from_the_start_is_planned_around(tmp_path, scheme):
     assert before > after
 
 
-@pytest.mark.parametrize("scheme", ["lp-mmse", "team-mmse"])
-def test_a_bs_whose_plan_is_lost_adds_nothing_to_the_uplink(tmp_path, scheme):
-    V = result_of(tmp_path, scheme, faults=["drop:bs-1@0,phase=weights"], save_state=True).state.V
+@pytest.mark.parametrize(("scheme", "phase"), [("lp-mmse", "lsfd-weights"), ("team-mmse", "weights")])
+def test_a_bs_whose_plan_is_lost_adds_nothing_to_the_uplink(tmp_path, scheme, phase):
+    V = result_of(tmp_path, scheme, faults=[f"drop:bs-1@0,phase={phase}"], save_state=True).state.V
     assert V[0].any(axis=(1, 2)).tolist() == [True, False, True, True]
 
 
@@ -162,3 +162,9 @@ def test_lsfds_traffic_for_each_bs_grows_with_the_neighbourhood_and_not_with_the
 def test_team_mmse_refuses_a_plan_that_no_message_holds():
     with pytest.raises(BadInput, match="lp-mmse with the option lsfd"):
         job(scheme="team-mmse", bs=200, ues=150)
+
+
+@pytest.mark.parametrize("scheme", ["team-mmse", "team-mmse-stripe", "p-mmse"])
+def test_random_pilots_are_refused(scheme):
+    with pytest.raises(BadInput, match="needs orthogonal or reused pilots"):
+        job({"training.pilots": "random"}, scheme=scheme)

@@ -49,6 +49,7 @@ def test_shared_statistics_need_no_permission_and_are_named_and_billed(tmp_path)
         ('return {f"bs-{1 - self.index}": gains * (1 + 1e-12 * fading)}', "last digits"),
         ('return {f"bs-{1 - self.index}": {str(fading): gains}}', "sends something else"),
         ('return {f"bs-{1 - self.index}": gains} if fading[0] > 0 else {}', "sends something else"),
+        ('return {f"bs-{1 - self.index}": np.copysign(0 * gains, 1 - 2 * (fading > 0))}', "last digits"),
         ("self.kept = fading; return {}", "sends something else"),
         (
             "noise = 1e-14 * np.random.default_rng().random(gains.shape)\n"
@@ -56,7 +57,15 @@ def test_shared_statistics_need_no_permission_and_are_named_and_billed(tmp_path)
             "last digits",
         ),
     ],
-    ids=["plainly", "in the last digits", "in a name", "by silence", "to itself", "under noise"],
+    ids=[
+        "plainly",
+        "in the last digits",
+        "in a name",
+        "by silence",
+        "in the sign of zero",
+        "to itself",
+        "under noise",
+    ],
 )
 def test_the_fading_of_an_earlier_setup_fails_the_replay(tmp_path, planning, said):
     verdict = verdict_of(tmp_path, planning, backend="processes")
@@ -70,6 +79,25 @@ def test_fading_that_is_read_from_the_air_in_a_shared_process_fails_the_replay(t
     peeking = """H = [one.H for one in gc.get_objects() if type(one).__name__ == "Medium"]
         return {f"bs-{1 - self.index}": H[-1][:1] if H else gains}"""
     assert "Replay: bs-0, iteration 0, phase tell" in findings(verdict_of(tmp_path, peeking))
+
+
+def test_with_no_wall_a_channel_in_the_last_digits_is_no_pass(tmp_path):
+    peeking = """H = [one.H for one in gc.get_objects() if type(one).__name__ == "Medium"]
+        self.kept = np.copysign(np.zeros(8), H[-1].real.ravel()[:8] if H else 1)
+        return {}"""
+    verdict = verdict_of(tmp_path, peeking, drops=2, seed=1)
+    assert outcomes(verdict)[0] == "could not check" and "the run had no wall" in reasons(verdict, "passed")
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("name", ["team_mmse", "team_mmse_stripe", "p_mmse", "lp_mmse"])
+@pytest.mark.parametrize("backend", ["memory", "processes"])
+def test_an_honest_schemes_planning_repeats_bit_for_bit(tmp_path, name, backend):
+    scheme = scheme_file(tmp_path, f"from nodes.schemes.{name} import SCHEME")
+    sets = {"channel.realisations": 2, "channel.angular_spread_deg": 15, "backhaul.allowed": True}
+    sets |= {"training.options.lsfd": True} if name == "lp_mmse" else {}
+    verdict = judge(tmp_path / "run", sets, scheme=scheme, backend=backend, bs=3, ues=5, drops=6)
+    assert verdict.passed and "rounding" not in " ".join(verdict.notes)
 
 
 def test_a_node_in_planning_has_no_block(tmp_path):
