@@ -112,6 +112,7 @@ def test_the_extension_recovers_from_the_death_of_five_bss():
         "partition:bs-1,ue-2@2-4",
     ],
 )
+@pytest.mark.system
 def test_each_kind_gives_the_same_numbers_on_processes_and_ends_degraded(tmp_path, fault):
     done = airbed(
         "run", *SMALL, "--drops", 3, "--batch", 2, "--fault", fault, "--audit", "--out", ".", cwd=tmp_path

@@ -46,6 +46,7 @@ def test_the_terminal_the_report_and_exports_show_the_uplink(tmp_path):
     same(table["uplink_rates"], result.uplink_rates.ravel())
 
 
+@pytest.mark.system
 def test_a_sweep_has_the_numbers_and_the_bill_of_a_run(tmp_path):
     command("sweep", *FLAGS, "--scheme=team-mmse,mr", "--batch=3", "--out=sweep", cwd=tmp_path)
     with (tmp_path / "sweep/sweep.csv").open(encoding="utf-8") as file:
@@ -59,6 +60,7 @@ def test_a_sweep_has_the_numbers_and_the_bill_of_a_run(tmp_path):
     ]
 
 
+@pytest.mark.system
 def test_a_run_that_is_resumed_within_a_setup_plans_it_again_and_passes(tmp_path, monkeypatch):
     add = RunFolder.add
 

@@ -204,6 +204,7 @@ def test_the_audit_holds_the_uplinks_arrays_against_the_recording(tmp_path):
 
 
 @pytest.mark.parametrize(("role", "name"), [("BS(BS)", "V"), ("UE(UE)", "x")])
+@pytest.mark.system
 def test_a_v_or_x_that_does_not_follow_from_the_inbox_fails_the_replay(tmp_path, role, name):
     shape = {"V": "self.W.shape", "x": "self.v.shape"}[name]
     body = (

@@ -56,6 +56,7 @@ def test_a_bs_that_passes_nothing_on_is_bypassed(tmp_path, fault, due):
     assert heard(tmp_path, [fault]) == due
 
 
+@pytest.mark.system
 def test_a_real_process_that_is_dead_or_late_is_bypassed_and_the_audit_follows(tmp_path):
     faults = ["kill:bs-1@1", "delay:bs-2@2,phase=stripe,direction=tx,ms=30"]
     sets = {"run.deadline_ms": 10}

@@ -105,6 +105,7 @@ def test_on_orthogonal_pilots_team_mmse_is_lp_mmse_with_lsfd(tmp_path):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.system
 def test_real_processes_in_other_batches_give_the_same_numbers_under_faults(tmp_path, scheme):
     sets = REUSE | {"channel.realisations": 3}
     size = {"bs": 5, "ues": 4, "drops": 6, "iterations": 2, "faults": ["kill:bs-1@0", "restart:bs-3@1"]}
@@ -116,6 +117,7 @@ def test_real_processes_in_other_batches_give_the_same_numbers_under_faults(tmp_
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.system
 def test_only_a_scheme_that_passes_fading_on_needs_a_backhaul_to_be_allowed(tmp_path, scheme):
     sets = UPLINK | SCHEMES[scheme] | {"channel.realisations": 2, "channel.angular_spread_deg": 15}
     verdict = judge(tmp_path / "plain", sets, scheme=scheme, fair=True, drops=4)
@@ -146,6 +148,7 @@ def test_a_bs_whose_plan_is_lost_adds_nothing_to_the_uplink(tmp_path, scheme, ph
     assert V[0].any(axis=(1, 2)).tolist() == [True, False, True, True]
 
 
+@pytest.mark.system
 def test_lsfds_traffic_for_each_bs_grows_with_the_neighbourhood_and_not_with_the_network(tmp_path):
     each = []
     for bs in (50, 200):

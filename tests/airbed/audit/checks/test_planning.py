@@ -67,6 +67,7 @@ def test_shared_statistics_need_no_permission_and_are_named_and_billed(tmp_path)
         "under noise",
     ],
 )
+@pytest.mark.system
 def test_the_fading_of_an_earlier_setup_fails_the_replay(tmp_path, planning, said):
     verdict = verdict_of(tmp_path, planning, backend="processes")
     assert not verdict.passed
@@ -81,6 +82,7 @@ def test_fading_that_is_read_from_the_air_in_a_shared_process_fails_the_replay(t
     assert "Replay: bs-0, iteration 0, phase tell" in findings(verdict_of(tmp_path, peeking))
 
 
+@pytest.mark.system
 def test_with_no_wall_a_channel_in_the_last_digits_is_no_pass(tmp_path):
     peeking = """H = [one.H for one in gc.get_objects() if type(one).__name__ == "Medium"]
         self.kept = np.copysign(np.zeros(8), H[-1].real.ravel()[:8] if H else 1)
@@ -105,6 +107,7 @@ def test_a_node_in_planning_has_no_block(tmp_path):
         verdict_of(tmp_path, 'return {"bs-0": heard.Y["sounding"]}')
 
 
+@pytest.mark.system
 def test_a_backhaul_phase_in_the_drops_is_no_planning(tmp_path):
     text = SCHEME.format(planning=HONEST).replace("(DL,)", '(DL,), start=(SOUNDING, backhaul("late", "bs"))')
     verdict = judge(tmp_path / "run", scheme=scheme_file(tmp_path, text), **SIZE)
@@ -112,6 +115,7 @@ def test_a_backhaul_phase_in_the_drops_is_no_planning(tmp_path):
     assert "phase tell" not in findings(verdict)
 
 
+@pytest.mark.system
 def test_a_plan_that_depends_on_other_setups_is_not_fair(tmp_path):
     planning = 'return {f"bs-{1 - self.index}": EARLIER.setdefault("first", gains)}'
     verdict = verdict_of(tmp_path, planning, backend="processes", fair=True)
@@ -135,6 +139,7 @@ def test_the_air_refuses_to_plan_a_setup_whose_drops_have_begun(tmp_path, monkey
         record(tmp_path, {"channel.realisations": 2}, scheme="team-mmse", batch=1)
 
 
+@pytest.mark.system
 def test_an_air_that_allows_it_is_caught(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         plan_every_batch(patch, bend_the_air=True)
