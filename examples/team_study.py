@@ -7,7 +7,6 @@ and team.csv. Run it again to resume.
 """
 
 import argparse
-from itertools import product
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -19,41 +18,42 @@ from airbed.display.figures import drawing_a_file
 ITERATIONS = 20
 SEED = 1
 LONG = "p-mmse, as many symbols"  # its two blocks are as long as all of ota-residual's together
-SCHEMES = {
-    "ota-residual": ("ota-residual",),
-    "lp-mmse with LSFD": ("lp-mmse", "--set=training.options.lsfd=true"),
-    "team-mmse": ("team-mmse",),
-    "team-mmse-stripe": ("team-mmse-stripe",),
-    "p-mmse": ("p-mmse",),
-    LONG: ("p-mmse",),
-}
+LSFD = "lp-mmse with LSFD"
+PLAIN = ("ota-residual", "team-mmse", "team-mmse-stripe", "p-mmse")
+SCHEMES = (PLAIN[0], LSFD, *PLAIN[1:], LONG)
 BILL = ("Symbols", "Feedback", "Backhaul", "Planning")
 ANTENNAS = (1, 2)
 UES = 16
 LINKS = {"Uplink": "uplink_", "Downlink": ""}  # with the prefix of its columns
 # bs-12 stands in the middle of the grid, and of the stripe. Each case has the opacity of its bar.
 CASES = {
-    "All BSs": ((), 1.0),
-    "One BS dead from the start": (("--fault=kill:bs-12@0",), 0.55),
-    "One BS dies at iteration 10": (("--fault=kill:bs-12@10",), 0.25),
+    "All BSs": ("none", 1.0),
+    "One BS dead from the start": ("kill:bs-12@0", 0.55),
+    "One BS dies at iteration 10": ("kill:bs-12@10", 0.25),
 }
 
 
 def measure(out: Path, setups: int) -> Rows:
-    common = ("--uplink", "--fair", f"--seed={SEED}", f"--iterations={ITERATIONS}", f"--drops={setups}")
-    rows = []
-    for number, (name, antennas, case) in enumerate(product(SCHEMES, ANTENNAS, CASES)):
-        scheme, *options = SCHEMES[name]
-        blocks = (3 * ITERATIONS + 2) // 2 if name == LONG else 1
-        options += [f"--set=network.ue_antennas={antennas}", *CASES[case][0]]
-        options += [f"--set=training.pilot_length={blocks * UES * antennas}"]
-        (row,) = sweep(out / "sweeps" / str(number), *common, f"--scheme={scheme}", *options)
-        rows.append({"name": name, "ue_antennas": antennas, "case": case} | row)
-    return rows
+    """The rows of all sweeps, each with the `name` of its bars."""
+    common = ["--uplink", "--fair", f"--seed={SEED}", f"--iterations={ITERATIONS}", f"--drops={setups}"]
+    common += [f"--vary=fault={','.join(fault for fault, _ in CASES.values())}"]
+    both = f"--vary=network.ue_antennas={','.join(map(str, ANTENNAS))}"
+    sweeps = [
+        (None, f"--scheme={','.join(PLAIN)}", both),
+        (LSFD, "--scheme=lp-mmse", both, "--set=training.options.lsfd=true"),
+    ]
+    for antennas in ANTENNAS:
+        longer = f"--set=training.pilot_length={(3 * ITERATIONS + 2) // 2 * UES * antennas}"
+        sweeps.append((LONG, "--scheme=p-mmse", f"--vary=network.ue_antennas={antennas}", longer))
+    return [
+        {"name": name or row["scheme"]} | row
+        for number, (name, *options) in enumerate(sweeps)
+        for row in sweep(out / "sweeps" / str(number), *common, *options)
+    ]
 
 
 def row_of(rows: Rows, name: str, antennas: int, case: str) -> dict:
-    (row,) = where(rows, name=name, ue_antennas=antennas, case=case)
+    (row,) = where(rows, name=name, fault=CASES[case][0], **{"network.ue_antennas": str(antennas)})
     return row
 
 
@@ -81,9 +81,10 @@ def draw(rows: Rows, note: str) -> Figure:
         for axes, (link, prefix) in zip(of_links, LINKS.items(), strict=True):
             for y, scheme in enumerate(SCHEMES):
                 for place, (case, (_, opacity)) in enumerate(CASES.items()):
-                    mean, half = rate(row_of(rows, scheme, antennas, case), prefix)
+                    row = row_of(rows, scheme, antennas, case)
+                    mean, half = rate(row, prefix)
                     at = y + 0.27 * (place - 1)
-                    colour = palette.style(SCHEMES[scheme][0]).colour
+                    colour = palette.style(row["scheme"]).colour
                     axes.barh(at, mean, 0.25, xerr=half, color=colour, alpha=opacity, error_kw={"lw": 0.8})
                     axes.text(mean + half + 2, at, f"{mean:.0f}", va="center", size=8)
             axes.set_title(f"{link}, UEs of {antennas} antenna{'s' * (antennas > 1)}", size=10)

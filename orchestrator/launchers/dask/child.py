@@ -120,5 +120,5 @@ def _serve(line: "Connection[Any, Any]") -> None:
 if __name__ == "__main__":
     die_with_parent()
     use_stand_ins()
-    with suppress(EOFError, BrokenPipeError):
+    with suppress(EOFError, ConnectionError):  # a beat that its worker has left unread resets the line
         _serve(Connection(int(sys.argv[1])))

@@ -43,7 +43,11 @@ def test_the_book_study_ranks_its_schemes_and_keeps_other_runs(tmp_path):
 def test_each_row_of_the_team_study_has_its_rates_and_its_bill(tmp_path):
     assert "lp-mmse with LSFD" in study("team", "--setups", 2, cwd=tmp_path)
     with (tmp_path / "out/team.csv").open(encoding="utf-8") as file:
-        rows = {one["name"]: one for one in csv.DictReader(file) if one["case"] == "All BSs"}
+        rows = {
+            one["name"]: one
+            for one in csv.DictReader(file)
+            if (one["fault"], one["network.ue_antennas"]) == ("none", "1")
+        }
     assert rows["ota-residual"]["symbols_per_drop"] == rows["p-mmse, as many symbols"]["symbols_per_drop"]
     uplink = [float(rows[name]["uplink_sum_rate"]) for name in ("team-mmse", "team-mmse-stripe", "p-mmse")]
     assert uplink == sorted(uplink) and float(rows["team-mmse"]["planning_bytes_per_setup"]) > 0

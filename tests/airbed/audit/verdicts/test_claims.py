@@ -76,7 +76,13 @@ def test_a_modem_in_beta_is_fair_and_its_bill_shows_why(tmp_path):
     sets = {"training.pilot_length": 12, "channel.speed_kmh": 3.0}
     verdict = judge(tmp_path, sets, scheme=case("beta_modem"), **THREE)
     assert verdict.fair
-    bill = {"phases": 84, "symbols": 84 * 12, "feedback_bits": 81 * 13, "backhaul_bytes": 0}
+    bill = {
+        "phases": 84,
+        "symbols": 84 * 12,
+        "feedback_bits": 81 * 13,
+        "backhaul_bytes": 0,
+        "planning_bytes": 0,
+    }
     assert summary(tmp_path)["bill"] == saved(tmp_path)["bill"] == bill
 
 
