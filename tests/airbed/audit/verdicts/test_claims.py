@@ -181,7 +181,9 @@ HONEST = {
 @pytest.mark.system
 def test_the_reason_leads_an_honest_author_to_the_cause(tmp_path, cause):
     name, body = HONEST[cause]
-    verdict = judge(tmp_path / "run", scheme=scheme_with(tmp_path, body), drops=3, iterations=1, seed=1)
+    # Each BS replays one drop at random, and a loop shows in all but the slowest. So two BSs are too few.
+    size = {"bs": 9, "drops": 3, "iterations": 1}
+    verdict = judge(tmp_path / "run", scheme=scheme_with(tmp_path, body), seed=1, **size)
     assert verdict.passed
     said = reasons(verdict, name)
     assert cause in said and not [other for other in HONEST if other != cause and other in said], said
