@@ -9,7 +9,7 @@ from pathlib import Path
 
 from airbed.config.layout import set_size
 from airbed.config.scenario import FILE_KEYS, MODEL_KEYS, MOST_NODES, Channel, Scenario
-from airlink.channel_file import BOOK, ChannelFile, Survey
+from airlink.channel_file import BOOK, ChannelFile, SetupSurvey, Survey
 from airlink.errors import BadInput
 from airlink.host.files import stamp
 from airlink.host.system import start_python
@@ -232,8 +232,8 @@ def overview(scenario: Scenario, found: Description) -> str:
         f"{Path(str(scenario.channel.file)).name}: "
         f"{bs} with {counted(found.bs_antennas, 'antenna')}, "
         f"{ues} with {counted(found.ue_antennas, 'antenna')}, "
-        f"{counted(found.drops, 'drop')}; link gains {_range_db(survey, scenario.channel.gain_db)}, "
-        f"SNRs {_range_db(survey, _snr_db(scenario, 1))}"
+        f"{counted(found.drops, 'drop')}; link gains {range_db(survey, scenario.channel.gain_db)}, "
+        f"SNRs {range_db(survey, _snr_db(scenario, 1))}"
         + (f"; {counted(survey.empty_links, 'link')} empty" if survey.empty_links else "")
     )
 
@@ -241,10 +241,6 @@ def overview(scenario: Scenario, found: Description) -> str:
 def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
     """The overview at length, as the rows of a table."""
     survey = _survey(found)
-    network = scenario.network
-    gain_db = scenario.channel.gain_db
-    median_db = 10 * math.log10(survey.median_gain)
-    snr_db = _snr_db(scenario, 1)
     empty = [
         f"{part} of {counted(whole, noun)}"
         for part, whole, noun in (
@@ -255,16 +251,27 @@ def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
         )
         if part
     ]
-    powers = f"{network.bs_power_dbm:g} dBm from a BS over {network.ue_noise_dbm:g} dBm of noise"
     return [
         ("BSs (B)", str(found.bs) if found.bs == survey.bs else f"{found.bs}, drawn from {survey.bs}"),
         ("UEs (K)", str(found.ues) if found.ues == survey.ues else f"{found.ues}, drawn from {survey.ues}"),
         ("BS antennas (M)", str(found.bs_antennas)),
         ("UE antennas (N)", str(found.ue_antennas)),
         ("drops", str(found.drops)),
-        ("link gain", f"{_range_db(survey, gain_db)}, median {median_db + gain_db:.0f} dB"),
-        ("link SNR", f"{_range_db(survey, snr_db)}, median {median_db + snr_db:.0f} dB, for {powers}"),
+        *link_facts(scenario, survey, scenario.channel.gain_db, _snr_db(scenario, 1)),
         ("empty", ", ".join(empty) or "nothing"),
+    ]
+
+
+def link_facts(
+    scenario: Scenario, survey: Survey | SetupSurvey, gain_db: float, snr_db: float
+) -> list[tuple[str, str]]:
+    """The rows for the links' gains and SNRs, which are the file's gains shifted by these decibels."""
+    network = scenario.network
+    median_db = 10 * math.log10(survey.median_gain)
+    powers = f"{network.bs_power_dbm:g} dBm from a BS over {network.ue_noise_dbm:g} dBm of noise"
+    return [
+        ("link gain", f"{range_db(survey, gain_db)}, median {median_db + gain_db:.0f} dB"),
+        ("link SNR", f"{range_db(survey, snr_db)}, median {median_db + snr_db:.0f} dB, for {powers}"),
     ]
 
 
@@ -278,7 +285,7 @@ def _snr_db(scenario: Scenario, gain: float) -> float:
     return network.bs_power_dbm + 10 * math.log10(gain) + scenario.channel.gain_db - network.ue_noise_dbm
 
 
-def _range_db(survey: Survey, shift_db: float) -> str:
+def range_db(survey: Survey | SetupSurvey, shift_db: float) -> str:
     low, high = (10 * math.log10(gain) + shift_db for gain in (survey.weakest_gain, survey.strongest_gain))
     return f"{round(low)} to {round(high)} dB"
 

@@ -49,27 +49,23 @@ class DataCheck:
         for node, reply in replies.items():
             at_bs = role_of(node) == BS
             precoder = reply.feedback if at_bs else reply.uplink
-            own = sent if at_bs else _own(reader, node, sent)
+            own = sent if at_bs else _symbols(reader, node)
             if precoder is not None and any(differences(reply.X, precoder @ own, "", _TOLERANCE)):
                 wrong.append(node)
         return wrong
 
     def _other_reports(self, reader: RecordingReader, replies: dict[str, Reply]) -> list[str]:
-        sent = _symbols(reader)
         wrong = []
         for node, reply in replies.items():
             v = reply.feedback
             Y = self._blocks.get(node)
-            due = {} if v is None or Y is None else measure(_own(reader, node, sent), herm(v) @ Y)
+            due = {} if v is None or Y is None else measure(_symbols(reader, node), herm(v) @ Y)
             if any(differences(reply.scalars, due, "", _TOLERANCE)):
                 wrong.append(node)
         return wrong
 
 
-def _symbols(reader: RecordingReader) -> Complex:
-    return symbols(reader.setup, derive(reader.air_settings.key, "shared"), reader.drops)
-
-
-def _own(reader: RecordingReader, ue: str, sent: Complex) -> Complex:
-    first = sum(reader.setup.streams[: index_of(ue)])
-    return sent[:, first : first + reader.setup.streams[index_of(ue)]]
+def _symbols(reader: RecordingReader, ue: str | None = None) -> Complex:
+    """Of every stream, or of that UE's."""
+    key = derive(reader.air_settings.key, "shared")
+    return symbols(reader.setup, key, reader.drops, None if ue is None else index_of(ue))

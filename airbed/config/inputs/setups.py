@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from airbed.config.channel_files import LARGEST, PLAUSIBLE_SNR_DB, counted
+from airbed.config.channel_files import LARGEST, PLAUSIBLE_SNR_DB, counted, link_facts, range_db
 from airbed.config.inputs import pilots
 from airbed.config.layout import set_size
 from airbed.config.scenario import FILE_KEYS, Channel, Scenario
@@ -129,7 +129,7 @@ def warnings(scenario: Scenario, found: Description) -> list[str]:
 
 def _snr_warnings(scenario: Scenario, found: Description) -> Iterator[str]:
     survey = _survey(found)
-    snr_db = _snr_db(scenario) + _decibels(found.mean_gain)
+    snr_db = _snr_db(scenario) + 10 * math.log10(found.mean_gain)
     if PLAUSIBLE_SNR_DB[0] < snr_db < PLAUSIBLE_SNR_DB[1]:
         return
     over_noise = f"divided by the noise in mW, set channel.gain_db = {scenario.network.bs_noise_dbm:g}"
@@ -173,8 +173,8 @@ def overview(scenario: Scenario, found: Description) -> str:
     return (
         f"{Path(str(scenario.channel.setups)).name}: {counted(found.drops, 'set-up')} of "
         f"{counted(found.bs, 'BS')}{antennas} and {counted(found.ues, 'UE')}, "
-        f"from {', '.join(survey.readings)}; link gains {_range_db(survey, gain_db(scenario))}, "
-        f"SNRs {_range_db(survey, _snr_db(scenario))}"
+        f"from {', '.join(survey.readings)}; link gains {range_db(survey, gain_db(scenario))}, "
+        f"SNRs {range_db(survey, _snr_db(scenario))}"
         + (f"; {counted(survey.empty_links, 'link')} empty" if survey.empty_links else "")
     )
 
@@ -182,11 +182,6 @@ def overview(scenario: Scenario, found: Description) -> str:
 def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
     """The overview at length, as the rows of a table."""
     survey = _survey(found)
-    network = scenario.network
-    shift_db = gain_db(scenario)
-    snr_db = _snr_db(scenario)
-    median_db = _decibels(survey.median_gain)
-    powers = f"{network.bs_power_dbm:g} dBm from a BS over {network.ue_noise_dbm:g} dBm of noise"
     links = counted(found.drops * found.bs * found.ues, "link")
     used = "by the built-in rule"
     if survey.pilots:
@@ -202,8 +197,7 @@ def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
         ("BSs (B)", str(found.bs)),
         ("UEs (K)", str(found.ues)),
         ("BS antennas (M)", str(found.bs_antennas or "as network.bs_antennas says")),
-        ("link gain", f"{_range_db(survey, shift_db)}, median {median_db + shift_db:.0f} dB"),
-        ("link SNR", f"{_range_db(survey, snr_db)}, median {median_db + snr_db:.0f} dB, for {powers}"),
+        *link_facts(scenario, survey, gain_db(scenario), _snr_db(scenario)),
         ("empty", f"{survey.empty_links} of {links}" if survey.empty_links else "nothing"),
         ("pilots", used),
         ("clusters", clusters),
@@ -222,12 +216,3 @@ def _first_reading(survey: SetupSurvey) -> str:
 def _snr_db(scenario: Scenario) -> float:
     """That of a link whose gain in the file is 1."""
     return scenario.network.bs_power_dbm + gain_db(scenario) - scenario.network.ue_noise_dbm
-
-
-def _decibels(gain: float) -> float:
-    return 10 * math.log10(gain)
-
-
-def _range_db(survey: SetupSurvey, shift_db: float) -> str:
-    low, high = (_decibels(gain) + shift_db for gain in (survey.weakest_gain, survey.strongest_gain))
-    return f"{round(low)} to {round(high)} dB"
