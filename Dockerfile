@@ -4,7 +4,7 @@ FROM ${BASE_IMAGE}
 
 # The dependencies come first, so that a change of the sources rebuilds in seconds.
 COPY constraints.txt /opt/constraints.txt
-RUN pip install --no-cache-dir --constraint /opt/constraints.txt docker h5py jinja2 matplotlib msgspec numpy psutil pydantic pyyaml pyzmq rich scipy tomli-w typer
+RUN pip install --no-cache-dir --constraint /opt/constraints.txt docker h5py jinja2 matplotlib msgspec numpy psutil pydantic pyyaml pyzmq rich scipy starlette tomli-w typer uvicorn
 
 # What a scheme needs besides, as arguments of `pip install`. AIRBED_PACKAGES sets it.
 ARG PACKAGES=""

@@ -56,3 +56,10 @@ def suggest(word: str, known: Iterable[str]) -> str:
     choices = list(known)
     near = nearest(word, choices)
     return f"Did you mean {near}?" if near else f"Choose from: {', '.join(choices)}."
+
+
+def in_words(error: BaseException) -> str:
+    """Why a run has ended, for its summary."""
+    if isinstance(error, KeyboardInterrupt):
+        return "Interrupted."
+    return str(error) if isinstance(error, AirbedError) else repr(error)

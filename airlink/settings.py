@@ -101,6 +101,7 @@ class LinkFault:
     jitter_ms: float = 0.0
     stale: int = 0
     independent: bool = False  # its losses and jitter are drawn afresh for each drop
+    pattern: int | None = None  # which of the seed's draws it takes; None: those of its place among the rest
 
 
 @dataclass(frozen=True)
@@ -153,3 +154,4 @@ class Storage:
     scheme_files: dict[str, bytes] = field(default_factory=dict)  # likewise
     trace_shape: tuple[int, ...] = ()  # the run's drops and rows of iterations, which size its traces
     preamble: dict[str, str] = field(default_factory=dict)  # the folder's files at the start, to record
+    steered: bool = False  # the run may be amended while it goes

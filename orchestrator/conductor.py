@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,16 +18,19 @@ from airlink.wire.control import (
     MOST_AHEAD,
     Absent,
     Admit,
+    Amend,
     Begin,
+    Carriers,
     Configure,
     Done,
     End,
+    Inspect,
     Open,
     PhaseReport,
     RecordingDigest,
     Suspend,
 )
-from airlink.wire.messages import DOWNLINK, FEEDBACK, UPLINK, Slot
+from airlink.wire.messages import AFTER_TRAINING, DOWNLINK, FEEDBACK, UPLINK, Slot
 from nodes.scheme import DL, Phase
 from orchestrator.fault_effects import is_loss
 from orchestrator.faults import OUTAGES, Freeze
@@ -41,11 +44,27 @@ Observer = Callable[[Event], None]
 _SLICE_S = 0.5
 
 
+class Steering(Protocol):
+    """Whoever watches a run of one batch, and may hold it up or change its plan."""
+
+    def before(self, iteration: int, inspect: Callable[[], Carriers]) -> tuple[Plan, Amend] | None:
+        """Returns when the iteration may begin, with the plan if that has changed.
+
+        `inspect` waits for all that has been asked for. Calling it every second keeps the air waiting.
+        """
+
+    def see(self, closed: PhaseReport) -> None:
+        """It is shown each report of training."""
+
+
 class Conductor:
-    def __init__(self, plan: Plan, launcher: Launcher, observe: Observer) -> None:
+    def __init__(
+        self, plan: Plan, launcher: Launcher, observe: Observer, steering: Steering | None = None
+    ) -> None:
         self._plan = plan
         self._launcher = launcher
         self._observe = observe
+        self._steering = steering
         self._outages: dict[str, FaultKind] = {}  # the part of the fault plan that is in force
         self._opened: deque[Phase] = deque()  # asked for, and not yet reported
         self._timed_to = 0.0  # the time up to here is counted in an iteration, or went on a fault
@@ -72,6 +91,7 @@ class Conductor:
             tally.part.arrays[name] = picked.astype(np.int64)
         self._timed_to = time.perf_counter()
         for iteration in range(1 if plan.one_shot else plan.schedule.iterations + 1):
+            plan = self._steer(iteration, tally)
             if plan.faults.starting(iteration) or plan.faults.down(iteration) != self._outages:
                 self._collect(tally)
                 self._inject(drops.start, iteration)
@@ -79,7 +99,7 @@ class Conductor:
             if iteration == 0 and plan.schedule.planning:
                 self._plan_setup(drops, tally)
             self._iterate(drops, iteration, tally)
-            if not tally.training.any():
+            if not tally.training.any() or iteration == plan.schedule.iterations:
                 break
         for phase, score, _ in data_steps(plan.setup.uplink) if plan.setup.data_symbols else ():
             symbols = 0 if phase.kind == FEEDBACK else plan.setup.data_symbols
@@ -87,7 +107,25 @@ class Conductor:
                 tally, Slot(drops.start, plan.schedule.iterations, phase.name), phase, symbols, score, {}
             )
         self._collect(tally)
-        return tally.finish(launcher.ask(End(), RecordingDigest))
+        return tally.finish(launcher.ask(End(), RecordingDigest), plan.schedule.iterations)
+
+    def _steer(self, iteration: int, tally: Tally) -> Plan:
+        """The plan for this iteration. The time for which the run is held counts for none."""
+        idle = False
+
+        def inspect() -> Carriers:
+            nonlocal idle
+            idle = True
+            self._collect(tally)
+            return self._launcher.ask(Inspect(), Carriers)
+
+        if self._steering and (change := self._steering.before(iteration, inspect)):
+            self._collect(tally)
+            self._plan, amendment = change
+            self._launcher.ask(amendment, Done)
+        if idle:
+            self._timed_to = time.perf_counter()
+        return self._plan
 
     def _plan_setup(self, drops: range, tally: Tally) -> None:
         """Plan the batch's set-up, unless an earlier batch has. Its bill and its misses are each batch's."""
@@ -145,6 +183,8 @@ class Conductor:
             phase = self._opened.popleft()
             closed = self._launcher.collect(PhaseReport)
             self._tell(phase, closed, len(tally.training))
+            if self._steering and phase.name not in AFTER_TRAINING:
+                self._steering.see(closed)
             began = self._timed_to
             self._timed_to = time.perf_counter()
             tally.add(phase, closed, (self._timed_to - began) * 1000)

@@ -2,11 +2,13 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from itertools import groupby
 
 from airlink.errors import BadInput, suggest
-from airlink.names import listing
+from airlink.names import index_of, listing, role_of
 from airlink.settings import LinkFault
 from airlink.states import FaultKind
 
@@ -19,9 +21,10 @@ EXAMPLES = {
     FaultKind.PAUSE: "pause:bs-2@10-14",
     FaultKind.PARTITION: "partition:bs-0..4@10-14",
 }
+_LINK_KEYS = ("p", "phase", "direction", "independent", "after", "pattern")
 _KEYS: dict[FaultKind, tuple[str, ...]] = {
-    FaultKind.DROP: ("p", "phase", "direction", "independent"),
-    FaultKind.DELAY: ("ms", "jitter_ms", "stale", "p", "phase", "direction", "independent"),
+    FaultKind.DROP: _LINK_KEYS,
+    FaultKind.DELAY: ("ms", "jitter_ms", "stale", *_LINK_KEYS),
     FaultKind.KILL: (),
     FaultKind.RESTART: ("after",),
     FaultKind.PAUSE: ("after", "ms"),
@@ -34,9 +37,10 @@ _RANGES = {
     "jitter_ms": (0, _HOUR_MS),
     "stale": (1, 1000),
     "after": (1, 10**6),
+    "pattern": (0, 10**6),
 }
 _CHOICES = {"direction": ["tx", "rx", "both"], "independent": ["true", "false"]}
-_SPEC = re.compile(r"([^:]+):([^@]+)@([^,]+)((?:,[^,=]+=[^,=]+)*)")
+SPEC = re.compile(r"([^:]+):([^@]+)@([^,]+)((?:,[^,=]+=[^,=]+)*)")
 _SPAN = re.compile(r"([0-9]{1,9})(?:(-)([0-9]{1,9})?)?")
 _NODE_RANGE = re.compile(r"(bs|ue)-([0-9]{1,5})(?:\.\.|-)(?:\1-)?([0-9]{1,5})")
 
@@ -58,6 +62,10 @@ class Freeze:
     nodes: tuple[str, ...]
     first: int
     ms: float
+
+    @property
+    def last(self) -> int:
+        return self.first
 
 
 Fault = LinkFault | Outage | Freeze
@@ -86,22 +94,30 @@ class FaultPlan:
 def select(text: str, nodes: list[str]) -> tuple[str, ...]:
     """The nodes that `bs-7`, `ue-*`, `bs-0..4` or a list of these names, in node order."""
     chosen: set[str] = set()
+    known = set(nodes)
     for word in re.split(r"[,+]", text.lower().replace(" ", "")):
         if span := _NODE_RANGE.fullmatch(word):
             found = [f"{span[1]}-{index}" for index in range(int(span[2]), int(span[3]) + 1)]
+        elif word in known:
+            found = [word]
         else:
             found = [node for node in nodes if fnmatchcase(node, word.replace("[", "?["))]
-        if not found or not set(found) <= set(nodes):
-            roles = [[node for node in nodes if node.startswith(role)] for role in ("bs", "ue", "cpu")]
-            known = [f"{some[0]}..{some[-1][3:]}" if some[1:] else some[0] for some in roles if some]
-            raise BadInput(f"there is no node {word!r}; there are {listing(known)}")
+        if not found or not known.issuperset(found):
+            raise BadInput(f"there is no node {word!r}; there are {listing(ranges(nodes))}")
         chosen.update(found)
     return tuple(node for node in nodes if node in chosen)
 
 
+def ranges(nodes: Sequence[str]) -> list[str]:
+    """The words that `select` these nodes, such as bs-0..4 and ue-2."""
+    runs = groupby(enumerate(nodes), lambda pair: (role_of(pair[1]), index_of(pair[1]) - pair[0]))
+    names = ([node for _, node in run] for _, run in runs)
+    return [f"{run[0]}..{index_of(run[-1])}" if run[1:] else run[0] for run in names]
+
+
 def parse(spec: str, nodes: list[str], phases: list[str], iterations: int) -> Fault:
     """One fault, for a run with these nodes and phases and with iterations 0 to `iterations`."""
-    match = _SPEC.fullmatch(spec.replace(" ", ""))
+    match = SPEC.fullmatch(spec.replace(" ", ""))
     word = spec.partition(":")[0].strip().lower()
     kind = next((known for known in _KEYS if known == word), None)
     try:
@@ -152,7 +168,7 @@ def _options(kind: FaultKind, text: str, phases: list[str]) -> dict[str, str]:
 
 def _check_number(key: str, text: str) -> None:
     (low, high) = _RANGES[key]
-    whole = key in ("stale", "after")
+    whole = key in ("stale", "after", "pattern")
     try:
         number = int(text) if whole else float(text)
     except ValueError:
@@ -169,6 +185,16 @@ def _build(
     iterations: int,
     options: dict[str, str],
 ) -> Fault:
+    if kind is FaultKind.KILL:
+        if last not in (None, iterations):
+            raise BadInput("a kill lasts to the end; use restart for a node that comes back")
+        return Outage(FaultKind.KILL, nodes, first, iterations)
+    by_the_clock = kind is FaultKind.PAUSE and "ms" in options
+    if by_the_clock + ("after" in options) + (last is not None) > 1:
+        raise BadInput("give its length once: as a range, or with one option")
+    if by_the_clock:
+        return Freeze(nodes, first, float(options["ms"]))
+    last = min(first + int(options.get("after", 1)) - 1, iterations) if last is None else last
     if kind in (FaultKind.DROP, FaultKind.DELAY):
         stale = int(options.get("stale", 0))
         if kind is FaultKind.DELAY and ("ms" in options) == bool(stale):
@@ -177,17 +203,10 @@ def _build(
             raise BadInput("a delay in iterations applies to receptions only, and has no jitter")
         p, ms, jitter_ms = (float(options.get(key, x)) for key, x in (("p", 1), ("ms", 0), ("jitter_ms", 0)))
         direction = options.get("direction", "rx" if stale else "both")
-        last = first if last is None else last
         phase = options.get("phase")
         independent = options.get("independent") == "true"
-        return LinkFault(kind, nodes, first, last, phase, direction, p, ms, jitter_ms, stale, independent)
-    if kind is FaultKind.KILL:
-        if last not in (None, iterations):
-            raise BadInput("a kill lasts to the end; use restart for a node that comes back")
-        return Outage(FaultKind.KILL, nodes, first, iterations)
-    if len(options) + (last is not None) > 1:
-        raise BadInput("give its length once: as a range, or with one option")
-    if "ms" in options:
-        return Freeze(nodes, first, float(options["ms"]))
-    last = first + int(options.get("after", 1)) - 1 if last is None else last
-    return Outage(FaultKind.KILL if kind is FaultKind.RESTART else kind, nodes, first, min(last, iterations))
+        pattern = int(options["pattern"]) if "pattern" in options else None
+        return LinkFault(
+            kind, nodes, first, last, phase, direction, p, ms, jitter_ms, stale, independent, pattern
+        )
+    return Outage(FaultKind.KILL if kind is FaultKind.RESTART else kind, nodes, first, last)

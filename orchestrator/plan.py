@@ -25,6 +25,7 @@ class Plan:
     scheduler: str | None = None  # these three are the scenario's [run] keys, for a launcher that takes them
     air_address: str | None = None
     workers: int | None = None
+    every_iteration: bool = False  # run them all, though nothing may change
 
     @property
     def designs_once(self) -> bool:
@@ -35,4 +36,5 @@ class Plan:
     def one_shot(self) -> bool:
         """Whether nothing can change after iteration 0, so that its row stands for all."""
         model = self.air_settings.model
-        return self.designs_once and not (model and model.moves) and not self.faults.faults
+        changes = (model and model.moves) or self.faults.faults
+        return self.designs_once and not (changes or self.every_iteration)

@@ -149,10 +149,12 @@ class Tally:
             self._incidents[key]["count"] += incident.count
             self._incidents[key]["iterations"].append(closed.slot.iteration)
 
-    def finish(self, seal: RecordingDigest) -> BatchResult:
+    def finish(self, seal: RecordingDigest, iterations: int) -> BatchResult:
+        """A steered run may have had fewer `iterations` than its plan began with."""
         part = self.part
         for score in SCORES:
             if isinstance(score.gathering, ByIteration) and score.name in part.arrays:
+                part.arrays[score.name] = part.arrays[score.name][:, : iterations + 1]
                 for rows, last in zip(part.arrays[score.name], part.arrays["last_iteration"], strict=True):
                     rows[last + 1 :] = rows[last]
         for role, total in self._sums.items():

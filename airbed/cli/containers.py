@@ -45,13 +45,17 @@ def compose(
     uplink: o.Uplink = False,
     fair: o.Fair = False,
     out: Annotated[Path, Option("--out", metavar="FILE")] = Path("docker-compose.yml"),
+    live: o.Live = False,
+    port: o.Port = None,
+    pace: o.Pace = None,
 ) -> None:
     """Write a Compose file that runs and audits a scenario, with a container per node."""
+    from airbed.config.live import with_live
     from airbed.deploy.compose import write_compose
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, uplink=uplink)
-    wanted = wanted_in_containers(scenario, settings, fault)
+    wanted = with_live(wanted_in_containers(scenario, settings, fault), live, port, pace)
     write_compose(job_of(wanted, fair), wanted.run.seed, out, fair)
     console.show(f"Wrote {out}. Run it with: docker compose -f {shlex.quote(str(out))} up")
     if (override := out.with_suffix(f".override{out.suffix}")).exists():

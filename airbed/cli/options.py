@@ -45,6 +45,12 @@ Resume = Annotated[Path | None, Option("--resume", metavar="RUN", help="Complete
 RedoLost = Annotated[
     bool, Option("--redo-lost", help="With --resume, run again the drops that lost nodes unplanned.")
 ]
+Live = Annotated[bool, Option("--live", help="Serve a page that shows the run, and takes faults by hand.")]
+Port = Annotated[int | None, Option("--port", metavar="N", help="Of the live view. 0 is any free one.")]
+Pace = Annotated[
+    float | None,
+    Option("--pace", metavar="ITERATIONS_PER_SECOND", help="Of the live view. Default: 10. 0 is no limit."),
+]
 
 _KEYS = {"scheme": "training", "iterations": "training", "bs": "network", "ues": "network", "uplink": "score"}
 

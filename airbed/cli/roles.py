@@ -110,8 +110,12 @@ def orchestrate(
     out: o.Out = None,
     resume: o.Resume = None,
     redo_lost: o.RedoLost = False,
+    live: o.Live = False,
+    port: o.Port = None,
+    pace: o.Pace = None,
 ) -> None:
     """Run the schedule, with an air and nodes that were started elsewhere."""
+    from airbed.config.live import with_live
     from airbed.running import lifecycle
     from airbed.running.resuming import scenario_for
     from airlink.names import CONTAINER
@@ -124,7 +128,7 @@ def orchestrate(
     settings |= o.settings(None, uplink=uplink, batch=batch, record=record, save_state=save_state)
     project = os.environ.get(PROJECT_VARIABLE)
     settings |= {"run.backend": "docker" if project else "processes"}
-    wanted = scenario_for(scenario, settings, fault, out, resume, redo_lost)
+    wanted = with_live(scenario_for(scenario, settings, fault, out, resume, redo_lost), live, port, pace)
     line = air, Credentials.load(keys, "orchestrator"), wanted.run.join_timeout_s, wanted.run.timeout_s
     if project:
         from orchestrator.launchers.containers import Composed

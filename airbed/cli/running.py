@@ -29,15 +29,19 @@ def run(
     out: o.Out = None,
     resume: o.Resume = None,
     redo_lost: o.RedoLost = False,
+    live: o.Live = False,
+    port: o.Port = None,
+    pace: o.Pace = None,
 ) -> None:
     """Train a scheme, with each BS and UE in a process of its own."""
+    from airbed.config.live import with_live
     from airbed.running import lifecycle
     from airbed.running.resuming import scenario_for
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
     settings |= o.settings(None, uplink=uplink, record=record, save_state=save_state)
-    wanted = scenario_for(scenario, settings, fault, out, resume, redo_lost)
+    wanted = with_live(scenario_for(scenario, settings, fault, out, resume, redo_lost), live, port, pace)
     request = lifecycle.Request(out=out, resume=resume, redo_lost=redo_lost, audit=audit, fair=fair)
     if not lifecycle.run(wanted, request).passed:
         raise typer.Exit(1)

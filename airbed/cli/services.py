@@ -36,15 +36,19 @@ def configure(
     fair: o.Fair = False,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write a file for `docker compose -f`.")] = None,
     reset: Annotated[bool, Option("--reset", help="Go back to the network of docker-compose.yml.")] = False,
+    live: o.Live = False,
+    port: o.Port = None,
+    pace: o.Pace = None,
 ) -> None:
     """Choose the network that `docker compose up` runs."""
+    from airbed.config.live import with_live
     from airbed.deploy import configure as project
     from airbed.deploy.compose import write_compose
 
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, uplink=uplink)
     if reset:
-        if scenario or settings or fault or fair or out:
+        if scenario or settings or fault or fair or out or live or (port, pace) != (None, None):
             raise BadInput("--reset takes no other option.")
         project.drop_privileges(None)
         project.remove_override(PROJECT)
@@ -54,7 +58,7 @@ def configure(
     if out and out.resolve().parent != PROJECT:
         raise BadInput("--out takes the name of a file beside docker-compose.yml.")
     project.require_visible(scenario)
-    wanted = wanted_in_containers(scenario, settings, fault)
+    wanted = with_live(wanted_in_containers(scenario, settings, fault), live, port, pace)
     project.drop_privileges(wanted)
     job = job_of(wanted, fair)
     if out:
@@ -66,7 +70,7 @@ def configure(
     setup = job.plan.setup
     console.show(
         f"Wrote {project.OVERRIDE}. `docker compose up` now runs {setup.scheme} "
-        f"on {setup.bs} BSs and {setup.ues} UEs."
+        f"on {setup.bs} BSs and {setup.ues} UEs." + " It prints the address of the live view." * live
     )
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from airbed.config import channel_files, inputs, layout, sizing
 from airbed.config.capabilities import Capabilities
 from airbed.config.idle_keys import idle_keys
+from airbed.config.live import check_live
 from airbed.config.public import public_settings
 from airbed.config.scenario import FORMAT, Scenario
 from airbed.config.schemes import options_of, scheme_of, wall_of
@@ -88,6 +89,8 @@ def make_job(
     scenario.format = FORMAT  # a run stores every key that has a value, so no older default is left
     training = scenario.training
     run = scenario.run
+    if scenario._live:
+        check_live(scenario, backend)
     source, scheme = declared or scheme_of(scenario, backend)
     scheme = scheme.under(options_of(scenario, scheme))
     wall = wall_of(scenario, backend)
@@ -158,9 +161,29 @@ def make_job(
         scheduler=run.scheduler,
         air_address=run.air_address,
         workers=run.workers,
+        every_iteration=bool(training.every_iteration),
     )
     warnings += [*_warnings(scenario, plan), *idle_keys(scenario, plan, backend)]
     return Job(scenario, backend, plan, run.drops, batch, tuple(warnings), found)
+
+
+def amended(job: Job, specs: list[str], iterations: int) -> Job:
+    """The job with these faults and iterations, and nothing resolved again. Raises BadInput."""
+    plan = job.plan
+    training = job.scenario.training.model_copy(update={"iterations": iterations})
+    scenario = job.scenario.model_copy(update={"fault": specs, "training": training})
+    fault_plan = _fault_plan(scenario, plan.scheme, plan.setup)
+    air_settings = replace(plan.air_settings, faults=fault_plan.links)
+    schedule = replace(plan.schedule, iterations=iterations)
+    sizing.choose_batch(plan.setup, air_settings, scenario.run, job.backend, schedule)
+    if job.backend.containers:
+        sizing.check_limit(plan, air_settings, job.batch)
+    plan = replace(plan, faults=fault_plan, air_settings=air_settings, schedule=schedule)
+    outdated = set(idle_keys(job.scenario, job.plan, job.backend))
+    warnings = [warning for warning in job.warnings if warning not in outdated]
+    return replace(
+        job, scenario=scenario, plan=plan, warnings=(*warnings, *idle_keys(scenario, plan, job.backend))
+    )
 
 
 def _fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings) -> faults.FaultPlan:
@@ -170,10 +193,9 @@ def _fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings) 
             "training.tolerance ends a drop when it settles, so it would hide faults and a moving channel. "
             "Remove one of them."
         )
-    phases = [phase.name for phase in (*scheme.planning, *scheme.start, *scheme.iteration)]
-    return faults.FaultPlan(
-        {s: faults.parse(s, setup.nodes, phases, training.iterations) for s in scenario.fault}
-    )
+    nodes = setup.nodes
+    phases = scheme.phase_names
+    return faults.FaultPlan({s: faults.parse(s, nodes, phases, training.iterations) for s in scenario.fault})
 
 
 def _scaling(scenario: Scenario, scheme: Declaration, setup: PublicSettings, mean_gain: float) -> Scaling:

@@ -1,6 +1,6 @@
 """The scenario: every key, its type, its default and its limits. docs/scenarios.md describes them."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_serializer
 
@@ -142,6 +142,7 @@ class Training(Section):
     beta_step_db: Annotated[float, Field(ge=0, le=100)] = 0.0
     start: Literal["matched-filter", "random"] = "matched-filter"
     tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    every_iteration: bool | None = None
     block_frames: Annotated[float, Field(gt=0)] | None = None
     options: dict[str, Any] | None = None
 
@@ -181,6 +182,13 @@ class Run(Section):
         return str(seed) if seed is not None and seed > _LARGEST_TOML_INTEGER else seed
 
 
+class Live(NamedTuple):
+    """How a run is shown while it goes. It is no part of a stored scenario."""
+
+    port: int | None  # None is the usual one, and 0 any that is free
+    pace: float  # iterations per second; 0 is as fast as they go
+
+
 class Scenario(Section):
     """Every setting of a run, by section. docs/scenarios.md lists the keys.
 
@@ -201,6 +209,7 @@ class Scenario(Section):
     fault: list[Annotated[str, BeforeValidator(_fault)]] = Field(default_factory=list)
     _warnings: list[str] = PrivateAttr(default_factory=list)  # about how it was written
     _fair: bool = PrivateAttr(default=False)  # it runs under --fair
+    _live: Live | None = PrivateAttr(default=None)  # it runs under --live
     _setups_in_scratch: bool = PrivateAttr(default=False)  # channel.setups is to move to the run folder
 
     def model_post_init(self, context: object) -> None:

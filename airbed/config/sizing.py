@@ -17,6 +17,7 @@ from airlink.wire.codec import MAX_FRAME_BYTES
 from airlink.wire.messages import MOST_TRACE_BYTES
 from channel_server.physics.motion import WAVES
 from nodes.loading.catalogue import Source
+from orchestrator.plan import Plan
 from orchestrator.schedule import Schedule
 
 _ENTRY = 16  # bytes of one complex number
@@ -107,6 +108,12 @@ def node_memory(
     fixed += 2 * _planning_bytes(setup, schedule)
     fixed += sum(len(data) for _, data in source.files)
     return _INTERPRETER + _LIMIT_STEP * math.ceil(_TEMPORARIES * (batch * each + fixed) / _LIMIT_STEP)
+
+
+def check_limit(plan: Plan, air_settings: AirSettings, batch: int) -> None:
+    """Raises BadInput if containers whose limits were set for the plan could not take these settings."""
+    if drop_bytes(plan.setup, air_settings, True, _uplinks(plan.schedule)) * batch > plan.node_memory:
+        raise BadInput("The air's container has no room for blocks that are so stale. Use a smaller `stale`.")
 
 
 def _uplinks(schedule: Schedule) -> int:

@@ -23,12 +23,16 @@ def arguments_of(job: Job, fair: bool = False) -> list[str]:
     implied: dict[str, Any] = {"run.drops": 1, "training.pilot_length": sum(setup.ue_antennas)}
     if fair:
         implied["training.power_scaling"] = None  # one that is not set would become strict
+    if scenario._live:
+        implied["training.iterations"] = None  # the live view has a default of its own
     left_out = {"run.seed", "run.backend", "run.record", *(() if job.plan.built_in else ["training.scheme"])}
     if scenario.channel.input_file:
         del implied["run.drops"]  # the default is all that the file has
     if scenario.channel.setups:  # supplied pilots fill in those that are not set
         implied |= dict.fromkeys(("training.pilots", "training.pilot_length"))
     arguments = ["--fair" if fair else "--audit" if scenario.run.record else "--set=run.record=false"]
+    if scenario._live:
+        arguments += ["--live", f"--pace={scenario._live.pace!r}"]
     for section, model in SECTIONS.items():
         for name, value in getattr(scenario, section).model_dump(exclude_none=True).items():
             key = f"{section}.{name}"

@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from airbed.config.job import Job
+from airbed.config.live import PORT
 from airbed.deploy import render
 from airbed.deploy.arguments import arguments_of
 from airbed.deploy.render import MERGE, Table, Verbatim
@@ -21,6 +22,7 @@ from orchestrator.docker.topology import (
     DECLARE,
     KEY_SERVICE,
     KEY_VOLUME,
+    LIVE_VIEW,
     PROJECT,
     RUNS,
     SOCKET,
@@ -99,12 +101,18 @@ def document(job: Job, seed: int | None, context: str, fair: bool, no_gateway: b
     if design.scheme:
         services[DECLARE] = _declare_service(job, shared)
         volumes[DECLARE] = {}
+    networks = {name: _network(name, no_gateway) for name in design.networks}
+    if live := job.scenario._live:
+        networks[LIVE_VIEW] = {}
+        roles[ORCHESTRATOR]["networks"][LIVE_VIEW] = {}
+        roles[ORCHESTRATOR]["ports"] = [f"127.0.0.1:{PORT if live.port is None else live.port or ''}:{PORT}"]
+        roles[ORCHESTRATOR]["stop_grace_period"] = "2m"  # Ctrl-C has it finish the run
     if context == ".":
         services[_CONFIGURE] = _configure_service(shared) | _build(context)
     return {
         "x-hardened": shared,
         "services": {name: _under_selinux(one) for name, one in (services | roles).items()},
-        "networks": {name: _network(name, no_gateway) for name in design.networks},
+        "networks": networks,
         "volumes": volumes,
     }
 

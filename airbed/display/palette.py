@@ -17,6 +17,14 @@ class Style:
     marker: str  # as Matplotlib spells it
 
 
+RATE_SHADES = (
+    "#fde725",
+    "#5ec962",
+    "#21918c",
+    "#3b528b",
+    "#440154",
+)  # viridis: darker is faster, also in grey
+UPLINK = "#DDAA33"
 BUILT_IN = {
     "ota": Style("Distributed-OTA", "#0072B2", (), "o"),
     "ota-residual": Style("OTA-residual (Airbed's extension)", "#D55E00", (7, 1.5), "D"),

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from airbed.display.palette import Style
+from airlink.arrays import Real
 
 INK = "#1a1a1a"
 GREY = "#6b6b6b"
@@ -95,6 +96,14 @@ def stroke(style: Style) -> dict[str, Any]:
 def thinned(count: int, most: int = _MOST_POINTS) -> list[int]:
     """At most `most` evenly spread indices, with the first and the last."""
     return [round(place) for place in np.linspace(0, count - 1, min(count, most))]
+
+
+def extremes(values: Real) -> list[int]:
+    """The indices of the lowest and the highest value in each stretch, so that a short dip stays in sight."""
+    kept = {0, len(values) - 1}
+    for stretch in np.array_split(np.arange(len(values)), min(len(values), _MOST_POINTS // 2)):
+        kept |= {int(stretch[values[stretch].argmin()]), int(stretch[values[stretch].argmax()])}
+    return sorted(kept) if len(values) > _MOST_POINTS else list(range(len(values)))
 
 
 def cut(words: str, most: int) -> str:

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from airbed.display.palette import RATE_SHADES
 from airbed.report.chart import ALARM, GREY, HALF, INK, LETTER, Chart, marker, numbers, path, percent, text
 from airbed.report.run import Run
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
 
-_SHADES = ("#fde725", "#5ec962", "#21918c", "#3b528b", "#440154")  # viridis: darker is faster, also in grey
 _MOST_LABELS = 60
 _MAP_HEIGHT = 330
 _MAP_LEFT = 72
@@ -69,13 +69,15 @@ def _draw_ues(chart: Chart, run: Run, spots: dict[str, tuple[float, float]], r: 
         chart.key("UE", "o", fill="#fff", **outline)
         return
     rates = run.result.rates[0, -1]
-    edges = np.linspace(rates.min(), rates.max(), len(_SHADES) + 1)
+    edges = np.linspace(rates.min(), rates.max(), len(RATE_SHADES) + 1)
     shades = np.searchsorted(edges[1:-1], rates)
     for k, (rate, shade) in enumerate(zip(rates, shades, strict=True)):
         tip = f"{UE}-{k}: {rate:.2f} bps/Hz"
-        chart.add(path(marker("o", *spots[f"{UE}-{k}"], r), tip, fill=_SHADES[shade], **outline))
+        chart.add(path(marker("o", *spots[f"{UE}-{k}"], r), tip, fill=RATE_SHADES[shade], **outline))
     for shade in sorted(set(shades)):
-        chart.key(f"{edges[shade]:.1f}–{edges[shade + 1]:.1f} bps/Hz", "o", fill=_SHADES[shade], **outline)
+        chart.key(
+            f"{edges[shade]:.1f}–{edges[shade + 1]:.1f} bps/Hz", "o", fill=RATE_SHADES[shade], **outline
+        )
 
 
 def _label(chart: Chart, spots: dict[str, tuple[float, float]], r: float) -> None:

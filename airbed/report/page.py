@@ -40,7 +40,8 @@ def _section(run: Run) -> dict[str, Any]:
     summary = run.summary
     on_map = network.network_map(run)
     charts = [
-        *(on_map, rates.convergence([run]), rates.distribution([run]), timeline.phase_traffic(run)),
+        *([*rates.timeline(run), on_map] if run.live else [on_map, rates.convergence([run])]),
+        *(rates.distribution([run]), timeline.phase_traffic(run)),
         *(network.powers(run, BS), network.powers(run, UE), timeline.durations(run), timeline.misses(run)),
     ]
     channel = run.result.scenario.channel
@@ -93,6 +94,7 @@ def _conditions(run: Run) -> list[str]:
     """What sets the run's rates apart from those of the paper's kind of network."""
     scenario = run.result.scenario
     sentences = ["A figure is the downlink's, unless it says otherwise."] * scenario.score.uplink
+    sentences += ["It ran under the live view, where faults and the end can be chosen by hand."] * run.live
     if max(run.streams) > 1:
         sentences.append(f"The UEs have {sum(run.streams)} streams, and a UE's rate is the sum over its own.")
     if errors := scenario.radio.model_dump(exclude_defaults=True):

@@ -4,18 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from airbed.display.palette import Style
-from airbed.report.chart import ALARM, GREY, LETTER, Chart, box, cut, numbers, path, polygon, text, thinned
+from airbed.display.palette import UPLINK, Style
+from airbed.report.chart import FULL, GREY, HALF, INK, Chart, extremes, numbers, path, polygon, thinned
+from airbed.report.fault_marks import FaultMarks
 from airbed.report.run import Run
 from airlink.arrays import Real
 from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES, BySetup, Score
 
-_MOST_LANES = 6
-_LANE = 17
-_UPLINK = "#DDAA33"
 
-
-def convergence(runs: list[Run]) -> Chart:
+def convergence(runs: list[Run], title: str = "Convergence", width: int = HALF) -> Chart:
     sums = [run.result.rates.sum(axis=2) for run in runs]
     alone = len(runs) == 1
     band = np.percentile(sums[0], [10, 90], axis=0) if alone and len(sums[0]) > 1 else None
@@ -26,33 +23,46 @@ def convergence(runs: list[Run]) -> Chart:
     highest = max(
         float(values.max()) for values in (*curves, *uplinks.values(), *(() if band is None else band))
     )
-    faults = [
-        (fault["first"], fault["last"], fault["spec"] if alone else f"{run.name}: {fault['spec']}")
-        for run in runs
-        for fault in run.summary.get("faults", ())
-    ]
-    lanes = min(len(faults), _MOST_LANES) * _LANE
+    iterations = numbers("Iteration", 0, max(run.iterations for run in runs), whole=True)
+    faults = FaultMarks(runs, Chart(title, iterations, iterations, width=width))
     chart = Chart(
-        "Convergence",
-        numbers("Iteration", 0, max(run.iterations for run in runs), whole=True),
+        title,
+        iterations,
         numbers("Sum rate (bps/Hz)", 0, 1.05 * highest),
         "The mean over drops." * any(len(one) > 1 for one in sums)
-        + " Each bar above the plot spans a fault." * bool(faults),
-        top=10 + lanes,
-        height=max(330 - lanes, 250),
+        + " Each bar above the plot spans a fault." * bool(faults.height),
+        width,
+        top=10 + faults.height,
+        height=max(330 - faults.height, 250),
     )
-    _mark_faults(chart, faults)
+    faults.draw(chart)
     if band is not None:
         at = thinned(band.shape[1])
         outline = chart.pixels(at, band[0, at]) + chart.pixels(at, band[1, at])[::-1]
         chart.add(path(polygon(outline), fill=runs[0].style.colour, opacity=0.18))
         chart.key("10th to 90th percentile of drops", fill=runs[0].style.colour, opacity=0.25)
     for run, curve in zip(runs, curves, strict=True):
-        at = thinned(len(curve))
+        at = extremes(curve)
         chart.line(at, curve[at], run.style, _label(run, alone))
         if run.name in uplinks:
+            at = extremes(uplinks[run.name])
             chart.line(at, uplinks[run.name][at], *_beside(run, UPLINK_RATES, alone))
     return chart
+
+
+def timeline(run: Run) -> list[Chart]:
+    """What the live view showed: the sum rates, and under them the weakest UE, with the same faults."""
+    above = convergence([run], "Timeline", FULL)
+    weakest = run.result.rates.min(axis=2).mean(axis=0)
+    below = Chart(
+        "Weakest UE", above.x_axis, numbers("Rate (bps/Hz)", 0, 1.05 * weakest.max(), most=4), "", FULL, 130
+    )
+    FaultMarks([run], below).draw_lines(below)
+    at = extremes(weakest)
+    below.line(
+        at, weakest[at], replace(run.style, colour=INK, dashes=(), marker=""), "The lowest rate of any UE"
+    )
+    return [above, below]
 
 
 def _beside(run: Run, score: Score, alone: bool) -> tuple[Style, str]:
@@ -61,27 +71,8 @@ def _beside(run: Run, score: Score, alone: bool) -> tuple[Style, str]:
     dashes = (0.6, 1.6) if isinstance(score.gathering, BySetup) else (3.0, 1.6)
     style = replace(run.style, dashes=dashes, marker="")
     if score.uplink:  # alone it can have a colour of its own
-        style = replace(style, colour=_UPLINK) if alone else replace(style, dashes=(*dashes, 0.6, 3.2))
+        style = replace(style, colour=UPLINK) if alone else replace(style, dashes=(*dashes, 0.6, 3.2))
     return style, label
-
-
-def _mark_faults(chart: Chart, faults: list[tuple[int, int, str]]) -> None:
-    """A lane for each fault. Where there are too many, the rest share the last lane."""
-    rest = len(faults) - _MOST_LANES + 1
-    labels = []
-    for number, (first, last, spec) in enumerate(sorted(faults)):
-        shared = rest > 1 and number >= _MOST_LANES - 1
-        y = 18 + min(number, _MOST_LANES - 1) * _LANE
-        left, right = chart.x(first), chart.x(last)
-        chart.add(
-            path(box(left, y, max(right, left + 3), y + 3), spec, fill=ALARM),
-            path(f"M{left:.1f} {y}V{chart.bottom}", stroke=ALARM, stroke_dasharray="2 3", opacity=0.7),
-        )
-        if not shared or number == _MOST_LANES - 1:
-            words = f"{rest} more faults" if shared else cut(spec, 56)
-            x = max(min(left, chart.width - 1.1 * LETTER * len(words)), 0)
-            labels.append(text(x, y - 3, words, "start", **{"class": "fault"}))
-    chart.add(*labels)  # over the lines
 
 
 def distribution(runs: list[Run]) -> Chart:

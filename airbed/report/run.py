@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,6 +49,11 @@ class Run:
     @property
     def iterations(self) -> int:
         return int(self.result.rates.shape[1]) - 1
+
+    @cached_property
+    def live(self) -> bool:
+        """Whether it began under the live view."""
+        return next(read_events(self.result.folder), {}).get("live") is True
 
     @property
     def description(self) -> str:

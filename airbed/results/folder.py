@@ -101,15 +101,11 @@ class RunFolder:
         folder = cls(path, job)
         try:
             _make_room(path, (*_OURS, SETUPS) if job.scenario._setups_in_scratch else _OURS)
-            scenario = job.scenario.model_copy(deep=True)
-            if scenario._setups_in_scratch:
+            if job.scenario._setups_in_scratch:
                 folder.job = _move_setups(job, path.resolve() / SETUPS)
-                scenario.channel.setups = SETUPS
             if not job.plan.built_in:
                 job.plan.source.save(path / "scheme.py")
-                scenario.training.scheme = "scheme.py"
-            write_text(path / "scenario.toml", dump_scenario(scenario))
-            origin.write_origin(job, path)
+            _write_settings(job, path)
         except BaseException:
             folder.__exit__()
             raise
@@ -168,6 +164,19 @@ class RunFolder:
         self.job = replace(self.job, warnings=(*self.job.warnings, warning))
         return warning
 
+    def amend(self, job: Job) -> None:
+        """The run has other faults or iterations from now on."""
+        self.job = job
+        stored = self.path / "scenario.toml"
+        try:
+            began = stored.stat()
+            _write_settings(job, self.path)
+            # The audit takes this time for the run's start, and hides from its replays what is newer.
+            os.utime(stored, ns=(began.st_atime_ns, began.st_mtime_ns))
+        except OSError as error:
+            raise cannot_write(stored, error) from None
+        vars(self).pop("_preamble", None)
+
     def storage(self, first: int) -> Storage:
         """What an air that starts at this drop is to write."""
         run = self.job.scenario.run
@@ -176,6 +185,7 @@ class RunFolder:
             str(self.path.resolve()),
             save_state=run.save_state,
             trace_shape=(self.job.drops, plan.schedule.iterations + 1),
+            steered=self.job.scenario._live is not None,
         )
         if not run.record:
             return storage
@@ -253,6 +263,17 @@ class RunFolder:
             merge(states, self.path / "state.npz")
         if any(path.exists() for path, _ in traces):
             merge(traces, self.path / "traces.npz")
+
+
+def _write_settings(job: Job, path: Path) -> None:
+    """scenario.toml names the folder's own copies of the scheme and the set-ups."""
+    scenario = job.scenario.model_copy(deep=True)
+    if scenario._setups_in_scratch:
+        scenario.channel.setups = SETUPS
+    if not job.plan.built_in:
+        scenario.training.scheme = "scheme.py"
+    write_text(path / "scenario.toml", dump_scenario(scenario))
+    origin.write_origin(job, path)
 
 
 def _new_folder(runs: Path) -> Path:

@@ -17,7 +17,6 @@ from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES
 from airlink.values import to_plain
 from airlink.version import PROTOCOL, VERSION
 from channel_server.physics import geometry
-from orchestrator.faults import Freeze
 from orchestrator.tally import BatchResult
 
 
@@ -64,12 +63,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str
         "options": to_plain(setup.options),
         "warnings": [*job.warnings, *warnings_after(plan, parts)],
         "faults": [
-            {
-                "spec": spec,
-                "nodes": list(f.nodes),
-                "first": f.first,
-                "last": f.first if isinstance(f, Freeze) else f.last,
-            }
+            {"spec": spec, "nodes": list(f.nodes), "first": f.first, "last": f.last}
             for spec, f in plan.faults.faults.items()
         ],
         "incidents": incidents,
@@ -81,7 +75,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str
             "numpy": np.__version__,
             "libzmq": zmq.zmq_version(),
         },
-        "positions": _positions(job),
+        "positions": positions_of(job),
     }
     return summary
 
@@ -135,7 +129,7 @@ def _incidents(parts: list[BatchResult]) -> list[dict[str, Any]]:
     return list(merged.values())
 
 
-def _positions(job: Job) -> dict[str, Any]:
+def positions_of(job: Job) -> dict[str, Any]:
     """Where the nodes of drop 0 stand, as far as that is known."""
     air_settings = job.plan.air_settings
     network = job.scenario.network

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,10 +11,12 @@ from typing import Any
 from airbed.config.job import Job
 from airbed.config.scenario_io import tables_of
 from airbed.config.sizing import workers_for
+from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder, is_finished
 from airbed.running.backends import backend_of
+from airbed.running.memory_apart import MemoryApart
 from airbed.running.watchdog import watched
-from airlink.errors import AirbedError, RunFailed
+from airlink.errors import RunFailed, in_words
 from airlink.host.files import atomic
 from airlink.scores import RATES
 from airlink.settings import Storage
@@ -80,7 +82,12 @@ def shared_settings(job: Job) -> dict[str, str]:
 
 
 def execute(
-    job: Job, folder: RunFolder, watch: Observer, launcher: Launcher | None = None, redo_lost: bool = False
+    job: Job,
+    folder: RunFolder,
+    watch: Observer,
+    launcher: Launcher | None = None,
+    redo_lost: bool = False,
+    view: LiveView | None = None,
 ) -> dict[str, Any]:
     """Run the drops that the folder lacks, or with `redo_lost` has only spoiled, and return the summary.
 
@@ -95,29 +102,31 @@ def execute(
     def keep(part: BatchResult) -> None:
         folder.add(part)
         event = {"event": "batch", "drop": part.first, "drops": len(part.drops), "sum_rate": _final(part)}
-        observe(event | {"lost": bool(lost_unplanned(job.plan, part.incidents))})
+        observe(event | {"lost": bool(lost_unplanned(folder.job.plan, part.incidents))})
 
     backend = backend_of(job.scenario.run)
     batches = job.batches(folder.done - folder.spoiled if redo_lost else folder.done)
     workers = min(len(batches), workers_for(job.scenario.run, backend))
     try:
         traits = {"own_processes": backend.own_processes, "containers": backend.containers}
+        traits |= {"live": True} if view else {}
+        apart = not (backend.own_processes or job.plan.built_in)  # such a scheme needs a process of its own
         observe({"event": "start", "backend": backend.name, **traits, "drops": sum(map(len, batches))})
         if not batches:
             pass
         elif launcher:
-            _conduct(job, folder, batches, launcher, observe, keep)
-        elif not backend.own_processes and (backend.scheduler or workers > 1 or not job.plan.built_in):
+            _conduct(job, folder, batches, launcher, observe, keep, view)
+        elif not (backend.own_processes or view) and (backend.scheduler or workers > 1 or apart):
             _spread(job, folder, batches, workers, observe, keep)
         else:
-            launcher = backend.launch(job.plan, folder.path)
+            launcher = MemoryApart(job.plan) if apart else backend.launch(job.plan, folder.path)
             launcher.tell = partial(_waiting, observe)
             with launcher:
-                _conduct(job, folder, batches, launcher, observe, keep)
+                _conduct(job, folder, batches, launcher, observe, keep, view)
     except BaseException as error:
         with suppress(RunFailed):  # a full disk: the first error is the one to show
             if not is_finished(folder.path):  # else its lost drops were to run again, and still stand
-                folder.finish(_in_words(error))
+                folder.finish(in_words(error))
         raise
     return folder.finish()
 
@@ -130,12 +139,6 @@ def _final(part: BatchResult) -> float:
     return float(RATES.totals(part.arrays[RATES.name]).mean())
 
 
-def _in_words(error: BaseException) -> str:
-    if isinstance(error, KeyboardInterrupt):
-        return "Interrupted."
-    return str(error) if isinstance(error, AirbedError) else repr(error)
-
-
 def _conduct(
     job: Job,
     folder: RunFolder,
@@ -143,16 +146,18 @@ def _conduct(
     launcher: Launcher,
     observe: Observer,
     keep: Callable[[BatchResult], None],
+    view: LiveView | None,
 ) -> None:
     if warning := folder.note_wall(launcher.wall):
         observe({"event": "warning", "text": warning})
     folder.make_way(batches)
-    conductor = Conductor(job.plan, launcher, observe)
-    conductor.start(folder.storage(batches[0].start), shared_settings(job))
-    folder.placement = launcher.placement
-    observe({"event": "ready", "nodes": len(job.plan.setup.nodes), "pids": launcher.pids})
-    for drops in batches:
-        keep(conductor.run(drops))
+    with view.steering(folder, launcher, observe) if view else nullcontext() as steering:
+        conductor = Conductor(job.plan, launcher, observe, steering)
+        conductor.start(folder.storage(batches[0].start), shared_settings(job))
+        folder.placement = launcher.placement
+        observe({"event": "ready", "nodes": len(job.plan.setup.nodes), "pids": launcher.pids})
+        for drops in batches:
+            keep(conductor.run(drops))
 
 
 def _spread(

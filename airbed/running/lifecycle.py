@@ -13,6 +13,7 @@ from airbed.config.fair import fair_run
 from airbed.config.job import Job, make_job
 from airbed.config.scenario import Scenario
 from airbed.display import console
+from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder
 from airbed.results.origin import began_fair, resumed
 from airbed.running import narration
@@ -21,7 +22,7 @@ from airbed.running.batches import execute
 from airlink.errors import BadInput, RunFailed
 from airlink.wire.control import Describe, Description
 from orchestrator.conductor import Event, Observer
-from orchestrator.docker.handover import hand_over
+from orchestrator.docker.handover import hand_over, in_a_stack
 from orchestrator.launchers.base import Launcher
 
 
@@ -67,13 +68,14 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
             "run.wall = true cannot be kept for nodes that were started elsewhere. "
             'Use --backend cluster or containers, or set run.wall = "auto".'
         )
-    with launcher or nullcontext():
+    view = LiveView(scenario._live, in_a_stack()) if scenario._live else None
+    with view or nullcontext(), launcher or nullcontext():
         if job is None:
             assert launcher
             job = resolve(scenario, lambda file: launcher.ask(Describe(file), Description))
         if launcher:  # whoever started its nodes chose their wall
             job = replace(job, plan=replace(job.plan, wall=None))
-        ending = run_job(job, request, launcher)
+        ending = run_job(job, request, launcher, view)
     if request.bare:
         return ending
     folder = ending.folder
@@ -85,7 +87,9 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
     return Ending(folder, summary, passed)
 
 
-def run_job(job: Job, request: Request, launcher: Launcher | None = None) -> Ending:
+def run_job(
+    job: Job, request: Request, launcher: Launcher | None = None, view: LiveView | None = None
+) -> Ending:
     """The part of `run` from opening the folder to closing it."""
     if request.resume:
         job = resumed(job, request.resume)
@@ -96,11 +100,13 @@ def run_job(job: Job, request: Request, launcher: Launcher | None = None) -> End
     with folder:
         if launcher:
             launcher.attach(job.plan, folder.path)
-        return Ending(folder, _run_batches(job, folder, request, launcher), True)
+        return Ending(folder, _run_batches(job, folder, request, launcher, view), True)
 
 
 def _as_requested(scenario: Scenario, request: Request) -> Scenario:
     if request.resume:
+        if scenario._live:
+            raise BadInput("A run cannot be resumed under --live. Leave that out, or start a new run.")
         if (request.audit or request.fair) and not scenario.run.record:
             raise BadInput(
                 f"{request.resume} was not recorded, so it cannot be audited. Resume it without --audit and "
@@ -115,7 +121,9 @@ def _as_requested(scenario: Scenario, request: Request) -> Scenario:
     return fair_run(scenario, backend_of(scenario.run)) if request.fair else scenario
 
 
-def _run_batches(job: Job, folder: RunFolder, request: Request, launcher: Launcher | None) -> dict[str, Any]:
+def _run_batches(
+    job: Job, folder: RunFolder, request: Request, launcher: Launcher | None, view: LiveView | None
+) -> dict[str, Any]:
     with ExitStack() as stack:
         watch: Observer = partial(_pass_on_waits, request.tell)
         if not request.quiet:
@@ -123,7 +131,7 @@ def _run_batches(job: Job, folder: RunFolder, request: Request, launcher: Launch
                 console.say(f"Warning: {warning}")
             watch = narration.Narrator(job, stack.enter_context(console.Progress(job.drops)))
         try:
-            summary = execute(job, folder, watch, launcher, request.redo_lost)
+            summary = execute(job, folder, watch, launcher, request.redo_lost, view)
         except (RunFailed, KeyboardInterrupt) as error:
             if request.bare:
                 raise

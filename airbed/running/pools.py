@@ -61,10 +61,17 @@ def local_pool(workers: int, scenario: Scenario, tell: Callable[[str], None]) ->
 
 @contextmanager
 def _forked(workers: int) -> Iterator[Pool]:
+    with forks(workers) as executor:
+        yield _Forks(executor, workers)
+
+
+@contextmanager
+def forks(workers: int) -> Iterator[Executor]:
+    """Forks of this process, which end with it or with the block. The death of one fails the run."""
     lifeline = os.pipe()
     executor = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _hold_on, lifeline)
     try:
-        yield _Forks(executor, workers)
+        yield executor
         return
     except BrokenProcessPool:
         processes = list(executor._processes.values())

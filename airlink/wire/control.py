@@ -1,6 +1,6 @@
 """The orchestrator's requests to the air, and their answers. None holds a matrix."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import msgspec
@@ -9,7 +9,7 @@ from airlink.arrays import Complex, Flags, Real
 from airlink.channel_file import ChannelFile, SetupSurvey, Survey
 from airlink.incidents import IncidentKind
 from airlink.scores import SCORES, Score
-from airlink.settings import AirSettings, PublicSettings, Storage
+from airlink.settings import AirSettings, LinkFault, PublicSettings, Storage
 from airlink.states import FaultKind
 from airlink.wire.messages import Record, Slot
 
@@ -45,6 +45,36 @@ class Configure(msgspec.Struct, forbid_unknown_fields=True):
 
 
 @dataclass(slots=True)
+class Amend:
+    """A steered run has other faults, or an earlier end. It changes nothing that has happened so far."""
+
+    faults: tuple[LinkFault, ...]
+    trace_shape: tuple[int, ...]  # these two replace those of its `Storage`
+    preamble: dict[str, str]
+
+    def applied_to(self, config: Configure) -> Configure:
+        """The settings of a run that was planned like this from its start."""
+        storage = config.storage and replace(
+            config.storage, trace_shape=self.trace_shape, preamble=self.preamble
+        )
+        air_settings = replace(config.air_settings, faults=self.faults)
+        return msgspec.structs.replace(config, air_settings=air_settings, storage=storage)
+
+
+@dataclass(slots=True)
+class Inspect:
+    """Asks which BSs carry each UE, between two iterations."""
+
+
+@dataclass(slots=True)
+class Carriers:
+    """Each UE's strongest BSs in the batch's first drop, as last scored. None if they have been told."""
+
+    bs: Real | None = None  # [ue, place]: their numbers
+    share: Real | None = None  # [ue, place]: of the UE's signal
+
+
+@dataclass(slots=True)
 class Suspend:
     """Take nodes off the air. `how` is kill, reset, pause or partition."""
 
@@ -65,7 +95,7 @@ class Finish:
 
 @dataclass(slots=True)
 class Done:
-    """The answer to Configure, Suspend, Begin and Finish."""
+    """The answer to Configure, Amend, Suspend, Begin and Finish."""
 
     # After Begin: picked_bs and picked_ues [drop, node], where nodes are picked from a channel file.
     picked: dict[str, Real] = field(default_factory=dict)

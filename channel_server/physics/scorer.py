@@ -66,6 +66,21 @@ class Scorer:
         terms[:, self._streams] = np.stack([own.real, own.imag, (row_energy(G) + noise) / power], axis=-1)
         return terms.reshape(len(G), self._setup.ues, -1, 3)
 
+    def shares(self, design: Design) -> Real:
+        """Each BS's share of each UE's signal, [drop, ue, bs]: its term's magnitude in g_ss, over all BSs'.
+
+        A UE has the mean over its streams. A design with no downlink at all is judged by its uplink.
+        """
+        at_bs = self._through_radios(design.W)
+        at_ue = design.v
+        if design.V is not None and design.x is not None and not at_bs.any():
+            at_bs = design.V
+            at_ue = self._through_radios(design.x, UE)
+        by_antenna = self._combine(at_ue, self._medium.HH) * at_bs.mT
+        terms = np.abs(np.add.reduceat(by_antenna, self._medium.starts[BS], axis=2))
+        by_ue = np.add.reduceat(ratio(terms, terms.sum(axis=2, keepdims=True)), self._first_streams, axis=1)
+        return ratio(by_ue, by_ue.sum(axis=2, keepdims=True))
+
     def _uplink(self, V: Complex, x: Complex | None) -> tuple[Complex, Real]:
         """g_sj = Σ_b (V_b e_s)ᴴ H_bk T_k x_j, where stream j is UE k's, and each s's noise and distortion."""
         assert x is not None

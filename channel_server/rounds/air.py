@@ -6,10 +6,8 @@ function to send with.
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
-
-from msgspec.structs import replace
 
 from airlink.entropy import derive
 from airlink.incidents import Cause, IncidentKind
@@ -19,25 +17,23 @@ from airlink.wire.codec import encode
 from airlink.wire.control import (
     Absent,
     Admit,
+    Amend,
     Begin,
     Configure,
     Done,
     End,
+    Inspect,
     Open,
-    PhaseReport,
     RecordingDigest,
     Supplied,
     Suspend,
 )
 from airlink.wire.messages import (
     DOWNLINK,
-    FEEDBACK,
-    NEXT,
     PLANNING,
     UPLINK,
     Failure,
     Order,
-    Parcel,
     Reply,
     Welcome,
 )
@@ -45,29 +41,13 @@ from airlink.wire.recording import Entry, Recorder
 from channel_server.rounds.batch import Batch
 from channel_server.rounds.inboxes import Inboxes
 from channel_server.rounds.incidents import IncidentLog
-from channel_server.rounds.link_faults import TX, LinkFaults
+from channel_server.rounds.link_faults import LinkFaults
+from channel_server.rounds.open_phase import OpenPhase
 from channel_server.rounds.plans import Plans
 from channel_server.rounds.traces import TraceStore
 from channel_server.rounds.validation import Refused, ReplyValidator
 
 Send = Callable[[str, object], None]
-
-
-@dataclass
-class _Phase:
-    request: Open
-    opened_at: float
-    progress_at: float
-    hold_until: float
-    waiting: set[str] = field(default_factory=set)
-    answered: set[str] = field(default_factory=set)
-    replies: dict[str, Reply] = field(default_factory=dict)
-    lost: set[str] = field(default_factory=set)
-    slowest: str = ""
-    closed: PhaseReport | None = None
-    queue: deque[str] = field(default_factory=deque)  # the senders whose turn has not come
-    passing: list[tuple[str, Parcel]] = field(default_factory=list)  # what a chain carries, with its sender
-    turn_at: float = 0.0  # when the senders that it waits for were called
 
 
 class Air:
@@ -95,7 +75,7 @@ class Air:
         self._informed: set[str] = set()  # the nodes that hold this batch's statistics
         self._plans = Plans(-1)
         self._traces: TraceStore | None = None
-        self._phase: _Phase | None = None
+        self._phase: OpenPhase | None = None
         self._admitting: tuple[Admit, float] | None = None
         self.recorder: Recorder | None = None
         if self._storage and self._storage.recording:
@@ -147,6 +127,10 @@ class Air:
             self._send(ORCHESTRATOR, Done())
         elif isinstance(message, Begin):
             self._begin(range(message.drop, message.drop + message.drops))
+        elif isinstance(message, Amend):
+            self._amend(message)
+        elif isinstance(message, Inspect) and self._batch:
+            self._send(ORCHESTRATOR, self._batch.carriers())
         elif isinstance(message, End) and self._batch:
             if self._storage and self._storage.save_state:
                 self._batch.save_state(Path(self._storage.folder))
@@ -188,14 +172,7 @@ class Air:
         """When `tick` next has something to do, if no message comes first."""
         if self._admitting:
             return self._admitting[1] if any(self._awaited(self._admitting[0])) else 0.0
-        phase = self._phase
-        if phase is None:
-            return None
-        if not phase.waiting:
-            return 0.0 if phase.queue else phase.hold_until
-        if self.settings.realtime:
-            return phase.turn_at + self.settings.deadline_s
-        return phase.progress_at + self.settings.timeout_s
+        return self._phase.due(self.settings) if self._phase else None
 
     def tick(self, now: float) -> None:
         due = self.due()
@@ -277,17 +254,24 @@ class Air:
                 self.recorder.note(Entry(True, AIR, encode(supplied)))
         self._send(ORCHESTRATOR, Done(picked))
 
+    def _amend(self, amendment: Amend) -> None:
+        self.settings = replace(self.settings, faults=amendment.faults)
+        self._faults.plan(amendment.faults)
+        if self._traces:
+            self._traces.shorten(amendment.trace_shape[1])
+        self._send(ORCHESTRATOR, Done())
+
     def _open(self, request: Open, batch: Batch, now: float) -> None:
         if request.kind == PLANNING and self._plans.closed:
             self._send(ORCHESTRATOR, Failure("A set-up cannot be planned once its drops have begun."))
             return
         self._plans.closed = request.kind != PLANNING
-        self._phase = _Phase(
+        self._phase = OpenPhase(
             request, now, now, now, queue=deque(along(batch.names[request.sender], request.chain))
         )
         self._call(self._phase, batch, now)
 
-    def _call(self, phase: _Phase, batch: Batch, now: float) -> None:
+    def _call(self, phase: OpenPhase, batch: Batch, now: float) -> None:
         """Order the senders whose turn it is: all of them, or in a chain the next that is on the air."""
         request = phase.request
         phase.turn_at = phase.progress_at = now
@@ -298,8 +282,8 @@ class Air:
                 batch.inboxes.collect(node, request.slot.iteration)
                 continue
             if phase.passing:
-                passed = [(sender, replace(parcel, peer=node)) for sender, parcel in phase.passing]
-                phase.hold_until = max(phase.hold_until, now) + batch.inboxes.deliver(request, passed)
+                held_s = batch.inboxes.deliver(request, phase.passed_to(node))
+                phase.hold_until = max(phase.hold_until, now) + held_s
             phase.waiting.add(node)
             if node not in self.owed:  # else it is ordered when its late reply comes
                 self._order(node, request, now)
@@ -328,35 +312,20 @@ class Air:
         self.owed[node] = order, now
         self._send(node, order)
 
-    def _accept(self, node: str, reply: Reply, phase: _Phase, now: float) -> None:
-        phase.waiting.remove(node)
-        phase.answered.add(node)
-        phase.progress_at = now
-        phase.slowest = node
+    def _accept(self, node: str, reply: Reply, phase: OpenPhase, now: float) -> None:
+        phase.note_answer(node, now)
         try:
             self._validator.check(node, reply, phase.request, self._drops_in(phase.request))
         except Refused as why:
             self._incidents.refuse_transmission(node, str(why))
             return
-        phase.replies[node] = reply
         if self._traces and phase.request.kind != PLANNING:
             for trace in reply.traces:
                 self._traces.note(node, trace)
-        if self.settings.faults and phase.request.kind != FEEDBACK and (reply.X is not None or reply.parcels):
-            lost, hold_s, _ = self._faults.effect(node, reply.slot, TX)
-            arrival = now + hold_s
-            deadline = phase.turn_at + self.settings.deadline_s
-            if lost is Cause.TRANSMISSION_LATE or (self.settings.realtime and arrival > deadline):
-                lost = Cause.TRANSMISSION_LATE
-                arrival = deadline
-            phase.hold_until = max(phase.hold_until, arrival)
-            if lost:
-                phase.lost.add(node)
-                self._incidents.miss(node, lost)
-        if phase.request.chain and node not in phase.lost:
-            phase.passing = [(node, one) for one in reply.parcels if one.peer == NEXT] or phase.passing
+        if lost := phase.take(node, reply, now, self.settings, self._faults):
+            self._incidents.miss(node, lost)
 
-    def _expire(self, phase: _Phase, now: float) -> None:
+    def _expire(self, phase: OpenPhase, now: float) -> None:
         """The deadline has passed for whoever is still awaited."""
         for node in phase.waiting:
             self._incidents.miss(node, Cause.TRANSMISSION_LATE)

@@ -13,7 +13,7 @@ from airlink.names import BS, CPU, UE, along
 from airlink.scores import RATES, SCORES, UPLINK_RATES, Design
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire import parcels
-from airlink.wire.control import Open, PhaseReport, Supplied
+from airlink.wire.control import Carriers, Open, PhaseReport, Supplied
 from airlink.wire.messages import (
     AFTER_TRAINING,
     BACKHAUL,
@@ -34,6 +34,8 @@ from channel_server.physics.scorer import Scorer
 from channel_server.rounds.inboxes import Inboxes
 from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.validation import unsound
+
+_MOST_CARRIERS = 8  # of one UE
 
 
 class _Stacked(NamedTuple):
@@ -77,6 +79,7 @@ class Batch:
         self._drawn: tuple[Open, Complex | None] | None = None
         self._streams = Streams(air_settings.key)
         self._started = False
+        self._uninspected: Design | None = None  # the last that was scored
 
     def noise(self, phase: Open) -> Complex | None:
         """The phase's noise. The air calls this early too, while the nodes compute."""
@@ -124,6 +127,14 @@ class Batch:
             self._score(closed, Design(self._W, feedback, self._V, uplink))
         return closed, 0.0 if X is None else self._radiate(phase, closed, X)
 
+    def carriers(self) -> Carriers:
+        if self._uninspected is None:
+            return Carriers()
+        shares = self._scorer.shares(self._uninspected)[0]
+        self._uninspected = None
+        strongest = np.argsort(-shares, axis=1)[:, :_MOST_CARRIERS]
+        return Carriers(strongest.astype(np.float64), np.take_along_axis(shares, strongest, axis=1))
+
     def save_state(self, folder: Path) -> None:
         with atomic(folder / "parts" / f"state-{self.drops.start}.npz") as file:
             np.savez(file, allow_pickle=False, **self.board.state(self.medium))
@@ -161,6 +172,7 @@ class Batch:
         for score in self._scores:
             closed.set_score(score, score.compute(self._scorer, design))
         self.board.note(self._scorer, design)
+        self._uninspected = design
         closed.settled = self.board.settled
 
     def _stack(self, phase: Open, sent: list[Reply]) -> _Stacked:

@@ -32,10 +32,14 @@ _NONE = Effect()
 class LinkFaults:
     def __init__(self, air_settings: AirSettings) -> None:
         self._air_settings = air_settings
+        self.plan(air_settings.faults)
+
+    def plan(self, faults: tuple[LinkFault, ...]) -> None:
+        """Apply these from now on."""
         self._by_node: dict[str, list[tuple[int, LinkFault]]] = defaultdict(list)
-        for number, fault in enumerate(air_settings.faults):
+        for place, fault in enumerate(faults):
             for node in fault.nodes:
-                self._by_node[node].append((number, fault))
+                self._by_node[node].append((place if fault.pattern is None else fault.pattern, fault))
         # How many iterations of blocks the air must keep, for each node that has a fault.
         self.oldest = {node: max(fault.stale for _, fault in own) for node, own in self._by_node.items()}
 

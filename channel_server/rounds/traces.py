@@ -58,6 +58,11 @@ class TraceStore:
         """A drop that has settled is traced no further, however long the rest of its batch goes on."""
         self._last[settled] = np.minimum(self._last[settled], iteration)
 
+    def shorten(self, rows: int) -> None:
+        """The run ends sooner than it was to."""
+        self._rows = rows
+        self._arrays = {key: array[:, :rows] for key, array in self._arrays.items()}
+
     def save(self, folder: Path) -> None:
         if not self._arrays:
             return

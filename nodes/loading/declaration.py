@@ -48,6 +48,10 @@ class Declaration:
         return sum(phase.kind != BACKHAUL for phase in self.iteration)
 
     @property
+    def phase_names(self) -> list[str]:
+        return [phase.name for phase in (*self.planning, *self.start, *self.iteration)]
+
+    @property
     def has_backhaul(self) -> bool:
         """Whether it uses one in its drops, where it can carry fading."""
         return any(phase.kind == BACKHAUL for phase in (*self.start, *self.iteration))

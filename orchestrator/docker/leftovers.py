@@ -9,7 +9,7 @@ from docker.errors import APIError
 
 from airlink.names import AIR, ORCHESTRATOR, is_node
 from orchestrator.docker.client import each
-from orchestrator.docker.topology import AUDIT, CONTROL, DECLARE, KEY_SERVICE, KEY_VOLUME, TICKET
+from orchestrator.docker.topology import AUDIT, CONTROL, DECLARE, KEY_SERVICE, KEY_VOLUME, LIVE_VIEW, TICKET
 from orchestrator.plan import Plan
 
 _IN_EVERY_NETWORK = {KEY_SERVICE, AIR, ORCHESTRATOR, AUDIT, CONTROL, TICKET}
@@ -55,4 +55,4 @@ def _name(thing: dict[str, Any], kind: str) -> str:
 
 
 def _is_ours(name: str) -> bool:
-    return is_node(name) or name in (*_IN_EVERY_NETWORK, DECLARE)
+    return is_node(name) or name in (*_IN_EVERY_NETWORK, DECLARE, LIVE_VIEW)

@@ -15,6 +15,7 @@ from orchestrator.docker import limits
 from orchestrator.plan import Plan
 
 CONTROL = "control"  # the network between the orchestrator and the air
+LIVE_VIEW = "live-view"  # the orchestrator's alone. An internal network could not publish the page's port.
 KEYS = "/run/secrets"
 SCHEME = "scheme.py"  # a user's scheme, beside the key
 DECLARATION = "declaration.json"  # of that scheme, beside the orchestrator's key

@@ -101,6 +101,10 @@ class Launcher(ABC):
     def attach(self, plan: Plan, folder: Path) -> None:
         """Learn of the run, where that was not known at the launch."""
 
+    def published(self, port: int) -> int:
+        """The port of the host that leads to this one of the orchestrator."""
+        return port
+
     def all_joined(self) -> None:
         """Called once, before the first batch."""
 

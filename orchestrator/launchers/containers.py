@@ -134,6 +134,15 @@ class Composed(_OnEngine):
         self._api = last.enter_context(connect())
         last.callback(self._dismiss)
 
+    def published(self, port: int) -> int:
+        labels = [*self._labels, f"com.docker.compose.service={ORCHESTRATOR}"]
+        with asked_to("list the containers"):
+            found = self._api.containers(filters={"label": labels})
+        for entry in (entry for one in found for entry in one["Ports"] or ()):
+            if entry["PrivatePort"] == port and entry.get("PublicPort"):
+                return int(entry["PublicPort"])
+        raise RunFailed("The port of the live view is not published. Write the Compose file with --live.")
+
     def attach(self, plan: Plan, folder: Path) -> None:
         watch = partial(self._watch, self._labels, "com.docker.compose.service", plan)
         self._slowly("list the containers", watch, [folder])

@@ -12,7 +12,7 @@ from airlink.arrays import Flags
 from airlink.incidents import Cause, IncidentKind
 from airlink.names import AIR, ORCHESTRATOR, is_node
 from airlink.wire.codec import Malformed, decode
-from airlink.wire.control import Begin, Channel, Configure, Open, PhaseReport, Supplied, SuppliedSetup
+from airlink.wire.control import Amend, Begin, Channel, Configure, Open, PhaseReport, Supplied, SuppliedSetup
 from airlink.wire.messages import PLANNING, Order, Reply, Slot
 from airlink.wire.recording import Damaged, read_entries
 from channel_server.physics.large_scale import LargeScale, setups_of
@@ -50,6 +50,8 @@ class RecordingReader:
         config = self._decode(first.peer, first.frame) if first else None
         if not isinstance(config, Configure):
             raise Damaged("it does not begin with the run's settings")
+        if config.storage and config.storage.steered:
+            config = self._as_amended(config)
         self.config = config
         self.setup = config.setup
         self.air_settings = config.air_settings
@@ -120,6 +122,16 @@ class RecordingReader:
                 if message.settled is not None:
                     self.settled = message.settled
                 self.round = self._ahead.popleft() if self._ahead else self.round
+
+    def _as_amended(self, config: Configure) -> Configure:
+        """A steered run is held against its last plan, as if it had had that from the start."""
+        resume_at = self._file.tell()
+        self._file.seek(0)
+        for to_air, peer, data in read_entries(self._file):
+            if to_air and peer == ORCHESTRATOR and isinstance(message := self._decode(peer, data), Amend):
+                config = message.applied_to(config)
+        self._file.seek(resume_at)
+        return config
 
     def _follow(self, message: object) -> None:
         if isinstance(message, Begin):

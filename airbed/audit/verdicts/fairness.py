@@ -116,6 +116,11 @@ class FairnessCheck:
                 "The seed was chosen, so the scheme could have known the channels. "
                 "Leave out --seed and run.seed, or use --seed random."
             )
+        if any(config.storage and config.storage.steered for config in evidence.configs.values()):
+            yield (
+                "It ran under --live, so someone who saw its rates could choose its faults and its end. "
+                "Run it again with --fair."
+            )
         if summary["drops_finished"] != summary["drops"]:
             yield (
                 f"Only {summary['drops_finished']} of {summary['drops']} drops have finished, and a scheme "

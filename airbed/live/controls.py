@@ -1,0 +1,163 @@
+"""The run's side of the live view: its pace, its pauses, its faults by hand and its end.
+
+The conductor calls `before` and `see`. The thread that talks to the page's server calls `obey` and `update`.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+
+from airbed.config.job import Job, amended
+from airbed.live.link import Answer, Control, FaultSpan, NewFault, State, Status, Update
+from airbed.live.picture import Picture
+from airbed.results.folder import RunFolder
+from airlink.errors import BadInput
+from airlink.wire.control import Amend, Carriers, PhaseReport
+from orchestrator import fault_edits
+from orchestrator.conductor import Observer
+from orchestrator.plan import Plan
+
+_INSPECT_EVERY_S = 0.25
+_SLICE_S = 0.05  # a signal's handler cannot wake a wait
+
+
+class Controls:
+    def __init__(self, folder: RunFolder, pace: float, observe: Observer) -> None:
+        self._folder = folder
+        self._job = folder.job  # with all that has been asked for; the folder's follows before an iteration
+        self._period_s = 1 / pace if pace else 0.0
+        self._observe = observe
+        self._picture = Picture()
+        self._changed = threading.Condition()
+        self._next = 0  # the first iteration that has not begun
+        self._until = math.inf  # the last iteration that may begin
+        self._due_at = 0.0
+        self._inspected_at = 0.0
+        self._inspected: int | None = None  # the iteration whose carriers are known
+        self._ending: tuple[Status, str | None] | None = None
+        self._news = True
+        self.stopping = False  # a signal's handler may set it
+
+    def before(self, iteration: int, inspect: Callable[[], Carriers]) -> tuple[Plan, Amend] | None:
+        waited = False
+        while True:
+            held = self._wait_s(iteration) > 0
+            if (held and not waited) or time.monotonic() - self._inspected_at >= _INSPECT_EVERY_S:
+                self._inspect(inspect)
+                waited = True
+            with self._changed:
+                if (wait_s := self._wait_s(iteration)) <= 0:
+                    job = self._begin(iteration)
+                    break
+                self._changed.wait(min(wait_s, _SLICE_S))
+        return None if job is self._folder.job else self._adopt(job)
+
+    def see(self, closed: PhaseReport) -> None:
+        with self._changed:
+            self._picture.see(closed)
+            self._news = True
+
+    def obey(self, command: NewFault | Control) -> Answer:
+        with self._changed:
+            self._news = True
+            self._changed.notify()
+            if isinstance(command, NewFault):
+                return self._add_fault(command.spec)
+            if command.action == "stop":
+                self.stopping = True
+            elif command.action == "resume":
+                self._until = math.inf
+            else:
+                self._until = self._next - 1 if self._until == math.inf else self._until
+                self._until += command.action == "step"
+            return Answer()
+
+    def end(self, error: str | None) -> None:
+        with self._changed:
+            self._ending = (Status.FAILED if error else Status.ENDED), error
+            self._news = True
+
+    def update(self) -> Update | None:
+        """What has changed since the last call, if anything has."""
+        with self._changed:
+            if not self._news:
+                return None
+            self._news = False
+            picture = self._picture
+            plan = self._job.plan
+            status, error = self._ending or (self._status(), None)
+            sum_rate, weakest, uplink = (*picture.latest, None, None, None)[:3]
+            state = State(
+                iteration=picture.iteration,
+                iterations=plan.schedule.iterations,
+                sum_rate=sum_rate,
+                weakest_ue_rate=weakest,
+                uplink_sum_rate=uplink,
+                paused=self._until < math.inf and not (self.stopping or self._ending),
+                status=status,
+                error=error,
+                nodes=picture.nodes(plan),
+                faults=[FaultSpan(spec, one.first, one.last) for spec, one in plan.faults.faults.items()],
+            )
+            return Update(state, picture.take_points())
+
+    def _status(self) -> Status:
+        scored = -1 if self._picture.iteration is None else self._picture.iteration
+        if self.stopping or scored == self._job.plan.schedule.iterations:
+            return Status.STOPPING
+        if self._until < math.inf:
+            return Status.PAUSED if self._is_still(scored) else Status.PAUSING
+        return Status.RUNNING if scored >= 0 else Status.STARTING
+
+    def _is_still(self, scored: int) -> bool:
+        """Whether nothing that the page shows will change before the next command."""
+        return scored >= self._until and self._inspected == self._picture.iteration
+
+    def _wait_s(self, iteration: int) -> float:
+        if self.stopping:
+            return 0.0
+        if self._until < math.inf:  # a step does not wait for the pace
+            return math.inf if iteration > self._until else 0.0
+        return self._due_at - time.monotonic()
+
+    def _inspect(self, inspect: Callable[[], Carriers]) -> None:
+        carriers = inspect()
+        self._inspected_at = time.monotonic()
+        if carriers.bs is not None:
+            with self._changed:
+                self._picture.carriers = carriers
+                self._inspected = self._picture.iteration
+                self._news = True
+
+    def _begin(self, iteration: int) -> Job:
+        """The last iteration of a run has no uplink, so a run that is stopped has one more."""
+        last = max(iteration, 1)
+        if self.stopping and last < self._job.plan.schedule.iterations:
+            self._job = amended(self._job, fault_edits.ending_at(self._job.plan.faults, last), last)
+        self._next = iteration + 1
+        self._due_at = time.monotonic() + self._period_s
+        return self._job
+
+    def _adopt(self, job: Job) -> tuple[Plan, Amend]:
+        for warning in _new_warnings(job, self._folder.job):
+            self._observe({"event": "warning", "text": warning})
+        self._folder.amend(job)
+        storage = self._folder.storage(0)
+        return job.plan, Amend(job.plan.faults.links, storage.trace_shape, storage.preamble)
+
+    def _add_fault(self, text: str) -> Answer:
+        before = self._job
+        iterations = before.plan.schedule.iterations
+        if self.stopping or self._ending or self._next > iterations:
+            return Answer(409, "The run is ending, and takes no more faults.")
+        try:
+            specs, spec = fault_edits.with_fault(before.plan, text, self._next)
+            self._job = amended(before, specs, iterations)
+        except BadInput as error:
+            return Answer(400, str(error))
+        return Answer(spec=spec, warning=" ".join(_new_warnings(self._job, before)))
+
+
+def _new_warnings(job: Job, before: Job) -> list[str]:
+    return [warning for warning in job.warnings if warning not in before.warnings]

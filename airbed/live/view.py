@@ -1,0 +1,174 @@
+"""A run's live view from its start to its end: the port, the server's process, and the line to that."""
+
+import errno
+import os
+import secrets
+import select
+import signal
+import socket
+import subprocess
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from types import FrameType, TracebackType
+from typing import Self
+
+from airbed.config.live import PORT
+from airbed.config.scenario import Live
+from airbed.display import console, palette
+from airbed.live import link
+from airbed.live.controls import Controls
+from airbed.results.folder import RunFolder
+from airbed.results.summary import positions_of
+from airlink.errors import BadInput, RunFailed, in_words
+from airlink.host.system import start_python
+from orchestrator.conductor import Observer
+from orchestrator.launchers.base import Launcher
+from orchestrator.launchers.forks import end
+
+_LOOPBACK = "127.0.0.1"
+_UPDATE_EVERY_S = 0.1
+_FAREWELL_S = 5.0
+_START_S = 60.0
+
+
+class LiveView:
+    """A context manager around the run. It takes the port at once, and tells the page how the run has ended.
+
+    The run itself never writes to the server. A thread does, so a server that stalls holds up only that.
+    """
+
+    def __init__(self, live: Live, in_container: bool) -> None:
+        """A container's port is published on the host's loopback, and reached from outside its own."""
+        self._live = live
+        self._in_container = in_container
+        self._cleanup = ExitStack()
+        self._controls: Controls | None = None
+
+    def __enter__(self) -> Self:
+        listener = _listen("0.0.0.0", PORT) if self._in_container else _listen(_LOOPBACK, self._live.port)
+        self._listener = self._cleanup.enter_context(listener)
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if self._controls:
+            self._controls.end(in_words(error) if error else None)
+        self._cleanup.close()
+
+    @contextmanager
+    def steering(self, folder: RunFolder, launcher: Launcher, observe: Observer) -> Iterator[Controls]:
+        """Serve the page. Within it, the first Ctrl-C stops the run as the page would."""
+        controls = self._controls = Controls(folder, self._live.pace, observe)
+        token = secrets.token_hex(16)
+        port = launcher.published(self._listener.getsockname()[1])
+        self._serve(controls, token, _network(folder))
+        with _stopped_by_signals(controls):
+            console.show(f"Live view: http://{_LOOPBACK}:{port}/?token={token}")
+            yield controls
+
+    def _serve(self, controls: Controls, token: str, network: link.Network) -> None:
+        ours, theirs = socket.socketpair()
+        self._cleanup.enter_context(ours)
+        with theirs, self._listener:
+            files = [self._listener.fileno(), theirs.fileno()]
+            server = start_python(
+                "airbed.live.server", *map(str, files), pass_fds=files, stdin=subprocess.DEVNULL
+            )
+        self._cleanup.callback(end, server, _FAREWELL_S)
+        self._cleanup.callback(_hang_up, ours)
+        first = controls.update()
+        assert first
+        ours.settimeout(_START_S)
+        try:
+            ours.sendall(link.line(link.Opening(token, network, first.state)))
+            _receive(ours, len(link.READY))
+        except OSError:
+            raise RunFailed("The server of the live view has not started.") from None
+        ours.settimeout(None)
+        thread = threading.Thread(target=_talk, args=(controls, ours), daemon=True)
+        thread.start()
+        self._cleanup.callback(thread.join, _FAREWELL_S)
+
+
+def _receive(line: socket.socket, most: int = 1 << 16) -> bytes:
+    """Raises OSError if the server has gone."""
+    if not (data := line.recv(most)):
+        raise ConnectionResetError
+    return data
+
+
+def _talk(controls: Controls, line: socket.socket) -> None:
+    """Until the run is over. If the server goes, nobody could end a pause, so the run goes on."""
+    waiting = select.poll()
+    waiting.register(line, select.POLLIN)
+    rest = b""
+    try:
+        while True:
+            rest += _receive(line) if waiting.poll(1000 * _UPDATE_EVERY_S) else b""
+            *commands, rest = rest.split(b"\n")
+            answers = [controls.obey(link.FROM_SERVER.decode(command)) for command in commands]
+            if update := controls.update():
+                line.sendall(b"".join(map(link.line, (update, *answers))))
+                if update.state.is_over:
+                    return
+    except OSError:
+        controls.obey(link.Control("resume"))
+        console.say("Warning: the server of the live view has gone. The run goes on, and Ctrl-C stops it.")
+
+
+def _hang_up(line: socket.socket) -> None:
+    with suppress(OSError):
+        line.shutdown(socket.SHUT_RDWR)
+
+
+@contextmanager
+def _stopped_by_signals(controls: Controls) -> Iterator[None]:
+    def stop(number: int, frame: FrameType | None) -> None:
+        controls.stopping = True
+        restore()
+        with suppress(OSError):  # not through sys.stderr, which this may have interrupted
+            os.write(2, b"Stopping after the next iteration. Another Ctrl-C abandons the run.\n")
+
+    def restore() -> None:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        for number in before:
+            signal.signal(number, stop)
+        yield
+    finally:
+        restore()
+
+
+def _listen(host: str, port: int | None) -> socket.socket:
+    """With no port, the usual one if that is free, and else any."""
+    try:
+        return socket.create_server((host, PORT if port is None else port))
+    except OSError as error:
+        if port is None:
+            return _listen(host, 0)
+        why = "it is in use" if error.errno == errno.EADDRINUSE else os.strerror(error.errno or 0).lower()
+        raise BadInput(
+            f"The live view cannot listen on port {port}: {why}. Choose another --port, or 0 for any."
+        ) from None
+
+
+def _network(folder: RunFolder) -> link.Network:
+    setup = folder.job.plan.setup
+    return link.Network(
+        scheme=console.plain(setup.scheme),
+        colour=palette.style(setup.scheme).colour,
+        backend=folder.job.backend.name,
+        folder=console.plain(str(folder.path)),
+        nodes=setup.nodes,
+        positions={
+            f"{role}-{number}": point[:2]
+            for role, points in positions_of(folder.job).items()
+            for number, point in enumerate(points)
+        },
+        uplink=setup.uplink,
+    )

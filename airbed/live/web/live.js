@@ -1,0 +1,186 @@
+// The page: it follows the run's events, and sends what the buttons ask for.
+
+const TOKEN = new URLSearchParams(location.search).get("token");
+const FAULT_OPTIONS = {
+  delay: () => `,ms=${byId("ms").value}`,
+  drop: () => `,p=${byId("percent").value / 100}`,
+};
+let network = null;
+let state = null;
+let map = null;
+let timeline = null;
+let events = null;
+let trouble = ""; // with the connection
+let drawing = false;
+
+const isOver = () => ["ended", "failed"].includes(state?.status);
+const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
+function begin(given) {
+  network = given;
+  const count = (role) => network.nodes.filter((name) => roleOf(name) === role).length;
+  setText(byId("scheme"), network.scheme);
+  setText(byId("about"), `${counted(count("bs"), "BS")}, ${counted(count("ue"), "UE")}, on ${network.backend}`);
+  byId("uplink_sum_rate").parentElement.hidden = !network.uplink;
+  timeline = new Timeline(network);
+  map = new NetworkMap(network, () => {
+    byId("nodes").value = ranges([...map.selected]);
+    drawSoon();
+  });
+  new ResizeObserver(() => {
+    map.build();
+    drawSoon();
+  }).observe(byId("map"));
+}
+
+// However fast events come, the page is drawn once for each frame of the screen.
+function drawSoon() {
+  drawStatus();
+  if (drawing || !state) return;
+  drawing = true;
+  requestAnimationFrame(() => {
+    drawing = false;
+    map.show(state.nodes);
+    timeline.draw(state);
+    drawFigures();
+    drawFaults();
+  });
+}
+
+function drawStatus() {
+  const word = trouble ? "no connection" : (state?.status ?? "connecting");
+  const endings = {
+    ended: () => `The run has ended after ${counted(state.iteration, "iteration")}. Its folder is ${network.folder}.`,
+    failed: () => `The run has failed. ${state.error}`,
+    "no connection": () => trouble,
+  };
+  setText(byId("status"), word);
+  setText(byId("ending"), endings[word]?.() ?? "");
+  byId("status").dataset.word = byId("ending").dataset.word = word;
+  byId("ending").hidden = !(word in endings);
+  document.title = `Airbed: ${network?.scheme ?? "live"}, ${word}`;
+  for (const button of document.querySelectorAll("button")) button.disabled = isOver() || !state;
+}
+
+function drawFigures() {
+  setText(byId("iteration"), state.iteration?.toLocaleString("en") ?? "–");
+  for (const name of ["sum_rate", "weakest_ue_rate", "uplink_sum_rate"]) setText(byId(name), rateText(state[name]));
+  const nodes = Object.values(state.nodes);
+  const troubles = ["dead", "cut off", "late"]
+    .map((word) => [nodes.filter((node) => node.state === word).length, word])
+    .filter(([count]) => count);
+  setText(byId("health"), troubles.map((pair) => pair.join(" ")).join(", ") || "all alive");
+  const shown = [...map.selected].filter((name) => map.selected.size === 1 && name !== map.followed);
+  const sentences = shown.map((name) => `${map.describe(name)}.`);
+  if (map.followed) {
+    const shares = map.carriersOf(map.followed).map(([bs, share]) => `${bs} ${Math.round(100 * share)}%`);
+    sentences.push(`${map.describe(map.followed)}. Its signal comes from ${shares.join(", ") || "no BS"}.`);
+  }
+  setText(byId("detail"), sentences.join(" "));
+}
+
+function drawFaults() {
+  const rows = [...state.faults].reverse().map(({ spec, first, last }) => {
+    const planned = first > (state.iteration ?? -1) ? " (to come)" : "";
+    return [spec, first + planned, last >= state.iterations && !isOver() ? "the run's last" : `${last}`];
+  });
+  const table = byId("faults");
+  if (table.dataset.rows === JSON.stringify(rows)) return;
+  table.dataset.rows = JSON.stringify(rows);
+  table.replaceChildren(...rows.map((row) => html("tr", ...row.map((cell) => html("td", cell)))));
+}
+
+// Names in their order, as a fault spec takes them: bs-0..4, ue-2.
+function ranges(names) {
+  const runs = [];
+  for (const name of names) {
+    const [role, number] = name.split("-");
+    const run = runs.at(-1);
+    if (run?.role === role && run.last === number - 1) run.last++;
+    else runs.push({ role, name, first: +number, last: +number });
+  }
+  return runs.map(({ name, first, last }) => (last > first ? `${name}..${last}` : name)).join(", ");
+}
+
+// Only for the map. The run itself reads the text, and says what is wrong with it.
+function namesIn(text) {
+  const tests = text.toLowerCase().replaceAll(" ", "").split(/[,+]/).map((word) => {
+    const span = word.match(/^(bs|ue)-(\d+)(?:\.\.|-)(?:\1-)?(\d+)$/);
+    if (!span) return (name) => (word.endsWith("*") ? name.startsWith(word.slice(0, -1)) : name === word);
+    return (name) => roleOf(name) === span[1] && +span[2] <= +name.slice(3) && +name.slice(3) <= +span[3];
+  });
+  return network.nodes.filter((name) => tests.some((test) => test(name)));
+}
+
+function answer(words, refused = false) {
+  setText(byId("answer"), words);
+  byId("answer").classList.toggle("refused", refused);
+}
+
+// What the run has answered, or null if it has refused.
+async function post(route, body) {
+  try {
+    const headers = { Authorization: `Bearer ${TOKEN}`, "Content-Type": "application/json" };
+    const response = await fetch(route, { method: "POST", headers, body: JSON.stringify(body) });
+    const reply = await response.json();
+    answer(response.ok ? "" : reply.error, !response.ok);
+    return response.ok ? reply : null;
+  } catch {
+    answer("The run cannot be reached.", true);
+    return null;
+  }
+}
+
+async function addFault(kind) {
+  const nodes = byId("nodes").value.trim();
+  if (!nodes) return answer("Select some nodes first.", true);
+  const length = kind === "kill" ? "" : `,after=${byId("after").value}`;
+  const reply = await post("api/faults", { spec: `${kind}:${nodes}${FAULT_OPTIONS[kind]?.() ?? ""}${length}` });
+  if (reply) answer(reply.warning || `Added ${reply.spec}`, Boolean(reply.warning));
+}
+
+function follow() {
+  events = new EventSource(`api/events?token=${encodeURIComponent(TOKEN)}`);
+  events.onmessage = ({ data }) => {
+    const event = JSON.parse(data);
+    state = event.state;
+    trouble = "";
+    if (!network) begin(event.network);
+    timeline.extend(event.first, event.history);
+    if (isOver()) events.close();
+    drawSoon();
+  };
+  events.onerror = () => {
+    trouble =
+      events.readyState === EventSource.CLOSED
+        ? "This run has ended, and another has its port. Open the address that the new one has printed."
+        : "The run cannot be reached. It has ended, or the way to it is down. The page keeps trying.";
+    drawSoon();
+  };
+}
+
+// A browser has six connections to a host. So of the tabs that are out of sight, only one keeps its events.
+let keeper = false;
+function followIfWanted() {
+  if (isOver()) return;
+  if (!document.hidden || keeper) return events ?? follow();
+  events?.close();
+  events = null;
+}
+navigator.locks?.request(TOKEN, () => {
+  keeper = true;
+  followIfWanted();
+  return new Promise(() => {});
+});
+document.addEventListener("visibilitychange", followIfWanted);
+followIfWanted();
+
+for (const button of document.querySelectorAll("button")) {
+  const { action, fault } = button.dataset;
+  button.addEventListener("click", () => (action ? post("api/control", { action }) : addFault(fault)));
+}
+byId("recent").addEventListener("change", drawSoon);
+byId("nodes").addEventListener("input", () => {
+  map?.select(namesIn(byId("nodes").value));
+  drawSoon();
+});

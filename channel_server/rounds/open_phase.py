@@ -1,0 +1,67 @@
+"""The phase that is open on the air: whose turn it is, who has answered, and how long it lasts."""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from airlink.incidents import Cause
+from airlink.settings import AirSettings
+from airlink.wire.control import Open, PhaseReport
+from airlink.wire.messages import FEEDBACK, NEXT, Parcel, Reply
+from channel_server.rounds.link_faults import TX, LinkFaults
+
+
+@dataclass
+class OpenPhase:
+    request: Open
+    opened_at: float
+    progress_at: float
+    hold_until: float
+    waiting: set[str] = field(default_factory=set)
+    answered: set[str] = field(default_factory=set)
+    replies: dict[str, Reply] = field(default_factory=dict)
+    lost: set[str] = field(default_factory=set)
+    slowest: str = ""
+    closed: PhaseReport | None = None
+    queue: deque[str] = field(default_factory=deque)  # the senders whose turn has not come
+    passing: list[tuple[str, Parcel]] = field(default_factory=list)  # what a chain carries, with its sender
+    turn_at: float = 0.0  # when the senders that it waits for were called
+
+    def due(self, settings: AirSettings) -> float:
+        """When it goes on, if no reply comes first."""
+        if not self.waiting:
+            return 0.0 if self.queue else self.hold_until
+        if settings.realtime:
+            return self.turn_at + settings.deadline_s
+        return self.progress_at + settings.timeout_s
+
+    def note_answer(self, node: str, now: float) -> None:
+        self.waiting.remove(node)
+        self.answered.add(node)
+        self.progress_at = now
+        self.slowest = node
+
+    def take(
+        self, node: str, reply: Reply, now: float, settings: AirSettings, faults: LinkFaults
+    ) -> Cause | None:
+        """Keep a valid reply. Returns why a fault takes its transmission, if one does."""
+        self.replies[node] = reply
+        lost = None
+        if settings.faults and self.request.kind != FEEDBACK and (reply.X is not None or reply.parcels):
+            lost, hold_s, _ = faults.effect(node, reply.slot, TX)
+            arrival = now + hold_s
+            deadline = self.turn_at + settings.deadline_s
+            if lost is Cause.TRANSMISSION_LATE or (settings.realtime and arrival > deadline):
+                lost = Cause.TRANSMISSION_LATE
+                arrival = deadline
+            self.hold_until = max(self.hold_until, arrival)
+        if lost:
+            self.lost.add(node)
+        elif self.request.chain:
+            self.passing = [(node, one) for one in reply.parcels if one.peer == NEXT] or self.passing
+        return lost
+
+    def passed_to(self, node: str) -> list[tuple[str, Parcel]]:
+        """What the chain carries, addressed to this node."""
+        return [(sender, replace(parcel, peer=node)) for sender, parcel in self.passing]

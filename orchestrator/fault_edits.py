@@ -1,0 +1,100 @@
+"""Changing the faults of a run that is under way.
+
+Each function gives the specs of a plan that would have done the same in every iteration so far. So a run that
+has them from its start gives the same rates.
+"""
+
+import re
+
+from airlink.errors import BadInput
+from airlink.settings import LinkFault
+from airlink.states import FaultKind
+from orchestrator.faults import SPEC, Fault, FaultPlan, parse, ranges
+from orchestrator.plan import Plan
+
+MOST_FAULTS = 500
+_OPTION = re.compile(r",[^,=]+=")
+
+
+def with_fault(plan: Plan, text: str, next_iteration: int) -> tuple[list[str], str]:
+    """The specs with one more, and that one's. Raises BadInput unless it is sound and has not begun."""
+    if not text.isprintable():
+        raise BadInput(f"Fault {text!r} holds a control character.")
+    if len(plan.faults.faults) >= MOST_FAULTS:
+        raise BadInput(f"A run takes no more faults by hand once it has {MOST_FAULTS}.")
+    spec = text.replace(" ", "")
+    if "@" not in spec:
+        spec = _timed(plan, spec, next_iteration)
+    fault = _parse(plan, spec)
+    if fault.first < (earliest := _earliest(fault, next_iteration)):
+        raise BadInput(
+            f"Fault {spec!r} can begin at iteration {earliest} at the earliest. "
+            "Leave out the @ and its iterations to begin it then."
+        )
+    kind, nodes, span, options = _parts(spec)
+    spec = f"{kind}:{min(nodes, ','.join(ranges(fault.nodes)), key=len)}@{span}{options}"
+    specs = _revived(plan.faults, fault) if kind == FaultKind.RESTART else list(plan.faults.faults)
+    return list(dict.fromkeys([*specs, spec])), spec
+
+
+def ending_at(faults: FaultPlan, last: int) -> list[str]:
+    """The specs for a run whose last iteration this is."""
+    specs: list[str] = []
+    place = 0  # among the link faults, by which each takes its draws
+    kept = 0
+    for spec, fault in faults.faults.items():
+        is_link = isinstance(fault, LinkFault)
+        if fault.first <= last:
+            kind, nodes, span, options = _parts(spec)
+            if fault.last > last and span.partition("-")[2]:
+                spec = f"{kind}:{nodes}@{fault.first}-{last}{options}"
+            if is_link and place != kept and "pattern=" not in options:
+                spec += f",pattern={place}"
+            while spec in specs:  # two equal specs would count as one, though two delays add up
+                spec += " "
+            specs.append(spec)
+            kept += is_link
+        place += is_link
+    return specs
+
+
+def _parts(spec: str) -> tuple[str, str, str, str]:
+    """The kind, the nodes, the iterations and the options of a spec that is sound."""
+    match = SPEC.fullmatch(spec.replace(" ", ""))
+    assert match
+    return match[1].strip().lower(), match[2], match[3], match[4]
+
+
+def _parse(plan: Plan, spec: str) -> Fault:
+    return parse(spec, plan.setup.nodes, plan.scheme.phase_names, plan.schedule.iterations)
+
+
+def _timed(plan: Plan, spec: str, next_iteration: int) -> str:
+    """It begins as soon as it can. A drop or a delay that names no length lasts to the end."""
+    at = option.start() if (option := _OPTION.search(spec)) else len(spec)
+    head = spec[:at]
+    options = spec[at:]
+    fault = _parse(plan, f"{head}@{next_iteration}{options}")
+    to_the_end = isinstance(fault, LinkFault) and ",after=" not in options
+    return f"{head}@{_earliest(fault, next_iteration)}{'-' * to_the_end}{options}"
+
+
+def _earliest(fault: Fault, next_iteration: int) -> int:
+    """The air keeps old blocks only for a node that it knows to need them."""
+    return next_iteration + fault.stale if isinstance(fault, LinkFault) and next_iteration else next_iteration
+
+
+def _revived(faults: FaultPlan, restart: Fault) -> list[str]:
+    """A kill lasts to the end. For the nodes that are restarted, it now lasts until that restart."""
+    specs = []
+    for spec, fault in faults.faults.items():
+        is_kill = _parts(spec)[0] == FaultKind.KILL and fault.first <= restart.first
+        if not is_kill or not (back := set(fault.nodes) & set(restart.nodes)):
+            specs.append(spec)
+            continue
+        if dead := ranges([node for node in fault.nodes if node not in back]):
+            specs.append(f"{FaultKind.KILL}:{','.join(dead)}@{fault.first}")
+        if fault.first < restart.first:
+            nodes = ",".join(ranges([node for node in fault.nodes if node in back]))
+            specs.append(f"{FaultKind.RESTART}:{nodes}@{fault.first}-{restart.first - 1}")
+    return specs
