@@ -1,6 +1,7 @@
 """Runs with random fault plans on real processes: `make soak`, or `make soak ARGS="--runs 20"`.
 
-A third run on one Dask cluster, which they share, and the rest on `processes`.
+A third run on one Dask cluster, which they share, and the rest on `processes`. A fifth run under --live, and
+take further faults and their end by hand.
 
 Each must end in time, with no traceback, no NaN, no node lost and no process left. It must have the rates of
 the memory back end, a data phase that agrees with its score, and an audit that passes, but for the backhaul
@@ -11,9 +12,11 @@ import argparse
 import json
 import os
 import random
+import re
 import shlex
 import subprocess
 import tempfile
+import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, suppress
@@ -26,10 +29,12 @@ import psutil
 import airbed
 from airlink.host.system import ONE_THREAD, cores
 from tests.dask_rig import LOOPBACK, DaskRig
+from tests.live_rig import View
 from tests.support import SCHEMES, background, run_into, same, still_running, summary
 
 WITH_BACKHAUL = ("backhaul", "centralized", "centralized-iterative", "p-mmse", "team-mmse-stripe")
 PLANNING = ("lp-mmse", "team-mmse", "team-mmse-stripe", "p-mmse")
+LIVE_ITERATIONS = 300
 
 
 def random_fault(rng, nodes, iterations):
@@ -56,6 +61,20 @@ def random_fault(rng, nodes, iterations):
     )
 
 
+def steer(view, rng, nodes):
+    """Faults at whatever moment they arrive, some of them for after the stop."""
+    for _ in range(rng.randint(1, 5)):
+        spec = random_fault(rng, nodes, LIVE_ITERATIONS)
+        view.control(rng.choice(["pause", "step", "resume", "resume"]))
+        time.sleep(rng.random() / 5)
+        with view.open(
+            "/api/faults", {"spec": re.sub("@[^,]*", "", spec) if rng.random() < 0.8 else spec}
+        ) as answer:
+            assert answer.status == 200 or b"at the earliest" in answer.read(), spec
+    view.reach((view.control("resume")["iteration"] or 0) + rng.randint(1, 5))
+    view.control("stop")
+
+
 def trial(seed, folder, backend=()):
     """One run. Returns its status, and raises AssertionError with its command if anything is amiss."""
     rng = random.Random(seed)
@@ -64,6 +83,7 @@ def trial(seed, folder, backend=()):
     uplink = seed % 2 == 1
     if seed % 4 == 3:
         size |= {"scheme": rng.choice(PLANNING), "drops": 3 * rng.randint(1, 2)}
+    live = seed % 5 == 4
     planning = size["scheme"] in PLANNING
     backhaul = size["scheme"] in WITH_BACKHAUL
     nodes = (
@@ -75,7 +95,8 @@ def trial(seed, folder, backend=()):
     sets = {"run.deadline_ms": 10, "training.power_scaling": rng.choice(["statistical", "strict"])}
     sets |= {"training.csi": rng.choice(["estimated", "estimated", "perfect"]), "data.symbols": 8}
     sets |= {"channel.speed_kmh": rng.choice([0, 0, 60]), "score.uplink": uplink}
-    sets |= {"channel.realisations": 3} if planning else {}
+    sets |= {"channel.realisations": 3} if planning and not live else {}
+    size |= {"drops": 1, "iterations": LIVE_ITERATIONS} if live else {}
     sets |= {"training.options.lsfd": True} if size["scheme"] == "lp-mmse" else {}
 
     arguments = [f"--{name}={value}" for name, value in size.items()] + [
@@ -87,9 +108,11 @@ def trial(seed, folder, backend=()):
         "--audit",
         "--out=.",
     ]
-    arguments += backend
+    arguments += [*backend, *(("--live", "--port=0", "--pace=20") if live else ())]
     command = f"seed {seed}: airbed run {shlex.join(arguments)}"
     with background("run", *arguments, cwd=folder) as run:
+        if live:
+            steer(View(run.stdout), rng, nodes)
         output = run.communicate(timeout=120)[0]
     assert run.returncode in (0, int(backhaul)) and "Traceback" not in output, f"{command}\n{output}"
     assert not still_running(in_session(run.pid)), command
@@ -108,6 +131,11 @@ def trial(seed, folder, backend=()):
     assert checks.get("Planning") == ("pass" if planning else None), f"{command}\n{output}"
     assert backhaul or checks["Backhaul"] == "pass", command
     assert ("placement" in summary(folder)) == bool(backend), command
+    if live:
+        stored = airbed.load(folder).scenario
+        faults = stored.fault
+        size["iterations"] = stored.training.iterations
+        sets["training.every_iteration"] = True
     try:
         run_into(folder / "memory", sets, faults, **size)
         for name, array in airbed.load(folder / "memory").scores.items():

@@ -168,16 +168,13 @@ def make_job(
 
 
 def amended(job: Job, specs: list[str], iterations: int) -> Job:
-    """The job with these faults and iterations, and nothing resolved again. Raises BadInput."""
+    """The job with these faults and iterations, and nothing resolved again."""
     plan = job.plan
     training = job.scenario.training.model_copy(update={"iterations": iterations})
     scenario = job.scenario.model_copy(update={"fault": specs, "training": training})
     fault_plan = _fault_plan(scenario, plan.scheme, plan.setup)
     air_settings = replace(plan.air_settings, faults=fault_plan.links)
     schedule = replace(plan.schedule, iterations=iterations)
-    sizing.choose_batch(plan.setup, air_settings, scenario.run, job.backend, schedule)
-    if job.backend.containers:
-        sizing.check_limit(plan, air_settings, job.batch)
     plan = replace(plan, faults=fault_plan, air_settings=air_settings, schedule=schedule)
     outdated = set(idle_keys(job.scenario, job.plan, job.backend))
     warnings = [warning for warning in job.warnings if warning not in outdated]

@@ -110,9 +110,11 @@ def node_memory(
     return _INTERPRETER + _LIMIT_STEP * math.ceil(_TEMPORARIES * (batch * each + fixed) / _LIMIT_STEP)
 
 
-def check_limit(plan: Plan, air_settings: AirSettings, batch: int) -> None:
-    """Raises BadInput if containers whose limits were set for the plan could not take these settings."""
-    if drop_bytes(plan.setup, air_settings, True, _uplinks(plan.schedule)) * batch > plan.node_memory:
+def check_room(plan: Plan, run: Run, backend: Capabilities) -> None:
+    """Raises BadInput if a run that is under way has no memory for the faults that its plan has now."""
+    batch = choose_batch(plan.setup, plan.air_settings, run, backend, plan.schedule)
+    needed = batch * drop_bytes(plan.setup, plan.air_settings, True, _uplinks(plan.schedule))
+    if backend.containers and needed > plan.node_memory:  # their limits were set at the start
         raise BadInput("The air's container has no room for blocks that are so stale. Use a smaller `stale`.")
 
 

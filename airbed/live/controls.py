@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 
 from airbed.config.job import Job, amended
+from airbed.config.sizing import check_room
 from airbed.live.link import Answer, Control, FaultSpan, NewFault, State, Status, Update
 from airbed.live.picture import Picture
 from airbed.results.folder import RunFolder
@@ -153,10 +154,12 @@ class Controls:
             return Answer(409, "The run is ending, and takes no more faults.")
         try:
             specs, spec = fault_edits.with_fault(before.plan, text, self._next)
-            self._job = amended(before, specs, iterations)
+            job = amended(before, specs, iterations)
+            check_room(job.plan, job.scenario.run, job.backend)
         except BadInput as error:
             return Answer(400, str(error))
-        return Answer(spec=spec, warning=" ".join(_new_warnings(self._job, before)))
+        self._job = job
+        return Answer(spec=spec, warning=" ".join(_new_warnings(job, before)))
 
 
 def _new_warnings(job: Job, before: Job) -> list[str]:

@@ -26,7 +26,6 @@ class Network(Struct):
     """What stays the same in a run."""
 
     scheme: str
-    colour: str
     backend: str
     folder: str
     nodes: list[str]

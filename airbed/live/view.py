@@ -15,7 +15,7 @@ from typing import Self
 
 from airbed.config.live import PORT
 from airbed.config.scenario import Live
-from airbed.display import console, palette
+from airbed.display import console
 from airbed.live import link
 from airbed.live.controls import Controls
 from airbed.results.folder import RunFolder
@@ -28,6 +28,7 @@ from orchestrator.launchers.forks import end
 
 _LOOPBACK = "127.0.0.1"
 _UPDATE_EVERY_S = 0.1
+_UNPACED_EVERY_S = 0.3  # a browser that draws the page may share the run's cores
 _FAREWELL_S = 5.0
 _START_S = 60.0
 
@@ -87,7 +88,8 @@ class LiveView:
         except OSError:
             raise RunFailed("The server of the live view has not started.") from None
         ours.settimeout(None)
-        thread = threading.Thread(target=_talk, args=(controls, ours), daemon=True)
+        every_s = _UPDATE_EVERY_S if self._live.pace else _UNPACED_EVERY_S
+        thread = threading.Thread(target=_talk, args=(controls, ours, every_s), daemon=True)
         thread.start()
         self._cleanup.callback(thread.join, _FAREWELL_S)
 
@@ -99,14 +101,14 @@ def _receive(line: socket.socket, most: int = 1 << 16) -> bytes:
     return data
 
 
-def _talk(controls: Controls, line: socket.socket) -> None:
+def _talk(controls: Controls, line: socket.socket, every_s: float) -> None:
     """Until the run is over. If the server goes, nobody could end a pause, so the run goes on."""
     waiting = select.poll()
     waiting.register(line, select.POLLIN)
     rest = b""
     try:
         while True:
-            rest += _receive(line) if waiting.poll(1000 * _UPDATE_EVERY_S) else b""
+            rest += _receive(line) if waiting.poll(1000 * every_s) else b""
             *commands, rest = rest.split(b"\n")
             answers = [controls.obey(link.FROM_SERVER.decode(command)) for command in commands]
             if update := controls.update():
@@ -161,7 +163,6 @@ def _network(folder: RunFolder) -> link.Network:
     setup = folder.job.plan.setup
     return link.Network(
         scheme=console.plain(setup.scheme),
-        colour=palette.style(setup.scheme).colour,
         backend=folder.job.backend.name,
         folder=console.plain(str(folder.path)),
         nodes=setup.nodes,

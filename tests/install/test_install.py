@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import ROOT, gaussian, rates, rates_of
+from tests.live_rig import TINY, View, read_events
+from tests.support import ROOT, background, finish, gaussian, rates, rates_of
 
 pytestmark = [pytest.mark.system, pytest.mark.timeout(900), pytest.mark.xdist_group("install")]
 
@@ -76,6 +77,16 @@ def test_the_main_job_the_audit_and_the_report(installed, tmp_path):
     assert "The audit passed." in (folder / "report.html").read_text()
     call(installed / "airbed", "report", "runs/latest", "--out", "page.html", cwd=tmp_path)
     assert "Convergence" in (tmp_path / "page.html").read_text()
+
+
+def test_the_live_view_serves_its_page_and_takes_a_fault(installed, tmp_path):
+    with background("run", "--live", "--port=0", *TINY, cwd=tmp_path, command=[installed / "airbed"]) as run:
+        view = View(run.stdout)
+        with view.open("/") as page, view.open("/api/events") as response:
+            assert b"class NetworkMap" in page.read() and "network" in next(read_events(response))
+        assert view.fault("kill:bs-0").startswith("kill:bs-0@")
+        view.control("stop")
+        finish(run)
 
 
 def test_what_the_other_dependencies_are_for(installed, tmp_path):

@@ -74,7 +74,7 @@ function drawFigures() {
   const sentences = shown.map((name) => `${map.describe(name)}.`);
   if (map.followed) {
     const shares = map.carriersOf(map.followed).map(([bs, share]) => `${bs} ${Math.round(100 * share)}%`);
-    sentences.push(`${map.describe(map.followed)}. Its signal comes from ${shares.join(", ") || "no BS"}.`);
+    sentences.push(`${map.describe(map.followed)}. Its strongest BSs: ${shares.join(", ") || "none"}.`);
   }
   setText(byId("detail"), sentences.join(" "));
 }

@@ -88,8 +88,8 @@ class NetworkMap {
   build() {
     const { width, height } = this.element.getBoundingClientRect();
     const count = this.network.nodes.length;
-    this.r = Math.max(Math.min(0.24 * Math.sqrt((Math.min(width, 1.3 * height) * height) / count), 0.7 * rem()), 1.5);
-    const layout = layOut(this.network, width, height, count > MOST_LABELS ? rem() : 2.2 * rem());
+    this.r = Math.max(Math.min(0.24 * Math.sqrt((Math.min(width, 1.3 * height) * height) / count), 0.6 * rem()), 1.5);
+    const layout = layOut(this.network, width, height, count > MOST_LABELS ? 1.2 * rem() : 2.6 * rem());
     this.spots = layout.spots;
     this.size = [width, height];
     this.marks = new Map();
@@ -104,14 +104,16 @@ class NetworkMap {
     this.labels = svg("g", { "aria-hidden": "true" });
     this.lasso = svg("path", { class: "lasso" });
     const scale = layout.metresPerPixel ? this.scaleBar(layout.metresPerPixel) : [];
+    this.element.classList.toggle("crowded", count > MOST_LABELS);
     this.element.replaceChildren(...scale, this.lines, ...this.marks.values(), this.labels, this.lasso);
     this.draw();
   }
 
   scaleBar(metresPerPixel) {
     const metres = roundStep(2 * rem() * metresPerPixel);
-    const bar = svg("path", { class: "axis", d: `M8 4v5h${metres / metresPerPixel}v-5` });
-    return [bar, label(8, 12 + 0.8 * rem(), `${metres} m`, "start", { class: "node" })];
+    const length = metres / metresPerPixel;
+    const bar = svg("path", { class: "axis", d: `M8 4v5h${length}v-5` });
+    return [bar, label(13 + length, 0.85 * rem(), `${metres} m`, "start", { class: "node" })];
   }
 
   select(names) {
@@ -131,19 +133,20 @@ class NetworkMap {
     // The scale only grows, so a UE that changes its shade has changed its rate.
     this.fastest = Math.max(this.fastest, ...Object.values(this.nodes).map((node) => node.rate ?? 0));
     const step = Math.ceil(this.fastest / SHADES.length) || 1;
+    const carrying = this.drawCarriers();
     for (const [name, mark] of this.marks) {
       const node = this.nodes[name] ?? { state: "alive" };
       const [, body, sign, title] = mark.children;
       setAttribute(mark, "data-state", node.state);
       setAttribute(mark, "aria-selected", this.selected.has(name));
       mark.classList.toggle("focused", name === this.focused);
+      mark.classList.toggle("carrying", carrying.has(name));
       setAttribute(sign, "d", SIGNS[node.state](this.r));
       const shade = Math.min(Math.floor(node.rate / step), SHADES.length - 1);
       if (node.rate != null) setAttribute(body, "fill", SHADES[shade]);
       setText(title, this.describe(name));
     }
     setAttribute(this.element, "aria-activedescendant", this.focused);
-    this.drawCarriers();
     this.drawLabels();
     if (step !== this.step) this.drawLegend((this.step = step));
   }
@@ -160,15 +163,19 @@ class NetworkMap {
     return Object.entries(this.nodes[name]?.carriers ?? {});
   }
 
+  // Returns the BSs that it has drawn a line from.
   drawCarriers() {
     const lines = [];
+    const carrying = new Set();
     for (const ue of new Set([this.followed, ...this.selected])) {
       for (const [bs, share] of this.carriersOf(ue)) {
         const d = `M${this.spots.get(bs)}L${this.spots.get(ue)}`;
-        lines.push(svg("path", { class: "carrier", d, "stroke-width": 1 + 1.6 * Math.max(this.r, 6) * share }));
+        lines.push(svg("path", { class: "carrier", d, "stroke-width": 1.5 + 1.3 * Math.max(this.r, 8) * share }));
+        carrying.add(bs);
       }
     }
     this.lines.replaceChildren(...lines);
+    return carrying;
   }
 
   // Names go where they cover no other name, and in a small network no node. A large one names only a few.
@@ -176,19 +183,22 @@ class NetworkMap {
     const few = this.spots.size <= MOST_LABELS;
     const names = [...this.spots.keys()];
     const troubled = names.filter((name) => (this.nodes[name]?.state ?? "alive") !== "alive");
-    const chosen = [this.followed, ...(this.selected.size <= 6 ? this.selected : [])].filter(Boolean);
+    // In a crowd, the name of the UE that is followed would cover its BSs.
+    const chosen = [...(this.selected.size <= 6 ? this.selected : [])].filter((name) => few || name !== this.followed);
     if (this.element.matches(":focus-visible")) chosen.unshift(this.focused);
     const wanted = new Set([...chosen, ...(few ? names.reverse() : troubled.length <= 6 ? troubled : [])]);
-    const h = 0.45 * rem();
+    const unit = rem();
+    const h = 0.42 * unit;
     const taken = few ? [...this.spots.values()].map(([x, y]) => [x, y, this.r, this.r]) : [];
     const labels = [];
     for (const name of wanted) {
       const rate = this.nodes[name]?.rate;
       const words = rate == null ? name : `${name}: ${rate.toFixed(1)}`;
-      const w = 0.2 * rem() * (name.length + (rate == null ? 0 : 6));
+      const w = (unit * labelWidth(words.replace(/:.*/, ": 00.0"))) / 2;
       const [x, y] = this.spots.get(name);
-      const dx = 1.3 * this.r + w + 2;
-      const dy = 1.3 * this.r + h + 1;
+      const ringed = this.selected.has(name) || troubled.includes(name);
+      const dx = (ringed ? 1.9 : 1.2) * this.r + w + 2;
+      const dy = (ringed ? 1.9 : 1.2) * this.r + h + 1;
       const isInside = ([X, Y]) => X > w && X + w < this.size[0] && Y > h && Y + h < this.size[1];
       const isFree = ([X, Y]) => taken.every(([a, b, W, H]) => Math.abs(X - a) >= w + W || Math.abs(Y - b) >= h + H);
       const offsets = [[0, dy], [0, -dy], [dx, 0], [-dx, 0], [w, dy], [-w, dy], [w, -dy], [-w, -dy]];

@@ -22,6 +22,11 @@ function label(x, y, words, anchor = "middle", attributes = {}) {
   return svg("text", { x, y, "text-anchor": anchor, ...attributes }, words);
 }
 
+// The width of a node's or a fault's label, in units of `rem`.
+const ruler = document.createElement("canvas").getContext("2d");
+ruler.font = `100px ${getComputedStyle(document.body).fontFamily}`;
+const labelWidth = (words) => ruler.measureText(words).width * 0.008;
+
 function legendKey(words, ...marks) {
   return html("li", svg("svg", { viewBox: "-12 -12 24 24", "aria-hidden": "true" }, ...marks), words);
 }

@@ -7,7 +7,7 @@ class Timeline {
   constructor(network) {
     this.element = byId("timeline");
     this.curves = [
-      { name: "sum_rate", words: "Sum rate", panel: 0, paint: { stroke: network.colour } },
+      { name: "sum_rate", words: "Sum rate", panel: 0, paint: { stroke: "#0072b2" } },
       { name: "weakest_ue_rate", words: "Weakest UE", panel: 1, paint: { stroke: "#1a1a1a" } },
     ];
     const uplink = { stroke: document.documentElement.dataset.uplink };
@@ -35,11 +35,12 @@ class Timeline {
     const low = byId("recent").checked ? Math.max(now - RECENT, 0) : 0;
     const step = roundStep(Math.max(now - low, 40) / 7);
     const high = Math.min(low ? now : Math.max((Math.floor(now / step) + 1) * step, 50), state.iterations);
-    const left = 3.8 * unit;
+    const left = 4.2 * unit;
     const right = width - 1.5 * unit;
-    const top = (LANES * 1.2 + 0.6) * unit;
     const bottom = height - 2.5 * unit;
     const x = (iteration) => left + ((iteration - low) / (high - low)) * (right - left);
+    const faults = this.faults(state.faults, now, { left, bottom, width, x, low });
+    const top = (Math.max(faults.lanes, 1) * 1.1 + 0.7) * unit;
     const marks = [label((left + right) / 2, height - 0.3 * unit, "Iteration")];
     const tickStep = Math.max(roundStep((high - low) / 8), 1);
     for (let tick = Math.ceil(low / tickStep) * tickStep; tick <= high; tick += tickStep) {
@@ -48,9 +49,9 @@ class Timeline {
     const split = top + 0.62 * (bottom - top);
     const frame = { left, right, x, low };
     marks.push(
-      ...this.panel(0, "Sum (bps/Hz)", { ...frame, top, bottom: split - 0.7 * unit }),
+      ...this.panel(0, "Sum, bps/Hz", { ...frame, top, bottom: split - 0.7 * unit }),
       ...this.panel(1, "Weakest", { ...frame, top: split + 0.7 * unit, bottom }),
-      ...this.faults(state.faults, now, { ...frame, bottom, width }),
+      ...faults.marks,
     );
     this.element.replaceChildren(...marks);
   }
@@ -87,10 +88,10 @@ class Timeline {
       const from = Math.max(x(first), left);
       const to = Math.max(x(Math.min(last, now)), from + 3);
       const words = spec.length > 40 ? `${spec.slice(0, 20)}…${spec.slice(-19)}` : spec;
-      const start = Math.min(from, width - 0.44 * unit * words.length);
-      const end = Math.max(to, start + 0.44 * unit * words.length);
+      const start = Math.min(from, width - unit * labelWidth(words) - 2);
+      const end = Math.max(to, start + unit * (labelWidth(words) + 0.5));
       const free = lanes.findIndex((lane) => lane.every(([a, b]) => end < a || b < start));
-      const y = ((free < 0 ? LANES - 1 : free) + 1) * 1.2 * unit - 3 + (free < 0 ? 5 : 0);
+      const y = ((free < 0 ? LANES - 1 : free) + 1) * 1.1 * unit - 2 + (free < 0 ? 5 : 0);
       marks.push(svg("path", { class: "span", d: `M${from} ${y}H${to}v3H${from}z` }, svg("title", {}, spec)));
       if (first >= low) marks.push(svg("path", { class: "began", d: `M${from} ${y}V${bottom}` }));
       if (last < now) marks.push(svg("path", { class: "ended", d: `M${to} ${y}V${bottom}` }));
@@ -98,7 +99,7 @@ class Timeline {
       lanes[free].push([start, end]);
       names.push(label(start, y - 3, words, "start", { class: "fault" }));
     }
-    return [...marks, ...names];
+    return { marks: [...marks, ...names], lanes: lanes.filter((lane) => lane.length).length };
   }
 }
 

@@ -23,6 +23,7 @@ from tests.airbed.deploy.rig import (
     passed_in_containers,
     sets,
 )
+from tests.live_rig import live, repeats
 from tests.setups_rig import R, keys_for, saved
 from tests.support import (
     airbed,
@@ -50,6 +51,25 @@ def test_containers_give_the_numbers_of_processes_and_leave_nothing(api, tmp_pat
     assert "ue-1 has joined" in (folder / "logs" / "ue-1.log").read_text()
     assert (folder / "state.npz").exists()
     assert not having(api, label_of(folder))
+
+
+@pytest.mark.system
+def test_the_live_view_kills_a_container_and_ctrl_c_finishes_the_run(api, tmp_path):
+    with live(
+        "--backend=docker", *flags(bs=2, ues=2), "--set=training.pilot_length=2048", cwd=tmp_path
+    ) as view:
+        view.hold()
+        refusal = view.ask("/api/faults", {"spec": "delay:bs-0,stale=1000"}, 400)
+        assert "no room" in refusal["error"]
+        view.fault("kill:bs-1")
+        view.fault("partition:ue-0,after=1")
+        view.advance(2)
+        running = api.containers(filters={"label": label_of(tmp_path / "run")})
+        assert len(running) == 4 and not any(one["Names"][0].endswith("bs-1") for one in running)
+        os.killpg(view.process.pid, signal.SIGINT)
+        finish(view.process)
+    assert len(repeats(tmp_path / "run").scenario.fault) == 2
+    assert passed_in_containers(tmp_path / "run") and not having(api, label_of(tmp_path / "run"))
 
 
 @pytest.mark.system

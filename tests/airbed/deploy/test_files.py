@@ -13,6 +13,7 @@ import pytest
 import yaml
 
 from airbed.cli.options import settings
+from airbed.config.live import with_live
 from airbed.config.scenario_io import load_scenario
 from airbed.deploy import configure
 from airbed.deploy.arguments import arguments_of
@@ -262,3 +263,16 @@ def test_no_permission_is_told_apart(monkeypatch, tmp_path):
     monkeypatch.setattr(socket.socket, "connect", refuse)  # no mode of a file keeps root out
     with pytest.raises(BadInput, match="no permission"):
         connect()
+
+
+def test_a_live_run_keeps_iterations_that_equal_the_default_of_other_runs():
+    scenario = with_live(load_scenario(None, {"training.iterations": 50}), True, 9000, 2.5)
+    ready = resolve(scenario)
+    assert {"--live", "--pace=2.5", "--iterations=50"} <= set(arguments_of(ready))
+    services = yaml.safe_load(compose_file(ready, None))["services"]
+    assert {name: one["ports"] for name, one in services.items() if "ports" in one} == {
+        "orchestrator": ["127.0.0.1:9000:8750"]
+    }
+    assert [name for name, one in services.items() if "live-view" in one.get("networks", ())] == [
+        "orchestrator"
+    ]

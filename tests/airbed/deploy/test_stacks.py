@@ -5,6 +5,7 @@ import os
 import re
 import secrets
 import shutil
+import signal
 import subprocess
 import tomllib
 from contextlib import ExitStack, contextmanager, suppress
@@ -29,9 +30,12 @@ from tests.airbed.deploy.rig import (
     sets,
     verdicts,
 )
+from tests.live_rig import View, repeats
 from tests.support import (
     ROOT,
     airbed,
+    background,
+    finish,
     rates,
     rates_of,
     repeat_command,
@@ -55,6 +59,7 @@ def project(api, folder, subnets="10.216"):
     def compose(*arguments, status=0, **variables):
         return docker("compose", *arguments, status=status, cwd=folder, env=os.environ | ours | variables)
 
+    compose.command = ["env", *(f"{name}={value}" for name, value in ours.items()), "docker", "compose"]
     compose.label = f"com.docker.compose.project={name}"
     try:
         yield compose
@@ -164,6 +169,33 @@ def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, c
 
     compose("run", "--rm", "configure", "--reset")
     assert "bs-8" in compose("config", "--services").split()
+    assert not having(api, compose.label)
+
+
+@pytest.mark.parametrize("stopped_by", ["page", "ctrl-c"])
+def test_configure_publishes_the_live_view_on_loopback_alone(api, clone, tmp_path, stopped_by):
+    compose = clone.compose
+    compose("run", "--rm", "configure", "--bs=2", "--ues=2", "--iterations=5000", "--live", "--port=0")
+    with background("up", cwd=clone.tree, command=compose.command) as up:
+        view = View(up.stdout)
+        running = api.containers(filters={"label": compose.label})
+        published = [(port["IP"], port["PublicPort"]) for one in running for port in one["Ports"]]
+        assert published == [("127.0.0.1", view.port)]
+        view.hold()
+        view.ask("/api/state", status=401, Authorization=None)
+        view.fault("kill:bs-1")
+        assert view.advance(2)["nodes"]["bs-1"]["state"] == "dead"
+        if stopped_by == "page":
+            view.control("stop")
+            assert "The audit passed." in finish(up)
+        else:  # that stops the audit's container too
+            up.send_signal(signal.SIGINT)
+            up.communicate(timeout=150)
+    folder = shutil.copytree(clone.tree / "runs/latest", tmp_path / "run")
+    assert repeats(folder).summary["faults"][0]["nodes"] == ["bs-1"]
+    airbed("audit", folder, cwd=tmp_path)
+    assert passed_in_containers(folder)
+    compose("run", "--rm", "configure", "--reset")
     assert not having(api, compose.label)
 
 

@@ -1,0 +1,179 @@
+"""The page in headless Chromium."""
+
+import shutil
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.live_rig import TINY, live, repeats
+from tests.support import airbed, finish, gaussian, require, wait_for
+
+pytestmark = [pytest.mark.system, pytest.mark.xdist_group("page")]
+
+MARKUP = "<img src=x onerror=alert(1)>"
+NAMED = f"""
+from nodes.scheme import Scheme
+from nodes.schemes import ota
+
+SCHEME = Scheme(**vars(ota.SCHEME) | dict(name={MARKUP!r}))
+"""
+# The nodes that are outside the map, and the labels that are cut off or cover each other.
+FLAWS = """() => {
+  const flaws = [];
+  for (const chart of document.querySelectorAll("svg.chart")) {
+    const frame = chart.getBoundingClientRect();
+    const boxes = (what) => [...chart.querySelectorAll(what)].map((e) => [e, e.getBoundingClientRect()]);
+    for (const [one, box] of boxes("text, .body"))
+      if (box.left < frame.left - 1 || box.right > frame.right + 1 || box.top < frame.top - 2
+          || box.bottom > frame.bottom + 2) flaws.push(`${one.textContent || one.parentNode.id} is cut off`);
+    boxes("text").forEach(([a, A], n, all) => all.slice(n + 1).forEach(([b, B]) => {
+      if (Math.min(A.right, B.right) - Math.max(A.left, B.left) > 1
+          && Math.min(A.bottom, B.bottom) - Math.max(A.top, B.top) > 3)
+        flaws.push(`${a.textContent} covers ${b.textContent}`);
+    }));
+  }
+  const page = document.documentElement;
+  if (page.scrollWidth > innerWidth || page.scrollHeight > innerHeight) flaws.push("the page scrolls");
+  return flaws;
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    require(shutil.which("chromium"), "Chromium")
+    expect.set_options(timeout=60_000)
+    with sync_playwright() as playwright:
+        offline = [
+            "--disable-background-networking",
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        ]
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=offline)
+
+
+@contextmanager
+def opened(browser, view):
+    """The page may ask nothing of another address, and no script on it may fail."""
+    with browser.new_context(viewport={"width": 1280, "height": 720}) as context:
+        page = context.new_page()
+        troubles = []
+        page.on("pageerror", lambda error: troubles.append(error))
+        page.on("dialog", lambda dialog: troubles.append(dialog.message))
+        page.on("request", lambda one: f"//127.0.0.1:{view.port}/" in one.url or troubles.append(one.url))
+        page.goto(view.url)
+        yield page
+        assert troubles == []
+
+
+def button(page, name):
+    return page.get_by_role("button", name=name, exact=True)
+
+
+def shown_rate(page):
+    return float(page.inner_text("#sum_rate").split()[0])
+
+
+def drawn_iterations(page):
+    return page.get_attribute('[data-rate="sum_rate"]', "d").count("L")
+
+
+def test_a_bs_is_killed_by_a_click_and_the_others_take_over(browser, tmp_path):
+    with (
+        live("--scheme=ota-residual", "--seed=1", "--record", cwd=tmp_path) as view,
+        opened(browser, view) as page,
+    ):
+        view.reach(12)
+        button(page, "Pause run").click()
+        expect(page.locator("#status")).to_have_text("paused")
+        carriers = view.state()["nodes"]["ue-0"]["carriers"]
+        victim = max(carriers, key=carriers.get)
+        page.click("#ue-0 .body")
+        expect(page.locator(".carrying")).to_have_count(len(carriers))
+        expect(page.locator("#detail")).to_contain_text(f"Its strongest BSs: {victim}")
+        before = shown_rate(page)
+
+        page.click(f"#{victim} .body")
+        button(page, "Kill").click()
+        expect(page.locator("#answer")).to_contain_text(f"Added kill:{victim}@")
+        button(page, "Step").click()
+        expect(page.locator(f"#{victim}")).to_have_attribute("data-state", "dead")
+        fallen = shown_rate(page)
+        assert fallen < 0.85 * before
+        expect(page.locator("#timeline .fault")).to_contain_text(f"kill:{victim}@")
+        expect(page.locator(f"#{victim}.carrying")).to_have_count(0)
+
+        button(page, "Resume").click()
+        wait_for(lambda: shown_rate(page) > 0.93 * before)
+        assert page.evaluate(FLAWS) == []
+        button(page, "Stop run").click()
+        expect(page.locator("#ending")).to_contain_text("The run has ended after")
+        expect(button(page, "Kill")).to_be_disabled()
+        finish(view.process)
+    assert "The audit passed." in airbed("audit", "run", cwd=tmp_path).stdout
+    result = repeats(tmp_path / "run")
+    at = result.summary["faults"][0]["first"]
+    assert result.rates[0, at - 1 : at + 1].sum(axis=1) == pytest.approx([before, fallen], abs=0.051)
+
+
+def test_a_keyboard_is_enough_and_words_stay_text(browser, tmp_path):
+    (tmp_path / "named.py").write_text(NAMED)
+    with (
+        live(*TINY, "--scheme=named.py", "--backend=memory", cwd=tmp_path) as view,
+        opened(browser, view) as page,
+    ):
+        view.hold()
+        expect(page.locator("h1")).to_have_text(MARKUP)
+        press = page.keyboard.press
+        for key in (*["Tab"] * 5, "Space"):  # past the run's four buttons, to the map
+            press(key)
+        expect(page.locator("#nodes")).to_have_value("bs-0")
+        for _ in range(4):
+            press("ArrowRight")
+        press("Space")
+        expect(page.locator("#nodes")).to_have_value("bs-0..1")
+        for key in (*["Tab"] * 7, "Enter"):
+            press(key)
+        expect(page.locator("#answer")).to_contain_text("Added partition:bs-0..1@")
+        page.fill("#nodes", MARKUP.replace("=", ""))
+        button(page, "Drop").press("Enter")
+        expect(page.locator("#answer")).to_contain_text("there is no node '<img")
+        assert page.locator("img").count() == 0
+
+        view.process.kill()
+        expect(page.locator("#ending")).to_contain_text("The run has failed.")
+
+
+def test_a_page_that_is_late_or_reconnects_has_the_whole_history(browser, tmp_path):
+    np.save(tmp_path / "h.npy", 1e-5 * gaussian(np.random.default_rng(1), 3, 2, 2, 4, 2))
+    keys = "file=h.npy", "axes=drop,bs,ue,bs_ant,ue_ant", "link=uplink"
+    flags = *(f"--set=channel.{key}" for key in keys), "--uplink", "--fault=restart:bs-0@2-4"
+    with live(*flags, "--backend=memory", cwd=tmp_path) as view:
+        view.reach(8)
+        at = view.hold()["iteration"]
+        with opened(browser, view) as page:
+            expect(page.locator("#iteration")).to_have_text(str(at))
+            expect(page.locator("#map-note")).to_contain_text("have no positions")
+            marks = [page.locator(f"#timeline {query}").count() for query in (".curve", ".began", ".ended")]
+            assert (drawn_iterations(page), marks, page.evaluate(FLAWS)) == (at, [3, 1, 1], [])
+            page.evaluate("events.close()")
+            view.advance(3)
+            page.evaluate("follow()")
+            expect(page.locator("#iteration")).to_have_text(str(at + 3))
+            assert drawn_iterations(page) == at + 3
+
+
+def test_a_thousand_nodes_fit_and_a_box_selects_some(browser, tmp_path):
+    with (
+        live("--bs=800", "--ues=200", "--backend=memory", cwd=tmp_path) as view,
+        opened(browser, view) as page,
+    ):
+        view.hold()
+        expect(page.locator("#map [role=option]")).to_have_count(1000)
+        assert page.evaluate(FLAWS) == []
+        first, last = (page.locator(f"#{name} .body").bounding_box() for name in ("bs-0", "bs-3"))
+        page.mouse.move(first["x"] - 2, first["y"] + first["height"] + 2)
+        page.mouse.down()
+        page.mouse.move(last["x"] + last["width"], last["y"])
+        page.mouse.up()
+        assert page.input_value("#nodes").split(", ")[0] == "bs-0..3"
