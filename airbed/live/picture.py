@@ -33,15 +33,16 @@ class Picture:
         self._unsent: list[Point] = []
         self._rates: Real | None = None
         self._uplink_rates: Real | None = None
-        self._misses: dict[str, tuple[int, str]] = {}  # each node's last, with its iteration
+        self._misses: dict[int, dict[str, str]] = {}  # their causes by node, in this iteration and the next
 
     def see(self, closed: PhaseReport) -> None:
         for one in closed.incidents:
             if one.what is IncidentKind.MISS:
-                self._misses[one.node] = closed.slot.iteration, one.why
+                self._misses.setdefault(closed.slot.iteration, {})[one.node] = one.why
         if (rates := closed.score(RATES)) is None:
             return
         self.iteration = closed.slot.iteration
+        self._misses.pop(self.iteration - 1, None)
         self._rates = rates
         self._uplink_rates = closed.score(UPLINK_RATES)
         self.latest = (float(rates.sum()), float(rates.min()))
@@ -58,10 +59,10 @@ class Picture:
         nodes = {name: Node("alive") for name in plan.setup.nodes}
         if self.iteration is None or self._rates is None:
             return nodes
-        causes = {name: why for name, (at, why) in self._misses.items() if at >= self.iteration}
-        # A CPU may have no phase to miss.
-        down = plan.faults.down(self.iteration)
-        causes |= {name: NodeState.LIVE.after(how).excuse for name, how in down.items()}
+        down = plan.faults.down(self.iteration)  # a CPU may have no phase to miss
+        causes = self._misses.get(self.iteration, {}) | {
+            name: NodeState.LIVE.after(how).excuse for name, how in down.items()
+        }
         for name, why in causes.items():
             nodes[name] = Node(_CONDITION_OF[why], str(why))
         for k, rate in enumerate(self._rates[0].tolist()):
