@@ -1,13 +1,16 @@
 """A scenario that a release ran keeps its rates, with every built-in scheme and with a user's copy of it."""
 
 import json
+import os
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from nodes.loading import catalogue
 from tests.stored.releases import RELEASES, STORED
-from tests.support import rates_of
+from tests.support import airbed, rates, rates_of
 
 
 def stored(release, file="rates.npz"):
@@ -18,6 +21,18 @@ def stored(release, file="rates.npz"):
 RATES = {release: stored(release) for release in RELEASES}
 EVERY = [(release, name) for release in RELEASES for name in RATES[release]]
 COPIES = sorted(STORED.glob("schemes/*/*.py"))
+# Here the CPU's duals magnify the last digit, so release 0.1.0 itself is off by 3e-5 on a processor with
+# AVX-512. The case runs in a fresh process, on the instructions that its rates were stored with.
+CHAOTIC = ("0.1.0", "mixed-antennas", "centralized-iterative")
+AS_STORED = {"NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR", "OPENBLAS_CORETYPE": "Haswell"}
+
+
+def rates_as_stored(sets, faults, **flags):
+    arguments = [*(f"--{name}={value}" for name, value in flags.items()), *(f"--fault={one}" for one in faults)]
+    arguments += [f"--set={key}={value}" for key, value in sets.items()]
+    with tempfile.TemporaryDirectory() as folder:
+        airbed("run", *arguments, "--backend=memory", "--out=.", cwd=folder, env=os.environ | AS_STORED)
+        return rates(Path(folder))
 
 
 def check(release, case, scheme, then, monkeypatch):
@@ -25,7 +40,8 @@ def check(release, case, scheme, then, monkeypatch):
     monkeypatch.chdir(folder)  # where the channel file is
     given = json.loads((folder / "cases.json").read_text())[case]
     sets = given["sets"] | {"format": 1}  # as the stored scenario of its run would say
-    now = rates_of(sets, given["faults"], scheme=str(scheme), **given["flags"])
+    chaotic = (release, case, catalogue.load(catalogue.find(str(scheme))).name) == CHAOTIC
+    now = (rates_as_stored if chaotic else rates_of)(sets, given["faults"], scheme=str(scheme), **given["flags"])
     np.testing.assert_allclose(now, then, rtol=0, atol=1e-7, strict=True, err_msg=case)
 
 
