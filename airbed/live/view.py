@@ -55,7 +55,7 @@ class LiveView:
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         if self._controls:
-            self._controls.end(in_words(error) if error else None)
+            self._controls.end(console.plain(in_words(error)) if error else None)
         self._cleanup.close()
 
     @contextmanager
