@@ -42,6 +42,7 @@ from orchestrator.tally import BatchResult, Tally
 Event = dict[str, Any]
 Observer = Callable[[Event], None]
 _SLICE_S = 0.5
+_REDIAL_S = 5.0
 
 
 class Steering(Protocol):
@@ -108,6 +109,12 @@ class Conductor:
             )
         self._collect(tally)
         return tally.finish(launcher.ask(End(), RecordingDigest), plan.schedule.iterations)
+
+    def end(self) -> None:
+        """Let the nodes that are cut off back in, if only the air can tell them that the run is over."""
+        if not self._launcher.can_kill:
+            cut_off = tuple(node for node, how in self._outages.items() if how is FaultKind.PARTITION)
+            self._admit(cut_off, _REDIAL_S)
 
     def _steer(self, iteration: int, tally: Tally) -> Plan:
         """The plan for this iteration. The time for which the run is held counts for none."""

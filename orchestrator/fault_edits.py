@@ -9,7 +9,7 @@ import re
 from airlink.errors import BadInput
 from airlink.settings import LinkFault
 from airlink.states import FaultKind
-from orchestrator.faults import SPEC, Fault, FaultPlan, parse, ranges
+from orchestrator.faults import SPEC, Fault, FaultPlan, Outage, parse, ranges
 from orchestrator.plan import Plan
 
 MOST_FAULTS = 500
@@ -32,9 +32,23 @@ def with_fault(plan: Plan, text: str, next_iteration: int) -> tuple[list[str], s
             "Leave out the @ and its iterations to begin it then."
         )
     kind, nodes, span, options = _parts(spec)
-    spec = f"{kind}:{min(nodes, ','.join(ranges(fault.nodes)), key=len)}@{span}{options}"
-    specs = _revived(plan.faults, fault) if kind == FaultKind.RESTART else list(plan.faults.faults)
-    return list(dict.fromkeys([*specs, spec])), spec
+    specs = list(plan.faults.faults)
+    new: list[str] = []
+    revived: set[str] = set()
+    if kind == FaultKind.RESTART:
+        specs, new, revived = _revived(plan.faults, fault)
+    if rest := _named(fault, set(fault.nodes) - revived):
+        new.append(f"{kind}:{rest if revived else min(nodes, rest, key=len)}@{span}{options}")
+    return list(dict.fromkeys([*specs, *new])), new[-1]
+
+
+def hits_the_dead(faults: FaultPlan, fault: Fault) -> bool:
+    """Whether these faults keep all its nodes dead for as long as it lasts."""
+    kills = (one for one in faults.faults.values() if isinstance(one, Outage) and one.how is FaultKind.KILL)
+    dead = {
+        node for one in kills if one.first <= fault.first and fault.last <= one.last for node in one.nodes
+    }
+    return dead.issuperset(fault.nodes)
 
 
 def ending_at(faults: FaultPlan, last: int) -> list[str]:
@@ -84,17 +98,28 @@ def _earliest(fault: Fault, next_iteration: int) -> int:
     return next_iteration + fault.stale if isinstance(fault, LinkFault) and next_iteration else next_iteration
 
 
-def _revived(faults: FaultPlan, restart: Fault) -> list[str]:
-    """A kill lasts to the end. For the nodes that are restarted, it now lasts until that restart."""
+def _revived(faults: FaultPlan, restart: Fault) -> tuple[list[str], list[str], set[str]]:
+    """A kill lasts to the end. For the nodes that are restarted, it now lasts until that restart begins.
+
+    Returns all specs, those of them that bring nodes back, and those nodes.
+    """
     specs = []
+    endings = []
+    revived: set[str] = set()
     for spec, fault in faults.faults.items():
         is_kill = _parts(spec)[0] == FaultKind.KILL and fault.first <= restart.first
         if not is_kill or not (back := set(fault.nodes) & set(restart.nodes)):
             specs.append(spec)
             continue
-        if dead := ranges([node for node in fault.nodes if node not in back]):
-            specs.append(f"{FaultKind.KILL}:{','.join(dead)}@{fault.first}")
-        if fault.first < restart.first:
-            nodes = ",".join(ranges([node for node in fault.nodes if node in back]))
-            specs.append(f"{FaultKind.RESTART}:{nodes}@{fault.first}-{restart.first - 1}")
-    return specs
+        if dead := _named(fault, set(fault.nodes) - back):
+            specs.append(f"{FaultKind.KILL}:{dead}@{fault.first}")
+        last = max(restart.first - 1, fault.first)
+        endings.append(f"{FaultKind.RESTART}:{_named(fault, back)}@{fault.first}-{last}")
+        specs.append(endings[-1])
+        revived |= back
+    return specs, endings, revived
+
+
+def _named(fault: Fault, some: set[str]) -> str:
+    """These of its nodes, for a spec."""
+    return ",".join(ranges([node for node in fault.nodes if node in some]))

@@ -17,13 +17,8 @@ class Style:
     marker: str  # as Matplotlib spells it
 
 
-RATE_SHADES = (
-    "#fde725",
-    "#5ec962",
-    "#21918c",
-    "#3b528b",
-    "#440154",
-)  # viridis: darker is faster, also in grey
+# Viridis: darker is faster, also in grey.
+RATE_SHADES = ("#fde725", "#5ec962", "#21918c", "#3b528b", "#440154")
 UPLINK = "#DDAA33"
 BUILT_IN = {
     "ota": Style("Distributed-OTA", "#0072B2", (), "o"),

@@ -45,7 +45,7 @@ class Controls:
         while True:
             held = self._wait_s(iteration) > 0
             if (held and not waited) or time.monotonic() - self._inspected_at >= _INSPECT_EVERY_S:
-                self._inspect(inspect)
+                self.note_carriers(inspect())
                 waited = True
             with self._changed:
                 if (wait_s := self._wait_s(iteration)) <= 0:
@@ -58,6 +58,14 @@ class Controls:
         with self._changed:
             self._picture.see(closed)
             self._news = True
+
+    def note_carriers(self, carriers: Carriers) -> None:
+        self._inspected_at = time.monotonic()
+        if carriers.bs is not None:
+            with self._changed:
+                self._picture.carriers = carriers
+                self._inspected = self._picture.iteration
+                self._news = True
 
     def obey(self, command: NewFault | Control) -> Answer:
         with self._changed:
@@ -122,15 +130,6 @@ class Controls:
             return math.inf if iteration > self._until else 0.0
         return self._due_at - time.monotonic()
 
-    def _inspect(self, inspect: Callable[[], Carriers]) -> None:
-        carriers = inspect()
-        self._inspected_at = time.monotonic()
-        if carriers.bs is not None:
-            with self._changed:
-                self._picture.carriers = carriers
-                self._inspected = self._picture.iteration
-                self._news = True
-
     def _begin(self, iteration: int) -> Job:
         """The last iteration of a run has no uplink, so a run that is stopped has one more."""
         last = max(iteration, 1)
@@ -159,7 +158,11 @@ class Controls:
         except BadInput as error:
             return Answer(400, str(error))
         self._job = job
-        return Answer(spec=spec, warning=" ".join(_new_warnings(job, before)))
+        warnings = _new_warnings(job, before)
+        is_added = set(before.plan.faults.faults) <= set(specs)  # else it has ended a kill
+        if is_added and fault_edits.hits_the_dead(before.plan.faults, job.plan.faults.faults[spec]):
+            warnings.append(f"The fault {spec} has no effect: its nodes are dead by then.")
+        return Answer(spec=spec, warning=" ".join(warnings))
 
 
 def _new_warnings(job: Job, before: Job) -> list[str]:

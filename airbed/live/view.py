@@ -6,10 +6,12 @@ import secrets
 import select
 import signal
 import socket
+import stat
 import subprocess
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from types import FrameType, TracebackType
 from typing import Self
 
@@ -22,6 +24,7 @@ from airbed.results.folder import RunFolder
 from airbed.results.summary import positions_of
 from airlink.errors import BadInput, RunFailed, in_words
 from airlink.host.system import start_python
+from airlink.wire.control import Carriers, Inspect
 from orchestrator.conductor import Observer
 from orchestrator.launchers.base import Launcher
 from orchestrator.launchers.forks import end
@@ -60,7 +63,7 @@ class LiveView:
 
     @contextmanager
     def steering(self, folder: RunFolder, launcher: Launcher, observe: Observer) -> Iterator[Controls]:
-        """Serve the page. Within it, the first Ctrl-C stops the run as the page would."""
+        """Serve the page. Within it, the first Ctrl-C or hang-up stops the run as the page would."""
         controls = self._controls = Controls(folder, self._live.pace, observe)
         token = secrets.token_hex(16)
         port = launcher.published(self._listener.getsockname()[1])
@@ -68,6 +71,7 @@ class LiveView:
         with _stopped_by_signals(controls):
             console.show(f"Live view: http://{_LOOPBACK}:{port}/?token={token}")
             yield controls
+            controls.note_carriers(launcher.ask(Inspect(), Carriers))
 
     def _serve(self, controls: Controls, token: str, network: link.Network) -> None:
         ours, theirs = socket.socketpair()
@@ -130,20 +134,33 @@ def _stopped_by_signals(controls: Controls) -> Iterator[None]:
     def stop(number: int, frame: FrameType | None) -> None:
         controls.stopping = True
         restore()
+        if number == signal.SIGHUP:
+            _leave_the_terminal()
         with suppress(OSError):  # not through sys.stderr, which this may have interrupted
             os.write(2, b"Stopping after the next iteration. Another Ctrl-C abandons the run.\n")
 
     def restore() -> None:
         for number, handler in before.items():
-            signal.signal(number, handler)
+            if signal.getsignal(number) is stop:
+                signal.signal(number, handler)
 
-    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+    before = {number: handler for number, handler in before.items() if handler != signal.SIG_IGN}  # by nohup
     try:
         for number in before:
             signal.signal(number, stop)
         yield
     finally:
         restore()
+
+
+def _leave_the_terminal() -> None:
+    """It has gone, so a write to it would fail the run. The kernel may repeat the shell's signal."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    with Path(os.devnull).open("wb") as nowhere:
+        for stream in (1, 2):
+            if stat.S_ISCHR(os.fstat(stream).st_mode):
+                os.dup2(nowhere.fileno(), stream)
 
 
 def _listen(host: str, port: int | None) -> socket.socket:

@@ -158,6 +158,7 @@ def _conduct(
         observe({"event": "ready", "nodes": len(job.plan.setup.nodes), "pids": launcher.pids})
         for drops in batches:
             keep(conductor.run(drops))
+        conductor.end()
 
 
 def _spread(

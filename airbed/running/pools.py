@@ -102,6 +102,7 @@ def _hold_on(read: int, write: int) -> None:
     with suppress(OSError):  # multiprocessing has closed it, and breakpoint() needs it
         sys.stdin = os.fdopen(0, closefd=False)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=watch, daemon=True).start()
 

@@ -32,8 +32,8 @@ def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Po
     """Run one of Airbed's modules in a fresh interpreter, with one BLAS thread.
 
     The working directory is not searched, so a user's own `nodes.py` cannot stand in for ours. A child in
-    the caller's process group is deaf to Ctrl-C from its first instant: the caller decides what that ends.
-    A child whose `stdout` is given writes UTF-8 to it, whatever the terminal takes.
+    the caller's process group is deaf to Ctrl-C and to a hang-up from its first instant: the caller decides
+    what those end. A child whose `stdout` is given writes UTF-8 to it, whatever the terminal takes.
     """
     require_posix()
     path = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
@@ -44,7 +44,7 @@ def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Po
     for name in _MAY_HOLD_THE_SEED:
         environment.pop(name, None)
     mask = signal.pthread_sigmask(
-        signal.SIG_BLOCK, () if options.get("start_new_session") else [signal.SIGINT]
+        signal.SIG_BLOCK, () if options.get("start_new_session") else [signal.SIGINT, signal.SIGHUP]
     )
     try:
         return subprocess.Popen([sys.executable, "-P", "-m", module, *arguments], env=environment, **options)

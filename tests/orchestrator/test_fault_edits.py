@@ -55,11 +55,12 @@ def test_the_number_of_faults_is_bounded():
 
 def test_a_restart_ends_a_kill_of_its_own_nodes_only():
     faults = ["kill:bs-0..2@2", "kill:bs-3@5", "kill:bs-1@9"]
-    specs = added("restart:bs-1,bs-3,after=2", faults)
-    assert specs == ["kill:bs-0,bs-2@2", "restart:bs-1@2-4", "kill:bs-1@9", "restart:bs-1,bs-3@5,after=2"]
+    specs = added("restart:bs-1,bs-3,after=9", faults)
+    assert specs == ["kill:bs-0,bs-2@2", "restart:bs-1@2-4", "restart:bs-3@5-5", "kill:bs-1@9"]
     before, after = (rates_of(faults=some, iterations=20) for some in (faults, specs))
-    same(after[:, :7], before[:, :7])
+    same(after[:, :5], before[:, :5])
     assert after[0, 8].sum() > before[0, 8].sum() == 0
+    assert added("restart:bs-*,after=2", ["kill:bs-0@2"]) == ["restart:bs-0@2-4", "restart:bs-1..3@5,after=2"]
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,7 @@
 // The page: it follows the run's events, and sends what the buttons ask for.
 
 const TOKEN = new URLSearchParams(location.search).get("token");
-const FAULT_OPTIONS = {
-  delay: () => `,ms=${byId("ms").value}`,
-  drop: () => `,p=${byId("percent").value / 100}`,
-};
+const FIELDS = { kill: [], delay: ["ms", "after"], drop: ["percent", "after"] }; // any other takes `after`
 let network = null;
 let state = null;
 let map = null;
@@ -60,6 +57,7 @@ function drawStatus() {
   byId("ending").hidden = !(word in endings);
   document.title = `Airbed: ${network?.scheme ?? "live"}, ${word}`;
   for (const button of document.querySelectorAll("button")) button.disabled = isOver() || !state;
+  byId("controls").dataset.idle = state?.paused ? "pause" : "resume";
 }
 
 function drawFigures() {
@@ -102,9 +100,11 @@ function ranges(names) {
   return runs.map(({ name, first, last }) => (last > first ? `${name}..${last}` : name)).join(", ");
 }
 
+const wordsIn = (text) => text.toLowerCase().split(/[\s,+]+/).filter(Boolean);
+
 // Only for the map. The run itself reads the text, and says what is wrong with it.
 function namesIn(text) {
-  const tests = text.toLowerCase().replaceAll(" ", "").split(/[,+]/).map((word) => {
+  const tests = wordsIn(text).map((word) => {
     const span = word.match(/^(bs|ue)-(\d+)(?:\.\.|-)(?:\1-)?(\d+)$/);
     if (!span) return (name) => (word.endsWith("*") ? name.startsWith(word.slice(0, -1)) : name === word);
     return (name) => roleOf(name) === span[1] && +span[2] <= +name.slice(3) && +name.slice(3) <= +span[3];
@@ -132,10 +132,14 @@ async function post(route, body) {
 }
 
 async function addFault(kind) {
-  const nodes = byId("nodes").value.trim();
+  const nodes = wordsIn(byId("nodes").value).join(",");
   if (!nodes) return answer("Select some nodes first.", true);
-  const length = kind === "kill" ? "" : `,after=${byId("after").value}`;
-  const reply = await post("api/faults", { spec: `${kind}:${nodes}${FAULT_OPTIONS[kind]?.() ?? ""}${length}` });
+  const fields = (FIELDS[kind] ?? ["after"]).map(byId);
+  if (!fields.every((field) => field.reportValidity())) return;
+  const options = fields.map(({ id, valueAsNumber: value }) =>
+    id === "percent" ? `,p=${+(value / 100).toPrecision(9)}` : `,${id}=${value}`,
+  );
+  const reply = await post("api/faults", { spec: `${kind}:${nodes}${options.join("")}` });
   if (reply) answer(reply.warning || `Added ${reply.spec}`, Boolean(reply.warning));
 }
 

@@ -49,9 +49,9 @@ class Timeline {
     const split = top + 0.62 * (bottom - top);
     const frame = { left, right, x, low };
     marks.push(
+      ...faults.marks,
       ...this.panel(0, "Sum, bps/Hz", { ...frame, top, bottom: split - 0.7 * unit }),
       ...this.panel(1, "Weakest", { ...frame, top: split + 0.7 * unit, bottom }),
-      ...faults.marks,
     );
     this.element.replaceChildren(...marks);
   }
@@ -84,7 +84,9 @@ class Timeline {
     const lanes = Array.from({ length: LANES }, () => []);
     const marks = [];
     const names = [];
-    for (const { spec, first, last } of faults.filter((one) => one.first <= now && one.last >= low).reverse()) {
+    const inSight = faults.filter((one) => one.first <= now && one.last >= low);
+    const opacity = Math.max(Math.min(10 / inSight.length, 1), 0.2); // so that many lines do not hide the curves
+    for (const { spec, first, last } of inSight.reverse()) {
       const from = Math.max(x(first), left);
       const to = Math.max(x(Math.min(last, now)), from + 3);
       const words = spec.length > 40 ? `${spec.slice(0, 20)}…${spec.slice(-19)}` : spec;
@@ -93,8 +95,8 @@ class Timeline {
       const free = lanes.findIndex((lane) => lane.every(([a, b]) => end < a || b < start));
       const y = ((free < 0 ? LANES - 1 : free) + 1) * 1.1 * unit - 2 + (free < 0 ? 5 : 0);
       marks.push(svg("path", { class: "span", d: `M${from} ${y}H${to}v3H${from}z` }, svg("title", {}, spec)));
-      if (first >= low) marks.push(svg("path", { class: "began", d: `M${from} ${y}V${bottom}` }));
-      if (last < now) marks.push(svg("path", { class: "ended", d: `M${to} ${y}V${bottom}` }));
+      if (first >= low) marks.push(svg("path", { class: "began", opacity, d: `M${from} ${y}V${bottom}` }));
+      if (last < now) marks.push(svg("path", { class: "ended", opacity, d: `M${to} ${y}V${bottom}` }));
       if (free < 0) continue;
       lanes[free].push([start, end]);
       names.push(label(start, y - 3, words, "start", { class: "fault" }));

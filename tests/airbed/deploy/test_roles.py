@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 
+from tests.live_rig import View, read_events, repeats
 from tests.support import (
     ROOT,
     SMALL,
@@ -79,6 +80,24 @@ def test_roles_start_in_any_order_and_give_the_same_numbers_with_faults(site):
     for process in (site.air(), site.nodes("right", "bs-2"), site.nodes("right", "bs-3"), *early):
         finish(process)
     same(rates(site.folder / "run"), rates_of(faults=faults, drops=3))
+
+
+@pytest.mark.system
+def test_the_live_view_steers_roles_and_a_node_that_is_cut_off_hears_of_the_end(site):
+    others = site.air(), site.nodes("left"), site.nodes("right")
+    orchestrator = site.orchestrate("--live", "--port=0", "--iterations=900", "--audit")
+    view = View(orchestrator.stdout)
+    view.hold()
+    view.fault("restart:bs-0")
+    view.fault("partition:bs-3,after=500")
+    view.advance(3)
+    with view.open("/api/events") as response:
+        shares = view.control("stop")["nodes"]["ue-0"]["carriers"]
+        *_, last = read_events(response)
+    assert last["state"]["nodes"]["ue-0"]["carriers"] != shares  # they are those of the last iteration
+    for process in (orchestrator, *others):
+        finish(process)
+    assert len(repeats(site.folder / "run").scenario.fault) == 2
 
 
 @pytest.mark.system

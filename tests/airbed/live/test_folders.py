@@ -3,13 +3,14 @@
 import json
 import os
 import signal
+import subprocess
 
 import numpy as np
 import pytest
 
 from airbed.audit import audit_run
-from tests.live_rig import TINY, live, repeats
-from tests.support import ROOT, airbed, finish, same, summary
+from tests.live_rig import TINY, View, live, repeats
+from tests.support import AIRBED, ROOT, airbed, finish, same, summary
 
 TRACING = """
 from nodes.scheme import Scheme
@@ -33,6 +34,7 @@ def break_in_every_way(view):
     for spec in ("kill:bs-3", "pause:ue-0,after=2", "partition:bs-1,after=2", "delay:bs-2,ms=250,after=1"):
         view.fault(spec)
     state = view.advance(1)
+    assert "dead by then" in view.ask("/api/faults", {"spec": "pause:bs-3"})["warning"]
     for spec in ("drop:ue-*,p=0.5", "delay:bs-0,stale=2,after=3", "restart:bs-3", "pause:bs-0,ms=20"):
         view.fault(spec)
     view.control("resume")
@@ -94,6 +96,24 @@ def test_ctrl_c_at_once_or_in_a_pause_finishes_the_run(tmp_path, backend):
         os.killpg(view.process.pid, signal.SIGINT)
         assert "The audit passed." in finish(view.process)
     assert repeats(tmp_path / "run").status == "ok"
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("backend", ["memory", "processes", "cluster"])
+def test_a_terminal_that_hangs_up_leaves_a_finished_run(tmp_path, backend):
+    scheme = f"--scheme={ROOT}/examples/ota_momentum.py"
+    command = [*AIRBED, "run", "--live", "--port=0", *TINY, scheme, f"--backend={backend}", "--out=run"]
+    terminal, theirs = os.openpty()
+    run = subprocess.Popen(command, cwd=tmp_path, stdout=theirs, stderr=theirs, start_new_session=True)
+    try:
+        os.close(theirs)
+        with os.fdopen(terminal) as lines:
+            View(lines).hold()
+        os.killpg(run.pid, signal.SIGHUP)
+        assert run.wait(60) == 0
+    finally:
+        run.kill()
+    assert repeats(tmp_path / "run").status == "ok" and (tmp_path / "run/report.html").exists()
 
 
 @pytest.mark.system
