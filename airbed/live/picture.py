@@ -60,10 +60,8 @@ class Picture:
         if self.iteration is None or self._rates is None:
             return nodes
         down = plan.faults.down(self.iteration)  # a CPU may have no phase to miss
-        causes = self._misses.get(self.iteration, {}) | {
-            name: NodeState.LIVE.after(how).excuse for name, how in down.items()
-        }
-        for name, why in causes.items():
+        excuses = {name: NodeState.LIVE.after(how).excuse for name, how in down.items()}
+        for name, why in (self._misses.get(self.iteration, {}) | excuses).items():
             nodes[name] = Node(_CONDITION_OF[why], str(why))
         for k, rate in enumerate(self._rates[0].tolist()):
             ue = nodes[f"{UE}-{k}"]

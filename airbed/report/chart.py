@@ -100,10 +100,12 @@ def thinned(count: int, most: int = _MOST_POINTS) -> list[int]:
 
 def extremes(values: Real) -> list[int]:
     """The indices of the lowest and the highest value in each stretch, so that a short dip stays in sight."""
+    if len(values) <= _MOST_POINTS:
+        return list(range(len(values)))
     kept = {0, len(values) - 1}
-    for stretch in np.array_split(np.arange(len(values)), min(len(values), _MOST_POINTS // 2)):
+    for stretch in np.array_split(np.arange(len(values)), _MOST_POINTS // 2):
         kept |= {int(stretch[values[stretch].argmin()]), int(stretch[values[stretch].argmax()])}
-    return sorted(kept) if len(values) > _MOST_POINTS else list(range(len(values)))
+    return sorted(kept)
 
 
 def cut(words: str, most: int) -> str:

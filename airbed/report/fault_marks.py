@@ -6,6 +6,7 @@ from airbed.report.chart import ALARM, LETTER, Chart, box, cut, path, text
 from airbed.report.run import Run
 
 _MOST_LANES = 6
+_MOST_BOLD_LINES = 15  # more would hide the curves
 _LANE = 17
 
 
@@ -55,12 +56,12 @@ class FaultMarks:
         )
 
     def draw_lines(self, chart: Chart, from_bars: bool = False) -> None:
+        paint = {"stroke": ALARM, "opacity": 0.7 if len(self._bars) <= _MOST_BOLD_LINES else 0.25}
         for bar in self._bars:
             top = _y(bar) if from_bars else chart.top
-            chart.add(path(f"M{bar.left:.1f} {top}V{chart.bottom}", stroke=ALARM, opacity=0.7))
+            chart.add(path(f"M{bar.left:.1f} {top}V{chart.bottom}", **paint))
             if bar.ends:
-                line = f"M{bar.right:.1f} {top}V{chart.bottom}"
-                chart.add(path(line, stroke=ALARM, stroke_dasharray="2 3", opacity=0.7))
+                chart.add(path(f"M{bar.right:.1f} {top}V{chart.bottom}", stroke_dasharray="2 3", **paint))
 
 
 def _y(bar: _Bar) -> int:
