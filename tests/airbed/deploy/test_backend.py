@@ -137,8 +137,10 @@ def test_a_users_scheme_and_channel_file(tmp_path):
 @pytest.mark.system
 def test_only_the_air_mounts_the_set_ups_that_the_api_was_given(tmp_path):
     arrays = {"R": R[:, :2, :2], "pilot": [0, 0]}
-    result = run(setups=arrays, scheme="mr", iterations=2, seed=7, backend="docker", out=tmp_path / "run")
-    same(result.rates, rates_of(keys_for(saved(tmp_path, arrays)), scheme="mr", iterations=2))
+    sets = {"network.ue_antennas": 1}  # with more than pilot symbols, a combiner magnifies rounding
+    given = {"scheme": "mr", "iterations": 2, "seed": 7}
+    result = run(setups=arrays, settings=sets, backend="docker", out=tmp_path / "run", **given)
+    same(result.rates, rates_of(keys_for(saved(tmp_path, arrays), sets), **given))
     assert passed_in_containers(result.folder)
     containers = evidence(result.folder)["containers"].items()
     mounts = [(role, m["source"]) for role, one in containers for m in one["mounts"] if ".npz" in m["source"]]
