@@ -3,6 +3,7 @@
 import sys
 import time
 from contextlib import ExitStack
+from itertools import count
 
 import zmq
 from zmq.utils import z85
@@ -80,6 +81,7 @@ class _Server:
         self._names = {z85.decode(key.encode()): name for name, key in credentials.peers.items()}
         self._board = Switchboard(self._transmit, set(credentials.peers), options)
         self._clock = WakingClock()
+        self._serials = count()
         self._early: set[str] = set()  # those who have come before the run is known
         self._counted = 0
         self._counted_at = 0.0
@@ -146,7 +148,7 @@ class _Server:
             except zmq.Again:
                 return
             frame = router.recv(copy=False)
-            name = str(frame.get("User-Id"))
+            name, _, serial = str(frame.get("User-Id")).partition(" ")
             backlog.credit(name, route, frame)
             if board.air is None:
                 self._early.add(name)
@@ -156,7 +158,7 @@ class _Server:
                     backlog.credit(name, route, frame)
                 board.incidents.refuse(name, "malformed")
             elif board.ended is None:
-                board.handle(name, route, frame.buffer, self._clock())
+                board.handle(name, route, frame.buffer, self._clock(), int(serial))
 
     def _transmit(self, route: bytes, frame: bytes) -> bool:
         try:
@@ -167,10 +169,11 @@ class _Server:
         return True
 
     def _check_key(self) -> None:
-        """Answer one ZAP request. The name given here comes back as each frame's User-Id."""
+        """Answer one ZAP request. The name and serial given here come back as each frame's User-Id."""
         version, request, *_, key = self._authenticator.recv_multipart()
         name = self._names.get(key)
         if name is None:
             self._board.incidents.refuse(STRANGER, "unknown key")
         status = b"200" if name else b"400"
-        self._authenticator.send_multipart([version, request, status, b"", (name or "").encode(), b""])
+        user = f"{name} {next(self._serials)}" if name else ""
+        self._authenticator.send_multipart([version, request, status, b"", user.encode(), b""])

@@ -44,6 +44,7 @@ class OperatorOptions:
 @dataclass
 class _Peer:
     route: bytes | None
+    serial: int
     hello: Hello
     heard_at: float
     gone_at: float | None = None
@@ -66,7 +67,8 @@ class Switchboard:
         self._largest_frame = 1 << 16
         self._checked_at = 0.0
 
-    def handle(self, name: str, route: bytes, frame: bytes | memoryview, now: float) -> None:
+    def handle(self, name: str, route: bytes, frame: bytes | memoryview, now: float, serial: int = 0) -> None:
+        """`serial` numbers the connections in the order of their handshakes."""
         if name != ORCHESTRATOR and len(frame) > self._largest_frame:
             return self.incidents.refuse(name, "too large")
         try:
@@ -80,7 +82,7 @@ class Switchboard:
             return self.incidents.refuse(name, "malformed")
         peer = self._peers.get(name)
         if isinstance(message, Hello):
-            self._greet(name, route, message, now)
+            self._greet(name, route, serial, message, now)
         elif peer is None or peer.route != route:
             self.incidents.refuse(name, "not joined")
         elif name == ORCHESTRATOR:
@@ -143,7 +145,7 @@ class Switchboard:
             print(text, file=sys.stderr, flush=True)
         self._transmit(route, encode(Bye(text)))
 
-    def _greet(self, name: str, route: bytes, hello: Hello, now: float) -> None:
+    def _greet(self, name: str, route: bytes, serial: int, hello: Hello, now: float) -> None:
         peer = self._peers.get(name)
         air = self.air
         if refusal := self._objection(name, hello):
@@ -155,12 +157,14 @@ class Switchboard:
         if killed == hello.instance or (air and name != ORCHESTRATOR and air.states[name].barred):
             return None
         known = peer is not None and peer.hello.instance == hello.instance
+        if peer and known and serial < peer.serial:
+            return None  # after a cut, a kernel still delivers what was written to a socket that has closed
         if peer and not known and peer.route and self._transmit(peer.route, _BEAT):
             if name == ORCHESTRATOR or air is None or air.listens(name):
                 return self._turn_away(name, route, "joined twice", f"Another {name} has joined already.")
             self._transmit(peer.route, encode(Bye(f"Another {name} has taken the place of this one.")))
         moved = peer is None or peer.route != route
-        self._peers[name] = _Peer(route, hello, now, killed=killed)
+        self._peers[name] = _Peer(route, serial, hello, now, killed=killed)
         self._transmit(route, _BEAT)
         if air and name != ORCHESTRATOR and (moved or not known):
             self._record(True, name, encode(hello))
@@ -227,7 +231,7 @@ class Switchboard:
         for name in [name for name in self._peers if name != ORCHESTRATOR]:
             peer = self._peers.pop(name)
             if peer.route and self._transmit(peer.route, _BEAT):
-                self._greet(name, peer.route, peer.hello, peer.heard_at)
+                self._greet(name, peer.route, peer.serial, peer.hello, peer.heard_at)
 
     def _disconnect(self, suspend: Suspend) -> None:
         for name in suspend.nodes:

@@ -90,6 +90,16 @@ def test_every_fault_gives_the_numbers_of_memory(api, tmp_path):
 
 
 @pytest.mark.system
+def test_no_node_is_lost_in_the_seconds_after_a_long_partition(tmp_path):
+    """The UEs give up a connection in the meantime, and what they wrote to it arrives afterwards."""
+    faults = ["partition:ue-*@2", "pause:bs-0@2,ms=2500", *(f"pause:bs-1@{i},ms=500" for i in range(4, 12))]
+    size = {"bs": 2, "ues": 4, "iterations": 12}
+    airbed(*RUN, *flags(**size), *(f"--fault={spec}" for spec in faults), cwd=tmp_path)
+    assert not events(tmp_path / "run", "lost")
+    same(rates(tmp_path / "run"), rates_of(faults=faults, **size))
+
+
+@pytest.mark.system
 def test_faults_are_real_and_two_nodes_on_one_network_are_caught(api, tmp_path):
     ready = job(backend="docker", **TINY)
     nodes = ready.plan.setup.nodes

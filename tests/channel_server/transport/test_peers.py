@@ -17,7 +17,7 @@ from airlink.sockets.connection import AirConnection
 from airlink.sockets.keys import make_keys
 from airlink.version import VERSION
 from airlink.wire.codec import encode
-from airlink.wire.messages import Bye, Hello, Order, Reply, Slot, Welcome
+from airlink.wire.messages import Beat, Bye, Hello, Order, Reply, Slot, Welcome
 from nodes.loading import catalogue
 from nodes.runtime.node import Node
 from orchestrator.conductor import Conductor
@@ -168,6 +168,23 @@ def test_a_reply_lost_with_its_connection_is_asked_for_again(tmp_path):
 
     with rogue_run(tmp_path, redial) as (part, _):
         assert not part.incidents
+        same(part.arrays["rates"], rates_of())
+
+
+def test_a_hello_that_lingered_on_an_earlier_connection_does_not_take_the_node_back_there(tmp_path):
+    def greet_late(rogue, reply):
+        with closing(AirConnection(rogue.launcher.address, rogue.keys)) as earlier:
+            assert earlier.dial() and rogue.line.dial()
+            rogue.line.send(rogue.hello)
+            assert isinstance(rogue.line.receive(10), Beat)
+            earlier.send(rogue.hello)
+            earlier.send(replace(rogue.hello, version="9.9"))  # its refusal shows that both have been read
+            rogue.told.append(earlier.receive(10))
+        return "lost"
+
+    with rogue_run(tmp_path, greet_late) as (part, rogue):
+        assert [type(answer) for answer in rogue.told] == [Bye]
+        assert [one["why"] for one in part.incidents] == ["wrong version"]
         same(part.arrays["rates"], rates_of())
 
 
