@@ -83,11 +83,11 @@ def live(*arguments, cwd):
         yield view
 
 
-def repeats(folder, **sets):
+def repeats(folder):
     """Hold the run against its own scenario, on the memory back end. Returns its result."""
     again = folder.with_name(f"{folder.name}-again")
     keys = {"run.backend": "memory", "run.record": False}
-    scenario = load_scenario(folder / "scenario.toml", keys | sets)
+    scenario = load_scenario(folder / "scenario.toml", keys)
     scenario.run.scheduler = None
     lifecycle.run(scenario, lifecycle.Request(out=again, quiet=True, bare=True))
     result, repeated = airbed.load(folder), airbed.load(again)

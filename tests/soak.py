@@ -30,7 +30,7 @@ import airbed
 from airlink.host.system import ONE_THREAD, cores
 from tests.dask_rig import LOOPBACK, DaskRig
 from tests.live_rig import View
-from tests.support import SCHEMES, background, run_into, same, still_running, summary
+from tests.support import SCHEMES, arguments_for, background, run_into, same, still_running, summary
 
 WITH_BACKHAUL = ("backhaul", "centralized", "centralized-iterative", "p-mmse", "team-mmse-stripe")
 PLANNING = ("lp-mmse", "team-mmse", "team-mmse-stripe", "p-mmse")
@@ -99,15 +99,7 @@ def trial(seed, folder, backend=()):
     size |= {"drops": 1, "iterations": LIVE_ITERATIONS} if live else {}
     sets |= {"training.options.lsfd": True} if size["scheme"] == "lp-mmse" else {}
 
-    arguments = [f"--{name}={value}" for name, value in size.items()] + [
-        f"--fault={fault}" for fault in faults
-    ]
-    arguments += [
-        *(f"--set={key}={str(value).lower()}" for key, value in sets.items()),
-        "--batch=2",
-        "--audit",
-        "--out=.",
-    ]
+    arguments = [*arguments_for(sets, faults, **size), "--batch=2", "--audit", "--out=."]
     arguments += [*backend, *(("--live", "--port=0", "--pace=20") if live else ())]
     command = f"seed {seed}: airbed run {shlex.join(arguments)}"
     with background("run", *arguments, cwd=folder) as run:

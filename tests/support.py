@@ -49,6 +49,16 @@ def run_into(folder, sets=None, faults=(), **flags):
     return lifecycle.run(job(sets, faults, **flags).scenario, request).summary
 
 
+def arguments_for(sets, faults, **flags):
+    """The same run as `job` takes, for the command line."""
+    values = {key: str(value).lower() if isinstance(value, bool) else value for key, value in sets.items()}
+    return [
+        *(f"--{name}={value}" for name, value in flags.items()),
+        *(f"--fault={fault}" for fault in faults),
+        *(f"--set={key}={value}" for key, value in values.items()),
+    ]
+
+
 def airbed(*arguments, cwd, status=0, **options):
     done = subprocess.run(
         [*AIRBED, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=200, **options

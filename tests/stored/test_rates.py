@@ -10,7 +10,7 @@ import pytest
 
 from nodes.loading import catalogue
 from tests.stored.releases import RELEASES, STORED
-from tests.support import airbed, rates, rates_of
+from tests.support import airbed, arguments_for, rates, rates_of
 
 
 def stored(release, file="rates.npz"):
@@ -28,8 +28,7 @@ AS_STORED = {"NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR", "OPENBL
 
 
 def rates_as_stored(sets, faults, **flags):
-    arguments = [*(f"--{name}={value}" for name, value in flags.items()), *(f"--fault={one}" for one in faults)]
-    arguments += [f"--set={key}={value}" for key, value in sets.items()]
+    arguments = arguments_for(sets, faults, **flags)
     with tempfile.TemporaryDirectory() as folder:
         airbed("run", *arguments, "--backend=memory", "--out=.", cwd=folder, env=os.environ | AS_STORED)
         return rates(Path(folder))
