@@ -26,6 +26,7 @@ class ChannelFile:
     stamp: str = ""
     setups: bool = False  # it holds set-ups, for which the air draws the fading
     arrays: tuple[str, ...] = ()  # `SetupSurvey.arrays`, once there is one
+    subcarriers: int = 0  # that each drop has; with 0, each of the file's is a drop of its own
 
     @property
     def key(self) -> str:
@@ -37,8 +38,8 @@ class ChannelFile:
 class Survey:
     """What one pass over a channel file found. It covers the listed nodes, or else all of them.
 
-    A link is a BS and a UE in one drop. Its gain is the mean of |h|² over their antennas, and it is empty
-    if that is 0.
+    A link is a BS and a UE in one drop. Its gain is the mean of |h|² over their antennas and the drop's
+    subcarriers, and it is empty if that is 0.
     """
 
     bs: int  # how many there are to draw from

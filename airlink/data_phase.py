@@ -5,6 +5,7 @@ import numpy as np
 from airlink.arrays import Complex, Real, ratio, row_energy
 from airlink.entropy import Streams
 from airlink.settings import PublicSettings
+from airlink.subcarriers import split
 
 _QPSK = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]) / np.sqrt(2)
 
@@ -22,16 +23,18 @@ def symbols(setup: PublicSettings, shared_key: bytes, drops: range, ue: int | No
     return sent
 
 
-def measure(sent: Complex, y: Complex) -> dict[str, Real]:
+def measure(sent: Complex, y: Complex, subcarriers: int = 1) -> dict[str, Real]:
     """One UE's SINR and symbol error rate [drop], from its symbols and y [drop, stream, symbol].
 
-    y is what the combiners give, and a one-tap equaliser follows. With several streams, the results are the
-    SINR that gives the sum of their rates, and the mean error rate.
+    y is what the combiners give, and a one-tap equaliser for each subcarrier follows. With several streams
+    or subcarriers, the results are the SINR that gives the UE's rate, and the mean error rate.
     """
+    sent = split(sent, subcarriers)
+    y = split(y, subcarriers)
     length = y.shape[-1]
     gain = np.vecdot(sent, y)[..., None] / length
     each = ratio(np.abs(gain[..., 0]) ** 2, row_energy(y - gain * sent) / (length - 1))
-    sinr = each[:, 0] if each.shape[1] == 1 else np.expm1(np.log1p(each).sum(axis=1))
+    sinr = np.expm1(np.log1p(each).sum(axis=2).mean(axis=1))
     z = y * gain.conj()
     right = (z.real * sent.real > 0) & (z.imag * sent.imag > 0)
-    return {"sinr": sinr, "ser": 1 - right.mean(axis=(1, 2))}
+    return {"sinr": sinr, "ser": 1 - right.mean(axis=(1, 2, 3))}

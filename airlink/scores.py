@@ -127,18 +127,24 @@ def _by_setup(kept: Real, drops: NDArray[np.int64], realisations: int) -> Real:
 
 def _hardening_bound(means: Real) -> Real:
     """SINR_k = |E g_kk|² / (Σ_j E|g_kj|² − |E g_kk|² + σ²), from the means of `Scorer.hardening_terms`."""
-    real, imaginary, total = np.moveaxis(means, -1, 0)
+    real, imaginary, total = _by_subcarrier(means)
     signal = real**2 + imaginary**2
-    rates: Real = np.log2(1 + signal / (np.maximum(total - signal, 0) + 1))
+    rates: Real = np.log2(1 + signal / (np.maximum(total - signal, 0) + 1)).mean(axis=-1)
     return rates
 
 
 def _uplink_hardening_bound(means: Real) -> Real:
     """SINR_k = |E g_kk|² / (Σ_j E|g_kj|² − |E g_kk|² + E n_k), from those of `uplink_hardening_terms`."""
-    real, imaginary, total = np.moveaxis(means, -1, 0)
+    real, imaginary, total = _by_subcarrier(means)
     signal = (real**2 + imaginary**2) * (total > _UNDERFLOW)
-    rates: Real = np.log2(1 + ratio(signal, total - signal)).sum(axis=-1)  # over each UE's streams
+    by_stream = np.log2(1 + ratio(signal, total - signal)).mean(axis=-1)
+    rates: Real = by_stream.sum(axis=-1)
     return rates
+
+
+def _by_subcarrier(terms: Real) -> Real:
+    """[3, …, F], from a last axis that has the three terms of each subcarrier in turn."""
+    return np.moveaxis(terms.reshape(*terms.shape[:-1], terms.shape[-1] // 3, 3), -1, 0)
 
 
 def _several_antennas(setup: PublicSettings) -> str | None:

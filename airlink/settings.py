@@ -42,6 +42,10 @@ class PublicSettings:
     doppler: float = 0.0  # as in `Propagation`
     modules: dict[str, str] = field(default_factory=dict)  # the SHA-256 of each of its `path_modules`
     uplink: bool = False  # the uplink is scored too, so nodes hand over V and x beside W and v
+    subcarriers: int = 1  # F
+    spacing_hz: float = 0.0  # of the subcarriers; 0 on the narrowband air
+    wideband: bool = False  # W and V have an axis of subcarriers
+    mirrored: bool = False  # the channels are the conjugates of a file's, so that delays count backwards
 
     @property
     def bs(self) -> int:
@@ -55,6 +59,15 @@ class PublicSettings:
     def streams(self) -> tuple[int, ...]:
         """The number of streams of each UE."""
         return self.ue_streams or (1,) * self.ues
+
+    @property
+    def ofdm(self) -> bool:
+        return self.spacing_hz > 0
+
+    @property
+    def precoder_axes(self) -> tuple[int, ...]:
+        """The lengths of the axes that W and V have between the drops and the antennas."""
+        return (self.subcarriers,) if self.wideband else ()
 
     @property
     def nodes(self) -> list[str]:
@@ -80,6 +93,7 @@ class Propagation:
     shadowing_decorrelation_m: float | None = None  # None: the UEs' shadowing is independent
     angular_spread_deg: float | None = None  # of local scattering
     doppler: float = 0.0  # of Jakes's fading: the Doppler spread, in cycles per iteration; else 0
+    delay_spread_s: float = 0.0  # the mean excess delay of a link's taps
 
     @property
     def moves(self) -> bool:
@@ -115,6 +129,7 @@ class Radio:
     ue_gain_error_db: float = 0.0
     ue_phase_error_deg: float = 0.0
     evm_db: float | None = None
+    bs_clock_error_ns: float = 0.0
 
 
 @dataclass(frozen=True)

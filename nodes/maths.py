@@ -15,6 +15,7 @@ from airlink.arrays import energy, herm, ratio
 from airlink.arrays import row_energy as row_energy
 from nodes.signals.algebra import at_power, combiner, solve_bounded, solve_joint, solve_loaded, within_power
 from nodes.signals.algebra import product as product
+from nodes.signals.delay_windows import separate_by_delay, smooth_over_frequency
 from nodes.signals.estimation import mmse_estimate
 
 __all__ = [
@@ -24,6 +25,8 @@ __all__ = [
     "herm",
     "mmse_estimate",
     "ratio",
+    "separate_by_delay",
+    "smooth_over_frequency",
     "solve_bounded",
     "solve_joint",
     "solve_loaded",

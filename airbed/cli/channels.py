@@ -82,7 +82,7 @@ def channels(
     if channel.axes and not channel.link:  # the direction changes no size and no gain
         channel.link = "uplink"
         table = f"{table}\n{_NO_LINK}"
-    spec = inputs.input_file(channel)
+    spec = inputs.input_file(scenario)
     assert spec is not None
     try:
         found = describe(spec)

@@ -64,7 +64,7 @@ def _describe(request: bytes, key: str) -> Description:
     raise BadInput(answer.text)
 
 
-def channel_file(channel: Channel) -> ChannelFile | None:
+def channel_file(channel: Channel, subcarriers: int) -> ChannelFile | None:
     if channel.preset == BOOK:
         raise BadInput(f'channel.preset = "{BOOK}" reads set-ups. Name their file in channel.setups.')
     given = {key: value for key in FILE_KEYS if (value := getattr(channel, key)) is not None}
@@ -84,7 +84,7 @@ def channel_file(channel: Channel) -> ChannelFile | None:
             given[f"{side}_count"] = pick
         else:
             given[f"{side}_indices"] = _indices(key, pick)
-    return ChannelFile(given.pop("file"), **given)
+    return ChannelFile(given.pop("file"), subcarriers=subcarriers, **given)
 
 
 def _indices(key: str, pick: list[int]) -> tuple[int, ...]:
@@ -232,7 +232,7 @@ def overview(scenario: Scenario, found: Description) -> str:
         f"{Path(str(scenario.channel.file)).name}: "
         f"{bs} with {counted(found.bs_antennas, 'antenna')}, "
         f"{ues} with {counted(found.ue_antennas, 'antenna')}, "
-        f"{counted(found.drops, 'drop')}; link gains {range_db(survey, scenario.channel.gain_db)}, "
+        f"{_drops(scenario, found)}; link gains {range_db(survey, scenario.channel.gain_db)}, "
         f"SNRs {range_db(survey, _snr_db(scenario, 1))}"
         + (f"; {counted(survey.empty_links, 'link')} empty" if survey.empty_links else "")
     )
@@ -257,6 +257,7 @@ def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
         ("BS antennas (M)", str(found.bs_antennas)),
         ("UE antennas (N)", str(found.ue_antennas)),
         ("drops", str(found.drops)),
+        *([("subcarriers (F)", str(F))] if (F := scenario.ofdm.subcarriers) else []),
         *link_facts(scenario, survey, scenario.channel.gain_db, _snr_db(scenario, 1)),
         ("empty", ", ".join(empty) or "nothing"),
     ]
@@ -273,6 +274,11 @@ def link_facts(
         ("link gain", f"{range_db(survey, gain_db)}, median {median_db + gain_db:.0f} dB"),
         ("link SNR", f"{range_db(survey, snr_db)}, median {median_db + snr_db:.0f} dB, for {powers}"),
     ]
+
+
+def _drops(scenario: Scenario, found: Description) -> str:
+    F = scenario.ofdm.subcarriers
+    return counted(found.drops, "drop") + (f" of {counted(F, 'subcarrier')}" if F else "")
 
 
 def _survey(found: Description) -> Survey:

@@ -50,6 +50,16 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
             "channel.speed_kmh is 0",
             "channel.motion channel.carrier_ghz channel.interval_ms",
         ),
+        (
+            not plan.setup.ofdm,
+            "the air is narrowband until ofdm.subcarriers is set",
+            "ofdm.spacing_khz ofdm.delay_spread_ns radio.bs_clock_error_ns",
+        ),
+        (
+            plan.setup.subcarriers == 1,
+            "no delay turns a lone subcarrier",
+            "ofdm.delay_spread_ns radio.bs_clock_error_ns",
+        ),
         (not channel.shadowing_db, "channel.shadowing_db is 0", "channel.shadowing_decorrelation_m"),
         (
             max(plan.setup.bs_antennas) == 1,

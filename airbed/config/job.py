@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
-from airbed.config import channel_files, inputs, layout, sizing
+from airbed.config import channel_files, inputs, layout, ofdm, sizing
 from airbed.config.capabilities import Capabilities
 from airbed.config.idle_keys import idle_keys
 from airbed.config.live import check_live
@@ -96,7 +96,7 @@ def make_job(
     wall = wall_of(scenario, backend)
 
     layout.fit_to_positions(scenario.network)
-    file = inputs.input_file(scenario.channel)
+    file = inputs.input_file(scenario)
     found = describe(file) if file else None
     if file and found:
         file = inputs.fit(scenario, scheme, file, found)
@@ -113,7 +113,7 @@ def make_job(
 
     setup = public_settings(scenario, scheme, source)
     channel = scenario.channel
-    model = None if channel.file else layout.propagation(scenario.network, channel, setup.doppler)
+    model = None if channel.file else layout.propagation(scenario, setup.doppler)
     warnings = [*scenario._warnings, *(inputs.check_run(scenario, setup, found) if found else ())]
     if declared is None:
         if not source.built_in:
@@ -163,7 +163,11 @@ def make_job(
         workers=run.workers,
         every_iteration=bool(training.every_iteration),
     )
-    warnings += [*_warnings(scenario, plan), *idle_keys(scenario, plan, backend)]
+    warnings += [
+        *_warnings(scenario, plan),
+        *ofdm.warnings(scenario, plan),
+        *idle_keys(scenario, plan, backend),
+    ]
     return Job(scenario, backend, plan, run.drops, batch, tuple(warnings), found)
 
 

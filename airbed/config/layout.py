@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from airbed.config.positions import read_positions
-from airbed.config.scenario import MOST_NODES, Channel, Network, Scenario
+from airbed.config.scenario import MOST_NODES, Network, Scenario
 from airbed.config.timing import time_correlation
 from airlink.errors import BadInput
 from airlink.settings import Points, Propagation, Radio
@@ -102,7 +102,9 @@ def radio(scenario: Scenario) -> Radio | None:
     return None if given == Radio() else given
 
 
-def propagation(network: Network, channel: Channel, doppler: float) -> Propagation:
+def propagation(scenario: Scenario, doppler: float) -> Propagation:
+    network = scenario.network
+    channel = scenario.channel
     return Propagation(
         bs_positions=_points(network.bs_positions)
         or geometry.grid(network.bs, network.spacing_m, network.bs_height_m, network.area_m),
@@ -120,6 +122,7 @@ def propagation(network: Network, channel: Channel, doppler: float) -> Propagati
         shadowing_decorrelation_m=channel.shadowing_decorrelation_m,
         angular_spread_deg=channel.angular_spread_deg,
         doppler=doppler,
+        delay_spread_s=1e-9 * scenario.ofdm.delay_spread_ns if scenario.ofdm.subcarriers else 0.0,
     )
 
 

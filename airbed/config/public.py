@@ -1,6 +1,6 @@
 """The settings that every node is told, and the refusals of pilots and streams that cannot work."""
 
-from airbed.config import layout, timing
+from airbed.config import layout, ofdm, timing
 from airbed.config.scenario import Scenario
 from airbed.config.schemes import options_of
 from airlink.errors import BadInput
@@ -23,7 +23,8 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
     streams = layout.antennas(network, "ue_streams", K)
     if training.weights is not None and len(training.weights) != K:
         raise BadInput(f"training.weights lists {len(training.weights)} numbers for {K} UEs. Give one each.")
-    training.pilot_length = training.pilot_length or sum(ue_antennas)
+    ofdm.check(scenario, scheme)
+    training.pilot_length = training.pilot_length or ofdm.whole_symbols(scenario, sum(ue_antennas))
     setup = PublicSettings(
         scheme=scheme.name,
         scheme_digest=source.digest,
@@ -42,7 +43,7 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
         step=training.step,
         options=options_of(scenario, scheme),
         backhaul_bits=scenario.backhaul.bits or 0,
-        data_symbols=scenario.data.symbols or 0,
+        data_symbols=ofdm.data_symbols(scenario),
         files_digest=source.files_digest,
         ue_streams=streams if max(streams) > 1 else (),
         reuse=training.pilots == "reuse",
@@ -50,6 +51,10 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
         realisations=scenario.channel.realisations,
         doppler=timing.doppler(scenario.channel, scheme.radio_phases),
         uplink=scenario.score.uplink,
+        subcarriers=scenario.ofdm.subcarriers or 1,
+        spacing_hz=1e3 * scenario.ofdm.spacing_khz if scenario.ofdm.subcarriers else 0.0,
+        wideband=scheme.wideband,
+        mirrored=ofdm.is_mirrored(scenario),
     )
     if scheme.statistics:
         layout.check_statistics(scenario, f"The scheme {scheme.name}")
@@ -96,10 +101,10 @@ def _check_pilots(setup: PublicSettings, scheme: Declaration) -> None:
         each = setup.ue_antennas
         whom = "UE antennas"
     if not setup.random_pilots and tau < sum(each):
-        other = "" if setup.perfect_csi else ', or set training.pilots = "random"'
+        other = "" if setup.perfect_csi or setup.wideband else ', or set training.pilots = "random"'
         raise BadInput(
             f"training.pilot_length = {tau} is too short for orthogonal pilots for {sum(each)} {whom}. "
-            f"Make it at least {sum(each)}{other}."
+            f"Make it at least {sum(each) + -sum(each) % setup.subcarriers}{other}."
         )
     if tau < max(each):
         raise BadInput(

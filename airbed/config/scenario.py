@@ -6,6 +6,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr,
 
 FORMAT = 2  # in format 1, the default of channel.motion is gauss-markov
 MOST_NODES = 10_000
+LONGEST_PILOT = 65_536
 _LARGEST_TOML_INTEGER = 2**63 - 1
 
 
@@ -52,6 +53,7 @@ Positions = (
 Correlation = Annotated[float, Field(ge=0, lt=1)]
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
 Degrees = Annotated[float, Field(ge=0, le=360)]
+Nanoseconds = Annotated[float, Field(ge=0, le=1e9)]
 GainError = Annotated[float, Field(ge=0, le=30)]
 Pick = Nodes | Annotated[list[Annotated[int, Field(ge=0, le=2**40)]], Field(min_length=1)]
 
@@ -117,6 +119,12 @@ class Channel(Section):
         return self.file if self.setups is None else self.setups
 
 
+class Ofdm(Section):
+    subcarriers: Annotated[int, Field(ge=1, le=LONGEST_PILOT)] | None = None
+    spacing_khz: Annotated[float, Field(ge=1e-3, le=1e6)] = 30.0
+    delay_spread_ns: Nanoseconds = 0.0
+
+
 class Radio(Section):
     bs_gain_error_db: GainError = 0.0
     bs_phase_error_deg: Degrees = 0.0
@@ -125,6 +133,7 @@ class Radio(Section):
     ue_gain_error_db: GainError = 0.0
     ue_phase_error_deg: Degrees = 0.0
     evm_db: Annotated[float, Field(ge=-200, le=0)] | None = None
+    bs_clock_error_ns: Nanoseconds = 0.0
 
 
 class Training(Section):
@@ -132,7 +141,7 @@ class Training(Section):
     iterations: Annotated[int, Field(ge=1, le=100_000)] = 50
     pilots: Literal["orthogonal", "random", "reuse"] = "orthogonal"
     csi: Literal["estimated", "perfect"] = "estimated"
-    pilot_length: Annotated[int, Field(ge=1, le=65_536)] | None = None
+    pilot_length: Annotated[int, Field(ge=1, le=LONGEST_PILOT)] | None = None
     step: Annotated[float, Field(gt=0, le=1)] | None = None
     weights: list[Annotated[float, Field(gt=0, le=1e12)]] | None = None
     power_scaling: Literal["statistical", "strict"] | Annotated[float, Field(ge=1e-40, le=1e20)] = (
@@ -200,6 +209,7 @@ class Scenario(Section):
     format: int = FORMAT
     network: Network = Field(default_factory=Network)
     channel: Channel = Field(default_factory=Channel)
+    ofdm: Ofdm = Field(default_factory=Ofdm)
     radio: Radio = Field(default_factory=Radio)
     training: Training = Field(default_factory=Training)
     backhaul: Backhaul = Field(default_factory=Backhaul)
@@ -226,6 +236,7 @@ class Scenario(Section):
 SECTIONS: dict[str, type[Section]] = {
     "network": Network,
     "channel": Channel,
+    "ofdm": Ofdm,
     "radio": Radio,
     "training": Training,
     "backhaul": Backhaul,

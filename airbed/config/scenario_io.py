@@ -10,7 +10,7 @@ import tomli_w
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from airbed.config.scenario import FORMAT, INPUT_KEYS, KEYS, SECTIONS, Scenario
+from airbed.config.scenario import FORMAT, INPUT_KEYS, KEYS, SECTIONS, Ofdm, Scenario
 from airbed.config.textfiles import read_toml
 from airlink.errors import BadInput, refuse_later_format
 from airlink.sockets.addresses import is_scheduler_file
@@ -84,6 +84,8 @@ def load_scenario(
 
 def tables_of(scenario: Scenario) -> dict[str, Any]:
     tables = scenario.model_dump(exclude_none=True)
+    if scenario.ofdm.model_dump() == Ofdm().model_dump():  # its spacing would suggest subcarriers
+        del tables["ofdm"]
     tables["fault"] = [{"spec": spec} for spec in scenario.fault]
     return {name: table for name, table in tables.items() if table}
 

@@ -15,6 +15,7 @@ from airlink.host.system import cores
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.codec import MAX_FRAME_BYTES
 from airlink.wire.messages import MOST_TRACE_BYTES
+from channel_server.physics.delays import taps_of
 from channel_server.physics.motion import WAVES
 from nodes.loading.catalogue import Source
 from orchestrator.plan import Plan
@@ -26,6 +27,7 @@ _MOST_DROPS = 150
 _LIMIT_STEP = 64 << 20
 _INTERPRETER = 192 << 20  # about four times what Python with NumPy takes
 _TEMPORARIES = 4
+_FRAMING = 2 << 20  # bytes of a message beside its arrays
 _LEAST_PLANNING_BYTES = 16 << 20  # a small network may send samples
 
 
@@ -49,9 +51,10 @@ def frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
     M = max(setup.bs_antennas + setup.ue_antennas)
     K = sum(setup.streams)
     tau = setup.pilot_length
-    entries = M * max(max(uplinks, 2) * tau, 2 * setup.data_symbols) + 2 * M * K
+    bands = math.prod(setup.precoder_axes)
+    entries = M * max(max(uplinks, 2) * tau, 2 * setup.data_symbols) + 2 * M * K * bands
     if backhaul:
-        entries += max(setup.bs * max(tau * max(K, M), M * sum(setup.ue_antennas)), K * K)
+        entries += max(setup.bs * max(tau * max(K, M), M * sum(setup.ue_antennas) * bands), K * K * bands)
     if setup.statistics:
         entries += setup.ues * (M * M + 1)
     return _ENTRY * entries
@@ -60,7 +63,7 @@ def frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
 def largest_reply(setup: PublicSettings, air_settings: AirSettings, schedule: Schedule, batch: int) -> int:
     """One reply may carry the traces of two iterations, each with the framing of its names."""
     each = frame_bytes(setup, air_settings.backhaul, _uplinks(schedule)) + MOST_TRACE_BYTES
-    return 2 * max(batch * each, _planning_bytes(setup, schedule)) + (2 << 20)
+    return 2 * max(batch * each, _planning_bytes(setup, schedule)) + _FRAMING
 
 
 def _planning_bytes(setup: PublicSettings, schedule: Schedule) -> int:
@@ -80,18 +83,24 @@ def drop_bytes(
     N = setup.ues * max(setup.ue_antennas)
     stale = max((fault.stale for fault in air_settings.faults), default=0)
     more = max(uplinks - 2, 0)
-    entries = 5 * M * N + (7 + 2 * stale) * (M + N) * tau + 5 * M * K + 4 * (M + N + K) * setup.data_symbols
+    F = setup.subcarriers
+    W = M * K * math.prod(setup.precoder_axes)
+    taps = taps_of(air_settings.model) if air_settings.model else 1
+    entries = 5 * M * N * F + (7 + 2 * stale) * (M + N) * tau + 5 * W + 4 * (M + N + K) * setup.data_symbols
+    entries += 2 * (F - 1) * K * (M + K)  # the score on the further subcarriers
+    entries += 4 * W * setup.wideband  # what each BS keeps for each subcarrier
+    entries += (taps - 1) * (3 * M * N + 2 * F * setup.bs * setup.ues)
     entries += (2 + stale) * more * M * tau
     entries += (4 + 4 * setup.ues * setup.statistics) * sum(m * m for m in setup.bs_antennas)
-    entries += 4 * M * K * setup.uplink
+    entries += 4 * W * setup.uplink
     if air_settings.radio:
-        entries += 3 * max(M, N) * max(tau, setup.data_symbols) + 2 * M * K
+        entries += 3 * max(M, N) * max(tau, setup.data_symbols) + 2 * M * K * F
     if air_settings.model and air_settings.model.angular_spread_deg is not None:
         entries += 2 * M * max(setup.bs_antennas) * setup.ues  # each link's correlation
     if air_settings.file and "R" in air_settings.file.arrays:
         entries += 6 * M * max(setup.bs_antennas) * setup.ues  # each link's covariance, and finding its root
     if setup.doppler:
-        entries += WAVES * (M * N + 3 * setup.bs * setup.ues)
+        entries += WAVES * (taps * M * N + 3 * setup.bs * setup.ues)
     if setup.random_pilots or setup.reuse:
         entries += tau * N * (len(setup.nodes) if own_processes else setup.bs)
     backhaul = (3 + air_settings.backhaul_delay) * frame_bytes(setup, True) if air_settings.backhaul else 0
@@ -152,6 +161,13 @@ def choose_batch(
             f"Use --batch {fitting}." if fitting else "Make the network smaller, or use --backend memory."
         )
         raise BadInput(f"A message could take {largest}, and the limit is {_size(MAX_FRAME_BYTES)}. {remedy}")
+    fewer = "fewer nodes" + " or subcarriers" * (setup.subcarriers > 1)
+    channel = _ENTRY * setup.subcarriers * sum(setup.bs_antennas) * sum(setup.ue_antennas)
+    if run.record and air_settings.model is None and channel > MAX_FRAME_BYTES - _FRAMING:
+        raise BadInput(
+            f"One drop of channel.file takes {_size(channel)}, which is too much for a recording. "
+            f"Use {fewer}, or do not record the run."
+        )
     copies = len(setup.nodes) if backend.own_processes else setup.bs
     pilots = 2 * _ENTRY * setup.pilot_length * setup.ues * copies
     elsewhere = backend.own_processes and run.scheduler
@@ -159,20 +175,27 @@ def choose_batch(
     parts = {
         "a batch": whole * min(workers, math.ceil(drops / batch)),
         "the nodes": 0 if elsewhere else pilots + backend.node_bytes * len(setup.nodes),
-        "the results": 16 * drops * ((schedule.iterations + 3) * setup.ues + 2 * setup.bs),
+        "the results": 16
+        * drops
+        * ((schedule.iterations + _hardening_terms(setup)) * setup.ues + 2 * setup.bs),
     }
     if sum(parts.values()) > memory_bytes():
         shares = ", ".join(f"{_size(size)} for {what}" for what, size in parts.items())
         raise BadInput(
             f"This run needs about {_size(sum(parts.values()))} of memory ({shares}), and the machine has "
-            f"{_size(memory_bytes())}. Use a smaller --batch, fewer drops or iterations, or fewer nodes."
+            f"{_size(memory_bytes())}. Use a smaller --batch, fewer drops or iterations, or {fewer}."
         )
     if (needed := whole + parts["the results"]) > room:
         raise BadInput(
             f"One process of this run needs about {_size(needed)} of memory, and `ulimit -v` leaves it "
-            f"{_size(int(room))}. Raise that limit, or use a smaller --batch, fewer drops or fewer nodes."
+            f"{_size(int(room))}. Raise that limit, or use a smaller --batch, fewer drops or {fewer}."
         )
     return batch
+
+
+def _hardening_terms(setup: PublicSettings) -> int:
+    """Those of one UE in one drop."""
+    return 3 * setup.subcarriers * (1 + setup.uplink * max(setup.streams)) if setup.realisations > 1 else 3
 
 
 def _within_setups(batch: int, realisations: int) -> int:

@@ -1,28 +1,42 @@
-"""The paper's 5G NR timing (its Section V-A), and how far a channel moves in that time."""
+"""The paper's 5G NR timing (its Section V-A), that of blocks on subcarriers, and how far a channel moves."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from airbed.config.scenario import Channel
+from airbed.config.scenario import Channel, Scenario
 from airlink.arrays import Real
+from channel_server.physics.geometry import LIGHT_M_S
 
 SYMBOLS_PER_ITERATION = 14 / 3
 SYMBOLS_PER_FRAME = 1120
 FRAME_MS = 10.0
 ITERATION_MS = FRAME_MS * SYMBOLS_PER_ITERATION / SYMBOLS_PER_FRAME
-_LIGHT_M_S = 299_792_458.0
+_PAPERS_SPACING_KHZ = 120.0
 
 
-def data_share(iterations: Real, frames: float, phases: Sequence[str] = ()) -> Real:
+def iteration_ms(scenario: Scenario) -> float:
+    """Three phases. The paper's blocks are one symbol long, and each further OFDM symbol adds its time."""
+    if not (F := scenario.ofdm.subcarriers):
+        return ITERATION_MS
+    further = 3 * ((scenario.training.pilot_length or F) // F - 1)
+    return (
+        ITERATION_MS * (1 + further / SYMBOLS_PER_ITERATION) * _PAPERS_SPACING_KHZ / scenario.ofdm.spacing_khz
+    )
+
+
+def data_share(
+    iterations: Real, frames: float, phases: Sequence[str] = (), each_ms: float = ITERATION_MS
+) -> Real:
     """1 − (14/3)·i/(1120·T): the part of a block of T frames that i iterations leave for data.
 
     `phases` names the scheme's radio phases, from the start's first to an iteration's last. Each beyond the
-    start's first, and beyond an iteration's third, costs another 14/9 symbols.
+    start's first, and beyond an iteration's third, costs another 14/9 symbols. `each_ms` is the
+    time of three phases, where that is not the paper's.
     """
     start = phases.index("dl") if "dl" in phases else 0
     extra = max(start - 1, 0) + max(len(phases) - start - 3, 0) * iterations
-    symbols = SYMBOLS_PER_ITERATION * (iterations + extra / 3)
+    symbols = SYMBOLS_PER_ITERATION * (iterations + extra / 3) * (each_ms / ITERATION_MS)
     share: Real = np.maximum(1 - symbols / (SYMBOLS_PER_FRAME * frames), 0)
     return share
 
@@ -42,5 +56,5 @@ def time_correlation(channel: Channel) -> float:
 
 
 def _cycles_per_interval(channel: Channel) -> float:
-    doppler_hz = channel.speed_kmh / 3.6 * channel.carrier_ghz * 1e9 / _LIGHT_M_S
+    doppler_hz = channel.speed_kmh / 3.6 * channel.carrier_ghz * 1e9 / LIGHT_M_S
     return doppler_hz * (channel.interval_ms or ITERATION_MS) / 1000

@@ -5,6 +5,7 @@ from datetime import date, time
 from typing import Any
 
 from airbed.config.job import Job
+from airbed.config.ofdm import whole_symbols
 from airbed.config.scenario import SECTIONS
 
 _FLAGS = {
@@ -20,7 +21,8 @@ def arguments_of(job: Job, fair: bool = False) -> list[str]:
     """The options of `airbed orchestrate` that give the job's scenario, but for its seed and scheme file."""
     scenario = job.scenario
     setup = job.plan.setup
-    implied: dict[str, Any] = {"run.drops": 1, "training.pilot_length": sum(setup.ue_antennas)}
+    usual_length = whole_symbols(scenario, sum(setup.ue_antennas))
+    implied: dict[str, Any] = {"run.drops": 1, "training.pilot_length": usual_length}
     if fair:
         implied["training.power_scaling"] = None  # one that is not set would become strict
     if scenario._live:

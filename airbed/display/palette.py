@@ -27,6 +27,7 @@ BUILT_IN = {
     "backhaul": Style("Distributed-backhaul", "#009E73", (3, 1.5), "s"),
     "centralized": Style("Centralized", "#CC79A7", (6, 1.5, 1, 1.5), "^"),
     "centralized-iterative": Style("Centralized-iterative", "#E69F00", (4, 1.5, 1, 1.5, 1, 1.5), "P"),
+    "ota-wideband": Style("OTA-wideband (Airbed's extension)", "#EE3377", (11, 1.5), "1"),
     "wmmse": Style("WMMSE", "#332288", (9, 1.5, 3, 1.5), "*"),
     "mr": Style("MR", "#999933", (2, 2), "<"),
     "lp-mmse": Style("LP-MMSE", "#882255", (5, 3), ">"),

@@ -32,7 +32,8 @@ def write_gain_map(spec: ChannelFile, gain_db: float, path: Path) -> None:
 def draw(file: FileChannels | FileSetups, gain_db: float) -> Figure:
     steps = math.ceil(file.bs / _MOST_CELLS), math.ceil(file.ues / _MOST_CELLS)
     count, noun = (file.setups, "set-ups") if isinstance(file, FileSetups) else (file.drops, "drops")
-    decibels = 10 * np.ma.log10(_mean_gains(file, count, *steps)) + gain_db
+    band = 1 if isinstance(file, FileSetups) else file.band
+    decibels = 10 * np.ma.log10(_mean_gains(file, count * band, *steps)) + gain_db
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
     rows, columns = decibels.shape
@@ -53,7 +54,7 @@ def draw(file: FileChannels | FileSetups, gain_db: float) -> Figure:
 
 
 def _mean_gains(file: FileChannels | FileSetups, count: int, bs_step: int, ue_step: int) -> Real:
-    """[row, column]: the mean over the `count` drops or set-ups, and over the nodes that share a cell."""
+    """[row, column]: the mean over a link's `count` gains, and over the nodes that share a cell."""
     rows = np.arange(file.bs) // bs_step
     columns = np.arange(file.ues) // ue_step
     total = np.zeros((rows[-1] + 1, columns[-1] + 1))

@@ -97,11 +97,18 @@ def _conditions(run: Run) -> list[str]:
     sentences += ["It ran under the live view, where faults and the end can be chosen by hand."] * run.live
     if max(run.streams) > 1:
         sentences.append(f"The UEs have {sum(run.streams)} streams, and a UE's rate is the sum over its own.")
+    if F := scenario.ofdm.subcarriers:
+        spread_ns = scenario.ofdm.delay_spread_ns
+        sentences.append(
+            f"A rate is the mean over {F} subcarrier{'s' * (F != 1)}, {scenario.ofdm.spacing_khz:g} kHz apart"
+            + (f", with a delay spread of {spread_ns:g} ns." if spread_ns else ".")
+        )
     if errors := scenario.radio.model_dump(exclude_defaults=True):
         listed = ", ".join(f"{key} = {value:g}" for key, value in errors.items())
         sentences.append(f"The radios are not ideal: {listed}.")
     if scenario.training.csi == "perfect":
-        sentences.append("Channel state is perfect: training has no noise.")
+        perfect = "Training" if (scenario.ofdm.subcarriers or 1) > 1 else "Channel state is perfect: training"
+        sentences.append(f"{perfect} has no noise.")
     if scenario.training.pilots == "reuse":
         sentences.append(f"The UEs share {scenario.training.pilot_length} pilots.")
     if scenario.channel.setups:

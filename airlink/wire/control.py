@@ -184,9 +184,9 @@ class RecordingDigest:
 
 @dataclass(slots=True)
 class Channel:
-    """One drop of a channel file, [ΣM, ΣN]. It is never sent: the air puts it in the recording."""
+    """One drop of a channel file. It is never sent: the air puts it in the recording."""
 
-    H: Complex
+    H: Complex  # [ΣM, ΣN], or [F, ΣM, ΣN] on the OFDM air
     picked: dict[str, Real] = field(default_factory=dict)  # this drop's rows of `Done.picked`
 
 

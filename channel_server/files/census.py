@@ -12,20 +12,28 @@ _SPAN_DB = 400  # the median is found among gains from this far below 1 to this 
 
 
 class Census:
-    def __init__(self, grid: tuple[int, ...], bs: int, ues: int) -> None:
+    def __init__(self, grid: tuple[int, ...], bs: int, ues: int, band: int) -> None:
+        """The grid's last axis is of subcarriers, and `band` of them make one drop."""
         self.total_gain = 0.0
+        self.gaps_in_band = False  # a link is zero on some of a drop's subcarriers only
+        self._band = band
         self._weakest = math.inf
         self._strongest = 0.0
-        self._links = np.zeros(grid, np.int64)  # in each drop
+        self._links = np.zeros(grid, np.int64)  # at each place
         self._histogram = np.zeros(2 * _SPAN_DB * _BINS_PER_DB + 1, np.int64)
-        self._bs_linked = np.zeros((*grid, bs), bool)
-        self._ue_linked = np.zeros((*grid, ues), bool)
+        drops = (*grid[:-1], grid[-1] // band)
+        self._bs_linked = np.zeros((*drops, bs), bool)
+        self._ue_linked = np.zeros((*drops, ues), bool)
 
     def add(self, tile: tuple[slice, ...], gains: Real) -> None:
         """Take the gains [*grid, bs, ue] of one box of links."""
         *drops, bs, ues = tile
         linked = gains > 0
         self._links[*drops] += linked.sum(axis=(-2, -1))
+        if self._band > 1:
+            self.gaps_in_band |= bool((linked.any(axis=-3) != linked.all(axis=-3)).any())
+            gains = gains.mean(axis=-3, keepdims=True)
+            linked = gains > 0
         self._bs_linked[*drops, bs] |= linked.any(axis=-1)
         self._ue_linked[*drops, ues] |= linked.any(axis=-2)
         if (found := gains[linked]).size:

@@ -22,13 +22,17 @@ Indices = NDArray[np.intp]
 
 _SCAN_ENTRIES = 1 << 20  # the most that one read takes: 16 MB
 _CHEAP_ENTRIES = 1 << 14  # reading so many that are not wanted costs about what another read would
+_GAPS_IN_BAND = (
+    "Some links in channel.file are zero on only some of their subcarriers. Those still count in the mean "
+    "over the band, so leave out any guard subcarriers when you save the file."
+)
 
 
 class FileChannels:
     """The channels in a user's file. Every fault of the file or of its description raises BadInput.
 
     Its BSs and UEs are those that `spec` lists, or else all. `bs_indices` and `ue_indices` are their
-    places in the file.
+    places in the file. A drop has `band` of its subcarriers: one, or with `spec.subcarriers` all of them.
     """
 
     def __init__(self, spec: ChannelFile) -> None:
@@ -42,6 +46,7 @@ class FileChannels:
                 used = self._layout.used
                 self.bs_indices = _listed("pick_bs", spec.bs_indices, len(used["bs"]))
                 self.ue_indices = _listed("pick_ues", spec.ue_indices, len(used["ue"]))
+                self.band = _band(spec.subcarriers, len(used["subcarrier"]))
             except BadInput as problem:
                 raise UnclearFile(
                     f"channel.file {self._path}: {problem}\n{listing(contents.arrays)}"
@@ -52,7 +57,7 @@ class FileChannels:
                 except BadInput as problem:
                     raise BadInput(f"channel.file {self._path}: {problem}") from None
             self._cleanup = cleanup.pop_all()
-        self.drops = math.prod(self._layout.grid)
+        self.drops = math.prod(self._layout.grid) // self.band
         self.bs = len(self.bs_indices)
         self.ues = len(self.ue_indices)
         self.unlisted_bs = len(used["bs"]) - self.bs
@@ -63,16 +68,16 @@ class FileChannels:
     def read(self, first: int, count: int, bs: Indices | None = None, ues: Indices | None = None) -> Complex:
         """The uplink channels H[drop, bs, ue, bs_ant, ue_ant] of `count` drops, in a new complex128 array.
 
-        `bs` and `ues` are places in the file.
+        Its first axis has each drop's `band` in turn. `bs` and `ues` are places in the file.
         """
         if not 0 <= first <= first + count <= self.drops:
             raise BadInput(
                 f"channel.file {self._path} has {self.drops} drops: too few for {count} from drop {first}."
             )
         nodes = [self.bs_indices if bs is None else bs, self.ue_indices if ues is None else ues]
-        H = np.empty((count, *map(len, nodes), self.bs_antennas, self.ue_antennas), np.complex128)
+        H = np.empty((count * self.band, *map(len, nodes), self.bs_antennas, self.ue_antennas), np.complex128)
         done = 0
-        for block in self._layout.blocks(first, count):
+        for block in self._layout.blocks(first * self.band, count * self.band):
             values = self._gather([*self._drop_places(block), *nodes])
             drops = math.prod(values.shape[: len(DROP_AXES)])
             H[done : done + drops].reshape(values.shape)[...] = values
@@ -80,17 +85,19 @@ class FileChannels:
         return H
 
     def gains(self) -> Iterator[tuple[tuple[slice, ...], Real]]:
-        """The gain of every link, a box of [drop, time, subcarrier, bs, ue] at a time."""
-        for tile in self._layout.tiles((*self._layout.grid, self.bs, self.ues), _SCAN_ENTRIES):
-            *block, bs, ues = tile
-            places = [*self._drop_places(tuple(block)), self.bs_indices[bs], self.ue_indices[ues]]
-            yield tile, link_gains(self._gather(places))
+        """The gain of every link, a box of [drop, time, subcarrier, bs, ue] at a time. No box cuts a band."""
+        *slow, subcarriers = self._layout.grid
+        shape = (*slow, subcarriers // self.band, self.bs, self.ues)
+        for *outer, bands, bs, ues in self._layout.tiles(shape, _SCAN_ENTRIES // self.band):
+            block = (*outer, slice(bands.start * self.band, bands.stop * self.band))
+            places = [*self._drop_places(block), self.bs_indices[bs], self.ue_indices[ues]]
+            yield (*block, bs, ues), link_gains(self._gather(places))
 
     def census(self) -> Census:
         """Reads, and so checks, every link."""
         with reading(self._path):
             self.reading.array.verify()
-        census = Census(self._layout.grid, self.bs, self.ues)
+        census = Census(self._layout.grid, self.bs, self.ues, self.band)
         with np.errstate(over="ignore"):
             for tile, gains in self.gains():
                 census.add(tile, gains)
@@ -107,7 +114,8 @@ class FileChannels:
     def doubts(self, census: Census) -> tuple[str, ...]:
         """Warnings that the file may not be what it is read as."""
         padded = self.reading.if_padded
-        return *self.reading.doubts, *(padded[a] for a in padded if census.links_vary(DROP_AXES.index(a)))
+        of_paths = (padded[axis] for axis in padded if census.links_vary(DROP_AXES.index(axis)))
+        return *self.reading.doubts, *of_paths, *[_GAPS_IN_BAND] * census.gaps_in_band
 
     def mean_gain(self) -> float:
         """The mean over drops and UEs of Σ_b ‖H_bk‖² / (M·N)."""
@@ -190,6 +198,18 @@ def holdings(path: Path) -> str:
     """What a file holds, with no attempt to read it as channels."""
     with ExitStack() as cleanup, reading(path):
         return listing(open_file(path, cleanup).arrays)
+
+
+def _band(asked: int, held: int) -> int:
+    if asked and asked != held:
+        remedy = (
+            f"Set it to {held}" if held > 1 else "Name a subcarrier axis in axes, and leave it out of index"
+        )
+        raise BadInput(
+            f"ofdm.subcarriers = {asked}, but each of its drops has {held}. {remedy}. "
+            "Without [ofdm], each subcarrier is a drop of its own."
+        )
+    return asked or 1
 
 
 def _listed(key: str, indices: tuple[int, ...], length: int) -> Indices:

@@ -19,7 +19,7 @@ _TRIAL_ATTEMPTS = 50
 
 
 def read_drops(spec: ChannelFile, key: bytes, drops: range) -> tuple[Complex, dict[str, Real]]:
-    """H[drop, bs, ue, bs_ant, ue_ant], and `Done.picked`."""
+    """H as `FileChannels.read` gives it, and `Done.picked`."""
     with unchanged(spec, FileChannels) as (file, _):
         if spec.bs_count or spec.ue_count:
             streams = Streams(key)
@@ -49,10 +49,10 @@ def _draw(file: FileChannels, streams: Streams, drop: int, attempts: int) -> tup
     """
     spec = file.spec
     stored_drop = drop % file.drops
-    most_links = max(1, _ENTRIES // (file.bs_antennas * file.ue_antennas))
+    most_links = max(1, _ENTRIES // (file.band * file.bs_antennas * file.ue_antennas))
 
     def links(bs: Indices, ues: Indices) -> Flags:
-        linked: Flags = link_gains(file.read(stored_drop, 1, bs, ues)[0]) > 0
+        linked: Flags = link_gains(file.read(stored_drop, 1, bs, ues)).max(axis=0) > 0
         return linked
 
     for attempt in range(attempts if spec.bs_count and spec.ue_count else 1):

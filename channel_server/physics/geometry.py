@@ -8,6 +8,7 @@ from airlink.arrays import Real
 from airlink.entropy import Streams
 from airlink.settings import Points, Propagation
 
+LIGHT_M_S = 299_792_458.0
 GAIN_AT_1_M = 10 ** (-30.5 / 10)
 _NEAREST_M = 1.0  # the power law does not hold any closer
 _GRID_POINTS = 20_000_000  # BSs times points of the area, for the mean gain
@@ -71,6 +72,25 @@ def _shortest(model: Propagation, along: Real) -> Real:
     if not (model.wrap_around and model.area_m):
         return along
     return along - model.area_m * np.round(along / model.area_m)
+
+
+def delays(distance_m: Real) -> Real:
+    """In seconds, from the distances […, bs, ue]. Each UE is timed to its nearest BS."""
+    later: Real = (distance_m - distance_m.min(axis=-2, keepdims=True)) / LIGHT_M_S
+    return later
+
+
+def longest_delay(model: Propagation) -> float:
+    """About the longest that any drop can have, in seconds."""
+    corner, sides = area(model)
+    if model.random_bs:
+        across_m = float(np.linalg.norm(sides)) / (2 if model.wrap_around else 1)
+        return across_m / LIGHT_M_S if len(model.bs_positions) > 1 else 0.0
+    steps = np.linspace(0, 1, 9)
+    lattice = [(*(corner + sides * (x, y)), 0.0) for x in steps for y in steps]
+    stations = np.array(model.bs_positions)
+    ways = (offsets(model, stations, np.array([ue])) for ue in model.ue_positions or lattice)
+    return max(float(delays(np.linalg.norm(way, axis=-1)).max()) for way in ways)
 
 
 def path_gain(model: Propagation, distance_m: Real) -> Real:

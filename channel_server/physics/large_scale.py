@@ -110,7 +110,7 @@ def exponential_root(correlation: float, size: int) -> Real:
 
 
 def _links(model: Propagation, key: bytes, ues: int, antennas: int, setups: range) -> Links:
-    """Each link's δ, the cosine of its angle to the arrays, and the root of its local scattering.
+    """Each link's δ, the cosine of its angle to the arrays, its delay, and the root of its local scattering.
 
     The arrays lie along x. With local scattering they lie along y, where that model's formula has them.
     """
@@ -130,7 +130,7 @@ def _links(model: Propagation, key: bytes, ues: int, antennas: int, setups: rang
     if spread is not None:
         roots = np.array([scattering.correlation_roots(one, spread, antennas) for one in offsets])
     cosine = offsets[..., 0 if spread is None else 1] / np.maximum(distance, 1e-9)
-    return Links(gain, np.broadcast_to(model.rician_k, gain.shape), cosine, roots)
+    return Links(gain, np.broadcast_to(model.rician_k, gain.shape), cosine, geometry.delays(distance), roots)
 
 
 _remembered_links = lru_cache(maxsize=1)(_links)  # a set-up often spans many batches

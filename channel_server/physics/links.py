@@ -17,6 +17,7 @@ class Links:
     gain: Real  # δ: the whole mean gain per pair of antennas
     rician_k: Real  # κ, linear
     cosine: Real  # of the angle between the line of sight and half-wavelength linear arrays
+    delay_s: Real  # after the UE's nearest BS, to which the UE is timed
     roots: Complex | None = None  # [·, M, M]: L, where L Lᴴ correlates the scattered part at the BS
     response: Complex | None = None  # [·, M]: the BS's to the line of sight, in place of a linear array's
     pilot: NDArray[np.int64] | None = None  # these two replace the built-in rules

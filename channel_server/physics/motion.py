@@ -1,7 +1,7 @@
 """How the fading moves from one iteration to the next.
 
-Each model takes G [drop, bs, ue, bs_ant, ue_ant], which is i.i.d. CN(0, 1), and the line of sight. It gives
-both at iterations 0, 1, 2, …, and at iteration 0 they are those of a channel that stands still.
+Each model takes G [drop, bs, ue, tap, bs_ant, ue_ant], which is i.i.d. CN(0, 1), and the line of sight. It
+gives both at iterations 0, 1, 2, …, and at iteration 0 they are those of a channel that stands still.
 """
 
 from collections.abc import Iterator
@@ -24,9 +24,9 @@ def jakes(G: Complex, direct: Complex | float, doppler: float, streams: Streams,
     spaced over half a circle, from a random first one. The line of sight is one more wave, at any angle.
     """
     yield G, direct
-    D, B, K, M, N = G.shape
-    weights = streams.gaussian(drops, (B, K, M * N, WAVES), "waves", power=1 / WAVES)
-    weights += (G.reshape(D, B, K, M * N, 1) - weights.sum(axis=-1, keepdims=True)) / WAVES  # they sum to G
+    D, B, K, L, M, N = G.shape
+    weights = streams.gaussian(drops, (B, K, L * M * N, WAVES), "waves", power=1 / WAVES)
+    weights += (G.reshape(D, B, K, -1, 1) - weights.sum(axis=-1, keepdims=True)) / WAVES  # they sum to G
     first, sight = np.stack([streams.stream(d, "angles").random((2, B, K, 1, 1)) for d in drops], axis=1)
     step = np.exp(2j * np.pi * doppler * np.cos(np.pi * (first + np.arange(WAVES)[:, None]) / WAVES))
     step_of_direct = np.exp(2j * np.pi * doppler * np.cos(np.pi * sight))

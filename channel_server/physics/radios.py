@@ -1,4 +1,4 @@
-"""Real transmit chains: each antenna's gain and phase error, each BS's oscillator, and distortion."""
+"""Real radios: each antenna's gain and phase error, each BS's oscillator and clock, and distortion."""
 
 import numpy as np
 
@@ -7,10 +7,15 @@ from airlink.entropy import Label, Streams
 from airlink.names import BS, UE
 from airlink.settings import PublicSettings, Radio
 from airlink.wire.messages import WITH_TEST_SYMBOLS, Slot
+from channel_server.physics.delays import phases
 
 
 class Radios:
-    """The radios of one batch. `gains[role]` is [drop, antennas, 1]: transmit over receive chain."""
+    """The radios of one batch. `gains[role]` is [drop, antennas, 1]: transmit over receive chain.
+
+    A BS's clock error ε delays its downlink and advances its uplink. The downlink is Hᴴ, in which a delay turns
+    the other way. So both get the same factor exp(2πj f ε): `clocks` [drop, F, ΣM, 1], or None.
+    """
 
     def __init__(self, setup: PublicSettings, radio: Radio, key: bytes, drops: range) -> None:
         self._setup = setup
@@ -23,6 +28,12 @@ class Radios:
             UE: self._errors(UE, sum(setup.ue_antennas), radio.ue_gain_error_db, radio.ue_phase_error_deg),
         }
         self._turn(radio.bs_phase_offset_deg, "offset")
+        self.clock_errors_ns: Real | None = None  # [drop, bs]
+        self.clocks: Complex | None = None
+        if radio.bs_clock_error_ns and setup.ofdm:
+            errors_ns = radio.bs_clock_error_ns * self._normal(setup.bs, "clock")
+            self.clock_errors_ns = errors_ns[..., 0]
+            self.clocks = phases(setup, -1e-9 * np.repeat(errors_ns, setup.bs_antennas, axis=1))
 
     def drift(self, iteration: int) -> None:
         """Take the oscillators' step into this iteration."""

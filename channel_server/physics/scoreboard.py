@@ -19,7 +19,7 @@ class Scoreboard:
         self._setup = setup
         self._tolerance = tolerance
         self.settled = np.zeros(drops, np.bool_)
-        W = np.zeros((drops, sum(setup.bs_antennas), sum(setup.streams)), np.complex128)
+        W = np.zeros((drops, *setup.precoder_axes, sum(setup.bs_antennas), sum(setup.streams)), np.complex128)
         v = np.zeros((drops, sum(setup.ue_antennas), max(setup.streams)), np.complex128)
         self._design = Design(W, v, W.copy(), v.copy()) if setup.uplink else Design(W, v)
 
@@ -32,8 +32,8 @@ class Scoreboard:
         if self._tolerance is None:
             self._design = design
             return
-        change = energy(scorer.gains(design.W - self._design.W, design.v))
-        whole = energy(scorer.gains(design.W, design.v))
+        change = energy(scorer.gains(design.W - self._design.W, design.v)).sum(axis=1)
+        whole = energy(scorer.gains(design.W, design.v)).sum(axis=1)
         training = ~self.settled
         for kept, array in zip(self._design, design, strict=True):
             if kept is not None and array is not None:
@@ -44,8 +44,8 @@ class Scoreboard:
         """The batch's part of state.npz: by node, and zero-padded to the largest arrays."""
         at_bs = self._setup.bs_antennas
         at_ue = self._setup.ue_antennas
-        H = _by_node(_by_node(medium.H.swapaxes(1, 2), at_ue).transpose(0, 3, 1, 2), at_bs)
-        arrays = {"H": H.swapaxes(2, 3)}
+        H = _by_node(_by_node(medium.stored_H, at_ue, axis=-1), at_bs, axis=-3)
+        arrays: dict[str, NDArray[Any]] = {"H": H.swapaxes(-3, -2)}
         for name, stacked in self._design._asdict().items():
             if stacked is not None and name in ("W", "V"):
                 arrays[name] = _by_node(stacked, at_bs)
@@ -54,14 +54,18 @@ class Scoreboard:
                 arrays[name] = padded[:, existing(self._setup.streams)]
         if medium.radios:
             for role, antennas in ((BS, at_bs), (UE, at_ue)):
-                arrays[f"{role}_radio"] = _by_node(medium.radios.gains[role][..., 0], antennas)
+                arrays[f"{role}_radio"] = _by_node(medium.radios.gains[role], antennas)[..., 0]
+            if medium.radios.clock_errors_ns is not None:
+                arrays["bs_clock_error_ns"] = medium.radios.clock_errors_ns
         links = medium.large_scale.state() if medium.large_scale else {}
         return {name: np.ascontiguousarray(array) for name, array in arrays.items()} | links
 
 
-def _by_node(stacked: Complex, antennas: tuple[int, ...]) -> Complex:
-    """[drop, Σ antennas, …] as [drop, node, antenna, …]."""
-    drops, _, *rest = stacked.shape
-    padded = np.zeros((drops, len(antennas) * max(antennas), *rest), np.complex128)
-    padded[:, existing(antennas)] = stacked
-    return padded.reshape(drops, len(antennas), max(antennas), *rest)
+def _by_node(stacked: Complex, antennas: tuple[int, ...], axis: int = -2) -> Complex:
+    """With the two axes [node, antenna] in place of that `axis` of all antennas, counted from the end."""
+    rows = np.moveaxis(stacked, axis, 0)
+    padded = np.zeros((len(antennas) * max(antennas), *rows.shape[1:]), np.complex128)
+    padded[existing(antennas)] = rows
+    return np.moveaxis(
+        padded.reshape(len(antennas), max(antennas), *rows.shape[1:]), (0, 1), (axis - 1, axis)
+    )

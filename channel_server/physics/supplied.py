@@ -64,6 +64,7 @@ def _joined(setups: Sequence[SuppliedSetup], rician_k: float, key: bytes, number
         gain=gain,
         rician_k=factors,
         cosine=np.cos(np.pi * angles),
+        delay_s=np.zeros(gain.shape),
         roots=_stacked(roots),
         response=response,
         pilot=None if pilot is None else pilot.astype(np.int64),

@@ -12,6 +12,7 @@ from airlink.host.files import atomic
 from airlink.names import BS, CPU, UE, along
 from airlink.scores import RATES, SCORES, UPLINK_RATES, Design
 from airlink.settings import AirSettings, PublicSettings
+from airlink.subcarriers import precode
 from airlink.wire import parcels
 from airlink.wire.control import Carriers, Open, PhaseReport, Supplied
 from airlink.wire.messages import (
@@ -66,8 +67,7 @@ class Batch:
         self.board = Scoreboard(setup, len(drops), air_settings.tolerance)
         self.names = {BS: setup.nodes[: setup.bs], UE: setup.nodes[setup.bs :][: setup.ues], CPU: [CPU]}
         self._incidents = incidents
-        self._columns = {BS: sum(setup.streams), UE: max(setup.streams)}  # of the stacked W and v
-        self._W = self.medium.stack(BS, self._columns[BS], [None] * setup.bs)
+        self._W = self._stack_shown(BS, [None] * setup.bs)
         self._V = self._W if setup.uplink else None
         self._in_last_downlink = np.ones(setup.bs, np.bool_)
         self._scorer = Scorer(self.medium)
@@ -176,16 +176,20 @@ class Batch:
         closed.settled = self.board.settled
 
     def _stack(self, phase: Open, sent: list[Reply]) -> _Stacked:
-        stack = self.medium.stack
         role = phase.sender
         shows = phase.kind == DOWNLINK or phase.score
         return _Stacked(
-            stack(role, phase.symbols, [r.X for r in sent]) if phase.kind != FEEDBACK else None,
-            stack(role, self._columns[role], [r.feedback for r in sent]) if shows else None,
-            stack(role, self._columns[role], [r.uplink for r in sent])
-            if shows and self._setup.uplink
-            else None,
+            self.medium.stack(role, phase.symbols, [r.X for r in sent]) if phase.kind != FEEDBACK else None,
+            self._stack_shown(role, [r.feedback for r in sent]) if shows else None,
+            self._stack_shown(role, [r.uplink for r in sent]) if shows and self._setup.uplink else None,
         )
+
+    def _stack_shown(self, role: str, arrays: list[Complex | None]) -> Complex:
+        """The BSs' W or V, or the UEs' v or x."""
+        setup = self._setup
+        if role == BS:
+            return self.medium.stack(BS, sum(setup.streams), arrays, setup.precoder_axes)
+        return self.medium.stack(UE, max(setup.streams), arrays)
 
     def _measure(self, phase: Open, sent: list[Reply], closed: PhaseReport) -> _Stacked:
         """Stack what was handed over, zero what does not go out, and note and limit its power."""
@@ -223,7 +227,7 @@ class Batch:
         for n in nodes:
             for array in arrays:
                 if array is not None:
-                    array[:, self.medium.rows[role][n]] = 0
+                    array[..., self.medium.rows[role][n], :] = 0
 
     def _limit_uplink(self, closed: PhaseReport, x: Complex, power: Real) -> None:
         closed.uplink_power = power
@@ -263,7 +267,8 @@ class Batch:
     def _decode(self, Y: Complex) -> dict[str, Real]:
         """Add up what the BSs' combiners give, as an ideal CPU would. Each measurement is [drop, ue]."""
         assert self._V is not None
-        y = herm(self._V) @ Y
+        y = precode(herm(self._V), Y)
         sent = data_phase.symbols(self._setup, derive(self._air_settings.key, "shared"), self.drops)
-        by_ue = [data_phase.measure(sent[:, own], y[:, own]) for own in antenna_rows(self._setup.streams)]
+        F = self._setup.subcarriers
+        by_ue = [data_phase.measure(sent[:, own], y[:, own], F) for own in antenna_rows(self._setup.streams)]
         return {name: np.stack([one[name] for one in by_ue], axis=1) for name in by_ue[0]}

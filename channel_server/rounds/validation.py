@@ -19,8 +19,9 @@ class ReplyValidator:
         self._backhaul = backhaul
         self._uplink = setup.uplink
         self._antennas = dict(zip(setup.nodes, setup.bs_antennas + setup.ue_antennas, strict=False))
-        columns = (sum(setup.streams),) * setup.bs + setup.streams  # of each node's W or v
-        self._columns = dict(zip(setup.nodes, columns, strict=False))
+        of_W = [(*setup.precoder_axes, M, sum(setup.streams)) for M in setup.bs_antennas]
+        of_v = list(zip(setup.ue_antennas, setup.streams, strict=True))
+        self._shapes = dict(zip(setup.nodes, [*of_W, *of_v], strict=False))
         self._nodes = set(setup.nodes)
 
     def check(self, node: str, reply: Reply, phase: Open, drops: int) -> None:
@@ -45,11 +46,10 @@ class ReplyValidator:
             raise Refused("wrong feedback")
         if (reply.uplink is not None) != (self._uplink and reply.feedback is not None):
             raise Refused("wrong feedback")
-        antennas = self._antennas.get(node)
         for shown in (reply.feedback, reply.uplink):
-            if shown is not None and shown.shape != (drops, antennas, self._columns.get(node)):
+            if shown is not None and shown.shape != (drops, *self._shapes.get(node, (None,))):
                 raise Refused("wrong shape")
-        if reply.X is not None and reply.X.shape != (drops, antennas, phase.symbols):
+        if reply.X is not None and reply.X.shape != (drops, self._antennas.get(node), phase.symbols):
             raise Refused("wrong shape")
 
     def _check_parcels(self, node: str, reply: Reply, phase: Open, drops: int) -> None:

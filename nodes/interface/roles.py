@@ -96,7 +96,8 @@ class Party(ReleasedAttributes):
 class BaseStation(Party):
     """A BS. `W` [D, M, ΣS] is its precoder, zero until `start` sets it.
 
-    `M` is its number of antennas, and `power` its limit in watts. Airbed makes the instances.
+    With `Scheme(wideband=True)`, W and V are [D, F, M, ΣS]: one for each subcarrier. `M` is its number of
+    antennas, and `power` its limit in watts. Airbed makes the instances.
 
     >>> from nodes.maths import at_power
     >>> from nodes.scheme import DL, UL1, Scheme
@@ -112,7 +113,7 @@ class BaseStation(Party):
         self.M = setup.bs_antennas[index]
         self.power = setup.bs_power
         self.noise = 0.0 if setup.perfect_csi else setup.bs_noise  # in a training block
-        self.W: Complex = np.zeros((len(drops), self.M, sum(setup.streams)), np.complex128)
+        self.W: Complex = np.zeros((len(drops), *setup.precoder_axes, self.M, sum(setup.streams)), complex)
         super().__init__(welcome, index, drops)
 
     @cached_property
@@ -165,7 +166,8 @@ class BaseStation(Party):
     def start(self, heard: Heard) -> None:
         """Set W from the start phases: by default the matched filter, or a random W, at full power."""
         if self.setup.random_start:
-            W = self.random(self.W.shape[1:], "start")
+            drawn = self.random((1,) * (self.W.ndim - 3) + self.W.shape[-2:], "start")  # one for the band
+            W = np.broadcast_to(drawn, self.W.shape)
         elif SOUNDING.name not in heard.Y:
             raise BadScheme(
                 "`start` in Scheme(...) has no SOUNDING. Add it, or give the BS a start() of its own."
@@ -178,8 +180,8 @@ class BaseStation(Party):
         """The DL block [D, M, τ]: by default W Pᴴ.
 
         Overriding it changes what the UEs hear in training, and nothing else. The score and the data
-        phase always use `W`. Columns that share a pilot add up, so with reused pilots the block is
-        scaled down where it would exceed the limit.
+        phase always use `W`. With reused pilots or a wideband W, the block can have more power than W.
+        It is then scaled down to the limit.
         """
         return self._active_pilots.spread(self.W, self._batch_context.iteration)
 
@@ -202,7 +204,10 @@ class BaseStation(Party):
         return Y1, A
 
     def correlate(self, Y: Complex, gains: Real | float = 1.0) -> Complex:
-        """Y P diag(gains)/τ [D, ·, ΣS]: what a block holds of each pilot. With many, this is an FFT."""
+        """Y P diag(gains)/τ [D, ·, ΣS]: what a block holds of each pilot. With many, this is an FFT.
+
+        In a wideband scheme it is [D, F, ·, ΣS], from `separate_by_delay`.
+        """
         return self._active_pilots.despread(Y, gains)
 
     @cached_property

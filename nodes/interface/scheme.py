@@ -68,6 +68,7 @@ class Scheme:
     streams: bool = False  # it handles several streams per UE
     reuse: bool = False  # it handles reused pilots
     statistics: bool = False  # each BS needs the statistics of its own links, with any pilots
+    wideband: bool = False  # W has an axis of subcarriers, and the pilots are told apart by delay
     check: Callable[[PublicSettings], str | None] | None = None  # why it cannot run on a `setup`, if so
 
     def __post_init__(self) -> None:

@@ -21,7 +21,7 @@ from nodes.scheme import Scheme
 
 ENTRY_POINTS = "airbed.schemes"
 _NAMES = (
-    "ota ota-residual local-mmse backhaul centralized centralized-iterative wmmse mr lp-mmse "
+    "ota ota-residual ota-wideband local-mmse backhaul centralized centralized-iterative wmmse mr lp-mmse "
     "p-mmse team-mmse team-mmse-stripe"
 )
 BUILT_IN = {

@@ -16,7 +16,7 @@ from nodes.scheme import BaseStation, CentralUnit, Phase, Scheme, UserEquipment
 
 VARIABLE = "AIRBED_DECLARATION"  # names a file that another container has written, to use in place of a child
 _AS_GIVEN = ("name", "summary", "percentile", "backhaul_delay")
-_FLAGS = ("antenna_pilots", "streams", "reuse", "statistics")
+_FLAGS = ("antenna_pilots", "streams", "reuse", "statistics", "wideband")
 _OF_ITS_CODE = ("own_downlink", "iterates", "has_check")
 
 
@@ -37,6 +37,7 @@ class Declaration:
     streams: bool
     reuse: bool
     statistics: bool
+    wideband: bool
     has_cpu: bool
     own_downlink: bool
     iterates: bool  # whether it has code of its own that runs in each iteration

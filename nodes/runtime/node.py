@@ -14,6 +14,7 @@ from airlink import data_phase
 from airlink.arrays import Complex, Flags, Real, herm
 from airlink.names import BS, UE, index_of, role_of
 from airlink.settings import LARGEST_ENERGY
+from airlink.subcarriers import precode
 from airlink.wire.messages import (
     DATA,
     DATA_REPORT,
@@ -173,16 +174,20 @@ class _Station(_Role):
     def _shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Of W, and of a block."""
         setup = self.context.setup
-        rows = (len(self.drops), setup.bs_antennas[self.index])
-        return (*rows, sum(setup.streams)), (*rows, setup.pilot_length)
+        D, M = len(self.drops), setup.bs_antennas[self.index]
+        return (D, *setup.precoder_axes, M, sum(setup.streams)), (D, M, setup.pilot_length)
+
+    @cached_property
+    def _axes(self) -> str:
+        return f"[drop, {'subcarrier, ' * self.context.setup.wideband}BS antenna, UE or stream]"
 
     def _W(self, method: object = None) -> Complex:
-        return checked("W", self.bs.W, self._shapes[0], "[drop, BS antenna, UE or stream]", method=method)
+        return checked("W", self.bs.W, self._shapes[0], self._axes, method=method)
 
     def _design(self, W: Complex, final: bool = False) -> _Shown:
         V = None
         if self.context.setup.uplink:
-            V = checked("V", self.bs.V, self._shapes[0], "[drop, BS antenna, UE or stream]")
+            V = checked("V", self.bs.V, self._shapes[0], self._axes)
         return self._show(W, V, final)
 
     def _learn(self, order: Order) -> Complex:
@@ -208,7 +213,7 @@ class _Station(_Role):
         if slot.phase == DATA:
             W, V = self._design(self._W(), final=True)
             symbols = data_phase.symbols(self.context.setup, self.context.shared_key, self.drops)
-            return Reply(slot, W @ symbols, W, uplink=V)
+            return Reply(slot, precode(W, symbols), W, uplink=V)
         if order.kind == DOWNLINK:
             W = self._learn(order)
             what = "The block from downlink()"
@@ -255,7 +260,7 @@ class _Terminal(_Role):
         if slot.phase == UPLINK_DATA and x is not None:
             reply.X = x @ symbols
         elif Y is not None:
-            reply.scalars = data_phase.measure(symbols, herm(v) @ Y)
+            reply.scalars = data_phase.measure(symbols, herm(v) @ Y, self.context.setup.subcarriers)
         return reply
 
     def _block(self, what: str, method: Callable[..., object], *arguments: object) -> Complex:

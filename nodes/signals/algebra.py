@@ -19,14 +19,14 @@ _DUAL_EXPONENT = 0.8  # ‖W_b‖² falls at most as 1/λ_b², so anything below
 
 
 def at_power(W: Complex, power: float) -> Complex:
-    """W scaled so that ‖W‖² = power. A zero W stays zero.
+    """W scaled so that ‖W‖² = power. A zero W stays zero. For a wideband W, that is the mean over the band.
 
     >>> W = np.ones((2, 4, 3), complex)  # [drop, M, K], at 12 W
     >>> W[1] = 0
     >>> energy(at_power(W, 0.5))
     array([0.5, 0. ])
     """
-    return W * np.sqrt(ratio(power, energy(W)))[:, None, None]
+    return W * np.sqrt(ratio(power, power_of(W)))
 
 
 def within_power(W: Complex, power: float) -> Complex:
@@ -36,8 +36,14 @@ def within_power(W: Complex, power: float) -> Complex:
     >>> energy(within_power(W, 1.0))
     array([1.  , 0.25])
     """
-    scaled: Complex = W * np.sqrt(power / np.maximum(energy(W), power))[:, None, None]
+    scaled: Complex = W * np.sqrt(power / np.maximum(power_of(W), power))
     return scaled
+
+
+def power_of(W: Complex) -> Real:
+    """‖W‖², or for a wideband W its mean over the band, in a shape that broadcasts to W's."""
+    powers = energy(W)[..., None, None]
+    return powers.mean(axis=1, keepdims=True) if W.ndim == 4 else powers
 
 
 def product(A: Complex, B: Complex) -> Complex:
@@ -48,14 +54,18 @@ def product(A: Complex, B: Complex) -> Complex:
 def solve_loaded(C: Complex, loading: Real | float, R: Complex) -> Complex:
     """(C Cᴴ + loading·I)⁻¹ R, for C [drop, n, ·] and a loading per drop. Finite even for a singular C Cᴴ.
 
+    C and R may have an axis of subcarriers after the drops. The loading is then [drop] or [drop, F].
+
     >>> C = np.array([[[1, 0], [0, 2]]], complex)  # C Cᴴ + I = diag(2, 5)
     >>> R = np.ones((1, 2, 1), complex)  # [drop, n, ·]
     >>> solve_loaded(C, 1.0, R)[0, :, 0].real
     array([0.5, 0.2])
     """
     A = C @ herm(C)
-    diagonal = A.reshape(len(A), -1)[:, :: A.shape[-1] + 1]
-    diagonal += (_ROUNDING * energy(C) + (loading + _TINY))[:, None]
+    if A.ndim == 4 and np.ndim(loading) == 1:
+        loading = np.asarray(loading)[:, None]
+    diagonal = A.reshape(*A.shape[:-2], -1)[..., :: A.shape[-1] + 1]
+    diagonal += (_ROUNDING * energy(C) + (loading + _TINY))[..., None]
     return np.linalg.solve(A, R)
 
 

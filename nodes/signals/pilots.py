@@ -6,7 +6,9 @@ import numpy as np
 
 from airlink.arrays import Complex, Real, herm
 from airlink.settings import PublicSettings
+from airlink.subcarriers import precode
 from airlink.wire.messages import Statistics
+from nodes.signals import delay_windows
 from nodes.signals.algebra import within_power
 from nodes.signals.pilot_books import dft_columns, orthogonal_book, random_book, reused_book, tones_of
 
@@ -96,8 +98,29 @@ class ReusedPilots(Pilots):
         return within_power(super().spread(W, iteration), self._most_energy)
 
 
+class WidebandPilots(Pilots):
+    """Cyclic shifts, for a W [D, F, M, ΣS]. It varies along them, so a block can exceed the limit."""
+
+    def __init__(self, setup: PublicSettings) -> None:
+        super().__init__(delay_windows.book(setup))
+        self._setup = setup
+
+    def spread(self, W: Complex, iteration: int) -> Complex:
+        return within_power(precode(W, self.PH), self._setup.bs_power * self._setup.pilot_length)
+
+    def despread(self, Y: Complex, gains: Real | float) -> Complex:
+        return self.match(Y) * gains
+
+    def match(self, Y: Complex) -> Complex:
+        if self.P is not delay_windows.book(self._setup):
+            raise ValueError("A wideband scheme that sets its own P must separate those pilots by itself.")
+        return delay_windows.separate_by_delay(Y, self._setup)
+
+
 def pilots_for(setup: PublicSettings, key: bytes, drops: range, statistics: Statistics | None) -> Pilots:
     """The streams' pilots that the scenario asks for."""
+    if setup.wideband:
+        return WidebandPilots(setup)
     if setup.reuse:
         assert statistics is not None
         return ReusedPilots(setup, statistics.pilot)

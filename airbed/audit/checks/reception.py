@@ -14,6 +14,7 @@ from airlink.arrays import Complex, Real, energy, herm
 from airlink.entropy import Streams
 from airlink.names import BS, index_of, role_of
 from airlink.settings import POWER_MARGIN
+from airlink.subcarriers import with_axis
 from airlink.wire.messages import WITH_TEST_SYMBOLS
 from channel_server.physics.fading import channels
 from channel_server.physics.medium import antenna_rows, noise
@@ -32,7 +33,7 @@ class Reception:
         self._channels: Iterator[Complex] = (
             channels(setup, air_settings, drops, reader.large_scale())
             if air_settings.model
-            else repeat(np.stack([one.H for one in reader.channels]))
+            else repeat(with_axis(np.stack([one.H for one in reader.channels])))
         )
         self._radios = (
             Radios(setup, air_settings.radio, air_settings.key, drops) if air_settings.radio else None
@@ -53,19 +54,29 @@ class Reception:
             self._H = next(self._channels)
             if radios:
                 radios.drift(self._iteration)
-        links = herm(self._H) if sender == BS else self._H
-        Y = noise(setup, Streams(self._air_settings.key), self._drops, slot, request.kind, request.symbols)
-        Y = np.zeros((*links.shape[:2], request.symbols), np.complex128) if Y is None else Y
+        links = self._links(sender)
+        D, F, receiving, sending = links.shape
+        Y = np.zeros((D, F, receiving, request.symbols // F), np.complex128)
         unit = None
         if radios and radios.evm and (data or not setup.perfect_csi):
-            unit = radios.unit_distortion(slot, (links.shape[2], request.symbols))
+            unit = radios.unit_distortion(slot, (sending, request.symbols))
         columns = antenna_rows(setup.bs_antennas if sender == BS else setup.ue_antennas)
         for node, X in self._radiated(closed).items():
             own = columns[index_of(node)]
             if radios and unit is not None:
                 X = X + unit[:, own] * np.sqrt(radios.evm * np.mean(np.abs(X) ** 2, axis=2, keepdims=True))
-            Y += links[:, :, own] @ (radios.gains[sender][:, own] * X if radios else X)
-        return Y
+            X = radios.gains[sender][:, own] * X if radios else X
+            Y += links[..., own] @ np.stack([X[..., n::F] for n in range(F)], axis=1)
+        heard: Complex = np.moveaxis(Y, 1, 3).reshape(D, receiving, request.symbols)
+        Z = noise(setup, Streams(self._air_settings.key), self._drops, slot, request.kind, request.symbols)
+        return heard if Z is None else heard + Z
+
+    def _links(self, sender: str) -> Complex:
+        """[drop, F, receiving antennas, sending antennas]. A late clock advances uplinks, and delays downlinks."""
+        clocks = self._radios.clocks if self._radios else None
+        if sender == BS:
+            return herm(self._H if clocks is None else self._H / clocks)
+        return self._H if clocks is None else self._H * clocks
 
     def _radiated(self, closed: Round) -> dict[str, Complex]:
         """The blocks that went out, scaled down where limits are enforced."""
@@ -89,7 +100,7 @@ class Reception:
             request.slot.phase in WITH_TEST_SYMBOLS
         ):  # each block follows its W or x, and all back off together
             shown = {node: r.feedback if request.sender == BS else r.uplink for node, r in replies.items()}
-            of_W = {node: fitting(energy(W)) for node, W in shown.items() if W is not None}
+            of_W = {n: fitting(energy(with_axis(W)).mean(axis=1)) for n, W in shown.items() if W is not None}
             common = np.min([fitting(powers[node] * of_W[node]) for node in blocks], axis=0)
             shares = {node: np.minimum(shares[node], of_W[node] * common) for node in blocks}
         return {node: X * np.sqrt(shares[node])[:, None, None] for node, X in blocks.items()}

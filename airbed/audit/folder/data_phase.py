@@ -8,6 +8,7 @@ from airlink.data_phase import measure, symbols
 from airlink.entropy import derive
 from airlink.incidents import Cause
 from airlink.names import BS, index_of, role_of
+from airlink.subcarriers import precode
 from airlink.wire.messages import AFTER_TRAINING, DATA, DATA_REPORT, Order, Reply
 
 _TOLERANCE = 1e-7
@@ -50,7 +51,7 @@ class DataCheck:
             at_bs = role_of(node) == BS
             precoder = reply.feedback if at_bs else reply.uplink
             own = sent if at_bs else _symbols(reader, node)
-            if precoder is not None and any(differences(reply.X, precoder @ own, "", _TOLERANCE)):
+            if precoder is not None and any(differences(reply.X, precode(precoder, own), "", _TOLERANCE)):
                 wrong.append(node)
         return wrong
 
@@ -59,7 +60,9 @@ class DataCheck:
         for node, reply in replies.items():
             v = reply.feedback
             Y = self._blocks.get(node)
-            due = {} if v is None or Y is None else measure(_symbols(reader, node), herm(v) @ Y)
+            due = {}
+            if v is not None and Y is not None:
+                due = measure(_symbols(reader, node), herm(v) @ Y, reader.setup.subcarriers)
             if any(differences(reply.scalars, due, "", _TOLERANCE)):
                 wrong.append(node)
         return wrong

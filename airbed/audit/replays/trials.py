@@ -190,7 +190,7 @@ def _peers(reply: Reply) -> list[tuple[str, str]]:
 
 
 def _by_column(v: NDArray[Any] | None) -> NDArray[Any] | None:
-    return v if v is None or v.ndim != 3 else v.swapaxes(1, 2).reshape(-1, v.shape[1])
+    return v if v is None or v.ndim < 3 else v.mT.reshape(-1, v.shape[-2])
 
 
 def _relative(got: NDArray[Any] | None, due: NDArray[Any] | None, cap: float = np.inf) -> float:

@@ -7,6 +7,7 @@ from msgspec.structs import astuple, replace
 
 from airlink.arrays import Complex, herm
 from airlink.entropy import Streams
+from airlink.subcarriers import with_axis
 from airlink.wire.messages import Order, Record, Reply
 
 _SINGLE_PRECISION = 1e-3  # no larger gap comes of that alone
@@ -39,7 +40,10 @@ class Rotation:
     def pair(self, again: Reply, sent: Reply) -> tuple[Reply, Reply]:
         assert self._drawn is not None
         U = self._drawn[1]
-        X, W, V = (None if array is None else U @ array for array in (sent.X, sent.feedback, sent.uplink))
+        X, W, V = (
+            None if array is None else (U[:, None] @ with_axis(array)).reshape(array.shape)
+            for array in (sent.X, sent.feedback, sent.uplink)
+        )
         return again, replace(sent, X=X, feedback=W, uplink=V)
 
     def cause(self, again: Reply, sent: Reply, gap: float) -> str:
@@ -60,9 +64,9 @@ class Rotation:
             )
         if _alike(got, was):
             return "Its precoder ignores what it heard, as with a random or a fixed start."
-        if any(W.any() and not W.any(axis=1).all() for W in was):
+        if any(W.any() and not W.any(axis=(0, 2)).all() for W in with_axis(was)):
             return "Its precoder leaves some antennas silent, as antenna selection does."
-        if _alike(got * np.exp(1j * np.angle(np.sum(got.conj() * due, axis=1, keepdims=True))), due):
+        if _alike(got * np.exp(1j * np.angle(np.sum(got.conj() * due, axis=-2, keepdims=True))), due):
             return (
                 "Only the phase of each column of its precoder differs. An SVD, an eigenvector or a QR "
                 "leaves that to the order of the antennas: fix it by something that the BS has heard."

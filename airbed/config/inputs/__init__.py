@@ -35,9 +35,12 @@ def kind_of(channel: Channel) -> Kind:
     return channel_files if channel.setups is None else setups
 
 
-def input_file(channel: Channel) -> ChannelFile | None:
+def input_file(scenario: Scenario) -> ChannelFile | None:
     """How the air is to read it. Raises BadInput for keys that do not go with it."""
-    return channel_files.channel_file(channel) if channel.setups is None else setups.setups_file(channel)
+    channel = scenario.channel
+    if channel.setups is not None:
+        return setups.setups_file(channel)
+    return channel_files.channel_file(channel, scenario.ofdm.subcarriers or 0)
 
 
 def fit(scenario: Scenario, scheme: Declaration, file: ChannelFile, found: Description) -> ChannelFile:

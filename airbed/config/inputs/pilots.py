@@ -1,6 +1,7 @@
 """Supplied pilots: the keys of [training] that they fill in, and those that contradict them."""
 
 from airbed.config.layout import antennas
+from airbed.config.ofdm import whole_symbols
 from airbed.config.scenario import Scenario
 from airlink.channel_file import BOOK, PilotSurvey
 from airlink.errors import BadInput
@@ -62,7 +63,7 @@ def choose(scenario: Scenario, scheme: Declaration, pilots: PilotSurvey) -> None
         training.pilots = "reuse"
     if training.pilot_length is None:
         each = antennas(network, "ue_antennas", network.ues) if scheme.antenna_pilots else streams
-        training.pilot_length = max(pilots.highest + 1, sum(each) if obstacle else 0)
+        training.pilot_length = whole_symbols(scenario, max(pilots.highest + 1, sum(each) if obstacle else 0))
 
 
 def warnings(scenario: Scenario, pilots: PilotSurvey) -> list[str]:
@@ -77,6 +78,8 @@ def _may_count_from_one(scenario: Scenario, pilots: PilotSurvey) -> bool:
 
 
 def _obstacle_to_reuse(scenario: Scenario, scheme: Declaration, streams: tuple[int, ...]) -> str:
+    if scheme.wideband:
+        return f"the scheme {scheme.name} is wideband, and cannot work with reused pilots"
     if not scheme.reuse or scheme.antenna_pilots:
         return (
             f"the scheme {scheme.name} cannot work with reused pilots (one that can says so with reuse=True)"

@@ -17,7 +17,7 @@ from nodes.signals.pilots import Pilots, ReusedPilots
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly around the circle, however many there are
 
 
-def _turns(places: Real, iteration: int) -> Complex:
+def turns_of(places: Real, iteration: int) -> Complex:
     """exp(2πj (i + 1) r φ) for the r-th UE on a pilot in iteration i. The sounding came before, unturned."""
     turns: Complex = np.exp(2j * np.pi * _GOLDEN * (iteration + 1) * places)
     return turns
@@ -29,13 +29,13 @@ class CoverCodedPilots(ReusedPilots):
         self._places = places
 
     def spread(self, W: Complex, iteration: int) -> Complex:
-        return super().spread(W * _turns(self._places, iteration).conj(), iteration)
+        return super().spread(W * turns_of(self._places, iteration).conj(), iteration)
 
 
 class CoverCodedBS(BaseStation):
     def turns(self, iteration: int) -> Complex:
         """[D, 1, K]: the factor on each UE's pilot."""
-        return _turns(self._places, iteration)
+        return turns_of(self._places, iteration)
 
     @cached_property
     def _places(self) -> Real:
@@ -55,5 +55,5 @@ class CoverCodedUE(UserEquipment):
     def learn(self, Y: Complex, iteration: int) -> None:
         if self.setup.reuse:
             place = (self.pilot[:, : self.index] == self.pilot[:, self.index, None]).sum(axis=1)
-            self.p = self.P[:, :, self.index, None] * _turns(place[:, None, None], iteration)
+            self.p = self.P[:, :, self.index, None] * turns_of(place[:, None, None], iteration)
         super().learn(Y, iteration)

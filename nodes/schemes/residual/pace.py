@@ -10,9 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from airlink.settings import PublicSettings
-from nodes.maths import energy, ratio
+from nodes.maths import ratio
 from nodes.scheme import Complex, Real
 from nodes.schemes.residual import fairness
+from nodes.signals.algebra import power_of
 
 # At a fairness of 1.
 FAIR_STEP = 0.05
@@ -62,9 +63,9 @@ class Pace:
         return refreshed
 
     def _tracking(self, full_step: Complex) -> Real | float:
-        """From 0 to 1, [D, 1, 1]. It falls where a step is longer than motion explains, as under faults."""
+        """From 0 to 1, for each drop. It falls where a step is longer than motion explains, as under faults."""
         if self._setup.reuse or not self._doppler:
             return 0.0
         explained = ((2 * np.pi * self._doppler) ** 2 * self._setup.bs_power) ** 2
-        trust = ratio(explained, explained + energy(full_step) ** 2)
-        return trust[:, None, None] * (self._doppler / (self._doppler + HALF_DOPPLER))
+        trust = ratio(explained, explained + power_of(full_step) ** 2)
+        return trust * (self._doppler / (self._doppler + HALF_DOPPLER))
