@@ -8,6 +8,7 @@ from airlink.states import FaultKind
 from airlink.values import Options
 
 Points = tuple[tuple[float, ...], ...]
+LIGHT_M_S = 299_792_458.0
 POWER_MARGIN = 1e-6  # by which a power may pass its limit: more than single precision's rounding
 LARGEST_ENERGY = 1e60  # of what a node hands over for one drop: any more could overflow at a receiver
 

@@ -46,10 +46,10 @@ def check(scenario: Scenario, scheme: Declaration) -> None:
         raise BadInput(
             "ofdm.delay_spread_ns is for the built-in fading, and channel.file replaces that. Remove one."
         )
-    if scheme.wideband and training.pilots != "orthogonal":
+    if scheme.wideband and training.pilots == "random":
         raise BadInput(
             f"The scheme {scheme.name} is wideband, and its pilots are told apart by delay. "
-            f'Remove training.pilots = "{training.pilots}".'
+            'Remove training.pilots = "random".'
         )
 
 
@@ -60,8 +60,8 @@ def warnings(scenario: Scenario, plan: Plan) -> Iterator[str]:
         return
     if setup.perfect_csi:
         yield (
-            'training.csi = "perfect" only takes the noise out of training. On subcarriers, delays still leak '
-            "one pilot into another, so no node knows its channels perfectly."
+            'training.csi = "perfect" only takes the noise out of training. On subcarriers, delays still '
+            "leak one pilot into another, so no node knows its channels perfectly."
         )
     if channel.setups:
         yield (
@@ -79,7 +79,8 @@ def warnings(scenario: Scenario, plan: Plan) -> Iterator[str]:
     if channel.speed_kmh and channel.interval_ms is None and lasts_ms > 1.001 * timing.ITERATION_MS:
         yield (
             f"Three phases of these blocks last {lasts_ms:.3g} ms, and the channel moves on by only the "
-            f"paper's {timing.ITERATION_MS:.3g} ms. Set channel.interval_ms = {lasts_ms:.3g} to charge for them."
+            f"paper's {timing.ITERATION_MS:.3g} ms. "
+            f"Set channel.interval_ms = {lasts_ms:.3g} to charge for them."
         )
     if 0 < (each := setup.data_symbols // setup.subcarriers) < _LEAST_DATA_SYMBOLS:
         yield (

@@ -6,7 +6,7 @@ import numpy as np
 
 from airbed.config.scenario import Channel, Scenario
 from airlink.arrays import Real
-from channel_server.physics.geometry import LIGHT_M_S
+from airlink.settings import LIGHT_M_S
 
 SYMBOLS_PER_ITERATION = 14 / 3
 SYMBOLS_PER_FRAME = 1120

@@ -32,6 +32,8 @@ AnyPath = str | os.PathLike[str]
 class State:
     """The channels and the final design, zero-padded where antenna counts differ.
 
+    With [ofdm], H has an axis of subcarriers after the drops. So have the W and V of a wideband scheme.
+
     >>> state = airbed.run(bs=4, ues=3, iterations=2, backend="memory", save_state=True).state
     >>> state.H.shape, state.W.shape
     ((1, 4, 3, 4, 2), (1, 4, 4, 3))
@@ -47,6 +49,7 @@ class State:
     ue_radio: Complex | None = None  # [drop, ue, ue_ant]
     V: Complex | None = None  # as W; where the uplink is scored
     x: Complex | None = None  # as v, in √W
+    bs_clock_error_ns: Real | None = None  # [drop, bs]; with that key of [radio]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

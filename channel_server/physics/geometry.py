@@ -6,9 +6,8 @@ import numpy as np
 
 from airlink.arrays import Real
 from airlink.entropy import Streams
-from airlink.settings import Points, Propagation
+from airlink.settings import LIGHT_M_S, Points, Propagation
 
-LIGHT_M_S = 299_792_458.0
 GAIN_AT_1_M = 10 ** (-30.5 / 10)
 _NEAREST_M = 1.0  # the power law does not hold any closer
 _GRID_POINTS = 20_000_000  # BSs times points of the area, for the mean gain

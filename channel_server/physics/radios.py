@@ -13,8 +13,8 @@ from channel_server.physics.delays import phases
 class Radios:
     """The radios of one batch. `gains[role]` is [drop, antennas, 1]: transmit over receive chain.
 
-    A BS's clock error ε delays its downlink and advances its uplink. The downlink is Hᴴ, in which a delay turns
-    the other way. So both get the same factor exp(2πj f ε): `clocks` [drop, F, ΣM, 1], or None.
+    A BS's clock error ε delays its downlink and advances its uplink. The downlink is Hᴴ, in which a delay
+    turns the other way. So both get the same factor exp(2πj f ε): `clocks` [drop, F, ΣM, 1], or None.
     """
 
     def __init__(self, setup: PublicSettings, radio: Radio, key: bytes, drops: range) -> None:

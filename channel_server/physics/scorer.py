@@ -29,7 +29,7 @@ class Scorer:
         self._first_streams = np.cumsum((0, *setup.streams[:-1]))
 
     def gains(self, W: Complex, v: Complex) -> Complex:
-        """g_sj = Σ_b v_sᴴ H_bkᴴ T_b w_bj, [drop, F, stream, stream], for UE k's stream s and the radio T_b."""
+        """g_sj = Σ_b v_sᴴ H_bkᴴ T_b w_bj, [drop, F, stream, stream], for UE k's stream s and the radio T."""
         return product(self._combine(v), self._medium.by_clocks(self._through_radios(with_axis(W))))
 
     def rates(self, design: Design) -> Real:

@@ -121,6 +121,8 @@ class Scheme:
         listed = isinstance(self.files, Collection) and not isinstance(self.files, str)
         if not (listed and all(isinstance(name, str) for name in self.files)):
             yield '`files` must be a tuple of names, such as ("weights.npz",)'
+        if self.wideband and self.reuse:
+            yield "`wideband` and `reuse` do not go together, as each stream needs its own window of delays"
         if not (self.check is None or callable(self.check)):
             yield "`check` must be a function, which takes the settings"
         if not (isinstance(self.options, Mapping) and all(isinstance(name, str) for name in self.options)):

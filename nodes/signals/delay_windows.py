@@ -1,6 +1,6 @@
 """The pilots of a wideband scheme, and the filters over frequency that go with them.
 
-A block has T OFDM symbols. T streams share each of S = ⌈ΣS/T⌉ cyclic shifts, and differ in a DFT code over
+A block has T OFDM symbols. T streams share each of S = ceil(ΣS/T) cyclic shifts, and differ in a DFT code over
 the symbols. A shift is a delay, so each stream owns a *window* of delays, 1/(S · spacing) wide. Delays are
 given in windows here, counted from the time at which a UE hears its nearest BS.
 
@@ -9,6 +9,7 @@ the number of taps that the range resolves. A wide band is filtered in segments,
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
 
@@ -16,15 +17,18 @@ import numpy as np
 
 from airlink.arrays import Complex, Real, herm
 from airlink.settings import PublicSettings
+from airlink.subcarriers import split
 from nodes.signals.pilot_books import dft_columns
 
 _SEGMENT_TAPS = 48  # that a window has in one segment
 _OVERLAP = 0.25  # of neighbouring segments, at least. A filter is at its worst at the ends.
-_NEGLIGIBLE = 1e-4  # a mode with this share of the loading would be filtered out anyway
+_NEGLIGIBLE = 1e-3  # a mode with this share of the loading would be filtered out anyway
+
+_Factors = tuple[Complex, list[Complex]]
 
 
 def book(setup: PublicSettings) -> Complex:
-    """P [1, τ, ΣS]. Stream j has exp(−2πj (t (j mod T)/T + n ⌊j/T⌋/S)) in symbol t on subcarrier n."""
+    """P [1, τ, ΣS]. Stream j has exp(−2πj (t (j mod T)/T + n (j // T)/S)) in symbol t on subcarrier n."""
     return _book(*_sizes(setup))
 
 
@@ -46,13 +50,23 @@ def separate_by_delay(
     array([1., 2.])
     """
     F, T, streams = _sizes(setup)
+    if Y.ndim != 3 or Y.shape[2] != T * F:
+        raise ValueError(
+            f"The block has the shape {Y.shape}, and should be [drop, antenna, {T * F} symbols]."
+        )
     D, M, _ = Y.shape
-    codes = min(T, streams)
-    by_code = np.fft.fft(Y.reshape(D, M, T, F), axis=2, norm="forward")[:, :, :codes]
-    shifts = _shifts(F, math.ceil(streams / T))
-    each = by_code.transpose(0, 3, 1, 2)[:, :, :, None] * shifts[:, None, :, None]
-    each = each.reshape(D, F, M, -1)[..., :streams]
-    return _filtered(each, setup, delays, loading, rivals=True)
+    S = math.ceil(streams / T)
+    synthesis, analysis = _filter(setup, delays, loading, combs=S)
+    columns = split(Y, F).reshape(D, F, M * T)
+    pilots = book(setup).reshape(T, F, streams)
+
+    def modes(segment: slice) -> Complex:
+        """A pilot is constant on a comb of every S-th subcarrier, so the streams share most of the work."""
+        by_comb = np.stack([A @ columns[:, segment][:, n::S] for n, A in enumerate(analysis)], axis=-1)
+        on_combs = pilots[:, segment][:, :S].reshape(-1, streams) / T
+        return (by_comb.reshape(D, -1, len(on_combs)) @ on_combs).reshape(D, -1, M * streams)
+
+    return _by_segment(synthesis, modes, (D, F, M, streams))
 
 
 def smooth_over_frequency(
@@ -69,7 +83,12 @@ def smooth_over_frequency(
     >>> abs(smooth_over_frequency(W[None], setup)[0, 32]).round(1)
     array([1., 0.])
     """
-    return _filtered(W, setup, delays, loading, rivals=False)
+    F = setup.subcarriers
+    if W.ndim < 2 or W.shape[1] != F:
+        raise ValueError(f"The array has the shape {W.shape}, and should begin with [drop, {F} subcarriers].")
+    synthesis, (analysis,) = _filter(setup, delays, loading, combs=1)
+    columns = W.reshape(len(W), F, -1)
+    return _by_segment(synthesis, lambda segment: analysis @ columns[:, segment], W.shape)
 
 
 def _sizes(setup: PublicSettings) -> tuple[int, int, int]:
@@ -80,37 +99,29 @@ def _sizes(setup: PublicSettings) -> tuple[int, int, int]:
 @lru_cache(maxsize=2)
 def _book(F: int, T: int, streams: int) -> Complex:
     shift, code = np.divmod(np.arange(streams), T)
-    codes = dft_columns(T, code[None])[0]
-    P = (codes[:, None] * _shifts(F, math.ceil(streams / T))[:, shift]).reshape(1, T * F, streams)
+    S = math.ceil(streams / T)
+    P: Complex = dft_columns(T, code[None])[0][:, None] * dft_columns(S, shift[None])[0][np.arange(F) % S]
     P.flags.writeable = False
-    return P
+    return P.reshape(1, T * F, streams)
 
 
-@lru_cache(maxsize=2)
-def _shifts(F: int, S: int) -> Complex:
-    """[F, S]"""
-    return dft_columns(S, np.arange(S)[None])[0][np.arange(F) % S]
-
-
-def _filtered(
-    X: Complex, setup: PublicSettings, delays: tuple[float, float], loading: float, rivals: bool
-) -> Complex:
-    """Along axis 1. With `rivals`, the other windows hold as much power as the wanted one."""
+def _filter(setup: PublicSettings, delays: tuple[float, float], loading: float, combs: int) -> _Factors:
     F, T, streams = _sizes(setup)
-    first, last = sorted(-delay if setup.mirrored else delay for delay in delays)
-    if X.ndim < 2 or X.shape[1] != F:
-        raise ValueError(f"The array has the shape {X.shape}, and should begin with [drop, {F} subcarriers].")
+    first, last = sorted(float(-delay if setup.mirrored else delay) for delay in delays)
     if not (loading > 0 and math.isfinite(last - first + loading)):
         raise ValueError("The delays must be finite numbers, and the loading must be above 0.")
     S = math.ceil(streams / T)
-    length = min(F, _SEGMENT_TAPS * S)
-    synthesis, analysis = _factors(length, S, first, last, loading, rivals)
-    columns = X.reshape(len(X), F, -1)
-    out = np.empty(columns.shape, np.complex128)
-    for start, begin, end in _segments(F, length):
-        modes = analysis @ columns[:, start : start + length]
-        np.matmul(synthesis[begin - start : end - start], modes, out=out[:, begin:end])
-    return out.reshape(X.shape)
+    return _factors(min(F, _SEGMENT_TAPS * S), first / S, last / S, float(loading), combs)
+
+
+def _by_segment(synthesis: Complex, modes: Callable[[slice], Complex], shape: tuple[int, ...]) -> Complex:
+    """An array [D, F, …], from the `modes` [D, r, ·] of each segment of the band."""
+    length = len(synthesis)
+    out = np.empty((*shape[:2], math.prod(shape[2:])), np.complex128)
+    for start, begin, end in _segments(shape[1], length):
+        found = modes(slice(start, start + length))
+        np.matmul(synthesis[begin - start : end - start], found, out=out[:, begin:end])
+    return out.reshape(shape)
 
 
 @lru_cache(maxsize=2)
@@ -123,22 +134,16 @@ def _segments(F: int, length: int) -> list[tuple[int, int, int]]:
 
 
 @lru_cache(maxsize=16)
-def _factors(
-    length: int, S: int, first: float, last: float, loading: float, rivals: bool
-) -> tuple[Complex, Complex]:
-    """U [length, r] and Uᴴ Ψ⁻¹, whose product is the filter.
+def _factors(length: int, first: float, last: float, loading: float, combs: int) -> _Factors:
+    """U [length, r] and each comb's columns of Uᴴ Ψ⁻¹, whose product is the filter. Delays are in symbols.
 
     U Uᴴ is the covariance of the wanted signal, and Ψ that of all that comes in. Summed over S evenly spaced
-    shifts, the covariances cancel unless two subcarriers are a multiple of S apart. So Ψ falls into S blocks.
+    shifts of equal power, the covariances cancel unless two subcarriers lie on the same one of S combs.
     """
-    U = _modes(length, first / S, last / S, _NEGLIGIBLE * loading)
-    combs = S if rivals else 1
-    analysis = np.empty_like(herm(U), order="C")
-    for comb in range(min(combs, length)):
-        own = U[comb::combs]
-        gram = combs * herm(own) @ own + loading * np.eye(U.shape[1])
-        analysis[:, comb::combs] = np.linalg.solve(gram, herm(own))
-    return U, analysis
+    U = _modes(length, first, last, _NEGLIGIBLE * loading)
+    loaded = loading * np.eye(U.shape[1])
+    rows = (U[comb::combs] for comb in range(min(combs, length)))
+    return U, [np.linalg.solve(combs * herm(own) @ own + loaded, herm(own)) for own in rows]
 
 
 def _modes(length: int, first: float, last: float, least: float) -> Complex:

@@ -104,6 +104,7 @@ class WidebandPilots(Pilots):
     def __init__(self, setup: PublicSettings) -> None:
         super().__init__(delay_windows.book(setup))
         self._setup = setup
+        self._book = self.P
 
     def spread(self, W: Complex, iteration: int) -> Complex:
         return within_power(precode(W, self.PH), self._setup.bs_power * self._setup.pilot_length)
@@ -112,7 +113,7 @@ class WidebandPilots(Pilots):
         return self.match(Y) * gains
 
     def match(self, Y: Complex) -> Complex:
-        if self.P is not delay_windows.book(self._setup):
+        if self.P is not self._book:
             raise ValueError("A wideband scheme that sets its own P must separate those pilots by itself.")
         return delay_windows.separate_by_delay(Y, self._setup)
 

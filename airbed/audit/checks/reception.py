@@ -72,7 +72,7 @@ class Reception:
         return heard if Z is None else heard + Z
 
     def _links(self, sender: str) -> Complex:
-        """[drop, F, receiving antennas, sending antennas]. A late clock advances uplinks, and delays downlinks."""
+        """[drop, F, receiving antennas, sending antennas]. A late clock advances UL, and delays DL."""
         clocks = self._radios.clocks if self._radios else None
         if sender == BS:
             return herm(self._H if clocks is None else self._H / clocks)

@@ -78,8 +78,6 @@ def _may_count_from_one(scenario: Scenario, pilots: PilotSurvey) -> bool:
 
 
 def _obstacle_to_reuse(scenario: Scenario, scheme: Declaration, streams: tuple[int, ...]) -> str:
-    if scheme.wideband:
-        return f"the scheme {scheme.name} is wideband, and cannot work with reused pilots"
     if not scheme.reuse or scheme.antenna_pilots:
         return (
             f"the scheme {scheme.name} cannot work with reused pilots (one that can says so with reuse=True)"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from airbed.config.timing import data_share, iteration_ms
+from airbed.config.timing import data_share
 from airbed.studies.sweeps.result import Result
 from airlink.arrays import Real
 
@@ -78,5 +78,4 @@ class Data:
         """Less the time spent on training in a block of frames. Centralized has no iterations to pay for."""
         spent = 0 if case.scheme == CENTRALIZED else iteration
         rates = self.after(iteration, case)
-        each_ms = iteration_ms(self.results[case].scenario)
-        return rates * data_share(np.full_like(rates, spent), frames, self.phases[case], each_ms)
+        return rates * data_share(np.full_like(rates, spent), frames, self.phases[case])

@@ -63,7 +63,7 @@ class Pace:
         return refreshed
 
     def _tracking(self, full_step: Complex) -> Real | float:
-        """From 0 to 1, for each drop. It falls where a step is longer than motion explains, as under faults."""
+        """From 0 to 1, by drop. It falls where a step is longer than motion explains, as under faults."""
         if self._setup.reuse or not self._doppler:
             return 0.0
         explained = ((2 * np.pi * self._doppler) ** 2 * self._setup.bs_power) ** 2

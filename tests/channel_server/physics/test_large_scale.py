@@ -125,7 +125,7 @@ def test_a_bs_is_told_the_covariance_that_its_channels_have(sets):
     sizes = {"network.bs_antennas": [1, 4, 2, 3], "network.ue_antennas": [2, 1, 3]}
     plan = job(sets | sizes | {"channel.realisations": 3000}).plan
     drops = range(3000, 6000)
-    H = next(channels(plan.setup, plan.air_settings, drops))
+    H = next(channels(plan.setup, plan.air_settings, drops))[:, 0]
     told = LargeScale(plan.setup, plan.air_settings, drops)
     gain = told.state()["gain"][0]
     for b, rows in enumerate(antenna_rows(plan.setup.bs_antennas)):

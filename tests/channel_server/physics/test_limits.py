@@ -95,7 +95,7 @@ def test_receivers_hear_no_sender_over_its_limit(kind, sender, phase):
     closed, _ = batch.close(Open(slot, kind, sender, 6), replies, set())
 
     blocks = [inboxes.collect(f"{'ue' if downlink else 'bs'}-{n}", 0)[0][0].Y for n in range(3)]
-    H = batch.medium.H.conj().mT if downlink else batch.medium.H
+    H = batch.medium.HH[:, 0] if downlink else batch.medium.H[:, 0]
     radiated = energy(np.linalg.solve(H, np.concatenate(blocks, axis=1)).reshape(2, 3, 2, 6)) / 6
     first = [0.125, 1, 0.275] if phase == DATA else [0.5, 1, 1]  # data blocks back off together
     np.testing.assert_allclose(radiated / limit, [first, [0.5, 0.9, 0.9]], rtol=1e-5)

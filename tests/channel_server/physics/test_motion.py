@@ -21,7 +21,10 @@ GAIN = 10 ** ((-30.5 - 36.7 * np.log10(np.sqrt(30**2 + 40**2 + 10**2))) / 10)
 
 def fading(sets, iterations, drops=range(8), **flags):
     plan = job(LINKS | sets, bs=10, ues=10, **flags).plan
-    return np.array(list(islice(channels(plan.setup, plan.air_settings, drops), iterations + 1))) / GAIN**0.5
+    return (
+        np.array(list(islice(channels(plan.setup, plan.air_settings, drops), iterations + 1)))[:, :, 0]
+        / GAIN**0.5
+    )
 
 
 def phase(speed_kmh, carrier_ghz=3.5):

@@ -18,14 +18,14 @@ GAIN = 10 ** ((-30.5 - 36.7 * np.log10(DISTANCE)) / 10)
 def link(sets, drops=4000):
     """One link's channel over many drops, iteration after iteration, divided by the paper's path loss."""
     plan = job(ONE_LINK | sets, bs=1, ues=1).plan
-    return (H / np.sqrt(GAIN) for H in channels(plan.setup, plan.air_settings, range(drops)))
+    return (H[:, 0] / np.sqrt(GAIN) for H in channels(plan.setup, plan.air_settings, range(drops)))
 
 
 def test_each_receiver_gets_the_sum_over_senders_and_the_downlink_is_the_reciprocal():
     plan = job({"network.bs_antennas": [1, 4, 2, 3], "network.ue_antennas": [2, 1, 3]}).plan
     medium = Medium(plan.setup, plan.air_settings, range(2))
     rng = np.random.default_rng(0)
-    H = [[medium.H[:, rows, columns] for columns in medium.rows["ue"]] for rows in medium.rows["bs"]]
+    H = [[medium.H[:, 0, rows, columns] for columns in medium.rows["ue"]] for rows in medium.rows["bs"]]
     up = {k: gaussian(rng, 2, N, 5) for k, N in enumerate((2, 1, 3)) if k != 1}  # ue-1 is silent
     down = {b: gaussian(rng, 2, M, 5) for b, M in enumerate((1, 4, 2, 3))}
     at_bs = medium.carry(UPLINK, medium.stack("ue", 5, [up[0], None, up[2]]), None)

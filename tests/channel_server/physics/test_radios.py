@@ -94,7 +94,7 @@ def test_streams_are_scored_one_by_one_with_the_radios_gains_and_distortion():
     due = np.zeros(3)
     distortion = 10**-1.5 * np.diag(np.diag(sent @ sent.conj().T))
     for stream, (k, s) in enumerate([(0, 0), (0, 1), (1, 0), (2, 0), (2, 1), (2, 2)]):
-        h = medium.H[0][:, medium.rows["ue"][k]] @ v[k][0, :, s]
+        h = medium.H[0, 0][:, medium.rows["ue"][k]] @ v[k][0, :, s]
         power = abs(h.conj() @ sent) ** 2
         floor = (h.conj() @ distortion @ h).real + NOISE * np.linalg.norm(v[k][0, :, s]) ** 2
         due[k] += np.log2(1 + power[stream] / (power.sum() - power[stream] + floor))

@@ -9,11 +9,11 @@ import pytest
 from nodes import maths, scheme
 from nodes.interface import phases, roles
 from nodes.interface import scheme as declaring
-from nodes.signals import algebra, estimation
+from nodes.signals import algebra, delay_windows, estimation
 from tests.support import rates_of
 
 
-@pytest.mark.parametrize("module", [roles, declaring, phases, maths, algebra, estimation])
+@pytest.mark.parametrize("module", [roles, declaring, phases, maths, algebra, delay_windows, estimation])
 def test_the_examples_give_what_they_show(module):
     outcome = doctest.testmod(module, extraglobs={"np": np}, verbose=False)
     assert outcome.attempted and not outcome.failed

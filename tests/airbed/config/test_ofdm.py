@@ -1,0 +1,77 @@
+"""The keys of [ofdm]: what is filled in, refused and warned of."""
+
+import pytest
+
+import airbed
+from airbed.config.scenario_io import dump_scenario
+from airlink.errors import BadInput
+from tests.support import job, run_into
+
+BAND = {"ofdm.subcarriers": 12}
+
+
+def warnings_of(sets, **flags):
+    return "\n".join(job(sets, **flags).warnings)
+
+
+@pytest.mark.parametrize(("length", "nearest"), [(5, 12), (29, 24), (31, 36), (65_536, 65_532)])
+def test_a_pilot_length_must_fill_its_symbols(length, nearest):
+    with pytest.raises(
+        BadInput, match=rf"= {length} is no multiple of ofdm.subcarriers = 12.* is {nearest}\.$"
+    ):
+        job(BAND | {"training.pilot_length": length})
+
+
+def test_default_lengths_fill_their_symbols():
+    setup = job(BAND | {"data.symbols": 1000}, ues=7).plan.setup
+    assert (setup.pilot_length, setup.data_symbols) == (24, 1008)
+    assert job(BAND | {"data.symbols": 2}).plan.setup.data_symbols == 24
+
+
+@pytest.mark.parametrize(
+    ("sets", "words"),
+    [
+        ({"training.pilots": "random"}, "told apart by delay"),
+        ({"training.pilots": "reuse"}, "cannot work with reused pilots"),
+        ({"network.ues": 16, "training.pilot_length": 12}, r"Make it at least 24\.$"),
+        ({"ofdm.subcarriers": 65_536, "network.bs": 900, "network.ues": 400}, "memory.* or subcarriers"),
+        ({"ofdm.subcarriers": 0}, "ofdm.subcarriers = 0"),
+    ],
+)
+def test_refusals(sets, words):
+    with pytest.raises(BadInput, match=words):
+        job(BAND | sets, scheme="ota-wideband")
+
+
+@pytest.mark.parametrize(
+    ("sets", "words"),
+    [
+        ({"ofdm.spacing_khz": 15}, "ofdm.spacing_khz has no effect: the air is narrowband"),
+        ({"radio.bs_clock_error_ns": 5}, "radio.bs_clock_error_ns has no effect"),
+        ({"ofdm.subcarriers": 1, "ofdm.delay_spread_ns": 5}, "no delay turns a lone subcarrier"),
+        (BAND | {"ofdm.spacing_khz": 240}, "Delays reach about 0.44 µs, and the cyclic prefix"),
+        (BAND | {"ofdm.delay_spread_ns": 1000}, "lasts 2.34 µs at 30 kHz"),
+        (BAND | {"channel.speed_kmh": 30}, "Set channel.interval_ms = 0.167"),
+        (BAND | {"data.symbols": 100}, "only 9 symbols on each subcarrier"),
+        (BAND | {"training.csi": "perfect"}, "only takes the noise out of training"),
+    ],
+)
+def test_warnings(sets, words):
+    assert words in warnings_of(sets)
+
+
+def test_a_sound_scenario_has_no_warning():
+    assert not warnings_of(BAND | {"ofdm.delay_spread_ns": 100, "data.symbols": 600}, bs=25)
+
+
+def test_only_a_scenario_that_uses_the_table_stores_it():
+    assert "[ofdm]" not in dump_scenario(job().scenario)
+    assert "[ofdm]\nsubcarriers = 12\nspacing_khz = 30.0" in dump_scenario(job(BAND).scenario)
+
+
+def test_the_effective_rate_pays_for_longer_symbols_and_blocks(tmp_path):
+    sets = BAND | {"training.pilot_length": 24, "training.block_frames": 1}
+    summary = run_into(tmp_path, sets, iterations=5)
+    due = (1 - 5 * (14 / 3 + 3) / 280) * summary["sum_rate"]  # a frame has 280 symbols at 30 kHz
+    assert summary["effective_sum_rate"] == pytest.approx(due)
+    assert airbed.load(tmp_path).effective_sum_rate(1)[-1] == pytest.approx(due)

@@ -1,0 +1,90 @@
+"""A channel file's subcarriers stay subcarriers under [ofdm]."""
+
+import numpy as np
+import pytest
+
+import airbed
+from airbed.cli.channels import channels
+from airlink.errors import BadInput
+from channel_server.files import channels as reader
+from tests.airbed.audit.rig import findings, judge, outcomes
+from tests.support import gaussian, job, rates_of, run_into, same
+
+F = 6
+AXES = "subcarrier,ue,time,bs,bs_ant,ue_ant,drop"
+
+
+@pytest.fixture
+def H():
+    """[drop, time, F, bs, ue, bs_ant, ue_ant]"""
+    return 1e-5 * gaussian(np.random.default_rng(0), 2, 2, F, 4, 3, 2, 2)
+
+
+def saved(folder, H, **keys):
+    np.save(folder / "h.npy", H.transpose(2, 4, 1, 3, 5, 6, 0))
+    keys = {"file": str(folder / "h.npy"), "axes": AXES, "link": "uplink"} | keys
+    return {"ofdm.subcarriers": H.shape[2]} | {f"channel.{key}": value for key, value in keys.items()}
+
+
+@pytest.mark.parametrize("scan", [16, 1 << 20])
+def test_each_drop_has_the_whole_band(tmp_path, H, scan, monkeypatch):
+    monkeypatch.setattr(reader, "_SCAN_ENTRIES", scan)
+    sets = saved(tmp_path, H)
+    run_into(tmp_path / "r", sets, batch=3, save_state=True, iterations=1)
+    np.testing.assert_array_equal(airbed.load(tmp_path / "r").state.H, H.reshape(4, F, 4, 3, 2, 2))
+    with reader.FileChannels(job(sets).plan.air_settings.file) as file:
+        survey = file.census().survey(0, 0)
+        gains = (np.abs(H) ** 2).mean(axis=(2, 5, 6))
+        found = (file.mean_gain(), survey.weakest_gain, survey.strongest_gain)
+    assert found == pytest.approx((4 * gains.mean(), gains.min(), gains.max()), rel=1e-9, abs=0)
+    assert job(sets | {"ofdm.subcarriers": None}).drops == 4 * F
+
+
+def test_picked_nodes_keep_their_band_and_need_a_link_on_some_subcarrier(tmp_path, H):
+    H[:, :, :, :, 0] = 0
+    H[:, :, 0] = 0
+    sets = saved(tmp_path, H, pick_ues=2)
+    assert "zero on only some of their subcarriers" in " ".join(job(sets, ues=2).warnings)
+    run_into(tmp_path / "r", sets, ues=2, drops=6, save_state=True, iterations=1)
+    result = airbed.load(tmp_path / "r")
+    for drop, picked in enumerate(result.picked_ues.astype(int)):
+        assert set(picked) == {1, 2}
+        np.testing.assert_array_equal(result.state.H[drop], H[drop % 4 // 2, drop % 2][:, :, picked])
+
+
+def test_a_saved_state_gives_the_same_run_and_a_downlink_file_as_good_a_one(tmp_path):
+    sets = {"ofdm.subcarriers": 24, "ofdm.spacing_khz": 480}
+    flags = {"scheme": "ota-wideband", "drops": 4}
+    run_into(tmp_path / "r", sets, save_state=True, **flags)
+    result = airbed.load(tmp_path / "r")
+    H = result.state.H[:, None]
+    same(rates_of(sets | saved(tmp_path, H), **flags), result.rates)
+    downlink = rates_of(sets | saved(tmp_path, H, link="downlink"), **flags)
+    assert downlink[:, -1].sum() == pytest.approx(result.rates[:, -1].sum(), rel=0.02)
+
+
+def test_it_is_audited_without_the_file(tmp_path, H):
+    sets = saved(tmp_path, H, link="downlink") | {"radio.bs_clock_error_ns": 50}
+    verdict = judge(tmp_path / "r", sets, scheme="ota-wideband", bs=4, ues=3, drops=2)
+    assert outcomes(verdict)[:2] == ("yes", "yes"), findings(verdict)
+
+
+@pytest.mark.parametrize(
+    ("sets", "words"),
+    [
+        ({"ofdm.subcarriers": 3}, "ofdm.subcarriers = 3, but each of its drops has 6. Set it to 6"),
+        ({"channel.index": {"subcarrier": 2}}, "each of its drops has 1. Name a subcarrier axis"),
+        ({"ofdm.delay_spread_ns": 10}, "ofdm.delay_spread_ns is for the built-in fading"),
+        ({"run.drops": 5}, "holds only 4 drops"),
+    ],
+)
+def test_refusals(tmp_path, H, sets, words):
+    with pytest.raises(BadInput, match=words):
+        job(saved(tmp_path, H) | sets)
+
+
+def test_the_command_shows_the_subcarriers(tmp_path, H, capsys):
+    saved(tmp_path, H)
+    channels(tmp_path / "h.npy", axes=AXES, link="uplink", sets=["ofdm.subcarriers=6"])
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert ["drops", "4"] in rows and ["subcarriers", "(F)", "6"] in rows
