@@ -7,6 +7,7 @@ large  one drop of 1,000 BSs and 400 UEs on 10 pilots, at the book's density
 rates  mr and lp-mmse under both normalisations, on 60 set-ups, as the book reports them
 """
 
+import json
 import sys
 import tempfile
 import time
@@ -39,21 +40,23 @@ def resident_bytes(process):
 
 
 def run(settings, scenario=EXAMPLE, airbed=AIRBED):
-    """The results, the seconds, and the peak memory in bytes, sampled 20 times a second."""
+    """The summary with the results, the seconds, and the peak memory in bytes, sampled 20 times a second."""
     flags = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch, "run")
         log = Path(scratch, "log")
         began = time.perf_counter()
         peak = 0
-        command = [*airbed, "run", scenario, "--backend", "memory", "--seed", "1", "--out", folder, *flags]
+        command = [*airbed, "run", *filter(None, [scenario]), "--backend=memory", "--seed=1", *flags]
+        command += ["--out", folder]
         with log.open("w") as output, psutil.Popen(command, stdout=output, stderr=output) as process:
             while process.poll() is None:
                 peak = max(peak, resident_bytes(process))
                 time.sleep(0.05)
         if process.returncode:
             sys.exit(log.read_text())
-        return dict(np.load(folder / "results.npz")), time.perf_counter() - began, peak
+        summary = json.loads((folder / "summary.json").read_text())
+        return summary | dict(np.load(folder / "results.npz")), time.perf_counter() - began, peak
 
 
 def per_ue(rates):

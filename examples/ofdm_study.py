@@ -73,7 +73,8 @@ def best(rows: Rows, scheme: str, key: str) -> Rows:
 
 def draw(rows: Rows, drops: int) -> Figure:
     figure = Figure(figsize=(11, 4.8), layout="constrained")
-    for axes, (key, (label, values)) in zip(figure.subplots(1, 2, sharey=True), AXES.items(), strict=True):
+    (panels,) = figure.subplots(1, len(AXES), sharey=True, squeeze=False)
+    for axes, (key, (label, values)) in zip(panels, AXES.items(), strict=True):
         for scheme in SCHEMES:
             own = best(rows, scheme, key)
             style = palette.style(scheme)

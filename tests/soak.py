@@ -1,7 +1,7 @@
 """Runs with random fault plans on real processes: `make soak`, or `make soak ARGS="--runs 20"`.
 
 A third run on one Dask cluster, which they share, and the rest on `processes`. A fifth run under --live, and
-take further faults and their end by hand.
+take further faults and their end by hand. Two in seven are on subcarriers.
 
 Each must end in time, with no traceback, no NaN, no node lost and no process left. It must have the rates of
 the memory back end, a data phase that agrees with its score, and an audit that passes, but for the backhaul
@@ -83,6 +83,8 @@ def trial(seed, folder, backend=()):
     uplink = seed % 2 == 1
     if seed % 4 == 3:
         size |= {"scheme": rng.choice(PLANNING), "drops": 3 * rng.randint(1, 2)}
+    if seed % 7 == 0 and size["scheme"] in SCHEMES:
+        size["scheme"] = "ota-wideband"
     live = seed % 5 == 4
     planning = size["scheme"] in PLANNING
     backhaul = size["scheme"] in WITH_BACKHAUL
@@ -98,6 +100,9 @@ def trial(seed, folder, backend=()):
     sets |= {"channel.realisations": 3} if planning and not live else {}
     size |= {"drops": 1, "iterations": LIVE_ITERATIONS} if live else {}
     sets |= {"training.options.lsfd": True} if size["scheme"] == "lp-mmse" else {}
+    if seed % 7 < 2:
+        sets |= {"ofdm.subcarriers": rng.choice([1, 4, 7, 12]), "ofdm.delay_spread_ns": rng.choice([0, 300])}
+        sets |= {"radio.bs_clock_error_ns": rng.choice([0, 100])}
 
     arguments = [*arguments_for(sets, faults, **size), "--batch=2", "--audit", "--out=."]
     arguments += [*backend, *(("--live", "--port=0", "--pace=20") if live else ())]

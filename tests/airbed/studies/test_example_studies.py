@@ -1,6 +1,7 @@
 """The studies in examples/, on few drops."""
 
 import csv
+import importlib
 import sys
 
 import pytest
@@ -52,3 +53,25 @@ def test_each_row_of_the_team_study_has_its_rates_and_its_bill(tmp_path):
     uplink = [float(rows[name]["uplink_sum_rate"]) for name in ("team-mmse", "team-mmse-stripe", "p-mmse")]
     assert uplink == sorted(uplink) and float(rows["team-mmse"]["planning_bytes_per_setup"]) > 0
     assert (tmp_path / "out/team.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_ofdm_study_gives_each_scheme_its_best_try_within_the_budget(tmp_path, monkeypatch):
+    """The whole study takes minutes, so this has two tries at two spacings."""
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    module = importlib.import_module("ofdm_study")
+    for one in module.tries():
+        phases = {"centralized": 0, "local-mmse": 2}.get(one.schemes, 3) * one.iterations + 2
+        assert one.iterations >= 1 and phases * one.length <= 124 and 192 % one.width == 0
+    key = "ofdm.spacing_khz"
+    monkeypatch.setattr(module, "AXES", {key: ("Spacing", (15, 120))})
+    monkeypatch.setattr(module, "SCHEMES", ("ota-residual",))
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    tries = [module.Try("ota-residual", 16, 2, 20), module.Try("ota-residual", 2, 8, 4)]
+    rows = [row for one in tries for row in module.measure(tmp_path, 2, one)]
+    assert {row["symbols_per_drop"] for row in rows} == {124 * 192, 112 * 192}
+    best = module.best(rows, "ota-residual", key)[1]
+    sets = {"ofdm.subcarriers": 2, key: 120, "training.pilot_length": 16, "training.beta_step_db": 1}
+    rates = rates_of(sets, scheme="ota-residual", bs=25, ues=16, iterations=4, drops=2, seed=1)
+    same(best["sum_rate"], rates[:, -1].sum(axis=1).mean())
+    assert module.table(rows, key)[2][3:7] == ["2", "8", "4", "21,504"]
+    assert module.draw(rows, 2).axes[0].lines[0].get_ydata()[1] == best["sum_rate"]
