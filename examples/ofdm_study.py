@@ -8,6 +8,7 @@ spread. The study writes ofdm.png, and every try to ofdm.csv. Run it again to re
 """
 
 import argparse
+import math
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
@@ -20,6 +21,7 @@ from airbed.display import console, palette
 from airbed.display.figures import drawing_a_file
 
 SEED = 1
+UES = 16  # a sub-band's block needs a pilot for each
 BAND = 192  # subcarriers
 BUDGET = 124  # OFDM symbols: 20 iterations of three phases, the sounding and the last DL, at two each
 SCHEMES = ("ota-wideband", "ota-residual", "ota", "centralized", "local-mmse")
@@ -44,13 +46,13 @@ class Try(NamedTuple):
 
 def tries() -> Iterator[Try]:
     """Each has as many iterations as the budget allows. `centralized` spends it all on its two blocks."""
-    yield Try("ota-wideband", BAND, 2, 20)
-    for width in (1, 2, 4):
+    for length in (2, 4, 8):
+        yield Try("ota-wideband", BAND, length, (BUDGET // length - 2) // 3)
+    for width in (1, 2, 4, 8, 16):
         yield Try("centralized", width, BUDGET // 2, 1)
-    for (schemes, phases), length, pilots in product(
-        (("ota-residual,ota", 3), ("local-mmse", 2)), (1, 2, 4, 8, 16), (16, 32, 64)
-    ):
-        yield Try(schemes, pilots // length, length, (BUDGET // length - 2) // phases)
+    for schemes, phases in (("ota-residual,ota", 3), ("local-mmse", 2)):
+        for length, wider in product((1, 2, 4, 6, 8, 16), (1, 2, 4)):
+            yield Try(schemes, wider * math.ceil(UES / length), length, (BUDGET // length - 2) // phases)
 
 
 def measure(out: Path, drops: int, one: Try) -> Iterator[dict]:
@@ -87,7 +89,7 @@ def draw(rows: Rows, drops: int) -> Figure:
         axes.minorticks_off()
         axes.grid(alpha=0.3)
         axes.label_outer()
-    note = f"{drops} drops, with 95% intervals. Each narrowband scheme has its best sub-bands at each point."
+    note = f"{drops} drops, with 95% intervals. Each scheme has its best sub-bands and blocks at each point."
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, title=note)
     figure.suptitle(f"{BAND} subcarriers, and at most {BUDGET} OFDM symbols of training for each scheme")
     return figure
