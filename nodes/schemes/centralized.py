@@ -16,6 +16,7 @@ from nodes.scheme import (
     UserEquipment,
     backhaul,
 )
+from nodes.schemes.parts.antenna_tones import sounding_pilots
 
 DUAL_STEPS = 30  # per alternation; the duals carry over
 
@@ -24,7 +25,7 @@ class UE(UserEquipment):
     def sounding(self, phase: str) -> Complex:
         # S.1: √(ρ_UE/N) P_kᴴ, a pilot from each antenna.
         first = sum(self.setup.ue_antennas[: self.index])
-        X: Complex = np.sqrt(self.power / self.N) * herm(self.antenna_pilots[:, :, first : first + self.N])
+        X: Complex = np.sqrt(self.power / self.N) * herm(sounding_pilots(self)[:, :, first : first + self.N])
         return np.broadcast_to(X, self.Y.shape)
 
 
@@ -33,7 +34,7 @@ class BS(BaseStation):
         # S.2: least-squares estimates of H_bk for all k, side by side: [D, M, ΣN].
         N = np.repeat(self.setup.ue_antennas, self.setup.ue_antennas)
         return {
-            "cpu": heard.Y["sounding"] @ self.antenna_pilots / (self.tau * np.sqrt(self.setup.ue_power / N))
+            "cpu": heard.Y["sounding"] @ sounding_pilots(self) / (self.tau * np.sqrt(self.setup.ue_power / N))
         }
 
     def start(self, heard: Heard) -> None:

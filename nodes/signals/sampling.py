@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from airlink.arrays import Complex, Real, herm, ratio
 from nodes.signals.estimation import Estimator
 
+_LONG = 4  # symbols for each pilot
+
 
 def stretches(drops: int, *known: NDArray[Any]) -> list[slice]:
     """The runs of drops over which none of these arrays [drop or 1, …] changes."""
@@ -31,12 +33,16 @@ def draw(
     """
     K, M, _ = R.shape
     tau = len(P)
-    white = generator.standard_normal((K + tau, M, samples, 2)).view(np.complex128)[..., 0] / np.sqrt(2)
+    # Only what lies in the pilots' span counts, so a long block is drawn in a basis of that.
+    span = P if tau <= _LONG * K else np.linalg.qr(P, mode="r")
+    white = generator.standard_normal((K + len(span), M, samples, 2)).view(np.complex128)[..., 0] / np.sqrt(2)
     basis = own_basis(R)
     h = square_roots(R) @ basis @ white[:K]  # [K, M, sample]
-    Y = np.tensordot(P.conj() * np.sqrt(powers), h, 1) + np.sqrt(noise) * basis @ white[K:]  # [τ, M, sample]
+    Y = (
+        np.tensordot(span.conj() * np.sqrt(powers), h, 1) + np.sqrt(noise) * basis @ white[K:]
+    )  # [·, M, sample]
     filters = Estimator(P[None], R[None], powers, noise, slice(None)).filters[0]
-    estimates = filters @ np.tensordot(P.T / np.sqrt(tau), Y, 1)
+    estimates = filters @ np.tensordot(span.T / np.sqrt(tau), Y, 1)
     return np.ascontiguousarray(np.stack([h, estimates]).transpose(0, 3, 2, 1))
 
 

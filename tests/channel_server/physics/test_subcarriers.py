@@ -91,7 +91,7 @@ def test_a_signal_in_time_with_a_cyclic_prefix_gives_the_airs_block(monkeypatch,
         assert error < 1e-10 if long_enough else error > 1e-3
 
 
-@pytest.mark.parametrize("scheme", ["ota", "ota-residual", "centralized"])
+@pytest.mark.parametrize("scheme", ["ota", "ota-residual", "centralized-iterative"])
 @pytest.mark.parametrize(
     "more", [{}, {"channel.speed_kmh": 30, "channel.rician_k_db": 3, "radio.evm_db": -25}]
 )
@@ -208,9 +208,10 @@ def test_a_drop_does_not_depend_on_its_batch(tmp_path):
     ],
 )
 def test_the_narrowband_schemes_lose_what_they_should_on_subcarriers(sets, due):
-    flags = {"bs": 25, "ues": 16, "iterations": 20, "drops": 60, "seed": 1}
+    flags = {"bs": 25, "ues": 16, "iterations": 20, "seed": 1}
+    drops = {"local-mmse": 60, "centralized": 200, "ota": 60, "ota-residual": 60}  # the quick one gets more
     found = [
-        rates_of({"ofdm.subcarriers": 32} | sets, scheme=scheme, **flags)[:, -1].sum(axis=1).mean()
-        for scheme in ("local-mmse", "centralized", "ota", "ota-residual")
+        rates_of({"ofdm.subcarriers": 32} | sets, scheme=scheme, drops=n, **flags)[:, -1].sum(axis=1).mean()
+        for scheme, n in drops.items()
     ]
     assert found == pytest.approx(due, rel=0.06)

@@ -176,7 +176,14 @@ def test_without_its_option_a_scheme_has_no_planning_and_no_cpu():
     assert planned.plan.setup.has_cpu and "Add --uplink" in " ".join(planned.warnings)
 
 
-def test_samples_have_the_covariances_of_the_channels_and_of_their_estimates(tmp_path):
+@pytest.mark.parametrize(
+    "pilots",
+    [
+        {"training.pilots": "random", "training.pilot_length": 3},
+        {"ofdm.subcarriers": 1920, "channel.gain_db": -55},  # drawn in the pilots' span
+    ],
+)
+def test_samples_have_the_covariances_of_the_channels_and_of_their_estimates(tmp_path, pilots):
     text = """
     class BS(BaseStation):
         def start(self, heard):
@@ -191,8 +198,7 @@ def test_samples_have_the_covariances_of_the_channels_and_of_their_estimates(tmp
     SCHEME = Scheme(name="sampling", bs=BS, iteration=(DL,), statistics=True, streams=True)
     """
     sets = {"channel.angular_spread_deg": 20, "network.ue_streams": [2, 1, 1], "channel.realisations": 2}
-    sets |= {"training.pilots": "random", "training.pilot_length": 3}
-    run_into(tmp_path / "run", sets, scheme=scheme_file(tmp_path, text), bs=1, drops=4)
+    run_into(tmp_path / "run", sets | pilots, scheme=scheme_file(tmp_path, text), bs=1, drops=4)
     gaps = airbed.load(tmp_path / "run").traces["bs-0"]["gaps"][:, 0]
     assert gaps[:, :3].max() < 0.03 and gaps[:, 3].min() > 0.1
     assert gaps[0, 4] == gaps[1, 4] != gaps[2, 4] == gaps[3, 4]

@@ -1,11 +1,14 @@
 """`ota-wideband`, and users' schemes with Scheme(wideband=True)."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import airbed
 from airlink.errors import BadInput, RunFailed
 from nodes.loading.catalogue import BUILT_IN
+from nodes.schemes.parts.antenna_tones import sounding_pilots
 from tests.airbed.audit.rig import findings, judge, outcomes, reasons, scheme_file
 from tests.support import airbed as command
 from tests.support import arguments_for, job, rates, rates_of, run_into, same
@@ -138,3 +141,10 @@ def test_the_rates_on_the_papers_network(tmp_path, sets, least):
     flags = {"bs": 25, "ues": 16, "iterations": 20, "drops": 8, "seed": 1}
     run_into(tmp_path, {"ofdm.subcarriers": 192} | sets, **flags, **WIDEBAND)
     assert airbed.load(tmp_path).sum_rate > least
+
+
+@pytest.mark.parametrize(("F", "tau"), [(6, 6), (2, 6), (4, 8), (3, 21)])
+def test_the_antennas_pilots_stay_orthogonal_on_subcarriers(F, tau):
+    setup = job({"ofdm.subcarriers": F, "training.pilot_length": tau}, scheme="centralized").plan.setup
+    (P,) = sounding_pilots(SimpleNamespace(setup=setup, tau=tau))
+    same(P.conj().T @ P, tau * np.eye(6))
