@@ -1,8 +1,8 @@
 """The pilots of a wideband scheme, and the filters over frequency that go with them.
 
-A block has T OFDM symbols. T streams share each of S = ceil(ΣS/T) cyclic shifts, and differ in a DFT code over
-the symbols. A shift is a delay, so each stream owns a *window* of delays, 1/(S · spacing) wide. Delays are
-given in windows here, counted from the time at which a UE hears its nearest BS.
+A block has T OFDM symbols. T streams share each of S = ceil(ΣS/T) cyclic shifts, and differ in a DFT code
+over the symbols. A shift is a delay, so each stream owns a *window* of delays, 1/(S · spacing) wide. Delays
+are given in windows here, counted from the time at which a UE hears its nearest BS.
 
 Each filter is the LMMSE estimate for a power that is spread evenly over a range of delays. Its rank is about
 the number of taps that the range resolves. A wide band is filtered in segments, so the cost grows as F does.

@@ -1,7 +1,7 @@
 """The pilots with which a CPU's schemes sound every antenna.
 
 On subcarriers, a delay leaks a tone into the next ones that have the same code over the OFDM symbols. A leak
-into another UE's estimate does more harm than one into the same UE's. So there a UE's antennas are neighbours.
+into another UE's estimate does more harm than one into the same UE's. So a UE's antennas are neighbours.
 """
 
 import math
