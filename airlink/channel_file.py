@@ -61,6 +61,7 @@ class Survey:
     doubts: tuple[str, ...] = ()  # warnings about how the file was read
     question: str = ""  # to refuse with, unless the scenario's own sizes confirm this reading of the file
     other_files: tuple[str, ...] = ()  # those that it links to for the channels' values
+    mean_delay: float = 0.0  # of the uplink, in OFDM symbols from −½ to ½; each path counts by its power
 
 
 @dataclass(frozen=True)

@@ -82,6 +82,8 @@ def channels(
     if channel.axes and not channel.link:  # the direction changes no size and no gain
         channel.link = "uplink"
         table = f"{table}\n{_NO_LINK}"
+    if (ofdm := scenario.ofdm).subcarriers:
+        table += f"\n\n[ofdm]\nsubcarriers = {ofdm.subcarriers}\nspacing_khz = {ofdm.spacing_khz}"
     spec = inputs.input_file(scenario)
     assert spec is not None
     try:

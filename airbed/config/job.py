@@ -165,7 +165,7 @@ def make_job(
     )
     warnings += [
         *_warnings(scenario, plan),
-        *ofdm.warnings(scenario, plan),
+        *ofdm.warnings(scenario, plan, found.survey if found else None),
         *idle_keys(scenario, plan, backend),
     ]
     return Job(scenario, backend, plan, run.drops, batch, tuple(warnings), found)

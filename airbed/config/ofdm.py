@@ -4,13 +4,17 @@ from collections.abc import Iterator
 
 from airbed.config import timing
 from airbed.config.scenario import LONGEST_PILOT, Scenario
+from airlink.channel_file import Survey
 from airlink.errors import BadInput
+from airlink.settings import PublicSettings
 from channel_server.physics import geometry
 from nodes.loading.declaration import Declaration
+from nodes.signals.delay_windows import shifts
 from orchestrator.plan import Plan
 
 _CYCLIC_PREFIX = 144 / 2048  # of a symbol, in 5G NR
 _DEVIATIONS = 3  # delay spreads that hold 95% of a link's power, and clock errors that hold nearly all BSs
+_USUAL_DELAYS = (-0.03, 0.4)  # in a stream's window
 _LEAST_DATA_SYMBOLS = 50  # on each subcarrier. With these, a measured rate is under 0.05 bps/Hz too high.
 
 
@@ -53,7 +57,8 @@ def check(scenario: Scenario, scheme: Declaration) -> None:
         )
 
 
-def warnings(scenario: Scenario, plan: Plan) -> Iterator[str]:
+def warnings(scenario: Scenario, plan: Plan, survey: Survey | None) -> Iterator[str]:
+    """`survey` is that of the channel file, if there is one."""
     setup = plan.setup
     channel = scenario.channel
     if setup.subcarriers == 1:
@@ -76,16 +81,30 @@ def warnings(scenario: Scenario, plan: Plan) -> Iterator[str]:
             "long enough, so the rates leave out interference between symbols."
         )
     lasts_ms = timing.iteration_ms(scenario)
-    if channel.speed_kmh and channel.interval_ms is None and lasts_ms > 1.001 * timing.ITERATION_MS:
+    interval_ms = channel.interval_ms or timing.ITERATION_MS
+    if channel.speed_kmh and lasts_ms > 1.01 * interval_ms:
         yield (
-            f"Three phases of these blocks last {lasts_ms:.3g} ms, and the channel moves on by only the "
-            f"paper's {timing.ITERATION_MS:.3g} ms. "
-            f"Set channel.interval_ms = {lasts_ms:.3g} to charge for them."
+            f"Three phases of these blocks last {lasts_ms:.3g} ms, and the channel moves on by only "
+            f"{interval_ms:.3g} ms. Set channel.interval_ms = {lasts_ms:.3g} to charge for them."
         )
+    if setup.wideband and survey:
+        yield from _misplaced_delays(setup, survey)
     if 0 < (each := setup.data_symbols // setup.subcarriers) < _LEAST_DATA_SYMBOLS:
         yield (
             f"The data phase has only {each} symbols on each subcarrier, so it measures too high an SINR and "
             f"too few errors. Raise data.symbols to {_LEAST_DATA_SYMBOLS * setup.subcarriers} or more."
+        )
+
+
+def _misplaced_delays(setup: PublicSettings, survey: Survey) -> Iterator[str]:
+    delay = -survey.mean_delay if setup.mirrored else survey.mean_delay
+    first, last = (share / shifts(setup) for share in _USUAL_DELAYS)
+    if not first < delay < last:
+        us = 1e6 / setup.spacing_hz
+        yield (
+            f"The mean delay in channel.file is {delay * us:.3g} µs, and a wideband scheme expects it "
+            f"from 0 to about {last * us:.3g} µs. Time each UE to its earliest path, or use a longer "
+            "training.pilot_length. If the delays run backwards, conjugate the file."
         )
 
 

@@ -1,6 +1,7 @@
 """The paper's 5G NR timing (its Section V-A), that of blocks on subcarriers, and how far a channel moves."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,32 +14,38 @@ SYMBOLS_PER_FRAME = 1120
 FRAME_MS = 10.0
 ITERATION_MS = FRAME_MS * SYMBOLS_PER_ITERATION / SYMBOLS_PER_FRAME
 _PAPERS_SPACING_KHZ = 120.0
+_Count = TypeVar("_Count", float, Real)
 
 
 def iteration_ms(scenario: Scenario) -> float:
-    """Three phases. The paper's blocks are one symbol long, and each further OFDM symbol adds its time."""
-    if not (F := scenario.ofdm.subcarriers):
-        return ITERATION_MS
-    further = 3 * ((scenario.training.pilot_length or F) // F - 1)
-    return (
-        ITERATION_MS * (1 + further / SYMBOLS_PER_ITERATION) * _PAPERS_SPACING_KHZ / scenario.ofdm.spacing_khz
-    )
+    """The time of three phases."""
+    return _in_papers_symbols(SYMBOLS_PER_ITERATION, 3, scenario) * FRAME_MS / SYMBOLS_PER_FRAME
 
 
 def data_share(
-    iterations: Real, frames: float, phases: Sequence[str] = (), each_ms: float = ITERATION_MS
+    iterations: Real, frames: float, phases: Sequence[str] = (), scenario: Scenario | None = None
 ) -> Real:
     """1 − (14/3)·i/(1120·T): the part of a block of T frames that i iterations leave for data.
 
     `phases` names the scheme's radio phases, from the start's first to an iteration's last. Each beyond the
-    start's first, and beyond an iteration's third, costs another 14/9 symbols. `each_ms` is the
-    time of three phases, where that is not the paper's.
+    start's first, and beyond an iteration's third, costs another 14/9 symbols. The `scenario` may have
+    subcarriers, and so symbols and blocks of other lengths.
     """
     start = phases.index("dl") if "dl" in phases else 0
     extra = max(start - 1, 0) + max(len(phases) - start - 3, 0) * iterations
-    symbols = SYMBOLS_PER_ITERATION * (iterations + extra / 3) * (each_ms / ITERATION_MS)
+    symbols: Real = SYMBOLS_PER_ITERATION * (iterations + extra / 3)
+    if scenario:
+        symbols = _in_papers_symbols(symbols, start + (len(phases) - start) * iterations + 1, scenario)
     share: Real = np.maximum(1 - symbols / (SYMBOLS_PER_FRAME * frames), 0)
     return share
+
+
+def _in_papers_symbols(symbols: _Count, blocks: _Count, scenario: Scenario) -> _Count:
+    """The paper counts `symbols` for these blocks. Each OFDM symbol after a block's first comes on top."""
+    if not (F := scenario.ofdm.subcarriers):
+        return symbols
+    further = blocks * ((scenario.training.pilot_length or F) // F - 1)
+    return (symbols + further) * _PAPERS_SPACING_KHZ / scenario.ofdm.spacing_khz
 
 
 def doppler(channel: Channel, radio_phases: int) -> float:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import dump_scenario
-from airbed.config.timing import data_share, iteration_ms
+from airbed.config.timing import data_share
 from airbed.display import figures, palette
 from airbed.results import export
 from airbed.results.bill import Bill
@@ -152,14 +152,14 @@ class Result:
         It is the sum rate that is left if training stops at iteration i of a block of T = `frames`
         frames. A drop that stopped sooner pays only for the iterations that it ran. Each radio phase
         beyond an iteration's third, or the start's first, costs another 14/9 symbols. On subcarriers,
-        the symbols have the length of their spacing, and a block costs all of its OFDM symbols.
+        symbols are of the run's spacing, and each OFDM symbol after a block's first costs one more.
         """
         if not frames > 0:
             raise BadInput(f"frames = {frames!r}: it should be greater than 0.")
         spent = np.minimum(np.arange(self.rates.shape[1], dtype=float), self.last_iteration[:, None])
         known = self.summary if "phases" in self.summary else read_json(self.folder / "origin.json") or {}
         phases = [phase["name"] for phase in known.get("phases", ())]
-        share = data_share(spent, frames, phases, iteration_ms(self.scenario))
+        share = data_share(spent, frames, phases, self.scenario)
         curve: Real = (self.rates.sum(axis=2) * share).mean(axis=0)
         return curve
 

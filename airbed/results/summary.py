@@ -8,7 +8,7 @@ import numpy as np
 import zmq
 
 from airbed.config.job import Job
-from airbed.config.timing import data_share, iteration_ms
+from airbed.config.timing import data_share
 from airbed.results.afterwards import lost_drops, warnings_after
 from airbed.results.bill import Bill
 from airbed.results.reading import FORMAT, Arrays, joined
@@ -109,7 +109,7 @@ def _figures(job: Job, parts: list[BatchResult]) -> dict[str, Any]:
         figures[f"{UE}_over_limit"] = max(figures[f"{UE}_over_limit"], figures["uplink_over_limit"])
     if frames := job.scenario.training.block_frames:
         phases = [phase.name for phase in radio]
-        share = data_share(arrays["last_iteration"], frames, phases, iteration_ms(job.scenario))
+        share = data_share(arrays["last_iteration"], frames, phases, job.scenario)
         figures["effective_sum_rate"] = float((final * share).mean())
     if UPLINK_RATES.name in arrays:
         figures["uplink_weakest_ue_rate"] = float(arrays[UPLINK_RATES.name][:, -1].min(axis=1).mean())

@@ -16,6 +16,7 @@ class Census:
         """The grid's last axis is of subcarriers, and `band` of them make one drop."""
         self.total_gain = 0.0
         self.gaps_in_band = False  # a link is zero on some of a drop's subcarriers only
+        self.turn = 0j  # Σ h(n + 1) h(n)*, from one subcarrier of a band to the next
         self._band = band
         self._weakest = math.inf
         self._strongest = 0.0
@@ -77,4 +78,5 @@ class Census:
             ue_gaps=int(filled.sum() * heard_ues - ues.sum()),
             filled_drops=filled.size if filled.all() else int(filled.argmin()),
             usable_drops=enough.size if enough.all() else int(enough.argmin()),
+            mean_delay=-float(np.angle(self.turn)) / (2 * math.pi),
         )

@@ -85,13 +85,17 @@ class FileChannels:
         return H
 
     def gains(self) -> Iterator[tuple[tuple[slice, ...], Real]]:
-        """The gain of every link, a box of [drop, time, subcarrier, bs, ue] at a time. No box cuts a band."""
+        """The gain of every link, a box of [drop, time, subcarrier, bs, ue] at a time."""
+        return ((tile, link_gains(H)) for tile, H in self._boxes())
+
+    def _boxes(self) -> Iterator[tuple[tuple[slice, ...], Complex]]:
+        """All channels, with those axes before the antennas'. No box cuts a band."""
         *slow, subcarriers = self._layout.grid
         shape = (*slow, subcarriers // self.band, self.bs, self.ues)
         for *outer, bands, bs, ues in self._layout.tiles(shape, _SCAN_ENTRIES // self.band):
             block = (*outer, slice(bands.start * self.band, bands.stop * self.band))
             places = [*self._drop_places(block), self.bs_indices[bs], self.ue_indices[ues]]
-            yield (*block, bs, ues), link_gains(self._gather(places))
+            yield (*block, bs, ues), self._gather(places)
 
     def census(self) -> Census:
         """Reads, and so checks, every link."""
@@ -99,8 +103,10 @@ class FileChannels:
             self.reading.array.verify()
         census = Census(self._layout.grid, self.bs, self.ues, self.band)
         with np.errstate(over="ignore"):
-            for tile, gains in self.gains():
-                census.add(tile, gains)
+            for tile, H in self._boxes():
+                census.add(tile, link_gains(H))
+                if self.band > 1:
+                    census.turn += complex(np.vdot(H[:, :, :-1], H[:, :, 1:]))
         if census.total_gain == 0:
             picked = " that is picked" if self.spec.bs_indices or self.spec.ue_indices else ""
             raise BadInput(

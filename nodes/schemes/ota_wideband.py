@@ -15,8 +15,8 @@ from functools import cached_property
 import numpy as np
 
 from airlink.settings import PublicSettings
-from nodes.maths import at_power, herm, separate_by_delay, smooth_over_frequency, solve_loaded
-from nodes.scheme import DL, UL1, UL2, Complex, Heard, Scheme
+from nodes.maths import at_power, energy, herm, separate_by_delay, smooth_over_frequency, solve_loaded
+from nodes.scheme import DL, UL1, UL2, Complex, Heard, Real, Scheme
 from nodes.schemes import ota_residual
 from nodes.schemes.parts.cover_codes import turns_of
 from nodes.schemes.residual import fairness
@@ -48,6 +48,11 @@ class UE(ota_residual.UE):
         own = slice(first, first + self.setup.streams[self.index])
         self.p = self.P[:, :, own] * turns(self.setup, iteration)[own]
         super().learn(Y, iteration)
+
+    def _beams(self, gain: Real) -> tuple[Complex, Real, Real]:
+        """A UE's own pilots may overlap, so the power of UL-1 is not simply that of u."""
+        u, _, second = super()._beams(gain)
+        return u, energy(u @ herm(self.p)) / self.tau, second
 
 
 class BS(ota_residual.BS):

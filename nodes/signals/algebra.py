@@ -97,6 +97,10 @@ def solve_bounded(A: Complex, R: Complex, power: float) -> Complex:
     >>> solve_bounded(A, R, power=1.0)[0, :, 0].real  # λ = 4 brings it down to 1 W
     array([0.6, 0.8])
     """
+    if max(np.ndim(A), np.ndim(R)) > 3:
+        raise ValueError(
+            "solve_bounded takes [drop, M, ·], with no axis of subcarriers. solve_loaded takes one."
+        )
     d, U = np.linalg.eigh(A)
     C = herm(U) @ R
     c = row_energy(C) / power

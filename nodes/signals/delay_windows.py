@@ -32,6 +32,12 @@ def book(setup: PublicSettings) -> Complex:
     return _book(*_sizes(setup))
 
 
+def shifts(setup: PublicSettings) -> int:
+    """S. So a window is 1/S of an OFDM symbol wide."""
+    _, T, streams = _sizes(setup)
+    return math.ceil(streams / T)
+
+
 def separate_by_delay(
     Y: Complex, setup: PublicSettings, delays: tuple[float, float] = (-0.1, 0.7), loading: float = 0.01
 ) -> Complex:
@@ -44,18 +50,21 @@ def separate_by_delay(
 
     >>> from types import SimpleNamespace
     >>> setup = SimpleNamespace(subcarriers=64, pilot_length=64, streams=(1, 1), mirrored=False)
+    >>> setup.wideband = True
     >>> n = np.arange(64)
     >>> Y = 1 + 2 * np.exp(-2j * np.pi * n * 0.25 / 2) * np.exp(2j * np.pi * n / 2)
     >>> abs(separate_by_delay(Y[None, None], setup)[0, 32, 0]).round(1)
     array([1., 2.])
     """
     F, T, streams = _sizes(setup)
+    if not setup.wideband:
+        raise ValueError("separate_by_delay is for the pilots of a scheme with Scheme(wideband=True).")
     if Y.ndim != 3 or Y.shape[2] != T * F:
         raise ValueError(
             f"The block has the shape {Y.shape}, and should be [drop, antenna, {T * F} symbols]."
         )
     D, M, _ = Y.shape
-    S = math.ceil(streams / T)
+    S = shifts(setup)
     synthesis, analysis = _filter(setup, delays, loading, combs=S)
     columns = split(Y, F).reshape(D, F, M * T)
     pilots = book(setup).reshape(T, F, streams)
@@ -106,12 +115,11 @@ def _book(F: int, T: int, streams: int) -> Complex:
 
 
 def _filter(setup: PublicSettings, delays: tuple[float, float], loading: float, combs: int) -> _Factors:
-    F, T, streams = _sizes(setup)
     first, last = sorted(float(-delay if setup.mirrored else delay) for delay in delays)
     if not (loading > 0 and math.isfinite(last - first + loading)):
         raise ValueError("The delays must be finite numbers, and the loading must be above 0.")
-    S = math.ceil(streams / T)
-    return _factors(min(F, _SEGMENT_TAPS * S), first / S, last / S, float(loading), combs)
+    S = shifts(setup)
+    return _factors(min(setup.subcarriers, _SEGMENT_TAPS * S), first / S, last / S, float(loading), combs)
 
 
 def _by_segment(synthesis: Complex, modes: Callable[[slice], Complex], shape: tuple[int, ...]) -> Complex:

@@ -34,7 +34,7 @@ def draw(
     K, M, _ = R.shape
     tau = len(P)
     # Only what lies in the pilots' span counts, so a long block is drawn in a basis of that.
-    span = P if tau <= _LONG * K else np.linalg.qr(P, mode="r")
+    span = P if tau <= _LONG * K else np.linalg.qr(P).R
     white = generator.standard_normal((K + len(span), M, samples, 2)).view(np.complex128)[..., 0] / np.sqrt(2)
     basis = own_basis(R)
     h = square_roots(R) @ basis @ white[:K]  # [K, M, sample]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from airbed.config.timing import data_share, iteration_ms
+from airbed.config.timing import data_share
 from airbed.display import palette
 from airbed.results.bill import Bill
 from airbed.results.intervals import Estimate, estimate
@@ -89,7 +89,7 @@ class Measured:
             "point": f"points/{self.point.key}.npz",
         }
         if frames := scenario.training.block_frames:
-            share = data_share(result.last_iteration, frames, self.point.phases, iteration_ms(scenario))
+            share = data_share(result.last_iteration, frames, self.point.phases, scenario)
             row["effective_sum_rate"] = float((result.sum_rates[:, -1] * share).mean())
         row |= {
             "bs_over_limit": result.share_over_limit(BS),

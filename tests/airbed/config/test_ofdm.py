@@ -52,6 +52,7 @@ def test_refusals(sets, words):
         (BAND | {"ofdm.spacing_khz": 240}, "Delays reach about 0.44 µs, and the cyclic prefix"),
         (BAND | {"ofdm.delay_spread_ns": 1000}, "lasts 2.34 µs at 30 kHz"),
         (BAND | {"channel.speed_kmh": 30}, "Set channel.interval_ms = 0.167"),
+        (BAND | {"channel.speed_kmh": 30, "channel.interval_ms": 0.1}, "moves on by only 0.1 ms"),
         (BAND | {"data.symbols": 100}, "only 9 symbols on each subcarrier"),
         (BAND | {"training.csi": "perfect"}, "only takes the noise out of training"),
     ],
@@ -72,6 +73,12 @@ def test_only_a_scenario_that_uses_the_table_stores_it():
 def test_the_effective_rate_pays_for_longer_symbols_and_blocks(tmp_path):
     sets = BAND | {"training.pilot_length": 24, "training.block_frames": 1}
     summary = run_into(tmp_path, sets, iterations=5)
-    due = (1 - 5 * (14 / 3 + 3) / 280) * summary["sum_rate"]  # a frame has 280 symbols at 30 kHz
+    due = (1 - (5 * 14 / 3 + 17) / 280) * summary["sum_rate"]  # 17 blocks, and 280 symbols in a frame
     assert summary["effective_sum_rate"] == pytest.approx(due)
     assert airbed.load(tmp_path).effective_sum_rate(1)[-1] == pytest.approx(due)
+
+
+def test_a_scheme_that_designs_once_pays_for_its_long_blocks(tmp_path):
+    sets = BAND | {"training.pilot_length": 12 * 71, "training.block_frames": 1}
+    summary = run_into(tmp_path, sets, scheme="centralized")
+    assert summary["effective_sum_rate"] == pytest.approx(summary["sum_rate"] / 2)

@@ -5,6 +5,7 @@ import pytest
 
 import airbed
 from airbed.cli.channels import channels
+from airbed.config import sizing
 from airlink.errors import BadInput
 from channel_server.files import channels as reader
 from tests.airbed.audit.rig import findings, judge, outcomes
@@ -83,8 +84,24 @@ def test_refusals(tmp_path, H, sets, words):
         job(saved(tmp_path, H) | sets)
 
 
+def test_a_drop_that_is_too_large_for_a_recording_is_refused(tmp_path, H, monkeypatch):
+    monkeypatch.setattr(sizing, "_FRAMING", sizing.MAX_FRAME_BYTES - H[0, 0].nbytes + 1)
+    assert job(saved(tmp_path, H)).drops == 4
+    with pytest.raises(BadInput, match=r"too much for a recording\. Use fewer nodes or subcarriers"):
+        job(saved(tmp_path, H), record=True)
+
+
 def test_the_command_shows_the_subcarriers(tmp_path, H, capsys):
     saved(tmp_path, H)
     channels(tmp_path / "h.npy", axes=AXES, link="uplink", sets=["ofdm.subcarriers=6"])
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
     assert ["drops", "4"] in rows and ["subcarriers", "(F)", "6"] in rows
+    assert rows[-3:] == [["[ofdm]"], ["subcarriers", "=", "6"], ["spacing_khz", "=", "30.0"]]
+
+
+@pytest.mark.parametrize("link", ["uplink", "downlink"])
+@pytest.mark.parametrize(("delay_us", "warned"), [(1, False), (8, True), (-1, True)])
+def test_a_wideband_scheme_warns_of_delays_outside_its_windows(tmp_path, H, link, delay_us, warned):
+    late = H[:, :, :1] * np.exp(-2j * np.pi * 0.03 * delay_us * np.arange(F)).reshape(F, 1, 1, 1, 1)
+    warnings = " ".join(job(saved(tmp_path, late, link=link), scheme="ota-wideband").warnings)
+    assert (f"mean delay in channel.file is {delay_us} µs" in warnings, bool(warnings)) == (warned, warned)

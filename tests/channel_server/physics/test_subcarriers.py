@@ -102,7 +102,8 @@ def test_with_no_delays_the_rates_are_the_narrowband_ones(scheme, more):
 
 
 def test_one_subcarrier_is_the_narrowband_air():
-    same(rates_of({"ofdm.subcarriers": 1, "ofdm.delay_spread_ns": 100}, drops=2), rates_of(drops=2))
+    moving = {"channel.speed_kmh": 60}
+    same(rates_of(moving | {"ofdm.subcarriers": 1, "ofdm.delay_spread_ns": 100}), rates_of(moving))
 
 
 def link(sets, iterations=1):

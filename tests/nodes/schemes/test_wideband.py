@@ -74,8 +74,10 @@ def test_it_is_passed_blind_and_fair_with_every_feature(tmp_path, scheme):
     assert outcomes(verdict) == ("yes",) * 3, findings(verdict)
 
 
-def test_it_keeps_both_power_limits_by_itself(tmp_path):
-    summary = run_into(tmp_path, BAND | {"ofdm.subcarriers": 10}, drops=3, save_state=True, **WIDEBAND)
+@pytest.mark.parametrize("streams", [1, 2])
+def test_it_keeps_both_power_limits_though_its_pilots_overlap(tmp_path, streams):
+    sets = BAND | {"ofdm.subcarriers": 16, "network.ue_streams": streams}
+    summary = run_into(tmp_path, sets, drops=3, save_state=True, **WIDEBAND)
     assert (summary["ue_over_limit"], summary["bs_over_limit"]) == (0, 0)
     same((np.abs(airbed.load(tmp_path).state.W) ** 2).sum(axis=(3, 4)).mean(axis=1), 1)
 

@@ -5,13 +5,22 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from nodes.maths import at_power, energy, separate_by_delay, smooth_over_frequency, solve_loaded, within_power
+from nodes.maths import (
+    at_power,
+    energy,
+    separate_by_delay,
+    smooth_over_frequency,
+    solve_bounded,
+    solve_loaded,
+    within_power,
+)
 from nodes.signals.delay_windows import book
 from tests.support import gaussian
 
 
 def sizes(F, T, streams, mirrored=False):
-    return SimpleNamespace(subcarriers=F, pilot_length=F * T, streams=(1,) * streams, mirrored=mirrored)
+    known = {"subcarriers": F, "pilot_length": F * T, "streams": (1,) * streams}
+    return SimpleNamespace(**known, mirrored=mirrored, wideband=True)
 
 
 def covariance(F, first, last):
@@ -65,6 +74,11 @@ def test_a_wrong_argument_is_named():
         separate_by_delay(np.ones((1, 8, 4, 2)), setup)
     with pytest.raises(ValueError, match="loading must be above 0"):
         separate_by_delay(np.ones((1, 4, 8)), setup, loading=0)
+    with pytest.raises(ValueError, match="no axis of subcarriers"):
+        solve_bounded(np.ones((1, 4, 4, 4)), np.ones((1, 4, 4, 2)), 1.0)
+    setup.wideband = False
+    with pytest.raises(ValueError, match="wideband=True"):
+        separate_by_delay(np.ones((1, 4, 8)), setup)
 
 
 def test_the_algebra_takes_an_axis_of_subcarriers():
