@@ -43,8 +43,8 @@ class PublicSettings:
     doppler: float = 0.0  # as in `Propagation`
     modules: dict[str, str] = field(default_factory=dict)  # the SHA-256 of each of its `path_modules`
     uplink: bool = False  # the uplink is scored too, so nodes hand over V and x beside W and v
-    subcarriers: int = 1  # F
-    spacing_hz: float = 0.0  # of the subcarriers; 0 on the narrowband air
+    ofdm_subcarriers: int = 0  # 0 on the narrowband air: released nodes refuse a later field that is not 0
+    spacing_hz: float = 0.0  # of the subcarriers
     wideband: bool = False  # W and V have an axis of subcarriers
     mirrored: bool = False  # the channels are the conjugates of a file's, so that delays count backwards
 
@@ -63,7 +63,12 @@ class PublicSettings:
 
     @property
     def ofdm(self) -> bool:
-        return self.spacing_hz > 0
+        return self.ofdm_subcarriers > 0
+
+    @property
+    def subcarriers(self) -> int:
+        """F. The narrowband air has one."""
+        return self.ofdm_subcarriers or 1
 
     @property
     def precoder_axes(self) -> tuple[int, ...]:

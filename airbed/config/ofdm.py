@@ -59,16 +59,36 @@ def check(scenario: Scenario, scheme: Declaration) -> None:
 
 def warnings(scenario: Scenario, plan: Plan, survey: Survey | None) -> Iterator[str]:
     """`survey` is that of the channel file, if there is one."""
-    setup = plan.setup
+    if plan.setup.subcarriers > 1:
+        yield from _of_delays(scenario, plan, survey)
+    if plan.setup.ofdm:
+        yield from _of_lengths(scenario, plan.setup)
+
+
+def _of_lengths(scenario: Scenario, setup: PublicSettings) -> Iterator[str]:
     channel = scenario.channel
-    if setup.subcarriers == 1:
-        return
+    lasts_ms = timing.iteration_ms(scenario)
+    interval_ms = channel.interval_ms or timing.ITERATION_MS
+    if channel.speed_kmh and lasts_ms > 1.01 * interval_ms:
+        yield (
+            f"Three phases of these blocks last {lasts_ms:.3g} ms, and the channel moves on by only "
+            f"{interval_ms:.3g} ms. Set channel.interval_ms = {lasts_ms:.3g} to charge for them."
+        )
+    if 0 < (each := setup.data_symbols // setup.subcarriers) < _LEAST_DATA_SYMBOLS:
+        yield (
+            f"The data phase has only {each} symbols on each subcarrier, so it measures too high an SINR and "
+            f"too few errors. Raise data.symbols to {_LEAST_DATA_SYMBOLS * setup.subcarriers} or more."
+        )
+
+
+def _of_delays(scenario: Scenario, plan: Plan, survey: Survey | None) -> Iterator[str]:
+    setup = plan.setup
     if setup.perfect_csi:
         yield (
             'training.csi = "perfect" only takes the noise out of training. On subcarriers, delays still '
             "leak one pilot into another, so no node knows its channels perfectly."
         )
-    if channel.setups:
+    if scenario.channel.setups:
         yield (
             "channel.setups has no distances, so its links have no propagation delay. Only "
             "ofdm.delay_spread_ns and radio.bs_clock_error_ns make its subcarriers differ."
@@ -80,20 +100,8 @@ def warnings(scenario: Scenario, plan: Plan, survey: Survey | None) -> Iterator[
             f"{prefix_s * 1e6:.3g} µs at {scenario.ofdm.spacing_khz:g} kHz. The air takes the prefix to be "
             "long enough, so the rates leave out interference between symbols."
         )
-    lasts_ms = timing.iteration_ms(scenario)
-    interval_ms = channel.interval_ms or timing.ITERATION_MS
-    if channel.speed_kmh and lasts_ms > 1.01 * interval_ms:
-        yield (
-            f"Three phases of these blocks last {lasts_ms:.3g} ms, and the channel moves on by only "
-            f"{interval_ms:.3g} ms. Set channel.interval_ms = {lasts_ms:.3g} to charge for them."
-        )
     if setup.wideband and survey:
         yield from _misplaced_delays(setup, survey)
-    if 0 < (each := setup.data_symbols // setup.subcarriers) < _LEAST_DATA_SYMBOLS:
-        yield (
-            f"The data phase has only {each} symbols on each subcarrier, so it measures too high an SINR and "
-            f"too few errors. Raise data.symbols to {_LEAST_DATA_SYMBOLS * setup.subcarriers} or more."
-        )
 
 
 def _misplaced_delays(setup: PublicSettings, survey: Survey) -> Iterator[str]:

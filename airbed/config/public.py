@@ -51,7 +51,7 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
         realisations=scenario.channel.realisations,
         doppler=timing.doppler(scenario.channel, scheme.radio_phases),
         uplink=scenario.score.uplink,
-        subcarriers=scenario.ofdm.subcarriers or 1,
+        ofdm_subcarriers=scenario.ofdm.subcarriers or 0,
         spacing_hz=1e3 * scenario.ofdm.spacing_khz if scenario.ofdm.subcarriers else 0.0,
         wideband=scheme.wideband,
         mirrored=ofdm.is_mirrored(scenario),

@@ -53,6 +53,7 @@ def test_refusals(sets, words):
         (BAND | {"ofdm.delay_spread_ns": 1000}, "lasts 2.34 µs at 30 kHz"),
         (BAND | {"channel.speed_kmh": 30}, "Set channel.interval_ms = 0.167"),
         (BAND | {"channel.speed_kmh": 30, "channel.interval_ms": 0.1}, "moves on by only 0.1 ms"),
+        ({"ofdm.subcarriers": 1, "channel.speed_kmh": 30}, "Set channel.interval_ms = 0.702"),
         (BAND | {"data.symbols": 100}, "only 9 symbols on each subcarrier"),
         (BAND | {"training.csi": "perfect"}, "only takes the noise out of training"),
     ],
