@@ -210,7 +210,8 @@ def test_a_drop_does_not_depend_on_its_batch(tmp_path):
 )
 def test_the_narrowband_schemes_lose_what_they_should_on_subcarriers(sets, due):
     flags = {"bs": 25, "ues": 16, "iterations": 20, "seed": 1}
-    drops = {"local-mmse": 60, "centralized": 200, "ota": 60, "ota-residual": 60}  # the quick one gets more
+    # `centralized` lies 2 to 5% above the reference, so the chance in only 60 drops can take it past 6%.
+    drops = {"local-mmse": 60, "centralized": 200, "ota": 60, "ota-residual": 60}
     found = [
         rates_of({"ofdm.subcarriers": 32} | sets, scheme=scheme, drops=n, **flags)[:, -1].sum(axis=1).mean()
         for scheme, n in drops.items()
