@@ -14,6 +14,11 @@ from airlink.arrays import Complex, Real, row_energy
 Array = TypeVar("Array", bound=NDArray[Any])
 
 
+def whole_symbols(columns: int, subcarriers: int) -> int:
+    """The least length of a block that has this many columns, and fills its last OFDM symbol."""
+    return columns + -columns % subcarriers
+
+
 def split(block: Complex, subcarriers: int) -> Complex:
     """A block as [drop, F, antenna, T]."""
     drops, antennas, _ = block.shape

@@ -7,7 +7,6 @@ counted for all. Each scheme gets the best of several widths and block lengths, 
 spread. The study writes ofdm.png, and every try to ofdm.csv. Run it again to resume.
 """
 
-import argparse
 import math
 from collections.abc import Iterator
 from itertools import product
@@ -15,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
-from study_tools import Rows, refuse_to_overwrite, sweep, where, write
+from study_tools import Rows, size_and_folder, sweep, where, write
 
 from airbed.display import console, palette
 from airbed.display.figures import drawing_a_file
@@ -114,18 +113,12 @@ def table(rows: Rows, key: str) -> list[list[str]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="ota-wideband against narrowband schemes on sub-bands.")
-    parser.add_argument("--drops", type=int, default=24, help="default: 24")
-    parser.add_argument("--out", type=Path, default=Path("sweeps/ofdm"), help="default: sweeps/ofdm")
-    arguments = parser.parse_args()
-    out = arguments.out
-    if arguments.drops < 2:
-        parser.error("--drops must be at least 2")
-    refuse_to_overwrite(out, "sweeps", ("ofdm.png", "ofdm.csv"))
-    rows = [row for one in tries() for row in measure(out, arguments.drops, one)]
+    description = "ota-wideband against narrowband schemes on sub-bands."
+    drops, out = size_and_folder("ofdm", description, "drops", 24, "default: 24")
+    rows = [row for one in tries() for row in measure(out, drops, one)]
     write(out / "ofdm.csv", rows)
     with drawing_a_file():
-        draw(rows, arguments.drops).savefig(out / "ofdm.png", dpi=100)
+        draw(rows, drops).savefig(out / "ofdm.png", dpi=100)
     for key in AXES:
         console.table(table(rows, key))
         print()

@@ -1,5 +1,6 @@
 """What the studies in this folder share: running `airbed`, and reading and writing tables."""
 
+import argparse
 import csv
 import signal
 import subprocess
@@ -10,6 +11,18 @@ from typing import Any
 from airbed.results.intervals import Estimate
 
 Rows = list[dict[str, Any]]
+
+
+def size_and_folder(name: str, description: str, size: str, default: int, about: str) -> tuple[int, Path]:
+    """Read the option `size` and --out, for a study that writes `name`.png and .csv beside its sweeps."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(f"--{size}", type=int, default=default, help=about)
+    parser.add_argument("--out", type=Path, default=Path("sweeps", name), help=f"default: sweeps/{name}")
+    arguments = parser.parse_args()
+    if (count := getattr(arguments, size)) < 2:
+        parser.error(f"--{size} must be at least 2")
+    refuse_to_overwrite(arguments.out, "sweeps", (f"{name}.png", f"{name}.csv"))
+    return count, arguments.out
 
 
 def airbed_command(*arguments: str) -> None:

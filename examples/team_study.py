@@ -6,11 +6,10 @@ It scores both links, for UEs of one and of two antennas, with all BSs and with 
 and team.csv. Run it again to resume.
 """
 
-import argparse
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from study_tools import Rows, refuse_to_overwrite, sweep, where, write
+from study_tools import Rows, size_and_folder, sweep, where, write
 
 from airbed.display import console, palette
 from airbed.display.figures import drawing_a_file
@@ -104,17 +103,11 @@ def draw(rows: Rows, note: str) -> Figure:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Over-the-air training against team MMSE.")
-    parser.add_argument("--setups", type=int, default=60, help="each is one drop (default: 60)")
-    parser.add_argument("--out", type=Path, default=Path("sweeps/team"), help="default: sweeps/team")
-    arguments = parser.parse_args()
-    out = arguments.out
-    if arguments.setups < 2:
-        parser.error("--setups must be at least 2")
-    refuse_to_overwrite(out, "sweeps", ("team.png", "team.csv"))
-    rows = measure(out, arguments.setups)
+    description = "Over-the-air training against team MMSE."
+    setups, out = size_and_folder("team", description, "setups", 60, "each is one drop (default: 60)")
+    rows = measure(out, setups)
     write(out / "team.csv", rows)
-    note = f"{arguments.setups} drops, with 95% intervals and no pre-log factor. Bills are for one drop."
+    note = f"{setups} drops, with 95% intervals and no pre-log factor. Bills are for one drop."
     with drawing_a_file():
         draw(rows, note).savefig(out / "team.png", dpi=100)
     table = [["Scheme", "UE antennas", *LINKS, *BILL]]

@@ -122,7 +122,7 @@ def propagation(scenario: Scenario, doppler: float) -> Propagation:
         shadowing_decorrelation_m=channel.shadowing_decorrelation_m,
         angular_spread_deg=channel.angular_spread_deg,
         doppler=doppler,
-        delay_spread_s=1e-9 * scenario.ofdm.delay_spread_ns if (scenario.ofdm.subcarriers or 1) > 1 else 0.0,
+        delay_spread_s=1e-9 * scenario.ofdm.delay_spread_ns if scenario.ofdm.band > 1 else 0.0,
     )
 
 

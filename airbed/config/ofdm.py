@@ -7,6 +7,7 @@ from airbed.config.scenario import LONGEST_PILOT, Scenario
 from airlink.channel_file import Survey
 from airlink.errors import BadInput
 from airlink.settings import PublicSettings
+from airlink.subcarriers import whole_symbols
 from channel_server.physics import geometry
 from nodes.loading.declaration import Declaration
 from nodes.signals.delay_windows import shifts
@@ -18,15 +19,11 @@ _USUAL_DELAYS = (-0.03, 0.4)  # in a stream's window
 _LEAST_DATA_SYMBOLS = 50  # on each subcarrier. With these, a measured rate is under 0.05 bps/Hz too high.
 
 
-def whole_symbols(scenario: Scenario, columns: int) -> int:
-    """The least length of a block that has this many columns, and fills its last OFDM symbol."""
-    return columns + -columns % (scenario.ofdm.subcarriers or 1)
-
-
 def data_symbols(scenario: Scenario) -> int:
     """The length of a data block. Each subcarrier needs two symbols, to tell the gain from the noise."""
     asked = scenario.data.symbols
-    return whole_symbols(scenario, max(asked, 2 * (scenario.ofdm.subcarriers or 1))) if asked else 0
+    F = scenario.ofdm.band
+    return whole_symbols(max(asked, 2 * F), F) if asked else 0
 
 
 def is_mirrored(scenario: Scenario) -> bool:
@@ -39,7 +36,7 @@ def is_mirrored(scenario: Scenario) -> bool:
 def check(scenario: Scenario, scheme: Declaration) -> None:
     """Raises BadInput for the keys that do not go with subcarriers, or with a wideband scheme."""
     training = scenario.training
-    F = scenario.ofdm.subcarriers or 1
+    F = scenario.ofdm.band
     if (tau := training.pilot_length) and tau % F:
         nearest = F * min(max((tau + F // 2) // F, 1), LONGEST_PILOT // F)
         raise BadInput(

@@ -5,6 +5,7 @@ from airbed.config.scenario import Scenario
 from airbed.config.schemes import options_of
 from airlink.errors import BadInput
 from airlink.settings import PublicSettings
+from airlink.subcarriers import whole_symbols
 from nodes.loading import catalogue
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
@@ -24,7 +25,7 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
     if training.weights is not None and len(training.weights) != K:
         raise BadInput(f"training.weights lists {len(training.weights)} numbers for {K} UEs. Give one each.")
     ofdm.check(scenario, scheme)
-    training.pilot_length = training.pilot_length or ofdm.whole_symbols(scenario, sum(ue_antennas))
+    training.pilot_length = training.pilot_length or whole_symbols(sum(ue_antennas), scenario.ofdm.band)
     setup = PublicSettings(
         scheme=scheme.name,
         scheme_digest=source.digest,
@@ -104,7 +105,7 @@ def _check_pilots(setup: PublicSettings, scheme: Declaration) -> None:
         other = "" if setup.perfect_csi or setup.wideband else ', or set training.pilots = "random"'
         raise BadInput(
             f"training.pilot_length = {tau} is too short for orthogonal pilots for {sum(each)} {whom}. "
-            f"Make it at least {sum(each) + -sum(each) % setup.subcarriers}{other}."
+            f"Make it at least {whole_symbols(sum(each), setup.subcarriers)}{other}."
         )
     if tau < max(each):
         raise BadInput(

@@ -124,6 +124,11 @@ class Ofdm(Section):
     spacing_khz: Annotated[float, Field(ge=1e-3, le=1e6)] = 30.0
     delay_spread_ns: Nanoseconds = 0.0
 
+    @property
+    def band(self) -> int:
+        """F. The narrowband air has one subcarrier."""
+        return self.subcarriers or 1
+
 
 class Radio(Section):
     bs_gain_error_db: GainError = 0.0

@@ -5,8 +5,8 @@ from datetime import date, time
 from typing import Any
 
 from airbed.config.job import Job
-from airbed.config.ofdm import whole_symbols
 from airbed.config.scenario import SECTIONS
+from airlink.subcarriers import whole_symbols
 
 _FLAGS = {
     "network.bs": "--bs",
@@ -21,7 +21,7 @@ def arguments_of(job: Job, fair: bool = False) -> list[str]:
     """The options of `airbed orchestrate` that give the job's scenario, but for its seed and scheme file."""
     scenario = job.scenario
     setup = job.plan.setup
-    usual_length = whole_symbols(scenario, sum(setup.ue_antennas))
+    usual_length = whole_symbols(sum(setup.ue_antennas), setup.subcarriers)
     implied: dict[str, Any] = {"run.drops": 1, "training.pilot_length": usual_length}
     if fair:
         implied["training.power_scaling"] = None  # one that is not set would become strict

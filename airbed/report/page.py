@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from airbed.config.channel_files import counted
 from airbed.config.scenario_io import dump_scenario
 from airbed.report import network, rates, tables, timeline
 from airbed.report.commands import commands
@@ -100,14 +101,14 @@ def _conditions(run: Run) -> list[str]:
     if F := scenario.ofdm.subcarriers:
         spread_ns = scenario.ofdm.delay_spread_ns
         sentences.append(
-            f"A rate is the mean over {F} subcarrier{'s' * (F != 1)}, {scenario.ofdm.spacing_khz:g} kHz apart"
+            f"A rate is the mean over {counted(F, 'subcarrier')}, {scenario.ofdm.spacing_khz:g} kHz apart"
             + (f", with a delay spread of {spread_ns:g} ns." if spread_ns else ".")
         )
     if errors := scenario.radio.model_dump(exclude_defaults=True):
         listed = ", ".join(f"{key} = {value:g}" for key, value in errors.items())
         sentences.append(f"The radios are not ideal: {listed}.")
     if scenario.training.csi == "perfect":
-        perfect = "Training" if (scenario.ofdm.subcarriers or 1) > 1 else "Channel state is perfect: training"
+        perfect = "Training" if scenario.ofdm.band > 1 else "Channel state is perfect: training"
         sentences.append(f"{perfect} has no noise.")
     if scenario.training.pilots == "reuse":
         sentences.append(f"The UEs share {scenario.training.pilot_length} pilots.")

@@ -30,7 +30,7 @@ class Scorer:
 
     def gains(self, W: Complex, v: Complex) -> Complex:
         """g_sj = Σ_b v_sᴴ H_bkᴴ T_b w_bj, [drop, F, stream, stream], for UE k's stream s and the radio T."""
-        return product(self._combine(v), self._medium.by_clocks(self._through_radios(with_axis(W))))
+        return product(self._combine(v), self._medium.by_clocks(self._through_radios(W)))
 
     def rates(self, design: Design) -> Real:
         """Σ_s log₂(1 + SINR_s) over each UE's streams, in bps/Hz, [drop, ue].
@@ -71,7 +71,7 @@ class Scorer:
 
         A UE has the mean over its streams. A design with no downlink at all is judged by its uplink.
         """
-        at_bs = self._through_radios(with_axis(design.W))
+        at_bs = self._through_radios(design.W)
         at_ue = design.v
         if design.V is not None and design.x is not None and not at_bs.any():
             at_bs = with_axis(design.V)
@@ -104,7 +104,8 @@ class Scorer:
         return np.add.reduceat(rates, self._first_streams, axis=1) if self._setup.ue_streams else rates
 
     def _through_radios(self, W: Complex) -> Complex:
-        """W is [drop, F or 1, ΣM, ΣS]."""
+        """W as it is sent, [drop, F or 1, ΣM, ΣS]."""
+        W = with_axis(W)
         return self._radios.gains[BS][:, None] * W if self._radios else W
 
     def _sent_by_ues(self, x: Complex) -> Complex:
@@ -137,7 +138,7 @@ class Scorer:
         """The power of the BSs' distortion after each combiner, [drop, F, stream]. It is white."""
         if not (self._radios and self._radios.evm):
             return 0.0
-        amplitude = np.sqrt(self._radios.evm * antenna_powers(self._through_radios(with_axis(W))))
+        amplitude = np.sqrt(self._radios.evm * antenna_powers(self._through_radios(W)))
         return row_energy(self._combine(v) * amplitude[:, None, None])
 
 

@@ -19,7 +19,7 @@ from nodes.interface.phases import SOUNDING, UL1, BadScheme, Heard, Messages, Ou
 from nodes.released import ReleasedAttributes
 from nodes.signals.algebra import at_power, combiner, product
 from nodes.signals.estimation import Estimator
-from nodes.signals.pilots import Pilots, book_for, pilots_for
+from nodes.signals.pilots import Pilots, book_for, own_columns, pilots_for
 from nodes.signals.sampling import draw, stretches
 
 
@@ -246,8 +246,7 @@ class UserEquipment(Party):
     @cached_property
     def p(self) -> Complex:
         """This UE's pilots, one for each of its streams: [D or 1, τ, S]."""
-        first = sum(self.setup.streams[: self.index])
-        return self._active_pilots.columns(slice(first, first + self.setup.streams[self.index]))
+        return self._active_pilots.columns(own_columns(self.setup, self.index))
 
     @unless_set
     def x(self) -> Complex:

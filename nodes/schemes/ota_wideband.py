@@ -21,7 +21,7 @@ from nodes.schemes import ota_residual
 from nodes.schemes.parts.cover_codes import turns_of
 from nodes.schemes.residual import fairness
 from nodes.schemes.residual.pace import Pace
-from nodes.signals.pilots import Pilots, WidebandPilots
+from nodes.signals.pilots import Pilots, WidebandPilots, own_columns
 
 LINK_DELAYS = (-0.1, 0.45)  # a link that is later than this is too weak to matter
 ERROR_DELAYS = (-0.75, 0.75)  # an error has the differences of links' delays
@@ -44,8 +44,7 @@ class TurnedPilots(WidebandPilots):
 
 class UE(ota_residual.UE):
     def learn(self, Y: Complex, iteration: int) -> None:
-        first = sum(self.setup.streams[: self.index])
-        own = slice(first, first + self.setup.streams[self.index])
+        own = own_columns(self.setup, self.index)
         self.p = self.P[:, :, own] * turns(self.setup, iteration)[own]
         super().learn(Y, iteration)
 

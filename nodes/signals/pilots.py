@@ -118,6 +118,12 @@ class WidebandPilots(Pilots):
         return delay_windows.separate_by_delay(Y, self._setup)
 
 
+def own_columns(setup: PublicSettings, ue: int) -> slice:
+    """The columns of P that this UE's streams have."""
+    first = sum(setup.streams[:ue])
+    return slice(first, first + setup.streams[ue])
+
+
 def pilots_for(setup: PublicSettings, key: bytes, drops: range, statistics: Statistics | None) -> Pilots:
     """The streams' pilots that the scenario asks for."""
     if setup.wideband:

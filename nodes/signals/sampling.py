@@ -38,9 +38,8 @@ def draw(
     white = generator.standard_normal((K + len(span), M, samples, 2)).view(np.complex128)[..., 0] / np.sqrt(2)
     basis = own_basis(R)
     h = square_roots(R) @ basis @ white[:K]  # [K, M, sample]
-    Y = (
-        np.tensordot(span.conj() * np.sqrt(powers), h, 1) + np.sqrt(noise) * basis @ white[K:]
-    )  # [·, M, sample]
+    Z = np.sqrt(noise) * basis @ white[K:]
+    Y = np.tensordot(span.conj() * np.sqrt(powers), h, 1) + Z  # [·, M, sample]
     filters = Estimator(P[None], R[None], powers, noise, slice(None)).filters[0]
     estimates = filters @ np.tensordot(span.T / np.sqrt(tau), Y, 1)
     return np.ascontiguousarray(np.stack([h, estimates]).transpose(0, 3, 2, 1))

@@ -1,10 +1,10 @@
 """Supplied pilots: the keys of [training] that they fill in, and those that contradict them."""
 
 from airbed.config.layout import antennas
-from airbed.config.ofdm import whole_symbols
 from airbed.config.scenario import Scenario
 from airlink.channel_file import BOOK, PilotSurvey
 from airlink.errors import BadInput
+from airlink.subcarriers import whole_symbols
 from nodes.loading.declaration import Declaration
 
 
@@ -63,7 +63,8 @@ def choose(scenario: Scenario, scheme: Declaration, pilots: PilotSurvey) -> None
         training.pilots = "reuse"
     if training.pilot_length is None:
         each = antennas(network, "ue_antennas", network.ues) if scheme.antenna_pilots else streams
-        training.pilot_length = whole_symbols(scenario, max(pilots.highest + 1, sum(each) if obstacle else 0))
+        least = max(pilots.highest + 1, sum(each) if obstacle else 0)
+        training.pilot_length = whole_symbols(least, scenario.ofdm.band)
 
 
 def warnings(scenario: Scenario, pilots: PilotSurvey) -> list[str]:
