@@ -163,6 +163,17 @@ class AirSettings:
     # A BS whose last DL was not heard sends no data, as its score assumes. In older recordings it did.
     data_as_scored: bool = False
 
+    @property
+    def draws_by_drop(self) -> bool:
+        """Whether the drops of a run can lose different messages."""
+        return any(fault.independent for fault in self.faults)
+
+    @property
+    def needs_single_drops(self) -> bool:
+        """Whether drops can differ in more than which blocks they miss, which is all that a batch can say."""
+        ages_differ = any(fault.independent and fault.stale for fault in self.faults)
+        return self.draws_by_drop and (self.backhaul or self.realtime or ages_differ)
+
 
 @dataclass(frozen=True)
 class Storage:

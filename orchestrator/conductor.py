@@ -172,7 +172,7 @@ class Conductor:
         power = self._plan.setup.ue_power
         if schedule.scaling.fixed is None:
             self._collect(tally)
-        scalars, heard = (tally.report.scalars, tally.report.heard) if tally.report else ({}, None)
+        scalars, heard = (tally.report.scalars, tally.report.heard_in_drops) if tally.report else ({}, None)
         return {
             name: schedule.scaling.beta(power, drops, scalars.get(name), heard) for name in schedule.uplinks
         }
@@ -212,7 +212,8 @@ class Conductor:
             event = {"event": one.what, **where, "node": one.node, "why": one.why, "count": one.count}
             if one.what is IncidentKind.LOST and (cause := self._launcher.failure_of((one.node,))):
                 event["cause"] = cause
-            self._observe(event)
+            for own in [{"drop": drop, "count": 1} for drop in one.drops] or [{}]:
+                self._observe(event | own)
         if closed.incidents:
             self._check_survivors(phase, closed)
 

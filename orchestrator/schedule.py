@@ -43,13 +43,22 @@ class Scaling:
     step_db: float = 0.0  # a β from reports is rounded down to this grid, unless it is 0
 
     def beta(self, ue_power: float, drops: int, reports: Real | None, reported: Flags | None) -> Real:
-        """β [drop] for one uplink phase, from the reports [drop, ue] of the UEs that `reported`."""
+        """β [drop] for one uplink phase, from the reports [drop, ue] of the UEs that `reported`.
+
+        That is [drop or 1, ue]. In a drop with no report nobody will send, and β is 1.
+        """
         if self.fixed is not None:
             return np.full(drops, self.fixed)
-        if reports is None or reported is None or not reported.any():
-            return np.ones(drops)  # nobody will send
+        if reports is None or reported is None:
+            return np.ones(drops)
+        ordered = np.sort(np.where(reported, reports, np.inf), axis=1)
+        counts = np.broadcast_to(reported, reports.shape).sum(axis=1)
+        needed = np.zeros(drops)
+        for count in set(counts.tolist()) - {0}:
+            alike = counts == count
+            needed[alike] = np.percentile(ordered[alike, :count], self.percentile, axis=1)
         with np.errstate(over="ignore"):
-            exact = ratio(ue_power, np.percentile(reports[:, reported], self.percentile, axis=1), 1.0)
+            exact = ratio(ue_power, needed, 1.0)
         return self._round_down(np.minimum(exact, _LARGEST_BETA))
 
     def _round_down(self, beta: Real) -> Real:

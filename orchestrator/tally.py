@@ -28,6 +28,7 @@ class BatchResult:
     incidents: list[dict[str, Any]] = field(default_factory=list)
     seal: RecordingDigest = field(default_factory=RecordingDigest)
     wall: tuple[str, ...] = ()  # what stood around its nodes
+    degraded_drops: set[int] = field(default_factory=set)  # in which a node missed a phase; it is not stored
 
     @property
     def drops(self) -> range:
@@ -89,7 +90,9 @@ class Tally:
         iteration = closed.slot.iteration
         if phase == REPORT:
             self.report = closed
-        arrays["air_bytes"] += training * (closed.air_bytes // len(training))
+        by_drop = closed.air_bytes_by_drop
+        each = closed.air_bytes // len(training) if by_drop is None else by_drop.astype(np.int64)
+        arrays["air_bytes"] += training * each
         arrays["backhaul_bytes"] += training * (closed.backhaul_bytes // len(training))
         if closed.power is not None:
             power = closed.power * training[:, None]
@@ -138,10 +141,14 @@ class Tally:
         zeros = np.zeros_like(rates)
         self.part.arrays[f"{prefix}_sinr_computed"] = np.expm1(rates * np.log(2))
         self.part.arrays[f"{prefix}_sinr_measured"] = closed.scalars.get("sinr", zeros)
-        self.part.arrays[f"{prefix}_ser"] = np.where(closed.heard, closed.scalars.get("ser", zeros), 1.0)
+        self.part.arrays[f"{prefix}_ser"] = np.where(
+            closed.heard_in_drops, closed.scalars.get("ser", zeros), 1.0
+        )
 
     def _note_incidents(self, closed: PhaseReport) -> None:
         for incident in closed.incidents:
+            if incident.what is IncidentKind.MISS:
+                self.part.degraded_drops.update(incident.drops or self.part.drops)
             key = (incident.what, incident.node, incident.why, closed.slot.phase)
             if key not in self._incidents:
                 fields = dict(zip(("what", "node", "why", "phase"), key, strict=True))

@@ -9,6 +9,7 @@ class Capabilities:
     node_bytes: int = 0  # a node's own memory, before any arrays; 0 where nodes are objects
     containers: bool = False  # each node is walled in, so runs are recorded and audited unless told not to
     scheduler: bool = False  # it takes `run.scheduler`
+    started_elsewhere: bool = False  # somebody else starts the nodes, so they may be other programs
 
     @property
     def own_processes(self) -> bool:

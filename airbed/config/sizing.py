@@ -17,7 +17,7 @@ from airlink.wire.codec import MAX_FRAME_BYTES
 from airlink.wire.messages import MOST_TRACE_BYTES
 from channel_server.physics.delays import taps_of
 from channel_server.physics.motion import WAVES
-from nodes.loading.catalogue import Source
+from nodes.loading.catalogue import BUILT_IN, Source, find
 from orchestrator.plan import Plan
 from orchestrator.schedule import Schedule
 
@@ -145,8 +145,8 @@ def choose_batch(
     each = drop_bytes(setup, air_settings, backend.own_processes, _uplinks(schedule))
     frame = frame_bytes(setup, air_settings.backhaul, _uplinks(schedule))
     fitting = MAX_FRAME_BYTES // 2 // frame
-    if any(fault.independent for fault in air_settings.faults):
-        batch = 1  # a message carries a whole batch, so it can only be lost for all of its drops
+    if air_settings.needs_single_drops or (air_settings.draws_by_drop and not _can_mask(setup, backend)):
+        batch = 1
     elif run.batch:
         batch = min(run.batch, drops)
     else:
@@ -191,6 +191,12 @@ def choose_batch(
             f"{_size(int(room))}. Raise that limit, or use a smaller --batch, fewer drops or {fewer}."
         )
     return batch
+
+
+def _can_mask(setup: PublicSettings, backend: Capabilities) -> bool:
+    """Whether the nodes can take a block that only some drops have: see nodes/interface/masking.py."""
+    built_in = setup.scheme in BUILT_IN and find(setup.scheme).digest == setup.scheme_digest
+    return built_in and not backend.started_elsewhere
 
 
 def _hardening_terms(setup: PublicSettings) -> int:

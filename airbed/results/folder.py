@@ -32,6 +32,7 @@ from orchestrator.fault_effects import lost_unplanned
 from orchestrator.tally import BatchResult
 
 _OF_AN_ENDED_RUN = ("audit.json", "summary.json", "results.npz", "state.npz", "traces.npz", "report.html")
+_WITH_THE_NEXT_SCORE = ("phase", "miss")  # events that are too many to write one by one
 SETUPS = "setups.npz"  # the arrays that `airbed.run` was given
 _OURS = (
     *("scenario.toml", "scheme.py", "scheme.files", *_OF_AN_ENDED_RUN),
@@ -206,7 +207,7 @@ class RunFolder:
 
     def log(self, event: Event) -> None:
         self._events.append(json.dumps({"t": round(time.monotonic() - self._began, 4), **event}) + "\n")
-        if event["event"] != "phase" or "sum_rate" in event:
+        if event["event"] not in _WITH_THE_NEXT_SCORE or "sum_rate" in event:
             self._flush()
 
     def add(self, part: BatchResult) -> None:

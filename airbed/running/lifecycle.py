@@ -60,7 +60,8 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
     that air can open its input file, so a scenario with one is resolved after the launch.
     """
     scenario = _as_requested(scenario, request)
-    job = None if launcher and scenario.channel.input_file else resolve(scenario)
+    backend = replace(backend_of(scenario.run), started_elsewhere=launcher is not None)
+    job = None if launcher and scenario.channel.input_file else make_job(scenario, backend, describe_apart)
     if job and not launcher:
         preflight(job)
     if launcher and scenario.run.wall is True and not launcher.wall:
@@ -72,7 +73,7 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
     with view or nullcontext(), launcher or nullcontext():
         if job is None:
             assert launcher
-            job = resolve(scenario, lambda file: launcher.ask(Describe(file), Description))
+            job = make_job(scenario, backend, lambda file: launcher.ask(Describe(file), Description))
         if launcher:  # whoever started its nodes chose their wall
             job = replace(job, plan=replace(job.plan, wall=None))
         ending = run_job(job, request, launcher, view)

@@ -131,6 +131,7 @@ class Incident(Record):
     node: str
     why: str  # for a miss, a `Cause`
     count: int = 1
+    drops: tuple[int, ...] = ()  # of a miss that an independent fault has drawn in a batch; each counts once
 
 
 class _Report(Record):
@@ -147,6 +148,20 @@ class _Report(Record):
     scaled: Flags | None = None  # [drop, sender]: whose block or W the air scaled down to the limit
     uplink_power: Real | None = None  # [drop, ue] in W: of each x, as scored
     uplink_scaled: Flags | None = None  # [drop, ue]: whose x the air scaled down to the limit
+    # These two come only where the drops differ. `heard` is then for any drop, and `air_bytes` for them all.
+    heard_by_drop: Flags | None = None  # [drop, sender]
+    air_bytes_by_drop: Real | None = None  # [drop]
+
+    @property
+    def heard_in_drops(self) -> Flags:
+        """[drop or 1, sender]"""
+        return self.heard[None] if self.heard_by_drop is None else self.heard_by_drop
+
+    def set_heard(self, heard: Flags) -> None:
+        """From [drop or 1, sender]."""
+        alike = len(heard) == 1 or (heard == heard[0]).all()
+        self.heard = heard[0] if alike else heard.max(axis=0)
+        self.heard_by_drop = None if alike else heard
 
     def score(self, score: Score) -> Real | None:
         """What the air computed for it in this phase, [drop, ue, …]."""

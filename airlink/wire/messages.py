@@ -49,6 +49,7 @@ class Block(Record):
     Y: Complex
     beta: Real | None = None
     age: int = 0  # iterations by which a delay fault has made it stale
+    missed: Flags | None = None  # [drop]: where it was lost, and Y is zero, if it has come in other drops
 
 
 class Packed(Record):
@@ -140,6 +141,7 @@ class Reply(Record):
     traces: tuple[Trace, ...] = ()
     denied: tuple[str, ...] = ()  # what its wall has refused the scheme since the last reply; only shown
     uplink: Complex | None = None  # V or x, beside `feedback` where the uplink is scored
+    silent: Flags | None = None  # [drop]: where it sends nothing, and X and the scalars are zero
 
 
 class FailureCause(StrEnum):

@@ -231,8 +231,8 @@ class Air:
         )
 
     def _begin(self, drops: range) -> None:
-        if len(drops) > 1 and any(fault.independent for fault in self.settings.faults):
-            self._send(ORCHESTRATOR, Failure("A fault with independent=true needs batches of one drop."))
+        if len(drops) > 1 and self.settings.needs_single_drops:
+            self._send(ORCHESTRATOR, Failure("This run's independent faults need batches of one drop."))
             return
         self._informed.clear()
         if (number := drops.start // self.settings.realisations) != self._plans.number:
@@ -322,8 +322,7 @@ class Air:
         if self._traces and phase.request.kind != PLANNING:
             for trace in reply.traces:
                 self._traces.note(node, trace)
-        if lost := phase.take(node, reply, now, self.settings, self._faults):
-            self._incidents.miss(node, lost)
+        self._incidents.lose(node, reply.slot.drop, phase.take(node, reply, now, self.settings, self._faults))
 
     def _expire(self, phase: OpenPhase, now: float) -> None:
         """The deadline has passed for whoever is still awaited."""

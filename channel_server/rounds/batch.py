@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airlink import data_phase
-from airlink.arrays import Complex, Real, herm
+from airlink.arrays import Complex, Flags, Real, herm
 from airlink.entropy import Streams, derive
 from airlink.host.files import atomic
 from airlink.names import BS, CPU, UE, along
@@ -69,7 +69,7 @@ class Batch:
         self._incidents = incidents
         self._W = self._stack_shown(BS, [None] * setup.bs)
         self._V = self._W if setup.uplink else None
-        self._in_last_downlink = np.ones(setup.bs, np.bool_)
+        self._in_last_downlink = np.ones((1, setup.bs), np.bool_)
         self._scorer = Scorer(self.medium)
         self._scores = [
             score
@@ -90,20 +90,18 @@ class Batch:
             )
         return self._drawn[1]
 
-    def close(self, phase: Open, replies: dict[str, Reply], lost: set[str]) -> tuple[PhaseReport, float]:
-        """Sum, deliver and score. The senders in `lost` did send, but a fault took it.
+    def close(
+        self, phase: Open, replies: dict[str, Reply], lost: dict[str, Flags]
+    ) -> tuple[PhaseReport, float]:
+        """Sum, deliver and score. The senders in `lost` did send, but a fault took it in those drops.
 
         Returns the report, and the seconds for which faults hold the receptions.
         """
         senders = self.names[phase.sender]
         silence = Reply(phase.slot)
         sent = [replies.get(node, silence) for node in senders]
-        heard = np.array([r.X is not None or bool(r.scalars or r.parcels) for r in sent])
-        if lost:
-            heard &= [node not in lost for node in senders]
-        if phase.slot.phase == DATA and self._air_settings.data_as_scored:
-            heard &= self._in_last_downlink
-        closed = PhaseReport(phase.slot, heard, 0.0)
+        closed = PhaseReport(phase.slot, np.empty(0, np.bool_), 0.0)
+        closed.set_heard(self._heard(phase, sent, lost))
         if phase.slot.phase not in AFTER_TRAINING:  # data meets the channel that was last scored
             self.medium.move_to(phase.slot.iteration)
 
@@ -113,7 +111,7 @@ class Batch:
 
         X, feedback, uplink = self._measure(phase, sent, closed)
         if phase.kind == FEEDBACK:
-            for n in np.flatnonzero(heard):
+            for n in np.flatnonzero(closed.heard):
                 for name, values in sent[n].scalars.items():
                     if name not in closed.scalars:
                         closed.scalars[name] = np.zeros((len(self.drops), len(senders)))
@@ -121,7 +119,7 @@ class Batch:
         if feedback is not None and phase.kind == DOWNLINK:
             self._W = feedback
             self._V = uplink
-            self._in_last_downlink = closed.heard
+            self._in_last_downlink = closed.heard_in_drops
             self._started = True
         elif feedback is not None:
             self._score(closed, Design(self._W, feedback, self._V, uplink))
@@ -139,6 +137,19 @@ class Batch:
         with atomic(folder / "parts" / f"state-{self.drops.start}.npz") as file:
             np.savez(file, allow_pickle=False, **self.board.state(self.medium))
 
+    def _heard(self, phase: Open, sent: list[Reply], lost: dict[str, Flags]) -> Flags:
+        """[drop, sender]: what goes through, unless it is refused."""
+        heard = np.empty((len(self.drops), len(sent)), np.bool_)
+        heard[:] = [r.X is not None or bool(r.scalars or r.parcels) for r in sent]
+        for n, (node, reply) in enumerate(zip(self.names[phase.sender], sent, strict=True)):
+            if reply.silent is not None:
+                heard[:, n] &= ~reply.silent
+            if node in lost:
+                heard[:, n] &= ~lost[node]
+        if phase.slot.phase == DATA and self._air_settings.data_as_scored:
+            heard &= self._in_last_downlink
+        return heard
+
     def _relay(self, phase: Open, closed: PhaseReport, sent: dict[str, Reply]) -> float:
         """Bill the parcels, and deliver those that a chain has not carried already."""
         through = []
@@ -153,7 +164,7 @@ class Batch:
         delay = self._air_settings.backhaul_delay if self._started and phase.sender == BS else 0
         return self.inboxes.hand_parcels(phase, through, delay)
 
-    def _bypassed(self, phase: Open, replies: dict[str, Reply], lost: set[str]) -> int:
+    def _bypassed(self, phase: Open, replies: dict[str, Reply], lost: dict[str, Flags]) -> int:
         """The bytes of each further hop, where a BS has heard a chain's message and not replaced it."""
         total = carried = 0
         paid = True
@@ -202,19 +213,19 @@ class Batch:
                 if array is not None:
                     energies[place] = medium.energies(role, array)
             energies[0] /= max(phase.symbols, 1)
-        refused = unsound(energies.max(axis=0))
-        energies[..., refused] = 0
-        for n in refused:
-            self._incidents.refuse_transmission(self.names[role][n], "not finite")
-            closed.heard[n] = False
-        self._silence(role, refused, stacked)
+        if (refused := unsound(energies.max(axis=0))).any():
+            for n in np.flatnonzero(refused):
+                self._incidents.refuse_transmission(self.names[role][n], "not finite")
+            energies[..., refused] = 0
+            closed.set_heard(closed.heard_in_drops & ~refused)
+            self._silence(role, refused[None], stacked)
         # These blocks are the precoder's own work. A UE's training block is not, so v and x are still
         # scored when that is lost.
         precoder, shown = (feedback, energies[1]) if role == BS else (uplink, energies[2])
         precoded = role == BS or phase.slot.phase == UPLINK_DATA
         if X is not None:
-            self._silence(role, np.flatnonzero(~closed.heard).tolist(), stacked if precoded else (X,))
-            closed.air_bytes = sum(r.X.nbytes for r in sent if r.X is not None)
+            self._silence(role, ~closed.heard_in_drops, stacked if precoded else (X,))
+            self._count_bytes(closed, sent)
             # A sender is scored on its precoder, so that must keep the limit as well as its block.
             closed.power = np.maximum(energies[0], shown) if precoded else energies[0]
             if self._air_settings.enforce_power:
@@ -223,11 +234,19 @@ class Batch:
             self._limit_uplink(closed, precoder, shown)
         return stacked
 
-    def _silence(self, role: str, nodes: list[int], arrays: tuple[Complex | None, ...]) -> None:
-        for n in nodes:
+    def _count_bytes(self, closed: PhaseReport, sent: list[Reply]) -> None:
+        closed.air_bytes = sum(r.X.nbytes for r in sent if r.X is not None)
+        if unsent := [r.silent * r.X[0].nbytes for r in sent if r.X is not None and r.silent is not None]:
+            closed.air_bytes_by_drop = closed.air_bytes / len(self.drops) - np.sum(unsent, axis=0)
+            closed.air_bytes = int(closed.air_bytes_by_drop.sum())
+
+    def _silence(self, role: str, silent: Flags, arrays: tuple[Complex | None, ...]) -> None:
+        """Zero the senders' rows, where `silent` [drop or 1, sender] says."""
+        for n in silent.max(axis=0).nonzero()[0]:
+            drops = silent[:, n] if len(silent) > 1 else slice(None)
             for array in arrays:
                 if array is not None:
-                    array[..., self.medium.rows[role][n], :] = 0
+                    array[drops, ..., self.medium.rows[role][n], :] = 0
 
     def _limit_uplink(self, closed: PhaseReport, x: Complex, power: Real) -> None:
         closed.uplink_power = power
@@ -249,7 +268,7 @@ class Batch:
         if W is not None:
             share_of_W = allowed_share(shown, limit)
             if phase.slot.phase in WITH_TEST_SYMBOLS:
-                share = np.minimum(share, data_share(power * closed.heard, share_of_W, limit))
+                share = np.minimum(share, data_share(power * closed.heard_in_drops, share_of_W, limit))
             closed.scaled |= share_of_W < 1
             closed.power = np.maximum(power * share, shown * share_of_W)
             self.medium.scale(role, W, share_of_W)

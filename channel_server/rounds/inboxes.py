@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable
 
+import numpy as np
 from msgspec.structs import replace
 
 from airlink.arrays import Complex, Real
@@ -37,25 +38,28 @@ class Inboxes:
         for node, own in zip(nodes, rows, strict=True):
             block = Block(slot.iteration, slot.phase, Y[:, own], beta)
             if node in self._faults.oldest:
-                longest_s = max(longest_s, self._hand_with_faults(node, slot, block))
+                longest_s = max(longest_s, self._hand_with_faults(node, slot, block, len(Y)))
             elif self._listens(node):
                 self._blocks[node][slot.phase] = block
         return longest_s
 
-    def _hand_with_faults(self, node: str, slot: Slot, block: Block | None) -> float:
+    def _hand_with_faults(self, node: str, slot: Slot, block: Block | None, drops: int) -> float:
         if block and (oldest := self._faults.oldest[node]):
             self._history[node, slot.phase, slot.iteration] = block
             self._history.pop((node, slot.phase, slot.iteration - oldest - 1), None)
         if not self._listens(node):
             return 0.0
-        lost, hold_s, age = self._faults.effect(node, slot, RX)
+        causes, hold_s, age = effect = self._faults.effect(node, slot, RX, drops)
         if age:
             stale = self._history.get((node, slot.phase, slot.iteration - age))
             block = stale and replace(stale, iteration=slot.iteration, age=age)
-            self._incidents.miss(node, Cause.RECEPTION_STALE if block else Cause.RECEPTION_LATE)
-        if lost:
-            self._incidents.miss(node, lost)
-        elif block:
+            instead = Cause.RECEPTION_STALE if block else Cause.RECEPTION_LATE
+            causes = tuple(cause or instead for cause in causes)
+        self._incidents.lose(node, slot.drop, causes)
+        if block and not all(effect.causes):
+            if any(effect.causes):
+                missed = effect.lost
+                block = replace(block, Y=np.where(missed[:, None, None], 0, block.Y), missed=missed)
             self._blocks[node][slot.phase] = block
         return hold_s
 
@@ -74,7 +78,7 @@ class Inboxes:
             receiver = parcel.peer
             if not self._listens(receiver):
                 continue
-            lost, hold_s, _ = self._faults.effect(receiver, slot, RX)
+            (lost,), hold_s, _ = self._faults.effect(receiver, slot, RX)
             longest_s = max(longest_s, hold_s)
             delivered = replace(parcel, peer=sender, iteration=slot.iteration, phase=slot.phase)
             if lost:

@@ -1,6 +1,7 @@
 """Incidents since the last phase closed, counted so that a flood takes no more room than one message."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 
 from airlink.incidents import Cause, IncidentKind
 from airlink.wire.control import Incident
@@ -10,6 +11,7 @@ from airlink.wire.messages import LONGEST_DENIAL, MOST_DENIALS
 class IncidentLog:
     def __init__(self) -> None:
         self._counts: Counter[tuple[IncidentKind, str, str]] = Counter()
+        self._drops: dict[tuple[str, Cause], list[int]] = defaultdict(list)  # of misses in single drops
         self._denials: Counter[str] = Counter()  # by node, in the whole run
 
     def note(self, what: IncidentKind, node: str, why: str) -> None:
@@ -17,6 +19,14 @@ class IncidentLog:
 
     def miss(self, node: str, cause: Cause) -> None:
         self.note(IncidentKind.MISS, node, cause)
+
+    def lose(self, node: str, first_drop: int, causes: Sequence[Cause | None]) -> None:
+        """A fault has taken a message, where it has a cause: one for each drop, or one for the batch."""
+        for drop, cause in enumerate(causes, first_drop):
+            if cause and len(causes) == 1:
+                self.miss(node, cause)
+            elif cause:
+                self._drops[node, cause].append(drop)
 
     def refuse(self, node: str, why: str) -> None:
         self.note(IncidentKind.REFUSAL, node, why)
@@ -33,6 +43,9 @@ class IncidentLog:
             self.note(IncidentKind.DENIED, node, text[:LONGEST_DENIAL])
 
     def drain(self) -> tuple[Incident, ...]:
-        incidents = tuple(Incident(*key, count) for key, count in sorted(self._counts.items()))
+        incidents = [Incident(*key, count) for key, count in sorted(self._counts.items())]
+        for key, drops in sorted(self._drops.items()):
+            incidents.append(Incident(IncidentKind.MISS, *key, len(drops), tuple(drops)))
         self._counts.clear()
-        return incidents
+        self._drops.clear()
+        return tuple(incidents)

@@ -2,13 +2,17 @@
 
 The draws depend on the seed, the fault, the node, the iteration and the phase. They are the same in
 every drop, so they do not depend on the batch. Those of an `independent` fault depend on the drop too.
-A message carries a whole batch, so such a run has batches of one drop.
+A message can then be lost in some drops of its batch, and arrive in the others.
 """
 
 from collections import defaultdict
+from itertools import cycle
 from typing import NamedTuple
 
-from airlink.entropy import Label, uniform
+import numpy as np
+
+from airlink.arrays import Flags
+from airlink.entropy import uniform
 from airlink.incidents import Cause
 from airlink.settings import AirSettings, LinkFault
 from airlink.states import FaultKind
@@ -21,9 +25,20 @@ _LATE = {TX: Cause.TRANSMISSION_LATE, RX: Cause.RECEPTION_LATE}
 
 
 class Effect(NamedTuple):
-    lost: Cause | None = None  # why the message does not arrive
-    hold_s: float = 0.0
+    """On one message."""
+
+    causes: tuple[Cause | None, ...] = (None,)  # why it does not arrive: for each drop, or one for them all
+    hold_s: float = 0.0  # the longest of any drop
     age: int = 0
+
+    @property
+    def lost(self) -> Flags:
+        """[drop or 1]"""
+        return np.array([cause is not None for cause in self.causes])
+
+    def unless(self, silent: Flags) -> tuple[Cause | None, ...]:
+        """The causes for each drop, but for those in which nothing was sent."""
+        return tuple(None if quiet else cause for quiet, cause in zip(silent.tolist(), cycle(self.causes)))
 
 
 _NONE = Effect()
@@ -43,26 +58,38 @@ class LinkFaults:
         # How many iterations of blocks the air must keep, for each node that has a fault.
         self.oldest = {node: max(fault.stale for _, fault in own) for node, own in self._by_node.items()}
 
-    def effect(self, node: str, slot: Slot, direction: str) -> Effect:
+    def effect(self, node: str, slot: Slot, direction: str, drops: int = 1) -> Effect:
+        """On a message that carries this many drops."""
         if node not in self._by_node or slot.phase in WITH_TEST_SYMBOLS:
             return _NONE
+        faults = [
+            (f"fault/{number}/{node}/{slot.iteration}/{slot.phase}/{direction}", fault)
+            for number, fault in self._by_node[node]
+            if fault.first <= slot.iteration <= fault.last
+            and fault.phase in (None, slot.phase)
+            and fault.direction in ("both", direction)
+        ]
+        distinct = drops if any(fault.independent for _, fault in faults) else 1
+        causes, holds_s, ages = zip(
+            *(self._in_drop(faults, direction, slot.drop + row) for row in range(distinct)), strict=True
+        )
+        return Effect(causes, max(holds_s), max(ages))
+
+    def _in_drop(
+        self, faults: list[tuple[str, LinkFault]], direction: str, drop: int
+    ) -> tuple[Cause | None, float, int]:
+        """`faults` are those that apply, each with the label of its draws."""
+        key = self._air_settings.key
         hold_s = 0.0
         age = 0
-        for number, fault in self._by_node[node]:
-            applies = fault.first <= slot.iteration <= fault.last and fault.phase in (None, slot.phase)
-            label: tuple[Label, ...] = ("fault", number, node, slot.iteration, slot.phase, direction)
-            if fault.independent:
-                label += ("drop", slot.drop)
-            if (
-                applies
-                and fault.direction in ("both", direction)
-                and uniform(self._air_settings.key, *label) < fault.p
-            ):
+        for shared, fault in faults:
+            label = f"{shared}/drop/{drop}" if fault.independent else shared
+            if uniform(key, label) < fault.p:
                 if fault.kind is FaultKind.DROP:
-                    return Effect(_DROPPED[direction])
-                jitter_ms = fault.jitter_ms * (2 * uniform(self._air_settings.key, *label, "jitter") - 1)
+                    return _DROPPED[direction], 0.0, 0
+                jitter_ms = fault.jitter_ms * (2 * uniform(key, label, "jitter") - 1)
                 hold_s += max(fault.ms + jitter_ms, 0) / 1000
                 age = max(age, fault.stale)
         if hold_s > self._air_settings.deadline_s:
-            return Effect(_LATE[direction], self._air_settings.deadline_s)
-        return Effect(None, hold_s, age)
+            return _LATE[direction], self._air_settings.deadline_s, 0
+        return None, hold_s, age

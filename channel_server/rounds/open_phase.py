@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
+from airlink.arrays import Flags
 from airlink.incidents import Cause
 from airlink.settings import AirSettings
 from airlink.wire.control import Open, PhaseReport
 from airlink.wire.messages import FEEDBACK, NEXT, Parcel, Reply
-from channel_server.rounds.link_faults import TX, LinkFaults
+from channel_server.rounds.link_faults import TX, Effect, LinkFaults
 
 
 @dataclass
@@ -21,7 +22,7 @@ class OpenPhase:
     waiting: set[str] = field(default_factory=set)
     answered: set[str] = field(default_factory=set)
     replies: dict[str, Reply] = field(default_factory=dict)
-    lost: set[str] = field(default_factory=set)
+    lost: dict[str, Flags] = field(default_factory=dict)  # [drop or 1]: where a fault took what it sent
     slowest: str = ""
     closed: PhaseReport | None = None
     queue: deque[str] = field(default_factory=deque)  # the senders whose turn has not come
@@ -44,23 +45,25 @@ class OpenPhase:
 
     def take(
         self, node: str, reply: Reply, now: float, settings: AirSettings, faults: LinkFaults
-    ) -> Cause | None:
-        """Keep a valid reply. Returns why a fault takes its transmission, if one does."""
+    ) -> tuple[Cause | None, ...]:
+        """Keep a valid reply. Returns why a fault takes its transmission, as the causes of an `Effect`."""
         self.replies[node] = reply
-        lost = None
+        effect = Effect()
         if settings.faults and self.request.kind != FEEDBACK and (reply.X is not None or reply.parcels):
-            lost, hold_s, _ = faults.effect(node, reply.slot, TX)
-            arrival = now + hold_s
+            effect = faults.effect(node, reply.slot, TX, 1 if reply.X is None else len(reply.X))
+            arrival = now + effect.hold_s
             deadline = self.turn_at + settings.deadline_s
-            if lost is Cause.TRANSMISSION_LATE or (settings.realtime and arrival > deadline):
-                lost = Cause.TRANSMISSION_LATE
+            if Cause.TRANSMISSION_LATE in effect.causes:
+                arrival = deadline
+            elif settings.realtime and arrival > deadline:
+                effect = Effect((Cause.TRANSMISSION_LATE,))
                 arrival = deadline
             self.hold_until = max(self.hold_until, arrival)
-        if lost:
-            self.lost.add(node)
+        if any(effect.causes):
+            self.lost[node] = effect.lost
         elif self.request.chain:
             self.passing = [(node, one) for one in reply.parcels if one.peer == NEXT] or self.passing
-        return lost
+        return effect.causes if reply.silent is None else effect.unless(reply.silent)
 
     def passed_to(self, node: str) -> list[tuple[str, Parcel]]:
         """What the chain carries, addressed to this node."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from airlink.arrays import Real
+from airlink.arrays import Flags, Real
 from airlink.names import CPU, UE, role_of
 from airlink.settings import LARGEST_ENERGY, PublicSettings
 from airlink.wire import parcels
@@ -51,6 +51,12 @@ class ReplyValidator:
                 raise Refused("wrong shape")
         if reply.X is not None and reply.X.shape != (drops, self._antennas.get(node), phase.symbols):
             raise Refused("wrong shape")
+        if reply.silent is not None:
+            if reply.silent.shape != (drops,):
+                raise Refused("wrong shape")
+            sent = [array for array in (reply.X, *reply.scalars.values()) if array is not None]
+            if reply.parcels or any(array[reply.silent].any() for array in sent):
+                raise Refused("not silent")
 
     def _check_parcels(self, node: str, reply: Reply, phase: Open, drops: int) -> None:
         if not (self._backhaul or phase.kind == PLANNING):
@@ -72,10 +78,7 @@ class ReplyValidator:
         return peer in self._nodes and (role_of(peer) != UE or (planning and node == CPU))
 
 
-def unsound(energies: Real) -> list[int]:
-    """The senders whose energy [drop, sender] is NaN, infinite or huge in any drop."""
-    return (
-        []
-        if energies.max() < LARGEST_ENERGY
-        else np.flatnonzero(~(energies.max(axis=0) < LARGEST_ENERGY)).tolist()
-    )
+def unsound(energies: Real) -> Flags:
+    """[sender]: whose energy [drop, sender] is NaN, infinite or huge in any drop."""
+    sound: Flags = energies.max(axis=0) < LARGEST_ENERGY
+    return ~sound

@@ -26,6 +26,8 @@ from nodes.signals.sampling import draw, stretches
 class Party(ReleasedAttributes):
     """What every node knows. One is made for each batch of drops, and again after a restart."""
 
+    _state_by_drop: tuple[str, ...] = ()  # what it carries from one iteration to the next; see masking.py
+
     def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
         self._batch_context = Context.of(welcome, drops)
         self._drops = drops
@@ -107,6 +109,8 @@ class BaseStation(Party):
     ...         self.W = at_power(channels, self.power)
     >>> SCHEME = Scheme(name="matched-filter", bs=MatchedFilter, iteration=(DL, UL1))
     """
+
+    _state_by_drop: tuple[str, ...] = ("W", "V")
 
     def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
         setup = welcome.setup
@@ -233,6 +237,8 @@ class UserEquipment(Party):
     ...         self.v[:, 1:] = 0  # listen with one antenna only
     >>> SCHEME = Scheme(name="first-antenna", bs=BaseStation, ue=FirstAntenna)
     """
+
+    _state_by_drop = ("v", "Y")
 
     def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
         setup = welcome.setup

@@ -31,6 +31,7 @@ from airlink.wire.messages import (
     Welcome,
 )
 from nodes.interface.context import Context
+from nodes.interface.masking import except_in
 from nodes.interface.phases import BadScheme, Plan
 from nodes.interface.roles import Party
 from nodes.loading.failures import cause_of, describe
@@ -102,6 +103,7 @@ class _Role:
         self._start_uplinks = _uplinks(scheme.start)
         self._iteration_uplinks = _uplinks(scheme.iteration)
         self._heard = Heard(-1)
+        self._missed: dict[str, Flags] = {}  # by phase: the drops that its block in `_heard` lacks
         self._shown: list[Complex] = []
         self._final: dict[int, list[Complex]] = {}
 
@@ -119,12 +121,15 @@ class _Role:
         """
         if self._heard.iteration != iteration:
             self._heard = Heard(iteration, backhaul=dict(self.context.plan or {}))
+            self._missed = {}
         heard = self._heard
         for block in order.blocks:
             if block.iteration == iteration:
                 heard.Y[block.phase] = block.Y.copy()
                 if block.beta is not None:
                     heard.beta[block.phase] = block.beta[:, None, None].copy()
+                if block.missed is not None:
+                    self._missed[block.phase] = block.missed
         backhaul.unpack((parcel for parcel in order.parcels if parcel.iteration == iteration), heard.backhaul)
         return heard
 
@@ -197,8 +202,10 @@ class _Station(_Role):
         self.context.iteration = heard.iteration
         self.method = "update()" if iteration else "start()"
         method = self.bs.update if iteration else self.bs.start
-        if heard.Y.keys() >= (self._iteration_uplinks if iteration else self._start_uplinks):
-            method(heard)
+        needed = self._iteration_uplinks if iteration else self._start_uplinks
+        if heard.Y.keys() >= needed:
+            missed = [drops for phase, drops in self._missed.items() if phase in needed]
+            except_in(np.any(missed, axis=0) if missed else None, self.bs, method, heard)
         W = self._W(method)  # a W that is wrong now is that method's doing
         self.context.iteration = iteration
         self.method = ""
@@ -234,6 +241,7 @@ class _Station(_Role):
 
 class _Terminal(_Role):
     _learnt_in = -1
+    _unheard: Flags | None = None  # the drops that lack that iteration's DL, which others have
 
     @cached_property
     def ue(self) -> UserEquipment:
@@ -277,28 +285,38 @@ class _Terminal(_Role):
                 raise SchemeError(f"{what} is negative.")
         return scalars
 
+    def _answer_downlink(self, order: Order, reply: Reply) -> None:
+        """With its report or its uplink block, in the drops that have heard the DL."""
+        if order.kind == FEEDBACK:
+            reply.scalars = self._report()
+        else:
+            beta = {name: x[:, None, None].copy() for name, x in order.beta.items()}
+            reply.X = self._block("The block from uplink()", self.ue.uplink, order.slot.phase, beta)
+        if self._unheard is not None:
+            reply.silent = self._unheard
+            for array in reply.scalars.values() if reply.X is None else (reply.X,):
+                array[reply.silent] = 0
+
     def obey(self, order: Order) -> Reply:
         slot = order.slot
         ue = self.ue
         if order.settled is not None:
             self._keep_settled(order.settled)
-        blocks = {block.phase: block.Y for block in order.blocks if block.iteration == slot.iteration}
+        blocks = {block.phase: block for block in order.blocks if block.iteration == slot.iteration}
         if slot.phase in (DATA_REPORT, UPLINK_DATA):
-            return self._data(slot, blocks.get(DATA))
+            return self._data(slot, blocks[DATA].Y if DATA in blocks else None)
         if "dl" in blocks:
             self.method = "learn()"
-            ue.learn(blocks["dl"].copy(), slot.iteration)
+            self._unheard = blocks["dl"].missed
+            except_in(self._unheard, ue, ue.learn, blocks["dl"].Y.copy(), slot.iteration)
             self.method = ""
             self._learnt_in = slot.iteration
 
         reply = Reply(slot)
         if slot.phase in self._start_uplinks:
             reply.X = self._block("The block from sounding()", ue.sounding, slot.phase)
-        elif self._learnt_in == slot.iteration and order.kind == FEEDBACK:
-            reply.scalars = self._report()
         elif self._learnt_in == slot.iteration:
-            beta = {name: x[:, None, None].copy() for name, x in order.beta.items()}
-            reply.X = self._block("The block from uplink()", ue.uplink, slot.phase, beta)
+            self._answer_downlink(order, reply)
         if order.feedback:
             reply.feedback, reply.uplink = self._design()
         return reply

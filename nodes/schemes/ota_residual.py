@@ -19,6 +19,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nodes.interface.masking import except_in
 from nodes.maths import energy, herm, product, ratio, row_energy, solve_loaded
 from nodes.scheme import DL, UL1, UL2, Complex, Heard, Real, Scheme
 from nodes.schemes.parts.cover_codes import CoverCodedBS, CoverCodedUE
@@ -71,6 +72,8 @@ class UE(CoverCodedUE):
 
 
 class BS(CoverCodedBS):
+    _state_by_drop = ("W", "_residual_pace._move")
+
     def start(self, heard: Heard) -> None:
         if self.setup.reuse:
             self.W = reuse.start(self, heard)
@@ -81,12 +84,18 @@ class BS(CoverCodedBS):
         self.W = self.at_full_power(self.W)
 
     def update(self, heard: Heard) -> None:
-        if not self.W.any():  # after a restart there is nothing to refine
+        def refine() -> None:
+            full_step = reuse.move(self, heard, 1.0) if self.setup.reuse else self._move(heard, 1.0)
+            change = self._residual_pace.change(full_step, lambda: self._afresh(heard), heard.iteration)
+            self.W = self.at_full_power(self.W + change)
+
+        def start_late() -> None:
             self.W = self._afresh(heard)
-            return
-        full_step = reuse.move(self, heard, 1.0) if self.setup.reuse else self._move(heard, 1.0)
-        change = self._residual_pace.change(full_step, lambda: self._afresh(heard), heard.iteration)
-        self.W = self.at_full_power(self.W + change)
+
+        # After a restart or a lost sounding, there is nothing to refine.
+        started = np.asarray(self.W.reshape(self.drops, -1).any(axis=1))
+        except_in(~started, self, refine)
+        except_in(started, self, start_late)
 
     def _move(self, heard: Heard, step: float) -> Complex:
         """step · W C⁺ (C E)."""

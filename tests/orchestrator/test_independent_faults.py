@@ -3,12 +3,16 @@
 import numpy as np
 import pytest
 
+from airbed.audit import audit_run
 from airbed.config.scenario_io import load_scenario
+from airbed.running.batches import Task, run_task
 from airbed.running.lifecycle import resolve
+from airbed.studies.sweeps.result import Result
 from airlink.errors import BadInput, RunFailed
+from airlink.incidents import Cause
 from airlink.wire.messages import Slot
-from channel_server.rounds.link_faults import TX, LinkFaults
-from tests.support import events, job, rates, run_into, same, simulate
+from channel_server.rounds.link_faults import RX, TX, Effect, LinkFaults
+from tests.support import ROOT, events, job, rates, run_into, same, simulate
 
 LOSSY = "drop:ue-*@*,p=0.3,phase=ul1,independent=true"
 
@@ -19,7 +23,7 @@ def effects(spec):
 
 
 def test_losses_are_drawn_for_each_drop_only_when_asked():
-    lost = np.array([bool(effect.lost) for effect in effects(LOSSY)])
+    lost = np.array([effect.lost[0] for effect in effects(LOSSY)])
     assert (lost.mean(), (lost[1:] & lost[:-1]).mean()) == pytest.approx((0.3, 0.09), abs=0.03)
     assert len(set(effects(LOSSY.replace("true", "false")))) == 1
 
@@ -38,9 +42,90 @@ def test_every_back_end_and_batch_size_loses_the_same_messages(tmp_path):
     assert len(patterns) == 3
 
 
+ROUGH = ["drop:*@*,p=0.25,independent=true", "delay:*@*,p=0.3,ms=190,jitter_ms=60,independent=true"]
+DATA = {"score.uplink": True, "data.symbols": 16, "training.power_limit": "enforce"}
+REUSE = {"training.pilots": "reuse", "training.pilot_length": 2, "network.ue_antennas": 1}
+
+
+@pytest.mark.parametrize(
+    ("scheme", "sets", "more"),
+    [
+        ("ota", DATA | {"training.power_scaling": "strict", "radio.evm_db": -25}, []),
+        ("ota", {"network.ue_streams": 2}, ["delay:bs-0,ue-1@2-,stale=1", "drop:ue-0@*,p=0.5"]),
+        ("ota-residual", DATA | {"training.beta_step_db": 1}, ["restart:bs-1,ue-2@2,after=1"]),
+        ("ota-residual", {"training.options.fairness": 1.0, "channel.speed_kmh": 30}, []),
+        ("ota-residual", REUSE, []),
+        ("ota-wideband", {"ofdm.subcarriers": 12, "ofdm.delay_spread_ns": 50}, []),
+        ("local-mmse", {"training.start": "random"}, []),
+        ("mr", DATA, []),
+        ("lp-mmse", DATA | {"channel.realisations": 6, "training.options.lsfd": True}, []),
+        ("team-mmse", DATA | {"channel.realisations": 6}, []),
+    ],
+)
+def test_drops_that_share_a_batch_fare_as_they_do_alone(scheme, sets, more):
+    ready = job(sets, ROUGH + more, scheme=scheme, drops=6, iterations=5)
+    assert ready.batch == 6
+    together = run_task(Task(ready.plan, (range(6),)))
+    alone = run_task(Task(ready.plan, tuple(range(drop, drop + 1) for drop in range(6))))
+    for name, array in together.parts[0].arrays.items():
+        np.testing.assert_allclose(
+            array, np.concatenate([part.arrays[name] for part in alone.parts]), 1e-7, 1e-12, err_msg=name
+        )
+    if not more:  # whose misses are told once for the batch
+        assert misses_of(together) == misses_of(alone) != []
+
+
+def misses_of(outcome):
+    misses = (event for events in outcome.events for event in events if event["event"] == "miss")
+    return sorted(tuple(miss.values()) for miss in misses)
+
+
+def test_a_drop_that_lost_nothing_is_not_degraded():
+    ready = job(faults=["drop:ue-0@1,p=0.5,phase=ul1,independent=true"], drops=12)
+    outcome = run_task(Task(ready.plan, (range(12),)))
+    hit = {miss[1] for miss in misses_of(outcome)}
+    assert 0 < len(hit) < 12
+    assert set(Result.of(ready.plan, outcome.parts[0]).degraded.nonzero()[0]) == hit
+
+
+@pytest.mark.parametrize(
+    ("scheme", "fault", "flags"),
+    [
+        (str(ROOT / "examples/ota_momentum.py"), LOSSY, {}),
+        ("backhaul", LOSSY, {}),
+        ("ota", "delay:bs-0@1-,stale=1,p=0.5,independent=true", {}),
+        ("ota", LOSSY, {"backend": "processes", "sets": {"run.realtime": True}}),
+    ],
+)
+def test_a_run_that_a_mask_cannot_describe_takes_one_drop_at_a_time(scheme, fault, flags):
+    assert job(faults=[fault], scheme=scheme, drops=4, batch=4, **flags).batch == 1
+
+
+def test_a_shared_batch_passes_the_audit(tmp_path):
+    summary = run_into(tmp_path, DATA, ROUGH, scheme="ota-residual", drops=4, iterations=3, record=True)
+    verdict = audit_run(tmp_path)
+    assert (summary["batch"], verdict.passed, verdict.blind) == (4, True, True)
+    assert "mixes" not in (tmp_path / "audit.json").read_text()
+
+
+def test_the_audit_finds_an_air_that_withholds_a_block_from_a_drop(tmp_path, monkeypatch):
+    effect = LinkFaults.effect
+
+    def worse(self, node, slot, direction, drops=1):
+        if (direction, slot.iteration) == (RX, 1):
+            return Effect((Cause.RECEPTION_DROPPED, None, None))
+        return effect(self, node, slot, direction, drops)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(LinkFaults, "effect", worse)
+        run_into(tmp_path, faults=["drop:ue-0@1,p=0.01,independent=true"], drops=3, iterations=2, record=True)
+    assert not audit_run(tmp_path).passed
+    assert "should not have delivered" in (tmp_path / "audit.json").read_text()
+
+
 def test_the_air_refuses_a_batch_whose_drops_would_share_their_losses():
     with pytest.raises(RunFailed, match="batches of one drop"):
-        simulate(faults=[LOSSY], drops=2)
+        simulate(scheme="backhaul", faults=[LOSSY], drops=2)
 
 
 def test_a_table_takes_a_boolean(tmp_path):

@@ -9,7 +9,7 @@ from airbed.audit.differences import differences
 from airbed.audit.findings import Check, Findings
 from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader, Round
-from airlink.arrays import Complex, Real, energy, row_energy
+from airlink.arrays import Complex, Flags, Real, energy, row_energy
 from airlink.entropy import derive
 from airlink.names import BS, ORCHESTRATOR, UE, index_of, is_node, role_of
 from airlink.wire.codec import Malformed
@@ -49,7 +49,7 @@ class InboxCheck:
         self._reception: Reception | None = None
         self._large_scale: LargeScale | None = None
         self._heard: dict[tuple[int, str], tuple[str, Complex, Real | None]] = {}
-        self._reports: dict[str, dict[str, Real]] = {}
+        self._reports: list[tuple[dict[str, Real], Flags]] = []  # each UE's, and in which drops it was heard
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         if frame.peer == ORCHESTRATOR:
@@ -112,7 +112,8 @@ class InboxCheck:
         )
 
     def _wrong_block(self, reader: RecordingReader, node: str, block: Block) -> str | None:
-        self._blocks += len(reader.drops)
+        arrived = np.ones(len(reader.drops), np.bool_) if block.missed is None else ~block.missed
+        self._blocks += int(arrived.sum())
         role, Y, beta = self._heard.get((block.iteration - block.age, block.phase), ("", None, None))
         if Y is None or role != role_of(node):
             return "it received a block of a phase in which it had nothing to hear"
@@ -123,6 +124,8 @@ class InboxCheck:
         if (beta is None) != (block.beta is None) or not np.array_equal(beta, block.beta):  # type: ignore[arg-type]
             return "its block came with another β than the public one"
         rows = antenna_rows(reader.setup.bs_antennas if role == BS else reader.setup.ue_antennas)
+        if block.missed is not None:  # the second air shows that a fault has drawn these drops
+            Y = Y * arrived[:, None, None]
         if _agrees(block.Y, Y[:, rows[index_of(node)]]):
             return None
         owners = (index for index, theirs in enumerate(rows) if _agrees(block.Y, Y[:, theirs]))
@@ -135,9 +138,10 @@ class InboxCheck:
         """β is the scenario's number, or follows from the UEs' recorded reports by the scheme's rule."""
         drops = len(reader.drops)
         for name, beta in request.beta.items():
-            reports = [scalars.get(name, np.zeros(drops)) for scalars in self._reports.values()]
+            reports = [scalars.get(name, np.zeros(drops)) for scalars, _ in self._reports]
             stacked = np.stack(reports, axis=1) if reports else None
-            due = self._scaling.beta(reader.setup.ue_power, drops, stacked, np.ones(len(reports), np.bool_))
+            reported = np.array([heard for _, heard in self._reports]).T
+            due = self._scaling.beta(reader.setup.ue_power, drops, stacked, reported)
             if beta.shape != due.shape or not np.allclose(beta, due, rtol=_TOLERANCE, atol=0):
                 self._found.add(
                     f"β of {name} does not follow from the scaling rule", ORCHESTRATOR, request.slot
@@ -147,10 +151,11 @@ class InboxCheck:
         assert closed.report is not None
         request = closed.request
         slot = closed.request.slot
-        heard = closed.report.heard
+        heard = closed.report.heard_in_drops
         if request.kind == FEEDBACK:
             replies = closed.replies.items()
-            self._reports = {n: r.scalars for n, r in replies if role_of(n) == UE and heard[index_of(n)]}
+            reports = [(r.scalars, heard[:, index_of(n)]) for n, r in replies if role_of(n) == UE]
+            self._reports = [(scalars, drops) for scalars, drops in reports if drops.any()]
         if request.kind not in (DOWNLINK, UPLINK) or slot.phase == UPLINK_DATA:  # which reaches no BS
             return
         self._reception = self._reception or Reception(reader)

@@ -82,11 +82,17 @@ class Reception:
         """The blocks that went out, scaled down where limits are enforced."""
         assert closed.report is not None
         request = closed.request
-        heard = closed.report.heard
+        heard = closed.report.heard_in_drops.T
         replies = {
-            n: r for n, r in closed.replies.items() if role_of(n) == request.sender and heard[index_of(n)]
+            node: reply
+            for node, reply in closed.replies.items()
+            if role_of(node) == request.sender and closed.report.heard[index_of(node)]
         }
-        blocks = {node: reply.X for node, reply in replies.items() if reply.X is not None}
+        blocks = {
+            node: reply.X if heard.shape[1] == 1 else reply.X * heard[index_of(node), :, None, None]
+            for node, reply in replies.items()
+            if reply.X is not None
+        }
         if not self._air_settings.enforce_power or not blocks:
             return blocks
         limit = self._setup.bs_power if request.sender == BS else self._setup.ue_power

@@ -40,9 +40,10 @@ class ScheduleCheck:
     def _closed(self, reader: RecordingReader, closed: PhaseReport) -> None:
         assert reader.round is not None
         sender = reader.round.request.sender
-        for index in closed.heard.nonzero()[0]:
+        heard = closed.heard_in_drops
+        self._accepted += int(heard.sum()) * len(reader.drops) // len(heard)
+        for index in heard.max(axis=0).nonzero()[0]:
             node = CPU if sender == CPU else f"{sender}-{index}"
-            self._accepted += len(reader.drops)
             if node not in reader.round.replies:
                 self._found.add(
                     "the air used a transmission that was not made in this phase", node, reader.slot

@@ -43,13 +43,14 @@ class _Delivery(NamedTuple):
     kind: str
     iteration: int
     phase: str
-    which: int | bytes  # a block's age, or the digest of a parcel with its sender
+    which: object  # a block's age and the drops that it misses, or the digest of a parcel with its sender
 
 
 def _deliveries(order: Order) -> Iterator[_Delivery]:
     """The inbox check looks inside the blocks. Nothing else looks inside the parcels."""
     for block in order.blocks:
-        yield _Delivery("block", block.iteration, block.phase, block.age)
+        missed = None if block.missed is None else block.missed.tobytes()
+        yield _Delivery("block", block.iteration, block.phase, (block.age, missed))
     for parcel in (*order.parcels, *order.plan):
         alone = encode(Reply(Slot(0, 0, ""), parcels=(parcel,)))
         yield _Delivery("parcel", parcel.iteration, parcel.phase, sha256(alone).digest())

@@ -162,6 +162,8 @@ def _gap(again: Reply, due: Reply, role: str, setup: PublicSettings) -> float:
     """The largest relative difference in anything that reaches another node or the score."""
     if again.scalars.keys() != due.scalars.keys() or _peers(again) != _peers(due):
         return np.inf
+    if not np.array_equal(again.silent, due.silent):  # type: ignore[arg-type]
+        return np.inf
     # A block far over the limit must not widen the tolerance until a second signal fits inside it.
     amplitude = np.sqrt(setup.ue_power if role == UE else setup.bs_power)
     gaps = [_relative(again.X, due.X, amplitude)]

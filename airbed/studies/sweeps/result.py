@@ -28,7 +28,7 @@ class Result:
     ue_over_limit: Real
     bs_transmissions: Real
     bs_over_limit: Real
-    degraded: Real  # 1 where a node missed a phase in the drop's batch
+    degraded: Real  # 1 where a node missed a phase in the drop
     felt: Real  # [drop, fault]: 1 where the fault caused a miss in the drop's batch
 
     @classmethod
@@ -45,7 +45,7 @@ class Result:
             backhaul_bytes=arrays["backhaul_bytes"],
             planning_bytes=arrays.get("planning_bytes", np.zeros(len(part.drops))),
             uplink_over_limit=arrays.get("uplink_over_limit", np.zeros((len(part.drops), 1))).mean(axis=1),
-            degraded=np.full(len(part.drops), float(part.degraded)),
+            degraded=np.array([float(drop in part.degraded_drops) for drop in part.drops]),
             felt=np.tile(np.array(felt(plan, part.incidents), float), (len(part.drops), 1)),
             **counts,
         )

@@ -38,6 +38,8 @@ SPOILT = {
     "huge": (lambda r: replace(r, X=r.X + 1e200), "not finite"),
     "feedback": (lambda r: replace(r, feedback=r.X if r.feedback is None else None), "wrong feedback"),
     "scalars": (lambda r: replace(r, scalars={"x": np.ones(1)}), "scalars outside a feedback phase"),
+    "silent": (lambda r: replace(r, silent=np.ones(1, bool)), "not silent"),
+    "silent twice": (lambda r: replace(r, silent=np.zeros(2, bool)), "wrong shape"),
     "parcel": (
         lambda r: replace(r, parcels=(Parcel("bs-0", 0, "x", r.X),)),
         "the scheme declares no backhaul",
