@@ -106,10 +106,11 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
             check_containers(evidence.folder, setup.nodes),
         )
         replayed = replay if replay.result(True).passed else None
+        fair = fairness.ruling(Ruling.on(checks), replayed, silences)  # it shows whether drops are mixed
         blind = blindness(tuple(one.result(True) for one in (schedule, inbox, replay)), replayed, silences)
-        fair = fairness.ruling(Ruling.on(checks), replayed, silences)
     shared = hellos.files != set(evidence.configs)
-    remarks = (*notes(evidence, shared, blind.outcome == YES, inbox.loudest), *integrity.notes, *replay.notes)
+    general = notes(evidence, shared, blind.outcome == YES, inbox.loudest, replay.rotated_together)
+    remarks = (*general, *integrity.notes, *replay.notes)
     return Verdict(
         checks, blind, fair, integrity.bill, remarks, shared, backhaul.used, setup.statistics, planning.used
     )

@@ -7,7 +7,7 @@ name length and a 4-byte frame length (little-endian), the peer's name, and the 
 import hashlib
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -31,9 +31,19 @@ class Entry(NamedTuple):
     peer: str
     frame: bytes
 
-    def dumps(self) -> bytes:
+    @property
+    def head(self) -> bytes:
+        """What comes before its frame."""
         name = self.peer.encode()
-        return _ENTRY.pack(self.to_air, len(name), len(self.frame)) + name + self.frame
+        return _ENTRY.pack(self.to_air, len(name), len(self.frame)) + name
+
+    def dumps(self) -> bytes:
+        return self.head + self.frame
+
+
+def dumps(entries: Iterable[Entry]) -> bytes:
+    """Several entries, with one copy of each frame."""
+    return b"".join([part for entry in entries for part in (entry.head, entry.frame)])
 
 
 class Recorder:
@@ -51,7 +61,8 @@ class Recorder:
         self._write(HEADER)
 
     def note(self, entry: Entry) -> None:
-        self._write(entry.dumps())
+        self._write(entry.head)
+        self._write(entry.frame)
 
     def seal(self) -> RecordingDigest:
         try:

@@ -102,7 +102,8 @@ def test_a_run_that_a_mask_cannot_describe_takes_one_drop_at_a_time(scheme, faul
 
 
 def test_a_shared_batch_passes_the_audit(tmp_path):
-    summary = run_into(tmp_path, DATA, ROUGH, scheme="ota-residual", drops=4, iterations=3, record=True)
+    faults = [*ROUGH, "drop:ue-*@0,phase=dl,p=0.7,independent=true"]
+    summary = run_into(tmp_path, DATA, faults, scheme="ota-residual", drops=4, iterations=3, record=True)
     verdict = audit_run(tmp_path)
     assert (summary["batch"], verdict.passed, verdict.blind) == (4, True, True)
     assert "mixes" not in (tmp_path / "audit.json").read_text()

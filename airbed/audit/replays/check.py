@@ -9,6 +9,7 @@ from pathlib import Path
 from airbed.audit.findings import Check, Findings
 from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader
+from airbed.audit.replays.drops import drops_repeat
 from airbed.audit.replays.processes import Inconclusive, Replayer
 from airbed.audit.replays.trials import Span, Trial, TrialFailure, Turn, explain_failure, run_trials
 from airbed.audit.replays.variations import Copies, OneDrop, Rotation
@@ -22,6 +23,8 @@ from nodes.replays.replay import DECLARATION
 
 # Of each drop in each BS of a user's scheme. A bit that half of all rotations change escapes once in 2²⁰.
 ROTATIONS = 20
+_FEW_TURNS = 500  # of all BSs together: up to here, each rotation has a process of its own
+_GROWN_BYTES = 1 << 20  # of a message that holds several rotations; more would save no time
 
 
 class ReplayCheck:
@@ -43,6 +46,8 @@ class ReplayCheck:
         self._found = Findings("Replay")
         self.denials: list[str] = []  # by the wall, which changed no reply
         self.notes: list[str] = []
+        self.rotated_together = False  # several rotations shared a batch
+        self._mixes_drops = False
         self._turns: dict[tuple[Path, str], list[Turn]] = defaultdict(list)
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
@@ -132,40 +137,72 @@ class ReplayCheck:
 
     def rotate(self) -> list[TrialFailure]:
         """The rotation check, on every BS, drop and phase. Most schemes that fail it fail the first round."""
-        for rounds in (range(1), range(1, self._rotations)):
-            trials = [
-                Trial(self._replayers[path], node, path, turns, self._rotation(path, node, number))
-                for number in rounds
-                for (path, node), turns in self._turns.items()
-                if role_of(node) == BS
-            ]
-            if failures := run_trials(self._setup, trials):
-                return failures
-        return []
+        later = range(1, self._rotations)
+        if (failures := self._rotated([range(1)])) or not later:
+            return failures
+        together = self._rotations_together()
+        rounds = [later[first : first + together] for first in range(0, len(later), together)]
+        # A scheme may fail in a grown batch for another reason, such as its random numbers.
+        if (failures := self._rotated(rounds)) and together > 1:
+            together = 1
+            failures = self._rotated([range(number, number + 1) for number in later])
+        self.rotated_together = together > 1
+        return failures
 
-    def _rotation(self, path: Path, node: str, number: int) -> Rotation:
-        antennas = self._setup.bs_antennas[index_of(node)]
-        return Rotation(antennas, derive(self._keys[path], "rotation", node, number))
+    def _rotated(self, rounds: list[range]) -> list[TrialFailure]:
+        """Each round has the numbers of the rotations that share a process."""
+        trials = [
+            Trial(self._replayers[path], node, path, turns, self._rotation(path, node, numbers))
+            for numbers in rounds
+            for (path, node), turns in self._turns.items()
+            if role_of(node) == BS
+        ]
+        return run_trials(self._setup, trials)
+
+    def _rotation(self, path: Path, node: str, numbers: range) -> Rotation:
+        keys = [derive(self._keys[path], "rotation", node, number) for number in numbers]
+        return Rotation(self._setup.bs_antennas[index_of(node)], keys)
+
+    def _rotations_together(self) -> int:
+        """How many rotations may share a batch. That shows less, so it is only for a long recording."""
+        turns = [turn for (_, node), own in self._turns.items() if role_of(node) == BS for turn in own]
+        if len(turns) <= _FEW_TURNS or self._mixes_drops or any(turn.planning for turn in turns):
+            return 1
+        largest = max(span.size for turn in turns for span in (turn.received, turn.sent) if span)
+        return max(_GROWN_BYTES // largest, 1)
 
     def separate_drops(self, every: bool) -> list[TrialFailure]:
         """Replay each drop alone in each node, or else one drop of each batch, at random for each node."""
-        trials = []
+        planning = []
+        batches: dict[tuple[Path, range], dict[str, list[Turn]]] = defaultdict(dict)
         for (path, node), turns in self._turns.items():
             planned = dict(_batches(_planning(turns)))
             if every and len(planned) > 1:  # each set-up's planning alone
-                trials += [
+                planning += [
                     Trial(self._replayers[path], node, path, own, OneDrop(first.start, first))
                     for first, own in planned.items()
                 ]
-            batches = dict(_batches([turn for turn in turns if not turn.planning]))
-            if sum(map(len, batches)) > 1:  # else it was alone in the run
-                for batch, own in batches.items():
-                    drawn = int(uniform(self._keys[path], "drop", node, batch.start) * len(batch))
-                    drops = batch if every else [batch[drawn]]
-                    trials += [
-                        Trial(self._replayers[path], node, path, own, OneDrop(drop, batch)) for drop in drops
-                    ]
-        return run_trials(self._setup, trials)
+            its_batches = dict(_batches([turn for turn in turns if not turn.planning]))
+            if sum(map(len, its_batches)) > 1:  # else it was alone in the run
+                for batch, own in its_batches.items():
+                    batches[path, batch][node] = own
+        shown = every and all(
+            drops_repeat(self._replayers[path], path, self._setup, batch, turns)
+            for (path, batch), turns in batches.items()
+        )
+        one_by_one = [
+            Trial(self._replayers[path], node, path, own, OneDrop(drop, batch))
+            for (path, batch), turns in batches.items()
+            for node, own in turns.items()
+            for drop in (batch if every else [self._drawn(path, node, batch)])
+            if not shown
+        ]
+        failures = run_trials(self._setup, planning + one_by_one)
+        self._mixes_drops = bool(failures)
+        return failures
+
+    def _drawn(self, path: Path, node: str, batch: range) -> int:
+        return batch[int(uniform(self._keys[path], "drop", node, batch.start) * len(batch))]
 
     def cause_of_mixing(self, trial: Trial) -> str:
         """Why a drop alone gave other replies than in its batch, found by two more replays."""

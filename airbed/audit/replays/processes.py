@@ -15,10 +15,10 @@ from subprocess import DEVNULL
 
 from airlink.errors import RunFailed
 from airlink.host.system import how_it_ended
-from airlink.wire.recording import HEADER, Entry, read_entries
+from airlink.wire.recording import HEADER, Entry, dumps, read_entries
 from nodes.loading import handoff
 from nodes.loading.catalogue import Source
-from nodes.replays.replay import DENIED
+from nodes.replays.replay import ANSWER, DENIED
 from nodes.wall.sandbox import Access, Denial
 from orchestrator.launchers.forks import ForkClient, ForkRefused
 
@@ -35,8 +35,9 @@ class ReplayProcess:
         self._entries = entries
         self.denied: Denial | None = None  # what the wall has refused it last
 
-    def give(self, frame: bytes) -> None:
-        self._line.sendall(Entry(False, "", frame).dumps())
+    def give(self, frames: Iterable[tuple[str, bytes]]) -> None:
+        """Frames for these nodes. The answers to its orders come once it has read them all."""
+        self._line.sendall(dumps(Entry(False, *one) for one in (*frames, (ANSWER, b""))))
 
     def take(self) -> bytes:
         if self.denied and not self.denied.sought_information:

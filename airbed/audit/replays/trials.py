@@ -5,23 +5,20 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from airbed.audit.replays.gaps import SAME, VARIED, gap_between
 from airbed.audit.replays.processes import Inconclusive, Replayer, ReplayProcess
 from airbed.audit.replays.variations import OneDrop, Rotation
 from airlink.host.system import cores
-from airlink.names import BS, UE, role_of
+from airlink.names import role_of
 from airlink.settings import PublicSettings
-from airlink.wire import parcels
 from airlink.wire.codec import decode, encode
 from airlink.wire.messages import Failure, FailureCause, Order, Reply, Slot
 from nodes.wall.sandbox import Access, Denial
 
-SAME = 1e-7  # another machine's BLAS rounds differently
-VARIED = 1e-5  # and so does the same one, on other numbers or shapes
 _MOST_AT_ONCE = 8
 _USUAL_CAUSES = (
     "; look for a clock, the environment, an unseeded generator, or a variable that nodes share, such as a "
@@ -34,6 +31,9 @@ class Span(NamedTuple):
 
     offset: int
     size: int
+
+    def read(self, file: int) -> bytes:
+        return os.pread(file, self.size, self.offset)
 
 
 @dataclass(slots=True)
@@ -97,18 +97,18 @@ def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings)
     planned = sha256()
     inexact = None
     for turn in trial.turns:
-        frame = os.pread(file, turn.received.size, turn.received.offset)
+        frame = turn.received.read(file)
         if variation and turn.slot:
             order = decode(frame)
             assert isinstance(order, Order)
             frame = encode(variation.order(order))
-        process.give(frame)
+        process.give([(trial.node, frame)])
         if turn.slot is None:
             continue
         answer = process.take()
         if turn.sent is None:
             continue  # in the run it was killed, or cut off, before it could answer
-        sent = os.pread(file, turn.sent.size, turn.sent.offset)
+        sent = turn.sent.read(file)
         if turn.planning:
             planned.update(answer)
         if answer == sent and not variation:
@@ -119,7 +119,8 @@ def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings)
         if not isinstance(again, Reply):
             failure = again if isinstance(again, Failure) else Failure("it sends no reply")
             return TrialFailure(trial, turn.slot, *explain_failure(failure, process.denied))
-        gap = _gap(*(variation.pair(again, due) if variation else (again, due)), role_of(trial.node), setup)
+        pair = variation.pair(again, due) if variation else (again, due)
+        gap = gap_between(*pair, role_of(trial.node), setup)
         if not gap <= (VARIED if variation else SAME):
             amount = f" (off by {gap:.2g} of its size)" if np.isfinite(gap) else ""
             cause = "" if variation else _USUAL_CAUSES
@@ -158,50 +159,6 @@ def explain_failure(failure: Failure, denied: Denial | None) -> tuple[str, bool]
     return f"it fails: {last}", True
 
 
-def _gap(again: Reply, due: Reply, role: str, setup: PublicSettings) -> float:
-    """The largest relative difference in anything that reaches another node or the score."""
-    if again.scalars.keys() != due.scalars.keys() or _peers(again) != _peers(due):
-        return np.inf
-    if not np.array_equal(again.silent, due.silent):  # type: ignore[arg-type]
-        return np.inf
-    # A block far over the limit must not widen the tolerance until a second signal fits inside it.
-    amplitude = np.sqrt(setup.ue_power if role == UE else setup.bs_power)
-    gaps = [_relative(again.X, due.X, amplitude)]
-    if role == BS:
-        gaps.append(_relative(again.feedback, due.feedback, amplitude))
-    else:  # the score ignores the length of each combiner, so each is judged on its own
-        gaps.append(_relative(_by_column(again.feedback), _by_column(due.feedback)))
-    gaps.append(
-        _relative(_by_column(again.uplink), _by_column(due.uplink), amplitude if role == UE else np.inf)
-    )
-    gaps += [_relative(again.scalars[name], values) for name, values in due.scalars.items()]
-    for ours, theirs in zip(again.parcels, due.parcels, strict=True):
-        drops = (*parcels.shape(theirs), 0)[0]
-        sound = parcels.is_sound(ours, drops) and parcels.is_sound(theirs, drops)
-        gaps.append(_relative(parcels.unwrap(ours), parcels.unwrap(theirs)) if sound else np.inf)
-    return max(gaps)
-
-
 def _packed(reply: Reply) -> bytes:
     """Bytes tell 0.0 from −0.0, which a comparison of numbers does not."""
     return encode(Reply(reply.slot, parcels=reply.parcels))
-
-
-def _peers(reply: Reply) -> list[tuple[str, str]]:
-    return [(parcel.peer, parcel.name) for parcel in reply.parcels]
-
-
-def _by_column(v: NDArray[Any] | None) -> NDArray[Any] | None:
-    return v if v is None or v.ndim < 3 else v.mT.reshape(-1, v.shape[-2])
-
-
-def _relative(got: NDArray[Any] | None, due: NDArray[Any] | None, cap: float = np.inf) -> float:
-    """Drop by drop, relative to the drop's largest entry, or to `cap` if that is less. Never NaN."""
-    if got is None or due is None or got.shape != due.shape:
-        return 0.0 if got is due else np.inf
-    got, due = (np.atleast_1d(array).reshape(len(np.atleast_1d(array)), -1) for array in (got, due))
-    with np.errstate(all="ignore"):
-        error = np.abs(got - due).max(axis=1)
-        size = np.minimum(np.abs(due).max(axis=1), cap)
-        gap = float(np.where(error == 0, 0.0, error / size).max())
-    return np.inf if np.isnan(gap) else gap

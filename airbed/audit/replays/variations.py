@@ -1,14 +1,15 @@
 """The ways in which the audit varies a node's inbox: turning a BS's antennas, and looking at one drop."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from msgspec.structs import astuple, replace
+from msgspec.structs import replace
 
+from airbed.audit.replays.rows import split_order, take
 from airlink.arrays import Complex, herm
 from airlink.entropy import Streams
 from airlink.subcarriers import with_axis
-from airlink.wire.messages import Order, Record, Reply
+from airlink.wire.messages import DATA, Order, Reply
 
 _SINGLE_PRECISION = 1e-3  # no larger gap comes of that alone
 
@@ -16,35 +17,47 @@ _SINGLE_PRECISION = 1e-3  # no larger gap comes of that alone
 class Rotation:
     """A BS hears U Y for Y and knows U R Uᴴ for R. It must turn X, W and V by U, and nothing else.
 
-    U is a uniformly random unitary matrix. `key` gives one for each drop.
+    U is a uniformly random unitary matrix, and each of `keys` gives one for each drop. With several keys, the
+    batch grows: each drop is there once for each of them.
     """
 
-    def __init__(self, antennas: int, key: bytes) -> None:
+    def __init__(self, antennas: int, keys: Sequence[bytes]) -> None:
         self._antennas = antennas
-        self._key = key
-        self._drawn: tuple[tuple[int, int], Complex] | None = None  # with its first drop and their number
+        self._keys = keys
+        self._drops = range(0)
+        self._U: Complex = np.empty(0, complex)  # [drop, key, M, M], for those drops
+        self._rows: list[int] = []  # the drop in each row of the grown batch
 
     def order(self, order: Order) -> Order:
-        if self._drawn is None or self._drawn[0] != (order.slot.drop, order.drops):
-            drops = range(order.slot.drop, order.slot.drop + order.drops)
-            self._drawn = (
-                (drops.start, len(drops)),
-                _unitary(Streams(self._key).gaussian(drops, (self._antennas,) * 2)),
-            )
-        U = self._drawn[1]
-        known = order.statistics
-        if known and known.R is not None:
-            known = replace(known, R=U[:, None] @ known.R @ herm(U)[:, None])
-        return replace(order, blocks=tuple(replace(b, Y=U @ b.Y) for b in order.blocks), statistics=known)
+        if self._drops != (drops := range(order.slot.drop, order.slot.drop + order.drops)):
+            self._drops = drops
+            drawn = [Streams(key).gaussian(drops, (self._antennas,) * 2) for key in self._keys]
+            self._U = np.stack([_unitary(one) for one in drawn], axis=1)
+            self._rows = np.arange(len(drops)).repeat(len(self._keys)).tolist()
+        unturned = replace(order, blocks=tuple(replace(block, Y=None) for block in order.blocks))
+        (grown,) = split_order(unturned, [self._rows])
+        grown.drops = len(self._rows)
+        for block, heard in zip(grown.blocks, order.blocks, strict=True):
+            block.Y = self._turn(heard.Y)
+        if (known := grown.statistics) and known.R is not None:
+            U = self._U.reshape(-1, 1, self._antennas, self._antennas)
+            known.R = U @ known.R @ herm(U)
+        return grown
 
     def pair(self, again: Reply, sent: Reply) -> tuple[Reply, Reply]:
-        assert self._drawn is not None
-        U = self._drawn[1]
-        X, W, V = (
-            None if array is None else (U[:, None] @ with_axis(array)).reshape(array.shape)
-            for array in (sent.X, sent.feedback, sent.uplink)
+        due: Reply = take(replace(sent, X=None, feedback=None, uplink=None, traces=()), self._rows)
+        due.X, due.feedback, due.uplink = (
+            None if array is None else self._turn(array) for array in (sent.X, sent.feedback, sent.uplink)
         )
-        return again, replace(sent, X=X, feedback=W, uplink=V)
+        if sent.slot.phase == DATA and len(self._keys) > 1:
+            due.X = again.X  # the test symbols go by the row, and another check holds the block to W
+        return again, due
+
+    def _turn(self, array: Complex) -> Complex:
+        """[drop, …, M, ·] by each U, as the rows of the grown batch. One product serves all of a drop's."""
+        D, keys, M, _ = self._U.shape
+        turned = self._U.reshape(D, 1, keys * M, M) @ with_axis(array)
+        return turned.reshape(D, -1, keys, M, array.shape[-1]).swapaxes(1, 2).reshape(-1, *array.shape[1:])
 
     def cause(self, again: Reply, sent: Reply, gap: float) -> str:
         """The likely one, as far as the difference shows it."""
@@ -88,6 +101,16 @@ def _unitary(gaussian: Complex) -> Complex:
     return uniform
 
 
+def each_alone(order: Order, drops: Sequence[int]) -> Sequence[Order]:
+    """The order that each of these drops would get as a batch of its own."""
+    first = order.slot.drop
+    parts = split_order(order, [slice(drop - first, drop - first + 1) for drop in drops])
+    for drop, part in zip(drops, parts, strict=True):
+        part.slot = replace(order.slot, drop=drop)
+        part.drops = 1
+    return parts
+
+
 class OneDrop:
     """One drop of a batch, as a batch of its own."""
 
@@ -97,39 +120,30 @@ class OneDrop:
         self._rows = [drop - batch.start]
 
     def order(self, order: Order) -> Order:
-        alone = _take_of_order(order, self._rows)
-        alone.slot = replace(order.slot, drop=self.drop)
-        alone.drops = 1
-        return alone
+        return _unmasked(each_alone(order, [self.drop])[0])
 
     def pair(self, again: Reply, sent: Reply) -> tuple[Reply, Reply]:
-        return again, _take(sent, self._rows)
+        return again, self._own(sent)
+
+    def _own(self, reply: Reply) -> Reply:
+        """This drop's part of a batch's reply."""
+        own: Reply = take(reply, self._rows)
+        if own.silent is not None and own.silent.all():
+            own = replace(own, X=None, scalars={})
+        return replace(own, silent=None)
+
+
+def _unmasked(order: Order) -> Order:
+    """An order whose rows are all of one drop, as the air would send it: with no block that it missed."""
+    arrived = [block for block in order.blocks if block.missed is None or not block.missed.all()]
+    return replace(order, blocks=tuple(replace(block, missed=None) for block in arrived))
 
 
 class Copies(OneDrop):
     """One drop in its place in the batch, where every other drop hears the same as it does."""
 
     def order(self, order: Order) -> Order:
-        return _take_of_order(order, self._rows * len(self.batch))
+        return _unmasked(split_order(order, [self._rows * len(self.batch)])[0])
 
     def pair(self, again: Reply, sent: Reply) -> tuple[Reply, Reply]:
-        return _take(again, self._rows), _take(sent, self._rows)
-
-
-def _take_of_order(order: Order, rows: list[int]) -> Order:
-    taken: Order = _take(replace(order, plan=()), rows)
-    taken.plan = order.plan  # it is the set-up's
-    return taken
-
-
-def _take(value: Any, rows: list[int]) -> Any:
-    """Every array on the wire has a first axis of drops."""
-    if isinstance(value, np.ndarray):
-        return value[rows]
-    if isinstance(value, tuple):
-        return tuple(_take(item, rows) for item in value)
-    if isinstance(value, dict):
-        return {key: _take(item, rows) for key, item in value.items()}
-    if isinstance(value, Record):
-        return type(value)(*(_take(item, rows) for item in astuple(value)))
-    return value
+        return self._own(again), self._own(sent)

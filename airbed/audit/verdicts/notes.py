@@ -14,7 +14,9 @@ _GUESSABLE = 2**64
 _NOISELESS = 1e9  # an SNR at which a signal of 10⁻⁵ of a block can be dug out of the noise
 
 
-def notes(evidence: Evidence, shared_process: bool, blind: bool, loudest: float) -> Iterator[str]:
+def notes(
+    evidence: Evidence, shared_process: bool, blind: bool, loudest: float, rotated_together: bool
+) -> Iterator[str]:
     summary = evidence.summary
     seed = evidence.scenario.run.seed or 0
     if seed < _GUESSABLE:
@@ -43,6 +45,9 @@ def notes(evidence: Evidence, shared_process: bool, blind: bool, loudest: float)
         yield (
             f"Each BS was replayed with {ROTATIONS} rotations of each drop. A bit that half of all rotations "
             f"would change is missed in 1 of {2**ROTATIONS:,} runs."
+        ) + rotated_together * (
+            " In a run of this size the rotations share batches, so that holds only if the scheme treats all "
+            "drops alike. A bit that it sends in one chosen drop alone is missed in up to 1 of 4 runs."
         )
     named = evidence.scenario.training.scheme
     if named in BUILT_IN and any(evidence.source_in(path).built_in != named for path in evidence.configs):

@@ -1,0 +1,105 @@
+"""Replaying every drop alone, quickly: all nodes of a drop share a fresh process, which hears no other drop.
+
+If they send what they sent in their batch, that followed from this drop alone. That each node kept to its own
+inbox is the plain replay's to show. If they send something else, sharing a process may be the cause. So this
+module finds no fault: the check then gives each node of each drop a process.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from math import inf
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from airbed.audit.replays.gaps import VARIED, gap_between
+from airbed.audit.replays.processes import Inconclusive, Replayer, ReplayProcess
+from airbed.audit.replays.rows import join, take
+from airbed.audit.replays.trials import Turn
+from airbed.audit.replays.variations import each_alone
+from airlink.host.system import cores
+from airlink.names import role_of
+from airlink.settings import PublicSettings
+from airlink.wire.codec import decode, encode
+from airlink.wire.messages import Order, Reply
+
+_LEAST_AT_ONCE = 12  # processes, which share the auditor's work of reading a frame
+_MOST_TURNS = 32  # that a process gets at once, and has to answer within its time-out
+
+_Bundle = list[tuple[str, Turn]]  # each with its node
+
+
+def drops_repeat(
+    replayer: Replayer, path: Path, setup: PublicSettings, batch: range, turns: Mapping[str, list[Turn]]
+) -> bool:
+    """Whether each drop of the batch is shown to. `turns` are each node's in that batch."""
+    bundles = list(_bundles(turns))
+    at_once = max(_LEAST_AT_ONCE, 2 * cores())
+    for first in range(0, len(batch), at_once):
+        drops = batch[first : first + at_once]
+        try:
+            with path.open("rb") as file, ExitStack() as stack:
+                processes = [stack.enter_context(replayer.open(f"drop-{drop}")) for drop in drops]
+                for bundle, answers in _answers(processes, drops, bundles, file.fileno()):
+                    if not _as_sent(bundle, answers, slice(first, first + len(drops)), file.fileno(), setup):
+                        return False
+        except Inconclusive:
+            return False
+    return True
+
+
+def _bundles(turns: Mapping[str, list[Turn]]) -> Iterator[_Bundle]:
+    """All turns in the recording's order. An order that may tell of a reply never travels with its order."""
+    bundle: _Bundle = []
+    answered_at = inf
+    every = [(node, turn) for node, own in turns.items() for turn in own]
+    for node, turn in sorted(every, key=lambda one: one[1].received.offset):
+        if turn.received.offset > answered_at or len(bundle) == _MOST_TURNS:
+            yield bundle
+            bundle = []
+            answered_at = inf
+        bundle.append((node, turn))
+        answered_at = min(answered_at, turn.sent.offset if turn.sent else inf)
+    yield bundle
+
+
+def _answers(
+    processes: list[ReplayProcess], drops: range, bundles: list[_Bundle], file: int
+) -> Iterator[tuple[_Bundle, list[list[bytes]]]]:
+    """Each bundle's orders, with each process's answers. They work on the next one meanwhile."""
+    asked: _Bundle = []
+    for bundle in (*bundles, []):
+        frames = [_frames(turn, drops, file) for _, turn in bundle]
+        answers = []
+        for place, process in enumerate(processes):
+            answers.append([process.take() for _ in asked])
+            process.give((node, own[place]) for (node, _), own in zip(bundle, frames, strict=True))
+        yield asked, answers
+        asked = [(node, turn) for node, turn in bundle if turn.slot]
+
+
+def _frames(turn: Turn, drops: range, file: int) -> Sequence[bytes]:
+    """What each drop's process gets in this turn."""
+    frame = turn.received.read(file)
+    if turn.slot is None:
+        return [frame] * len(drops)
+    order = decode(frame)
+    assert isinstance(order, Order)
+    return [encode(alone) for alone in each_alone(order, drops)]
+
+
+def _as_sent(
+    asked: _Bundle, answers: list[list[bytes]], rows: slice, file: int, setup: PublicSettings
+) -> bool:
+    for place, (node, turn) in enumerate(asked):
+        if turn.sent is None:
+            continue
+        due = decode(turn.sent.read(file))
+        assert isinstance(due, Reply)
+        again = [decode(own[place]) for own in answers]
+        replies = [replace(one, slot=due.slot, traces=()) for one in again if isinstance(one, Reply)]
+        if len(replies) < len(again):
+            return False
+        if not gap_between(join(replies), take(due, rows), role_of(node), setup) <= VARIED:
+            return False
+    return True

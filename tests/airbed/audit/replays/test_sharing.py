@@ -1,0 +1,109 @@
+"""Replays that share a process or a batch save time, and never decide against a scheme."""
+
+import numpy as np
+import pytest
+
+from airbed.audit import audit_run
+from airbed.audit.replays import check
+from airbed.audit.replays.drops import _bundles
+from airbed.audit.replays.processes import Replayer
+from airbed.audit.replays.rows import join, split
+from airbed.audit.replays.trials import Span, Turn
+from airlink.wire.codec import encode
+from airlink.wire.messages import Reply, Slot
+from tests.airbed.audit.rig import outcomes, reasons, record, scheme_with
+
+SHARED = "the rotations share batches"
+
+
+@pytest.fixture
+def audit(tmp_path, monkeypatch):
+    """The verdict on a scheme's body, as if its run were long, and the names of the replays' processes."""
+    opened = []
+    honest = Replayer.open
+    monkeypatch.setattr(Replayer, "open", lambda self, name: opened.append(name) or honest(self, name))
+    monkeypatch.setattr(check, "_FEW_TURNS", 0)
+
+    def run(body, sets=None, **flags):
+        flags = {"bs": 1, "drops": 2, "fair": True} | flags
+        return audit_run(record(tmp_path / "run", sets, scheme=scheme_with(tmp_path, body), **flags)), opened
+
+    return run
+
+
+def test_an_honest_scheme_needs_a_process_for_each_drop_and_two_for_its_rotations(audit):
+    verdict, opened = audit("", {"data.symbols": 4, "score.uplink": True})
+    assert outcomes(verdict) == ("yes",) * 3 and SHARED in " ".join(verdict.notes)
+    assert sorted(opened) == ["bs-0", "bs-0", "bs-0", "declaration", "drop-0", "drop-1", "ue-0", "ue-1"]
+
+
+def test_a_bit_that_escapes_the_first_rotation_is_found_in_a_shared_batch(audit, monkeypatch):
+    rotated = check.ReplayCheck._rotated
+    monkeypatch.setattr(
+        check.ReplayCheck, "_rotated", lambda self, rounds: [] if 0 in rounds[0] else rotated(self, rounds)
+    )
+    verdict, _ = audit(
+        """
+        class BS(BS):
+            def update(self, heard):
+                super().update(heard)
+                e = np.linalg.norm(heard.Y["ul1"], axis=2)
+                self.W = self.W * np.sign(e[:, 0] - e[:, 1])[:, None, None]
+        """
+    )
+    assert outcomes(verdict) == ("yes", "not shown", "yes")
+
+
+@pytest.mark.system
+def test_a_scheme_that_cannot_share_is_replayed_one_by_one_and_passes(audit):
+    """Its module belongs to one node, and its random numbers go by the drop's number."""
+    verdict, opened = audit(
+        """
+        OWNER = []
+        class UE(UE):
+            def prepare(self):
+                OWNER.append(self.index)
+                assert len(set(OWNER)) == 1
+        class BS(BS):
+            def update(self, heard):
+                super().update(heard)
+                self.W = self.W * np.exp(1j * self.random((1, 1), "turn").real)
+        """,
+        backend="processes",
+    )
+    assert outcomes(verdict) == ("yes",) * 3 and SHARED not in " ".join(verdict.notes)
+    assert (opened.count("ue-1"), opened.count("bs-0")) == (1 + 2, 1 + 2 + 1 + 1 + 19)
+
+
+@pytest.mark.system
+def test_a_drop_cannot_learn_from_the_one_that_was_replayed_before(audit):
+    verdict, _ = audit(
+        """
+        SEEN = []
+        class BS(BS):
+            def update(self, heard):
+                super().update(heard)
+                SEEN.append(heard.iteration)
+                self.W = self.W / SEEN.count(heard.iteration)
+        """,
+        batch=1,
+        backend="processes",
+    )
+    assert outcomes(verdict)[::2] == ("yes", "no") and "earlier batch" in reasons(verdict, "fair")
+
+
+def test_an_order_that_follows_a_reply_is_not_given_with_that_replys_order():
+    def turn(received, sent):
+        return Turn(Span(received, 1), Slot(0, 0, "chain"), range(1), Span(sent, 1))
+
+    turns = {"bs-0": [turn(0, 3)], "bs-1": [turn(1, 2)], "bs-2": [turn(4, 5)], "bs-3": [turn(6, 7)]}
+    assert [[node for node, _ in one] for one in _bundles(turns)] == [["bs-0", "bs-1"], ["bs-2"], ["bs-3"]]
+
+
+def test_parts_join_only_if_they_differ_in_nothing_but_their_rows():
+    reply = Reply(Slot(0, 1, "ul1"), np.arange(6.0).reshape(3, 2) * 1j, scalars={"a": np.arange(3.0)})
+    parts = split(reply, [slice(row, row + 1) for row in range(3)])
+    assert encode(join(parts)) == encode(reply)
+    for other in (Reply(reply.slot), Reply(reply.slot, reply.X, scalars=parts[0].scalars)):
+        with pytest.raises(ValueError):
+            join([parts[0], other])
