@@ -9,12 +9,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from math import inf
 from pathlib import Path
+from typing import Any
 
 from msgspec.structs import replace
 
 from airbed.audit.replays.gaps import VARIED, gap_between
 from airbed.audit.replays.processes import Inconclusive, Replayer, ReplayProcess
-from airbed.audit.replays.rows import join, take
+from airbed.audit.replays.rows import rows_of, split
 from airbed.audit.replays.trials import Turn
 from airbed.audit.replays.variations import each_alone
 from airlink.host.system import cores
@@ -40,8 +41,8 @@ def drops_repeat(
         try:
             with path.open("rb") as file, ExitStack() as stack:
                 processes = [stack.enter_context(replayer.open(f"drop-{drop}")) for drop in drops]
-                for bundle, answers in _answers(processes, drops, bundles, file.fileno()):
-                    if not _as_sent(bundle, answers, slice(first, first + len(drops)), file.fileno(), setup):
+                for (node, turn), *answers in _answers(processes, drops, bundles, file.fileno()):
+                    if turn.sent and not _as_sent(node, answers, turn.sent.read(file.fileno()), drops, setup):
                         return False
         except Inconclusive:
             return False
@@ -65,8 +66,8 @@ def _bundles(turns: Mapping[str, list[Turn]]) -> Iterator[_Bundle]:
 
 def _answers(
     processes: list[ReplayProcess], drops: range, bundles: list[_Bundle], file: int
-) -> Iterator[tuple[_Bundle, list[list[bytes]]]]:
-    """Each bundle's orders, with each process's answers. They work on the next one meanwhile."""
+) -> Iterator[tuple[Any, ...]]:
+    """Each order's node and turn, and then each process's answer. They work on the next bundle meanwhile."""
     asked: _Bundle = []
     for bundle in (*bundles, []):
         frames = [_frames(turn, drops, file) for _, turn in bundle]
@@ -74,7 +75,7 @@ def _answers(
         for place, process in enumerate(processes):
             answers.append([process.take() for _ in asked])
             process.give((node, own[place]) for (node, _), own in zip(bundle, frames, strict=True))
-        yield asked, answers
+        yield from zip(asked, *answers, strict=True)
         asked = [(node, turn) for node, turn in bundle if turn.slot]
 
 
@@ -88,18 +89,16 @@ def _frames(turn: Turn, drops: range, file: int) -> Sequence[bytes]:
     return [encode(alone) for alone in each_alone(order, drops)]
 
 
-def _as_sent(
-    asked: _Bundle, answers: list[list[bytes]], rows: slice, file: int, setup: PublicSettings
-) -> bool:
-    for place, (node, turn) in enumerate(asked):
-        if turn.sent is None:
+def _as_sent(node: str, answers: list[bytes], sent: bytes, drops: range, setup: PublicSettings) -> bool:
+    """`answers` are those of these drops, and `sent` is the whole batch's reply."""
+    whole = decode(sent)
+    assert isinstance(whole, Reply)
+    due = split(whole, rows_of(drops, whole.slot))
+    for drop, reply, answer in zip(drops, due, answers, strict=True):
+        reply.slot = replace(whole.slot, drop=drop)
+        if answer == encode(reply):  # most schemes repeat every bit
             continue
-        due = decode(turn.sent.read(file))
-        assert isinstance(due, Reply)
-        again = [decode(own[place]) for own in answers]
-        replies = [replace(one, slot=due.slot, traces=()) for one in again if isinstance(one, Reply)]
-        if len(replies) < len(again):
-            return False
-        if not gap_between(join(replies), take(due, rows), role_of(node), setup) <= VARIED:
+        again = decode(answer)
+        if not (isinstance(again, Reply) and gap_between(again, reply, role_of(node), setup) <= VARIED):
             return False
     return True

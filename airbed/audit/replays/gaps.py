@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from airlink.arrays import row_energy
 from airlink.names import BS, UE
 from airlink.settings import PublicSettings
 from airlink.wire import parcels
@@ -12,6 +13,8 @@ from airlink.wire.messages import Reply
 
 SAME = 1e-7  # another machine's BLAS rounds differently
 VARIED = 1e-5  # and so does the same one, on other numbers or shapes
+_LARGE = 4096  # entries
+_FAINT = 1e-100
 
 
 def gap_between(again: Reply, due: Reply, role: str, setup: PublicSettings) -> float:
@@ -47,14 +50,27 @@ def _by_column(v: NDArray[Any] | None) -> NDArray[Any] | None:
 
 
 def _relative(got: NDArray[Any] | None, due: NDArray[Any] | None, cap: float = np.inf) -> float:
-    """Drop by drop, relative to the drop's largest entry, or to `cap` if that is less. Never NaN."""
+    """Drop by drop, relative to the drop's largest entry, or to `cap` if that is less. Never NaN.
+
+    Below SAME it may be too high.
+    """
     if got is None or due is None or got.shape != due.shape:
         return 0.0 if got is due else np.inf
     drops = got.shape[0] if got.ndim else 1
     got = got.reshape(drops, -1)
     due = due.reshape(drops, -1)
     with np.errstate(all="ignore"):
-        error = np.abs(got - due).max(axis=1)
+        errors = got - due
+        if got.size > _LARGE and (bound := _bound(errors, due, cap)) < SAME:
+            return bound
+        error = np.abs(errors).max(axis=1)
         size = np.minimum(np.abs(due).max(axis=1), cap)
         gap = float(np.where(error == 0, 0.0, error / size).max())
     return np.inf if np.isnan(gap) else gap
+
+
+def _bound(errors: NDArray[Any], due: NDArray[Any], cap: float) -> float:
+    """At least the gap, and quicker to find. It is NaN for a drop whose squares are out of range."""
+    least_size = np.minimum(np.sqrt(row_energy(due) / due.shape[1]), cap)
+    sound = (least_size > _FAINT) & np.isfinite(least_size)
+    return float(np.where(sound, np.sqrt(row_energy(errors)) / least_size, np.nan).max())

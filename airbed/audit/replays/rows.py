@@ -1,4 +1,4 @@
-"""Splitting a message by drop, and joining such parts. Every array on the wire has a first axis of drops."""
+"""Splitting a message by drop. Every array on the wire has a first axis of drops."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import astuple, replace
 
-from airlink.wire.messages import Order, Record
+from airlink.wire.messages import Order, Record, Slot
 
 Rows = slice | list[int]
 
@@ -37,21 +37,6 @@ def split_order(order: Order, choices: Sequence[Rows]) -> Sequence[Order]:
     return parts
 
 
-def join(parts: Sequence[Any]) -> Any:
-    """The opposite of `split`. Raises ValueError if they differ in more than their arrays' rows."""
-    first = parts[0]
-    if len({type(part) for part in parts}) > 1:
-        raise ValueError("the parts are of several kinds")
-    if isinstance(first, np.ndarray):
-        if any(part.shape != first.shape for part in parts):
-            raise ValueError("the parts have several shapes")
-        return np.concatenate(parts)
-    if isinstance(first, Record):
-        return type(first)(*join([astuple(part) for part in parts]))
-    if isinstance(first, tuple):
-        return tuple(map(join, zip(*parts, strict=True)))
-    if isinstance(first, dict) and all(part.keys() == first.keys() for part in parts):
-        return {key: join([part[key] for part in parts]) for key in first}
-    if isinstance(first, dict) or parts.count(first) < len(parts):
-        raise ValueError("the parts differ")
-    return first
+def rows_of(drops: Sequence[int], slot: Slot) -> list[Rows]:
+    """Each of these drops' own row, in a message of that slot."""
+    return [slice(drop - slot.drop, drop - slot.drop + 1) for drop in drops]

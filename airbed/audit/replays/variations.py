@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from airbed.audit.replays.rows import split_order, take
+from airbed.audit.replays.rows import rows_of, split_order, take
 from airlink.arrays import Complex, herm
 from airlink.entropy import Streams
 from airlink.subcarriers import with_axis
@@ -103,8 +103,7 @@ def _unitary(gaussian: Complex) -> Complex:
 
 def each_alone(order: Order, drops: Sequence[int]) -> Sequence[Order]:
     """The order that each of these drops would get as a batch of its own."""
-    first = order.slot.drop
-    parts = split_order(order, [slice(drop - first, drop - first + 1) for drop in drops])
+    parts = split_order(order, rows_of(drops, order.slot))
     for drop, part in zip(drops, parts, strict=True):
         part.slot = replace(order.slot, drop=drop)
         part.drops = 1

@@ -6,11 +6,10 @@ import pytest
 from airbed.audit import audit_run
 from airbed.audit.replays import check
 from airbed.audit.replays.drops import _bundles
+from airbed.audit.replays.gaps import _relative
 from airbed.audit.replays.processes import Replayer
-from airbed.audit.replays.rows import join, split
 from airbed.audit.replays.trials import Span, Turn
-from airlink.wire.codec import encode
-from airlink.wire.messages import Reply, Slot
+from airlink.wire.messages import Slot
 from tests.airbed.audit.rig import outcomes, reasons, record, scheme_with
 
 SHARED = "the rotations share batches"
@@ -100,10 +99,11 @@ def test_an_order_that_follows_a_reply_is_not_given_with_that_replys_order():
     assert [[node for node, _ in one] for one in _bundles(turns)] == [["bs-0", "bs-1"], ["bs-2"], ["bs-3"]]
 
 
-def test_parts_join_only_if_they_differ_in_nothing_but_their_rows():
-    reply = Reply(Slot(0, 1, "ul1"), np.arange(6.0).reshape(3, 2) * 1j, scalars={"a": np.arange(3.0)})
-    parts = split(reply, [slice(row, row + 1) for row in range(3)])
-    assert encode(join(parts)) == encode(reply)
-    for other in (Reply(reply.slot), Reply(reply.slot, reply.X, scalars=parts[0].scalars)):
-        with pytest.raises(ValueError):
-            join([parts[0], other])
+@pytest.mark.parametrize("scale", [1e-170, 1.0, 1e170])
+@pytest.mark.parametrize("error", [2e-7, 1e-3, np.nan])
+def test_one_wrong_entry_of_a_large_block_shows_at_its_size(scale, error):
+    due = np.full((100, 4, 32), scale, complex)
+    got = due.copy()
+    got[57, 2, 9] *= 1 + error
+    assert _relative(got, due) == pytest.approx(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
+    assert _relative(due, due) == 0
