@@ -166,7 +166,7 @@ class Air:
     def prepare(self) -> None:
         """Do ahead what closing the open phase needs, while the nodes compute."""
         if self._batch and self._phase and self._phase.request.kind in (DOWNLINK, UPLINK):
-            self._batch.noise(self._phase.request)
+            self._batch.prepare(self._phase.request)
 
     def due(self) -> float | None:
         """When `tick` next has something to do, if no message comes first."""

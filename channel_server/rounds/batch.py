@@ -7,7 +7,7 @@ import numpy as np
 
 from airlink import data_phase
 from airlink.arrays import Complex, Flags, Real, herm
-from airlink.entropy import Streams, derive
+from airlink.entropy import derive
 from airlink.host.files import atomic
 from airlink.names import BS, CPU, UE, along
 from airlink.scores import RATES, SCORES, UPLINK_RATES, Design
@@ -29,11 +29,12 @@ from airlink.wire.messages import (
     Reply,
 )
 from channel_server.physics.limits import allowed_share, data_share
-from channel_server.physics.medium import Medium, antenna_rows, noise
+from channel_server.physics.medium import Medium, antenna_rows
 from channel_server.physics.scoreboard import Scoreboard
 from channel_server.physics.scorer import Scorer
 from channel_server.rounds.inboxes import Inboxes
 from channel_server.rounds.incidents import IncidentLog
+from channel_server.rounds.phase_noise import PhaseNoise
 from channel_server.rounds.validation import unsound
 
 _MOST_CARRIERS = 8  # of one UE
@@ -76,19 +77,13 @@ class Batch:
             for score in SCORES
             if score.name in air_settings.scores and score.is_due(setup) and not score.obstacle(setup)
         ]
-        self._drawn: tuple[Open, Complex | None] | None = None
-        self._streams = Streams(air_settings.key)
+        self._noise = PhaseNoise(setup, air_settings.key, drops)
         self._started = False
         self._uninspected: Design | None = None  # the last that was scored
 
-    def noise(self, phase: Open) -> Complex | None:
-        """The phase's noise. The air calls this early too, while the nodes compute."""
-        if self._drawn is None or self._drawn[0] is not phase:
-            self._drawn = (
-                phase,
-                noise(self._setup, self._streams, self.drops, phase.slot, phase.kind, phase.symbols),
-            )
-        return self._drawn[1]
+    def prepare(self, phase: Open) -> None:
+        """Draw the phase's noise while the nodes compute."""
+        self._noise.start(phase)
 
     def close(
         self, phase: Open, replies: dict[str, Reply], lost: dict[str, Flags]
@@ -275,7 +270,9 @@ class Batch:
         self.medium.scale(role, X, share)
 
     def _radiate(self, phase: Open, closed: PhaseReport, X: Complex) -> float:
-        Y = self.medium.carry(phase.kind, self.medium.emit(phase.sender, phase.slot, X), self.noise(phase))
+        Y = self.medium.carry(
+            phase.kind, self.medium.emit(phase.sender, phase.slot, X), self._noise.take(phase)
+        )
         if phase.slot.phase == UPLINK_DATA:
             closed.scalars = self._decode(Y)
             return 0.0

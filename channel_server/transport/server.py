@@ -1,5 +1,6 @@
 """The air's process: one encrypted ROUTER socket in front of the switchboard."""
 
+import math
 import sys
 import time
 from contextlib import ExitStack
@@ -23,8 +24,15 @@ _AHEAD = 4  # of the largest honest messages, that a peer may have sent and the 
 _FAREWELL_S = 5.0
 _COUNT_EVERY_S = 2.0
 _BURST = 256  # messages between two looks at the clock
+_PEERS_PER_THREAD = 64
+_MOST_THREADS = 16
 _MORE = int(zmq.SNDMORE | zmq.DONTWAIT)
 _NOW = int(zmq.DONTWAIT)
+
+
+def io_threads(peers: int) -> int:
+    """ZeroMQ shares the connections out among these threads, which do all the encryption."""
+    return min(math.ceil(peers / _PEERS_PER_THREAD), _MOST_THREADS) or 1
 
 
 def serve(
@@ -33,7 +41,7 @@ def serve(
     """Serve one run, and return the exit status. `listener` is a socket already bound to `address`."""
     allow_open_files(len(credentials.peers) + 64)
     with ExitStack() as stack:
-        context = stack.enter_context(zmq.Context())
+        context = stack.enter_context(zmq.Context(io_threads(len(credentials.peers))))
         authenticator = stack.enter_context(context.socket(zmq.REP))
         authenticator.linger = 0
         authenticator.bind("inproc://zeromq.zap.01")  # before the bind: without it CURVE admits any key
