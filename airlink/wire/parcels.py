@@ -13,10 +13,13 @@ MAX_BITS = 32
 
 
 def wrap(peer: str, slot: Slot, array: NDArray[Any], bits: int, name: str = "") -> Parcel:
-    """A parcel for `peer`. With `bits`, each real part falls in one of 2^bits cells over the drop's range."""
+    """A parcel for `peer`, which may share the array's memory.
+
+    With `bits`, each real part falls in one of 2^bits cells over the drop's range.
+    """
     parcel = Parcel(peer, slot.iteration, slot.phase, name=name)
     real = not np.iscomplexobj(array)
-    exact: NDArray[Any] = np.array(array, np.float64 if real else np.complex128, order="C")
+    exact: NDArray[Any] = np.asarray(array, np.float64 if real else np.complex128, order="C")
     if bits:
         parts = exact.reshape(len(exact), -1).view(np.float64)
         scale = np.abs(parts).max(axis=1)
@@ -63,7 +66,7 @@ def is_sound(parcel: Parcel, drops: int) -> bool:
     packed = parcel.packed
     arrays = _arrays(parcel)
     if packed is None:
-        return len(arrays) == 1 and arrays[0].shape[:1] == (drops,) and bool(np.isfinite(arrays[0]).all())
+        return len(arrays) == 1 and arrays[0].shape[:1] == (drops,) and _is_finite(arrays[0])
     return (
         len(arrays) == 2
         and 1 <= packed.bits <= MAX_BITS
@@ -73,6 +76,11 @@ def is_sound(parcel: Parcel, drops: int) -> bool:
         and packed.codes.shape == (drops, -(-_parts(packed) * packed.bits // 8))
         and bool(np.isfinite(packed.scale).all())
     )
+
+
+def _is_finite(array: NDArray[Any]) -> bool:
+    """The sum of squares is quicker, and it can only err by overflowing."""
+    return math.isfinite(np.vdot(array, array).real) or bool(np.isfinite(array).all())
 
 
 def _arrays(parcel: Parcel) -> list[NDArray[Any]]:

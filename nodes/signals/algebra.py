@@ -5,10 +5,12 @@ drop's result does not depend on the others in its batch.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from airlink.arrays import Complex, Real, energy, herm, ratio, row_energy
+from airlink.arrays import Complex, Flags, Real, energy, herm, ratio, row_energy
 
 _ROUNDING = 1e-13
 _NEWTON_STEPS = 60
@@ -119,7 +121,7 @@ def _gaps(d: Real, c: Real) -> Real:
     gaps[(gaps <= _ROUNDING * np.maximum(-d[0], d[-1])) & (c <= _ROUNDING**2 * c.sum(axis=0))] = _HUGE
     dual = np.maximum((np.sqrt(c) - gaps).max(axis=0), 0.0)
     for _ in range(_NEWTON_STEPS):
-        inverses = 1 / (gaps + dual)
+        inverses = np.reciprocal(gaps + dual)
         terms = c * inverses * inverses
         used = np.add.reduce(terms)
         over = used > 1 + _ROUNDING
@@ -177,7 +179,7 @@ def solve_joint(
     >>> W[0, :, 0].real.round(2), duals.round()
     (array([1., 1.]), array([[ 7., 14.]]))
     """
-    drops, rows, rank = Y.shape
+    drops, rows, _ = Y.shape
     starts = np.cumsum((0, *antennas[:-1]))
     T = np.broadcast_to(T, (drops, *T.shape[-2:]))
     floor = (_ROUNDING / 10 * energy(Y) + _TINY)[:, None]
@@ -187,28 +189,41 @@ def solve_joint(
 
     W = np.empty((drops, rows, T.shape[-1]), np.complex128)
     used = np.empty_like(duals)
-    busy = np.arange(drops)
-    YH = herm(Y)
-    for _ in range(steps):
-        load = np.repeat(duals[busy], antennas, axis=1)[..., None]
-        if rank < rows:  # the Woodbury identity: solve the smaller system
-            scaled = Y * (1 / load)
-            trial = scaled @ np.linalg.solve(YH @ scaled + np.eye(rank), T)
-        else:
-            trial = np.linalg.solve(Y @ YH + load * np.eye(rows), Y @ T)
-        W[busy] = trial
-        used[busy] = np.add.reduceat(row_energy(trial), starts, axis=1) / power
+    # The drops that are still busy, with their Y, its conjugate and their T.
+    working: list[NDArray[Any]] = [np.arange(drops), Y, Y.conj(), T]
+    for step in range(steps):
+        busy, Y, conjugate, T = working
         before = duals[busy]
+        trial = _loaded_solution(Y, conjugate.mT, T, np.repeat(before, antennas, axis=1)[..., None])
+        used[busy] = taken = np.add.reduceat(row_energy(trial), starts, axis=1) / power
         least = np.maximum(floor[busy], _DUAL_SPREAD * before.max(axis=1, keepdims=True))
-        duals[busy] = np.maximum(before * used[busy] ** _DUAL_EXPONENT, least)
-        moving = np.abs(duals[busy] - before).max(axis=1) > tolerance * before.sum(axis=1)
-        moving |= used[busy].max(axis=1) > 1 + tolerance
+        duals[busy] = after = np.maximum(before * taken**_DUAL_EXPONENT, least)
+        moving = np.abs(after - before).max(axis=1) > tolerance * before.sum(axis=1)
+        moving |= taken.max(axis=1) > 1 + tolerance
+        moving &= step < steps - 1
+        W[busy[~moving]] = trial[~moving]
         if not moving.any():
             break
         if not moving.all():
-            busy = busy[moving]
-            Y = Y[moving]
-            YH = YH[moving]
-            T = T[moving]
+            working = [_keep(array if len(busy) < drops else array.copy(), moving) for array in working]
     W /= np.repeat(np.sqrt(np.maximum(used, 1)), antennas, axis=1)[..., None]
     return W, duals
+
+
+def _loaded_solution(Y: Complex, YH: Complex, T: Complex, load: Real) -> Complex:
+    """(Y Yᴴ + diag load)⁻¹ Y T."""
+    _, rows, rank = Y.shape
+    if rank >= rows:
+        return np.linalg.solve(Y @ YH + load * np.eye(rows), Y @ T)
+    scaled = Y * (1 / load)  # the Woodbury identity: solve the smaller system
+    A = YH @ scaled
+    np.einsum("dii->di", A)[:] += 1
+    solution: Complex = scaled @ np.linalg.solve(A, T)
+    return solution
+
+
+def _keep(array: NDArray[Any], kept: Flags) -> NDArray[Any]:
+    """Those rows, in another order. The last ones fill the gaps in place, so few are copied."""
+    count = np.count_nonzero(kept)
+    array[:count][~kept[:count]] = array[count:][kept[count:]]
+    return array[:count]
