@@ -19,9 +19,10 @@ from airlink.wire import control, messages
 
 MAX_FRAME_BYTES = 256 << 20
 
-_CODES = {np.complexfloating: "<c16", np.floating: "<f8", np.bool_: "|b1", np.uint8: "|u1"}
-_WRITTEN_AS = {"c": "<c16", "f": "<f8", "i": "<f8", "b": "|b1", "u": "|u1"}  # by a dtype's kind
-_DTYPES = {code: np.dtype(code) for code in _CODES.values()}
+_KINDS = {np.complexfloating: "c", np.floating: "f", np.bool_: "b", np.uint8: "u"}
+_CODES = {"c": "<c16", "f": "<f8", "i": "<f8", "b": "|b1", "u": "|u1"}  # by a dtype's kind
+_WRITTEN_AS = {kind: (code, np.dtype(code)) for kind, code in _CODES.items()}
+_SMALL_BYTES = 8192  # to copy so few is quicker than to lend them
 # Each message's tag on the wire. Recordings hold the tags, so a class may be renamed but a tag never.
 _MESSAGES: dict[str, type] = {
     "Hello": messages.Hello,
@@ -130,17 +131,23 @@ def _refuse_strays(body: Any, value: Any) -> None:
 def _write_array(array: Any) -> Any:
     if isinstance(array, np.generic):
         return array.item()
-    code = _WRITTEN_AS[array.dtype.kind]
-    return code, array.shape, np.ascontiguousarray(array, _DTYPES[code]).data
+    code, dtype = _WRITTEN_AS[array.dtype.kind]
+    if array.dtype is dtype and array.nbytes < _SMALL_BYTES:
+        return code, array.shape, array.tobytes()
+    return code, array.shape, np.ascontiguousarray(array, dtype).data
 
 
 def _read_array(annotation: Any, value: Any) -> Any:
-    # By identity, because hashing an annotation takes longer than all the rest. The decoders keep it alive.
-    code = _code_by_id.get(id(annotation)) or _code_of(annotation)
+    # Hashing an annotation takes longer than all the rest, and id() would wake the wall's audit hook.
+    for known, code, dtype in _ANNOTATIONS:  # noqa: B007
+        if known is annotation:
+            break
+    else:
+        code, dtype = _type_of(annotation)
     try:
         named, shape, data = value
         if named == code and type(data) is bytes and data:
-            array = np.ndarray(shape, _DTYPES[code], data)  # a view: it refuses a shape beyond the bytes
+            array = np.ndarray(shape, dtype, data)  # a view: it refuses a shape beyond the bytes
             if list(array.shape) == shape and array.nbytes == len(data):
                 return array
     except (TypeError, ValueError):
@@ -148,13 +155,14 @@ def _read_array(annotation: Any, value: Any) -> Any:
     raise ValueError(f"not an array of {code} whose bytes match its shape")
 
 
-def _code_of(annotation: Any) -> str:
+def _type_of(annotation: Any) -> tuple[str, np.dtype[Any]]:
     (scalar,) = get_args(get_args(annotation)[1])
-    code = _code_by_id[id(annotation)] = _CODES[getattr(scalar, "__origin__", scalar)]
-    return code
+    code, dtype = _WRITTEN_AS[_KINDS[getattr(scalar, "__origin__", scalar)]]
+    _ANNOTATIONS.append((annotation, code, dtype))
+    return code, dtype
 
 
-_code_by_id: dict[int, str] = {}
+_ANNOTATIONS: list[tuple[Any, str, np.dtype[Any]]] = []  # those that have been met
 _ERRORS = (MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
 _ENCODER = msgpack.Encoder(enc_hook=_write_array)
 _ENVELOPE = msgpack.Decoder(tuple[int, str, Raw])

@@ -322,7 +322,8 @@ class Air:
         if self._traces and phase.request.kind != PLANNING:
             for trace in reply.traces:
                 self._traces.note(node, trace)
-        self._incidents.lose(node, reply.slot.drop, phase.take(node, reply, now, self.settings, self._faults))
+        if causes := phase.take(node, reply, now, self.settings, self._faults):
+            self._incidents.lose(node, reply.slot.drop, causes)
 
     def _expire(self, phase: OpenPhase, now: float) -> None:
         """The deadline has passed for whoever is still awaited."""

@@ -133,16 +133,17 @@ class Batch:
             np.savez(file, allow_pickle=False, **self.board.state(self.medium))
 
     def _heard(self, phase: Open, sent: list[Reply], lost: dict[str, Flags]) -> Flags:
-        """[drop, sender]: what goes through, unless it is refused."""
-        heard = np.empty((len(self.drops), len(sent)), np.bool_)
-        heard[:] = [r.X is not None or bool(r.scalars or r.parcels) for r in sent]
-        for n, (node, reply) in enumerate(zip(self.names[phase.sender], sent, strict=True)):
-            if reply.silent is not None:
-                heard[:, n] &= ~reply.silent
-            if node in lost:
-                heard[:, n] &= ~lost[node]
+        """[drop or 1, sender]: what goes through, unless it is refused."""
+        heard = np.array([[r.X is not None or bool(r.scalars or r.parcels) for r in sent]])
+        missing = [(n, reply.silent) for n, reply in enumerate(sent) if reply.silent is not None]
+        if lost:
+            missing += [(n, lost[node]) for n, node in enumerate(self.names[phase.sender]) if node in lost]
+        if missing:
+            heard = heard.repeat(len(self.drops), axis=0)
+        for n, drops in missing:
+            heard[:, n] &= ~drops
         if phase.slot.phase == DATA and self._air_settings.data_as_scored:
-            heard &= self._in_last_downlink
+            heard = heard & self._in_last_downlink
         return heard
 
     def _relay(self, phase: Open, closed: PhaseReport, sent: dict[str, Reply]) -> float:
@@ -208,7 +209,7 @@ class Batch:
                 if array is not None:
                     energies[place] = medium.energies(role, array)
             energies[0] /= max(phase.symbols, 1)
-        if (refused := unsound(energies.max(axis=0))).any():
+        if (refused := unsound(energies)) is not None:
             for n in np.flatnonzero(refused):
                 self._incidents.refuse_transmission(self.names[role][n], "not finite")
             energies[..., refused] = 0
@@ -219,7 +220,8 @@ class Batch:
         precoder, shown = (feedback, energies[1]) if role == BS else (uplink, energies[2])
         precoded = role == BS or phase.slot.phase == UPLINK_DATA
         if X is not None:
-            self._silence(role, ~closed.heard_in_drops, stacked if precoded else (X,))
+            if not closed.heard_in_drops.all():
+                self._silence(role, ~closed.heard_in_drops, stacked if precoded else (X,))
             self._count_bytes(closed, sent)
             # A sender is scored on its precoder, so that must keep the limit as well as its block.
             closed.power = np.maximum(energies[0], shown) if precoded else energies[0]

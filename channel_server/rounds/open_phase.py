@@ -46,9 +46,8 @@ class OpenPhase:
     def take(
         self, node: str, reply: Reply, now: float, settings: AirSettings, faults: LinkFaults
     ) -> tuple[Cause | None, ...]:
-        """Keep a valid reply. Returns why a fault takes its transmission, as the causes of an `Effect`."""
+        """Keep a valid reply. If a fault takes its transmission, it returns the causes of that `Effect`."""
         self.replies[node] = reply
-        effect = Effect()
         if settings.faults and self.request.kind != FEEDBACK and (reply.X is not None or reply.parcels):
             effect = faults.effect(node, reply.slot, TX, 1 if reply.X is None else len(reply.X))
             arrival = now + effect.hold_s
@@ -59,11 +58,12 @@ class OpenPhase:
                 effect = Effect((Cause.TRANSMISSION_LATE,))
                 arrival = deadline
             self.hold_until = max(self.hold_until, arrival)
-        if any(effect.causes):
-            self.lost[node] = effect.lost
-        elif self.request.chain:
+            if any(effect.causes):
+                self.lost[node] = effect.lost
+                return effect.causes if reply.silent is None else effect.unless(reply.silent)
+        if self.request.chain:
             self.passing = [(node, one) for one in reply.parcels if one.peer == NEXT] or self.passing
-        return effect.causes if reply.silent is None else effect.unless(reply.silent)
+        return ()
 
     def passed_to(self, node: str) -> list[tuple[str, Parcel]]:
         """What the chain carries, addressed to this node."""

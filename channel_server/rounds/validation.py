@@ -78,7 +78,9 @@ class ReplyValidator:
         return peer in self._nodes and (role_of(peer) != UE or (planning and node == CPU))
 
 
-def unsound(energies: Real) -> Flags:
-    """[sender]: whose energy [drop, sender] is NaN, infinite or huge in any drop."""
-    sound: Flags = energies.max(axis=0) < LARGEST_ENERGY
+def unsound(energies: Real) -> Flags | None:
+    """[sender]: whose energies […, sender] are NaN, infinite or huge anywhere. None if nobody's are."""
+    if energies.max() < LARGEST_ENERGY:
+        return None
+    sound: Flags = energies.reshape(-1, energies.shape[-1]).max(axis=0) < LARGEST_ENERGY
     return ~sound

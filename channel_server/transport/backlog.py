@@ -24,6 +24,7 @@ STRANGER = "stranger"  # stands for all connections that have not yet sent a who
 _LOOK_S = 0.05
 _BYTES_RECEIVED = struct.Struct("=128xQ")  # tcpi_bytes_received, in Linux's struct tcp_info
 _EVENT = struct.Struct("=Hi")
+_SOURCE = int(zmq.SRCFD)
 _CURVE_BYTES = 33  # added to each frame
 
 
@@ -70,7 +71,7 @@ class Backlog:
 
     def credit(self, name: str, route: bytes, frame: zmq.Frame) -> None:
         """The air has been given this frame."""
-        descriptor = int(frame.get(zmq.SRCFD))
+        descriptor = int(frame.get(_SOURCE))
         account = self._accounts.get(descriptor)
         if account is None or account.route != route:
             with self._lock:

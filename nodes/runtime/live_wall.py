@@ -29,6 +29,9 @@ class LiveWall:
         for part in (part for part in self._parts if part not in standing):
             raise RunFailed(f"The kernel has refused this node's {part}. Set run.wall = false to do without.")
 
+    def has_news(self) -> bool:
+        return len(self._sandbox.denied_to_scheme) > self._told
+
     def new_denials(self) -> tuple[str, ...]:
         """What the scheme was refused since the last call. They go to the node's log too."""
         denials = self._sandbox.denied_to_scheme[self._told :]

@@ -130,7 +130,8 @@ class _Role:
                     heard.beta[block.phase] = block.beta[:, None, None].copy()
                 if block.missed is not None:
                     self._missed[block.phase] = block.missed
-        backhaul.unpack((parcel for parcel in order.parcels if parcel.iteration == iteration), heard.backhaul)
+        if order.parcels:
+            backhaul.unpack((one for one in order.parcels if one.iteration == iteration), heard.backhaul)
         return heard
 
     def _make(self, kind: type[_Party]) -> _Party:
@@ -204,7 +205,7 @@ class _Station(_Role):
         method = self.bs.update if iteration else self.bs.start
         needed = self._iteration_uplinks if iteration else self._start_uplinks
         if heard.Y.keys() >= needed:
-            missed = [drops for phase, drops in self._missed.items() if phase in needed]
+            missed = self._missed and [drops for phase, drops in self._missed.items() if phase in needed]
             except_in(np.any(missed, axis=0) if missed else None, self.bs, method, heard)
         W = self._W(method)  # a W that is wrong now is that method's doing
         self.context.iteration = iteration

@@ -65,7 +65,7 @@ class _Runner:
             message = connection.receive(_BEAT_S / 5 if cut_off else _BEAT_S)
             if isinstance(message, Order) and self._node:
                 reply = self._node.obey(message)
-                if self._wall and isinstance(reply, Reply):
+                if self._wall and self._wall.has_news() and isinstance(reply, Reply):
                     reply.denied += self._wall.new_denials()
                 sys.stdout.flush()  # what a scheme has printed must survive a kill
                 connection.send(reply)
