@@ -25,6 +25,9 @@ class AirTimes(NamedTuple):
     other_threads: float  # the rest of ZeroMQ's, and those that multiply and draw noise
     machine: float  # all processes together
 
+    def __str__(self):
+        return ", ".join(f"{name.replace('_', ' ')} {ms:.0f} ms" for name, ms in self._asdict().items())
+
     @property
     def serial(self):
         """What no further core can shorten, if these two never overlap."""

@@ -12,34 +12,47 @@ from pathlib import Path
 
 import psutil
 
+from airlink.host.system import ONE_THREAD
+
 HERE = Path(__file__).parent
 AIRBED = [sys.executable, "-P", "-m", "airbed"]
 QUICK = "--quick" in sys.argv
 LOOP_DROPS = 1 if QUICK else 4  # the loops take the same time for each drop, so a few stand for all
 BS, UES = (8, 4) if QUICK else (800, 200)
 NODE_BYTES = 10e6
+ONE_DROP = 150, 250  # bps/Hz: where `ota` ends on the paper's set-up
 
 
-def timed(command):
+def timed(command, **options):
     """Seconds from the command to its end, and its last line."""
     began = time.perf_counter()
-    done = subprocess.run(command, check=True, capture_output=True, text=True, timeout=3600)
+    done = subprocess.run(command, check=True, capture_output=True, text=True, timeout=3600, **options)
     return time.perf_counter() - began, done.stdout.splitlines()[-1]
 
 
-def baseline(script, *arguments):
-    return timed([sys.executable, HERE / script, *map(str, arguments)])
+def baseline(script, *arguments, **options):
+    return timed([sys.executable, HERE / script, *map(str, arguments)], **options)
 
 
-def airbed(*arguments):
+def airbed(*arguments, command=AIRBED):
     with tempfile.TemporaryDirectory() as out:
-        seconds, _ = timed([*AIRBED, "run", "--seed=1", f"--out={out}", *arguments])
+        seconds, _ = timed([*command, "run", "--seed=1", f"--out={out}", *arguments])
         return seconds, json.loads(Path(out, "summary.json").read_text())
 
 
+def iteration_ms(command=AIRBED):
+    return airbed(f"--iterations={10 if QUICK else 150}", command=command)[1]["iteration_ms"]
+
+
+def lean_ms():
+    ms, rate = map(float, baseline("lean.py", env=os.environ | ONE_THREAD)[1].split())
+    if not ONE_DROP[0] < rate < ONE_DROP[1]:
+        raise SystemExit(f"The lean baseline does another job: it ends at {rate} bps/Hz.")
+    return ms
+
+
 def one_iteration():
-    ours = airbed(f"--iterations={10 if QUICK else 150}")[1]["iteration_ms"]
-    return ours, float(baseline("bare_sockets.py")[1])
+    return iteration_ms(), lean_ms(), float(baseline("bare_sockets.py")[1])
 
 
 def batched(drops):
@@ -114,7 +127,9 @@ def main(repeats, share):
 
     print(f"Medians of {repeats}, on {os.cpu_count()} cores; the load was {os.getloadavg()[0]:.1f}.\n")
     print("| What | Airbed | Baseline | Its time | Ratio |" + "\n|" + "---|" * 5, flush=True)
-    row("One iteration, 41 node processes", "bare sockets", *medians(one_iteration), "ms")
+    ours, lean, bare = medians(one_iteration)
+    row("One iteration, 41 node processes", "lean script", ours, lean, "ms")
+    row("The same", "bare sockets", ours, bare, "ms")
     row(f"{200 // share} drops over sockets", "`memory`", *medians(batched, 200 // share), "s")
     ours, vectorised, loops = medians(against_scripts, 300 // share)
     row(f"{300 // share} drops on `memory`", "vectorised script", ours, vectorised, "s")

@@ -1,0 +1,80 @@
+"""The waits that users meet, each as a ratio in one run. docs/performance.md has the table.
+
+Usage: waits.py [faults] [audit] [air] [iteration] [reproduce[=DROPS]]. With no name, it measures all.
+"""
+
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+
+import release
+from air_threads import air_times
+from speed import AIRBED, airbed, iteration_ms, lean_ms, timed
+
+MOMENTUM = Path(__file__).parents[1] / "examples/ota_momentum.py"
+
+
+def compare(what, unit, pairs, ours, baseline):
+    """The two take turns to go first, because the machine's speed drifts."""
+    times = [
+        (ours(), baseline()) if pair % 2 else tuple(reversed((baseline(), ours()))) for pair in range(pairs)
+    ]
+    ratios = sorted(a / b for a, b in times)
+    a, b = map(statistics.median, zip(*times, strict=True))
+    spread = f"{ratios[0]:.2f} to {ratios[-1]:.2f} in {pairs} pairs"
+    print(f"{what}: {a:.3g} against {b:.3g} {unit}, {statistics.median(ratios):.2f}× ({spread})", flush=True)
+
+
+def faults(released):
+    def seconds(options):
+        sizes = "--scheme=ota-residual", "--drops=100", "--iterations=20", "--backend=memory"
+        return airbed(*sizes, f"--fault=drop:ue-*@1-,p=0.1{options}")[0]
+
+    compare("Independent losses", "s", 9, lambda: seconds(",independent=true"), lambda: seconds(""))
+
+
+def audit(released):
+    def audit_of(scheme, folder):
+        timed([*AIRBED, "run", "--fair", "--drops=10", f"--scheme={scheme}", f"--out={folder}"])
+        return lambda: timed([*AIRBED, "audit", "--strict", folder])[0]
+
+    with tempfile.TemporaryDirectory() as own, tempfile.TemporaryDirectory() as built_in:
+        compare("The audit of a user's scheme", "s", 7, audit_of(MOMENTUM, own), audit_of("ota", built_in))
+
+
+def air(released):
+    def serial_ms(command):
+        times = air_times(command, 800, 200, iterations=10)
+        print(f"  {times}")
+        return times.serial
+
+    compare("The air at 1,000 nodes", "ms", 3, lambda: serial_ms(AIRBED), lambda: serial_ms(released))
+
+
+def iteration(released):
+    compare("One iteration, against the lean baseline", "ms", 15, iteration_ms, lean_ms)
+    compare("One iteration, against the release", "ms", 15, iteration_ms, lambda: iteration_ms(released))
+
+
+def reproduce(released, drops=20):
+    def seconds(command):
+        with tempfile.TemporaryDirectory() as out:
+            return timed([*command, "reproduce", f"--drops={drops}", f"--out={out}"])[0]
+
+    compare(f"reproduce, {drops} drops", "s", 4, lambda: seconds(AIRBED), lambda: seconds(released))
+
+
+def main():
+    rows = {row.__name__: row for row in (faults, audit, air, iteration, reproduce)}
+    asked = [word.split("=") for word in sys.argv[1:] or rows]
+    if any(name not in rows for name, *_ in asked):
+        sys.exit(__doc__)
+    with tempfile.TemporaryDirectory() as folder:
+        released = release.unpack(folder)
+        for name, *arguments in asked:
+            rows[name](released, *arguments)
+
+
+if __name__ == "__main__":
+    main()
