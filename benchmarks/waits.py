@@ -46,7 +46,7 @@ def audit(released):
 def air(released):
     def serial_ms(command):
         times = air_times(command, 800, 200, iterations=10)
-        print(f"  {times}")
+        print(f"  {'release' if command is released else 'checkout'}: {times}")
         return times.serial
 
     compare("The air at 1,000 nodes", "ms", 3, lambda: serial_ms(AIRBED), lambda: serial_ms(released))

@@ -167,8 +167,8 @@ class _Role:
         return downlink, uplink
 
 
-def _uplinks(phases: tuple[Phase, ...]) -> set[str]:
-    return {phase.name for phase in phases if phase.kind == UPLINK}
+def _uplinks(phases: tuple[Phase, ...]) -> tuple[str, ...]:
+    return tuple(phase.name for phase in phases if phase.kind == UPLINK)
 
 
 class _Station(_Role):
@@ -204,7 +204,7 @@ class _Station(_Role):
         self.method = "update()" if iteration else "start()"
         method = self.bs.update if iteration else self.bs.start
         needed = self._iteration_uplinks if iteration else self._start_uplinks
-        if heard.Y.keys() >= needed:
+        if heard.Y.keys() >= {*needed}:
             missed = self._missed and [drops for phase, drops in self._missed.items() if phase in needed]
             except_in(np.any(missed, axis=0) if missed else None, self.bs, method, heard)
         W = self._W(method)  # a W that is wrong now is that method's doing
@@ -236,7 +236,7 @@ class _Station(_Role):
             return self._send(order, bs)
         phases = scheme.start if any(p.name == slot.phase for p in scheme.start) else scheme.iteration
         earlier = phases[: [p.name for p in phases].index(slot.phase)]
-        whole = heard.Y.keys() >= _uplinks(earlier)
+        whole = heard.Y.keys() >= {*_uplinks(earlier)}
         return self._send(order, bs) if whole else Reply(slot)
 
 
@@ -276,13 +276,12 @@ class _Terminal(_Role):
         return checked(what, method(*arguments), self._shapes[1], "[drop, UE antenna, τ]", method=method)
 
     def _report(self) -> dict[str, Real]:
-        phases = tuple(phase.name for phase in self.scheme.iteration if phase.kind == UPLINK)
         scalars = {}
-        for name, given in self.ue.report(phases).items():
+        for name, given in self.ue.report(self._iteration_uplinks).items():
             what = f"The power that report() gives for {name!r}"
             shape = (len(self.drops),)
             scalars[name] = checked(what, given, shape, "[drop]", float, self.ue.report, LARGEST_ENERGY**2)
-            if (scalars[name] < 0).any():
+            if min(scalars[name].tolist()) < 0:
                 raise SchemeError(f"{what} is negative.")
         return scalars
 

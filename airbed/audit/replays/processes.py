@@ -23,6 +23,7 @@ from nodes.wall.sandbox import Access, Denial
 from orchestrator.launchers.forks import ForkClient, ForkRefused
 
 _LONGEST_TEXT = 300
+_LINE_BYTES = 2 << 20
 
 
 class Inconclusive(Exception):
@@ -88,7 +89,7 @@ class Replayer(ForkClient):
     def open(self, name: str) -> Iterator[ReplayProcess]:
         """Raises Inconclusive if the replay dies, hangs, or writes what no node sends."""
         home = self._scratch / str(next(self._numbers))
-        line, theirs = socket.socketpair()
+        line, theirs = _line()
         with line, line.makefile("rb") as answers:
             with theirs, _server_trouble():
                 pid = self._start(name, [theirs.fileno()], home=str(home))
@@ -114,6 +115,15 @@ class Replayer(ForkClient):
                 f"its replay gave no readable answer, and {how_it_ended(status)}. Audit on a machine with "
                 "the run's memory and libraries"
             )
+
+
+def _line() -> tuple[socket.socket, socket.socket]:
+    """Its two ends, with room for a whole message where the system grants that."""
+    ends = socket.socketpair()
+    for end in ends:
+        with suppress(OSError):
+            end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _LINE_BYTES)
+    return ends
 
 
 @contextmanager
