@@ -134,7 +134,7 @@ def trial(seed, folder, backend=()):
         size["iterations"] = stored.training.iterations
         sets["training.every_iteration"] = True
     try:
-        run_into(folder / "memory", sets, faults, **size)
+        run_into(folder / "memory", sets, faults, batch=1, **size)
         for name, array in airbed.load(folder / "memory").scores.items():
             same(airbed.load(folder).scores[name], array)
     except AssertionError as error:

@@ -12,6 +12,7 @@ from airlink.errors import BadInput, RunFailed
 from airlink.incidents import Cause
 from airlink.wire.messages import Slot
 from channel_server.rounds.link_faults import RX, TX, Effect, LinkFaults
+from nodes.loading.catalogue import BUILT_IN
 from tests.support import ROOT, events, job, rates, run_into, same, simulate
 
 LOSSY = "drop:ue-*@*,p=0.3,phase=ul1,independent=true"
@@ -45,31 +46,34 @@ def test_every_back_end_and_batch_size_loses_the_same_messages(tmp_path):
 ROUGH = ["drop:*@*,p=0.25,independent=true", "delay:*@*,p=0.3,ms=190,jitter_ms=60,independent=true"]
 DATA = {"score.uplink": True, "data.symbols": 16, "training.power_limit": "enforce"}
 REUSE = {"training.pilots": "reuse", "training.pilot_length": 2, "network.ue_antennas": 1}
+SHARING = [
+    ("ota", DATA | {"training.power_scaling": "strict", "radio.evm_db": -25}, []),
+    ("ota", {"network.ue_streams": 2}, ["delay:bs-0,ue-1@2-,stale=1", "drop:ue-0@*,p=0.5"]),
+    ("ota-residual", DATA | {"training.beta_step_db": 1}, ["restart:bs-1,ue-2@2,after=1"]),
+    ("ota-residual", {"training.options.fairness": 1.0, "channel.speed_kmh": 30}, []),
+    ("ota-residual", REUSE, []),
+    ("ota-wideband", {"ofdm.subcarriers": 12, "ofdm.delay_spread_ns": 50}, []),
+    ("local-mmse", {"training.start": "random"}, []),
+    ("mr", DATA, []),
+    ("lp-mmse", DATA | {"channel.realisations": 6, "training.options.lsfd": True}, []),
+    ("team-mmse", DATA | {"channel.realisations": 6}, []),
+]
 
 
-@pytest.mark.parametrize(
-    ("scheme", "sets", "more"),
-    [
-        ("ota", DATA | {"training.power_scaling": "strict", "radio.evm_db": -25}, []),
-        ("ota", {"network.ue_streams": 2}, ["delay:bs-0,ue-1@2-,stale=1", "drop:ue-0@*,p=0.5"]),
-        ("ota-residual", DATA | {"training.beta_step_db": 1}, ["restart:bs-1,ue-2@2,after=1"]),
-        ("ota-residual", {"training.options.fairness": 1.0, "channel.speed_kmh": 30}, []),
-        ("ota-residual", REUSE, []),
-        ("ota-wideband", {"ofdm.subcarriers": 12, "ofdm.delay_spread_ns": 50}, []),
-        ("local-mmse", {"training.start": "random"}, []),
-        ("mr", DATA, []),
-        ("lp-mmse", DATA | {"channel.realisations": 6, "training.options.lsfd": True}, []),
-        ("team-mmse", DATA | {"channel.realisations": 6}, []),
-    ],
-)
+def test_every_built_in_scheme_that_shares_batches_is_tried_below():
+    without_backhaul = {name for name in BUILT_IN if job(faults=[LOSSY], scheme=name, drops=2).batch == 2}
+    assert without_backhaul == {scheme for scheme, _, _ in SHARING}
+
+
+@pytest.mark.parametrize(("scheme", "sets", "more"), SHARING)
 def test_drops_that_share_a_batch_fare_as_they_do_alone(scheme, sets, more):
     ready = job(sets, ROUGH + more, scheme=scheme, drops=6, iterations=5)
     assert ready.batch == 6
     together = run_task(Task(ready.plan, (range(6),)))
     alone = run_task(Task(ready.plan, tuple(range(drop, drop + 1) for drop in range(6))))
     for name, array in together.parts[0].arrays.items():
-        np.testing.assert_allclose(
-            array, np.concatenate([part.arrays[name] for part in alone.parts]), 1e-7, 1e-12, err_msg=name
+        np.testing.assert_array_equal(
+            array, np.concatenate([part.arrays[name] for part in alone.parts]), name
         )
     if not more:  # whose misses are told once for the batch
         assert misses_of(together) == misses_of(alone) != []

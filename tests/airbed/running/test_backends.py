@@ -14,6 +14,7 @@ import pytest
 from airbed import load
 from airlink.entropy import root_key
 from airlink.wire.recording import read_entries
+from channel_server.transport.server import io_threads
 from tests.support import (
     SCHEMES,
     SMALL,
@@ -82,6 +83,15 @@ def test_they_agree_on_statistics_and_reused_pilots_with_batches_across_set_ups(
 
 
 @pytest.mark.system
+@pytest.mark.system
+def test_an_air_with_several_threads_for_encryption_and_noise_gives_the_same_rates(tmp_path):
+    sizes = {"bs": 66, "ues": 2, "iterations": 3, "drops": 2}
+    sets = {"training.pilot_length": 256}
+    assert io_threads(66 + 2 + 1) == 2
+    run_into(tmp_path, sets, backend="processes", **sizes)
+    same(rates(tmp_path), rates_of(sets, **sizes))
+
+
 def test_a_low_soft_limit_on_open_files_is_raised(tmp_path):
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     flags = "--bs=24", "--ues=12", "--iterations=2", "--seed=7", "--out=run"
