@@ -46,6 +46,11 @@ def address_room() -> float:
     return math.inf if limit == resource.RLIM_INFINITY else max(limit - psutil.Process().memory_info().vms, 0)
 
 
+def spare_bytes(workers: int) -> int:
+    """What each worker may take beyond its batch, to save time."""
+    return int(min(2 * _BATCH_BYTES, memory_bytes() / (16 * workers), address_room() / 8))
+
+
 def frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
     """The largest message that one drop needs. An order carries all of an iteration's uplinks to a BS."""
     M = max(setup.bs_antennas + setup.ue_antennas)

@@ -1,6 +1,7 @@
 """Where the nodes stand, and the path loss between them. Lengths are in metres."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -97,6 +98,7 @@ def path_gain(model: Propagation, distance_m: Real) -> Real:
     return GAIN_AT_1_M * np.maximum(distance_m, _NEAREST_M) ** -model.path_loss_exponent
 
 
+@lru_cache(maxsize=16)  # the points of a study ask for the same
 def mean_gain(model: Propagation) -> float:
     """E[Σ_b δ_bk] over the shadowing, and over the positions that are random."""
     stations = np.array(model.bs_positions)

@@ -3,10 +3,10 @@
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from airlink.arrays import Complex
-from airlink.entropy import Streams
 from airlink.settings import PublicSettings
 from airlink.wire.control import Open
 from airlink.wire.messages import DOWNLINK
+from channel_server.physics.kept_noise import KEPT_NOISE
 from channel_server.physics.medium import noise
 
 _LARGE = 1 << 16  # entries for one drop: over a millisecond, for which NumPy lets other threads run
@@ -15,7 +15,7 @@ _LARGE = 1 << 16  # entries for one drop: over a millisecond, for which NumPy le
 class PhaseNoise:
     def __init__(self, setup: PublicSettings, key: bytes, drops: range) -> None:
         self._setup = setup
-        self._streams = Streams(key)
+        self._streams = KEPT_NOISE.streams(setup, key, drops)
         self._drops = drops
         self._phase: Open | None = None
         self._drawn: Future[Complex | None] | Complex | None = None

@@ -61,8 +61,8 @@ SHARING = [
 
 
 def test_every_built_in_scheme_that_shares_batches_is_tried_below():
-    without_backhaul = {name for name in BUILT_IN if job(faults=[LOSSY], scheme=name, drops=2).batch == 2}
-    assert without_backhaul == {scheme for scheme, _, _ in SHARING}
+    batches = {name: job({"channel.realisations": 2}, ROUGH, scheme=name).batch for name in BUILT_IN}
+    assert {name for name, batch in batches.items() if batch == 2} == {scheme for scheme, _, _ in SHARING}
 
 
 @pytest.mark.parametrize(("scheme", "sets", "more"), SHARING)

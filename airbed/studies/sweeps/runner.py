@@ -2,7 +2,8 @@
 
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from airbed.studies.sweeps.points import Point, by_the_clock
 from airbed.studies.sweeps.result import Result
 from airbed.studies.sweeps.timings import Timing
 from airlink.errors import RunFailed
+from channel_server.physics.kept_noise import KEPT_NOISE, likeness
 from orchestrator.launchers.base import Placing
 
 _POINTS_PER_WORKER = 3
@@ -65,6 +67,8 @@ class _Batch:
     number: int  # of its point
     name: str
     task: Task
+    cost: int
+    noise_room: int = 0  # bytes of its noise that its worker may keep for the next batches
 
 
 _Deliver = Callable[[_Pending, int, Result], None]
@@ -159,15 +163,33 @@ def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
     plenty = len(pending) >= _POINTS_PER_WORKER * workers and not run.scheduler
     jobs = [_for_one_worker(state.point.job) if plenty else state.point.job for state in pending]
     batches = [
-        _Batch(number, state.point.name, Task(job.plan, share))
+        _Batch(number, state.point.name, Task(job.plan, share), state.drop_cost * sum(map(len, share)))
         for number, (state, job) in enumerate(zip(pending, jobs, strict=True))
         for share in job.shares(job.batches(frozenset(range(state.done))), 1 if plenty else workers)
     ]
     # If any point has a user's scheme, no point runs in this process.
     scenario = min(jobs, key=lambda job: job.plan.built_in).scenario
     with backend.pool(min(len(batches), workers), scenario, console.say) as pool:
-        for batch, result in pool.run(_run_batch, batches):
-            deliver(pending[batch.number], batch.task.batches[0].start, result)
+        try:
+            for batch, result in pool.run(_run_batch, _by_noise(batches, sizing.spare_bytes(workers))):
+                deliver(pending[batch.number], batch.task.batches[0].start, result)
+        finally:
+            KEPT_NOISE.forget()  # this process may have been the worker
+
+
+def _by_noise(batches: list[_Batch], room: int) -> list[_Batch]:
+    """Points that hear the same noise follow each other. The costliest go first, so that none is left over.
+
+    A point of several batches stays in one piece, as it is stored only when it has finished.
+    """
+    counts = Counter(batch.number for batch in batches)
+    alike: dict[Hashable, list[_Batch]] = defaultdict(list)
+    for batch in sorted(batches, key=lambda batch: -batch.cost):
+        plan = batch.task.plan
+        if counts[batch.number] == 1:
+            alike[likeness(plan.setup, plan.air_settings.key, batch.task.batches[0])].append(batch)
+    whole = [replace(batch, noise_room=room * (len(own) > 1)) for own in alike.values() for batch in own]
+    return [batch for batch in batches if counts[batch.number] > 1] + whole
 
 
 def _for_one_worker(job: Job) -> Job:
@@ -180,7 +202,8 @@ def _for_one_worker(job: Job) -> Job:
 
 def _run_batch(batch: _Batch) -> Result:
     try:
-        return Result.joined([Result.of(batch.task.plan, part) for part in run_task(batch.task).parts])
+        with KEPT_NOISE.used(batch.noise_room):
+            return Result.joined([Result.of(batch.task.plan, part) for part in run_task(batch.task).parts])
     except RunFailed as error:
         raise RunFailed(f"For {batch.name}: {error}") from None
 
