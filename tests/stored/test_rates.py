@@ -50,6 +50,7 @@ def test_rates_are_the_releases(release, name, monkeypatch):
 
 
 @pytest.mark.parametrize("copy", COPIES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.system
 def test_a_copy_of_a_released_scheme_is_known_and_runs_when_edited(copy, tmp_path, monkeypatch):
     release = copy.parent.name
     name = copy.stem.replace("_", "-")

@@ -72,6 +72,7 @@ STREAMS = {"network.ue_antennas": [2, 1, 3], "network.ue_streams": [2, 1, 2]}
         ("lp-mmse", REUSE | {"training.options.normalise": "average"}),
     ],
 )
+@pytest.mark.system
 def test_they_agree_on_statistics_and_reused_pilots_with_batches_across_set_ups(tmp_path, scheme, sets):
     sets = sets | {"channel.realisations": 3, "channel.shadowing_db": 4, "channel.angular_spread_deg": 15}
     for backend, batch in (("processes", 2), ("memory", 6)):
@@ -92,6 +93,7 @@ def test_an_air_with_several_threads_for_encryption_and_noise_gives_the_same_rat
     same(rates(tmp_path), rates_of(sets, **sizes))
 
 
+@pytest.mark.system
 def test_a_low_soft_limit_on_open_files_is_raised(tmp_path):
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     flags = "--bs=24", "--ues=12", "--iterations=2", "--seed=7", "--out=run"

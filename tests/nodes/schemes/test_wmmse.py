@@ -30,6 +30,7 @@ def test_one_link_with_two_streams_reaches_the_capacity_of_water_filling(tmp_pat
 
 @pytest.mark.parametrize("weights", [[1.0, 1.0, 1.0], [3.0, 1.0, 0.5]])
 @pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.system
 def test_a_general_optimiser_finds_no_better_weighted_sum_rate(tmp_path, seed, weights):
     rng = np.random.default_rng(seed)
     H = 4 * gaussian(rng, 2, 3, 2, 1)
