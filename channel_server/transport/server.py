@@ -93,6 +93,7 @@ class _Server:
         self._early: set[str] = set()  # those who have come before the run is known
         self._counted = 0
         self._counted_at = 0.0
+        self._silent_since = time.monotonic()  # by the nodes' clocks, which run while the air is busy
 
     def run(self) -> str:
         board = self._board
@@ -107,7 +108,9 @@ class _Server:
                         wait_s = min(max(due - self._clock(), 0), wait_s)
                 else:
                     self._count_aloud()
-                for socket, _ in zmq.zmq_poll(sockets, int(wait_s * 1000 + 0.999)):
+                ready = zmq.zmq_poll(sockets, int(wait_s * 1000 + 0.999))
+                self._silent_since = time.monotonic()
+                for socket, _ in ready:
                     if socket is self._authenticator:
                         self._check_key()
                     else:
@@ -169,6 +172,10 @@ class _Server:
                 board.handle(name, route, frame.buffer, self._clock(), int(serial))
 
     def _transmit(self, route: bytes, frame: bytes) -> bool:
+        if time.monotonic() - self._silent_since > self._board.longest_silence_s:
+            self._silent_since = math.inf  # the beats pass through here too
+            self._board.beat_for_all()
+            self._silent_since = time.monotonic()
         try:
             self._router.send(route, _MORE)
         except zmq.ZMQError as error:

@@ -4,6 +4,7 @@ A peer's name is the one that its key authenticates, never one that a message cl
 state machine: the server hands it frames and the time.
 """
 
+import math
 import sys
 from collections import Counter, deque
 from collections.abc import Callable
@@ -59,6 +60,7 @@ class Switchboard:
         self.incidents = IncidentLog()
         self.air: Air | None = None
         self.ended: str | None = None  # the reason, which is empty if the run ended well
+        self.longest_silence_s = math.inf  # for which the air may be too busy to answer a Hello
         self._peers: dict[str, _Peer] = {}
         self._hellos: Counter[str] = Counter()
         self._strays: Counter[str] = Counter()
@@ -121,6 +123,12 @@ class Switchboard:
         for name in self._peers:
             answer = Failure(reason, bad_input) if reason else Done()
             self._send(name, answer if name == ORCHESTRATOR else Bye(reason))
+
+    def beat_for_all(self) -> None:
+        """Tell everybody that the air lives. Orders to thousands of nodes can take it a whole time-out."""
+        for peer in self._peers.values():
+            if peer.route:
+                self._transmit(peer.route, _BEAT)
 
     def anyone_left(self) -> bool:
         """Whether any peer is still connected."""
@@ -225,6 +233,7 @@ class Switchboard:
                 config.storage, folder=str(Path("runs", Path(config.storage.folder).name))
             )
         self.air = Air(config, self._send, self.incidents)
+        self.longest_silence_s = max(config.air_settings.timeout_s / 8, CHECK_S)  # nodes redial at a half
         self._largest_frame = min(config.air_settings.largest_frame, MAX_FRAME_BYTES)
         self._record(True, ORCHESTRATOR, encode(config))
         self._send(ORCHESTRATOR, Done())
