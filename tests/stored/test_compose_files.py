@@ -20,6 +20,10 @@ ROLES = ("orchestrator", "air", "bs-0", "ue-1")
 pytestmark = pytest.mark.filterwarnings("ignore:.*found in sys.modules")  # another test has imported it
 
 
+def having(*names):
+    return [(release, name) for release, services in SERVICES.items() for name in names if name in services]
+
+
 def command_of(release, service, folder):
     """A service's module and arguments, with its paths in `folder` and its addresses on loopback."""
     python, safe_path, run_module, *words = SERVICES[release][service]["command"]
@@ -28,7 +32,7 @@ def command_of(release, service, folder):
     return [f"{folder}{word}" if word.startswith("/") else word for word in words]
 
 
-@pytest.mark.parametrize(("release", "service"), [("0.1.0", "keys"), ("0.2.0", "keys"), ("0.2.0", "declare")])
+@pytest.mark.parametrize(("release", "service"), having("keys", "declare"))
 def test_a_service_that_reads_the_scheme_starts(release, service, tmp_path, capsys):
     """It stops at the missing scheme, before it writes to the container's volumes."""
     (tmp_path / "declared").mkdir()
@@ -37,8 +41,9 @@ def test_a_service_that_reads_the_scheme_starts(release, service, tmp_path, caps
     assert f"Cannot read the scheme {tmp_path}/" in capsys.readouterr().err
 
 
-def test_the_audit_service_takes_its_arguments(tmp_path):
-    assert "--wait" in call_module(*command_of("0.2.0", "audit", tmp_path), "--help")
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_the_audit_service_takes_its_arguments(release, tmp_path):
+    assert "--wait" in call_module(*command_of(release, "audit", tmp_path), "--help")
 
 
 @pytest.mark.parametrize("service", ROLES)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from nodes.loading import catalogue
-from tests.stored.releases import RELEASES, STORED
+from tests.stored.releases import RELEASES, STORED, WITH_RATES
 from tests.support import airbed, arguments_for, rates, rates_of
 
 
@@ -18,8 +18,8 @@ def stored(release, file="rates.npz"):
         return dict(archive)
 
 
-RATES = {release: stored(release) for release in RELEASES}
-EVERY = [(release, name) for release in RELEASES for name in RATES[release]]
+RATES = {release: stored(release) for release in WITH_RATES}
+EVERY = [(release, name) for release in WITH_RATES for name in RATES[release]]
 COPIES = sorted(STORED.glob("schemes/*/*.py"))
 # Here the CPU's duals magnify the last digit, so release 0.1.0 itself is off by 3e-5 on a processor with
 # AVX-512. The case runs in a fresh process, on the instructions that its rates were stored with.
