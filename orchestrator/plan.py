@@ -1,6 +1,6 @@
 """Everything that a run needs, resolved and checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from airlink.settings import AirSettings, PublicSettings
 from nodes.loading.catalogue import Source
@@ -25,6 +25,7 @@ class Plan:
     scheduler: str | None = None  # these three are the scenario's [run] keys, for a launcher that takes them
     air_address: str | None = None
     workers: int | None = None
+    scheduler_keys: object = field(default=None, repr=False)  # of a cluster that Airbed has started
     every_iteration: bool = False  # run them all, though nothing may change
 
     @property

@@ -15,8 +15,8 @@ from airbed.config.scenario import Scenario
 from airlink.errors import RunFailed
 from airlink.host.system import how_it_ended
 from nodes.loading.catalogue import BUILT_IN
-from orchestrator.launchers.dask import discovery
-from orchestrator.launchers.dask.client import connect, import_dask, local_cluster
+from orchestrator.launchers.dask import discovery, local
+from orchestrator.launchers.dask.client import connect, import_dask
 from orchestrator.launchers.dask.tasks import DaskPool
 
 Task = TypeVar("Task")
@@ -112,8 +112,10 @@ def dask_pool(workers: int, scenario: Scenario, tell: Callable[[str], None]) -> 
     dask = import_dask()
     patience_s = scenario.run.join_timeout_s
     with ExitStack() as stack:
-        scheduler = scenario.run.scheduler or stack.enter_context(local_cluster(workers)).scheduler_address
-        client, _ = stack.enter_context(connect(scheduler, patience_s, tell))
+        scheduler, keys = scenario.run.scheduler, None
+        if not scheduler:
+            scheduler, keys = stack.enter_context(local.cluster(workers, patience_s))
+        client, _ = stack.enter_context(connect(scheduler, keys, patience_s, tell))
         pool = DaskPool(client, "airbed.running.batches", patience_s, scenario.run.timeout_s, tell)
         stack.callback(pool.dismiss)
         try:

@@ -18,7 +18,7 @@ from airlink.sockets.addresses import host_and_port, resolve
 from airlink.states import FaultKind
 from orchestrator.launchers.base import Placing
 from orchestrator.launchers.dask import discovery, keeper, local
-from orchestrator.launchers.dask.client import CONNECT_S, connect
+from orchestrator.launchers.dask.client import CONNECT_S, Keys, connect
 from orchestrator.launchers.dask.keeper import NoAir, Share
 from orchestrator.launchers.dask.workers import Worker, Workers
 from orchestrator.launchers.own_air import OwnAir, listen
@@ -40,14 +40,17 @@ class Cluster(OwnAir):
         if not local_plans:
             yield lambda plan: plan
             return
-        with local.cluster(max(map(_local_workers, local_plans)), local_plans[0].join_timeout_s) as address:
-            yield partial(_placed, address)
+        workers = max(map(_local_workers, local_plans))
+        with local.cluster(workers, local_plans[0].join_timeout_s) as (address, keys):
+            yield partial(_placed, address, keys)
 
     def launch(self) -> None:
         plan = self.cleanup.enter_context(self.shared_resources([self._plan]))(self._plan)
         wait_s = plan.join_timeout_s
         assert plan.scheduler
-        client, own_host = self.cleanup.enter_context(connect(plan.scheduler, wait_s, self.tell))
+        client, own_host = self.cleanup.enter_context(
+            connect(plan.scheduler, plan.scheduler_keys, wait_s, self.tell)
+        )
         addresses = discovery.muster(client, plan.workers, wait_s, self.tell)[: len(plan.setup.nodes)]
         if silent := sorted({*addresses} - discovery.check(client, addresses, keeper.__name__, wait_s)):
             raise RunFailed(f"The run cannot start: the worker {silent[0]} has not answered.")
@@ -130,8 +133,10 @@ def _local_workers(plan: Plan) -> int:
     return min(plan.workers or cores(), len(plan.setup.nodes))
 
 
-def _placed(local_scheduler: str, plan: Plan) -> Plan:
-    return plan if plan.scheduler else replace(plan, scheduler=local_scheduler, workers=_local_workers(plan))
+def _placed(local_scheduler: str, keys: Keys, plan: Plan) -> Plan:
+    if plan.scheduler:
+        return plan
+    return replace(plan, scheduler=local_scheduler, scheduler_keys=keys, workers=_local_workers(plan))
 
 
 def _listen_on(address: str) -> socket.socket:

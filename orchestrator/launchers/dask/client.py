@@ -8,11 +8,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from airlink.errors import BadInput, RunFailed
 from airlink.sockets.addresses import is_scheduler_file, resolve
 
+Keys: TypeAlias = Any  # Dask's `Security`
 CONNECT_S = 10.0
 _POLL_S = 0.25
 
@@ -36,24 +37,19 @@ def quiet() -> Iterator[None]:
         logging.disable(before)
 
 
-def local_cluster(workers: int) -> Any:
-    """A context manager, with a scheduler in this process. All of it listens on loopback only."""
-    return import_dask().LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        silence_logs=logging.CRITICAL,
-    )
-
-
 @contextmanager
-def connect(scheduler: str, wait_s: float, tell: Callable[[str], None]) -> Iterator[tuple[Any, str]]:
-    """A client, and this machine's address on the way to the scheduler. That may be given by its file."""
+def connect(
+    scheduler: str, keys: Keys | None, wait_s: float, tell: Callable[[str], None]
+) -> Iterator[tuple[Any, str]]:
+    """A client, and this machine's address on the way to the scheduler. That may be given by its file.
+
+    With no `keys`, it has those of the user's Dask settings, if any.
+    """
     with quiet():
         is_file = is_scheduler_file(scheduler)
-        client, own_host = _by_file(Path(scheduler), wait_s, tell) if is_file else _dial(scheduler, wait_s)
+        client, own_host = (
+            _by_file(Path(scheduler), keys, wait_s, tell) if is_file else _dial(scheduler, keys, wait_s)
+        )
         try:
             yield client, own_host
         finally:
@@ -61,13 +57,13 @@ def connect(scheduler: str, wait_s: float, tell: Callable[[str], None]) -> Itera
                 client.close(timeout=2)
 
 
-def _by_file(path: Path, wait_s: float, tell: Callable[[str], None]) -> tuple[Any, str]:
+def _by_file(path: Path, keys: Keys | None, wait_s: float, tell: Callable[[str], None]) -> tuple[Any, str]:
     """The file may not be there yet, be half written, or be left from an earlier scheduler."""
     deadline = time.monotonic() + wait_s
     told = ""
     while True:
         try:
-            return _dial(str(json.loads(path.read_bytes())["address"]), wait_s)
+            return _dial(str(json.loads(path.read_bytes())["address"]), keys, wait_s)
         except FileNotFoundError:
             trouble = "There is no such file. If you meant an address, write it as tcp://HOST:PORT."
         except OSError as error:
@@ -87,7 +83,7 @@ def _by_file(path: Path, wait_s: float, tell: Callable[[str], None]) -> tuple[An
         time.sleep(_POLL_S)
 
 
-def _dial(scheduler: str, wait_s: float) -> tuple[Any, str]:
+def _dial(scheduler: str, keys: Keys | None, wait_s: float) -> tuple[Any, str]:
     dask = import_dask()
     wait_s = min(wait_s, CONNECT_S)
 
@@ -102,18 +98,19 @@ def _dial(scheduler: str, wait_s: float) -> tuple[Any, str]:
     except (ValueError, OverflowError, NotImplementedError):
         raise unreachable("write its address as tcp://HOST:PORT") from None
     try:
-        asyncio.run(asyncio.wait_for(_greet(scheduler), max(wait_s, 3)))
-        return dask.Client(scheduler, timeout=CONNECT_S, set_as_default=False), own_host
+        asyncio.run(asyncio.wait_for(_greet(scheduler, keys), max(wait_s, 3)))
+        return dask.Client(scheduler, security=keys, timeout=CONNECT_S, set_as_default=False), own_host
     except (OSError, LookupError, MemoryError):  # Dask reads a web server's greeting as a length
         raise unreachable("something listens there, but does not answer as a scheduler") from None
     except Exception as error:  # such as TLS without certificates, or another release of Dask
         raise unreachable(str(error).partition("\n")[0].rstrip(".") or repr(error)) from None
 
 
-async def _greet(scheduler: str) -> None:
+async def _greet(scheduler: str, keys: Keys | None) -> None:
     """A client would wait for ever for a port that accepts and does not answer."""
     dask = import_dask()
-    async with dask.rpc(scheduler, connection_args=dask.Security().get_connection_args("client")) as peer:
+    arguments = (keys or dask.Security()).get_connection_args("client")
+    async with dask.rpc(scheduler, connection_args=arguments) as peer:
         if (kind := (await peer.identity())["type"]) != "Scheduler":
             raise ValueError(f"that is the address of a {kind.lower()}")
 
