@@ -1,10 +1,13 @@
 import json
+import os
+import signal
 import sys
 from contextlib import ExitStack
 
 import psutil
 import pytest
 
+from airlink.errors import BadInput
 from tests.support import (
     SMALL,
     airbed,
@@ -13,12 +16,14 @@ from tests.support import (
     finish,
     rates,
     rates_of,
+    run_into,
     same,
     still_running,
     wait_for,
 )
 
 DASK = [sys.executable, "-m", "dask"]
+OWN = "--backend=dask", "--workers=2", "--batch=1", "--out=."
 
 
 @pytest.mark.system
@@ -31,6 +36,33 @@ def test_a_local_cluster_gives_the_same_numbers_and_ends(tmp_path):
         finish(run)
     wait_for(lambda: not still_running(family), 20)
     same(rates(tmp_path), rates_of(drops=6))
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_a_local_cluster_ends_with_the_command(tmp_path, number):
+    with background("run", *SMALL, *OWN, "--drops=5000", cwd=tmp_path) as run:
+        wait_for(lambda: events(tmp_path, "batch"))
+        family = psutil.Process(run.pid).children(recursive=True)
+        (os.killpg if number == signal.SIGINT else os.kill)(run.pid, number)
+        assert "Traceback" not in finish(run, 1 if number == signal.SIGINT else -number)
+    wait_for(lambda: not still_running(family), 20)
+
+
+@pytest.mark.system
+def test_a_local_cluster_survives_a_killed_worker(tmp_path):
+    with background("run", *SMALL, *OWN, "--drops=120", cwd=tmp_path) as run:
+        wait_for(lambda: events(tmp_path, "batch"))
+        psutil.Process(run.pid).children()[0].kill()
+        assert len(events(tmp_path, "batch")) < 120
+        finish(run)
+    same(rates(tmp_path), rates_of(drops=120))
+
+
+def test_a_local_cluster_does_not_start_without_keys(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cryptography", None)
+    with pytest.raises(BadInput, match=r"cryptography.*pip install 'airbed\[dask\]'"):
+        run_into(tmp_path, backend="dask")
 
 
 @pytest.mark.system
