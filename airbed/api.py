@@ -29,6 +29,7 @@ from airlink.host.system import how_it_ended, start_python
 from airlink.values import to_plain
 
 _POLL_S = 0.05
+_DEEPEST = 50
 _HINTS = {
     "channel.file": " Save channels with numpy.save, and give the path.",
     "training.scheme": " Give its file. In a notebook, begin its cell with %%writefile mine.py.",
@@ -132,20 +133,24 @@ def _dotted(settings: Mapping[str, object]) -> dict[str, object]:
     return keys
 
 
-def _plain(key: str, value: object) -> Any:
-    """A value as JSON can carry it."""
+def _plain(key: str, value: object, depth: int = 0) -> Any:
+    """A value as JSON can carry it. A table goes as pairs, so that none is taken for a date."""
+    if depth > _DEEPEST:
+        raise BadInput(f"{key} is nested too deeply.")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, os.PathLike):
         return os.fsdecode(value)
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise BadInput(f"{key} has a number with too many digits.")
     if isinstance(value, str | int | float | None):
         return value
     if isinstance(value, date | time):
         return to_plain(value)
     if isinstance(value, Mapping):
-        return {str(name): _plain(key, item) for name, item in value.items()}
+        return {"$table": [[str(name), _plain(key, item, depth + 1)] for name, item in value.items()]}
     if isinstance(value, Iterable) and not isinstance(value, bytes):
-        return [_plain(key, item) for item in value]
+        return [_plain(key, item, depth + 1) for item in value]
     hint = _HINTS.get(key, "")
     raise BadInput(f"{key} cannot hold a value of type {type(value).__name__}.{hint}")
 

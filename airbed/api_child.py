@@ -29,14 +29,16 @@ def main() -> None:
     threading.Thread(target=_follow, args=(caller, grace_s), daemon=True).start()
     answer: dict[str, Any]
     try:
-        answer = {"folder": str(_run(json.load(sys.stdin.buffer, object_hook=_dates)))}
+        answer = {"folder": str(_run(json.load(sys.stdin.buffer, object_hook=_dates_and_tables)))}
     except (AirbedError, KeyboardInterrupt) as error:
         answer = {"error": str(error) or "Interrupted.", "bad_input": isinstance(error, BadInput)}
     with os.fdopen(answer_fd, "w") as file:
         json.dump(answer, file)
 
 
-def _dates(table: dict[str, Any]) -> Any:
+def _dates_and_tables(table: dict[str, Any]) -> Any:
+    if list(table) == ["$table"]:
+        return dict(table["$table"])
     return from_plain(table) if list(table) in (["$datetime"], ["$date"], ["$time"]) else table
 
 

@@ -1,6 +1,8 @@
 """The values that TOML has, as a scheme's options hold them, and their form in JSON and on the wire."""
 
 import math
+import re
+import sys
 from collections.abc import Mapping
 from datetime import date, datetime, time
 from typing import Any
@@ -9,6 +11,7 @@ import numpy as np
 
 Options = dict[str, Any]
 _DEEPEST = 16
+_SURROGATE = re.compile("[\ud800-\udfff]")
 # What JSON lacks is written as a table with one of these keys.
 _READERS: dict[str, Any] = {
     "$datetime": datetime.fromisoformat,
@@ -16,6 +19,11 @@ _READERS: dict[str, Any] = {
     "$time": time.fromisoformat,
     "$float": float,
 }
+
+
+def is_unicode(text: str) -> bool:
+    """Whether TOML and the wire can hold it. A file's name or an argument may have bytes that are no UTF-8."""
+    return not _SURROGATE.search(text)
 
 
 def to_plain(value: object, depth: int = 0) -> Any:
@@ -27,7 +35,11 @@ def to_plain(value: object, depth: int = 0) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return {"$float": repr(value)}
     if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        if abs(value) > sys.float_info.max:
+            raise ValueError("it is too large")
         return float(value)
+    if isinstance(value, str) and not is_unicode(value):
+        raise ValueError("it has bytes that are not UTF-8")
     if isinstance(value, str | int | float):
         return value
     for kind in (datetime, date, time):
@@ -36,7 +48,7 @@ def to_plain(value: object, depth: int = 0) -> Any:
     if isinstance(value, list | tuple):
         return [to_plain(item, depth + 1) for item in value]
     if isinstance(value, Mapping) and all(isinstance(key, str) and key not in _READERS for key in value):
-        return {key: to_plain(item, depth + 1) for key, item in value.items()}
+        return {to_plain(key): to_plain(item, depth + 1) for key, item in value.items()}
     raise ValueError(f"TOML has no value like {repr(value)[:40]}")
 
 

@@ -1,7 +1,10 @@
 """Scenarios from files and overrides, back to TOML, and what to tell a user who got one wrong."""
 
+import json
+import os
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import date, time
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -11,6 +14,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from airbed.config.scenario import FORMAT, INPUT_KEYS, KEYS, SECTIONS, Ofdm, Scenario
+from airbed.config.storing import read_stored, refuse_unstorable
 from airbed.config.textfiles import read_toml
 from airlink.errors import BadInput, refuse_later_format
 from airlink.sockets.addresses import is_scheduler_file
@@ -21,6 +25,8 @@ _PATH_KEYS: dict[str, Callable[[str], bool]] = {
     "training.scheme": lambda text: text.endswith(".py"),
     "run.scheduler": lambda text: bool(text) and is_scheduler_file(text),
 }
+# A run stores what these files hold, and not their paths.
+_COPIED_KEYS = ("training.scheme", "network.bs_positions", "network.ue_positions")
 _TEXT_KEYS = (
     *INPUT_KEYS,
     "channel.variable",
@@ -35,10 +41,28 @@ def parse_value(key: str, text: str) -> Any:
     """A value typed on the command line: TOML if it is that, and else plain text."""
     text = text.strip()
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
+        (value,) = tomllib.loads(f"value = {text}").values()
     except (ValueError, RecursionError):
         return text
     return text if key in _TEXT_KEYS and not isinstance(value, str) else value
+
+
+def toml_value(value: Any) -> str:
+    """The value on one line, which `parse_value` reads back."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{toml_value(key)}={toml_value(entry)}" for key, entry in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ",".join(map(toml_value, value)) + "]"
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, float):
+        return repr(value)
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def setting(key: str, text: str) -> str:
+    """What follows `--set` to give a key this text. It is quoted only if it has to be."""
+    return f"{key}={text if parse_value(key, text) == text else toml_value(text)}"
 
 
 def parse_settings(pairs: Iterable[str]) -> dict[str, Any]:
@@ -58,17 +82,20 @@ def load_scenario(
     """A file's scenario, with dotted keys set over it. A setting of None is left out.
 
     Paths become absolute: a file's are relative to that file, and a setting's to the working directory.
+    What a run has stored is taken as it is. Any other value is refused unless a run could store it.
     """
-    tables = read_toml(path) if path else {}
+    stored = read_stored(path) if path else None
+    tables = stored or (read_toml(path) if path else {})
     empty = path and not any(table for name, table in tables.items() if name != "format")
     if path and isinstance(tables.get("format"), int):
         refuse_later_format(path, tables["format"], FORMAT)
     if path:
-        _anchor(tables, path.resolve().parent)
+        _anchor(tables, path.resolve().parent, trusted=dict(_values(stored or {})))
+    of_file = dict(_values(tables))
     for key, value in (settings or {}).items():
         if value is not None:
             _put(tables, key, value)
-    _anchor(tables, Path.cwd())
+    _anchor(tables, Path.cwd(), trusted=of_file)
     if extra := list(faults):
         _put(
             tables, "fault", [*known, *extra] if isinstance(known := tables.get("fault", []), list) else known
@@ -77,6 +104,7 @@ def load_scenario(
         scenario = Scenario.model_validate(tables)
     except ValidationError as error:
         raise BadInput(_explain(error.errors(include_url=False))) from None
+    _refuse_unstorable(scenario, of_file if stored else {})
     if empty:
         scenario._warnings.append(f"{path} sets no key, so the defaults are used. Was it saved?")
     return scenario
@@ -103,17 +131,37 @@ def _put(tables: dict[str, Any], key: str, value: Any) -> None:
     tables[last] = value
 
 
-def _anchor(tables: dict[str, Any], folder: Path) -> None:
+def _values(tables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """By their dotted keys. Each of a scheme's options has a key of its own."""
+    for name, table in tables.items():
+        for key, value in table.items() if isinstance(table, dict) else ():
+            if (name, key) == ("training", "options") and isinstance(value, dict):
+                yield from _values({f"{name}.{key}": value})
+            else:
+                yield f"{name}.{key}", value
+
+
+def _refuse_unstorable(scenario: Scenario, stored: Mapping[str, Any]) -> None:
+    """Its model bounds the other values."""
+    for key, value in _values({name: vars(getattr(scenario, name)) for name in SECTIONS}):
+        free = isinstance(value, str | dict) or key.startswith("training.options.") or key == "run.batch"
+        if free and value is not None and key not in _COPIED_KEYS and value != stored.get(key):
+            refuse_unstorable(key, value)
+    refuse_unstorable("fault", scenario.fault)
+
+
+def _anchor(tables: dict[str, Any], folder: Path, trusted: Mapping[str, Any]) -> None:
+    """A control character is taken for a Windows path's escape, unless the path is `trusted` or exists."""
     for dotted, is_path in _PATH_KEYS.items():
         section, key = dotted.split(".")
         table = tables.get(section)
         value = table.get(key) if isinstance(table, dict) else None
         if isinstance(table, dict) and isinstance(value, str) and is_path(value):
-            if not value.isprintable():
-                raise BadInput(
-                    f"{section}.{key} = {value!r} holds a control character. Use / in paths, not \\."
-                )
-            table[key] = str(folder / (Path(value).expanduser() if value.startswith("~/") else value))
+            path = folder / (Path(value).expanduser() if value.startswith("~/") else value)
+            meant = value.isprintable() or value == trusted.get(dotted) or os.path.lexists(path)
+            if "\0" in value or not meant:
+                raise BadInput(f"{dotted} = {value!r} holds a control character. Use / in paths, not \\.")
+            table[key] = str(path)
 
 
 def _explain(errors: list[ErrorDetails]) -> str:

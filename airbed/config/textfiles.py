@@ -62,10 +62,16 @@ def read_toml(path: Path) -> dict[str, Any]:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise BadInput(_explain(path, lines, str(error))) from None
+    except RecursionError:
+        raise BadInput(f"{path} has lists or tables that are nested too deeply.") from None
+    except ValueError:
+        raise BadInput(f"{path} has a number with too many digits.") from None
     for number, line in enumerate(lines, 1):
         # "data\new.npz" is valid TOML, with a line break in it.
         if any(re.search(r"\\[btnfr]", string.replace("\\\\", "")) for string in _basic_strings(line)):
-            raise BadInput(f"{path}, line {number}: {line.strip()}\n{_BACKSLASH_CAUSE}")
+            raise BadInput(
+                f"{path}, line {number}: {line.strip()}\n{_BACKSLASH_CAUSE} For a line break, write \\u000A."
+            )
     if not is_unicode:
         _refuse_guessed_letters(path, lines, tables)
     return tables

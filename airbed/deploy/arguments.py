@@ -1,11 +1,10 @@
 """A job as the arguments of an orchestrator in a container."""
 
-import json
-from datetime import date, time
 from typing import Any
 
 from airbed.config.job import Job
 from airbed.config.scenario import SECTIONS
+from airbed.config.scenario_io import toml_value
 from airlink.subcarriers import whole_symbols
 
 _FLAGS = {
@@ -39,17 +38,7 @@ def arguments_of(job: Job, fair: bool = False) -> list[str]:
         for name, value in getattr(scenario, section).model_dump(exclude_none=True).items():
             key = f"{section}.{name}"
             if key not in left_out and value != implied.get(key, model.model_fields[name].default):
-                arguments += [f"{_FLAGS[key]}={value}" if key in _FLAGS else f"--set={key}={_toml(value)}"]
+                arguments += [
+                    f"{_FLAGS[key]}={value}" if key in _FLAGS else f"--set={key}={toml_value(value)}"
+                ]
     return arguments + [f"--fault={spec}" for spec in scenario.fault]
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ",".join(f"{_toml(key)}={_toml(entry)}" for key, entry in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ",".join(map(_toml, value)) + "]"
-    if isinstance(value, date | time):
-        return value.isoformat()
-    if isinstance(value, float):
-        return repr(value)
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,10 +1,12 @@
 """The commands that a report offers. They are for the host, also where a container wrote the run."""
 
+import os
 import shlex
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from airbed.config.scenario_io import setting
 from airbed.results.reading import read_json
 from airbed.results.result import Result
 from airlink.errors import BadInput
@@ -35,13 +37,32 @@ def commands(result: Result) -> Commands:
             folder = Path(project, folder.relative_to(WORK))
         channel = result.scenario.channel
         if (file := Path(channel.input_file or "")).is_relative_to(PROJECT):
-            channels = ["--set", f"channel.{channel.input_key}={Path(project, file.relative_to(PROJECT))}"]
+            channels = [
+                "--set",
+                setting(f"channel.{channel.input_key}", str(Path(project, file.relative_to(PROJECT)))),
+            ]
     return Commands(
-        repeat=shlex.join(["airbed", "run", str(folder / "scenario.toml"), *backend, *channels]),
-        resume="" if channels else shlex.join(["airbed", "run", "--resume", str(folder), *backend]),
-        audit=shlex.join(["airbed", "audit", str(folder)]),
+        repeat=_line(["airbed", "run", str(folder / "scenario.toml"), *backend, *channels]),
+        resume="" if channels else _line(["airbed", "run", "--resume", str(folder), *backend]),
+        audit=_line(["airbed", "audit", str(folder)]),
         note=note,
     )
+
+
+def _line(words: list[str]) -> str:
+    return " ".join(map(_quoted, words))
+
+
+def _quoted(word: str) -> str:
+    """A page cannot show every byte of a path, and a browser changes some. The shell's $'…' spells them."""
+    if word.isprintable():
+        return shlex.quote(word)
+    spelt = (c if c.isprintable() and c not in "'\\" else _octal(c) for c in word)
+    return f"$'{''.join(spelt)}'"
+
+
+def _octal(character: str) -> str:
+    return "".join(f"\\{byte:03o}" for byte in os.fsencode(character))
 
 
 def _project_folder(run_folder: Path) -> str:
