@@ -102,11 +102,12 @@ class RunFolder:
         folder = cls(path, job)
         try:
             _make_room(path, (*_OURS, SETUPS) if job.scenario._setups_in_scratch else _OURS)
+            origin.write_origin(job, path)  # first, as it marks the folder as a run's
             if job.scenario._setups_in_scratch:
                 folder.job = _move_setups(job, path.resolve() / SETUPS)
             if not job.plan.built_in:
                 job.plan.source.save(path / "scheme.py")
-            _write_settings(job, path)
+            _write_scenario(job, path)  # last, as a folder that has it can be resumed
         except BaseException:
             folder.__exit__()
             raise
@@ -171,7 +172,8 @@ class RunFolder:
         stored = self.path / "scenario.toml"
         try:
             began = stored.stat()
-            _write_settings(job, self.path)
+            origin.write_origin(job, self.path)
+            _write_scenario(job, self.path)
             # The audit takes this time for the run's start, and hides from its replays what is newer.
             os.utime(stored, ns=(began.st_atime_ns, began.st_mtime_ns))
         except OSError as error:
@@ -266,7 +268,7 @@ class RunFolder:
             merge(traces, self.path / "traces.npz")
 
 
-def _write_settings(job: Job, path: Path) -> None:
+def _write_scenario(job: Job, path: Path) -> None:
     """scenario.toml names the folder's own copies of the scheme and the set-ups."""
     scenario = job.scenario.model_copy(deep=True)
     if scenario._setups_in_scratch:
@@ -274,7 +276,6 @@ def _write_settings(job: Job, path: Path) -> None:
     if not job.plan.built_in:
         scenario.training.scheme = "scheme.py"
     write_text(path / "scenario.toml", dump_scenario(scenario))
-    origin.write_origin(job, path)
 
 
 def _new_folder(runs: Path) -> Path:

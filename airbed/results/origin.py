@@ -7,12 +7,12 @@ from typing import Any
 
 from airbed.config.job import Job
 from airbed.config.scenario import EXECUTION_KEYS, INPUT_KEYS, SECTIONS
-from airbed.results.reading import FORMAT, read_json, reading
+from airbed.results.reading import FORMAT, ORIGIN, read_json, read_origin, reading
 from airbed.upgrade import folders as upgrade
 from airlink.errors import BadInput
 from airlink.host.files import write_text
 
-NAME = "origin.json"
+NAME = ORIGIN
 _WHAT = {
     "scheme": "The scheme or one of its modules or data files",
     "modules": "A module that the scheme imports from Python's search path",
@@ -59,7 +59,7 @@ def resumed(job: Job, folder: Path) -> Job:
     """The job as it began. Raises BadInput if its results could not be joined with the folder's."""
     now = _origin(job)
     reads_files = not job.plan.built_in or job.channels is not None
-    began, warnings = upgrade.origin(read_json(folder / NAME), now, reads_files)
+    began, warnings = upgrade.origin(read_origin(folder), now, reads_files)
     with reading(folder / NAME):
         names = _WHAT | ({"channel_file": "The file of set-ups"} if job.scenario.channel.setups else {})
         changed = [what for key, what in names.items() if began[key] != now[key]]

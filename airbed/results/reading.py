@@ -16,12 +16,15 @@ from numpy.typing import NDArray
 
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import load_scenario
+from airbed.config.storing import read_stored
+from airbed.config.textfiles import read_toml
 from airbed.upgrade import folders as upgrade
 from airlink.errors import BadInput, cannot_read, refuse_later_format
 from airlink.scores import FURTHER_SCORES, RATES, SCORES
 
 Arrays = dict[str, NDArray[Any]]
 FORMAT = 1  # of the run folder: its summary and its parts
+ORIGIN = "origin.json"
 _ALWAYS = {"status", "error", "scheme", "backend", "drops", "drops_finished"}
 _NOT_ENDED = "The run has not ended: it is still going, or it was killed."
 
@@ -43,6 +46,18 @@ def read_json(path: Path) -> dict[str, Any] | None:
     """A JSON file that states its format, or None if there is no such file."""
     with reading(path):
         return _versioned(path, path.read_bytes()) if path.exists() else None
+
+
+def read_origin(folder: Path) -> dict[str, Any] | None:
+    """origin.json, or None for a run of the release that wrote none. Any other run has to have it."""
+    stored = read_json(folder / ORIGIN)
+    scenario = folder / "scenario.toml"
+    if stored is None and not upgrade.needs_no_origin(read_stored(scenario) or read_toml(scenario)):
+        raise BadInput(
+            f"{folder} has no {ORIGIN}, so nothing shows how the run began. Put that file back, or start "
+            "a new run with its scenario.toml."
+        )
+    return stored
 
 
 def read_arrays(path: Path) -> Arrays:

@@ -16,7 +16,7 @@ from airbed.config.timing import data_share
 from airbed.display import figures, palette
 from airbed.results import export
 from airbed.results.bill import Bill
-from airbed.results.reading import read_arrays, read_audit, read_json, read_run, reading
+from airbed.results.reading import read_arrays, read_audit, read_origin, read_run, reading
 from airbed.upgrade.folders import scheme_shown, scored_in_uplink
 from airlink.arrays import Complex, Real
 from airlink.errors import BadInput
@@ -157,7 +157,7 @@ class Result:
         if not frames > 0:
             raise BadInput(f"frames = {frames!r}: it should be greater than 0.")
         spent = np.minimum(np.arange(self.rates.shape[1], dtype=float), self.last_iteration[:, None])
-        known = self.summary if "phases" in self.summary else read_json(self.folder / "origin.json") or {}
+        known = self.summary if "phases" in self.summary else read_origin(self.folder) or {}
         phases = [phase["name"] for phase in known.get("phases", ())]
         share = data_share(spent, frames, phases, self.scenario)
         curve: Real = (self.rates.sum(axis=2) * share).mean(axis=0)

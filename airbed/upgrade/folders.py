@@ -3,6 +3,7 @@
 from typing import Any
 
 from airbed.config.scenario import Scenario
+from airbed.config.storing import is_stored
 from airbed.display import palette
 from airbed.display.claims import claims
 
@@ -54,6 +55,11 @@ def claims_of(stored: Json) -> dict[str, list[str]]:
     said = {name: sentences[-1:] for name, sentences in claims().items()}
     said["blind"].append("This audit is from release 0.2.0, which could miss a small leak. Audit again.")
     return said
+
+
+def needs_no_origin(tables: Json) -> bool:
+    """Whether 0.1.0 stored this scenario. Each later release writes out keys that it did not know."""
+    return is_stored(tables) and tables.get("format") == 1 and "ue_streams" not in tables["network"]
 
 
 def origin(stored: Json | None, now: Json, reads_files: bool) -> tuple[Json, list[str]]:
