@@ -57,6 +57,7 @@ def run(
     audit: bool = False,
     fair: bool = False,
     out: AnyPath | None = None,
+    force: bool = False,
     progress: bool = False,
 ) -> Result:
     """Do what `airbed run` does, and return the result.
@@ -64,6 +65,7 @@ def run(
     `scenario` is a TOML file or a Scenario; by default, the paper's set-up. `settings` sets any key
     over it, as in {"training.step": 0.2}, and the named arguments go over both. `faults` adds specs
     such as "kill:bs-7@20". The run is written to `out`, or else to runs/<time>.
+    `force` lets it overwrite files there that are no run's.
     With `audit` or `fair`, the verdicts are in `Result.audit`. `setups` supplies the large-scale fading:
     a file, or arrays by name, as in {"gain_db": gains}, which are kept in the run folder.
 
@@ -102,6 +104,7 @@ def run(
         "settings": {key: _plain(key, value) for key, value in keys.items()},
         "faults": specs,
         "out": _path("out", out),
+        "force": bool(force),
         "progress": bool(progress),
         "audit": bool(audit),
         "fair": bool(fair),
@@ -179,6 +182,11 @@ def _ask_with_setups(request: dict[str, Any], setups: object) -> dict[str, Any]:
     return answer
 
 
+def _encoded(request: object) -> bytes:
+    """JSON's escapes would join two stray surrogates into one letter."""
+    return json.dumps(request, ensure_ascii=False).encode(errors="surrogatepass")
+
+
 def _ask_child(request: dict[str, Any]) -> dict[str, Any]:
     # The child writes to files with no name, not to pipes, so it can wind down after the caller has died.
     with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as answer:
@@ -194,7 +202,7 @@ def _ask_child(request: dict[str, Any]) -> dict[str, Any]:
         try:
             assert child.stdin is not None
             with suppress(BrokenPipeError), child.stdin as pipe:
-                pipe.write(json.dumps(request).encode())
+                pipe.write(_encoded(request))
             _relay(child, output)
         finally:
             _stop(child)

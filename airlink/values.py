@@ -22,7 +22,7 @@ _READERS: dict[str, Any] = {
 
 
 def is_unicode(text: str) -> bool:
-    """Whether TOML and the wire can hold it. A file's name or an argument may have bytes that are no UTF-8."""
+    """Whether TOML and the wire can hold it. A path or an argument may have bytes that are not UTF-8."""
     return not _SURROGATE.search(text)
 
 
