@@ -19,9 +19,14 @@ from scipy.optimize import nnls
 
 from airbed.config.scenario_io import load_scenario
 from airbed.running.lifecycle import resolve
+from airbed.upgrade import images as upgrade
+from airlink.errors import BadInput
+from airlink.host.files import atomic, refuse_to_overwrite
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.processes import Processes
 
+PLOT = Path("scaling.png")
+MARK = "airbed bench --scaling"
 M = 4
 N = 2
 ITERATIONS = 10
@@ -126,10 +131,21 @@ def plot(measured, costs):
     axes.set(xlabel="Node processes (B + K), with τ = 2K", ylabel="Time per iteration (ms)")
     axes.grid(alpha=0.3, which="both")
     axes.legend()
-    figure.savefig("scaling.png", dpi=110)
+    with atomic(PLOT) as file:
+        figure.savefig(file, format="png", dpi=110, metadata={"Creator": MARK})
+
+
+def is_plot(path):
+    image = path.read_bytes()
+    return f"Creator\0{MARK}".encode() in image or upgrade.is_scaling_plot(image)
 
 
 def main():
+    try:
+        refuse_to_overwrite(PLOT, is_plot, "this plot", "--force" in sys.argv)
+    except BadInput as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
     sizes = FITTED[:4] if QUICK else FITTED + HELD_OUT
     measured = {size: measure(*size) for size in sizes}
     costs = fit(measured)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from airbed.cli.options import Sets
+from airbed.cli.options import Force, Sets
 from airbed.display import console
 from airlink.channel_file import BOOK
 from airlink.errors import BadInput, UnclearFile
@@ -39,6 +39,7 @@ def channels(
         Path | None,
         Option("--plot", metavar="IMAGE", help="Draw each BS's gain to each UE: .png, .pdf or .svg."),
     ] = None,
+    force: Force = False,
 ) -> None:
     """Show what a file of channels or set-ups holds, and how a run would read it."""
     from airbed.config import inputs
@@ -49,6 +50,10 @@ def channels(
 
     if plot and (plot.suffix.lower() not in _PLOT_TYPES or plot.is_dir()):
         raise BadInput(f"--plot {plot} should name a file that ends in .png, .pdf or .svg.")
+    if plot:
+        from airbed.report import gain_map
+
+        gain_map.check_gain_map(plot, force)
     is_scenario = file.suffix.lower() == ".toml"
     keys = {
         "file": None if is_scenario else str(file),
@@ -106,9 +111,7 @@ def channels(
     for warning in warnings:
         console.say(f"Warning: {warning}")
     if plot:
-        from airbed.report.gain_map import write_gain_map
-
-        write_gain_map(spec, inputs.gain_db(scenario), plot)
+        gain_map.write_gain_map(spec, inputs.gain_db(scenario), plot)
         console.say(f"Wrote {plot}")
 
 

@@ -45,6 +45,7 @@ def compose(
     uplink: o.Uplink = False,
     fair: o.Fair = False,
     out: Annotated[Path, Option("--out", metavar="FILE")] = Path("docker-compose.yml"),
+    force: o.Force = False,
     live: o.Live = False,
     port: o.Port = None,
     pace: o.Pace = None,
@@ -56,7 +57,7 @@ def compose(
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, uplink=uplink)
     wanted = with_live(wanted_in_containers(scenario, settings, fault), live, port, pace)
-    write_compose(job_of(wanted, fair), wanted.run.seed, out, fair)
+    write_compose(job_of(wanted, fair), wanted.run.seed, out, fair, force)
     console.show(f"Wrote {out}. Run it with: docker compose -f {shlex.quote(str(out))} up")
     if (override := out.with_suffix(f".override{out.suffix}")).exists():
         console.say(f"Warning: without -f, Compose reads {override} over it.")
@@ -82,6 +83,7 @@ def deploy(
         str, Option(metavar="NAME", help="A name under which every machine can get the image.")
     ] = "airbed:swarm",
     out: Annotated[Path, Option("--out", metavar="DIR")] = Path("stack"),
+    force: o.Force = False,
 ) -> None:
     """Write a Docker Swarm stack, with its keys, that runs a scenario across machines."""
     from airbed.deploy.swarm import LABEL, write_stack
@@ -90,7 +92,7 @@ def deploy(
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, uplink=uplink)
     wanted = wanted_in_containers(scenario, settings, fault)
-    placed = write_stack(job_of(wanted, fair), wanted.run.seed, host or [], image, out, fair)
+    placed = write_stack(job_of(wanted, fair), wanted.run.seed, host or [], image, out, fair, force)
     console.show(f"Wrote {out / 'stack.yml'}. On a manager of the swarm:")
     console.show("  " + shlex.join(["docker", "build", "-t", image, str(out / "image")]))
     for name, roles in placed.items():

@@ -41,6 +41,7 @@ Audit = Annotated[bool, Option("--audit", help="Record, and audit the run when i
 Fair = Annotated[bool, Option("--fair", help="Draw the seed, enforce the limits, round β, and audit.")]
 SaveState = Annotated[bool, Option("--save-state", help="Write the channels and the design to state.npz.")]
 Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Default: runs/<time>.")]
+Force = Annotated[bool, Option("--force", help="Overwrite a file that this command did not write.")]
 Resume = Annotated[Path | None, Option("--resume", metavar="RUN", help="Complete an interrupted run.")]
 RedoLost = Annotated[
     bool, Option("--redo-lost", help="With --resume, run again the drops that lost nodes unplanned.")

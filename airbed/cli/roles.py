@@ -31,6 +31,7 @@ def keys(
         ),
     ] = None,
     out: Annotated[Path, Option(metavar="DIR")] = Path("keys"),
+    force: o.Force = False,
 ) -> None:
     """Make a run's keys: a folder per host, with only what that host needs."""
     from airbed.config.scenario_io import load_scenario
@@ -39,7 +40,7 @@ def keys(
     from airlink.names import listing
 
     job = resolve(load_scenario(scenario, o.settings(None, scheme=scheme, bs=bs, ues=ues, backend="memory")))
-    folders = write_keys(job.plan.setup.nodes, host or [], out)
+    folders = write_keys(job.plan.setup.nodes, host or [], out, force)
     console.table(
         [("Folder", "Keys"), *((str(out / name), listing(roles)) for name, roles in folders.items())]
     )
@@ -108,6 +109,7 @@ def orchestrate(
     fair: o.Fair = False,
     save_state: o.SaveState = False,
     out: o.Out = None,
+    force: o.Force = False,
     resume: o.Resume = None,
     redo_lost: o.RedoLost = False,
     live: o.Live = False,
@@ -129,6 +131,7 @@ def orchestrate(
     project = os.environ.get(PROJECT_VARIABLE)
     settings |= {"run.backend": "docker" if project else "processes"}
     wanted = with_live(scenario_for(scenario, settings, fault, out, resume, redo_lost), live, port, pace)
+    wanted._force = force
     line = air, Credentials.load(keys, "orchestrator"), wanted.run.join_timeout_s, wanted.run.timeout_s
     if project:
         from orchestrator.launchers.containers import Composed

@@ -27,6 +27,7 @@ def run(
     fair: o.Fair = False,
     save_state: o.SaveState = False,
     out: o.Out = None,
+    force: o.Force = False,
     resume: o.Resume = None,
     redo_lost: o.RedoLost = False,
     live: o.Live = False,
@@ -42,6 +43,7 @@ def run(
     settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
     settings |= o.settings(None, uplink=uplink, record=record, save_state=save_state)
     wanted = with_live(scenario_for(scenario, settings, fault, out, resume, redo_lost), live, port, pace)
+    wanted._force = force
     request = lifecycle.Request(out=out, resume=resume, redo_lost=redo_lost, audit=audit, fair=fair)
     if not lifecycle.run(wanted, request).passed:
         raise typer.Exit(1)

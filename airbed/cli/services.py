@@ -35,6 +35,7 @@ def configure(
     uplink: o.Uplink = False,
     fair: o.Fair = False,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write a file for `docker compose -f`.")] = None,
+    force: o.Force = False,
     reset: Annotated[bool, Option("--reset", help="Go back to the network of docker-compose.yml.")] = False,
     live: o.Live = False,
     port: o.Port = None,
@@ -48,7 +49,7 @@ def configure(
     settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
     settings |= o.settings(None, uplink=uplink)
     if reset:
-        if scenario or settings or fault or fair or out or live or (port, pace) != (None, None):
+        if scenario or settings or fault or fair or out or force or live or (port, pace) != (None, None):
             raise BadInput("--reset takes no other option.")
         project.drop_privileges(None)
         project.remove_override(PROJECT)
@@ -62,10 +63,10 @@ def configure(
     project.drop_privileges(wanted)
     job = job_of(wanted, fair)
     if out:
-        write_compose(job, wanted.run.seed, out, fair)
+        write_compose(job, wanted.run.seed, out, fair, force)
         console.show(f"Wrote {out}. Give it to Compose with -f.")
         return
-    project.write_override(job, wanted.run.seed, fair, PROJECT)
+    project.write_override(job, wanted.run.seed, fair, PROJECT, force)
     _warn(project.remove_earlier_network())
     setup = job.plan.setup
     console.show(

@@ -42,6 +42,7 @@ def sweep(
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     out: Annotated[Path | None, Option("--out", metavar="DIR", help="Default: a folder in sweeps/.")] = None,
+    force: o.Force = False,
 ) -> None:
     """Compare schemes over a grid of settings. Run it again to resume."""
     from airbed.studies.sweeps.axes import parse_axis
@@ -52,7 +53,8 @@ def sweep(
     settings |= o.settings(None, uplink=uplink)
     settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
     axes = [parse_axis(text) for text in vary or ()]
-    run_sweep(build_grid(scenario, settings, fault or (), split_schemes(scheme or ()), axes, fair), out)
+    grid = build_grid(scenario, settings, fault or (), split_schemes(scheme or ()), axes, fair)
+    run_sweep(grid, out, force)
 
 
 def reproduce(
@@ -67,9 +69,10 @@ def reproduce(
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     out: Annotated[Path, Option("--out", metavar="DIR", help="The folder to write to.")] = Path("figures"),
+    force: o.Force = False,
 ) -> None:
     """Make the paper's figures, and check its claims. Run it again to resume."""
     from airbed.studies.paper.reproduce import choose_figures, run_reproduce
 
     settings = o.settings(None, drops=drops, seed=seed, backend=backend, workers=workers, scheduler=scheduler)
-    run_reproduce(choose_figures(figures or ()), settings, out)
+    run_reproduce(choose_figures(figures or ()), settings, out, force)

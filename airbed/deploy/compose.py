@@ -10,7 +10,7 @@ from airbed.deploy import render
 from airbed.deploy.arguments import arguments_of
 from airbed.deploy.render import MERGE, Table, Verbatim
 from airlink.errors import AirbedError, BadInput
-from airlink.host.files import cannot_write, write_text
+from airlink.host.files import cannot_write, refuse_to_overwrite, write_text
 from airlink.names import AIR, BS, CPU, ORCHESTRATOR, index_of, role_of
 from nodes.loading import data_files, declaration
 from nodes.loading.catalogue import Source
@@ -117,11 +117,10 @@ def document(job: Job, seed: int | None, context: str, fair: bool, no_gateway: b
     }
 
 
-def write_compose(job: Job, seed: int | None, out: Path, fair: bool = False) -> None:
+def write_compose(job: Job, seed: int | None, out: Path, fair: bool = False, force: bool = False) -> None:
     """Outside a checkout, the sources of the image go into a folder beside the file."""
+    check_compose(out, force)
     try:
-        if not may_overwrite(out):
-            raise BadInput(f"{out} is in the way, and Airbed did not write it. Choose another --out.")
         in_checkout = all((out.parent / name).exists() for name in ("Dockerfile", *image.PACKAGES))
         context = out.with_name(f"{out.stem}.image")
         text = compose_file(
@@ -142,6 +141,10 @@ def engine_takes_no_gateway() -> bool:
     with suppress(AirbedError), connect(_ASK_S) as api, asked_to("give its version"):
         return takes_no_gateway(api)
     return True
+
+
+def check_compose(path: Path, force: bool) -> None:
+    refuse_to_overwrite(path, may_overwrite, "a Compose file", force)
 
 
 def may_overwrite(path: Path) -> bool:

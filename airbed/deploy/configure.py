@@ -74,9 +74,10 @@ def _declared(scheme: str, wait_s: float) -> str:
     return str(out)
 
 
-def write_override(job: Job, seed: int | None, fair: bool, folder: Path) -> None:
+def write_override(job: Job, seed: int | None, fair: bool, folder: Path, force: bool = False) -> None:
     """Its tables replace those of docker-compose.yml whole, so the network may also be a smaller one."""
-    for path in (folder / OVERRIDE, *(folder / name for name in _RIVALS)):
+    compose.check_compose(folder / OVERRIDE, force)
+    for path in (folder / name for name in _RIVALS):
         if not compose.may_overwrite(path):
             raise BadInput(
                 f"{path.name} is in the way, and Airbed did not write it. Move it away, or use --out FILE."

@@ -4,19 +4,20 @@ import os
 import re
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from airlink.errors import BadInput
 from airlink.host.files import cannot_write
 from airlink.names import AIR, ORCHESTRATOR, index_of, is_node, role_of
 from airlink.sockets.connection import endpoint
-from airlink.sockets.keys import key_file, make_keys
+from airlink.sockets.keys import Credentials, key_file, make_keys
 from nodes.loading import catalogue
 from orchestrator.faults import select
 from orchestrator.launchers.forks import Forks
 
 
-def write_keys(nodes: list[str], hosts: list[str], out: Path) -> dict[str, list[str]]:
+def write_keys(nodes: list[str], hosts: list[str], out: Path, force: bool = False) -> dict[str, list[str]]:
     """Write out/<host>/<role>.key, for hosts given as NAME=ROLES. Returns each folder's roles."""
     roles = [AIR, ORCHESTRATOR, *nodes]
     folders = {}
@@ -36,17 +37,38 @@ def write_keys(nodes: list[str], hosts: list[str], out: Path) -> dict[str, list[
     for role in roles:
         if role not in placed:
             folders.setdefault(role, []).append(role)
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        raise BadInput(f"{out} is not empty, and keys are never overwritten. Choose another --out.")
     keys = make_keys(nodes)
     try:
+        refuse_unless_empty(out, force)
+        _remove_keys(out)
         for name, some in folders.items():
-            (out / name).mkdir(mode=0o700, parents=True)
+            (out / name).mkdir(mode=0o700, parents=True, exist_ok=True)
             for role in some:
                 keys[role].save(out / name)
     except OSError as error:
         raise cannot_write(out, error) from None
     return folders
+
+
+def refuse_unless_empty(out: Path, force: bool) -> None:
+    """Even Airbed's own keys count, since they cannot be made again and other hosts hold their partners."""
+    if out.exists() and not out.is_dir():
+        raise BadInput(f"{out} is no folder. Move it, or choose another --out.")
+    if not force and out.exists() and any(out.iterdir()):
+        raise BadInput(
+            f"{out} is not empty, and keys are never overwritten unasked. "
+            "Choose another --out, or add --force."
+        )
+
+
+def _remove_keys(out: Path) -> None:
+    """Those of an earlier set would fit no air, and `airbed node` serves every key in its folder."""
+    for path in list(out.glob("*/*.key")):
+        with suppress(BadInput):
+            Credentials.load(path.parent, path.stem)
+            path.unlink()
+            if not any(path.parent.iterdir()):
+                path.parent.rmdir()
 
 
 def serve_nodes(names: list[str], keys: Path, air: str, scheme: str | None, wait_s: float) -> int:

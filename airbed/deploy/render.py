@@ -1,5 +1,6 @@
 """What Compose files and Swarm stacks share: services as YAML, and writing without overwriting."""
 
+import os
 import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -7,8 +8,7 @@ from typing import Any
 
 import yaml
 
-from airlink.errors import BadInput
-from airlink.host.files import atomic, cannot_write
+from airlink.host.files import atomic, cannot_write, in_the_way
 from orchestrator.docker import image
 from orchestrator.docker.topology import NO_DNS, WORK, Bind, Service
 
@@ -77,14 +77,22 @@ def megabytes(size: int) -> str:
     return f"{size >> 20}M"
 
 
+def check_context(folder: Path) -> None:
+    if os.path.lexists(folder) and not (folder / _MARK).is_file():
+        raise in_the_way(folder)
+
+
 def write_context(folder: Path, more: Mapping[str, bytes] | None = None) -> None:
-    """All that `docker build` needs, for a machine with no checkout. `more` files go into the image too."""
-    if folder.exists() and not (folder / _MARK).is_file():
-        raise BadInput(f"{folder} is in the way, and Airbed did not write it. Choose another --out.")
+    """All that `docker build` needs, for a machine with no checkout. `more` files go into the image too.
+
+    An earlier one's packages and scheme are removed. What a user has put beside them stays.
+    """
+    check_context(folder)
     files = {_MARK: b"", **image.context(), **(more or {})}
     try:
-        if folder.exists():
-            shutil.rmtree(folder)
+        for old in (*(folder / name for name in image.PACKAGES), *folder.glob("scheme-" + "[0-9a-f]" * 16)):
+            if old.exists():
+                shutil.rmtree(old)
     except OSError as error:
         raise cannot_write(folder, error) from None
     for name, data in files.items():

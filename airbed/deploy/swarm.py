@@ -7,9 +7,8 @@ from pathlib import Path
 from airbed.config.job import Job
 from airbed.deploy import render
 from airbed.deploy.arguments import arguments_of
-from airbed.deploy.hosts import write_keys
+from airbed.deploy.hosts import refuse_unless_empty, write_keys
 from airbed.deploy.render import Table
-from airlink.errors import BadInput
 from airlink.host.files import cannot_write, write_text
 from airlink.names import AIR, ORCHESTRATOR
 from orchestrator.docker import shares
@@ -38,7 +37,13 @@ Each node has its own secret, and a network that it shares with the air alone.""
 
 
 def write_stack(
-    job: Job, seed: int | None, hosts: list[str], image: str, out: Path, fair: bool = False
+    job: Job,
+    seed: int | None,
+    hosts: list[str],
+    image: str,
+    out: Path,
+    fair: bool = False,
+    force: bool = False,
 ) -> dict[str, list[str]]:
     """`hosts` are NAME=ROLES, as for `airbed keys`. Returns the roles that each label's machine gets."""
     plan = job.plan
@@ -46,10 +51,10 @@ def write_stack(
     runs = Bind(str(out.resolve() / "runs"), RUNS)
     extra_packages()  # a bad list is refused before any key is written
     try:
-        if out.exists() and (not out.is_dir() or any(out.iterdir())):
-            raise BadInput(f"{out} is not empty, and keys are never overwritten. Choose another --out.")
-        folders = write_keys(job.plan.setup.nodes, hosts, out / "keys")
-        (out / "runs").mkdir()
+        refuse_unless_empty(out, force)
+        render.check_context(out / "image")
+        folders = write_keys(job.plan.setup.nodes, hosts, out / "keys", force)
+        (out / "runs").mkdir(exist_ok=True)
     except OSError as error:
         raise cannot_write(out, error) from None
     folder_of = {role: name for name, roles in folders.items() for role in roles}

@@ -1,5 +1,6 @@
 """The HTML report: one offline page, built from run folders alone. docs/report.md describes it."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,7 +8,11 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from airbed.report.page import page
 from airbed.report.run import open_runs
-from airlink.host.files import atomic
+from airlink.host.files import atomic, refuse_to_overwrite
+
+# How the pages of every release begin and end.
+_HEAD = re.compile(rb'\s*<!DOCTYPE html>\n<html lang="en">\n<head>\n(<meta .*\n)+<title>Airbed: ')
+_FOOT = re.compile(rb"<footer>Written by Airbed [^<]+</footer>\n</body>\n</html>\s*\Z")
 
 
 def write_report(folder: Path) -> Path:
@@ -15,8 +20,10 @@ def write_report(folder: Path) -> Path:
     return write_page([folder], folder / "report.html")
 
 
-def write_page(folders: Sequence[Path], path: Path) -> Path:
+def write_page(folders: Sequence[Path], path: Path, force: bool = False) -> Path:
     """Write the report of one run, or a comparison of several."""
+    its_own_file = [folder / "report.html" for folder in folders] == [path]
+    refuse_to_overwrite(path, _is_page, "a report", force or its_own_file)
     templates = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -28,3 +35,8 @@ def write_page(folders: Sequence[Path], path: Path) -> Path:
     with atomic(path) as file:
         file.write(text.encode(errors="backslashreplace"))  # a path need not be UTF-8
     return path
+
+
+def _is_page(path: Path) -> bool:
+    page = path.read_bytes()
+    return bool(_HEAD.match(page) and _FOOT.search(page))

@@ -11,13 +11,25 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from airbed.display.console import plain
 from airbed.display.figures import drawing_a_file
+from airbed.upgrade import images as upgrade
 from airlink.arrays import Real
 from airlink.channel_file import ChannelFile
-from airlink.host.files import atomic
+from airlink.host.files import atomic, refuse_to_overwrite
 from channel_server.files.channels import FileChannels, Indices
 from channel_server.files.setups.reading import FileSetups
 
 _MOST_CELLS = 500  # along either side; beyond that, neighbours share a cell
+_MARK = "airbed channels --plot"
+
+
+def check_gain_map(path: Path, force: bool) -> None:
+    refuse_to_overwrite(path, _is_gain_map, "a map of gains", force)
+
+
+def _is_gain_map(path: Path) -> bool:
+    image = path.read_bytes()
+    as_creator = (f"Creator\0{_MARK}", f"/Creator ({_MARK})", f"<dc:title>{_MARK}</dc:title>")
+    return any(mark.encode() in image for mark in as_creator) or upgrade.is_gain_map(image)
 
 
 def write_gain_map(spec: ChannelFile, gain_db: float, path: Path) -> None:
@@ -26,7 +38,7 @@ def write_gain_map(spec: ChannelFile, gain_db: float, path: Path) -> None:
         with FileSetups(spec) if spec.setups else FileChannels(spec) as file:
             figure = draw(file, gain_db)
         with atomic(path) as image:
-            figure.savefig(image, format=path.suffix[1:].lower(), dpi=130)
+            figure.savefig(image, format=path.suffix[1:].lower(), dpi=130, metadata={"Creator": _MARK})
 
 
 def draw(file: FileChannels | FileSetups, gain_db: float) -> Figure:

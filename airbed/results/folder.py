@@ -9,7 +9,6 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cached_property
-from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,9 +16,9 @@ import numpy as np
 
 from airbed.config.job import Job
 from airbed.config.scenario_io import dump_scenario
-from airbed.results import origin
+from airbed.results import origin, placing
 from airbed.results.merging import merge
-from airbed.results.reading import FORMAT, read_json, read_part, reading
+from airbed.results.reading import FORMAT, read_part, reading
 from airbed.results.summary import results_of, summarise
 from airlink.errors import BadInput
 from airlink.host.files import atomic, cannot_write, write_text
@@ -31,13 +30,7 @@ from orchestrator.conductor import Event
 from orchestrator.fault_effects import lost_unplanned
 from orchestrator.tally import BatchResult
 
-_OF_AN_ENDED_RUN = ("audit.json", "summary.json", "results.npz", "state.npz", "traces.npz", "report.html")
 _WITH_THE_NEXT_SCORE = ("phase", "miss")  # events that are too many to write one by one
-SETUPS = "setups.npz"  # the arrays that `airbed.run` was given
-_OURS = (
-    *("scenario.toml", "scheme.py", "scheme.files", *_OF_AN_ENDED_RUN),
-    *("containers.json", "recording", "parts", "logs", "events.jsonl", origin.NAME),
-)
 
 
 def is_finished(path: Path) -> bool:
@@ -91,20 +84,16 @@ class RunFolder:
     @classmethod
     def create(cls, job: Job, out: Path | None, runs: Path = Path("runs")) -> Self:
         """A new run in `out`, or else in <runs>/<time> with a <runs>/latest link."""
-        try:
-            if out:
-                out.mkdir(parents=True, exist_ok=True)
-            path = out or _new_folder(runs)
-        except OSError as error:
-            raise BadInput(
-                f"Cannot make the folder {out or runs}: {error.strerror}. Choose another --out."
-            ) from None
+        path = placing.make_folder(out, runs, job.scenario._force)
         folder = cls(path, job)
         try:
-            _make_room(path, (*_OURS, SETUPS) if job.scenario._setups_in_scratch else _OURS)
+            if is_finished(path):
+                raise BadInput(f"{path} holds a finished run. Choose another --out.")
+            placing.make_room(path, job)
+            placing.remove_drafts(path)
             origin.write_origin(job, path)  # first, as it marks the folder as a run's
             if job.scenario._setups_in_scratch:
-                folder.job = _move_setups(job, path.resolve() / SETUPS)
+                folder.job = _move_setups(job, path.resolve() / placing.SETUPS)
             if not job.plan.built_in:
                 job.plan.source.save(path / "scheme.py")
             _write_scenario(job, path)  # last, as a folder that has it can be resumed
@@ -115,7 +104,9 @@ class RunFolder:
 
     @classmethod
     def reopen(cls, job: Job, path: Path) -> Self:
+        placing.check_name(path)
         folder = cls(path, job)
+        placing.remove_drafts(path)
         folder.parts = [load_part(part) for part in path.glob("parts/drops-*.npz")]
         with suppress(FileNotFoundError), (path / "events.jsonl").open("rb+") as events:
             events.truncate(events.read().rfind(b"\n") + 1)  # a kill may have cut its last line
@@ -148,7 +139,7 @@ class RunFolder:
         again = sorted((part.first for part in self.parts if part.first in drops), reverse=True)
         names = [f"parts/{kind}-{first}.npz" for first in again for kind in ("drops", "state", "traces")]
         self.parts = [part for part in self.parts if part.first not in drops]
-        for path in (self.path / name for name in (*_OF_AN_ENDED_RUN, *names)):
+        for path in (self.path / name for name in (*placing.OF_AN_ENDED_RUN, *names)):
             try:
                 path.unlink(missing_ok=True)
             except OSError as error:
@@ -272,25 +263,10 @@ def _write_scenario(job: Job, path: Path) -> None:
     """scenario.toml names the folder's own copies of the scheme and the set-ups."""
     scenario = job.scenario.model_copy(deep=True)
     if scenario._setups_in_scratch:
-        scenario.channel.setups = SETUPS
+        scenario.channel.setups = placing.SETUPS
     if not job.plan.built_in:
         scenario.training.scheme = "scheme.py"
     write_text(path / "scenario.toml", dump_scenario(scenario))
-
-
-def _new_folder(runs: Path) -> Path:
-    runs.mkdir(parents=True, exist_ok=True)
-    stamp = time.strftime("%Y%m%d-%H%M%S")
-    for number in count(1):
-        path = runs / (stamp if number == 1 else f"{stamp}-{number}")
-        with suppress(FileExistsError):
-            path.mkdir()
-            break
-    with suppress(OSError):  # a file system without links, or a folder of the user's by that name
-        link = runs / f".latest.{os.getpid()}"
-        link.symlink_to(path.name)
-        link.replace(runs / "latest")
-    return path
 
 
 def _move_setups(job: Job, path: Path) -> Job:
@@ -307,23 +283,3 @@ def _move_setups(job: Job, path: Path) -> Job:
     air_settings = replace(plan.air_settings, file=replace(file, path=str(path)))
     wall = plan.wall and replace(plan.wall, hidden=(str(path),))
     return replace(job, scenario=scenario, plan=replace(plan, air_settings=air_settings, wall=wall))
-
-
-def _make_room(path: Path, ours: tuple[str, ...]) -> None:
-    """Refuse to overwrite anything but a run that failed before it had finished one drop."""
-    if is_finished(path):
-        raise BadInput(f"{path} holds a finished run. Choose another --out.")
-    if any(path.glob("parts/drops-*.npz")):
-        raise BadInput(f"{path} holds an unfinished run. Complete it with --resume, or choose another --out.")
-    taken = [path / name for name in ours if (path / name).exists()]
-    if taken and not _failed_at_once(path):
-        raise BadInput(f"The run would overwrite {taken[0]}. Choose another --out.")
-    for old in taken:
-        (shutil.rmtree if old.is_dir() else os.unlink)(old)
-
-
-def _failed_at_once(path: Path) -> bool:
-    with suppress(BadInput):
-        summary = read_json(path / "summary.json") or {}
-        return (summary.get("status"), summary.get("drops_finished")) == ("failed", 0)
-    return False

@@ -187,8 +187,14 @@ class Result:
         ax.legend()
         return ax
 
-    def to_mat(self, path: AnyPath) -> Path:
-        """Write every array, the scenario and the summary for MATLAB. Returns the path."""
+    def to_mat(self, path: AnyPath, *, force: bool = False) -> Path:
+        """Write every array, the scenario and the summary for MATLAB. Returns the path.
+
+        Without `force`, it overwrites only an earlier export that no run nearby has as its input.
+        """
+        path = Path(path).expanduser()
+        names = [one.name for one in fields(self) + fields(State)] + [score.name for score in SCORES]
+        export.check_mat(path, names, self.folder, force)
         values = {one.name: getattr(self, one.name) for one in fields(self)}
         values |= self.scores
         values |= vars(self.state) if self.state else {}
@@ -200,11 +206,16 @@ class Result:
             "scenario_toml": dump_scenario(self.scenario),
             "summary_json": json.dumps(self.summary),
         }
-        return export.write_mat(values, Path(path).expanduser())
+        return export.write_mat(values, path)
 
-    def to_csv(self, path: AnyPath) -> Path:
-        """Write the rates, one row for each drop, iteration and UE. Returns the path."""
-        return export.write_csv(self.drop, self.scores | {RATES.name: self.rates}, Path(path).expanduser())
+    def to_csv(self, path: AnyPath, *, force: bool = False) -> Path:
+        """Write the rates, one row for each drop, iteration and UE. Returns the path.
+
+        Without `force`, it overwrites only an earlier export.
+        """
+        path = Path(path).expanduser()
+        export.check_csv(path, force)
+        return export.write_csv(self.drop, self.scores | {RATES.name: self.rates}, path)
 
     def __repr__(self) -> str:
         drops = f"{len(self.drop)} drop{'s' * (len(self.drop) != 1)}"

@@ -1,17 +1,45 @@
-"""Writing a file so that it is either whole or not there, and telling whether one has been written."""
+"""Writing a file so that it is whole or not there and costs no other, and telling whether one was written."""
 
+import glob
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from airlink.errors import RunFailed
+from airlink.errors import BadInput, RunFailed
+
+FORCE = "--force (in Python, force=True)"
 
 
 def cannot_write(path: Path, error: OSError) -> RunFailed:
     return RunFailed(f"Cannot write {path}: {error.strerror or error}. Free some space, or write elsewhere.")
+
+
+def refuse_to_overwrite(path: Path, is_own: Callable[[Path], bool], what: str, force: bool = False) -> None:
+    """Raise BadInput if writing `what` here would lose something that is not an earlier one.
+
+    `is_own` tells from a file's content. `force` gives up a file or a link, and never a folder.
+    """
+    if not os.path.lexists(path):
+        return
+    link = path.is_symlink()
+    if not link and path.is_dir():
+        raise in_the_way(path)
+    with suppress(OSError):  # a file that cannot be read is not known to be ours
+        if force or (not link and path.is_file() and is_own(path)):
+            return
+    raise BadInput(
+        f"This would overwrite {path}. Airbed did not write it as {what}, or it has been edited. "
+        f"Move it, write elsewhere, or add {FORCE}."
+    )
+
+
+def in_the_way(folder: Path) -> BadInput:
+    return BadInput(
+        f"The folder {folder} is in the way, and Airbed did not write it. Move it, or write elsewhere."
+    )
 
 
 @contextmanager
@@ -30,6 +58,11 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
     finally:
         if os.path.lexists(draft):
             draft.unlink()
+
+
+def drafts_of(path: Path) -> list[Path]:
+    """What `atomic` left of this file when its process was killed."""
+    return list(path.parent.glob(f".{glob.escape(path.name)}.[0-9]*.tmp"))
 
 
 def write_text(path: Path, text: str) -> None:

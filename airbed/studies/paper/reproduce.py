@@ -37,7 +37,9 @@ def choose_figures(words: Sequence[str]) -> list[int]:
     return sorted(numbers or FIGURES)
 
 
-def run_reproduce(numbers: Sequence[int], settings: Mapping[str, Any], out: Path) -> None:
+def run_reproduce(
+    numbers: Sequence[int], settings: Mapping[str, Any], out: Path, force: bool = False
+) -> None:
     settings = DEFAULTS | dict(settings)
     drops = settings["run.drops"]
     seed = settings["run.seed"]
@@ -45,7 +47,7 @@ def run_reproduce(numbers: Sequence[int], settings: Mapping[str, Any], out: Path
     points = [Point.of(case.scheme, load_scenario(None, settings | case.settings)) for case in cases]
     runner.check(points)
     files = [f"fig{number}.{file_type}" for number in numbers for file_type in ("png", "pdf", "csv")]
-    with StudyFolder(out, seed, [*files, "claims.csv", "claims.md"]) as folder:
+    with StudyFolder(out, seed, [*files, "claims.csv", "claims.md"], force) as folder:
         data = Data(
             dict(zip(cases, runner.measure(points, folder), strict=True)),
             {case: point.phases for case, point in zip(cases, points, strict=True)},

@@ -16,22 +16,23 @@ from airbed.studies.sweeps.points import FORMAT, Point, digest
 from airbed.studies.sweeps.result import Result
 from airbed.studies.sweeps.timings import Timing, timing_key
 from airlink.errors import BadInput
-from airlink.host.files import atomic, write_text
+from airlink.host.files import atomic, refuse_to_overwrite, write_text
 
 _INDEX = "study.json"
 
 
-def kept_seed(path: Path) -> int | None:
+def kept_seed(path: Path, force: bool = False) -> int | None:
     """The seed of the first study that ran in this folder."""
-    index = _read_index(path)
+    index = _read_index(path, force)
     return int(index["seed"]) if index else None
 
 
 class StudyFolder:
     """Holds a lock on the folder while it is open. `outputs` names the files that will be written."""
 
-    def __init__(self, path: Path, seed: int, outputs: Iterable[str]) -> None:
+    def __init__(self, path: Path, seed: int, outputs: Iterable[str], force: bool = False) -> None:
         self.path = path
+        self._force = force
         try:
             path.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(path, os.O_RDONLY)
@@ -41,7 +42,7 @@ class StudyFolder:
             ) from None
         try:
             self._take_lock()
-            self._index = _read_index(path) or {"format": FORMAT, "seed": str(seed), "files": {}}
+            self._index = _read_index(path, force) or {"format": FORMAT, "seed": str(seed), "files": {}}
             for name in outputs:
                 self._refuse_to_overwrite(name)
             self._save_index()
@@ -90,7 +91,8 @@ class StudyFolder:
         """The index learns of the new content first, so the file is known as ours wherever this stops."""
         self._refuse_to_overwrite(name)
         path = self.path / name
-        self._index["files"][name] = [digest(data), *([digest(path.read_bytes())] if path.exists() else [])]
+        earlier = [digest(path.read_bytes())] if self._is_ours(name) else []
+        self._index["files"][name] = [digest(data), *earlier]
         self._save_index()
         with atomic(path) as file:
             file.write(data)
@@ -120,29 +122,27 @@ class StudyFolder:
         return bool(known) and path.is_file() and digest(path.read_bytes()) in known
 
     def _refuse_to_overwrite(self, name: str) -> None:
-        if os.path.lexists(path := self.path / name) and not self._is_ours(name):
-            raise BadInput(
-                f"The study would overwrite {path}, which it did not write or which was edited since. "
-                "Move that file, or choose another --out."
-            )
+        refuse_to_overwrite(
+            self.path / name, lambda _: self._is_ours(name), "part of this study", self._force
+        )
 
     def _save_index(self) -> None:
         write_text(self.path / _INDEX, json.dumps(self._index, indent=1) + "\n")
 
 
-def _read_index(folder: Path) -> dict[str, Any] | None:
+def _read_index(folder: Path, force: bool) -> dict[str, Any] | None:
+    """None if there is none, or if `force` gives up another file of that name."""
     path = folder / _INDEX
     try:
         index: dict[str, Any] = json.loads(path.read_bytes())
         later = index["format"] > FORMAT
         if not later and 0 <= int(index["seed"]) < 2**256 and isinstance(index["files"], dict):
             return index
-    except (FileNotFoundError, NotADirectoryError):
-        return None
     except (OSError, ValueError, KeyError, TypeError):
         later = False
-    raise BadInput(
-        f"{path} is from a later release of Airbed. Upgrade this one, or choose another --out."
-        if later
-        else f"{path} is damaged, or is not Airbed's. Choose another --out."
-    )
+    if later:
+        raise BadInput(
+            f"{path} is from a later release of Airbed. Upgrade this one, or choose another --out."
+        )
+    refuse_to_overwrite(path, lambda _: False, "a study's index", force)
+    return None

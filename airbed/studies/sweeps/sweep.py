@@ -24,10 +24,12 @@ TIMING_OUTPUTS = ("timing.png", "timing.pdf")
 _ONE_PATTERN = "The intervals leave out the randomness of the faults, which is the same in every drop."
 
 
-def run_sweep(combinations: Sequence[Combination], out: Path | None) -> None:
+def run_sweep(combinations: Sequence[Combination], out: Path | None, force: bool = False) -> None:
     out = out or default_folder(combinations)
     seed = next(
-        s for s in (combinations[0].scenario.run.seed, kept_seed(out), secrets.randbits(128)) if s is not None
+        s
+        for s in (combinations[0].scenario.run.seed, kept_seed(out, force), secrets.randbits(128))
+        if s is not None
     )
     for run in (combination.scenario.run for combination in combinations):
         run.seed = seed if run.seed is None else run.seed
@@ -36,7 +38,7 @@ def run_sweep(combinations: Sequence[Combination], out: Path | None) -> None:
     caveat = _warn_of_repeated_draws(points)
     timed = points[0].job.backend.own_processes
     outputs = OUTPUTS + TIMING_OUTPUTS if timed else OUTPUTS
-    with StudyFolder(out, seed, outputs) as folder:
+    with StudyFolder(out, seed, outputs, force) as folder:
         results = runner.measure(points, folder, timed=timed)
         measured = [
             Measured(combination, point, result, folder.load_timing(point) if timed else None)

@@ -204,6 +204,9 @@ def test_a_users_file_is_never_overwritten(name, edited):
     with pytest.raises(BadInput, match=name):
         sweep()
     assert Path("out", name).read_text() == "mine"
+    sweep("--force")
+    assert Path("out", name).read_text() != "mine"
+    assert "already done, 0 to run" in sweep()
 
 
 def test_a_later_format_and_a_folder_in_use_are_refused():

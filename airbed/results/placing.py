@@ -1,0 +1,134 @@
+"""Where a new run goes, and what may give way to it there."""
+
+import json
+import os
+import re
+import shutil
+import time
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from airbed.config.channel_files import other_files
+from airbed.config.job import Job
+from airbed.config.storing import read_stored
+from airbed.results.reading import ORIGIN, read_json
+from airlink.errors import BadInput
+from airlink.host.files import cannot_write, drafts_of, refuse_to_overwrite
+from airlink.values import is_unicode
+from nodes.loading import catalogue
+
+SETUPS = "setups.npz"  # the arrays that `airbed.run` was given
+OF_AN_ENDED_RUN = ("audit.json", "summary.json", "results.npz", "state.npz", "traces.npz", "report.html")
+_SCHEME = ("scheme.py", "scheme.files")
+# They are removed in this order, so a folder that is half cleared cannot be resumed, and is still a run's.
+_OF_A_RUN = (
+    *("scenario.toml", *_SCHEME, SETUPS, *OF_AN_ENDED_RUN),
+    *("containers.json", "recording", "parts", "logs", "events.jsonl", ORIGIN),
+)
+_TIME = re.compile(r"\d{8}-\d{6}(-\d+)?")
+
+
+def make_folder(out: Path | None, runs: Path, force: bool) -> Path:
+    """`out`, or else <runs>/<time> with a <runs>/latest link."""
+    check_name(out or runs)
+    try:
+        if out:
+            out.mkdir(parents=True, exist_ok=True)
+        return out or _new_folder(runs, force)
+    except OSError as error:
+        raise BadInput(
+            f"Cannot make the folder {out or runs}: {error.strerror}. Choose another --out."
+        ) from None
+
+
+def check_name(path: Path) -> None:
+    """The air is told where the folder is, as text."""
+    if not is_unicode(whole := os.path.realpath(path)):
+        raise BadInput(f"The path {whole} has bytes that are not UTF-8. Rename it, or use another folder.")
+
+
+def _new_folder(runs: Path, force: bool) -> Path:
+    latest = runs / "latest"
+    a_folder = latest.is_dir() and not latest.is_symlink()  # it stays, and there is no link
+    if not (a_folder or (latest.is_symlink() and _TIME.fullmatch(str(latest.readlink())))):
+        refuse_to_overwrite(latest, lambda _: False, "the link to the latest run", force)
+    runs.mkdir(parents=True, exist_ok=True)
+    stamp = time.strftime("%Y%m%d-%H%M%S")
+    for number in count(1):
+        path = runs / (stamp if number == 1 else f"{stamp}-{number}")
+        with suppress(FileExistsError):
+            path.mkdir()
+            break
+    if not a_folder:
+        with suppress(OSError):  # a file system without links
+            link = runs / f".latest.{os.getpid()}"
+            link.symlink_to(path.name)
+            link.replace(latest)
+    return path
+
+
+def make_room(path: Path, job: Job) -> None:
+    """Clear away a run that has no finished drop. Any other file needs --force, and a folder stays."""
+    if any(path.glob("parts/drops-*.npz")):
+        raise BadInput(f"{path} holds an unfinished run. Complete it with --resume, or choose another --out.")
+    scenario = job.scenario
+    names = [name for name in _OF_A_RUN if name != SETUPS or scenario._setups_in_scratch]
+    taken = [path / name for name in names if os.path.lexists(path / name)]
+    inputs = [
+        Path(file).resolve() for file in (scenario.channel.input_file, *other_files(job.channels)) if file
+    ]
+    own = _files_of_an_empty_run(path)
+    for old in taken:
+        if any(file.is_relative_to(path.resolve() / old.name) for file in inputs):
+            raise BadInput(f"This would overwrite {old}, which the run is to read. Choose another --out.")
+    foreign = [old for old in taken if old.name not in own]
+    try:
+        for old in foreign:
+            refuse_to_overwrite(old, lambda _: False, "part of a run in this folder", scenario._force)
+    except BadInput as error:
+        others = ", ".join(one.name for one in foreign if one != old)
+        raise BadInput(f"{error} Also in the way: {others}." if others else str(error)) from None
+    for old in taken:
+        try:
+            (shutil.rmtree if old.is_dir() and not old.is_symlink() else os.unlink)(old)
+        except OSError as error:
+            raise cannot_write(old, error) from None
+
+
+def remove_drafts(path: Path) -> None:
+    """Those of an attempt that was killed. The caller holds the folder's lock."""
+    for draft in (draft for name in _OF_A_RUN for draft in drafts_of(path / name)):
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _files_of_an_empty_run(path: Path) -> set[str]:
+    """The names that are a run's, if one began in this folder and has left no results."""
+    scenario = path / "scenario.toml"
+    began = _origin_in(path)
+    if began and not os.path.lexists(scenario):  # it was killed as it made the folder
+        copied_scheme = began["scheme"] not in catalogue.BUILT_IN
+        copied_setups = began["channel_file"] is not None
+    elif (tables := read_stored(scenario)) and (began or _has_started(path)):  # else it is a user's copy
+        copied_scheme = tables.get("training", {}).get("scheme") == "scheme.py"
+        copied_setups = tables["channel"].get("setups") == SETUPS
+    else:
+        return set()
+    others = {*(() if copied_scheme else _SCHEME), *(() if copied_setups else [SETUPS])}
+    return set() if (path / "results.npz").exists() else set(_OF_A_RUN) - others
+
+
+def _origin_in(path: Path) -> dict[str, Any] | None:
+    with suppress(BadInput):
+        began = read_json(path / ORIGIN) or {}
+        if {"scheme", "channel_file", "settings"} <= began.keys():
+            return began
+    return None
+
+
+def _has_started(path: Path) -> bool:
+    with suppress(OSError, ValueError, LookupError, TypeError), (path / "events.jsonl").open("rb") as log:
+        return bool(json.loads(log.readline())["event"] == "start")
+    return False
