@@ -49,9 +49,13 @@ def _run(request: dict[str, Any]) -> Path:
     file, out = (request[key] and Path(request[key]) for key in ("scenario", "out"))
     scenario = load_scenario(file, request["settings"], request["faults"])
     scenario._setups_in_scratch = request.get("setups_in_scratch", False)
-    scenario._force = request.get("force", False)
     wishes = lifecycle.Request(
-        out=out, quiet=not request["progress"], table=False, audit=request["audit"], fair=request["fair"]
+        out=out,
+        quiet=not request["progress"],
+        table=False,
+        audit=request["audit"],
+        fair=request["fair"],
+        force=request.get("force", False),
     )
     return lifecycle.run(scenario, wishes).folder.path.resolve()
 

@@ -1,4 +1,4 @@
 """The release, and the version of the wire protocol."""
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 PROTOCOL = 1

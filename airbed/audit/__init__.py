@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from airbed.audit.checks.backhaul import BackhaulCheck
+from airbed.audit.checks.beta import check_replayed_beta
 from airbed.audit.checks.containers import check_containers
 from airbed.audit.checks.inbox import InboxCheck
 from airbed.audit.checks.planning import PlanningCheck
@@ -21,6 +22,7 @@ from airbed.audit.recording.reader import Frame, RecordingReader
 from airbed.audit.replays.check import ReplayCheck
 from airbed.audit.replays.processes import Replayer
 from airbed.audit.verdicts.blindness import blindness
+from airbed.audit.verdicts.circumstances import circumstances
 from airbed.audit.verdicts.fairness import FairnessCheck
 from airbed.audit.verdicts.notes import notes
 from airbed.audit.verdicts.silences import Silences
@@ -28,7 +30,6 @@ from airbed.audit.verdicts.verdict import NO, NOT_SHOWN, YES, Ruling, Verdict
 from airbed.results.folder import is_finished
 from airlink.errors import BadInput, LaterRelease, NoPermission, RunFailed
 from airlink.host.files import cannot_write
-from airlink.wire.messages import Hello
 from airlink.wire.recording import Damaged
 
 _LEAST_PATIENCE_S = 60.0
@@ -82,6 +83,8 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
         return _unreadable((seals,))
 
     setup = evidence.config.setup
+    containers = check_containers(evidence.folder, setup.nodes)
+    evidence.contained = containers.passed
     with _replayers(evidence, scratch) as replayers:
         schedule = ScheduleCheck()
         inbox = InboxCheck(evidence)
@@ -91,29 +94,34 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
         checkers: tuple[Checker, ...] = (integrity, schedule, inbox, replay, backhaul)
         planning = PlanningCheck()
         fairness = FairnessCheck(evidence)
-        hellos = _Hellos()
         silences = Silences(evidence.built_in)
-        if not _read(evidence, (*checkers, planning, fairness, hellos, silences), integrity.found):
+        if not _read(evidence, (*checkers, planning, fairness, silences), integrity.found):
             return _unreadable((integrity.result(False),))
 
         if declared := replay.declare(evidence.source):
             schedule.compare(declared.under(setup.options))
             replay.run()
+            check_replayed_beta(evidence, replay.reports, replay.found)
+        if not evidence.walled:
+            silences.leave_open(replay.found)
         integrity.compare(declared)
         checks = (
             *(checker.result(True) for checker in checkers),
             *([planning.result(True)] if planning.used else []),
-            check_containers(evidence.folder, setup.nodes),
+            containers,
         )
         replayed = replay if replay.result(True).passed else None
-        fair = fairness.ruling(Ruling.on(checks), replayed, silences)  # it shows whether drops are mixed
+        fair = fairness.ruling(Ruling.on(checks), replayed, silences)
         blind = blindness(tuple(one.result(True) for one in (schedule, inbox, replay)), replayed, silences)
-    shared = hellos.files != set(evidence.configs)
-    general = notes(evidence, shared, blind.outcome == YES, inbox.loudest, replay.rotated_together)
-    remarks = (*general, *integrity.notes, *replay.notes)
-    return Verdict(
-        checks, blind, fair, integrity.bill, remarks, shared, backhaul.used, setup.statistics, planning.used
+    run = circumstances(
+        evidence,
+        backhaul=backhaul.used,
+        planning=planning.used,
+        shared_process=bool(integrity.rerun.shared),
+        loudest=inbox.loudest,
     )
+    remarks = (*notes(evidence, blind.outcome == YES), *integrity.notes)
+    return Verdict(checks, blind, fair, integrity.bill, remarks, run)
 
 
 @contextmanager
@@ -126,7 +134,7 @@ def _replayers(evidence: Evidence, scratch: Path) -> Iterator[dict[Path, Replaye
     with ExitStack() as stack:
         replayers = {
             source: stack.enter_context(
-                Replayer(source, scratch / f"replays-{n}", hidden, evidence.during_run, patience_s)
+                Replayer(source, scratch / f"replays-{n}", hidden, evidence.open_run, patience_s)
             )
             for n, source in enumerate(set(sources.values()))
         }
@@ -164,14 +172,3 @@ def _unreadable(checks: tuple[Check]) -> Verdict:
     else:
         blind, fair = (Ruling(outcome, ("The run has not passed the audit.",)) for outcome in (NOT_SHOWN, NO))
     return Verdict((*checks, *rest), blind, fair)
-
-
-class _Hellos:
-    """The files of the recording in which nodes joined over sockets, and so from processes of their own."""
-
-    def __init__(self) -> None:
-        self.files: set[Path] = set()
-
-    def see(self, reader: RecordingReader, frame: Frame) -> None:
-        if isinstance(frame.message, Hello):
-            self.files.add(reader.path)

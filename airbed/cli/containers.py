@@ -23,10 +23,9 @@ def wanted_in_containers(file: Path | None, settings: dict[str, Any], faults: li
 
 def job_of(wanted: "Scenario", fair: bool) -> "Job":
     from airbed.config.fair import fair_run
-    from airbed.running.backends import backend_of
     from airbed.running.lifecycle import resolve
 
-    job = resolve(fair_run(wanted, backend_of(wanted.run)) if fair else wanted)
+    job = resolve(fair_run(wanted) if fair else wanted)
     for warning in job.warnings:
         console.say(f"Warning: {warning}")
     return job

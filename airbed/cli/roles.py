@@ -83,11 +83,12 @@ def node(
         str | None, Option(metavar="FILE.py", help="Needed for a scheme that is not built in.")
     ] = None,
     wait: Wait = 120.0,
+    no_wall: Annotated[bool, Option("--no-wall", help="Let the scheme use any file, for debugging.")] = False,
 ) -> None:
     """Be one node or several, each in a process of its own."""
     from airbed.deploy.hosts import serve_nodes
 
-    raise typer.Exit(serve_nodes(names or ["*"], keys, air, scheme, wait))
+    raise typer.Exit(serve_nodes(names or ["*"], keys, air, scheme, wait, not no_wall))
 
 
 def orchestrate(
@@ -131,13 +132,14 @@ def orchestrate(
     project = os.environ.get(PROJECT_VARIABLE)
     settings |= {"run.backend": "docker" if project else "processes"}
     wanted = with_live(scenario_for(scenario, settings, fault, out, resume, redo_lost), live, port, pace)
-    wanted._force = force
     line = air, Credentials.load(keys, "orchestrator"), wanted.run.join_timeout_s, wanted.run.timeout_s
     if project:
         from orchestrator.launchers.containers import Composed
     launcher = Composed(project, *line) if project else Remote(*line)
     if in_a_stack():
         launcher.wall = (CONTAINER,)
-    request = lifecycle.Request(out=out, resume=resume, redo_lost=redo_lost, audit=audit, fair=fair)
+    request = lifecycle.Request(
+        out=out, resume=resume, redo_lost=redo_lost, audit=audit, fair=fair, force=force
+    )
     if not lifecycle.run(wanted, request, launcher).passed:
         raise typer.Exit(1)

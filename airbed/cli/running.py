@@ -43,8 +43,9 @@ def run(
     settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
     settings |= o.settings(None, uplink=uplink, record=record, save_state=save_state)
     wanted = with_live(scenario_for(scenario, settings, fault, out, resume, redo_lost), live, port, pace)
-    wanted._force = force
-    request = lifecycle.Request(out=out, resume=resume, redo_lost=redo_lost, audit=audit, fair=fair)
+    request = lifecycle.Request(
+        out=out, resume=resume, redo_lost=redo_lost, audit=audit, fair=fair, force=force
+    )
     if not lifecycle.run(wanted, request).passed:
         raise typer.Exit(1)
 
@@ -53,11 +54,12 @@ def schemes() -> None:
     """List the schemes that --scheme takes by name."""
     from nodes.loading import catalogue
     from nodes.loading.inspection import declare
+    from nodes.wall.settings import WallSettings
 
     rows = [("Scheme", "Phases of an iteration", "What it is")]
     for name in (*catalogue.BUILT_IN, *catalogue.installed()):
         try:
-            scheme = declare(catalogue.find(name))
+            scheme = declare(catalogue.find(name), wall=WallSettings(required=False))
             rows.append((name, " ".join(phase.name for phase in scheme.iteration), scheme.summary))
         except BadInput as error:
             rows.append((name, "", f"It fails to load: {str(error).splitlines()[-1]}"))

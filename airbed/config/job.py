@@ -91,15 +91,16 @@ def make_job(
     run = scenario.run
     if scenario._live:
         check_live(scenario, backend)
-    source, scheme = declared or scheme_of(scenario, backend)
+    source, scheme = declared or scheme_of(scenario)
     scheme = scheme.under(options_of(scenario, scheme))
-    wall = wall_of(scenario, backend)
 
     layout.fit_to_positions(scenario.network)
     file = inputs.input_file(scenario)
     found = describe(file) if file else None
     if file and found:
         file = inputs.fit(scenario, scheme, file, found)
+        inputs.refuse_as_data(file, found, source)
+    wall = wall_of(scenario, channel_files.other_files(found))
     if backend.containers and (others := channel_files.other_files(found)):
         raise BadInput(
             f"channel.{scenario.channel.input_key} takes its values from {others[0]}, and a container gets "

@@ -224,7 +224,6 @@ class Scenario(Section):
     fault: list[Annotated[str, BeforeValidator(_fault)]] = Field(default_factory=list)
     _warnings: list[str] = PrivateAttr(default_factory=list)  # about how it was written
     _fair: bool = PrivateAttr(default=False)  # it runs under --fair
-    _force: bool = PrivateAttr(default=False)  # it runs under --force
     _live: Live | None = PrivateAttr(default=None)  # it runs under --live
     _setups_in_scratch: bool = PrivateAttr(default=False)  # channel.setups is to move to the run folder
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 from datetime import date, datetime, time
 from typing import Any
 
-from airbed.config.capabilities import Capabilities
 from airbed.config.scenario import Scenario
 from airbed.display import palette
 from airlink.errors import BadInput, nearest
@@ -31,20 +30,20 @@ _KINDS: dict[Any, str] = {
 }
 
 
-def wall_of(scenario: Scenario, backend: Capabilities) -> WallSettings | None:
-    """What `run.wall` asks for. A back end that cannot give what is required refuses that itself."""
-    wanted = scenario.run.wall
-    by_default = backend.own_processes and (scenario._fair or scenario.training.scheme in catalogue.BUILT_IN)
-    if not (by_default if wanted == "auto" else wanted):
-        return None
+def wall_of(scenario: Scenario, linked_files: tuple[str, ...] = ()) -> WallSettings | None:
+    """What `run.wall` asks for. A back end that cannot give what is required refuses that itself.
+
+    `linked_files` are those from which the air's input file takes its values.
+    """
     file = scenario.channel.input_file
-    return WallSettings(wanted is True, (file,) if file else ())
+    hidden = (file, *linked_files) if file else ()
+    return WallSettings(scenario.run.wall is True, hidden) if scenario.run.wall else None
 
 
-def scheme_of(scenario: Scenario, backend: Capabilities) -> tuple[Source, Declaration]:
+def scheme_of(scenario: Scenario) -> tuple[Source, Declaration]:
     """None of a user's code runs in this process."""
     source = catalogue.find(scenario.training.scheme)
-    declared = declare(source, scenario.run.join_timeout_s, wall_of(scenario, backend))
+    declared = declare(source, scenario.run.join_timeout_s, wall_of(scenario))
     taken = {*catalogue.BUILT_IN, *(style.label for style in palette.BUILT_IN.values())}
     if not source.built_in and _letters(declared.name) in map(_letters, taken):
         declared = replace(declared, name=palette.edited(declared.name), summary="")

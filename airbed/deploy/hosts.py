@@ -7,14 +7,17 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from airlink.errors import BadInput
+from airlink.errors import BadInput, RunFailed
 from airlink.host.files import cannot_write
 from airlink.names import AIR, ORCHESTRATOR, index_of, is_node, role_of
-from airlink.sockets.connection import endpoint
+from airlink.sockets.addresses import endpoint, host_and_port, resolve
 from airlink.sockets.keys import Credentials, key_file, make_keys
 from nodes.loading import catalogue
+from nodes.wall.settings import WallSettings
 from orchestrator.faults import select
 from orchestrator.launchers.forks import Forks
+
+_POLL_S = 0.2
 
 
 def write_keys(nodes: list[str], hosts: list[str], out: Path, force: bool = False) -> dict[str, list[str]]:
@@ -71,7 +74,9 @@ def _remove_keys(out: Path) -> None:
                 path.parent.rmdir()
 
 
-def serve_nodes(names: list[str], keys: Path, air: str, scheme: str | None, wait_s: float) -> int:
+def serve_nodes(
+    names: list[str], keys: Path, air: str, scheme: str | None, wait_s: float, walled: bool
+) -> int:
     """Run nodes until all have ended. The status is 0 if each saw the run end well."""
     held = sorted(
         (p.stem for p in keys.glob("*.key") if is_node(p.stem)), key=lambda n: (role_of(n), index_of(n))
@@ -83,11 +88,25 @@ def serve_nodes(names: list[str], keys: Path, air: str, scheme: str | None, wait
     except BadInput as error:
         raise BadInput(f"Among the keys in {keys}, {error}.") from None
     address = endpoint(air)
-    with Forks(catalogue.find(scheme) if scheme else None) as forks:
+    source = catalogue.find(scheme) if scheme else None
+    hosts = _look_up(address, wait_s) if walled else []
+    with Forks(source, WallSettings(False, (str(keys.resolve()),)) if walled else None) as forks:
         for node in nodes:
             key = os.open(key_file(keys, node), os.O_RDONLY)  # only the node reads it
-            forks.serve(node, key, sys.stderr.fileno(), address, wait_s)
+            forks.serve(node, key, sys.stderr.fileno(), address, wait_s, hosts)
             os.close(key)
         while len(ended := forks.ended()) < len(nodes):  # each node's own waits are bounded
-            time.sleep(0.2)
+            time.sleep(_POLL_S)
     return 2 if 2 in ended.values() else int(any(ended.values()))
+
+
+def _look_up(address: str, wait_s: float) -> list[str]:
+    """The air's numeric addresses, which no node can ask for from behind the wall. Its name may come late."""
+    deadline = time.monotonic() + wait_s
+    while True:
+        try:
+            return resolve(host_and_port(address)[0], max(deadline - time.monotonic(), _POLL_S))
+        except OSError as error:
+            if time.monotonic() > deadline:
+                raise RunFailed(f"Gave up on the air at {address} after {wait_s:g} s: {error}.") from None
+        time.sleep(_POLL_S)

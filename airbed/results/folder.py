@@ -82,14 +82,14 @@ class RunFolder:
         self._began = time.monotonic()
 
     @classmethod
-    def create(cls, job: Job, out: Path | None, runs: Path = Path("runs")) -> Self:
+    def create(cls, job: Job, out: Path | None, force: bool = False, runs: Path = Path("runs")) -> Self:
         """A new run in `out`, or else in <runs>/<time> with a <runs>/latest link."""
-        path = placing.make_folder(out, runs, job.scenario._force)
+        path = placing.make_folder(out, runs, force)
         folder = cls(path, job)
         try:
             if is_finished(path):
                 raise BadInput(f"{path} holds a finished run. Choose another --out.")
-            placing.make_room(path, job)
+            placing.make_room(path, job, force)
             placing.remove_drafts(path)
             origin.write_origin(job, path)  # first, as it marks the folder as a run's
             if job.scenario._setups_in_scratch:
@@ -220,7 +220,7 @@ class RunFolder:
         if not error:
             self._merge()
         self._trim_recording(summary["recording"])
-        self.log({"event": "end", "status": summary["status"], "error": error})
+        self.log({"event": "end", "status": summary["status"], "error": error, "time": time.time()})
         write_text(self.path / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
         if not (error or summary["lost_drops"]):  # else they are needed to resume
             shutil.rmtree(self.path / "parts", ignore_errors=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 from airbed.config.job import Job
 from airbed.config.scenario import EXECUTION_KEYS, INPUT_KEYS, SECTIONS
-from airbed.results.reading import FORMAT, ORIGIN, read_json, read_origin, reading
+from airbed.results.reading import FORMAT, ORIGIN, read_origin, reading
 from airbed.upgrade import folders as upgrade
 from airlink.errors import BadInput
 from airlink.host.files import write_text
@@ -32,7 +32,6 @@ def _origin(job: Job) -> dict[str, Any]:
         "motion": job.scenario.channel.motion if job.scenario.channel.speed_kmh else None,
         "seed_drawn": plan.air_settings.seed_drawn,
         "data_as_scored": plan.air_settings.data_as_scored,
-        "fair": job.scenario._fair,
         "phases": [{"name": phase.name} for phase in plan.schedule.radio],
         "settings": _settings(job),
     }
@@ -48,11 +47,6 @@ def _settings(job: Job) -> dict[str, Any]:
 
 def write_origin(job: Job, folder: Path) -> None:
     write_text(folder / NAME, json.dumps(_origin(job), indent=1) + "\n")
-
-
-def began_fair(folder: Path) -> bool:
-    """Whether the run began under --fair, and so with the wall."""
-    return (read_json(folder / NAME) or {}).get("fair") is True
 
 
 def resumed(job: Job, folder: Path) -> Job:

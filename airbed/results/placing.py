@@ -69,7 +69,7 @@ def _new_folder(runs: Path, force: bool) -> Path:
     return path
 
 
-def make_room(path: Path, job: Job) -> None:
+def make_room(path: Path, job: Job, force: bool) -> None:
     """Clear away a run that has no finished drop. Any other file needs --force, and a folder stays."""
     if any(path.glob("parts/drops-*.npz")):
         raise BadInput(f"{path} holds an unfinished run. Complete it with --resume, or choose another --out.")
@@ -86,7 +86,7 @@ def make_room(path: Path, job: Job) -> None:
     foreign = [old for old in taken if old.name not in own]
     try:
         for old in foreign:
-            refuse_to_overwrite(old, lambda _: False, "part of a run in this folder", scenario._force)
+            refuse_to_overwrite(old, lambda _: False, "part of a run in this folder", force)
     except BadInput as error:
         others = ", ".join(one.name for one in foreign if one != old)
         raise BadInput(f"{error} Also in the way: {others}." if others else str(error)) from None

@@ -1,6 +1,7 @@
 """Running a job on its back end, into a run folder."""
 
 import tempfile
+import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
@@ -15,8 +16,8 @@ from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder, is_finished
 from airbed.running.backends import backend_of
 from airbed.running.memory_apart import MemoryApart
-from airbed.running.watchdog import watched
 from airlink.errors import RunFailed, in_words
+from airlink.host.arithmetic import arithmetic
 from airlink.host.files import atomic
 from airlink.scores import RATES
 from airlink.settings import Storage
@@ -52,21 +53,16 @@ def run_task(task: Task) -> Outcome:
             outcome = run_task(replace(task, storage=replace(task.storage, folder=scratch), remote=False))
             outcome.files = {str(p.relative_to(scratch)): p.read_bytes() for p in Path(scratch).glob("*/*")}
         return outcome
-    launcher = Memory(task.plan)
-
-    def work() -> Outcome:
-        events: list[Event] = []
-        with launcher:
-            conductor = Conductor(task.plan, launcher, events.append)
-            conductor.start(task.storage)
-            outcome = Outcome([], [])
-            for drops in task.batches:
-                outcome.parts.append(conductor.run(drops))
-                outcome.events.append(events.copy())
-                events.clear()
-            return outcome
-
-    return work() if task.plan.built_in else watched(work, launcher, task.plan)
+    events: list[Event] = []
+    outcome = Outcome([], [])
+    with Memory(task.plan, Path(task.storage.folder) if task.storage else None) as launcher:
+        conductor = Conductor(task.plan, launcher, events.append)
+        conductor.start(task.storage)
+        for drops in task.batches:
+            outcome.parts.append(conductor.run(drops))
+            outcome.events.append(events.copy())
+            events.clear()
+    return outcome
 
 
 def shared_settings(job: Job) -> dict[str, str]:
@@ -108,8 +104,10 @@ def execute(
     batches = job.batches(folder.done - folder.spoiled if redo_lost else folder.done)
     workers = min(len(batches), workers_for(job.scenario.run, backend))
     try:
-        traits = {"own_processes": backend.own_processes, "containers": backend.containers}
+        traits: Event = {"own_processes": backend.own_processes, "containers": backend.containers}
         traits |= {"live": True} if view else {}
+        here = not (launcher or backend.containers or job.scenario.run.scheduler)
+        traits |= {"time": time.time(), "arithmetic": arithmetic() if here else None}
         apart = not (backend.own_processes or job.plan.built_in)  # such a scheme needs a process of its own
         observe({"event": "start", "backend": backend.name, **traits, "drops": sum(map(len, batches))})
         if not batches:
@@ -119,7 +117,7 @@ def execute(
         elif not (backend.own_processes or view) and (backend.scheduler or workers > 1 or apart):
             _spread(job, folder, batches, workers, observe, keep)
         else:
-            launcher = MemoryApart(job.plan) if apart else backend.launch(job.plan, folder.path)
+            launcher = MemoryApart(job.plan, folder.path) if apart else backend.launch(job.plan, folder.path)
             launcher.tell = partial(_waiting, observe)
             with launcher:
                 _conduct(job, folder, batches, launcher, observe, keep, view)
@@ -181,4 +179,4 @@ def _spread(
             for part, events in zip(outcome.parts, outcome.events, strict=True):
                 for event in events:
                     observe(event)
-                keep(part)
+                keep(replace(part, wall=()))  # whatever a worker says, whose process the scheme shares

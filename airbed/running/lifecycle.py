@@ -15,7 +15,7 @@ from airbed.config.scenario import Scenario
 from airbed.display import console
 from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder
-from airbed.results.origin import began_fair, resumed
+from airbed.results.origin import resumed
 from airbed.running import narration
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import execute
@@ -33,6 +33,7 @@ class Request:
     out: Path | None = None
     resume: Path | None = None
     redo_lost: bool = False  # of the run to resume, run again the drops that lost nodes
+    force: bool = False  # the run may replace files that no run has made
     audit: bool = False
     fair: bool = False  # run under the fair settings, and ask for the verdicts `passed` and `fair`
     quiet: bool = False  # no warnings and no progress
@@ -96,7 +97,7 @@ def run_job(
         job = resumed(job, request.resume)
         folder = RunFolder.reopen(job, request.resume)
     else:
-        folder = RunFolder.create(job, request.out)
+        folder = RunFolder.create(job, request.out, request.force)
         job = folder.job
     with folder:
         if launcher:
@@ -113,13 +114,11 @@ def _as_requested(scenario: Scenario, request: Request) -> Scenario:
                 f"{request.resume} was not recorded, so it cannot be audited. Resume it without --audit and "
                 "--fair, or start a new run with them."
             )
-        scenario = scenario.model_copy(deep=True)
-        scenario._fair = request.fair or began_fair(request.resume)
         return scenario
     if request.audit:
         scenario = scenario.model_copy(deep=True)
         scenario.run.record = True
-    return fair_run(scenario, backend_of(scenario.run)) if request.fair else scenario
+    return fair_run(scenario) if request.fair else scenario
 
 
 def _run_batches(

@@ -7,9 +7,9 @@ from concurrent.futures import wait
 from contextlib import suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
+from pathlib import Path
 
 from airbed.running.pools import forks
-from airbed.running.watchdog import watched
 from airlink.states import FaultKind
 from airlink.wire.codec import decode, encode
 from airlink.wire.control import Finish, Suspend
@@ -24,13 +24,16 @@ _UNDO = b"!"  # it is followed by the `Suspend` that has ended
 
 
 class MemoryApart(Launcher):
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, folder: Path) -> None:
         super().__init__()
         self._plan = plan
+        self._folder = folder
 
     def launch(self) -> None:
         self._pipe, theirs = map(self.cleanup.enter_context, Pipe())
-        self._served = self.cleanup.enter_context(forks(1)).submit(_serve, self._plan, theirs.fileno())
+        self._served = self.cleanup.enter_context(forks(1)).submit(
+            _serve, self._plan, self._folder, theirs.fileno()
+        )
         self.cleanup.callback(wait, [self._served], _EXIT_S)
         self.cleanup.callback(self.send_ahead, Finish())
         theirs.close()  # the fork has it by now
@@ -53,20 +56,15 @@ class MemoryApart(Launcher):
             self._pipe.send_bytes(data)
 
 
-def _serve(plan: Plan, file: int) -> None:
-    launcher = Memory(plan)
+def _serve(plan: Plan, folder: Path, file: int) -> None:
     pipe = Connection(file)
-
-    def work() -> None:
-        with launcher:
-            while True:
-                data = pipe.recv_bytes()
-                message = decode(data[1:])
-                if isinstance(message, Finish):
-                    return
-                if data.startswith(_UNDO) and isinstance(message, Suspend):
-                    launcher.undo(message.how, message.nodes)
-                else:
-                    pipe.send_bytes(encode(launcher.answer_to(message)))
-
-    watched(work, launcher, plan)
+    with Memory(plan, folder) as launcher:
+        while True:
+            data = pipe.recv_bytes()
+            message = decode(data[1:])
+            if isinstance(message, Finish):
+                return
+            if data.startswith(_UNDO) and isinstance(message, Suspend):
+                launcher.undo(message.how, message.nodes)
+            else:
+                pipe.send_bytes(encode(launcher.answer_to(message)))

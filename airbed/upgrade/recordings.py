@@ -44,9 +44,29 @@ def _by_first_release(configs: Iterable[Configure]) -> bool:
     return not all(config.storage and config.storage.preamble for config in configs)
 
 
-def _by_second_release(config: Configure) -> bool:
+def _release(config: Configure) -> str:
     begun = config.storage.preamble.get("summary.json") if config.storage else None
-    return begun is not None and json.loads(begun)["versions"]["airbed"] == "0.2.0"
+    return "0.1.0" if begun is None else str(json.loads(begun)["versions"]["airbed"])
+
+
+def _by_second_release(config: Configure) -> bool:
+    return _release(config) == "0.2.0"
+
+
+def keeps_tolerance(config: Configure) -> bool:
+    """Today's code need not round as these releases did. Their wall let a node change a file's times."""
+    return _release(config) in ("0.1.0", "0.2.0", "0.3.0")
+
+
+def span(log: list[dict[str, Any]], folder: Path, summary: dict[str, Any]) -> tuple[float, float]:
+    """When the run began and ended, by the first and the last of its `start` and `end` events.
+
+    Up to 0.3.0 those had no time, and the files' must do. In a copy with new times, that is next to nothing.
+    """
+    began, ended = ((folder / name).stat().st_mtime for name in ("scenario.toml", "summary.json"))
+    if isinstance(wall_s := summary.get("wall_s"), float):
+        began = max(began, ended - 1 - wall_s)
+    return (log[0].get("time", began), log[-1].get("time", ended)) if log else (began, ended)
 
 
 def warns_afterwards(configs: Collection[Configure]) -> bool:

@@ -81,6 +81,18 @@ def die_with_parent(parent: int | None = None) -> None:
         os._exit(1)
 
 
+def close_all_but(*kept: int) -> None:
+    """Close this process's open files. Its standard streams lead nowhere afterwards, unless they are kept."""
+    last = 2
+    for file in (*sorted(file for file in kept if file > 2), os.sysconf("SC_OPEN_MAX")):
+        os.closerange(last + 1, file)
+        last = file
+    nothing = os.open(os.devnull, os.O_RDWR)
+    for stream in {0, 1, 2} - {*kept}:
+        os.dup2(nothing, stream)
+    os.close(nothing)
+
+
 def set_process_name(name: str) -> None:
     """Set the name that `ps` and `top` show, on Linux."""
     if sys.platform == "linux":

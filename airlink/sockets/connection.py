@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
 import zmq
@@ -42,12 +42,14 @@ class AirConnection:
     tell when messages may have been lost, and no other peer can claim this route.
     """
 
-    def __init__(self, address: str, credentials: Credentials) -> None:
+    def __init__(self, address: str, credentials: Credentials, hosts: Sequence[str] = ()) -> None:
+        """`hosts` are the numeric addresses of the air, if its name has been looked up already."""
         self.address = endpoint(address)
         self.trouble = "nothing answers there"
         self.clock = WakingClock()  # a dial may be long, and keeps this one going
         self._credentials = credentials
         self._host, self.port = host_and_port(address)
+        self._known = list(hosts)
         self._lookup: Lookup | None = None
         self._pause_s = _FIRST_PAUSE_S
         self._longest_pause_s = _LONGEST_PAUSE_S
@@ -70,7 +72,7 @@ class AirConnection:
         for host in self._hosts(deadline):
             if self._shake_hands(host, deadline):
                 # An air never moves, and a cut link may take the name server with it.
-                self._host = host
+                self._known = [host]
                 self._pause_s = _FIRST_PAUSE_S
                 self._longest_pause_s = _LONGEST_PAUSE_IN_A_RUN_S
                 return True
@@ -82,6 +84,9 @@ class AirConnection:
 
     def _hosts(self, deadline: float) -> list[str]:
         """A lookup that is slow is taken up again by the next dial."""
+        if self._known:
+            self.trouble = "nothing answers there"
+            return self._known
         lookup = self._lookup = self._lookup or Lookup(self._host)
         if self._await(lookup.done.wait, deadline):
             self._lookup = None

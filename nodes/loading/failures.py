@@ -9,7 +9,7 @@ from pathlib import Path
 from airlink.errors import BadInput
 from airlink.wire.messages import Failure, FailureCause
 from nodes.interface.phases import BadScheme
-from nodes.wall.sandbox import Sandbox
+from nodes.wall.hook import Hook
 
 _LONGEST_CHAIN = 100
 _NODES = Path(__file__).parents[1]
@@ -54,7 +54,7 @@ def describe(error: BaseException) -> str:
         from_scheme = list(dropwhile(lambda frame: frame.filename.startswith(_CALLERS), shown))
         part.stack = traceback.StackSummary.from_list(from_scheme or shown)
         part = part.__cause__ or part.__context__
-    return "".join(whole.format()).rstrip() + Sandbox.hint_for(error)
+    return "".join(whole.format()).rstrip() + Hook.hint_for(error)
 
 
 def _is_shown(frame: traceback.FrameSummary) -> bool:

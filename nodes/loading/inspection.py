@@ -10,7 +10,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from copy import deepcopy
 from dataclasses import asdict, replace
 from functools import lru_cache
@@ -121,12 +121,17 @@ def _ask_child(source: Source, settings: str | None, wait_s: float, wall: WallSe
 def _answer() -> str:
     source, given = handoff.receive()
     assert source
-    if given["hidden"] is not None:
-        Sandbox(Libraries(source.imported, map(Path, given["hidden"]))).enter(Path(given["home"]).resolve())
-    if (settings := given["settings"]) is None:
-        return declaration.dumps(source)
-    setup = msgspec.json.decode(settings, type=PublicSettings)
-    return objection(source, replace(setup, options=from_plain(setup.options)))
+    with ExitStack() as stack:
+        if given["hidden"] is not None:
+            wall = stack.enter_context(
+                Sandbox(Libraries(source.imported, given["hidden"]), Path(given["home"]))
+            )
+            wall.raise_outer()
+            wall.raise_inner()
+        if (settings := given["settings"]) is None:
+            return declaration.dumps(source)
+        setup = msgspec.json.decode(settings, type=PublicSettings)
+        return objection(source, replace(setup, options=from_plain(setup.options)))
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from airlink.wire.recording import HEADER, Entry, dumps, read_entries
 from nodes.loading import catalogue, declaration
 from nodes.loading.failures import LoadFailed
 from nodes.runtime.node import Node
-from nodes.wall.sandbox import Denial, Sandbox
+from nodes.wall.hook import Denial, Hook
 
 DECLARATION = "declaration"  # in place of a node's name: give the scheme's declaration, and end
 ANSWER = "answer"
@@ -25,7 +25,7 @@ DENIED = "denied"
 SCHEME_PATH = "<the recorded scheme>"
 
 
-def replay(name: str, inbox: BinaryIO, outbox: BinaryIO, source: catalogue.Source, wall: Sandbox) -> None:
+def replay(name: str, inbox: BinaryIO, outbox: BinaryIO, source: catalogue.Source, wall: Hook) -> None:
     told: Denial | None = None
     answers: list[Entry] = []
 

@@ -7,49 +7,19 @@ of another.
 
 import os
 import sys
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy.random  # noqa: F401  (loaded lazily otherwise, in every child)
 
+from airlink.host.arithmetic import kernel_choices
 from airlink.host.system import ONE_THREAD, die_with_parent
 from nodes.loading import handoff
-from nodes.loading.catalogue import Source
 from nodes.replays.replay import replay
 from nodes.runtime.fork_server import ForkServer
-from nodes.wall import kernel
 from nodes.wall.libraries import Libraries
-from nodes.wall.mounts import hide_other_files
-from nodes.wall.sandbox import Access, Denial, Sandbox
-
-
-def _preload(modules: list[str]) -> Denial | None:
-    """What went wrong, if a library does not load behind the wall."""
-    trouble = None
-    for module in modules:
-        try:
-            import_module(module)
-        except ImportError:
-            continue  # perhaps a name in a module; else the scheme meets the same error
-        except (Exception, SystemExit) as error:
-            trouble = Denial(Access.IMPORT, f"import {module}, which fails there ({error})", False)
-    return trouble
-
-
-def _build_wall(source: Source, given: dict[str, Any]) -> tuple[Sandbox, tuple[str, ...]]:
-    """Unlike a live node, a replay has no environment, and other files are out of its sight."""
-    scratch = Path(given["scratch"])
-    imports = source.imported
-    libraries = Libraries(imports, map(Path, given["hidden"]))
-    installed = list(filter(libraries.is_installed, imports))
-    hide_other_files((*libraries.readable, scratch), libraries.aliases)
-    os.environ.clear()
-    os.environ.update(ONE_THREAD, USER="node")
-    wall = Sandbox(libraries, tuple(given["during_run"]))
-    parts = wall.enter(scratch, may_fork=True)
-    wall.denied = _preload(installed)
-    return wall, parts
+from nodes.wall.sandbox import Sandbox
+from nodes.wall.view import OpenRun
 
 
 def main() -> None:
@@ -60,16 +30,22 @@ def main() -> None:
 
     def be_replay(arguments: dict[str, Any], files: list[int]) -> int:
         (line,) = files
-        home = Path(arguments["home"])
-        home.mkdir()
+        wall.part_from_parent(line)
         os.setsid()
-        wall.enter(home)
-        replay(arguments["name"], os.fdopen(line, "rb"), os.fdopen(os.dup(line), "wb"), source, wall)
+        wall.raise_inner()
+        replay(arguments["name"], os.fdopen(line, "rb"), os.fdopen(os.dup(line), "wb"), source, wall.hook)
         return 0
 
     server = ForkServer(int(sys.argv[1]), be_replay)
-    wall, parts = _build_wall(source, given)
-    server.serve(greeting="Landlock" if kernel.LANDLOCK in parts else "Python audit hook only")
+    libraries = Libraries(source.imported, given["hidden"])
+    run = given["open_run"] and OpenRun(*given["open_run"])
+    kept = kernel_choices()
+    os.environ.clear()  # unlike a live node, a replay has none of the user's
+    os.environ.update(ONE_THREAD | kept, USER="node")
+    with Sandbox(libraries, Path(given["scratch"]), replay=True, run=run) as wall:
+        wall.raise_outer()
+        wall.preload(source.preloadable)
+        server.serve(greeting=" ".join(wall.parts))
     os._exit(0)  # a library's thread must not keep this process
 
 

@@ -92,8 +92,9 @@ class ForkServer:
         ended = {}
         while self._children and (found := os.waitpid(-1, os.WNOHANG))[0]:
             pid, status = found
-            self._children.remove(pid)
-            ended[pid] = os.waitstatus_to_exitcode(status)
+            if pid in self._children:  # and not the wall's broker
+                self._children.remove(pid)
+                ended[pid] = os.waitstatus_to_exitcode(status)
         return ended
 
 

@@ -2,34 +2,40 @@
 
 import os
 import sys
+from collections.abc import Sequence
 
 from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.sockets.connection import AirConnection
 from airlink.sockets.keys import Credentials
 from airlink.version import VERSION
-from airlink.wire.messages import Bye, Failure, Hangup, Hello, Order, Reply, Welcome
+from airlink.wire.messages import Bye, Failure, Hangup, Hello, Order, Welcome
 from nodes.loading import catalogue, path_modules
 from nodes.loading.catalogue import Source
 from nodes.loading.inspection import objection
-from nodes.runtime.live_wall import LiveWall
 from nodes.runtime.node import Node
+from nodes.wall.sandbox import Sandbox
 
 _BEAT_S = 1.0
 _PARTITION_PATIENCE = 10  # times the usual, after the air has announced a partition
 
 
 def serve(
-    address: str, credentials: Credentials, source: Source | None, wait_s: float, wall: LiveWall | None = None
+    address: str,
+    credentials: Credentials,
+    source: Source | None,
+    wait_s: float,
+    wall: Sandbox | None = None,
+    hosts: Sequence[str] = (),
 ) -> int:
     """Run one node, and return its exit status. It waits `wait_s` for the run to start.
 
     With no `source`, it finds the scheme by the name that the air gives.
     """
     name = credentials.name
-    connection = AirConnection(address, credentials)
+    connection = AirConnection(address, credentials, hosts)
     try:
         if wall:
-            wall.enter(connection)
+            wall.raise_inner(connection)
         _Runner(connection, name, source, wait_s, wall).run()
     except AirbedError as error:
         print(f"{name}: {error}", file=sys.stderr, flush=True)
@@ -46,7 +52,7 @@ class _Runner:
         name: str,
         source: Source | None,
         wait_s: float,
-        wall: LiveWall | None,
+        wall: Sandbox | None,
     ) -> None:
         self._connection = connection
         self._name = name
@@ -65,8 +71,8 @@ class _Runner:
             message = connection.receive(_BEAT_S / 5 if cut_off else _BEAT_S)
             if isinstance(message, Order) and self._node:
                 reply = self._node.obey(message)
-                if self._wall and self._wall.has_news() and isinstance(reply, Reply):
-                    reply.denied += self._wall.new_denials()
+                if self._wall:
+                    self._wall.hook.tell(reply)
                 sys.stdout.flush()  # what a scheme has printed must survive a kill
                 connection.send(reply)
             elif isinstance(message, Welcome):

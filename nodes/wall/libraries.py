@@ -5,7 +5,7 @@ import os
 import site
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
 from importlib.machinery import PathFinder, all_suffixes
 from importlib.util import find_spec
@@ -17,8 +17,9 @@ _SYSTEM = (
     *("/usr/lib", "/lib", "/usr/lib64", "/lib64", "/usr/local/lib", "/usr/local/cuda", "/nix/store"),
     *("/usr/share/fonts", "/usr/share/zoneinfo", "/usr/share/matplotlib", "/etc/matplotlibrc"),
     *("/etc/ld.so.cache", "/etc/localtime", "/etc/os-release", "/dev/null", "/dev/urandom", "/dev/random"),
-    *("/proc/cpuinfo", "/proc/meminfo", "/proc/self/maps", "/sys/devices/system/cpu"),
+    *("/proc/cpuinfo", "/proc/meminfo", "/sys/devices/system/cpu"),
 )
+OWN_MAPS = "/proc/self/maps"  # they read this too, which is another file for each process
 # Conda keeps its packages' parts there, and its loader finds the shared ones as bin/../lib.
 _BESIDE_PYTHON = ("bin", "lib", "lib64", "share", "fonts")
 _METADATA = (".dist-info", ".egg-info")
@@ -31,7 +32,7 @@ class Libraries:
     So of it only the packages and modules are readable.
     """
 
-    def __init__(self, imports: Iterable[str], hidden: Iterable[Path]) -> None:
+    def __init__(self, imports: Iterable[str], hidden: Iterable[str | Path]) -> None:
         self._installed = _existing(
             (
                 *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib")),
@@ -47,18 +48,18 @@ class Libraries:
         code = [path for project in projects for path in _importable(project)]
         code += [path for name in {name.partition(".")[0] for name in imports} for path in _files_of(name)]
         unseen = _existing(hidden)
-        self.readable = {part for path in whole | _existing(code) for part in _without(path, unseen)}
-        # The names under which Python knows them, where those lead through a link.
-        self.aliases = {
-            path: real for path in (*searched, *beside, *code) for real in _existing([path]) - {path}
-        }
-        self.listable = {path for path in projects if path.is_dir()}
-        self.listable |= {path.parent for path in self.readable if path.suffix == ".py"}
+        readable = {part for path in whole | _existing(code) for part in _without(path, unseen)}
+        listable = {path for path in projects if path.is_dir()}
+        listable |= {path.parent for path in readable if path.suffix == ".py"}
+        # These are text, which is quicker, and have no links in them.
+        self.hidden = set(map(str, unseen))
+        self.readable = set(map(str, readable))  # each with all below it
+        self.listable = set(map(str, listable))
 
-    def holds(self, path: Path) -> bool:
-        return not self.readable.isdisjoint((path, *path.parents))
+    def holds(self, path: str) -> bool:
+        return is_within(path, self.readable)
 
-    def lists(self, path: Path) -> bool:
+    def lists(self, path: str) -> bool:
         return path in self.listable or self.holds(path)
 
     def is_installed(self, module: str) -> bool:
@@ -73,6 +74,13 @@ class Libraries:
                     if origin["dir_info"]["editable"]:
                         project = Path(unquote(urlparse(origin["url"]).path))
                         yield from (project, project / "src")
+
+
+def is_within(path: str, places: Container[str]) -> bool:
+    """Whether an absolute path is one of these, or lies below one."""
+    while path and path not in places:
+        path = path.rpartition("/")[0]
+    return bool(path)
 
 
 def _existing(paths: Iterable[str | Path]) -> set[Path]:

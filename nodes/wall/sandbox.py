@@ -1,81 +1,41 @@
-"""The wall around a node, live or replayed: it may read installed libraries, and write in its own folder.
+"""The wall around a node, live or replayed: it may read libraries, and write in a folder of its own.
 
-An audit hook refuses files, sockets and new programs at the level of Python, and names what was
-asked for. On Linux the kernel refuses them as well, also to compiled code (`nodes.wall.kernel`).
+It has four layers. Seccomp refuses every system call that is not in `allowed_calls`. The `broker` answers
+those that name a file. Landlock keeps files' contents and other processes out of reach, should the broker be
+misled. And Python's audit `hook` refuses first, so that an error can name the thing and the remedy.
+
+It rises in two stages. A parent raises the outer one, and may then import libraries and fork. A node, which
+may be the parent itself, then raises the inner one.
 """
 
-import errno
+import ctypes
+import mmap
 import os
 import sys
 import tempfile
-from contextlib import suppress
-from dataclasses import dataclass
-from enum import StrEnum
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from pathlib import Path
-from types import FrameType
-from typing import Any, ClassVar, Protocol
+from typing import Protocol, Self
 
-from airlink.names import SCHEME_PACKAGE
-from airlink.wire.messages import MOST_DENIALS
-from nodes.wall import kernel
-from nodes.wall.libraries import Libraries
+from airlink.errors import RunFailed
+from airlink.host.system import close_all_but
+from nodes.wall import allowed_calls, landlock, seccomp
+from nodes.wall.broker import Broker
+from nodes.wall.hook import Access, Denial, Hook, working_directory
+from nodes.wall.libraries import OWN_MAPS, Libraries
+from nodes.wall.settings import LANDLOCK, SECCOMP, available
+from nodes.wall.view import OpenRun, View
 
-_NETWORK = {"socket.connect", "socket.bind", "socket.sendto", "socket.sendmsg"}  # each has an address second
-_PROGRAMS = {"subprocess.Popen", "os.exec", "os.system", "os.posix_spawn", "os.spawn"}
-_FORKS = {"os.fork", "os.forkpty"}
-_LISTINGS = {"os.listdir", "os.scandir"}
-# How many of each event's first arguments are paths that it changes.
-_CHANGES = {
-    **dict.fromkeys(("os.truncate", "os.remove", "os.mkdir", "os.rmdir"), 1),
-    **dict.fromkeys(("os.chmod", "os.chown", "os.utime", "os.setxattr", "os.removexattr"), 1),
-    **dict.fromkeys(("os.rename", "os.link", "os.symlink"), 2),
-}
-_WRITING = os.O_WRONLY | os.O_RDWR | os.O_TRUNC | os.O_CREAT
-_HOLDS_CHANNELS = ("channel_server", "orchestrator")
-
-
-class Access(StrEnum):
-    READ = "read"
-    LIST = "list"
-    IMPORT = "import"
-    NETWORK = "network"
-    WRITE = "write"
-    PROCESS = "process"
-
-
-_INFORMATIVE = (Access.READ, Access.LIST, Access.IMPORT, Access.NETWORK)
-_FOR_FILES = "A file that it needs belongs in Scheme(files=...), and comes from self.read."
-_FOR_OUTPUT = "`print` and `self.trace` get values out."
-_REMEDIES = {
-    Access.READ: _FOR_FILES,
-    Access.LIST: _FOR_FILES,
-    Access.IMPORT: "A node may not use the air's or the orchestrator's code.",
-    Access.NETWORK: "Nodes talk over the air, or in a backhaul phase.",
-    Access.WRITE: _FOR_OUTPUT,
-    Access.PROCESS: "A node must do its work in its one process.",
-}
-_LEAVE_OUT = "run.wall = false leaves the wall out of a run."
-
-
-@dataclass(frozen=True)
-class Denial:
-    access: Access
-    what: str  # in words, to follow "it tried to"
-    by_scheme: bool  # and not by a library that was being imported
-
-    @property
-    def sought_information(self) -> bool:
-        """Whether the scheme itself asked, and for information, not for a service."""
-        return self.by_scheme and self.access in _INFORMATIVE
-
-    def __str__(self) -> str:
-        return f"may not {self.what}. {_REMEDIES[self.access]} {_LEAVE_OUT}"
+_HOME_VARIABLES = ("HOME", "TMPDIR", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "MPLCONFIGDIR")
 
 
 class Dialler(Protocol):
     """A live node's way to the air. Its threads start after files are refused, and before sockets are.
 
-    So they alone can connect, and from Linux 6.7 over TCP only to its port.
+    So they alone can connect, over TCP, and from Linux 6.7 only to its port.
     """
 
     port: int
@@ -84,130 +44,128 @@ class Dialler(Protocol):
 
 
 class Sandbox:
-    """Making one refuses this process programs and shared memory for good, and prepares the rest of the wall.
+    """A context manager, to be entered outside the wall. The nodes' folders in `scratch` end with it.
 
-    So its forks have little left to do. `during_run` is a replayed run's span in seconds since 1970: a file
-    that changed in it is no library.
+    For a `replay`, `run` is the one that it repeats, if that had no whole wall.
     """
 
-    _entered: ClassVar["Sandbox | None"] = None  # the one that this process is behind
-
-    def __init__(self, libraries: Libraries, during_run: tuple[float, float] | None = None) -> None:
+    def __init__(
+        self,
+        libraries: Libraries,
+        scratch: Path | None = None,
+        replay: bool = False,
+        run: OpenRun | None = None,
+    ) -> None:
+        self.parts = available()
+        self.hook = Hook(libraries, replay)
         self._libraries = libraries
-        self._during_run = during_run
-        self._grants = kernel.reading(libraries.readable, libraries.listable)
-        self._filtered = kernel.refuse(kernel.filter_for(kernel.OUTSIDE))
-        self._last_filter = kernel.filter_for(kernel.SOCKETS | kernel.LEAVING)
-        self._left: Path | None = None  # the working directory outside the wall, unless that has gone
-        with suppress(OSError):
-            self._left = None if during_run else Path.cwd()
-        self.denied: Denial | None = None  # the latest
-        self.denied_to_scheme: list[Denial] = []  # the first few
+        self._scratch = (scratch or Path(tempfile.mkdtemp(prefix="airbed-nodes-"))).resolve()
+        self._view = View(libraries, self._scratch, replay, run)
+        self._undo = ExitStack()
 
-    def enter(self, home: Path, *, may_fork: bool = False, dialler: Dialler | None = None) -> tuple[str, ...]:
-        """Wall in this process for good, with `home` to write in. Returns the kernel's parts that stand.
+    def __enter__(self) -> Self:
+        self._broker = Broker(self._view, self._scratch)
+        self._undo.callback(self._broker.close)
+        self._grants = landlock.reading(self._libraries.readable, self._libraries.listable)
+        self._undo.callback(self._close_grants)
+        return self
 
-        No other thread may be running. If it `may_fork`, a fork can enter again, with a folder in this one.
-        """
-        self._writable = home
-        self._may_fork = may_fork
-        os.chdir(home)
-        os.environ["HOME"] = os.environ["TMPDIR"] = tempfile.tempdir = str(home)
-        sys.dont_write_bytecode = True
-        landlock = kernel.confine_files(self._grants, home, dialler.port if dialler else None)
+    def __exit__(self, *_: object) -> None:
+        self._undo.close()
+
+    def raise_outer(self, dials: bool = False) -> None:
+        """It binds this thread, and all that it starts. If it `dials`, its nodes can have a `Dialler`."""
+        self._broker.admit()
+        self._require(LANDLOCK, landlock.confine(self._grants, self._scratch, None if dials else 0))
+        brokered = SECCOMP in self.parts
+        listener = seccomp.install(
+            seccomp.compile_filter(allowed_calls.for_parent(brokered, dials)), brokered
+        )
+        self._require(SECCOMP, listener is not None)
+        if brokered and listener is not None:
+            self._broker.hand_over(listener)
+        self._move_in()
+
+    def preload(self, modules: Iterable[str]) -> None:
+        """Import installed libraries once, behind the outer stage, so that no fork has to."""
+        for module in filter(self._libraries.is_installed, modules):
+            try:
+                import_module(module)
+            except ImportError:
+                continue  # perhaps a name in a module; else the scheme meets the same error
+            except (Exception, SystemExit) as error:
+                self.hook.denied = Denial(
+                    Access.IMPORT, f"import {module}, which fails there ({error})", False
+                )
+        self._keep_shared_memory_from_forks()
+
+    def part_from_parent(self, *own_files: int) -> None:
+        """The first step of a fork. Forks could talk through any open file that they share."""
+        self._broker.admit()
+        self._broker.line.close()
+        close_all_but(*own_files, *self._grants)
+
+    def raise_inner(self, dialler: Dialler | None = None) -> None:
+        """Raises RunFailed if the kernel refuses a part that it has."""
+        home = self._move_in()
+        self.hook.may_fork = False
+        self._require(LANDLOCK, landlock.confine(self._grants, home, dialler.port if dialler else 0))
+        self._close_grants()
         if dialler:
             dialler.start_threads()
-        seccomp = kernel.refuse(kernel.filter_for(kernel.SOCKETS) if may_fork else self._last_filter)
-        if not Sandbox._entered:
-            Sandbox._entered = self
-            sys.addaudithook(self._watch)
-        return (kernel.LANDLOCK,) * landlock + (kernel.SECCOMP,) * (seccomp and self._filtered)
+        program = seccomp.compile_filter(allowed_calls.for_node(os.getpid()))
+        self._require(SECCOMP, seccomp.install(program) is not None)
 
-    @staticmethod
-    def hint_for(error: BaseException) -> str:
-        """What to add to a live node's error that may be the wall's doing, and does not say so."""
-        if not Sandbox._entered or Sandbox._entered._during_run:
-            return ""
-        if isinstance(error, ModuleNotFoundError):
-            return f" (behind the wall, a module must be installed or in the scheme's folder). {_LEAVE_OUT}"
-        if isinstance(error, FileNotFoundError) or getattr(error, "errno", 0) in (errno.EACCES, errno.EPERM):
-            return f" (a node behind the wall gets no other file and no socket). {_FOR_FILES} {_LEAVE_OUT}"
-        return ""
+    def raise_around_thread(self) -> None:
+        """Both stages, in a process whose other threads stay outside. What they share is put back later."""
+        self._undo.enter_context(_surroundings_kept())
+        self.hook.thread = threading.get_ident()
+        self.raise_outer()
+        self.raise_inner()
 
-    def _watch(self, event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "builtins.id":  # the only one that every order has
-            return
-        if event == "open":
-            (self._write if arguments[2] & _WRITING else self._read)(arguments[0])
-        elif event in _CHANGES:
-            for path in arguments[: _CHANGES[event]]:
-                self._write(path)
-        elif event in _LISTINGS:
-            path = _resolved(arguments[0] or ".")
-            if path and not (path.is_relative_to(self._writable) or self._libraries.lists(path)):
-                self._deny(Access.LIST, f"list {path}")
-        elif event == "import" and arguments[0].partition(".")[0] in _HOLDS_CHANNELS:
-            self._deny(Access.IMPORT, f"import {arguments[0]}")
-        elif event in _NETWORK:
-            self._deny(Access.NETWORK, f"use a socket at {arguments[1]}")
-        elif event == "socket.getaddrinfo":
-            self._deny(Access.NETWORK, f"open a socket to {arguments[0]}, port {arguments[1]}")
-        elif event == "socket.__new__" and arguments[1] != -1 and not _in_socketpair():
-            self._deny(Access.NETWORK, "open a socket")
-        elif event in _PROGRAMS or (event in _FORKS and not self._may_fork):
-            self._deny(Access.PROCESS, "start another process")
+    def _move_in(self) -> Path:
+        home = self._scratch / str(os.getpid())
+        self.hook.stand(home)
+        home.mkdir(exist_ok=True)
+        os.chdir(home)
+        os.environ.update(dict.fromkeys(_HOME_VARIABLES, str(home)))
+        tempfile.tempdir = str(home)
+        sys.dont_write_bytecode = True
+        return home
 
-    def _read(self, name: Any) -> None:
-        path = _resolved(name)
-        if path is None:
-            return
-        if path.is_relative_to(self._writable):
-            meant = self._left and self._left / os.fsdecode(name)  # by a path that is relative
-            if meant and not path.exists() and os.access(meant, os.F_OK):
-                self._deny(Access.READ, f"open {meant}")
-            return
-        if not self._libraries.holds(path):
-            self._deny(Access.READ, f"open {path}")
-        if self._during_run is None or path.parts[1] in ("dev", "proc", "sys"):
-            return
-        first, last = self._during_run
-        if first < path.stat().st_ctime <= last:
-            if path.suffix == ".pyc":  # the run has compiled it, and Python does so again
-                raise PermissionError(path)
-            self._deny(Access.READ, f"open {path}, which was written during the run")
+    def _require(self, part: str, stands: bool) -> None:
+        if part in self.parts and not stands:
+            raise RunFailed(f"The kernel has refused this node's {part}. Set run.wall = false to do without.")
 
-    def _write(self, name: Any) -> None:
-        path = _resolved(name)
-        if path and not path.is_relative_to(self._writable) and str(path) != os.devnull:
-            self._deny(Access.WRITE, f"write to {path}")
+    def _close_grants(self) -> None:
+        while self._grants:
+            os.close(self._grants.popitem()[0])
 
-    def _deny(self, access: Access, what: str) -> None:
-        self.denied = denial = Denial(access, what, _by_scheme())
-        known = self.denied_to_scheme
-        if denial.by_scheme and denial not in known and len(known) < MOST_DENIALS:
-            known.append(denial)
-        replayed = self._during_run is not None  # then the audit gives the remedy
-        raise PermissionError(
-            f"a replayed node may not {what}" if replayed else f"Behind the wall, a node {denial}"
-        )
+    def _keep_shared_memory_from_forks(self) -> None:
+        """A library may have mapped some as it loaded."""
+        for line in (
+            Path(OWN_MAPS).read_text(errors="replace").splitlines() if sys.platform == "linux" else ()
+        ):
+            addresses, access, *rest = line.split(maxsplit=5)
+            if access.endswith("s") and not self._libraries.holds(rest[-1]):
+                first, last = (int(address, 16) for address in addresses.split("-"))
+                ctypes.CDLL(None).madvise(
+                    ctypes.c_void_p(first), ctypes.c_size_t(last - first), mmap.MADV_DONTFORK
+                )
 
 
-def _resolved(name: Any) -> Path | None:
-    """None for a file that is open already."""
-    return None if isinstance(name, int) else Path(os.path.realpath(os.fsdecode(name)))
-
-
-def _in_socketpair() -> bool:
-    """Whether the socket that is being made is one end of a pair, which leads nowhere else."""
-    frame = sys._getframe(2).f_back
-    return bool(frame and frame.f_code.co_name == "socketpair")
-
-
-def _by_scheme() -> bool:
-    """Whether the scheme's code is nearer on the stack than the import of a library."""
-    frame: FrameType | None = sys._getframe()
-    while frame and not str(frame.f_globals.get("__name__")).startswith(SCHEME_PACKAGE):
-        if frame.f_code.co_name in ("_load_unlocked", "_find_spec"):
-            return False
-        frame = frame.f_back
-    return True
+@contextmanager
+def _surroundings_kept() -> Iterator[None]:
+    """What moving into a node's folder changes for the whole process."""
+    variables = {name: os.environ[name] for name in _HOME_VARIABLES if name in os.environ}
+    settings = tempfile.tempdir, sys.dont_write_bytecode
+    directory = working_directory()
+    try:
+        yield
+    finally:
+        Hook.active = None
+        for name in _HOME_VARIABLES:
+            os.environ.pop(name, None)
+        os.environ.update(variables)
+        tempfile.tempdir, sys.dont_write_bytecode = settings
+        os.chdir(directory if directory and directory.is_dir() else "/")

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, Self
 
@@ -86,15 +87,18 @@ class Forks(ForkClient):
 
     def __init__(self, source: Source | None, wall: WallSettings | None = None) -> None:
         self.wall = wall.parts() if wall else ()  # what stands around each
-        with handoff.as_input(source, parts=wall and self.wall, hidden=wall and wall.hidden) as given:
+        with handoff.as_input(source, hidden=wall and wall.hidden) as given:
             super().__init__("nodes.runtime.spawner", _ANSWER_S, stdin=given)
         self._pids: dict[str, int] = {}
         self._names: dict[int, str] = {}
         self._ended: dict[str, int] = {}
 
-    def serve(self, name: str, key: int, log: int, air: str, wait_s: float) -> int:
-        """Start a node that reads its credentials from the open file `key`. Returns its process id."""
-        pid = self._start(name, [log, key], air=air, wait_s=wait_s)
+    def serve(self, name: str, key: int, log: int, air: str, wait_s: float, hosts: Sequence[str] = ()) -> int:
+        """Start a node that reads its credentials from the open file `key`. Returns its process id.
+
+        `hosts` are the numeric addresses of an `air` that is given by its name.
+        """
+        pid = self._start(name, [log, key], air=air, wait_s=wait_s, hosts=hosts)
         self._pids[name] = pid
         self._names[pid] = name
         self._ended.pop(name, None)

@@ -5,7 +5,8 @@ Time is counted, not waited for: a delay fault costs none.
 
 import time
 from collections import deque
-from functools import cache
+from functools import cache, partial
+from itertools import takewhile
 from pathlib import Path
 
 from airlink.errors import BadInput, RunFailed
@@ -13,13 +14,16 @@ from airlink.names import ORCHESTRATOR
 from airlink.states import FaultKind
 from airlink.wire.codec import encode
 from airlink.wire.control import Configure, Done
-from airlink.wire.messages import Order, Slot, Welcome
+from airlink.wire.messages import Order, Welcome
 from airlink.wire.recording import Entry
 from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
 from nodes.loading import catalogue, path_modules
 from nodes.runtime.node import Node
+from nodes.wall.libraries import Libraries
+from nodes.wall.sandbox import Sandbox
 from orchestrator.launchers.base import Launcher
+from orchestrator.launchers.node_thread import NodeThread
 from orchestrator.plan import Plan
 
 
@@ -31,35 +35,48 @@ def _check_once(modules: tuple[tuple[str, str], ...]) -> None:
 
 
 class Memory(Launcher):
+    """A built-in scheme runs in the caller's thread, and a user's in a thread of its own, behind the wall."""
+
     air: Air
 
     def __init__(self, plan: Plan, folder: Path | None = None) -> None:
         super().__init__()
         self._plan = plan
+        self._folder = folder
         self._nodes: dict[str, Node] = {}
         self._queue: deque[tuple[str, object]] = deque()
         self._returning: list[tuple[FaultKind, str]] = []
         self._now = 0.0
-        self.loaded = False
-        self.busy: tuple[str, Slot] | None = None  # the order that a node is carrying out, for a watchdog
+        self._thread: NodeThread | None = None
+        self._sandbox: Sandbox | None = None
+        self._replies: deque[object] = deque()  # to the orders at the head of the queue
 
     @classmethod
     def preflight(cls, plan: Plan) -> None:
-        if plan.wall:
+        if plan.wall and plan.wall.required:
             raise BadInput(
                 "run.wall = true needs a process for each node, and on this back end they share one. "
                 'Use --backend processes, cluster or docker, or set run.wall = "auto".'
             )
 
     def launch(self) -> None:
-        _check_once(tuple(self._plan.setup.modules.items()))
-        self._scheme = catalogue.load(self._plan.source)
-        self.loaded = True
+        plan = self._plan
+        _check_once(tuple(plan.setup.modules.items()))
         self.cleanup.callback(self._nodes.clear)
+        if plan.built_in:
+            self._scheme = catalogue.load(plan.source)
+            return
+        if plan.wall:
+            hidden = [*plan.wall.hidden, *([str(self._folder)] if self._folder else [])]
+            self._sandbox = self.cleanup.enter_context(Sandbox(Libraries(plan.source.imported, hidden)))
+        self._thread = self.cleanup.enter_context(NodeThread(plan))
+        if self._sandbox:
+            self._thread.call(self._sandbox.raise_around_thread)
+        self._scheme = self._thread.call(partial(catalogue.load, plan.source))
 
     def answer_to(self, request: object) -> object:
         if isinstance(request, Configure):
-            self.air = Air(request, self._send, IncidentLog())
+            self.air = self._make_air(request)
             self.cleanup.callback(self.air.close)
             self._record(True, ORCHESTRATOR, request)
             self.undo(FaultKind.KILL, tuple(request.setup.nodes))
@@ -79,16 +96,36 @@ class Memory(Launcher):
             if name == ORCHESTRATOR:
                 return message
             if isinstance(message, Welcome):
-                self._nodes[name] = Node(name, message, self._scheme, dict(self._plan.source.files))
+                self._make_node(name, message)
             elif isinstance(message, Order):
                 self.deliver(name, message)
 
     def deliver(self, name: str, order: Order) -> None:
-        self.busy = name, order.slot
-        reply = self._nodes[name].obey(order)
-        self.busy = None
+        reply = self._reply_of(name, order)
         self._record(True, name, reply)
         self.air.receive(name, reply, self._now)
+
+    def _make_air(self, config: Configure) -> Air:
+        return Air(config, self._send, IncidentLog())
+
+    def _make_node(self, name: str, welcome: Welcome) -> None:
+        self._nodes[name] = Node(name, welcome, self._scheme, dict(self._plan.source.files))
+
+    def _reply_of(self, name: str, order: Order) -> object:
+        if not self._thread:
+            return self._nodes[name].obey(order)
+        if not self._replies:  # changing threads takes time, so the orders that wait behind it go along
+            waiting = takewhile(lambda one: isinstance(one[1], Order), self._queue)
+            self._thread.call(partial(self._obey, self._thread, [(name, order), *waiting]))
+        return self._replies.popleft()
+
+    def _obey(self, thread: NodeThread, orders: list[tuple[str, object]]) -> None:
+        for name, order in orders:
+            assert isinstance(order, Order)
+            thread.busy = name, order.slot
+            self._replies.append(self._nodes[name].obey(order))
+            if self._sandbox:
+                self._sandbox.hook.tell(self._replies[-1])
 
     def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
         if how is not FaultKind.PAUSE:

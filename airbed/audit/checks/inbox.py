@@ -4,19 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from airbed.audit.checks.beta import BetaRule
 from airbed.audit.checks.reception import Reception
 from airbed.audit.differences import differences
 from airbed.audit.findings import Check, Findings
 from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader, Round
-from airlink.arrays import Complex, Flags, Real, energy, row_energy
+from airlink.arrays import Complex, Real, energy, row_energy
 from airlink.entropy import derive
 from airlink.names import BS, ORCHESTRATOR, UE, index_of, is_node, role_of
-from airlink.wire.codec import Malformed
-from airlink.wire.control import Begin, Open
+from airlink.wire.codec import Malformed, encode
+from airlink.wire.control import Begin
 from airlink.wire.messages import (
     DOWNLINK,
-    FEEDBACK,
     PLANNING,
     UPLINK,
     UPLINK_DATA,
@@ -29,17 +29,13 @@ from airlink.wire.messages import (
 )
 from channel_server.physics.large_scale import LargeScale
 from channel_server.physics.medium import antenna_rows
-from orchestrator.schedule import Scaling
 
 _TOLERANCE = 1e-9
 
 
 class InboxCheck:
     def __init__(self, evidence: Evidence) -> None:
-        summary = evidence.summary
-        self._scaling = Scaling(
-            summary.get("beta"), summary.get("beta_percentile", 100), summary.get("beta_step_db", 0)
-        )
+        self._beta = BetaRule(evidence)
         self._found = Findings("Inbox")
         self._blocks = 0
         self.loudest = 0.0  # the highest SNR at a UE's antenna in a DL block
@@ -49,14 +45,14 @@ class InboxCheck:
         self._reception: Reception | None = None
         self._large_scale: LargeScale | None = None
         self._heard: dict[tuple[int, str], tuple[str, Complex, Real | None]] = {}
-        self._reports: list[tuple[dict[str, Real], Flags]] = []  # each UE's, and in which drops it was heard
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         if frame.peer == ORCHESTRATOR:
+            for name, phase in self._beta.breaches(reader, frame):
+                self._found.add(f"β of {name} does not follow from the scaling rule", ORCHESTRATOR, phase)
             if isinstance(frame.message, Begin):
                 self._begin()
             elif closed := reader.closed_by(frame):
-                self._check_beta(reader, closed.request)
                 self._close(reader, closed)
         elif is_node(frame.peer) and not frame.to_air:
             for text, slot in self._objections(reader, frame.peer, frame.message):
@@ -74,9 +70,8 @@ class InboxCheck:
         if isinstance(message, Malformed):
             yield f"it received what the protocol does not allow: {message}", reader.slot
         elif isinstance(message, Welcome):
-            if message != Welcome(
-                reader.setup, derive(key, "shared"), derive(key, "own", node), reader.air_settings.timeout_s
-            ):
+            keys = derive(key, "shared"), derive(key, "own", node)
+            if encode(message) != encode(Welcome(reader.setup, *keys, reader.air_settings.timeout_s)):
                 yield "its welcome holds other than the public parameters", reader.slot
         elif isinstance(message, Order):
             if not self._is_public(reader, message):
@@ -134,28 +129,10 @@ class InboxCheck:
             return f"it received the block of {role}-{owner}"
         return "its block is not what the transmissions, the channel and the noise give"
 
-    def _check_beta(self, reader: RecordingReader, request: Open) -> None:
-        """β is the scenario's number, or follows from the UEs' recorded reports by the scheme's rule."""
-        drops = len(reader.drops)
-        for name, beta in request.beta.items():
-            reports = [scalars.get(name, np.zeros(drops)) for scalars, _ in self._reports]
-            stacked = np.stack(reports, axis=1) if reports else None
-            reported = np.array([heard for _, heard in self._reports]).T
-            due = self._scaling.beta(reader.setup.ue_power, drops, stacked, reported)
-            if beta.shape != due.shape or not np.allclose(beta, due, rtol=_TOLERANCE, atol=0):
-                self._found.add(
-                    f"β of {name} does not follow from the scaling rule", ORCHESTRATOR, request.slot
-                )
-
     def _close(self, reader: RecordingReader, closed: Round) -> None:
         assert closed.report is not None
         request = closed.request
         slot = closed.request.slot
-        heard = closed.report.heard_in_drops
-        if request.kind == FEEDBACK:
-            replies = closed.replies.items()
-            reports = [(r.scalars, heard[:, index_of(n)]) for n, r in replies if role_of(n) == UE]
-            self._reports = [(scalars, drops) for scalars, drops in reports if drops.any()]
         if request.kind not in (DOWNLINK, UPLINK) or slot.phase == UPLINK_DATA:  # which reaches no BS
             return
         self._reception = self._reception or Reception(reader)

@@ -12,6 +12,7 @@ from airbed.audit.findings import Check, Findings
 from airbed.audit.folder import settings
 from airbed.audit.folder.data_phase import DataCheck
 from airbed.audit.folder.playback import OffPlan, play
+from airbed.audit.folder.rerun import Rerun
 from airbed.audit.folder.rescoring import Rescoring
 from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader
@@ -43,11 +44,13 @@ class IntegrityCheck:
         self._scratch = scratch
         self._rescoring = Rescoring(self.found, scratch)
         self._data = DataCheck(self.found)
+        self.rerun = Rerun(evidence, self.found)
         self._compared = True
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         self._rescoring.see(reader, frame)
         self._data.see(reader, frame)
+        self.rerun.see(reader, frame)
 
     def compare(self, declared: Declaration | None) -> None:
         """Hold the folder against what was seen. Without a declaration, only its settings can be."""
@@ -61,6 +64,8 @@ class IntegrityCheck:
                     text for path in evidence.configs for text in settings.mismatches(job, evidence, path)
                 ]
                 wrong = wrong or list(self._results(job))
+                if not (wrong or self.found.count):
+                    self.rerun.compare(job)
             except BadInput as error:
                 wrong = [str(error).rstrip(".")]
             except OffPlan as error:

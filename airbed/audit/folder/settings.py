@@ -69,7 +69,9 @@ def job_of(evidence: Evidence, declared: Declaration) -> Job:
         declared = replace(declared, name=setup.scheme, summary="")
     declared = upgrade.declaration(evidence.configs.values(), declared, evidence.results)
     file = _fitting_file(setup, scenario.run.drops or 1)
-    if (recorded := evidence.config.air_settings.file) and recorded.setups:
+    if recorded := evidence.config.air_settings.file:
+        file = replace(file, digest=recorded.digest)
+    if recorded and recorded.setups:
         file = replace(file, bs_antennas=0, setups=SetupSurvey(recorded.arrays))
     elif scenario.channel.setups:
         raise BadInput("It names channel.setups, and the run had none.")

@@ -1,22 +1,28 @@
 """A run folder as the audit opens it: its results, and the files of its recording."""
 
 import hashlib
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from airbed.audit.findings import Findings
+from airbed.audit.findings import Findings, Violation
 from airbed.audit.recording.reader import RecordingReader
 from airbed.config.scenario import Scenario
-from airbed.results.reading import Arrays, read_events, read_run
+from airbed.results import origin
+from airbed.results.reading import Arrays, read_events, read_json, read_run
+from airbed.upgrade import recordings as upgrade
 from airlink.errors import BadInput
+from airlink.host.arithmetic import arithmetic
 from airlink.names import CONTAINER
 from airlink.wire.control import Configure
+from airlink.wire.messages import Slot
 from airlink.wire.recording import Damaged
 from nodes.loading.catalogue import Source
 from nodes.replays.replay import SCHEME_PATH
-from nodes.wall import kernel
+from nodes.wall.settings import PARTS
+from nodes.wall.view import OpenRun
 
 
 @dataclass
@@ -29,6 +35,7 @@ class Evidence:
     configs: dict[Path, Configure] = field(default_factory=dict)
     digests: dict[Path, bytes] = field(default_factory=dict)  # the SHA-256 of each
     size: int = 0
+    contained: bool = False  # the Containers check has passed
 
     @staticmethod
     def of(folder: Path) -> "Evidence":
@@ -91,8 +98,29 @@ class Evidence:
 
     @property
     def walled(self) -> bool:
-        """Whether every live node had a container, or the whole wall."""
-        return self.summary.get("wall") in ([CONTAINER], list(kernel.PARTS))
+        """Whether every live node had the whole wall, or a container that was shown to be as good."""
+        wall = self.summary.get("wall")
+        whole = self.contained if wall == [CONTAINER] else wall == list(PARTS)
+        return whole and not self.tolerant
+
+    @cached_property
+    def tolerant(self) -> frozenset[Path]:
+        """The files of the recording that are of a release whose replies need not repeat bit for bit."""
+        # A scheme that shares the air's process could forge a file's release, but not the log's first line.
+        if self._attempts and "time" in self._attempts[0]:
+            return frozenset()
+        return frozenset(path for path, config in self.configs.items() if upgrade.keeps_tolerance(config))
+
+    def note_rounding(self, found: Findings, text: str, node: str | None, slot: Slot | None) -> None:
+        """Something had to repeat bit for bit, and differs as rounding would make it."""
+        if self._attempts and all(start.get("arithmetic") == arithmetic() for start in self._attempts):
+            found.add(f"{text}, on the machine of the run", node, slot)
+        else:
+            found.cannot_check(
+                f"{Violation.at(text, node, slot)}. Another machine or release may round so, but a message "
+                "could hide there too. Audit where the nodes ran, with the run's install, or run again on "
+                "processes, behind the wall"
+            )
 
     def source_in(self, path: Path) -> Source:
         """The scheme as recorded. A built-in one's text may change where a later release resumes a run."""
@@ -107,11 +135,38 @@ class Evidence:
 
     @property
     def resumed(self) -> bool:
-        return sum(event["event"] == "start" for event in read_events(self.folder)) > 1
+        return len(self._attempts) > 1
 
     @property
-    def during_run(self) -> tuple[float, float]:
-        """When the run went on, by its files' times. In a copy with new times it is next to nothing."""
-        began, ended = ((self.folder / name).stat().st_mtime for name in ("scenario.toml", "summary.json"))
-        wall_s = self.summary.get("wall_s")
-        return max(began, ended - 1 - wall_s) if isinstance(wall_s, float) else began, ended
+    def seed_drawn(self) -> bool:
+        """Both the air and the orchestrator must say so."""
+        told = self.origin.get("seed_drawn") is True
+        return told and all(config.air_settings.seed_drawn for config in self.configs.values())
+
+    @cached_property
+    def origin(self) -> dict[str, Any]:
+        """Empty if origin.json cannot be read, which the Recording check reports."""
+        with suppress(BadInput):
+            return read_json(self.folder / origin.NAME) or {}
+        return {}
+
+    @property
+    def always_shared(self) -> bool:
+        """Whether the log says that no node ever had a process of its own."""
+        return bool(self._attempts) and not any(start["own_processes"] for start in self._attempts)
+
+    @property
+    def open_run(self) -> OpenRun | None:
+        """When the run went on, unless its nodes could leave no mark."""
+        if self.walled:
+            return None
+        return OpenRun(*upgrade.span(self._log, self.folder, self.summary), self.scenario.run.wall is False)
+
+    @cached_property
+    def _log(self) -> list[dict[str, Any]]:
+        return [event for event in read_events(self.folder) if event["event"] in ("start", "end")]
+
+    @property
+    def _attempts(self) -> list[dict[str, Any]]:
+        """The `start` event of the run, and of each time that it was resumed."""
+        return [event for event in self._log if event["event"] == "start"]

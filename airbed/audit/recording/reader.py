@@ -1,5 +1,6 @@
 """One file of a recording, read in order, with the state of the run at each frame."""
 
+import os
 from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -18,11 +19,21 @@ from airlink.wire.recording import Damaged, read_entries
 from channel_server.physics.large_scale import LargeScale, setups_of
 
 
+class Span(NamedTuple):
+    """Where a frame lies in its file."""
+
+    offset: int
+    size: int
+
+    def read(self, file: int) -> bytes:
+        return os.pread(file, self.size, self.offset)
+
+
 class Frame(NamedTuple):
     to_air: bool
     peer: str
     data: bytes
-    offset: int  # of `data` in the file
+    span: Span
     message: object  # a Malformed where a frame to or from a node cannot be decoded
     asked_for: bool  # a reply to the order that its sender held
 
@@ -117,7 +128,9 @@ class RecordingReader:
                     self.round.replies.setdefault(peer, message)
                 else:
                     self._overdue[peer] += 1
-            yield Frame(to_air, peer, data, self._file.tell() - len(data), message, asked_for)
+            yield Frame(
+                to_air, peer, data, Span(self._file.tell() - len(data), len(data)), message, asked_for
+            )
             if peer == ORCHESTRATOR and isinstance(message, PhaseReport):
                 if message.settled is not None:
                     self.settled = message.settled

@@ -11,20 +11,21 @@ from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader
 from airbed.audit.replays.drops import drops_repeat
 from airbed.audit.replays.processes import Inconclusive, Replayer
-from airbed.audit.replays.trials import Span, Trial, TrialFailure, Turn, explain_failure, run_trials
+from airbed.audit.replays.trials import Trial, TrialFailure, Turn, explain_failure, run_trials
 from airbed.audit.replays.variations import Copies, OneDrop, Rotation
+from airbed.results.wall import wall_in_words
+from airlink.arrays import Real
 from airlink.entropy import derive, uniform
 from airlink.names import BS, index_of, is_node, role_of
-from airlink.wire.messages import PLANNING, Order, Welcome
+from airlink.wire.messages import PLANNING, Order, Slot, Welcome
 from nodes.loading import declaration
 from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
 from nodes.replays.replay import DECLARATION
+from nodes.wall.settings import LANDLOCK, SECCOMP, lacking
 
 # Of each drop in each BS of a user's scheme. A bit that half of all rotations change escapes once in 2²⁰.
 ROTATIONS = 20
-_FEW_TURNS = 500  # of all BSs together: up to here, each rotation has a process of its own
-_GROWN_BYTES = 1 << 20  # of a message that holds several rotations; more would save no time
 
 
 class ReplayCheck:
@@ -38,30 +39,42 @@ class ReplayCheck:
         """`replayers` has the scheme of each file of the recording."""
         self._replayers = replayers
         self._setup = evidence.config.setup
+        self._evidence = evidence
         self._keys = evidence.digests
-        self._trusted = evidence.built_in
-        self._walled = evidence.walled
         self._rotations = 1 if evidence.built_in else ROTATIONS
         self._first = next(iter(replayers.values()))
-        self._found = Findings("Replay")
+        self.found = Findings("Replay")
         self.denials: list[str] = []  # by the wall, which changed no reply
-        self.notes: list[str] = []
-        self.rotated_together = False  # several rotations shared a batch
-        self._mixes_drops = False
+        self.reports: dict[tuple[str, Slot], dict[str, Real]] = {}  # as replayed, where the run's differ
         self._turns: dict[tuple[Path, str], list[Turn]] = defaultdict(list)
+        self._have_heard: set[tuple[Path, str]] = set()  # a drop
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         if not is_node(frame.peer):
             return
-        turns = self._turns[reader.path, frame.peer]
-        span = Span(frame.offset, len(frame.data))
+        node = reader.path, frame.peer
+        turns = self._turns[node]
         if frame.asked_for:
-            next(turn for turn in reversed(turns) if turn.slot).sent = span
+            next(turn for turn in reversed(turns) if turn.slot).sent = frame.span
         elif not frame.to_air and isinstance(frame.message, Welcome):
-            turns.append(Turn(span))
+            turns.append(Turn(frame.span))
         elif not frame.to_air and isinstance(order := frame.message, Order):
             drops = range(order.slot.drop, order.slot.drop + order.drops)
-            turns.append(Turn(span, order.slot, drops, planning=order.kind == PLANNING))
+            planning = order.kind == PLANNING
+            exact = self._must_be_exact(reader.path, planning and node in self._have_heard)
+            turns.append(Turn(frame.span, order.slot, drops, planning=planning, exact=exact))
+            if not planning:
+                self._have_heard.add(node)
+
+    def _must_be_exact(self, path: Path, plans_after_drops: bool) -> bool:
+        """Whether the last digits of a reply could hold what the node may not pass on.
+
+        Without the whole wall, that is anything. Behind it, it is the fading of earlier set-ups in planning.
+        """
+        evidence = self._evidence
+        if path in evidence.tolerant:
+            return False
+        return not evidence.walled or (plans_after_drops and not evidence.built_in)
 
     def declare(self, source: Source) -> declaration.Declaration | None:
         """The scheme's declaration, as read behind the wall. None if it does not load there."""
@@ -74,102 +87,84 @@ class ReplayCheck:
             conclusive = False
         except LoadFailed as error:
             text, conclusive = explain_failure(error.failure, process.denied)
-        (self._found.add if conclusive else self._found.cannot_check)(f"as the scheme loads, {text}")
+        (self.found.add if conclusive else self.found.cannot_check)(f"as the scheme loads, {text}")
         return None
 
     def run(self) -> None:
         """Each node must send what it sent in the run."""
         trials = [
-            Trial(self._replayers[path], node, path, turns, exact=not self._trusted)
-            for (path, node), turns in self._turns.items()
+            Trial(self._replayers[path], node, path, turns) for (path, node), turns in self._turns.items()
         ]
-        failures = run_trials(self._setup, trials)
-        for failure in failures:
+        for failure in self._judged(trials, "alone"):
             if failure.harmless:
                 self.denials.append(f"{failure.trial.node}: {failure.text}, which the replay's wall refused.")
-            self._judge(failure, "alone")
-        if not self._found.count:
-            self._plan_unheard(trials, _rounded(failures))
+        self.reports = {(one.node, slot): scalars for one in trials for slot, scalars in one.reports.items()}
+        if not self.found.count:
+            unheard = [
+                replace(trial, turns=_planning(trial.turns))
+                for trial in trials
+                if any(
+                    turn.planning for turn in dropwhile(lambda one: one.planning or not one.slot, trial.turns)
+                )
+            ]
+            self._judged(unheard, "when it plans without having heard the drops of earlier set-ups")
+        self._check_for_marks()
 
-    def _judge(self, failure: TrialFailure, how: str) -> None:
-        if not failure.conclusive:
-            self._found.cannot_check(f"{failure.trial.node}: {failure.text}")
-        elif not (failure.harmless or failure.rounded):
-            self._found.add(f"{how}, {failure.text}", failure.trial.node, failure.slot)
-
-    def _plan_unheard(self, whole: list[Trial], rounded: dict[tuple[Path, str], bytes]) -> None:
-        """A node that has heard no drop must plan as it did after the drops of earlier set-ups.
-
-        Planning has no noise, so its last digits could carry a message. This machine may round otherwise than
-        the run's did, so they are held against those of the `whole` replays.
-        """
-        trials = [
-            replace(trial, turns=_planning(trial.turns))
-            for trial in whole
-            if any(turn.planning for turn in dropwhile(lambda one: one.planning or not one.slot, trial.turns))
-        ]
-        how = "when it plans without having heard the drops of earlier set-ups"
-        failures = run_trials(self._setup, trials)
+    def _judged(self, trials: list[Trial], how: str) -> list[TrialFailure]:
+        """Replays that ran at the same time could signal to each other, if only by the processor's load."""
+        failures = run_trials(self._setup, trials, one_by_one=not self._evidence.built_in)
         for failure in failures:
-            self._judge(failure, how)
-        again = _rounded(failures)
-        for trial in trials if all(one.harmless or one.rounded for one in failures) else ():
-            if again.get((trial.path, trial.node)) != rounded.get((trial.path, trial.node)):
-                self._found.add(f"{how}, the last digits of what it sends change", trial.node)
-        if rounded and self._walled:
-            self.notes.append(
-                "The replay repeated planning only to within rounding, so its last digits could carry "
-                "the fading of earlier set-ups. On the run's machine, it should repeat every bit."
+            text, node = f"{how}, {failure.text}", failure.trial.node
+            if not failure.conclusive:
+                self.found.cannot_check(f"{node}: {failure.text}")
+            elif failure.rounded:
+                self._evidence.note_rounding(self.found, text, node, failure.slot)
+            elif not failure.harmless:
+                self.found.add(text, node, failure.slot)
+        return failures
+
+    def _check_for_marks(self) -> None:
+        """With no whole wall, a live node could leave a message in a file, for its replay to find."""
+        if self._evidence.walled or self._evidence.built_in:
+            return
+        if SECCOMP not in self._first.wall:
+            self.found.cannot_check(
+                f"the nodes had no whole wall, and this machine lacks {lacking((LANDLOCK,))} to hide from "
+                "their replays what they may have left in files. Run again with --backend docker"
             )
-        elif rounded:  # a node could have read this set-up's channel, and sent it to itself in those digits
-            self._found.cannot_check(
-                "planning repeats only to within rounding, and the run had no wall. Audit on the run's "
-                "machine, with its libraries, or run again with --fair on processes"
+        for path in filter(None, (replayer.changed_library for replayer in self._replayers.values())):
+            self.found.cannot_check(
+                f"a replay looked at {path}, which changed during the run, whose nodes had no whole wall. "
+                "Run again on processes, behind the wall"
             )
 
     def result(self, complete: bool) -> Check:
         replies = sum(len(turn.drops) for turns in self._turns.values() for turn in turns if turn.sent)
         nodes = len(self._setup.nodes)
-        wall = self._first.wall
-        return self._found.check(
+        wall = wall_in_words(self._first.wall) if self._first.wall else "Python audit hook only"
+        return self.found.check(
             f"{nodes} nodes, each alone ({wall}), sent the same {replies:,} replies", complete
         )
 
     def rotate(self) -> list[TrialFailure]:
-        """The rotation check, on every BS, drop and phase. Most schemes that fail it fail the first round."""
-        later = range(1, self._rotations)
-        if (failures := self._rotated([range(1)])) or not later:
-            return failures
-        together = self._rotations_together()
-        rounds = [later[first : first + together] for first in range(0, len(later), together)]
-        # A scheme may fail in a grown batch for another reason, such as its random numbers.
-        if (failures := self._rotated(rounds)) and together > 1:
-            together = 1
-            failures = self._rotated([range(number, number + 1) for number in later])
-        self.rotated_together = together > 1
-        return failures
+        """The rotation check, on every BS, drop and phase. Most schemes that fail it fail the first round.
 
-    def _rotated(self, rounds: list[range]) -> list[TrialFailure]:
-        """Each round has the numbers of the rotations that share a process."""
+        Each rotation has a process of its own, and the run's batches. So a BS cannot tell it from the run.
+        """
+        return self._rotated(range(1)) or self._rotated(range(1, self._rotations))
+
+    def _rotated(self, numbers: range) -> list[TrialFailure]:
         trials = [
-            Trial(self._replayers[path], node, path, turns, self._rotation(path, node, numbers))
-            for numbers in rounds
+            Trial(self._replayers[path], node, path, turns, self._rotation(path, node, number))
+            for number in numbers
             for (path, node), turns in self._turns.items()
             if role_of(node) == BS
         ]
         return run_trials(self._setup, trials)
 
-    def _rotation(self, path: Path, node: str, numbers: range) -> Rotation:
-        keys = [derive(self._keys[path], "rotation", node, number) for number in numbers]
-        return Rotation(self._setup.bs_antennas[index_of(node)], keys)
-
-    def _rotations_together(self) -> int:
-        """How many rotations may share a batch. That shows less, so it is only for a long recording."""
-        turns = [turn for (_, node), own in self._turns.items() if role_of(node) == BS for turn in own]
-        if len(turns) <= _FEW_TURNS or self._mixes_drops or any(turn.planning for turn in turns):
-            return 1
-        largest = max(span.size for turn in turns for span in (turn.received, turn.sent) if span)
-        return max(_GROWN_BYTES // largest, 1)
+    def _rotation(self, path: Path, node: str, number: int) -> Rotation:
+        key = derive(self._keys[path], "rotation", node, number)
+        return Rotation(self._setup.bs_antennas[index_of(node)], key)
 
     def separate_drops(self, every: bool) -> list[TrialFailure]:
         """Replay each drop alone in each node, or else one drop of each batch, at random for each node."""
@@ -197,9 +192,7 @@ class ReplayCheck:
             for drop in (batch if every else [self._drawn(path, node, batch)])
             if not shown
         ]
-        failures = run_trials(self._setup, planning + one_by_one)
-        self._mixes_drops = bool(failures)
-        return failures
+        return run_trials(self._setup, planning + one_by_one)
 
     def _drawn(self, path: Path, node: str, batch: range) -> int:
         return batch[int(uniform(self._keys[path], "drop", node, batch.start) * len(batch))]
@@ -209,7 +202,7 @@ class ReplayCheck:
         alone = trial.variation
         assert isinstance(alone, OneDrop)
         whole = run_trials(self._setup, [replace(trial, variation=None)])
-        if any(not failure.harmless for failure in whole):
+        if any(not (failure.harmless or failure.rounded) for failure in whole):
             return (
                 "It keeps something from an earlier batch. Look for a variable or a generator of the module "
                 "or the class: keep state in `self`, and draw with self.random."
@@ -230,10 +223,6 @@ class ReplayCheck:
 def _planning(turns: list[Turn]) -> list[Turn]:
     """With the welcomes."""
     return [turn for turn in turns if turn.planning or turn.slot is None]
-
-
-def _rounded(failures: list[TrialFailure]) -> dict[tuple[Path, str], bytes]:
-    return {(one.trial.path, one.trial.node): one.rounded for one in failures if one.rounded}
 
 
 def _batches(turns: list[Turn]) -> Iterator[tuple[range, list[Turn]]]:

@@ -4,12 +4,12 @@ Whatever comes out of one is data from the scheme's code. It is judged here, in 
 """
 
 import json
+import os
 import shutil
 import signal
 import socket
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 from subprocess import DEVNULL
 
@@ -19,7 +19,8 @@ from airlink.wire.recording import HEADER, Entry, dumps, read_entries
 from nodes.loading import handoff
 from nodes.loading.catalogue import Source
 from nodes.replays.replay import ANSWER, DENIED
-from nodes.wall.sandbox import Access, Denial
+from nodes.wall.hook import Access, Denial
+from nodes.wall.view import CHANGED, OpenRun
 from orchestrator.launchers.forks import ForkClient, ForkRefused
 
 _LONGEST_TEXT = 300
@@ -57,7 +58,7 @@ class ReplayProcess:
 class Replayer(ForkClient):
     """Starts the replays of one scheme.
 
-    `hidden` are paths that no replay may read, and `during_run` is the run's span in time.
+    `hidden` are paths that no replay may read, nor what changed during an `open_run`.
     """
 
     def __init__(
@@ -65,34 +66,36 @@ class Replayer(ForkClient):
         source: Source,
         scratch: Path,
         hidden: Iterable[Path],
-        during_run: tuple[float, float],
+        open_run: OpenRun | None,
         patience_s: float,
     ) -> None:
         self._patience_s = patience_s
         self._scratch = scratch.resolve()
-        self._numbers = count()
         scratch.mkdir()
         unseen = [str(path.resolve()) for path in hidden]
-        with handoff.as_input(
-            source, during_run=during_run, scratch=str(self._scratch), hidden=unseen
-        ) as file:
+        with handoff.as_input(source, open_run=open_run, scratch=str(self._scratch), hidden=unseen) as file:
             super().__init__(
                 "nodes.replays.spawner", 2 * patience_s, stdin=file, stdout=DEVNULL, stderr=DEVNULL
             )
 
     @property
-    def wall(self) -> str:
-        """Which wall stands. It is known once a replay has been opened."""
-        return self.greeting or ""
+    def wall(self) -> list[str]:
+        """The kernel's parts that stand. They are known once a replay has been opened."""
+        return (self.greeting or "").split()
+
+    @property
+    def changed_library(self) -> str | None:
+        """A file or a folder that a replay has looked at, and that changed during the run."""
+        path = self._scratch / CHANGED
+        return os.fsdecode(path.read_bytes()) if path.exists() else None
 
     @contextmanager
     def open(self, name: str) -> Iterator[ReplayProcess]:
         """Raises Inconclusive if the replay dies, hangs, or writes what no node sends."""
-        home = self._scratch / str(next(self._numbers))
         line, theirs = _line()
         with line, line.makefile("rb") as answers:
             with theirs, _server_trouble():
-                pid = self._start(name, [theirs.fileno()], home=str(home))
+                pid = self._start(name, [theirs.fileno()])
             trouble: Exception | None = None
             try:
                 line.settimeout(self._patience_s)
@@ -104,7 +107,7 @@ class Replayer(ForkClient):
             finally:
                 with _server_trouble():
                     status = self._signal(pid, signal.SIGKILL) or 0
-                shutil.rmtree(home, ignore_errors=True)
+                shutil.rmtree(self._scratch / str(pid), ignore_errors=True)
         if isinstance(trouble, TimeoutError):
             raise Inconclusive(
                 f"its replay sent nothing for {self._patience_s:g} s. Audit on a less busy machine, or run "

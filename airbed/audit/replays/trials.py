@@ -1,39 +1,29 @@
 """One trial: a node is replayed from its inbox, perhaps varied, and must send what the recording implies."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from hashlib import sha256
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
+from airbed.audit.recording.reader import Span
 from airbed.audit.replays.gaps import SAME, VARIED, gap_between
 from airbed.audit.replays.processes import Inconclusive, Replayer, ReplayProcess
 from airbed.audit.replays.variations import OneDrop, Rotation
+from airlink.arrays import Real
 from airlink.host.system import cores
 from airlink.names import role_of
 from airlink.settings import PublicSettings
 from airlink.wire.codec import decode, encode
 from airlink.wire.messages import Failure, FailureCause, Order, Reply, Slot
-from nodes.wall.sandbox import Access, Denial
+from nodes.wall.hook import Access, Denial
 
 _MOST_AT_ONCE = 8
 _USUAL_CAUSES = (
     "; look for a clock, the environment, an unseeded generator, or a variable that nodes share, such as a "
     "module's generator. self.random gives numbers that a replay repeats"
 )
-
-
-class Span(NamedTuple):
-    """Where a frame lies in its file."""
-
-    offset: int
-    size: int
-
-    def read(self, file: int) -> bytes:
-        return os.pread(file, self.size, self.offset)
 
 
 @dataclass(slots=True)
@@ -45,6 +35,7 @@ class Turn:
     drops: range = range(0)
     sent: Span | None = None
     planning: bool = False
+    exact: bool = False  # its replay must repeat the reply bit for bit
 
 
 @dataclass(frozen=True)
@@ -54,7 +45,8 @@ class Trial:
     path: Path
     turns: list[Turn]
     variation: Rotation | OneDrop | None = None
-    exact: bool = False  # also tell if a reply in planning differs only by rounding
+    # A UE's reports as replayed, where they are not quite those of the run. The trial fills this in.
+    reports: dict[Slot, dict[str, Real]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -66,11 +58,11 @@ class TrialFailure:
     text: str
     conclusive: bool = True
     harmless: bool = False  # the wall denied it something, and all that it sent was the same without that
-    rounded: bytes = b""  # of an `exact` trial whose planning differs only by rounding: the digest of that
+    rounded: bool = False  # a reply that had to be exact differs, and only in its last digits
     cause: str = ""  # a sentence, where the difference suggests one
 
 
-def run_trials(setup: PublicSettings, trials: list[Trial]) -> list[TrialFailure]:
+def run_trials(setup: PublicSettings, trials: list[Trial], one_by_one: bool = False) -> list[TrialFailure]:
     stuck: list[TrialFailure] = []
 
     def attempt(trial: Trial) -> TrialFailure | None:
@@ -83,7 +75,7 @@ def run_trials(setup: PublicSettings, trials: list[Trial]) -> list[TrialFailure]
             stuck.append(TrialFailure(trial, None, str(error), conclusive=False))
             return None
 
-    with ThreadPoolExecutor(min(cores() + 1, _MOST_AT_ONCE)) as pool:
+    with ThreadPoolExecutor(1 if one_by_one else min(cores() + 1, _MOST_AT_ONCE)) as pool:
         try:
             return [failure for failure in pool.map(attempt, trials) if failure] + stuck[:1]
         except BaseException:
@@ -94,7 +86,6 @@ def run_trials(setup: PublicSettings, trials: list[Trial]) -> list[TrialFailure]
 
 def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings) -> TrialFailure | None:
     variation = trial.variation
-    planned = sha256()
     inexact = None
     for turn in trial.turns:
         frame = turn.received.read(file)
@@ -109,8 +100,6 @@ def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings)
         if turn.sent is None:
             continue  # in the run it was killed, or cut off, before it could answer
         sent = turn.sent.read(file)
-        if turn.planning:
-            planned.update(answer)
         if answer == sent and not variation:
             continue
         again = decode(answer)
@@ -128,14 +117,15 @@ def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings)
                 cause = f"; it tried to {process.denied.what}"
             likely = variation.cause(again, due, gap) if isinstance(variation, Rotation) else ""
             return TrialFailure(trial, turn.slot, f"it sends something else{amount}{cause}", cause=likely)
-        if trial.exact and turn.planning and _packed(again) != _packed(due):
-            inexact = inexact or turn.slot
-    rounded = planned.digest() if inexact else b""
+        if not variation and _bits(again) != _bits(due):
+            if again.scalars:
+                trial.reports[turn.slot] = again.scalars
+            inexact = inexact or (turn.slot if turn.exact else None)
+    if inexact:
+        return TrialFailure(trial, inexact, "the last digits of what it sends change", rounded=True)
     if process.denied and process.denied.sought_information and not variation:
-        return TrialFailure(
-            trial, inexact, f"it tried to {process.denied.what}", harmless=True, rounded=rounded
-        )
-    return TrialFailure(trial, inexact, "", rounded=rounded) if rounded else None
+        return TrialFailure(trial, None, f"it tried to {process.denied.what}", harmless=True)
+    return None
 
 
 def explain_failure(failure: Failure, denied: Denial | None) -> tuple[str, bool]:
@@ -159,6 +149,6 @@ def explain_failure(failure: Failure, denied: Denial | None) -> tuple[str, bool]
     return f"it fails: {last}", True
 
 
-def _packed(reply: Reply) -> bytes:
-    """Bytes tell 0.0 from −0.0, which a comparison of numbers does not."""
-    return encode(Reply(reply.slot, parcels=reply.parcels))
+def _bits(reply: Reply) -> bytes:
+    """All that reaches another node or a score. Bytes tell 0.0 from −0.0, which a comparison does not."""
+    return encode(replace(reply, traces=(), denied=()))

@@ -9,7 +9,7 @@ from airbed.audit.replays.rows import rows_of, split_order, take
 from airlink.arrays import Complex, herm
 from airlink.entropy import Streams
 from airlink.subcarriers import with_axis
-from airlink.wire.messages import DATA, Order, Reply
+from airlink.wire.messages import Order, Reply
 
 _SINGLE_PRECISION = 1e-3  # no larger gap comes of that alone
 
@@ -17,47 +17,33 @@ _SINGLE_PRECISION = 1e-3  # no larger gap comes of that alone
 class Rotation:
     """A BS hears U Y for Y and knows U R Uᴴ for R. It must turn X, W and V by U, and nothing else.
 
-    U is a uniformly random unitary matrix, and each of `keys` gives one for each drop. With several keys, the
-    batch grows: each drop is there once for each of them.
+    U is a uniformly random unitary matrix, and `key` gives one for each drop.
     """
 
-    def __init__(self, antennas: int, keys: Sequence[bytes]) -> None:
+    def __init__(self, antennas: int, key: bytes) -> None:
         self._antennas = antennas
-        self._keys = keys
+        self._streams = Streams(key)
         self._drops = range(0)
-        self._U: Complex = np.empty(0, complex)  # [drop, key, M, M], for those drops
-        self._rows: list[int] = []  # the drop in each row of the grown batch
+        self._U: Complex = np.empty(0, complex)  # [drop, 1, M, M], for those drops
 
     def order(self, order: Order) -> Order:
         if self._drops != (drops := range(order.slot.drop, order.slot.drop + order.drops)):
             self._drops = drops
-            drawn = [Streams(key).gaussian(drops, (self._antennas,) * 2) for key in self._keys]
-            self._U = np.stack([_unitary(one) for one in drawn], axis=1)
-            self._rows = np.arange(len(drops)).repeat(len(self._keys)).tolist()
-        unturned = replace(order, blocks=tuple(replace(block, Y=None) for block in order.blocks))
-        (grown,) = split_order(unturned, [self._rows])
-        grown.drops = len(self._rows)
-        for block, heard in zip(grown.blocks, order.blocks, strict=True):
-            block.Y = self._turn(heard.Y)
-        if (known := grown.statistics) and known.R is not None:
-            U = self._U.reshape(-1, 1, self._antennas, self._antennas)
-            known.R = U @ known.R @ herm(U)
-        return grown
+            self._U = _unitary(self._streams.gaussian(drops, (self._antennas,) * 2))[:, None]
+        turned = replace(order, blocks=tuple(replace(block, Y=self._turn(block.Y)) for block in order.blocks))
+        if (known := order.statistics) and known.R is not None:
+            turned.statistics = replace(known, R=self._U @ known.R @ herm(self._U))
+        return turned
 
     def pair(self, again: Reply, sent: Reply) -> tuple[Reply, Reply]:
-        due: Reply = take(replace(sent, X=None, feedback=None, uplink=None, traces=()), self._rows)
-        due.X, due.feedback, due.uplink = (
+        X, W, V = (
             None if array is None else self._turn(array) for array in (sent.X, sent.feedback, sent.uplink)
         )
-        if sent.slot.phase == DATA and len(self._keys) > 1:
-            due.X = again.X  # the test symbols go by the row, and another check holds the block to W
-        return again, due
+        return again, replace(sent, X=X, feedback=W, uplink=V)
 
     def _turn(self, array: Complex) -> Complex:
-        """[drop, …, M, ·] by each U, as the rows of the grown batch. One product serves all of a drop's."""
-        D, keys, M, _ = self._U.shape
-        turned = self._U.reshape(D, 1, keys * M, M) @ with_axis(array)
-        return turned.reshape(D, -1, keys, M, array.shape[-1]).swapaxes(1, 2).reshape(-1, *array.shape[1:])
+        """[drop, …, M, ·] by each drop's U."""
+        return (self._U @ with_axis(array)).reshape(array.shape)
 
     def cause(self, again: Reply, sent: Reply, gap: float) -> str:
         """The likely one, as far as the difference shows it."""

@@ -1,8 +1,6 @@
 """The verdict `fair`: the run kept the rules for comparing schemes at an equal bill."""
 
-import json
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +13,6 @@ from airbed.audit.replays.variations import OneDrop
 from airbed.audit.verdicts.silences import Silences
 from airbed.audit.verdicts.verdict import NO, YES, Ruling
 from airbed.config.fair import GRID_DB
-from airbed.results import origin
 from airbed.upgrade import recordings as upgrade
 from airlink.names import BS, UE
 from airlink.settings import POWER_MARGIN
@@ -111,10 +108,15 @@ class FairnessCheck:
             )
         if unknown := upgrade.seed_unknown(evidence.configs.values()):
             yield unknown
-        elif not seed_drawn(evidence):
+        elif not evidence.seed_drawn:
             yield (
                 "The seed was chosen, so the scheme could have known the channels. "
                 "Leave out --seed and run.seed, or use --seed random."
+            )
+        if evidence.scenario.channel.file and not evidence.built_in:
+            yield (
+                "The channels came from a file, so the scheme could have known them. "
+                "Leave out channel.file, or give the links' statistics in channel.setups."
             )
         if any(config.storage and config.storage.steered for config in evidence.configs.values()):
             yield (
@@ -126,11 +128,3 @@ class FairnessCheck:
                 f"Only {summary['drops_finished']} of {summary['drops']} drops have finished, and a scheme "
                 "could stop at those that go badly. Complete the run with `airbed run --resume`."
             )
-
-
-def seed_drawn(evidence: Evidence) -> bool:
-    """Both the air and the orchestrator must say so."""
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        told = json.loads((evidence.folder / origin.NAME).read_bytes())["seed_drawn"] is True
-        return told and all(config.air_settings.seed_drawn for config in evidence.configs.values())
-    return False

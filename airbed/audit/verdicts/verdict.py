@@ -1,12 +1,12 @@
 """What an audit finds, on the terminal and as audit.json."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from airbed.audit.findings import COULD_NOT_CHECK, Check
 from airbed.display import console
-from airbed.display.claims import CONCLUSIONS, claims
+from airbed.display.claims import CONCLUSIONS, Circumstances, claims
 from airbed.results.bill import Bill
 from airlink.host.files import write_text
 
@@ -43,10 +43,7 @@ class Verdict:
     fairness: Ruling
     bill: Bill | None = None  # None where the results could not be computed again
     notes: tuple[str, ...] = ()
-    shared_process: bool = False  # the nodes ran in the air's process
-    backhaul: bool = False  # one was used
-    statistics: bool = False  # each BS was given those of its own links
-    planning: bool = False  # statistics were shared
+    circumstances: Circumstances = field(default_factory=Circumstances)
 
     @property
     def rulings(self) -> dict[str, Ruling]:
@@ -67,9 +64,7 @@ class Verdict:
     @property
     def claims(self) -> dict[str, list[str]]:
         """What each verdict says of this run, which is nothing unless it is a yes."""
-        said = claims(backhaul=self.backhaul, statistics=self.statistics, planning=self.planning)
-        if self.shared_process:
-            said["passed"].append("Nodes shared a process with the air.")
+        said = claims(self.circumstances)
         return {name: said[name] if one.outcome == YES else [] for name, one in self.rulings.items()}
 
     def save(self, folder: Path) -> None:
@@ -89,7 +84,7 @@ class Verdict:
             "outcomes": {name: ruling.outcome for name, ruling in rulings},
             "reasons": {name: ruling.reasons for name, ruling in rulings},
             "claims": self.claims,
-            "isolated": self.passed and not self.backhaul,
+            "isolated": self.passed and not self.circumstances.backhaul,
             "bill": self.bill and asdict(self.bill),
             "checks": checks,
             "notes": self.notes,

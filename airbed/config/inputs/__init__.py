@@ -1,6 +1,9 @@
 """The air's input file. It holds channels or set-ups, and the scenario takes its sizes from either."""
 
+from contextlib import suppress
 from dataclasses import replace
+from hashlib import sha256
+from pathlib import Path
 from typing import Protocol
 
 from airbed.config import channel_files
@@ -8,11 +11,13 @@ from airbed.config.inputs import pilots, setups
 from airbed.config.inputs.setups import gain_db
 from airbed.config.scenario import Channel, Scenario
 from airlink.channel_file import ChannelFile
+from airlink.errors import BadInput
 from airlink.settings import PublicSettings
 from airlink.wire.control import Description
+from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
 
-__all__ = ["check_run", "fit", "gain_db", "input_file", "kind_of"]
+__all__ = ["check_run", "fit", "gain_db", "input_file", "kind_of", "refuse_as_data"]
 
 
 class Kind(Protocol):
@@ -50,6 +55,24 @@ def fit(scenario: Scenario, scheme: Declaration, file: ChannelFile, found: Descr
         pilots.choose(scenario, scheme, found.setups.pilots)
     arrays = found.setups.arrays if found.setups else ()
     return replace(file, digest=found.digest, stamp=found.stamp, arrays=arrays)
+
+
+def refuse_as_data(file: ChannelFile, found: Description, source: Source) -> None:
+    """Every node is handed the scheme's modules and data files, so none of them may be the air's input."""
+    inputs = [Path(path) for path in (file.path, *channel_files.other_files(found))]
+    for name, data in source.files:
+        if sha256(data).hexdigest() == found.digest or any(_holds(path, data) for path in inputs):
+            raise BadInput(
+                f"The scheme's file {name!r} has the contents of {file.key}, so every node would be handed "
+                f"all {'set-ups' if file.setups else 'channels'}. Take it out of the scheme."
+            )
+
+
+def _holds(path: Path, data: bytes) -> bool:
+    """An air on another host has its file there, and only the digest can tell."""
+    with suppress(OSError):
+        return path.stat().st_size == len(data) and path.read_bytes() == data
+    return False
 
 
 def check_run(scenario: Scenario, setup: PublicSettings, found: Description) -> list[str]:

@@ -13,7 +13,6 @@ from typing import Any
 from airbed.config.fair import fair_training
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import load_scenario
-from airbed.running.backends import backend_of
 from airbed.studies.sweeps.axes import FAULT, Axis, fault_specs
 from airbed.studies.sweeps.points import deciding_tables, digest
 from airbed.studies.tables import text_of
@@ -86,7 +85,7 @@ def _scenario(file: Path | None, settings: Mapping[str, Any], faults: Sequence[s
 
 
 def _made_fair(scenario: Scenario, varied: Collection[str]) -> Scenario:
-    fair = fair_training(scenario, backend_of(scenario.run))
+    fair = fair_training(scenario)
     for name, value in scenario.training:
         if f"training.{name}" in varied and getattr(fair.training, name) != value:
             raise BadInput(

@@ -12,7 +12,7 @@ import pytest
 import airbed as api
 from airbed.audit import audit_run
 from airlink.errors import BadInput, RunFailed
-from nodes.wall import kernel
+from nodes.wall.settings import available
 from tests.airbed.audit.rig import findings, outcomes, reasons, record
 from tests.support import AIRBED, airbed, events, rates, rates_of, require, run_into, same, summary
 
@@ -48,15 +48,15 @@ class BS(BS):
 # Runs a command on a kernel that seems to have no Landlock.
 NO_LANDLOCK = """
 import os, sys
-from nodes.wall.kernel import filter_for, refuse
-refuse(filter_for({"landlock_create_ruleset": (444, 444)}))
+from nodes.wall.seccomp import ALLOW, UNKNOWN, compile_filter, install
+install(compile_filter({"landlock_create_ruleset": [((), UNKNOWN)]}, ALLOW))
 os.execv(sys.argv[1], sys.argv[1:])
 """
 
 
 @pytest.fixture(autouse=True)
 def whole_wall():
-    require(list(kernel.available()) == WHOLE, "a kernel with Landlock and seccomp")
+    require(list(available()) == WHOLE, "a kernel with Landlock and seccomp")
 
 
 @pytest.fixture

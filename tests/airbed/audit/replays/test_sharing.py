@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from airbed.audit import audit_run
+from airbed.audit.recording.reader import Span
 from airbed.audit.replays import check
 from airbed.audit.replays.drops import _bundles
 from airbed.audit.replays.gaps import _relative
 from airbed.audit.replays.processes import Replayer
-from airbed.audit.replays.trials import Span, Turn
+from airbed.audit.replays.trials import Turn
 from airlink.wire.messages import Slot
 from tests.airbed.audit.rig import outcomes, reasons, record, scheme_with
 

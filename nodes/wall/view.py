@@ -1,0 +1,160 @@
+"""What a walled node sees of the file system. The broker asks this about every path.
+
+A node has its own folder, and reads libraries. Of any other file, a live node learns only that it is there,
+so that a scheme which looks for one is told why it gets none. A replay does not learn even that.
+
+Nodes behind the whole wall can change nothing that is seen here. If a run had less, its replay is also kept
+from whatever changed while it went on.
+"""
+
+import errno
+import os
+import re
+import stat
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from nodes.wall.libraries import Libraries, is_within
+
+CHANGED = "changed"  # in the scratch folder: names a library's file or folder that changed during the run
+_SHARED_LIBRARY = re.compile(r".*\.so(\.[\w.]+)?")
+_ELF = b"\x7fELF"
+_KERNELS_OWN = {"/dev", "/proc", "/sys"}
+_COMPILED = "__pycache__"  # Python writes there at any time, and can do without
+
+
+class OpenRun(NamedTuple):
+    """A run whose nodes had no whole wall, in seconds since 1970."""
+
+    began: float
+    ended: float
+    could_write: bool  # not even files were kept from them
+
+
+def _error(number: int) -> OSError:
+    return OSError(number, os.strerror(number))
+
+
+class View:
+    """Paths are absolute text, as each of a node's lookups passes here. Each refusal is an OSError."""
+
+    def __init__(self, libraries: Libraries, scratch: Path, replay: bool, run: OpenRun | None) -> None:
+        self._libraries = libraries
+        self._scratch = str(scratch)
+        self._replay = replay
+        self._run = run
+        self._unseen = {self._scratch, "/proc", *libraries.hidden}
+        self._on_the_way = {
+            str(folder) for path in (*libraries.readable, self._scratch) for folder in Path(path).parents
+        } | {self._scratch, *libraries.listable}
+        self._listing: Callable[[str], str] = cache(self._make_listing)
+        self._has_shared_library: Callable[[str], bool] = cache(self._find_shared_library)
+
+    def resolve(self, path: str, follow: bool) -> str:
+        """Without links and dots. It follows no link that a node could have made, nor one in /proc."""
+        here = ""
+        names = [name for name in path.split("/") if name not in ("", ".")]
+        for left, name in zip(range(len(names), 0, -1), names, strict=True):
+            here = here.rpartition("/")[0] if name == ".." else f"{here}/{name}"
+            if (follow or left > 1) and not here.startswith("/proc/") and os.path.islink(here):  # noqa: PTH114
+                if self._changed(here):
+                    raise _error(errno.ENOENT)
+                here = os.path.realpath(here).rstrip("/")
+        return here or "/"
+
+    def is_own(self, path: str, thread: int) -> bool:
+        """Whether it lies in the folder of that thread's process, which is named by the process's id."""
+        if not path.startswith(self._scratch + "/"):
+            return False
+        process = path[len(self._scratch) + 1 :].partition("/")[0]
+        return process.isdigit() and os.access(f"/proc/{process}/task/{thread}", os.F_OK)
+
+    def look_up(self, path: str) -> bool:
+        """For a path outside the node's own folder: whether its size and its time may be shown too."""
+        if self._is_library(path):
+            return True
+        if path in self._on_the_way:
+            return False
+        if is_within(path, self._unseen):
+            raise _error(errno.ENOENT)
+        if not self._replay or self._has_shared_library(path):  # the loader skips a folder that it cannot see
+            return False
+        if Path(path).is_symlink() and not self._changed(path):
+            return self.look_up(os.path.realpath(path))
+        raise _error(errno.ENOENT)
+
+    def to_read(self, path: str) -> str:
+        """For a path outside the node's own folder: what to open in its place."""
+        if self._is_library(path):
+            return path
+        if path in self._libraries.listable:
+            return self._listing(path)
+        self.look_up(path)
+        os.lstat(path)
+        raise _error(errno.EACCES)
+
+    def _is_library(self, path: str) -> bool:
+        if self._libraries.holds(path):
+            self._check_unchanged(str(Path(path).parent) if self._run else "")
+        elif not self._is_shared_library(path):
+            return False
+        self._check_unchanged(path)
+        return True
+
+    def _is_shared_library(self, path: str) -> bool:
+        """Compiled code may lie anywhere: LD_LIBRARY_PATH, or a path inside another library, leads to it."""
+        if not _SHARED_LIBRARY.fullmatch(path) or is_within(path, self._unseen):
+            return False
+        with suppress(OSError):
+            if Path(path).is_file():
+                with Path(path).open("rb") as file:
+                    return file.read(len(_ELF)) == _ELF
+        return False
+
+    def _find_shared_library(self, folder: str) -> bool:
+        with suppress(OSError):
+            files = map(str, Path(folder).iterdir())
+            return any(self._is_shared_library(file) and not self._changed(file) for file in files)
+        return False
+
+    def _make_listing(self, folder: str) -> str:
+        """A project's folder may hold anything. Python's import gets a copy with the names of its code."""
+        copy = Path(self._scratch, f"listing-{os.urandom(8).hex()}")
+        copy.mkdir()
+        for path in Path(folder).iterdir():
+            real = os.path.realpath(path)
+            if (self._libraries.holds(real) or real in self._on_the_way) and not self._is_new(path):
+                (Path.mkdir if path.is_dir() else Path.touch)(copy / path.name)
+        return str(copy)
+
+    def _is_new(self, path: Path) -> bool:
+        """A package goes by its first file, as its folder changes when Python compiles it."""
+        first = path / "__init__.py"
+        return str(path) not in self._on_the_way and self._changed(str(first if first.exists() else path))
+
+    def _check_unchanged(self, path: str) -> None:
+        if not self._changed(path) or path in self._on_the_way:
+            return
+        if Path(path).is_dir() and (path.endswith(_COMPILED) or self._changed(f"{path}/{_COMPILED}")):
+            return
+        if f"/{_COMPILED}/" in path:
+            raise _error(errno.ENOENT)
+        Path(self._scratch, CHANGED).write_bytes(os.fsencode(path))
+        if not Path(path).is_dir():
+            raise _error(errno.EACCES)
+
+    def _changed(self, path: str) -> bool:
+        """Whether that happened during an open run. No program can set a file's ctime."""
+        run = self._run
+        if run is None or is_within(path, _KERNELS_OWN):
+            return False
+        try:
+            status = os.lstat(path)
+        except OSError:
+            return False
+        # A new hard link changes the ctime too, and conda makes one for each environment.
+        linked = stat.S_ISREG(status.st_mode) and status.st_nlink > 1 and status.st_mtime < run.began
+        return run.began < status.st_ctime <= run.ended and (run.could_write or not linked)
