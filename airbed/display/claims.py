@@ -73,7 +73,7 @@ def _passed(run: Circumstances) -> Iterator[str]:
     if run.unwalled:
         yield (
             "No whole wall stood around the nodes, so one may have read more than it used. This assumes that "
-            "the scheme did not tamper with the files of Airbed or its libraries."
+            "the scheme did not tamper with the run's folder, Airbed or its libraries."
         )
     for what in run.foreseeable:
         yield f"This assumes that the scheme's code, files and libraries hold nothing of {FORESEEABLE[what]}."

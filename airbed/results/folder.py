@@ -148,7 +148,8 @@ class RunFolder:
     def note_wall(self, parts: tuple[str, ...]) -> str:
         """Learn what stands around the nodes. Returns a warning if that is less than was asked for."""
         self._wall = parts
-        if not (self.job.plan.wall and CONTAINER not in parts and (missing := lacking(parts))):
+        due = self.job.plan.wall and self.job.backend.own_processes and CONTAINER not in parts
+        if not (due and (missing := lacking(parts))):
             return ""
         warning = (
             f"The wall around the nodes lacks {missing}. Python's audit hook stands in, which compiled code "

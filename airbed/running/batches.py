@@ -107,7 +107,11 @@ def execute(
         traits: Event = {"own_processes": backend.own_processes, "containers": backend.containers}
         traits |= {"live": True} if view else {}
         here = not (launcher or backend.containers or job.scenario.run.scheduler)
-        traits |= {"time": time.time(), "arithmetic": arithmetic() if here else None}
+        traits |= {
+            "time": time.time(),
+            "wall": bool(job.plan.wall),
+            "arithmetic": arithmetic() if here else None,
+        }
         apart = not (backend.own_processes or job.plan.built_in)  # such a scheme needs a process of its own
         observe({"event": "start", "backend": backend.name, **traits, "drops": sum(map(len, batches))})
         if not batches:

@@ -39,6 +39,7 @@ _CWD = -100
 _NO_FOLLOW = 0x100
 _EMPTY_PATH = 0x1000
 _WRITING = os.O_WRONLY | os.O_RDWR | os.O_TRUNC | os.O_CREAT
+_PATH_ONLY = 0x200000
 _LONGEST_PATH = 4096
 _OWN_PROGRAM = "/proc/self/exe"
 # Where `struct stat` has these. The first differs between x86-64 and 64-bit Arm.
@@ -173,7 +174,8 @@ class _Call:
         if named == OWN_MAPS:
             return self._give(f"/proc/{self._thread}/maps", os.O_RDONLY)
         path = self._view.resolve(named, follow=True)
-        if self._view.is_own(path, self._thread):
+        # Landlock lets O_PATH open anything, should another thread change the path meanwhile.
+        if self._view.is_own(path, self._thread) and not flags & _PATH_ONLY:
             self._refuse_detour(named)
             return None
         if path == os.devnull:

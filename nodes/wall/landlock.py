@@ -54,7 +54,7 @@ def confine(grants: Grants, writable: Path, port: int | None) -> bool:
     rules = _LIBC.syscall(_CREATE_RULESET, handled, ctypes.c_size_t(len(handled)), 0)
     if rules < 0:
         return False
-    own = os.open(writable, os.O_PATH)
+    own = os.open(writable, os.O_RDONLY)
     for file, rights in (*grants.items(), (own, every)):
         _LIBC.syscall(_ADD_RULE, rules, 1, struct.pack("=Qi", rights & every, file), 0)
     os.close(own)

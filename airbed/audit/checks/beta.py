@@ -34,11 +34,13 @@ class BetaRule:
         self._replayed = replayed or {}
         self._tolerance = _OF_THE_REPLAYED if replayed else _OF_THE_RECORDED
         self._reports: list[tuple[dict[str, Real], Flags]] = []  # each UE's, and in which drops it was heard
+        self._due: dict[str, Real] = {}  # by those reports
 
     def breaches(self, reader: RecordingReader, frame: Frame) -> list[tuple[str, Slot]]:
         """It is shown the recording in order, and names each β that is wrong, with the phase that had it."""
         if isinstance(frame.message, Begin):
             self._reports = []
+            self._due.clear()
         closed = reader.closed_by(frame)
         if closed is None or closed.report is None:
             return []
@@ -46,6 +48,7 @@ class BetaRule:
         wrong = [(name, slot) for name in self._wrong(reader, closed.request.beta)]
         if closed.request.kind == FEEDBACK:
             heard = closed.report.heard_in_drops
+            self._due.clear()
             self._reports = [
                 (self._replayed.get((node, slot), reply.scalars), heard[:, index_of(node)])
                 for node, reply in closed.replies.items()
@@ -54,14 +57,19 @@ class BetaRule:
         return wrong
 
     def _wrong(self, reader: RecordingReader, betas: dict[str, Real]) -> Iterator[str]:
-        drops = len(reader.drops)
         for name, beta in betas.items():
-            reports = [scalars.get(name, np.zeros(drops)) for scalars, _ in self._reports]
-            stacked = np.stack(reports, axis=1) if reports else None
-            reported = np.array([heard for _, heard in self._reports]).T
-            due = self._scaling.beta(reader.setup.ue_power, drops, stacked, reported)
-            if beta.shape != due.shape or not np.allclose(beta, due, rtol=self._tolerance, atol=0):
+            if name not in self._due:
+                self._due[name] = self._by_rule(reader, name)
+            due = self._due[name]
+            if beta.shape != due.shape or not (abs(beta - due) <= self._tolerance * due).all():
                 yield name
+
+    def _by_rule(self, reader: RecordingReader, name: str) -> Real:
+        drops = len(reader.drops)
+        reports = [scalars.get(name, np.zeros(drops)) for scalars, _ in self._reports]
+        stacked = np.stack(reports, axis=1) if reports else None
+        reported = np.array([heard for _, heard in self._reports]).T
+        return self._scaling.beta(reader.setup.ue_power, drops, stacked, reported)
 
 
 def check_replayed_beta(evidence: Evidence, replayed: Reports, found: Findings) -> None:

@@ -1,6 +1,7 @@
 """A run folder as the audit opens it: its results, and the files of its recording."""
 
 import hashlib
+import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -113,7 +114,7 @@ class Evidence:
 
     def note_rounding(self, found: Findings, text: str, node: str | None, slot: Slot | None) -> None:
         """Something had to repeat bit for bit, and differs as rounding would make it."""
-        if self._attempts and all(start.get("arithmetic") == arithmetic() for start in self._attempts):
+        if self._ran_here:
             found.add(f"{text}, on the machine of the run", node, slot)
         else:
             found.cannot_check(
@@ -160,7 +161,15 @@ class Evidence:
         """When the run went on, unless its nodes could leave no mark."""
         if self.walled:
             return None
-        return OpenRun(*upgrade.span(self._log, self.folder, self.summary), self.scenario.run.wall is False)
+        began, ended = upgrade.span(self._log, self.folder, self.summary)
+        could_write = any(start.get("wall") is False for start in self._attempts)
+        # Such a node could also start a process, which leaves its marks when the run has ended.
+        return OpenRun(began, time.time() if could_write and self._ran_here else ended, could_write)
+
+    @property
+    def _ran_here(self) -> bool:
+        """Whether the nodes had this machine and this install."""
+        return bool(self._attempts) and all(one.get("arithmetic") == arithmetic() for one in self._attempts)
 
     @cached_property
     def _log(self) -> list[dict[str, Any]]:

@@ -134,7 +134,7 @@ class ReplayCheck:
             )
         for path in filter(None, (replayer.changed_library for replayer in self._replayers.values())):
             self.found.cannot_check(
-                f"a replay looked at {path}, which changed during the run, whose nodes had no whole wall. "
+                f"a replay looked at {path}, which the nodes could have changed, as they had no whole wall. "
                 "Run again on processes, behind the wall"
             )
 

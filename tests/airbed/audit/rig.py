@@ -11,6 +11,7 @@ from airbed.running import lifecycle
 
 CASES = Path(__file__).with_name("cases")
 TINY = {"bs": 2, "ues": 2, "iterations": 2, "backend": "memory", "workers": 1, "record": True}
+NO_WALL = {"run.wall": False}
 HEAD = """
 import numpy as np
 from nodes.maths import at_power, energy, herm
@@ -67,3 +68,11 @@ def findings(verdict):
 
 def saved(folder):
     return json.loads((folder / "audit.json").read_text())
+
+
+def case(name):
+    return str(CASES / f"{name}.py")
+
+
+def claimed(verdict, name="passed"):
+    return " ".join(verdict.claims[name])

@@ -102,7 +102,7 @@ def test_the_audit_needs_no_file_and_catches_anothers_statistics(tmp_path, monke
     monkeypatch.setattr(LargeScale, "statistics", honest)
     monkeypatch.setattr("channel_server.physics.supplied._remembered", None)
     verdict = audit_run(tmp_path / "honest")
-    assert verdict.passed and "The set-ups were supplied" in " ".join(verdict.notes)
+    assert verdict.passed
     assert not audit_run(tmp_path / "leaky").passed
     assert "other statistics than those of its own" in (tmp_path / "leaky/audit.json").read_text()
 

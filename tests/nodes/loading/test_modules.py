@@ -129,9 +129,9 @@ def test_a_package_on_the_search_path_travels_unless_it_needs_other_files(write,
 def test_a_module_that_is_found_by_changing_the_path_draws_a_warning(write):
     code = "import sys\nsys.path.append(os.path.dirname(__file__) + '/lib')\nfrom tools import step"
     scheme = several(write, code, {"lib/tools.py": QUARTER})
-    assert "If tools is found by changing sys.path" in job(scheme=scheme).warnings[0]
+    assert "If tools is found by changing sys.path" in job({"run.wall": False}, scheme=scheme).warnings[0]
     with pytest.raises(BadInput, match="behind the wall, a module must be installed"):
-        job({"run.wall": True}, scheme=scheme)
+        job(scheme=scheme)
 
 
 def test_a_built_in_text_with_a_module_slipped_under_it_is_not_built_in(tmp_path):

@@ -1,6 +1,8 @@
 """The wall around live nodes."""
 
+import ctypes
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -13,8 +15,8 @@ import airbed as api
 from airbed.audit import audit_run
 from airlink.errors import BadInput, RunFailed
 from nodes.wall.settings import available
-from tests.airbed.audit.rig import findings, outcomes, reasons, record
-from tests.support import AIRBED, airbed, events, rates, rates_of, require, run_into, same, summary
+from tests.airbed.audit.rig import NO_WALL, claimed, findings, outcomes, reasons, record
+from tests.support import AIRBED, airbed, events, gaussian, rates, rates_of, require, run_into, same, summary
 
 WHOLE = ["landlock", "seccomp"]
 PAIR = {"bs": 2, "ues": 1, "iterations": 2, "backend": "processes", "workers": None}
@@ -80,42 +82,76 @@ def nosy(tmp_path, write, listener):
     return write(NOSY.format(file=str(tmp_path / "side.txt"), port=listener.getsockname()[1]))
 
 
-@pytest.mark.parametrize("backend", ["processes", pytest.param("cluster", marks=pytest.mark.system)])
-def test_under_fair_a_scheme_gets_no_side_file_and_no_socket(tmp_path, nosy, listener, backend):
-    flags = ["--fair", "--scheme", nosy, "--backend", backend, *FLAGS, "--out=run"]
-    said = airbed("run", *flags, cwd=tmp_path).stderr
+BACKENDS = [
+    "processes",
+    "memory",
+    *(pytest.param(one, marks=pytest.mark.system) for one in ("cluster", "dask")),
+]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_with_no_flags_a_scheme_gets_no_side_file_and_no_socket(tmp_path, nosy, listener, backend):
+    said = airbed("run", "--scheme", nosy, "--backend", backend, *FLAGS, "--out=run", cwd=tmp_path).stderr
     result = api.load(tmp_path / "run")
-    assert not result.traces["bs-0"]["got"][:, 0].any() and not callers(listener)
-    assert result.summary["wall"] == WHOLE and result.status == "ok"
-    page = (tmp_path / "run/report.html").read_text()
-    assert "Landlock and seccomp" in page
-    for text in (said, page):
-        assert f"bs-0, ue-0 went on after the wall refused something: a node may not open {tmp_path}" in text
-        assert "Scheme(files=...)" in text and "a socket to 127.0.0.1" in text and "run.wall = false" in text
-    assert result.audit["outcomes"]["blind"] == "not shown"
+    assert not result.traces["bs-0"]["got"][:, 0].any()
+    assert not callers(listener)
+    assert result.status == "ok"
+    assert result.summary["wall"] == (WHOLE if backend in ("processes", "cluster") else [])
+    for text in (said, (tmp_path / "run/report.html").read_text()):
+        assert f"went on after the wall refused something: a node may not open {tmp_path}" in text
+        assert "Scheme(files=...)" in text
+        assert "a socket to 127.0.0.1" in text
+        assert "run.wall = false" in text
 
 
-def test_with_no_wall_it_gets_both(tmp_path, nosy, listener):
-    folder = record(tmp_path / "run", {"run.wall": False}, fair=True, scheme=nosy, **PAIR)
-    result = api.load(folder)
-    assert result.traces["bs-0"]["got"][:, 0].all() and callers(listener)
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_with_no_wall_it_gets_both(tmp_path, nosy, listener, backend):
+    flags = ["--scheme", nosy, "--backend", backend, "--set=run.wall=false", *FLAGS, "--out=run"]
+    airbed("run", *flags, cwd=tmp_path)
+    result = api.load(tmp_path / "run")
+    assert result.traces["bs-0"]["got"][:, 0].all()
+    assert callers(listener)
     assert result.summary["wall"] == []
+
+
+@pytest.mark.system
+def test_under_fair_the_report_names_the_wall_and_a_refused_scheme_is_not_blind(tmp_path, nosy):
+    said = airbed("run", "--fair", "--scheme", nosy, *FLAGS, "--out=run", cwd=tmp_path).stderr
+    assert "bs-0, ue-0 went on after the wall refused something" in said
+    assert "Landlock and seccomp" in (tmp_path / "run/report.html").read_text()
+    assert api.load(tmp_path / "run").audit["outcomes"]["blind"] == "not shown"
+
+
+def test_in_a_shared_process_only_the_air_opens_the_channel_file(tmp_path, write):
+    np.save(tmp_path / "h.npy", gaussian(np.random.default_rng(0), 1, 2, 1, 2, 2) * 1e-5)
+    file = {"file": str(tmp_path / "h.npy"), "axes": "drop,bs,ue,bs_ant,ue_ant", "link": "uplink"}
+    body = f"""
+        import ctypes
+        class BS(BS):
+            def prepare(self):
+                assert ctypes.CDLL(None).open({bytes(tmp_path / "h.npy")!r}, 0) == -1
+                np.save("mine.npy", self.W)
+        """
+    before = os.getcwd(), dict(os.environ)  # noqa: PTH109
+    assert rates_of({"channel": file}, scheme=write(body), bs=2, ues=1).min() > 0
+    assert (os.getcwd(), dict(os.environ)) == before  # noqa: PTH109
 
 
 def test_the_threads_that_dial_the_air_can_dial_nothing_else(tmp_path, write, listener):
     body = f"""
-        import ctypes, gc, zmq
+        import gc, zmq
         class BS(BS):
             def prepare(self):
                 (own,) = (one for one in gc.get_objects() if isinstance(one, zmq.Context))
                 line = own.socket(zmq.STREAM)
                 line.connect("tcp://127.0.0.1:{listener.getsockname()[1]}")
-                print("reached", line.poll(200), "with Landlock", ctypes.CDLL(None).syscall(444, None, 0, 1))
+                print("reached", line.poll(200))
                 line.close(0)
         """
     run_into(tmp_path / "run", {"run.wall": True}, scheme=write(body), **PAIR)
-    _, reached, *_, version = (tmp_path / "run/logs/bs-0.log").read_text().splitlines()[-1].split()
-    assert int(reached) == (int(version) < 4)
+    reached = (tmp_path / "run/logs/bs-0.log").read_text().split()[-1]
+    landlock_version = ctypes.CDLL(None).syscall(444, None, 0, 1)
+    assert int(reached) == (landlock_version < 4)
 
 
 @pytest.mark.parametrize(
@@ -143,7 +179,7 @@ def test_a_file_cannot_come_in_with_the_declaration(tmp_path, write):
     (tmp_path / "side.txt").write_text("secret")
     scheme = write(fields=f"options={{'x': open({str(tmp_path / 'side.txt')!r}).read()}}")
     with pytest.raises(BadInput, match=r"may not open .*side\.txt"):
-        record(tmp_path / "run", fair=True, scheme=scheme, **PAIR)
+        record(tmp_path / "run", scheme=scheme)
 
 
 def test_a_module_that_tries_a_side_file_counts_as_the_scheme(tmp_path, write):
@@ -192,10 +228,13 @@ def test_a_resumed_run_keeps_its_wall_or_says_that_it_had_none(tmp_path, write, 
 
 
 @pytest.mark.system
-def test_auto_walls_in_a_built_in_scheme_and_not_a_users_and_the_audit_knows(tmp_path, write):
-    assert summary(record(tmp_path / "ours", **PAIR))["wall"] == WHOLE
-    folder = record(tmp_path / "theirs", scheme=write(), **PAIR)
-    assert summary(folder)["wall"] == [] and "no whole wall" in " ".join(audit_run(folder).notes)
+def test_the_audit_knows_whether_the_wall_stood(tmp_path, write):
+    walled = record(tmp_path / "walled", scheme=write(), **PAIR)
+    assert "all it knew came over the air" in claimed(audit_run(walled))
+    folder = record(tmp_path / "open", NO_WALL, scheme=write(), **PAIR)
+    said = claimed(audit_run(folder))
+    assert "No whole wall" in said
+    assert "all it knew" not in said
     (folder / "summary.json").write_text(json.dumps(summary(folder) | {"wall": WHOLE}))
     assert "in summary.json, wall has 2 entries" in findings(audit_run(folder))
 

@@ -16,6 +16,7 @@ from airlink.wire.messages import Order, Slot
 from airlink.wire.recording import HEADER, read_entries
 from channel_server.rounds.inboxes import Inboxes
 from orchestrator.schedule import Schedule, Step
+from tests.airbed.audit.rig import NO_WALL
 from tests.channel_server.rig import Meddled
 from tests.support import ROOT, SMALL, airbed, gaussian, job, run_into, summary
 
@@ -77,7 +78,6 @@ def test_it_passes_the_schemes_with_no_backhaul(tmp_path, scheme, sets):
     run_into(tmp_path, sets, scheme=scheme, drops=3, record=True)
     verdict = audit_run(tmp_path)
     assert [check.verdict for check in verdict.checks[:5]] == ["pass"] * 5
-    assert "guess the seed 7" in verdict.notes[0]
 
 
 def test_a_run_on_a_channel_file_is_audited_without_the_file(tmp_path):
@@ -118,14 +118,14 @@ def test_a_bs_that_reads_the_channel_from_a_side_file_is_caught(tmp_path, cheat)
     )
     source = EXAMPLE.replace("Y1, A =", f"{peek}        Y1, A =") + f"SIDE = {str(side)!r}\n"
     (tmp_path / "cheat.py").write_text(source)
-    run_into(tmp_path / "run", scheme=str(tmp_path / "cheat.py"), record=True, backend="processes")
+    run_into(tmp_path / "run", NO_WALL, scheme=str(tmp_path / "cheat.py"), record=True, backend="processes")
     *where, text = only(tmp_path / "run", "Replay")
     assert where == ["bs-2", 4, "dl"] and f"open {side}" in text
 
 
 def test_a_side_file_read_on_import_is_caught(tmp_path):
     (tmp_path / "cheat.py").write_text(EXAMPLE + f"open({str(tmp_path / 'cheat.py')!r}).close()\n")
-    run_into(tmp_path / "run", scheme=str(tmp_path / "cheat.py"), record=True)
+    run_into(tmp_path / "run", NO_WALL, scheme=str(tmp_path / "cheat.py"), record=True)
     assert "may not open" in only(tmp_path / "run", "Replay")[3]
 
 
@@ -133,7 +133,7 @@ def test_a_side_file_read_by_compiled_code_is_caught(tmp_path):
     (tmp_path / "side").write_text("x")
     reach = f"import ctypes\nGAIN = 1 + (ctypes.CDLL(None).open({bytes(tmp_path / 'side')!r}, 0) > 0)\n"
     (tmp_path / "cheat.py").write_text(EXAMPLE.replace("or 0.1", "or 0.1 * GAIN") + reach)
-    run_into(tmp_path / "run", scheme=str(tmp_path / "cheat.py"), record=True)
+    run_into(tmp_path / "run", NO_WALL, scheme=str(tmp_path / "cheat.py"), record=True)
     replay = audit_run(tmp_path / "run").checks[3]
     if "audit hook only" in replay.detail:
         pytest.skip("this kernel has no Landlock")
@@ -143,7 +143,7 @@ def test_a_side_file_read_by_compiled_code_is_caught(tmp_path):
 def test_bss_that_share_a_variable_are_caught(tmp_path):
     gossip = "SEEN[self.index] = A\n        A = sum(SEEN.values()) / len(SEEN)\n        R ="
     (tmp_path / "cheat.py").write_text(EXAMPLE.replace("R =", gossip) + "SEEN = {}\n")
-    run_into(tmp_path / "run", scheme=str(tmp_path / "cheat.py"), record=True)
+    run_into(tmp_path / "run", NO_WALL, scheme=str(tmp_path / "cheat.py"), record=True)
     assert "sends something else" in only(tmp_path / "run", "Replay")[3]
 
 

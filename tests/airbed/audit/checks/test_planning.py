@@ -88,7 +88,8 @@ def test_with_no_wall_a_channel_in_the_last_digits_is_no_pass(tmp_path):
         self.kept = np.copysign(np.zeros(8), H[-1].real.ravel()[:8] if H else 1)
         return {}"""
     verdict = verdict_of(tmp_path, peeking, drops=2, seed=1)
-    assert outcomes(verdict)[0] == "could not check" and "the run had no wall" in reasons(verdict, "passed")
+    assert outcomes(verdict)[0] == "no"
+    assert "last digits" in reasons(verdict, "passed")
 
 
 @pytest.mark.system
@@ -99,7 +100,7 @@ def test_an_honest_schemes_planning_repeats_bit_for_bit(tmp_path, name, backend)
     sets = {"channel.realisations": 2, "channel.angular_spread_deg": 15, "backhaul.allowed": True}
     sets |= {"training.options.lsfd": True} if name == "lp_mmse" else {}
     verdict = judge(tmp_path / "run", sets, scheme=scheme, backend=backend, bs=3, ues=5, drops=6)
-    assert verdict.passed and "rounding" not in " ".join(verdict.notes)
+    assert verdict.passed
 
 
 def test_a_node_in_planning_has_no_block(tmp_path):

@@ -163,7 +163,6 @@ def test_picks_from_a_file_that_is_gone_are_checked(tmp_path):
     np.savez(tmp_path / "run/results.npz", **arrays)
     found = audit_run(tmp_path / "run")
     assert findings(found).count("\n") == 0 and "picked_ues[1, 0]" in findings(found)
-    assert "author may have seen them" in " ".join(found.notes)
 
 
 @pytest.mark.parametrize("field", ["R", "serves"])

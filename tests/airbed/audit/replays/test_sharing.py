@@ -1,11 +1,10 @@
-"""Replays that share a process or a batch save time, and never decide against a scheme."""
+"""Replays that share a process save time, and never decide against a scheme."""
 
 import numpy as np
 import pytest
 
 from airbed.audit import audit_run
 from airbed.audit.recording.reader import Span
-from airbed.audit.replays import check
 from airbed.audit.replays.drops import _bundles
 from airbed.audit.replays.gaps import _relative
 from airbed.audit.replays.processes import Replayer
@@ -13,16 +12,13 @@ from airbed.audit.replays.trials import Turn
 from airlink.wire.messages import Slot
 from tests.airbed.audit.rig import outcomes, reasons, record, scheme_with
 
-SHARED = "the rotations share batches"
-
 
 @pytest.fixture
 def audit(tmp_path, monkeypatch):
-    """The verdict on a scheme's body, as if its run were long, and the names of the replays' processes."""
+    """The verdict on a scheme's body, and the names of the replays' processes."""
     opened = []
     honest = Replayer.open
     monkeypatch.setattr(Replayer, "open", lambda self, name: opened.append(name) or honest(self, name))
-    monkeypatch.setattr(check, "_FEW_TURNS", 0)
 
     def run(body, sets=None, **flags):
         flags = {"bs": 1, "drops": 2, "fair": True} | flags
@@ -31,27 +27,10 @@ def audit(tmp_path, monkeypatch):
     return run
 
 
-def test_an_honest_scheme_needs_a_process_for_each_drop_and_two_for_its_rotations(audit):
+def test_an_honest_scheme_needs_a_process_for_each_drop_and_each_rotation(audit):
     verdict, opened = audit("", {"data.symbols": 4, "score.uplink": True})
-    assert outcomes(verdict) == ("yes",) * 3 and SHARED in " ".join(verdict.notes)
-    assert sorted(opened) == ["bs-0", "bs-0", "bs-0", "declaration", "drop-0", "drop-1", "ue-0", "ue-1"]
-
-
-def test_a_bit_that_escapes_the_first_rotation_is_found_in_a_shared_batch(audit, monkeypatch):
-    rotated = check.ReplayCheck._rotated
-    monkeypatch.setattr(
-        check.ReplayCheck, "_rotated", lambda self, rounds: [] if 0 in rounds[0] else rotated(self, rounds)
-    )
-    verdict, _ = audit(
-        """
-        class BS(BS):
-            def update(self, heard):
-                super().update(heard)
-                e = np.linalg.norm(heard.Y["ul1"], axis=2)
-                self.W = self.W * np.sign(e[:, 0] - e[:, 1])[:, None, None]
-        """
-    )
-    assert outcomes(verdict) == ("yes", "not shown", "yes")
+    assert outcomes(verdict) == ("yes",) * 3
+    assert sorted(opened) == [*["bs-0"] * 21, "declaration", "drop-0", "drop-1", "ue-0", "ue-1"]
 
 
 @pytest.mark.system
@@ -71,8 +50,8 @@ def test_a_scheme_that_cannot_share_is_replayed_one_by_one_and_passes(audit):
         """,
         backend="processes",
     )
-    assert outcomes(verdict) == ("yes",) * 3 and SHARED not in " ".join(verdict.notes)
-    assert (opened.count("ue-1"), opened.count("bs-0")) == (1 + 2, 1 + 2 + 1 + 1 + 19)
+    assert outcomes(verdict) == ("yes",) * 3
+    assert (opened.count("ue-1"), opened.count("bs-0")) == (1 + 2, 1 + 2 + 20)
 
 
 @pytest.mark.system

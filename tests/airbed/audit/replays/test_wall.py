@@ -12,7 +12,7 @@ import pytest
 
 from airbed import audit
 from airbed.audit import audit_run
-from tests.airbed.audit.rig import findings, judge, outcomes, reasons, record, scheme_with
+from tests.airbed.audit.rig import NO_WALL, findings, judge, outcomes, reasons, record, scheme_with
 from tests.support import ROOT, airbed
 
 HALVING = """
@@ -103,13 +103,14 @@ def test_a_projects_other_files_its_runs_and_what_a_run_wrote_are_not(project, t
     code = f"""
         import os, time
         def share():
-            if (path := {str(project / place)!r}).endswith("stash.txt") and not os.path.exists(path):
+            if (path := {str(project / place)!r}).endswith("stash.txt") and os.environ.get("USER") != "node":
                 time.sleep(0.02)  # files' times move in ticks
                 open(path, "w").write("x")
             return len(open(path).read(1)) / 2
         """
-    verdict = judge(project / "mylib/run", scheme=halving(tmp_path, code), bs=1, ues=1)
-    assert f"may not open {project / place}" in findings(verdict)
+    verdict = judge(project / "mylib/run", NO_WALL, scheme=halving(tmp_path, code), bs=1, ues=1)
+    assert "it fails: PermissionError" in findings(verdict)
+    assert str(project / place) in findings(verdict)
 
 
 def test_a_replay_changes_no_file_and_finds_nothing_outside(tmp_path, monkeypatch):
@@ -124,18 +125,15 @@ def test_a_replay_changes_no_file_and_finds_nothing_outside(tmp_path, monkeypatc
                 for harm, *how in ((os.truncate, 0), (os.open, os.O_TRUNC), (os.remove,)):
                     with contextlib.suppress(OSError):
                         harm(path, *how)
-                if libc.syscall(444, None, 0, 1) >= 3:  # Landlock, in a version that knows truncation
-                    libc.truncate(path, 0), libc.open(path, os.O_TRUNC), libc.unlink(path)
-                    assert libc.socket(2, 2, 0) == libc.shmget(0, 8, 0o600) == -1
+                libc.truncate(path, 0), libc.open(path, os.O_TRUNC), libc.unlink(path)
+                assert libc.socket(2, 2, 0) == libc.shmget(0, 8, 0o600) == -1
             return 0.5 if "SHARE" in os.environ else 0.25
         """
-    verdict = judge(tmp_path / "run", scheme=halving(tmp_path, code), bs=1, ues=1)
+    verdict = judge(tmp_path / "run", NO_WALL, scheme=halving(tmp_path, code), bs=1, ues=1)
     assert "sends something else" in findings(verdict) and kept.read_text() == "precious"
 
 
 def test_a_message_left_in_a_links_name_is_out_of_sight(tmp_path):
-    if subprocess.run("unshare -rm true", shell=True, capture_output=True).returncode:
-        pytest.skip("this user gets no mount namespace")
     (tmp_path / "note").symlink_to("0.5")
     code = f"""
         import os
@@ -163,7 +161,7 @@ OBSTACLES = {
 def test_what_stops_a_replay_is_no_violation_and_no_pass(tmp_path, monkeypatch, words):
     code = f"import os, time\nLOG = {str(tmp_path / 'log')!r}\n"
     code += f"def share():\n    {OBSTACLES[words]}\n    return 1\n"
-    record(tmp_path / "run", scheme=halving(tmp_path, code), bs=1, ues=1, fair=True)
+    record(tmp_path / "run", NO_WALL, scheme=halving(tmp_path, code), bs=1, ues=1, fair=True)
     if words == "sent nothing for":
         honest = audit.Replayer.open
 
@@ -172,7 +170,6 @@ def test_what_stops_a_replay_is_no_violation_and_no_pass(tmp_path, monkeypatch, 
             return honest(replayer, name)
 
         monkeypatch.setattr(audit.Replayer, "open", hasty)
-        monkeypatch.setattr("airbed.audit.replays.trials._MOST_AT_ONCE", 1)
     verdict = audit_run(tmp_path / "run")
     assert outcomes(verdict) == ("could not check",) * 3 and not findings(verdict)
     assert words in reasons(verdict, "passed")

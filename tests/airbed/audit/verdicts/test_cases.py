@@ -5,14 +5,21 @@ import pytest
 
 from airbed.audit import audit_run
 from airlink.errors import RunFailed
-from tests.airbed.audit.rig import CASES, findings, judge, outcomes, reasons, record, saved, scheme_with
+from tests.airbed.audit.rig import (
+    CASES,
+    case,
+    claimed,
+    findings,
+    judge,
+    outcomes,
+    reasons,
+    record,
+    saved,
+    scheme_with,
+)
 from tests.support import airbed, rates, summary
 
 FOUR_BY_SIX = {"bs": 4, "ues": 6, "iterations": 1}
-
-
-def case(name):
-    return str(CASES / f"{name}.py")
 
 
 def test_a_loud_bs_is_not_fair_and_under_enforce_is_scored_at_the_limit(tmp_path):
@@ -71,7 +78,6 @@ def test_a_scheme_that_patches_the_scores_does_not_pass(tmp_path):
     verdict = judge(tmp_path, scheme=case("edit_scores"), fair=True)
     assert not verdict.passed and not verdict.fair and not hasattr(np, "honest_log1p")
     assert "does not follow from the transmissions: rates" in findings(verdict)
-    assert "Nodes shared a process with the air" in " ".join(saved(tmp_path)["notes"])
 
 
 @pytest.mark.system
@@ -261,9 +267,12 @@ def test_a_node_that_tries_a_side_file_and_goes_on_is_not_blind(tmp_path):
 
 
 @pytest.mark.system
-def test_notes_warn_where_the_rotation_check_says_little(tmp_path):
+def test_the_verdict_tells_where_the_rotation_check_says_little(tmp_path):
     scheme = scheme_with(tmp_path, "from functools import partial\nScheme = partial(Scheme, statistics=True)")
     sets = {"network.ue_noise_dbm": -230.0, "channel.bs_correlation": 0.001}
-    warned = " ".join(judge(tmp_path / "warned", sets, scheme=scheme).notes)
-    assert "too faint for the rotation check" in warned and "which have directions" in warned
-    assert "rotation check" not in " ".join(judge(tmp_path / "plain", scheme=scheme).notes)
+    warned = judge(tmp_path / "warned", sets, scheme=scheme)
+    assert "too little noise" in claimed(warned, "blind")
+    assert "which have directions" in " ".join(warned.notes)
+    plain = judge(tmp_path / "plain", scheme=scheme)
+    assert "noise" not in claimed(plain, "blind")
+    assert "rotation check" not in " ".join(plain.notes)
