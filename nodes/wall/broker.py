@@ -32,6 +32,8 @@ _NOTIFICATION = struct.Struct("=QIIiIQ6Q")
 _RECEIVE = 0xC0502100
 _RESPOND = 0xC0182101
 _ADD_FILE = 0x40182103
+_SET_FLAGS = 0x40082104
+_WAKE_ON_SAME_CORE = 1
 _CONTINUE = 1
 _PR_SET_PTRACER = 0x59616D61
 
@@ -94,6 +96,8 @@ def _be_broker(line: socket.socket, view: View, scratch: Path) -> NoReturn:
                     data, listeners, *_ = socket.recv_fds(line, 1, 1)
                     if not data:
                         raise SystemExit
+                    with suppress(OSError):  # from Linux 6.6
+                        fcntl.ioctl(listeners[0], _SET_FLAGS, _WAKE_ON_SAME_CORE)
                     waiting.register(listeners[0], select.POLLIN)
                 elif events & select.POLLIN:
                     _answer(file, view)
@@ -112,9 +116,11 @@ def _answer(listener: int, view: View) -> None:
         fcntl.ioctl(listener, _RECEIVE, notification)
         ticket, thread, _, number, _, _, *arguments = _NOTIFICATION.unpack(notification)
         try:
-            with open(f"/proc/{thread}/mem", "r+b", buffering=0) as memory:  # noqa: PTH123
-                call = _Call(view, thread, memory.fileno(), listener, ticket)
-                result = call.carry_out(_NAMES[number], arguments)
+            memory = os.open(f"/proc/{thread}/mem", os.O_RDWR)
+            try:
+                result = _Call(view, thread, memory, listener, ticket).carry_out(_NAMES[number], arguments)
+            finally:
+                os.close(memory)
             response = (0, 0, _CONTINUE) if result is None else (result, 0, 0)
         except (OSError, OverflowError) as error:
             response = 0, -(getattr(error, "errno", 0) or errno.EFAULT), 0

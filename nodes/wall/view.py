@@ -13,7 +13,7 @@ import re
 import stat
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from nodes.wall.libraries import Libraries, is_within
 
 CHANGED = "changed"  # in the scratch folder: names a library's file or folder that changed during the run
 _SHARED_LIBRARY = re.compile(r".*\.so(\.[\w.]+)?")
+_REMEMBERED = 1 << 14
 _ELF = b"\x7fELF"
 _KERNELS_OWN = {"/dev", "/proc", "/sys"}
 _COMPILED = "__pycache__"  # Python writes there at any time, and can do without
@@ -50,6 +51,7 @@ class View:
         self._on_the_way = {
             str(folder) for path in (*libraries.readable, self._scratch) for folder in Path(path).parents
         } | {self._scratch, *libraries.listable}
+        self._followed: Callable[[str], str] = lru_cache(_REMEMBERED)(self._follow)  # no node can make a link
         self._listing: Callable[[str], str] = cache(self._make_listing)
         self._has_shared_library: Callable[[str], bool] = cache(self._find_shared_library)
 
@@ -59,11 +61,16 @@ class View:
         names = [name for name in path.split("/") if name not in ("", ".")]
         for left, name in zip(range(len(names), 0, -1), names, strict=True):
             here = here.rpartition("/")[0] if name == ".." else f"{here}/{name}"
-            if (follow or left > 1) and not here.startswith("/proc/") and os.path.islink(here):  # noqa: PTH114
-                if self._changed(here):
-                    raise _error(errno.ENOENT)
-                here = os.path.realpath(here).rstrip("/")
+            if follow or left > 1:
+                here = self._followed(here)
         return here or "/"
+
+    def _follow(self, path: str) -> str:
+        if path.startswith("/proc/") or not os.path.islink(path):  # noqa: PTH114
+            return path
+        if self._changed(path):
+            raise _error(errno.ENOENT)
+        return os.path.realpath(path).rstrip("/")
 
     def is_own(self, path: str, thread: int) -> bool:
         """Whether it lies in the folder of that thread's process, which is named by the process's id."""
@@ -98,7 +105,7 @@ class View:
 
     def _is_library(self, path: str) -> bool:
         if self._libraries.holds(path):
-            self._check_unchanged(str(Path(path).parent) if self._run else "")
+            self._check_unchanged(path.rpartition("/")[0])
         elif not self._is_shared_library(path):
             return False
         self._check_unchanged(path)
