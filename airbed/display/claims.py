@@ -22,8 +22,8 @@ class Circumstances:
     planning: bool = False  # the scheme had such phases
     shared_process: bool = False  # the nodes ran in the air's
     tolerant: bool = False  # it was recorded by a release whose replies need not repeat bit for bit
+    unwalled: bool = False  # the live nodes had no whole wall, and their code is not known
     # These are of a user's scheme only. A built-in one's text is known.
-    unwalled: bool = False  # the live nodes had no whole wall
     foreseeable: tuple[str, ...] = ()  # keys of FORESEEABLE
     noiseless: bool = False  # a BS could be heard with next to no noise
 

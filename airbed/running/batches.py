@@ -106,6 +106,7 @@ def execute(
     try:
         traits: Event = {"own_processes": backend.own_processes, "containers": backend.containers}
         traits |= {"live": True} if view else {}
+        traits |= {"started_elsewhere": True} if launcher else {}
         here = not (launcher or backend.containers or job.scenario.run.scheduler)
         traits |= {
             "time": time.time(),

@@ -207,7 +207,7 @@ class _Call:
             path = self._descriptor(folder)
             whole, flags = True, 0
         else:
-            path = self._view.resolve(self._named(folder, address), follow=not flags & _NO_FOLLOW)
+            path = self._looked_for(folder, address, follow=not flags & _NO_FOLLOW)
             whole = self._view.is_own(path, self._thread) or self._view.look_up(path)
             flags = _NO_FOLLOW
         status = ctypes.create_string_buffer(_STAT_BYTES)
@@ -221,7 +221,7 @@ class _Call:
         return 0
 
     def _access(self, folder: int, address: int, mode: int) -> int:
-        path = self._view.resolve(self._named(folder, address), follow=True)
+        path = self._looked_for(folder, address, follow=True)
         if not self._view.is_own(path, self._thread):
             self._view.look_up(path)
             if mode & os.W_OK and path != os.devnull:
@@ -236,6 +236,10 @@ class _Call:
             if not self._view.is_own(path, self._thread):
                 self._view.look_up(path)
         return os.pwrite(self._memory, os.readlink(os.fsencode(path))[:room], result)  # noqa: PTH115
+
+    def _looked_for(self, folder: int, address: int, follow: bool) -> str:
+        path = self._view.resolve(self._named(folder, address), follow)
+        return self._view.meant_by(path) if self._view.is_own(path, self._thread) else path
 
     def _own(self, folder: int, address: int) -> str:
         """The path, which must lie in the node's own folder. With no address, `folder` is the file itself."""

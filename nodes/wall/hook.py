@@ -11,6 +11,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, ClassVar
 
+from airlink.host.system import working_directory
 from airlink.names import SCHEME_PACKAGE
 from airlink.wire.messages import LONGEST_DENIAL, MOST_DENIALS, Reply
 from nodes.wall.libraries import OWN_MAPS, Libraries, is_within
@@ -147,7 +148,7 @@ class Hook:
         if not is_within(path, {self._home}):
             self._deny(Access.READ, f"open {path}")
         meant = self._left and self._left / os.fsdecode(name)  # by a path that is relative
-        if meant and not os.access(path, os.F_OK) and os.access(meant, os.F_OK):
+        if meant and not os.path.isabs(name) and os.access(meant, os.F_OK) and not _is_listed(Path(path)):  # noqa: PTH117
             self._deny(Access.READ, f"open {meant}")
 
     def _write(self, name: Any) -> None:
@@ -174,11 +175,9 @@ def _install() -> None:
     sys.addaudithook(watch)
 
 
-def working_directory() -> Path | None:
-    try:
-        return Path.cwd()
-    except OSError:  # it has been removed
-        return None
+def _is_listed(path: Path) -> bool:
+    """Whether a node has that file. Asking for it directly would find the user's of that name too."""
+    return path.parent.is_dir() and path in path.parent.iterdir()
 
 
 def _in_socketpair() -> bool:

@@ -21,10 +21,10 @@ from pathlib import Path
 from typing import Protocol, Self
 
 from airlink.errors import RunFailed
-from airlink.host.system import close_all_but
+from airlink.host.system import close_all_but, working_directory
 from nodes.wall import allowed_calls, landlock, seccomp
 from nodes.wall.broker import Broker
-from nodes.wall.hook import Access, Denial, Hook, working_directory
+from nodes.wall.hook import Access, Denial, Hook
 from nodes.wall.libraries import OWN_MAPS, Libraries
 from nodes.wall.settings import LANDLOCK, SECCOMP, available
 from nodes.wall.view import OpenRun, View

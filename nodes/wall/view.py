@@ -17,6 +17,7 @@ from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+from airlink.host.system import working_directory
 from nodes.wall.libraries import Libraries, is_within
 
 CHANGED = "changed"  # in the scratch folder: names a library's file or folder that changed during the run
@@ -46,6 +47,7 @@ class View:
         self._libraries = libraries
         self._scratch = str(scratch)
         self._replay = replay
+        self._left = None if replay else working_directory()
         self._run = run
         self._unseen = {self._scratch, "/proc", *libraries.hidden}
         self._on_the_way = {
@@ -78,6 +80,17 @@ class View:
             return False
         process = path[len(self._scratch) + 1 :].partition("/")[0]
         return process.isdigit() and os.access(f"/proc/{process}/task/{thread}", os.F_OK)
+
+    def meant_by(self, path: str) -> str:
+        """For a path in a node's own folder: the user's file that it would name but for the wall, if any.
+
+        A scheme that found none would quietly do without it. This way it opens it, and is told the remedy.
+        """
+        if self._left and not os.path.lexists(path):
+            theirs = self._left / path[len(self._scratch) + 1 :].partition("/")[2]
+            if theirs.is_file():
+                return str(theirs)
+        return path
 
     def look_up(self, path: str) -> bool:
         """For a path outside the node's own folder: whether its size and its time may be shown too."""

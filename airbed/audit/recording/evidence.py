@@ -98,6 +98,12 @@ class Evidence:
         return all(self.source_in(path).built_in for path in self.configs)
 
     @property
+    def known_nodes(self) -> bool:
+        """Whether the live nodes ran a built-in scheme. One that was started by hand may be any program."""
+        by_hand = any(start.get("started_elsewhere") for start in self._attempts)
+        return self.built_in and (self.contained or not by_hand)
+
+    @property
     def walled(self) -> bool:
         """Whether every live node had the whole wall, or a container that was shown to be as good."""
         wall = self.summary.get("wall")

@@ -19,12 +19,12 @@ def circumstances(
         planning=planning,
         shared_process=shared_process,
         tolerant=bool(evidence.tolerant),
+        unwalled=not (evidence.walled or evidence.known_nodes),
     )
     if evidence.built_in:
         return of_any_scheme
     return replace(
         of_any_scheme,
-        unwalled=not evidence.walled,
         foreseeable=tuple(_foreseeable(evidence)),
         noiseless=backhaul or planning or evidence.config.setup.perfect_csi or loudest > _NOISELESS,
     )

@@ -159,6 +159,7 @@ def test_the_threads_that_dial_the_air_can_dial_nothing_else(tmp_path, write, li
     [
         ("open(RUN + '/scenario.toml')", r"may not open .*scenario\.toml\. .*Scheme\(files=\.\.\.\)"),
         ("open('beside.txt')", r"may not open .*beside\.txt"),
+        ("os.path.exists('beside.txt') and open('beside.txt')", r"may not open .*beside\.txt"),
         ("open(RUN + '/note', 'w')", r"may not write to .*note\. .*self\.trace"),
         ("__import__('socket').socket()", r"may not open a socket\. .*over the air"),
         ("os.system('true')", "may not start another process"),
