@@ -94,7 +94,7 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
         checkers: tuple[Checker, ...] = (integrity, schedule, inbox, replay, backhaul)
         planning = PlanningCheck()
         fairness = FairnessCheck(evidence)
-        silences = Silences(evidence.known_nodes)
+        silences = Silences(evidence.built_in)
         if not _read(evidence, (*checkers, planning, fairness, silences), integrity.found):
             return _unreadable((integrity.result(False),))
 

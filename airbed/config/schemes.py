@@ -8,6 +8,7 @@ from datetime import date, datetime, time
 from typing import Any
 
 from airbed.config.scenario import Scenario
+from airbed.config.storing import as_stored
 from airbed.display import palette
 from airlink.errors import BadInput, nearest
 from airlink.values import Options, from_plain, to_plain
@@ -65,7 +66,7 @@ def options_of(scenario: Scenario, scheme: Declaration) -> Options:
             hint = f"Did you mean {near}? " if (near := nearest(name, options)) else ""
             raise BadInput(f"{key} is no option of the scheme {scheme.name}. {hint}{listed}")
         try:
-            options[name] = _like(options[name], from_plain(to_plain(value)))
+            options[name] = _like(options[name], as_stored(from_plain(to_plain(value))))
         except ValueError as error:
             raise BadInput(f"{key} = {repr(value)[:80]}: {error}. {listed}") from None
     return options

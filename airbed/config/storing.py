@@ -34,11 +34,16 @@ def read_stored(path: Path) -> dict[str, Any] | None:
     return None
 
 
+def as_stored(value: object) -> Any:
+    """As scenario.toml gives it back, where a table's own tables come after its other entries."""
+    return tomllib.loads(tomli_w.dumps({"value": value}))["value"]
+
+
 def refuse_unstorable(key: str, value: object) -> None:
     """Raise BadInput unless the value comes back whole from scenario.toml, and from JSON and the wire."""
     try:
         carried = from_plain(to_plain(value))
-        stored = tomllib.loads(tomli_w.dumps({"value": value}))["value"]
+        stored = as_stored(value)
     except tomllib.TOMLDecodeError:
         raise BadInput(f"{key} = {repr(value)[:80]} cannot be stored: TOML has no such value.") from None
     except ValueError as error:

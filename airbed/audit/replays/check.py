@@ -111,8 +111,11 @@ class ReplayCheck:
         self._check_for_marks()
 
     def _judged(self, trials: list[Trial], how: str) -> list[TrialFailure]:
-        """Replays that ran at the same time could signal to each other, if only by the processor's load."""
-        failures = run_trials(self._setup, trials, one_by_one=not self._evidence.built_in)
+        """Replays share the machine's load and counters. So they take turns, in an order drawn by lot."""
+        shuffled = sorted(trials, key=lambda trial: uniform(self._keys[trial.path], "order", trial.node))
+        failures = run_trials(self._setup, shuffled, one_by_one=not self._evidence.built_in)
+        places = {(trial.path, trial.node): place for place, trial in enumerate(trials)}
+        failures.sort(key=lambda failure: places[failure.trial.path, failure.trial.node])
         for failure in failures:
             text, node = f"{how}, {failure.text}", failure.trial.node
             if not failure.conclusive:

@@ -187,7 +187,7 @@ def test_a_dead_worker_takes_its_nodes_and_a_dead_command_takes_all(hosts):
     doomed = psutil.Process(rig.workers[near].pid).children(recursive=True)
     rig.kill(near)
     assert f"bs-1 was on the worker {near}, which has died" in finish(run)
-    assert len(doomed) == 3 and not still_running(doomed)
+    assert len(doomed) == 4 and not still_running(doomed)
     assert summary(folder)["status"] == "degraded" and np.isfinite(rates(folder)).all()
     theirs = {node for node, worker in summary(folder)["placement"].items() if worker == near}
     assert {event["node"] for event in events(folder, "lost")} == theirs == {"bs-1", "ue-0"}
@@ -198,7 +198,7 @@ def test_a_dead_worker_takes_its_nodes_and_a_dead_command_takes_all(hosts):
     run = hosts.start("hub", "run", *rig.options, *SMALL, *endless)
     wait_for(lambda: events(hosts.folder / "endless", "fault"))
     family = [*rig.offspring(), *psutil.Process(run.pid).children()]
-    assert len(family) == 7 + 2 + 1  # the nodes, their spawners and the air
+    assert len(family) == 7 + 2 * 2 + 1  # the nodes, their spawners with a broker each, and the air
     run.kill()
     wait_for(lambda: not still_running(family), 20)
     assert all(worker.poll() is None for worker in rig.workers.values())

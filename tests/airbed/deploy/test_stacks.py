@@ -136,8 +136,10 @@ def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, c
     )
     compose("run", "--rm", "configure", "--fair", *options)
 
-    assert "Sum rate at the end" in compose("run", "--rm", "audit")
-    assert passed_in_containers(folder) and json.loads((folder / "audit.json").read_text())["fair"]
+    assert "Sum rate at the end" in compose("run", "--rm", "audit", status=1)
+    assert passed_in_containers(folder)
+    (only_reason,) = json.loads((folder / "audit.json").read_text())["reasons"]["fair"]
+    assert only_reason.startswith("The channels came from a file")
     seed = int(tomllib.loads((folder / "scenario.toml").read_text())["run"]["seed"])
     fair = {"training.power_limit": "enforce", "training.beta_step_db": 1, "training.power_scaling": "strict"}
     same(

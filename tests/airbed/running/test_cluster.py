@@ -76,7 +76,7 @@ def test_its_own_cluster_gives_the_same_numbers_and_its_workers_no_seed(tmp_path
     with background(*command, *(f"--fault={f}" for f in faults), cwd=tmp_path, prefix=prefix) as run:
         wait_for(lambda: events(tmp_path, "recovery"))
         family = psutil.Process(run.pid).children(recursive=True)
-        assert len(family) == 1 + 2 * 2 + 7  # the air, two workers with a spawner each, and the nodes
+        assert len(family) == 1 + 2 * 3 + 7  # the air, two workers with a spawner and a broker, the nodes
         assert not [process for process in family if seed in str((process.cmdline(), process.environ()))]
         finish(run)
     wait_for(lambda: not still_running(family), 20)

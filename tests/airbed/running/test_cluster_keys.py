@@ -40,7 +40,7 @@ def held(command, backend, folder):
     (folder / "held.py").write_text(SCHEME.format(folder=str(folder)))
     (folder / "tmp").mkdir()
     small = "--scheme=held.py", "--bs=2", "--iterations=1", "--drops=2", "--batch=1", "--set=run.timeout_s=90"
-    options = f"--backend={backend}", f"--workers={WORKERS}", "--out=out"
+    options = f"--backend={backend}", f"--workers={WORKERS}", "--out=out", "--set=run.wall=false"
     prefix = "env", f"TMPDIR={folder / 'tmp'}"
     with background(*COMMANDS[command], *small, *options, cwd=folder, prefix=prefix) as run:
         wait_for((folder / "input").exists)

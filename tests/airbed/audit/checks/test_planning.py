@@ -71,9 +71,9 @@ def test_shared_statistics_need_no_permission_and_are_named_and_billed(tmp_path)
 def test_the_fading_of_an_earlier_setup_fails_the_replay(tmp_path, planning, said):
     verdict = verdict_of(tmp_path, planning, backend="processes")
     assert not verdict.passed
-    assert "without having heard the drops of earlier set-ups" in findings(verdict) and said in findings(
-        verdict
-    )
+    assert said in findings(verdict)
+    if "noise" not in planning:  # noise fails the plain replay already
+        assert "without having heard the drops of earlier set-ups" in findings(verdict)
 
 
 def test_fading_that_is_read_from_the_air_in_a_shared_process_fails_the_replay(tmp_path):
