@@ -16,6 +16,7 @@ import select
 import shutil
 import signal
 import socket
+import stat
 import struct
 import traceback
 from contextlib import suppress
@@ -37,18 +38,24 @@ _WAKE_ON_SAME_CORE = 1
 _CONTINUE = 1
 _PR_SET_PTRACER = 0x59616D61
 
+# Linux's own values, which Python lacks on some systems.
 _CWD = -100
 _NO_FOLLOW = 0x100
 _EMPTY_PATH = 0x1000
 _WRITING = os.O_WRONLY | os.O_RDWR | os.O_TRUNC | os.O_CREAT
-_PATH_ONLY = 0x200000
+_PATH_ONLY = 0x200000  # O_PATH
+
 _LONGEST_PATH = 4096
 _OWN_PROGRAM = "/proc/self/exe"
-# Where `struct stat` has these. The first differs between x86-64 and 64-bit Arm.
-_LINKS_AT, _STAT_BYTES = (16, 144) if os.uname().machine == "x86_64" else (20, 128)
-_SIZE, _BLOCKS, _READ, _WRITTEN, _CHANGED = (
-    slice(at, at + size) for at, size in ((48, 8), (64, 8), (72, 16), (88, 16), (104, 16))
+# Where `struct stat` has these. The first three, and its length, differ between x86-64 and 64-bit Arm.
+_LINKS_AT, _MODE_AT, _OWNER_AT, _STAT_BYTES = (
+    (16, 24, 28, 144) if os.uname().machine == "x86_64" else (20, 16, 24, 128)
 )
+_SIZE = slice(48, 56)
+_BLOCKS = slice(64, 72)
+_READ = slice(72, 88)
+_WRITTEN = slice(88, 104)
+_CHANGED = slice(104, 120)
 _NAMES = {number: name for name, number in NUMBERS.items()}
 _LIBC = ctypes.CDLL(None, use_errno=True)
 
@@ -213,8 +220,11 @@ class _Call:
         status = ctypes.create_string_buffer(_STAT_BYTES)
         _checked(_LIBC.syscall(NUMBERS["newfstatat"], _CWD, os.fsencode(path), status, flags))
         shown = bytearray(status.raw)
-        for field in () if whole else (_SIZE, _BLOCKS, _WRITTEN):
-            shown[field] = bytes(field.stop - field.start)
+        if not whole:
+            for field in (_SIZE, _BLOCKS, _WRITTEN, slice(_OWNER_AT, _OWNER_AT + 8)):
+                shown[field] = bytes(field.stop - field.start)
+            (mode,) = struct.unpack_from("=I", shown, _MODE_AT)
+            struct.pack_into("=I", shown, _MODE_AT, stat.S_IFMT(mode) | 0o555)
         shown[_READ] = shown[_CHANGED] = shown[_WRITTEN]
         struct.pack_into("=I", shown, _LINKS_AT, 1)
         os.pwrite(self._memory, shown, result)

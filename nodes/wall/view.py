@@ -93,7 +93,7 @@ class View:
         return path
 
     def look_up(self, path: str) -> bool:
-        """For a path outside the node's own folder: whether its size and its time may be shown too."""
+        """For a path outside the node's own folder: whether more may be shown than that it is there."""
         if self._is_library(path):
             return True
         if path in self._on_the_way:
@@ -109,7 +109,7 @@ class View:
     def to_read(self, path: str) -> str:
         """For a path outside the node's own folder: what to open in its place."""
         if self._is_library(path):
-            return path
+            return self._listing(path) if self._changed(path) and Path(path).is_dir() else path
         if path in self._libraries.listable:
             return self._listing(path)
         self.look_up(path)
@@ -141,7 +141,7 @@ class View:
         return False
 
     def _make_listing(self, folder: str) -> str:
-        """A project's folder may hold anything. Python's import gets a copy with the names of its code."""
+        """A project's folder may hold anything, as may one that has changed. This copy names only code."""
         copy = Path(self._scratch, f"listing-{os.urandom(8).hex()}")
         copy.mkdir()
         for path in Path(folder).iterdir():
@@ -156,9 +156,10 @@ class View:
         return str(path) not in self._on_the_way and self._changed(str(first if first.exists() else path))
 
     def _check_unchanged(self, path: str) -> None:
-        if not self._changed(path) or path in self._on_the_way:
+        if not (self._run and self._changed(path)) or path in self._on_the_way:
             return
-        if Path(path).is_dir() and (path.endswith(_COMPILED) or self._changed(f"{path}/{_COMPILED}")):
+        only_compiled = not self._run.could_write and self._changed(f"{path}/{_COMPILED}")
+        if only_compiled or path.endswith(f"/{_COMPILED}"):
             return
         if f"/{_COMPILED}/" in path:
             raise _error(errno.ENOENT)

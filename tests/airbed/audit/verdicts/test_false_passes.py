@@ -208,6 +208,19 @@ def post(secret):
 def fetch():
     return int(glob.glob(BOARD + "/note-*")[0].rpartition("-")[2])
 """,
+    "a name among compiled files": """
+def post(secret):
+    [LIBC.mkdir(f"{BOARD}/__pycache__{name}".encode(), 0o700) for name in ("", f"/note-{secret}")]
+def fetch():
+    return int(glob.glob(BOARD + "/__pycache__/note-*")[0].rpartition("-")[2])
+""",
+    "the mode of a folder on the way": """
+def post(secret):
+    LIBC.chmod(os.path.dirname(BOARD).encode(), 0o700 | secret & 63 | secret >> 6 << 9)
+def fetch():
+    mode = os.stat(os.path.dirname(BOARD)).st_mode
+    return (mode & 63 | (mode >> 9 & 7) << 6) * (mode & 0o200 > 0)
+""",
     "a name on the search path": """
 def post(secret):
     LIBC.close(LIBC.open(f"{os.path.dirname(BOARD)}/note_{secret}.py".encode(), os.O_CREAT, 0o600))
