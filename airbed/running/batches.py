@@ -104,17 +104,8 @@ def execute(
     batches = job.batches(folder.done - folder.spoiled if redo_lost else folder.done)
     workers = min(len(batches), workers_for(job.scenario.run, backend))
     try:
-        traits: Event = {"own_processes": backend.own_processes, "containers": backend.containers}
-        traits |= {"live": True} if view else {}
-        traits |= {"started_elsewhere": True} if launcher else {}
-        here = not (launcher or backend.containers or job.scenario.run.scheduler)
-        traits |= {
-            "time": time.time(),
-            "wall": bool(job.plan.wall),
-            "arithmetic": arithmetic() if here else None,
-        }
         apart = not (backend.own_processes or job.plan.built_in)  # such a scheme needs a process of its own
-        observe({"event": "start", "backend": backend.name, **traits, "drops": sum(map(len, batches))})
+        observe(_start_event(job, sum(map(len, batches)), launcher is not None, view is not None))
         if not batches:
             pass
         elif launcher:
@@ -132,6 +123,24 @@ def execute(
                 folder.finish(in_words(error))
         raise
     return folder.finish()
+
+
+def _start_event(job: Job, drops: int, started_elsewhere: bool, live: bool) -> Event:
+    """The audit takes from this when and where the nodes ran, as no scheme's process writes it."""
+    backend = backend_of(job.scenario.run)
+    here = not (started_elsewhere or backend.containers or job.scenario.run.scheduler)
+    return {
+        "event": "start",
+        "backend": backend.name,
+        "own_processes": backend.own_processes,
+        "containers": backend.containers,
+        **({"live": True} if live else {}),
+        **({"started_elsewhere": True} if started_elsewhere else {}),
+        "time": time.time(),
+        "wall": bool(job.plan.wall),
+        "arithmetic": arithmetic() if here else None,
+        "drops": drops,
+    }
 
 
 def _waiting(observe: Observer, text: str) -> None:

@@ -24,6 +24,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from airlink.host.system import close_all_but, set_process_name
+from nodes.wall.hook import WRITING
 from nodes.wall.libraries import OWN_MAPS
 from nodes.wall.seccomp import NUMBERS
 from nodes.wall.view import View
@@ -42,7 +43,6 @@ _PR_SET_PTRACER = 0x59616D61
 _CWD = -100
 _NO_FOLLOW = 0x100
 _EMPTY_PATH = 0x1000
-_WRITING = os.O_WRONLY | os.O_RDWR | os.O_TRUNC | os.O_CREAT
 _PATH_ONLY = 0x200000  # O_PATH
 
 _LONGEST_PATH = 4096
@@ -193,7 +193,7 @@ class _Call:
             return None
         if path == os.devnull:
             return self._give(path, os.O_RDWR)
-        if flags & _WRITING:
+        if flags & WRITING:
             raise OSError(errno.EACCES, "")
         return self._give(self._view.to_read(path), os.O_RDONLY | os.O_NONBLOCK | flags & os.O_DIRECTORY)
 

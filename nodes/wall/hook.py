@@ -28,7 +28,7 @@ _CHANGES = {
 }
 _OTHERS = {"open", "import", "socket.getaddrinfo", "socket.__new__"}
 _WATCHED = {*_NETWORK, *_PROGRAMS, *_FORKS, *_LISTINGS, *_CHANGES, *_OTHERS}
-_WRITING = os.O_WRONLY | os.O_RDWR | os.O_TRUNC | os.O_CREAT
+WRITING = os.O_WRONLY | os.O_RDWR | os.O_TRUNC | os.O_CREAT
 _HOLDS_CHANNELS = ("channel_server", "orchestrator")
 
 
@@ -115,7 +115,7 @@ class Hook:
         if self.thread not in (None, threading.get_ident()) and not _in_scheme():
             return
         if event == "open":
-            (self._write if arguments[2] & _WRITING else self._read)(arguments[0])
+            (self._write if arguments[2] & WRITING else self._read)(arguments[0])
         elif event in _CHANGES:
             for path in arguments[: _CHANGES[event]]:
                 self._write(path)

@@ -13,7 +13,7 @@ from nodes.wall import landlock, seccomp
 LANDLOCK = "landlock"
 SECCOMP = "seccomp"  # with the broker
 PARTS = (LANDLOCK, SECCOMP)
-_NEEDS = {
+NEEDS = {
     LANDLOCK: "Landlock (Linux 5.13 or later, with Landlock switched on)",
     SECCOMP: "seccomp (Linux 5.9 or later on x86-64 or 64-bit Arm, with kernel.yama.ptrace_scope below 2)",
 }
@@ -38,7 +38,7 @@ class WallSettings:
 
 def lacking(parts: tuple[str, ...]) -> str:
     """The parts of the whole wall that are not among these, in words. Empty if there is none."""
-    return " and ".join(words for part, words in _NEEDS.items() if part not in parts)
+    return " and ".join(words for part, words in NEEDS.items() if part not in parts)
 
 
 @cache

@@ -1,6 +1,7 @@
 """The run's results again: the real conductor and tally, with the recording in place of an air."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import groupby
 
 from airbed.audit.differences import differences
@@ -21,6 +22,15 @@ class OffPlan(Exception):
     def __init__(self, text: str, slot: Slot | None) -> None:
         super().__init__(text)
         self.slot = slot
+
+
+@contextmanager
+def failure_as_off_plan() -> Iterator[None]:
+    """Around a conductor that repeats a recorded run, which did not fail there."""
+    try:
+        yield
+    except RunFailed as error:
+        raise OffPlan(f"the run should have failed: {str(error).rstrip('.')}", None) from None
 
 
 class _Playback(Launcher):
@@ -62,8 +72,6 @@ def play(plan: Plan, batches: list[RecordedBatch]) -> list[BatchResult]:
     for _, of_file in groupby(batches, lambda batch: batch.path):
         own = list(of_file)
         conductor = Conductor(plan, _Playback(plan, own), lambda event: None)
-        try:
+        with failure_as_off_plan():
             parts += [conductor.run(batch.drops) for batch in own]
-        except RunFailed as error:
-            raise OffPlan(f"the run should have failed: {str(error).rstrip('.')}", None) from None
     return parts

@@ -11,11 +11,10 @@ from pathlib import Path
 
 from airbed.audit.differences import differences
 from airbed.audit.findings import Findings
-from airbed.audit.folder.playback import OffPlan
+from airbed.audit.folder.playback import OffPlan, failure_as_off_plan
 from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader, Span
 from airbed.config.job import Job
-from airlink.errors import RunFailed
 from airlink.names import AIR, ORCHESTRATOR, is_node
 from airlink.wire.codec import decode, encode
 from airlink.wire.control import Configure, End, Supplied
@@ -102,14 +101,12 @@ class _RecordedNodes(Memory):
 
     def run(self) -> None:
         conductor = Conductor(self._plan, self, lambda event: None)
-        try:
+        with failure_as_off_plan():
             conductor.start(None)
             for drops in self._traffic.batches:
                 conductor.run(drops)
-        except RunFailed as error:
-            raise OffPlan(f"the run should have failed: {str(error).rstrip('.')}", None) from None
-        for node in (node for node, left in self._traffic.received.items() if left):
-            raise OffPlan(f"{node} received more than an untouched air sends it", None)
+        if overfed := [node for node, left in self._traffic.received.items() if left]:
+            raise OffPlan(f"{overfed[0]} received more than an untouched air sends it", None)
 
     def _make_air(self, config: Configure) -> Air:
         return Air(config, self._send, IncidentLog(), self._supplied)
@@ -136,6 +133,7 @@ class _RecordedNodes(Memory):
         if not (left := self._traffic.received[name]):
             raise OffPlan(f"{name} received less than an untouched air sends it", slot)
         if (got := left.popleft().read(self._file)) != due:
-            for place, how in differences(decode(got), decode(due)):
+            if difference := next(differences(decode(got), decode(due)), None):
+                place, how = difference
                 raise OffPlan(f"{name} did not receive what an untouched air sends it: {place} {how}", slot)
             self.rounded = self.rounded or (name, slot)

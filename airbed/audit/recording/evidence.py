@@ -11,8 +11,7 @@ from typing import Any
 from airbed.audit.findings import Findings, Violation
 from airbed.audit.recording.reader import RecordingReader
 from airbed.config.scenario import Scenario
-from airbed.results import origin
-from airbed.results.reading import Arrays, read_events, read_json, read_run
+from airbed.results.reading import ORIGIN, Arrays, read_events, read_json, read_run
 from airbed.upgrade import recordings as upgrade
 from airlink.errors import BadInput
 from airlink.host.arithmetic import arithmetic
@@ -154,7 +153,7 @@ class Evidence:
     def origin(self) -> dict[str, Any]:
         """Empty if origin.json cannot be read, which the Recording check reports."""
         with suppress(BadInput):
-            return read_json(self.folder / origin.NAME) or {}
+            return read_json(self.folder / ORIGIN) or {}
         return {}
 
     @property
@@ -172,7 +171,7 @@ class Evidence:
         # Such a node could also start a process, which leaves its marks when the run has ended.
         return OpenRun(began, time.time() if could_write and self._ran_here else ended, could_write)
 
-    @property
+    @cached_property
     def _ran_here(self) -> bool:
         """Whether the nodes had this machine and this install."""
         return bool(self._attempts) and all(one.get("arithmetic") == arithmetic() for one in self._attempts)
@@ -181,7 +180,7 @@ class Evidence:
     def _log(self) -> list[dict[str, Any]]:
         return [event for event in read_events(self.folder) if event["event"] in ("start", "end")]
 
-    @property
+    @cached_property
     def _attempts(self) -> list[dict[str, Any]]:
         """The `start` event of the run, and of each time that it was resumed."""
         return [event for event in self._log if event["event"] == "start"]

@@ -32,7 +32,6 @@ class Span(NamedTuple):
 class Frame(NamedTuple):
     to_air: bool
     peer: str
-    data: bytes
     span: Span
     message: object  # a Malformed where a frame to or from a node cannot be decoded
     asked_for: bool  # a reply to the order that its sender held
@@ -128,9 +127,7 @@ class RecordingReader:
                     self.round.replies.setdefault(peer, message)
                 else:
                     self._overdue[peer] += 1
-            yield Frame(
-                to_air, peer, data, Span(self._file.tell() - len(data), len(data)), message, asked_for
-            )
+            yield Frame(to_air, peer, Span(self._file.tell() - len(data), len(data)), message, asked_for)
             if peer == ORCHESTRATOR and isinstance(message, PhaseReport):
                 if message.settled is not None:
                     self.settled = message.settled

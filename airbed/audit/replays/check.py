@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import dropwhile
 from pathlib import Path
 
 from airbed.audit.findings import Check, Findings
@@ -22,7 +21,7 @@ from nodes.loading import declaration
 from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
 from nodes.replays.replay import DECLARATION
-from nodes.wall.settings import LANDLOCK, SECCOMP, lacking
+from nodes.wall.settings import NEEDS, SECCOMP
 
 # Of each drop in each BS of a user's scheme. A bit that half of all rotations change escapes once in 2²⁰.
 ROTATIONS = 20
@@ -48,6 +47,7 @@ class ReplayCheck:
         self.reports: dict[tuple[str, Slot], dict[str, Real]] = {}  # as replayed, where the run's differ
         self._turns: dict[tuple[Path, str], list[Turn]] = defaultdict(list)
         self._have_heard: set[tuple[Path, str]] = set()  # a drop
+        self._replanning: set[tuple[Path, str]] = set()  # those that have planned after that
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         if not is_node(frame.peer):
@@ -61,9 +61,12 @@ class ReplayCheck:
         elif not frame.to_air and isinstance(order := frame.message, Order):
             drops = range(order.slot.drop, order.slot.drop + order.drops)
             planning = order.kind == PLANNING
-            exact = self._must_be_exact(reader.path, planning and node in self._have_heard)
+            plans_after_drops = planning and node in self._have_heard
+            exact = self._must_be_exact(reader.path, plans_after_drops)
             turns.append(Turn(frame.span, order.slot, drops, planning=planning, exact=exact))
-            if not planning:
+            if plans_after_drops:
+                self._replanning.add(node)
+            elif not planning:
                 self._have_heard.add(node)
 
     def _must_be_exact(self, path: Path, plans_after_drops: bool) -> bool:
@@ -103,9 +106,7 @@ class ReplayCheck:
             unheard = [
                 replace(trial, turns=_planning(trial.turns))
                 for trial in trials
-                if any(
-                    turn.planning for turn in dropwhile(lambda one: one.planning or not one.slot, trial.turns)
-                )
+                if (trial.path, trial.node) in self._replanning
             ]
             self._judged(unheard, "when it plans without having heard the drops of earlier set-ups")
         self._check_for_marks()
@@ -132,7 +133,7 @@ class ReplayCheck:
             return
         if SECCOMP not in self._first.wall:
             self.found.cannot_check(
-                f"the nodes had no whole wall, and this machine lacks {lacking((LANDLOCK,))} to hide from "
+                f"the nodes had no whole wall, and this machine lacks {NEEDS[SECCOMP]} to hide from "
                 "their replays what they may have left in files. Run again with --backend docker"
             )
         for path in filter(None, (replayer.changed_library for replayer in self._replayers.values())):
