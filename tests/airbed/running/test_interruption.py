@@ -4,6 +4,7 @@ import os
 import resource
 import signal
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -106,6 +107,14 @@ def test_a_slow_node_changes_the_time_and_not_the_numbers(tmp_path):
     same(rates(tmp_path), rates_of())
 
 
+def is_suspended(command):
+    """With all its processes. They are listed anew, since on `memory` a broker ends with each batch."""
+    with suppress(psutil.NoSuchProcess):
+        family = [command, *still_running(command.children(recursive=True))]
+        return all(one.status() == psutil.STATUS_STOPPED for one in family)
+    return False
+
+
 @pytest.mark.system
 @pytest.mark.parametrize("backend", ["processes", "memory"])
 def test_a_run_that_is_suspended_for_longer_than_every_time_out_goes_on_unharmed(tmp_path, backend):
@@ -114,9 +123,8 @@ def test_a_run_that_is_suspended_for_longer_than_every_time_out_goes_on_unharmed
     options = "--scheme", scheme, "--backend", backend, "--drops", DROPS, "--batch=1", "--set=run.timeout_s=4"
     with background("run", *SMALL, *options, "--out=.", cwd=tmp_path, as_job=True) as run:
         wait_for(lambda: events(tmp_path, "batch"))
-        family = [psutil.Process(run.pid), *psutil.Process(run.pid).children(recursive=True)]
         os.killpg(run.pid, signal.SIGTSTP)
-        wait_for(lambda: all(one.status() == psutil.STATUS_STOPPED for one in family), 20)
+        wait_for(lambda: is_suspended(psutil.Process(run.pid)), 20)
         assert len(events(tmp_path, "batch")) < DROPS
         time.sleep(9)  # the air gives an orchestrator two time-outs
         os.killpg(run.pid, signal.SIGCONT)
