@@ -18,6 +18,9 @@ class FaultKind(StrEnum):
     RESET = "reset"  # a kill that the air emulates, where no launcher can end the process
 
 
+OUTAGES = (FaultKind.KILL, FaultKind.PAUSE, FaultKind.PARTITION)  # each overrides those after it
+
+
 class Change(Enum):
     """What can happen to a node, other than a planned fault."""
 

@@ -13,7 +13,7 @@ from airlink.incidents import IncidentKind
 from airlink.names import CPU, listing, role_of
 from airlink.scores import RATES, UPLINK_RATES
 from airlink.settings import Storage
-from airlink.states import FaultKind
+from airlink.states import OUTAGES, FaultKind
 from airlink.wire.control import (
     MOST_AHEAD,
     Absent,
@@ -32,10 +32,9 @@ from airlink.wire.control import (
 )
 from airlink.wire.messages import AFTER_TRAINING, DOWNLINK, FEEDBACK, UPLINK, Slot
 from nodes.scheme import DL, Phase
-from orchestrator.fault_effects import is_loss
-from orchestrator.faults import OUTAGES, Freeze
+from orchestrator.faults.effects import is_loss
 from orchestrator.launchers.base import Launcher
-from orchestrator.plan import Plan
+from orchestrator.plan import Freeze, Plan
 from orchestrator.schedule import data_steps
 from orchestrator.tally import BatchResult, Tally
 

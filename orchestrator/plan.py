@@ -2,12 +2,58 @@
 
 from dataclasses import dataclass, field
 
-from airlink.settings import AirSettings, PublicSettings
+from airlink.settings import AirSettings, LinkFault, PublicSettings
+from airlink.states import OUTAGES, FaultKind
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
 from nodes.wall.settings import WallSettings
-from orchestrator.faults import FaultPlan
 from orchestrator.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class Outage:
+    """Nodes that are off the air from iteration `first` to `last`. `how` is kill, pause or partition."""
+
+    how: FaultKind
+    nodes: tuple[str, ...]
+    first: int
+    last: int
+
+
+@dataclass(frozen=True)
+class Freeze:
+    """A pause by the clock, of which the air is not told."""
+
+    nodes: tuple[str, ...]
+    first: int
+    ms: float
+
+    @property
+    def last(self) -> int:
+        return self.first
+
+
+Fault = LinkFault | Outage | Freeze
+
+
+@dataclass(frozen=True)
+class FaultPlan:
+    faults: dict[str, Fault] = field(default_factory=dict)  # by spec
+
+    @property
+    def links(self) -> tuple[LinkFault, ...]:
+        return tuple(fault for fault in self.faults.values() if isinstance(fault, LinkFault))
+
+    def starting(self, iteration: int) -> dict[str, Fault]:
+        return {spec: fault for spec, fault in self.faults.items() if fault.first == iteration}
+
+    def down(self, iteration: int) -> dict[str, FaultKind]:
+        """How each node is off the air. A kill overrides a pause, and a pause a partition."""
+        outages = [
+            f for f in self.faults.values() if isinstance(f, Outage) and f.first <= iteration <= f.last
+        ]
+        outages.sort(key=lambda outage: -OUTAGES.index(outage.how))
+        return {node: outage.how for outage in outages for node in outage.nodes}
 
 
 @dataclass(frozen=True)

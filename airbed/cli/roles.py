@@ -134,7 +134,7 @@ def orchestrate(
     wanted = with_live(scenario_for(scenario, settings, fault, out, resume, redo_lost), live, port, pace)
     line = air, Credentials.load(keys, "orchestrator"), wanted.run.join_timeout_s, wanted.run.timeout_s
     if project:
-        from orchestrator.launchers.containers import Composed
+        from orchestrator.docker.launcher import Composed
     launcher = Composed(project, *line) if project else Remote(*line)
     if in_a_stack():
         launcher.wall = (CONTAINER,)

@@ -28,7 +28,7 @@ LARGEST = {"bs": MOST_NODES, "ues": MOST_NODES, "bs_antennas": 1024, "ue_antenna
 _described: dict[bytes, Description] = {}
 
 
-def describe_apart(file: ChannelFile) -> Description:
+def describe_in_subprocess(file: ChannelFile) -> Description:
     """Have an air process describe the file, so that this one never opens it."""
     try:
         now = stamp(Path(file.path))

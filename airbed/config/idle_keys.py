@@ -7,7 +7,7 @@ from airbed.config.fair import GRID_DB
 from airbed.config.scenario import SECTIONS, Scenario
 from airlink.names import BS
 from airlink.wire.messages import BACKHAUL
-from orchestrator.fault_effects import why_idle
+from orchestrator.faults.effects import why_idle
 from orchestrator.plan import Plan
 
 

@@ -22,8 +22,8 @@ from airlink.wire.control import Description
 from channel_server.physics import geometry
 from nodes.loading import catalogue, imports, inspection, path_modules
 from nodes.loading.declaration import Declaration
-from orchestrator import faults
-from orchestrator.plan import Plan
+from orchestrator.faults.specs import parse
+from orchestrator.plan import FaultPlan, Plan
 from orchestrator.schedule import Scaling, Schedule
 
 
@@ -188,7 +188,7 @@ def amended(job: Job, specs: list[str], iterations: int) -> Job:
     )
 
 
-def _fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings) -> faults.FaultPlan:
+def _fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings) -> FaultPlan:
     training = scenario.training
     if training.tolerance is not None and (scenario.fault or scenario.channel.speed_kmh):
         raise BadInput(
@@ -197,7 +197,7 @@ def _fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings) 
         )
     nodes = setup.nodes
     phases = scheme.phase_names
-    return faults.FaultPlan({s: faults.parse(s, nodes, phases, training.iterations) for s in scenario.fault})
+    return FaultPlan({s: parse(s, nodes, phases, training.iterations) for s in scenario.fault})
 
 
 def _scaling(scenario: Scenario, scheme: Declaration, setup: PublicSettings, mean_gain: float) -> Scaling:

@@ -14,7 +14,7 @@ from airlink.sockets.addresses import endpoint, host_and_port, resolve
 from airlink.sockets.keys import Credentials, key_file, make_keys
 from nodes.loading import catalogue
 from nodes.wall.settings import WallSettings
-from orchestrator.faults import select
+from orchestrator.faults.specs import select
 from orchestrator.launchers.forks import Forks
 
 _POLL_S = 0.2

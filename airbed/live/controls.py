@@ -15,8 +15,8 @@ from airbed.live.picture import Picture
 from airbed.results.folder import RunFolder
 from airlink.errors import BadInput
 from airlink.wire.control import Amend, Carriers, PhaseReport
-from orchestrator import fault_edits
 from orchestrator.conductor import Observer
+from orchestrator.faults import edits
 from orchestrator.plan import Plan
 
 _INSPECT_EVERY_S = 0.25
@@ -134,7 +134,7 @@ class Controls:
         """The last iteration of a run has no uplink, so a run that is stopped has one more."""
         last = max(iteration, 1)
         if self.stopping and last < self._job.plan.schedule.iterations:
-            self._job = amended(self._job, fault_edits.ending_at(self._job.plan.faults, last), last)
+            self._job = amended(self._job, edits.ending_at(self._job.plan.faults, last), last)
         self._next = iteration + 1
         self._due_at = time.monotonic() + self._period_s
         return self._job
@@ -152,7 +152,7 @@ class Controls:
         if self.stopping or self._ending or self._next > iterations:
             return Answer(409, "The run is ending, and takes no more faults.")
         try:
-            specs, spec = fault_edits.with_fault(before.plan, text, self._next)
+            specs, spec = edits.with_fault(before.plan, text, self._next)
             job = amended(before, specs, iterations)
             check_room(job.plan, job.scenario.run, job.backend)
         except BadInput as error:
@@ -160,7 +160,7 @@ class Controls:
         self._job = job
         warnings = _new_warnings(job, before)
         is_added = set(before.plan.faults.faults) <= set(specs)  # else it has ended a kill
-        if is_added and fault_edits.hits_the_dead(before.plan.faults, job.plan.faults.faults[spec]):
+        if is_added and edits.hits_the_dead(before.plan.faults, job.plan.faults.faults[spec]):
             warnings.append(f"The fault {spec} has no effect: its nodes are dead by then.")
         return Answer(spec=spec, warning=" ".join(warnings))
 

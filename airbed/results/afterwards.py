@@ -11,7 +11,7 @@ from airlink.arrays import Real
 from airlink.incidents import IncidentKind
 from airlink.names import listing, node_order
 from airlink.scores import FURTHER_SCORES, LEAST_REALISATIONS, RATES, UPLINK_RATES, BySetup
-from orchestrator.fault_effects import Incidents, felt, lost_unplanned, why_idle
+from orchestrator.faults.effects import Incidents, fault_had_effect, lost_unplanned, why_idle
 from orchestrator.plan import Plan
 from orchestrator.tally import BatchResult
 
@@ -34,7 +34,11 @@ def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
         for name in (score.kept_as for score in FURTHER_SCORES if isinstance(score.gathering, BySetup))
         if all(name in part.arrays for part in parts)
     }
-    warnings = [*denials(incidents), *unfelt(plan, felt(plan, incidents)), *unsettled(plan, kept, drops)]
+    warnings = [
+        *denials(incidents),
+        *faults_without_effect(plan, fault_had_effect(plan, incidents)),
+        *unsettled(plan, kept, drops),
+    ]
     warnings += _silent_links(plan, parts)
     if lost := lost_drops(plan, parts):
         nodes = listing(sorted(lost_unplanned(plan, incidents), key=node_order), 4)
@@ -67,9 +71,9 @@ def denials(incidents: Incidents) -> Iterator[str]:
         yield f"{who} went on after the wall refused something: a node {why}"
 
 
-def unfelt(plan: Plan, was_felt: Iterable[Any]) -> Iterator[str]:
+def faults_without_effect(plan: Plan, had_effect: Iterable[Any]) -> Iterator[str]:
     """Each fault that caused no miss, unless that was said before the run."""
-    for (spec, fault), did in zip(plan.faults.faults.items(), was_felt, strict=True):
+    for (spec, fault), did in zip(plan.faults.faults.items(), had_effect, strict=True):
         if not (did or why_idle(plan, fault)):
             yield f"The fault {spec} had no effect on what was heard: it lost no message, and made none late."
 

@@ -27,7 +27,7 @@ from airlink.settings import Storage
 from airlink.wire.control import RecordingDigest
 from nodes.wall.settings import lacking
 from orchestrator.conductor import Event
-from orchestrator.fault_effects import lost_unplanned
+from orchestrator.faults.effects import lost_unplanned
 from orchestrator.tally import BatchResult
 
 _WITH_THE_NEXT_SCORE = ("phase", "miss")  # events that are too many to write one by one
@@ -123,7 +123,7 @@ class RunFolder:
         return frozenset(drop for part in self.parts for drop in part.drops)
 
     @property
-    def spoiled(self) -> frozenset[int]:
+    def drops_to_rerun(self) -> frozenset[int]:
         """The drops that lost nodes, and the rest of their file of the recording, which can have no gap."""
         drops: set[int] = set()
         files: set[str] = set()
@@ -133,7 +133,7 @@ class RunFolder:
                 files.add(part.seal.file)
         return frozenset(drops)
 
-    def make_way(self, batches: Iterable[range]) -> None:
+    def delete_stale_outputs(self, batches: Iterable[range]) -> None:
         """Remove what these drops will outdate. Wherever this stops, the folder is that of a killed run."""
         drops = {drop for batch in batches for drop in batch}
         again = sorted((part.first for part in self.parts if part.first in drops), reverse=True)

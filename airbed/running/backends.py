@@ -11,20 +11,20 @@ from airbed.config.scenario import Run
 from airbed.running.pools import PoolOpener, dask_pool, local_pool
 from airlink.errors import BadInput, suggest
 from airlink.host.startup import drop_dask_settings
+from orchestrator.dask.client import import_dask
 from orchestrator.launchers.base import Launcher
-from orchestrator.launchers.dask.client import import_dask
 from orchestrator.plan import Plan
 
 
 @dataclass(frozen=True, kw_only=True)
 class Backend(Capabilities):
-    launcher: str  # module:Class in orchestrator.launchers, imported late because some are slow to load
+    launcher: str  # module:Class in orchestrator, imported late because some are slow to load
     pool: PoolOpener = local_pool  # where batches go, if nodes have no processes of their own
 
     @property
     def launcher_class(self) -> type[Launcher]:
         module, name = self.launcher.split(":")
-        found: type[Launcher] = getattr(import_module(f"orchestrator.launchers.{module}"), name)
+        found: type[Launcher] = getattr(import_module(f"orchestrator.{module}"), name)
         return found
 
     def launch(self, plan: Plan, folder: Path) -> Launcher:
@@ -33,11 +33,11 @@ class Backend(Capabilities):
 
 
 _ROWS = (
-    Backend(name="processes", launcher="processes:Processes", node_bytes=10 << 20),
-    Backend(name="memory", launcher="memory:Memory"),
-    Backend(name="docker", launcher="containers:Containers", node_bytes=40 << 20, containers=True),
-    Backend(name="dask", launcher="memory:Memory", pool=dask_pool, scheduler=True),
-    Backend(name="cluster", launcher="cluster:Cluster", node_bytes=10 << 20, scheduler=True),
+    Backend(name="processes", launcher="launchers.processes:Processes", node_bytes=10 << 20),
+    Backend(name="memory", launcher="launchers.memory:Memory"),
+    Backend(name="docker", launcher="docker.launcher:Containers", node_bytes=40 << 20, containers=True),
+    Backend(name="dask", launcher="launchers.memory:Memory", pool=dask_pool, scheduler=True),
+    Backend(name="cluster", launcher="dask.launcher:Cluster", node_bytes=10 << 20, scheduler=True),
 )
 BACKENDS = {backend.name: backend for backend in _ROWS}
 

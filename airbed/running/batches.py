@@ -15,14 +15,14 @@ from airbed.config.sizing import workers_for
 from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder, is_finished
 from airbed.running.backends import backend_of
-from airbed.running.memory_apart import MemoryApart
+from airbed.running.memory_in_subprocess import MemoryInSubprocess
 from airlink.errors import RunFailed, in_words
 from airlink.host.arithmetic import arithmetic
 from airlink.host.files import atomic
 from airlink.scores import RATES
 from airlink.settings import Storage
 from orchestrator.conductor import Conductor, Event, Observer
-from orchestrator.fault_effects import lost_unplanned
+from orchestrator.faults.effects import lost_unplanned
 from orchestrator.launchers.base import Launcher
 from orchestrator.launchers.memory import Memory
 from orchestrator.plan import Plan
@@ -101,7 +101,7 @@ def execute(
         observe(event | {"lost": bool(lost_unplanned(folder.job.plan, part.incidents))})
 
     backend = backend_of(job.scenario.run)
-    batches = job.batches(folder.done - folder.spoiled if redo_lost else folder.done)
+    batches = job.batches(folder.done - folder.drops_to_rerun if redo_lost else folder.done)
     workers = min(len(batches), workers_for(job.scenario.run, backend))
     try:
         apart = not (backend.own_processes or job.plan.built_in)  # such a scheme needs a process of its own
@@ -113,7 +113,9 @@ def execute(
         elif not (backend.own_processes or view) and (backend.scheduler or workers > 1 or apart):
             _spread(job, folder, batches, workers, observe, keep)
         else:
-            launcher = MemoryApart(job.plan, folder.path) if apart else backend.launch(job.plan, folder.path)
+            launcher = (
+                MemoryInSubprocess(job.plan, folder.path) if apart else backend.launch(job.plan, folder.path)
+            )
             launcher.tell = partial(_waiting, observe)
             with launcher:
                 _conduct(job, folder, batches, launcher, observe, keep, view)
@@ -162,7 +164,7 @@ def _conduct(
 ) -> None:
     if warning := folder.note_wall(launcher.wall):
         observe({"event": "warning", "text": warning})
-    folder.make_way(batches)
+    folder.delete_stale_outputs(batches)
     with view.steering(folder, launcher, observe) if view else nullcontext() as steering:
         conductor = Conductor(job.plan, launcher, observe, steering)
         conductor.start(folder.storage(batches[0].start), shared_settings(job))
@@ -185,7 +187,7 @@ def _spread(
     shares = job.shares(batches, workers)
     tasks = [Task(job.plan, share, folder.storage(share[0].start), bool(run.scheduler)) for share in shares]
     with backend_of(run).pool(workers, job.scenario, partial(_waiting, observe)) as pool:
-        folder.make_way(batches)
+        folder.delete_stale_outputs(batches)
         for _, outcome in pool.run(run_task, tasks):
             for name, data in outcome.files.items():
                 with atomic(folder.path / name) as file:

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from airbed.config.channel_files import Describer, describe_apart
+from airbed.config.channel_files import Describer, describe_in_subprocess
 from airbed.config.fair import fair_run
 from airbed.config.job import Job, make_job
 from airbed.config.scenario import Scenario
@@ -49,7 +49,7 @@ class Ending:
     passed: bool  # false if the audit that was asked for did not pass
 
 
-def resolve(scenario: Scenario, describe: Describer = describe_apart) -> Job:
+def resolve(scenario: Scenario, describe: Describer = describe_in_subprocess) -> Job:
     """Fill in every default and make every check. Raises BadInput if the scenario cannot run."""
     return make_job(scenario, backend_of(scenario.run), describe)
 
@@ -62,7 +62,11 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
     """
     scenario = _as_requested(scenario, request)
     backend = replace(backend_of(scenario.run), started_elsewhere=launcher is not None)
-    job = None if launcher and scenario.channel.input_file else make_job(scenario, backend, describe_apart)
+    job = (
+        None
+        if launcher and scenario.channel.input_file
+        else make_job(scenario, backend, describe_in_subprocess)
+    )
     if job and not launcher:
         preflight(job)
     if launcher and scenario.run.wall is True and not launcher.wall:
@@ -140,7 +144,7 @@ def _run_batches(
                 _report(folder.path)
                 text += f"\n{len(folder.done)} of {job.drops} drops are kept. Complete the run with: "
                 text += f"airbed run --resume {shlex.quote(str(folder.path))}"
-                text += " --redo-lost" * bool(folder.spoiled)
+                text += " --redo-lost" * bool(folder.drops_to_rerun)
                 text += " --fair" if request.fair else " --audit" * request.audit
             raise RunFailed(text) from None
     for warning in () if request.quiet else summary["warnings"][len(folder.job.warnings) :]:

@@ -15,9 +15,9 @@ from airbed.config.scenario import Scenario
 from airlink.errors import RunFailed
 from airlink.host.system import how_it_ended
 from nodes.loading.catalogue import BUILT_IN
-from orchestrator.launchers.dask import discovery, local
-from orchestrator.launchers.dask.client import connect, import_dask
-from orchestrator.launchers.dask.tasks import DaskPool
+from orchestrator.dask import discovery, local
+from orchestrator.dask.client import connect, import_dask
+from orchestrator.dask.tasks import DaskPool
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")

@@ -11,10 +11,12 @@ from functools import reduce
 import numpy as np
 
 from airlink.arrays import Flags
-from nodes.interface.roles import Party
+from nodes.interface.roles import NodeBase
 
 
-def except_in(drops: Flags | None, party: Party, method: Callable[..., object], *arguments: object) -> None:
+def skipping_drops(
+    drops: Flags | None, party: NodeBase, method: Callable[..., object], *arguments: object
+) -> None:
     """Call the party's method, with no effect on these drops."""
     if drops is None or not drops.any():
         method(*arguments)

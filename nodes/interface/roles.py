@@ -23,7 +23,7 @@ from nodes.signals.pilots import Pilots, book_for, own_columns, pilots_for
 from nodes.signals.sampling import draw, stretches
 
 
-class Party(ReleasedAttributes):
+class NodeBase(ReleasedAttributes):
     """What every node knows. One is made for each batch of drops, and again after a restart."""
 
     _state_by_drop: tuple[str, ...] = ()  # what it carries from one iteration to the next; see masking.py
@@ -91,11 +91,11 @@ class Party(ReleasedAttributes):
     @property
     def _active_pilots(self) -> Pilots:
         """Those that it was given, unless the scheme has set a `P` of its own."""
-        untouched = type(self).P is Party.P and "P" not in vars(self)
+        untouched = type(self).P is NodeBase.P and "P" not in vars(self)
         return self._given_pilots if untouched else self._given_pilots.with_matrix(self.P)
 
 
-class BaseStation(Party):
+class BaseStation(NodeBase):
     """A BS. `W` [D, M, ΣS] is its precoder, zero until `start` sets it.
 
     With `Scheme(wideband=True)`, W and V are [D, F, M, ΣS]: one for each subcarrier. `M` is its number of
@@ -225,7 +225,7 @@ class BaseStation(Party):
         return np.eye(self.M)
 
 
-class UserEquipment(Party):
+class UserEquipment(NodeBase):
     """A UE. `v` [D, N, S] has a combiner for each of its streams. `Y` [D, N, τ] is its last DL block.
 
     `N` is its number of antennas, and `power` its limit in watts. Airbed makes the instances.
@@ -293,7 +293,7 @@ class UserEquipment(Party):
         return {phase: energy(self.uplink(phase, ones)) / self.tau for phase in phases}
 
 
-class CentralUnit(Party):
+class CentralUnit(NodeBase):
     """A CPU. It has no antennas, and only the backhaul.
 
     >>> from nodes.scheme import DL, UL1, Scheme, backhaul

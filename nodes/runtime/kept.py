@@ -15,7 +15,7 @@ import numpy as np
 from airlink.wire import parcels
 from airlink.wire.messages import Parcel, Slot
 from nodes.interface.context import Context
-from nodes.interface.roles import Party
+from nodes.interface.roles import NodeBase
 from nodes.runtime.outputs import SchemeError, checked
 from nodes.signals.pilots import Pilots
 
@@ -25,11 +25,11 @@ _DEEPEST = 8  # of containers within containers
 _WITH_A_ROW_PER_DROP = ("W", "V", "serves")
 
 
-def watch(party: Party) -> dict[str, object]:
+def watch(party: NodeBase) -> dict[str, object]:
     """What it holds now. From here on, a cached property that it assigns to counts as changed too."""
     before = {name: _contents(value) for name, value in _own(party)}
 
-    def assign(self: Party, name: str, value: object) -> None:
+    def assign(self: NodeBase, name: str, value: object) -> None:
         before[name] = _ASSIGNED
         kind.__setattr__(self, name, value)
 
@@ -38,7 +38,7 @@ def watch(party: Party) -> dict[str, object]:
     return before
 
 
-def changes(node: str, party: Party, before: dict[str, object], slot: Slot) -> Iterator[Parcel]:
+def changes(node: str, party: NodeBase, before: dict[str, object], slot: Slot) -> Iterator[Parcel]:
     """A parcel for each attribute that is new or has changed. Its name says how to restore it."""
     hasattr(party, "V")  # which sets it, if its default has been edited
     for name, value in _own(party):
@@ -62,7 +62,7 @@ def changes(node: str, party: Party, before: dict[str, object], slot: Slot) -> I
         yield parcels.wrap(node, slot, flat, 0, json.dumps(form))
 
 
-def _own(party: Party) -> list[tuple[str, object]]:
+def _own(party: NodeBase) -> list[tuple[str, object]]:
     """Without what Airbed has put there, and fills in as it goes."""
     return [item for item in vars(party).items() if not isinstance(item[1], Context | Pilots)]
 
@@ -73,13 +73,13 @@ def _contents(value: object, depth: int = 0) -> object:
         return value.tobytes()
     if isinstance(value, int | float | complex | str | bytes):
         return repr(value)
-    if depth == _DEEPEST or isinstance(value, Party | ModuleType | type):
+    if depth == _DEEPEST or isinstance(value, NodeBase | ModuleType | type):
         return id(value)
     inside = value.items() if isinstance(value, dict) else getattr(value, "__dict__", {}).items()
     return [_contents(one, depth + 1) for one in (value if isinstance(value, list | tuple | set) else inside)]
 
 
-def restore(party: Party, kept: Iterable[Parcel]) -> None:
+def restore(party: NodeBase, kept: Iterable[Parcel]) -> None:
     for parcel in kept:
         name, dtype, shape = json.loads(parcel.name)
         flat = parcels.unwrap(parcel)[0, :-1].astype(dtype)

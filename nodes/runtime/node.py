@@ -31,15 +31,15 @@ from airlink.wire.messages import (
     Welcome,
 )
 from nodes.interface.context import Context
-from nodes.interface.masking import except_in
+from nodes.interface.masking import skipping_drops
 from nodes.interface.phases import BadScheme, Plan
-from nodes.interface.roles import Party
+from nodes.interface.roles import NodeBase
 from nodes.loading.failures import cause_of, describe
 from nodes.runtime import backhaul, kept
 from nodes.runtime.outputs import SchemeError, checked
 from nodes.scheme import BaseStation, CentralUnit, Heard, Phase, Scheme, UserEquipment
 
-_Party = TypeVar("_Party", bound=Party)
+_Party = TypeVar("_Party", bound=NodeBase)
 _Shown = tuple[Complex, Complex | None]  # W and V, or v and x; the second only where the uplink is scored
 
 
@@ -77,7 +77,7 @@ class Node:
         return self._last
 
     def _begin(self, order: Order) -> "_Role":
-        kind = {BS: _Station, UE: _Terminal}.get(role_of(self._name), _Centre)
+        kind = {BS: _BsDriver, UE: _UeDriver}.get(role_of(self._name), _CpuDriver)
         drops = range(order.slot.drop, order.slot.drop + order.drops)
         context = Context.of(self._welcome, drops)
         context.files = self._files
@@ -171,7 +171,7 @@ def _uplinks(phases: tuple[Phase, ...]) -> tuple[str, ...]:
     return tuple(phase.name for phase in phases if phase.kind == UPLINK)
 
 
-class _Station(_Role):
+class _BsDriver(_Role):
     @cached_property
     def bs(self) -> BaseStation:
         return self._make(self.scheme.bs)
@@ -206,7 +206,7 @@ class _Station(_Role):
         needed = self._iteration_uplinks if iteration else self._start_uplinks
         if heard.Y.keys() >= {*needed}:
             missed = self._missed and [drops for phase, drops in self._missed.items() if phase in needed]
-            except_in(np.any(missed, axis=0) if missed else None, self.bs, method, heard)
+            skipping_drops(np.any(missed, axis=0) if missed else None, self.bs, method, heard)
         W = self._W(method)  # a W that is wrong now is that method's doing
         self.context.iteration = iteration
         self.method = ""
@@ -240,7 +240,7 @@ class _Station(_Role):
         return self._send(order, bs) if whole else Reply(slot)
 
 
-class _Terminal(_Role):
+class _UeDriver(_Role):
     _learnt_in = -1
     _unheard: Flags | None = None  # the drops that lack that iteration's DL, which others have
 
@@ -308,7 +308,7 @@ class _Terminal(_Role):
         if "dl" in blocks:
             self.method = "learn()"
             self._unheard = blocks["dl"].missed
-            except_in(self._unheard, ue, ue.learn, blocks["dl"].Y.copy(), slot.iteration)
+            skipping_drops(self._unheard, ue, ue.learn, blocks["dl"].Y.copy(), slot.iteration)
             self.method = ""
             self._learnt_in = slot.iteration
 
@@ -322,7 +322,7 @@ class _Terminal(_Role):
         return reply
 
 
-class _Centre(_Role):
+class _CpuDriver(_Role):
     @cached_property
     def cpu(self) -> CentralUnit:
         assert self.scheme.cpu is not None

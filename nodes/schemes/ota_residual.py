@@ -19,7 +19,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nodes.interface.masking import except_in
+from nodes.interface.masking import skipping_drops
 from nodes.maths import energy, herm, product, ratio, row_energy, solve_loaded
 from nodes.scheme import DL, UL1, UL2, Complex, Heard, Real, Scheme
 from nodes.schemes.parts.cover_codes import CoverCodedBS, CoverCodedUE
@@ -94,8 +94,8 @@ class BS(CoverCodedBS):
 
         # After a restart or a lost sounding, there is nothing to refine.
         started = np.asarray(self.W.reshape(self.drops, -1).any(axis=1))
-        except_in(~started, self, refine)
-        except_in(started, self, start_late)
+        skipping_drops(~started, self, refine)
+        skipping_drops(started, self, start_late)
 
     def _move(self, heard: Heard, step: float) -> Complex:
         """step · W C⁺ (C E)."""

@@ -37,7 +37,7 @@ def subnets_for(api: docker.APIClient, needed: int) -> Iterator[Subnet]:
 
 
 class Deployment:
-    """All that it makes has the run's label, by which the janitor removes it."""
+    """All that it makes has the run's label, by which the cleanup process removes it."""
 
     def __init__(self, api: docker.APIClient, run: str, image: str) -> None:
         self._api = api

@@ -75,7 +75,7 @@ class Fleet:
         elif self._status(node) == "paused":
             self._if_alive(node, self._api.unpause)
 
-    def obituary(self, roles: Iterable[str]) -> str | None:
+    def exit_message(self, roles: Iterable[str]) -> str | None:
         """What happened to the first of these that has exited."""
         alive = self._alive()
         for role in roles:

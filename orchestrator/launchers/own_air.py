@@ -59,9 +59,9 @@ class OwnAir(Remote):
 
     def air_failure(self) -> str | None:
         with suppress(subprocess.TimeoutExpired):
-            return self._obituary(AIR, how_it_ended(self._air.wait(0.2)))
+            return self._exit_message(AIR, how_it_ended(self._air.wait(0.2)))
         return None
 
-    def _obituary(self, name: str, fate: str) -> str:
+    def _exit_message(self, name: str, fate: str) -> str:
         who = "The air" if name == AIR else name
         return f"{who} {fate}. Its log is {self._logs / name}.log."

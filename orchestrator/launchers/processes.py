@@ -32,5 +32,5 @@ class Processes(OwnAir):
     def failure_of(self, nodes: tuple[str, ...]) -> str | None:
         ended = self._processes.forks.ended()
         return next(
-            (self._obituary(node, how_it_ended(ended[node])) for node in nodes if node in ended), None
+            (self._exit_message(node, how_it_ended(ended[node])) for node in nodes if node in ended), None
         )

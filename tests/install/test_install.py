@@ -93,7 +93,7 @@ def test_what_the_other_dependencies_are_for(installed, tmp_path):
     """A MATLAB file and an HDF5 one, a plot, a Compose file and the Docker client."""
     np.save(tmp_path / "h.npy", 1e-5 * gaussian(np.random.default_rng(1), 2, 2, 2, 4, 2))
     script = (
-        "import h5py, numpy, scipy.io, orchestrator.launchers.containers; H = numpy.load('h.npy'); "
+        "import h5py, numpy, scipy.io, orchestrator.docker.launcher; H = numpy.load('h.npy'); "
         "scipy.io.savemat('h.mat', {'H': H}); file = h5py.File('h.h5', 'w'); file['H'] = H; file.close()"
     )
     call(installed / "python", "-c", script, cwd=tmp_path)

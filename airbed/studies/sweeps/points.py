@@ -12,8 +12,7 @@ from airbed.running.lifecycle import resolve
 from airlink.errors import BadInput
 from airlink.values import to_plain
 from airlink.version import VERSION
-from orchestrator.faults import Freeze
-from orchestrator.plan import Plan
+from orchestrator.plan import Freeze, Plan
 
 FORMAT = 1
 # These keys of [run] say how a point is run, and change none of its numbers.

@@ -10,7 +10,7 @@ from airbed.results.intervals import Estimate, estimate
 from airlink.arrays import Real
 from airlink.names import BS, UE
 from airlink.scores import RATES, SCORES, ByIteration, Score
-from orchestrator.fault_effects import felt
+from orchestrator.faults.effects import fault_had_effect
 from orchestrator.plan import Plan
 from orchestrator.tally import BatchResult
 
@@ -46,7 +46,7 @@ class Result:
             planning_bytes=arrays.get("planning_bytes", np.zeros(len(part.drops))),
             uplink_over_limit=arrays.get("uplink_over_limit", np.zeros((len(part.drops), 1))).mean(axis=1),
             degraded=np.array([float(drop in part.degraded_drops) for drop in part.drops]),
-            felt=np.tile(np.array(felt(plan, part.incidents), float), (len(part.drops), 1)),
+            felt=np.tile(np.array(fault_had_effect(plan, part.incidents), float), (len(part.drops), 1)),
             **counts,
         )
 

@@ -12,7 +12,7 @@ import numpy as np
 from airbed.config import sizing
 from airbed.config.job import Job
 from airbed.display import console
-from airbed.results.afterwards import denials, unfelt, unsettled
+from airbed.results.afterwards import denials, faults_without_effect, unsettled
 from airbed.running import lifecycle
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import Task, run_task
@@ -113,7 +113,11 @@ def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False
         plan = point.job.plan
         kept = result.scores
         _warn(
-            point, (*unfelt(plan, result.felt.max(axis=0)), *unsettled(plan, kept, np.arange(result.drops)))
+            point,
+            (
+                *faults_without_effect(plan, result.felt.max(axis=0)),
+                *unsettled(plan, kept, np.arange(result.drops)),
+            ),
         )
     return results
 

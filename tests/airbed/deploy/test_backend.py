@@ -10,8 +10,8 @@ from airbed.audit.checks.containers import check_containers
 from airlink.states import FaultKind
 from orchestrator.conductor import Conductor
 from orchestrator.docker.evidence import _ask_kernel
+from orchestrator.docker.launcher import Containers
 from orchestrator.docker.topology import NO_FORWARDING
-from orchestrator.launchers.containers import Containers
 from tests.airbed.deploy.rig import (
     ON_ENGINE,
     TINY,
@@ -186,7 +186,7 @@ def test_an_ended_run_leaves_nothing(api, tmp_path, victim):
             run.kill()
         output = finish(
             run, -signal.SIGKILL if victim == "orchestrator" else 1
-        )  # the janitor holds its output
+        )  # the cleanup process holds its output
     assert not having(api, label_of(folder))
     assert ("The air" in output) == (victim == "air")
 

@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, Security, rpc
 from distributed.comm import CommClosedError
 
-from orchestrator.launchers.dask import local
+from orchestrator.dask import local
 from tests.support import background, finish, still_running, summary, wait_for
 
 pytestmark = pytest.mark.system

@@ -24,7 +24,7 @@ _PATIENCE_S = 600
 
 
 @contextmanager
-def janitor(run: str) -> Iterator[None]:
+def cleanup_process(run: str) -> Iterator[None]:
     process = start_python(
         __name__, run, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
     )

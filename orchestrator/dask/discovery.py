@@ -10,8 +10,8 @@ from typing import Any
 from airlink.errors import RunFailed
 from airlink.host.clock import WakingClock
 from airlink.version import VERSION
-from orchestrator.launchers.dask import probe
-from orchestrator.launchers.dask.client import CONNECT_S
+from orchestrator.dask import probe
+from orchestrator.dask.client import CONNECT_S
 
 _SILENT_S = 1.0  # a shorter wait is not worth a line
 _ASK = "exec(text, (names := {'__name__': 'probe'})) or names['objection'](*arguments)"
@@ -25,7 +25,9 @@ def threads(client: Any, wait_s: float) -> dict[str, int]:
         raise RunFailed("The Dask scheduler has stopped answering.") from None
 
 
-def muster(client: Any, wanted: int | None, wait_s: float, tell: Callable[[str], None]) -> list[str]:
+def wait_for_workers(
+    client: Any, wanted: int | None, wait_s: float, tell: Callable[[str], None]
+) -> list[str]:
     """The addresses of `wanted` workers, or else of all, once there is one."""
     clock = WakingClock()
     told = None

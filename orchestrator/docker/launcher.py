@@ -17,11 +17,11 @@ from airlink.sockets.keys import Credentials, make_keys
 from airlink.states import FaultKind
 from airlink.wire.control import Admit
 from orchestrator.docker import evidence
+from orchestrator.docker.cleanup_process import cleanup_process
 from orchestrator.docker.client import ROLE_LABEL, RUN_LABEL, Item, Result, asked_to, connect, each
 from orchestrator.docker.deployment import Deployment, subnets_for
 from orchestrator.docker.fleet import Fleet
 from orchestrator.docker.image import ensure_image
-from orchestrator.docker.janitor import janitor
 from orchestrator.docker.leftovers import remove_leftovers
 from orchestrator.docker.shares import scheme_files, share_of
 from orchestrator.docker.topology import Topology
@@ -60,7 +60,7 @@ class _OnEngine(Remote):
 
     def failure_of(self, nodes: tuple[str, ...]) -> str | None:
         with asked_to("list the containers"):
-            return self._fleet.obituary(nodes) if self._fleet else None
+            return self._fleet.exit_message(nodes) if self._fleet else None
 
     def air_failure(self) -> str | None:
         return self.failure_of((AIR,))
@@ -97,7 +97,7 @@ class Containers(_OnEngine):
         self._api = self.cleanup.enter_context(connect())
         with asked_to("start the run"):
             deployment = Deployment(self._api, run, ensure_image(self._api))
-            self.cleanup.enter_context(janitor(run))
+            self.cleanup.enter_context(cleanup_process(run))
             self.address = deployment.start(self._design, str(self._folder.resolve()), shares)
             self._watch([f"{RUN_LABEL}={run}"], ROLE_LABEL, plan, self._folder)
         self.cleanup.callback(self._dismiss)

@@ -23,7 +23,7 @@ _REQUEST = b"?"
 _UNDO = b"!"  # it is followed by the `Suspend` that has ended
 
 
-class MemoryApart(Launcher):
+class MemoryInSubprocess(Launcher):
     def __init__(self, plan: Plan, folder: Path) -> None:
         super().__init__()
         self._plan = plan

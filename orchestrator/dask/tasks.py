@@ -9,8 +9,8 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from airlink.errors import RunFailed
-from orchestrator.launchers.dask import child, discovery
-from orchestrator.launchers.dask.client import CONNECT_S
+from orchestrator.dask import child, discovery
+from orchestrator.dask.client import CONNECT_S
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -89,7 +89,7 @@ class DaskPool:
                 return usable
             if time.monotonic() > deadline:
                 raise RunFailed(f"No worker of the Dask cluster has answered for {self._patience_s:g} s.")
-            discovery.muster(self._client, None, self._patience_s, self._tell)
+            discovery.wait_for_workers(self._client, None, self._patience_s, self._tell)
 
     def _check(self, addresses: set[str]) -> None:
         if not addresses:

@@ -9,8 +9,7 @@ from airlink.settings import LinkFault
 from airlink.states import FaultKind, NodeState
 from airlink.wire.messages import BACKHAUL, DOWNLINK, FEEDBACK, PLANNING
 from nodes.scheme import Phase
-from orchestrator.faults import Fault, Freeze, Outage
-from orchestrator.plan import Plan
+from orchestrator.plan import Fault, Freeze, Outage, Plan
 
 Incidents = Iterable[dict[str, Any]]  # as `BatchResult` has them
 
@@ -59,7 +58,7 @@ def _ways(fault: LinkFault) -> tuple[str, ...]:
     return ("tx", "rx") if fault.direction == "both" else (fault.direction,)
 
 
-def felt(plan: Plan, incidents: Incidents) -> list[bool]:
+def fault_had_effect(plan: Plan, incidents: Incidents) -> list[bool]:
     """For each fault, whether one of its nodes has a miss of its kind in its iterations."""
     misses = [one for one in incidents if one["what"] == IncidentKind.MISS]
     return [any(_misses_by(fault, misses, plan)) for fault in plan.faults.faults.values()]

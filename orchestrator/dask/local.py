@@ -19,7 +19,7 @@ from typing import IO, Any
 
 from airlink.errors import BadInput
 from airlink.host.system import start_python
-from orchestrator.launchers.dask.client import Keys, import_dask, quiet
+from orchestrator.dask.client import Keys, import_dask, quiet
 from orchestrator.launchers.forks import end
 
 

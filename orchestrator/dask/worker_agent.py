@@ -2,7 +2,7 @@
 
 A worker gets a `Share` and nothing else. It passes the scheme on, and only the nodes load that.
 They are forked from a clean parent, which kills them when the worker dies. When the command dies, its
-calls stop and its air's port closes, and the keeper ends them.
+calls stop and its air's port closes, and the agent ends them.
 """
 
 import asyncio
@@ -25,7 +25,7 @@ from orchestrator.launchers.forks import Forks
 from orchestrator.launchers.node_processes import NodeProcesses
 
 _WATCH_S = 0.5
-_QUIET_S = 2.0  # without a call, after which the keeper looks whether the air is still there
+_QUIET_S = 2.0  # without a call, after which the agent looks whether the air is still there
 _MOST_LOG_BYTES = 16 << 20  # in one report
 
 
@@ -52,7 +52,7 @@ class NoAir(RunFailed):
     """The worker cannot reach the air."""
 
 
-class _Keeper:
+class _Agent:
     def __init__(self, run: str, share: Share, worker: Any) -> None:
         self._run = run
         self._share = share
@@ -74,7 +74,7 @@ class _Keeper:
             self._processes = NodeProcesses(forks, share.keys, folder / "logs", share.air, share.wait_s)
             self._processes.start(share.keys)
             self._cleanup = stack.pop_all()
-        _keepers[run] = self
+        _agents[run] = self
         threading.Thread(target=self._watch, name=f"airbed {run}", daemon=True).start()
 
     def do(self, action: str, how: FaultKind | None, nodes: tuple[str, ...]) -> Report | None:
@@ -132,18 +132,18 @@ class _Keeper:
 
     def _close(self) -> None:
         self._closed.set()
-        _keepers.pop(self._run, None)
+        _agents.pop(self._run, None)
         self._cleanup.close()
 
 
-_keepers: dict[str, _Keeper] = {}  # several runs may share a worker, and several workers a process
+_agents: dict[str, _Agent] = {}  # several runs may share a worker, and several workers a process
 # Dask would log each of these calls, twice a second.
 logging.getLogger("distributed.worker").addFilter(lambda record: record.args != ("tend_nodes",))
 
 
 async def start_nodes(run: str, share: Share, dask_worker: Any) -> Report | None:
     """The work goes to a thread, because Dask runs these two in the worker's event loop."""
-    await asyncio.to_thread(_Keeper, run, share, dask_worker)
+    await asyncio.to_thread(_Agent, run, share, dask_worker)
     return await tend_nodes(run, "report")
 
 
@@ -151,5 +151,5 @@ async def tend_nodes(
     run: str, action: str, how: FaultKind | None = None, nodes: tuple[str, ...] = ()
 ) -> Report | None:
     """`action` is apply, undo, report or dismiss. Gives None if this worker has no nodes of that run."""
-    keeper = _keepers.get(run)
-    return await asyncio.to_thread(keeper.do, action, how, nodes) if keeper else None
+    agent = _agents.get(run)
+    return await asyncio.to_thread(agent.do, action, how, nodes) if agent else None

@@ -3,13 +3,13 @@
 import pytest
 
 from airlink.errors import BadInput
-from orchestrator import fault_edits
-from orchestrator.faults import ranges, select
+from orchestrator.faults import edits
+from orchestrator.faults.specs import ranges, select
 from tests.support import job, rates_of, same
 
 
 def added(text, faults=(), at=5):
-    return fault_edits.with_fault(job(faults=faults, iterations=20).plan, text, at)[0]
+    return edits.with_fault(job(faults=faults, iterations=20).plan, text, at)[0]
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_a_fault_that_cannot_be_kept_is_refused(text, words):
 
 
 def test_the_number_of_faults_is_bounded():
-    many = [f"drop:bs-0@1,p=0.{n:03}" for n in range(fault_edits.MOST_FAULTS)]
+    many = [f"drop:bs-0@1,p=0.{n:03}" for n in range(edits.MOST_FAULTS)]
     with pytest.raises(BadInput, match="no more faults"):
         added("kill:bs-0", many)
 
@@ -73,7 +73,7 @@ def test_a_restart_ends_a_kill_of_its_own_nodes_only():
     ],
 )
 def test_an_earlier_end_keeps_every_rate_before_it(faults):
-    specs = fault_edits.ending_at(job(faults=faults, iterations=20).plan.faults, 8)
+    specs = edits.ending_at(job(faults=faults, iterations=20).plan.faults, 8)
     short = rates_of(faults=specs, iterations=8)
     same(short, rates_of(faults=faults, iterations=20)[:, :9])
     assert abs(short - rates_of(iterations=8)).max() > 0.1

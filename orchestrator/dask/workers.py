@@ -19,7 +19,7 @@ from airlink.errors import AirbedError, RunFailed
 from airlink.host.clock import WakingClock
 from airlink.host.files import cannot_write
 from airlink.states import FaultKind
-from orchestrator.launchers.dask import keeper
+from orchestrator.dask import worker_agent
 from orchestrator.launchers.node_processes import open_log
 
 Outcome = TypeVar("Outcome")
@@ -36,7 +36,7 @@ class Worker:
     wall: tuple[str, ...] = ()
     fate: str | None = None  # why it is given up, such as "has died"
     error: BaseException | None = None  # if one is the reason
-    run: str = field(default_factory=lambda: secrets.token_hex(8))  # what its keeper is known by
+    run: str = field(default_factory=lambda: secrets.token_hex(8))  # what its agent is known by
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
     call: "asyncio.Future[Any] | None" = None
 
@@ -51,11 +51,13 @@ class Workers:
         self._polls: set[asyncio.Task[None]] = set()
         self._tending = self._submit(self._tend())
 
-    def start(self, shares: Mapping[str, keeper.Share], wait_s: float, meanwhile: Callable[[], None]) -> None:
+    def start(
+        self, shares: Mapping[str, worker_agent.Share], wait_s: float, meanwhile: Callable[[], None]
+    ) -> None:
         async def start(worker: Worker) -> None:
             self._staffed.append(worker)
             self._note(
-                worker, await self._run(worker, keeper.start_nodes, worker.run, shares[worker.address])
+                worker, await self._run(worker, worker_agent.start_nodes, worker.run, shares[worker.address])
             )
 
         self._wait(self._each(self.all, start, wait_s), meanwhile)
@@ -138,9 +140,9 @@ class Workers:
 
     async def _do(self, worker: Worker, *request: object) -> bool:
         """Whether it has more of the logs."""
-        return self._note(worker, await self._run(worker, keeper.tend_nodes, worker.run, *request))
+        return self._note(worker, await self._run(worker, worker_agent.tend_nodes, worker.run, *request))
 
-    def _note(self, worker: Worker, report: keeper.Report | None) -> bool:
+    def _note(self, worker: Worker, report: worker_agent.Report | None) -> bool:
         if report is None:
             self._give_up(worker, "was restarted, or has lost touch with the run")
             return False

@@ -1,9 +1,8 @@
-"""Fault specs, KIND:NODES@ITERATIONS[,key=value], and the plan that they make."""
+"""Fault specs, KIND:NODES@ITERATIONS[,key=value]."""
 
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from itertools import groupby
 
@@ -11,8 +10,8 @@ from airlink.errors import BadInput, suggest
 from airlink.names import index_of, listing, role_of
 from airlink.settings import LinkFault
 from airlink.states import FaultKind
+from orchestrator.plan import Fault, Freeze, Outage
 
-OUTAGES = (FaultKind.KILL, FaultKind.PAUSE, FaultKind.PARTITION)  # each overrides those after it
 EXAMPLES = {
     FaultKind.DROP: "drop:ue-*@5-30,p=0.2,phase=ul2",
     FaultKind.DELAY: "delay:bs-3@10-20,ms=250",
@@ -43,52 +42,6 @@ _CHOICES = {"direction": ["tx", "rx", "both"], "independent": ["true", "false"]}
 SPEC = re.compile(r"([^:]+):([^@]+)@([^,]+)((?:,[^,=]+=[^,=]+)*)")
 _SPAN = re.compile(r"([0-9]{1,9})(?:(-)([0-9]{1,9})?)?")
 _NODE_RANGE = re.compile(r"(bs|ue)-([0-9]{1,5})(?:\.\.|-)(?:\1-)?([0-9]{1,5})")
-
-
-@dataclass(frozen=True)
-class Outage:
-    """Nodes that are off the air from iteration `first` to `last`. `how` is kill, pause or partition."""
-
-    how: FaultKind
-    nodes: tuple[str, ...]
-    first: int
-    last: int
-
-
-@dataclass(frozen=True)
-class Freeze:
-    """A pause by the clock, of which the air is not told."""
-
-    nodes: tuple[str, ...]
-    first: int
-    ms: float
-
-    @property
-    def last(self) -> int:
-        return self.first
-
-
-Fault = LinkFault | Outage | Freeze
-
-
-@dataclass(frozen=True)
-class FaultPlan:
-    faults: dict[str, Fault] = field(default_factory=dict)  # by spec
-
-    @property
-    def links(self) -> tuple[LinkFault, ...]:
-        return tuple(fault for fault in self.faults.values() if isinstance(fault, LinkFault))
-
-    def starting(self, iteration: int) -> dict[str, Fault]:
-        return {spec: fault for spec, fault in self.faults.items() if fault.first == iteration}
-
-    def down(self, iteration: int) -> dict[str, FaultKind]:
-        """How each node is off the air. A kill overrides a pause, and a pause a partition."""
-        outages = [
-            f for f in self.faults.values() if isinstance(f, Outage) and f.first <= iteration <= f.last
-        ]
-        outages.sort(key=lambda outage: -OUTAGES.index(outage.how))
-        return {node: outage.how for outage in outages for node in outage.nodes}
 
 
 def select(text: str, nodes: list[str]) -> tuple[str, ...]:

@@ -9,8 +9,8 @@ import re
 from airlink.errors import BadInput
 from airlink.settings import LinkFault
 from airlink.states import FaultKind
-from orchestrator.faults import SPEC, Fault, FaultPlan, Outage, parse, ranges
-from orchestrator.plan import Plan
+from orchestrator.faults.specs import SPEC, parse, ranges
+from orchestrator.plan import Fault, FaultPlan, Outage, Plan
 
 MOST_FAULTS = 500
 _OPTION = re.compile(r",[^,=]+=")

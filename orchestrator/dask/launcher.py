@@ -16,11 +16,11 @@ from airlink.host.system import cores, how_it_ended
 from airlink.names import common_parts
 from airlink.sockets.addresses import host_and_port, resolve
 from airlink.states import FaultKind
+from orchestrator.dask import discovery, local, worker_agent
+from orchestrator.dask.client import CONNECT_S, Keys, connect
+from orchestrator.dask.worker_agent import NoAir, Share
+from orchestrator.dask.workers import Worker, Workers
 from orchestrator.launchers.base import Placing
-from orchestrator.launchers.dask import discovery, keeper, local
-from orchestrator.launchers.dask.client import CONNECT_S, Keys, connect
-from orchestrator.launchers.dask.keeper import NoAir, Share
-from orchestrator.launchers.dask.workers import Worker, Workers
 from orchestrator.launchers.own_air import OwnAir, listen
 from orchestrator.plan import Plan
 
@@ -51,8 +51,10 @@ class Cluster(OwnAir):
         client, own_host = self.cleanup.enter_context(
             connect(plan.scheduler, plan.scheduler_keys, wait_s, self.tell)
         )
-        addresses = discovery.muster(client, plan.workers, wait_s, self.tell)[: len(plan.setup.nodes)]
-        if silent := sorted({*addresses} - discovery.check(client, addresses, keeper.__name__, wait_s)):
+        addresses = discovery.wait_for_workers(client, plan.workers, wait_s, self.tell)[
+            : len(plan.setup.nodes)
+        ]
+        if silent := sorted({*addresses} - discovery.check(client, addresses, worker_agent.__name__, wait_s)):
             raise RunFailed(f"The run cannot start: the worker {silent[0]} has not answered.")
         last = self.cleanup.enter_context(ExitStack())  # the air ends when its nodes have gone
         self._workers = Workers(client, self._logs)
@@ -85,9 +87,9 @@ class Cluster(OwnAir):
         for node in nodes:
             worker = self._worker_of[node]
             if (status := worker.ended.get(node)) is not None:
-                return self._obituary(node, f"on the worker {worker.address} {how_it_ended(status)}")
+                return self._exit_message(node, f"on the worker {worker.address} {how_it_ended(status)}")
             if fate := self._workers.fate_of(worker):
-                return self._obituary(node, f"was on the worker {worker.address}, which {fate}")
+                return self._exit_message(node, f"was on the worker {worker.address}, which {fate}")
         return None
 
     def _place(self, addresses: list[str]) -> None:

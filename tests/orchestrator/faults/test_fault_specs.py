@@ -9,7 +9,8 @@ from airlink.errors import BadInput
 from airlink.names import node_names
 from airlink.settings import LinkFault
 from airlink.states import FaultKind
-from orchestrator.faults import EXAMPLES, Freeze, Outage, parse
+from orchestrator.faults.specs import EXAMPLES, parse
+from orchestrator.plan import Freeze, Outage
 
 NODES = node_names(25, 3)
 PHASES = ["sounding", "dl", "ul1", "ul2"]
