@@ -12,13 +12,14 @@ from airlink.errors import BadInput
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _METRES = {"m", "meter", "meters", "metre", "metres"}
-_FILLERS = {"pos", "position", "coord", "coordinate", "loc", "location", "bs", "ue", "ap", "in"}
+_FILLER_WORDS = {"pos", "position", "coord", "coordinate", "loc", "location", "bs", "ue", "ap", "in"}
 _OTHER_UNITS = r"km|cm|mm|ft|feet|foot|yd|yards?|mi|miles?|deg|degrees?|(?:kilo|centi|milli)met(?:re|er)s?"
 _DEGREES = re.compile(r"(?<![a-z])(lat|latitude|lon|long|lng|longitude)(?![a-z])|°", re.IGNORECASE)
 _IN_METRES = "Give x and y in metres, on a flat local grid."
 _ADD_HEADER = "Put a header such as x,y or name,x,y,z above the positions."
 
-_PLAIN = str.maketrans(dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\u200b\u200e\u200f", "") | {"’": "'"})
+# Typographic dashes and apostrophes become plain ones, and invisible characters go.
+_PLAIN = str.maketrans("−–‐‑’", "----'", "\u200b\u200e\u200f\ufeff")
 # A number under each decimal mark, with or without thousands separators. "1.234" and "1,234" fit both.
 _NUMBER = {
     mark: re.compile(
@@ -39,7 +40,7 @@ class _Row(NamedTuple):
         return max((place for place, cell in enumerate(self.cells, 1) if cell), default=0)
 
 
-class _Fault(Exception):
+class _BadRow(Exception):
     """What is wrong on one line: its number, and a message."""
 
 
@@ -50,8 +51,8 @@ def read_positions(path: Path) -> list[tuple[float, ...]]:
         delimiter, rows, columns = _find_table(lines)
         cells = [(row.line, row.cells[column]) for row in rows for column in columns]
         values = _numbers(cells, delimiter)
-    except _Fault as fault:
-        raise BadInput(f"{path}, line {fault.args[0]}: {fault.args[1]}") from None
+    except _BadRow as error:
+        raise BadInput(f"{path}, line {error.args[0]}: {error.args[1]}") from None
     if not values:
         raise BadInput(f"{path} holds no positions. Give one row of x,y or x,y,z for each node.")
     return [tuple(values[start : start + len(columns)]) for start in range(0, len(values), len(columns))]
@@ -75,7 +76,7 @@ def _find_table(lines: list[str]) -> tuple[str, list[_Row], list[int]]:
                 return delimiter, *_under_header(row, body)
     for number, line in enumerate(lines, 1):
         if _DEGREES.search(line):
-            raise _Fault(number, f'"{line.strip()}" is in degrees of latitude and longitude. {_IN_METRES}')
+            raise _BadRow(number, f'"{line.strip()}" is in degrees of latitude and longitude. {_IN_METRES}')
     for delimiter, rows in tables.items():
         body = [row for row in rows if row.line not in comments]
         if any(sum(map(_is_number, row.cells)) > 1 for row in body):
@@ -97,7 +98,7 @@ def _split(lines: list[str], delimiter: str, comments: set[int]) -> list[_Row]:
             rows.append(_Row(start, [cell.strip() for cell in cells]))
             start = reader.line_num + 1
     except csv.Error as error:
-        raise _Fault(start, f"this is not CSV: {error}.") from None
+        raise _BadRow(start, f"this is not CSV: {error}.") from None
     last = rows.pop()
     if last.line <= len(lines):  # an open quote swallowed the rest; with the wrong delimiter that is no fault
         rows.append(_Row(last.line, ["\n".join(lines[last.line - 1 :])]))
@@ -106,7 +107,7 @@ def _split(lines: list[str], delimiter: str, comments: set[int]) -> list[_Row]:
 
 def _words(heading: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[XYZ]\b)", " ", heading)  # posX
-    return [word for word in re.findall(r"[^\W_]+|°", spaced.lower()) if word not in _FILLERS]
+    return [word for word in re.findall(r"[^\W_]+|°", spaced.lower()) if word not in _FILLER_WORDS]
 
 
 def _heading(cell: str) -> tuple[str, str] | None:
@@ -125,9 +126,9 @@ def _check_titles(rows: list[_Row]) -> None:
     for row in rows:
         text = " ".join(row.cells).strip()
         if unit := re.search(rf"(?:\bin |\bunits?\W+|[(\[])({_OTHER_UNITS})\b", text, re.IGNORECASE):
-            raise _Fault(row.line, f'"{text}" gives the unit as {unit[1]}. {_IN_METRES}')
+            raise _BadRow(row.line, f'"{text}" gives the unit as {unit[1]}. {_IN_METRES}')
         if row.width > 1 and all(map(_is_number, row.cells[: row.width])):
-            raise _Fault(
+            raise _BadRow(
                 row.line, f'"{text}" looks like a position, but is above the header or in a comment.'
             )
 
@@ -140,7 +141,7 @@ def _under_header(header: _Row, rows: list[_Row]) -> tuple[list[_Row], list[int]
     for row in rows:
         for heading, cell in zip(header.cells, row.cells, strict=False):
             if heading.lower() in ("unit", "units") and cell.lower() not in {"", *_METRES}:
-                raise _Fault(row.line, f'the unit is "{cell}". {_IN_METRES}')
+                raise _BadRow(row.line, f'the unit is "{cell}". {_IN_METRES}')
     if len(columns) == 3 and not any(row.cells[columns[2]] for row in rows):
         columns.pop()
     return rows, columns
@@ -152,11 +153,11 @@ def _named_columns(header: _Row) -> list[int]:
         if heading := _heading(cell):
             name, unit = heading
             if unit not in _METRES:
-                raise _Fault(
+                raise _BadRow(
                     header.line, f'column "{cell}" is not in metres. Convert it, and name it {name}.'
                 )
             if name in found:
-                raise _Fault(
+                raise _BadRow(
                     header.line, f'"{header.cells[found[name]]}" and "{cell}" both give {name}. Keep one.'
                 )
             found[name] = column
@@ -165,7 +166,7 @@ def _named_columns(header: _Row) -> list[int]:
         return [found["x"], found["y"], z]
     for cell in header.cells:
         if {"z", "h", "height", "alt", "altitude", "elevation"} & set(_words(cell)):
-            raise _Fault(
+            raise _BadRow(
                 header.line, f'column "{cell}" may be the height. If so name it z; if not, remove it.'
             )
     return [found["x"], found["y"]]
@@ -179,7 +180,7 @@ def _without_header(rows: list[_Row]) -> tuple[list[_Row], list[int]]:
     for title in titles:
         if title.width > 1 or re.match(r"[-+.\d]", title.cells[0]):
             text = ", ".join(title.cells[: title.width])
-            raise _Fault(
+            raise _BadRow(
                 title.line, f'"{text}" is neither a position nor a header with x and y. {_ADD_HEADER}'
             )
     first = rows[0]
@@ -187,32 +188,32 @@ def _without_header(rows: list[_Row]) -> tuple[list[_Row], list[int]]:
     # A first column with no number in it holds names.
     columns = list(range(0 if any(_is_number(row.cells[0]) for row in rows) else 1, first.width))
     if len(columns) > 3:
-        raise _Fault(first.line, f"{len(columns)} columns leave it unclear which are x and y. {_ADD_HEADER}")
+        raise _BadRow(first.line, f"{len(columns)} columns leave it unclear which are x and y. {_ADD_HEADER}")
     for row in rows:
         for column in columns:
             if " " in row.cells[column]:  # as in "10,5 200,5"
-                raise _Fault(row.line, f'"{row.cells[column]}" may be one number or two. {_ADD_HEADER}')
+                raise _BadRow(row.line, f'"{row.cells[column]}" may be one number or two. {_ADD_HEADER}')
     leading = [row.cells[columns[0]] for row in rows]
     if len(columns) == 3 and any(leading == [str(i + base) for i in range(len(rows))] for base in (0, 1)):
-        raise _Fault(first.line, f"the first number may be x, or may count the rows. {_ADD_HEADER}")
+        raise _BadRow(first.line, f"the first number may be x, or may count the rows. {_ADD_HEADER}")
     return rows, columns
 
 
 def _check_rows(rows: list[_Row], width: int) -> None:
     for row in rows:
         if len(row.cells) < width and "\n" in row.cells[-1]:
-            raise _Fault(row.line, "a quote is not closed.")
+            raise _BadRow(row.line, "a quote is not closed.")
         if len(row.cells) < width or row.width > width:
-            raise _Fault(
+            raise _BadRow(
                 row.line,
                 f"expected {width} cells but found {row.width}: {' | '.join(row.cells[: row.width])}. "
                 "Give every row the same columns. With decimal commas, separate them by semicolons.",
             )
         if re.fullmatch(r"(grand )?totals?:?|sum|mean|average", row.cells[0], re.IGNORECASE):
-            raise _Fault(row.line, f'"{row.cells[0]}" looks like a summary, not a node. Remove the row.')
+            raise _BadRow(row.line, f'"{row.cells[0]}" looks like a summary, not a node. Remove the row.')
 
 
-def _readings(cell: str) -> dict[str, float]:
+def _values_by_mark(cell: str) -> dict[str, float]:
     """The value of a cell under each decimal mark that it fits."""
     return {
         mark: float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(mark, "."))
@@ -227,7 +228,7 @@ def _is_number(cell: str) -> bool:
 
 def _numbers(cells: list[tuple[int, str]], delimiter: str) -> list[float]:
     """The values of all cells, which must agree on one decimal mark."""
-    readings = [_readings(cell) for _, cell in cells]
+    readings = [_values_by_mark(cell) for _, cell in cells]
     shown = next((next(iter(reading)) for reading in readings if len(reading) == 1), None)
     # Where no number shows the mark, semicolons hint at a locale in which a point groups thousands.
     mark = shown or ("." if delimiter != ";" else "")
@@ -235,11 +236,11 @@ def _numbers(cells: list[tuple[int, str]], delimiter: str) -> list[float]:
     for (line, cell), reading in zip(cells, readings, strict=True):
         if not reading or not all(map(math.isfinite, reading.values())):
             what = f'"{cell}" is not a finite number' if cell else "a coordinate is missing"
-            raise _Fault(line, f"{what}. Give each coordinate as a plain number of metres.")
+            raise _BadRow(line, f"{what}. Give each coordinate as a plain number of metres.")
         if mark and mark not in reading:
-            raise _Fault(line, f'"{cell}" has another decimal mark than the rows before. Use one throughout.')
+            raise _BadRow(line, f'"{cell}" has another decimal mark than earlier rows. Use one throughout.')
         if len(set(reading.values())) > 1 and not (mark and mark in cell):
             small, large = sorted(reading.values(), key=abs)
-            raise _Fault(line, f'"{cell}" may mean {small:g} or {large:g}. Write {cell}0 or {large:g}.')
+            raise _BadRow(line, f'"{cell}" may mean {small:g} or {large:g}. Write {cell}0 or {large:g}.')
         values.append(reading[mark or "."])
     return values

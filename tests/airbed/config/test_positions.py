@@ -27,6 +27,12 @@ def read(tmp_path):
         '"x","y","note"\n"1,5","-20","two\nlines"\n"1300","4",""\n',
         "# x y\n1.5e+00  -2.0e+01\n# moved\n1.3e+03   4.0e+00\n",
         ",x,y,lat,lon\n0,1.5,-20,48.1,11.5\n1,1300,4,48.2,11.6\n",
+        "x,y\r1.5,-20\r1300,4\r",
+        "x,y\r\r\n1.5,-20\r\r\n1300,4\r\r\n",
+        "x,y,\n1.5,-20,\n   \n1300.0,4.0,\n\n\n",
+        "x,y\n１.５,-２０\n1300,4\n",
+        "x;y\n1,5;–20\n1’300;4\n",
+        "Site,Position,\nname,x,y\ncafé,1.5,-20\n表示 👩\u200d💻,1300,4\n",
     ],
 )
 def test_ordinary_forms_give_the_same_positions(read, text):
@@ -38,9 +44,19 @@ def test_heights(read, text):
     assert read(text) == [(5, 2.125, 3)]
 
 
-@pytest.mark.parametrize("encoding", ["utf-16", "cp1251", "cp932"])
-def test_names_in_any_encoding(read, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_names_in_any_script(read, encoding):
     assert read("Имя;x;y\nБаза;1,250;0,5\n", encoding) == [(1.25, 0.5)]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "cp1251", "cp932"])
+def test_another_encoding_is_refused_with_how_to_save_it(read, encoding):
+    with pytest.raises(BadInput, match=r"line 1: this is not UTF-8.*CSV UTF-8"):
+        read("Имя;x;y\nБаза;1,250;0,5\n", encoding)
+
+
+def test_a_second_byte_order_mark_does_not_turn_x_into_a_name(read):
+    assert read("\ufeff5,2,3", "utf-8-sig") == [(5, 2, 3)]
 
 
 @pytest.mark.parametrize(
@@ -50,6 +66,12 @@ def test_names_in_any_encoding(read, encoding):
         ('x,y\n"1,234",5.5', 'line 2: "1,234" may mean'),
         ("x;y\n1,5;2\n3.5;4", 'line 3: "3.5" has another decimal mark'),
         ("x,y\n1,2\nNaN,4", 'line 3: "NaN" is not a finite number'),
+        ("x,y\n1,(40)", 'line 2: "[(]40[)]" is not a finite number'),
+        ("x,y\n1,40-", 'line 2: "40-" is not a finite number'),
+        ("x,y\nabout 1,2", 'line 2: "about 1" is not a finite number'),
+        ("name,x,y\n,-,-\na,1,2", 'line 2: "-" is not a finite number'),
+        ("name,x,y\n\x1b[1ma,1,2", "line 2: remove the control character"),
+        ("```csv\nx,y\n1,2\n```", "line 4: expected 2 cells but found 1: ```"),
         ("x,y\n1,1e999", "line 2: .* not a finite number"),
         ("x,y\n#N/A,#N/A", "line 2: .* not a finite number"),
         ("x,y,z\n1,2,3\n4,5,", "line 3: a coordinate is missing"),
