@@ -33,7 +33,8 @@ def index_of(node: str) -> int:
 
 def node_names(bs: int, ues: int, cpu: bool = False) -> list[str]:
     """Every node of a network, in the order in which the air sums them."""
-    return [f"bs-{b}" for b in range(bs)] + [f"ue-{k}" for k in range(ues)] + [CPU] * cpu
+    radios = [f"bs-{b}" for b in range(bs)] + [f"ue-{k}" for k in range(ues)]
+    return [*radios, CPU] if cpu else radios
 
 
 def along(nodes: list[str], chain: str) -> list[str]:

@@ -4,7 +4,7 @@ A block is [drop, antenna, τ], and its column t is on subcarrier t mod F. So it
 A precoder is [drop, F, antenna, stream], or [drop, antenna, stream] if there is one for the whole band.
 """
 
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,9 +33,7 @@ def join(parts: Complex) -> Complex:
 
 def with_axis(W: Array) -> Array:
     """A view with an axis of subcarriers, whose length is 1 if W has none."""
-    view: Any = W[:, None] if W.ndim == 3 else W
-    result: Array = view
-    return result
+    return cast(Array, W[:, None]) if W.ndim == 3 else W
 
 
 def precode(W: Complex, symbols: Complex) -> Complex:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 Options = dict[str, Any]
-_DEEPEST = 16
+_MAX_DEPTH = 16
 _SURROGATE = re.compile("[\ud800-\udfff]")
 # What JSON lacks is written as a table with one of these keys.
 _READERS: dict[str, Any] = {
@@ -28,7 +28,7 @@ def is_unicode(text: str) -> bool:
 
 def to_plain(value: object, depth: int = 0) -> Any:
     """Raises ValueError if TOML has no such value. Tuples and arrays become lists."""
-    if depth > _DEEPEST:
+    if depth > _MAX_DEPTH:
         raise ValueError("it is nested too deeply")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -54,7 +54,7 @@ def to_plain(value: object, depth: int = 0) -> Any:
 
 def from_plain(value: object, depth: int = 0) -> Any:
     """The inverse of `to_plain`. Raises ValueError for anything that it does not give."""
-    if depth > _DEEPEST:
+    if depth > _MAX_DEPTH:
         raise ValueError("it is nested too deeply")
     if isinstance(value, str | int | float):
         return value

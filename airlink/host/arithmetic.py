@@ -9,7 +9,7 @@ import numpy as np
 
 from airlink.version import VERSION
 
-_CHOOSE_KERNELS = (
+_KERNEL_VARIABLES = (
     *("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "NPY_DISABLE_CPU_FEATURES", "NPY_ENABLE_CPU_FEATURES"),
     *("MKL_CBWR", "MKL_ENABLE_INSTRUCTIONS", "ATEN_CPU_CAPABILITY", "ONEDNN_MAX_CPU_ISA"),
 )
@@ -17,7 +17,7 @@ _CHOOSE_KERNELS = (
 
 def kernel_choices() -> dict[str, str]:
     """The variables of this process's environment that choose a library's routines."""
-    return {name: os.environ[name] for name in _CHOOSE_KERNELS if name in os.environ}
+    return {name: os.environ[name] for name in _KERNEL_VARIABLES if name in os.environ}
 
 
 def arithmetic() -> str:

@@ -30,13 +30,13 @@ def start_command() -> None:
     dropped = os.environ.keys() - without_foreign_settings(os.environ).keys()
     for name in dropped:
         del os.environ[name]
-    afresh = not dropped.isdisjoint(_FOR_PYTHON)  # Python has read those already
+    restart = not dropped.isdisjoint(_FOR_PYTHON)  # Python has read those already
     if sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1":
         # No file with another letter in its name could be opened. The terminal stays as it is.
         os.environ["PYTHONUTF8"] = "1"
         os.environ.setdefault("PYTHONIOENCODING", "ascii")
-        afresh = True
-    if afresh and _is_the_program():
+        restart = True
+    if restart and _is_main_program():
         os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
 
 
@@ -65,7 +65,7 @@ def _makes_errors(filters: str) -> bool:
     return any(one.strip().startswith("e") for one in filters.split(","))
 
 
-def _is_the_program() -> bool:
+def _is_main_program() -> bool:
     """False where another program runs the command inside itself, as a notebook's %run does."""
     arguments = sys.argv[1:]
     return sys.orig_argv[len(sys.orig_argv) - len(arguments) :] == arguments

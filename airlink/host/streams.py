@@ -31,7 +31,7 @@ _SIGNS = {
     **dict.fromkeys("“”„«»", '"'),
 }
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (?:FINAL )?(\w+)")
-_RAISED = re.compile(r"[⁺⁻]?[⁰¹²³⁴-⁹]+|[ᴴᵀ⁺]")
+_SUPERSCRIPTS = re.compile(r"[⁺⁻]?[⁰¹²³⁴-⁹]+|[ᴴᵀ⁺]")
 
 
 def use_stand_ins(encoding: str | None = None) -> None:
@@ -50,7 +50,7 @@ def as_shown(text: str, stream: IO[str] | None) -> str:
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeEncodeError):
         raise error
-    lacking = _RAISED.sub(r"^\g<0>", error.object[error.start : error.end])
+    lacking = _SUPERSCRIPTS.sub(r"^\g<0>", error.object[error.start : error.end])
     return "".join(map(_stand_in, lacking)), error.end
 
 

@@ -13,10 +13,10 @@ _ADDRESS = re.compile(r"(?:tcp://)?(?:([\w.*-]+)|\[([\w:.%-]+)\])(?::([0-9]{1,5}
 
 def host_and_port(address: str, port: int = DEFAULT_PORT) -> tuple[str, int]:
     """From HOST, HOST:PORT or tcp://HOST:PORT. An IPv6 host stands in brackets if a port follows."""
-    if _version(address) == 6:
+    if _ip_version(address) == 6:
         return address, port
     match = _ADDRESS.fullmatch(address)
-    if not match or int(match[3] or 0) > 65535 or (match[2] and _version(match[2]) != 6):
+    if not match or int(match[3] or 0) > 65535 or (match[2] and _ip_version(match[2]) != 6):
         raise BadInput(
             f"{address!r} is no address. "
             f"Write HOST:PORT, such as 127.0.0.1:{DEFAULT_PORT} or [::1]:{DEFAULT_PORT}."
@@ -24,16 +24,16 @@ def host_and_port(address: str, port: int = DEFAULT_PORT) -> tuple[str, int]:
     return match[1] or match[2], int(match[3] or port)
 
 
-def written(host: str, port: int) -> str:
+def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def endpoint(address: str) -> str:
     """An address as ZeroMQ wants it."""
-    return f"tcp://{written(*host_and_port(address))}"
+    return f"tcp://{join_address(*host_and_port(address))}"
 
 
-def _version(host: str) -> int | None:
+def _ip_version(host: str) -> int | None:
     try:
         return ipaddress.ip_address(host).version
     except ValueError:
@@ -47,13 +47,13 @@ class Lookup:
         self.done = threading.Event()
         self.hosts: list[str] = []
         self.trouble = f"the name {host} is still being looked up"  # why there are no hosts
-        if _version(host):
+        if _ip_version(host):
             self.hosts = [host]
             self.done.set()
         else:
-            threading.Thread(target=self._ask, args=(host,), daemon=True).start()
+            threading.Thread(target=self._query, args=(host,), daemon=True).start()
 
-    def _ask(self, host: str) -> None:
+    def _query(self, host: str) -> None:
         try:
             found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
             self.hosts = sorted(dict.fromkeys(str(entry[4][0]) for entry in found), key=lambda h: ":" in h)

@@ -1,6 +1,7 @@
 """A node's or the orchestrator's one socket, to the air."""
 
 import os
+import random
 import sys
 import threading
 import time
@@ -11,9 +12,7 @@ import zmq
 
 from airlink.errors import RunFailed
 from airlink.host.clock import WakingClock
-from airlink.sockets.addresses import DEFAULT_PORT as DEFAULT_PORT
-from airlink.sockets.addresses import Lookup, host_and_port, written
-from airlink.sockets.addresses import endpoint as endpoint
+from airlink.sockets.addresses import Lookup, endpoint, host_and_port, join_address
 from airlink.sockets.keys import Credentials
 from airlink.wire.codec import MAX_FRAME_BYTES, Malformed, decode, encode
 
@@ -24,8 +23,8 @@ _LONGEST_PAUSE_S = 2.0
 _LONGEST_PAUSE_IN_A_RUN_S = 0.4  # once the air has been reached, a phase may be waiting
 _SLICE_S = 0.5
 _CLOSE_S = 2.0
-_NOW = int(zmq.DONTWAIT)
-_OUTCOMES = (
+_DONT_WAIT = int(zmq.DONTWAIT)
+_HANDSHAKE_EVENTS = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -49,7 +48,7 @@ class AirConnection:
         self.clock = WakingClock()  # a dial may be long, and keeps this one going
         self._credentials = credentials
         self._host, self.port = host_and_port(address)
-        self._known = list(hosts)
+        self._known_hosts = list(hosts)
         self._lookup: Lookup | None = None
         self._pause_s = _FIRST_PAUSE_S
         self._longest_pause_s = _LONGEST_PAUSE_S
@@ -70,32 +69,32 @@ class AirConnection:
         self.hang_up()
         deadline = self.clock() + wait_s
         for host in self._hosts(deadline):
-            if self._shake_hands(host, deadline):
+            if self._handshake(host, deadline):
                 # An air never moves, and a cut link may take the name server with it.
-                self._known = [host]
+                self._known_hosts = [host]
                 self._pause_s = _FIRST_PAUSE_S
                 self._longest_pause_s = _LONGEST_PAUSE_IN_A_RUN_S
                 return True
-        scatter = 1 - os.urandom(1)[0] / 512  # so that nodes which started together do not dial together
+        jitter = random.SystemRandom().uniform(0.5, 1)  # so that nodes which started together dial apart
         left_s = deadline - self.clock()
-        time.sleep(max(min(self._pause_s * scatter, left_s / 10), _FIRST_PAUSE_S / 2))
+        time.sleep(max(min(self._pause_s * jitter, left_s / 10), _FIRST_PAUSE_S / 2))
         self._pause_s = min(2 * self._pause_s, self._longest_pause_s)
         return False
 
     def _hosts(self, deadline: float) -> list[str]:
         """A lookup that is slow is taken up again by the next dial."""
-        if self._known:
+        if self._known_hosts:
             self.trouble = "nothing answers there"
-            return self._known
+            return self._known_hosts
         lookup = self._lookup = self._lookup or Lookup(self._host)
-        if self._await(lookup.done.wait, deadline):
+        if self._wait_for(lookup.done.wait, deadline):
             self._lookup = None
         self.trouble = "nothing answers there" if lookup.hosts else lookup.trouble
         return lookup.hosts
 
-    def _shake_hands(self, host: str, deadline: float) -> bool:
-        with ExitStack() as unless_kept:
-            socket = unless_kept.enter_context(self._context.socket(zmq.DEALER))
+    def _handshake(self, host: str, deadline: float) -> bool:
+        with ExitStack() as on_failure:
+            socket = on_failure.enter_context(self._context.socket(zmq.DEALER))
             socket.linger = 0
             socket.reconnect_ivl = -1
             socket.connect_timeout = _CONNECT_MS
@@ -106,17 +105,18 @@ class AirConnection:
             socket.ipv6 = ":" in host
             socket.maxmsgsize = MAX_FRAME_BYTES
             self._wait_s = None
-            with socket.get_monitor_socket(_OUTCOMES) as monitor:
+            with socket.get_monitor_socket(_HANDSHAKE_EVENTS) as monitor:
                 try:
-                    socket.connect(f"tcp://{written(host, self.port)}")
+                    socket.connect(f"tcp://{join_address(host, self.port)}")
                     event = 0
-                    if self._await(lambda seconds: monitor.poll(int(seconds * 1000)), deadline):
+                    if self._wait_for(lambda seconds: monitor.poll(int(seconds * 1000)), deadline):
+                        # pyzmq's own parser of these events would import asyncio into every node.
                         event = int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)
                 finally:
                     socket.disable_monitor()
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self._socket = socket
-                unless_kept.pop_all()
+                on_failure.pop_all()
                 return True
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             raise RunFailed(
@@ -127,7 +127,7 @@ class AirConnection:
             self.trouble = "the handshake fails, as it does with keys that were made for another air"
         return False
 
-    def _await(self, happens_within: Callable[[float], object], deadline: float) -> bool:
+    def _wait_for(self, happens_within: Callable[[float], object], deadline: float) -> bool:
         deadline = min(deadline, self.clock() + _ATTEMPT_S)
         while not happens_within(_SLICE_S):
             if self.clock() >= deadline:
@@ -138,7 +138,7 @@ class AirConnection:
         """Send without waiting. A broken connection shows in `connected`."""
         if self._socket is not None:
             try:  # noqa: SIM105  (every order passes here, and `suppress` is slow)
-                self._socket.send(encode(message), _NOW, copy=False)
+                self._socket.send(encode(message), _DONT_WAIT, copy=False)
             except zmq.Again:
                 pass
 
