@@ -33,7 +33,7 @@ _BY_PATH = (
     "open openat stat lstat fstat newfstatat access faccessat faccessat2 readlink readlinkat chdir mkdir "
     "mkdirat rmdir unlink unlinkat rename renameat"
 )
-_MARKING = "chmod fchmod fchmodat utimensat flock"  # Landlock does not govern these
+_METADATA = "chmod fchmod fchmodat utimensat flock"  # Landlock does not govern these
 _SCHEDULING = "sched_setscheduler sched_setaffinity"  # others could see it, and libraries abort if it fails
 _WITH_AN_OLDER_FORM = "clone3 statx openat2 renameat2"
 _FOR_A_PARENT = (
@@ -67,14 +67,14 @@ def for_parent(brokered: bool, dials: bool) -> Rules:
     return rules | _always(ALLOW, _FOR_A_PARENT)
 
 
-def _common(by_path: int, marking: int) -> dict[str, list[Rule]]:
+def _common(by_path: int, metadata: int) -> dict[str, list[Rule]]:
     return {
         **_always(ALLOW, _MEMORY, _OPEN_FILES, _OPEN_PIPES_AND_SOCKETS, _THREADS_AND_SIGNALS, _TIME, _FACTS),
         **_always(by_path, _BY_PATH),
-        **_always(marking, _MARKING),
+        **_always(metadata, _METADATA),
         **_always(SKIP, _SCHEDULING),
         **_always(UNKNOWN, _WITH_AN_OLDER_FORM),
-        "fcntl": _if_one_of(1, _DESCRIPTOR_COMMANDS) + _if_one_of(1, _LOCK_COMMANDS, marking),
+        "fcntl": _if_one_of(1, _DESCRIPTOR_COMMANDS) + _if_one_of(1, _LOCK_COMMANDS, metadata),
         "ioctl": _if_one_of(1, _DESCRIPTOR_REQUESTS),
         "prctl": _if_one_of(0, _THREAD_NAME),
         "prlimit64": _if_one_of(0, (0,)),  # its own

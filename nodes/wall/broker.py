@@ -67,14 +67,14 @@ class Broker:
         self.line, theirs = socket.socketpair()
         with theirs:
             if (pid := os.fork()) == 0:
-                _be_broker(theirs, view, scratch)
+                _serve(theirs, view, scratch)
         self._pid = pid
 
-    def admit(self) -> None:
+    def allow_memory_access(self) -> None:
         """Let it read this process's memory, which Yama leaves to ancestors. A fork must do so again."""
         _LIBC.prctl(_PR_SET_PTRACER, ctypes.c_ulong(self._pid), None, None, None)
 
-    def hand_over(self, listener: int) -> None:
+    def send_listener(self, listener: int) -> None:
         """Until then, an import would wait for ever. `socket.send_fds` makes one."""
         try:
             self.line.sendmsg([b"."], [(socket.SOL_SOCKET, socket.SCM_RIGHTS, struct.pack("i", listener))])
@@ -89,7 +89,7 @@ class Broker:
             os.waitpid(self._pid, 0)
 
 
-def _be_broker(line: socket.socket, view: View, scratch: Path) -> NoReturn:
+def _serve(line: socket.socket, view: View, scratch: Path) -> NoReturn:
     try:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             signal.signal(number, signal.SIG_IGN)  # it ends with its parent
@@ -125,7 +125,7 @@ def _answer(listener: int, view: View) -> None:
         try:
             memory = os.open(f"/proc/{thread}/mem", os.O_RDWR)
             try:
-                result = _Call(view, thread, memory, listener, ticket).carry_out(_NAMES[number], arguments)
+                result = _Syscall(view, thread, memory, listener, ticket).emulate(_NAMES[number], arguments)
             finally:
                 os.close(memory)
             response = (0, 0, _CONTINUE) if result is None else (result, 0, 0)
@@ -134,7 +134,7 @@ def _answer(listener: int, view: View) -> None:
         fcntl.ioctl(listener, _RESPOND, struct.pack("=QqiI", ticket, *response))
 
 
-class _Call:
+class _Syscall:
     """One system call. Each method gives its result, or None to leave it to the kernel, or raises OSError."""
 
     def __init__(self, view: View, thread: int, memory: int, listener: int, ticket: int) -> None:
@@ -144,7 +144,7 @@ class _Call:
         self._listener = listener
         self._ticket = ticket
 
-    def carry_out(self, name: str, arguments: list[int]) -> int | None:
+    def emulate(self, name: str, arguments: list[int]) -> int | None:
         a, b, c, d, *_ = arguments
         match name:
             case "open" | "openat":
@@ -167,10 +167,10 @@ class _Call:
                 for folder, address in ((_CWD, a), (_CWD, b)) if name == "rename" else ((a, b), (c, d)):
                     self._own(folder, address)
             case _:
-                return self._mark(name, a, b, c)
+                return self._change_metadata(name, a, b, c)
         return None
 
-    def _mark(self, name: str, a: int, b: int, c: int) -> int:
+    def _change_metadata(self, name: str, a: int, b: int, c: int) -> int:
         """None is left to the kernel: a thread could change the path meanwhile, and Landlock allows these."""
         if name == "utimensat":
             path = os.fsencode(self._own(a, b))
@@ -185,19 +185,19 @@ class _Call:
     def _open(self, folder: int, address: int, flags: int) -> int | None:
         named = self._named(folder, address)
         if named == OWN_MAPS:
-            return self._give(f"/proc/{self._thread}/maps", os.O_RDONLY)
+            return self._add_file(f"/proc/{self._thread}/maps", os.O_RDONLY)
         path = self._view.resolve(named, follow=True)
         # Landlock lets O_PATH open anything, should another thread change the path meanwhile.
         if self._view.is_own(path, self._thread) and not flags & _PATH_ONLY:
             self._refuse_detour(named)
             return None
         if path == os.devnull:
-            return self._give(path, os.O_RDWR)
+            return self._add_file(path, os.O_RDWR)
         if flags & WRITING:
             raise OSError(errno.EACCES, "")
-        return self._give(self._view.to_read(path), os.O_RDONLY | os.O_NONBLOCK | flags & os.O_DIRECTORY)
+        return self._add_file(self._view.to_read(path), os.O_RDONLY | os.O_NONBLOCK | flags & os.O_DIRECTORY)
 
-    def _give(self, path: str, flags: int) -> int:
+    def _add_file(self, path: str, flags: int) -> int:
         """Open a file here, and put it among the node's."""
         file = os.open(path, flags)
         try:
@@ -249,7 +249,7 @@ class _Call:
 
     def _looked_for(self, folder: int, address: int, follow: bool) -> str:
         path = self._view.resolve(self._named(folder, address), follow)
-        return self._view.meant_by(path) if self._view.is_own(path, self._thread) else path
+        return self._view.shadowed_file(path) if self._view.is_own(path, self._thread) else path
 
     def _own(self, folder: int, address: int) -> str:
         """The path, which must lie in the node's own folder. With no address, `folder` is the file itself."""

@@ -4,6 +4,7 @@ import errno
 import os
 import sys
 import threading
+import traceback
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache
@@ -76,26 +77,26 @@ class Hook:
     def __init__(self, libraries: Libraries, replay: bool) -> None:
         self._libraries = libraries
         self._replay = replay
-        self._left = None if replay else working_directory()
+        self._user_folder = None if replay else working_directory()
         self._home = ""
-        self._told = 0
+        self._reported = 0
         self.may_fork = True
         self.thread: int | None = None  # the nodes' own, where they share a process with the air
         self.denied: Denial | None = None  # the latest
         self.denied_to_scheme: list[Denial] = []  # the first few
 
-    def stand(self, home: Path) -> None:
+    def activate(self, home: Path) -> None:
         self._home = str(home)
         _install()
         Hook.active = self
 
     def tell(self, reply: object) -> None:
         """Add to a reply what the scheme was refused since the last one. It goes to the node's log too."""
-        if len(self.denied_to_scheme) > self._told and isinstance(reply, Reply):
-            for denial in self.denied_to_scheme[self._told :]:
+        if len(self.denied_to_scheme) > self._reported and isinstance(reply, Reply):
+            for denial in self.denied_to_scheme[self._reported :]:
                 print(f"Behind the wall, this node {denial}")
                 reply.denied += (str(denial)[:LONGEST_DENIAL].encode(errors="backslashreplace").decode(),)
-            self._told = len(self.denied_to_scheme)
+            self._reported = len(self.denied_to_scheme)
 
     @staticmethod
     def hint_for(error: BaseException) -> str:
@@ -111,7 +112,7 @@ class Hook:
             )
         return ""
 
-    def see(self, event: str, arguments: tuple[Any, ...]) -> None:
+    def check(self, event: str, arguments: tuple[Any, ...]) -> None:
         if self.thread not in (None, threading.get_ident()) and not _in_scheme():
             return
         if event == "open":
@@ -147,7 +148,7 @@ class Hook:
             return
         if not is_within(path, {self._home}):
             self._deny(Access.READ, f"open {path}")
-        meant = self._left and self._left / os.fsdecode(name)  # by a path that is relative
+        meant = self._user_folder and self._user_folder / os.fsdecode(name)  # by a path that is relative
         if meant and not os.path.isabs(name) and os.access(meant, os.F_OK) and not _is_listed(Path(path)):  # noqa: PTH117
             self._deny(Access.READ, f"open {meant}")
 
@@ -170,7 +171,7 @@ class Hook:
 def _install() -> None:
     def watch(event: str, arguments: tuple[Any, ...]) -> None:
         if event in _WATCHED and Hook.active:
-            Hook.active.see(event, arguments)
+            Hook.active.check(event, arguments)
 
     sys.addaudithook(watch)
 
@@ -186,26 +187,23 @@ def _in_socketpair() -> bool:
 
 
 def _in_scheme() -> bool:
-    return any(map(_is_schemes, _stack()))
+    return any(map(_is_scheme_frame, _stack()))
 
 
 def _by_scheme() -> bool:
     """Whether the scheme's code is nearer on the stack than the import of a library."""
     for frame in _stack():
-        if _is_schemes(frame):
+        if _is_scheme_frame(frame):
             break
         if frame.f_code.co_name in ("_load_unlocked", "_find_spec"):
             return False
     return True
 
 
-def _is_schemes(frame: FrameType) -> bool:
+def _is_scheme_frame(frame: FrameType) -> bool:
     return str(frame.f_globals.get("__name__")).startswith(SCHEME_PACKAGE)
 
 
 def _stack() -> list[FrameType]:
     """From the innermost call outwards."""
-    frames = [sys._getframe(1)]
-    while frames[-1].f_back:
-        frames.append(frames[-1].f_back)
-    return frames
+    return [frame for frame, _ in traceback.walk_stack(sys._getframe(1))]

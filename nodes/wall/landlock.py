@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from nodes.wall.seccomp import forgo_privileges
+from nodes.wall.seccomp import set_no_new_privs
 
 _CREATE_RULESET = 444
 _ADD_RULE = 445
@@ -29,7 +29,7 @@ _LIBC = ctypes.CDLL(None)
 Grants = dict[int, int]  # open files, each with the rights to it and to all below it
 
 
-def reading(readable: Iterable[str], listable: Iterable[str]) -> Grants:
+def open_grants(readable: Iterable[str], listable: Iterable[str]) -> Grants:
     """The caller closes these files."""
     if sys.platform != "linux":
         return {}
@@ -60,7 +60,7 @@ def confine(grants: Grants, writable: Path, port: int | None) -> bool:
     os.close(own)
     if tcp and port:
         _LIBC.syscall(_ADD_RULE, rules, 2, struct.pack("=QQ", _CONNECT_TCP, port), 0)
-    forgo_privileges()
+    set_no_new_privs()
     done: int = _LIBC.syscall(_RESTRICT_SELF, rules, 0)
     os.close(rules)
     return done == 0

@@ -66,7 +66,7 @@ class Sandbox:
     def __enter__(self) -> Self:
         self._broker = Broker(self._view, self._scratch)
         self._undo.callback(self._broker.close)
-        self._grants = landlock.reading(self._libraries.readable, self._libraries.listable)
+        self._grants = landlock.open_grants(self._libraries.readable, self._libraries.listable)
         self._undo.callback(self._close_grants)
         return self
 
@@ -75,16 +75,15 @@ class Sandbox:
 
     def raise_outer(self, dials: bool = False) -> None:
         """It binds this thread, and all that it starts. If it `dials`, its nodes can have a `Dialler`."""
-        self._broker.admit()
+        self._broker.allow_memory_access()
         self._require(LANDLOCK, landlock.confine(self._grants, self._scratch, None if dials else 0))
         brokered = SECCOMP in self.parts
-        listener = seccomp.install(
-            seccomp.compile_filter(allowed_calls.for_parent(brokered, dials)), brokered
-        )
+        program = seccomp.compile_filter(allowed_calls.for_parent(brokered, dials))
+        listener = seccomp.install(program, listen=brokered)
         self._require(SECCOMP, listener is not None)
         if brokered and listener is not None:
-            self._broker.hand_over(listener)
-        self._move_in()
+            self._broker.send_listener(listener)
+        self._enter_home()
 
     def preload(self, modules: Iterable[str]) -> None:
         """Import installed libraries once, behind the outer stage, so that no fork has to."""
@@ -99,15 +98,15 @@ class Sandbox:
                 )
         self._keep_shared_memory_from_forks()
 
-    def part_from_parent(self, *own_files: int) -> None:
+    def detach_from_parent(self, *own_files: int) -> None:
         """The first step of a fork. Forks could talk through any open file that they share."""
-        self._broker.admit()
+        self._broker.allow_memory_access()
         self._broker.line.close()
         close_all_but(*own_files, *self._grants)
 
     def raise_inner(self, dialler: Dialler | None = None) -> None:
         """Raises RunFailed if the kernel refuses a part that it has."""
-        home = self._move_in()
+        home = self._enter_home()
         self.hook.may_fork = False
         self._require(LANDLOCK, landlock.confine(self._grants, home, dialler.port if dialler else 0))
         self._close_grants()
@@ -118,14 +117,14 @@ class Sandbox:
 
     def raise_around_thread(self) -> None:
         """Both stages, in a process whose other threads stay outside. What they share is put back later."""
-        self._undo.enter_context(_surroundings_kept())
+        self._undo.enter_context(_restoring_process_state())
         self.hook.thread = threading.get_ident()
         self.raise_outer()
         self.raise_inner()
 
-    def _move_in(self) -> Path:
+    def _enter_home(self) -> Path:
         home = self._scratch / str(os.getpid())
-        self.hook.stand(home)
+        self.hook.activate(home)
         home.mkdir(exist_ok=True)
         os.chdir(home)
         os.environ.update(dict.fromkeys(_HOME_VARIABLES, str(home)))
@@ -143,9 +142,8 @@ class Sandbox:
 
     def _keep_shared_memory_from_forks(self) -> None:
         """A library may have mapped some as it loaded."""
-        for line in (
-            Path(OWN_MAPS).read_text(errors="replace").splitlines() if sys.platform == "linux" else ()
-        ):
+        maps = Path(OWN_MAPS).read_text(errors="replace") if sys.platform == "linux" else ""
+        for line in maps.splitlines():
             addresses, access, *rest = line.split(maxsplit=5)
             if access.endswith("s") and not self._libraries.holds(rest[-1]):
                 first, last = (int(address, 16) for address in addresses.split("-"))
@@ -155,7 +153,7 @@ class Sandbox:
 
 
 @contextmanager
-def _surroundings_kept() -> Iterator[None]:
+def _restoring_process_state() -> Iterator[None]:
     """What moving into a node's folder changes for the whole process."""
     variables = {name: os.environ[name] for name in _HOME_VARIABLES if name in os.environ}
     settings = tempfile.tempdir, sys.dont_write_bytecode

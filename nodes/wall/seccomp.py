@@ -97,13 +97,13 @@ def install(program: bytes, listen: bool = False) -> int | None:
     """None if the kernel has not taken it. Else, with `listen`, the file on which a broker is asked."""
     if not SUPPORTED:
         return None
-    forgo_privileges()
+    set_no_new_privs()
     address = ctypes.cast(ctypes.c_char_p(program), ctypes.c_void_p).value
     described = struct.pack("HP", len(program) // 8, address)
     answer: int = _LIBC.syscall(NUMBERS["seccomp"], _SET_FILTER, _WITH_LISTENER if listen else 0, described)
     return None if answer < 0 else answer
 
 
-def forgo_privileges() -> None:
+def set_no_new_privs() -> None:
     """Linux lets a thread confine itself only after this."""
     _LIBC.prctl(_PR_SET_NO_NEW_PRIVS, ctypes.c_ulong(1), None, None, None)

@@ -22,10 +22,10 @@ from nodes.wall.libraries import Libraries, is_within
 
 CHANGED = "changed"  # in the scratch folder: names a library's file or folder that changed during the run
 _SHARED_LIBRARY = re.compile(r".*\.so(\.[\w.]+)?")
-_REMEMBERED = 1 << 14
+_CACHE_SIZE = 1 << 14
 _ELF = b"\x7fELF"
-_KERNELS_OWN = {"/dev", "/proc", "/sys"}
-_COMPILED = "__pycache__"  # Python writes there at any time, and can do without
+_KERNEL_FOLDERS = {"/dev", "/proc", "/sys"}
+_PYCACHE = "__pycache__"  # Python writes there at any time, and can do without
 
 
 class OpenRun(NamedTuple):
@@ -47,13 +47,13 @@ class View:
         self._libraries = libraries
         self._scratch = str(scratch)
         self._replay = replay
-        self._left = None if replay else working_directory()
+        self._user_folder = None if replay else working_directory()
         self._run = run
-        self._unseen = {self._scratch, "/proc", *libraries.hidden}
-        self._on_the_way = {
+        self._hidden = {self._scratch, "/proc", *libraries.hidden}
+        self._ancestors = {
             str(folder) for path in (*libraries.readable, self._scratch) for folder in Path(path).parents
         } | {self._scratch, *libraries.listable}
-        self._followed: Callable[[str], str] = lru_cache(_REMEMBERED)(self._follow)  # no node can make a link
+        self._followed: Callable[[str], str] = lru_cache(_CACHE_SIZE)(self._follow)  # no node can make a link
         self._listing: Callable[[str], str] = cache(self._make_listing)
         self._has_shared_library: Callable[[str], bool] = cache(self._find_shared_library)
 
@@ -81,13 +81,13 @@ class View:
         process = path[len(self._scratch) + 1 :].partition("/")[0]
         return process.isdigit() and os.access(f"/proc/{process}/task/{thread}", os.F_OK)
 
-    def meant_by(self, path: str) -> str:
+    def shadowed_file(self, path: str) -> str:
         """For a path in a node's own folder: the user's file that it would name but for the wall, if any.
 
         A scheme that found none would quietly do without it. This way it opens it, and is told the remedy.
         """
-        if self._left and not os.path.lexists(path):
-            theirs = self._left / path[len(self._scratch) + 1 :].partition("/")[2]
+        if self._user_folder and not os.path.lexists(path):
+            theirs = self._user_folder / path[len(self._scratch) + 1 :].partition("/")[2]
             if theirs.is_file():
                 return str(theirs)
         return path
@@ -96,9 +96,9 @@ class View:
         """For a path outside the node's own folder: whether more may be shown than that it is there."""
         if self._is_library(path):
             return True
-        if path in self._on_the_way:
+        if path in self._ancestors:
             return False
-        if is_within(path, self._unseen):
+        if is_within(path, self._hidden):
             raise _error(errno.ENOENT)
         if not self._replay or self._has_shared_library(path):  # the loader skips a folder that it cannot see
             return False
@@ -126,7 +126,7 @@ class View:
 
     def _is_shared_library(self, path: str) -> bool:
         """Compiled code may lie anywhere: LD_LIBRARY_PATH, or a path inside another library, leads to it."""
-        if not _SHARED_LIBRARY.fullmatch(path) or is_within(path, self._unseen):
+        if not _SHARED_LIBRARY.fullmatch(path) or is_within(path, self._hidden):
             return False
         with suppress(OSError):
             if Path(path).is_file():
@@ -146,22 +146,22 @@ class View:
         copy.mkdir()
         for path in Path(folder).iterdir():
             real = os.path.realpath(path)
-            if (self._libraries.holds(real) or real in self._on_the_way) and not self._is_new(path):
+            if (self._libraries.holds(real) or real in self._ancestors) and not self._is_new(path):
                 (Path.mkdir if path.is_dir() else Path.touch)(copy / path.name)
         return str(copy)
 
     def _is_new(self, path: Path) -> bool:
         """A package goes by its first file, as its folder changes when Python compiles it."""
         first = path / "__init__.py"
-        return str(path) not in self._on_the_way and self._changed(str(first if first.exists() else path))
+        return str(path) not in self._ancestors and self._changed(str(first if first.exists() else path))
 
     def _check_unchanged(self, path: str) -> None:
-        if not (self._run and self._changed(path)) or path in self._on_the_way:
+        if not (self._run and self._changed(path)) or path in self._ancestors:
             return
-        only_compiled = not self._run.could_write and self._changed(f"{path}/{_COMPILED}")
-        if only_compiled or path.endswith(f"/{_COMPILED}"):
+        only_compiled = not self._run.could_write and self._changed(f"{path}/{_PYCACHE}")
+        if only_compiled or path.endswith(f"/{_PYCACHE}"):
             return
-        if f"/{_COMPILED}/" in path:
+        if f"/{_PYCACHE}/" in path:
             raise _error(errno.ENOENT)
         Path(self._scratch, CHANGED).write_bytes(os.fsencode(path))
         if not Path(path).is_dir():
@@ -170,7 +170,7 @@ class View:
     def _changed(self, path: str) -> bool:
         """Whether that happened during an open run. No program can set a file's ctime."""
         run = self._run
-        if run is None or is_within(path, _KERNELS_OWN):
+        if run is None or is_within(path, _KERNEL_FOLDERS):
             return False
         try:
             status = os.lstat(path)
