@@ -13,7 +13,7 @@ from airlink.errors import AirbedError, BadInput
 from airlink.host.clock import WakingClock
 from airlink.host.system import allow_open_files
 from airlink.names import ORCHESTRATOR
-from airlink.sockets.connection import endpoint
+from airlink.sockets.addresses import endpoint
 from airlink.sockets.keys import Credentials
 from airlink.wire.codec import MAX_FRAME_BYTES
 from channel_server.transport.backlog import LEAST_BYTES, STRANGER, Backlog

@@ -30,7 +30,7 @@ def main() -> None:
 
     def be_replay(arguments: dict[str, Any], files: list[int]) -> int:
         (line,) = files
-        wall.part_from_parent(line)
+        wall.detach_from_parent(line)
         os.setsid()
         wall.raise_inner()
         replay(arguments["name"], os.fdopen(line, "rb"), os.fdopen(os.dup(line), "wb"), source, wall.hook)

@@ -50,7 +50,7 @@ def _prepare() -> None:
 def _be_node(source: Source | None, wall: Sandbox | None, arguments: dict[str, Any], files: list[int]) -> int:
     log, key = files
     if wall:
-        wall.part_from_parent(1, 2, log, key)
+        wall.detach_from_parent(1, 2, log, key)
     use_stand_ins(None if os.path.sameopenfile(log, 2) else "utf-8")  # the terminal, or a log file
     os.dup2(log, 1)
     os.dup2(log, 2)

@@ -13,7 +13,7 @@ from docker.types import IPAMConfig, IPAMPool, Mount
 
 from airlink.errors import BadInput, RunFailed
 from airlink.names import AIR
-from airlink.sockets.connection import DEFAULT_PORT
+from airlink.sockets.addresses import DEFAULT_PORT
 from orchestrator.docker import topology
 from orchestrator.docker.client import ROLE_LABEL, RUN_LABEL, each, takes_no_gateway
 from orchestrator.docker.image import archive

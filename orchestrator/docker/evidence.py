@@ -7,7 +7,7 @@ from typing import Any
 import docker
 
 from airlink.names import AIR
-from airlink.sockets.connection import DEFAULT_PORT
+from airlink.sockets.addresses import DEFAULT_PORT
 from orchestrator.docker.client import each
 from orchestrator.docker.topology import NO_FORWARDING, NO_GATEWAY, PYTHON
 

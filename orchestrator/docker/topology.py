@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from airlink.names import AIR, ORCHESTRATOR
-from airlink.sockets.connection import DEFAULT_PORT
+from airlink.sockets.addresses import DEFAULT_PORT
 from nodes.loading import declaration
 from orchestrator.docker import limits
 from orchestrator.plan import Plan

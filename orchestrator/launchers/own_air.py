@@ -9,7 +9,7 @@ from pathlib import Path
 
 from airlink.host.system import allow_open_files, how_it_ended, start_python
 from airlink.names import AIR, ORCHESTRATOR
-from airlink.sockets.addresses import written
+from airlink.sockets.addresses import join_address
 from airlink.sockets.keys import make_keys
 from orchestrator.launchers.forks import end
 from orchestrator.launchers.node_processes import open_log
@@ -41,7 +41,7 @@ class OwnAir(Remote):
 
     def _start_air(self, listener: socket.socket, host: str, until: ExitStack) -> None:
         """`host` is where the others find it."""
-        self.address = written(host, listener.getsockname()[1])
+        self.address = join_address(host, listener.getsockname()[1])
         with listener, os.fdopen(open_log(self._logs, AIR), "ab") as log:
             self._air = start_python(
                 "channel_server",

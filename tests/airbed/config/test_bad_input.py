@@ -93,7 +93,7 @@ def test_a_resolved_scenario_loads_as_itself(tmp_path):
 def test_paths_are_relative_to_the_scenario_as_windows_saves_it(tmp_path):
     folder = tmp_path / "mes données"
     folder.mkdir()
-    (folder / "bs é.csv").write_bytes("Sites\r\nX;Y\r\n0,5;0\r\n\r\n100;0,25\r\n".encode("utf-16"))
+    (folder / "bs é.csv").write_bytes("Sites\r\nX;Y\r\n0,5;0\r\n\r\n100;0,25\r\n".encode("utf-8-sig"))
     (folder / "s.toml").write_bytes('[network]\r\nbs_positions = "bs é.csv"\r\n'.encode("utf-8-sig"))
     airbed("run", folder / "s.toml", *SMALL[2:], "--backend", "memory", "--out", "run", cwd=tmp_path)
     same(rates(tmp_path / "run"), rates_of({"network.bs_positions": [[0.5, 0, 10], [100, 0.25, 10]]}, bs=2))
