@@ -1,19 +1,20 @@
-"""A channel file as a source of drops."""
+"""A channel file as a source of drops, and the census of its links."""
 
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airlink.arrays import Complex, Flags, Real, energy
-from airlink.channel_file import ChannelFile
+from airlink.channel_file import Survey
 from airlink.errors import BadInput, UnclearFile
-from channel_server.files.census import Census
 from channel_server.files.formats.opening import open_file, reading
+from channel_server.files.formats.stored import Contents, Stored
+from channel_server.files.input_file import GainTally, InputFile
 from channel_server.files.layouts.interpretation import interpret
 from channel_server.files.layouts.layout import DROP_AXES, VALUE_AXES
 from channel_server.files.layouts.variables import listing
@@ -28,35 +29,83 @@ _GAPS_IN_BAND = (
 )
 
 
-class FileChannels:
-    """The channels in a user's file. Every fault of the file or of its description raises BadInput.
+class Census:
+    """A count of a file's links, kept as they are read: their gains, and which are empty."""
+
+    def __init__(self, grid: tuple[int, ...], bs: int, ues: int, band: int) -> None:
+        """The grid's last axis is of subcarriers, and `band` of them make one drop."""
+        self.gains = GainTally()
+        self.gaps_in_band = False  # a link is zero on some of a drop's subcarriers only
+        self.turn = 0j  # Σ h(n + 1) h(n)*, from one subcarrier of a band to the next
+        self._band = band
+        self._links = np.zeros(grid, np.int64)  # at each place
+        drops = (*grid[:-1], grid[-1] // band)
+        self._bs_linked = np.zeros((*drops, bs), bool)
+        self._ue_linked = np.zeros((*drops, ues), bool)
+
+    def add(self, tile: tuple[slice, ...], gains: Real) -> None:
+        """Take the gains [*grid, bs, ue] of one box of links."""
+        *drops, bs, ues = tile
+        linked = gains > 0
+        self._links[*drops] += linked.sum(axis=(-2, -1))
+        if self._band > 1:
+            self.gaps_in_band |= bool((linked.any(axis=-3) != linked.all(axis=-3)).any())
+            gains = gains.mean(axis=-3, keepdims=True)
+            linked = gains > 0
+        self._bs_linked[*drops, bs] |= linked.any(axis=-1)
+        self._ue_linked[*drops, ues] |= linked.any(axis=-2)
+        self.gains.add(gains)
+
+    def mean_gain(self, bs_count: int, ue_count: int) -> float:
+        """The mean over drops and UEs of a UE's gains, summed over the BSs, with these counts drawn."""
+        bs = self._bs_linked
+        ues = self._ue_linked
+        share = bs_count / bs.sum(axis=-1)[bs.any(axis=-1)].mean() if bs_count else 1
+        return float(self.gains.total * share / (np.count_nonzero(ues) if ue_count else ues.size))
+
+    def links_vary(self, axis: int) -> bool:
+        """Whether the number of links changes along one axis of the grid of drops."""
+        return bool(np.diff(self._links, axis=axis).any())
+
+    def survey(self, bs_count: int, ue_count: int) -> Survey:
+        bs, ues = (linked.reshape(-1, linked.shape[-1]) for linked in (self._bs_linked, self._ue_linked))
+        filled = bs.any(axis=1)
+        heard_bs = int(bs.any(axis=0).sum())
+        heard_ues = int(ues.any(axis=0).sum())
+        enough = (bs.sum(axis=1) >= bs_count) & (ues.sum(axis=1) >= ue_count)
+        return Survey(
+            bs=bs.shape[1],
+            ues=ues.shape[1],
+            weakest_gain=self.gains.weakest,
+            median_gain=self.gains.median(),
+            strongest_gain=self.gains.strongest,
+            empty_links=self.gains.empty,
+            empty_drops=int((~filled).sum()),
+            empty_bs=bs.shape[1] - heard_bs,
+            empty_ues=ues.shape[1] - heard_ues,
+            bs_gaps=int(filled.sum() * heard_bs - bs.sum()),
+            ue_gaps=int(filled.sum() * heard_ues - ues.sum()),
+            filled_drops=filled.size if filled.all() else int(filled.argmin()),
+            usable_drops=enough.size if enough.all() else int(enough.argmin()),
+            mean_delay=-float(np.angle(self.turn)) / (2 * math.pi),
+        )
+
+
+class FileChannels(InputFile):
+    """The channels in a user's file.
 
     Its BSs and UEs are those that `spec` lists, or else all. `bs_indices` and `ue_indices` are their
     places in the file. A drop has `band` of its subcarriers: one, or with `spec.subcarriers` all of them.
     """
 
-    def __init__(self, spec: ChannelFile) -> None:
-        self.spec = spec
-        self._path = Path(spec.path)
-        with ExitStack() as cleanup:
-            with reading(self._path):
-                contents = open_file(self._path, cleanup)
-            try:
-                self.reading, self._layout = interpret(contents, spec)
-                used = self._layout.used
-                self.bs_indices = _listed("pick_bs", spec.bs_indices, len(used["bs"]))
-                self.ue_indices = _listed("pick_ues", spec.ue_indices, len(used["ue"]))
-                self.band = _band(spec.subcarriers, len(used["subcarrier"]))
-            except BadInput as problem:
-                raise UnclearFile(
-                    f"channel.file {self._path}: {problem}\n{listing(contents.arrays)}"
-                ) from None
-            with reading(self._path):
-                try:
-                    self.other_files = sorted(self.reading.array.other_files())
-                except BadInput as problem:
-                    raise BadInput(f"channel.file {self._path}: {problem}") from None
-            self._cleanup = cleanup.pop_all()
+    unclear = UnclearFile
+
+    def _interpret(self, contents: Contents) -> list[Stored]:
+        self.reading, self._layout = interpret(contents, self.spec)
+        used = self._layout.used
+        self.bs_indices = _listed("pick_bs", self.spec.bs_indices, len(used["bs"]))
+        self.ue_indices = _listed("pick_ues", self.spec.ue_indices, len(used["ue"]))
+        self.band = _band(self.spec.subcarriers, len(used["subcarrier"]))
         self.drops = math.prod(self._layout.grid) // self.band
         self.bs = len(self.bs_indices)
         self.ues = len(self.ue_indices)
@@ -64,6 +113,7 @@ class FileChannels:
         self.unlisted_ues = len(used["ue"]) - self.ues
         self.bs_antennas = len(used["bs_ant"])
         self.ue_antennas = len(used["ue_ant"])
+        return list(self.reading.array.parts or [self.reading.array])
 
     def read(self, first: int, count: int, bs: Indices | None = None, ues: Indices | None = None) -> Complex:
         """The uplink channels H[drop, bs, ue, bs_ant, ue_ant] of `count` drops, in a new complex128 array.
@@ -99,21 +149,20 @@ class FileChannels:
 
     def census(self) -> Census:
         """Reads, and so checks, every link."""
-        with reading(self._path):
-            self.reading.array.verify()
+        self.verify()
         census = Census(self._layout.grid, self.bs, self.ues, self.band)
         with np.errstate(over="ignore"):
             for tile, H in self._boxes():
                 census.add(tile, link_gains(H))
                 if self.band > 1:
                     census.turn += complex(np.vdot(H[:, :, :-1], H[:, :, 1:]))
-        if census.total_gain == 0:
+        if census.gains.total == 0:
             picked = " that is picked" if self.spec.bs_indices or self.spec.ue_indices else ""
             raise BadInput(
                 f"channel.file {self._path}: every channel{picked} is zero, so no UE can be served. "
                 "Check variable and index, and how the file was made."
             )
-        if not math.isfinite(census.total_gain):
+        if not math.isfinite(census.gains.total):
             raise BadInput(f"channel.file {self._path}: the values are too large to square. Mend the file.")
         return census
 
@@ -121,20 +170,8 @@ class FileChannels:
         """Warnings that the file may not be what it is read as."""
         padded = self.reading.if_padded
         of_paths = (padded[axis] for axis in padded if census.links_vary(DROP_AXES.index(axis)))
-        return *self.reading.doubts, *of_paths, *[_GAPS_IN_BAND] * census.gaps_in_band
-
-    def mean_gain(self) -> float:
-        """The mean over drops and UEs of Σ_b ‖H_bk‖² / (M·N)."""
-        return self.census().mean_gain(self.spec.bs_count, self.spec.ue_count)
-
-    def close(self) -> None:
-        self._cleanup.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self.close()
+        doubts = (*self.reading.doubts, *of_paths)
+        return (*doubts, _GAPS_IN_BAND) if census.gaps_in_band else doubts
 
     def _drop_places(self, block: tuple[slice, ...]) -> list[Indices]:
         ranges = (self._layout.used[name][part] for name, part in zip(DROP_AXES, block, strict=True))
@@ -177,9 +214,7 @@ class FileChannels:
         H: Complex = values.sum(axis=-1) if values.shape[-1] > 1 else values[..., 0]
         if self.spec.fft_size:
             H *= math.sqrt(self.spec.fft_size)
-        if (
-            self.reading.link == "downlink"
-        ):  # the downlink is Hᴴ, and the axes' names have done the transposing
+        if self.reading.link == "downlink":  # that is Hᴴ, and the axes' names have done the transposing
             np.conjugate(H, out=H)
         return H
 

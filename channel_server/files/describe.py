@@ -4,6 +4,10 @@ from dataclasses import replace
 
 from airlink.channel_file import ChannelFile
 from airlink.wire.control import Description
+from channel_server.files.channels import FileChannels
+from channel_server.files.picking import try_drawing
+from channel_server.files.setups.reading import FileSetups
+from channel_server.files.setups.survey import survey_of
 
 
 def describe(file: ChannelFile) -> Description:
@@ -11,13 +15,9 @@ def describe(file: ChannelFile) -> Description:
 
 
 def _of_setups(file: ChannelFile) -> Description:
-    from channel_server.files.identity import digest_of, unchanged
-    from channel_server.files.setups.reading import FileSetups
-    from channel_server.files.setups.survey import survey_of
-
-    with unchanged(file, FileSetups) as (found, stamp):
+    with FileSetups.unchanged(file) as (found, stamp):
         survey, mean_gain = survey_of(found)
-        digest = digest_of(found)
+        digest = found.digest()
     return Description(
         drops=found.setups,
         bs=found.bs,
@@ -32,15 +32,11 @@ def _of_setups(file: ChannelFile) -> Description:
 
 
 def _of_channels(file: ChannelFile) -> Description:
-    from channel_server.files.channels import FileChannels
-    from channel_server.files.identity import digest_of, unchanged  # most runs have no file
-    from channel_server.files.picking import try_drawing
-
-    with unchanged(file, FileChannels) as (found, stamp):
+    with FileChannels.unchanged(file) as (found, stamp):
         census = found.census()
         survey = census.survey(file.bs_count, file.ue_count)
         try_drawing(found, survey.usable_drops)
-        digest = digest_of(found)
+        digest = found.digest()
     return Description(
         drops=found.drops,
         bs=file.bs_count or found.bs,

@@ -9,7 +9,6 @@ from airlink.channel_file import ChannelFile
 from airlink.entropy import Streams
 from airlink.errors import BadInput
 from channel_server.files.channels import FileChannels, Indices, link_gains
-from channel_server.files.identity import unchanged
 
 _ENTRIES = 1 << 20  # the most that one look for links reads
 _MOST_CANDIDATES = 1024  # in one look
@@ -20,7 +19,7 @@ _TRIAL_ATTEMPTS = 50
 
 def read_drops(spec: ChannelFile, key: bytes, drops: range) -> tuple[Complex, dict[str, Real]]:
     """H as `FileChannels.read` gives it, and `Done.picked`."""
-    with unchanged(spec, FileChannels) as (file, _):
+    with FileChannels.unchanged(spec) as (file, _):
         if spec.bs_count or spec.ue_count:
             streams = Streams(key)
             picks = [_draw(file, streams, drop, _ATTEMPTS) for drop in drops]

@@ -1,50 +1,46 @@
-"""The true channels of a batch, drawn for its set-ups or read from a file.
+"""The fading that the air draws for a batch's set-ups, how it moves, and how it varies over frequency.
 
 The air keeps each drop's channel as one matrix H [ΣM, ΣN] for each subcarrier. Its block (b, k) is H_bk.
+
+A model of motion takes G [drop, bs, ue, tap, bs_ant, ue_ant], which is i.i.d. CN(0, 1), and the line of
+sight. It gives both at iterations 0, 1, 2, …, and at iteration 0 they are those of a channel that stands
+still.
 """
 
 from collections.abc import Iterator
-from itertools import repeat
+from itertools import count, repeat
 
 import numpy as np
 
 from airlink.arrays import Complex, Flags, Real
 from airlink.entropy import Streams
-from airlink.settings import AirSettings, PublicSettings
-from channel_server.physics import motion
-from channel_server.physics.delays import Delays, taps_of
+from airlink.settings import AirSettings, Propagation, PublicSettings
 from channel_server.physics.large_scale import LargeScale, exponential_root
 
+WAVES = 32  # that add up to one link's fading
 
-def channels(
-    setup: PublicSettings, air_settings: AirSettings, drops: range, setups: LargeScale | None = None
+Fading = Iterator[tuple[Complex, Complex | float]]
+TAPS = 8  # of equal mean power, in a link with a delay spread
+
+
+def draw_channels(
+    setup: PublicSettings, air_settings: AirSettings, drops: range, setups: LargeScale
 ) -> Iterator[Complex]:
     """H [drop, F, ΣM, ΣN] at iterations 0, 1, 2, …; the same object each time if it stands still."""
-    if air_settings.model is None:
-        return repeat(from_file(setup, air_settings, drops)[0])
-    setups = setups or LargeScale(setup, air_settings, drops)
     amplitude = 10 ** (air_settings.gain_db / 20)
-    moving = (flatten(setup, H * amplitude) for H in _modelled(setup, setups, air_settings.key, drops))
-    return moving if setups.model.moves else repeat(next(moving))
+    channels: Iterator[Complex] = (
+        flatten(setup, H * amplitude) for H in _by_link(setup, setups, air_settings.key, drops)
+    )
+    if not setups.model.moves:
+        channels = repeat(next(channels))  # which frees what the first was made of
+    yield from channels
 
 
-def from_file(
-    setup: PublicSettings, air_settings: AirSettings, drops: range
-) -> tuple[Complex, dict[str, Real]]:
-    """H [drop, F, ΣM, ΣN], and which of the file's nodes were picked for it."""
-    from channel_server.files import read_drops
-
-    assert air_settings.file is not None
-    H, picked = read_drops(air_settings.file, air_settings.key, drops)
-    H = H.reshape(len(drops), setup.subcarriers, *H.shape[-4:])
-    return flatten(setup, H * 10 ** (air_settings.gain_db / 20)), picked
-
-
-def _modelled(setup: PublicSettings, setups: LargeScale, key: bytes, drops: range) -> Iterator[Complex]:
+def _by_link(setup: PublicSettings, setups: LargeScale, key: bytes, drops: range) -> Iterator[Complex]:
     """H_bk = √δ (√(κ/(1+κ)) LOS + √(1/(1+κ)) L_bs G L_ueᵀ), as [drop, F, bs, ue, bs_ant, ue_ant].
 
     G is i.i.d. CN(0, 1) on each subcarrier, and is made of taps as `Delays` says. They and the LOS move as
-    `motion` says.
+    `jakes` or `gauss_markov` says.
     """
     streams = Streams(key)
     model = setups.model
@@ -70,9 +66,9 @@ def _modelled(setup: PublicSettings, setups: LargeScale, key: bytes, drops: rang
         others = streams.gaussian(drops, (B, K, L, M, N), "taps")
         G = G / np.sqrt(L) + others - others.mean(axis=3, keepdims=True)
     if model.doppler:
-        moving = motion.jakes(G, direct, model.doppler, streams, drops)
+        moving = jakes(G, direct, model.doppler, streams, drops)
     else:
-        moving = motion.gauss_markov(G, direct, model.time_correlation, streams, drops)
+        moving = gauss_markov(G, direct, model.time_correlation, streams, drops)
     for G, direct in moving:
         taps = G if links.roots is None else setups.by_drop(links.roots)[:, :, :, None] @ G
         if model.bs_correlation:
@@ -83,7 +79,7 @@ def _modelled(setup: PublicSettings, setups: LargeScale, key: bytes, drops: rang
         yield delays.propagated(amplitude * (sight + delays.scattered(taps)))
 
 
-def existing(antennas: tuple[int, ...]) -> Flags:
+def unpadded(antennas: tuple[int, ...]) -> Flags:
     """Which of the node × max(antennas) padded places hold a real antenna."""
     return (np.arange(max(antennas)) < np.array(antennas)[:, None]).ravel()
 
@@ -94,5 +90,76 @@ def flatten(setup: PublicSettings, H: Complex) -> Complex:
     stacked = H.swapaxes(3, 4).reshape(D, F, B * M, K * N)
     for axis, antennas in ((2, setup.bs_antennas), (3, setup.ue_antennas)):
         if len(set(antennas)) > 1:
-            stacked = stacked.compress(existing(antennas), axis)
+            stacked = stacked.compress(unpadded(antennas), axis)
     return np.ascontiguousarray(stacked)
+
+
+def jakes(G: Complex, direct: Complex | float, doppler: float, streams: Streams, drops: range) -> Fading:
+    """G(i) = Σ_n c_n exp(2πj·doppler·i·cos θ_n), whose correlation after i iterations is J₀(2π·doppler·i).
+
+    The weights c_n are Gaussian, so the fading is Rayleigh at every moment. Each link's angles θ_n are evenly
+    spaced over half a circle, from a random first one. The line of sight is one more wave, at any angle.
+    """
+    yield G, direct
+    D, B, K, L, M, N = G.shape
+    weights = streams.gaussian(drops, (B, K, L * M * N, WAVES), "waves", power=1 / WAVES)
+    weights += (G.reshape(D, B, K, -1, 1) - weights.sum(axis=-1, keepdims=True)) / WAVES  # they sum to G
+    first, sight = np.stack([streams.stream(d, "angles").random((2, B, K, 1, 1)) for d in drops], axis=1)
+    step = np.exp(2j * np.pi * doppler * np.cos(np.pi * (first + np.arange(WAVES)[:, None]) / WAVES))
+    step_of_direct = np.exp(2j * np.pi * doppler * np.cos(np.pi * sight))
+    phases = step.copy()
+    while True:
+        direct = direct * step_of_direct
+        yield (weights @ phases).reshape(G.shape), direct
+        phases *= step
+
+
+def gauss_markov(G: Complex, direct: Complex | float, a: float, streams: Streams, drops: range) -> Fading:
+    """G ← a G + √(1 − a²) G′, with a fresh G′. Its correlation after i iterations is aⁱ."""
+    for iteration in count(1):
+        yield G, direct
+        G = a * G + streams.gaussian(drops, G.shape[1:], "fading", iteration, power=1 - a * a)
+
+
+def taps_of(model: Propagation) -> int:
+    return TAPS if model.delay_spread_s else 1
+
+
+def delay_phases(setup: PublicSettings, delays_s: Real) -> Complex:
+    """exp(−2πj f d) for each delay d [drop, …] and each subcarrier's frequency f, as [drop, F, …]."""
+    F = setup.subcarriers
+    frequencies_hz = (np.arange(F) - (F - 1) / 2) * setup.spacing_hz
+    angles = -2 * np.pi * frequencies_hz.reshape(F, *(1,) * (delays_s.ndim - 1)) * delays_s[:, None]
+    turned: Complex = np.exp(1j * angles)
+    return turned
+
+
+class Delays:
+    """What makes a link differ from one subcarrier to the next: its propagation delay, and its delay spread.
+
+    `propagation_s` is [drop, bs, ue], and each tap comes an exponential time later.
+    """
+
+    def __init__(
+        self, setup: PublicSettings, model: Propagation, propagation_s: Real, streams: Streams, drops: range
+    ) -> None:
+        self._of_links = None  # a lone subcarrier has the frequency 0, where no delay turns it
+        if setup.subcarriers > 1:
+            self._of_links = delay_phases(setup, propagation_s)[..., None, None]
+        self._of_taps = None
+        if model.delay_spread_s:
+            shape = (setup.bs, setup.ues, TAPS)
+            excess = np.array([streams.stream(d, "tap-delays").standard_exponential(shape) for d in drops])
+            by_link = np.moveaxis(delay_phases(setup, model.delay_spread_s * excess), 1, 3)
+            self._of_taps = np.multiply(by_link, TAPS**-0.5, order="C")
+
+    def scattered(self, taps: Complex) -> Complex:
+        """Σ_l G_l exp(−2πj f d_l)/√L, from G [drop, bs, ue, L, M, N], as [drop, F or 1, bs, ue, M, N]."""
+        if self._of_taps is not None:
+            D, B, K, L, M, N = taps.shape
+            taps = (self._of_taps @ taps.reshape(D, B, K, L, M * N)).reshape(D, B, K, -1, M, N)
+        return np.moveaxis(taps, 3, 1)
+
+    def propagated(self, H: Complex) -> Complex:
+        """H [drop, F or 1, bs, ue, M, N] after each link's propagation delay, on all F subcarriers."""
+        return H if self._of_links is None else H * self._of_links

@@ -1,21 +1,22 @@
-"""The physics of one batch: its channels as they move, superposition and noise."""
+"""The physics of one batch: its channels as they move, superposition, and the senders' power limits."""
 
-from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise, repeat
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from airlink.arrays import Complex, Real
-from airlink.entropy import Streams
+from airlink.host.system import cores
 from airlink.names import BS, UE
-from airlink.settings import AirSettings, PublicSettings
+from airlink.settings import POWER_MARGIN, AirSettings, PublicSettings
 from airlink.subcarriers import antenna_powers, join, split, with_axis
-from airlink.wire.control import Channel, Supplied, SuppliedSetup
-from airlink.wire.messages import DOWNLINK, WITH_TEST_SYMBOLS, Slot
-from channel_server.physics import fading
-from channel_server.physics.large_scale import LargeScale
-from channel_server.physics.products import product
+from airlink.wire.messages import DOWNLINK, Slot
 from channel_server.physics.radios import Radios
+from channel_server.physics.sources import ChannelSource
+
+_LARGE = 1 << 25  # complex multiplications in one product: several milliseconds
+_ROWS = 200  # in one piece, whatever the number of cores, so that the rounding does not depend on that
 
 
 def antenna_rows(antennas: tuple[int, ...]) -> list[slice]:
@@ -23,81 +24,34 @@ def antenna_rows(antennas: tuple[int, ...]) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(accumulate(antennas, initial=0))]
 
 
-def noise(
-    setup: PublicSettings, streams: Streams, drops: range, slot: Slot, kind: str, symbols: int
-) -> Complex | None:
-    """The noise at all receivers of a phase, [drop, antennas, symbols]; None in noiseless training."""
-    if setup.perfect_csi and slot.phase not in WITH_TEST_SYMBOLS:
-        return None
-    downlink = kind == DOWNLINK
-    antennas, power = (setup.ue_antennas, setup.ue_noise) if downlink else (setup.bs_antennas, setup.bs_noise)
-    shape = (sum(antennas), symbols)
-    return streams.gaussian(drops, shape, "noise", slot.iteration, slot.phase, power=power)
-
-
 class Medium:
-    """`recorded` has the batch's channels or set-ups in place of the air's file, which is then not opened.
+    """The air between the antennas, for the channels of one `source`.
 
     H is [drop, F, ΣM, ΣN]. Stacked, W and V are [drop, ΣM, ΣS], or [drop, F, ΣM, ΣS] from a wideband scheme.
     v and x are [drop, ΣN, max S], with zeros where a UE has fewer streams.
     """
 
     def __init__(
-        self,
-        setup: PublicSettings,
-        air_settings: AirSettings,
-        drops: range,
-        recorded: list[Supplied] | None = None,
+        self, setup: PublicSettings, air_settings: AirSettings, drops: range, source: ChannelSource
     ) -> None:
         self.setup = setup
         self.drops = drops
+        self.source = source
         self.rows = {BS: antenna_rows(setup.bs_antennas), UE: antenna_rows(setup.ue_antennas)}
         self.starts = {role: np.array([r.start for r in rows]) for role, rows in self.rows.items()}
-        channels = [one for one in recorded or () if isinstance(one, Channel)]
-        setups = [one for one in recorded or () if isinstance(one, SuppliedSetup)]
-        self.large_scale = LargeScale(setup, air_settings, drops, setups) if air_settings.model else None
         self.radios = (
             Radios(setup, air_settings.radio, air_settings.key, drops) if air_settings.radio else None
         )
         self.clocks = self.radios.clocks if self.radios else None
-        self.picked: dict[str, Real] = {}
-        H: Complex | None = None
-        if channels:
-            H = with_axis(np.stack([one.H for one in channels]))
-            self.picked = {
-                name: np.stack([one.picked[name] for one in channels]) for name in channels[0].picked
-            }
-        elif self.large_scale is None:
-            H, self.picked = fading.from_file(setup, air_settings, drops)
-        self._channels: Iterator[Complex] = (
-            fading.channels(setup, air_settings, drops, self.large_scale) if H is None else repeat(H)
-        )
-        self._iteration = 0
-        self.H = next(self._channels)
+        self.H = source.at(0)
         self.HH = np.conjugate(self.H.mT, order="C")
 
-    @property
-    def stored_H(self) -> Complex:
-        """As recordings and state.npz have it: with its axis of subcarriers only on the OFDM air."""
-        return self.H if self.setup.ofdm else self.H[:, 0]
-
-    def supplied(self) -> Sequence[Supplied]:
-        """What it took from the air's file, for the recording."""
-        if self.large_scale:
-            return self.large_scale.links.supplied
-        return [
-            Channel(H, {name: rows[place] for name, rows in self.picked.items()})
-            for place, H in enumerate(self.stored_H)
-        ]
-
     def move_to(self, iteration: int) -> None:
-        while self._iteration < iteration:
-            self._iteration += 1
-            if (H := next(self._channels)) is not self.H:
-                self.H = H
-                self.HH = np.conjugate(H.mT, order="C")
-            if self.radios:
-                self.radios.drift(self._iteration)
+        if (H := self.source.at(iteration)) is not self.H:
+            self.H = H
+            self.HH = np.conjugate(H.mT, order="C")
+        if self.radios:
+            self.radios.move_to(iteration)
 
     def stack(
         self, role: str, columns: int, arrays: Sequence[Complex | None], axes: tuple[int, ...] = ()
@@ -139,3 +93,36 @@ class Medium:
         if Z is not None:
             Y += Z
         return Y
+
+
+def product(A: Complex, B: Complex) -> Complex:
+    """A @ B, for [drop, …, ·, ·]. A large one uses all cores, which are idle while the nodes wait.
+
+    BLAS's own threads would spin between products, and slow the nodes down.
+    """
+    rows, inner = A.shape[-2:]
+    if rows * inner * B.shape[-1] < _LARGE:
+        return A @ B
+    out = np.empty((*np.broadcast_shapes(A.shape[:-2], B.shape[:-2]), rows, B.shape[-1]), np.complex128)
+
+    def piece(first: int) -> None:
+        np.matmul(A[..., first : first + _ROWS, :], B, out=out[..., first : first + _ROWS, :])
+
+    with ThreadPoolExecutor(cores()) as pool:
+        list(pool.map(piece, range(0, rows, _ROWS)))
+    return out
+
+
+def allowed_share(power: Real, limit: float) -> Real:
+    """The share of each power that keeps the limit: exactly 1, unless it is over by more than the margin."""
+    return np.divide(limit, power, out=np.ones_like(power), where=power > limit * (1 + POWER_MARGIN))
+
+
+def data_share(power: Real, share_of_W: Real, limit: float) -> Real:
+    """The same for data blocks [drop, bs], which follow their W and then back off together.
+
+    A finite run of symbols takes a block a few percent over the power of its W. Scaling each BS by its
+    own few percent would undo the cancellation of interference between them.
+    """
+    common: Real = allowed_share(power * share_of_W, limit).min(axis=1, keepdims=True)
+    return share_of_W * common

@@ -7,7 +7,7 @@ from airlink.entropy import Label, Streams
 from airlink.names import BS, UE
 from airlink.settings import PublicSettings, Radio
 from airlink.wire.messages import WITH_TEST_SYMBOLS, Slot
-from channel_server.physics.delays import phases
+from channel_server.physics.fading import delay_phases
 
 
 class Radios:
@@ -22,6 +22,7 @@ class Radios:
         self._radio = radio
         self._streams = Streams(key)
         self._drops = drops
+        self._iteration = 0
         self.evm = 0.0 if radio.evm_db is None else 10 ** (radio.evm_db / 10)  # as a ratio of powers
         self.gains = {
             BS: self._errors(BS, sum(setup.bs_antennas), radio.bs_gain_error_db, radio.bs_phase_error_deg),
@@ -33,11 +34,13 @@ class Radios:
         if radio.bs_clock_error_ns and setup.ofdm:
             errors_ns = radio.bs_clock_error_ns * self._normal(setup.bs, "clock")
             self.clock_errors_ns = errors_ns[..., 0]
-            self.clocks = phases(setup, -1e-9 * np.repeat(errors_ns, setup.bs_antennas, axis=1))
+            self.clocks = delay_phases(setup, -1e-9 * np.repeat(errors_ns, setup.bs_antennas, axis=1))
 
-    def drift(self, iteration: int) -> None:
-        """Take the oscillators' step into this iteration."""
-        self._turn(self._radio.drift_deg, "drift", iteration)
+    def move_to(self, iteration: int) -> None:
+        """Let the oscillators drift, by one step in each iteration."""
+        while self._iteration < iteration:
+            self._iteration += 1
+            self._turn(self._radio.drift_deg, "drift", self._iteration)
 
     def emit(self, role: str, slot: Slot, X: Complex) -> Complex:
         """What leaves the antennas for the stacked blocks X. Perfect CSI trains without distortion."""

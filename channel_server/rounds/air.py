@@ -1,7 +1,20 @@
 """The air's state machine: who is on the air, which phase is open, and when it closes.
 
-It has no socket and reads no clock. Its caller passes in each message and the time, and gives it a
-function to send with.
+It has no socket and reads no clock. Its caller gives it a function to send with, passes in each message with
+the time, and calls `tick` by the time that `due` names. So every back end and the audit run this same class.
+
+The orchestrator makes one request at a time. `Begin` starts a batch of drops, and `End` saves it. `Suspend`
+takes nodes off the air, and `Admit` lets them on and waits for them to join. Each node has one state from
+the table in `airlink.states`, and only a live node sends or hears.
+
+`Open` starts a phase. Each live sender gets an order, which carries all that it has received since its last.
+They are ordered at once, or one by one in a chain. A node has at most one unanswered order, and a reply
+counts only if it names that order's slot. Any other is refused, so a late block never enters a later phase.
+
+The phase closes when all have replied, or when time is up: the deadline in a real-time run, and otherwise a
+time-out since the last reply. Whoever has not replied has missed it, and is lost once its order is as old as
+the time-out. `Batch` then sums, delivers and scores. The report waits for as long as a delay fault holds a
+message, and goes to the orchestrator with every incident since the last one.
 """
 
 from collections import deque
@@ -38,14 +51,14 @@ from airlink.wire.messages import (
     Welcome,
 )
 from airlink.wire.recording import Entry, Recorder
+from channel_server.physics.medium import Medium
+from channel_server.physics.sources import open_source
 from channel_server.rounds.batch import Batch
-from channel_server.rounds.inboxes import Inboxes
+from channel_server.rounds.inboxes import Inboxes, Plans
 from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.link_faults import LinkFaults
-from channel_server.rounds.open_phase import OpenPhase
-from channel_server.rounds.plans import Plans
+from channel_server.rounds.open_phase import OpenPhase, Refused, ReplyValidator
 from channel_server.rounds.traces import TraceStore
-from channel_server.rounds.validation import Refused, ReplyValidator
 
 Send = Callable[[str, object], None]
 
@@ -70,13 +83,12 @@ class Air:
         self._faults = LinkFaults(self.settings)
         self.states = dict.fromkeys(self.setup.nodes, NodeState.AWAITED)
         # A node has at most one unanswered order, so one that stops reading takes no more memory.
-        self.owed: dict[str, tuple[Order, float]] = {}
+        self.unanswered: dict[str, tuple[Order, float]] = {}
         self._batch: Batch | None = None
-        self._informed: set[str] = set()  # the nodes that hold this batch's statistics
         self._plans = Plans(-1)
         self._traces: TraceStore | None = None
         self._phase: OpenPhase | None = None
-        self._admitting: tuple[Admit, float] | None = None
+        self._pending_admit: tuple[Admit, float] | None = None
         self.recorder: Recorder | None = None
         if self._storage and self._storage.recording:
             self.recorder = Recorder(Path(self._storage.folder, "recording", self._storage.recording))
@@ -84,21 +96,21 @@ class Air:
     def welcome(self, node: str) -> None:
         """A node with no state has joined."""
         self.depart(node, "replaced by a new process")
-        self.owed.pop(node, None)
+        self.unanswered.pop(node, None)
         self._send_welcome(node)
         self.reconnect(node)
 
     def reconnect(self, node: str) -> None:
         """A node is there on a new connection, so its order or its reply may have been lost."""
-        if self._change(node, Change.JOIN) and self._batch and not self._admitting:
+        if self._change_state(node, Change.JOIN) and self._batch and not self._pending_admit:
             self._incidents.note(IncidentKind.JOINED, node, "it has come back")
-        if node in self.owed:
-            self._send(node, self.owed[node][0])
+        if node in self.unanswered:
+            self._send(node, self.unanswered[node][0])
 
     def depart(self, node: str, why: str) -> None:
-        if self.listens(node):  # one that has fallen silent was reported then
+        if self.is_live(node):  # one that has fallen silent was reported then
             self._incidents.note(IncidentKind.LOST, node, why)
-        self._change(node, Change.LEAVE)
+        self._change_state(node, Change.LEAVE)
         if self._phase and node in self._phase.waiting:
             self._phase.waiting.remove(node)
             self._incidents.miss(node, Cause.LOST)
@@ -106,9 +118,9 @@ class Air:
     @property
     def busy(self) -> bool:
         """Whether it has not yet answered the orchestrator's last request."""
-        return bool(self._phase or self._admitting)
+        return bool(self._phase or self._pending_admit)
 
-    def listens(self, node: str) -> bool:
+    def is_live(self, node: str) -> bool:
         return self.states[node] is NodeState.LIVE
 
     def request(self, message: object, now: float) -> None:
@@ -118,7 +130,7 @@ class Air:
         elif isinstance(message, Open) and self._batch:
             self._open(message, self._batch, now)
         elif isinstance(message, Admit):
-            self._admitting = message, now + message.wait_s
+            self._pending_admit = message, now + message.wait_s
             for node in message.nodes:
                 self._release(node)
         elif isinstance(message, Suspend):
@@ -147,17 +159,17 @@ class Air:
             self._send(ORCHESTRATOR, Failure(message.text[-20_000:]))
         elif not isinstance(message, Reply):
             self._incidents.refuse(node, "not a node's message")
-        elif node not in self.owed or self.owed[node][0].slot != message.slot:
+        elif node not in self.unanswered or self.unanswered[node][0].slot != message.slot:
             again = phase and node in phase.answered and message.slot == phase.request.slot
             self._incidents.refuse(node, "second transmission" if again else "out of phase")
         else:
-            del self.owed[node]
+            del self.unanswered[node]
             if message.denied:
                 self._incidents.deny(node, message.denied)
-            if not self.listens(node) and self._change(node, Change.ANSWER):
+            if not self.is_live(node) and self._change_state(node, Change.ANSWER):
                 self._incidents.note(IncidentKind.JOINED, node, "it answers again")
-            if phase and node in phase.waiting and message.slot == phase.request.slot:
-                self._accept(node, message, phase, now)
+            if phase and self._batch and node in phase.waiting and message.slot == phase.request.slot:
+                self._accept(node, message, phase, self._batch, now)
             else:
                 self._incidents.refuse(node, Cause.AFTER_CLOSING)
                 if phase and node in phase.waiting:
@@ -170,8 +182,8 @@ class Air:
 
     def due(self) -> float | None:
         """When `tick` next has something to do, if no message comes first."""
-        if self._admitting:
-            return self._admitting[1] if any(self._awaited(self._admitting[0])) else 0.0
+        if self._pending_admit:
+            return self._pending_admit[1] if any(self._not_joined(self._pending_admit[0])) else 0.0
         return self._phase.due(self.settings) if self._phase else None
 
     def tick(self, now: float) -> None:
@@ -179,16 +191,16 @@ class Air:
         phase = self._phase
         if due is None or now < due:
             return
-        if self._admitting:
-            absent = tuple(self._awaited(self._admitting[0]))
-            self._admitting = None
+        if self._pending_admit:
+            absent = tuple(self._not_joined(self._pending_admit[0]))
+            self._pending_admit = None
             self._send(ORCHESTRATOR, Absent(absent))
         elif phase and self._batch and phase.queue:
-            self._expire(phase, now)
-            self._call(phase, self._batch, now)
+            self._time_out(phase, now)
+            self._order_senders(phase, self._batch, now)
         elif phase and self._batch:
             if phase.closed is None:
-                self._expire(phase, now)
+                self._time_out(phase, now)
                 phase.closed, hold_s = self._batch.close(phase.request, phase.replies, phase.lost)
                 phase.hold_until = now + hold_s
                 if self._traces and self.settings.tolerance and phase.closed.settled is not None:
@@ -206,25 +218,26 @@ class Air:
         if self.recorder:
             self.recorder.close()
 
-    def _change(self, node: str, change: Change) -> bool:
+    def _change_state(self, node: str, change: Change) -> bool:
         """Whether the node's state is another now."""
         before = self.states[node]
         self.states[node] = before.after(change)
         return self.states[node] is not before
 
-    def _awaited(self, request: Admit) -> Iterator[str]:
+    def _not_joined(self, request: Admit) -> Iterator[str]:
         return (node for node in request.nodes if self.states[node] is NodeState.AWAITED)
 
     def _release(self, node: str) -> None:
         if self.states[node] is NodeState.RESET:
-            self.owed.pop(node, None)
+            self.unanswered.pop(node, None)
         if self.states[node] in (NodeState.RESET, NodeState.RESET_LOST):
             self._send_welcome(node)  # it forgets its state, as if it were a new process
-        self._change(node, Change.RELEASE)
+        self._change_state(node, Change.RELEASE)
 
     def _send_welcome(self, node: str) -> None:
         key = self.settings.key
-        self._informed.discard(node)
+        if self._batch:
+            self._batch.has_statistics.discard(node)
         self._send(
             node,
             Welcome(self.setup, derive(key, "shared"), derive(key, "own", node), self.settings.timeout_s),
@@ -234,25 +247,20 @@ class Air:
         if len(drops) > 1 and self.settings.needs_single_drops:
             self._send(ORCHESTRATOR, Failure("This run's independent faults need batches of one drop."))
             return
-        self._informed.clear()
         if (number := drops.start // self.settings.realisations) != self._plans.number:
             self._plans = Plans(number)
         self._batch = None  # free the last batch first
-        self._batch = Batch(
-            self.setup,
-            self.settings,
-            drops,
-            Inboxes(self._faults, self._incidents, self.listens, self._plans),
-            self._incidents,
-            self._recorded(drops) if self._recorded and self.settings.file else None,
-        )
+        recorded = self._recorded(drops) if self._recorded else None
+        source = open_source(self.setup, self.settings, drops, recorded)
+        medium = Medium(self.setup, self.settings, drops, source)
+        inboxes = Inboxes(self._faults, self._incidents, self.is_live, self._plans)
+        self._batch = Batch(medium, self.settings, inboxes, self._incidents)
         if self._storage and self._storage.trace_shape:
             self._traces = TraceStore(drops, self._storage.trace_shape)
-        picked = self._batch.medium.picked
-        if self.recorder and self.settings.file:
-            for supplied in self._batch.medium.supplied():
+        if self.recorder:
+            for supplied in source.supplied():
                 self.recorder.note(Entry(True, AIR, encode(supplied)))
-        self._send(ORCHESTRATOR, Done(picked))
+        self._send(ORCHESTRATOR, Done(source.picked))
 
     def _amend(self, amendment: Amend) -> None:
         self.settings = replace(self.settings, faults=amendment.faults)
@@ -269,15 +277,15 @@ class Air:
         self._phase = OpenPhase(
             request, now, now, now, queue=deque(along(batch.names[request.sender], request.chain))
         )
-        self._call(self._phase, batch, now)
+        self._order_senders(self._phase, batch, now)
 
-    def _call(self, phase: OpenPhase, batch: Batch, now: float) -> None:
+    def _order_senders(self, phase: OpenPhase, batch: Batch, now: float) -> None:
         """Order the senders whose turn it is: all of them, or in a chain the next that is on the air."""
         request = phase.request
         phase.turn_at = phase.progress_at = now
         while phase.queue and not (request.chain and phase.waiting):
             node = phase.queue.popleft()
-            if not self.listens(node):
+            if not self.is_live(node):
                 self._incidents.miss(node, self.states[node].excuse)
                 batch.inboxes.collect(node, request.slot.iteration)
                 continue
@@ -285,37 +293,19 @@ class Air:
                 held_s = batch.inboxes.deliver(request, phase.passed_to(node))
                 phase.hold_until = max(phase.hold_until, now) + held_s
             phase.waiting.add(node)
-            if node not in self.owed:  # else it is ordered when its late reply comes
+            if node not in self.unanswered:  # else it is ordered when its late reply comes
                 self._order(node, request, now)
 
-    def _drops_in(self, request: Open) -> int:
-        """Planning is for the set-up, so its arrays have one row, whatever the batch."""
-        assert self._batch is not None
-        return 1 if request.kind == PLANNING else len(self._batch.drops)
-
     def _order(self, node: str, request: Open, now: float) -> None:
-        batch = self._batch
-        assert batch is not None
-        planning = request.kind == PLANNING
-        order = Order(request.slot, self._drops_in(request), request.kind, request.score, request.beta)
-        if not planning:
-            order.settled = None if self.settings.tolerance is None else batch.board.settled
-            order.blocks, order.parcels = batch.inboxes.collect(node, request.slot.iteration)
-        # These come with each order of planning, then once in a batch, and again after a loss of state.
-        if self.setup.statistics and batch.medium.large_scale and node not in self._informed:
-            order.statistics = batch.medium.large_scale.statistics(node)
-            order.plan = self._plans.of(node)
-            if planning:
-                order.statistics = order.statistics.of_first_drop()
-            else:
-                self._informed.add(node)
-        self.owed[node] = order, now
+        assert self._batch is not None
+        order = self._batch.order_for(node, request)
+        self.unanswered[node] = order, now
         self._send(node, order)
 
-    def _accept(self, node: str, reply: Reply, phase: OpenPhase, now: float) -> None:
+    def _accept(self, node: str, reply: Reply, phase: OpenPhase, batch: Batch, now: float) -> None:
         phase.note_answer(node, now)
         try:
-            self._validator.check(node, reply, phase.request, self._drops_in(phase.request))
+            self._validator.check(node, reply, phase.request, batch.drops_in(phase.request))
         except Refused as why:
             self._incidents.refuse_transmission(node, str(why))
             return
@@ -325,11 +315,11 @@ class Air:
         if causes := phase.take(node, reply, now, self.settings, self._faults):
             self._incidents.lose(node, reply.slot.drop, causes)
 
-    def _expire(self, phase: OpenPhase, now: float) -> None:
+    def _time_out(self, phase: OpenPhase, now: float) -> None:
         """The deadline has passed for whoever is still awaited."""
         for node in phase.waiting:
             self._incidents.miss(node, Cause.TRANSMISSION_LATE)
-            if now >= self.owed[node][1] + self.settings.timeout_s:
-                self._change(node, Change.LEAVE)
+            if now >= self.unanswered[node][1] + self.settings.timeout_s:
+                self._change_state(node, Change.LEAVE)
                 self._incidents.note(IncidentKind.LOST, node, f"no answer in {self.settings.timeout_s:g} s")
         phase.waiting.clear()

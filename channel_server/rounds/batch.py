@@ -1,4 +1,4 @@
-"""One batch of drops on the air: what the accepted replies of a phase add up to."""
+"""One batch of drops on the air: what each node is told, and what a phase's accepted replies add up to."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -11,10 +11,10 @@ from airlink.entropy import derive
 from airlink.host.files import atomic
 from airlink.names import BS, CPU, UE, along
 from airlink.scores import RATES, SCORES, UPLINK_RATES, Design
-from airlink.settings import AirSettings, PublicSettings
+from airlink.settings import AirSettings
 from airlink.subcarriers import precode
 from airlink.wire import parcels
-from airlink.wire.control import Carriers, Open, PhaseReport, Supplied
+from airlink.wire.control import Carriers, Open, PhaseReport
 from airlink.wire.messages import (
     AFTER_TRAINING,
     BACKHAUL,
@@ -26,16 +26,15 @@ from airlink.wire.messages import (
     PLANNING,
     UPLINK_DATA,
     WITH_TEST_SYMBOLS,
+    Order,
     Reply,
 )
-from channel_server.physics.limits import allowed_share, data_share
-from channel_server.physics.medium import Medium, antenna_rows
-from channel_server.physics.scoreboard import Scoreboard
-from channel_server.physics.scorer import Scorer
+from channel_server.physics.medium import Medium, allowed_share, antenna_rows, data_share
+from channel_server.physics.noise import PhaseNoise
+from channel_server.physics.scorer import Scoreboard, Scorer
 from channel_server.rounds.inboxes import Inboxes
 from channel_server.rounds.incidents import IncidentLog
-from channel_server.rounds.phase_noise import PhaseNoise
-from channel_server.rounds.validation import unsound
+from channel_server.rounds.open_phase import unsound
 
 _MOST_CARRIERS = 8  # of one UE
 
@@ -49,22 +48,15 @@ class _Stacked(NamedTuple):
 
 
 class Batch:
-    """`recorded` has its channels or set-ups in place of the air's file, which is then not opened."""
-
     def __init__(
-        self,
-        setup: PublicSettings,
-        air_settings: AirSettings,
-        drops: range,
-        inboxes: Inboxes,
-        incidents: IncidentLog,
-        recorded: list[Supplied] | None = None,
+        self, medium: Medium, air_settings: AirSettings, inboxes: Inboxes, incidents: IncidentLog
     ) -> None:
-        self._setup = setup
+        self._setup = setup = medium.setup
         self._air_settings = air_settings
-        self.drops = drops
+        self.drops = drops = medium.drops
         self.inboxes = inboxes
-        self.medium = Medium(setup, air_settings, drops, recorded)
+        self.medium = medium
+        self.has_statistics: set[str] = set()  # the nodes that have been sent this batch's
         self.board = Scoreboard(setup, len(drops), air_settings.tolerance)
         self.names = {BS: setup.nodes[: setup.bs], UE: setup.nodes[setup.bs :][: setup.ues], CPU: [CPU]}
         self._incidents = incidents
@@ -80,6 +72,28 @@ class Batch:
         self._noise = PhaseNoise(setup, air_settings.key, drops)
         self._started = False
         self._uninspected: Design | None = None  # the last that was scored
+
+    def drops_in(self, phase: Open) -> int:
+        """Planning is for the set-up, so its arrays have one row, whatever the batch."""
+        return 1 if phase.kind == PLANNING else len(self.drops)
+
+    def order_for(self, node: str, phase: Open) -> Order:
+        """It carries all that the node has received since its last."""
+        planning = phase.kind == PLANNING
+        order = Order(phase.slot, self.drops_in(phase), phase.kind, phase.score, phase.beta)
+        if not planning:
+            order.settled = None if self._air_settings.tolerance is None else self.board.settled
+            order.blocks, order.parcels = self.inboxes.collect(node, phase.slot.iteration)
+        # These come with each order of planning, then once in a batch, and again after a loss of state.
+        large_scale = self.medium.source.large_scale
+        if self._setup.statistics and large_scale and node not in self.has_statistics:
+            order.statistics = large_scale.statistics(node)
+            order.plan = self.inboxes.plans.of(node)
+            if planning:
+                order.statistics = order.statistics.of_first_drop()
+            else:
+                self.has_statistics.add(node)
+        return order
 
     def prepare(self, phase: Open) -> None:
         """Draw the phase's noise while the nodes compute."""

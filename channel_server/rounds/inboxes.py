@@ -1,4 +1,4 @@
-"""Delivery: each node's own blocks and parcels, held until its next order carries them."""
+"""Delivery: each node's own blocks, parcels and plan, held until its next order carries them."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -12,19 +12,34 @@ from airlink.wire.control import Open
 from airlink.wire.messages import PLANNING, Block, Parcel, Slot
 from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.link_faults import RX, LinkFaults
-from channel_server.rounds.plans import Plans
+
+
+class Plans:
+    """What planning has brought each node in the set-up with this `number`. It outlasts a node's restart."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+        self.closed = False  # some of the set-up's fading has been heard
+        self._parcels: dict[str, list[Parcel]] = defaultdict(list)
+
+    def add(self, receiver: str, parcel: Parcel) -> None:
+        """Its `peer` is its sender."""
+        self._parcels[receiver].append(parcel)
+
+    def of(self, node: str) -> tuple[Parcel, ...]:
+        return tuple(self._parcels.get(node, ()))
 
 
 class Inboxes:
-    """The inboxes of one batch. `listens` says whether a node is on the air at the moment."""
+    """The inboxes of one batch. `is_live` says whether a node is on the air at the moment."""
 
     def __init__(
-        self, faults: LinkFaults, incidents: IncidentLog, listens: Callable[[str], bool], plans: Plans
+        self, faults: LinkFaults, incidents: IncidentLog, is_live: Callable[[str], bool], plans: Plans
     ) -> None:
         self.plans = plans
         self._faults = faults
         self._incidents = incidents
-        self._listens = listens
+        self._is_live = is_live
         self._blocks: dict[str, dict[str, Block]] = defaultdict(dict)
         self._parcels: dict[str, dict[tuple[str, str, str], Parcel]] = defaultdict(dict)
         self._history: dict[tuple[str, str, int], Block] = {}
@@ -39,7 +54,7 @@ class Inboxes:
             block = Block(slot.iteration, slot.phase, Y[:, own], beta)
             if node in self._faults.oldest:
                 longest_s = max(longest_s, self._hand_with_faults(node, slot, block, len(Y)))
-            elif self._listens(node):
+            elif self._is_live(node):
                 self._blocks[node][slot.phase] = block
         return longest_s
 
@@ -47,7 +62,7 @@ class Inboxes:
         if block and (oldest := self._faults.oldest[node]):
             self._history[node, slot.phase, slot.iteration] = block
             self._history.pop((node, slot.phase, slot.iteration - oldest - 1), None)
-        if not self._listens(node):
+        if not self._is_live(node):
             return 0.0
         causes, hold_s, age = effect = self._faults.effect(node, slot, RX, drops)
         if age:
@@ -76,7 +91,7 @@ class Inboxes:
         lost_to = {}
         for sender, parcel in sent:
             receiver = parcel.peer
-            if not self._listens(receiver):
+            if not self._is_live(receiver):
                 continue
             (lost,), hold_s, _ = self._faults.effect(receiver, slot, RX)
             longest_s = max(longest_s, hold_s)
@@ -93,11 +108,9 @@ class Inboxes:
 
     def collect(self, node: str, iteration: int) -> tuple[tuple[Block, ...], tuple[Parcel, ...]]:
         """Empty a node's inbox. What is older than the last iteration is of no use any more."""
-        blocks = self._blocks.pop(node, None)
-        parcels = self._parcels.pop(node, None)
+        blocks = self._blocks.pop(node, {}).values()
+        parcels = self._parcels.pop(node, {}).values()
         return (
-            tuple([block for block in blocks.values() if block.iteration >= iteration - 1]) if blocks else (),
-            tuple([parcel for parcel in parcels.values() if parcel.iteration >= iteration - 1])
-            if parcels
-            else (),
+            tuple(block for block in blocks if block.iteration >= iteration - 1),
+            tuple(parcel for parcel in parcels if parcel.iteration >= iteration - 1),
         )

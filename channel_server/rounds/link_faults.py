@@ -3,6 +3,8 @@
 The draws depend on the seed, the fault, the node, the iteration and the phase. They are the same in
 every drop, so they do not depend on the batch. Those of an `independent` fault depend on the drop too.
 A message can then be lost in some drops of its batch, and arrive in the others.
+
+Only `_in_drop` tells the kinds of fault apart. The rest of the air acts on the `Effect`.
 """
 
 from collections import defaultdict
@@ -84,9 +86,11 @@ class LinkFaults:
         age = 0
         for shared, fault in faults:
             label = f"{shared}/drop/{drop}" if fault.independent else shared
-            if uniform(key, label) < fault.p:
-                if fault.kind is FaultKind.DROP:
-                    return _DROPPED[direction], 0.0, 0
+            if uniform(key, label) >= fault.p:
+                continue
+            if fault.kind is FaultKind.DROP:
+                return _DROPPED[direction], 0.0, 0
+            if fault.kind is FaultKind.DELAY:
                 jitter_ms = fault.jitter_ms * (2 * uniform(key, label, "jitter") - 1)
                 hold_s += max(fault.ms + jitter_ms, 0) / 1000
                 age = max(age, fault.stale)

@@ -21,7 +21,7 @@ from channel_server.transport.switchboard import CHECK_S, OperatorOptions, Switc
 
 _QUEUE = 8  # messages per peer and direction; an honest peer has two or three under way
 _AHEAD = 4  # of the largest honest messages, that a peer may have sent and the air not yet read
-_FAREWELL_S = 5.0
+_HANGUP_WAIT_S = 5.0
 _COUNT_EVERY_S = 2.0
 _BURST = 256  # messages between two looks at the clock
 _PEERS_PER_THREAD = 64
@@ -90,7 +90,7 @@ class _Server:
         self._board = Switchboard(self._transmit, set(credentials.peers), options)
         self._clock = WakingClock()
         self._serials = count()
-        self._early: set[str] = set()  # those who have come before the run is known
+        self._joined_early: set[str] = set()  # those who have come before the run is known
         self._counted = 0
         self._counted_at = 0.0
         self._silent_since = time.monotonic()  # by the nodes' clocks, which run while the air is busy
@@ -107,7 +107,7 @@ class _Server:
                     if (due := board.air.due()) is not None:
                         wait_s = min(max(due - self._clock(), 0), wait_s)
                 else:
-                    self._count_aloud()
+                    self._print_join_count()
                 ready = zmq.zmq_poll(sockets, int(wait_s * 1000 + 0.999))
                 self._silent_since = time.monotonic()
                 for socket, _ in ready:
@@ -129,12 +129,12 @@ class _Server:
             )
             raise
         finally:
-            self._see_off()
+            self._wait_for_hangups()
         return board.ended or ""
 
-    def _count_aloud(self) -> None:
+    def _print_join_count(self) -> None:
         """Until an orchestrator has come, nobody else can tell how far the start is."""
-        joined = len(self._early - {ORCHESTRATOR})
+        joined = len(self._joined_early - {ORCHESTRATOR})
         now = self._clock()
         if joined != self._counted and now - self._counted_at >= _COUNT_EVERY_S:
             self._counted = joined
@@ -142,10 +142,10 @@ class _Server:
             nodes = len(set(self._names.values()) - {ORCHESTRATOR})
             print(f"{joined} of {nodes} nodes have joined", file=sys.stderr, flush=True)
 
-    def _see_off(self) -> None:
+    def _wait_for_hangups(self) -> None:
         """Let the peers hang up first: a client loses what it has not yet read when its connection closes."""
         began = self._clock()
-        while self._board.anyone_left() and self._clock() - began < _FAREWELL_S:
+        while self._board.has_peers() and self._clock() - began < _HANGUP_WAIT_S:
             time.sleep(0.01)
             self._drain()
 
@@ -162,7 +162,7 @@ class _Server:
             name, _, serial = str(frame.get("User-Id")).partition(" ")
             backlog.credit(name, route, frame)
             if board.air is None:
-                self._early.add(name)
+                self._joined_early.add(name)
             if frame.more:
                 while frame.more:
                     frame = router.recv(copy=False)
@@ -174,7 +174,7 @@ class _Server:
     def _transmit(self, route: bytes, frame: bytes) -> bool:
         if time.monotonic() - self._silent_since > self._board.longest_silence_s:
             self._silent_since = math.inf  # the beats pass through here too
-            self._board.beat_for_all()
+            self._board.send_heartbeats()
             self._silent_since = time.monotonic()
         try:
             self._router.send(route, _MORE)

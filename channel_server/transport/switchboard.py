@@ -1,7 +1,21 @@
 """From connections to the air: who may join, which connection is whose, and who has gone.
 
-A peer's name is the one that its key authenticates, never one that a message claims. This too is a
-state machine: the server hands it frames and the time.
+Like the air, it is a state machine with no socket. The server hands it each frame with the time, the route
+of its connection, and the name that the connection's key authenticates. No name that a message claims counts.
+
+A peer joins with a `Hello`, and repeats it while it is idle. The instance in it tells one process from the
+next. A known instance on a new route has reconnected, and is sent its unanswered order again. A new instance
+is welcomed with no state, but is rejected while a live node of that name is still connected. A killed
+instance, and a node that a fault bars, get no answer. Nodes may join first: the orchestrator's `Configure`
+makes the `Air`, and their greetings are then handled again.
+
+Messages of joined peers go on to the air, and into the recording if there is one. The orchestrator may ask
+for a few phases ahead, and each waits here until the air is free. Frames that are too large, malformed or
+from a peer that has not joined are counted as incidents, and dropped.
+
+A ROUTER socket learns that a connection has closed only by sending on it. So every `CHECK_S` a `Beat` goes to
+the orchestrator, and to each node whose reply is overdue. A node that does not reconnect in time has left the
+air. The run ends if the orchestrator's connection closes, or it stays silent for too long.
 """
 
 import math
@@ -24,10 +38,10 @@ from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
 
 CHECK_S = 0.5
-_REDIAL_S = 3.0  # how long a broken connection may take to come back
-_CROWD = 100  # nodes that a machine can be expected to answer for within one check
+_RECONNECT_S = 3.0  # how long a broken connection may take to come back
+_NODES_PER_CHECK = 100  # nodes that a machine can be expected to answer for within one check
 _MOST_HELLOS = 50  # per check
-_MOST_RECORDED_STRAYS = 64  # per node: enough for the audit, and a flood cannot fill the disk
+_MOST_UNSOLICITED = 64  # recorded per node: enough for the audit, and a flood cannot fill the disk
 _BEAT = encode(Beat())
 
 Transmit = Callable[[bytes, bytes], bool]  # route and frame; False if the connection is gone
@@ -53,19 +67,19 @@ class _Peer:
 
 
 class Switchboard:
-    def __init__(self, transmit: Transmit, keyholders: set[str], options: OperatorOptions) -> None:
+    def __init__(self, transmit: Transmit, names_with_keys: set[str], options: OperatorOptions) -> None:
         self._transmit = transmit
-        self._keyholders = keyholders
+        self._names_with_keys = names_with_keys
         self._options = options
         self.incidents = IncidentLog()
         self.air: Air | None = None
         self.ended: str | None = None  # the reason, which is empty if the run ended well
         self.longest_silence_s = math.inf  # for which the air may be too busy to answer a Hello
         self._peers: dict[str, _Peer] = {}
-        self._hellos: Counter[str] = Counter()
-        self._strays: Counter[str] = Counter()
-        self._garbled: set[str] = set()
-        self._ahead: deque[tuple[Open, bytes]] = deque()  # asked for while another phase is open
+        self._hello_counts: Counter[str] = Counter()
+        self._unsolicited: Counter[str] = Counter()
+        self._sent_malformed: set[str] = set()
+        self._queued_opens: deque[tuple[Open, bytes]] = deque()  # asked for while another phase is open
         self._largest_frame = 1 << 16
         self._checked_at = 0.0
 
@@ -76,29 +90,34 @@ class Switchboard:
         try:
             message = decode(frame)
         except WrongVersion as error:
-            return self._turn_away(name, route, "wrong version", f"The air refused {name}: {error}.")
+            return self._reject(name, route, "wrong version", f"The air refused {name}: {error}.")
         except Malformed as error:
-            if name not in self._garbled:  # its author needs to know why, and its sender is not told
-                self._garbled.add(name)
+            if name not in self._sent_malformed:  # its author needs to know why, and its sender is not told
+                self._sent_malformed.add(name)
                 print(f"{name} sent a malformed message: {str(error)!a}", file=sys.stderr, flush=True)
             return self.incidents.refuse(name, "malformed")
         peer = self._peers.get(name)
         if isinstance(message, Hello):
-            self._greet(name, route, serial, message, now)
+            self._handle_hello(name, route, serial, message, now)
         elif peer is None or peer.route != route:
             self.incidents.refuse(name, "not joined")
         elif name == ORCHESTRATOR:
             peer.heard_at = now
-            if isinstance(message, Open) and self.air and self.air.busy and len(self._ahead) < MOST_AHEAD:
-                self._ahead.append((message, bytes(frame)))
+            if (
+                isinstance(message, Open)
+                and self.air
+                and self.air.busy
+                and len(self._queued_opens) < MOST_AHEAD
+            ):
+                self._queued_opens.append((message, bytes(frame)))
             else:
-                self._obey(message, frame, now)
+                self._handle_request(message, frame, now)
         elif self.air:
             if self.air.recorder:
-                owed = self.air.owed.get(name)
-                stray = not owed or owed[0].slot != getattr(message, "slot", None)
-                self._strays[name] += stray
-                if not stray or self._strays[name] <= _MOST_RECORDED_STRAYS:
+                unanswered = self.air.unanswered.get(name)
+                unsolicited = not unanswered or unanswered[0].slot != getattr(message, "slot", None)
+                self._unsolicited[name] += unsolicited
+                if not unsolicited or self._unsolicited[name] <= _MOST_UNSOLICITED:
                     self._record(True, name, frame)
             self.air.receive(name, message, now)
         return None
@@ -107,12 +126,12 @@ class Switchboard:
         now = clock()
         if now >= self._checked_at + CHECK_S:
             self._checked_at = now
-            self._hellos.clear()
+            self._hello_counts.clear()
             self._check_connections(now)
         if self.air:
             self.air.tick(now)
-            if self._ahead and not self.air.busy:  # it is recorded now, as it takes effect
-                self._obey(*self._ahead.popleft(), clock())
+            if self._queued_opens and not self.air.busy:  # it is recorded now, as it takes effect
+                self._handle_request(*self._queued_opens.popleft(), clock())
 
     def end(self, reason: str, bad_input: bool = False) -> None:
         """Tell everybody that the run is over."""
@@ -124,13 +143,13 @@ class Switchboard:
             answer = Failure(reason, bad_input) if reason else Done()
             self._send(name, answer if name == ORCHESTRATOR else Bye(reason))
 
-    def beat_for_all(self) -> None:
+    def send_heartbeats(self) -> None:
         """Tell everybody that the air lives. Orders to thousands of nodes can take it a whole time-out."""
         for peer in self._peers.values():
             if peer.route:
                 self._transmit(peer.route, _BEAT)
 
-    def anyone_left(self) -> bool:
+    def has_peers(self) -> bool:
         """Whether any peer is still connected."""
         self._peers = {n: p for n, p in self._peers.items() if p.route and self._transmit(p.route, _BEAT)}
         return bool(self._peers)
@@ -146,20 +165,20 @@ class Switchboard:
         if self.air and self.air.recorder:
             self.air.recorder.note(Entry(to_air, name, bytes(frame)))
 
-    def _turn_away(self, name: str, route: bytes, why: str, text: str) -> None:
-        self._hellos[name] += 1
+    def _reject(self, name: str, route: bytes, why: str, text: str) -> None:
+        self._hello_counts[name] += 1
         self.incidents.refuse(name, why)
-        if self._hellos[name] == 1:
+        if self._hello_counts[name] == 1:
             print(text, file=sys.stderr, flush=True)
         self._transmit(route, encode(Bye(text)))
 
-    def _greet(self, name: str, route: bytes, serial: int, hello: Hello, now: float) -> None:
+    def _handle_hello(self, name: str, route: bytes, serial: int, hello: Hello, now: float) -> None:
         peer = self._peers.get(name)
         air = self.air
-        if refusal := self._objection(name, hello):
-            return self._turn_away(name, route, refusal[0], f"The air refused {name}: {refusal[1]}.")
-        self._hellos[name] += 1
-        if self._hellos[name] > _MOST_HELLOS:
+        if refusal := self._reason_to_reject(name, hello):
+            return self._reject(name, route, refusal[0], f"The air refused {name}: {refusal[1]}.")
+        self._hello_counts[name] += 1
+        if self._hello_counts[name] > _MOST_HELLOS:
             return self.incidents.refuse(name, "flood")
         killed = peer.killed if peer else None
         if killed == hello.instance or (air and name != ORCHESTRATOR and air.states[name].barred):
@@ -168,8 +187,8 @@ class Switchboard:
         if peer and known and serial < peer.serial:
             return None  # after a cut, a kernel still delivers what was written to a socket that has closed
         if peer and not known and peer.route and self._transmit(peer.route, _BEAT):
-            if name == ORCHESTRATOR or air is None or air.listens(name):
-                return self._turn_away(name, route, "joined twice", f"Another {name} has joined already.")
+            if name == ORCHESTRATOR or air is None or air.is_live(name):
+                return self._reject(name, route, "joined twice", f"Another {name} has joined already.")
             self._transmit(peer.route, encode(Bye(f"Another {name} has taken the place of this one.")))
         moved = peer is None or peer.route != route
         self._peers[name] = _Peer(route, serial, hello, now, killed=killed)
@@ -182,7 +201,7 @@ class Switchboard:
                 air.welcome(name)
         return None
 
-    def _objection(self, name: str, hello: Hello) -> tuple[str, str] | None:
+    def _reason_to_reject(self, name: str, hello: Hello) -> tuple[str, str] | None:
         if hello.name != name:
             return "another node's name", f"it has the key of {name}, but calls itself {hello.name[:20]!r}"
         claims_release = hello.version != "" or name == ORCHESTRATOR
@@ -199,7 +218,7 @@ class Switchboard:
                 return "wrong scheme", f"its --scheme is not the run's scheme, {setup.scheme}"
         return None
 
-    def _obey(self, message: object, frame: bytes | memoryview, now: float) -> None:
+    def _handle_request(self, message: object, frame: bytes | memoryview, now: float) -> None:
         try:
             if isinstance(message, Finish):
                 self.end(message.reason)
@@ -222,7 +241,7 @@ class Switchboard:
         for key, ours in self._options.settings.items():
             if (theirs := config.settings.get(key)) != ours:
                 raise BadInput(f"The air's scenario has {key} = {ours}, and the orchestrator's {theirs}.")
-        if keyless := [node for node in config.setup.nodes if node not in self._keyholders]:
+        if keyless := [node for node in config.setup.nodes if node not in self._names_with_keys]:
             raise BadInput(f"The air has no key for {listing(keyless)}. Make keys for this scenario.")
         if config.air_settings.file and self._options.channel_file:
             config.air_settings = replace(
@@ -240,7 +259,7 @@ class Switchboard:
         for name in [name for name in self._peers if name != ORCHESTRATOR]:
             peer = self._peers.pop(name)
             if peer.route and self._transmit(peer.route, _BEAT):
-                self._greet(name, peer.route, peer.serial, peer.hello, peer.heard_at)
+                self._handle_hello(name, peer.route, peer.serial, peer.hello, peer.heard_at)
 
     def _disconnect(self, suspend: Suspend) -> None:
         for name in suspend.nodes:
@@ -255,20 +274,22 @@ class Switchboard:
     def _check_connections(self, now: float) -> None:
         """A send is how a ROUTER socket learns that a connection has closed."""
         air = self.air
-        patience_s = 2 * max(air.settings.timeout_s, _REDIAL_S) if air else self._options.wait_s
-        boss = self._peers.get(ORCHESTRATOR)
-        if boss and boss.route and not self._transmit(boss.route, _BEAT):
+        timeout_s = 2 * max(air.settings.timeout_s, _RECONNECT_S) if air else self._options.wait_s
+        orchestrator = self._peers.get(ORCHESTRATOR)
+        if orchestrator and orchestrator.route and not self._transmit(orchestrator.route, _BEAT):
             return self.end("The orchestrator has gone.")
-        if now - (boss.heard_at if boss else 0) > patience_s:
-            return self.end(f"No word from an orchestrator for {patience_s:g} s.")
+        if now - (orchestrator.heard_at if orchestrator else 0) > timeout_s:
+            return self.end(f"No word from an orchestrator for {timeout_s:g} s.")
         if air is None:
             return None
-        overdue_s = min(CHECK_S * max(1, len(air.states) / _CROWD), max(air.settings.timeout_s / 4, CHECK_S))
-        for name, (_, since) in list(air.owed.items()):
+        overdue_s = min(
+            CHECK_S * max(1, len(air.states) / _NODES_PER_CHECK), max(air.settings.timeout_s / 4, CHECK_S)
+        )
+        for name, (_, since) in list(air.unanswered.items()):
             peer = self._peers.get(name)
             if peer and peer.route and now - since >= overdue_s and not self._transmit(peer.route, _BEAT):
                 peer.gone_at = peer.gone_at or now
-                if now - peer.gone_at >= min(_REDIAL_S, air.settings.timeout_s):
+                if now - peer.gone_at >= min(_RECONNECT_S, air.settings.timeout_s):
                     peer.route = None
                     air.depart(name, "its connection has closed")
         return None

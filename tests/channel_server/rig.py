@@ -1,6 +1,10 @@
-"""The real air, nodes and conductor in memory, with a hook on each reply."""
+"""The real air, nodes and conductor in memory, with a hook on each reply; and a plan's physics."""
+
+from itertools import count
 
 from airlink.wire.messages import Order
+from channel_server.physics.medium import Medium
+from channel_server.physics.sources import open_source
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.memory import Memory
 
@@ -33,3 +37,16 @@ def meddled(job, meddle, arrange=None):
 
 def reasons(part, what):
     return {(one["node"], one["why"]) for one in part.incidents if one["what"] == what}
+
+
+def source_of(plan, drops):
+    return open_source(plan.setup, plan.air_settings, drops)
+
+
+def channels_of(plan, drops):
+    """H at iterations 0, 1, 2, …"""
+    return map(source_of(plan, drops).at, count())
+
+
+def medium_for(plan, drops):
+    return Medium(plan.setup, plan.air_settings, drops, source_of(plan, drops))

@@ -58,7 +58,8 @@ class _Playback(Launcher):
         if recorded is None:
             raise OffPlan("the scenario asks for this phase, and the recording has ended", request.slot)
         opened, report = recorded
-        for place, how in differences(opened, request):
+        if difference := next(differences(opened, request), None):
+            place, how = difference
             raise OffPlan(f"the phase is not the one that the scenario asks for: {place} {how}", opened.slot)
         for node in self._plan.faults.down(opened.slot.iteration):
             if role_of(node) == opened.sender and report.heard[index_of(node)]:

@@ -1,4 +1,4 @@
-"""HDF5 files, among them NetCDF-4, and MATLAB v7.3, which has each array's axes reversed."""
+"""HDF5 files, among them NetCDF-4, and Octave's and MATLAB v7.3, which have each array's axes reversed."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
+from numpy.typing import NDArray
 
-from channel_server.files.formats.hdf5_filters import load_filters, reader
-from channel_server.files.formats.hdf5_links import other_files
-from channel_server.files.formats.matlab_names import walk_elements
+from channel_server.files.formats.hdf5_storage import load_filters, other_files, reader
+from channel_server.files.formats.matlab import walk_elements
 from channel_server.files.formats.netcdf import unpacked
-from channel_server.files.formats.octave import is_octave, walk_octave
 from channel_server.files.formats.stored import Contents, Stored, stored, transposed
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
@@ -25,12 +25,12 @@ def open_hdf5(path: Path, cleanup: ExitStack, matlab: bool) -> Contents:
     arrays: dict[str, Stored] = {}
     if not matlab:
         plain = dict(_walk_group("", file, (), cleanup))
-        variables = [name for name, node in file.items() if is_octave(node)]
+        variables = [name for name, node in file.items() if _is_octave(node)]
         if not variables:
             return Contents(plain)
         arrays = {name: array for name, array in plain.items() if name.split("/")[0] not in variables}
         for name in variables:
-            arrays.update(walk_octave(name, file[name]))
+            arrays.update(_walk_octave(name, file[name]))
         return Contents(arrays, matlab=True, raw=plain)
     for name in file:
         if not name.startswith("#"):  # "#refs#" holds the contents of cells
@@ -95,3 +95,44 @@ def _matlab_class(node: Any) -> str:
 
 def _holds_references(node: Any) -> bool:
     return isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) is not None
+
+
+def _is_octave(node: Any) -> bool:
+    return isinstance(node, h5py.Group) and "OCTAVE_NEW_FORMAT" in node.attrs and "value" in node
+
+
+def _walk_octave(name: str, node: Any) -> Iterator[tuple[str, Stored]]:
+    """The arrays in one variable of Octave's `save -hdf5`, under the names that Octave gives them.
+
+    Each variable is a group of a `type` and a `value`, whose axes are reversed.
+    """
+    kind = bytes(node["type"][()]).rstrip(b"\0").decode()
+    value = node["value"]
+    if "OCTAVE_EMPTY_MATRIX" in node.attrs:
+        yield name, Stored((), "empty")
+    elif kind == "cell":
+        yield from walk_elements(_cells(node), name, None, _walk_octave)
+    elif kind == "struct":
+        for field, child in value.items():
+            yield from walk_elements(_cells(child), name, field, _walk_octave)
+    elif kind == "scalar struct":
+        for field, child in value.items():
+            yield from _walk_octave(f"{name}.{field}", child)
+    elif isinstance(value, h5py.Dataset) and kind in ("bool", "bool matrix"):
+        yield name, transposed(Stored(value.shape, "true/false", reader(value)))
+    elif isinstance(value, h5py.Dataset) and kind.endswith(("matrix", "scalar")):
+        yield name, transposed(stored(value.shape, value.dtype, reader(value)))
+    else:
+        yield name, Stored((), f"an Octave {kind}")
+
+
+def _cells(node: Any) -> NDArray[Any]:
+    """A cell array's groups, which are named _0, _1, … column by column."""
+    if "OCTAVE_EMPTY_MATRIX" in node.attrs:
+        return np.empty(0, object)
+    value = node["value"]
+    cells = np.empty(len(value) - 1, object)
+    for name, child in value.items():
+        if name != "dims":
+            cells[int(name[1:])] = child
+    return cells.reshape(value["dims"][()]).T

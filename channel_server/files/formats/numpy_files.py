@@ -6,9 +6,8 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cache
-from mmap import ACCESS_READ, mmap
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 from zipfile import ZIP_STORED, ZipFile, ZipInfo
 
 import numpy as np
@@ -24,7 +23,7 @@ _ZIP_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the name and e
 @dataclass(frozen=True)
 class _Header:
     shape: tuple[int, ...]
-    fortran: bool
+    order: Literal["C", "F"]
     dtype: np.dtype[Any]
     length: int
 
@@ -69,25 +68,20 @@ def _read_header(file: IO[bytes], size: int) -> _Header:
     needed = file.tell() + math.prod(shape) * dtype.itemsize
     if size < needed and not dtype.hasobject:
         raise ValueError(f"an array of {needed} bytes ends after {size}")
-    return _Header(shape, fortran, dtype, file.tell())
+    return _Header(shape, "F" if fortran else "C", dtype, file.tell())
 
 
 def _mapped(path: Path, start: int, header: _Header) -> Stored:
-    axes = range(len(header.shape))
-    order = tuple(reversed(axes) if header.fortran else axes)
-    strides = [
-        header.dtype.itemsize * math.prod(header.shape[faster] for faster in order[order.index(axis) + 1 :])
-        for axis in axes
-    ]
+    def mapped() -> NDArray[Any]:
+        return np.memmap(path, header.dtype, "r", start + header.length, header.shape, header.order)
 
-    def copy(box: Box) -> NDArray[Any]:
-        with path.open("rb") as file, mmap(file.fileno(), 0, access=ACCESS_READ) as pages:
-            return np.array(
-                np.ndarray(header.shape, header.dtype, pages, start + header.length, strides)[box]
-            )
+    def read(box: Box) -> NDArray[Any]:
+        return in_windows(lambda part: np.array(mapped()[part]), mapped().strides, box)
 
-    array = stored(header.shape, header.dtype, lambda box: in_windows(copy, strides, box))
-    return replace(array, order=order)
+    axes = tuple(range(len(header.shape)))
+    return replace(
+        stored(header.shape, header.dtype, read), order=axes[::-1] if header.order == "F" else axes
+    )
 
 
 def in_windows(copy: Callable[[Box], NDArray[Any]], strides: Sequence[int], box: Box) -> NDArray[Any]:

@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from airlink.errors import BadInput
+from channel_server.files.formats.matlab import open_mat
+from channel_server.files.formats.netcdf import open_netcdf
 from channel_server.files.formats.numpy_files import open_npy, open_npz
 from channel_server.files.formats.stored import Contents
 
@@ -56,12 +58,8 @@ def open_file(path: Path, cleanup: ExitStack, key: str = "channel.file") -> Cont
 
         return open_hdf5(path, cleanup, matlab=head.startswith(b"MATLAB"))
     if head.startswith((b"CDF\x01", b"CDF\x02")):
-        from channel_server.files.formats.netcdf import open_netcdf
-
         return open_netcdf(path)
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or _is_mat4(head):
-        from channel_server.files.formats.matlab import open_mat
-
         return open_mat(path)
     raise BadInput(f"{key}: {path} is not a .npy, .npz, MATLAB, HDF5 or NetCDF file. {_remedy(head)}")
 

@@ -24,12 +24,11 @@ class Stored:
     kind: str  # "complex", "real", or what it holds in place of numbers
     read: Callable[[Box], NDArray[Any]] = _nothing
     verify: Callable[[], None] = lambda: None  # raises if a checksum that `read` skips is wrong
-    order: tuple[
-        int, ...
-    ] = ()  # its axes as they lie in the file, slowest first, if that is not as in `shape`
+    order: tuple[int, ...] = ()  # its axes as they lie in the file, slowest first; empty: as in `shape`
     dimensions: tuple[str, ...] = ()  # its axes' names, if the file has them
     in_column: bool = False  # it lies in a MATLAB cell or struct array of one column
     other_files: Callable[[], set[Path]] = set  # that hold its values; raises BadInput if one is missing
+    parts: tuple["Stored", ...] = ()  # the file's own arrays that it is joined from, if it is not one itself
 
     @property
     def numeric(self) -> bool:

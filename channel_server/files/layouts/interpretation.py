@@ -6,11 +6,15 @@ from pathlib import Path
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput, suggest
 from channel_server.files.formats.stored import Contents, Stored
-from channel_server.files.layouts.axes import CHANNEL_AXES, VOCABULARY, match_axes
-from channel_server.files.layouts.layout import Layout
-from channel_server.files.layouts.paths import are_taps, is_sionnas_name, sign_of_paths
+from channel_server.files.layouts.layout import CHANNEL_AXES, VOCABULARY, Layout, match_axes
 from channel_server.files.layouts.presets import PRESETS, Layouts
-from channel_server.files.layouts.variables import choose, refuse_half
+from channel_server.files.layouts.variables import (
+    are_taps,
+    choose,
+    is_sionnas_name,
+    refuse_half,
+    sign_of_paths,
+)
 
 _ENDS = {"uplink": ("bs", "ue"), "downlink": ("ue", "bs")}  # the receiver and the transmitter
 _LINK_LINE = '  link = "downlink"  # if the BSs transmit in the file; "uplink" if the UEs do'

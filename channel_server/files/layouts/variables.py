@@ -1,16 +1,29 @@
-"""Choose the array that holds the channels."""
+"""A file's arrays by their names: which holds the channels, and whether it seems to hold paths.
 
+Numbered arrays are a family, and can be read as one. In a name such as `bs*`, each * is a number and adds a
+leading axis.
+"""
+
+import itertools
+import math
 import re
+from collections import defaultdict
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput
-from channel_server.files.formats.stored import Stored, join_parts
-from channel_server.files.layouts.families import families, members, stack
-from channel_server.files.layouts.paths import is_delay
+from channel_server.files.formats.stored import Box, Stored, join_parts
 
 _MOST_LISTED = 20
 _IMAGINARY = {"re": ("im",), "real": ("imag", "imaginary"), "r": ("i",), "i": ("q",)}
+_PATHS = {"cir", "cirs", "coeff", "coeffs", "coef", "coefs", "tap", "taps", "impulse"}
+_RESPONSES = {"cfr", "fr", "freq", "frequency", "ofdm", "fd", "ctf", "csi"}
+_DELAYS = {"tau", "taus", "delay", "delays", "toa"}
+_NOT_PER_PATH = {"spread", "rms", "mean", "max", "min"}
 
 
 def listing(arrays: dict[str, Stored]) -> str:
@@ -46,17 +59,11 @@ def choose(arrays: dict[str, Stored], spec: ChannelFile) -> tuple[str, Stored]:
             f"and {imag_name} is {imag}."
         )
 
-    def verify() -> None:
-        array.verify()
-        imag.verify()
+    def read(box: Box) -> NDArray[Any]:
+        return join_parts(array.read(box), imag.read(box))
 
-    return name, replace(
-        array,
-        kind="complex",
-        read=lambda box: join_parts(array.read(box), imag.read(box)),
-        verify=verify,
-        other_files=lambda: array.other_files() | imag.other_files(),
-    )
+    parts = (array.parts or (array,)) + (imag.parts or (imag,))
+    return name, replace(array, kind="complex", read=read, parts=parts)
 
 
 def refuse_half(arrays: dict[str, Stored], name: str) -> None:
@@ -142,3 +149,108 @@ def _offer(key: str, candidates: dict[str, list[str]]) -> str:
         if len(names) > 1:
             lines.append(f'  {key} = "{pattern}"  # all {len(names)} together; each * is a leading axis')
     return "\n".join(["Put one of these under [channel]:", *lines[:_MOST_LISTED]])
+
+
+def families(arrays: dict[str, Stored]) -> dict[str, list[str]]:
+    """The names of a file's arrays, grouped under one pattern where they differ only in their numbers."""
+    groups: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    for name in arrays:
+        groups[tuple(re.split(r"[0-9]+", name))].append(name)
+    return {_pattern(texts, names): names for texts, names in groups.items()}
+
+
+def _pattern(texts: tuple[str, ...], names: list[str]) -> str:
+    pattern = texts[0]
+    columns = zip(*(re.findall(r"[0-9]+", name) for name in names), strict=True)
+    for numbers, text in zip(columns, texts[1:], strict=True):
+        in_cell = pattern.endswith("{")  # a cell of one element is still an axis
+        pattern += ("*" if in_cell or len(set(numbers)) > 1 else numbers[0]) + text
+    return pattern
+
+
+def members(arrays: dict[str, Stored], pattern: str) -> dict[str, tuple[int, ...]]:
+    """The names that match a pattern, each with the numbers that its stars stand for."""
+    expression = re.compile("([0-9]+)".join(map(re.escape, pattern.split("*"))))
+    matches = (expression.fullmatch(name) for name in arrays)
+    return {match[0]: tuple(map(int, match.groups())) for match in matches if match}
+
+
+def stack(arrays: dict[str, Stored], numbered: dict[str, tuple[int, ...]]) -> Stored:
+    """The members of a family as one array, in the order of their numbers."""
+    first = next(iter(numbered))
+    for name in numbered:
+        if not arrays[name].numeric or arrays[name].shape != arrays[first].shape:
+            raise BadInput(
+                f"{name} ({arrays[name]}) does not match {first} ({arrays[first]}). "
+                "Arrays that are read together need one shape: fill what is missing with zeros, "
+                "or name one array in variable."
+            )
+    grid = [sorted(set(column)) for column in zip(*numbered.values(), strict=True)]
+    parts = {numbers: arrays[name] for name, numbers in numbered.items()}
+    if len(parts) < len(numbered):
+        raise BadInput(f"two arrays named like {first} have the same number. Rename one.")
+    if len(parts) < math.prod(map(len, grid)):
+        missing = next(numbers for numbers in itertools.product(*grid) if numbers not in parts)
+        raise BadInput(f"among the arrays named like {first}, none has the numbers {missing}. Add it.")
+
+    def read(box: Box) -> NDArray[Any]:
+        wanted = [numbers[part] for numbers, part in zip(grid, box, strict=False)]
+        values = np.stack([parts[numbers].read(box[len(grid) :]) for numbers in itertools.product(*wanted)])
+        return values.reshape(*map(len, wanted), *values.shape[1:])
+
+    kind = "complex" if any(part.kind == "complex" for part in parts.values()) else "real"
+    member = arrays[first]
+    order = (*range(len(grid)), *(len(grid) + axis for axis in member.slowest_first))
+    shape = (*map(len, grid), *member.shape)
+    return Stored(shape, kind, read, order=order, in_column=member.in_column, parts=tuple(parts.values()))
+
+
+def is_delay(name: str, array: Stored) -> bool:
+    words = _words(name)
+    return array.kind == "real" and bool(words & _DELAYS) and not words & _NOT_PER_PATH
+
+
+def are_taps(name: str) -> bool:
+    return bool(_words(name) & {"tap", "taps"})
+
+
+def is_sionnas_name(name: str) -> bool:
+    """Sionna calls path coefficients `a`, but so may anyone call anything."""
+    return _words(name) - {"re", "real"} == {"a"}
+
+
+def sign_of_paths(arrays: dict[str, Stored], name: str, paths: int) -> str | None:
+    """Why the array `name` seems to have an axis of `paths` paths, if it does.
+
+    Its shape cannot tell: path coefficients have as many axes as a frequency response.
+    """
+    if paths == 1 or _words(name) & _RESPONSES:  # one path reads as one subcarrier does
+        return None
+    if _names_paths(name):
+        return "by its name"
+    own = members(arrays, name.lstrip("/"))
+    parent = _split(next(iter(own)))[0]
+    beside = {n: array for n, array in arrays.items() if n not in own and _split(n)[0] == parent}
+    rivals = [n for n, array in beside.items() if len(array.shape) > 2 and not is_delay(n, array)]
+    if not is_sionnas_name(name) and any(is_sionnas_name(n) or _names_paths(n) for n in rivals):
+        return None  # any delays are that array's
+    for other, array in beside.items():
+        unnamed = _words(other) == {"arr"} and array.kind == "real" and len(array.shape) > 2  # numpy.savez
+        if (is_delay(other, array) and paths in array.shape) or (unnamed and paths == array.shape[-1]):
+            return f"by the delays in {other}"
+    return None
+
+
+def _names_paths(name: str) -> bool:
+    """As cir, h_taps, paths or path_gains do, but not path_loss or h_25_paths."""
+    return bool(_words(name) & _PATHS or re.match(r"path(?!.?loss)", _split(name)[1].lower()))
+
+
+def _split(name: str) -> tuple[str, str]:
+    """The group or struct that holds an array, and the array's name in it."""
+    leaf = re.split(r"[./]", name)[-1]
+    return name.removesuffix(leaf), leaf
+
+
+def _words(name: str) -> set[str]:
+    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", _split(name)[1])}

@@ -134,7 +134,7 @@ def doubts(contents: Contents, convention: Convention, arrays: dict[str, SetupAr
         unread = [name for name in unread if name in OWN.arrays or (meant[name] and len(name) > 1)]
     if unread:
         listed = ", ".join(unread[:_MOST_NAMED])
-        more = f" and {len(unread) - _MOST_NAMED} more" * (len(unread) > _MOST_NAMED)
+        more = f" and {len(unread) - _MOST_NAMED} more" if len(unread) > _MOST_NAMED else ""
         near = next((f" Did you mean {absent[meant[name][0]]}?" for name in unread if meant[name]), "")
         yield (
             f"channel.setups holds {listed}{more}, which Airbed does not read. "
@@ -161,7 +161,7 @@ def _by_role(contents: Contents, convention: Convention) -> dict[str, str]:
     if "gain_db" not in found and "R" not in found:
         gains = convention.arrays["gain_db"][0]
         inner = any(name.endswith((f".{gains}", f"/{gains}", ".R", "/R")) for name in contents.arrays)
-        hint = " Save them at the top of the file, and not in a struct or a group." * inner
+        hint = " Save them at the top of the file, and not in a struct or a group." if inner else ""
         raise BadInput(f"it needs an array named {gains} or R.{hint}")
     return found
 
@@ -210,7 +210,8 @@ def _misfit(
     if not arrays:
         forms = " or ".join(f"[{', '.join(axes)}]" for axes in readings)
         antennas_first = role == "R" and len(set(stored.shape[:2])) == 1 and convention is OWN
-        return f"{has}, and it should be {forms}." + f" {_USE_BOOK}" * antennas_first
+        hint = f" {_USE_BOOK}" if antennas_first else ""
+        return f"{has}, and it should be {forms}.{hint}"
     first = next(iter(arrays.values()))
     forms = " or ".join(
         f"[{', '.join(axes)}] = {_by(tuple(sizes.get(axis, 'M') for axis in axes))}" for axes in readings

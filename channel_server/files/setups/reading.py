@@ -1,43 +1,39 @@
-"""A file as a source of set-ups."""
+"""A file as a source of set-ups: which values are refused, and the form in which the rest is handed on."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from airlink.arrays import Real
-from airlink.channel_file import BOOK, ChannelFile
+from airlink.arrays import Complex, Flags, Real, herm, ratio, row_energy
+from airlink.channel_file import BOOK
 from airlink.errors import BadInput
 from airlink.wire.control import SuppliedSetup
 from channel_server.files.formats.opening import open_file, reading
-from channel_server.files.layouts.variables import listing
-from channel_server.files.setups import values
-from channel_server.files.setups.arrays import OF_BOOK, OWN, SETUP, doubts, find_arrays
+from channel_server.files.formats.stored import Contents, Stored
+from channel_server.files.input_file import InputFile
+from channel_server.files.setups.arrays import OF_BOOK, OWN, SETUP, SetupArray, doubts, find_arrays
 
 Arrays = dict[str, NDArray[Any]]  # the fields of `SuppliedSetup`, each with a leading axis of set-ups
 
 _SCAN_ENTRIES = 1 << 20  # the most that one read takes, unless a single set-up has more
+_MOST_DB = 250
+# The share of its trace by which a covariance may miss being one: single precision, or a numerical integral.
+_TOLERANCE = 1e-5
+_MOST_RICIAN_DB = 300  # stands for a line of sight with no scattering
+_MOST_PILOTS = 65_536
 
 
-class FileSetups:
-    """The set-ups in a user's file. Every fault of the file raises BadInput."""
+class FileSetups(InputFile):
+    """The set-ups in a user's file."""
 
-    def __init__(self, spec: ChannelFile) -> None:
-        self.spec = spec
-        self.convention = OF_BOOK if spec.preset == BOOK else OWN
-        self._path = Path(spec.path)
-        with ExitStack() as cleanup:
-            with reading(self._path, spec.key):
-                contents = open_file(self._path, cleanup, spec.key)
-            with self.refusals(f"\n{listing(contents.arrays)}"):
-                self.arrays = find_arrays(contents, self.convention)
-            with reading(self._path, spec.key), self.refusals():
-                linked = (array.stored.other_files() for array in self.arrays.values())
-                self.other_files = sorted(set[Path]().union(*linked))
-            self._cleanup = cleanup.pop_all()
+    def _interpret(self, contents: Contents) -> list[Stored]:
+        self.convention = OF_BOOK if self.spec.preset == BOOK else OWN
+        self.arrays = find_arrays(contents, self.convention)
         self.doubts = tuple(doubts(contents, self.convention, self.arrays))
         sizes = {axis: length for array in self.arrays.values() for axis, length in array.sizes.items()}
         self.setups = sizes.get(SETUP, 1)
@@ -46,6 +42,7 @@ class FileSetups:
         self.bs_antennas = sizes.get("m", 0)  # 0 if the file leaves it open
         self.bs_indices = np.arange(self.bs)
         self.ue_indices = np.arange(self.ues)
+        return [array.stored for array in self.arrays.values()]
 
     def read(self, setups: range) -> list[SuppliedSetup]:
         if setups.stop > self.setups:
@@ -58,9 +55,7 @@ class FileSetups:
 
     def scan(self) -> Iterator[tuple[range, Arrays]]:
         """Read, and so check, every set-up, a few at a time."""
-        with reading(self._path, self.spec.key):
-            for array in self.arrays.values():
-                array.stored.verify()
+        self.verify()
         per_link = self.bs_antennas**2 if "R" in self.arrays else max(self.bs_antennas, 1)
         step = max(_SCAN_ENTRIES // (self.bs * self.ues * per_link), 1)
         for first in range(0, self.setups, step):
@@ -72,46 +67,31 @@ class FileSetups:
         for setups, arrays in self.scan():
             yield (slice(setups.start, setups.stop), slice(None), slice(None)), arrays["gain"]
 
-    @contextmanager
-    def refusals(self, ending: str = "") -> Iterator[None]:
-        """Put the file's name before a refusal."""
-        try:
-            yield
-        except BadInput as problem:
-            raise BadInput(f"{self.spec.key} {self._path}: {problem}{ending}") from None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._cleanup.close()
-
     def _read(self, setups: range, thorough: bool) -> Arrays:
         """Only a `thorough` read looks at eigenvalues. A run's reads are of a file that has had one."""
         with reading(self._path, self.spec.key):
             pieces = {
-                role: values.Piece(array, setups.start, array.read(setups))
-                for role, array in self.arrays.items()
+                role: _Piece(array, setups.start, array.read(setups)) for role, array in self.arrays.items()
             }
         arrays: Arrays = {}
         with self.refusals():
             if "R" in pieces:
-                arrays["R"], arrays["gain"] = values.covariances(pieces["R"])
+                arrays["R"], arrays["gain"] = _covariances(pieces["R"])
             else:
-                arrays["gain"] = values.gains(pieces["gain_db"])
+                arrays["gain"] = _gains(pieces["gain_db"])
             if "rician_k_db" in pieces:
-                arrays["rician_k"] = values.rician_factors(pieces["rician_k_db"])
+                arrays["rician_k"] = _rician_factors(pieces["rician_k_db"])
             if "los" in pieces:
                 needed = (arrays["gain"] > 0) & (arrays.get("rician_k", 1) > 0)
-                arrays["los"] = values.responses(pieces["los"], needed)
+                arrays["los"] = _responses(pieces["los"], needed)
             if "R" in pieces and thorough:
-                values.check_definite(
+                _check_definite(
                     pieces["R"], arrays["R"], arrays["gain"], arrays.get("rician_k"), arrays.get("los")
                 )
             if "pilot" in pieces:
-                arrays["pilot"] = values.pilots(pieces["pilot"], self.convention.first_pilot)
+                arrays["pilot"] = _pilots(pieces["pilot"], self.convention.first_pilot)
             if "serves" in pieces:
-                arrays["serves"] = values.flags(pieces["serves"])
+                arrays["serves"] = _flags(pieces["serves"])
         return arrays
 
 
@@ -121,3 +101,106 @@ def holds_setups(path: Path) -> bool:
         arrays = open_file(path, cleanup).arrays
     others = (array for name, array in arrays.items() if name not in OWN.arrays)
     return ("gain_db" in arrays or "R" in arrays) and not any(array.kind == "complex" for array in others)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """The values [set-up, …] of one array, from the set-up `first` on."""
+
+    array: SetupArray
+    first: int
+    values: NDArray[Any]
+
+    def refuse(self, bad: Flags, why: str) -> None:
+        """Name the first entry that is bad, or the first matrix or vector."""
+        if bad.any():
+            setup, *place = map(int, np.unravel_index(bad.argmax(), bad.shape))
+            entry = self.array.entry(self.first + setup, *place)
+            value = f" = {self.values[setup, *place]:g}" if bad.shape == self.values.shape else ""
+            raise BadInput(f"{entry}{value} {why} Indices count from 0.")
+
+
+def _gains(piece: _Piece) -> Real:
+    """Linear, from dB."""
+    decibels = piece.values.astype(np.float64, order="C")
+    piece.refuse(np.isnan(decibels), "is no number. A link with no gain has -inf.")
+    piece.refuse(decibels > _MOST_DB, "is too large for dB. If the gains are linear, save 10*log10 of them.")
+    linear: Real = 10 ** (decibels / 10)
+    return linear
+
+
+def _covariances(piece: _Piece) -> tuple[Complex, Real]:
+    """Exactly Hermitian, and the gain that each gives an antenna."""
+    R = piece.values.astype(np.complex128, order="C")
+    piece.refuse(~np.isfinite(R), "is not finite. A link with no gain has zeros.")
+    piece.refuse(np.abs(R) > 10 ** (_MOST_DB / 10), "is too large for a gain.")
+    diagonal = np.diagonal(R, axis1=-2, axis2=-1)
+    skew = np.abs(R - herm(R)).max(axis=(-2, -1))
+    axes = [axis for axis in piece.array.axes if axis != "setup"]
+    antennas_first = axes[0] != "m" and len(set(piece.array.shape[:2])) == 1
+    hint = (
+        f' If its first two axes are the antennas, set channel.preset = "{BOOK}".' if antennas_first else ""
+    )
+    piece.refuse(skew > _TOLERANCE * np.abs(diagonal).sum(axis=-1), f"is not Hermitian.{hint}")
+    piece.refuse(
+        diagonal.real.max(axis=-1) < 0,
+        "is not positive semidefinite: its diagonal is negative. Covariances are linear, and not in dB.",
+    )
+    return (R + herm(R)) / 2, np.maximum(diagonal.real.mean(axis=-1), 0)
+
+
+def _check_definite(
+    piece: _Piece, R: Complex, gain: Real, rician_k: Real | None, los: Complex | None
+) -> None:
+    """Each covariance is positive semidefinite, and still so without its line of sight."""
+    least = -_TOLERANCE * R.shape[-1] * gain
+    piece.refuse(
+        np.linalg.eigvalsh(R)[..., 0] < least, "is not positive semidefinite: it has a negative eigenvalue."
+    )
+    if rician_k is not None and los is not None:
+        direct = (gain * rician_k / (1 + rician_k))[..., None] * los
+        piece.refuse(
+            np.linalg.eigvalsh(R - direct[..., :, None] * los[..., None, :].conj())[..., 0] < least,
+            "is not positive semidefinite once its line of sight is taken out. R is the whole covariance. "
+            "If yours is of the scattered part, add K * trace(R) * a a^H, where K is the linear K-factor "
+            "and a is los with the norm 1.",
+        )
+
+
+def _rician_factors(piece: _Piece) -> Real:
+    """Linear, from dB."""
+    decibels = piece.values.astype(np.float64, order="C")
+    piece.refuse(np.isnan(decibels), "is no number. A link with no line of sight has -inf.")
+    piece.refuse(
+        np.isfinite(decibels) & (decibels > _MOST_RICIAN_DB),
+        "is too large for dB. If the K-factors are linear, save 10*log10 of them.",
+    )
+    linear: Real = 10 ** (np.minimum(decibels, _MOST_RICIAN_DB) / 10)
+    return linear
+
+
+def _responses(piece: _Piece, needed: Flags) -> Complex:
+    """Each with the squared norm M. Only one that is not `needed` may be zero."""
+    los = piece.values.astype(np.complex128, order="C")
+    piece.refuse(~np.isfinite(los), "is not finite.")
+    bounded = ratio(los, np.abs(los).max(axis=-1, keepdims=True))  # so that no square overflows
+    energy = row_energy(bounded)
+    piece.refuse(needed & (energy == 0), "is zero. A link with no line of sight has rician_k_db = -inf.")
+    scaled: Complex = bounded * np.sqrt(ratio(los.shape[-1], energy))[..., None]
+    return scaled
+
+
+def _pilots(piece: _Piece, first: int) -> Real:
+    """Counted from 0, where the file counts from `first`."""
+    numbers = piece.values.astype(np.float64, order="C")
+    piece.refuse(numbers != np.round(numbers), "is no whole number.")
+    piece.refuse(numbers < first, f"is out of range: the pilots in {piece.array.name} count from {first}.")
+    piece.refuse(
+        numbers - first >= _MOST_PILOTS, f"is out of range: there are at most {_MOST_PILOTS} pilots."
+    )
+    return numbers - first
+
+
+def _flags(piece: _Piece) -> Flags:
+    piece.refuse((piece.values != 0) & (piece.values != 1), "should be 0 or 1, or false or true.")
+    return piece.values.astype(np.bool_, order="C")

@@ -1,7 +1,6 @@
 """One pass over a file of set-ups: what is in it, and what looks like a mistake."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from airlink.arrays import Flags, Real
 from airlink.channel_file import PilotSurvey, SetupSurvey
 from airlink.errors import BadInput
+from channel_server.files.input_file import GainTally
 from channel_server.files.setups.arrays import SetupArray
 from channel_server.files.setups.reading import FileSetups
 
-_STEPS_PER_DB = 10  # of the histogram that gives the median
 _ONE_DB = 10**0.1 * (1 + 1e-12)
 
 
@@ -28,29 +27,6 @@ class _Cases:
             place, ue = np.argwhere(found)[0].tolist()
             self.first = setups[place], ue
         self.count += int(found.sum())
-
-
-class _Gains:
-    def __init__(self) -> None:
-        self.total = 0.0
-        self.empty = 0
-        self.weakest = math.inf
-        self.strongest = 0.0
-        self._histogram: Counter[int] = Counter()
-
-    def add(self, gain: Real) -> None:
-        live = gain[gain > 0]
-        self.total += float(live.sum())
-        self.empty += gain.size - live.size
-        self.weakest = float(live.min(initial=self.weakest))
-        self.strongest = float(live.max(initial=self.strongest))
-        steps, counts = np.unique(np.round(10 * _STEPS_PER_DB * np.log10(live)), return_counts=True)
-        self._histogram.update(dict(zip(map(int, steps), counts.tolist(), strict=True)))
-
-    def median(self) -> float:
-        steps = sorted(self._histogram)
-        below = np.cumsum([self._histogram[step] for step in steps])
-        return float(10 ** (steps[int(np.searchsorted(below, below[-1] / 2))] / (10 * _STEPS_PER_DB)))
 
 
 class _Pilots:
@@ -82,7 +58,7 @@ class _Pilots:
 
 def survey_of(file: FileSetups) -> tuple[SetupSurvey, float]:
     """The survey, and the mean over set-ups and UEs of Σ_b δ_bk. Raises BadInput for what cannot run."""
-    gains = _Gains()
+    gains = GainTally()
     unlinked = _Cases()
     unserved = _Cases()
     pilots = _Pilots(file.arrays["pilot"], file.convention.first_pilot) if "pilot" in file.arrays else None
@@ -126,7 +102,7 @@ def survey_of(file: FileSetups) -> tuple[SetupSurvey, float]:
     return survey, gains.total / (file.setups * file.ues)
 
 
-def _check_gains(file: FileSetups, gains: _Gains) -> None:
+def _check_gains(file: FileSetups, gains: GainTally) -> None:
     role, array = next(iter(file.arrays.items()))
     if not gains.total:
         raise BadInput(f"{array.name} gives no link any gain, so no UE can be served.")

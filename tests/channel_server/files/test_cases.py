@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from airbed.config.scenario_io import load_scenario
 from airbed.running.batches import Task, run_task
 from airbed.running.lifecycle import resolve
-from channel_server.files import FileChannels
+from channel_server.files.channels import FileChannels
 from channel_server.files.describe import describe
 
 CASES = Path(__file__).parent / "cases"

@@ -36,7 +36,7 @@ def test_each_drop_has_the_whole_band(tmp_path, H, scan, monkeypatch):
     with reader.FileChannels(job(sets).plan.air_settings.file) as file:
         survey = file.census().survey(0, 0)
         gains = (np.abs(H) ** 2).mean(axis=(2, 5, 6))
-        found = (file.mean_gain(), survey.weakest_gain, survey.strongest_gain)
+        found = (file.census().mean_gain(0, 0), survey.weakest_gain, survey.strongest_gain)
     assert found == pytest.approx((4 * gains.mean(), gains.min(), gains.max()), rel=1e-9, abs=0)
     assert job(sets | {"ofdm.subcarriers": None}).drops == 4 * F
 

@@ -9,12 +9,13 @@ from scipy.stats import kstest, norm
 
 from airlink.errors import BadInput
 from airlink.wire.messages import Order
-from channel_server.physics import clusters, geometry, scattering
-from channel_server.physics.fading import channels
-from channel_server.physics.large_scale import LargeScale
+from channel_server.physics import geometry
+from channel_server.physics.large_scale import assign_pilots, clusters
+from channel_server.physics.links import correlation_roots
 from channel_server.physics.medium import antenna_rows
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.memory import Memory
+from tests.channel_server.rig import channels_of, source_of
 from tests.support import job
 
 RANDOM = {"network.layout": "random", "network.area_m": 200}
@@ -25,7 +26,7 @@ SCATTERED = {"channel.angular_spread_deg": 15}
 
 def links(sets, drops, **flags):
     plan = job(sets, **flags).plan
-    return LargeScale(plan.setup, plan.air_settings, range(drops))
+    return source_of(plan, range(drops)).large_scale
 
 
 def test_random_bss_and_ues_fall_uniformly_and_independently_in_the_square():
@@ -88,7 +89,7 @@ def test_shadowing_that_reaches_around_the_area_keeps_its_deviation():
 
 @pytest.mark.parametrize(("spread", "antennas"), [(15, 4), (2, 64), (50, 3)])
 def test_local_scattering_is_its_double_integral(spread, antennas):
-    root = scattering.correlation_roots(np.array([[[-30.0, 40, -20]]]), spread, antennas)[0, 0]
+    root = correlation_roots(np.array([[[-30.0, 40, -20]]]), spread, antennas)[0, 0]
     azimuth = np.arctan2(40, -30)
     elevation = np.arctan2(20, 50)
     sigma = np.radians(spread)
@@ -107,7 +108,7 @@ def test_local_scattering_is_its_double_integral(spread, antennas):
 
 
 def test_no_spread_is_one_plane_wave():
-    root = scattering.correlation_roots(np.array([[[30.0, 40, 0]]]), 0, 128)[0, 0]
+    root = correlation_roots(np.array([[[30.0, 40, 0]]]), 0, 128)[0, 0]
     wave = np.exp(1j * np.pi * 0.8 * np.arange(128))
     np.testing.assert_allclose(root @ root.conj().T, np.outer(wave, wave.conj()), atol=1e-8)
 
@@ -125,8 +126,8 @@ def test_a_bs_is_told_the_covariance_that_its_channels_have(sets):
     sizes = {"network.bs_antennas": [1, 4, 2, 3], "network.ue_antennas": [2, 1, 3]}
     plan = job(sets | sizes | {"channel.realisations": 3000}).plan
     drops = range(3000, 6000)
-    H = next(channels(plan.setup, plan.air_settings, drops))[:, 0]
-    told = LargeScale(plan.setup, plan.air_settings, drops)
+    H = next(channels_of(plan, drops))[:, 0]
+    told = source_of(plan, drops).large_scale
     gain = told.state()["gain"][0]
     for b, rows in enumerate(antenna_rows(plan.setup.bs_antennas)):
         statistics = told.statistics(f"bs-{b}")
@@ -141,24 +142,22 @@ def test_a_bs_is_told_the_covariance_that_its_channels_have(sets):
 
 def test_a_set_up_shares_all_but_its_fading_whatever_the_batch():
     plan = job(WRAPPED | SHADOWED | SCATTERED | {"channel.realisations": 3}).plan
-    gain = LargeScale(plan.setup, plan.air_settings, range(9)).state()["gain"].reshape(3, 3, -1)
+    gain = source_of(plan, range(9)).large_scale.state()["gain"].reshape(3, 3, -1)
     assert np.all(gain == gain[:, :1]) and len(np.unique(gain)) == gain.size / 3
-    whole = next(channels(plan.setup, plan.air_settings, range(9)))
+    whole = next(channels_of(plan, range(9)))
     assert len(np.unique(whole)) == whole.size
     for drops in (range(2, 7), range(4, 5), range(7, 9)):
-        assert np.array_equal(
-            next(channels(plan.setup, plan.air_settings, drops)), whole[drops.start : drops.stop]
-        )
+        assert np.array_equal(next(channels_of(plan, drops)), whole[drops.start : drops.stop])
 
 
 def test_pilots_and_clusters_follow_the_rules_on_a_worked_example():
     gain = np.array([[9.0, 2, 8, 1, 7], [1, 5, 3, 6, 2], [0.1, 0.2, 0.3, 0.1, 0.05]])
-    pilot = clusters.assign_pilots(gain, 2)
+    pilot = assign_pilots(gain, 2)
     # At their strongest BSs, ue-2 sees 9 against 2, ue-3 sees 1 against 8, and ue-4 sees 10 against 10.
     assert pilot.tolist() == [0, 1, 1, 0, 0]
-    serves = clusters.clusters(gain, pilot)
+    serves = clusters(gain, pilot)
     assert serves.astype(int).tolist() == [[1, 0, 1, 0, 1], [0, 1, 0, 1, 0], [1, 0, 1, 0, 0]]
-    assert clusters.assign_pilots(gain, 8).tolist() == [0, 1, 2, 3, 4]
+    assert assign_pilots(gain, 8).tolist() == [0, 1, 2, 3, 4]
 
 
 def test_statistics_come_once_in_a_batch_and_again_after_a_restart():

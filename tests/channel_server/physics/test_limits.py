@@ -8,12 +8,11 @@ from airlink.arrays import energy
 from airlink.wire.control import Open
 from airlink.wire.messages import DATA, DOWNLINK, UPLINK, Reply, Slot
 from channel_server.rounds.batch import Batch
-from channel_server.rounds.inboxes import Inboxes
+from channel_server.rounds.inboxes import Inboxes, Plans
 from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.link_faults import LinkFaults
-from channel_server.rounds.plans import Plans
 from orchestrator.schedule import Scaling
-from tests.channel_server.rig import meddled, reasons
+from tests.channel_server.rig import meddled, medium_for, reasons
 from tests.support import gaussian, job, same, simulate
 
 ENFORCE = {"training.power_limit": "enforce"}
@@ -85,7 +84,7 @@ def test_receivers_hear_no_sender_over_its_limit(kind, sender, phase):
     incidents = IncidentLog()
     rng = np.random.default_rng(1)
     inboxes = Inboxes(LinkFaults(plan.air_settings), incidents, lambda node: True, Plans(0))
-    batch = Batch(plan.setup, plan.air_settings, range(2), inboxes, incidents)
+    batch = Batch(medium_for(plan, range(2)), plan.air_settings, inboxes, incidents)
     slot = Slot(0, 0, phase)
     limit, downlink = (1.0, True) if sender == "bs" else (0.1, False)
     X = gaussian(rng, 3, 2, 2, 6)

@@ -10,7 +10,7 @@ from scipy.stats import kstest
 import airbed
 from airbed.config.scenario_io import load_scenario
 from airbed.running import lifecycle
-from channel_server.physics.fading import channels
+from tests.channel_server.rig import channels_of
 from tests.support import ROOT, job, rates, rates_of, same
 
 INTERVAL_S = 14 / 3 / 1120 * 0.01
@@ -21,10 +21,7 @@ GAIN = 10 ** ((-30.5 - 36.7 * np.log10(np.sqrt(30**2 + 40**2 + 10**2))) / 10)
 
 def fading(sets, iterations, drops=range(8), **flags):
     plan = job(LINKS | sets, bs=10, ues=10, **flags).plan
-    return (
-        np.array(list(islice(channels(plan.setup, plan.air_settings, drops), iterations + 1)))[:, :, 0]
-        / GAIN**0.5
-    )
+    return np.array(list(islice(channels_of(plan, drops), iterations + 1)))[:, :, 0] / GAIN**0.5
 
 
 def phase(speed_kmh, carrier_ghz=3.5):

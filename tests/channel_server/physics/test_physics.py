@@ -6,8 +6,8 @@ import pytest
 from airlink.entropy import Streams
 from airlink.wire.messages import DOWNLINK, UPLINK, Slot
 from channel_server.physics import geometry
-from channel_server.physics.fading import channels
-from channel_server.physics.medium import Medium, noise
+from channel_server.physics.noise import noise
+from tests.channel_server.rig import channels_of, medium_for
 from tests.support import gaussian, job, run_into
 
 ONE_LINK = {"network.bs_positions": [[0, 0, 10]], "network.ue_positions": [[30, 40]]}
@@ -18,12 +18,12 @@ GAIN = 10 ** ((-30.5 - 36.7 * np.log10(DISTANCE)) / 10)
 def link(sets, drops=4000):
     """One link's channel over many drops, iteration after iteration, divided by the paper's path loss."""
     plan = job(ONE_LINK | sets, bs=1, ues=1).plan
-    return (H[:, 0] / np.sqrt(GAIN) for H in channels(plan.setup, plan.air_settings, range(drops)))
+    return (H[:, 0] / np.sqrt(GAIN) for H in channels_of(plan, range(drops)))
 
 
 def test_each_receiver_gets_the_sum_over_senders_and_the_downlink_is_the_reciprocal():
     plan = job({"network.bs_antennas": [1, 4, 2, 3], "network.ue_antennas": [2, 1, 3]}).plan
-    medium = Medium(plan.setup, plan.air_settings, range(2))
+    medium = medium_for(plan, range(2))
     rng = np.random.default_rng(0)
     H = [[medium.H[:, 0, rows, columns] for columns in medium.rows["ue"]] for rows in medium.rows["bs"]]
     up = {k: gaussian(rng, 2, N, 5) for k, N in enumerate((2, 1, 3)) if k != 1}  # ue-1 is silent

@@ -7,11 +7,11 @@ import pytest
 
 from airlink.scores import Design
 from airlink.wire.messages import DATA, Slot
-from channel_server.physics.medium import Medium
 from channel_server.physics.radios import Radios
 from channel_server.physics.scorer import Scorer
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.memory import Memory
+from tests.channel_server.rig import medium_for
 from tests.support import gaussian, job, rates_of, run_into, same, simulate
 
 EACH = [
@@ -50,7 +50,7 @@ def test_a_bs_has_one_oscillator_whose_phase_walks_at_random():
         assert np.ptp(phase, axis=2).max() == 0
         assert phase.std() == pytest.approx(np.sqrt(12**2 + iteration * 5**2), rel=0.04)
         assert abs(np.corrcoef(phase[:, 0, 0], phase[:, 1, 0])[0, 1]) < 0.12
-        chains.drift(iteration + 1)
+        chains.move_to(iteration + 1)
 
 
 def test_distortion_follows_each_antennas_own_power_and_is_fresh():
@@ -78,7 +78,7 @@ def test_a_single_antenna_link_has_the_sinr_that_its_evm_leaves():
 def test_phase_errors_cost_the_coherent_gain_that_theory_gives():
     """With 16 equal paths and errors of σ, the mean gain is 16 + 16·15·exp(−σ²) in place of 16²."""
     plan = job({"radio.bs_phase_error_deg": 40, "network.ue_antennas": 1}, ues=1).plan
-    medium = Medium(plan.setup, plan.air_settings, range(2000))
+    medium = medium_for(plan, range(2000))
     gain = abs(Scorer(medium).gains(1 / medium.H.conj(), np.ones((2000, 1, 1), complex))) ** 2
     assert gain.mean() == pytest.approx(16 + 240 * np.exp(-(np.radians(40) ** 2)), rel=0.02)
 
@@ -87,7 +87,7 @@ def test_streams_are_scored_one_by_one_with_the_radios_gains_and_distortion():
     plan = job(ALL | UNEVEN).plan
     rng = np.random.default_rng(0)
     streams = (2, 1, 3)
-    medium = Medium(replace(plan.setup, ue_streams=streams), plan.air_settings, range(1))
+    medium = medium_for(replace(plan, setup=replace(plan.setup, ue_streams=streams)), range(1))
     W = gaussian(rng, 1, 10, 6)
     v = [gaussian(rng, 1, N, N) for N in streams]
     sent = medium.radios.gains["bs"][0] * W[0]

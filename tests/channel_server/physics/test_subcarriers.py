@@ -9,9 +9,8 @@ from scipy.special import j0
 import airbed
 from airlink.entropy import Streams
 from airlink.wire.messages import DOWNLINK, UPLINK
-from channel_server.physics.delays import Delays
-from channel_server.physics.fading import channels
-from channel_server.physics.medium import Medium
+from channel_server.physics.fading import Delays
+from tests.channel_server.rig import channels_of, medium_for
 from tests.support import gaussian, job, rates_of, run_into, same, simulate
 
 F = 8
@@ -63,7 +62,7 @@ def test_a_signal_in_time_with_a_cyclic_prefix_gives_the_airs_block(monkeypatch,
     monkeypatch.setattr(Delays, "scattered", lambda self, taps: drawn.append(taps) or scattered(self, taps))
     sets = BAND | PLACED | {"ofdm.delay_spread_ns": 300, "radio.bs_clock_error_ns": 200}
     plan = job(sets, bs=3, ues=2).plan
-    medium = Medium(plan.setup, plan.air_settings, range(1))
+    medium = medium_for(plan, range(1))
     distance = np.linalg.norm(STATIONS[:, None] - TERMINALS, axis=2)
     gain = drawn[0][0] * np.sqrt(10**-3.05 * distance**-3.67 / 8)[:, :, None, None, None]
     excess = 300e-9 * Streams(plan.air_settings.key).stream(0, "tap-delays").standard_exponential((3, 2, 8))
@@ -110,7 +109,7 @@ def link(sets, iterations=1):
     """One link of unit gain, [iteration, drop, F, 4, 2]."""
     one = {"network.bs_positions": [[0, 0, 0]], "network.ue_positions": [[1, 0]], "channel.gain_db": 30.5}
     plan = job(BAND | one | sets, bs=1, ues=1).plan
-    return np.array(list(islice(channels(plan.setup, plan.air_settings, range(1500)), iterations)))
+    return np.array(list(islice(channels_of(plan, range(1500)), iterations)))
 
 
 @pytest.mark.parametrize("k", [0, 2])
@@ -128,7 +127,7 @@ def test_every_subcarrier_moves_as_jakes_says():
 
 def test_clock_errors_have_their_deviation():
     plan = job(BAND | {"radio.bs_clock_error_ns": 30}).plan
-    errors = Medium(plan.setup, plan.air_settings, range(500)).radios.clock_errors_ns
+    errors = medium_for(plan, range(500)).radios.clock_errors_ns
     assert (errors.mean(), errors.std()) == pytest.approx((0, 30), abs=1.5)
 
 

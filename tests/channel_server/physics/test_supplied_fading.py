@@ -7,7 +7,7 @@ from scipy.special import j0
 from airbed.running import lifecycle
 from channel_server.files.describe import describe
 from channel_server.files.setups.reading import FileSetups
-from channel_server.physics.medium import Medium
+from tests.channel_server.rig import medium_for
 from tests.setups_rig import (
     CLUSTERED,
     GAIN,
@@ -57,7 +57,7 @@ def described_here(monkeypatch):
 
 def medium_of(folder, arrays, sets=None, drops=range(DROPS, 2 * DROPS)):
     plan = job_for(saved(folder, arrays), {"channel.realisations": DROPS} | (sets or {})).plan
-    return Medium(plan.setup, plan.air_settings, drops)
+    return medium_for(plan, drops)
 
 
 def links(medium):
@@ -75,9 +75,9 @@ def test_the_channels_have_the_covariance_that_was_supplied_and_that_a_bs_is_tol
         assert abs(np.einsum("dbkm,dbkn->bkmn", h, h.conj()) / DROPS - unit).max() < 0.15
     assert abs(H.mean(axis=0)).max() < 0.12  # the line of sight has a random phase
     for b in range(B):
-        told = medium.large_scale.statistics(f"bs-{b}").R[0]
+        told = medium.source.large_scale.statistics(f"bs-{b}").R[0]
         np.testing.assert_allclose(told / GAIN[1, b, :, None, None], unit[b], atol=1e-9)
-    gain = medium.large_scale.state()["gain"][0]
+    gain = medium.source.large_scale.state()["gain"][0]
     np.testing.assert_allclose(gain, np.linalg.trace(due[1]).real / M, rtol=1e-9)
 
 
@@ -114,14 +114,14 @@ def test_the_ues_correlation_and_motion_apply(tmp_path):
 
 def test_a_drop_does_not_depend_on_its_batch_and_a_set_up_is_read_once(tmp_path, monkeypatch):
     plan = job_for(saved(tmp_path, CLUSTERED | SIGHT | {"R": RICIAN}), {"channel.realisations": 3}).plan
-    whole = Medium(plan.setup, plan.air_settings, range(6))
+    whole = medium_for(plan, range(6))
     reads = []
     read = FileSetups.read
     monkeypatch.setattr(FileSetups, "read", lambda file, setups: reads.append(setups) or read(file, setups))
     for drop in range(6):
-        alone = Medium(plan.setup, plan.air_settings, range(drop, drop + 1))
+        alone = medium_for(plan, range(drop, drop + 1))
         np.testing.assert_array_equal(alone.H[0], whole.H[drop])
-        told = alone.large_scale.statistics("bs-2")
+        told = alone.source.large_scale.statistics("bs-2")
         assert (told.pilot[0] == PILOT[drop // 3]).all() and (told.serves[0] == SERVES[drop // 3, 2]).all()
-        assert alone.large_scale.statistics("ue-0").R is None
+        assert alone.source.large_scale.statistics("ue-0").R is None
     assert reads == [range(1), range(1, 2)]

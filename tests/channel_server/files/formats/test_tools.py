@@ -12,7 +12,7 @@ from airbed.config.scenario_io import load_scenario
 from airbed.running.lifecycle import resolve
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput
-from channel_server.files import FileChannels
+from channel_server.files.channels import FileChannels
 from channel_server.files.describe import describe
 
 AXES = "drop,bs,ue,bs_ant,ue_ant"

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from airlink.channel_file import ChannelFile
-from channel_server.files import FileChannels, channels
+from channel_server.files import channels
+from channel_server.files.channels import FileChannels
 from channel_server.files.formats import numpy_files
 
 AXES = "drop,bs,ue,bs_ant,ue_ant"
@@ -134,7 +135,9 @@ def test_quadriga(save, form, H):
 def test_mean_gain_sums_over_bss_across_batches(save, monkeypatch, H):
     monkeypatch.setattr(channels, "_SCAN_ENTRIES", 600)
     with FileChannels(ChannelFile(save("npy", h=H), axes=AXES, link="uplink")) as file:
-        assert file.mean_gain() == pytest.approx((abs(H) ** 2).mean(axis=(3, 4)).sum(axis=1).mean())
+        assert file.census().mean_gain(0, 0) == pytest.approx(
+            (abs(H) ** 2).mean(axis=(3, 4)).sum(axis=1).mean()
+        )
 
 
 def test_a_batch_that_spans_the_file_is_read_in_pieces(save, monkeypatch, H):
@@ -144,9 +147,9 @@ def test_a_batch_that_spans_the_file_is_read_in_pieces(save, monkeypatch, H):
 
 def test_numpy_files_need_neither_scipy_nor_h5py(save, H):
     script = (
-        "import sys; from channel_server.files import FileChannels; "
+        "import sys; from channel_server.files.channels import FileChannels; "
         "from airlink.channel_file import ChannelFile; "
-        f"FileChannels(ChannelFile(sys.argv[1], axes='{AXES}', link='uplink')).mean_gain(); "
+        f"FileChannels(ChannelFile(sys.argv[1], axes='{AXES}', link='uplink')).census().mean_gain(0, 0); "
         "print({'scipy', 'h5py'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script, save("npz", h=H)], text=True) == "set()\n"

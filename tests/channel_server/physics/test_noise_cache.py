@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from airlink.entropy import Streams
-from channel_server.physics.kept_noise import KEPT_NOISE
+from channel_server.physics.noise import NOISE_CACHE
 from tests.support import rates_of
 
 POINTS = [
@@ -18,16 +18,16 @@ POINTS = [
 @pytest.mark.parametrize("room", [10_000, 10**8])
 def test_no_bit_of_a_rate_changes(room):
     fresh = [rates_of(point, drops=2) for point in POINTS]
-    with KEPT_NOISE.used(room):
+    with NOISE_CACHE.used(room):
         kept = [rates_of(point, drops=2) for point in POINTS]
-    KEPT_NOISE.forget()
+    NOISE_CACHE.forget()
     np.testing.assert_array_equal(kept, fresh)
 
 
 def test_a_second_point_draws_no_noise(monkeypatch):
     labels = []
     stream = Streams.stream
-    with KEPT_NOISE.used(10**8):
+    with NOISE_CACHE.used(10**8):
         rates_of(POINTS[0])
         monkeypatch.setattr(
             Streams, "stream", lambda self, *label: labels.extend(label) or stream(self, *label)
@@ -35,5 +35,5 @@ def test_a_second_point_draws_no_noise(monkeypatch):
         rates_of(POINTS[1])
     assert "fading" in labels and "noise" not in labels
     rates_of(POINTS[1])
-    KEPT_NOISE.forget()
+    NOISE_CACHE.forget()
     assert "noise" in labels
