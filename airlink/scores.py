@@ -28,7 +28,7 @@ class Design(NamedTuple):
     x: Complex | None = None
 
 
-class Scorer(Protocol):
+class ScoreFormulas(Protocol):
     """What the air can compute for a score. It is `channel_server.physics.scorer.Scorer`."""
 
     def rates(self, design: Design) -> Real: ...
@@ -66,7 +66,7 @@ class Score:
     label: str  # of that total, in tables
     unit: str
     field: str  # of the air's `PhaseReport`. Recordings hold it, so it must never change.
-    compute: Callable[[Scorer, Design], Real]  # [drop, ue, …]
+    compute: Callable[[ScoreFormulas, Design], Real]  # [drop, ue, …]
     gathering: ByIteration | BySetup
     obstacle: Callable[[PublicSettings], str | None] = lambda setup: None  # why a run cannot have it
     over_ues: Callable[..., Any] = np.sum  # makes the total; it takes `axis`

@@ -15,8 +15,7 @@ from airlink.host.system import cores
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.codec import MAX_FRAME_BYTES
 from airlink.wire.messages import MOST_TRACE_BYTES
-from channel_server.physics.delays import taps_of
-from channel_server.physics.motion import WAVES
+from channel_server.physics.fading import WAVES, taps_of
 from nodes.loading.catalogue import BUILT_IN, Source, find
 from orchestrator.plan import Plan
 from orchestrator.schedule import Schedule

@@ -147,9 +147,11 @@ class InboxCheck:
 
     def _own_statistics(self, reader: RecordingReader, node: str) -> Statistics | None:
         """The pilots are public. A BS also gets its own links' covariances and its own cluster."""
-        if not (reader.setup.statistics and reader.air_settings.model):
+        if not reader.setup.statistics:
             return None
-        whole = self._large_scale = self._large_scale or reader.large_scale()
+        whole = self._large_scale = self._large_scale or reader.source().large_scale
+        if whole is None:
+            return None
         own = Statistics(whole.by_drop(whole.pilot.astype(np.float64)))
         if role_of(node) == BS:
             b = index_of(node)

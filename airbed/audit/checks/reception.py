@@ -4,9 +4,6 @@ It takes the seed's draws from the air's code: channels, noise, radio errors. No
 limits, distorts or sums takes part.
 """
 
-from collections.abc import Iterator
-from itertools import repeat
-
 import numpy as np
 
 from airbed.audit.recording.reader import RecordingReader, Round
@@ -16,8 +13,8 @@ from airlink.names import BS, index_of, role_of
 from airlink.settings import POWER_MARGIN
 from airlink.subcarriers import with_axis
 from airlink.wire.messages import WITH_TEST_SYMBOLS
-from channel_server.physics.fading import channels
-from channel_server.physics.medium import antenna_rows, noise
+from channel_server.physics.medium import antenna_rows
+from channel_server.physics.noise import noise
 from channel_server.physics.radios import Radios
 
 
@@ -30,16 +27,11 @@ class Reception:
             reader.air_settings,
             reader.drops,
         )
-        self._channels: Iterator[Complex] = (
-            channels(setup, air_settings, drops, reader.large_scale())
-            if air_settings.model
-            else repeat(with_axis(np.stack([one.H for one in reader.channels])))
-        )
+        self._source = reader.source()
         self._radios = (
             Radios(setup, air_settings.radio, air_settings.key, drops) if air_settings.radio else None
         )
-        self._iteration = 0
-        self._H = next(self._channels)
+        self._H = self._source.at(0)
 
     def heard(self, closed: Round) -> Complex:
         """Y [drop, antennas, symbols] at all receivers of a radio phase."""
@@ -49,11 +41,10 @@ class Reception:
         sender = request.sender
         radios = self._radios
         data = slot.phase in WITH_TEST_SYMBOLS
-        while self._iteration < slot.iteration and not data:  # data meets the last scored channel
-            self._iteration = self._iteration + 1
-            self._H = next(self._channels)
+        if not data:  # data meets the last scored channel
+            self._H = self._source.at(slot.iteration)
             if radios:
-                radios.drift(self._iteration)
+                radios.move_to(slot.iteration)
         links = self._links(sender)
         D, F, receiving, sending = links.shape
         Y = np.zeros((D, F, receiving, request.symbols // F), np.complex128)

@@ -98,7 +98,7 @@ class Rescoring:
         if air is None or self._path != reader.path:
             storage = storage and replace(storage, folder=str(self._scratch), recording=None)
             config = structs.replace(reader.config, storage=storage)
-            air = Air(config, self._take, IncidentLog(), lambda _: reader.supplied())
+            air = Air(config, self._take, IncidentLog(), lambda _: reader.supplied)
             self._path = reader.path
         for node in reader.setup.nodes:
             air.welcome(node)

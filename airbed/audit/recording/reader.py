@@ -13,10 +13,10 @@ from airlink.arrays import Flags
 from airlink.incidents import Cause, IncidentKind
 from airlink.names import AIR, ORCHESTRATOR, is_node
 from airlink.wire.codec import Malformed, decode
-from airlink.wire.control import Amend, Begin, Channel, Configure, Open, PhaseReport, Supplied, SuppliedSetup
+from airlink.wire.control import Amend, Begin, Configure, Open, PhaseReport, Supplied
 from airlink.wire.messages import PLANNING, Order, Reply, Slot
 from airlink.wire.recording import Damaged, read_entries
-from channel_server.physics.large_scale import LargeScale, setups_of
+from channel_server.physics.sources import ChannelSource, open_source
 
 
 class Span(NamedTuple):
@@ -66,8 +66,7 @@ class RecordingReader:
         self.setup = config.setup
         self.air_settings = config.air_settings
         self.drops = range(0)
-        self.channels: list[Channel] = []  # the batch's, where they came from a file
-        self.setups: list[SuppliedSetup] = []  # likewise
+        self.supplied: list[Supplied] = []  # what the batch took from the air's file
         self.settled: Flags = np.zeros(0, np.bool_)
         self.round: Round | None = None  # the open phase, or else the last
         self.ordered: dict[str, Slot] = {}  # each node's last order
@@ -81,21 +80,9 @@ class RecordingReader:
     def slot(self) -> Slot | None:
         return self.round.request.slot if self.round else None
 
-    def supplied(self) -> list[Supplied]:
-        """All that the batch took from the air's file. Raises Damaged unless that is whole."""
-        file = self.air_settings.file
-        if file and file.setups:
-            if len(self.setups) != len(setups_of(self.drops, self.air_settings.realisations)):
-                raise Damaged("it lacks the set-ups of a batch")
-            return [*self.setups]
-        if file and len(self.channels) != len(self.drops):
-            raise Damaged("it lacks the channels of a batch")
-        return [*self.channels]
-
-    def large_scale(self) -> LargeScale:
-        """The batch's set-ups, from the seed or from the recording. No file is opened."""
-        self.supplied()
-        return LargeScale(self.setup, self.air_settings, self.drops, self.setups)
+    def source(self) -> ChannelSource:
+        """The batch's channels, from the seed or from the recording. No file is opened."""
+        return open_source(self.setup, self.air_settings, self.drops, self.supplied)
 
     def closed_by(self, frame: Frame) -> Round | None:
         """The phase whose report this frame is."""
@@ -110,10 +97,8 @@ class RecordingReader:
             asked_for = False
             if peer == ORCHESTRATOR:
                 self._follow(message)
-            elif peer == AIR and isinstance(message, Channel):
-                self.channels.append(message)
-            elif peer == AIR and isinstance(message, SuppliedSetup):
-                self.setups.append(message)
+            elif peer == AIR and isinstance(message, Supplied):
+                self.supplied.append(message)
             elif isinstance(message, Order) and not to_air:
                 if self._orders.get(peer) == data:
                     continue  # sent again after a reconnection
@@ -147,8 +132,7 @@ class RecordingReader:
         if isinstance(message, Begin):
             self.drops = range(message.drop, message.drop + message.drops)
             self.round = None
-            self.channels = []
-            self.setups = []
+            self.supplied = []
             self.settled = np.zeros(message.drops, np.bool_)
             self._ahead.clear()
         elif isinstance(message, Open):

@@ -21,7 +21,7 @@ from airbed.studies.sweeps.points import Point, by_the_clock
 from airbed.studies.sweeps.result import Result
 from airbed.studies.sweeps.timings import Timing
 from airlink.errors import RunFailed
-from channel_server.physics.kept_noise import KEPT_NOISE, likeness
+from channel_server.physics.noise import NOISE_CACHE, noise_cache_key
 from orchestrator.launchers.base import Placing
 
 _POINTS_PER_WORKER = 3
@@ -178,7 +178,7 @@ def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
             for batch, result in pool.run(_run_batch, _by_noise(batches, sizing.spare_bytes(workers))):
                 deliver(pending[batch.number], batch.task.batches[0].start, result)
         finally:
-            KEPT_NOISE.forget()  # this process may have been the worker
+            NOISE_CACHE.forget()  # this process may have been the worker
 
 
 def _by_noise(batches: list[_Batch], room: int) -> list[_Batch]:
@@ -191,7 +191,7 @@ def _by_noise(batches: list[_Batch], room: int) -> list[_Batch]:
     for batch in sorted(batches, key=lambda batch: -batch.cost):
         plan = batch.task.plan
         if counts[batch.number] == 1:
-            alike[likeness(plan.setup, plan.air_settings.key, batch.task.batches[0])].append(batch)
+            alike[noise_cache_key(plan.setup, plan.air_settings.key, batch.task.batches[0])].append(batch)
     whole = [replace(batch, noise_room=room * (len(own) > 1)) for own in alike.values() for batch in own]
     return [batch for batch in batches if counts[batch.number] > 1] + whole
 
@@ -206,7 +206,7 @@ def _for_one_worker(job: Job) -> Job:
 
 def _run_batch(batch: _Batch) -> Result:
     try:
-        with KEPT_NOISE.used(batch.noise_room):
+        with NOISE_CACHE.used(batch.noise_room):
             return Result.joined([Result.of(batch.task.plan, part) for part in run_task(batch.task).parts])
     except RunFailed as error:
         raise RunFailed(f"For {batch.name}: {error}") from None

@@ -11,7 +11,7 @@ from airbed.cli.channels import channels
 from airbed.report import gain_map
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput
-from channel_server.files import FileChannels
+from channel_server.files.channels import FileChannels
 
 AXES = "drop,bs,ue,bs_ant,ue_ant"
 

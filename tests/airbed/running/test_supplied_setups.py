@@ -100,7 +100,7 @@ def test_the_audit_needs_no_file_and_catches_anothers_statistics(tmp_path, monke
     carry_out(ready, tmp_path / "leaky")
     Path(path).unlink()
     monkeypatch.setattr(LargeScale, "statistics", honest)
-    monkeypatch.setattr("channel_server.physics.supplied._remembered", None)
+    monkeypatch.setattr("channel_server.physics.sources._cached_file_links", None)
     verdict = audit_run(tmp_path / "honest")
     assert verdict.passed
     assert not audit_run(tmp_path / "leaky").passed

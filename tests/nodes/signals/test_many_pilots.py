@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from channel_server.physics.products import product
+from channel_server.physics.medium import product
 from nodes.signals import pilots
 from tests.airbed.audit.rig import scheme_with
 from tests.support import gaussian, rates_of
