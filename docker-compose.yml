@@ -17,7 +17,7 @@ x-hardened: &hardened
 services:
   keys:
     <<: *hardened
-    command: [python, -P, -m, orchestrator.docker.entry, keys, '-', bs-0, bs-1, bs-2, bs-3, bs-4, bs-5, bs-6, bs-7, bs-8, ue-0, ue-1, ue-2, ue-3, ue-4, ue-5]
+    command: [python, -P, -m, airbed.cli.services, keys, bs-0, bs-1, bs-2, bs-3, bs-4, bs-5, bs-6, bs-7, bs-8, ue-0, ue-1, ue-2, ue-3, ue-4, ue-5]
     cap_add: [DAC_OVERRIDE]
     network_mode: none
     volumes: ['key-orchestrator:/keys/orchestrator', 'key-audit:/keys/audit', 'key-air:/keys/air', 'key-bs-0:/keys/bs-0', 'key-bs-1:/keys/bs-1', 'key-bs-2:/keys/bs-2', 'key-bs-3:/keys/bs-3', 'key-bs-4:/keys/bs-4', 'key-bs-5:/keys/bs-5', 'key-bs-6:/keys/bs-6', 'key-bs-7:/keys/bs-7', 'key-bs-8:/keys/bs-8', 'key-ue-0:/keys/ue-0', 'key-ue-1:/keys/ue-1', 'key-ue-2:/keys/ue-2', 'key-ue-3:/keys/ue-3', 'key-ue-4:/keys/ue-4', 'key-ue-5:/keys/ue-5']
@@ -51,7 +51,7 @@ services:
     security_opt: ['no-new-privileges:true', label=disable]
   orchestrator:
     <<: *hardened
-    command: [python, -P, -m, orchestrator.docker.entry, as-owner, /airbed/runs, orchestrate, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.2:5750', --audit, --bs=9, --ues=6]
+    command: [python, -P, -m, airbed.cli.services, orchestrator, --keys, /run/secrets, --air, '${AIRBED_SUBNETS:-10.213}.0.2:5750', --audit]
     user: 0:0
     cap_add: [SETUID, SETGID]
     working_dir: /airbed
@@ -67,10 +67,21 @@ services:
       bind: {create_host_path: false}
     - {type: tmpfs, target: /tmp}
     - ticket:/ticket
+    environment:
+      AIRBED_SCENARIO: |
+        format = 2
+        fault = []
+        network.bs = 9
+        network.ues = 6
+        training.pilot_length = 12
+        run.drops = 1
+        run.backend = "docker"
+        run.record = true
+      AIRBED_COMPOSE_PROJECT: ${COMPOSE_PROJECT_NAME}
+      AIRBED_SEED: ${AIRBED_SEED:-}
     networks:
       control: {ipv4_address: '${AIRBED_SUBNETS:-10.213}.0.3'}
     depends_on: [air, bs-0, bs-1, bs-2, bs-3, bs-4, bs-5, bs-6, bs-7, bs-8, ue-0, ue-1, ue-2, ue-3, ue-4, ue-5]
-    environment: {AIRBED_COMPOSE_PROJECT: '${COMPOSE_PROJECT_NAME}', AIRBED_SEED: '${AIRBED_SEED:-}'}
     security_opt: ['no-new-privileges:true', label=disable]
   audit:
     <<: *hardened
@@ -90,7 +101,7 @@ services:
     depends_on: [orchestrator]
   air:
     <<: *hardened
-    command: [python, -P, -m, orchestrator.docker.entry, as-owner, /airbed/runs, air, --keys, /run/secrets, --bind, '0.0.0.0:5750', --wait, '165']
+    command: [python, -P, -m, airbed.cli.services, air, /airbed/runs, --keys, /run/secrets, --bind, '0.0.0.0:5750', --wait, '165']
     user: 0:0
     cap_add: [SETUID, SETGID]
     sysctls: {net.ipv4.ip_forward: '0'}

@@ -19,20 +19,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's `&` would have it ignored
 
-    from airbed.cli import app
-    from airbed.display import console
-    from airlink.errors import AirbedError, BadInput
+    from airbed.cli import app, run_app
 
-    try:
-        app(prog_name="airbed")
-    except AirbedError as error:
-        console.say(f"Error: {error}")
-        sys.exit(2 if isinstance(error, BadInput) else 1)
-    except UnicodeEncodeError as error:
-        if error.encoding == "utf-8" or sys.getfilesystemencoding() == "utf-8":
-            raise
-        console.say(f"Error: this locale cannot name the file {error.object}. Set PYTHONUTF8=1.")
-        sys.exit(2)
+    run_app(app, "airbed")
 
 
 if __name__ == "__main__":

@@ -1,15 +1,33 @@
 """The commands. Each imports what it needs when it is called, so that the others start quickly."""
 
+import sys
 from typing import Annotated
 
 import typer
 
-from airbed.cli import audit, bench, channels, containers, results, roles, running, studies
+from airbed.cli import audit, channels, containers, results, roles, running, studies
+from airbed.cli.options import with_groups
+from airbed.display import console
+from airlink.errors import AirbedError, BadInput
 from airlink.version import VERSION
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
+
+
+def run_app(commands: typer.Typer, name: str) -> None:
+    """An error ends it with one message, and with status 2 if the input was at fault."""
+    try:
+        commands(prog_name=name)
+    except AirbedError as error:
+        console.say(f"Error: {error}")
+        sys.exit(2 if isinstance(error, BadInput) else 1)
+    except UnicodeEncodeError as error:
+        if error.encoding == "utf-8" or sys.getfilesystemencoding() == "utf-8":
+            raise
+        console.say(f"Error: this locale cannot name the file {error.object}. Set PYTHONUTF8=1.")
+        sys.exit(2)
 
 
 def _version(asked: bool) -> None:
@@ -31,6 +49,6 @@ for command in (
     *(results.report, results.export),
     *(containers.compose, containers.deploy),
     *(roles.keys, roles.air, roles.node, roles.orchestrate),
-    bench.bench,
+    running.bench,
 ):
-    app.command()(command)
+    app.command()(with_groups(command))

@@ -1,59 +1,120 @@
-"""The options that several commands share."""
+"""The options that several commands share.
 
+Options that go together are the fields of a dataclass. A command takes such a group as one parameter, and
+`with_groups` shows Typer its fields. A field that has the name of a scenario key sets that key, so a new
+flag for a key is one new field.
+"""
+
+import inspect
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, is_dataclass
+from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-ScenarioFile = Annotated[
-    Path | None, Argument(metavar="[SCENARIO.toml]", help="Default: the paper's set-up.")
-]
-SchemeName = Annotated[
-    str | None, Option("--scheme", metavar="NAME", help="One of `airbed schemes`, or a .py file.")
-]
-Bs = Annotated[int | None, Option("--bs", metavar="B", help="Number of BSs.")]
-Ues = Annotated[int | None, Option("--ues", metavar="K", help="Number of UEs.")]
-Drops = Annotated[int | None, Option("--drops", metavar="D", help="Number of independent drops.")]
-Iterations = Annotated[int | None, Option("--iterations", metavar="I", help="Training iterations.")]
-Seed = Annotated[
-    str | None, Option("--seed", metavar="S", help="Fixes every channel and all noise. `random` draws one.")
-]
 Sets = Annotated[
     list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Any scenario key. Repeatable.")
 ]
-BackendName = Annotated[
-    str | None, Option("--backend", metavar="NAME", help="processes, memory, docker, dask or cluster.")
-]
-Batch = Annotated[int | None, Option("--batch", metavar="N", help="Drops per message. It changes no result.")]
-Workers = Annotated[
-    int | None, Option("--workers", metavar="N", help="For memory, dask and cluster. Default: all cores.")
-]
-Scheduler = Annotated[
-    str | None, Option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, or its scheduler file.")
-]
-Faults = Annotated[
-    list[str] | None, Option("--fault", metavar="SPEC", help="Such as kill:bs-7@20. Repeatable.")
-]
-Uplink = Annotated[bool, Option("--uplink", help="Score the uplink too.")]
-Record = Annotated[bool, Option("--record", help="Keep every message, for `airbed audit`.")]
-Audit = Annotated[bool, Option("--audit", help="Record, and audit the run when it ends.")]
+Batch = Annotated[int | None, Option(metavar="N", help="Drops per message. It changes no result.")]
+Workers = Annotated[int | None, Option(metavar="N", help="For memory, dask and cluster. Default: all cores.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Of a Dask cluster, or its scheduler file.")]
+SchemeName = Annotated[str | None, Option(metavar="NAME", help="One of `airbed schemes`, or a .py file.")]
+Faults = Annotated[list[str] | None, Option(metavar="SPEC", help="Such as kill:bs-7@20. Repeatable.")]
 Fair = Annotated[bool, Option("--fair", help="Draw the seed, enforce the limits, round β, and audit.")]
-SaveState = Annotated[bool, Option("--save-state", help="Write the channels and the design to state.npz.")]
-Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Default: runs/<time>.")]
 Force = Annotated[bool, Option("--force", help="Overwrite a file that this command did not write.")]
-Resume = Annotated[Path | None, Option("--resume", metavar="RUN", help="Complete an interrupted run.")]
-RedoLost = Annotated[
-    bool, Option("--redo-lost", help="With --resume, run again the drops that lost nodes unplanned.")
-]
-Live = Annotated[bool, Option("--live", help="Serve a page that shows the run, and takes faults by hand.")]
-Port = Annotated[int | None, Option("--port", metavar="N", help="Of the live view. 0 is any free one.")]
-Pace = Annotated[
-    float | None,
-    Option("--pace", metavar="ITERATIONS_PER_SECOND", help="Of the live view. Default: 10. 0 is no limit."),
-]
 
-_KEYS = {"scheme": "training", "iterations": "training", "bs": "network", "ues": "network", "uplink": "score"}
+
+@dataclass(frozen=True)
+class NetworkOptions:
+    """Which nodes there are."""
+
+    scenario: Annotated[
+        Path | None, Argument(metavar="[SCENARIO.toml]", help="Default: the paper's set-up.")
+    ] = None
+    scheme: SchemeName = None
+    bs: Annotated[int | None, Option(metavar="B", help="Number of BSs.")] = None
+    ues: Annotated[int | None, Option(metavar="K", help="Number of UEs.")] = None
+
+
+@dataclass(frozen=True)
+class ScenarioOptions(NetworkOptions):
+    """What to run, for every command that runs a scenario or writes it for containers."""
+
+    drops: Annotated[int | None, Option(metavar="D", help="Number of independent drops.")] = None
+    iterations: Annotated[int | None, Option(metavar="I", help="Training iterations.")] = None
+    seed: Annotated[
+        str | None, Option(metavar="S", help="Fixes every channel and all noise. `random` draws one.")
+    ] = None
+    sets: Sets = None
+    fault: Faults = None
+    uplink: Annotated[bool, Option("--uplink", help="Score the uplink too.")] = False
+    fair: Fair = False
+
+    def settings(self, **flags: Any) -> dict[str, Any]:
+        """The scenario keys that these options set, with those of a command's own `flags`."""
+        of_keys = {name: value for name, value in vars(self).items() if name in _keys_by_name()}
+        return settings(self.sets, **of_keys | flags)
+
+
+@dataclass(frozen=True)
+class RunOptions(ScenarioOptions):
+    """For the commands that write a run folder themselves."""
+
+    batch: Batch = None
+    record: Annotated[bool, Option("--record", help="Keep every message, for `airbed audit`.")] = False
+    audit: Annotated[bool, Option("--audit", help="Record, and audit the run when it ends.")] = False
+    save_state: Annotated[
+        bool, Option("--save-state", help="Write the channels and the design to state.npz.")
+    ] = False
+    out: Annotated[Path | None, Option(metavar="DIR", help="Default: runs/<time>.")] = None
+    force: Force = False
+    resume: Annotated[Path | None, Option(metavar="RUN", help="Complete an interrupted run.")] = None
+    redo_lost: Annotated[
+        bool, Option("--redo-lost", help="With --resume, run again the drops that lost nodes unplanned.")
+    ] = False
+
+
+@dataclass(frozen=True)
+class LiveOptions:
+    live: Annotated[
+        bool, Option("--live", help="Serve a page that shows the run, and takes faults by hand.")
+    ] = False
+    port: Annotated[int | None, Option(metavar="N", help="Of the live view. 0 is any free one.")] = None
+    pace: Annotated[
+        float | None,
+        Option(metavar="ITERATIONS_PER_SECOND", help="Of the live view. Default: 10. 0 is no limit."),
+    ] = None
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """The command, with the fields of each group as parameters in place of that group.
+
+    A parameter of the command's own replaces a field of the same name, which then keeps its default.
+    """
+    own = inspect.signature(command).parameters
+    groups: dict[str, list[str]] = {}
+    parameters = []
+    for name, parameter in own.items():
+        if isinstance(group := parameter.annotation, type) and is_dataclass(group):
+            fields = inspect.signature(group).parameters
+            groups[name] = [field for field in fields if field not in own]
+            parameters += [fields[field] for field in groups[name]]
+        else:
+            parameters.append(parameter)
+
+    @wraps(command)
+    def call(**given: Any) -> None:
+        for name, fields in groups.items():
+            given[name] = own[name].annotation(**{field: given.pop(field) for field in fields})
+        command(**given)
+
+    signature = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in parameters])
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    call.__annotations__ = {one.name: one.annotation for one in parameters}
+    return call
 
 
 def settings(sets: list[str] | None, **flags: Any) -> dict[str, Any]:
@@ -64,6 +125,11 @@ def settings(sets: list[str] | None, **flags: Any) -> dict[str, Any]:
     if isinstance(seed := given.get("seed"), str):
         with suppress(ValueError):
             given["seed"] = int(seed)
-    return parse_settings(sets or ()) | {
-        f"{_KEYS.get(name, 'run')}.{name}": value for name, value in given.items()
-    }
+    return parse_settings(sets or ()) | {_keys_by_name()[name]: value for name, value in given.items()}
+
+
+def _keys_by_name() -> dict[str, str]:
+    """Each scenario key, such as "network.bs", under its last word."""
+    from airbed.config.scenario import KEYS
+
+    return {key.partition(".")[2]: key for key in KEYS}

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from airbed.cli import options as o
+from airbed.cli.options import Force, LiveOptions, NetworkOptions, RunOptions, settings
+from airbed.cli.running import run_scenario, scenario_to_run
 from airbed.display import console
 
 Keys = Annotated[Path, Option("--keys", metavar="DIR", help="This host's folder from `airbed keys`.")]
@@ -19,10 +20,7 @@ _LOOPBACK = "127.0.0.1"
 
 
 def keys(
-    scenario: o.ScenarioFile = None,
-    scheme: o.SchemeName = None,
-    bs: o.Bs = None,
-    ues: o.Ues = None,
+    options: NetworkOptions,
     host: Annotated[
         list[str] | None,
         Option(
@@ -31,7 +29,7 @@ def keys(
         ),
     ] = None,
     out: Annotated[Path, Option(metavar="DIR")] = Path("keys"),
-    force: o.Force = False,
+    force: Force = False,
 ) -> None:
     """Make a run's keys: a folder per host, with only what that host needs."""
     from airbed.config.scenario_io import load_scenario
@@ -39,7 +37,8 @@ def keys(
     from airbed.running.lifecycle import resolve
     from airlink.names import listing
 
-    job = resolve(load_scenario(scenario, o.settings(None, scheme=scheme, bs=bs, ues=ues, backend="memory")))
+    given = settings(None, scheme=options.scheme, bs=options.bs, ues=options.ues, backend="memory")
+    job = resolve(load_scenario(options.scenario, given))
     folders = write_keys(job.plan.setup.nodes, host or [], out, force)
     console.table(
         [("Folder", "Keys"), *((str(out / name), listing(roles)) for name, roles in folders.items())]
@@ -91,55 +90,20 @@ def node(
     raise typer.Exit(serve_nodes(names or ["*"], keys, air, scheme, wait, not no_wall))
 
 
-def orchestrate(
-    keys: Keys,
-    scenario: o.ScenarioFile = None,
-    air: AirAddress = _LOOPBACK,
-    scheme: o.SchemeName = None,
-    bs: o.Bs = None,
-    ues: o.Ues = None,
-    drops: o.Drops = None,
-    iterations: o.Iterations = None,
-    seed: o.Seed = None,
-    sets: o.Sets = None,
-    batch: o.Batch = None,
-    fault: o.Faults = None,
-    uplink: o.Uplink = False,
-    record: o.Record = False,
-    audit: o.Audit = False,
-    fair: o.Fair = False,
-    save_state: o.SaveState = False,
-    out: o.Out = None,
-    force: o.Force = False,
-    resume: o.Resume = None,
-    redo_lost: o.RedoLost = False,
-    live: o.Live = False,
-    port: o.Port = None,
-    pace: o.Pace = None,
-) -> None:
+def orchestrate(*, keys: Keys, air: AirAddress = _LOOPBACK, options: RunOptions, view: LiveOptions) -> None:
     """Run the schedule, with an air and nodes that were started elsewhere."""
-    from airbed.config.live import with_live
-    from airbed.running import lifecycle
-    from airbed.running.resuming import scenario_for
     from airlink.names import CONTAINER
     from airlink.sockets.keys import Credentials
     from orchestrator.docker.handover import in_a_stack
     from orchestrator.docker.topology import PROJECT_VARIABLE
     from orchestrator.launchers.remote import Remote
 
-    settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
-    settings |= o.settings(None, uplink=uplink, batch=batch, record=record, save_state=save_state)
     project = os.environ.get(PROJECT_VARIABLE)
-    settings |= {"run.backend": "docker" if project else "processes"}
-    wanted = with_live(scenario_for(scenario, settings, fault, out, resume, redo_lost), live, port, pace)
-    line = air, Credentials.load(keys, "orchestrator"), wanted.run.join_timeout_s, wanted.run.timeout_s
+    scenario = scenario_to_run(options, view, backend="docker" if project else "processes")
+    line = air, Credentials.load(keys, "orchestrator"), scenario.run.join_timeout_s, scenario.run.timeout_s
     if project:
         from orchestrator.docker.launcher import Composed
     launcher = Composed(project, *line) if project else Remote(*line)
     if in_a_stack():
         launcher.wall = (CONTAINER,)
-    request = lifecycle.Request(
-        out=out, resume=resume, redo_lost=redo_lost, audit=audit, fair=fair, force=force
-    )
-    if not lifecycle.run(wanted, request, launcher).passed:
-        raise typer.Exit(1)
+    run_scenario(scenario, options, launcher)

@@ -1,52 +1,59 @@
-"""`airbed run` and `airbed schemes`."""
+"""`airbed run`, `airbed schemes` and `airbed bench`."""
+
+import subprocess
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer import Option
 
-from airbed.cli import options as o
+from airbed.cli.options import Force, LiveOptions, RunOptions, Scheduler, Workers
 from airbed.display import console
 from airlink.errors import BadInput
 
+if TYPE_CHECKING:
+    from airbed.config.scenario import Scenario
+    from orchestrator.launchers.base import Launcher
+
 
 def run(
-    scenario: o.ScenarioFile = None,
-    scheme: o.SchemeName = None,
-    bs: o.Bs = None,
-    ues: o.Ues = None,
-    drops: o.Drops = None,
-    iterations: o.Iterations = None,
-    seed: o.Seed = None,
-    sets: o.Sets = None,
-    backend: o.BackendName = None,
-    batch: o.Batch = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    fault: o.Faults = None,
-    uplink: o.Uplink = False,
-    record: o.Record = False,
-    audit: o.Audit = False,
-    fair: o.Fair = False,
-    save_state: o.SaveState = False,
-    out: o.Out = None,
-    force: o.Force = False,
-    resume: o.Resume = None,
-    redo_lost: o.RedoLost = False,
-    live: o.Live = False,
-    port: o.Port = None,
-    pace: o.Pace = None,
+    options: RunOptions,
+    view: LiveOptions,
+    backend: Annotated[
+        str | None, Option(metavar="NAME", help="processes, memory, docker, dask or cluster.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Train a scheme, with each BS and UE in a process of its own."""
+    scenario = scenario_to_run(options, view, backend=backend, workers=workers, scheduler=scheduler)
+    run_scenario(scenario, options)
+
+
+def scenario_to_run(options: RunOptions, view: LiveOptions, **flags: Any) -> "Scenario":
     from airbed.config.live import with_live
-    from airbed.running import lifecycle
     from airbed.running.resuming import scenario_for
 
-    settings = o.settings(sets, scheme=scheme, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
-    settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
-    settings |= o.settings(None, uplink=uplink, record=record, save_state=save_state)
-    wanted = with_live(scenario_for(scenario, settings, fault, out, resume, redo_lost), live, port, pace)
-    request = lifecycle.Request(
-        out=out, resume=resume, redo_lost=redo_lost, audit=audit, fair=fair, force=force
+    settings = options.settings(**flags)
+    scenario = scenario_for(
+        options.scenario, settings, options.fault, options.out, options.resume, options.redo_lost
     )
-    if not lifecycle.run(wanted, request).passed:
+    return with_live(scenario, view.live, view.port, view.pace)
+
+
+def run_scenario(scenario: "Scenario", options: RunOptions, launcher: "Launcher | None" = None) -> None:
+    from airbed.running import lifecycle
+
+    request = lifecycle.Request(
+        out=options.out,
+        resume=options.resume,
+        redo_lost=options.redo_lost,
+        audit=options.audit,
+        fair=options.fair,
+        force=options.force,
+    )
+    if not lifecycle.run(scenario, request, launcher).passed:
         raise typer.Exit(1)
 
 
@@ -64,3 +71,21 @@ def schemes() -> None:
         except BadInput as error:
             rows.append((name, "", f"It fails to load: {str(error).splitlines()[-1]}"))
     console.table(rows)
+
+
+def bench(
+    scaling: Annotated[
+        bool, Option("--scaling", help="Measure growth with size, up to 1,000 processes.")
+    ] = False,
+    quick: Annotated[bool, Option("--quick", help="A short pass, which shows only that it works.")] = False,
+    force: Force = False,
+) -> None:
+    """Measure Airbed against its baselines, side by side. Run it on an idle machine."""
+    name = Path("benchmarks", "scaling.py" if scaling else "speed.py")
+    for checkout in (Path(__file__).parents[2], Path.cwd()):
+        if (checkout / name).is_file() and (checkout / "airbed").is_dir():
+            flags = [flag for flag, given in (("--quick", quick), ("--force", force)) if given]
+            raise typer.Exit(subprocess.call([sys.executable, checkout / name, *flags]))
+    raise BadInput(
+        "The baselines are in benchmarks/, which is not installed. Run this in a checkout of Airbed."
+    )

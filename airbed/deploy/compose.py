@@ -7,32 +7,15 @@ from pathlib import Path
 from airbed.config.job import Job
 from airbed.config.live import PORT
 from airbed.deploy import render
-from airbed.deploy.arguments import arguments_of
 from airbed.deploy.render import MERGE, Table, Verbatim
 from airlink.errors import AirbedError, BadInput
 from airlink.host.files import cannot_write, refuse_to_overwrite, write_text
 from airlink.names import AIR, BS, CPU, ORCHESTRATOR, index_of, role_of
 from nodes.loading import data_files, declaration
 from nodes.loading.catalogue import Source
-from orchestrator.docker import image, limits, shares, subnets, topology
-from orchestrator.docker.subnets import Subnet
-from orchestrator.docker.topology import (
-    AUDIT,
-    CONTROL,
-    DECLARE,
-    KEY_SERVICE,
-    KEY_VOLUME,
-    LIVE_VIEW,
-    PROJECT,
-    RUNS,
-    SOCKET,
-    TICKET,
-    TICKETS,
-    VOLUMES,
-    Bind,
-    Service,
-    Topology,
-)
+from orchestrator.docker import image, topology
+from orchestrator.docker.topology import AUDIT, CONTROL, DECLARE, PROJECT, RUNS, Bind, Service, Topology
+from orchestrator.docker.volumes import DATA
 
 CONFIGURE_SOCKET = PROJECT.with_name("docker.sock")  # beside the project, and so as far from a scheme
 _FIRST_LINE = "Written by `airbed compose`, which may overwrite it."
@@ -46,37 +29,35 @@ Each node has its own key, and a network that it shares with the air alone."""
 _CONFIGURE_HELP = """
 For another network: docker compose run --rm configure --bs 16 --ues 10
 To come back:        docker compose run --rm configure --reset"""
-_PREFIX = f"${{{subnets.VARIABLE}:-{subnets.DEFAULT}}}"
+_PREFIX = f"${{{topology.SUBNETS_VARIABLE}:-{topology.DEFAULT_PREFIX}}}"
 _PROJECT_NAME = {topology.PROJECT_VARIABLE: Verbatim("${COMPOSE_PROJECT_NAME}")}
-_HOST_SOCKET = Verbatim(f"${{AIRBED_DOCKER_SOCKET:-{SOCKET}}}")
+_HOST_SOCKET = Verbatim(f"${{AIRBED_DOCKER_SOCKET:-{topology.SOCKET}}}")
 _CONFIGURE = "configure"
 _SCHEME = Path("/scheme", topology.SCHEME)
 _DECLARED = Path("/declared", topology.DECLARATION)
 _DONE = {"condition": "service_completed_successfully"}
 _STARTED = {"condition": "service_started"}
 _ASK_S = 10  # a file can be written with no engine
-_MOST_OF_A_KIND = subnets.BLOCKS // 2 - 1
+_MOST_OF_A_KIND = topology.SUBNETS // 2 - 1
 
 
-def compose_file(
-    job: Job, seed: int | None, context: str = ".", fair: bool = False, no_gateway: bool = True
-) -> str:
-    """`seed` is the user's own, if any, and `context` the folder that the image is built from."""
-    return render.dump(header(context), document(job, seed, context, fair, no_gateway))
+def compose_file(job: Job, context: str = ".", fair: bool = False, no_gateway: bool = True) -> str:
+    """`context` is the folder that the image is built from."""
+    return render.dump(header(context), document(job, context, fair, no_gateway))
 
 
 def header(context: str) -> str:
     return _HEADER + (_CONFIGURE_HELP if context == "." else "")
 
 
-def document(job: Job, seed: int | None, context: str, fair: bool, no_gateway: bool) -> Table:
+def document(job: Job, context: str, fair: bool, no_gateway: bool) -> Table:
     """`no_gateway` says whether the engine can keep the host off a network."""
     design = Topology.of(job.plan)
     runs = Bind("./runs", RUNS)
     if max(job.plan.setup.bs, job.plan.setup.ues) > _MOST_OF_A_KIND:
         raise BadInput(f"A Compose file has subnets for {_MOST_OF_A_KIND} BSs and as many UEs, and no more.")
-    socket = Bind(_HOST_SOCKET, SOCKET)
-    orchestrator = design.orchestrator((runs, socket), _air_on(CONTROL), arguments_of(job, fair))
+    socket = Bind(_HOST_SOCKET, topology.SOCKET)
+    orchestrator = render.orchestrator(job, fair, design, (runs, socket), _air_on(CONTROL))
     shared = render.hardened(Verbatim("${COMPOSE_PROJECT_NAME}-airbed"))
     shared |= {"pull_policy": "never", "security_opt": [topology.NO_NEW_PRIVILEGES]}
     roles = {
@@ -85,7 +66,7 @@ def document(job: Job, seed: int | None, context: str, fair: bool, no_gateway: b
     }
     roles[ORCHESTRATOR]["environment"] = orchestrator.environment | {
         **_PROJECT_NAME,
-        topology.SEED_VARIABLE: _variable(topology.SEED_VARIABLE, "" if seed is None else str(seed)),
+        topology.SEED_VARIABLE: _variable(topology.SEED_VARIABLE, render.chosen_seed(job)),
     }
     # The air comes first, and counts the nodes as they join. The orchestrator comes after them all, so that
     # it never takes a late node for a dead one.
@@ -94,17 +75,17 @@ def document(job: Job, seed: int | None, context: str, fair: bool, no_gateway: b
     roles[ORCHESTRATOR]["depends_on"] = [AIR, *design.nodes]
     roles[AUDIT]["depends_on"] = [ORCHESTRATOR]
     for role in (ORCHESTRATOR, AUDIT):
-        roles[role]["volumes"].append(f"{TICKET}:{TICKETS}")
+        roles[role]["volumes"].append(f"{topology.TICKET}:{topology.TICKETS}")
 
-    services = {KEY_SERVICE: _key_service(job, list(roles), shared) | _build(context)}
-    volumes: Table = {f"{KEY_VOLUME}{role}": {} for role in roles} | {TICKET: {}}
+    services = {topology.KEY_SERVICE: _key_service(job, list(roles), shared) | _build(context)}
+    volumes: Table = {f"{topology.KEY_VOLUME}{role}": {} for role in roles} | {topology.TICKET: {}}
     if design.scheme:
         services[DECLARE] = _declare_service(job, shared)
         volumes[DECLARE] = {}
     networks = {name: _network(name, no_gateway) for name in design.networks}
     if live := job.scenario._live:
-        networks[LIVE_VIEW] = {}
-        roles[ORCHESTRATOR]["networks"][LIVE_VIEW] = {}
+        networks[topology.LIVE_VIEW] = {}
+        roles[ORCHESTRATOR]["networks"][topology.LIVE_VIEW] = {}
         roles[ORCHESTRATOR]["ports"] = [f"127.0.0.1:{PORT if live.port is None else live.port or ''}:{PORT}"]
         roles[ORCHESTRATOR]["stop_grace_period"] = "2m"  # Ctrl-C has it finish the run
     if context == ".":
@@ -117,15 +98,13 @@ def document(job: Job, seed: int | None, context: str, fair: bool, no_gateway: b
     }
 
 
-def write_compose(job: Job, seed: int | None, out: Path, fair: bool = False, force: bool = False) -> None:
+def write_compose(job: Job, out: Path, fair: bool = False, force: bool = False) -> None:
     """Outside a checkout, the sources of the image go into a folder beside the file."""
     check_compose(out, force)
     try:
         in_checkout = all((out.parent / name).exists() for name in ("Dockerfile", *image.PACKAGES))
         context = out.with_name(f"{out.stem}.image")
-        text = compose_file(
-            job, seed, "." if in_checkout else f"./{context.name}", fair, engine_takes_no_gateway()
-        )
+        text = compose_file(job, "." if in_checkout else f"./{context.name}", fair, engine_takes_no_gateway())
         if not in_checkout:
             render.write_context(context)
         (out.parent / "runs").mkdir(exist_ok=True)  # else the engine would make it, and root own it
@@ -155,11 +134,11 @@ def _variable(name: str, default: str) -> Verbatim:
     return Verbatim(f"${{{name}:-{default}}}")
 
 
-def _subnet(network: str) -> Subnet:
+def _subnet(network: str) -> topology.Subnet:
     """It depends on the name alone, so that a file of another size can take over a project's networks."""
     if network in (CONTROL, CPU):
-        return Subnet(_PREFIX, int(network == CPU))
-    return Subnet(_PREFIX, 2 * index_of(network) + (2 if role_of(network) == BS else 3))
+        return topology.Subnet(_PREFIX, int(network == CPU))
+    return topology.Subnet(_PREFIX, 2 * index_of(network) + (2 if role_of(network) == BS else 3))
 
 
 def _air_on(network: str) -> str:
@@ -195,16 +174,16 @@ def _service(one: Service, shared: Table) -> Table:
     table = render.service(one, shared, _bind)
     address = one.command.index("--air") + 1 if "--air" in one.command else None
     table["command"] = [Verbatim(word) if at == address else word for at, word in enumerate(one.command)]
-    table["volumes"] = [f"{KEY_VOLUME}{one.name}:{topology.KEYS}:ro", *table.get("volumes", ())]
+    table["volumes"] = [f"{topology.KEY_VOLUME}{one.name}:{topology.KEYS}:ro", *table.get("volumes", ())]
     if one.networks:
         table["networks"] = {
             name: {"ipv4_address": Verbatim(_subnet(name).address(one.name))} for name in one.networks
         }
     else:
         table["network_mode"] = "none"
-    table["depends_on"] = {KEY_SERVICE: _DONE}
+    table["depends_on"] = {topology.KEY_SERVICE: _DONE}
     if one.memory:
-        variable = limits.AIR_VARIABLE if one.name == AIR else limits.NODE_VARIABLE
+        variable = topology.AIR_MEMORY_VARIABLE if one.name == AIR else topology.NODE_MEMORY_VARIABLE
         table["mem_limit"] = _variable(variable, render.megabytes(one.memory))
     return table
 
@@ -226,7 +205,7 @@ def _scheme_binds(source: Source) -> list[Table]:
     folder = data_files.folder_of(Path(source.path))
     binds = [Bind(source.path, str(_SCHEME), True)]
     binds += [
-        Bind(str(folder / name), str(_SCHEME.parent / shares.DATA / name), True)
+        Bind(str(folder / name), str(_SCHEME.parent / DATA / name), True)
         for name in dict.fromkeys(Path(name) for name, _ in source.files)
     ]
     return list(map(_bind, binds))
@@ -237,14 +216,15 @@ def _key_service(job: Job, roles: list[str], shared: Table) -> Table:
     plan = job.plan
     table: Table = {
         MERGE: shared,
-        "command": [*topology.ENTRY, "keys", "-" if plan.built_in else str(_SCHEME), *plan.setup.nodes],
+        "command": [*topology.SERVICES, topology.KEY_SERVICE, *plan.setup.nodes],
         # A scheme's files may be for their owner's eyes, and Podman gives a node's volume to the node's user.
         "cap_add": ["DAC_OVERRIDE"],
         "network_mode": "none",
-        "volumes": [f"{KEY_VOLUME}{role}:{VOLUMES}/{role}" for role in roles],
+        "volumes": [f"{topology.KEY_VOLUME}{role}:{topology.VOLUMES}/{role}" for role in roles],
     }
     if plan.built_in:
         return table
+    table["command"] += ["--scheme", str(_SCHEME)]
     table["volumes"] += [f"{DECLARE}:{_DECLARED.parent}:ro", *_scheme_binds(plan.source)]
     return table | {
         "environment": {declaration.VARIABLE: str(_DECLARED)},
@@ -256,11 +236,17 @@ def _declare_service(job: Job, shared: Table) -> Table:
     """It runs a user's scheme once, with nothing else in reach, so that the orchestrator need not."""
     return {
         MERGE: shared,
-        "command": [*topology.ENTRY, "declare", str(_SCHEME), str(_DECLARED), f"{job.plan.join_timeout_s:g}"],
+        "command": [
+            *topology.SERVICES,
+            DECLARE,
+            str(_SCHEME),
+            str(_DECLARED),
+            f"{job.plan.join_timeout_s:g}",
+        ],
         "cap_add": [*topology.CHANGE_USER, "DAC_OVERRIDE"],
         "network_mode": "none",
         "volumes": [f"{DECLARE}:{_DECLARED.parent}", *_scheme_binds(job.plan.source.code), render.SCRATCH],
-        "mem_limit": _variable(limits.NODE_VARIABLE, render.megabytes(job.plan.node_memory)),
+        "mem_limit": _variable(topology.NODE_MEMORY_VARIABLE, render.megabytes(job.plan.node_memory)),
     }
 
 

@@ -1,6 +1,8 @@
-"""What Compose files and Swarm stacks share: services as YAML, and writing without overwriting."""
+"""What Compose files and Swarm stacks share: the orchestrator's scenario, services as YAML, and the image."""
 
+import json
 import os
+import re
 import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -8,14 +10,19 @@ from typing import Any
 
 import yaml
 
+from airbed.config.job import Job
+from airbed.config.scenario import SECTIONS
+from airbed.config.scenario_io import toml_value
+from airlink.errors import BadInput
 from airlink.host.files import atomic, cannot_write, in_the_way
 from orchestrator.docker import image
-from orchestrator.docker.topology import NO_DNS, WORK, Bind, Service
+from orchestrator.docker.topology import NO_DNS, WORK, Bind, Service, Topology
 
 Table = dict[str, Any]
 MERGE = "<<"
 SCRATCH = {"type": "tmpfs", "target": "/tmp"}
 _MARK = ".written-by-airbed"
+_SCENARIO_BYTES = 130_000  # Linux takes less than 128 KiB in one environment variable
 
 
 class Verbatim(str):
@@ -36,7 +43,8 @@ class _Dumper(yaml.SafeDumper):
     def text(self, text: str) -> yaml.Node:
         if text == MERGE:
             return self.represent_scalar("tag:yaml.org,2002:merge", text)
-        return self.represent_str(str(text) if isinstance(text, Verbatim) else text.replace("$", "$$"))
+        escaped = str(text) if isinstance(text, Verbatim) else text.replace("$", "$$")
+        return self.represent_scalar("tag:yaml.org,2002:str", escaped, "|" if "\n" in text else None)
 
 
 _Dumper.add_representer(str, _Dumper.text)
@@ -47,6 +55,44 @@ _Dumper.add_representer(Replacing, lambda dumper, table: dumper.represent_mappin
 def dump(header: str, document: Table) -> str:
     comment = "".join(f"# {line}".rstrip() + "\n" for line in header.splitlines())
     return comment + yaml.dump(document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=1000)
+
+
+def orchestrator(job: Job, fair: bool, design: Topology, binds: tuple[Bind, ...], air: str) -> Service:
+    """It gets the job as a scenario file, and as flags only what no scenario file can say."""
+    flags = ["--fair"] if fair else ["--audit"] if job.scenario.run.record else []
+    if live := job.scenario._live:
+        flags += ["--live", f"--pace={live.pace!r}"]
+    # Each run of the file may have another seed. A user's scheme is named by a flag, where its copy lies.
+    left_out = {"run.seed", "training.scheme"} if design.scheme else {"run.seed"}
+    return design.orchestrator(binds, air, _scenario_file(job, left_out), flags)
+
+
+def _scenario_file(job: Job, left_out: set[str]) -> str:
+    """It has the keys that were set or filled in, so a key that Airbed gains changes no Compose file."""
+    values: Table = {"format": job.scenario.format, "fault": job.scenario.fault}
+    for name in SECTIONS:
+        section = getattr(job.scenario, name)
+        given = section.model_dump(exclude_unset=True) | section.model_dump(exclude_defaults=True)
+        values |= {f"{name}.{key}": value for key, value in given.items() if value is not None}
+    text = "".join(f"{key} = {toml_value(value)}\n" for key, value in values.items() if key not in left_out)
+    # The reader of scenario files takes \n for a slip in a Windows path, but reads \U0000000a as it is.
+    text = re.sub(r"\\[\\btnfr]|[^\x00-\x7f]", _by_number, text)
+    if len(text) > _SCENARIO_BYTES:
+        raise BadInput(
+            f"This scenario takes {len(text)} bytes, and a Compose file or a stack has room for "
+            f"{_SCENARIO_BYTES}. Round its positions, move data to a scheme's files, or use --backend docker."
+        )
+    return text
+
+
+def _by_number(found: re.Match[str]) -> str:
+    character = json.loads(f'"{found[0]}"')
+    return f"\\U{ord(character):08x}"
+
+
+def chosen_seed(job: Job) -> str:
+    """Empty unless the user gave one. Without one, each run of a file draws its own."""
+    return "" if job.plan.air_settings.seed_drawn else str(job.scenario.run.seed)
 
 
 def hardened(image_name: str) -> Table:

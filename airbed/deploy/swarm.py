@@ -6,24 +6,13 @@ from pathlib import Path
 
 from airbed.config.job import Job
 from airbed.deploy import render
-from airbed.deploy.arguments import arguments_of
 from airbed.deploy.hosts import refuse_unless_empty, write_keys
 from airbed.deploy.render import Table
 from airlink.host.files import cannot_write, write_text
 from airlink.names import AIR, ORCHESTRATOR
-from orchestrator.docker import shares
+from orchestrator.docker import topology, volumes
 from orchestrator.docker.image import SOURCES, extra_packages
-from orchestrator.docker.topology import (
-    AUDIT,
-    DECLARATION,
-    RUNS,
-    SCHEME,
-    SEED_VARIABLE,
-    TOKEN,
-    Bind,
-    Service,
-    Topology,
-)
+from orchestrator.docker.topology import AUDIT, DECLARATION, RUNS, SCHEME, TOKEN, Bind, Service, Topology
 
 LABEL = "airbed"
 MAIN = "main"  # the label of the air's and the orchestrator's machine, unless they are placed
@@ -37,19 +26,30 @@ Each node has its own secret, and a network that it shares with the air alone.""
 
 
 def write_stack(
-    job: Job,
-    seed: int | None,
-    hosts: list[str],
-    image: str,
-    out: Path,
-    fair: bool = False,
-    force: bool = False,
+    job: Job, hosts: list[str], image: str, out: Path, fair: bool = False, force: bool = False
 ) -> dict[str, list[str]]:
     """`hosts` are NAME=ROLES, as for `airbed keys`. Returns the roles that each label's machine gets."""
     plan = job.plan
     design = Topology.of(plan).with_chosen_limits()
     runs = Bind(str(out.resolve() / "runs"), RUNS)
+    files: dict[str, tuple[bytes, tuple[str, ...]]] = {TOKEN: (volumes.new_token(), (ORCHESTRATOR, AUDIT))}
+    in_image: dict[str, bytes] = {}
+    if design.scheme:
+        files[DECLARATION] = (
+            volumes.declaration_of(plan.source, plan.join_timeout_s, plan.wall),
+            (ORCHESTRATOR,),
+        )
+        copy = volumes.scheme_files(plan.source)
+        if plan.source.files or len(copy[SCHEME]) > _SECRET_BYTES:
+            # Its folder is named for its contents, so that an older image cannot stand in.
+            folder = f"scheme-{hashlib.sha256(plan.source.identity.encode()).hexdigest()[:16]}"
+            in_image = {f"{folder}/{name}": data for name, data in copy.items()}
+            design = replace(design, scheme=f"{SOURCES}/{folder}/{SCHEME}")
+        else:
+            files[SCHEME] = copy[SCHEME], (ORCHESTRATOR, *design.nodes)
+    orchestrator = render.orchestrator(job, fair, design, (runs,), AIR)
     extra_packages()  # a bad list is refused before any key is written
+
     try:
         refuse_unless_empty(out, force)
         render.check_context(out / "image")
@@ -64,32 +64,13 @@ def write_stack(
         labels.setdefault(role, labels.get(AIR) or labels.get(ORCHESTRATOR) or MAIN)
     labels[AUDIT] = labels[ORCHESTRATOR]
 
-    files: dict[str, tuple[bytes, tuple[str, ...]]] = {TOKEN: (shares.new_token(), (ORCHESTRATOR, AUDIT))}
-    in_image: dict[str, bytes] = {}
-    if design.scheme:
-        files[DECLARATION] = (
-            shares.declaration_of(plan.source, plan.join_timeout_s, plan.wall),
-            (ORCHESTRATOR,),
-        )
-        copy = shares.scheme_files(plan.source)
-        if plan.source.files or len(copy[SCHEME]) > _SECRET_BYTES:
-            # Its folder is named for its contents, so that an older image cannot stand in.
-            folder = f"scheme-{hashlib.sha256(plan.source.identity.encode()).hexdigest()[:16]}"
-            in_image = {f"{folder}/{name}": data for name, data in copy.items()}
-            design = replace(design, scheme=f"{SOURCES}/{folder}/{SCHEME}")
-        else:
-            files[SCHEME] = copy[SCHEME], (ORCHESTRATOR, *design.nodes)
     shared = render.hardened(image)
     services = {
         one.name: _service(one, shared, labels.get(one.name))
-        for one in (
-            design.orchestrator((runs,), AIR, arguments_of(job, fair)),
-            design.audit(runs),
-            *design.services(runs, lambda _: AIR),
-        )
+        for one in (orchestrator, design.audit(runs), *design.services(runs, lambda _: AIR))
     }
-    if seed is not None:
-        services[ORCHESTRATOR].setdefault("environment", {})[SEED_VARIABLE] = str(seed)
+    if seed := render.chosen_seed(job):
+        services[ORCHESTRATOR]["environment"][topology.SEED_VARIABLE] = seed
     secrets = {f"{role}.key": {"file": f"./keys/{folder_of[role]}/{role}.key"} for role in folder_of}
     for name, (data, readers) in files.items():
         write_text(out / name, data.decode())

@@ -1,8 +1,8 @@
-"""The containers of one run, whoever made them: their faults, their exits and their logs."""
+"""A run's containers, whoever made them: their faults, exits and logs, and an earlier run's leftovers."""
 
 import signal
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -14,20 +14,23 @@ from docker.errors import APIError, NotFound
 from airlink.errors import RunFailed
 from airlink.host.files import atomic
 from airlink.host.system import how_it_ended
-from airlink.names import AIR, listing
+from airlink.names import AIR, ORCHESTRATOR, is_node, listing
 from airlink.states import FaultKind
-from orchestrator.docker import limits
+from orchestrator.docker import topology
 from orchestrator.docker.client import each
+from orchestrator.docker.topology import AUDIT, CONTROL, DECLARE, KEY_SERVICE, KEY_VOLUME, LIVE_VIEW, TICKET
+from orchestrator.plan import Plan
 
 _EXIT_S = 8.0  # for dismissed nodes to end by themselves, on a busy machine
 _EXIT_EACH_S = 0.3
 _MOST_LOG_LINES = 100_000
 _SIGNALLED = 128  # the engine adds the signal's number to this
+_IN_EVERY_NETWORK = {KEY_SERVICE, AIR, ORCHESTRATOR, AUDIT, CONTROL, TICKET}
 
 
 def _how_it_ended(role: str, state: dict[str, Any]) -> str:
     if state["OOMKilled"]:
-        variable = limits.AIR_VARIABLE if role == AIR else limits.NODE_VARIABLE
+        variable = topology.AIR_MEMORY_VARIABLE if role == AIR else topology.NODE_MEMORY_VARIABLE
         return f"ran out of memory. Give it more with {variable}, such as {variable}=4G"
     status: int = state["ExitCode"]
     return how_it_ended(_SIGNALLED - status if _SIGNALLED < status < _SIGNALLED + signal.NSIG else status)
@@ -136,3 +139,49 @@ class Fleet:
             earlier = path.read_bytes() if path.exists() else b""  # of a run that is being resumed
             with atomic(path) as file:
                 file.write(earlier + text)
+
+
+def remove_leftovers(api: docker.APIClient, project: str, plan: Plan) -> None:
+    """Remove the containers, networks and volumes of Airbed's own services that this plan does not have.
+
+    An earlier network has left them in the project, and Compose itself removes none of them.
+    """
+    kept = {*_IN_EVERY_NETWORK, *plan.setup.nodes, *(() if plan.built_in else [DECLARE])}
+    _remove(api, project, kept, force=True)
+
+
+def take_down(api: docker.APIClient, project: str) -> bool:
+    """Remove those of all of Airbed's own services. While one runs, it does nothing and returns False."""
+    alive = api.containers(filters=_of(project) | {"status": ["running", "paused"]})
+    if any(_is_ours(_name(one, "service")) for one in alive):
+        return False
+    _remove(api, project, kept=(), force=False)  # one may have started meanwhile
+    return True
+
+
+def _remove(api: docker.APIClient, project: str, kept: Collection[str], force: bool) -> None:
+    def remove(call: Callable[[str], object], found: list[Any], kind: str, key: str) -> None:
+        def one(thing: dict[str, Any]) -> None:
+            if _is_ours(name := _name(thing, kind)) and name not in kept:
+                with suppress(APIError):  # it is in use, and does no harm
+                    call(thing[key])
+
+        each(one, found)
+
+    containers = api.containers(all=True, filters=_of(project))
+    remove(lambda key: api.remove_container(key, force=force), containers, "service", "Id")
+    remove(api.remove_network, api.networks(filters=_of(project)), "network", "Id")
+    remove(api.remove_volume, api.volumes(_of(project))["Volumes"] or [], "volume", "Name")
+
+
+def _of(project: str) -> dict[str, Any]:
+    return {"label": f"com.docker.compose.project={project}"}
+
+
+def _name(thing: dict[str, Any], kind: str) -> str:
+    """As the Compose file has it. A key's volume goes by its role."""
+    return str(thing["Labels"].get(f"com.docker.compose.{kind}", "")).removeprefix(KEY_VOLUME)
+
+
+def _is_ours(name: str) -> bool:
+    return is_node(name) or name in (*_IN_EVERY_NETWORK, DECLARE, LIVE_VIEW)

@@ -5,7 +5,7 @@ ticket: a file of JSON lines, under a name that is new with each set of keys. It
 orchestrator lives, so the audit also learns of an orchestrator that was killed.
 
 The ticket has a volume of its own, because Docker Desktop does not keep a lock on a file of the host. A Swarm
-stack, which would leave a volume behind, and a released Compose file have it in the runs' folder.
+stack would leave a volume behind, so it has the ticket in the runs' folder.
 """
 
 import fcntl
@@ -28,7 +28,7 @@ _POLL_S = 0.2
 
 
 @dataclass
-class Ending:
+class RunOutcome:
     status: int | None = None  # of the orchestrator; None if its container was killed
     folder: str | None = None  # of a run that is to be audited
     fair: bool = False
@@ -82,14 +82,14 @@ def hand_over(folder: Path, fair: bool) -> bool:
     return bool(ticket)
 
 
-def follow(path: Path, wait_s: float, relay: Callable[[str], object]) -> Ending:
+def follow(path: Path, wait_s: float, relay: Callable[[str], object]) -> RunOutcome:
     """Wait `wait_s` for the orchestrator to start, and then until it ends. `relay` gets its lines."""
     deadline = time.monotonic() + wait_s
     while not path.exists():
         if time.monotonic() > deadline:
             raise RunFailed(f"No orchestrator has started within {wait_s:g} s, so there is no run to audit.")
         time.sleep(_POLL_S)
-    ending = Ending()
+    outcome = RunOutcome()
     rest = b""
     over = False
     with path.open("rb") as ticket:
@@ -101,8 +101,8 @@ def follow(path: Path, wait_s: float, relay: Callable[[str], object]) -> Ending:
             for entry in map(json.loads, lines):
                 if said := entry.pop("said", ""):
                     relay(said.removesuffix("\n"))
-                vars(ending).update(entry)
-    return ending
+                vars(outcome).update(entry)
+    return outcome
 
 
 def _note(ticket: int, **entry: Any) -> None:

@@ -6,42 +6,28 @@ It prints a JSON object with the outcome of one TCP connection to each. Nodes li
 
 import errno
 import json
-import selectors
 import socket
 import sys
-import time
-from contextlib import ExitStack
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 REACHED = ("connected", "refused")
+_OUTCOMES = {0: "connected", errno.ECONNREFUSED: "refused", errno.EAGAIN: "no answer"}
 _WAIT_S = 1.0  # the kernel answers, so a busy peer takes no longer
-_AT_ONCE = 500
+_AT_ONCE = 200
 
 
-def knock(addresses: list[str], port: int) -> dict[str, str]:
-    codes = {}
-    with ExitStack() as stack, selectors.DefaultSelector() as waiting:
-        for address in addresses:
-            connection = stack.enter_context(socket.socket())
-            connection.setblocking(False)
-            codes[address] = connection.connect_ex((address, port))
-            if codes[address] == errno.EINPROGRESS:
-                waiting.register(connection, selectors.EVENT_WRITE, (address, connection))
-        deadline = time.monotonic() + _WAIT_S
-        while waiting.get_map() and (ready := waiting.select(deadline - time.monotonic())):
-            for key, _ in ready:
-                address, connection = key.data
-                codes[address] = connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-                waiting.unregister(connection)
-    words = {0: "connected", errno.ECONNREFUSED: "refused", errno.EINPROGRESS: "no answer"}
-    return {address: words.get(code, "unreachable") for address, code in codes.items()}
+def try_to_connect(address: str, port: int) -> str:
+    with socket.socket() as connection:
+        connection.settimeout(_WAIT_S)
+        return _OUTCOMES.get(connection.connect_ex((address, port)), "unreachable")
 
 
 def main() -> None:
     port, *addresses = sys.argv[1:]
-    outcomes: dict[str, str] = {}
-    for first in range(0, len(addresses), _AT_ONCE):
-        outcomes |= knock(addresses[first : first + _AT_ONCE], int(port))
-    print(json.dumps(outcomes))
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        outcomes = pool.map(partial(try_to_connect, port=int(port)), addresses)
+    print(json.dumps(dict(zip(addresses, outcomes, strict=True))))
 
 
 if __name__ == "__main__":

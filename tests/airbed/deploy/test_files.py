@@ -12,29 +12,36 @@ import docker
 import pytest
 import yaml
 
-from airbed.cli.options import settings
+from airbed.config.fair import fair_run
 from airbed.config.live import with_live
 from airbed.config.scenario_io import load_scenario
-from airbed.deploy import configure
-from airbed.deploy.arguments import arguments_of
+from airbed.deploy import override
 from airbed.deploy.compose import compose_file
 from airbed.running.lifecycle import resolve
 from airlink.errors import BadInput
-from orchestrator.docker import image, limits, shares
+from orchestrator.docker import image, topology, volumes
 from orchestrator.docker.client import connect
-from orchestrator.docker.subnets import chosen_prefix, free_subnets
+from orchestrator.docker.probe import try_to_connect
+from orchestrator.docker.topology import chosen_prefix, free_subnets
 from tests.airbed.deploy.rig import TINY, flags, own_files, sets
 from tests.support import ROOT, airbed, job
 
 
 def composed(seed=None, keys=None, **size):
-    text = compose_file(job(keys, backend="docker", workers=None, **size), seed)
+    text = compose_file(job(keys, backend="docker", workers=None, seed=seed, **size))
     return yaml.safe_load(text.replace("${AIRBED_SUBNETS:-10.213}", "10.213"))
 
 
+def handed_over(ready, folder, fair=False):
+    """The scenario that the orchestrator of this job's Compose file reads, and its service."""
+    service = yaml.safe_load(compose_file(ready, fair=fair))["services"]["orchestrator"]
+    (folder / "handed.toml").write_text(service["environment"]["AIRBED_SCENARIO"].replace("$$", "$"))
+    return load_scenario(folder / "handed.toml"), service
+
+
 def test_the_committed_files_are_the_generated_ones():
-    paper = job(backend="docker", bs=9, ues=6, iterations=None, workers=None)
-    assert (ROOT / "docker-compose.yml").read_text() == compose_file(paper, None)
+    paper = job(backend="docker", bs=9, ues=6, iterations=None, workers=None, seed=None)
+    assert (ROOT / "docker-compose.yml").read_text() == compose_file(paper)
     assert (ROOT / "Dockerfile").read_text() == image.dockerfile(image.DEFAULT_BASE)
 
 
@@ -98,8 +105,8 @@ def test_a_file_has_the_bridge_option_unless_the_engine_is_podman(monkeypatch, t
     if engine:
         version = {"ApiVersion": "1.41", "Components": [{"Name": engine}]}
         monkeypatch.setattr(docker.APIClient, "version", lambda *_, **__: version)
-    configure.write_override(job(backend="docker", workers=None), None, False, tmp_path)
-    assert ("inhibit_ipv4" in (tmp_path / configure.OVERRIDE).read_text()) is kept_off
+    override.write_override(job(backend="docker", workers=None), False, tmp_path)
+    assert ("inhibit_ipv4" in (tmp_path / override.OVERRIDE).read_text()) is kept_off
 
 
 def test_a_users_paths_stay_text_and_only_the_air_mounts_the_channels(tmp_path):
@@ -121,7 +128,7 @@ def test_a_role_gets_a_scheme_that_it_can_use_without_running_it(monkeypatch, tm
     source = job(scheme=own_files(tmp_path)[0]).plan.source
     for role in ("air", "orchestrator", "audit", "bs-0"):
         (tmp_path / role / "scheme.files/stale").mkdir(parents=True)
-    shares.deal(["bs-0"], shares.scheme_files(source), shares.declaration_of(source, 60), tmp_path)
+    volumes.fill(["bs-0"], volumes.scheme_files(source), volumes.declaration_of(source, 60), tmp_path)
     assert {
         role: {path.name for path in (tmp_path / role).iterdir()} for role in ("air", "audit", "bs-0")
     } == {
@@ -138,34 +145,36 @@ def test_a_role_gets_a_scheme_that_it_can_use_without_running_it(monkeypatch, tm
 
 def test_configure_leaves_a_users_own_override_alone(tmp_path):
     ready = job(backend="docker", workers=None)
-    path = tmp_path / configure.OVERRIDE
+    path = tmp_path / override.OVERRIDE
     for _ in range(2):
-        configure.write_override(ready, None, False, tmp_path)
-    configure.remove_override(tmp_path)
+        override.write_override(ready, False, tmp_path)
+    override.remove_override(tmp_path)
     assert not path.exists()
     path.write_text("services: {}")
     with pytest.raises(BadInput, match="did not write"):
-        configure.write_override(ready, None, False, tmp_path)
+        override.write_override(ready, False, tmp_path)
     with pytest.raises(BadInput, match="did not write"):
-        configure.remove_override(tmp_path)
+        override.remove_override(tmp_path)
     assert path.read_text() == "services: {}"
 
 
-@pytest.mark.parametrize("value", ['a"\x7f$é', [{"a b": [1, 2.5e-9]}], date(2030, 1, 2), True, float("inf")])
-def test_an_option_of_any_type_survives_as_an_argument(value):
+@pytest.mark.parametrize(
+    "value",
+    ['a"\x7f$é', "C:\\new\r\n\t\ufeff\x85😀\0", [{"a b": [1, 2.5e-9]}], date(2030, 1, 2), True, float("inf")],
+)
+def test_an_option_of_any_type_survives_in_the_scenario_file(tmp_path, value):
     ready = job(backend="docker", workers=None)
     ready.scenario.training.options = {"x": value}
-    (pair,) = [word.removeprefix("--set=") for word in arguments_of(ready) if "options" in word]
-    assert settings([pair]) == {"training.options": {"x": value}}
+    assert handed_over(ready, tmp_path)[0].training.options == {"x": value}
 
 
 @pytest.mark.parametrize(
     ("text", "size"), [("", 7), ("512M", 1 << 29), ("1.5gb", 3 << 29), ("512", 0), ("1M", 0)]
 )
 def test_a_chosen_memory_limit(monkeypatch, text, size):
-    monkeypatch.setenv(limits.NODE_VARIABLE, text)
+    monkeypatch.setenv(topology.NODE_MEMORY_VARIABLE, text)
     with nullcontext() if size else pytest.raises(BadInput, match="such as 512M"):
-        assert limits.chosen(limits.NODE_VARIABLE, 7) == size
+        assert topology.chosen_memory(topology.NODE_MEMORY_VARIABLE, 7) == size
 
 
 def test_added_packages_stay_text(monkeypatch):
@@ -176,17 +185,52 @@ def test_added_packages_stay_text(monkeypatch):
         image.extra_packages()
 
 
-def test_the_arguments_give_the_same_job():
+def assert_gives_the_same_job(wanted, folder, fair=False):
+    scenario, _ = handed_over(wanted, folder, fair)
+    assert scenario.run.seed is None
+    scenario = fair_run(scenario) if fair else scenario
+    scenario.run.seed = wanted.scenario.run.seed
+    again = resolve(scenario)
+    assert again.scenario.model_dump() == wanted.scenario.model_dump()
+    return again
+
+
+def test_the_scenario_file_gives_the_same_job(tmp_path):
     keys = {"training.weights": [1.0, 2.5], "network.ue_positions": [[1, 2], [3e-7, 4]], "run.batch": 2}
     keys |= {"training.pilots": "random", "network.bs_antennas": [2, 3], "run.realtime": True}
     wanted = job(keys, ["drop:ue-*@1-2,p=0.5"], backend="docker", scheme="ota-residual", drops=3, **TINY)
-    given = {"set": [], "fault": []}
-    for name, _, value in (argument[2:].partition("=") for argument in arguments_of(wanted)[1:]):
-        given[name] = [*given[name], value] if name in given else int(value) if value.isdigit() else value
-    pairs = given.pop("set")
-    faults = given.pop("fault")
-    again = resolve(load_scenario(None, settings(pairs, seed=7, backend="docker", **given), faults))
-    assert again.scenario.model_dump() == wanted.scenario.model_dump() and again.plan == wanted.plan
+    assert assert_gives_the_same_job(wanted, tmp_path).plan == wanted.plan
+
+
+def test_the_scenario_file_keeps_the_defaults_of_an_older_format(tmp_path):
+    wanted = job({"format": 1, "channel.speed_kmh": 5.0}, backend="docker")
+    assert assert_gives_the_same_job(wanted, tmp_path).scenario.channel.motion == "gauss-markov"
+
+
+def test_the_scenario_file_keeps_a_default_that_fair_would_replace(tmp_path):
+    keys = {"training.power_scaling": "statistical", "run.backend": "docker", "network.bs": 2}
+    wanted = resolve(fair_run(load_scenario(None, keys)))
+    assert assert_gives_the_same_job(wanted, tmp_path, True).scenario.training.power_scaling == "statistical"
+
+
+def test_a_file_has_no_seed_that_airbed_drew():
+    ready = job(backend="docker", seed=None)
+    assert str(ready.scenario.run.seed) not in compose_file(ready)
+
+
+def test_a_scenario_that_no_container_could_start_with_is_refused():
+    ready = job(backend="docker")
+    ready.scenario.training.options = {"x": "a" * (128 << 10)}
+    with pytest.raises(BadInput, match="has room for"):
+        compose_file(ready)
+
+
+def test_the_probe_tells_a_listener_from_a_closed_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        assert try_to_connect(*listener.getsockname()) == "refused"
+        listener.listen()
+        assert try_to_connect(*listener.getsockname()) == "connected"
 
 
 def test_the_memory_limit_grows_with_the_job():
@@ -230,6 +274,10 @@ def test_a_stack_has_a_secret_and_a_network_per_node_and_places_by_label(tmp_pat
         assert node["secrets"] == [f"{name}.key", "scheme.py"] and node["networks"] == [name]
         assert node["read_only"] and "volumes" not in node and stack["networks"][name]["internal"]
     assert stack["services"]["audit"]["secrets"] == ["token"] and stack["networks"]["audit"]["internal"]
+    assert [name for name, one in stack["services"].items() if "environment" in one] == ["orchestrator"]
+    environment = stack["services"]["orchestrator"]["environment"]
+    assert environment["AIRBED_SEED"] == "7"
+    assert "seed" not in environment["AIRBED_SCENARIO"]
     assert "declaration.json" in stack["services"]["orchestrator"]["secrets"]
     assert all((tmp_path / "stack" / secret["file"]).is_file() for secret in stack["secrets"].values())
     assert "never overwritten" in airbed("deploy", cwd=tmp_path, status=2).stderr
@@ -265,11 +313,13 @@ def test_no_permission_is_told_apart(monkeypatch, tmp_path):
         connect()
 
 
-def test_a_live_run_keeps_iterations_that_equal_the_default_of_other_runs():
+def test_a_live_run_keeps_iterations_that_equal_the_default_of_other_runs(tmp_path):
     scenario = with_live(load_scenario(None, {"training.iterations": 50}), True, 9000, 2.5)
     ready = resolve(scenario)
-    assert {"--live", "--pace=2.5", "--iterations=50"} <= set(arguments_of(ready))
-    services = yaml.safe_load(compose_file(ready, None))["services"]
+    handed, orchestrator = handed_over(ready, tmp_path)
+    assert {"--live", "--pace=2.5"} <= set(orchestrator["command"])
+    assert with_live(handed, True, None, None).training.iterations == 50
+    services = yaml.safe_load(compose_file(ready))["services"]
     assert {name: one["ports"] for name, one in services.items() if "ports" in one} == {
         "orchestrator": ["127.0.0.1:9000:8750"]
     }

@@ -9,17 +9,16 @@ from pathlib import Path
 from airbed.config.job import Job
 from airbed.config.scenario import Scenario
 from airbed.deploy import compose, render
+from airbed.display import console
 from airlink.errors import AirbedError, BadInput
 from airlink.host.files import cannot_write, write_text
 from nodes.loading import catalogue, declaration
 from orchestrator.docker.client import asked_to, connect
-from orchestrator.docker.entry import become_owner, group_of
-from orchestrator.docker.leftovers import take_down
-from orchestrator.docker.topology import PROJECT, PROJECT_VARIABLE
+from orchestrator.docker.fleet import take_down
+from orchestrator.docker.topology import DECLARE, PROJECT, SERVICES
 
 OVERRIDE = Path("docker-compose.override.yml")
 _RIVALS = ("compose.override.yml", "compose.override.yaml", "docker-compose.override.yaml")
-_ROOT_GROUP = 0
 
 
 def require_visible(*paths: str | Path | None) -> None:
@@ -34,47 +33,31 @@ def require_visible(*paths: str | Path | None) -> None:
             )
 
 
-def drop_privileges(scenario: Scenario | None) -> None:
-    """Have nobody declare the scenario's scheme, and then become the owner of the project.
+def prepare_inputs(scenario: Scenario) -> None:
+    """Check that the scenario's files are in sight, and load a user's scheme as the Unix user `nobody`.
 
-    A scheme that could write to the project could change the sources that the orchestrator is built from.
-    So the folder above it, which also has the engine's socket, is closed to all but root's group, which the
-    owner keeps.
+    It needs root. From then on this process reads the scheme's declaration from a file.
     """
-    PROJECT.parent.chmod(0o770)
-    if scenario:
-        network = scenario.network
-        scheme = scenario.training.scheme
-        require_visible(scenario.channel.input_file)
-        require_visible(
-            *(one for one in (network.bs_positions, network.ue_positions) if isinstance(one, str))
-        )
-        if scheme not in catalogue.BUILT_IN:
-            require_visible(scheme if scheme.endswith(".py") else catalogue.find(scheme).path)
-            os.environ[declaration.VARIABLE] = _declared(scheme, scenario.run.join_timeout_s)
-    become_owner(PROJECT, [_ROOT_GROUP, *group_of(compose.CONFIGURE_SOCKET)])
+    network = scenario.network
+    scheme = scenario.training.scheme
+    require_visible(scenario.channel.input_file)
+    require_visible(*(one for one in (network.bs_positions, network.ue_positions) if isinstance(one, str)))
+    if scheme not in catalogue.BUILT_IN:
+        require_visible(scheme if scheme.endswith(".py") else catalogue.find(scheme).path)
+        os.environ[declaration.VARIABLE] = _declared(scheme, scenario.run.join_timeout_s)
 
 
 def _declared(scheme: str, wait_s: float) -> str:
     out = Path(tempfile.mkdtemp(), "declaration.json")
     out.parent.chmod(0o755)
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "orchestrator.docker.entry",
-        "declare",
-        scheme,
-        str(out),
-        str(wait_s),
-    ]
+    command = [sys.executable, *SERVICES[1:], DECLARE, scheme, str(out), str(wait_s)]
     done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, errors="replace")
     if done.returncode:
         raise BadInput(done.stderr.strip().removeprefix("Error: ") or f"The scheme {scheme} fails to load.")
     return str(out)
 
 
-def write_override(job: Job, seed: int | None, fair: bool, folder: Path, force: bool = False) -> None:
+def write_override(job: Job, fair: bool, folder: Path, force: bool = False) -> None:
     """Its tables replace those of docker-compose.yml whole, so the network may also be a smaller one."""
     compose.check_compose(folder / OVERRIDE, force)
     for path in (folder / name for name in _RIVALS):
@@ -82,7 +65,7 @@ def write_override(job: Job, seed: int | None, fair: bool, folder: Path, force: 
             raise BadInput(
                 f"{path.name} is in the way, and Airbed did not write it. Move it away, or use --out FILE."
             )
-    document = compose.document(job, seed, ".", fair, compose.engine_takes_no_gateway())
+    document = compose.document(job, ".", fair, compose.engine_takes_no_gateway())
     for key in ("services", "networks", "volumes"):
         document[key] = render.Replacing(document[key])
     try:
@@ -92,16 +75,15 @@ def write_override(job: Job, seed: int | None, fair: bool, folder: Path, force: 
     write_text(folder / OVERRIDE, render.dump(compose.header("."), document))
 
 
-def remove_earlier_network() -> str:
-    """From now on `docker compose down -v` would not know all of it. Returns a warning if it has to stay."""
-    if not (project := os.environ.get(PROJECT_VARIABLE)):
-        return ""  # a released Compose file gives this service no socket
+def remove_earlier_network(project: str) -> None:
+    """From now on `docker compose down -v` would not know all of it. It warns if the network has to stay."""
     try:
         with connect() as api, asked_to("remove the earlier network"):
             why = "" if take_down(api, project) else "It is still running."
     except AirbedError as error:
         why = str(error)
-    return why and f"The earlier network stays until the next run. {why}"
+    if why:
+        console.say(f"Warning: The earlier network stays until the next run. {why}")
 
 
 def remove_override(folder: Path) -> None:

@@ -31,24 +31,23 @@ def new_token() -> bytes:
     return secrets.token_hex(8).encode()
 
 
-def share_of(credentials: Credentials, scheme: Mapping[str, bytes]) -> dict[str, bytes]:
+def files_of(credentials: Credentials, scheme: Mapping[str, bytes]) -> dict[str, bytes]:
     """The files of one role's volume."""
     files = {f"{credentials.name}.key": credentials.dumps()}
     return files if credentials.name == AIR else files | dict(scheme)
 
 
-def deal(nodes: Iterable[str], scheme: Mapping[str, bytes], declaration: bytes | None, volumes: Path) -> None:
+def fill(nodes: Iterable[str], scheme: Mapping[str, bytes], declaration: bytes | None, volumes: Path) -> None:
     """Fill a folder per role in `volumes`, and leave nothing of an earlier run there."""
-    shares = {role: share_of(credentials, scheme) for role, credentials in make_keys(nodes).items()}
+    files = {role: files_of(credentials, scheme) for role, credentials in make_keys(nodes).items()}
+    files[AUDIT] = {TOKEN: new_token()}
+    files[ORCHESTRATOR] |= files[AUDIT]
     if declaration:
-        shares[ORCHESTRATOR][DECLARATION] = declaration
-    if (volumes / AUDIT).is_dir():  # the network has an audit service
-        shares[AUDIT] = {TOKEN: new_token()}
-        shares[ORCHESTRATOR] |= shares[AUDIT]
-    for role, share in shares.items():
+        files[ORCHESTRATOR][DECLARATION] = declaration
+    for role, own in files.items():
         for stale in (volumes / role).iterdir():
             shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
-        for name, data in share.items():
+        for name, data in own.items():
             path = volumes / role / name
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(data)
