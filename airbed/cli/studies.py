@@ -14,7 +14,7 @@ Backend = Annotated[
 
 
 def sweep(
-    scenario: o.ScenarioFile = None,
+    options: o.ScenarioOptions,
     vary: Annotated[
         list[str] | None,
         Option("--vary", metavar="KEY=V1,V2,...", help="Any scenario key, or fault. Repeat it for a grid."),
@@ -23,17 +23,10 @@ def sweep(
         list[str] | None,
         Option("--scheme", metavar="A,B,...", help="Names from `airbed schemes`, or .py files. Repeatable."),
     ] = None,
-    bs: o.Bs = None,
-    ues: o.Ues = None,
     drops: Annotated[
         int | None,
         Option("--drops", metavar="D", help="Per point. Default: 20 set-ups, or all that a file has."),
     ] = None,
-    iterations: o.Iterations = None,
-    seed: o.Seed = None,
-    sets: o.Sets = None,
-    fault: o.Faults = None,
-    uplink: o.Uplink = False,
     fair: Annotated[
         bool, Option("--fair", help="Enforce the power limits and round β. Nothing is audited.")
     ] = False,
@@ -49,11 +42,13 @@ def sweep(
     from airbed.studies.sweeps.grid import build_grid, split_schemes
     from airbed.studies.sweeps.sweep import run_sweep
 
-    settings = o.settings(sets, bs=bs, ues=ues, drops=drops, iterations=iterations, seed=seed)
-    settings |= o.settings(None, uplink=uplink)
-    settings |= o.settings(None, backend=backend, batch=batch, workers=workers, scheduler=scheduler)
+    settings = options.settings(
+        drops=drops, backend=backend, batch=batch, workers=workers, scheduler=scheduler
+    )
     axes = [parse_axis(text) for text in vary or ()]
-    grid = build_grid(scenario, settings, fault or (), split_schemes(scheme or ()), axes, fair)
+    grid = build_grid(
+        options.scenario, settings, options.fault or (), split_schemes(scheme or ()), axes, fair
+    )
     run_sweep(grid, out, force)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from airbed.config.scenario_io import dump_scenario, load_scenario
-from airbed.deploy.arguments import arguments_of
+from airbed.deploy.compose import compose_file
 from airbed.running import lifecycle
 from airbed.running.batches import shared_settings
 from airbed.studies.sweeps.grid import build_grid
@@ -69,7 +69,7 @@ def test_supplied_pilots_fill_in_their_keys_and_the_stored_scenario_gives_the_sa
     assert not ready.warnings
     (tmp_path / "s.toml").write_text(dump_scenario(ready.scenario))
     assert lifecycle.resolve(load_scenario(tmp_path / "s.toml")).plan.setup == ready.plan.setup
-    assert f'--set=training.pilots="{due[0]}"' in arguments_of(ready)
+    assert f'training.pilots = "{due[0]}"' in compose_file(ready)
 
 
 REFUSED = [
