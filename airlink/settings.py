@@ -21,6 +21,7 @@ class PublicSettings:
     scheme_digest: str
     bs_antennas: tuple[int, ...]
     ue_antennas: tuple[int, ...]
+    ue_streams: tuple[int, ...]
     has_cpu: bool
     bs_power: float
     ue_power: float
@@ -35,16 +36,15 @@ class PublicSettings:
     options: Options = field(default_factory=dict)
     backhaul_bits: int = 0
     data_symbols: int = 0
-    files_digest: str = ""  # of the scheme's data files, if it has any
-    ue_streams: tuple[int, ...] = ()  # empty: one each
+    files_digest: str = ""  # of the scheme's modules and data files, if it has any
     reuse: bool = False  # UEs share the τ orthogonal pilots
     statistics: bool = False  # each BS is given the statistics of its own links, and its cluster
     realisations: int = 1  # this many drops in a row share their pilots
     doppler: float = 0.0  # as in `Propagation`
     modules: dict[str, str] = field(default_factory=dict)  # the SHA-256 of each of its `path_modules`
     uplink: bool = False  # the uplink is scored too, so nodes hand over V and x beside W and v
-    ofdm_subcarriers: int = 0  # 0 on the narrowband air: released nodes refuse a later field that is not 0
-    spacing_hz: float = 0.0  # of the subcarriers
+    subcarriers: int = 1
+    spacing_hz: float = 0.0  # of the subcarriers; 0 on the narrowband air
     wideband: bool = False  # W and V have an axis of subcarriers
     mirrored: bool = False  # the channels are the conjugates of a file's, so that delays count backwards
 
@@ -59,16 +59,15 @@ class PublicSettings:
     @property
     def streams(self) -> tuple[int, ...]:
         """The number of streams of each UE."""
-        return self.ue_streams or (1,) * self.ues
+        return self.ue_streams
+
+    @property
+    def several_streams(self) -> bool:
+        return max(self.ue_streams) > 1
 
     @property
     def ofdm(self) -> bool:
-        return self.ofdm_subcarriers > 0
-
-    @property
-    def subcarriers(self) -> int:
-        """F. The narrowband air has one."""
-        return self.ofdm_subcarriers or 1
+        return self.spacing_hz > 0
 
     @property
     def precoder_axes(self) -> tuple[int, ...]:

@@ -142,7 +142,6 @@ def run_node(key, address):
             if tag == "Welcome":
                 setup = fields["setup"]
                 check_setup(setup, key["name"])
-                setup["ue_streams"] = setup.get("ue_streams") or [1] * len(setup["ue_antennas"])
                 hello["welcomed"] = True
                 timeout_s = max(fields["timeout_s"], 1)  # A shorter wait would end before the first Hello.
                 reply = None

@@ -3,10 +3,12 @@
 docs/schemes.md walks through an example.
 """
 
-from airlink.arrays import Complex, Real
+from airlink.arrays import Complex, Flags, Real
+from airlink.settings import PublicSettings
 from nodes.interface.phases import DL, SOUNDING, UL1, UL2, Heard, Outgoing, Phase, backhaul, uplink
 from nodes.interface.roles import BaseStation, CentralUnit, UserEquipment
 from nodes.interface.scheme import Scheme
+from nodes.interface.state import skipping_drops
 
 __all__ = [
     "DL",
@@ -16,12 +18,15 @@ __all__ = [
     "BaseStation",
     "CentralUnit",
     "Complex",
+    "Flags",
     "Heard",
     "Outgoing",
     "Phase",
+    "PublicSettings",
     "Real",
     "Scheme",
     "UserEquipment",
     "backhaul",
+    "skipping_drops",
     "uplink",
 ]

@@ -64,7 +64,6 @@ class Plan:
     faults: FaultPlan
     source: Source
     scheme: Declaration
-    built_in: bool  # whether nodes find the scheme by its name
     join_timeout_s: float
     node_memory: int  # in bytes: the limit for each node, where a launcher can set one
     wall: WallSettings | None = None  # around each process that runs the scheme outside a container

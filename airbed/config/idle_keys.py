@@ -21,7 +21,7 @@ def idle_keys(scenario: Scenario, plan: Plan, backend: Capabilities) -> Iterator
             if value != SECTIONS[section].model_fields[name].default and key not in named:
                 named.add(key)
                 yield f"{key} has no effect: {why}."
-    if plan.built_in and plan.setup.options.get("lsfd") and not plan.setup.uplink:
+    if plan.source.trusted and plan.setup.options.get("lsfd") and not plan.setup.uplink:
         yield "training.options.lsfd has no effect: it is for the uplink. Add --uplink."
     for spec, fault in plan.faults.faults.items():
         if reason := why_idle(plan, fault):
@@ -77,7 +77,7 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
         ),
         (plan.one_shot, f"{scheme.name} does not iterate", "training.tolerance radio.drift_deg"),
         (
-            plan.designs_once and plan.built_in,
+            plan.designs_once and plan.source.trusted,
             f"{scheme.name} does not iterate",
             "training.step training.start",
         ),

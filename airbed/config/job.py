@@ -117,7 +117,7 @@ def make_job(
     model = None if channel.file else layout.propagation(scenario, setup.doppler)
     warnings = [*scenario._warnings, *(inputs.check_run(scenario, setup, found) if found else ())]
     if declared is None:
-        if not source.built_in:
+        if not source.trusted:
             setup = replace(setup, modules=path_modules.digests(source))
             warnings += imports.left_behind(Path(source.path), source.text, source.imported)
         inspection.check(source, scheme, setup, run.join_timeout_s, wall)
@@ -145,7 +145,7 @@ def make_job(
     gain = found.mean_gain if found else geometry.mean_gain(model) if model else 0.0
     scaling = _scaling(scenario, scheme, setup, gain * 10 ** (air_settings.gain_db / 10))
     schedule = Schedule(scheme.start, scheme.iteration, training.iterations, scaling, scheme.planning)
-    batch = sizing.choose_batch(setup, air_settings, run, backend, schedule)
+    batch = sizing.choose_batch(setup, scheme, air_settings, run, backend, schedule)
     plan = Plan(
         setup=setup,
         air_settings=replace(
@@ -155,7 +155,6 @@ def make_job(
         faults=fault_plan,
         source=source,
         scheme=scheme,
-        built_in=training.scheme in catalogue.BUILT_IN,
         join_timeout_s=run.join_timeout_s,
         node_memory=sizing.node_memory(setup, air_settings, schedule, batch, source),
         wall=wall,
@@ -215,7 +214,7 @@ def _scaling(scenario: Scenario, scheme: Declaration, setup: PublicSettings, mea
 def _warnings(scenario: Scenario, plan: Plan) -> Iterator[str]:
     scheme = plan.scheme
     channel = scenario.channel
-    if scheme.own_downlink and not plan.source.built_in:
+    if scheme.own_downlink:
         yield (
             f"{scheme.name} overrides downlink(). That changes what the UEs hear in training, "
             "but the score and the data phase use W."

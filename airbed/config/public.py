@@ -21,7 +21,6 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
     training = scenario.training
     K = network.ues
     ue_antennas = layout.antennas(network, "ue_antennas", network.ues)
-    streams = layout.antennas(network, "ue_streams", K)
     if training.weights is not None and len(training.weights) != K:
         raise BadInput(f"training.weights lists {len(training.weights)} numbers for {K} UEs. Give one each.")
     ofdm.check(scenario, scheme)
@@ -46,20 +45,20 @@ def public_settings(scenario: Scenario, scheme: Declaration, source: Source) -> 
         backhaul_bits=scenario.backhaul.bits or 0,
         data_symbols=ofdm.data_symbols(scenario),
         files_digest=source.files_digest,
-        ue_streams=streams if max(streams) > 1 else (),
+        ue_streams=layout.antennas(network, "ue_streams", K),
         reuse=training.pilots == "reuse",
         statistics=training.pilots == "reuse" or scheme.statistics,
         realisations=scenario.channel.realisations,
         doppler=timing.doppler(scenario.channel, scheme.radio_phases),
         uplink=scenario.score.uplink,
-        ofdm_subcarriers=scenario.ofdm.subcarriers or 0,
+        subcarriers=scenario.ofdm.subcarriers or 1,
         spacing_hz=1e3 * scenario.ofdm.spacing_khz if scenario.ofdm.subcarriers else 0.0,
         wideband=scheme.wideband,
         mirrored=ofdm.is_mirrored(scenario),
     )
     if scheme.statistics:
         layout.check_statistics(scenario, f"The scheme {scheme.name}")
-    if setup.ue_streams:
+    if setup.several_streams:
         _check_streams(setup, scheme)
     (_check_reuse if setup.reuse else _check_pilots)(setup, scheme)
     return setup
@@ -88,7 +87,7 @@ def _check_reuse(setup: PublicSettings, scheme: Declaration) -> None:
         )
     if setup.perfect_csi:
         raise BadInput('UEs that share a pilot give no perfect CSI. Remove training.csi or pilots = "reuse".')
-    if setup.ue_streams:
+    if setup.several_streams:
         raise BadInput(
             "Reused pilots serve one stream per UE. Set network.ue_streams = 1, or use other pilots."
         )
@@ -97,7 +96,7 @@ def _check_reuse(setup: PublicSettings, scheme: Declaration) -> None:
 def _check_pilots(setup: PublicSettings, scheme: Declaration) -> None:
     tau = setup.pilot_length
     each = setup.streams
-    whom = "streams" if setup.ue_streams else "UEs"
+    whom = "streams" if setup.several_streams else "UEs"
     if scheme.antenna_pilots:
         each = setup.ue_antennas
         whom = "UE antennas"

@@ -46,7 +46,7 @@ def scheme_of(scenario: Scenario) -> tuple[Source, Declaration]:
     source = catalogue.find(scenario.training.scheme)
     declared = declare(source, scenario.run.join_timeout_s, wall_of(scenario))
     taken = {*catalogue.BUILT_IN, *(style.label for style in palette.BUILT_IN.values())}
-    if not source.built_in and _letters(declared.name) in map(_letters, taken):
+    if _letters(declared.name) in map(_letters, taken) and not catalogue.is_built_in(source, declared.name):
         declared = replace(declared, name=palette.edited(declared.name), summary="")
     return source.with_files(declared.files), declared
 

@@ -16,7 +16,8 @@ from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.codec import MAX_FRAME_BYTES
 from airlink.wire.messages import MOST_TRACE_BYTES
 from channel_server.physics.fading import WAVES, taps_of
-from nodes.loading.catalogue import BUILT_IN, Source, find
+from nodes.loading.catalogue import Source
+from nodes.loading.declaration import Declaration
 from orchestrator.plan import Plan
 from orchestrator.schedule import Schedule
 
@@ -125,7 +126,7 @@ def node_memory(
 
 def check_room(plan: Plan, run: Run, backend: Capabilities) -> None:
     """Raises BadInput if a run that is under way has no memory for the faults that its plan has now."""
-    batch = choose_batch(plan.setup, plan.air_settings, run, backend, plan.schedule)
+    batch = choose_batch(plan.setup, plan.scheme, plan.air_settings, run, backend, plan.schedule)
     needed = batch * drop_bytes(plan.setup, plan.air_settings, True, _uplinks(plan.schedule))
     if backend.containers and needed > plan.node_memory:  # their limits were set at the start
         raise BadInput("The air's container has no room for blocks that are so stale. Use a smaller `stale`.")
@@ -140,7 +141,12 @@ def workers_for(run: Run, backend: Capabilities) -> int:
 
 
 def choose_batch(
-    setup: PublicSettings, air_settings: AirSettings, run: Run, backend: Capabilities, schedule: Schedule
+    setup: PublicSettings,
+    scheme: Declaration,
+    air_settings: AirSettings,
+    run: Run,
+    backend: Capabilities,
+    schedule: Schedule,
 ) -> int:
     """The drops per batch. Raises BadInput, with the estimate, if the run cannot fit."""
     drops = run.drops or 1
@@ -149,7 +155,8 @@ def choose_batch(
     each = drop_bytes(setup, air_settings, backend.own_processes, _uplinks(schedule))
     frame = frame_bytes(setup, air_settings.backhaul, _uplinks(schedule))
     fitting = MAX_FRAME_BYTES // 2 // frame
-    if air_settings.needs_single_drops or (air_settings.draws_by_drop and not _can_mask(setup, backend)):
+    can_share = scheme.shares_batches and not backend.started_elsewhere  # those nodes may be other programs
+    if air_settings.needs_single_drops or (air_settings.draws_by_drop and not can_share):
         batch = 1
     elif run.batch:
         batch = min(run.batch, drops)
@@ -195,12 +202,6 @@ def choose_batch(
             f"{_size(int(room))}. Raise that limit, or use a smaller --batch, fewer drops or {fewer}."
         )
     return batch
-
-
-def _can_mask(setup: PublicSettings, backend: Capabilities) -> bool:
-    """Whether the nodes can take a block that only some drops have: see nodes/interface/masking.py."""
-    built_in = setup.scheme in BUILT_IN and find(setup.scheme).digest == setup.scheme_digest
-    return built_in and not backend.started_elsewhere
 
 
 def _hardening_terms(setup: PublicSettings) -> int:

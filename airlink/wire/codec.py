@@ -4,7 +4,6 @@ The classes are the schema. Decoding checks every field against its annotation a
 the class lacks, so nothing can ride along unseen.
 """
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import is_dataclass, replace
 from functools import cache
@@ -13,6 +12,7 @@ from typing import Any, get_args
 import numpy as np
 from msgspec import MsgspecError, Raw, Struct, msgpack, structs
 
+from airlink.settings import PublicSettings
 from airlink.values import from_plain, to_plain
 from airlink.version import PROTOCOL
 from airlink.wire import control, messages
@@ -54,7 +54,7 @@ _MESSAGES: dict[str, type] = {
 }
 _TAGS = {kind: tag for tag, kind in _MESSAGES.items()}
 
-_WITH_OPTIONS = (messages.Welcome, control.Configure)
+_WITH_SETUP = (messages.Welcome, control.Configure)
 
 
 class Malformed(ValueError):
@@ -67,8 +67,8 @@ class WrongVersion(Malformed):
 
 def encode(message: object) -> bytes:
     tag = _TAGS[type(message)]
-    if isinstance(message, _WITH_OPTIONS):
-        message = _with_options(message, to_plain)
+    if isinstance(message, _WITH_SETUP):
+        message = _with_setup(message, _plain(message.setup))
     return _ENCODER.encode((PROTOCOL, tag, message))
 
 
@@ -87,8 +87,9 @@ def decode(frame: bytes | memoryview) -> object:
         message = _decoder(tag).decode(body)
         if not isinstance(message, messages.Record):
             _refuse_strays(msgpack.decode(body), message)
-            if isinstance(message, _WITH_OPTIONS):
-                message = _with_options(message, from_plain)
+            if isinstance(message, _WITH_SETUP):
+                options = {name: from_plain(value) for name, value in message.setup.options.items()}
+                message = _with_setup(message, replace(message.setup, options=options))
     except _ERRORS as error:
         raise Malformed(f"{tag}: {str(error)[:200]}") from None
     return message
@@ -105,12 +106,18 @@ def _decoder(tag: str) -> msgpack.Decoder[Any]:
     return msgpack.Decoder(_MESSAGES[tag], dec_hook=_read_array)
 
 
-def _with_options(message: messages.Welcome | control.Configure, convert: Callable[[Any], Any]) -> object:
-    """A scheme's options may hold dates and infinities, which have a plain form on the wire."""
-    options = {name: convert(value) for name, value in message.setup.options.items()}
-    converted = copy(message)
-    converted.setup = replace(message.setup, options=options)
-    return converted
+def _plain(setup: PublicSettings) -> dict[str, Any]:
+    """An option that is a date or infinite gets a plain form."""
+    plain = vars(setup) | {"options": {name: to_plain(value) for name, value in setup.options.items()}}
+    if not setup.ofdm:  # a node refuses a field that it does not handle, unless that is empty, zero or false
+        del plain["subcarriers"]
+    return plain
+
+
+def _with_setup(message: messages.Welcome | control.Configure, setup: Any) -> object:
+    changed = copy(message)
+    changed.setup = setup
+    return changed
 
 
 def _refuse_strays(body: Any, value: Any) -> None:

@@ -1,6 +1,7 @@
 """What a scheme's object gets for one batch, beside the public settings, and the traces that it keeps."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from airlink.arrays import Complex
+from airlink.arrays import Complex, Flags
 from airlink.names import is_trace_name
 from airlink.wire.messages import MOST_TRACE_BYTES, Statistics, Trace, Welcome
 from nodes.interface.phases import Messages
@@ -26,6 +27,7 @@ class Context(Welcome):
     iteration: int = 0  # the one that a trace belongs to
     traced: dict[tuple[int, str], Trace] = field(default_factory=dict)
     lent: dict[str, tuple[Any, Complex]] = field(default_factory=dict)  # a default given out, and its copy
+    _tracing: Flags | bool = True  # the drops in which a trace counts
     _sizes: dict[str, int] = field(default_factory=dict)
 
     @staticmethod
@@ -74,11 +76,22 @@ class Context(Welcome):
                 f"With {name!r}, this node traces {total:,} bytes for each drop and iteration, and the limit "
                 f"is {MOST_TRACE_BYTES:,}. Trace a part of it, or a summary."
             )
+        values = np.where(np.reshape(self._tracing, (-1, *[1] * (values.ndim - 1))), values, np.nan)
         trace = self.traced[self.iteration, name] = Trace(name, self.iteration)
         if is_complex:
             trace.complex = values.astype(np.complex128)
         else:
             trace.real = values.astype(np.float64)
+
+    @contextmanager
+    def tracing_only(self, drops: Flags) -> Iterator[None]:
+        """In the other drops, a trace is NaN, as if it had not been made."""
+        outer = self._tracing
+        self._tracing = outer & drops
+        try:
+            yield
+        finally:
+            self._tracing = outer
 
     def take_traces(self) -> tuple[Trace, ...]:
         traces = tuple(self.traced.values())

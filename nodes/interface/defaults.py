@@ -1,13 +1,11 @@
 """An attribute that follows from others, until a scheme sets it."""
 
-import sys
 from collections.abc import Callable
 from typing import Any, Self, overload
 
 import numpy as np
 
 from airlink.arrays import Complex
-from nodes.released import asks_if_set
 
 
 class _Lent(np.ndarray):
@@ -33,19 +31,26 @@ class unless_set:
         self.__doc__ = method.__doc__
 
     @overload
-    def __get__(self, party: None, owner: type) -> Self: ...
+    def __get__(self, node: None, owner: type) -> Self: ...
     @overload
-    def __get__(self, party: object, owner: type) -> Complex: ...
-    def __get__(self, party: Any, owner: type) -> Any:
-        if party is None:
+    def __get__(self, node: object, owner: type) -> Complex: ...
+    def __get__(self, node: Any, owner: type) -> Any:
+        if node is None:
             return self
         name = self._name
-        lent = party._batch_context.lent
-        if name in lent and (lent[name][0].written or not np.array_equal(*lent[name])):
-            return vars(party).setdefault(name, np.asarray(lent.pop(name)[0]))
-        if asks_if_set(sys._getframe(1), party.setup.uplink):
-            raise AttributeError(f"`{name}` has not been set. Set it, or run with --uplink for its default.")
-        default = np.array(self._method(party), complex)
+        lent = node._batch_context.lent
+        adopt_edited(node)
+        if name in vars(node):
+            return vars(node)[name]
+        default = np.array(self._method(node), complex)
         if name not in lent or not np.array_equal(default, lent[name][1]):
             lent[name] = default.copy().view(_Lent), default
         return lent[name][0]
+
+
+def adopt_edited(node: Any) -> None:
+    """A default that the scheme has edited in place becomes the node's own attribute."""
+    lent = node._batch_context.lent
+    for name, (given, default) in list(lent.items()):
+        if given.written or not np.array_equal(given, default):
+            vars(node).setdefault(name, np.asarray(lent.pop(name)[0]))

@@ -18,7 +18,7 @@ Messages = dict[str, dict[str, Any]]
 
 
 class BadScheme(ValueError, TypeError):
-    """A mistake in `Scheme(...)`. Its text follows a colon."""
+    """A mistake in what a scheme declares. Its text follows a colon."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ UL2 = uplink("ul2")
 DL = Phase("dl", DOWNLINK, BS)
 
 
-class Plan(Messages):
+class PlannedMessages(Messages):
     """What planning has brought a node. A phase may be missing, so a misspelt one must not look the same."""
 
     def __init__(self, phases: Iterable[Phase]) -> None:

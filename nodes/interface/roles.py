@@ -16,17 +16,14 @@ from airlink.wire.messages import Welcome
 from nodes.interface.context import Context
 from nodes.interface.defaults import unless_set
 from nodes.interface.phases import SOUNDING, UL1, BadScheme, Heard, Messages, Outgoing
-from nodes.released import ReleasedAttributes
 from nodes.signals.algebra import at_power, combiner, product
 from nodes.signals.estimation import Estimator
 from nodes.signals.pilots import Pilots, book_for, own_columns, pilots_for
 from nodes.signals.sampling import draw, stretches
 
 
-class NodeBase(ReleasedAttributes):
+class NodeBase:
     """What every node knows. One is made for each batch of drops, and again after a restart."""
-
-    _state_by_drop: tuple[str, ...] = ()  # what it carries from one iteration to the next; see masking.py
 
     def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
         self._batch_context = Context.of(welcome, drops)
@@ -110,8 +107,6 @@ class BaseStation(NodeBase):
     >>> SCHEME = Scheme(name="matched-filter", bs=MatchedFilter, iteration=(DL, UL1))
     """
 
-    _state_by_drop: tuple[str, ...] = ("W", "V")
-
     def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
         setup = welcome.setup
         self.M = setup.bs_antennas[index]
@@ -187,7 +182,15 @@ class BaseStation(NodeBase):
         phase always use `W`. With reused pilots or a wideband W, the block can have more power than W.
         It is then scaled down to the limit.
         """
-        return self._active_pilots.spread(self.W, self._batch_context.iteration)
+        code = self.pilot_cover_code(self._batch_context.iteration)
+        return self._active_pilots.spread(self.W if code is None else self.W * code.conj())
+
+    def pilot_cover_code(self, iteration: int) -> Complex | None:
+        """A factor on each stream's pilot in that iteration's DL, which broadcasts to W. By default none.
+
+        Each UE must turn its own `p` alike, in `learn`.
+        """
+        return None
 
     def update(self, heard: Heard) -> None:
         """Change W after an iteration. Not called if an uplink block of that iteration is missing."""
@@ -214,6 +217,13 @@ class BaseStation(NodeBase):
         """
         return self._active_pilots.despread(Y, gains)
 
+    def separate_pilots(self, Y: Complex, loading: float) -> Complex:
+        """Y P (PᴴP + loading·τ I)⁻¹ [D, ·, ΣS]: as `correlate`, but it takes apart pilots that overlap.
+
+        The `loading` bounds the gain in noise. It is for a narrowband W.
+        """
+        return self._active_pilots.separate(Y, loading)
+
     @cached_property
     def _sounding_estimator(self) -> Estimator:
         rows = slice(1 if len(stretches(self.drops, self.R, self.P)) == 1 else None)
@@ -237,8 +247,6 @@ class UserEquipment(NodeBase):
     ...         self.v[:, 1:] = 0  # listen with one antenna only
     >>> SCHEME = Scheme(name="first-antenna", bs=BaseStation, ue=FirstAntenna)
     """
-
-    _state_by_drop = ("v", "Y")
 
     def __init__(self, welcome: Welcome, index: int, drops: range) -> None:
         setup = welcome.setup

@@ -15,7 +15,6 @@ from airlink.values import to_plain
 from airlink.wire.messages import AFTER_TRAINING, BACKHAUL, CHAINS, DOWNLINK, MOST_PHASES, PLANNING, UPLINK
 from nodes.interface.phases import DL, SOUNDING, UL1, UL2, BadScheme, Phase
 from nodes.interface.roles import BaseStation, CentralUnit, UserEquipment
-from nodes.released import LATER_OPTIONS
 
 PARTS = ("planning", "start", "iteration")
 _Class = TypeVar("_Class", bound=type)
@@ -127,7 +126,7 @@ class Scheme:
             yield "`check` must be a function, which takes the settings"
         if not (isinstance(self.options, Mapping) and all(isinstance(name, str) for name in self.options)):
             yield '`options` must give each name its default, as in {"momentum": 0.3}'
-        for option in (phase.only_if for phase in self.planning if phase.only_if not in ("", *LATER_OPTIONS)):
+        for option in (phase.only_if for phase in self.planning if phase.only_if):
             if not isinstance(self.options.get(str(option)), bool):
                 yield f"only_if={option!r} must name one of `options` that is true or false"
         for name, default in self.options.items():

@@ -17,7 +17,6 @@ from airlink.host.files import atomic, write_text
 from nodes.loading import data_files, imports
 from nodes.loading.failures import LoadFailed, load_failure
 from nodes.loading.modules import run_scheme
-from nodes.released import SCHEME_DIGESTS
 from nodes.scheme import Scheme
 
 ENTRY_POINTS = "airbed.schemes"
@@ -26,6 +25,7 @@ _NAMES = (
     "p-mmse team-mmse team-mmse-stripe"
 )
 _SETS_ENVIRONMENT = re.compile(rb"environ(\[.*\]\s*=(?!=)|\s*\|=|\.setdefault|\.update)|putenv")
+_ASKS_IF_SET = re.compile(rb"""(?:(hasattr)|getattr)\(\s*self,\s*["'](?P<name>[Vx])["']\s*(?(1)\)|,)""")
 BUILT_IN = {
     name: Path(__file__).parents[1] / "schemes" / f"{name.replace('-', '_')}.py" for name in _NAMES.split()
 }
@@ -38,6 +38,8 @@ class Source:
     path: str
     text: str
     files: tuple[tuple[str, bytes], ...] = field(default=(), repr=False)
+    # It is a built-in scheme's text. So it may run in any process, and is not written against the audit.
+    trusted: bool = False
 
     @property
     def digest(self) -> str:
@@ -59,9 +61,14 @@ class Source:
         """With only the files that loading it needs, which are the modules that it imports."""
         names = imports.names_in(self.text) if self.files else []
         modules = imports.follow(names, dict(self.files).get, lambda name: True)
-        return Source(self.path, self.text, tuple(modules.items()))
+        return replace(self, files=tuple(modules.items()))
 
     @property
+    def texts(self) -> list[bytes]:
+        """Its own, and those of its modules."""
+        return [self.text.encode(), *(data for _, data in self.code.files)]
+
+    @cached_property
     def imported(self) -> list[str]:
         """The modules that its code imports by their full names."""
         texts: list[str | bytes] = [self.text, *(data for _, data in self.code.files)]
@@ -70,18 +77,9 @@ class Source:
     @property
     def preloadable(self) -> list[str]:
         """Those that may be imported before its code runs. A library may read a variable that it sets."""
-        texts = [self.text.encode(), *(data for _, data in self.code.files)]
-        if any(map(_SETS_ENVIRONMENT.search, texts)):
+        if any(map(_SETS_ENVIRONMENT.search, self.texts)):
             return [name for name in self.imported if name.partition(".")[0] == "matplotlib"]  # for its fonts
         return self.imported
-
-    @property
-    def built_in(self) -> str | None:
-        """The name of the built-in scheme whose text this is, or was in a release, letter for letter."""
-        if self.code.files:
-            return None
-        today = (name for name in BUILT_IN if find(name).text == self.text)
-        return SCHEME_DIGESTS.get(self.digest) or next(today, None)
 
     def with_files(self, names: Iterable[str]) -> "Source":
         """With the data files that its scheme names, read from beside it."""
@@ -120,14 +118,26 @@ def _file_of(module: str) -> Path | None:
 
 def find(reference: str) -> Source:
     """With its modules. Which data files it has, only its declaration says."""
-    path = (
-        Path(reference)
-        if reference.endswith(".py")
-        else BUILT_IN.get(reference) or installed().get(reference)
-    )
+    if reference in BUILT_IN:
+        return _built_in(reference)
+    path = Path(reference) if reference.endswith(".py") else installed().get(reference)
     if path is None:
         hint = suggest(reference, [*BUILT_IN, *installed()])
         raise BadInput(f"training.scheme = {reference!r} is no known scheme and no .py file. {hint}")
+    return _read(path)
+
+
+@cache
+def _built_in(name: str) -> Source:
+    return replace(_read(BUILT_IN[name]), trusted=True)
+
+
+def is_built_in(source: Source, name: str) -> bool:
+    """Whether its text and its files are those of the built-in scheme of that name, letter for letter."""
+    return name in BUILT_IN and _built_in(name).identity == source.identity
+
+
+def _read(path: Path) -> Source:
     try:
         with tokenize.open(path) as file:
             text = file.read()
@@ -135,7 +145,7 @@ def find(reference: str) -> Source:
         raise BadInput(f"Cannot read the scheme {path}: {error.strerror}.") from None
     except (SyntaxError, UnicodeError):
         raise BadInput(f"Cannot read the scheme {path}. Save it as UTF-8.") from None
-    return Source(str(path), text, () if reference in BUILT_IN else _modules_beside(path, text))
+    return Source(str(path), text, _modules_beside(path, text))
 
 
 def _modules_beside(scheme: Path, text: str) -> tuple[tuple[str, bytes], ...]:
@@ -159,6 +169,11 @@ def load(source: Source) -> Scheme:
 
 @lru_cache(maxsize=32)
 def _load(source: Source) -> Scheme:
+    if asked := next(filter(None, map(_ASKS_IF_SET.search, source.texts)), None):
+        raise LoadFailed(
+            f"The scheme {source.path} asks whether `{asked['name'].decode()}` is set, but a BS always has V "
+            'and a UE x. Write `"V" in vars(self)` to learn whether you have set it, or use another name.'
+        )
     try:
         module = run_scheme(source.path, source.text, dict(source.files))
     except (Exception, SystemExit) as error:

@@ -9,6 +9,7 @@ from airlink.names import CPU
 from airlink.values import Options, from_plain, to_plain
 from airlink.wire.messages import BACKHAUL, FailureCause
 from nodes.interface.scheme import PARTS
+from nodes.interface.state import shares_batches
 from nodes.loading import catalogue
 from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
@@ -17,7 +18,7 @@ from nodes.scheme import BaseStation, CentralUnit, Phase, Scheme, UserEquipment
 VARIABLE = "AIRBED_DECLARATION"  # names a file that another container has written, to use in place of a child
 _AS_GIVEN = ("name", "summary", "percentile", "backhaul_delay")
 _FLAGS = ("antenna_pilots", "streams", "reuse", "statistics", "wideband")
-_OF_ITS_CODE = ("own_downlink", "iterates", "has_check")
+_OF_ITS_CODE = ("own_downlink", "iterates", "has_check", "shares_batches")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +43,7 @@ class Declaration:
     own_downlink: bool
     iterates: bool  # whether it has code of its own that runs in each iteration
     has_check: bool
+    shares_batches: bool  # whether its nodes can take a block that only some drops of a batch have
 
     @property
     def radio_phases(self) -> int:
@@ -88,6 +90,7 @@ class Declaration:
             own_downlink=own_downlink,
             iterates=learns or own_downlink,
             has_check=scheme.check is not None,
+            shares_batches=shares_batches(scheme.bs) and shares_batches(scheme.ue),
         )
 
     def dumps(self, source: Source) -> str:

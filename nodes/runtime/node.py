@@ -31,15 +31,15 @@ from airlink.wire.messages import (
     Welcome,
 )
 from nodes.interface.context import Context
-from nodes.interface.masking import skipping_drops
-from nodes.interface.phases import BadScheme, Plan
+from nodes.interface.phases import BadScheme, PlannedMessages
 from nodes.interface.roles import NodeBase
+from nodes.interface.state import skipping_drops
 from nodes.loading.failures import cause_of, describe
 from nodes.runtime import backhaul, kept
 from nodes.runtime.outputs import SchemeError, checked
 from nodes.scheme import BaseStation, CentralUnit, Heard, Phase, Scheme, UserEquipment
 
-_Party = TypeVar("_Party", bound=NodeBase)
+_Node = TypeVar("_Node", bound=NodeBase)
 _Shown = tuple[Complex, Complex | None]  # W and V, or v and x; the second only where the uplink is scored
 
 
@@ -51,32 +51,32 @@ class Node:
         self._welcome = welcome
         self._scheme = scheme
         self._files = files or {}
-        self._role: _Role | None = None
+        self._driver: _Driver | None = None
         self._last: Reply | None = None
 
     def obey(self, order: Order) -> Reply | Failure:
         if self._last is not None and self._last.slot == order.slot:
             return self._last  # repeated after a reconnection
-        if self._role is None or self._role.drops.start != order.slot.drop or order.kind == PLANNING:
-            self._role = self._begin(order)
-        role = self._role
+        if self._driver is None or self._driver.drops.start != order.slot.drop or order.kind == PLANNING:
+            self._driver = self._begin(order)
+        driver = self._driver
         if order.kind == PLANNING:
-            self._role = None  # each such order brings all that it needs
-        role.context.iteration = order.slot.iteration
-        role.method = ""
+            self._driver = None  # each such order brings all that it needs
+        driver.context.iteration = order.slot.iteration
+        driver.method = ""
         try:
-            self._last = role.obey(order)
+            self._last = driver.obey(order)
         except (SchemeError, BadScheme) as error:
-            return Failure(f"{self._name} failed in {role.place(order)}: {error}")
+            return Failure(f"{self._name} failed in {driver.place(order)}: {error}")
         except (Exception, SystemExit) as error:
             return Failure(
-                f"{self._name} failed in {role.place(order)}:\n{describe(error)}", cause=cause_of(error)
+                f"{self._name} failed in {driver.place(order)}:\n{describe(error)}", cause=cause_of(error)
             )
-        if role.context.traced:
-            self._last.traces = role.context.take_traces()
+        if driver.context.traced:
+            self._last.traces = driver.context.take_traces()
         return self._last
 
-    def _begin(self, order: Order) -> "_Role":
+    def _begin(self, order: Order) -> "_Driver":
         kind = {BS: _BsDriver, UE: _UeDriver}.get(role_of(self._name), _CpuDriver)
         drops = range(order.slot.drop, order.slot.drop + order.drops)
         context = Context.of(self._welcome, drops)
@@ -84,13 +84,15 @@ class Node:
         context.statistics = order.statistics
         context.planning = order.kind == PLANNING
         if self._scheme.planning:
-            context.plan = Plan(self._scheme.planning)
+            context.plan = PlannedMessages(self._scheme.planning)
             backhaul.unpack((one for one in order.plan if one.peer != self._name), context.plan, order.drops)
         own = [one for one in order.plan if one.peer == self._name]
         return kind(context, self._scheme, self._name, drops, own)
 
 
-class _Role:
+class _Driver:
+    """Calls one object of the scheme, for one batch."""
+
     def __init__(self, context: Context, scheme: Scheme, name: str, drops: range, own: list[Parcel]) -> None:
         """`own` is what the scheme's object has kept from planning."""
         self.context = context
@@ -134,22 +136,22 @@ class _Role:
             backhaul.unpack((one for one in order.parcels if one.iteration == iteration), heard.backhaul)
         return heard
 
-    def _make(self, kind: type[_Party]) -> _Party:
-        party = kind(self.context, self.index, self.drops)
-        kept.restore(party, self._kept)
-        return party
+    def _make(self, kind: type[_Node]) -> _Node:
+        node = kind(self.context, self.index, self.drops)
+        kept.restore(node, self._kept)
+        return node
 
-    def _send(self, order: Order, party: BaseStation | CentralUnit) -> Reply:
+    def _send(self, order: Order, node: BaseStation | CentralUnit) -> Reply:
         """A backhaul phase, in planning or in the drops, once `_hear` has taken the order."""
         scheme = self.scheme
         name = order.slot.phase
         phase = next(one for one in (*scheme.planning, *scheme.start, *scheme.iteration) if one.name == name)
-        before = kept.watch(party) if order.kind == PLANNING else None
+        before = kept.watch(node) if order.kind == PLANNING else None
         sent = list(
-            backhaul.pack(self.name, self.context.setup, phase, order, party.backhaul(name, self._heard))
+            backhaul.pack(self.name, self.context.setup, phase, order, node.backhaul(name, self._heard))
         )
         if before is not None:
-            sent += kept.changes(self.name, party, before, order.slot)
+            sent += kept.changes(self.name, node, before, order.slot)
         return Reply(order.slot, parcels=tuple(sent))
 
     def _keep_settled(self, settled: Flags) -> None:
@@ -171,7 +173,7 @@ def _uplinks(phases: tuple[Phase, ...]) -> tuple[str, ...]:
     return tuple(phase.name for phase in phases if phase.kind == UPLINK)
 
 
-class _BsDriver(_Role):
+class _BsDriver(_Driver):
     @cached_property
     def bs(self) -> BaseStation:
         return self._make(self.scheme.bs)
@@ -185,7 +187,8 @@ class _BsDriver(_Role):
 
     @cached_property
     def _axes(self) -> str:
-        return f"[drop, {'subcarrier, ' * self.context.setup.wideband}BS antenna, UE or stream]"
+        band = "subcarrier, " if self.context.setup.wideband else ""
+        return f"[drop, {band}BS antenna, UE or stream]"
 
     def _W(self, method: object = None) -> Complex:
         return checked("W", self.bs.W, self._shapes[0], self._axes, method=method)
@@ -240,7 +243,7 @@ class _BsDriver(_Role):
         return self._send(order, bs) if whole else Reply(slot)
 
 
-class _UeDriver(_Role):
+class _UeDriver(_Driver):
     _learnt_in = -1
     _unheard: Flags | None = None  # the drops that lack that iteration's DL, which others have
 
@@ -316,13 +319,13 @@ class _UeDriver(_Role):
         if slot.phase in self._start_uplinks:
             reply.X = self._block("The block from sounding()", ue.sounding, slot.phase)
         elif self._learnt_in == slot.iteration:
-            self._answer_downlink(order, reply)
+            skipping_drops(self._unheard, ue, self._answer_downlink, order, reply)
         if order.feedback:
             reply.feedback, reply.uplink = self._design()
         return reply
 
 
-class _CpuDriver(_Role):
+class _CpuDriver(_Driver):
     @cached_property
     def cpu(self) -> CentralUnit:
         assert self.scheme.cpu is not None

@@ -1,10 +1,11 @@
 """Algorithm 1 of the paper: a CPU designs every precoder from one estimate of every channel."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
-from nodes.maths import at_power, combiner, herm, solve_joint, within_power
+from nodes.maths import at_power, combiner, dft_columns, herm, solve_joint, within_power
 from nodes.scheme import (
     DL,
     SOUNDING,
@@ -16,9 +17,24 @@ from nodes.scheme import (
     UserEquipment,
     backhaul,
 )
-from nodes.schemes.parts.antenna_tones import sounding_pilots
 
 DUAL_STEPS = 30  # per alternation; the duals carry over
+
+
+def sounding_pilots(node: BaseStation | UserEquipment) -> Complex:
+    """A pilot for each UE antenna, [D or 1, τ, ΣN].
+
+    On subcarriers, a delay leaks a tone into the next ones that have the same code over the OFDM symbols. A
+    leak into another UE's estimate does more harm than one into the same UE's. So a UE's antennas are
+    neighbours.
+    """
+    setup = node.setup
+    if setup.subcarriers == 1 or setup.random_pilots:
+        return node.antenna_pilots
+    antennas = sum(setup.ue_antennas)
+    symbols = node.tau // setup.subcarriers
+    code, place = np.divmod(np.arange(antennas), math.ceil(antennas / symbols))
+    return dft_columns(node.tau, (place * symbols + code)[None])
 
 
 class UE(UserEquipment):

@@ -9,6 +9,8 @@ STEP = 1.0
 
 
 class BS(BaseStation):
+    shares_batches = True
+
     def update(self, heard: Heard) -> None:
         Y1, A = self.covariance(heard)
         R = self.correlate(Y1, np.sqrt(self.weights))

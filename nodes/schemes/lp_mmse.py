@@ -6,12 +6,12 @@ that it serves, as far as its own estimates allow.
 
 import numpy as np
 
-from airlink.settings import PublicSettings
 from nodes.maths import herm
-from nodes.scheme import DL, BaseStation, Complex, Heard, Outgoing, Scheme
-from nodes.schemes.parts import lsfd
-from nodes.schemes.parts.clusters import Cluster, check_normalise, design
-from nodes.schemes.parts.one_antenna import OneAntennaUE
+from nodes.scheme import DL, BaseStation, Complex, Heard, Outgoing, PublicSettings, Scheme
+
+from .parts import lsfd
+from .parts.clusters import Cluster, check_normalise, design
+from .parts.one_antenna import OneAntennaUE
 
 
 def directions(h: Complex, cluster: Cluster) -> Complex:
@@ -22,6 +22,11 @@ def directions(h: Complex, cluster: Cluster) -> Complex:
 
 
 class BS(BaseStation):
+    shares_batches = True
+
+    def prepare(self) -> None:
+        self.V = np.zeros_like(self.W)
+
     def backhaul(self, phase: str, heard: Heard) -> Outgoing:
         return lsfd.statistics(self, phase, directions)
 

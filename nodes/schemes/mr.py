@@ -6,9 +6,10 @@ That book is by Demir, Björnson and Sanguinetti (2021). Each BS sends along its
 import numpy as np
 
 from nodes.scheme import DL, BaseStation, Complex, Heard, Outgoing, Real, Scheme
-from nodes.schemes.parts import lsfd
-from nodes.schemes.parts.clusters import Cluster, check_normalise, design
-from nodes.schemes.parts.one_antenna import OneAntennaUE
+
+from .parts import lsfd
+from .parts.clusters import Cluster, check_normalise, design
+from .parts.one_antenna import OneAntennaUE
 
 
 def directions(h: Complex, cluster: Cluster) -> Complex:
@@ -21,6 +22,11 @@ def mean_energy(cluster: Cluster) -> Real:
 
 
 class BS(BaseStation):
+    shares_batches = True
+
+    def prepare(self) -> None:
+        self.V = np.zeros_like(self.W)
+
     def backhaul(self, phase: str, heard: Heard) -> Outgoing:
         return lsfd.statistics(self, phase, directions)
 

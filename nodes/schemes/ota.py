@@ -13,6 +13,8 @@ STEP = 0.1
 class UE(UserEquipment):
     """S.2 (the combiner) and S.3 (UL-1) are the defaults."""
 
+    shares_batches = True
+
     def uplink(self, phase: str, beta: Mapping[str, Real]) -> Complex:
         if phase == "ul1":
             return super().uplink(phase, beta)
@@ -22,6 +24,8 @@ class UE(UserEquipment):
 
 class BS(BaseStation):
     """S.1 (the DL) is the default."""
+
+    shares_batches = True
 
     def update(self, heard: Heard) -> None:
         # S.5. Y₂ P/τ estimates Σ_b' Φ_bb' W_b'. Less this BS's own part A W, that is the cross term.

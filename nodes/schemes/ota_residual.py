@@ -15,16 +15,15 @@ channel, and residual/reuse.py the step on reused pilots.
 """
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
-from nodes.interface.masking import skipping_drops
 from nodes.maths import energy, herm, product, ratio, row_energy, solve_loaded
-from nodes.scheme import DL, UL1, UL2, Complex, Heard, Real, Scheme
-from nodes.schemes.parts.cover_codes import CoverCodedBS, CoverCodedUE
-from nodes.schemes.residual import fairness, reuse
-from nodes.schemes.residual.pace import Pace
+from nodes.scheme import DL, UL1, UL2, Complex, Heard, Real, Scheme, skipping_drops
+
+from .parts.cover_codes import CoverCodedBS, CoverCodedUE
+from .residual import fairness, reuse
+from .residual.pace import Pace
 
 STEP = 0.5  # where the step ends up: below 1, to average the training noise
 STEP_DECAY = 0.75  # per iteration, from `first_step`, which is above 1 because the estimate of E is shrunk
@@ -35,16 +34,19 @@ AUDIBLE = 2.0  # a UE that hears no more than this many noise powers has no say 
 
 
 class UE(CoverCodedUE):
+    shares_batches = True
+
+    def prepare(self) -> None:
+        self.e: Complex = np.zeros((self.drops, self.v.shape[2], self.tau), complex)
+        self.gain: Real = np.zeros((self.drops, self.v.shape[2]))
+        self.mse: Real = np.zeros_like(self.gain)
+
     def learn(self, Y: Complex, iteration: int) -> None:
         super().learn(Y, iteration)
         self.e = herm(self.p) - herm(self.v) @ Y
-        mse = row_energy(self.e) / self.tau
+        self.mse = row_energy(self.e) / self.tau
         # 1 − mse is SINR/(1 + SINR): where not all can be served, the hopeless make way for the rest.
-        gain = fairness.backed_off(self, np.maximum(1 - mse, LEAST_GAIN), iteration)
-        if mse.shape[1] == 1:
-            mse = mse[:, 0]
-            gain = gain[:, 0]
-        self.mse = mse  # [D], or [D, S] with several streams, and so is the gain
+        gain = fairness.backed_off(self, np.maximum(1 - self.mse, LEAST_GAIN), iteration)
         self.gain = np.sqrt(self.weight / self.weights.max()) * gain
 
     def report(self, phases: tuple[str, ...]) -> Mapping[str, Real]:
@@ -65,14 +67,18 @@ class UE(CoverCodedUE):
         """u, which is v with each column at the length gain/√S, and each uplink's power at β = 1."""
         S = self.v.shape[2]
         if S == 1:
-            first = gain**2
-            return self.v * ratio(gain, np.sqrt(energy(self.v)))[:, None, None], first, first * self.mse
+            first = gain[:, 0] ** 2
+            u = self.v * ratio(gain[:, 0], np.sqrt(energy(self.v)))[:, None, None]
+            return u, first, first * self.mse[:, 0]
         u = self.v * ratio(gain, np.sqrt(S) * np.linalg.norm(self.v, axis=1))[:, None, :]
         return u, energy(u), energy(u @ self.e) / self.tau
 
 
 class BS(CoverCodedBS):
-    _state_by_drop = ("W", "_residual_pace._move")
+    shares_batches = True
+
+    def prepare(self) -> None:
+        self.pace = Pace(self.setup, STEP, STEP_DECAY)
 
     def start(self, heard: Heard) -> None:
         if self.setup.reuse:
@@ -85,8 +91,8 @@ class BS(CoverCodedBS):
 
     def update(self, heard: Heard) -> None:
         def refine() -> None:
-            full_step = reuse.move(self, heard, 1.0) if self.setup.reuse else self._move(heard, 1.0)
-            change = self._residual_pace.change(full_step, lambda: self._afresh(heard), heard.iteration)
+            full_step = reuse.move(self, heard) if self.setup.reuse else self._move(heard)
+            change = self.pace.change(full_step, lambda: self._afresh(heard), heard.iteration)
             self.W = self.at_full_power(self.W + change)
 
         def start_late() -> None:
@@ -97,11 +103,11 @@ class BS(CoverCodedBS):
         skipping_drops(~started, self, refine)
         skipping_drops(started, self, start_late)
 
-    def _move(self, heard: Heard, step: float) -> Complex:
-        """step · W C⁺ (C E)."""
+    def _move(self, heard: Heard) -> Complex:
+        """The full step, W C⁺ (C E)."""
         C = self.separate(heard.unscaled("ul1"))
         CE = self.separate(heard.unscaled("ul2"))
-        return step * self.W @ herm(C) @ solve_loaded(C, self.noise / heard.beta["ul1"][:, 0, 0], CE)
+        return self.W @ herm(C) @ solve_loaded(C, self.noise / heard.beta["ul1"][:, 0, 0], CE)
 
     def _afresh(self, heard: Heard) -> Complex:
         """A starting precoder, from UL-1."""
@@ -110,17 +116,8 @@ class BS(CoverCodedBS):
         return self.at_full_power(self.local(heard.Y["ul1"]))
 
     def separate(self, Y: Complex) -> Complex:
-        """One estimate for each stream, from a block. Many orthogonal pilots need no inverse."""
-        return self.correlate(Y, 1 / (1 + PILOT_LOADING)) if self._active_pilots.by_fft else Y @ self.despread
-
-    @cached_property
-    def despread(self) -> Complex:
-        PH = herm(self.P)
-        return herm(solve_loaded(PH, PILOT_LOADING * self.tau, PH))  # P (PᴴP + loading·I)⁻¹
-
-    @cached_property
-    def _residual_pace(self) -> Pace:
-        return Pace(self.setup, STEP, STEP_DECAY)
+        """One estimate for each stream, from a block."""
+        return self.separate_pilots(Y, PILOT_LOADING)
 
     def local(self, Y: Complex) -> Complex:
         """Regularised zero-forcing on what this BS hears of the UEs' pilots."""

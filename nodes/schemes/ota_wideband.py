@@ -10,18 +10,15 @@ that differ from one shift to the next, and those leaks average out.
 Delays are in windows, whose width follows from the public parameters. docs/algorithms.md has the reasons.
 """
 
-from functools import cached_property
-
 import numpy as np
 
-from airlink.settings import PublicSettings
 from nodes.maths import at_power, energy, herm, separate_by_delay, smooth_over_frequency, solve_loaded
-from nodes.scheme import DL, UL1, UL2, Complex, Heard, Real, Scheme
-from nodes.schemes import ota_residual
-from nodes.schemes.parts.cover_codes import turns_of
-from nodes.schemes.residual import fairness
-from nodes.schemes.residual.pace import Pace
-from nodes.signals.pilots import Pilots, WidebandPilots, own_columns
+from nodes.scheme import DL, UL1, UL2, Complex, Heard, PublicSettings, Real, Scheme
+
+from . import ota_residual
+from .parts.cover_codes import turns_of
+from .residual import fairness
+from .residual.pace import Pace
 
 LINK_DELAYS = (-0.1, 0.45)  # a link that is later than this is too weak to matter
 ERROR_DELAYS = (-0.75, 0.75)  # an error has the differences of links' delays
@@ -37,15 +34,14 @@ def turns(setup: PublicSettings, iteration: int) -> Complex:
     return turns_of(np.arange(sum(setup.streams), dtype=float) // symbols, iteration - 1)
 
 
-class TurnedPilots(WidebandPilots):
-    def spread(self, W: Complex, iteration: int) -> Complex:
-        return super().spread(W * turns(self._setup, iteration).conj(), iteration)
-
-
 class UE(ota_residual.UE):
+    shares_batches = True
+
     def learn(self, Y: Complex, iteration: int) -> None:
-        own = own_columns(self.setup, self.index)
-        self.p = self.P[:, :, own] * turns(self.setup, iteration)[own]
+        first = sum(self.setup.streams[: self.index])
+        own = slice(first, first + self.v.shape[2])
+        p = self.P[:, :, own] * turns(self.setup, iteration)[own]
+        self.p = np.broadcast_to(p, (self.drops, *p.shape[1:]))
         super().learn(Y, iteration)
 
     def _beams(self, gain: Real) -> tuple[Complex, Real, Real]:
@@ -55,29 +51,34 @@ class UE(ota_residual.UE):
 
 
 class BS(ota_residual.BS):
+    shares_batches = True
+
+    def prepare(self) -> None:
+        self.pace = Pace(self.setup, STEP, STEP_DECAY)
+        self.code = np.ones((self.drops, 1, 1, len(self.weights)), complex)  # on the pilots last heard
+
+    def pilot_cover_code(self, iteration: int) -> Complex:
+        return turns(self.setup, iteration)
+
+    def update(self, heard: Heard) -> None:
+        self.code[:] = turns(self.setup, heard.iteration)
+        super().update(heard)
+
     def separate(self, Y: Complex, delays: tuple[float, float] = LINK_DELAYS) -> Complex:
         """[D, F, M, ΣS]: one estimate for each stream on each subcarrier."""
         separated = separate_by_delay(Y, self.setup, delays, LOADING)
-        separated *= turns(self.setup, self._batch_context.iteration)
+        separated *= self.code
         return separated
 
     def at_full_power(self, W: Complex) -> Complex:
         return at_power(smooth_over_frequency(W, self.setup, PRECODER_DELAYS), self.power)
 
-    def _move(self, heard: Heard, step: float) -> Complex:
-        """step · W C⁺ (C E) on each subcarrier. W C⁺ comes first, as it is the smaller matrix."""
+    def _move(self, heard: Heard) -> Complex:
+        """The full step, W C⁺ (C E) on each subcarrier. W C⁺ comes first, as it is the smaller matrix."""
         C = self.separate(heard.unscaled("ul1"))
         CE = self.separate(heard.unscaled("ul2"), ERROR_DELAYS)
         noise = self.noise / heard.beta["ul1"][:, 0, 0]
-        return step * herm(solve_loaded(C, noise, C @ herm(self.W))) @ CE
-
-    @cached_property
-    def _given_pilots(self) -> Pilots:
-        return TurnedPilots(self.setup)
-
-    @cached_property
-    def _residual_pace(self) -> Pace:
-        return Pace(self.setup, STEP, STEP_DECAY)
+        return herm(solve_loaded(C, noise, C @ herm(self.W))) @ CE
 
 
 SCHEME = Scheme(

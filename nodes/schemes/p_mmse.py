@@ -11,8 +11,9 @@ import numpy as np
 
 from nodes.maths import herm, within_power
 from nodes.scheme import DL, SOUNDING, BaseStation, CentralUnit, Complex, Heard, Outgoing, Scheme, backhaul
-from nodes.schemes.parts.joint_power import amplitudes, column_energies
-from nodes.schemes.parts.one_antenna import OneAntennaUE, check_pilots
+
+from .parts.joint_power import amplitudes, column_energies
+from .parts.one_antenna import OneAntennaUE, check_pilots
 
 
 class BS(BaseStation):

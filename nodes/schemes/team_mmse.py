@@ -10,11 +10,21 @@ where planning solves Z_b + Σ_{j≠b} E[Q_j] Z_j = I. T_b combines, and gives t
 
 import numpy as np
 
-from airlink.settings import PublicSettings
 from nodes.maths import herm, within_power
-from nodes.scheme import DL, BaseStation, CentralUnit, Complex, Heard, Outgoing, Scheme, backhaul
-from nodes.schemes.parts.joint_power import amplitudes
-from nodes.schemes.parts.one_antenna import OneAntennaUE, check_pilots
+from nodes.scheme import (
+    DL,
+    BaseStation,
+    CentralUnit,
+    Complex,
+    Heard,
+    Outgoing,
+    PublicSettings,
+    Scheme,
+    backhaul,
+)
+
+from .parts.joint_power import amplitudes
+from .parts.one_antenna import OneAntennaUE, check_pilots
 
 SAMPLES = 1000
 _LARGEST_PLAN = 4_000_000  # entries of all the Z_b, which the CPU sends at once
@@ -37,6 +47,11 @@ class TeamMember(BaseStation):
 
 
 class BS(TeamMember):
+    shares_batches = True
+
+    def prepare(self) -> None:
+        self.V = np.zeros_like(self.W)
+
     def backhaul(self, phase: str, heard: Heard) -> Outgoing:
         F, H = self.local_stage(self.sample_channels(SAMPLES)[1][0])
         return {"cpu": {"Q": self.mean_product(H, F), "FF": self.mean_product(herm(F), F)}}

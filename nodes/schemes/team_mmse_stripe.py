@@ -13,9 +13,10 @@ import numpy as np
 
 from nodes.maths import within_power
 from nodes.scheme import DL, SOUNDING, CentralUnit, Complex, Heard, Outgoing, Scheme, backhaul
-from nodes.schemes.parts.joint_power import amplitudes, column_energies
-from nodes.schemes.parts.one_antenna import OneAntennaUE
-from nodes.schemes.team_mmse import SAMPLES, TeamMember, check
+
+from .parts.joint_power import amplitudes, column_energies
+from .parts.one_antenna import OneAntennaUE
+from .team_mmse import SAMPLES, TeamMember, check
 
 
 class BS(TeamMember):

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from airlink.arrays import Flags
 from nodes.maths import herm, ratio, row_energy, solve_joint, solve_loaded
-from nodes.scheme import Complex, Real
-from nodes.schemes import centralized
+from nodes.scheme import Complex, Flags, Real
+
+from . import centralized
 
 DUAL_STEPS = 30  # per alternation; the duals carry over
 BALANCING_STEPS = 20  # of the start

@@ -43,13 +43,21 @@ def within_power(W: Complex, power: float) -> Complex:
 
 
 def power_of(W: Complex) -> Real:
-    """‖W‖², or for a wideband W its mean over the band, in a shape that broadcasts to W's."""
+    """‖W‖², or for a wideband W its mean over the band, in a shape that broadcasts to W's.
+
+    >>> power_of(np.array([[[3, 4j]]]))
+    array([[[25.]]])
+    """
     powers = energy(W)[..., None, None]
     return powers.mean(axis=1, keepdims=True) if W.ndim == 4 else powers
 
 
 def product(A: Complex, B: Complex) -> Complex:
-    """A @ B. Where A is one column, as with one stream, broadcasting gives that sooner."""
+    """A @ B. Where A is one column, as with one stream, broadcasting gives that sooner.
+
+    >>> product(np.array([[[2.0]]]), np.array([[[3.0, 4.0]]]))
+    array([[[6., 8.]]])
+    """
     return A * B if A.shape[-1] == 1 else A @ B
 
 

@@ -13,7 +13,14 @@ _TINY = 1e-150
 
 
 class Estimator:
-    """What the estimate needs that does not depend on the block. The arguments are `mmse_estimate`'s."""
+    """`mmse_estimate` in two steps, for statistics that serve many blocks. The arguments are the same.
+
+    `C` and `known` [·, L, M, M] are the covariances of the errors and of the estimates.
+
+    >>> estimator = Estimator(np.ones((1, 1, 1)), np.full((1, 1, 1, 1), 3.0), 1.0, noise=1.0, wanted=[0])
+    >>> estimator.estimate(estimator.despread(np.array([[[4.0]]]))).round(3)
+    array([[[3.]]])
+    """
 
     def __init__(self, P: Complex, R: Complex, power: Real | float, noise: float, wanted: Columns) -> None:
         tau = P.shape[1]

@@ -61,7 +61,12 @@ def _reused(tau: int, drops: int, numbers: bytes) -> Complex:
 
 
 def dft_columns(tau: int, numbers: NDArray[np.intp]) -> Complex:
-    """The DFT columns [·, τ, n] with the given numbers [·, n]."""
+    """The DFT columns [·, τ, n] with the given numbers [·, n]. They are the orthogonal pilots.
+
+    >>> dft_columns(2, np.array([[0, 1]])).real
+    array([[[ 1.,  1.],
+            [ 1., -1.]]])
+    """
     roots = np.exp(-2j * np.pi / tau * np.arange(tau))
     columns: Complex = roots[np.arange(tau)[:, None] * numbers[:, None, :] % tau]
     return columns

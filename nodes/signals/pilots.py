@@ -9,7 +9,7 @@ from airlink.settings import PublicSettings
 from airlink.subcarriers import precode
 from airlink.wire.messages import Statistics
 from nodes.signals import delay_windows
-from nodes.signals.algebra import within_power
+from nodes.signals.algebra import solve_loaded, within_power
 from nodes.signals.pilot_books import dft_columns, orthogonal_book, random_book, reused_book, tones_of
 
 _FFT_FROM = 1 << 14  # entries of the pilot book: a smaller one is about as quick to multiply by
@@ -18,10 +18,9 @@ _FFT_FROM = 1 << 14  # entries of the pilot book: a smaller one is about as quic
 class Pilots:
     """Any pilots, as the columns of a matrix P [D or 1, τ, ΣS]."""
 
-    by_fft = False
-
     def __init__(self, P: Complex) -> None:
         self.P = P
+        self._separators: dict[float, Complex] = {}  # by their loading
 
     @cached_property
     def PH(self) -> Complex:
@@ -36,8 +35,8 @@ class Pilots:
         """The pilots of these streams, [D or 1, τ, ·]."""
         return self.P[:, :, streams].copy()
 
-    def spread(self, W: Complex, iteration: int) -> Complex:
-        """The block W Pᴴ [D, ·, τ] of that iteration."""
+    def spread(self, W: Complex) -> Complex:
+        """The block W Pᴴ [D, ·, τ]."""
         return W @ self.PH
 
     def despread(self, Y: Complex, gains: Real | float) -> Complex:
@@ -49,11 +48,16 @@ class Pilots:
         """Y P, times whichever positive number is quickest."""
         return Y @ self.P
 
+    def separate(self, Y: Complex, loading: float) -> Complex:
+        """Y P (PᴴP + loading·τ I)⁻¹, [D, ·, ΣS]."""
+        if loading not in self._separators:
+            PH = herm(self.P)
+            self._separators[loading] = herm(solve_loaded(PH, loading * self.P.shape[1], PH))
+        return Y @ self._separators[loading]
+
 
 class FftPilots(Pilots):
     """Orthogonal DFT columns, applied by FFT. Their matrix is large, so it is built only if it is used."""
-
-    by_fft = True
 
     def __init__(self, setup: PublicSettings) -> None:
         self._tau = setup.pilot_length
@@ -74,7 +78,7 @@ class FftPilots(Pilots):
     def columns(self, streams: slice) -> Complex:
         return dft_columns(self._tau, self._tones[None, streams])
 
-    def spread(self, W: Complex, iteration: int) -> Complex:
+    def spread(self, W: Complex) -> Complex:
         spectrum = np.zeros((*W.shape[:-1], self._tau), np.complex128)
         spectrum[..., self._tones] = W
         return np.fft.ifft(spectrum, norm="forward", out=spectrum)
@@ -85,6 +89,9 @@ class FftPilots(Pilots):
     def match(self, Y: Complex) -> Complex:
         return np.fft.fft(Y, norm="forward").take(self._tones, axis=-1)
 
+    def separate(self, Y: Complex, loading: float) -> Complex:
+        return self.despread(Y, 1 / (1 + loading))
+
 
 class ReusedPilots(Pilots):
     """Several UEs have the same DFT column. Their columns of W add up, so a block can exceed the limit."""
@@ -94,8 +101,8 @@ class ReusedPilots(Pilots):
         super().__init__(reused_book(setup.pilot_length, numbers))
         self._most_energy = setup.bs_power * setup.pilot_length
 
-    def spread(self, W: Complex, iteration: int) -> Complex:
-        return within_power(super().spread(W, iteration), self._most_energy)
+    def spread(self, W: Complex) -> Complex:
+        return within_power(super().spread(W), self._most_energy)
 
 
 class WidebandPilots(Pilots):
@@ -106,7 +113,7 @@ class WidebandPilots(Pilots):
         self._setup = setup
         self._book = self.P
 
-    def spread(self, W: Complex, iteration: int) -> Complex:
+    def spread(self, W: Complex) -> Complex:
         return within_power(precode(W, self.PH), self._setup.bs_power * self._setup.pilot_length)
 
     def despread(self, Y: Complex, gains: Real | float) -> Complex:

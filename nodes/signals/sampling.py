@@ -3,6 +3,7 @@
 The samples turn with the antennas' basis as the covariances do, so such a mean passes the rotation check.
 """
 
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -10,13 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airlink.arrays import Complex, Real, herm, ratio
+from airlink.entropy import Streams
 from nodes.signals.estimation import Estimator
 
 _LONG = 4  # symbols for each pilot
+_TYPICAL_SAMPLES = 512
 
 
 def stretches(drops: int, *known: NDArray[Any]) -> list[slice]:
-    """The runs of drops over which none of these arrays [drop or 1, …] changes."""
+    """The runs of drops over which none of these arrays [drop or 1, …] changes.
+
+    With a BS's statistics, those are the set-ups of its batch, so work on them can be done once for each.
+
+    >>> stretches(3, np.array([7, 7, 8]))
+    [slice(0, 2, None), slice(2, 3, None)]
+    """
     changes = np.zeros(drops - 1, bool)
     for array in known:
         if len(array) > 1 and array.strides[0]:
@@ -43,6 +52,31 @@ def draw(
     filters = Estimator(P[None], R[None], powers, noise, slice(None)).filters[0]
     estimates = filters @ np.tensordot(span.T / np.sqrt(tau), Y, 1)
     return np.ascontiguousarray(np.stack([h, estimates]).transpose(0, 3, 2, 1))
+
+
+def typical_estimates(estimator: Estimator, R: Complex, pilots: NDArray[np.intp]) -> Complex:
+    """512 fixed draws of ĥ [sample, M, L], for a mean over the fading in one set-up.
+
+    R [L, M, M] and `pilots` [L] are the covariance and the pilot's number of each column that the estimator
+    wants. The pilots must be orthogonal or reused. The draws turn with the antennas' basis as R does.
+
+    >>> R = np.ones((1, 1, 1), complex)  # one link of gain 1, heard at an SNR of 3
+    >>> estimator = Estimator(np.ones((1, 1, 1)), R[None], power=3.0, noise=1.0, wanted=[0])
+    >>> float(np.mean(np.abs(typical_estimates(estimator, R, np.array([0]))) ** 2).round(3))
+    0.75
+    """
+    Psi = estimator.Psi[0]
+    white = _white(Psi.shape[-1], len(Psi))[np.unique(pilots, return_inverse=True)[1]]
+    colours = estimator.filters[0] @ square_roots(Psi) @ own_basis(np.concatenate([R, Psi]))
+    return np.ascontiguousarray((colours @ white).transpose(2, 1, 0))
+
+
+@lru_cache(maxsize=16)
+def _white(antennas: int, pilots: int) -> Complex:
+    """Fixed CN(0, 1) points [pilot, M, sample], with each row's power made exactly 1."""
+    points = Streams(b"a mean over the fading").gaussian(range(pilots), (antennas, _TYPICAL_SAMPLES))
+    evened: Complex = points / np.sqrt(np.mean(np.abs(points) ** 2, axis=2, keepdims=True))
+    return evened
 
 
 def square_roots(covariances: Complex) -> Complex:

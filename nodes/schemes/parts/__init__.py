@@ -1,1 +1,1 @@
-"""What built-in schemes are put together from. A recording replays its scheme's text against these."""
+"""What several built-in schemes are put together from."""

@@ -1,19 +1,13 @@
 """Precoding and combining for a BS's own cluster from its own estimates, as in `mr` and `lp-mmse`."""
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache
 
 import numpy as np
 
-from airlink.arrays import Complex, Real, ratio
-from airlink.entropy import Streams
-from airlink.settings import PublicSettings
-from nodes.scheme import BaseStation
-from nodes.signals.estimation import Estimator
-from nodes.signals.sampling import own_basis, square_roots, stretches
+from nodes.maths import Estimator, ratio, stretches, typical_estimates
+from nodes.scheme import BaseStation, Complex, PublicSettings, Real
 
 NORMALISATIONS = ("drop", "average")
-_SAMPLES = 512  # for a mean over the fading
 
 
 class Cluster:
@@ -39,17 +33,6 @@ class Cluster:
         """ĥ [drop, M, L] in these drops, from the whole batch's sounding block."""
         return self.estimator.estimate(self.estimator.despread(Y[self.drops]))
 
-    def typical_estimates(self) -> Complex:
-        """Draws of ĥ [sample, M, L], for a mean over the fading. The pilots must be orthogonal or reused.
-
-        They are the same in every drop of a set-up, and they turn with the antennas' basis as R does.
-        """
-        Psi = self.estimator.Psi[0]
-        pilots = np.unique(self.pilots, return_inverse=True)[1]
-        white = _white(Psi.shape[-1], len(Psi))[pilots]
-        colours = self.estimator.filters[0] @ square_roots(Psi) @ own_basis(np.concatenate([self.R, Psi]))
-        return np.ascontiguousarray((colours @ white).transpose(2, 1, 0))
-
 
 def clusters(bs: BaseStation) -> Iterator[Cluster]:
     """The batch, set-up by set-up, so that work on the statistics is done once for each."""
@@ -59,22 +42,11 @@ def clusters(bs: BaseStation) -> Iterator[Cluster]:
 
 
 def check_normalise(setup: PublicSettings) -> str | None:
-    """For a scheme that passes its option `normalise` to `precode`."""
+    """For a scheme that passes its option `normalise` to `design`."""
     normalise = setup.options.get("normalise", "drop")
     if normalise in NORMALISATIONS:
         return None
     return f'training.options.normalise = {normalise!r}: it should be "drop" or "average".'
-
-
-def precode(
-    bs: BaseStation,
-    Y: Complex,
-    directions: Callable[[Complex, Cluster], Complex],
-    normalise: str = "drop",
-    mean_energy: Callable[[Cluster], Real] | None = None,
-) -> Complex:
-    """The W of `design`."""
-    return design(bs, Y, directions, normalise, mean_energy)[0]
 
 
 def design(
@@ -89,8 +61,6 @@ def design(
     `directions` turns estimates [·, M, L] into columns of V. For W, each is scaled to its share in every
     "drop", or on "average": by its `mean_energy` [1, L] over the fading, which is sampled if none is given.
     """
-    if normalise not in NORMALISATIONS:
-        raise ValueError(f'training.options.normalise is {normalise!r}. Choose "drop" or "average".')
     W = np.zeros_like(bs.W)
     V = np.zeros_like(bs.W)
     for cluster in clusters(bs):
@@ -100,7 +70,8 @@ def design(
         elif mean_energy:
             used = mean_energy(cluster)
         else:
-            used = _lengths(directions(cluster.typical_estimates(), cluster)).mean(axis=0, keepdims=True)
+            typical = typical_estimates(cluster.estimator, cluster.R, cluster.pilots)
+            used = _lengths(directions(typical, cluster)).mean(axis=0, keepdims=True)
         W[cluster.drops, :, cluster.columns] = w * np.sqrt(ratio(cluster.shares, used))[:, None, :]
         V[cluster.drops, :, cluster.columns] = w
     return W, V
@@ -110,11 +81,3 @@ def _lengths(w: Complex) -> Real:
     """The squared length of each column."""
     squared: Real = np.vecdot(w.mT, w.mT).real
     return squared
-
-
-@lru_cache(maxsize=16)
-def _white(antennas: int, pilots: int) -> Complex:
-    """Fixed CN(0, 1) points [pilot, M, sample], with each row's power made exactly 1."""
-    points = Streams(b"a mean over the fading").gaussian(range(pilots), (antennas, _SAMPLES))
-    evened: Complex = points / np.sqrt(np.mean(np.abs(points) ** 2, axis=2, keepdims=True))
-    return evened

@@ -9,10 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from airlink.arrays import Complex, Real
-from airlink.settings import PublicSettings
-from nodes.scheme import BaseStation, UserEquipment
-from nodes.signals.pilots import Pilots, ReusedPilots
+from nodes.maths import herm
+from nodes.scheme import BaseStation, Complex, Real, UserEquipment
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly around the circle, however many there are
 
@@ -21,15 +19,6 @@ def turns_of(places: Real, iteration: int) -> Complex:
     """exp(2πj (i + 1) r φ) for the r-th UE on a pilot in iteration i. The sounding came before, unturned."""
     turns: Complex = np.exp(2j * np.pi * _GOLDEN * (iteration + 1) * places)
     return turns
-
-
-class CoverCodedPilots(ReusedPilots):
-    def __init__(self, setup: PublicSettings, numbers: Real, places: Real) -> None:
-        super().__init__(setup, numbers)
-        self._places = places
-
-    def spread(self, W: Complex, iteration: int) -> Complex:
-        return super().spread(W * turns_of(self._places, iteration).conj(), iteration)
 
 
 class CoverCodedBS(BaseStation):
@@ -45,10 +34,11 @@ class CoverCodedBS(BaseStation):
         return places
 
     @cached_property
-    def _given_pilots(self) -> Pilots:
-        if not self.setup.reuse:
-            return super()._given_pilots
-        return CoverCodedPilots(self.setup, self._batch_context.statistic("pilot"), self._places)
+    def PH(self) -> Complex:
+        return np.ascontiguousarray(herm(self.P))
+
+    def pilot_cover_code(self, iteration: int) -> Complex | None:
+        return self.turns(iteration) if self.setup.reuse else None
 
 
 class CoverCodedUE(UserEquipment):

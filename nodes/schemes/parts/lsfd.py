@@ -15,7 +15,8 @@ import numpy as np
 
 from nodes.maths import herm
 from nodes.scheme import BaseStation, CentralUnit, Complex, Heard, Outgoing, backhaul
-from nodes.schemes.parts.clusters import Cluster, clusters
+
+from .clusters import Cluster, clusters
 
 SAMPLES = 500
 PLANNING = (

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from airlink.settings import PublicSettings
-from nodes.scheme import UserEquipment
+from nodes.scheme import PublicSettings, UserEquipment
 
 
 class OneAntennaUE(UserEquipment):
     """Stream s leaves from antenna s, as its pilot did. The UE still listens with all its antennas."""
+
+    shares_batches = True
 
     def prepare(self) -> None:
         D, N, S = self.v.shape

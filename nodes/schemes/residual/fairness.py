@@ -10,9 +10,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from airlink.settings import PublicSettings
 from nodes.maths import ratio
-from nodes.scheme import Real, UserEquipment
+from nodes.scheme import PublicSettings, Real, UserEquipment
 
 BACK_OFF = (1.75, 0.35)  # a UE's power goes as its SNR to minus this, at first and in the end
 BACK_OFF_DECAY = 0.88
@@ -47,7 +46,7 @@ def above_noise(ue: UserEquipment, gain: Real, beta: Real) -> Real:
     if not (level := level_of(ue.setup)):
         return gain
     least = level * LEAST_POWER * ue.weight / ue.weights.max() * ue.power / beta
-    raised: Real = np.maximum(gain.T, np.sqrt(least[:, 0, 0])).T
+    raised: Real = np.maximum(gain, np.sqrt(least[:, 0]))
     return raised
 
 

@@ -9,11 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from airlink.settings import PublicSettings
-from nodes.maths import ratio
-from nodes.scheme import Complex, Real
-from nodes.schemes.residual import fairness
-from nodes.signals.algebra import power_of
+from nodes.maths import power_of, ratio
+from nodes.scheme import Complex, PublicSettings, Real
+
+from . import fairness
 
 # At a fairness of 1.
 FAIR_STEP = 0.05

@@ -6,9 +6,10 @@ pilot, where it would take it for each UE. Cover codes average out what those UE
 
 from nodes.maths import herm, solve_loaded
 from nodes.scheme import BaseStation, Complex, Heard
-from nodes.schemes import lp_mmse
-from nodes.schemes.parts.clusters import precode
-from nodes.schemes.parts.cover_codes import CoverCodedBS
+
+from .. import lp_mmse
+from ..parts.clusters import design
+from ..parts.cover_codes import CoverCodedBS
 
 
 def start(bs: CoverCodedBS, heard: Heard) -> Complex:
@@ -16,19 +17,19 @@ def start(bs: CoverCodedBS, heard: Heard) -> Complex:
     if bs.setup.random_start:
         BaseStation.start(bs, heard)
         return bs.W * bs.serves[:, None]
-    return precode(bs, heard.Y["sounding"], lp_mmse.directions)
+    return design(bs, heard.Y["sounding"], lp_mmse.directions)[0]
 
 
 def afresh(bs: CoverCodedBS, heard: Heard) -> Complex:
     """A starting precoder, from UL-1."""
-    return precode(bs, heard.Y["ul1"], lp_mmse.directions) * bs.turns(heard.iteration)
+    return design(bs, heard.Y["ul1"], lp_mmse.directions)[0] * bs.turns(heard.iteration)
 
 
-def move(bs: CoverCodedBS, heard: Heard, step: float) -> Complex:
-    """step · X Y₁⁺ Y₂ for the DL block X = W Pᴴ. Each UE of the cluster takes the part on its own pilot."""
+def move(bs: CoverCodedBS, heard: Heard) -> Complex:
+    """X Y₁⁺ Y₂ for the DL block X = W Pᴴ. Each UE of the cluster takes the part on its own pilot."""
     turns = bs.turns(heard.iteration)
     Y1 = heard.unscaled("ul1")
-    X = (bs.W * turns.conj()) @ bs._active_pilots.PH
+    X = (bs.W * turns.conj()) @ bs.PH
     noise = bs.tau * bs.noise / heard.beta["ul1"][:, 0, 0]
     of_block = X @ herm(Y1) @ solve_loaded(Y1, noise, heard.unscaled("ul2"))
-    return of_block @ bs.P * (turns * bs.serves[:, None] * (step / bs.tau))
+    return of_block @ bs.P * (turns * bs.serves[:, None] * (1 / bs.tau))

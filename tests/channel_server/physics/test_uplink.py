@@ -5,7 +5,7 @@ import pytest
 
 import airbed
 from airbed.audit import audit_run
-from airlink.errors import RunFailed
+from airlink.errors import BadInput, RunFailed
 from tests.airbed.audit.rig import judge, outcomes, reasons, scheme_with
 from tests.support import run_into, same, simulate
 
@@ -161,11 +161,11 @@ def test_to_read_the_default_v_does_not_hold_it_still(tmp_path):
     same(arrays_of(tmp_path, reads)["uplink_rates"], arrays_of(tmp_path, "")["uplink_rates"])
 
 
-def test_a_scheme_from_before_the_uplink_keeps_a_v_of_its_own(tmp_path):
+def test_a_scheme_may_keep_a_v_of_its_own_while_the_uplink_is_not_scored(tmp_path):
     own = """
     class BS(BS):
         def update(self, heard):
-            if not hasattr(self, "V"):
+            if "V" not in vars(self):
                 self.V = "mine"
             assert self.V == "mine"
             super().update(heard)
@@ -175,18 +175,23 @@ def test_a_scheme_from_before_the_uplink_keeps_a_v_of_its_own(tmp_path):
         arrays_of(tmp_path, own)
 
 
-def test_without_the_uplink_such_a_scheme_may_also_try_for_it(tmp_path):
+@pytest.mark.parametrize("sets", [{}, UPLINK])
+def test_the_default_v_can_be_read_anywhere(tmp_path, sets):
     own = """
     class BS(BS):
         def update(self, heard):
-            try:
-                self.V += 1
-            except AttributeError:
-                self.V = 0
-            assert self.V == heard.iteration
+            with np.errstate(all="ignore"):
+                assert (self.V == self.W).all()
+                assert (getattr(self, "V") == self.W).all()
             super().update(heard)
     """
-    same(arrays_of(tmp_path, own, {})["rates"], arrays_of(tmp_path, "", {})["rates"])
+    same(arrays_of(tmp_path, own, sets)["rates"], arrays_of(tmp_path, "", sets)["rates"])
+
+
+@pytest.mark.parametrize("question", ["hasattr(self, 'V')", 'getattr(self, "x", None)'])
+def test_to_ask_whether_a_default_exists_is_refused(tmp_path, question):
+    with pytest.raises(BadInput, match="in vars"):
+        arrays_of(tmp_path, f"class BS(BS):\n  def prepare(self):\n    self.first = not {question}")
 
 
 def test_the_audit_holds_the_uplinks_arrays_against_the_recording(tmp_path):

@@ -8,7 +8,6 @@ from airlink.errors import BadInput, RunFailed
 from nodes.loading import catalogue, declaration
 from nodes.loading.inspection import declare
 from tests.airbed.audit.rig import judge
-from tests.stored.releases import STORED
 from tests.support import SMALL, airbed, job, run_into
 
 CHECK = """
@@ -69,7 +68,6 @@ def test_the_nodes_ask_it_where_the_orchestrator_is_only_handed_a_declaration(tm
         ),
     ],
 )
-def test_a_built_in_scheme_and_its_released_copy_refuse_alike(name, sets, words, copied):
-    copy = STORED / "schemes/0.2.0" / f"{name.replace('-', '_')}.py"
+def test_a_built_in_scheme_and_its_copy_refuse_alike(name, sets, words, copied):
     with pytest.raises(BadInput, match=words):
-        job(sets, scheme=str(copy) if copied else name)
+        job(sets, scheme=str(catalogue.BUILT_IN[name]) if copied else name)

@@ -137,9 +137,9 @@ def test_a_module_that_is_found_by_changing_the_path_draws_a_warning(write):
 def test_a_built_in_text_with_a_module_slipped_under_it_is_not_built_in(tmp_path):
     shutil.copy(catalogue.BUILT_IN["ota"], tmp_path / "scheme.py")
     (tmp_path / "scheme.files").mkdir()
-    assert catalogue.find(str(tmp_path / "scheme.py")).built_in == "ota"
+    assert catalogue.is_built_in(catalogue.find(str(tmp_path / "scheme.py")), "ota")
     (tmp_path / "scheme.files/numpy.py").touch()
-    assert catalogue.find(str(tmp_path / "scheme.py")).built_in is None
+    assert not catalogue.is_built_in(catalogue.find(str(tmp_path / "scheme.py")), "ota")
 
 
 def test_an_error_in_a_module_shows_its_line_and_none_of_ours(write):

@@ -207,7 +207,7 @@ def test_samples_have_the_covariances_of_the_channels_and_of_their_estimates(tmp
 @pytest.mark.parametrize(
     ("changes", "planning", "has_cpu"),
     [
-        ('options={"normalise": "drop", "sfd": 1}', [], False),
+        ('options={"normalise": "drop", "lsfd": False, "sfd": 1}', [], False),
         ('start=(SOUNDING, backhaul("clusters", "bs"))', [], False),
         ('planning=(backhaul("own", "bs"),)', ["own"], True),
     ],

@@ -8,7 +8,7 @@ import pytest
 import airbed
 from airlink.errors import BadInput, RunFailed
 from nodes.loading.catalogue import BUILT_IN
-from nodes.schemes.parts.antenna_tones import sounding_pilots
+from nodes.schemes.centralized import sounding_pilots
 from tests.airbed.audit.rig import findings, judge, outcomes, reasons, scheme_file
 from tests.support import airbed as command
 from tests.support import arguments_for, job, rates, rates_of, run_into, same
