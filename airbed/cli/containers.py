@@ -14,19 +14,17 @@ if TYPE_CHECKING:
     from airbed.config.scenario import Scenario
 
 
-def scenario_in_containers(options: ScenarioOptions, view: LiveOptions) -> "Scenario":
-    from airbed.config.live import with_live
+def scenario_in_containers(options: ScenarioOptions) -> "Scenario":
     from airbed.config.scenario_io import load_scenario
 
-    scenario = load_scenario(options.scenario, options.settings(backend="docker"), options.fault or ())
-    return with_live(scenario, view.live, view.port, view.pace)
+    return load_scenario(options.scenario, options.settings(backend="docker"), options.fault or ())
 
 
-def job_of(scenario: "Scenario", fair: bool) -> "Job":
-    from airbed.config.fair import fair_run
+def job_of(scenario: "Scenario", options: ScenarioOptions, view: LiveOptions) -> "Job":
+    from airbed.config.request import Request
     from airbed.running.lifecycle import resolve
 
-    job = resolve(fair_run(scenario) if fair else scenario)
+    job = resolve(scenario, Request(fair=options.fair, live=view.wanted()))
     for warning in job.warnings:
         console.say(f"Warning: {warning}")
     return job
@@ -41,8 +39,8 @@ def compose(
     """Write a Compose file that runs and audits a scenario, with a container per node."""
     from airbed.deploy.compose import write_compose
 
-    job = job_of(scenario_in_containers(options, view), options.fair)
-    write_compose(job, out, options.fair, force)
+    job = job_of(scenario_in_containers(options), options, view)
+    write_compose(job, out, force)
     console.show(f"Wrote {out}. Run it with: docker compose -f {shlex.quote(str(out))} up")
     if (override := out.with_suffix(f".override{out.suffix}")).exists():
         console.say(f"Warning: without -f, Compose reads {override} over it.")
@@ -64,8 +62,8 @@ def deploy(
     from airbed.deploy.swarm import LABEL, write_stack
     from airlink.names import listing
 
-    job = job_of(scenario_in_containers(options, LiveOptions()), options.fair)
-    placed = write_stack(job, host or [], image, out, options.fair, force)
+    job = job_of(scenario_in_containers(options), options, LiveOptions())
+    placed = write_stack(job, host or [], image, out, force)
     console.show(f"Wrote {out / 'stack.yml'}. On a manager of the swarm:")
     console.show("  " + shlex.join(["docker", "build", "-t", image, str(out / "image")]))
     for name, roles in placed.items():

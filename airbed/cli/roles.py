@@ -99,11 +99,11 @@ def orchestrate(*, keys: Keys, air: AirAddress = _LOOPBACK, options: RunOptions,
     from orchestrator.launchers.remote import Remote
 
     project = os.environ.get(PROJECT_VARIABLE)
-    scenario = scenario_to_run(options, view, backend="docker" if project else "processes")
+    scenario = scenario_to_run(options, backend="docker" if project else "processes")
     line = air, Credentials.load(keys, "orchestrator"), scenario.run.join_timeout_s, scenario.run.timeout_s
     if project:
         from orchestrator.docker.launcher import Composed
     launcher = Composed(project, *line) if project else Remote(*line)
     if in_a_stack():
         launcher.wall = (CONTAINER,)
-    run_scenario(scenario, options, launcher)
+    run_scenario(scenario, options, view, launcher)

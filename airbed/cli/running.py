@@ -27,31 +27,33 @@ def run(
     scheduler: Scheduler = None,
 ) -> None:
     """Train a scheme, with each BS and UE in a process of its own."""
-    scenario = scenario_to_run(options, view, backend=backend, workers=workers, scheduler=scheduler)
-    run_scenario(scenario, options)
+    scenario = scenario_to_run(options, backend=backend, workers=workers, scheduler=scheduler)
+    run_scenario(scenario, options, view)
 
 
-def scenario_to_run(options: RunOptions, view: LiveOptions, **flags: Any) -> "Scenario":
-    from airbed.config.live import with_live
+def scenario_to_run(options: RunOptions, **flags: Any) -> "Scenario":
     from airbed.running.resuming import scenario_for
 
     settings = options.settings(**flags)
-    scenario = scenario_for(
+    return scenario_for(
         options.scenario, settings, options.fault, options.out, options.resume, options.redo_lost
     )
-    return with_live(scenario, view.live, view.port, view.pace)
 
 
-def run_scenario(scenario: "Scenario", options: RunOptions, launcher: "Launcher | None" = None) -> None:
+def run_scenario(
+    scenario: "Scenario", options: RunOptions, view: LiveOptions, launcher: "Launcher | None" = None
+) -> None:
+    from airbed.config.request import Request
     from airbed.running import lifecycle
 
-    request = lifecycle.Request(
+    request = Request(
         out=options.out,
         resume=options.resume,
         redo_lost=options.redo_lost,
         audit=options.audit,
         fair=options.fair,
         force=options.force,
+        live=view.wanted(),
     )
     if not lifecycle.run(scenario, request, launcher).passed:
         raise typer.Exit(1)

@@ -81,15 +81,15 @@ def configure(
     if out and out.resolve().parent != PROJECT:
         raise BadInput("--out takes the name of a file beside docker-compose.yml.")
     override.require_visible(options.scenario)
-    scenario = scenario_in_containers(options, view)
+    scenario = scenario_in_containers(options)
     override.prepare_inputs(scenario)
     _become_owner(PROJECT, groups)
-    job = job_of(scenario, options.fair)
+    job = job_of(scenario, options, view)
     if out:
-        compose.write_compose(job, out, options.fair, force)
+        compose.write_compose(job, out, force)
         console.show(f"Wrote {out}. Give it to Compose with -f.")
         return
-    override.write_override(job, options.fair, PROJECT, force)
+    override.write_override(job, PROJECT, force)
     override.remove_earlier_network(project)
     setup = job.plan.setup
     address = " It prints the address of the live view." if view.live else ""

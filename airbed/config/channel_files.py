@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from airbed.config.layout import set_size
 from airbed.config.scenario import FILE_KEYS, MODEL_KEYS, MOST_NODES, Channel, Scenario
 from airlink.channel_file import BOOK, ChannelFile, SetupSurvey, Survey
 from airlink.errors import BadInput
@@ -114,7 +113,7 @@ def fit_to_file(scenario: Scenario, found: Description) -> None:
             raise BadInput(
                 f"channel.file has {key} = {size}, and the limit is {largest}. {remedy} channel.axes."
             )
-        set_size(network, key, size, f"channel.{pick}" if pick and getattr(channel, pick) else "channel.file")
+        network.set_size(key, size, f"channel.{pick}" if pick and getattr(channel, pick) else "channel.file")
     drops = scenario.run.drops = scenario.run.drops or found.drops
     counts = [
         f"channel.{key} = {n}" for key, *_ in _PICKS.values() if isinstance(n := getattr(channel, key), int)

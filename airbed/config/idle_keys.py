@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from airbed.config.capabilities import Capabilities
-from airbed.config.fair import GRID_DB
+from airbed.config.request import FAIR_GRID_DB, Capabilities
 from airbed.config.scenario import SECTIONS, Scenario
 from airlink.names import BS
 from airlink.wire.messages import BACKHAUL
@@ -38,7 +37,7 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
     placed = bool(network.bs_positions and network.ue_positions)
     # A run's stored scenario has these two as well, and says nothing of --fair.
     training = scenario.training
-    as_fair_sets_them = training.power_limit == "enforce" and training.beta_step_db == GRID_DB
+    as_fair_sets_them = training.power_limit == "enforce" and training.beta_step_db == FAIR_GRID_DB
     from_file = f"the {'gains' if channel.setups else 'channels'} come from channel.{channel.input_key}"
     return [
         (bool(channel.input_file), from_file, geometry),
@@ -83,7 +82,7 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
         ),
         (
             not plan.air_settings.backhaul,
-            f"{scheme.name} uses no backhaul" + " outside planning" * bool(scheme.planning),
+            f"{scheme.name} uses no backhaul" + (" outside planning" if scheme.planning else ""),
             "backhaul.delay backhaul.bits backhaul.allowed",
         ),
         (

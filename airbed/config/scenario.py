@@ -1,8 +1,10 @@
 """The scenario: every key, its type, its default and its limits. docs/scenarios.md describes them."""
 
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_serializer
+
+from airlink.errors import BadInput
 
 FORMAT = 2  # in format 1, the default of channel.motion is gauss-markov
 MOST_NODES = 10_000
@@ -79,6 +81,23 @@ class Network(Section):
     ue_noise_dbm: Decibels = -95.0
     bs_positions: Positions | None = None
     ue_positions: Positions | None = None
+
+    def each(self, key: str) -> tuple[int, ...]:
+        """The number for each node, of a key that may give one for them all."""
+        given = getattr(self, key)
+        nodes = self.bs if key.startswith("bs_") else self.ues
+        if isinstance(given, list) and len(given) != nodes:
+            raise BadInput(
+                f"network.{key} lists {len(given)} numbers for {nodes} nodes. Give one each, or one number."
+            )
+        return tuple(given) if isinstance(given, list) else (given,) * nodes
+
+    def set_size(self, key: str, size: int, source: str) -> None:
+        """Take a size from a file. Raises BadInput if the scenario says another."""
+        given = getattr(self, key)
+        if key in self.model_fields_set and set(given if isinstance(given, list) else [given]) != {size}:
+            raise BadInput(f"network.{key} = {given}, but {source} has {size}. Remove network.{key}.")
+        setattr(self, key, size)
 
 
 class Channel(Section):
@@ -196,13 +215,6 @@ class Run(Section):
         return str(seed) if seed is not None and seed > _LARGEST_TOML_INTEGER else seed
 
 
-class Live(NamedTuple):
-    """How a run is shown while it goes. It is no part of a stored scenario."""
-
-    port: int | None  # None is the usual one, and 0 any that is free
-    pace: float  # iterations per second; 0 is as fast as they go
-
-
 class Scenario(Section):
     """Every setting of a run, by section. docs/scenarios.md lists the keys.
 
@@ -223,9 +235,6 @@ class Scenario(Section):
     run: Run = Field(default_factory=Run)
     fault: list[Annotated[str, BeforeValidator(_fault)]] = Field(default_factory=list)
     _warnings: list[str] = PrivateAttr(default_factory=list)  # about how it was written
-    _fair: bool = PrivateAttr(default=False)  # it runs under --fair
-    _live: Live | None = PrivateAttr(default=None)  # it runs under --live
-    _setups_in_scratch: bool = PrivateAttr(default=False)  # channel.setups is to move to the run folder
 
     def model_post_init(self, context: object) -> None:
         channel = self.channel

@@ -1,14 +1,15 @@
 """How large a batch may be, and whether a run fits in memory at all."""
 
 import math
-import os
 import resource
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
-from airbed.config.capabilities import Capabilities
+from airbed.config.request import Capabilities
 from airbed.config.scenario import Run
 from airlink.errors import BadInput
 from airlink.host.system import cores
@@ -16,8 +17,6 @@ from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.codec import MAX_FRAME_BYTES
 from airlink.wire.messages import MOST_TRACE_BYTES
 from channel_server.physics.fading import WAVES, taps_of
-from nodes.loading.catalogue import Source
-from nodes.loading.declaration import Declaration
 from orchestrator.plan import Plan
 from orchestrator.schedule import Schedule
 
@@ -31,27 +30,31 @@ _FRAMING = 2 << 20  # bytes of a message beside its arrays
 _LEAST_PLANNING_BYTES = 16 << 20  # a small network may send samples
 
 
-def memory_bytes() -> int:
-    """The machine's memory, or this container's limit."""
-    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path(limit).read_text()))
-    return total
+class Machine(NamedTuple):
+    memory: int  # in bytes: the machine's, or this container's limit
+    address_room: float  # what `ulimit -v` leaves a process like this one for its arrays
+    cores: int
+
+    @staticmethod
+    def here() -> "Machine":
+        memory = psutil.virtual_memory().total
+        for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                memory = min(memory, int(Path(file).read_text()))
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if limit == resource.RLIM_INFINITY:
+            return Machine(memory, math.inf, cores())
+        return Machine(memory, max(limit - psutil.Process().memory_info().vms, 0), cores())
+
+    def workers_for(self, run: Run, backend: Capabilities) -> int:
+        return 1 if backend.own_processes else run.workers or self.cores
+
+    def spare_bytes(self, workers: int) -> int:
+        """What each worker may take beyond its batch, to save time."""
+        return int(min(2 * _BATCH_BYTES, self.memory / (16 * workers), self.address_room / 8))
 
 
-def address_room() -> float:
-    """What `ulimit -v` leaves a process like this one for its arrays."""
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return math.inf if limit == resource.RLIM_INFINITY else max(limit - psutil.Process().memory_info().vms, 0)
-
-
-def spare_bytes(workers: int) -> int:
-    """What each worker may take beyond its batch, to save time."""
-    return int(min(2 * _BATCH_BYTES, memory_bytes() / (16 * workers), address_room() / 8))
-
-
-def frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
+def _frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
     """The largest message that one drop needs. An order carries all of an iteration's uplinks to a BS."""
     M = max(setup.bs_antennas + setup.ue_antennas)
     K = sum(setup.streams)
@@ -65,12 +68,6 @@ def frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
     return _ENTRY * entries
 
 
-def largest_reply(setup: PublicSettings, air_settings: AirSettings, schedule: Schedule, batch: int) -> int:
-    """One reply may carry the traces of two iterations, each with the framing of its names."""
-    each = frame_bytes(setup, air_settings.backhaul, _uplinks(schedule)) + MOST_TRACE_BYTES
-    return 2 * max(batch * each, _planning_bytes(setup, schedule)) + _FRAMING
-
-
 def _planning_bytes(setup: PublicSettings, schedule: Schedule) -> int:
     """Room in a message for each BS's covariances and a matrix between the streams, up to the limit."""
     K = sum(setup.streams)
@@ -78,16 +75,15 @@ def _planning_bytes(setup: PublicSettings, schedule: Schedule) -> int:
     return min(max(_ENTRY * entries, _LEAST_PLANNING_BYTES), MAX_FRAME_BYTES // 2) if schedule.planning else 0
 
 
-def drop_bytes(
-    setup: PublicSettings, air_settings: AirSettings, own_processes: bool, uplinks: int = 2
-) -> int:
+def drop_bytes(plan: Plan, own_processes: bool) -> int:
     """The memory that one drop of a batch takes, in the air and all nodes together."""
+    setup, air_settings = plan.setup, plan.air_settings
     K = sum(setup.streams)
     tau = setup.pilot_length
     M = setup.bs * max(setup.bs_antennas)
     N = setup.ues * max(setup.ue_antennas)
     stale = max((fault.stale for fault in air_settings.faults), default=0)
-    more = max(uplinks - 2, 0)
+    more = max(_uplinks(plan.schedule) - 2, 0)
     F = setup.subcarriers
     W = M * K * math.prod(setup.precoder_axes)
     taps = taps_of(air_settings.model) if air_settings.model else 1
@@ -108,71 +104,73 @@ def drop_bytes(
         entries += WAVES * (taps * M * N + 3 * setup.bs * setup.ues)
     if setup.random_pilots or setup.reuse:
         entries += tau * N * (len(setup.nodes) if own_processes else setup.bs)
-    backhaul = (3 + air_settings.backhaul_delay) * frame_bytes(setup, True) if air_settings.backhaul else 0
+    backhaul = (3 + air_settings.backhaul_delay) * _frame_bytes(setup, True) if air_settings.backhaul else 0
     return _ENTRY * entries + backhaul
 
 
-def node_memory(
-    setup: PublicSettings, air_settings: AirSettings, schedule: Schedule, batch: int, source: Source
-) -> int:
-    """A limit that no honest node meets: several times the arrays of the whole network's batch."""
-    each = drop_bytes(setup, air_settings, True, _uplinks(schedule))
-    each += _ENTRY * setup.has_cpu * sum(setup.bs_antennas) ** 2
+def with_limits(plan: Plan, batch: int) -> Plan:
+    """With limits that no honest node meets, on its memory and on the size of its replies."""
+    setup = plan.setup
+    planning = _planning_bytes(setup, plan.schedule)
+    # One reply may carry the traces of two iterations, each with the framing of its names.
+    largest_frame = 2 * max(batch * (_largest_message(plan) + MOST_TRACE_BYTES), planning) + _FRAMING
+    # A node may take several times the arrays of the whole network's batch.
+    each = drop_bytes(plan, True) + _ENTRY * setup.has_cpu * sum(setup.bs_antennas) ** 2
     fixed = _ENTRY * setup.pilot_length * max(setup.pilot_length, sum(setup.ue_antennas))
-    fixed += 2 * _planning_bytes(setup, schedule)
-    fixed += sum(len(data) for _, data in source.files)
-    return _INTERPRETER + _LIMIT_STEP * math.ceil(_TEMPORARIES * (batch * each + fixed) / _LIMIT_STEP)
+    fixed += 2 * planning + sum(len(data) for _, data in plan.source.files)
+    memory = _INTERPRETER + _LIMIT_STEP * math.ceil(_TEMPORARIES * (batch * each + fixed) / _LIMIT_STEP)
+    air_settings = replace(plan.air_settings, largest_frame=largest_frame)
+    return replace(plan, air_settings=air_settings, node_memory=memory)
 
 
 def check_room(plan: Plan, run: Run, backend: Capabilities) -> None:
-    """Raises BadInput if a run that is under way has no memory for the faults that its plan has now."""
-    batch = choose_batch(plan.setup, plan.scheme, plan.air_settings, run, backend, plan.schedule)
-    needed = batch * drop_bytes(plan.setup, plan.air_settings, True, _uplinks(plan.schedule))
-    if backend.containers and needed > plan.node_memory:  # their limits were set at the start
+    """Raises BadInput if a live run, of one drop, has no memory for the faults that its plan has now."""
+    check_fits(plan, run, backend, Machine.here(), batch=1)
+    if backend.containers and drop_bytes(plan, True) > plan.node_memory:  # their limits were set at the start
         raise BadInput("The air's container has no room for blocks that are so stale. Use a smaller `stale`.")
+
+
+def _largest_message(plan: Plan) -> int:
+    return _frame_bytes(plan.setup, plan.air_settings.backhaul, _uplinks(plan.schedule))
 
 
 def _uplinks(schedule: Schedule) -> int:
     return max(len(schedule.uplinks), len(schedule.start))
 
 
-def workers_for(run: Run, backend: Capabilities) -> int:
-    return 1 if backend.own_processes else run.workers or cores()
-
-
-def choose_batch(
-    setup: PublicSettings,
-    scheme: Declaration,
-    air_settings: AirSettings,
-    run: Run,
-    backend: Capabilities,
-    schedule: Schedule,
-) -> int:
-    """The drops per batch. Raises BadInput, with the estimate, if the run cannot fit."""
+def choose_batch(plan: Plan, run: Run, backend: Capabilities, machine: Machine) -> int:
+    """The drops per batch."""
+    air_settings = plan.air_settings
     drops = run.drops or 1
-    workers = workers_for(run, backend)
-    room = address_room()
-    each = drop_bytes(setup, air_settings, backend.own_processes, _uplinks(schedule))
-    frame = frame_bytes(setup, air_settings.backhaul, _uplinks(schedule))
-    fitting = MAX_FRAME_BYTES // 2 // frame
-    can_share = scheme.shares_batches and not backend.started_elsewhere  # those nodes may be other programs
+    can_share = plan.scheme.shares_batches and not backend.started_elsewhere  # those may be other programs
     if air_settings.needs_single_drops or (air_settings.draws_by_drop and not can_share):
-        batch = 1
-    elif run.batch:
+        return 1
+    if run.batch:
         batch = min(run.batch, drops)
     else:
-        most = max(1, min(_MOST_DROPS, int(min(_BATCH_BYTES, room / 4)) // each, fitting))
+        in_memory = int(min(_BATCH_BYTES, machine.address_room / 4)) // drop_bytes(
+            plan, backend.own_processes
+        )
+        most = max(1, min(_MOST_DROPS, in_memory, MAX_FRAME_BYTES // 2 // _largest_message(plan)))
+        workers = machine.workers_for(run, backend)
         batch = math.ceil(drops / (workers * math.ceil(drops / most / workers)))  # even shares
         batch = _within_setups(batch, air_settings.realisations)
-    if schedule.planning:
-        batch = min(batch, air_settings.realisations)
+    return min(batch, air_settings.realisations) if plan.schedule.planning else batch
+
+
+def check_fits(plan: Plan, run: Run, backend: Capabilities, machine: Machine, batch: int) -> None:
+    """Raises BadInput, with the estimate, if a message or the run would be too large."""
+    setup, air_settings = plan.setup, plan.air_settings
+    drops = run.drops or 1
+    frame = _largest_message(plan)
+    fitting = MAX_FRAME_BYTES // 2 // frame
     if batch > fitting and (backend.own_processes or run.record):
         largest = _size(2 * batch * frame)
         remedy = (
             f"Use --batch {fitting}." if fitting else "Make the network smaller, or use --backend memory."
         )
         raise BadInput(f"A message could take {largest}, and the limit is {_size(MAX_FRAME_BYTES)}. {remedy}")
-    fewer = "fewer nodes" + " or subcarriers" * (setup.subcarriers > 1)
+    fewer = "fewer nodes or subcarriers" if setup.subcarriers > 1 else "fewer nodes"
     channel = _ENTRY * setup.subcarriers * sum(setup.bs_antennas) * sum(setup.ue_antennas)
     if run.record and air_settings.model is None and channel > MAX_FRAME_BYTES - _FRAMING:
         raise BadInput(
@@ -182,26 +180,25 @@ def choose_batch(
     copies = len(setup.nodes) if backend.own_processes else setup.bs
     pilots = 2 * _ENTRY * setup.pilot_length * setup.ues * copies
     elsewhere = backend.own_processes and run.scheduler
-    whole = batch * each + _shadowing_bytes(setup, air_settings)
+    whole = batch * drop_bytes(plan, backend.own_processes) + _shadowing_bytes(setup, air_settings)
     parts = {
-        "a batch": whole * min(workers, math.ceil(drops / batch)),
+        "a batch": whole * min(machine.workers_for(run, backend), math.ceil(drops / batch)),
         "the nodes": 0 if elsewhere else pilots + backend.node_bytes * len(setup.nodes),
         "the results": 16
         * drops
-        * ((schedule.iterations + _hardening_terms(setup)) * setup.ues + 2 * setup.bs),
+        * ((plan.schedule.iterations + _hardening_terms(setup)) * setup.ues + 2 * setup.bs),
     }
-    if sum(parts.values()) > memory_bytes():
+    if sum(parts.values()) > machine.memory:
         shares = ", ".join(f"{_size(size)} for {what}" for what, size in parts.items())
         raise BadInput(
             f"This run needs about {_size(sum(parts.values()))} of memory ({shares}), and the machine has "
-            f"{_size(memory_bytes())}. Use a smaller --batch, fewer drops or iterations, or {fewer}."
+            f"{_size(machine.memory)}. Use a smaller --batch, fewer drops or iterations, or {fewer}."
         )
-    if (needed := whole + parts["the results"]) > room:
+    if (needed := whole + parts["the results"]) > machine.address_room:
         raise BadInput(
             f"One process of this run needs about {_size(needed)} of memory, and `ulimit -v` leaves it "
-            f"{_size(int(room))}. Raise that limit, or use a smaller --batch, fewer drops or {fewer}."
+            f"{_size(int(machine.address_room))}. Raise that limit, or use a smaller --batch, fewer drops or {fewer}."
         )
-    return batch
 
 
 def _hardening_terms(setup: PublicSettings) -> int:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from airbed.config.job import Job
-from airbed.config.live import PORT
+from airbed.config.request import LIVE_PORT
 from airbed.deploy import render
 from airbed.deploy.render import MERGE, Table, Verbatim
 from airlink.errors import AirbedError, BadInput
@@ -41,23 +41,23 @@ _ASK_S = 10  # a file can be written with no engine
 _MOST_OF_A_KIND = topology.SUBNETS // 2 - 1
 
 
-def compose_file(job: Job, context: str = ".", fair: bool = False, no_gateway: bool = True) -> str:
+def compose_file(job: Job, context: str = ".", no_gateway: bool = True) -> str:
     """`context` is the folder that the image is built from."""
-    return render.dump(header(context), document(job, context, fair, no_gateway))
+    return render.dump(header(context), document(job, context, no_gateway))
 
 
 def header(context: str) -> str:
     return _HEADER + (_CONFIGURE_HELP if context == "." else "")
 
 
-def document(job: Job, context: str, fair: bool, no_gateway: bool) -> Table:
+def document(job: Job, context: str, no_gateway: bool) -> Table:
     """`no_gateway` says whether the engine can keep the host off a network."""
     design = Topology.of(job.plan)
     runs = Bind("./runs", RUNS)
     if max(job.plan.setup.bs, job.plan.setup.ues) > _MOST_OF_A_KIND:
         raise BadInput(f"A Compose file has subnets for {_MOST_OF_A_KIND} BSs and as many UEs, and no more.")
     socket = Bind(_HOST_SOCKET, topology.SOCKET)
-    orchestrator = render.orchestrator(job, fair, design, (runs, socket), _air_on(CONTROL))
+    orchestrator = render.orchestrator(job, design, (runs, socket), _air_on(CONTROL))
     shared = render.hardened(Verbatim("${COMPOSE_PROJECT_NAME}-airbed"))
     shared |= {"pull_policy": "never", "security_opt": [topology.NO_NEW_PRIVILEGES]}
     roles = {
@@ -83,10 +83,12 @@ def document(job: Job, context: str, fair: bool, no_gateway: bool) -> Table:
         services[DECLARE] = _declare_service(job, shared)
         volumes[DECLARE] = {}
     networks = {name: _network(name, no_gateway) for name in design.networks}
-    if live := job.scenario._live:
+    if live := job.request.live:
         networks[topology.LIVE_VIEW] = {}
         roles[ORCHESTRATOR]["networks"][topology.LIVE_VIEW] = {}
-        roles[ORCHESTRATOR]["ports"] = [f"127.0.0.1:{PORT if live.port is None else live.port or ''}:{PORT}"]
+        roles[ORCHESTRATOR]["ports"] = [
+            f"127.0.0.1:{LIVE_PORT if live.port is None else live.port or ''}:{LIVE_PORT}"
+        ]
         roles[ORCHESTRATOR]["stop_grace_period"] = "2m"  # Ctrl-C has it finish the run
     if context == ".":
         services[_CONFIGURE] = _configure_service(shared) | _build(context)
@@ -98,13 +100,13 @@ def document(job: Job, context: str, fair: bool, no_gateway: bool) -> Table:
     }
 
 
-def write_compose(job: Job, out: Path, fair: bool = False, force: bool = False) -> None:
+def write_compose(job: Job, out: Path, force: bool = False) -> None:
     """Outside a checkout, the sources of the image go into a folder beside the file."""
     check_compose(out, force)
     try:
         in_checkout = all((out.parent / name).exists() for name in ("Dockerfile", *image.PACKAGES))
         context = out.with_name(f"{out.stem}.image")
-        text = compose_file(job, "." if in_checkout else f"./{context.name}", fair, engine_takes_no_gateway())
+        text = compose_file(job, "." if in_checkout else f"./{context.name}", engine_takes_no_gateway())
         if not in_checkout:
             render.write_context(context)
         (out.parent / "runs").mkdir(exist_ok=True)  # else the engine would make it, and root own it
@@ -222,7 +224,7 @@ def _key_service(job: Job, roles: list[str], shared: Table) -> Table:
         "network_mode": "none",
         "volumes": [f"{topology.KEY_VOLUME}{role}:{topology.VOLUMES}/{role}" for role in roles],
     }
-    if plan.built_in:
+    if plan.source.trusted:
         return table
     table["command"] += ["--scheme", str(_SCHEME)]
     table["volumes"] += [f"{DECLARE}:{_DECLARED.parent}:ro", *_scheme_binds(plan.source)]

@@ -57,7 +57,7 @@ def _declared(scheme: str, wait_s: float) -> str:
     return str(out)
 
 
-def write_override(job: Job, fair: bool, folder: Path, force: bool = False) -> None:
+def write_override(job: Job, folder: Path, force: bool = False) -> None:
     """Its tables replace those of docker-compose.yml whole, so the network may also be a smaller one."""
     compose.check_compose(folder / OVERRIDE, force)
     for path in (folder / name for name in _RIVALS):
@@ -65,7 +65,7 @@ def write_override(job: Job, fair: bool, folder: Path, force: bool = False) -> N
             raise BadInput(
                 f"{path.name} is in the way, and Airbed did not write it. Move it away, or use --out FILE."
             )
-    document = compose.document(job, ".", fair, compose.engine_takes_no_gateway())
+    document = compose.document(job, ".", compose.engine_takes_no_gateway())
     for key in ("services", "networks", "volumes"):
         document[key] = render.Replacing(document[key])
     try:

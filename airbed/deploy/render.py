@@ -57,10 +57,10 @@ def dump(header: str, document: Table) -> str:
     return comment + yaml.dump(document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=1000)
 
 
-def orchestrator(job: Job, fair: bool, design: Topology, binds: tuple[Bind, ...], air: str) -> Service:
+def orchestrator(job: Job, design: Topology, binds: tuple[Bind, ...], air: str) -> Service:
     """It gets the job as a scenario file, and as flags only what no scenario file can say."""
-    flags = ["--fair"] if fair else ["--audit"] if job.scenario.run.record else []
-    if live := job.scenario._live:
+    flags = ["--fair"] if job.request.fair else ["--audit"] if job.scenario.run.record else []
+    if live := job.request.live:
         flags += ["--live", f"--pace={live.pace!r}"]
     # Each run of the file may have another seed. A user's scheme is named by a flag, where its copy lies.
     left_out = {"run.seed", "training.scheme"} if design.scheme else {"run.seed"}

@@ -26,7 +26,7 @@ Each node has its own secret, and a network that it shares with the air alone.""
 
 
 def write_stack(
-    job: Job, hosts: list[str], image: str, out: Path, fair: bool = False, force: bool = False
+    job: Job, hosts: list[str], image: str, out: Path, force: bool = False
 ) -> dict[str, list[str]]:
     """`hosts` are NAME=ROLES, as for `airbed keys`. Returns the roles that each label's machine gets."""
     plan = job.plan
@@ -47,7 +47,7 @@ def write_stack(
             design = replace(design, scheme=f"{SOURCES}/{folder}/{SCHEME}")
         else:
             files[SCHEME] = copy[SCHEME], (ORCHESTRATOR, *design.nodes)
-    orchestrator = render.orchestrator(job, fair, design, (runs,), AIR)
+    orchestrator = render.orchestrator(job, design, (runs,), AIR)
     extra_packages()  # a bad list is refused before any key is written
 
     try:

@@ -105,7 +105,7 @@ class Scorer:
         signal = np.abs(G[..., own, own]) ** 2
         G[..., own, own] = 0
         rates: Real = np.log1p(ratio(signal, row_energy(G) + noise)).mean(axis=1) / np.log(2)
-        return np.add.reduceat(rates, self._first_streams, axis=1) if self._setup.ue_streams else rates
+        return np.add.reduceat(rates, self._first_streams, axis=1) if self._setup.several_streams else rates
 
     def _through_radios(self, W: Complex) -> Complex:
         """W as it is sent, [drop, F or 1, ΣM, ΣS]."""
@@ -122,7 +122,7 @@ class Scorer:
         if self._alike:  # one small product for each UE is quicker than the sums below
             by_ue = (self._setup.ues, self._setup.ue_antennas[0], -1)
             combined = (herm(v.reshape(D, 1, *by_ue)) @ HH.reshape(D, F, *by_ue)).reshape(D, F, -1, M)
-            return combined[:, :, self._streams] if self._setup.ue_streams else combined
+            return combined[:, :, self._streams] if self._setup.several_streams else combined
         columns = (v[:, None, :, s, None].conj() for s in range(v.shape[2]))
         parts = [np.add.reduceat(column * HH, self._ue_starts, axis=2) for column in columns]
         if len(parts) == 1:

@@ -146,7 +146,7 @@ def remove_leftovers(api: docker.APIClient, project: str, plan: Plan) -> None:
 
     An earlier network has left them in the project, and Compose itself removes none of them.
     """
-    kept = {*_IN_EVERY_NETWORK, *plan.setup.nodes, *(() if plan.built_in else [DECLARE])}
+    kept = {*_IN_EVERY_NETWORK, *plan.setup.nodes, *(() if plan.source.trusted else [DECLARE])}
     _remove(api, project, kept, force=True)
 
 

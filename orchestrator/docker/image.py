@@ -25,7 +25,7 @@ EXTRA_VARIABLE = "AIRBED_PACKAGES"
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("airbed", "airlink", "channel_server", "nodes", "orchestrator")
 SOURCES = "/opt/airbed"  # where the image has all that it was built from
-SUFFIXES = (".py", ".j2", ".css", ".js")
+SUFFIXES = (".py", ".j2", ".css", ".js", ".zip")
 _LAST_LINES = 12
 
 _DOCKERFILE = """\

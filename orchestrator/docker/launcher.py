@@ -99,7 +99,7 @@ class Containers(_OnEngine):
     def launch(self) -> None:
         plan = self._plan
         run = secrets.token_hex(4)
-        scheme = {} if plan.built_in else scheme_files(plan.source)
+        scheme = {} if plan.source.trusted else scheme_files(plan.source)
         volumes = {role: files_of(self._keys[role], scheme) for role in (AIR, *plan.setup.nodes)}
         self._api = self.cleanup.enter_context(connect())
         with asked_to("start the run"):

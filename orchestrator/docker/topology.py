@@ -101,7 +101,7 @@ class Topology:
         nodes = tuple(plan.setup.nodes)
         file = plan.air_settings.file
         wait_s = min(plan.join_timeout_s + _START_S * len(nodes), 86_400)
-        scheme = None if plan.built_in else f"{KEYS}/{SCHEME}"
+        scheme = None if plan.source.trusted else f"{KEYS}/{SCHEME}"
         memory = plan.node_memory, _air_memory(plan)
         return Topology(nodes, *memory, scheme, file.path if file else None, wait_s)
 
@@ -171,7 +171,7 @@ class Topology:
 def _air_memory(plan: Plan) -> int:
     """A limit that no honest air meets. A node's own allows several times the whole network's batch."""
     size = 2 * plan.node_memory + 2 * MAX_FRAME_BYTES
-    if not plan.built_in:
+    if not plan.source.trusted:
         size += _TRACES
     if plan.air_settings.file:
         with suppress(OSError):

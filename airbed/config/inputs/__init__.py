@@ -17,7 +17,7 @@ from airlink.wire.control import Description
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
 
-__all__ = ["check_run", "fit", "gain_db", "input_file", "kind_of", "refuse_as_data"]
+__all__ = ["check_run", "described_file", "fit", "gain_db", "input_file", "kind_of", "refuse_as_data"]
 
 
 class Kind(Protocol):
@@ -48,11 +48,18 @@ def input_file(scenario: Scenario) -> ChannelFile | None:
     return channel_files.channel_file(channel, scenario.ofdm.subcarriers or 0)
 
 
-def fit(scenario: Scenario, scheme: Declaration, file: ChannelFile, found: Description) -> ChannelFile:
-    """Fit the scenario to the file. Returns the file, tied to the contents that were described."""
+def fit(scenario: Scenario, scheme: Declaration, found: Description) -> None:
+    """Fill in the sizes, the drops and the pilots that the file decides."""
     kind_of(scenario.channel).fit_to_file(scenario, found)
     if found.setups and found.setups.pilots:
         pilots.choose(scenario, scheme, found.setups.pilots)
+
+
+def described_file(scenario: Scenario, found: Description | None) -> ChannelFile | None:
+    """The `input_file`, tied to the contents that were described."""
+    file = input_file(scenario)
+    if not (file and found):
+        return None
     arrays = found.setups.arrays if found.setups else ()
     return replace(file, digest=found.digest, stamp=found.stamp, arrays=arrays)
 

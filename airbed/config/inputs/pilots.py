@@ -1,6 +1,5 @@
 """Supplied pilots: the keys of [training] that they fill in, and those that contradict them."""
 
-from airbed.config.layout import antennas
 from airbed.config.scenario import Scenario
 from airlink.channel_file import BOOK, PilotSurvey
 from airlink.errors import BadInput
@@ -50,7 +49,7 @@ def choose(scenario: Scenario, scheme: Declaration, pilots: PilotSurvey) -> None
     """
     training = scenario.training
     network = scenario.network
-    streams = antennas(network, "ue_streams", network.ues)
+    streams = network.each("ue_streams")
     obstacle = _obstacle_to_reuse(scenario, scheme, streams)
     if obstacle and pilots.shared_entries:
         raise BadInput(
@@ -62,7 +61,7 @@ def choose(scenario: Scenario, scheme: Declaration, pilots: PilotSurvey) -> None
     elif "pilots" not in training.model_fields_set:
         training.pilots = "reuse"
     if training.pilot_length is None:
-        each = antennas(network, "ue_antennas", network.ues) if scheme.antenna_pilots else streams
+        each = network.each("ue_antennas") if scheme.antenna_pilots else streams
         least = max(pilots.highest + 1, sum(each) if obstacle else 0)
         training.pilot_length = whole_symbols(least, scenario.ofdm.band)
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from airbed.config.channel_files import LARGEST, PLAUSIBLE_SNR_DB, counted, link_facts, range_db
 from airbed.config.inputs import pilots
-from airbed.config.layout import set_size
 from airbed.config.scenario import FILE_KEYS, Channel, Scenario
 from airlink.channel_file import BOOK, ChannelFile, SetupSurvey
 from airlink.errors import BadInput
@@ -59,7 +58,7 @@ def fit_to_file(scenario: Scenario, found: Description) -> None:
                 f"Check the order of its axes: {_first_reading(survey)}."
             )
         if size:
-            set_size(network, key, size, f"channel.setups, where {_first_reading(survey)},")
+            network.set_size(key, size, f"channel.setups, where {_first_reading(survey)},")
     _check_fading(scenario, survey)
     if survey.pilots:
         pilots.check(scenario, survey.pilots)

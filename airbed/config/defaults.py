@@ -1,22 +1,19 @@
-"""A scenario's scheme, as data: its source, its name, its options, and whether it can run there."""
+"""A scenario with every default filled in, as a run stores it. Resolving that again changes nothing."""
 
 import math
-import re
-import unicodedata
-from dataclasses import replace
 from datetime import date, datetime, time
 from typing import Any
 
-from airbed.config.scenario import Scenario
+from airbed.config import inputs
+from airbed.config.facts import Facts
+from airbed.config.request import Capabilities, Request, set_keys
+from airbed.config.scenario import FORMAT, MOST_NODES, Network, Scenario
 from airbed.config.storing import as_stored
-from airbed.display import palette
 from airlink.errors import BadInput, nearest
+from airlink.subcarriers import whole_symbols
 from airlink.values import Options, from_plain, to_plain
-from nodes.loading import catalogue
-from nodes.loading.catalogue import Source
+from channel_server.physics import geometry
 from nodes.loading.declaration import Declaration
-from nodes.loading.inspection import declare
-from nodes.wall.settings import WallSettings
 
 # In this order, because a bool is an int and a datetime is a date.
 _KINDS: dict[Any, str] = {
@@ -31,28 +28,34 @@ _KINDS: dict[Any, str] = {
 }
 
 
-def wall_of(scenario: Scenario, linked_files: tuple[str, ...] = ()) -> WallSettings | None:
-    """What `run.wall` asks for. A back end that cannot give what is required refuses that itself.
+def completed(given: Scenario, request: Request, backend: Capabilities, facts: Facts) -> Scenario:
+    """Raises BadInput if its sizes or pilots contradict those of its files."""
+    scenario = given.model_copy(deep=True)
+    scenario.format = FORMAT  # a run stores every key that has a value, so no older default is left
+    set_keys(request, scenario, facts.scheme.declared)
+    network, training, run = scenario.network, scenario.training, scenario.run
+    _fit_to_positions(network, facts)
+    if facts.input_file:
+        inputs.fit(scenario, facts.scheme.declared, facts.input_file)
+    elif network.area_m and network.layout == "grid" and not network.bs_positions:
+        if "spacing_m" not in network.model_fields_set:  # spread the grid over the area
+            network.spacing_m = network.area_m / geometry.grid_columns(network.bs)
+    if training.pilot_length is None:
+        training.pilot_length = whole_symbols(sum(network.each("ue_antennas")), scenario.ofdm.band)
+    run.drops = run.drops or scenario.channel.realisations
+    run.seed = facts.seed if run.seed is None else run.seed
+    run.record = backend.containers if run.record is None else run.record
+    return scenario
 
-    `linked_files` are those from which the air's input file takes its values.
-    """
-    file = scenario.channel.input_file
-    hidden = (file, *linked_files) if file else ()
-    return WallSettings(scenario.run.wall is True, hidden) if scenario.run.wall else None
 
-
-def scheme_of(scenario: Scenario) -> tuple[Source, Declaration]:
-    """None of a user's code runs in this process."""
-    source = catalogue.find(scenario.training.scheme)
-    declared = declare(source, scenario.run.join_timeout_s, wall_of(scenario))
-    taken = {*catalogue.BUILT_IN, *(style.label for style in palette.BUILT_IN.values())}
-    if _letters(declared.name) in map(_letters, taken) and not catalogue.is_built_in(source, declared.name):
-        declared = replace(declared, name=palette.edited(declared.name), summary="")
-    return source.with_files(declared.files), declared
-
-
-def _letters(name: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+def _fit_to_positions(network: Network, facts: Facts) -> None:
+    """Put the position files' contents in place of their names, and take B and K from them."""
+    for key, count, height in (("bs_positions", "bs", network.bs_height_m), ("ue_positions", "ues", 0.0)):
+        if (points := facts.positions.get(key, getattr(network, key))) is not None:
+            if len(points) > MOST_NODES:
+                raise BadInput(f"network.{key} has {len(points)} positions, and the limit is {MOST_NODES}.")
+            setattr(network, key, [[*map(float, point), height][:3] for point in points])
+            network.set_size(count, len(points), f"network.{key}")
 
 
 def options_of(scenario: Scenario, scheme: Declaration) -> Options:

@@ -1,0 +1,160 @@
+"""A completed scenario as the settings of the nodes, the air and the schedule.
+
+A field of airlink/settings.py that has the name of a scenario key gets that key's value. Only what has to be
+converted is written out here.
+"""
+
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+from airbed.config import inputs, ofdm, timing
+from airbed.config.defaults import options_of
+from airbed.config.facts import Facts, wall_of
+from airbed.config.request import Capabilities
+from airbed.config.scenario import SECTIONS, Scenario
+from airlink.entropy import root_key
+from airlink.scores import SCORES
+from airlink.settings import AirSettings, Points, Propagation, PublicSettings, Radio
+from channel_server.physics import geometry
+from nodes.loading.declaration import Declaration
+from orchestrator.faults.specs import parse
+from orchestrator.plan import FaultPlan, Plan
+from orchestrator.schedule import Scaling, Schedule
+
+_Settings = TypeVar("_Settings", PublicSettings, AirSettings, Propagation, Radio, Plan)
+
+
+def plan_of(scenario: Scenario, backend: Capabilities, facts: Facts, seed_drawn: bool) -> Plan:
+    """Its limits of memory and of a message's size are still 0, as they depend on the batch."""
+    options = options_of(scenario, facts.scheme.declared)
+    scheme = facts.scheme.declared.under(options)
+    setup = replace(_public(scenario, scheme, facts), options=options)
+    faults = fault_plan(scenario, scheme, setup)
+    air = replace(_air(scenario, scheme, backend, facts, setup), faults=faults.links, seed_drawn=seed_drawn)
+    model = air.model
+    gain = facts.input_file.mean_gain if facts.input_file else geometry.mean_gain(model) if model else 0.0
+    scaling = _scaling(scenario, scheme, setup, gain * 10 ** (air.gain_db / 10))
+    return _from_keys(
+        Plan,
+        scenario,
+        setup=setup,
+        air_settings=air,
+        schedule=Schedule(
+            scheme.start, scheme.iteration, scenario.training.iterations, scaling, scheme.planning
+        ),
+        faults=faults,
+        source=facts.scheme.source,
+        scheme=scheme,
+        node_memory=0,
+        wall=wall_of(scenario, facts.input_file),
+        every_iteration=bool(scenario.training.every_iteration),
+    )
+
+
+def fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings) -> FaultPlan:
+    nodes, phases = setup.nodes, scheme.phase_names
+    return FaultPlan(
+        {spec: parse(spec, nodes, phases, scenario.training.iterations) for spec in scenario.fault}
+    )
+
+
+def _from_keys(kind: type[_Settings], scenario: Scenario, **converted: Any) -> _Settings:
+    names = {field.name for field in fields(kind)}
+    keys = {key: value for name in SECTIONS for key, value in getattr(scenario, name) if key in names}
+    return kind(**keys | converted)
+
+
+def _public(scenario: Scenario, scheme: Declaration, facts: Facts) -> PublicSettings:
+    network = scenario.network
+    training = scenario.training
+    return _from_keys(
+        PublicSettings,
+        scenario,
+        scheme=scheme.name,
+        scheme_digest=facts.scheme.source.digest,
+        files_digest=facts.scheme.source.files_digest,
+        modules=facts.scheme.modules,
+        bs_antennas=network.each("bs_antennas"),
+        ue_antennas=network.each("ue_antennas"),
+        ue_streams=network.each("ue_streams"),
+        has_cpu=scheme.has_cpu,
+        bs_power=_watts(network.bs_power_dbm),
+        ue_power=_watts(network.ue_power_dbm),
+        bs_noise=_watts(network.bs_noise_dbm),
+        ue_noise=_watts(network.ue_noise_dbm),
+        random_pilots=training.pilots == "random" and training.csi != "perfect",
+        perfect_csi=training.csi == "perfect",
+        random_start=training.start == "random",
+        weights=tuple([1.0] * network.ues if training.weights is None else training.weights),
+        backhaul_bits=scenario.backhaul.bits or 0,
+        data_symbols=ofdm.data_symbols(scenario),
+        reuse=training.pilots == "reuse",
+        statistics=training.pilots == "reuse" or scheme.statistics,
+        doppler=timing.doppler(scenario.channel, scheme.radio_phases),
+        subcarriers=scenario.ofdm.band,
+        spacing_hz=1e3 * scenario.ofdm.spacing_khz if scenario.ofdm.subcarriers else 0.0,
+        wideband=scheme.wideband,
+        mirrored=ofdm.is_mirrored(scenario),
+    )
+
+
+def _air(
+    scenario: Scenario, scheme: Declaration, backend: Capabilities, facts: Facts, setup: PublicSettings
+) -> AirSettings:
+    run = scenario.run
+    assert run.seed is not None
+    radio = _from_keys(Radio, scenario)
+    return _from_keys(
+        AirSettings,
+        scenario,
+        key=root_key(run.seed),
+        gain_db=inputs.gain_db(scenario),
+        model=None if scenario.channel.file else _propagation(scenario, setup.doppler),
+        file=inputs.described_file(scenario, facts.input_file),
+        backhaul=scheme.has_backhaul,
+        backhaul_delay=scheme.backhaul_delay if scenario.backhaul.delay is None else scenario.backhaul.delay,
+        deadline_s=run.deadline_ms / 1000,
+        realtime=run.realtime and backend.own_processes,
+        largest_frame=0,
+        radio=None if radio == Radio() else radio,
+        enforce_power=scenario.training.power_limit == "enforce",
+        scores=tuple(score.name for score in SCORES),
+        data_as_scored=True,
+    )
+
+
+def _propagation(scenario: Scenario, doppler: float) -> Propagation:
+    network = scenario.network
+    channel = scenario.channel
+    return _from_keys(
+        Propagation,
+        scenario,
+        bs_positions=_points(network.bs_positions)
+        or geometry.grid(network.bs, network.spacing_m, network.bs_height_m, network.area_m),
+        ue_positions=_points(network.ue_positions),
+        rician_k=0.0 if channel.rician_k_db is None else 10 ** (channel.rician_k_db / 10),
+        time_correlation=timing.time_correlation(channel),
+        random_bs=network.layout == "random",
+        doppler=doppler,
+        delay_spread_s=1e-9 * scenario.ofdm.delay_spread_ns if scenario.ofdm.band > 1 else 0.0,
+    )
+
+
+def _scaling(scenario: Scenario, scheme: Declaration, setup: PublicSettings, mean_gain: float) -> Scaling:
+    rule = scenario.training.power_scaling
+    step_db = scenario.training.beta_step_db
+    if scheme.percentile is not None:
+        return Scaling(percentile=scheme.percentile, step_db=step_db)
+    if rule == "strict":
+        return Scaling(percentile=100, step_db=step_db)
+    if isinstance(rule, float):
+        return Scaling(fixed=rule)
+    return Scaling(fixed=setup.ue_power * sum(setup.ue_antennas) / setup.ues * setup.bs_power * mean_gain)
+
+
+def _points(positions: str | list[list[float]] | None) -> Points:
+    return tuple(map(tuple, positions)) if isinstance(positions, list) else ()
+
+
+def _watts(dbm: float) -> float:
+    return 10 ** ((dbm - 30) / 10)
