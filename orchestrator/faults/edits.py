@@ -35,7 +35,7 @@ def with_fault(plan: Plan, text: str, next_iteration: int) -> tuple[list[str], s
     specs = list(plan.faults.faults)
     new: list[str] = []
     revived: set[str] = set()
-    if kind == FaultKind.RESTART:
+    if kind == "restart":
         specs, new, revived = _revived(plan.faults, fault)
     if rest := _named(fault, set(fault.nodes) - revived):
         new.append(f"{kind}:{rest if revived else min(nodes, rest, key=len)}@{span}{options}")
@@ -89,8 +89,8 @@ def _timed(plan: Plan, spec: str, next_iteration: int) -> str:
     head = spec[:at]
     options = spec[at:]
     fault = _parse(plan, f"{head}@{next_iteration}{options}")
-    to_the_end = isinstance(fault, LinkFault) and ",after=" not in options
-    return f"{head}@{_earliest(fault, next_iteration)}{'-' * to_the_end}{options}"
+    to_the_end = "-" if isinstance(fault, LinkFault) and ",after=" not in options else ""
+    return f"{head}@{_earliest(fault, next_iteration)}{to_the_end}{options}"
 
 
 def _earliest(fault: Fault, next_iteration: int) -> int:
@@ -107,14 +107,14 @@ def _revived(faults: FaultPlan, restart: Fault) -> tuple[list[str], list[str], s
     endings = []
     revived: set[str] = set()
     for spec, fault in faults.faults.items():
-        is_kill = _parts(spec)[0] == FaultKind.KILL and fault.first <= restart.first
+        is_kill = _parts(spec)[0] == "kill" and fault.first <= restart.first
         if not is_kill or not (back := set(fault.nodes) & set(restart.nodes)):
             specs.append(spec)
             continue
         if dead := _named(fault, set(fault.nodes) - back):
-            specs.append(f"{FaultKind.KILL}:{dead}@{fault.first}")
+            specs.append(f"kill:{dead}@{fault.first}")
         last = max(restart.first - 1, fault.first)
-        endings.append(f"{FaultKind.RESTART}:{_named(fault, back)}@{fault.first}-{last}")
+        endings.append(f"restart:{_named(fault, back)}@{fault.first}-{last}")
         specs.append(endings[-1])
         revived |= back
     return specs, endings, revived

@@ -1,34 +1,25 @@
-"""Fault specs, KIND:NODES@ITERATIONS[,key=value]."""
+"""Fault specs, KIND:NODES@ITERATIONS[,key=value], and the one table of their kinds.
+
+A kind is a row of `KINDS`. It builds one of three things, and the rest of Airbed knows only those: an
+`Outage`, for which nodes are killed, paused or partitioned; a `Freeze`; or a `LinkFault`, which the air
+applies to messages.
+"""
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import partial
 from itertools import groupby
 
 from airlink.errors import BadInput, suggest
+from airlink.incidents import Cause
 from airlink.names import index_of, listing, role_of
 from airlink.settings import LinkFault
 from airlink.states import FaultKind
 from orchestrator.plan import Fault, Freeze, Outage
 
-EXAMPLES = {
-    FaultKind.DROP: "drop:ue-*@5-30,p=0.2,phase=ul2",
-    FaultKind.DELAY: "delay:bs-3@10-20,ms=250",
-    FaultKind.KILL: "kill:bs-7@20",
-    FaultKind.RESTART: "restart:bs-1@20,after=5",
-    FaultKind.PAUSE: "pause:bs-2@10-14",
-    FaultKind.PARTITION: "partition:bs-0..4@10-14",
-}
-_LINK_KEYS = ("p", "phase", "direction", "independent", "after", "pattern")
-_KEYS: dict[FaultKind, tuple[str, ...]] = {
-    FaultKind.DROP: _LINK_KEYS,
-    FaultKind.DELAY: ("ms", "jitter_ms", "stale", *_LINK_KEYS),
-    FaultKind.KILL: (),
-    FaultKind.RESTART: ("after",),
-    FaultKind.PAUSE: ("after", "ms"),
-    FaultKind.PARTITION: ("after",),
-}
 _HOUR_MS = 3.6e6
 _RANGES = {
     "p": (0, 1),
@@ -38,10 +29,106 @@ _RANGES = {
     "after": (1, 10**6),
     "pattern": (0, 10**6),
 }
+_WHOLE = ("stale", "after", "pattern")
 _CHOICES = {"direction": ["tx", "rx", "both"], "independent": ["true", "false"]}
+_LINK_OPTIONS = ("p", "phase", "direction", "independent", "after", "pattern")
+_LENGTH_TWICE = "give its length once: as a range, or with one option"
 SPEC = re.compile(r"([^:]+):([^@]+)@([^,]+)((?:,[^,=]+=[^,=]+)*)")
 _SPAN = re.compile(r"([0-9]{1,9})(?:(-)([0-9]{1,9})?)?")
 _NODE_RANGE = re.compile(r"(bs|ue)-([0-9]{1,5})(?:\.\.|-)(?:\1-)?([0-9]{1,5})")
+
+
+@dataclass(frozen=True)
+class ParsedSpec:
+    """A spec whose parts are each sound."""
+
+    nodes: tuple[str, ...]
+    first: int
+    range_end: int | None  # if a range was given
+    iterations: int  # the run's last
+    options: dict[str, str]
+
+    @property
+    def last(self) -> int:
+        """From the range, or from `after`. With neither, a fault lasts one iteration."""
+        if self.range_end is None:
+            return min(self.first + int(self.options.get("after", 1)) - 1, self.iterations)
+        if "after" in self.options:
+            raise BadInput(_LENGTH_TWICE)
+        return self.range_end
+
+
+@dataclass(frozen=True)
+class KindOfFault:
+    example: str
+    options: tuple[str, ...]  # each is in _RANGES or _CHOICES, or is `phase`
+    build: Callable[[ParsedSpec], Fault]  # it raises BadInput for options that do not go together
+    misses: Mapping[str, tuple[Cause, ...]] = field(default_factory=dict)  # of a LinkFault, by direction
+
+
+def _outage(how: FaultKind, spec: ParsedSpec) -> Outage:
+    return Outage(how, spec.nodes, spec.first, spec.last)
+
+
+def _kill(spec: ParsedSpec) -> Outage:
+    if spec.range_end not in (None, spec.iterations):
+        raise BadInput("a kill lasts to the end; use restart for a node that comes back")
+    return Outage(FaultKind.KILL, spec.nodes, spec.first, spec.iterations)
+
+
+def _pause(spec: ParsedSpec) -> Outage | Freeze:
+    if "ms" not in spec.options:
+        return _outage(FaultKind.PAUSE, spec)
+    if "after" in spec.options or spec.range_end is not None:
+        raise BadInput(_LENGTH_TWICE)
+    return Freeze(spec.nodes, spec.first, float(spec.options["ms"]))
+
+
+def _on_messages(kind: FaultKind, spec: ParsedSpec) -> LinkFault:
+    options = spec.options
+    return LinkFault(
+        kind,
+        spec.nodes,
+        spec.first,
+        spec.last,
+        phase=options.get("phase"),
+        direction=options.get("direction", "rx" if "stale" in options else "both"),
+        p=float(options.get("p", 1)),
+        ms=float(options.get("ms", 0)),
+        jitter_ms=float(options.get("jitter_ms", 0)),
+        stale=int(options.get("stale", 0)),
+        independent=options.get("independent") == "true",
+        pattern=int(options["pattern"]) if "pattern" in options else None,
+    )
+
+
+def _delay(spec: ParsedSpec) -> LinkFault:
+    fault = _on_messages(FaultKind.DELAY, spec)
+    if ("ms" in spec.options) == bool(fault.stale):
+        raise BadInput("a delay needs either ms, or stale (in iterations)")
+    if fault.stale and (fault.direction != "rx" or "jitter_ms" in spec.options):
+        raise BadInput("a delay in iterations applies to receptions only, and has no jitter")
+    return fault
+
+
+KINDS = {
+    "drop": KindOfFault(
+        "drop:ue-*@5-30,p=0.2,phase=ul2",
+        _LINK_OPTIONS,
+        partial(_on_messages, FaultKind.DROP),
+        {"tx": (Cause.TRANSMISSION_DROPPED,), "rx": (Cause.RECEPTION_DROPPED,)},
+    ),
+    "delay": KindOfFault(
+        "delay:bs-3@10-20,ms=250",
+        ("ms", "jitter_ms", "stale", *_LINK_OPTIONS),
+        _delay,
+        {"tx": (Cause.TRANSMISSION_LATE,), "rx": (Cause.RECEPTION_LATE, Cause.RECEPTION_STALE)},
+    ),
+    "kill": KindOfFault("kill:bs-7@20", (), _kill),
+    "restart": KindOfFault("restart:bs-1@20,after=5", ("after",), partial(_outage, FaultKind.KILL)),
+    "pause": KindOfFault("pause:bs-2@10-14", ("after", "ms"), _pause),
+    "partition": KindOfFault("partition:bs-0..4@10-14", ("after",), partial(_outage, FaultKind.PARTITION)),
+}
 
 
 def select(text: str, nodes: list[str]) -> tuple[str, ...]:
@@ -72,17 +159,17 @@ def parse(spec: str, nodes: list[str], phases: list[str], iterations: int) -> Fa
     """One fault, for a run with these nodes and phases and with iterations 0 to `iterations`."""
     match = SPEC.fullmatch(spec.replace(" ", ""))
     word = spec.partition(":")[0].strip().lower()
-    kind = next((known for known in _KEYS if known == word), None)
     try:
         if not match:
             raise BadInput("write KIND:NODES@ITERATIONS[,key=value]")
-        if kind is None:
-            raise BadInput(f"there is no kind {word!r}. {suggest(word, _KEYS)[:-1]}")
+        if word not in KINDS:
+            raise BadInput(f"there is no kind {word!r}. {suggest(word, KINDS)[:-1]}")
         first, last = _span(match[3], iterations)
-        options = _options(kind, match[4], phases)
-        return _build(kind, select(match[2], nodes), first, last, iterations, options)
+        options = _options(word, match[4], phases)
+        return KINDS[word].build(ParsedSpec(select(match[2], nodes), first, last, iterations, options))
     except BadInput as error:
-        raise BadInput(f"Fault {spec!r}: {error}. For example: {EXAMPLES[kind or FaultKind.KILL]}") from None
+        example = KINDS.get(word, KINDS["kill"]).example
+        raise BadInput(f"Fault {spec!r}: {error}. For example: {example}") from None
 
 
 def _span(text: str, iterations: int) -> tuple[int, int | None]:
@@ -100,13 +187,13 @@ def _span(text: str, iterations: int) -> tuple[int, int | None]:
     return first, last
 
 
-def _options(kind: FaultKind, text: str, phases: list[str]) -> dict[str, str]:
+def _options(kind: str, text: str, phases: list[str]) -> dict[str, str]:
     options: dict[str, str] = {}
     for pair in text.split(",")[1:]:
         key, value = pair.split("=")
         key = {"jitter": "jitter_ms", "iterations": "stale"}.get(key, key)
-        if key not in _KEYS[kind]:
-            raise BadInput(f"{kind} takes {', '.join(_KEYS[kind]) or 'no options'}, not {key!r}")
+        if key not in KINDS[kind].options:
+            raise BadInput(f"{kind} takes {', '.join(KINDS[kind].options) or 'no options'}, not {key!r}")
         if key in options:
             raise BadInput(f"{key} is given twice")
         if key == "independent":
@@ -120,46 +207,11 @@ def _options(kind: FaultKind, text: str, phases: list[str]) -> dict[str, str]:
 
 
 def _check_number(key: str, text: str) -> None:
-    (low, high) = _RANGES[key]
-    whole = key in ("stale", "after", "pattern")
+    low, high = _RANGES[key]
     try:
-        number = int(text) if whole else float(text)
+        number = int(text) if key in _WHOLE else float(text)
     except ValueError:
         number = math.nan
     if not low <= number <= high:
-        raise BadInput(f"{key} is a {'whole ' * whole}number from {low:.0f} to {high:.0f}, not {text!r}")
-
-
-def _build(
-    kind: FaultKind,
-    nodes: tuple[str, ...],
-    first: int,
-    last: int | None,
-    iterations: int,
-    options: dict[str, str],
-) -> Fault:
-    if kind is FaultKind.KILL:
-        if last not in (None, iterations):
-            raise BadInput("a kill lasts to the end; use restart for a node that comes back")
-        return Outage(FaultKind.KILL, nodes, first, iterations)
-    by_the_clock = kind is FaultKind.PAUSE and "ms" in options
-    if by_the_clock + ("after" in options) + (last is not None) > 1:
-        raise BadInput("give its length once: as a range, or with one option")
-    if by_the_clock:
-        return Freeze(nodes, first, float(options["ms"]))
-    last = min(first + int(options.get("after", 1)) - 1, iterations) if last is None else last
-    if kind in (FaultKind.DROP, FaultKind.DELAY):
-        stale = int(options.get("stale", 0))
-        if kind is FaultKind.DELAY and ("ms" in options) == bool(stale):
-            raise BadInput("a delay needs either ms, or stale (in iterations)")
-        if stale and (options.get("direction", "rx") != "rx" or "jitter_ms" in options):
-            raise BadInput("a delay in iterations applies to receptions only, and has no jitter")
-        p, ms, jitter_ms = (float(options.get(key, x)) for key, x in (("p", 1), ("ms", 0), ("jitter_ms", 0)))
-        direction = options.get("direction", "rx" if stale else "both")
-        phase = options.get("phase")
-        independent = options.get("independent") == "true"
-        pattern = int(options["pattern"]) if "pattern" in options else None
-        return LinkFault(
-            kind, nodes, first, last, phase, direction, p, ms, jitter_ms, stale, independent, pattern
-        )
-    return Outage(FaultKind.KILL if kind is FaultKind.RESTART else kind, nodes, first, last)
+        what = "whole number" if key in _WHOLE else "number"
+        raise BadInput(f"{key} is a {what} from {low:.0f} to {high:.0f}, not {text!r}")

@@ -9,7 +9,7 @@ from airlink.errors import BadInput
 from airlink.names import node_names
 from airlink.settings import LinkFault
 from airlink.states import FaultKind
-from orchestrator.faults.specs import EXAMPLES, parse
+from orchestrator.faults.specs import KINDS, parse
 from orchestrator.plan import Freeze, Outage
 
 NODES = node_names(25, 3)
@@ -70,7 +70,7 @@ def test_a_bad_spec_says_why_and_gives_an_example(spec, message):
 
 
 WORDS = [
-    *EXAMPLES,
+    *KINDS,
     *":@,=-*+[]?.",
     "..",
     "bs-",
@@ -89,7 +89,7 @@ WORDS = [
 
 @settings(max_examples=600)
 @given(
-    st.sampled_from(list(EXAMPLES.values())),
+    st.sampled_from([kind.example for kind in KINDS.values()]),
     st.integers(0, 32),
     st.integers(0, 5),
     st.lists(st.sampled_from(WORDS), max_size=3),
