@@ -15,9 +15,8 @@ from msgspec.structs import replace
 
 from airbed.audit.replays.gaps import VARIED, gap_between
 from airbed.audit.replays.processes import Inconclusive, Replayer, ReplayProcess
-from airbed.audit.replays.rows import rows_of, split
 from airbed.audit.replays.trials import Turn
-from airbed.audit.replays.variations import each_alone
+from airbed.audit.replays.variations import each_alone, rows_of, split
 from airlink.host.system import cores
 from airlink.names import role_of
 from airlink.settings import PublicSettings

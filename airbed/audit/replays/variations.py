@@ -1,16 +1,17 @@
 """The ways in which the audit varies a node's inbox: turning a BS's antennas, and looking at one drop."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
-from airbed.audit.replays.rows import rows_of, split_order, take
 from airlink.arrays import Complex, herm
 from airlink.entropy import Streams
 from airlink.subcarriers import with_axis
-from airlink.wire.messages import Order, Reply
+from airlink.wire.messages import Order, Record, Reply, Slot
 
+Rows = slice | list[int]
 _SINGLE_PRECISION = 1e-3  # no larger gap comes of that alone
 
 
@@ -87,6 +88,33 @@ def _unitary(gaussian: Complex) -> Complex:
     return uniform
 
 
+def split(value: Any, choices: Sequence[Rows]) -> Sequence[Any]:
+    """A copy of a message, or of any part of it, for each choice of rows. Every array has drops first."""
+    if isinstance(value, np.ndarray):
+        return [value[rows] for rows in choices]
+    if isinstance(value, Record):
+        fields = zip(*[split(field, choices) for field in astuple(value)], strict=True)
+        return [type(value)(*own) for own in fields]
+    if value and isinstance(value, tuple):
+        return list(zip(*[split(item, choices) for item in value], strict=True))
+    if value and isinstance(value, dict):
+        return [dict(zip(value, own, strict=True)) for own in split(tuple(value.values()), choices)]
+    return [value] * len(choices)
+
+
+def split_order(order: Order, choices: Sequence[Rows]) -> Sequence[Order]:
+    """Each has the whole plan, which is the set-up's."""
+    parts: Sequence[Order] = split(replace(order, plan=()), choices)
+    for part in parts:
+        part.plan = order.plan
+    return parts
+
+
+def rows_of(drops: Sequence[int], slot: Slot) -> list[Rows]:
+    """Each of these drops' own row, in a message of that slot."""
+    return [slice(drop - slot.drop, drop - slot.drop + 1) for drop in drops]
+
+
 def each_alone(order: Order, drops: Sequence[int]) -> Sequence[Order]:
     """The order that each of these drops would get as a batch of its own."""
     parts = split_order(order, rows_of(drops, order.slot))
@@ -112,7 +140,7 @@ class OneDrop:
 
     def _own(self, reply: Reply) -> Reply:
         """This drop's part of a batch's reply."""
-        own: Reply = take(reply, self._rows)
+        own: Reply = split(reply, [self._rows])[0]
         if own.silent is not None and own.silent.all():
             own = replace(own, X=None, scalars={})
         return replace(own, silent=None)
