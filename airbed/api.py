@@ -5,36 +5,53 @@ and the caller needs no main guard.
 """
 
 import codecs
-import json
+import math
 import os
 import signal
-import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import date, time
 from pathlib import Path
-from typing import IO, Any, Literal, SupportsIndex
+from typing import Any, Literal, SupportsIndex
+from zipfile import ZipFile
 
 import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
 
-from airbed.api_setups import scratch_file
 from airbed.config.scenario import SECTIONS, Scenario
 from airbed.results.result import AnyPath, Result, load
-from airlink.errors import BadInput, RunFailed
+from airlink.errors import AirbedError, BadInput, RunFailed
+from airlink.host import child
+from airlink.host.files import cannot_write
 from airlink.host.streams import as_shown
-from airlink.host.system import how_it_ended, start_python
-from airlink.values import to_plain
+from airlink.values import from_plain, to_plain
 
-_POLL_S = 0.05
 _DEEPEST = 50
 _HINTS = {
     "channel.file": " Save channels with numpy.save, and give the path.",
     "training.scheme": " Give its file. In a notebook, begin its cell with %%writefile mine.py.",
 }
 _GRACE_S = 30  # for an interrupted child to stop its nodes and write what has finished
+
+
+@dataclass
+class _ApiRequest:
+    """The arguments of `run` on their way to the child. Values are as `_plain` gives them."""
+
+    scenario: str | None
+    settings: dict[str, Any]
+    faults: list[Any]
+    out: str | None
+    force: bool
+    progress: bool
+    audit: bool
+    fair: bool
+    setups_in_scratch: bool = False
 
 
 def run(
@@ -99,20 +116,17 @@ def run(
     keys |= _dotted(settings or {}) | _dotted(named)
     if isinstance(keys.get("channel.setups"), Mapping):
         raise BadInput("channel.setups should be a path. Give arrays as setups={...}.")
-    request = {
-        "scenario": _path("scenario", scenario),
-        "settings": {key: _plain(key, value) for key, value in keys.items()},
-        "faults": specs,
-        "out": _path("out", out),
-        "force": bool(force),
-        "progress": bool(progress),
-        "audit": bool(audit),
-        "fair": bool(fair),
-    }
-    answer = _ask_child(request) if setups is None else _ask_with_setups(request, setups)
-    if "error" in answer:
-        raise (BadInput if answer["bad_input"] else RunFailed)(answer["error"])
-    result = load(answer["folder"])
+    request = _ApiRequest(
+        scenario=_path("scenario", scenario),
+        settings={key: _plain(key, value) for key, value in keys.items()},
+        faults=specs,
+        out=_path("out", out),
+        force=bool(force),
+        progress=bool(progress),
+        audit=bool(audit),
+        fair=bool(fair),
+    )
+    result = load(_ask_child(request) if setups is None else _ask_with_setups(request, setups))
     if not progress:  # which shows them itself
         for warning in result.summary["warnings"]:
             warnings.warn(warning, stacklevel=2)
@@ -162,78 +176,115 @@ def _path(name: str, value: object) -> str | None:
     if value is None:
         return None
     if not isinstance(value, str | os.PathLike):
-        hint = " Give single keys as settings={...}." * isinstance(value, Mapping)
+        hint = " Give single keys as settings={...}." if isinstance(value, Mapping) else ""
         raise BadInput(f"{name} should be a path, not of type {type(value).__name__}.{hint}")
     if "\0" in (path := str(Path(value).expanduser())):
         raise BadInput(f"{name} = {path!r} holds a control character. Use / in paths, not \\.")
     return path
 
 
-def _ask_with_setups(request: dict[str, Any], setups: object) -> dict[str, Any]:
+def _from_plain(value: Any) -> Any:
+    """The inverse of `_plain`."""
+    if isinstance(value, list):
+        return [_from_plain(item) for item in value]
+    if isinstance(value, dict) and "$table" in value:
+        return {name: _from_plain(item) for name, item in value["$table"]}
+    return from_plain(value) if isinstance(value, dict) else value
+
+
+def _ask_with_setups(request: _ApiRequest, setups: object) -> str:
     """Arrays travel in a scratch file, which the child moves to the run folder."""
     if isinstance(setups, str | os.PathLike):
-        request["settings"]["channel.setups"] = _path("setups", setups)
+        request.settings["channel.setups"] = _path("setups", setups)
         return _ask_child(request)
-    with scratch_file(setups) as path:
-        request["settings"]["channel.setups"] = str(path)
-        answer = _ask_child(request | {"setups_in_scratch": True})
-    if "error" in answer:  # that path means nothing to the caller
-        answer["error"] = answer["error"].replace(f"channel.setups {path}", "setups")
-    return answer
-
-
-def _encoded(request: object) -> bytes:
-    """JSON's escapes would join two stray surrogates into one letter."""
-    return json.dumps(request, ensure_ascii=False).encode(errors="surrogatepass")
-
-
-def _ask_child(request: dict[str, Any]) -> dict[str, Any]:
-    # The child writes to files with no name, not to pipes, so it can wind down after the caller has died.
-    with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as answer:
-        child = start_python(
-            "airbed.api_child",
-            *map(str, (os.getpid(), answer.fileno(), _GRACE_S)),
-            stdin=subprocess.PIPE,
-            stdout=output,
-            stderr=output,
-            pass_fds=[answer.fileno()],
-            start_new_session=True,  # Ctrl-C reaches it once, from here
-        )
+    with _scratch_file(setups) as path:
+        request.settings["channel.setups"] = str(path)
+        request.setups_in_scratch = True
         try:
-            assert child.stdin is not None
-            with suppress(BrokenPipeError), child.stdin as pipe:
-                pipe.write(_encoded(request))
-            _relay(child, output)
-        finally:
-            _stop(child)
-        answer.seek(0)
-        with suppress(ValueError):
-            return dict(json.load(answer))
-    raise RunFailed(f"The run's process {how_it_ended(child.returncode)}.")
+            return _ask_child(request)
+        except AirbedError as error:  # that path means nothing to the caller
+            raise type(error)(str(error).replace(f"channel.setups {path}", "setups")) from None
 
 
-def _relay(child: "subprocess.Popen[bytes]", output: IO[bytes]) -> None:
-    """Copy what the child prints to sys.stderr, which a notebook shows, until it exits."""
+@contextmanager
+def _scratch_file(setups: object) -> Iterator[Path]:
+    """An .npz file of the arrays. An entry of None is left out, and so are the notes that `loadmat` adds."""
+    if not isinstance(setups, Mapping):
+        raise BadInput(
+            'setups should be a path, or arrays by name, such as {"gain_db": gains}, '
+            f"and not of type {type(setups).__name__}."
+        )
+    given = ((str(name), value) for name, value in setups.items() if value is not None)
+    arrays = {name: _numbers(name, value) for name, value in given if not name.startswith("__")}
+    with tempfile.TemporaryDirectory(prefix="airbed-setups-") as folder:
+        path = Path(folder, "setups.npz")
+        try:
+            with ZipFile(path, "w") as archive:
+                for name, array in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        npy.write_array(member, array, allow_pickle=False)
+        except OSError as error:
+            raise cannot_write(path, error) from None
+        yield path
+
+
+def _numbers(name: str, value: Any) -> NDArray[Any]:
+    if np.ma.is_masked(value):
+        raise BadInput(f"setups[{name!r}] has masked entries. Fill them in: -inf dB is a link with no gain.")
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        array = np.empty(0, object)
+    if array.dtype.kind not in "biufc":
+        raise BadInput(f"setups[{name!r}] should be an array of numbers, with rows of equal length.")
+    return array
+
+
+def _ask_child(request: _ApiRequest) -> str:
+    """The run's folder. What the child prints goes to sys.stderr, which a notebook shows."""
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
-    offset = 0
-    ended = False
-    while not ended:
-        with suppress(subprocess.TimeoutExpired):
-            child.wait(_POLL_S)
-        ended = child.returncode is not None
-        while data := os.pread(output.fileno(), 1 << 16, offset):
-            offset += len(data)
+    shown = 0
+
+    def relay() -> None:
+        nonlocal shown
+        while data := os.pread(output.fileno(), 1 << 16, shown):
+            shown += len(data)
             print(as_shown(decoder.decode(data), sys.stderr), end="", file=sys.stderr, flush=True)
 
+    # With a pipe in its place, the child could not wind down after the caller has died.
+    with tempfile.TemporaryFile() as output:
+        try:
+            return child.call(
+                f"{__name__}:_run_in_child",
+                request,
+                returns=str,
+                wait_s=math.inf,  # each wait within the run has its own limit
+                grace_s=_GRACE_S,
+                meanwhile=relay,
+                stdout=output,
+                stderr=output,
+            )
+        except child.NoAnswer as error:
+            raise RunFailed(f"The run's process {error.fate}.") from None
 
-def _stop(child: "subprocess.Popen[bytes]") -> None:
-    """Interrupt the child if it still runs. If it then lingers, or on a second Ctrl-C, kill it."""
-    try:
-        child.send_signal(signal.SIGTERM)
-        with suppress(subprocess.TimeoutExpired):
-            child.wait(_GRACE_S)
-    finally:
-        if child.returncode != 0:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(child.pid, signal.SIGKILL)
-            child.wait(_GRACE_S)
+
+def _run_in_child(request: _ApiRequest) -> str:
+    for stop in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(stop, signal.default_int_handler)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])  # the calling thread may have blocked it
+    from airbed.config.scenario_io import load_scenario  # the caller's process loads neither
+    from airbed.running import lifecycle
+
+    settings = {key: _from_plain(value) for key, value in request.settings.items()}
+    file = Path(request.scenario) if request.scenario else None
+    scenario = load_scenario(file, settings, _from_plain(request.faults))
+    scenario._setups_in_scratch = request.setups_in_scratch
+    wishes = lifecycle.Request(
+        out=Path(request.out) if request.out else None,
+        quiet=not request.progress,
+        table=False,
+        audit=request.audit,
+        fair=request.fair,
+        force=request.force,
+    )
+    return str(lifecycle.run(scenario, wishes).folder.path.resolve())

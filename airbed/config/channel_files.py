@@ -1,7 +1,6 @@
 """A scenario's channel file: the air describes it, and the network takes its sizes."""
 
 import math
-import subprocess
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -10,13 +9,12 @@ from pathlib import Path
 from airbed.config.scenario import FILE_KEYS, MODEL_KEYS, MOST_NODES, Channel, Scenario
 from airlink.channel_file import BOOK, ChannelFile, SetupSurvey, Survey
 from airlink.errors import BadInput
+from airlink.host import child
 from airlink.host.files import stamp
-from airlink.host.system import start_python
-from airlink.wire.codec import decode, encode
-from airlink.wire.control import Describe, Description
-from airlink.wire.messages import Failure
+from airlink.wire.control import Description
 
 Describer = Callable[[ChannelFile], Description]
+_DESCRIBE = "channel_server.files.describe:describe"
 _DESCRIBE_S = 3600
 PLAUSIBLE_SNR_DB = (
     -20,
@@ -24,7 +22,7 @@ PLAUSIBLE_SNR_DB = (
 )  # the paper's powers give 80 dB at a gain of −45 dB: a metre or two of free space
 _PICKS = {"bs": ("pick_bs", "BS", "bs_positions"), "ues": ("pick_ues", "UE", "ue_positions")}
 LARGEST = {"bs": MOST_NODES, "ues": MOST_NODES, "bs_antennas": 1024, "ue_antennas": 64}
-_described: dict[bytes, Description] = {}
+_described: dict[str, Description] = {}
 
 
 def describe_in_subprocess(file: ChannelFile) -> Description:
@@ -33,12 +31,14 @@ def describe_in_subprocess(file: ChannelFile) -> Description:
         now = stamp(Path(file.path))
     except OSError as error:
         raise BadInput(f"{file.key} = {file.path!r} cannot be read: {error.strerror}.") from None
-    request = encode(Describe(file))
-    if found := _described.get(request):  # a sweep asks for each of its points
+    if found := _described.get(repr(file)):  # a sweep asks for each of its points
         with suppress(OSError):
             if found.stamp == now + "".join(stamp(Path(other)) for other in other_files(found)):
                 return found
-    found = _described[request] = _describe(request, file.key)
+    try:
+        found = _described[repr(file)] = child.call(_DESCRIBE, file, returns=Description, wait_s=_DESCRIBE_S)
+    except child.NoAnswer:
+        raise BadInput(f"The reader of {file.key} crashed or hung. Is the file whole?") from None
     return found
 
 
@@ -46,21 +46,6 @@ def other_files(found: Description | None) -> tuple[str, ...]:
     """Those that the air's file links to for its values."""
     survey = found and (found.survey or found.setups)
     return survey.other_files if survey else ()
-
-
-def _describe(request: bytes, key: str) -> Description:
-    with start_python("channel_server", "describe", stdin=subprocess.PIPE, stdout=subprocess.PIPE) as air:
-        try:
-            output = air.communicate(request, _DESCRIBE_S)[0]
-        except subprocess.TimeoutExpired:
-            output = b""
-        finally:
-            air.kill()
-    answer = decode(output) if output else Failure(f"The reader of {key} crashed or hung. Is the file whole?")
-    if isinstance(answer, Description):
-        return answer
-    assert isinstance(answer, Failure)
-    raise BadInput(answer.text)
 
 
 def channel_file(channel: Channel, subcarriers: int) -> ChannelFile | None:

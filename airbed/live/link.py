@@ -64,14 +64,6 @@ class State(Struct, kw_only=True):
         return self.status in (Status.ENDED, Status.FAILED)
 
 
-class Opening(Struct):
-    """The run's first line."""
-
-    token: str
-    network: Network
-    state: State
-
-
 class Update(Struct, tag=True):
     state: State
     points: list[Point]  # since the last update

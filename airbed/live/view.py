@@ -7,7 +7,6 @@ import select
 import signal
 import socket
 import stat
-import subprocess
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -23,11 +22,10 @@ from airbed.live.controls import Controls
 from airbed.results.folder import RunFolder
 from airbed.results.summary import positions_of
 from airlink.errors import BadInput, RunFailed, in_words
-from airlink.host.system import start_python
+from airlink.host import child
 from airlink.wire.control import Carriers, Inspect
 from orchestrator.conductor import Observer
 from orchestrator.launchers.base import Launcher
-from orchestrator.launchers.forks import end
 
 _LOOPBACK = "127.0.0.1"
 _UPDATE_EVERY_S = 0.1
@@ -76,18 +74,20 @@ class LiveView:
     def _serve(self, controls: Controls, token: str, network: link.Network) -> None:
         ours, theirs = socket.socketpair()
         self._cleanup.enter_context(ours)
-        with theirs, self._listener:
-            files = [self._listener.fileno(), theirs.fileno()]
-            server = start_python(
-                "airbed.live.server", *map(str, files), pass_fds=files, stdin=subprocess.DEVNULL
-            )
-        self._cleanup.callback(end, server, _FAREWELL_S)
-        self._cleanup.callback(_hang_up, ours)
         first = controls.update()
         assert first
+        with theirs, self._listener:
+            files = [self._listener.fileno(), theirs.fileno()]
+            server = child.start(
+                "airbed.live.server:serve",
+                *(*files, token, network, first.state),
+                grace_s=_FAREWELL_S,
+                pass_fds=files,
+            )
+        self._cleanup.callback(child.end, server, _FAREWELL_S)
+        self._cleanup.callback(_hang_up, ours)
         ours.settimeout(_START_S)
         try:
-            ours.sendall(link.line(link.Opening(token, network, first.state)))
             _receive(ours, len(link.READY))
         except OSError:
             raise RunFailed("The server of the live view has not started.") from None

@@ -8,16 +8,14 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Protocol, TypeVar
 
 from airbed.config.scenario import Scenario
 from airlink.errors import RunFailed
 from airlink.host.system import how_it_ended
 from nodes.loading.catalogue import BUILT_IN
-from orchestrator.dask import discovery, local
-from orchestrator.dask.client import connect, import_dask
-from orchestrator.dask.tasks import DaskPool
+from orchestrator.dask.pool import open_pool
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -107,22 +105,8 @@ def _hold_on(read: int, write: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-@contextmanager
-def dask_pool(workers: int, scenario: Scenario, tell: Callable[[str], None]) -> Iterator[Pool]:
-    dask = import_dask()
-    patience_s = scenario.run.join_timeout_s
-    with ExitStack() as stack:
-        scheduler, keys = scenario.run.scheduler, None
-        if not scheduler:
-            scheduler, keys = stack.enter_context(local.cluster(workers, patience_s))
-        client, _ = stack.enter_context(connect(scheduler, keys, patience_s, tell))
-        pool = DaskPool(client, "airbed.running.batches", patience_s, scenario.run.timeout_s, tell)
-        stack.callback(pool.dismiss)
-        try:
-            yield pool
-        except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
-            discovery.threads(client, patience_s)  # the scheduler itself may be what has gone
-            why = str(error).rstrip(".") or type(error).__name__
-            raise RunFailed(
-                f"The Dask cluster failed: {why}. Its scheduler needs Airbed, and its workers enough memory."
-            ) from None
+def dask_pool(workers: int, scenario: Scenario, tell: Callable[[str], None]) -> AbstractContextManager[Pool]:
+    run = scenario.run
+    return open_pool(
+        "airbed.running.batches", run.scheduler, workers, run.join_timeout_s, run.timeout_s, tell
+    )

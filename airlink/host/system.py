@@ -23,13 +23,10 @@ if sys.platform == "linux":
     _LIBC = ctypes.CDLL(None)  # made once, so that no fork has to
 # The seed is for no child. Compose gives it to the orchestrator, and sudo and make repeat the command line.
 _MAY_HOLD_THE_SEED = ("AIRBED_SEED", "SUDO_COMMAND", "MAKEFLAGS", "ARGS")
-_PARENT = "AIRBED_PARENT"
-# This process and the one that started it, if `start_python` did. Neither a fork nor a child inherits that.
-_STARTED_BY = {os.getpid(): int(os.environ.pop(_PARENT, 0))}
 
 
 def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
-    """Run one of Airbed's modules in a fresh interpreter, with one BLAS thread.
+    """Run one of Airbed's modules in a fresh interpreter, with one BLAS thread. Prefer `airlink.host.child`.
 
     The working directory is not searched, so a user's own `nodes.py` cannot stand in for ours. A child in
     the caller's process group is deaf to Ctrl-C and to a hang-up from its first instant: the caller decides
@@ -38,7 +35,7 @@ def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Po
     require_posix()
     path = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = _KEEP_HEAP | without_foreign_settings(os.environ) | ONE_THREAD
-    environment |= {"PYTHONPATH": os.pathsep.join(path), _PARENT: str(os.getpid())}
+    environment["PYTHONPATH"] = os.pathsep.join(path)
     if "stdout" in options:
         environment["PYTHONIOENCODING"] = "utf-8:backslashreplace"
     for name in _MAY_HOLD_THE_SEED:
@@ -69,15 +66,15 @@ def how_it_ended(status: int) -> str:
     return f"was killed by signal {-status} ({name}){hint}"
 
 
-def die_with_parent(parent: int | None = None) -> None:
+def die_with_parent(parent: int) -> None:
     """On Linux, have the kernel kill this process when its parent ends, even if it is frozen.
 
-    The parent may have ended already. To notice that, a fork must say who its parent was.
+    The parent may have ended already, which its process id shows. The kernel counts the end of the thread
+    that started this process as the parent's end.
     """
     if sys.platform == "linux":
         _LIBC.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    parent = parent or _STARTED_BY.get(os.getpid())
-    if parent and os.getppid() != parent:
+    if os.getppid() != parent:
         os._exit(1)
 
 

@@ -1,16 +1,10 @@
-"""Asking a scheme for its declaration, and whether it can run. A user's scheme answers from a child process.
-
-`python -m nodes.loading.inspection SCHEME.py OUT.json` writes the declaration. With one argument, a file
-descriptor, the question comes on standard input instead, and the answer goes there.
-"""
+"""Asking a scheme for its declaration, and whether it can run. A user's scheme answers from a child."""
 
 import json
 import os
-import signal
 import subprocess
-import sys
 import tempfile
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from copy import deepcopy
 from dataclasses import asdict, replace
 from functools import lru_cache
@@ -18,11 +12,11 @@ from pathlib import Path
 
 import msgspec
 
-from airlink.errors import BadInput
-from airlink.host.system import die_with_parent, how_it_ended, start_python
+from airlink.errors import AirbedError, BadInput
+from airlink.host import child
 from airlink.settings import PublicSettings
 from airlink.values import from_plain, to_plain
-from nodes.loading import catalogue, declaration, handoff
+from nodes.loading import catalogue, declaration
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
 from nodes.loading.failures import describe
@@ -30,7 +24,6 @@ from nodes.wall.libraries import Libraries
 from nodes.wall.sandbox import Sandbox
 from nodes.wall.settings import WallSettings
 
-_MOST_BYTES = 16 << 20
 _LONGEST_OBJECTION = 20_000
 
 
@@ -46,7 +39,7 @@ def declare(source: Source, wait_s: float = 120.0, wall: WallSettings | None = N
             return declaration.read(Path(written).read_bytes(), source)
         except OSError as error:
             raise BadInput(f"Cannot read the scheme's declaration {written}: {error.strerror}.") from None
-    return declaration.read(_ask_child(source.code, None, wait_s, wall), source)
+    return declaration.read(_ask_child(source.code, None, wait_s, wall).encode(), source)
 
 
 def check(
@@ -61,8 +54,7 @@ def check(
         text = objection(catalogue.find(name), setup)
     elif declared.has_check and not os.environ.get(declaration.VARIABLE):
         plain = json.dumps(asdict(setup) | {"options": to_plain(setup.options)})
-        answer = _ask_child(source.code, plain, wait_s, wall)
-        text = answer.decode(errors="replace")[:_LONGEST_OBJECTION]
+        text = _ask_child(source.code, plain, wait_s, wall)[:_LONGEST_OBJECTION]
     if text:
         raise BadInput(text)
 
@@ -83,66 +75,43 @@ def objection(source: Source, setup: PublicSettings) -> str:
 
 
 @lru_cache(maxsize=64)
-def _ask_child(source: Source, settings: str | None, wait_s: float, wall: WallSettings | None) -> bytes:
-    """For the declaration, or with `settings` for the objection to them."""
-    with (
-        tempfile.TemporaryDirectory(prefix="airbed-", ignore_cleanup_errors=True) as home,
-        handoff.as_input(source, settings=settings, home=home, hidden=wall and wall.hidden) as given,
-        tempfile.TemporaryFile() as answer,
-    ):
-        child = start_python(
-            "nodes.loading.inspection",
-            str(answer.fileno()),
-            stdin=given,
-            stdout=subprocess.DEVNULL,  # the nodes will print the same
-            stderr=subprocess.DEVNULL,
-            pass_fds=[answer.fileno()],
-            start_new_session=True,
-        )
+def _ask_child(source: Source, settings: str | None, wait_s: float, wall: WallSettings | None) -> str:
+    """For the declaration, or with `settings` for the objection to them. Those are JSON, for the cache."""
+    with tempfile.TemporaryDirectory(prefix="airbed-", ignore_cleanup_errors=True) as home:
         try:
-            status = child.wait(wait_s)
-        except subprocess.TimeoutExpired:
+            answer = child.call(
+                f"{__name__}:_answer",
+                *(source, settings, wall, home),
+                returns=str,
+                wait_s=wait_s,
+                stdout=subprocess.DEVNULL,  # the nodes will print the same
+                stderr=subprocess.DEVNULL,
+            )
+        except child.Overdue:
             doing = "checking its settings" if settings else "loading"
             raise BadInput(
                 f"The scheme {source.path} is still {doing} after {wait_s:g} s (run.join_timeout_s). "
                 "Look for a loop or a wait outside its classes."
             ) from None
-        finally:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(child.pid, signal.SIGKILL)  # with whatever the scheme has started
-            child.wait()
-        answer.seek(0)
-        if status:
+        except AirbedError as error:
             task = "check its settings" if settings else "load"
-            raise BadInput(f"The scheme {source.path} fails to {task}: its process {how_it_ended(status)}.")
-        return answer.read(_MOST_BYTES)
+            why = _printable(str(error)[:_LONGEST_OBJECTION])
+            raise BadInput(f"The scheme {source.path} fails to {task}: {why}") from None
+    return _printable(answer)
 
 
-def _answer() -> str:
-    source, given = handoff.receive()
-    assert source
+def _printable(text: str) -> str:
+    """Without the surrogates that a scheme's words may hold."""
+    return text.encode(errors="backslashreplace").decode()
+
+
+def _answer(source: Source, settings: str | None, wall: WallSettings | None, home: str) -> str:
     with ExitStack() as stack:
-        if given["hidden"] is not None:
-            wall = stack.enter_context(
-                Sandbox(Libraries(source.imported, given["hidden"]), Path(given["home"]))
-            )
-            wall.raise_outer()
-            wall.raise_inner()
-        if (settings := given["settings"]) is None:
+        if wall:
+            sandbox = stack.enter_context(Sandbox(Libraries(source.imported, wall.hidden), Path(home)))
+            sandbox.raise_outer()
+            sandbox.raise_inner()
+        if settings is None:
             return declaration.dumps(source)
         setup = msgspec.json.decode(settings, type=PublicSettings)
         return objection(source, replace(setup, options=from_plain(setup.options)))
-
-
-def main() -> None:
-    if len(sys.argv) == 3:
-        Path(sys.argv[2]).write_text(declaration.dumps(catalogue.find(sys.argv[1])))
-    else:
-        die_with_parent()
-        with os.fdopen(int(sys.argv[1]), "wb") as answer:
-            answer.write(_answer().encode(errors="backslashreplace"))
-    os._exit(0)  # a thread that the scheme has started must not keep this process
-
-
-if __name__ == "__main__":
-    main()

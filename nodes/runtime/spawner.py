@@ -4,7 +4,6 @@ Behind the wall, it imports the installed libraries that the scheme names. It ne
 """
 
 import os
-import sys
 from contextlib import nullcontext
 from functools import partial
 from importlib import import_module
@@ -14,22 +13,22 @@ from airlink.host.streams import use_stand_ins
 from airlink.host.system import set_process_name
 from airlink.sockets.keys import Credentials
 from airlink.wire.codec import make_decoders
-from nodes.loading import catalogue, handoff
+from nodes.loading import catalogue
 from nodes.loading.catalogue import Source
 from nodes.runtime.fork_server import ForkServer
 from nodes.runtime.runner import serve
 from nodes.wall.libraries import Libraries
 from nodes.wall.sandbox import Sandbox
+from nodes.wall.settings import WallSettings
 
 _LOADED_LATE = ("numpy.random", "numpy.fft", "encodings.idna", "encodings.utf_8_sig", "zmq.utils.monitor")
 
 
-def main() -> None:
-    source, given = handoff.receive()
+def serve_forks(control: int, source: Source | None, settings: WallSettings | None) -> None:
     _prepare()
     imports = source.imported if source else []  # this parses its modules, which no node then repeats
-    wall = None if given["hidden"] is None else Sandbox(Libraries(imports, given["hidden"]))
-    server = ForkServer(int(sys.argv[1]), partial(_be_node, source, wall))
+    wall = Sandbox(Libraries(imports, settings.hidden)) if settings else None
+    server = ForkServer(control, partial(_be_node, source, wall))
     with wall or nullcontext():
         if wall:
             wall.raise_outer(dials=True)
@@ -59,7 +58,3 @@ def _be_node(source: Source | None, wall: Sandbox | None, arguments: dict[str, A
     with os.fdopen(key, "rb") as file:
         credentials = Credentials.loads(file.read(), f"The key of {arguments['name']}")
     return serve(arguments["air"], credentials, source, arguments["wait_s"], wall, arguments["hosts"])
-
-
-if __name__ == "__main__":
-    main()

@@ -16,12 +16,12 @@ from airlink.host.system import cores, how_it_ended
 from airlink.names import common_parts
 from airlink.sockets.addresses import host_and_port, resolve
 from airlink.states import FaultKind
-from orchestrator.dask import discovery, local, worker_agent
-from orchestrator.dask.client import CONNECT_S, Keys, connect
+from orchestrator.dask import local, worker_agent
+from orchestrator.dask.client import CONNECT_S, Keys, and_more, check_workers, connect, wait_for_workers
 from orchestrator.dask.worker_agent import NoAir, Share
 from orchestrator.dask.workers import Worker, Workers
 from orchestrator.launchers.base import Placing
-from orchestrator.launchers.own_air import OwnAir, listen
+from orchestrator.launchers.processes import OwnAir, listen
 from orchestrator.plan import Plan
 
 
@@ -51,10 +51,8 @@ class Cluster(OwnAir):
         client, own_host = self.cleanup.enter_context(
             connect(plan.scheduler, plan.scheduler_keys, wait_s, self.tell)
         )
-        addresses = discovery.wait_for_workers(client, plan.workers, wait_s, self.tell)[
-            : len(plan.setup.nodes)
-        ]
-        if silent := sorted({*addresses} - discovery.check(client, addresses, worker_agent.__name__, wait_s)):
+        addresses = wait_for_workers(client, plan.workers, wait_s, self.tell)[: len(plan.setup.nodes)]
+        if silent := sorted({*addresses} - check_workers(client, addresses, worker_agent.__name__, wait_s)):
             raise RunFailed(f"The run cannot start: the worker {silent[0]} has not answered.")
         last = self.cleanup.enter_context(ExitStack())  # the air ends when its nodes have gone
         self._workers = Workers(client, self._logs)
@@ -67,7 +65,7 @@ class Cluster(OwnAir):
         super().launch()
         shares = {worker.address: self._share(worker) for worker in self._workers.all}
         self._workers.start(shares, plan.join_timeout_s, self.keep_alive)
-        self._check_workers()
+        self._require_started()
         self.wall = common_parts(worker.wall for worker in self._workers.all)
 
     def all_joined(self) -> None:
@@ -113,11 +111,11 @@ class Cluster(OwnAir):
             lease_s=max(self._patience_s, 3 * CONNECT_S),
         )
 
-    def _check_workers(self) -> None:
+    def _require_started(self) -> None:
         if deaf := [worker for worker in self._workers.all if isinstance(worker.error, NoAir)]:
             raise RunFailed(
                 f"The worker {deaf[0].address} cannot reach the air at {self.address}: {deaf[0].error}"
-                f"{discovery.and_more([worker.address for worker in deaf])}. "
+                f"{and_more([worker.address for worker in deaf])}. "
                 "Set run.air_address to an address of this machine that every worker can reach, "
                 "as HOST:PORT if a firewall closes other ports."
             )

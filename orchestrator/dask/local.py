@@ -1,26 +1,24 @@
 """A Dask cluster on this machine, which takes commands only from whoever has its keys.
 
 Dask's own local workers inherit the command's arguments and environment, and so its seed. These are
-fresh interpreters, which know nothing of the run. Each reads the keys from its standard input, and exits when
-that closes, as it does when the command is killed.
+fresh interpreters, which know nothing of the run. They end with the command, even if it is killed.
 """
 
 import asyncio
-import json
 import logging
 import os
 import shutil
-import sys
+import signal
 import tempfile
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import IO, Any
+from typing import Any
 
 from airlink.errors import BadInput
-from airlink.host.system import start_python
+from airlink.host import child
 from orchestrator.dask.client import Keys, import_dask, quiet
-from orchestrator.launchers.forks import end
+
+_EXIT_S = 2.0
 
 
 @contextmanager
@@ -38,15 +36,12 @@ def cluster(workers: int, wait_s: float) -> Iterator[tuple[str, Keys]]:
         hub = stack.enter_context(
             dask.SpecCluster(scheduler=scheduler, security=keys, silence_logs=logging.CRITICAL)
         )
-        with ExitStack() as lifelines:  # closed first, so that all workers end at once
+        given = hub.scheduler_address, scratch, keys.tls_worker_cert, keys.tls_worker_key, os.getpid()
+        with ExitStack() as signals:  # sent first, so that all workers end at once
             for _ in range(workers):
-                theirs, ours = os.pipe()
-                lifelines.callback(os.close, ours)
-                with os.fdopen(theirs, "rb") as given:
-                    os.write(ours, json.dumps([keys.tls_worker_cert, keys.tls_worker_key]).encode() + b"\n")
-                    stack.callback(
-                        end, start_python(__name__, hub.scheduler_address, scratch, stdin=given), 2
-                    )
+                worker = child.start(f"{__name__}:_be_worker", *given, grace_s=_EXIT_S)
+                stack.callback(child.end, worker, _EXIT_S)
+                signals.callback(worker.terminate)
             with suppress(TimeoutError):
                 hub.wait_for_workers(workers, wait_s)
             yield hub.scheduler_address, keys
@@ -69,12 +64,6 @@ def _without_http(server: type) -> type:
     return type(server.__name__, (server,), {"start_http_server": lambda *_, **__: None})
 
 
-def _hold_on(lifeline: IO[bytes], scratch: str) -> None:
-    os.read(lifeline.fileno(), 1)
-    shutil.rmtree(scratch, ignore_errors=True)
-    os._exit(0)
-
-
 async def _work(scheduler: str, scratch: str, certificate: str, key: str) -> None:
     dask = import_dask()
     keys = dask.Security(
@@ -85,14 +74,12 @@ async def _work(scheduler: str, scratch: str, certificate: str, key: str) -> Non
         await worker.finished()
 
 
-def _main(scheduler: str, scratch: str) -> None:
-    lifeline = os.fdopen(os.dup(0), "rb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # for the processes that the worker starts
-    certificate, key = json.loads(lifeline.readline())
-    threading.Thread(target=_hold_on, args=(lifeline, scratch), daemon=True).start()
+def _be_worker(scheduler: str, scratch: str, certificate: str, key: str, command: int) -> None:
+    def leave(*_: object) -> None:
+        if os.getppid() != command:  # it was killed, and has left its folder
+            shutil.rmtree(scratch, ignore_errors=True)
+        os._exit(0)
+
+    signal.signal(signal.SIGTERM, leave)
     with quiet():
         asyncio.run(_work(scheduler, scratch, certificate, key))
-
-
-if __name__ == "__main__":
-    _main(*sys.argv[1:])

@@ -21,8 +21,7 @@ from airlink.sockets.addresses import host_and_port
 from airlink.states import FaultKind
 from nodes.loading.catalogue import Source
 from nodes.wall.settings import WallSettings
-from orchestrator.launchers.forks import Forks
-from orchestrator.launchers.node_processes import NodeProcesses
+from orchestrator.launchers.forks import Forks, NodeProcesses
 
 _WATCH_S = 0.5
 _QUIET_S = 2.0  # without a call, after which the agent looks whether the air is still there

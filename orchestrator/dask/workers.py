@@ -20,7 +20,7 @@ from airlink.host.clock import WakingClock
 from airlink.host.files import cannot_write
 from airlink.states import FaultKind
 from orchestrator.dask import worker_agent
-from orchestrator.launchers.node_processes import open_log
+from orchestrator.launchers.forks import open_log
 
 Outcome = TypeVar("Outcome")
 _POLL_S = 0.5

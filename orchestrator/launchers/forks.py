@@ -2,16 +2,19 @@
 
 import json
 import os
+import signal
 import socket
-import subprocess
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Self
 
 from airlink.errors import RunFailed
-from airlink.host.system import start_python
-from nodes.loading import handoff
+from airlink.host import child
+from airlink.host.files import cannot_write
+from airlink.states import FaultKind
 from nodes.loading.catalogue import Source
 from nodes.wall.settings import WallSettings
 
@@ -25,18 +28,20 @@ class ForkRefused(RunFailed):
 class ForkClient:
     """Threads may share it. Closing it, or the death of this process, kills every child.
 
-    It starts the server `module`, with `options` for `subprocess.Popen`. Each request raises RunFailed if the
-    server has died, or has not answered in `answer_s`.
+    The function `server` gets its control socket and the `arguments`, and `options` are for `child.start`.
+    Each request raises RunFailed if the server has died, or has not answered in `answer_s`.
     """
 
-    def __init__(self, module: str, answer_s: float, **options: Any) -> None:
+    def __init__(self, server: str, arguments: Sequence[object], answer_s: float, **options: Any) -> None:
         self.greeting: str | None = None  # the server's, from the first request on
         self._lock = threading.Lock()
         self._control, theirs = socket.socketpair()
         self._control.settimeout(answer_s)
         self._answers = self._control.makefile("rb")
         with theirs:
-            self._server = start_python(module, str(theirs.fileno()), pass_fds=[theirs.fileno()], **options)
+            self._server = child.start(
+                server, theirs.fileno(), *arguments, pass_fds=[theirs.fileno()], **options
+            )
 
     def __enter__(self) -> Self:
         return self
@@ -45,7 +50,7 @@ class ForkClient:
         self.stop()
         self._answers.close()
         self._control.close()
-        end(self._server, 10)
+        child.end(self._server, 10)
 
     def stop(self) -> None:
         """End every child, so that no thread waits for one."""
@@ -87,8 +92,8 @@ class Forks(ForkClient):
 
     def __init__(self, source: Source | None, wall: WallSettings | None = None) -> None:
         self.wall = wall.parts() if wall else ()  # what stands around each
-        with handoff.as_input(source, hidden=wall and wall.hidden) as given:
-            super().__init__("nodes.runtime.spawner", _ANSWER_S, stdin=given)
+        # The server outlives a thread of Dask that starts it, and cleans up when its socket closes.
+        super().__init__("nodes.runtime.spawner:serve_forks", (source, wall), _ANSWER_S, grace_s=None)
         self._pids: dict[str, int] = {}
         self._names: dict[int, str] = {}
         self._ended: dict[str, int] = {}
@@ -115,18 +120,58 @@ class Forks(ForkClient):
         return self._ended
 
 
-def end(process: "subprocess.Popen[bytes]", wait_s: float) -> None:
-    """Give a process `wait_s` to exit, and then kill it."""
+@dataclass
+class NodeProcesses:
+    """The nodes of one run on one machine, and the signals that carry out its faults."""
+
+    forks: Forks
+    keys: Mapping[str, bytes] = field(repr=False)  # each node's credentials; they never touch the disk
+    logs: Path
+    air: str
+    wait_s: float
+
+    def start(self, nodes: Iterable[str]) -> dict[str, int]:
+        """Returns their process ids."""
+        return {node: self._start(node) for node in nodes}
+
+    def apply(self, how: FaultKind, nodes: Iterable[str]) -> None:
+        if how is FaultKind.KILL:
+            self._signal(nodes, signal.SIGKILL)
+        elif how is FaultKind.PAUSE:
+            self._signal(nodes, signal.SIGSTOP)
+        elif how is not FaultKind.PARTITION:  # for that, the air has them close their connections
+            raise RunFailed(f"A process cannot be put under a {how} fault.")
+
+    def undo(self, how: FaultKind, nodes: Iterable[str]) -> dict[str, int]:
+        """Returns the ids of the processes that are new."""
+        if how is FaultKind.KILL:
+            return self.start(nodes)
+        if how is FaultKind.PAUSE:
+            self._signal(nodes, signal.SIGCONT)
+        elif how is not FaultKind.PARTITION:
+            raise RunFailed(f"A process cannot be released from a {how} fault.")
+        return {}
+
+    def _signal(self, nodes: Iterable[str], number: int) -> None:
+        for node in nodes:
+            self.forks.signal(node, number)
+
+    def _start(self, node: str) -> int:
+        log = open_log(self.logs, node)
+        key, writing = os.pipe()
+        os.write(writing, self.keys[node])
+        os.close(writing)
+        try:
+            return self.forks.serve(node, key, log, self.air, self.wait_s)
+        finally:
+            os.close(key)
+            os.close(log)
+
+
+def open_log(logs: Path, name: str) -> int:
+    path = logs / f"{name}.log"
     try:
-        process.wait(wait_s)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()
-
-
-def piped(data: bytes) -> int:
-    """An open file that holds a few bytes and has no name."""
-    read, write = os.pipe()
-    os.write(write, data)
-    os.close(write)
-    return read
+        logs.mkdir(exist_ok=True)
+        return os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+    except OSError as error:
+        raise cannot_write(path, error) from None

@@ -8,15 +8,14 @@ import pytest
 
 from airlink.errors import RunFailed
 from airlink.states import FaultKind
-from orchestrator.launchers.node_processes import NodeProcesses
+from orchestrator.launchers.forks import NodeProcesses
 from tests.support import ROOT, still_running, wait_for
 
 # It dies when the air has its key, and is still importing NumPy.
 DYING_COMMAND = """
 import os, pathlib, signal
 from contextlib import ExitStack
-from orchestrator.launchers.own_air import listen
-from orchestrator.launchers.processes import Processes
+from orchestrator.launchers.processes import Processes, listen
 from tests.support import job
 
 launcher = Processes(job().plan, pathlib.Path())

@@ -20,7 +20,7 @@ from airlink.wire.messages import PLANNING, Order, Slot, Welcome
 from nodes.loading import declaration
 from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
-from nodes.replays.replay import DECLARATION
+from nodes.replays import DECLARATION
 from nodes.wall.settings import NEEDS, SECCOMP
 
 # Of each drop in each BS of a user's scheme. A bit that half of all rotations change escapes once in 2²⁰.

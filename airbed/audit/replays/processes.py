@@ -16,9 +16,8 @@ from subprocess import DEVNULL
 from airlink.errors import RunFailed
 from airlink.host.system import how_it_ended
 from airlink.wire.recording import HEADER, Entry, dumps, read_entries
-from nodes.loading import handoff
 from nodes.loading.catalogue import Source
-from nodes.replays.replay import ANSWER, DENIED
+from nodes.replays import ANSWER, DENIED
 from nodes.wall.hook import Access, Denial
 from nodes.wall.view import CHANGED, OpenRun
 from orchestrator.launchers.forks import ForkClient, ForkRefused
@@ -73,10 +72,10 @@ class Replayer(ForkClient):
         self._scratch = scratch.resolve()
         scratch.mkdir()
         unseen = [str(path.resolve()) for path in hidden]
-        with handoff.as_input(source, open_run=open_run, scratch=str(self._scratch), hidden=unseen) as file:
-            super().__init__(
-                "nodes.replays.spawner", 2 * patience_s, stdin=file, stdout=DEVNULL, stderr=DEVNULL
-            )
+        arguments = source, str(self._scratch), unseen, open_run
+        super().__init__(
+            "nodes.replays:serve_forks", arguments, 2 * patience_s, stdout=DEVNULL, stderr=DEVNULL
+        )
 
     @property
     def wall(self) -> list[str]:

@@ -17,8 +17,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import airbed
-from airbed.api import _encoded, _plain
-from airbed.api_child import _dates_and_tables
+from airbed.api import _from_plain, _plain
 from airbed.config.scenario_io import dump_scenario, load_scenario, parse_settings, setting, toml_value
 from airbed.deploy import render
 from airbed.report import write_report
@@ -29,6 +28,7 @@ from airbed.studies.sweeps.grid import build_grid
 from airbed.studies.sweeps.points import Point
 from airbed.studies.sweeps.result import Result
 from airlink.errors import BadInput
+from airlink.host.child import _dumps
 from airlink.values import from_plain, to_plain
 from tests.support import airbed as command
 from tests.support import run_into
@@ -107,7 +107,7 @@ def test_an_option_that_toml_has_comes_back_from_a_file_an_argument_and_a_compos
 @settings(max_examples=100)
 def test_any_option_from_python_is_refused_or_comes_back_whole(scratch, value):
     try:
-        sent = json.loads(_encoded(_plain("x", [value])), object_hook=_dates_and_tables)
+        sent = _from_plain(json.loads(_dumps(_plain("x", [value]))))
         scenario = load_scenario(None, {"training.options.x": sent})
     except BadInput:
         return

@@ -56,7 +56,7 @@ def listening(processes):
     return [
         line.laddr
         for process in still_running(processes)
-        if process.name() != "airbed air" and "channel_server" not in process.cmdline()
+        if process.name() != "airbed air" and "channel_server." not in " ".join(process.cmdline())
         for line in process.net_connections()
         if line.status == psutil.CONN_LISTEN
     ]

@@ -137,7 +137,7 @@ def test_a_run_that_is_suspended_for_longer_than_every_time_out_goes_on_unharmed
 def test_ctrl_c_while_the_processes_start_shows_no_traceback(tmp_path):
     with background("run", *SMALL, "--iterations=100000", cwd=tmp_path) as run:
         family = wait_for(
-            lambda: [c for c in psutil.Process(run.pid).children() if "nodes.runtime.spawner" in c.cmdline()]
+            lambda: [c for c in psutil.Process(run.pid).children() if "spawner:" in " ".join(c.cmdline())]
         )
         wait_for(lambda: "numpy" in Path(f"/proc/{family[0].pid}/maps").read_text())  # amid its imports
         os.killpg(run.pid, signal.SIGINT)

@@ -118,7 +118,7 @@ print(matplotlib.get_backend().lower(), os.environ["MPLBACKEND"])
     assert done.stdout.split() == [used, asked] and "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize("module", ["airbed", "nodes", "channel_server"])
+@pytest.mark.parametrize("module", ["airbed", "nodes"])
 def test_on_windows_a_command_says_what_to_use(tmp_path, module):
     done = python(f"{AS_ON_WINDOWS}runpy.run_module({module!r}, run_name='__main__')", tmp_path, status=2)
     (sentence,) = done.stderr.splitlines()

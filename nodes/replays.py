@@ -1,4 +1,8 @@
-"""Running a node again, alone and walled in.
+"""Running a node again for the audit, alone and behind the wall.
+
+Each replay is forked from a walled-in parent. That imports the installed libraries that the scheme names, so
+that a replay starts in milliseconds even with PyTorch. It never runs the scheme and never reads a replay's
+socket, so no replay inherits anything of another.
 
 The auditor hands it one received frame at a time, so it never sees what comes later, nor what it sent
 in the run. Each order is answered with one frame, once an `ANSWER` entry asks for that. A `DENIED` entry
@@ -8,16 +12,28 @@ To replay one drop, the auditor gives one process the frames of all nodes, a pha
 """
 
 import json
+import os
+import sys
 from dataclasses import asdict
-from typing import BinaryIO
+from pathlib import Path
+from typing import Any, BinaryIO
 
+import numpy.random  # noqa: F401  (loaded lazily otherwise, in every child)
+
+from airlink.host.arithmetic import kernel_choices
+from airlink.host.system import ONE_THREAD
 from airlink.wire.codec import decode, encode
 from airlink.wire.messages import Failure, Order, Welcome
 from airlink.wire.recording import HEADER, Entry, dumps, read_entries
 from nodes.loading import catalogue, declaration
+from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
+from nodes.runtime.fork_server import ForkServer
 from nodes.runtime.node import Node
 from nodes.wall.hook import Denial, Hook
+from nodes.wall.libraries import Libraries
+from nodes.wall.sandbox import Sandbox
+from nodes.wall.view import OpenRun
 
 DECLARATION = "declaration"  # in place of a node's name: give the scheme's declaration, and end
 ANSWER = "answer"
@@ -25,7 +41,30 @@ DENIED = "denied"
 SCHEME_PATH = "<the recorded scheme>"
 
 
-def replay(name: str, inbox: BinaryIO, outbox: BinaryIO, source: catalogue.Source, wall: Hook) -> None:
+def serve_forks(control: int, source: Source, scratch: str, hidden: list[str], run: OpenRun | None) -> None:
+    sys.breakpointhook = lambda *arguments, **options: None  # nobody is there, and it changes no reply
+
+    def be_replay(arguments: dict[str, Any], files: list[int]) -> int:
+        (line,) = files
+        wall.detach_from_parent(line)
+        os.setsid()
+        wall.raise_inner()
+        _replay(arguments["name"], os.fdopen(line, "rb"), os.fdopen(os.dup(line), "wb"), source, wall.hook)
+        return 0
+
+    server = ForkServer(control, be_replay)
+    libraries = Libraries(source.imported, hidden)
+    kept = kernel_choices()
+    os.environ.clear()  # unlike a live node, a replay has none of the user's
+    os.environ.update(ONE_THREAD | kept, USER="node")
+    with Sandbox(libraries, Path(scratch), replay=True, run=run) as wall:
+        wall.raise_outer()
+        wall.preload(source.preloadable)
+        server.serve(greeting=" ".join(wall.parts))
+    os._exit(0)  # a library's thread must not keep this process
+
+
+def _replay(name: str, inbox: BinaryIO, outbox: BinaryIO, source: Source, wall: Hook) -> None:
     told: Denial | None = None
     answers: list[Entry] = []
 

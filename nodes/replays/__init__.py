@@ -1,1 +1,0 @@
-"""Running a node again for the audit, alone and behind the wall."""
