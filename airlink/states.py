@@ -7,12 +7,11 @@ from airlink.incidents import Cause
 
 
 class FaultKind(StrEnum):
-    """The values are the words of a fault spec, and recordings hold them."""
+    """What the air and the launchers can do to a node. Recordings hold the values."""
 
     DROP = "drop"
     DELAY = "delay"
     KILL = "kill"
-    RESTART = "restart"  # a kill that ends
     PAUSE = "pause"
     PARTITION = "partition"
     RESET = "reset"  # a kill that the air emulates, where no launcher can end the process

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airlink.arrays import Real
-from airlink.states import FaultKind
 
 
 class Estimate(NamedTuple):
@@ -42,12 +41,9 @@ def estimate(samples: Real, setups: NDArray[np.int64] | None = None) -> Estimate
 
 def repeats_its_draws(spec: str) -> bool:
     """Whether a valid fault is random, yet the same in every drop, so that no interval covers its chance."""
-    what, _, when = spec.replace(" ", "").lower().partition("@")
+    when = spec.replace(" ", "").lower().partition("@")[2]
     options = dict(pair.split("=") for pair in when.split(",")[1:])
-    if (
-        what.partition(":")[0] not in (FaultKind.DROP, FaultKind.DELAY)
-        or options.get("independent") == "true"
-    ):
+    if options.get("independent") == "true":
         return False
     p = float(options.get("p", 1))
     jitter_ms = float(options.get("jitter_ms", options.get("jitter", 0)))

@@ -9,16 +9,10 @@ from airlink.settings import LinkFault
 from airlink.states import FaultKind, NodeState
 from airlink.wire.messages import BACKHAUL, DOWNLINK, FEEDBACK, PLANNING
 from nodes.scheme import Phase
+from orchestrator.faults.specs import KINDS
 from orchestrator.plan import Fault, Freeze, Outage, Plan
 
 Incidents = Iterable[dict[str, Any]]  # as `BatchResult` has them
-
-_CAUSES = {
-    (FaultKind.DROP, "tx"): (Cause.TRANSMISSION_DROPPED,),
-    (FaultKind.DROP, "rx"): (Cause.RECEPTION_DROPPED,),
-    (FaultKind.DELAY, "tx"): (Cause.TRANSMISSION_LATE,),
-    (FaultKind.DELAY, "rx"): (Cause.RECEPTION_LATE, Cause.RECEPTION_STALE),
-}
 
 
 def why_idle(plan: Plan, fault: Fault) -> str | None:
@@ -71,7 +65,7 @@ def _misses_by(fault: Fault, misses: Incidents, plan: Plan) -> Iterator[bool]:
     elif isinstance(fault, Outage):
         causes = {NodeState.LIVE.after(fault.how).excuse}
     else:
-        causes = {cause for way in _ways(fault) for cause in _CAUSES[fault.kind, way]}
+        causes = {cause for way in _ways(fault) for cause in KINDS[fault.kind].misses[way]}
         phase = fault.phase
     last = plan.schedule.iterations if isinstance(fault, Freeze) else fault.last
     nodes = set(fault.nodes)

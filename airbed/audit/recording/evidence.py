@@ -20,7 +20,7 @@ from airlink.wire.control import Configure
 from airlink.wire.messages import Slot
 from airlink.wire.recording import Damaged
 from nodes.loading.catalogue import Source
-from nodes.replays.replay import SCHEME_PATH
+from nodes.replays import SCHEME_PATH
 from nodes.wall.settings import PARTS
 from nodes.wall.view import OpenRun
 
