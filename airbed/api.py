@@ -278,8 +278,8 @@ def _run_in_child(request: _ApiRequest) -> str:
     settings = {key: _from_plain(value) for key, value in request.settings.items()}
     file = Path(request.scenario) if request.scenario else None
     scenario = load_scenario(file, settings, _from_plain(request.faults))
-    scenario._setups_in_scratch = request.setups_in_scratch
     wishes = lifecycle.Request(
+        setups_in_scratch=request.setups_in_scratch,
         out=Path(request.out) if request.out else None,
         quiet=not request.progress,
         table=False,

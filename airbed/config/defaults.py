@@ -35,11 +35,11 @@ def completed(given: Scenario, request: Request, backend: Capabilities, facts: F
     set_keys(request, scenario, facts.scheme.declared)
     network, training, run = scenario.network, scenario.training, scenario.run
     _fit_to_positions(network, facts)
+    is_grid = network.layout == "grid" and not network.bs_positions
     if facts.input_file:
         inputs.fit(scenario, facts.scheme.declared, facts.input_file)
-    elif network.area_m and network.layout == "grid" and not network.bs_positions:
-        if "spacing_m" not in network.model_fields_set:  # spread the grid over the area
-            network.spacing_m = network.area_m / geometry.grid_columns(network.bs)
+    elif network.area_m and is_grid and "spacing_m" not in network.model_fields_set:
+        network.spacing_m = network.area_m / geometry.grid_columns(network.bs)  # to spread it over the area
     if training.pilot_length is None:
         training.pilot_length = whole_symbols(sum(network.each("ue_antennas")), scenario.ofdm.band)
     run.drops = run.drops or scenario.channel.realisations

@@ -34,7 +34,7 @@ class FoundScheme:
 @dataclass(frozen=True)
 class Facts:
     scheme: FoundScheme
-    positions: dict[str, list[list[float]]]  # by their key of [network], where that names a file
+    positions: dict[str, list[tuple[float, ...]]]  # by their key of [network], where that names a file
     input_file: Description | None  # what the air has found in its file of channels or set-ups
     machine: Machine
     seed: int  # newly drawn, for a scenario that gives none

@@ -14,8 +14,7 @@ from pathlib import Path
 from types import FrameType, TracebackType
 from typing import Self
 
-from airbed.config.live import PORT
-from airbed.config.scenario import Live
+from airbed.config.request import LIVE_PORT, Live
 from airbed.display import console
 from airbed.live import link
 from airbed.live.controls import Controls
@@ -48,7 +47,7 @@ class LiveView:
         self._controls: Controls | None = None
 
     def __enter__(self) -> Self:
-        listener = _listen("0.0.0.0", PORT) if self._in_container else _listen(_LOOPBACK, self._live.port)
+        listener = _listen("0.0.0.0", LIVE_PORT) if self._in_container else _listen(_LOOPBACK, self._live.port)
         self._listener = self._cleanup.enter_context(listener)
         return self
 
@@ -166,7 +165,7 @@ def _leave_the_terminal() -> None:
 def _listen(host: str, port: int | None) -> socket.socket:
     """With no port, the usual one if that is free, and else any."""
     try:
-        return socket.create_server((host, PORT if port is None else port))
+        return socket.create_server((host, LIVE_PORT if port is None else port))
     except OSError as error:
         if port is None:
             return _listen(host, 0)

@@ -32,7 +32,7 @@ def declare(source: Source, wait_s: float = 120.0, wall: WallSettings | None = N
 
     Where its nodes have a `wall`, so has the child. Else the declaration could bring them a file's contents.
     """
-    if source.built_in:
+    if source.trusted:
         return Declaration.of(catalogue.load(source))
     if written := os.environ.get(declaration.VARIABLE):
         try:
@@ -50,8 +50,8 @@ def check(
     Where a declaration comes from another container, no child may run the scheme here. Its nodes ask it then.
     """
     text = ""
-    if name := source.built_in:  # today's text has the check, where a released one may lack it
-        text = objection(catalogue.find(name), setup)
+    if source.trusted:
+        text = objection(source, setup)
     elif declared.has_check and not os.environ.get(declaration.VARIABLE):
         plain = json.dumps(asdict(setup) | {"options": to_plain(setup.options)})
         text = _ask_child(source.code, plain, wait_s, wall)[:_LONGEST_OBJECTION]

@@ -1,6 +1,6 @@
 """The clean parent that live nodes are forked from. It never holds a seed, a channel or a key.
 
-Behind the wall, it imports the installed libraries that the scheme names. It never runs the scheme.
+Behind the wall, it imports the installed libraries that the scheme names. It never runs a user's scheme.
 """
 
 import os
@@ -21,11 +21,11 @@ from nodes.wall.libraries import Libraries
 from nodes.wall.sandbox import Sandbox
 from nodes.wall.settings import WallSettings
 
-_LOADED_LATE = ("numpy.random", "numpy.fft", "encodings.idna", "encodings.utf_8_sig", "zmq.utils.monitor")
+_LOADED_LATE = ("numpy.random", "numpy.fft", "encodings.idna", "encodings.utf_8_sig")
 
 
 def serve_forks(control: int, source: Source | None, settings: WallSettings | None) -> None:
-    _prepare()
+    _prepare(source)
     imports = source.imported if source else []  # this parses its modules, which no node then repeats
     wall = Sandbox(Libraries(imports, settings.hidden)) if settings else None
     server = ForkServer(control, partial(_be_node, source, wall))
@@ -37,13 +37,14 @@ def serve_forks(control: int, source: Source | None, settings: WallSettings | No
     os._exit(0)  # a library's thread must not keep this process
 
 
-def _prepare() -> None:
+def _prepare(source: Source | None) -> None:
     """Do once what each child would do for itself."""
     for module in _LOADED_LATE:
         import_module(module)
     make_decoders()
-    for name in catalogue.BUILT_IN:
-        catalogue.load(catalogue.find(name))
+    for candidate in [source] if source else map(catalogue.find, catalogue.BUILT_IN):
+        if candidate.trusted:
+            catalogue.load(candidate)
 
 
 def _be_node(source: Source | None, wall: Sandbox | None, arguments: dict[str, Any], files: list[int]) -> int:

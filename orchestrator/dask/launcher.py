@@ -104,7 +104,7 @@ class Cluster(OwnAir):
         return Share(
             keys={node: self._keys[node].dumps() for node in worker.nodes},
             air=self.address,
-            scheme=None if plan.built_in else replace(plan.source, path=Path(plan.source.path).name),
+            scheme=replace(plan.source, path=Path(plan.source.path).name),
             wall=self._wall,
             reach_s=min(CONNECT_S, plan.join_timeout_s / 2),
             wait_s=plan.join_timeout_s,

@@ -138,7 +138,7 @@ class Memory(Launcher):
         plan = self._plan
         _check_once(tuple(plan.setup.modules.items()))
         self.cleanup.callback(self._nodes.clear)
-        if plan.built_in:
+        if plan.source.trusted:
             self._scheme = catalogue.load(plan.source)
             return
         if plan.wall:

@@ -72,7 +72,7 @@ class Processes(OwnAir):
     def launch(self) -> None:
         plan = self._plan
         last = self.cleanup.enter_context(ExitStack())  # the air ends when its nodes have gone
-        forks = self.cleanup.enter_context(Forks(None if plan.built_in else plan.source, self._wall))
+        forks = self.cleanup.enter_context(Forks(plan.source, self._wall))
         self.wall = forks.wall
         self._start_air(listen(_LOOPBACK, 0), _LOOPBACK, last)
         keys = {node: self._keys[node].dumps() for node in plan.setup.nodes}
