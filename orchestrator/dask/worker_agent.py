@@ -32,7 +32,7 @@ _MOST_LOG_BYTES = 16 << 20  # in one report
 class Share:
     keys: dict[str, bytes] = field(repr=False)  # of this worker's nodes alone
     air: str
-    scheme: Source | None  # None if it is built in
+    scheme: Source
     wall: WallSettings | None
     reach_s: float  # how long the air may take to accept a connection
     wait_s: float  # how long a node waits for the run to start
