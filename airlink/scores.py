@@ -1,8 +1,8 @@
 """The one table of scores.
 
 A score is what the air computes from the true channel and a `Design`, each time that the UEs feed back v. The
-rest follows from its entry in SCORES: the air's reports, results.npz, summary.json, the terminal, exports,
-sweeps, the audit and the report.
+rest follows from its entry in SCORES: the air's reports, results.npz, the audit, and a metric for its total,
+in `airbed.results.metrics`.
 """
 
 from collections.abc import Callable
@@ -108,9 +108,6 @@ class Score:
         """[drop or set-up], at the end of training."""
         totals: Real = self.over_ues(self.final(array), axis=-1)
         return totals
-
-    def text(self, value: float) -> str:
-        return f"{value:{self.digits}} {self.unit}".rstrip()
 
     @property
     def in_a_sentence(self) -> str:

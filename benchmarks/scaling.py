@@ -21,6 +21,7 @@ from airbed.config.scenario_io import load_scenario
 from airbed.running.lifecycle import resolve
 from airbed.upgrade import images as upgrade
 from airlink.errors import BadInput
+from airlink.events import PhaseClosed
 from airlink.host.files import atomic, refuse_to_overwrite
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.processes import Processes
@@ -83,7 +84,7 @@ def measure(B, K, drops):
         spent = []
 
         def observe(event):
-            if event["event"] == "phase" and event["phase"] == "ul2":
+            if isinstance(event, PhaseClosed) and event.phase == "ul2":
                 spent.append(1000 * sum(air.cpu_times()[:2]))
 
         conductor = Conductor(plan, launcher, observe)

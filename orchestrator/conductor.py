@@ -3,12 +3,13 @@
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from airlink.arrays import Real
 from airlink.errors import RunFailed
+from airlink.events import FaultBegan, Joining, NodeIncident, Observer, PhaseClosed, Recovered
 from airlink.incidents import IncidentKind
 from airlink.names import CPU, listing, role_of
 from airlink.scores import RATES, UPLINK_RATES
@@ -38,8 +39,6 @@ from orchestrator.plan import Freeze, Plan
 from orchestrator.schedule import data_steps
 from orchestrator.tally import BatchResult, Tally
 
-Event = dict[str, Any]
-Observer = Callable[[Event], None]
 _SLICE_S = 0.5
 _REDIAL_S = 5.0
 
@@ -196,23 +195,21 @@ class Conductor:
             tally.add(phase, closed, (self._timed_to - began) * 1000)
 
     def _tell(self, phase: Phase, closed: PhaseReport, drops: int) -> None:
-        where = {"drop": closed.slot.drop, "iteration": closed.slot.iteration, "phase": phase.name}
-        event = {"event": "phase", **where, "drops": drops, "ms": round(closed.ms, 3)}
-        event |= {
-            "slowest": closed.slowest,
-            "air_bytes": closed.air_bytes,
-            "backhaul_bytes": closed.backhaul_bytes,
-        }
+        slot = closed.slot
+        sizes = closed.air_bytes, closed.backhaul_bytes
+        ms = round(closed.ms, 3)
+        event = PhaseClosed(slot.drop, slot.iteration, phase.name, drops, ms, closed.slowest, *sizes)
         for score in (RATES, UPLINK_RATES):
             if (rates := closed.score(score)) is not None:
-                event[score.total] = float(rates.sum()) / drops
+                setattr(event, score.total, float(rates.sum()) / drops)
         self._observe(event)
         for one in closed.incidents:
-            event = {"event": one.what, **where, "node": one.node, "why": one.why, "count": one.count}
-            if one.what is IncidentKind.LOST and (cause := self._launcher.failure_of((one.node,))):
-                event["cause"] = cause
-            for own in [{"drop": drop, "count": 1} for drop in one.drops] or [{}]:
-                self._observe(event | own)
+            cause = self._launcher.failure_of((one.node,)) if one.what is IncidentKind.LOST else None
+            count = 1 if one.drops else one.count
+            for drop in one.drops or (slot.drop,):
+                self._observe(
+                    NodeIncident(one.what, drop, slot.iteration, phase.name, one.node, one.why, count, cause)
+                )
         if closed.incidents:
             self._check_survivors(phase, closed)
 
@@ -241,7 +238,6 @@ class Conductor:
         plan = self._plan
         launcher = self._launcher
         wanted = plan.faults.down(iteration)
-        where = {"drop": drop, "iteration": iteration}
         ending = self._outages.items() - wanted.items()
         beginning = wanted.items() - self._outages.items()
         for how in OUTAGES:
@@ -249,17 +245,13 @@ class Conductor:
                 launcher.undo(how, back)
                 wait_s = plan.join_timeout_s if how is FaultKind.KILL else plan.air_settings.timeout_s
                 absent = self._admit(back, wait_s)
-                self._observe({"event": "recovery", **where, "from": how, "nodes": list(back)})
+                self._observe(Recovered(drop, iteration, how, back))
                 for node in absent:
                     if cause := launcher.failure_of((node,)):
-                        event = {
-                            "event": IncidentKind.LOST,
-                            **where,
-                            "phase": DL.name,
-                            "node": node,
-                            "count": 1,
-                        }
-                        self._observe(event | {"why": "it has not come back", "cause": cause})
+                        why = "it has not come back"
+                        self._observe(
+                            NodeIncident(IncidentKind.LOST, drop, iteration, DL.name, node, why, 1, cause)
+                        )
         for how in OUTAGES:
             if gone := tuple(node for node in wanted if (node, how) in beginning):
                 emulated = how is FaultKind.KILL and not launcher.can_kill
@@ -267,7 +259,7 @@ class Conductor:
                 launcher.apply(how, gone)
         self._outages = wanted
         for spec, fault in plan.faults.starting(iteration).items():
-            self._observe({"event": "fault", **where, "spec": spec, "nodes": list(fault.nodes)})
+            self._observe(FaultBegan(drop, iteration, spec, fault.nodes))
             if isinstance(fault, Freeze):
                 launcher.freeze(tuple(node for node in fault.nodes if node not in wanted), fault.ms / 1000)
 
@@ -283,5 +275,5 @@ class Conductor:
                 break
             if at_start:
                 total = len(self._plan.setup.nodes)
-                self._observe({"event": "joining", "joined": total - len(nodes), "nodes": total})
+                self._observe(Joining(total - len(nodes), total))
         return nodes

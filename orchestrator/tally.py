@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airlink.arrays import Flags, Real, ratio
+from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
 from airlink.scores import RATES, SCORES, UPLINK_RATES, ByIteration, Score
@@ -25,7 +26,7 @@ class BatchResult:
     first: int
     arrays: dict[str, NDArray[Any]]
     iteration_ms: list[float] = field(default_factory=list)
-    incidents: list[dict[str, Any]] = field(default_factory=list)
+    incidents: list[IncidentCount] = field(default_factory=list)
     seal: RecordingDigest = field(default_factory=RecordingDigest)
     wall: tuple[str, ...] = ()  # what stood around its nodes
     degraded_drops: set[int] = field(default_factory=set)  # in which a node missed a phase; it is not stored
@@ -37,7 +38,7 @@ class BatchResult:
     @property
     def degraded(self) -> bool:
         """Whether any node has missed a phase."""
-        return any(one["what"] == IncidentKind.MISS for one in self.incidents)
+        return any(one.what == IncidentKind.MISS for one in self.incidents)
 
 
 class Tally:
@@ -50,7 +51,7 @@ class Tally:
         shapes = {BS: (D, setup.bs), UE: (D, setup.ues)}
         self._sums = {role: np.zeros(shape) for role, shape in shapes.items()}
         self._counts = {role: np.zeros(shape) for role, shape in shapes.items()}
-        self._incidents: dict[tuple[str, ...], dict[str, Any]] = {}
+        self._incidents: dict[tuple[str, ...], IncidentCount] = {}
         self.training = np.ones(D, np.bool_)
         self.report: PhaseReport | None = None  # of the last phase in which the UEs reported
         counts = ("transmissions", "over_limit")
@@ -150,11 +151,9 @@ class Tally:
             if incident.what is IncidentKind.MISS:
                 self.part.degraded_drops.update(incident.drops or self.part.drops)
             key = (incident.what, incident.node, incident.why, closed.slot.phase)
-            if key not in self._incidents:
-                fields = dict(zip(("what", "node", "why", "phase"), key, strict=True))
-                self._incidents[key] = {**fields, "count": 0, "iterations": []}
-            self._incidents[key]["count"] += incident.count
-            self._incidents[key]["iterations"].append(closed.slot.iteration)
+            known = self._incidents.setdefault(key, IncidentCount(*key, count=0, iterations=[]))
+            known.count += incident.count
+            known.iterations.append(closed.slot.iteration)
 
     def finish(self, seal: RecordingDigest, iterations: int) -> BatchResult:
         """A steered run may have had fewer `iterations` than its plan began with."""

@@ -46,7 +46,7 @@ def rates_of(sets=None, faults=(), **flags):
 def run_into(folder, sets=None, faults=(), **flags):
     """A whole run from this process. Returns its summary."""
     request = lifecycle.Request(out=folder, quiet=True, bare=True)
-    return lifecycle.run(job(sets, faults, **flags).scenario, request).summary
+    return lifecycle.run(job(sets, faults, **flags).scenario, request).summary.to_json()
 
 
 def arguments_for(sets, faults, **flags):

@@ -21,11 +21,9 @@ from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader
 from airbed.audit.replays.check import ReplayCheck
 from airbed.audit.replays.processes import Replayer
-from airbed.audit.verdicts.blindness import blindness
-from airbed.audit.verdicts.circumstances import circumstances
+from airbed.audit.verdicts.blindness import Silences, blindness
 from airbed.audit.verdicts.fairness import FairnessCheck
-from airbed.audit.verdicts.notes import notes
-from airbed.audit.verdicts.silences import Silences
+from airbed.audit.verdicts.notes import circumstances, notes
 from airbed.audit.verdicts.verdict import NO, NOT_SHOWN, YES, Ruling, Verdict
 from airbed.results.folder import is_finished
 from airlink.errors import BadInput, LaterRelease, NoPermission, RunFailed

@@ -35,12 +35,12 @@ def export(
     force: Force = False,
 ) -> None:
     """Write a run's results for MATLAB, or its rates as CSV."""
-    from airbed.results.result import Result, load
+    from airbed.results.result import Result, load, summary_of
 
     write = {".mat": Result.to_mat, ".csv": Result.to_csv}.get(file.suffix.lower())
     if write is None or file.is_dir():
         raise BadInput(f"Cannot export to {file}. Name a file that ends in .mat or .csv.")
     result = load(run)
     if result.status == "failed":
-        console.say(f"Warning: only {len(result.drop)} of {result.summary['drops']} drops have finished.")
+        console.say(f"Warning: only {len(result.drop)} of {summary_of(result).drops} drops have finished.")
     console.show(str(write(result, file, force=force)))

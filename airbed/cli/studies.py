@@ -38,8 +38,7 @@ def sweep(
     force: o.Force = False,
 ) -> None:
     """Compare schemes over a grid of settings. Run it again to resume."""
-    from airbed.studies.sweeps.axes import parse_axis
-    from airbed.studies.sweeps.grid import build_grid, split_schemes
+    from airbed.studies.sweeps.grid import build_grid, parse_axis, split_schemes
     from airbed.studies.sweeps.sweep import run_sweep
 
     settings = options.settings(

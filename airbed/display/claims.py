@@ -6,6 +6,9 @@ docs/isolation.md has the check behind each sentence. None may say more than its
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from airlink.names import CONTAINER
+
+_WALL_NAMES = {"landlock": "Landlock", CONTAINER: "a container each"}
 CONCLUSIONS = {
     "yes": "The audit passed.",
     "no": "The audit found a violation.",
@@ -33,6 +36,10 @@ FORESEEABLE = {
     "setups": "the supplied set-ups, which its author could have seen",
     "seed": "the channels, as its author could have known the seed",
 }
+
+
+def wall_in_words(parts: list[str]) -> str:
+    return " and ".join(_WALL_NAMES.get(part, part) for part in parts) or "none"
 
 
 def claims(run: Circumstances = Circumstances()) -> dict[str, list[str]]:

@@ -14,8 +14,8 @@ from airbed.live.link import Answer, Control, FaultSpan, NewFault, State, Status
 from airbed.live.picture import Picture
 from airbed.results.folder import RunFolder
 from airlink.errors import BadInput
+from airlink.events import Observer, Warned
 from airlink.wire.control import Amend, Carriers, PhaseReport
-from orchestrator.conductor import Observer
 from orchestrator.faults import edits
 from orchestrator.plan import Plan
 
@@ -141,7 +141,7 @@ class Controls:
 
     def _adopt(self, job: Job) -> tuple[Plan, Amend]:
         for warning in _new_warnings(job, self._folder.job):
-            self._observe({"event": "warning", "text": warning})
+            self._observe(Warned(warning))
         self._folder.amend(job)
         storage = self._folder.storage(0)
         return job.plan, Amend(job.plan.faults.links, storage.trace_shape, storage.preamble)

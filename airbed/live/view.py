@@ -21,9 +21,9 @@ from airbed.live.controls import Controls
 from airbed.results.folder import RunFolder
 from airbed.results.summary import positions_of
 from airlink.errors import BadInput, RunFailed, in_words
+from airlink.events import Observer
 from airlink.host import child
 from airlink.wire.control import Carriers, Inspect
-from orchestrator.conductor import Observer
 from orchestrator.launchers.base import Launcher
 
 _LOOPBACK = "127.0.0.1"

@@ -141,7 +141,7 @@ def rows(names: Sequence[str]) -> Axis:
 
 
 @dataclass
-class Chart:
+class SvgChart:
     """A plot area of `height` pixels, with its axes drawn. `top` leaves room above it."""
 
     title: str

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from airbed.config.scenario_io import setting
-from airbed.results.reading import read_json
-from airbed.results.result import Result
+from airbed.results.origin import origin_to_resume
+from airbed.results.reading import read_upgraded
+from airbed.results.result import Result, summary_of
+from airbed.upgrade.folders import CONTAINERS
 from airlink.errors import BadInput
 from airlink.names import CONTAINER
 from orchestrator.docker.topology import PROJECT, RUNS, WORK
@@ -25,7 +27,7 @@ class Commands:
 def commands(result: Result) -> Commands:
     folder = result.folder
     project = _project_folder(folder)
-    in_stack = folder.is_relative_to(RUNS) and CONTAINER in result.summary.get("wall", ())
+    in_stack = folder.is_relative_to(RUNS) and CONTAINER in (summary_of(result).wall or ())
     backend = []
     channels = []
     note = ""
@@ -41,9 +43,13 @@ def commands(result: Result) -> Commands:
                 "--set",
                 setting(f"channel.{channel.input_key}", str(Path(project, file.relative_to(PROJECT)))),
             ]
+    resume = ""
+    with suppress(BadInput):
+        origin_to_resume(result.folder)
+        resume = "" if channels else _line(["airbed", "run", "--resume", str(folder), *backend])
     return Commands(
         repeat=_line(["airbed", "run", str(folder / "scenario.toml"), *backend, *channels]),
-        resume="" if channels else _line(["airbed", "run", "--resume", str(folder), *backend]),
+        resume=resume,
         audit=_line(["airbed", "audit", str(folder)]),
         note=note,
     )
@@ -66,7 +72,9 @@ def _octal(character: str) -> str:
 
 
 def _project_folder(run_folder: Path) -> str:
-    """Where the Compose file lies on the host. Empty for any other run, and for one of an earlier release."""
+    """Where the Compose file lies on the host. Empty for any other run, and where that is not known."""
     with suppress(BadInput):  # the audit tells of a damaged file
-        return str((read_json(run_folder / "containers.json") or {}).get("project_folder", ""))
+        return str(
+            (read_upgraded(run_folder / "containers.json", CONTAINERS) or {}).get("project_folder", "")
+        )
     return ""

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from airbed.display.palette import RATE_SHADES
-from airbed.report.chart import ALARM, GREY, HALF, INK, LETTER, Chart, marker, numbers, path, percent, text
-from airbed.report.run import Run
+from airbed.report.chart import ALARM, GREY, HALF, INK, LETTER, SvgChart, marker, numbers, path, percent, text
+from airbed.report.run import ReportedRun
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
 
@@ -15,9 +15,9 @@ _MAP_HEIGHT = 330
 _MAP_LEFT = 72
 
 
-def network_map(run: Run) -> Chart | None:
+def network_map(run: ReportedRun) -> SvgChart | None:
     """None if the run knows no positions."""
-    places = run.summary.get("positions", {})
+    places = run.summary.positions or {}
     nodes = {f"{role}-{n}": point[:2] for role in (BS, UE) for n, point in enumerate(places.get(role, ()))}
     if not nodes:
         return None
@@ -28,7 +28,7 @@ def network_map(run: Run) -> Chart | None:
     metres_per_pixel = 1.12 * float((np.maximum(np.ptp(points, axis=0), 10) / size).max())
     middle = (points.min(axis=0) + points.max(axis=0)) / 2
     low, high = middle - size * metres_per_pixel / 2, middle + size * metres_per_pixel / 2
-    chart = Chart(
+    chart = SvgChart(
         "Network",
         numbers("x (m)", low[0], high[0], most=6),
         numbers("y (m)", low[1], high[1], most=5),
@@ -49,7 +49,7 @@ def network_map(run: Run) -> Chart | None:
         chart.key("BS", "^", fill=GREY)
     if places.get(UE):
         _draw_ues(chart, run, spots, r)
-    if missed := sorted({incident["node"] for incident in run.incidents(IncidentKind.MISS)} & spots.keys()):
+    if missed := sorted({incident.node for incident in run.incidents(IncidentKind.MISS)} & spots.keys()):
         rings = "".join(marker("o", *spots[node], 1.6 * r) for node in missed)
         chart.add(path(rings, stroke=ALARM, stroke_width=round(r / 4, 1), opacity=1 if few else 0.5))
         chart.key("Missed a phase", "o", stroke=ALARM, stroke_width=1.5)
@@ -60,7 +60,7 @@ def network_map(run: Run) -> Chart | None:
     return chart
 
 
-def _draw_ues(chart: Chart, run: Run, spots: dict[str, tuple[float, float]], r: float) -> None:
+def _draw_ues(chart: SvgChart, run: ReportedRun, spots: dict[str, tuple[float, float]], r: float) -> None:
     outline = {"stroke": INK, "stroke_width": 0.6}
     if run.result.drop[0] != 0:
         chart.caption = "Drop 0, which has not finished."
@@ -80,7 +80,7 @@ def _draw_ues(chart: Chart, run: Run, spots: dict[str, tuple[float, float]], r: 
         )
 
 
-def _label(chart: Chart, spots: dict[str, tuple[float, float]], r: float) -> None:
+def _label(chart: SvgChart, spots: dict[str, tuple[float, float]], r: float) -> None:
     """Name each node, in the order given, on a side where the name covers nothing."""
     taken = [(x, y, r, r) for x, y in spots.values()]  # centres and half sizes
     for node, (x, y) in spots.items():
@@ -96,7 +96,7 @@ def _label(chart: Chart, spots: dict[str, tuple[float, float]], r: float) -> Non
                 break
 
 
-def powers(run: Run, role: str) -> Chart:
+def powers(run: ReportedRun, role: str) -> SvgChart:
     """Each node's mean and highest transmit power, over the drops in which it sent."""
     result = run.result
     name = role.upper()
@@ -111,17 +111,19 @@ def powers(run: Run, role: str) -> Chart:
     of_data = 10 * np.log10(data[:, scored].mean(axis=0)) + 30 if data is not None else mean[:0]
     low, high = min(mean.min(initial=limit - 3), of_data.min(initial=limit)), peak.max(initial=limit + 1)
     margin = 0.06 * (high - low)
-    share = run.summary.get(f"{role}_over_limit")
+    share = run.metrics.get(f"{role}_over_limit")
     caption = "" if share is None else f"{percent(share)} of {name} transmissions were over the limit."
-    if role == UE and run.summary.get("uplink_over_limit"):
-        caption = f"{percent(run.summary['uplink_over_limit'])} of UEs had an x over the limit."
+    if role == UE and run.metrics.get("uplink_over_limit"):
+        caption = f"{percent(run.metrics['uplink_over_limit'])} of UEs had an x over the limit."
     if share and run.enforced:
         caption += " The air scaled them down to it."
-    chart = Chart(
+    if len(sent) < count:
+        caption += f" {count - len(sent)} of {count} sent nothing."
+    chart = SvgChart(
         f"{name} transmit power",
         numbers(name, -0.7, count - 0.3, whole=True, most=9),
         numbers("Power (dBm)", low - margin, high + margin),
-        caption + f" {count - len(sent)} of {count} sent nothing." * (len(sent) < count),
+        caption,
         height=200,
     )
     r = min(max(150 / count, 1.3), 3.5)

@@ -3,21 +3,21 @@
 from pathlib import Path
 from typing import Any
 
+from airbed.config.bill import inequality
 from airbed.config.channel_files import counted
 from airbed.config.scenario_io import dump_scenario
+from airbed.display.claims import wall_in_words
 from airbed.report import network, rates, tables, timeline
 from airbed.report.commands import commands
-from airbed.report.run import Run
-from airbed.results.bill import inequality
+from airbed.report.run import ReportedRun
 from airbed.results.intervals import repeats_its_draws
+from airbed.results.metrics import METRICS, WEAKEST_UE
 from airbed.results.reading import reading
-from airbed.results.wall import wall_in_words
 from airlink.names import BS, UE
-from airlink.scores import RATES, UPLINK_RATES
 from airlink.version import VERSION
 
 
-def page(runs: list[Run]) -> dict[str, Any]:
+def page(runs: list[ReportedRun]) -> dict[str, Any]:
     """The template's variables."""
     sections = []
     for run in runs:
@@ -26,18 +26,18 @@ def page(runs: list[Run]) -> dict[str, Any]:
     return {"version": VERSION, "sections": sections, "comparison": _comparison(runs) if runs[1:] else None}
 
 
-def _comparison(runs: list[Run]) -> dict[str, Any]:
+def _comparison(runs: list[ReportedRun]) -> dict[str, Any]:
     charts = [rates.convergence(runs), rates.distribution(runs), timeline.run_traffic(runs)]
-    uplink = [UPLINK_RATES.label] * any(run.result.uplink_rates is not None for run in runs)
+    shown = [metric for metric in METRICS if metric.compared or metric is WEAKEST_UE]
     return {
-        "columns": [RATES.label, "Weakest UE", *uplink, "Over the UE limit", "Over the BS limit"],
+        "columns": [metric.label for metric in shown if any(metric.name in run.metrics for run in runs)],
         "charts": list(filter(None, charts)),
         "differences": tables.differences(runs),
-        "unequal": inequality([bill for run in runs if (bill := run.bill)]),
+        "unequal": inequality([bill for run in runs if (bill := run.summary.bill)]),
     }
 
 
-def _section(run: Run) -> dict[str, Any]:
+def _section(run: ReportedRun) -> dict[str, Any]:
     summary = run.summary
     on_map = network.network_map(run)
     charts = [
@@ -46,9 +46,9 @@ def _section(run: Run) -> dict[str, Any]:
         *(network.powers(run, BS), network.powers(run, UE), timeline.durations(run), timeline.misses(run)),
     ]
     channel = run.result.scenario.channel
-    alerts = [summary.get("error"), *summary.get("warnings", ()), _one_pattern(run)]
+    alerts = [summary.error, *summary.warnings, _one_pattern(run)]
     gaps = []
-    if "positions" not in summary:
+    if summary.positions is None:
         gaps.append("The map, the faults and the incidents are known only when a run ends.")
     elif not on_map and (isinstance(channel.pick_bs, int) or isinstance(channel.pick_ues, int)):
         gaps.append("There is no map, because each drop picks other nodes from the channel file.")
@@ -61,7 +61,7 @@ def _section(run: Run) -> dict[str, Any]:
         "run": run,
         "about": _about(run),
         "headlines": tables.headlines(run),
-        "wall": wall_in_words(summary["wall"]) if "wall" in summary else "not recorded",
+        "wall": "not recorded" if summary.wall is None else wall_in_words(summary.wall),
         "conditions": _conditions(run),
         "alerts": list(filter(None, alerts)),
         "charts": list(filter(None, charts)),
@@ -76,26 +76,23 @@ def _section(run: Run) -> dict[str, Any]:
     }
 
 
-def _about(run: Run) -> str:
-    result = run.result
-    summary = run.summary
-    finished = len(result.drop)
-    wanted = summary["drops"]
-    counts = {
-        "BS": result.scenario.network.bs,
-        "UE": result.scenario.network.ues,
-        "iteration": run.iterations,
-    }
-    words = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
-    words.append(f"{finished} of " * (finished != wanted) + f"{wanted} drop{'s' * (wanted != 1)}")
-    return ", ".join([*words, f"on the {summary['backend']} back end"])
+def _about(run: ReportedRun) -> str:
+    network = run.result.scenario.network
+    drops = counted(run.summary.drops, "drop")
+    if len(run.drops) != run.summary.drops:
+        drops = f"{len(run.drops)} of {drops}"
+    sizes = counted(network.bs, "BS"), counted(network.ues, "UE"), counted(run.iterations, "iteration")
+    return ", ".join([*sizes, drops, f"on the {run.summary.backend} back end"])
 
 
-def _conditions(run: Run) -> list[str]:
+def _conditions(run: ReportedRun) -> list[str]:
     """What sets the run's rates apart from those of the paper's kind of network."""
     scenario = run.result.scenario
-    sentences = ["A figure is the downlink's, unless it says otherwise."] * scenario.score.uplink
-    sentences += ["It ran under the live view, where faults and the end can be chosen by hand."] * run.live
+    sentences = []
+    if scenario.score.uplink:
+        sentences.append("A figure is the downlink's, unless it says otherwise.")
+    if run.live:
+        sentences.append("It ran under the live view, where faults and the end can be chosen by hand.")
     if max(run.streams) > 1:
         sentences.append(f"The UEs have {sum(run.streams)} streams, and a UE's rate is the sum over its own.")
     if F := scenario.ofdm.subcarriers:
@@ -124,7 +121,7 @@ def _conditions(run: Run) -> list[str]:
     return sentences
 
 
-def _one_pattern(run: Run) -> str:
+def _one_pattern(run: ReportedRun) -> str:
     specs = [spec for spec in run.result.scenario.fault if repeats_its_draws(spec)]
     if not specs or run.setups < 2:
         return ""

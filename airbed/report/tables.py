@@ -1,18 +1,19 @@
 """The report's figures and tables, as text."""
 
+import math
 import zipfile
 from collections import Counter, defaultdict
 from contextlib import suppress
 from statistics import median
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from airbed.config.scenario_io import tables_of
 from airbed.report.chart import cut, percent
-from airbed.report.run import Phase, Run
-from airbed.results.data_table import HEAD, data_tables
+from airbed.report.run import ReportedRun
+from airbed.results.metrics import DATA_COLUMNS, METRICS, SUM_RATE, Metric, data_tables
+from airlink.events import IncidentCount, PhaseClosed
 from airlink.incidents import IncidentKind
-from airlink.names import BS, UE, listing, node_order, spans
-from airlink.scores import RATES, Score
+from airlink.names import listing, node_order, spans
 
 _MOST_ROWS = 16
 _UNKNOWN = "–"
@@ -26,38 +27,33 @@ class Table(NamedTuple):
     note: str = ""
 
 
-def headlines(run: Run) -> dict[str, tuple[str, str]]:
+def headlines(run: ReportedRun) -> dict[str, tuple[str, str]]:
     """Each figure with its small print. A run that was killed has no summary, so some are unknown."""
-    result = run.result
-    summary = run.summary
-    ms = summary.get("iteration_ms")
-    batch = min(summary.get("batch", 1), len(result.drop))
-    timing = "Time per iteration" if batch == 1 else f"Iteration of {batch} drops"
     figures = {
-        RATES.label: _with_interval(run, RATES),
-        "At the start": (f"{result.sum_rate_curve[0]:.1f} bps/Hz", ""),
-        "Weakest UE": (f"{result.rates[:, -1].min(axis=1).mean():.1f} bps/Hz", ""),
+        metric.label: _headline(run, metric)
+        for metric in (SUM_RATE, *METRICS)
+        if metric.label and (metric.name in run.metrics or metric.role)
     }
-    figures |= {score.label: _with_interval(run, score) for score in run.further_scores}
-    if result.uplink_rates is not None:
-        figures["Weakest UE, uplink"] = (f"{result.uplink_rates[:, -1].min(axis=1).mean():.1f} bps/Hz", "")
-    if "effective_sum_rate" in summary:
-        figures["Less training overhead"] = (f"{summary['effective_sum_rate']:.1f} bps/Hz", "")
-    for role in (UE, BS):
-        share = summary.get(f"{role}_over_limit")
-        scaled = "scaled down to it" if share and run.enforced else ""
-        figures[f"Over the {role.upper()} limit"] = (_UNKNOWN if share is None else percent(share), scaled)
+    ms = run.summary.iteration_ms
+    batch = min(run.summary.batch, len(run.drops))
+    timing = "Time per iteration" if batch == 1 else f"Iteration of {batch} drops"
     return figures | {timing: (_UNKNOWN if ms is None else f"{ms:.1f} ms", "")}
 
 
-def _with_interval(run: Run, score: Score) -> tuple[str, str]:
-    total, count = run.total(score)
-    samples = "drops" if run.realisations == 1 else "set-ups"
-    interval = f"± {total.high - total.mean:{score.digits}} (95%, {count} {samples})" if count > 1 else ""
-    return score.text(total.mean), interval
+def _headline(run: ReportedRun, metric: Metric) -> tuple[str, str]:
+    if (value := run.metrics.get(metric.name)) is None:
+        return _UNKNOWN, ""
+    if metric.role:
+        return percent(value), "scaled down to it" if value and run.enforced else ""
+    if metric.score and (total := run.drops.interval(metric.score)) and not math.isnan(total.high):
+        by_drop = "drop" in metric.score.gathering.axes
+        count = run.setups if by_drop else len(run.result.scores[metric.score.name])
+        samples = "drops" if run.realisations == 1 else "set-ups"
+        return metric.text(value), f"± {total.high - total.mean:{metric.digits}} (95%, {count} {samples})"
+    return metric.text(value), ""
 
 
-def differences(runs: list[Run]) -> Table:
+def differences(runs: list[ReportedRun]) -> Table:
     """The scenario keys on which the runs disagree."""
     flat = [_flat(run) for run in runs]
     keys = [key for key in {k: 0 for one in flat for k in one} if len({one.get(key) for one in flat}) > 1]
@@ -65,11 +61,11 @@ def differences(runs: list[Run]) -> Table:
         [run.name, *(cut(one.get(key, _UNKNOWN), 200) for key in keys)]
         for run, one in zip(runs, flat, strict=True)
     ]
-    note = "The seeds differ, so the runs did not see the same draws." * ("run.seed" in keys)
+    note = "The seeds differ, so the runs did not see the same draws." if "run.seed" in keys else ""
     return Table("What differs", ["Run", *keys], rows if keys else [], note)
 
 
-def _flat(run: Run) -> dict[str, str]:
+def _flat(run: ReportedRun) -> dict[str, str]:
     tables = tables_of(run.result.scenario)
     flat = {
         f"{name}.{key}": str(value)
@@ -81,69 +77,69 @@ def _flat(run: Run) -> dict[str, str]:
     return flat | {"fault": " ".join(run.result.scenario.fault) or "none"}
 
 
-def phases(run: Run) -> Table:
-    by_name: dict[str, list[Phase]] = defaultdict(list)
+def phases(run: ReportedRun) -> Table:
+    by_name: dict[str, list[PhaseClosed]] = defaultdict(list)
     for phase in run.phases:
-        by_name[phase.name].append(phase)
-    radio = {phase["name"]: phase for phase in run.summary.get("phases", ())}
+        by_name[phase.phase].append(phase)
+    radio = {phase.name: phase for phase in run.summary.phases or ()}
     rows = []
     for name, all_of in by_name.items():
         worst = max(all_of, key=lambda phase: phase.ms)
         last = Counter(phase.slowest for phase in all_of if phase.slowest).most_common(1)
-        sent = radio.get(name, {}).get("transmissions")
+        sent = radio[name].transmissions if name in radio else 0
         rows.append(
             [
                 name,
                 f"{median(phase.ms for phase in all_of):.1f} ms",
                 f"{worst.ms:.1f} ms, at iteration {worst.iteration}",
                 f"{last[0][0]}, {last[0][1]} of {len(all_of)} times" if last else _UNKNOWN,
-                percent(radio[name]["over_limit"] / sent) if sent else _UNKNOWN,
+                percent(radio[name].over_limit / sent) if sent else _UNKNOWN,
             ]
         )
     return Table("Phases", ["Phase", "Median", "Longest", "Most often last", "Over the power limit"], rows)
 
 
-def faults(run: Run) -> Table:
+def faults(run: ReportedRun) -> Table:
     rows = [
-        [fault["spec"], listing(fault["nodes"], 4), spans(list(range(fault["first"], fault["last"] + 1)))]
-        for fault in run.summary.get("faults", ())
+        [fault.spec, listing(fault.nodes, 4), spans(list(range(fault.first, fault.last + 1)))]
+        for fault in run.summary.faults
     ]
     return Table("Faults injected", ["Fault", "Nodes", "Iterations"], rows)
 
 
-def incidents(run: Run) -> Table:
+def incidents(run: ReportedRun) -> Table:
     """A row for each cause, the commonest first."""
-    causes: dict[tuple[str, str], list[dict[str, Any]]] = defaultdict(list)
+    causes: dict[tuple[str, str], list[IncidentCount]] = defaultdict(list)
     for one in run.incidents(*_INCIDENTS):
-        causes[_INCIDENTS[one["what"]], one["why"]].append(one)
+        causes[_INCIDENTS[one.what], one.why].append(one)
     rows = [
         [
             f"{what}: {why}",
-            listing(sorted({one["node"] for one in group}, key=node_order), 4),
-            ", ".join(dict.fromkeys(one["phase"] for one in group)),
-            spans(sorted({iteration for one in group for iteration in one["iterations"]})),
-            str(sum(one["count"] for one in group)),
+            listing(sorted({one.node for one in group}, key=node_order), 4),
+            ", ".join(dict.fromkeys(one.phase for one in group)),
+            spans(sorted({iteration for one in group for iteration in one.iterations})),
+            str(sum(one.count for one in group)),
         ]
         for (what, why), group in causes.items()
     ]
     rows.sort(key=lambda row: -int(row[-1]))
-    note = f"{len(rows) - _MOST_ROWS} more causes are in summary.json." * (len(rows) > _MOST_ROWS)
+    note = f"{len(rows) - _MOST_ROWS} more causes are in summary.json." if rows[_MOST_ROWS:] else ""
     return Table("Incidents", ["What", "Nodes", "Phases", "Iterations", "Count"], rows[:_MOST_ROWS], note)
 
 
-def data_phases(run: Run) -> list[Table]:
+def data_phases(run: ReportedRun) -> list[Table]:
     notes = [f"The {_MOST_ROWS} weakest UEs."] if len(run.streams) > _MOST_ROWS else []
     if max(run.streams) > 1:
         notes.append(
             "A UE's SINR is the one at which a single stream would carry the rate of all its streams."
         )
     return [
-        Table(f"{title} phase", ["UE", *HEAD], rows, " ".join(notes))
+        Table(f"{title} phase", ["UE", *DATA_COLUMNS], rows, " ".join(notes))
         for title, rows in data_tables(vars(run.result), _MOST_ROWS)
     ]
 
 
-def traces(run: Run) -> Table:
+def traces(run: ReportedRun) -> Table:
     """Their names alone, since the arrays can be large."""
     nodes: dict[str, list[str]] = defaultdict(list)
     with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(run.result.folder / "traces.npz") as archive:

@@ -1,13 +1,13 @@
 """Writing a run folder, so that an interrupted run keeps its finished drops and can be resumed."""
 
-import fcntl
 import json
 import os
 import shutil
 import time
+import zipfile
 from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import asdict, replace
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -17,20 +17,21 @@ import numpy as np
 from airbed.config.job import Job
 from airbed.config.scenario_io import dump_scenario
 from airbed.results import origin, placing
-from airbed.results.merging import merge
-from airbed.results.reading import FORMAT, read_part, reading
+from airbed.results.reading import ORIGIN, read_part
+from airbed.results.stored import PartNotes, Summary, to_json
 from airbed.results.summary import results_of, summarise
-from airlink.errors import BadInput
+from airlink.errors import BadInput, RunFailed
+from airlink.events import Ended, Event, NodeIncident, PhaseClosed
 from airlink.host.files import atomic, cannot_write, write_text
+from airlink.incidents import IncidentKind
 from airlink.names import CONTAINER, common_parts
 from airlink.settings import Storage
 from airlink.wire.control import RecordingDigest
 from nodes.wall.settings import lacking
-from orchestrator.conductor import Event
 from orchestrator.faults.effects import lost_unplanned
 from orchestrator.tally import BatchResult
 
-_WITH_THE_NEXT_SCORE = ("phase", "miss")  # events that are too many to write one by one
+_Layout = tuple[tuple[int, ...], np.dtype[Any]]
 
 
 def is_finished(path: Path) -> bool:
@@ -39,26 +40,22 @@ def is_finished(path: Path) -> bool:
     return False
 
 
-def save_part(path: Path, part: BatchResult) -> None:
-    notes = {"format": FORMAT, "first": part.first, "iteration_ms": part.iteration_ms}
-    notes |= {"incidents": part.incidents, "seal": asdict(part.seal), "wall": part.wall}
+def _save_part(path: Path, part: BatchResult) -> None:
+    notes = PartNotes(
+        first=part.first,
+        iteration_ms=part.iteration_ms,
+        incidents=part.incidents,
+        seal=part.seal,
+        wall=part.wall,
+    )
+    text = np.frombuffer(json.dumps(to_json(notes)).encode(), np.uint8)
     with atomic(path) as file:
-        np.savez(
-            file, allow_pickle=False, notes=np.frombuffer(json.dumps(notes).encode(), np.uint8), **part.arrays
-        )
+        np.savez(file, allow_pickle=False, notes=text, **part.arrays)
 
 
-def load_part(path: Path) -> BatchResult:
+def _load_part(path: Path) -> BatchResult:
     notes, arrays = read_part(path)
-    with reading(path):
-        return BatchResult(
-            notes["first"],
-            arrays,
-            notes["iteration_ms"],
-            notes["incidents"],
-            RecordingDigest(**notes["seal"]),
-            tuple(notes.get("wall", ())),
-        )
+    return BatchResult(notes.first, arrays, notes.iteration_ms, notes.incidents, notes.seal, notes.wall)
 
 
 class RunFolder:
@@ -67,14 +64,7 @@ class RunFolder:
     def __init__(self, path: Path, job: Job) -> None:
         self.path = path
         self.job = job
-        self._lock = os.open(path, os.O_RDONLY)
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(self._lock)
-            raise BadInput(f"Another run is writing to {path}.") from None
-        except OSError:
-            pass  # a file system without locks
+        self._lock = placing.lock(path, "run")
         self.parts: list[BatchResult] = []
         self.placement: dict[str, str] = {}
         self._wall: tuple[str, ...] = ()
@@ -107,7 +97,7 @@ class RunFolder:
         placing.check_name(path)
         folder = cls(path, job)
         placing.remove_drafts(path)
-        folder.parts = [load_part(part) for part in path.glob("parts/drops-*.npz")]
+        folder.parts = [_load_part(part) for part in path.glob("parts/drops-*.npz")]
         with suppress(FileNotFoundError), (path / "events.jsonl").open("rb+") as events:
             events.truncate(events.read().rfind(b"\n") + 1)  # a kill may have cut its last line
         return folder
@@ -195,35 +185,44 @@ class RunFolder:
     @cached_property
     def _preamble(self) -> dict[str, str]:
         """The folder's files as the run begins. The audit cannot recompute all that is in them."""
-        paths = (self.path / "scenario.toml", self.path / origin.NAME)
+        paths = (self.path / "scenario.toml", self.path / ORIGIN)
         files = {path.name: path.read_text("utf-8") for path in paths if path.exists()}
-        return files | {"summary.json": json.dumps(summarise(self.job, [], None) | {"wall": self._wall})}
+        begun = summarise(self.job, [], None)
+        begun.wall = list(self._wall)
+        return files | {"summary.json": json.dumps(begun.to_json())}
 
     def log(self, event: Event) -> None:
-        self._events.append(json.dumps({"t": round(time.monotonic() - self._began, 4), **event}) + "\n")
-        if event["event"] not in _WITH_THE_NEXT_SCORE or "sum_rate" in event:
+        """Phases and misses are too many to write one by one, so they wait for the next score."""
+        line = to_json(event) | {"t": round(time.monotonic() - self._began, 4)}
+        waits = isinstance(event, PhaseClosed) and event.sum_rate is None
+        if isinstance(event, NodeIncident):
+            line["event"] = line.pop("what")
+            waits = event.what is IncidentKind.MISS
+        self._events.append(json.dumps(line) + "\n")
+        if not waits:
             self._flush()
 
     def add(self, part: BatchResult) -> None:
-        save_part(self.path / "parts" / f"drops-{part.first}.npz", part)
+        _save_part(self.path / "parts" / f"drops-{part.first}.npz", part)
         self.parts.append(part)
 
-    def finish(self, error: str | None = None) -> dict[str, Any]:
+    def finish(self, error: str | None = None) -> Summary:
         """Write the results. summary.json comes last, so a folder that has it has the rest."""
         summary = summarise(self.job, self.parts, error)
-        summary["wall"] = list(common_parts([part.wall for part in self.parts] or [self._wall]))
-        if self.placement:
-            summary["placement"] = self.placement
-        summary["wall_s"] = round(time.monotonic() - self._began, 3)
+        summary.wall = list(common_parts([part.wall for part in self.parts] or [self._wall]))
+        summary.placement = self.placement or None
+        summary.wall_s = round(time.monotonic() - self._began, 3)
         if self.parts:
             with atomic(self.path / "results.npz") as file:
                 np.savez(file, allow_pickle=False, **results_of(self.job, self.parts))
         if not error:
             self._merge()
-        self._trim_recording(summary["recording"])
-        self.log({"event": "end", "status": summary["status"], "error": error, "time": time.time()})
-        write_text(self.path / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
-        if not (error or summary["lost_drops"]):  # else they are needed to resume
+        self._trim_recording(summary.recording or [])
+        self.log(Ended(summary.status, error, time.time()))
+        write_text(
+            self.path / "summary.json", json.dumps(summary.to_json(), indent=1, allow_nan=False) + "\n"
+        )
+        if not (error or summary.lost_drops):  # else they are needed to resume
             shutil.rmtree(self.path / "parts", ignore_errors=True)
         return summary
 
@@ -237,9 +236,9 @@ class RunFolder:
         except OSError as error:
             raise cannot_write(path, error) from None
 
-    def _trim_recording(self, seals: list[dict[str, Any]]) -> None:
+    def _trim_recording(self, seals: list[RecordingDigest]) -> None:
         """An air that was killed leaves the start of a batch that never finished."""
-        sizes = {seal["file"]: seal["size"] for seal in seals}
+        sizes = {seal.file: seal.size for seal in seals}
         for path in self.path.glob("recording/*.rec"):
             with suppress(OSError):
                 if path.name not in sizes:
@@ -284,3 +283,43 @@ def _move_setups(job: Job, path: Path) -> Job:
     air_settings = replace(plan.air_settings, file=replace(file, path=str(path)))
     wall = plan.wall and replace(plan.wall, hidden=(str(path),))
     return replace(job, scenario=scenario, plan=replace(plan, air_settings=air_settings, wall=wall))
+
+
+def merge(batches: list[tuple[Path, int]], out: Path) -> None:
+    """Join what the air wrote for each batch into one file, with one batch's array in memory at a time.
+
+    `batches` has each one's file and number of drops, in order. What a batch lacks becomes NaN.
+    """
+    layouts: dict[str, _Layout] = {}
+    for path, _ in batches:
+        for name, (shape, dtype) in _layouts(path).items():
+            known, kind = layouts.get(name, (shape, dtype))
+            if known != shape:
+                raise RunFailed(
+                    f"{name} has the shape {known} in some drops and {shape} in others. Keep one."
+                )
+            layouts[name] = shape, np.result_type(kind, dtype)
+    drops = sum(count for _, count in batches)
+    with atomic(out) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, (shape, dtype) in layouts.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                header = {"descr": dtype.str, "fortran_order": False, "shape": (drops, *shape)}
+                np.lib.format.write_array_header_1_0(member, header)
+                for path, count in batches:
+                    with ExitStack() as stack:
+                        found = stack.enter_context(np.load(path)) if path.exists() else {}
+                        array = found[name] if name in found else np.full((count, *shape), np.nan)
+                    member.write(array.astype(dtype, copy=False).tobytes())
+
+
+def _layouts(path: Path) -> dict[str, _Layout]:
+    """Each array's shape for one drop, and its type, from the headers alone."""
+    layouts: dict[str, _Layout] = {}
+    if path.exists():
+        with zipfile.ZipFile(path) as archive:
+            for name in archive.namelist():
+                with archive.open(name) as member:
+                    np.lib.format.read_magic(member)
+                    shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+                layouts[name.removesuffix(".npy")] = shape[1:], dtype
+    return layouts

@@ -1,6 +1,6 @@
 """Where a new run goes, and what may give way to it there."""
 
-import json
+import fcntl
 import os
 import re
 import shutil
@@ -8,13 +8,14 @@ import time
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from airbed.config.channel_files import other_files
 from airbed.config.job import Job
 from airbed.config.storing import read_stored
-from airbed.results.reading import ORIGIN, read_json
+from airbed.results.reading import ORIGIN, read_events, read_origin
+from airbed.results.stored import Origin
 from airlink.errors import BadInput
+from airlink.events import Started
 from airlink.host.files import cannot_write, drafts_of, refuse_to_overwrite
 from airlink.values import is_unicode
 from nodes.loading import catalogue
@@ -41,6 +42,19 @@ def make_folder(out: Path | None, runs: Path, force: bool) -> Path:
         raise BadInput(
             f"Cannot make the folder {out or runs}: {error.strerror}. Choose another --out."
         ) from None
+
+
+def lock(path: Path, writer: str) -> int:
+    """A descriptor of the folder, which holds its lock until it is closed. `writer` is "run" or "study"."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise BadInput(f"Another {writer} is writing to {path}.") from None
+    except OSError:
+        pass  # a file system without locks
+    return descriptor
 
 
 def check_name(path: Path) -> None:
@@ -109,8 +123,8 @@ def _files_of_an_empty_run(path: Path) -> set[str]:
     scenario = path / "scenario.toml"
     began = _origin_in(path)
     if began and not os.path.lexists(scenario):  # it was killed as it made the folder
-        copied_scheme = began["scheme"] not in catalogue.BUILT_IN
-        copied_setups = began["channel_file"] is not None
+        copied_scheme = began.scheme not in catalogue.BUILT_IN
+        copied_setups = began.channel_file is not None
     elif (tables := read_stored(scenario)) and (began or _has_started(path)):  # else it is a user's copy
         copied_scheme = tables.get("training", {}).get("scheme") == "scheme.py"
         copied_setups = tables["channel"].get("setups") == SETUPS
@@ -120,15 +134,13 @@ def _files_of_an_empty_run(path: Path) -> set[str]:
     return set() if (path / "results.npz").exists() else set(_OF_A_RUN) - others
 
 
-def _origin_in(path: Path) -> dict[str, Any] | None:
+def _origin_in(path: Path) -> Origin | None:
     with suppress(BadInput):
-        began = read_json(path / ORIGIN) or {}
-        if {"scheme", "channel_file", "settings"} <= began.keys():
-            return began
+        return read_origin(path) if (path / ORIGIN).exists() else None
     return None
 
 
 def _has_started(path: Path) -> bool:
-    with suppress(OSError, ValueError, LookupError, TypeError), (path / "events.jsonl").open("rb") as log:
-        return bool(json.loads(log.readline())["event"] == "start")
+    with suppress(BadInput):
+        return isinstance(next(read_events(path), None), Started)
     return False

@@ -9,24 +9,34 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import load_scenario
 from airbed.config.storing import read_stored
 from airbed.config.textfiles import read_toml
-from airbed.upgrade import folders as upgrade
+from airbed.results.metrics import Arrays, gathered
+from airbed.results.stored import Origin, PartNotes, Summary
+from airbed.upgrade import Format, Json
+from airbed.upgrade import folders as formats
 from airlink.errors import BadInput, cannot_read, refuse_later_format
-from airlink.scores import FURTHER_SCORES, RATES, SCORES
+from airlink.events import BatchEnded, Ended, Event, PhaseClosed, Ready, Started
+from airlink.scores import RATES
 
-Arrays = dict[str, NDArray[Any]]
-FORMAT = 1  # of the run folder: its summary and its parts
 ORIGIN = "origin.json"
-_ALWAYS = {"status", "error", "scheme", "backend", "drops", "drops_finished"}
 _NOT_ENDED = "The run has not ended: it is still going, or it was killed."
+_READ_BACK = {kind.__struct_config__.tag: kind for kind in (Started, Ready, PhaseClosed, BatchEnded, Ended)}
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError, EOFError)
+
+
+class StoredRun(NamedTuple):
+    scenario: Scenario
+    summary: Summary
+    summary_json: Json  # as the file has it
+    arrays: Arrays  # of every finished drop
 
 
 @contextmanager
@@ -38,26 +48,41 @@ def reading(path: Path) -> Iterator[None]:
         raise
     except OSError as error:
         raise cannot_read(path, error) from None
-    except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile):
+    except msgspec.ValidationError as error:
+        raise BadInput(f"{path} is damaged. {error}.") from None
+    except (*_DAMAGE, zipfile.BadZipFile):
         raise BadInput(f"{path} is damaged.") from None
 
 
-def read_json(path: Path) -> dict[str, Any] | None:
-    """A JSON file that states its format, or None if there is no such file."""
+def read_json(path: Path, form: Format) -> Json | None:
+    """A file as it is stored, or None if there is none. Raises LaterRelease for a later format."""
     with reading(path):
-        return _versioned(path, path.read_bytes()) if path.exists() else None
+        if not path.exists():
+            return None
+        stored: Json = json.loads(path.read_bytes())
+        refuse_later_format(path, stored["format"], form.number)
+        return stored
 
 
-def read_origin(folder: Path) -> dict[str, Any] | None:
-    """origin.json, or None for a run of the release that wrote none. Any other run has to have it."""
-    stored = read_json(folder / ORIGIN)
+def read_upgraded(path: Path, form: Format) -> Json | None:
+    """As `read_json`, in today's form."""
+    with reading(path):
+        stored = read_json(path, form)
+        return stored and form.upgraded(path, stored)
+
+
+def read_origin(folder: Path) -> Origin:
+    path = folder / ORIGIN
     scenario = folder / "scenario.toml"
-    if stored is None and not upgrade.needs_no_origin(read_stored(scenario) or read_toml(scenario)):
+    stored = read_json(path, formats.ORIGIN)
+    stored = stored or formats.origin_without_a_file(read_stored(scenario) or read_toml(scenario))
+    if stored is None:
         raise BadInput(
             f"{folder} has no {ORIGIN}, so nothing shows how the run began. Put that file back, or start "
             "a new run with its scenario.toml."
         )
-    return stored
+    with reading(path):
+        return msgspec.convert(formats.ORIGIN.upgraded(path, stored), Origin)
 
 
 def read_arrays(path: Path) -> Arrays:
@@ -65,77 +90,82 @@ def read_arrays(path: Path) -> Arrays:
         return dict(archive)
 
 
-def read_run(folder: Path) -> tuple[Scenario, dict[str, Any], Arrays]:
-    """The scenario, the summary, and the arrays of every finished drop."""
-    summary = read_json(folder / "summary.json")
+def read_run(folder: Path) -> StoredRun:
+    path = folder / "summary.json"
+    stored = read_json(path, formats.SUMMARY)
     if not (folder / "scenario.toml").is_file():
         why = "it has no scenario.toml" if folder.is_dir() else "there is no such folder"
         raise BadInput(f"{folder} is no run folder: {why}.")
     scenario = load_scenario(folder / "scenario.toml")
-    with reading(folder / "summary.json"):
-        if summary and _ALWAYS - summary.keys():
-            raise KeyError
-        if summary and summary["status"] != "failed":
-            return scenario, summary, read_arrays(folder / "results.npz")
-        arrays = _finished_drops(folder, scenario.channel.realisations)
-        with reading(folder / "results.npz"):
-            finished = len(arrays["drop"])
-        if summary and summary["drops_finished"] == finished:
-            return scenario, summary, arrays
-    # Any summary is from before a --resume, and its figures are out of date.
-    summary = {"format": FORMAT, "status": "failed", "error": _NOT_ENDED}
-    summary |= {"scheme": Path(scenario.training.scheme).name, "backend": scenario.run.backend}
-    return scenario, summary | {"drops": scenario.run.drops, "drops_finished": finished}, arrays
+    with reading(path):
+        if stored and stored["status"] != "failed":
+            arrays = read_arrays(folder / "results.npz")
+        else:
+            arrays = _finished_drops(folder, scenario.channel.realisations)
+            with reading(folder / "results.npz"):
+                finished = len(arrays["drop"])
+            if not stored or stored["drops_finished"] != finished:  # then it is from before a --resume
+                stored = _not_ended(scenario, finished)
+    return StoredRun(scenario, parse_summary(folder, stored, scenario, arrays), stored, arrays)
+
+
+def parse_summary(folder: Path, stored: Json, scenario: Scenario, arrays: Arrays) -> Summary:
+    with reading(path := folder / "summary.json"):
+        return Summary.from_json(formats.SUMMARY.upgraded(path, stored, scenario, arrays))
+
+
+def _not_ended(scenario: Scenario, finished: int) -> Json:
+    return {
+        "format": formats.SUMMARY.number,
+        "status": "failed",
+        "error": _NOT_ENDED,
+        "scheme": Path(scenario.training.scheme).name,
+        "backend": scenario.run.backend,
+        "drops": scenario.run.drops,
+        "drops_finished": finished,
+    }
 
 
 def joined(batches: Sequence[tuple[int, Arrays]], realisations: int) -> Arrays:
-    """The arrays of results.npz, from each batch's first drop and arrays. `drop` says which drops they hold.
-
-    A score that only some batches have is left out: a later release, which knows more, has resumed the run.
-    """
+    """The arrays of results.npz, from each batch's first drop and arrays."""
     firsts, parts = zip(*sorted(batches, key=lambda batch: batch[0]), strict=True)
-    lacking = {score.kept_as for score in FURTHER_SCORES for part in parts if score.kept_as not in part}
-    arrays = {
-        name: np.concatenate([part[name] for part in parts]) for name in parts[0] if name not in lacking
-    }
+    arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     drops = [first + np.arange(len(part[RATES.name])) for first, part in zip(firsts, parts, strict=True)]
-    arrays["drop"] = np.concatenate(drops)
-    for score in SCORES:
-        if score.kept_as in arrays:
-            arrays[score.name] = score.gather(arrays.pop(score.kept_as), arrays["drop"], realisations)
-    return arrays
+    return gathered(arrays, np.concatenate(drops), realisations)
 
 
 def _finished_drops(folder: Path, realisations: int) -> Arrays:
     if parts := [read_part(path) for path in folder.glob("parts/drops-*.npz")]:
         with reading(folder / "parts"):
-            return joined([(notes["first"], arrays) for notes, arrays in parts], realisations)
+            return joined([(notes.first, arrays) for notes, arrays in parts], realisations)
     if (folder / "results.npz").exists():
         return read_arrays(folder / "results.npz")
     raise BadInput(f"{folder} has no finished drop. Complete the run with `airbed run --resume`.")
 
 
-def read_part(path: Path) -> tuple[dict[str, Any], Arrays]:
-    """A finished batch in parts/: its notes and its arrays."""
+def read_part(path: Path) -> tuple[PartNotes, Arrays]:
+    """A finished batch in parts/."""
     arrays = read_arrays(path)
     with reading(path):
-        return _versioned(path, arrays.pop("notes").tobytes()), arrays
+        notes = formats.PART.upgraded(path, json.loads(arrays.pop("notes").tobytes()))
+        return msgspec.convert(notes, PartNotes), arrays
 
 
-def _versioned(path: Path, text: bytes) -> dict[str, Any]:
-    body: dict[str, Any] = json.loads(text)
-    refuse_later_format(path, body["format"], FORMAT)
-    return body
+def read_events(folder: Path) -> Iterator[Event]:
+    """The log's starts, phases, batches and ends. Raises BadInput at one whose fields are wrong.
 
-
-def read_events(folder: Path) -> Iterator[dict[str, Any]]:
-    """The lines of events.jsonl, but for those that cannot be read."""
-    with suppress(OSError), (folder / "events.jsonl").open("rb") as lines:
+    A line that is no event at all is skipped, as a kill can leave one. So is a log that cannot be read.
+    """
+    path = folder / "events.jsonl"
+    number = formats.EVENT.number
+    with suppress(OSError), path.open("rb") as lines:
         for line in lines:
-            with suppress(ValueError, LookupError, TypeError):
-                yield upgrade.event(json.loads(line))
-
-
-def read_audit(folder: Path) -> dict[str, Any] | None:
-    stored = read_json(folder / "audit.json")
-    return stored and upgrade.audit(stored)
+            try:
+                logged = json.loads(line)
+                kind = _READ_BACK[logged["event"]]
+            except _DAMAGE:
+                continue
+            with reading(path):
+                number = formats.event_format(logged, number)
+                event = msgspec.convert(formats.EVENT.upgraded(path, logged | {"format": number}), kind)
+            yield event

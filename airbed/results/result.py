@@ -5,7 +5,7 @@ import os
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +15,10 @@ from airbed.config.scenario_io import dump_scenario
 from airbed.config.timing import data_share
 from airbed.display import figures, palette
 from airbed.results import export
-from airbed.results.bill import Bill
-from airbed.results.reading import read_arrays, read_audit, read_origin, read_run, reading
-from airbed.upgrade.folders import scheme_shown, scored_in_uplink
+from airbed.results.metrics import METRICS
+from airbed.results.reading import parse_summary, read_arrays, read_json, read_origin, read_run, reading
+from airbed.results.stored import Status, Summary
+from airbed.upgrade.folders import AUDIT
 from airlink.arrays import Complex, Real
 from airlink.errors import BadInput
 from airlink.scores import RATES, SCORES
@@ -63,7 +64,7 @@ class Result:
 
     folder: Path
     scenario: Scenario
-    summary: dict[str, Any]
+    summary: dict[str, Any]  # summary.json, as it is stored
     drop: NDArray[np.int64]  # [drop]
     rates: Real  # [drop, iteration, ue] in bps/Hz
     last_iteration: NDArray[np.int64]  # [drop]: where training stopped
@@ -86,9 +87,8 @@ class Result:
     scores: dict[str, Real] = field(default_factory=dict)  # each that the run has, by its name in results.npz
 
     @property
-    def status(self) -> Literal["ok", "degraded", "failed"]:
-        status: Literal["ok", "degraded", "failed"] = self.summary["status"]
-        return status
+    def status(self) -> Status:
+        return summary_of(self).status
 
     @property
     def sum_rate(self) -> float:
@@ -112,14 +112,8 @@ class Result:
 
         `planning_bytes` is per set-up. None if the run was killed, and has not been resumed.
         """
-        summary = self.summary
-        if "bill" in summary or "phases" not in summary:
-            return summary.get("bill")
-        radio = [phase["name"] for phase in summary["phases"]]
-        fixed = summary["beta"] is not None
-        sent = np.array(summary["backhaul_bytes"] / len(self.drop))
-        training = self.scenario.training
-        return asdict(Bill.of(training, radio, fixed, scored_in_uplink(summary), self.last_iteration, sent))
+        bill = summary_of(self).bill
+        return asdict(bill) if bill else None
 
     @cached_property
     def state(self) -> State | None:
@@ -144,7 +138,7 @@ class Result:
     @property
     def audit(self) -> dict[str, Any] | None:
         """audit.json, with the verdicts `passed`, `blind` and `fair` and their `reasons`, if there is one."""
-        return read_audit(self.folder)
+        return read_json(self.folder / "audit.json", AUDIT)
 
     def effective_sum_rate(self, frames: float) -> Real:
         """[iteration]: (1 − (14/3)·i/(1120·T))·R(i) in bps/Hz, as a mean over drops.
@@ -157,8 +151,10 @@ class Result:
         if not frames > 0:
             raise BadInput(f"frames = {frames!r}: it should be greater than 0.")
         spent = np.minimum(np.arange(self.rates.shape[1], dtype=float), self.last_iteration[:, None])
-        known = self.summary if "phases" in self.summary else read_origin(self.folder) or {}
-        phases = [phase["name"] for phase in known.get("phases", ())]
+        if counted := summary_of(self).phases:
+            phases = [phase.name for phase in counted]
+        else:
+            phases = [phase["name"] for phase in read_origin(self.folder).phases]
         share = data_share(spent, frames, phases, self.scenario)
         curve: Real = (self.rates.sum(axis=2) * share).mean(axis=0)
         return curve
@@ -168,7 +164,7 @@ class Result:
         ax = figures.new_axes() if ax is None else ax
         from matplotlib import cbook, lines, ticker  # slow to import
 
-        style = palette.style(scheme_shown(self.scenario, self.summary)[0])
+        style = palette.style(summary_of(self).scheme)
         curve = self.sum_rate_curve
         look: dict[str, Any] = {"label": style.label, "color": style.colour, "marker": style.marker}
         look |= {"linestyle": (0, style.dashes) if style.dashes else "-", "markevery": len(curve) // 10 or 1}
@@ -176,9 +172,9 @@ class Result:
         if self.uplink_rates is not None:
             uplink = self.uplink_rates.sum(axis=2).mean(axis=0)
             ax.plot(uplink, color=drawn.get_color(), linewidth=0.9, label=f"{drawn.get_label()}, uplink")
-        for fault in self.summary.get("faults", ()):
-            ax.axvline(fault["first"], color=drawn.get_color(), linewidth=0.8, linestyle=":")
-            note = ax.annotate(fault["spec"], (fault["first"], 0.98), xycoords=("data", "axes fraction"))
+        for fault in summary_of(self).faults:
+            ax.axvline(fault.first, color=drawn.get_color(), linewidth=0.8, linestyle=":")
+            note = ax.annotate(fault.spec, (fault.first, 0.98), xycoords=("data", "axes fraction"))
             note.set(ha="right", va="top", rotation=90, fontsize="x-small")
             note.set_bbox({"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0})
         ax.set(xlabel="Iteration", ylabel="Sum rate (bps/Hz)")
@@ -193,10 +189,10 @@ class Result:
         Without `force`, it overwrites only an earlier export that no run nearby has as its input.
         """
         path = Path(path).expanduser()
-        names = [one.name for one in fields(self) + fields(State)] + [score.name for score in SCORES]
+        names = [one.name for known in (fields(self), fields(State), SCORES, METRICS) for one in known]
         export.check_mat(path, names, self.folder, force)
         values = {one.name: getattr(self, one.name) for one in fields(self)}
-        values |= self.scores
+        values |= self.scores | summary_of(self).metrics
         values |= vars(self.state) if self.state else {}
         values |= {
             "sum_rate": self.sum_rate,
@@ -218,9 +214,15 @@ class Result:
         return export.write_csv(self.drop, self.scores | {RATES.name: self.rates}, path)
 
     def __repr__(self) -> str:
-        drops = f"{len(self.drop)} drop{'s' * (len(self.drop) != 1)}"
-        label = palette.style(scheme_shown(self.scenario, self.summary)[0]).label
+        drops = "1 drop" if len(self.drop) == 1 else f"{len(self.drop)} drops"
+        label = palette.style(summary_of(self).scheme).label
         return f"<Result of {label}: {self.status}, {drops}, {self.sum_rate:.1f} bps/Hz, in {self.folder}>"
+
+
+def summary_of(result: Result) -> Summary:
+    """Its summary in today's form, for Airbed's own use."""
+    arrays = {"drop": result.drop, "last_iteration": result.last_iteration}
+    return parse_summary(result.folder, result.summary, result.scenario, arrays)
 
 
 def load(folder: AnyPath) -> Result:
@@ -231,7 +233,7 @@ def load(folder: AnyPath) -> Result:
     4
     """
     path = Path(os.path.realpath(Path(folder).expanduser()))  # runs/latest may move on
-    scenario, summary, arrays = read_run(path)
+    scenario, _, summary, arrays = read_run(path)
     with reading(path / "results.npz"):
         known = {one.name: arrays[one.name] for one in fields(Result) if one.name in arrays}
         scores = {score.name: arrays[score.name] for score in SCORES if score.name in arrays}

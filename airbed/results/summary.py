@@ -1,23 +1,32 @@
-"""summary.json: a run's headline numbers, from its finished batches."""
+"""What a run's finished batches give: its summary, and the warnings that only results can."""
 
 import platform
-from dataclasses import asdict
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import zmq
+from numpy.typing import NDArray
 
+from airbed.config.bill import Bill
 from airbed.config.job import Job
-from airbed.config.timing import data_share
-from airbed.results.afterwards import lost_drops, warnings_after
-from airbed.results.bill import Bill
-from airbed.results.reading import FORMAT, Arrays, joined
-from airlink.names import BS, UE
-from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES
+from airbed.results.metrics import Arrays, Drops, condensed
+from airbed.results.reading import joined
+from airbed.results.stored import PhaseCount, PlannedFault, Summary
+from airlink.arrays import Real
+from airlink.events import IncidentCount
+from airlink.incidents import IncidentKind
+from airlink.names import BS, UE, listing, node_order
+from airlink.scores import FURTHER_SCORES, LEAST_REALISATIONS, RATES, UPLINK_RATES, BySetup
 from airlink.values import to_plain
 from airlink.version import PROTOCOL, VERSION
 from channel_server.physics import geometry
+from orchestrator.faults.effects import Incidents, fault_had_effect, lost_unplanned, why_idle
+from orchestrator.plan import Plan
 from orchestrator.tally import BatchResult
+
+_MOST_EXCESS = 0.02
 
 
 def results_of(job: Job, parts: list[BatchResult]) -> Arrays:
@@ -39,94 +48,63 @@ def bill_of(job: Job, arrays: Arrays) -> Bill:
     )
 
 
-def summarise(job: Job, parts: list[BatchResult], error: str | None) -> dict[str, Any]:
+def summarise(job: Job, parts: list[BatchResult], error: str | None) -> Summary:
     plan = job.plan
-    setup = job.plan.setup
     parts = sorted(parts, key=lambda part: part.first)
-    incidents = _incidents(parts)
-    summary: dict[str, Any] = {
-        "format": FORMAT,
-        "status": "failed" if error else "degraded" if any(part.degraded for part in parts) else "ok",
-        "error": error,
-        "scheme": setup.scheme,
-        "scheme_summary": plan.scheme.summary,
-        "backend": job.scenario.run.backend,
-        "drops": job.drops,
-        "drops_finished": sum(len(part.drops) for part in parts),
-        "lost_drops": lost_drops(plan, parts),
-        "batch": job.batch,
-        **(_figures(job, parts) if parts else {}),
-        "beta": plan.schedule.scaling.fixed,
-        "beta_percentile": plan.schedule.scaling.percentile,
-        "beta_step_db": plan.schedule.scaling.step_db,
-        "power_limit": job.scenario.training.power_limit,
-        "options": to_plain(setup.options),
-        "warnings": [*job.warnings, *warnings_after(plan, parts)],
-        "faults": [
-            {"spec": spec, "nodes": list(f.nodes), "first": f.first, "last": f.last}
-            for spec, f in plan.faults.faults.items()
-        ],
-        "incidents": incidents,
-        "recording": list({part.seal.file: asdict(part.seal) for part in parts if part.seal.file}.values()),
-        "versions": {
+    summary = Summary(
+        status="failed" if error else "degraded" if any(part.degraded for part in parts) else "ok",
+        error=error,
+        scheme=plan.setup.scheme,
+        scheme_summary=plan.scheme.summary,
+        backend=job.scenario.run.backend,
+        drops=job.drops,
+        drops_finished=sum(len(part.drops) for part in parts),
+        lost_drops=_lost_drops(plan, parts),
+        batch=job.batch,
+        beta=plan.schedule.scaling.fixed,
+        beta_percentile=plan.schedule.scaling.percentile,
+        beta_step_db=plan.schedule.scaling.step_db,
+        power_limit=job.scenario.training.power_limit,
+        options=to_plain(plan.setup.options),
+        warnings=[*job.warnings, *warnings_after(plan, parts)],
+        faults=[PlannedFault(spec, list(f.nodes), f.first, f.last) for spec, f in plan.faults.faults.items()],
+        incidents=_incidents(parts),
+        recording=list({part.seal.file: part.seal for part in parts if part.seal.file}.values()),
+        versions={
             "airbed": VERSION,
             "protocol": PROTOCOL,
             "python": platform.python_version(),
             "numpy": np.__version__,
             "libzmq": zmq.zmq_version(),
         },
-        "positions": positions_of(job),
-    }
+        positions=positions_of(job),
+    )
+    if parts:
+        _add_figures(summary, job, parts)
     return summary
 
 
-def _figures(job: Job, parts: list[BatchResult]) -> dict[str, Any]:
+def _add_figures(summary: Summary, job: Job, parts: list[BatchResult]) -> None:
     arrays = results_of(job, parts)
     radio = job.plan.schedule.radio
-    rates = arrays[RATES.name]
-    final = RATES.totals(rates)
-    sent = arrays["transmissions"].sum(axis=0)
-    over = arrays["over_limit"].sum(axis=0)
-    figures: dict[str, Any] = {
-        RATES.total: float(final.mean()),
-        "sum_rate_start": float(rates[:, 0].sum(axis=1).mean()),
-        "weakest_ue_rate": float(rates[:, -1].min(axis=1).mean()),
-        "iterations_run": float(arrays["last_iteration"].mean()),
-        "backhaul_bytes": int(arrays["backhaul_bytes"].sum()),
-        "air_bytes": int(arrays["air_bytes"].sum()),
-        "bill": asdict(bill_of(job, arrays)),
-        "iteration_ms": float(np.median([ms for part in parts for ms in part.iteration_ms])),
-        "phases": [
-            {"name": phase.name, "sender": phase.sender, "transmissions": int(n), "over_limit": int(m)}
-            for phase, n, m in zip(radio, sent, over, strict=True)
-        ],
-    }
-    for role in (UE, BS):
-        own = [phase.sender == role for phase in radio]
-        figures[f"{role}_over_limit"] = float(over[own].sum() / max(sent[own].sum(), 1))
-    if "uplink_over_limit" in arrays:
-        figures["uplink_over_limit"] = float(arrays["uplink_over_limit"].mean())
-        figures[f"{UE}_over_limit"] = max(figures[f"{UE}_over_limit"], figures["uplink_over_limit"])
-    if frames := job.scenario.training.block_frames:
-        phases = [phase.name for phase in radio]
-        share = data_share(arrays["last_iteration"], frames, phases, job.scenario)
-        figures["effective_sum_rate"] = float((final * share).mean())
-    if UPLINK_RATES.name in arrays:
-        figures["uplink_weakest_ue_rate"] = float(arrays[UPLINK_RATES.name][:, -1].min(axis=1).mean())
-    for score in FURTHER_SCORES:
-        if len(arrays.get(score.name, ())):
-            figures[score.total] = float(score.totals(arrays[score.name]).mean())
-    return figures
+    less = condensed(arrays, [phase.sender for phase in radio])
+    summary.metrics = Drops(less, job.scenario, [phase.name for phase in radio]).metrics()
+    summary.backhaul_bytes = int(arrays["backhaul_bytes"].sum())
+    summary.air_bytes = int(arrays["air_bytes"].sum())
+    summary.bill = bill_of(job, arrays)
+    summary.iteration_ms = float(np.median([ms for part in parts for ms in part.iteration_ms]))
+    counts = zip(radio, arrays["transmissions"].sum(axis=0), arrays["over_limit"].sum(axis=0), strict=True)
+    summary.phases = [PhaseCount(one.name, one.sender, int(sent), int(over)) for one, sent, over in counts]
 
 
-def _incidents(parts: list[BatchResult]) -> list[dict[str, Any]]:
+def _incidents(parts: list[BatchResult]) -> list[IncidentCount]:
     """Who missed what, and what was refused, over all batches."""
-    merged: dict[tuple[str, ...], dict[str, Any]] = {}
-    for incident in (incident for part in parts for incident in part.incidents):
-        key = tuple(incident[name] for name in ("what", "node", "why", "phase"))
-        known = merged.setdefault(key, {**incident, "count": 0})
-        known["count"] += incident["count"]
-        known["iterations"] = sorted({*known["iterations"], *incident["iterations"]})
+    merged: dict[tuple[str, ...], IncidentCount] = {}
+    for one in (incident for part in parts for incident in part.incidents):
+        key = one.what, one.node, one.why, one.phase
+        known = merged.setdefault(key, IncidentCount(*key, count=0, iterations=[]))
+        known.count += one.count
+        known.iterations = sorted({*known.iterations, *one.iterations})
     return list(merged.values())
 
 
@@ -141,3 +119,74 @@ def positions_of(job: Job) -> dict[str, Any]:
         BS: geometry.bs_positions(air_settings.model, air_settings.key, range(1))[0].tolist(),
         UE: ues.round(2).tolist(),
     }
+
+
+def _lost_drops(plan: Plan, parts: Iterable[BatchResult]) -> list[int]:
+    """Those whose batch lost a node with no fault planned."""
+    return sorted(drop for part in parts if lost_unplanned(plan, part.incidents) for drop in part.drops)
+
+
+def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
+    """`parts` are in the order of their drops."""
+    if not parts:
+        return []
+    incidents = [one for part in parts for one in part.incidents]
+    drops = np.concatenate([part.drops for part in parts])
+    kept = {
+        name: np.concatenate([part.arrays[name] for part in parts])
+        for name in (score.kept_as for score in FURTHER_SCORES if isinstance(score.gathering, BySetup))
+        if all(name in part.arrays for part in parts)
+    }
+    warnings = [
+        *denials(incidents),
+        *faults_without_effect(plan, fault_had_effect(plan, incidents)),
+        *unsettled(plan, kept, drops),
+    ]
+    warnings += _silent_links(plan, parts)
+    if lost := _lost_drops(plan, parts):
+        nodes = listing(sorted(lost_unplanned(plan, incidents), key=node_order), 4)
+        warnings.append(
+            f"{len(lost)} of {len(drops)} drops lost nodes with no fault planned ({nodes}), and their rates "
+            "count in the means. Resume the run with --redo-lost to run them again."
+        )
+    return warnings
+
+
+def _silent_links(plan: Plan, parts: list[BatchResult]) -> Iterator[str]:
+    """A scheme for the uplink may leave W at zero. Any other link without a rate is a slip, or a fault's."""
+    score = UPLINK_RATES if plan.setup.uplink else RATES
+    if not (plan.faults.faults or any(part.arrays[score.name].any() for part in parts)):
+        yield (
+            "Every uplink rate is 0. Look for a V or an x that stays zero. V is W, unless the BS sets it."
+            if score.uplink
+            else "Every rate is 0. Look for a W that stays zero. For an uplink scheme, add --uplink."
+        )
+
+
+def denials(incidents: Incidents) -> Iterator[str]:
+    """Each thing that the wall refused the scheme, and that it went on without."""
+    nodes: dict[str, set[str]] = defaultdict(set)
+    for one in incidents:
+        if one.what == IncidentKind.DENIED:
+            nodes[one.why].add(one.node)
+    for why, some in nodes.items():
+        who = listing(sorted(some, key=node_order), 4)
+        yield f"{who} went on after the wall refused something: a node {why}"
+
+
+def faults_without_effect(plan: Plan, had_effect: Iterable[Any]) -> Iterator[str]:
+    """Each fault that caused no miss, unless that was said before the run."""
+    for (spec, fault), did in zip(plan.faults.faults.items(), had_effect, strict=True):
+        if not (did or why_idle(plan, fault)):
+            yield f"The fault {spec} had no effect on what was heard: it lost no message, and made none late."
+
+
+def unsettled(plan: Plan, kept: Mapping[str, Real], drops: NDArray[np.int64]) -> Iterator[str]:
+    """Each score that needs more realisations than are usually enough, as where rare ones are very bad."""
+    realisations = plan.air_settings.realisations
+    for score in FURTHER_SCORES if realisations >= LEAST_REALISATIONS else ():
+        if score.kept_as in kept and score.excess(kept[score.kept_as], drops, realisations) > _MOST_EXCESS:
+            yield (
+                f"The {score.in_a_sentence} is probably too high: from half of the {realisations} "
+                f"realisations it is over {_MOST_EXCESS:.0%} higher still. Raise channel.realisations."
+            )

@@ -5,23 +5,24 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 from airbed.config.job import Job
 from airbed.config.scenario_io import tables_of
 from airbed.config.sizing import workers_for
 from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder, is_finished
+from airbed.results.stored import Summary
 from airbed.running.backends import backend_of
 from airbed.running.memory_in_subprocess import MemoryInSubprocess
+from airbed.upgrade.folders import EVENT
 from airlink.errors import RunFailed, in_words
+from airlink.events import BatchEnded, Event, Observer, Ready, Started, Waiting, Warned
 from airlink.host.arithmetic import arithmetic
 from airlink.host.files import atomic
 from airlink.scores import RATES
 from airlink.settings import Storage
-from orchestrator.conductor import Conductor, Event, Observer
+from orchestrator.conductor import Conductor
 from orchestrator.faults.effects import lost_unplanned
 from orchestrator.launchers.base import Launcher
 from orchestrator.launchers.memory import Memory
@@ -84,8 +85,8 @@ def execute(
     launcher: Launcher | None = None,
     redo_lost: bool = False,
     view: LiveView | None = None,
-) -> dict[str, Any]:
-    """Run the drops that the folder lacks, or with `redo_lost` has only spoiled, and return the summary.
+) -> Summary:
+    """Run the drops that the folder lacks, or with `redo_lost` those that lost nodes too.
 
     `launcher` is one that is launched already, in place of the scenario's back end. Whatever stops
     the run, the folder keeps the drops that have finished.
@@ -97,8 +98,9 @@ def execute(
 
     def keep(part: BatchResult) -> None:
         folder.add(part)
-        event = {"event": "batch", "drop": part.first, "drops": len(part.drops), "sum_rate": _final(part)}
-        observe(event | {"lost": bool(lost_unplanned(folder.job.plan, part.incidents))})
+        sum_rate = float(RATES.totals(part.arrays[RATES.name]).mean())
+        lost = bool(lost_unplanned(folder.job.plan, part.incidents))
+        observe(BatchEnded(part.first, len(part.drops), sum_rate, lost))
 
     backend = backend_of(job.scenario.run)
     batches = job.batches(folder.done - folder.drops_to_rerun if redo_lost else folder.done)
@@ -116,7 +118,7 @@ def execute(
             launcher = (
                 MemoryInSubprocess(job.plan, folder.path) if apart else backend.launch(job.plan, folder.path)
             )
-            launcher.tell = partial(_waiting, observe)
+            launcher.tell = lambda text: observe(Waiting(text))
             with launcher:
                 _conduct(job, folder, batches, launcher, observe, keep, view)
     except BaseException as error:
@@ -127,30 +129,22 @@ def execute(
     return folder.finish()
 
 
-def _start_event(job: Job, drops: int, started_elsewhere: bool, live: bool) -> Event:
-    """The audit takes from this when and where the nodes ran, as no scheme's process writes it."""
+def _start_event(job: Job, drops: int, started_elsewhere: bool, live: bool) -> Started:
+    """The audit relies on this, as no scheme's process writes it."""
     backend = backend_of(job.scenario.run)
     here = not (started_elsewhere or backend.containers or job.scenario.run.scheduler)
-    return {
-        "event": "start",
-        "backend": backend.name,
-        "own_processes": backend.own_processes,
-        "containers": backend.containers,
-        **({"live": True} if live else {}),
-        **({"started_elsewhere": True} if started_elsewhere else {}),
-        "time": time.time(),
-        "wall": bool(job.plan.wall),
-        "arithmetic": arithmetic() if here else None,
-        "drops": drops,
-    }
-
-
-def _waiting(observe: Observer, text: str) -> None:
-    observe({"event": "waiting", "text": text})
-
-
-def _final(part: BatchResult) -> float:
-    return float(RATES.totals(part.arrays[RATES.name]).mean())
+    return Started(
+        format=EVENT.number,
+        backend=backend.name,
+        own_processes=backend.own_processes,
+        containers=backend.containers,
+        live=live,
+        started_elsewhere=started_elsewhere,
+        time=time.time(),
+        wall=bool(job.plan.wall),
+        arithmetic=arithmetic() if here else None,
+        drops=drops,
+    )
 
 
 def _conduct(
@@ -163,13 +157,13 @@ def _conduct(
     view: LiveView | None,
 ) -> None:
     if warning := folder.note_wall(launcher.wall):
-        observe({"event": "warning", "text": warning})
+        observe(Warned(warning))
     folder.delete_stale_outputs(batches)
     with view.steering(folder, launcher, observe) if view else nullcontext() as steering:
         conductor = Conductor(job.plan, launcher, observe, steering)
         conductor.start(folder.storage(batches[0].start), shared_settings(job))
         folder.placement = launcher.placement
-        observe({"event": "ready", "nodes": len(job.plan.setup.nodes), "pids": launcher.pids})
+        observe(Ready(len(job.plan.setup.nodes), launcher.pids))
         for drops in batches:
             keep(conductor.run(drops))
         conductor.end()
@@ -186,7 +180,7 @@ def _spread(
     run = job.scenario.run
     shares = job.shares(batches, workers)
     tasks = [Task(job.plan, share, folder.storage(share[0].start), bool(run.scheduler)) for share in shares]
-    with backend_of(run).pool(workers, job.scenario, partial(_waiting, observe)) as pool:
+    with backend_of(run).pool(workers, job.scenario, lambda text: observe(Waiting(text))) as pool:
         folder.delete_stale_outputs(batches)
         for _, outcome in pool.run(run_task, tasks):
             for name, data in outcome.files.items():

@@ -6,7 +6,6 @@ from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from airbed.config.channel_files import Describer, describe_in_subprocess
 from airbed.config.fair import fair_run
@@ -16,12 +15,13 @@ from airbed.display import console
 from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder
 from airbed.results.origin import resumed
+from airbed.results.stored import Summary
 from airbed.running import narration
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import execute
 from airlink.errors import BadInput, RunFailed
+from airlink.events import Event, Observer, Waiting
 from airlink.wire.control import Describe, Description
-from orchestrator.conductor import Event, Observer
 from orchestrator.docker.handover import hand_over, in_a_stack
 from orchestrator.launchers.base import Launcher
 
@@ -43,9 +43,9 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Ending:
+class FinishedRun:
     folder: RunFolder
-    summary: dict[str, Any]
+    summary: Summary
     passed: bool  # false if the audit that was asked for did not pass
 
 
@@ -54,7 +54,7 @@ def resolve(scenario: Scenario, describe: Describer = describe_in_subprocess) ->
     return make_job(scenario, backend_of(scenario.run), describe)
 
 
-def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) -> Ending:
+def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) -> FinishedRun:
     """Resolve the scenario, open the folder, launch, run the batches, close, audit and report.
 
     `launcher` reaches an air and nodes that somebody else has started, in place of a back end. Only
@@ -81,21 +81,20 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
             job = make_job(scenario, backend, lambda file: launcher.ask(Describe(file), Description))
         if launcher:  # whoever started its nodes chose their wall
             job = replace(job, plan=replace(job.plan, wall=None))
-        ending = run_job(job, request, launcher, view)
+        finished = run_job(job, request, launcher, view)
     if request.bare:
-        return ending
-    folder = ending.folder
-    summary = ending.summary
+        return finished
+    path = finished.folder.path
     if request.table:
-        narration.close(folder.job, summary, folder.path)
-    passed = _audit(job, folder.path, request)
-    _report(folder.path)
-    return Ending(folder, summary, passed)
+        narration.close(finished.folder.job, finished.summary, path)
+    passed = _audit(job, path, request)
+    _report(path)
+    return replace(finished, passed=passed)
 
 
 def run_job(
     job: Job, request: Request, launcher: Launcher | None = None, view: LiveView | None = None
-) -> Ending:
+) -> FinishedRun:
     """The part of `run` from opening the folder to closing it."""
     if request.resume:
         job = resumed(job, request.resume)
@@ -106,7 +105,7 @@ def run_job(
     with folder:
         if launcher:
             launcher.attach(job.plan, folder.path)
-        return Ending(folder, _run_batches(job, folder, request, launcher, view), True)
+        return FinishedRun(folder, _run_batches(job, folder, request, launcher, view), True)
 
 
 def _as_requested(scenario: Scenario, request: Request) -> Scenario:
@@ -127,7 +126,7 @@ def _as_requested(scenario: Scenario, request: Request) -> Scenario:
 
 def _run_batches(
     job: Job, folder: RunFolder, request: Request, launcher: Launcher | None, view: LiveView | None
-) -> dict[str, Any]:
+) -> Summary:
     with ExitStack() as stack:
         watch: Observer = partial(_pass_on_waits, request.tell)
         if not request.quiet:
@@ -144,17 +143,19 @@ def _run_batches(
                 _report(folder.path)
                 text += f"\n{len(folder.done)} of {job.drops} drops are kept. Complete the run with: "
                 text += f"airbed run --resume {shlex.quote(str(folder.path))}"
-                text += " --redo-lost" * bool(folder.drops_to_rerun)
-                text += " --fair" if request.fair else " --audit" * request.audit
+                if folder.drops_to_rerun:
+                    text += " --redo-lost"
+                if request.fair or request.audit:
+                    text += " --fair" if request.fair else " --audit"
             raise RunFailed(text) from None
-    for warning in () if request.quiet else summary["warnings"][len(folder.job.warnings) :]:
+    for warning in () if request.quiet else summary.warnings[len(folder.job.warnings) :]:
         console.say(f"Warning: {warning}")
     return summary
 
 
 def _pass_on_waits(tell: Callable[[str], None], event: Event) -> None:
-    if event["event"] == "waiting":
-        tell(event["text"])
+    if isinstance(event, Waiting):
+        tell(event.text)
 
 
 def _audit(job: Job, path: Path, request: Request) -> bool:

@@ -3,21 +3,22 @@
 import shlex
 import time
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from airbed.config.channel_files import counted
 from airbed.config.inputs import kind_of
 from airbed.config.job import Job
 from airbed.display import console
-from airbed.results.bill import Bill
-from airbed.results.data_table import HEAD, data_tables
-from airbed.results.wall import wall_in_words
+from airbed.display.claims import wall_in_words
+from airbed.results.metrics import AT_THE_START, DATA_COLUMNS, METRICS, SUM_RATE, Metric, data_tables
+from airbed.results.stored import Summary
+from airlink import events
 from airlink.incidents import IncidentKind
-from airlink.names import listing, spans
-from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES
-from orchestrator.conductor import Event
+from airlink.names import BS, UE, listing, spans
+from airlink.wire.messages import DATA_REPORT
 
 _MOST_LINES = 12
 _JOINING_EVERY_S = 3.0
@@ -41,39 +42,45 @@ class Narrator:
         self._told_at = time.monotonic()
         self._said: set[str] = set()
 
-    def __call__(self, event: Event) -> None:
-        kind = event["event"]
-        setup = self._job.plan.setup
-        if kind == "start":
-            self._done = self._before = self._job.drops - event["drops"]
-            drops = f"{event['drops']} drop{'s' * (event['drops'] != 1)}"
-            console.say(f"{setup.scheme}: {setup.bs} BSs, {setup.ues} UEs, {drops}, on {event['backend']}")
-            if self._job.channels:
-                scenario = self._job.scenario
-                console.say(kind_of(scenario.channel).overview(scenario, self._job.channels))
-        elif kind == "joining" and time.monotonic() - self._told_at >= _JOINING_EVERY_S:
-            self._told_at = time.monotonic()
-            console.say(f"{event['joined']} of {event['nodes']} nodes have joined")
-        elif kind == "batch":
-            self._done += event["drops"]
-        elif kind == "phase" and "sum_rate" in event and event["phase"] != "data-report":
-            text = f"iteration {event['iteration']:>3}  sum rate {event['sum_rate']:6.1f} bps/Hz"
-            if UPLINK_RATES.total in event:
-                text += f", uplink {event[UPLINK_RATES.total]:6.1f}"
-            if self._done == self._before and event["iteration"] in self._milestones:
-                share = f" over {event['drops']} of {self._job.drops} drops"
-                console.say(text + share * (event["drops"] < self._job.drops))
-            done = self._done + event["drops"] * event["iteration"] / self._last
-            self._progress.update(done, f"drop {self._done} of {self._job.drops}, {text}")
-        elif kind == "waiting":
-            console.say(event["text"])
-        elif kind == "warning":
-            console.say(f"Warning: {event['text']}")
-        elif kind == "fault":
-            self._once(f"fault {event['spec']}")
-        elif verb := _ANNOUNCED.get(kind):
-            cause = f". {event['cause']}" if "cause" in event else ""
-            self._once(f"{event['node']} {verb}: {event['why']}{cause}")
+    def __call__(self, event: events.Event) -> None:
+        match event:
+            case events.Started():
+                self._begin(event)
+            case events.Joining() if time.monotonic() - self._told_at >= _JOINING_EVERY_S:
+                self._told_at = time.monotonic()
+                console.say(f"{event.joined} of {event.nodes} nodes have joined")
+            case events.BatchEnded():
+                self._done += event.drops
+            case events.PhaseClosed() if event.sum_rate is not None and event.phase != DATA_REPORT:
+                self._score(event)
+            case events.Waiting():
+                console.say(event.text)
+            case events.Warned():
+                console.say(f"Warning: {event.text}")
+            case events.FaultBegan():
+                self._once(f"fault {event.spec}")
+            case events.NodeIncident() if event.what in _ANNOUNCED:
+                cause = f". {event.cause}" if event.cause else ""
+                self._once(f"{event.node} {_ANNOUNCED[event.what]}: {event.why}{cause}")
+
+    def _begin(self, start: events.Started) -> None:
+        job = self._job
+        setup = job.plan.setup
+        self._done = self._before = job.drops - start.drops
+        drops = counted(start.drops, "drop")
+        console.say(f"{setup.scheme}: {setup.bs} BSs, {setup.ues} UEs, {drops}, on {start.backend}")
+        if job.channels:
+            console.say(kind_of(job.scenario.channel).overview(job.scenario, job.channels))
+
+    def _score(self, phase: events.PhaseClosed) -> None:
+        drops = self._job.drops
+        text = f"iteration {phase.iteration:>3}  sum rate {phase.sum_rate:6.1f} bps/Hz"
+        if phase.uplink_sum_rate is not None:
+            text += f", uplink {phase.uplink_sum_rate:6.1f}"
+        if self._done == self._before and phase.iteration in self._milestones:
+            console.say(f"{text} over {phase.drops} of {drops} drops" if phase.drops < drops else text)
+        done = self._done + phase.drops * phase.iteration / self._last
+        self._progress.update(done, f"drop {self._done} of {drops}, {text}")
 
     def _once(self, text: str) -> None:
         if text not in self._said:
@@ -81,80 +88,75 @@ class Narrator:
             console.say(text)
 
 
-def close(job: Job, summary: dict[str, Any], folder: Path) -> None:
-    rate = RATES.text
-    ran = round(summary["iterations_run"], 1)
-    after = f" after {ran:g} iteration{'s' * (ran != 1)}" if ran else ""
-    network = job.scenario.network
-    mean = " (mean over drops)" * (job.drops > 1)
-    scaled = ", scaled down to it" if job.plan.air_settings.enforce_power else ""
-    by_x = summary.get("uplink_over_limit") and summary["uplink_over_limit"] == summary["ue_over_limit"]
-    offenders = "the UEs' precoders x" if by_x else "uplink transmissions"
-    weakest_uplink = (
-        f", and {rate(summary['uplink_weakest_ue_rate'])} on the uplink" if job.plan.setup.uplink else ""
-    )
-    rows = [
-        (
-            "Scheme",
-            f"{summary['scheme']}" + (f" ({summary['scheme_summary']})" if summary["scheme_summary"] else ""),
-        ),
-        ("Status", summary["status"]),
-        ("Sum rate at the start", rate(summary["sum_rate_start"]) + mean),
-        (
-            "Sum rate at the end",
-            rate(summary["sum_rate"]) + " on the downlink" * job.plan.setup.uplink + after,
-        ),
-        ("Weakest UE", rate(summary["weakest_ue_rate"]) + weakest_uplink),
-        (
-            "Over the UE power limit",
-            f"{summary['ue_over_limit']:.1%} of {offenders} ({network.ue_power_dbm:g} dBm)"
-            + (scaled if summary["ue_over_limit"] else ""),
-        ),
-        ("Bill per drop", str(Bill.read(summary["bill"]))),
-        ("Backhaul", console.size(summary["backhaul_bytes"]) + " in all drops" * (job.drops > 1)),
-        (
-            "Time per iteration",
-            f"{summary['iteration_ms']:.1f} ms" + f" for {job.batch} drops" * (job.batch > 1),
-        ),
-        ("Run folder", str(folder)),
-    ]
-    if "effective_sum_rate" in summary:
-        rows.insert(4, ("Less training overhead", rate(summary["effective_sum_rate"])))
-    rows[4:4] = [
-        (score.label, f"{score.text(summary[score.total])} (mean over {score.gathering.samples})")
-        for score in FURTHER_SCORES
-        if score.total in summary
-    ]
-    if summary["bs_over_limit"]:
-        share = f"{summary['bs_over_limit']:.1%} of downlink transmissions{scaled}"
-        rows.insert(-4, ("Over the BS power limit", share))
-    if summary["wall"]:
-        rows.insert(-2, ("Wall around each node", wall_in_words(summary["wall"])))
-    if lost := summary["lost_drops"]:
-        again = f"airbed run --resume {shlex.quote(str(folder))} --redo-lost"
-        rows.insert(2, ("Drops that lost nodes", f"{spans(lost)}. Run them again with: {again}"))
+def close(job: Job, summary: Summary, folder: Path) -> None:
     if job.plan.setup.data_symbols:
         _data_table(folder)
-    for line in incident_lines(summary["incidents"]):
+    for line in _incident_lines(summary.incidents):
         console.show(line)
-    console.table(rows)
+    console.table(_closing_rows(job, summary, folder))
 
 
-def incident_lines(incidents: list[dict[str, Any]]) -> list[str]:
+def _closing_rows(job: Job, summary: Summary, folder: Path) -> Iterator[tuple[str, str]]:
+    about = summary.scheme_summary
+    yield "Scheme", f"{summary.scheme} ({about})" if about else summary.scheme
+    yield "Status", summary.status
+    if summary.lost_drops:
+        again = f"airbed run --resume {shlex.quote(str(folder))} --redo-lost"
+        yield "Drops that lost nodes", f"{spans(summary.lost_drops)}. Run them again with: {again}"
+    for metric in METRICS:
+        value = summary.metrics.get(metric.name)
+        if metric.label and value is not None and (value or metric.role != BS):
+            yield _metric_row(metric, job, summary.metrics)
+    yield "Bill per drop", str(summary.bill)
+    yield "Backhaul", console.size(summary.backhaul_bytes or 0) + (" in all drops" if job.drops > 1 else "")
+    if summary.wall:
+        yield "Wall around each node", wall_in_words(summary.wall)
+    batch = f" for {job.batch} drops" if job.batch > 1 else ""
+    yield "Time per iteration", f"{summary.iteration_ms:.1f} ms{batch}"
+    yield "Run folder", str(folder)
+
+
+def _metric_row(metric: Metric, job: Job, values: dict[str, float]) -> tuple[str, str]:
+    """Its label and its value. The terminal has room to say more of some."""
+    value = values[metric.name]
+    text = metric.text(value)
+    if metric is AT_THE_START:
+        return "Sum rate at the start", f"{text} (mean over drops)" if job.drops > 1 else text
+    if metric is SUM_RATE:
+        if job.plan.setup.uplink:
+            text += " on the downlink"
+        if ran := round(values["iterations_run"], 1):
+            text += " after 1 iteration" if ran == 1 else f" after {ran:g} iterations"
+        return "Sum rate at the end", text
+    if metric.score:
+        return metric.label, f"{text} (mean over {metric.score.gathering.samples})"
+    if not metric.role:
+        return metric.label, text
+    if metric.role == UE:
+        by_x = value and values.get("uplink_over_limit") == value
+        offenders = "the UEs' precoders x" if by_x else "uplink transmissions"
+        text += f" of {offenders} ({job.scenario.network.ue_power_dbm:g} dBm)"
+    else:
+        text += " of downlink transmissions"
+    if value and job.plan.air_settings.enforce_power:
+        text += ", scaled down to it"
+    return f"Over the {metric.role.upper()} power limit", text
+
+
+def _incident_lines(incidents: list[events.IncidentCount]) -> list[str]:
     """Who missed what, with nodes that fared alike on one line."""
     alike: dict[str, list[str]] = defaultdict(list)
     for one in incidents:
-        if verb := _LISTED.get(one["what"]):
-            alike[f"{verb} {one['phase']} ({one['why']}) at iteration {spans(one['iterations'])}"].append(
-                one["node"]
-            )
+        if verb := _LISTED.get(one.what):
+            alike[f"{verb} {one.phase} ({one.why}) at iteration {spans(one.iterations)}"].append(one.node)
     lines = [f"{listing(nodes)}: {what}" for what, nodes in alike.items()]
-    rest = len(lines) - _MOST_LINES
-    return lines[:_MOST_LINES] + [f"… and {rest} more in summary.json"] * (rest > 0)
+    if len(lines) > _MOST_LINES:
+        lines[_MOST_LINES:] = [f"… and {len(lines) - _MOST_LINES} more in summary.json"]
+    return lines
 
 
 def _data_table(folder: Path) -> None:
     with np.load(folder / "results.npz") as results:
         for title, rows in data_tables(results):
-            console.table([(title, *HEAD), *map(tuple, rows)])
+            console.table([(title, *DATA_COLUMNS), *map(tuple, rows)])
             console.show("")

@@ -6,8 +6,10 @@ from typing import Any
 from airbed.config.scenario import EXECUTION_KEYS, Scenario
 from airbed.config.scenario_io import load_scenario
 from airbed.results.folder import is_finished
+from airbed.results.origin import origin_to_resume
 from airbed.results.reading import read_json
 from airbed.running.backends import BACKENDS
+from airbed.upgrade.folders import SUMMARY
 from airlink.errors import BadInput
 
 
@@ -37,6 +39,7 @@ def _scenario_to_resume(path: Path, settings: dict[str, Any], redo_lost: bool) -
         raise BadInput(f"{path} is no run folder: it has no scenario.toml.")
     if is_finished(path):
         _check_finished(path, redo_lost)
+    origin_to_resume(path)
     for key, value in settings.items():
         if value is not None and key.removeprefix("run.") not in EXECUTION_KEYS:
             raise BadInput(
@@ -51,9 +54,9 @@ def _scenario_to_resume(path: Path, settings: dict[str, Any], redo_lost: bool) -
 
 
 def _check_finished(path: Path, redo_lost: bool) -> None:
-    lost = (read_json(path / "summary.json") or {}).get("lost_drops")
+    lost = (read_json(path / "summary.json", SUMMARY) or {}).get("lost_drops")
     if not lost:
-        marked = ", with no drop marked as lost" * redo_lost
+        marked = ", with no drop marked as lost" if redo_lost else ""
         raise BadInput(f"{path} holds a finished run{marked}, so there is nothing to resume.")
     if not redo_lost:
         raise BadInput(

@@ -1,74 +1,100 @@
-"""The files of a run folder. Like `airbed.results.reading`, it imports neither `nodes` nor `orchestrator`."""
+"""The formats of a run folder's files. Like their reader, this imports neither `nodes` nor `orchestrator`.
 
+Releases 0.1.0 to 0.3.0 all wrote format 1, each with more keys than the last. So each first step fills in
+whatever is absent.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from airbed.config.bill import Bill
 from airbed.config.scenario import Scenario
 from airbed.config.storing import is_stored
 from airbed.display import palette
 from airbed.display.claims import claims
-
-Json = dict[str, Any]
-
-
-def scheme_shown(scenario: Scenario, summary: Json) -> tuple[str, str]:
-    """The scheme's name and its sentence. 0.1.0 let a user's file take a built-in one's, unchecked."""
-    name = summary["scheme"]
-    unchecked = summary.get("versions", {}).get("airbed") == "0.1.0"
-    if unchecked and scenario.training.scheme.endswith(".py") and name in palette.BUILT_IN:
-        return f"{name} (own file)", ""
-    return name, summary.get("scheme_summary", "")
+from airbed.upgrade import Format, Json
 
 
-def scored_in_uplink(summary: Json) -> bool:
-    """For the bill of a run up to 0.2.0, whose summary has none, and names only the radio phases."""
-    return summary["beta"] is not None and summary["phases"][-1]["name"] != "dl"
+def _summary_1(stored: Json, scenario: Scenario, arrays: Mapping[str, NDArray[Any]]) -> Json:
+    summary = {"lost_drops": [], "beta_step_db": 0.0, "power_limit": "measure"} | stored
+    if "phases" in stored and "bill" not in stored:
+        radio = [phase["name"] for phase in stored["phases"]]
+        fixed = stored["beta"] is not None
+        scored_in_uplink = fixed and radio[-1] != "dl"
+        sent = np.array(stored["backhaul_bytes"] / len(arrays["drop"]))
+        bill = Bill.of(scenario.training, radio, fixed, scored_in_uplink, arrays["last_iteration"], sent)
+        summary["bill"] = asdict(bill)
+    # 0.1.0 let a user's file take the name of a built-in scheme, and with it that one's sentence.
+    unchecked = stored.get("versions", {}).get("airbed") == "0.1.0"
+    if unchecked and scenario.training.scheme.endswith(".py") and stored["scheme"] in palette.BUILT_IN:
+        summary |= {"scheme": f"{stored['scheme']} (own file)", "scheme_summary": ""}
+    return summary
 
 
-def event(logged: Json) -> Json:
-    """A line of events.jsonl. 0.1.0 logged the back end's name, and not what it could do."""
-    if logged["event"] != "start":
-        return logged
-    name = logged["backend"]
-    return {"own_processes": name in ("processes", "docker"), "containers": name == "docker"} | logged
+def _part_1(stored: Json) -> Json:
+    return {"wall": []} | stored
 
 
-def audit(stored: Json) -> Json:
-    """audit.json. 0.1.0 had only `passed`, which said less than it does today."""
-    if "outcomes" in stored:
-        return stored
+def _event_1(stored: Json) -> Json:
+    absent: Json = {"lost": False, "time": None}
+    if stored["event"] == "start":
+        name = stored["backend"]
+        absent |= {"own_processes": name in ("processes", "docker"), "containers": name == "docker"}
+        absent |= {"wall": None, "arithmetic": None}
+    return absent | stored
+
+
+def _origin_1(stored: Json) -> Json:
+    return {"airbed": None, "modules": {}, "motion": None} | stored
+
+
+def _audit_1(stored: Json) -> Json:
+    """0.1.0 had only `passed`, which said less than today. In 0.2.0, `blind` rested on one rotation."""
     passed = stored.get("passed") is True
     less = ["What each node sent follows from its own inbox. The scores were not recomputed."]
     unchecked = ["This audit is from release 0.1.0, which did not check it. Run `airbed audit` again."]
+    said = {name: sentences[-1:] for name, sentences in claims().items()}
+    said["blind"].append("This audit is from release 0.2.0, which could miss a small leak. Audit again.")
     return {
-        "blind": False,
-        "fair": False,
         "outcomes": {"passed": "yes" if passed else "no", "blind": "not checked", "fair": "not checked"},
         "reasons": {"passed": less if passed else [], "blind": unchecked, "fair": unchecked},
-        "bill": None,
+        "claims": said,
+        "isolated": passed,
     } | stored
 
 
-def claims_of(stored: Json) -> dict[str, list[str]]:
-    """What an audit's verdicts say. Up to 0.2.0 none were stored, and `blind` rested on one rotation."""
-    if "claims" in stored:
-        return {name: stored["claims"][name] for name in claims()}
-    said = {name: sentences[-1:] for name, sentences in claims().items()}
-    said["blind"].append("This audit is from release 0.2.0, which could miss a small leak. Audit again.")
-    return said
+def _containers_1(stored: Json) -> Json:
+    networks = {name: {"host_kept_off": True} | one for name, one in stored["networks"].items()}
+    return {"project_folder": ""} | stored | {"networks": networks}
 
 
-def needs_no_origin(tables: Json) -> bool:
-    """Whether 0.1.0 stored this scenario. Each later release writes out keys that it did not know."""
-    return is_stored(tables) and tables.get("format") == 1 and "ue_streams" not in tables["network"]
+SUMMARY = Format({1: _summary_1})
+PART = Format({1: _part_1})  # the notes in parts/drops-*.npz
+EVENT = Format({1: _event_1})
+ORIGIN = Format({1: _origin_1})
+AUDIT = Format({1: _audit_1})
+CONTAINERS = Format({1: _containers_1})
 
 
-def origin(stored: Json | None, now: Json, reads_files: bool) -> tuple[Json, list[str]]:
-    """origin.json, and warnings. 0.1.0 wrote none, so its run is taken to have begun as it stands `now`.
+def event_format(logged: Json, so_far: int) -> int:
+    """A `start` line states the format from there on, but in format 1."""
+    number: int = logged.get("format", 1) if logged["event"] == "start" else so_far
+    return number
 
-    0.2.0 noted no modules. In both, channels moved by the Gauss-Markov model, and every live BS sent data.
-    """
-    then = {"modules": now["modules"], "motion": now["motion"] and "gauss-markov", "data_as_scored": False}
-    if stored is not None:
-        return then | stored, []
-    doubt = "This run is from release 0.1.0, so nothing shows whether its scheme or channel file has changed."
-    return now | then | {"seed_drawn": False}, [doubt] if reads_files else []
+
+def origin_without_a_file(tables: Json) -> Json | None:
+    """What stands in for origin.json if 0.1.0 stored this scenario. Each later release writes more keys."""
+    if not (is_stored(tables) and tables.get("format") == 1 and "ue_streams" not in tables["network"]):
+        return None
+    return {
+        "format": 1,
+        "scheme": "",
+        "channel_file": None,
+        "seed_drawn": False,
+        "phases": [],
+        "settings": {},
+    }

@@ -1,7 +1,7 @@
 """A recorded run, so that the audit can hold it to today's rules.
 
-Each function takes the settings at the head of the recording's files. A later release may have resumed a run,
-so its files can be of several releases.
+Each function takes the settings at the head of the recording's files. Releases 0.2.0 and 0.3.0 resumed
+earlier runs, so the files of such a run are of several releases.
 """
 
 import json
@@ -15,8 +15,9 @@ import numpy as np
 from msgspec import structs
 from numpy.typing import NDArray
 
-from airbed.config.scenario import Scenario
+from airbed.config.job import Job
 from airbed.config.timing import data_share
+from airbed.upgrade import Json
 from airlink.names import BS
 from airlink.wire.control import Configure, Open, PhaseReport
 from airlink.wire.messages import DATA
@@ -27,16 +28,11 @@ from orchestrator.plan import Plan
 Arrays = Mapping[str, NDArray[Any]]
 
 _AFTER_SECOND_RELEASE = ("bill", "wall", "lost_drops")  # the keys of summary.json that 0.2.0 lacked
+_AFTER_FIRST_RELEASE = (*_AFTER_SECOND_RELEASE, "beta_step_db", "power_limit")
 
-# All of these are 0.1.0's.
+# Both are 0.1.0's.
 _POWER_MARGIN = 1e-9
 _STATE = ("H", "W", "v")
-_SUMMARY = {
-    *("format", "status", "error", "scheme", "scheme_summary", "drops", "drops_finished", "sum_rate"),
-    *("sum_rate_start", "weakest_ue_rate", "iterations_run", "backhaul_bytes", "air_bytes", "phases"),
-    *("ue_over_limit", "bs_over_limit", "effective_sum_rate", "beta", "beta_percentile", "options"),
-    *("faults", "incidents", "positions"),
-}
 
 
 def _by_first_release(configs: Iterable[Configure]) -> bool:
@@ -56,17 +52,6 @@ def _by_second_release(config: Configure) -> bool:
 def keeps_tolerance(config: Configure) -> bool:
     """Today's code need not round as these releases did. Their wall let a node change a file's times."""
     return _release(config) in ("0.1.0", "0.2.0", "0.3.0")
-
-
-def span(log: list[dict[str, Any]], folder: Path, summary: dict[str, Any]) -> tuple[float, float]:
-    """When the run began and ended, by the first and the last of its `start` and `end` events.
-
-    Up to 0.3.0 those had no time, and the files' must do. In a copy with new times, that is next to nothing.
-    """
-    began, ended = ((folder / name).stat().st_mtime for name in ("scenario.toml", "summary.json"))
-    if isinstance(wall_s := summary.get("wall_s"), float):
-        began = max(began, ended - 1 - wall_s)
-    return (log[0].get("time", began), log[-1].get("time", ended)) if log else (began, ended)
 
 
 def warns_afterwards(configs: Collection[Configure]) -> bool:
@@ -101,7 +86,7 @@ def declaration(configs: Iterable[Configure], declared: Declaration, results: Ar
 def options(plan: Plan, stored: Any) -> Any:
     """The scheme's options, without those that it did not have when its run began.
 
-    A later release that resumes the run gives a built-in scheme its new options, each at its default.
+    A later release that resumed the run gave a built-in scheme its new options, each at its default.
     """
     if not (plan.built_in and plan.setup.scheme in catalogue.BUILT_IN and isinstance(stored, dict)):
         return stored
@@ -111,23 +96,26 @@ def options(plan: Plan, stored: Any) -> Any:
 
 
 def summary(
-    configs: Collection[Configure],
-    stored: dict[str, Any],
-    due: dict[str, Any],
-    scenario: Scenario,
-    arrays: Arrays,
-) -> dict[str, Any]:
-    """summary.json, with the values that are `due` today for the keys that its release lacked.
+    configs: Collection[Configure], stored: Json, due: Json, job: Job, arrays: Arrays, resumed: bool
+) -> Json:
+    """summary.json, with the values that are `due` today wherever the recording's release had none or others.
 
+    The recording says which release that was, so an edited summary cannot pose as an older one.
     The effective rate of 0.1.0 charged three phases an iteration. One that is right by that rule passes.
     """
+    if not all(map(keeps_tolerance, configs)):
+        return stored
+    stored = stored | {"format": due["format"]}
+    if resumed and job.plan.built_in:  # by a release that may describe the scheme in other words
+        stored["scheme_summary"] = due["scheme_summary"]
+        stored["options"] = options(job.plan, stored.get("options"))
     if all(map(_by_second_release, configs)):
-        return {key: due[key] for key in _AFTER_SECOND_RELEASE if key in due} | stored
+        return {key: due[key] for key in _AFTER_SECOND_RELEASE} | stored
     if not _by_first_release(configs):
         return stored
-    upgraded = {key: value for key, value in due.items() if key not in _SUMMARY} | stored
+    upgraded = {key: due[key] for key in _AFTER_FIRST_RELEASE} | stored
     stated = stored.get("effective_sum_rate")
-    if (frames := scenario.training.block_frames) and isinstance(stated, float):
+    if (frames := job.scenario.training.block_frames) and isinstance(stated, float):
         final = arrays["rates"][:, -1].sum(axis=1)
         if math.isclose(stated, (final * data_share(arrays["last_iteration"], frames)).mean()):
             upgraded["effective_sum_rate"] = due["effective_sum_rate"]

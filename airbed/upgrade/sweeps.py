@@ -1,8 +1,12 @@
-"""The name of a sweep's default folder, which a later release must find again."""
+"""The format of a study's folder, and the name of a sweep's, which a later release must find again."""
 
 from typing import Any
 
 from airbed.config.scenario import KEYS, SECTIONS
+from airbed.upgrade import Format
+
+# Of study.json, the points and the timings. A point's name depends on the release, so none reads another's.
+STUDY = Format({})
 
 # The keys that came after 0.1.0, and have a default other than none.
 _LATER_KEYS = (

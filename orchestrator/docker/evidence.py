@@ -11,7 +11,7 @@ from airlink.sockets.addresses import DEFAULT_PORT
 from orchestrator.docker.client import each
 from orchestrator.docker.topology import NO_FORWARDING, NO_GATEWAY, PYTHON
 
-FORMAT = 1
+FORMAT = 2  # `airbed.upgrade.folders` has a step from each earlier one
 _PROBER = "bs-0"
 _PROJECT_FOLDER = "com.docker.compose.project.working_dir"
 

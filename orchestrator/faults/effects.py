@@ -1,8 +1,8 @@
 """What a plan's faults can do, what they did, and which losses none of them planned."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
+from airlink.events import IncidentCount
 from airlink.incidents import Cause, IncidentKind
 from airlink.names import BS, CPU, UE, role_of
 from airlink.settings import LinkFault
@@ -12,7 +12,7 @@ from nodes.scheme import Phase
 from orchestrator.faults.specs import KINDS
 from orchestrator.plan import Fault, Freeze, Outage, Plan
 
-Incidents = Iterable[dict[str, Any]]  # as `BatchResult` has them
+Incidents = Iterable[IncidentCount]
 
 
 def why_idle(plan: Plan, fault: Fault) -> str | None:
@@ -54,7 +54,7 @@ def _ways(fault: LinkFault) -> tuple[str, ...]:
 
 def fault_had_effect(plan: Plan, incidents: Incidents) -> list[bool]:
     """For each fault, whether one of its nodes has a miss of its kind in its iterations."""
-    misses = [one for one in incidents if one["what"] == IncidentKind.MISS]
+    misses = [one for one in incidents if one.what == IncidentKind.MISS]
     return [any(_misses_by(fault, misses, plan)) for fault in plan.faults.faults.values()]
 
 
@@ -70,8 +70,8 @@ def _misses_by(fault: Fault, misses: Incidents, plan: Plan) -> Iterator[bool]:
     last = plan.schedule.iterations if isinstance(fault, Freeze) else fault.last
     nodes = set(fault.nodes)
     for one in misses:
-        if one["why"] in causes and one["node"] in nodes and phase in (None, one["phase"]):
-            yield any(fault.first <= iteration <= last for iteration in one["iterations"])
+        if one.why in causes and one.node in nodes and phase in (None, one.phase):
+            yield any(fault.first <= iteration <= last for iteration in one.iterations)
 
 
 def is_loss(what: str, why: str) -> bool:
@@ -81,7 +81,7 @@ def is_loss(what: str, why: str) -> bool:
 
 def lost_unplanned(plan: Plan, incidents: Incidents) -> set[str]:
     """The nodes that were lost, but for those that a pause by the clock may have held past the time-out."""
-    lost = {one["node"] for one in incidents if is_loss(one["what"], one["why"])}
+    lost = {one.node for one in incidents if is_loss(one.what, one.why)}
     for fault in plan.faults.faults.values():
         if isinstance(fault, Freeze) and fault.ms / 1000 > plan.air_settings.timeout_s / 2:
             lost -= set(fault.nodes)

@@ -36,7 +36,7 @@ def meddled(job, meddle, arrange=None):
 
 
 def reasons(part, what):
-    return {(one["node"], one["why"]) for one in part.incidents if one["what"] == what}
+    return {(one.node, one.why) for one in part.incidents if one.what == what}
 
 
 def source_of(plan, drops):

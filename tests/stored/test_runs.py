@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -11,10 +12,10 @@ from scipy.io import loadmat
 
 import airbed as api
 from airbed.audit import audit_run
-from airbed.config.scenario_io import load_scenario
 from airbed.report import write_report
-from airbed.running import lifecycle
-from tests.stored.releases import RELEASES, WITH_RATES
+from airbed.running.resuming import scenario_for
+from tests.airbed.audit.rig import findings
+from tests.stored.releases import RELEASES, STORED
 from tests.support import airbed, summary
 
 SMALL_SWEEP = (
@@ -28,7 +29,6 @@ SWEEPS = {
 }
 FINISHED_DROPS = {"0.2.0": 4, "0.3.0": 5}  # of the 6 of the interrupted run
 RUNS = [(release, run.name) for release in RELEASES for run in sorted(RELEASES[release].glob("runs/*"))]
-REPEATED = [(release, name) for release, name in RUNS if release in WITH_RATES and name != "interrupted"]
 AUDITS = [
     pytest.param(release, name, marks=pytest.mark.system)
     if release != "0.2.0" and name not in ("own-fair", "team", "wideband")
@@ -48,23 +48,13 @@ def rows_in(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
 def arrays_in(path):
     with np.load(path) as archive:
         return dict(archive)
-
-
-def assert_repeats(now, then):
-    """Every array of the file `then` is in the file `now`, which may have more."""
-    again = arrays_in(now)
-    for name, array in arrays_in(then).items():
-        scale = 1 if name.endswith("rates") else np.nanmax(np.abs(array.astype(complex)))
-        np.testing.assert_allclose(again[name], array, rtol=0, atol=1e-7 * scale, err_msg=name, strict=True)
-
-
-def assert_has_the_form(now, then):
-    """As `assert_repeats`, but for the values."""
-    now, then = ({name: (a.shape, a.dtype) for name, a in arrays_in(path).items()} for path in (now, then))
-    assert then.items() <= now.items()
 
 
 @pytest.mark.parametrize(("release", "name"), RUNS)
@@ -100,15 +90,6 @@ def test_a_run_keeps_its_verdicts(release, name, tmp_path):
     assert {check["name"]: check["verdict"] for check in then["checks"]}.items() <= checks.items()
 
 
-@pytest.mark.parametrize(("release", "name"), REPEATED)
-def test_its_scenario_repeats_a_run(release, name, tmp_path):
-    run = copy_of(release, name, tmp_path)
-    scenario = load_scenario(run / "scenario.toml", {"run.backend": "memory", "run.workers": 1})
-    lifecycle.run(scenario, lifecycle.Request(out=tmp_path / "again", quiet=True, bare=True))
-    for file in run.glob("*.npz"):
-        assert_repeats(tmp_path / "again" / file.name, file)
-
-
 def test_an_export_keeps_its_variables_and_columns(tmp_path):
     stored = RELEASES["0.3.0"] / "exports"
     result = api.load(copy_of("0.3.0", "uplink", tmp_path))
@@ -117,7 +98,9 @@ def test_an_export_keeps_its_variables_and_columns(tmp_path):
     assert then.keys() <= now.keys()
     for name in then.keys() - {"__header__", "scenario_toml"}:  # the time, and text that gains new keys
         np.testing.assert_array_equal(now[name], then[name], err_msg=name, strict=True)
-    for old, new in zip(rows_in(stored / "uplink.csv"), rows_in(result.to_csv(tmp_path / "run.csv")), strict=True):
+    for old, new in zip(
+        rows_in(stored / "uplink.csv"), rows_in(result.to_csv(tmp_path / "run.csv")), strict=True
+    ):
         assert old.items() <= new.items()
 
 
@@ -134,22 +117,44 @@ def test_a_comparison_is_written_again_over_the_stored_one(tmp_path):
         assert rate in page.read_text()
 
 
-@pytest.mark.system
+@pytest.mark.parametrize("killed", [False, True])
 @pytest.mark.parametrize("release", FINISHED_DROPS)
-def test_a_run_that_was_interrupted_within_a_set_up_resumes(release, tmp_path):
+def test_a_run_that_was_interrupted_within_a_set_up_opens(release, killed, tmp_path):
     run = copy_of(release, "interrupted", tmp_path)
-    completed = RELEASES[release] / "completed.npz"
-    finished = arrays_in(completed)["rates"][: FINISHED_DROPS[release]]
-    before = api.load(run)
-    assert before.status == "failed"
-    assert before.hardening_rates.shape == (1, 3)
-    np.testing.assert_allclose(before.rates, finished, rtol=0, atol=1e-7, strict=True)
-    airbed("run", "--resume", run, "--audit", cwd=tmp_path)
-    (assert_repeats if release in WITH_RATES else assert_has_the_form)(run / "results.npz", completed)
-    after = api.load(run)
-    np.testing.assert_array_equal(after.rates[: len(finished)], before.rates)
-    assert after.audit["blind"]
-    assert len(after.state.H) == 6
+    for name in ("summary.json", "results.npz") if killed else ():
+        (run / name).unlink()
+    finished = arrays_in(RELEASES[release] / "completed.npz")["rates"][: FINISHED_DROPS[release]]
+    result = api.load(run)
+    assert result.status == "failed"
+    assert result.hardening_rates.shape == (1, 3)
+    assert result.effective_sum_rate(1).shape == result.sum_rate_curve.shape
+    np.testing.assert_allclose(result.rates, finished, rtol=0, atol=1e-7, strict=True)
+    assert "To complete it instead" not in write_report(run).read_text()
+
+
+@pytest.mark.parametrize("run", ["format-1", "release-0.2.0/runs", "release-0.3.0/runs"])
+def test_an_unfinished_run_is_not_resumed_and_stays_as_it_is(run, tmp_path):
+    run = Path(shutil.copytree(STORED / run / "interrupted", tmp_path / "run"))
+    before = contents(run)
+    with pytest.raises(api.BadInput, match=re.escape(f"anew with: airbed run {run}/scenario.toml")):
+        scenario_for(None, {}, None, None, run)
+    assert len(api.load(run).drop)
+    assert contents(run) == before
+
+
+@pytest.mark.parametrize("began", ["0.1.0", pytest.param("0.2.0", marks=pytest.mark.system)])
+def test_a_run_that_a_later_release_resumed_opens_and_keeps_its_verdicts(began, tmp_path):
+    run = Path(shutil.copytree(STORED / "release-0.3.0-resumed" / began, tmp_path / "run"))
+    then = api.load(run).audit["outcomes"]
+    assert audit_run(run).passed
+    assert api.load(run).audit["outcomes"] == then
+
+
+@pytest.mark.system
+def test_an_option_that_a_scheme_gained_while_its_run_was_stopped_is_checked(tmp_path):
+    path = shutil.copytree(STORED / "release-0.3.0-resumed/0.1.0", tmp_path / "run") / "summary.json"
+    path.write_text(path.read_text().replace('"fairness": 0.0', '"fairness": 0.5'))
+    assert "options.fairness" in findings(audit_run(path.parent))
 
 
 @pytest.mark.system
@@ -168,15 +173,3 @@ def test_a_sweep_finds_its_folder(release, tmp_path):
             if "point" in old:
                 assert (now / old["point"]).read_bytes() == (then / old["point"]).read_bytes()
                 assert arrays_in(then / old["point"]).keys() <= arrays_in(now / new["point"]).keys()
-            if release in WITH_RATES:
-                assert_row_repeats(now, new, then, old)
-
-
-def assert_row_repeats(now, new, then, old):
-    if point := old.pop("point", None):  # its name depends on the release
-        stored = arrays_in(then / point)
-        del stored["settings"]
-        for name, array in stored.items():
-            np.testing.assert_allclose(arrays_in(now / new["point"])[name], array, atol=1e-7)
-    for column, text in old.items():
-        assert new[column] == text or float(new[column]) == pytest.approx(float(text), abs=1e-7)

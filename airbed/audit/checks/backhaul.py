@@ -55,9 +55,8 @@ class BackhaulCheck:
             found.add(
                 f"{text}; {total}; if that is meant, run with backhaul.allowed = true", flow.sender, flow.slot
             )
-        return found.check(
-            "outside planning, " * self._planned + "no byte went from a BS to another BS or a CPU", complete
-        )
+        shown = "no byte went from a BS to another BS or a CPU"
+        return found.check(f"outside planning, {shown}" if self._planned else shown, complete)
 
 
 def _count(flows: dict[str, _Flow], slot: Slot, sender: str, receiver: str, parcel: Parcel) -> None:

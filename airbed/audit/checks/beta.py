@@ -28,9 +28,7 @@ class BetaRule:
 
     def __init__(self, evidence: Evidence, replayed: Reports | None = None) -> None:
         summary = evidence.summary
-        self._scaling = Scaling(
-            summary.get("beta"), summary.get("beta_percentile", 100), summary.get("beta_step_db", 0)
-        )
+        self._scaling = Scaling(summary.beta, summary.beta_percentile, summary.beta_step_db)
         self._replayed = replayed or {}
         self._tolerance = _OF_THE_REPLAYED if replayed else _OF_THE_RECORDED
         self._reports: list[tuple[dict[str, Real], Flags]] = []  # each UE's, and in which drops it was heard

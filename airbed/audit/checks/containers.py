@@ -1,41 +1,43 @@
 """The Containers check: does containers.json show each node walled off, with only the air in reach?"""
 
-import json
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from airbed.audit.findings import Check, Findings, Violation
-from airbed.results.reading import read_events
+from airbed.results.reading import read_events, read_upgraded
+from airbed.upgrade.folders import CONTAINERS
+from airlink.errors import LaterRelease
+from airlink.events import BatchEnded, Started
 from airlink.names import AIR, listing
 from orchestrator.docker.probe import REACHED
 from orchestrator.docker.topology import NO_FORWARDING, SEED_VARIABLE
 
 NAME = "Containers"
-_FORMAT = 1
 
 
 def check_containers(folder: Path, nodes: list[str]) -> Check:
     found = Findings(NAME)
+    attempts = list(_attempts(folder))
     try:
-        evidence = json.loads((folder / "containers.json").read_bytes())
-        if evidence["format"] > _FORMAT:
-            return Check(NAME, "containers.json is from a later release of Airbed", checked=False)
+        evidence = read_upgraded(folder / "containers.json", CONTAINERS)
+        if evidence is None:
+            missing = "containers.json, Docker's account of the containers, is missing"
+            used = any(start.containers for start in attempts)
+            return Check(NAME, missing if used else "this run used no containers", checked=False)
         nodes = nodes or [role for role in evidence["containers"] if role != AIR]
         for node, text in (*_engine_view(evidence, nodes), *_probe(evidence["probe"], nodes)):
             found.add(text, node)
         prober = evidence["probe"]["from"]
         open_to_host = _open_to_host(evidence, nodes)
-    except FileNotFoundError:
-        if any(start["containers"] for start in _attempts(folder)):
-            return Check(
-                NAME, "containers.json, Docker's account of the containers, is missing", checked=False
-            )
-        return Check(NAME, "this run used no containers", checked=False)
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+    except LaterRelease:
+        return Check(NAME, "containers.json is from a later release of Airbed", checked=False)
+    except (ValueError, LookupError, TypeError, AttributeError):
         return Check(NAME, "1 violation", (Violation("containers.json is damaged"),))
-    if not found.count and (others := _other_backends(folder)):
+    # A run may have been begun or resumed without containers.
+    others = sorted({start.backend for start in attempts if not start.containers})
+    if not found.count and others:
         return Check(NAME, f"some of the drops ran on {listing(others)}", checked=False)
     if not found.count and open_to_host:
         return Check(
@@ -75,12 +77,11 @@ def _networks(node: str, one: dict[str, Any], networks: dict[str, Any]) -> Itera
 
 
 def _open_to_host(evidence: dict[str, Any], nodes: list[str]) -> list[str]:
-    """Earlier releases did not record this."""
     networks = evidence["networks"]
     return [
         node
         for node, one in evidence["containers"].items()
-        if node in nodes and not all(networks[name].get("host_kept_off", True) for name in one["networks"])
+        if node in nodes and not all(networks[name]["host_kept_off"] for name in one["networks"])
     ]
 
 
@@ -127,16 +128,11 @@ def _probe(probe: dict[str, Any], nodes: list[str]) -> Iterator[tuple[str, str]]
                 yield prober, f"the probe reached {node} at {address}"
 
 
-def _other_backends(folder: Path) -> list[str]:
-    """A run may have been begun or resumed without containers."""
-    return sorted({start["backend"] for start in _attempts(folder) if not start["containers"]})
-
-
-def _attempts(folder: Path) -> Iterator[dict[str, Any]]:
+def _attempts(folder: Path) -> Iterator[Started]:
     """For each batch in the log, the `start` event of the attempt that ran it."""
     start = None
     for event in read_events(folder):
-        if event["event"] == "start":
+        if isinstance(event, Started):
             start = event
-        elif start and event["event"] == "batch":
+        elif start and isinstance(event, BatchEnded):
             yield start

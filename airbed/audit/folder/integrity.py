@@ -16,13 +16,13 @@ from airbed.audit.folder.rerun import Rerun
 from airbed.audit.folder.rescoring import Rescoring
 from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader
+from airbed.config.bill import Bill
 from airbed.config.job import Job
 from airbed.display.console import size
-from airbed.results.afterwards import warnings_after
-from airbed.results.bill import Bill
-from airbed.results.merging import merge
-from airbed.results.reading import Arrays, read_arrays, reading
-from airbed.results.summary import bill_of, results_of, summarise
+from airbed.results.folder import merge
+from airbed.results.metrics import Arrays
+from airbed.results.reading import read_arrays, reading
+from airbed.results.summary import bill_of, results_of, summarise, warnings_after
 from airbed.upgrade import recordings as upgrade
 from airlink.errors import BadInput
 from airlink.names import common_parts
@@ -85,7 +85,7 @@ class IntegrityCheck:
         evidence = self._evidence
         batches = sorted(self._rescoring.batches, key=lambda batch: batch.drops.start)
         drops = [drop for batch in batches for drop in batch.drops]
-        failed = evidence.summary["status"] == "failed"
+        failed = evidence.summary.status == "failed"
         if (
             not drops
             or drops != sorted({*drops} & {*range(job.drops)})
@@ -105,8 +105,10 @@ class IntegrityCheck:
 
     def _summary(self, job: Job, parts: list[BatchResult], arrays: Arrays, failed: bool) -> Iterator[str]:
         evidence = self._evidence
-        stored = {key: value for key, value in evidence.summary.items() if key not in _UNCHECKED}
-        due = json.loads(json.dumps(summarise(job, parts, str(stored["error"]) if failed else None)))
+        stored = {key: value for key, value in evidence.summary_json.items() if key not in _UNCHECKED}
+        due = json.loads(
+            json.dumps(summarise(job, parts, str(evidence.summary.error) if failed else None).to_json())
+        )
         due = {key: value for key, value in due.items() if key not in _UNCHECKED}
         begun = [
             json.loads(text)
@@ -122,10 +124,7 @@ class IntegrityCheck:
                 due[key] = stored.get(key) if free else begun[0].get(key)
         if not free and upgrade.warns_afterwards(evidence.configs.values()):
             due["warnings"] = [*due["warnings"], *warnings_after(job.plan, parts)]
-        if free and job.plan.built_in:  # the release that resumed it may describe the scheme in other words
-            due["scheme_summary"] = stored.get("scheme_summary")
-            stored["options"] = upgrade.options(job.plan, stored.get("options"))
-        stored = upgrade.summary(evidence.configs.values(), stored, due, job.scenario, arrays)
+        stored = upgrade.summary(evidence.configs.values(), stored, due, job, arrays, free)
         yield from _within("summary.json", stored, due)
 
     def _from_the_air(self, kind: str, parts: list[BatchResult], failed: bool) -> Iterator[str]:

@@ -69,7 +69,7 @@ class Rerun:
         evidence = self._evidence
         files = [] if evidence.built_in else [path for path in self.shared if path not in evidence.tolerant]
         if files and not evidence.resumed:
-            due = set(replace(job, batch=evidence.summary["batch"]).batches())
+            due = set(replace(job, batch=evidence.summary.batch).batches())
             if any(batch not in due for path in files for batch in self._traffic[path].batches):
                 raise OffPlan("its drops ran in other batches than the run's", None)
         for path in files:
@@ -87,7 +87,7 @@ class Rerun:
         air_settings = evidence.configs[path].air_settings
         if not evidence.resumed:
             air_settings = replace(air_settings, timeout_s=job.plan.air_settings.timeout_s)
-        setup = replace(job.plan.setup, modules=evidence.origin.get("modules", {}))
+        setup = replace(job.plan.setup, modules=evidence.origin.modules if evidence.origin else {})
         return replace(job.plan, setup=setup, air_settings=air_settings)
 
 

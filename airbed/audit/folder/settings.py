@@ -11,7 +11,7 @@ from airbed.audit.differences import differences
 from airbed.audit.recording.evidence import Evidence
 from airbed.config.capabilities import Capabilities
 from airbed.config.job import Job, make_job
-from airbed.results import origin
+from airbed.results.reading import ORIGIN
 from airbed.upgrade import recordings as upgrade
 from airlink.channel_file import SetupSurvey, Survey
 from airlink.errors import BadInput
@@ -20,7 +20,7 @@ from airlink.wire.control import Description
 from nodes.loading import catalogue, data_files
 from nodes.loading.declaration import Declaration
 
-_READERS: dict[str, Callable[[str], Any]] = {"scenario.toml": tomllib.loads, origin.NAME: json.loads}
+_READERS: dict[str, Callable[[str], Any]] = {"scenario.toml": tomllib.loads, ORIGIN: json.loads}
 
 
 def edits(evidence: Evidence) -> Iterator[str]:
@@ -77,9 +77,9 @@ def job_of(evidence: Evidence, declared: Declaration) -> Job:
         raise BadInput("It names channel.setups, and the run had none.")
     job = make_job(scenario, Capabilities(name="audit"), lambda _: file, (evidence.source, declared))
     schedule = job.plan.schedule
-    beta = evidence.summary.get("beta")
+    beta = evidence.summary.beta
     statistical = scenario.training.power_scaling == "statistical" and schedule.scaling.fixed is not None
-    if job.plan.air_settings.file and statistical and isinstance(beta, float):
+    if job.plan.air_settings.file and statistical and beta is not None:
         # It follows from the whole file, which is not recorded. Each phase is held against it.
         schedule = replace(schedule, scaling=replace(schedule.scaling, fixed=beta))
     return replace(job, plan=replace(job.plan, schedule=schedule))

@@ -6,14 +6,17 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from airbed.audit.findings import Findings, Violation
 from airbed.audit.recording.reader import RecordingReader
 from airbed.config.scenario import Scenario
-from airbed.results.reading import ORIGIN, Arrays, read_events, read_json, read_run
+from airbed.results.metrics import Arrays
+from airbed.results.reading import read_events, read_origin, read_run
+from airbed.results.stored import Origin, Summary
+from airbed.upgrade import Json
 from airbed.upgrade import recordings as upgrade
 from airlink.errors import BadInput
+from airlink.events import Ended, Started
 from airlink.host.arithmetic import arithmetic
 from airlink.names import CONTAINER
 from airlink.wire.control import Configure
@@ -29,8 +32,10 @@ from nodes.wall.view import OpenRun
 class Evidence:
     folder: Path
     scenario: Scenario
-    summary: dict[str, Any]
+    summary: Summary
+    summary_json: Json  # as it is stored, with any key that should not be there
     results: Arrays
+    log: list[Started | Ended]
     # The settings at the head of each file of the recording that is whole.
     configs: dict[Path, Configure] = field(default_factory=dict)
     digests: dict[Path, bytes] = field(default_factory=dict)  # the SHA-256 of each
@@ -40,32 +45,29 @@ class Evidence:
     @staticmethod
     def of(folder: Path) -> "Evidence":
         """Raises BadInput if there is nothing to audit."""
-        scenario, summary, results = read_run(folder)
-        if "recording" not in summary:
+        run = read_run(folder)
+        if run.summary.recording is None:
             raise BadInput(f"{folder} has not ended. Complete the run with `airbed run --resume`.")
-        if not summary["recording"]:
+        if not run.summary.recording:
             raise BadInput(f"{folder} has no recording. Run it again with --record.")
-        return Evidence(folder, scenario, summary, results)
+        log = [event for event in read_events(folder) if isinstance(event, Started | Ended)]
+        return Evidence(folder, *run, log)
 
     def unseal(self, found: Findings) -> None:
         """Hold each file against the length and the SHA-256 that the air gave the orchestrator."""
-        try:
-            seals = [
-                (Path(one["file"]).name, int(one["size"]), one["sha256"]) for one in self.summary["recording"]
-            ]
-        except (LookupError, TypeError, ValueError):
-            found.add("summary.json is damaged where it lists the recording")
-            return
-        for name, size, sha256 in seals:
+        for seal in self.summary.recording or ():
+            name = Path(seal.file).name
             path = self.folder / "recording" / name
             try:
-                self._unseal(path, size, sha256)
+                self._unseal(path, seal.size, seal.sha256)
             except FileNotFoundError:
                 found.add(f"{name} is missing. If the air ran on another host, copy it from there")
             except OSError as error:
                 found.cannot_check(f"{path} cannot be read ({error.strerror}). Check its permissions")
             except Damaged as error:
                 found.add(f"{name} {error}")
+            except ValueError:  # no file can have that name
+                found.add("summary.json is damaged where it lists the recording")
 
     def _unseal(self, path: Path, size: int, sha256: str) -> None:
         with path.open("rb") as file:
@@ -99,13 +101,13 @@ class Evidence:
     @property
     def known_nodes(self) -> bool:
         """Whether the live nodes ran a built-in scheme. One that was started by hand may be any program."""
-        by_hand = any(start.get("started_elsewhere") for start in self._attempts)
+        by_hand = any(start.started_elsewhere for start in self._attempts)
         return self.built_in and (self.contained or not by_hand)
 
     @property
     def walled(self) -> bool:
         """Whether every live node had the whole wall, or a container that was shown to be as good."""
-        wall = self.summary.get("wall")
+        wall = self.summary.wall
         whole = self.contained if wall == [CONTAINER] else wall == list(PARTS)
         return whole and not self.tolerant
 
@@ -113,7 +115,7 @@ class Evidence:
     def tolerant(self) -> frozenset[Path]:
         """The files of the recording that are of a release whose replies need not repeat bit for bit."""
         # A scheme that shares the air's process could forge a file's release, but not the log's first line.
-        if self._attempts and "time" in self._attempts[0]:
+        if self._attempts and self._attempts[0].time is not None:
             return frozenset()
         return frozenset(path for path, config in self.configs.items() if upgrade.keeps_tolerance(config))
 
@@ -129,7 +131,7 @@ class Evidence:
             )
 
     def source_in(self, path: Path) -> Source:
-        """The scheme as recorded. A built-in one's text may change where a later release resumes a run."""
+        """The scheme as recorded. Its text may differ between files that are of different releases."""
         storage = self.configs[path].storage
         text, files = (storage.scheme_source, storage.scheme_files) if storage else ("", {})
         return Source(SCHEME_PATH, text, tuple(files.items()))
@@ -146,41 +148,44 @@ class Evidence:
     @property
     def seed_drawn(self) -> bool:
         """Both the air and the orchestrator must say so."""
-        told = self.origin.get("seed_drawn") is True
+        told = self.origin is not None and self.origin.seed_drawn
         return told and all(config.air_settings.seed_drawn for config in self.configs.values())
 
     @cached_property
-    def origin(self) -> dict[str, Any]:
-        """Empty if origin.json cannot be read, which the Recording check reports."""
+    def origin(self) -> Origin | None:
+        """None if origin.json cannot be read, which the Recording check reports."""
         with suppress(BadInput):
-            return read_json(self.folder / ORIGIN) or {}
-        return {}
+            return read_origin(self.folder)
+        return None
 
     @property
     def always_shared(self) -> bool:
         """Whether the log says that no node ever had a process of its own."""
-        return bool(self._attempts) and not any(start["own_processes"] for start in self._attempts)
+        return bool(self._attempts) and not any(start.own_processes for start in self._attempts)
 
     @property
     def open_run(self) -> OpenRun | None:
         """When the run went on, unless its nodes could leave no mark."""
         if self.walled:
             return None
-        began, ended = upgrade.span(self._log, self.folder, self.summary)
-        could_write = any(start.get("wall") is False for start in self._attempts)
+        began, ended = self._span()
+        could_write = any(start.wall is False for start in self._attempts)
         # Such a node could also start a process, which leaves its marks when the run has ended.
         return OpenRun(began, time.time() if could_write and self._ran_here else ended, could_write)
 
     @cached_property
     def _ran_here(self) -> bool:
         """Whether the nodes had this machine and this install."""
-        return bool(self._attempts) and all(one.get("arithmetic") == arithmetic() for one in self._attempts)
+        return bool(self._attempts) and all(one.arithmetic == arithmetic() for one in self._attempts)
+
+    def _span(self) -> tuple[float, float]:
+        """By the log. Where that has no times the files' must do, which in a copy show next to nothing."""
+        began, ended = ((self.folder / name).stat().st_mtime for name in ("scenario.toml", "summary.json"))
+        if self.summary.wall_s is not None:
+            began = max(began, ended - 1 - self.summary.wall_s)
+        return (self.log[0].time or began, self.log[-1].time or ended) if self.log else (began, ended)
 
     @cached_property
-    def _log(self) -> list[dict[str, Any]]:
-        return [event for event in read_events(self.folder) if event["event"] in ("start", "end")]
-
-    @cached_property
-    def _attempts(self) -> list[dict[str, Any]]:
-        """The `start` event of the run, and of each time that it was resumed."""
-        return [event for event in self._log if event["event"] == "start"]
+    def _attempts(self) -> list[Started]:
+        """The start of the run, and of each time that it was resumed."""
+        return [event for event in self.log if isinstance(event, Started)]

@@ -12,7 +12,7 @@ from airbed.audit.replays.drops import drops_repeat
 from airbed.audit.replays.processes import Inconclusive, Replayer
 from airbed.audit.replays.trials import Trial, TrialFailure, Turn, explain_failure, run_trials
 from airbed.audit.replays.variations import Copies, OneDrop, Rotation
-from airbed.results.wall import wall_in_words
+from airbed.display.claims import wall_in_words
 from airlink.arrays import Real
 from airlink.entropy import derive, uniform
 from airlink.names import BS, index_of, is_node, role_of

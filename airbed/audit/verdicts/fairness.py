@@ -10,7 +10,7 @@ from airbed.audit.recording.evidence import Evidence
 from airbed.audit.recording.reader import Frame, RecordingReader
 from airbed.audit.replays.check import ReplayCheck
 from airbed.audit.replays.variations import OneDrop
-from airbed.audit.verdicts.silences import Silences
+from airbed.audit.verdicts.blindness import Silences
 from airbed.audit.verdicts.verdict import NO, YES, Ruling
 from airbed.config.fair import GRID_DB
 from airbed.upgrade import recordings as upgrade
@@ -44,7 +44,7 @@ class FairnessCheck:
         if closed is None or closed.report is None:
             return
         request = closed.request
-        if self._evidence.summary.get("beta") is None:
+        if self._evidence.summary.beta is None:
             step_db = self._evidence.scenario.training.beta_step_db
             for beta in request.beta.values():
                 steps = 10 * np.log10(beta) / max(step_db, GRID_DB)
@@ -123,8 +123,8 @@ class FairnessCheck:
                 "It ran under --live, so someone who saw its rates could choose its faults and its end. "
                 "Run it again with --fair."
             )
-        if summary["drops_finished"] != summary["drops"]:
+        if summary.drops_finished != summary.drops:
             yield (
-                f"Only {summary['drops_finished']} of {summary['drops']} drops have finished, and a scheme "
+                f"Only {summary.drops_finished} of {summary.drops} drops have finished, and a scheme "
                 "could stop at those that go badly. Complete the run with `airbed run --resume`."
             )

@@ -5,12 +5,12 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from airbed.audit.findings import COULD_NOT_CHECK, Check
+from airbed.config.bill import Bill
 from airbed.display import console
 from airbed.display.claims import CONCLUSIONS, Circumstances, claims
-from airbed.results.bill import Bill
+from airbed.upgrade.folders import AUDIT
 from airlink.host.files import write_text
 
-FORMAT = 1  # keys keep their meaning, and a reader skips those it does not know
 YES = "yes"
 NO = "no"
 NOT_SHOWN = "not shown"
@@ -79,7 +79,7 @@ class Verdict:
         ]
         rulings = self.rulings.items()
         body = {
-            "format": FORMAT,
+            "format": AUDIT.number,
             **{name: ruling.outcome == YES for name, ruling in rulings},
             "outcomes": {name: ruling.outcome for name, ruling in rulings},
             "reasons": {name: ruling.reasons for name, ruling in rulings},

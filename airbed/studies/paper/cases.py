@@ -1,13 +1,13 @@
 """The points behind the paper's figures: its set-up, with at most one thing changed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from airbed.config.timing import data_share
-from airbed.studies.sweeps.result import Result
+from airbed.results.metrics import Drops
 from airlink.arrays import Real
 
 OTA = "ota"
@@ -61,11 +61,10 @@ class Case:
 
 
 @dataclass(frozen=True)
-class Data:
+class MeasuredCases:
     """The measured cases. Each method gives one sum rate per drop, in bps/Hz."""
 
-    results: Mapping[Case, Result]
-    phases: Mapping[Case, Sequence[str]]  # on the air
+    results: Mapping[Case, Drops]
 
     def after(self, iteration: int, case: Case) -> Real:
         rates = self.results[case].sum_rates
@@ -78,4 +77,4 @@ class Data:
         """Less the time spent on training in a block of frames. Centralized has no iterations to pay for."""
         spent = 0 if case.scheme == CENTRALIZED else iteration
         rates = self.after(iteration, case)
-        return rates * data_share(np.full_like(rates, spent), frames, self.phases[case])
+        return rates * data_share(np.full_like(rates, spent), frames, self.results[case].phases)

@@ -17,7 +17,7 @@ from airbed.studies.paper.cases import (
     LOCAL,
     OTA,
     Case,
-    Data,
+    MeasuredCases,
 )
 from airlink.arrays import Real
 
@@ -25,7 +25,7 @@ from airlink.arrays import Real
 class Finding(NamedTuple):
     claim: str
     measured: str
-    verdict: v.Verdict
+    verdict: v.Judgement
 
 
 def _gain(rates: Real, baseline: Real) -> float:
@@ -44,7 +44,7 @@ def _steps(rates: Sequence[Real]) -> list[Real]:
     return [later - earlier for earlier, later in pairwise(rates)]
 
 
-def _figure_2(data: Data) -> Iterator[Finding]:
+def _figure_2(data: MeasuredCases) -> Iterator[Finding]:
     ota = Case(OTA)
     for iteration, when, claimed in ((EARLY, "5 iterations", 0.55), (ITERATIONS, "convergence", 0.90)):
         gain = _gain(data.after(iteration, ota), data.after(iteration, Case(LOCAL)))
@@ -76,9 +76,9 @@ def _figure_2(data: Data) -> Iterator[Finding]:
     )
 
 
-def _figure_3(data: Data) -> Iterator[Finding]:
+def _figure_3(data: MeasuredCases) -> Iterator[Finding]:
     for scheme, name, claimed in ((OTA, "OTA", 0.98), (CENTRALIZED, "Centralized", 0.6)):
-        share = float((data.results[Case(scheme)].ue_rates > 10).mean())
+        share = float((data.results[Case(scheme)].arrays["ue_rates"] > 10).mean())
         yield Finding(
             f"With {name}, a UE exceeds 10 bps/Hz with probability {claimed}",
             f"{share:.3f}",
@@ -86,7 +86,7 @@ def _figure_3(data: Data) -> Iterator[Finding]:
         )
 
 
-def _figure_4(data: Data) -> Iterator[Finding]:
+def _figure_4(data: MeasuredCases) -> Iterator[Finding]:
     def peak(frames: int) -> int:
         return max(range(ITERATIONS + 1), key=lambda i: data.effective(i, frames, Case(OTA)).mean())
 
@@ -102,7 +102,7 @@ def _figure_4(data: Data) -> Iterator[Finding]:
     )
 
 
-def _figure_5(data: Data) -> Iterator[Finding]:
+def _figure_5(data: MeasuredCases) -> Iterator[Finding]:
     def lead(over: str) -> list[Real]:
         return [data.settled(Case(OTA, ues=K)) - data.settled(Case(over, ues=K)) for K in c.UES]
 
@@ -135,7 +135,7 @@ def _figure_5(data: Data) -> Iterator[Finding]:
     )
 
 
-def _figure_6(data: Data) -> Iterator[Finding]:
+def _figure_6(data: MeasuredCases) -> Iterator[Finding]:
     gains = [data.settled(Case(OTA, antennas=M)) - data.settled(Case(LOCAL, antennas=M)) for M in c.ANTENNAS]
     yield Finding(
         "OTA's gain over Local MMSE is roughly constant in M",
@@ -144,7 +144,7 @@ def _figure_6(data: Data) -> Iterator[Finding]:
     )
 
 
-def _figure_7(data: Data) -> Iterator[Finding]:
+def _figure_7(data: MeasuredCases) -> Iterator[Finding]:
     local = [data.settled(Case(LOCAL, noise_dbm=noise)) for noise in c.NOISES_DBM]
     yield Finding(
         "Local MMSE is roughly constant in the noise power",
@@ -161,7 +161,7 @@ def _figure_7(data: Data) -> Iterator[Finding]:
         yield Finding(claim, f"lead of {_rates_at(leads, 'noise', noises, '+.1f')} dBm", v.positive(leads))
 
 
-def _figure_8(data: Data) -> Iterator[Finding]:
+def _figure_8(data: MeasuredCases) -> Iterator[Finding]:
     ota, local, centralized = (
         [data.settled(Case(scheme, random_pilot_length=tau)) for tau in c.PILOT_LENGTHS]
         for scheme in (OTA, LOCAL, CENTRALIZED)
@@ -179,7 +179,7 @@ def _figure_8(data: Data) -> Iterator[Finding]:
     )
 
 
-CLAIMS: dict[int, Callable[[Data], Iterator[Finding]]] = {
+CLAIMS: dict[int, Callable[[MeasuredCases], Iterator[Finding]]] = {
     2: _figure_2,
     3: _figure_3,
     4: _figure_4,

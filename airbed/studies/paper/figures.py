@@ -10,7 +10,7 @@ import numpy as np
 
 from airbed.results.intervals import Estimate, estimate
 from airbed.studies.paper import cases as c
-from airbed.studies.paper.cases import Case, Data
+from airbed.studies.paper.cases import Case, MeasuredCases
 from airbed.studies.plots import PERFECT_CSI, Panel, Series
 from airlink.arrays import Real
 
@@ -32,7 +32,7 @@ class Figure:
     x: tuple[str, str]  # the CSV's column, and the axis label
     y: tuple[str, str]
     cases: Sequence[Case]
-    panels: Callable[[Data], list[Panel]]
+    panels: Callable[[MeasuredCases], list[Panel]]
     note: str = ""
 
 
@@ -42,12 +42,12 @@ def _curve(case: Case, rates: Callable[..., Real]) -> Series:
     return Series(case.scheme, x, [estimate(rates(i, case=case)) for i in x], variant)
 
 
-def _convergence(data: Data) -> list[Panel]:
+def _convergence(data: MeasuredCases) -> list[Panel]:
     return [Panel([_curve(case, data.after) for case in _PAPER + _PERFECT])]
 
 
-def _distribution(data: Data) -> list[Panel]:
-    rates = {case.scheme: data.results[case].ue_rates for case in _PAPER}
+def _distribution(data: MeasuredCases) -> list[Panel]:
+    rates = {case.scheme: data.results[case].arrays["ue_rates"] for case in _PAPER}
     highest = max(float(np.quantile(each, 0.995)) for each in rates.values())
     x = [step / 4 for step in range(4 * math.ceil(highest) + 1)]
 
@@ -57,7 +57,7 @@ def _distribution(data: Data) -> list[Panel]:
     return [Panel([Series(scheme, x, [share(each, rate) for rate in x]) for scheme, each in rates.items()])]
 
 
-def _overhead(data: Data) -> list[Panel]:
+def _overhead(data: MeasuredCases) -> list[Panel]:
     return [
         Panel([_curve(case, partial(data.effective, frames=frames)) for case in _OVERHEAD], title)
         for title, frames in _BLOCKS.items()
@@ -73,7 +73,7 @@ def _against(
     def series(rates: Callable[[Case], Real]) -> list[Series]:
         return [Series(s, values, [estimate(rates(case)) for case in cases]) for s, cases in lines.items()]
 
-    def panels(data: Data) -> list[Panel]:
+    def panels(data: MeasuredCases) -> list[Panel]:
         if not early:
             return [Panel(series(data.settled))]
         return [

@@ -9,7 +9,7 @@ from typing import Any
 
 from airbed.config.scenario_io import load_scenario
 from airbed.display import console, palette
-from airbed.studies.paper.cases import OTA, RESIDUAL, Case, Data
+from airbed.studies.paper.cases import OTA, RESIDUAL, Case, MeasuredCases
 from airbed.studies.paper.claims import CLAIMS
 from airbed.studies.paper.figures import FIGURES
 from airbed.studies.plots import PERFECT_CSI, Chart, Panel, render
@@ -18,7 +18,6 @@ from airbed.studies.sweeps.folder import StudyFolder
 from airbed.studies.sweeps.points import Point
 from airbed.studies.tables import Row, to_csv
 from airlink.errors import BadInput
-from airlink.names import UE
 
 DEFAULTS: dict[str, Any] = {"run.drops": 20, "run.seed": 2020, "run.backend": "memory"}
 PAPER_DROPS = 1000
@@ -48,10 +47,7 @@ def run_reproduce(
     runner.check(points)
     files = [f"fig{number}.{file_type}" for number in numbers for file_type in ("png", "pdf", "csv")]
     with StudyFolder(out, seed, [*files, "claims.csv", "claims.md"], force) as folder:
-        data = Data(
-            dict(zip(cases, runner.measure(points, folder), strict=True)),
-            {case: point.phases for case, point in zip(cases, points, strict=True)},
-        )
+        data = MeasuredCases(dict(zip(cases, runner.measure(points, folder), strict=True)))
         for number in numbers:
             _write_figure(folder, number, data, drops)
         rows = _claim_rows(numbers, data)
@@ -63,7 +59,7 @@ def run_reproduce(
     console.show(f"\nWrote {names} (.png, .pdf, .csv), claims.csv and claims.md in {out}")
 
 
-def _write_figure(folder: StudyFolder, number: int, data: Data, drops: int) -> None:
+def _write_figure(folder: StudyFolder, number: int, data: MeasuredCases, drops: int) -> None:
     figure = FIGURES[number]
     panels = figure.panels(data)
     basis = f"Means of {drops} drops, with 95% confidence intervals." if drops > 1 else "One drop."
@@ -92,7 +88,7 @@ def _figure_rows(panels: Sequence[Panel], x_name: str, y_name: str, drops: int) 
     ]
 
 
-def _claim_rows(numbers: Sequence[int], data: Data) -> list[Row]:
+def _claim_rows(numbers: Sequence[int], data: MeasuredCases) -> list[Row]:
     return [
         {
             "figure": number,
@@ -106,8 +102,8 @@ def _claim_rows(numbers: Sequence[int], data: Data) -> list[Row]:
     ]
 
 
-def _notes(data: Data, drops: int, seed: int) -> list[str]:
-    ota, residual = (data.results[Case(scheme)].share_over_limit(UE) for scheme in (OTA, RESIDUAL))
+def _notes(data: MeasuredCases, drops: int, seed: int) -> list[str]:
+    ota, residual = (data.results[Case(scheme)].metrics()["ue_over_limit"] for scheme in (OTA, RESIDUAL))
     return [
         f"Measured on {drops} drop{'s' * (drops > 1)} with seed {seed}; the paper has {PAPER_DROPS}. "
         "An ordering is undecided while the interval of a difference includes 0. "

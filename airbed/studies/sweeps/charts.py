@@ -111,8 +111,8 @@ def _x_label(one: Measured) -> str:
 
 
 def _basis(measured: Sequence[Measured]) -> str:
-    drops = _counted(measured, lambda one: one.result.drops, "drop")
-    setups = _counted(measured, lambda one: one.result.drops // one.realisations, "set-up")
+    drops = _counted(measured, lambda one: len(one.drops), "drop")
+    setups = _counted(measured, lambda one: len(one.drops) // one.realisations, "set-up")
     if drops == "1 drop":
         return "One drop."
     if setups == "1 set-up":

@@ -1,21 +1,23 @@
 """A study's folder: its seed, its finished points, and the files that it may replace."""
 
-import fcntl
 import json
 import os
-import zipfile
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
+import msgspec
 import numpy as np
 
 from airbed.display import console
-from airbed.studies.sweeps.points import FORMAT, Point, digest
-from airbed.studies.sweeps.result import Result
-from airbed.studies.sweeps.timings import Timing, timing_key
-from airlink.errors import BadInput
+from airbed.results.metrics import Arrays
+from airbed.results.placing import lock
+from airbed.results.reading import read_arrays, read_upgraded, reading
+from airbed.studies.sweeps.points import ALWAYS_KEPT, Point, Timing, digest, timing_key
+from airbed.upgrade.sweeps import STUDY
+from airlink.errors import BadInput, LaterRelease
 from airlink.host.files import atomic, refuse_to_overwrite, write_text
 
 _INDEX = "study.json"
@@ -35,14 +37,13 @@ class StudyFolder:
         self._force = force
         try:
             path.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(path, os.O_RDONLY)
+            self._lock = lock(path, "study")
         except OSError as error:
             raise BadInput(
                 f"Cannot make the folder {path}: {error.strerror}. Choose another --out."
             ) from None
         try:
-            self._take_lock()
-            self._index = _read_index(path, force) or {"format": FORMAT, "seed": str(seed), "files": {}}
+            self._index = _read_index(path, force) or {"format": STUDY.number, "seed": str(seed), "files": {}}
             for name in outputs:
                 self._refuse_to_overwrite(name)
             self._save_index()
@@ -56,36 +57,31 @@ class StudyFolder:
     def __exit__(self, *_: object) -> None:
         os.close(self._lock)
 
-    def load(self, point: Point) -> Result | None:
+    def load(self, point: Point) -> Arrays | None:
         """The drops that are kept of this point: the first few, all, or more than it asks for."""
         path = self._path_of(point)
-        try:
-            with path.open("rb") as file, np.load(file) as archive:
-                arrays = dict(archive)
-            if arrays.pop("settings").tobytes().decode() == point.settings:
-                return Result.from_arrays(arrays)
-        except FileNotFoundError:
+        if not path.exists():
             return None
-        except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile):
-            pass
+        with suppress(BadInput), reading(path):
+            kept = read_arrays(path)
+            if kept.pop("settings").tobytes().decode() == point.settings and kept.keys() >= ALWAYS_KEPT:
+                return kept
         console.say(f"Warning: {path} is damaged, so its point is run again.")
         return None
 
-    def keep(self, point: Point, result: Result) -> None:
+    def keep(self, point: Point, kept: Arrays) -> None:
         settings = np.frombuffer(point.settings.encode(), np.uint8)
         with atomic(self._path_of(point)) as file:
-            np.savez(file, allow_pickle=False, settings=settings, **result.arrays)
+            np.savez(file, allow_pickle=False, settings=settings, **kept)
 
     def load_timing(self, point: Point) -> Timing | None:
         """None if the point was not timed in this way, or if its file is damaged."""
-        try:
-            kept = json.loads(self._timing_path(point).read_bytes())
-            return Timing(float(kept["iteration_ms"]), float(kept["start_s"]), int(kept["timed_drops"]))
-        except (OSError, ValueError, TypeError, KeyError):
-            return None
+        with suppress(BadInput, msgspec.ValidationError):
+            return msgspec.convert(read_upgraded(self._timing_path(point), STUDY), Timing)
+        return None
 
     def keep_timing(self, point: Point, timing: Timing) -> None:
-        write_text(self._timing_path(point), json.dumps({"format": FORMAT, **asdict(timing)}) + "\n")
+        write_text(self._timing_path(point), json.dumps({"format": STUDY.number, **asdict(timing)}) + "\n")
 
     def write(self, name: str, data: bytes) -> None:
         """The index learns of the new content first, so the file is known as ours wherever this stops."""
@@ -108,14 +104,6 @@ class StudyFolder:
     def _path_of(self, point: Point) -> Path:
         return self.path / "points" / f"{point.key}.npz"
 
-    def _take_lock(self) -> None:
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise BadInput(f"Another study is writing to {self.path}.") from None
-        except OSError:
-            pass  # a file system without locks
-
     def _is_ours(self, name: str) -> bool:
         path = self.path / name
         known = self._index["files"].get(name, ())
@@ -134,15 +122,14 @@ def _read_index(folder: Path, force: bool) -> dict[str, Any] | None:
     """None if there is none, or if `force` gives up another file of that name."""
     path = folder / _INDEX
     try:
-        index: dict[str, Any] = json.loads(path.read_bytes())
-        later = index["format"] > FORMAT
-        if not later and 0 <= int(index["seed"]) < 2**256 and isinstance(index["files"], dict):
+        index = read_upgraded(path, STUDY)
+        if index and 0 <= int(index["seed"]) < 2**256 and isinstance(index["files"], dict):
             return index
-    except (OSError, ValueError, KeyError, TypeError):
-        later = False
-    if later:
+    except LaterRelease:
         raise BadInput(
             f"{path} is from a later release of Airbed. Upgrade this one, or choose another --out."
-        )
+        ) from None
+    except (ValueError, KeyError, TypeError):
+        pass
     refuse_to_overwrite(path, lambda _: False, "a study's index", force)
     return None

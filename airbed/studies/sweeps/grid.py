@@ -1,4 +1,4 @@
-"""A sweep's grid: every scheme at every combination of the varied values."""
+"""A sweep's grid: every scheme at every combination of the values of `--vary KEY=V1,V2,...`."""
 
 import json
 import math
@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from airbed.config.fair import fair_training
-from airbed.config.scenario import Scenario
-from airbed.config.scenario_io import load_scenario
-from airbed.studies.sweeps.axes import FAULT, Axis, fault_specs
-from airbed.studies.sweeps.points import deciding_tables, digest
+from airbed.config.scenario import KEYS, SECTIONS, Scenario
+from airbed.config.scenario_io import load_scenario, parse_value
+from airbed.studies.sweeps.points import NEUTRAL_KEYS, deciding_tables, digest
 from airbed.studies.tables import text_of
 from airbed.upgrade.sweeps import naming_tables
 from airlink.errors import BadInput
@@ -22,6 +21,80 @@ from airlink.errors import BadInput
 SETUPS = 20  # by default; with one realisation, each is a drop
 MOST_POINTS = 10_000
 _SCHEME = "training.scheme"
+FAULT = "fault"
+_EXAMPLE = "--vary network.ues=8,16,24"
+_TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
+_STARTS_A_FAULT = re.compile(r"""\s*(\w+\s*:|none\s*$|["'\[])""")
+
+
+@dataclass(frozen=True)
+class GridAxis:
+    keys: tuple[str, ...]  # all take the same value
+    values: tuple[Any, ...]
+
+    @property
+    def name(self) -> str:
+        return "+".join(self.keys)
+
+
+def parse_axis(text: str) -> GridAxis:
+    name, equals, listed = text.partition("=")
+    keys = tuple(key.strip() for key in name.split("+"))
+    if not equals or not all(keys):
+        raise BadInput(f"--vary {text} needs a key and its values. Write it as {_EXAMPLE}")
+    for key in keys:
+        if key in (f"run.{name}" for name in NEUTRAL_KEYS):
+            raise BadInput(f"--vary {key} would change no result. Give it one value, with --set.")
+        if key == "run" or (key == FAULT and len(keys) > 1):
+            raise BadInput(f"--vary cannot vary {name}. Give one key, as in {_EXAMPLE}")
+    words = _split(listed)
+    if not all(word.strip() for word in words):
+        raise BadInput(f"--vary {text} has an empty value. Write it as {_EXAMPLE}")
+    values = [parse_value(keys[0], word) for word in (_rejoin_specs(words) if FAULT in keys else words)]
+    if all(map(_can_be_unset, keys)):
+        values = [None if value == "none" else value for value in values]
+    for place, value in enumerate(values):
+        if value in values[:place]:
+            raise BadInput(f"--vary {name} lists {text_of(value)} twice.")
+    return GridAxis(keys, tuple(values))
+
+
+def _can_be_unset(key: str) -> bool:
+    """Whether its default is no value at all, which TOML cannot write. A key for text may mean "none"."""
+    section, _, name = key.partition(".")
+    if key not in KEYS or section == "run":
+        return False
+    field = SECTIONS[section].model_fields[name]
+    return field.default is None and field.annotation != str | None
+
+
+def fault_specs(value: Any) -> list[Any]:
+    """The faults that one value of `--vary fault=...` stands for."""
+    return value if isinstance(value, list) else [] if value == "none" else [value]
+
+
+def _split(text: str) -> list[str]:
+    """At the commas that are outside brackets, braces and quotes."""
+    words = [""]
+    depth = 0
+    for token in _TOKEN.findall(text):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and depth <= 0:
+            words.append("")
+        else:
+            words[-1] += token
+    return words
+
+
+def _rejoin_specs(words: list[str]) -> list[str]:
+    """A fault's spec has commas of its own, so only `KIND:`, `none` or a list begins the next one."""
+    specs = words[:1]
+    for word in words[1:]:
+        if _STARTS_A_FAULT.match(word):
+            specs.append(word)
+        else:
+            specs[-1] += f",{word}"
+    return specs
 
 
 @dataclass(frozen=True)
@@ -40,7 +113,7 @@ def build_grid(
     settings: Mapping[str, Any],
     faults: Sequence[str],
     schemes: Sequence[str],
-    axes: Sequence[Axis],
+    axes: Sequence[GridAxis],
     fair: bool = False,
 ) -> list[Combination]:
     """The first axis changes slowest, and the scheme fastest."""

@@ -6,28 +6,30 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from airbed.config.timing import data_share
+from airbed.config.bill import Bill
 from airbed.display import palette
-from airbed.results.bill import Bill
 from airbed.results.intervals import Estimate, estimate
+from airbed.results.metrics import METRICS, Drops
 from airbed.results.summary import bill_of
 from airbed.studies.sweeps.grid import Combination
-from airbed.studies.sweeps.points import Point
-from airbed.studies.sweeps.result import Result
-from airbed.studies.sweeps.timings import Timing
+from airbed.studies.sweeps.points import Point, Timing
 from airbed.studies.tables import Row, text_of
 from airlink.names import BS, UE
-from airlink.scores import RATES, SCORES, UPLINK_RATES, Score
+from airlink.scores import RATES, SCORES, Score
 from nodes.loading.catalogue import BUILT_IN
+
+# These columns of sweep.csv follow the varied keys in this order, whatever is added after them.
+_FIRST_COLUMNS = (
+    *("sum_rate", "ci95_low", "ci95_high", "weakest_ue_rate", "ue_over_limit", "backhaul_bytes_per_drop"),
+    *("iterations", "drops", "status", "seed", "point"),
+)
 
 
 @dataclass(frozen=True)
 class Measured:
     combination: Combination
     point: Point
-    result: Result
+    drops: Drops
     timing: Timing | None = None
 
     @property
@@ -49,20 +51,23 @@ class Measured:
     @cached_property
     def totals(self) -> dict[Score, Estimate]:
         """Each score that it has, at the end of training."""
-        return {score: total for score in SCORES if (total := self.result.total(score, self.realisations))}
+        return {score: total for score in SCORES if (total := self.drops.interval(score))}
+
+    @cached_property
+    def metrics(self) -> dict[str, float]:
+        return self.drops.metrics()
 
     @cached_property
     def bill(self) -> Bill:
-        return bill_of(self.point.job, self.result.arrays)
+        return bill_of(self.point.job, self.drops.arrays)
 
     @property
     def curves(self) -> dict[Score, list[Estimate]]:
         """Each score that it has for every iteration."""
-        setups = np.arange(self.result.drops) // self.realisations
         return {
-            score: [estimate(by_drop, setups) for by_drop in curves.T]
+            score: [estimate(by_drop, self.drops.setups) for by_drop in curves.T]
             for score in SCORES
-            if (curves := self.result.curves(score)) is not None
+            if (curves := self.drops.curves(score)) is not None
         }
 
     @property
@@ -70,36 +75,28 @@ class Measured:
         """The roles whose excess over their power limit the air let through."""
         if self.point.job.plan.air_settings.enforce_power:
             return ()
-        return tuple(role for role in (BS, UE) if self.result.share_over_limit(role))
+        return tuple(role for role in (BS, UE) if self.drops.share_over_limit(role))
+
+    @property
+    def status(self) -> str:
+        return "degraded" if self.drops.arrays["degraded"].any() else "ok"
 
     def row(self) -> Row:
-        result = self.result
         scenario = self.point.job.scenario
-        totals = self.totals
-        row = {
-            **self._named(),
-            **_columns(RATES, totals[RATES]),
-            "weakest_ue_rate": float(result.ue_rates.min(axis=1).mean()),
-            "ue_over_limit": result.share_over_limit(UE),
-            "backhaul_bytes_per_drop": float(result.backhaul_bytes.mean()),
-            "iterations": float(result.last_iteration.mean()),
-            "drops": result.drops,
-            "status": "degraded" if result.degraded.any() else "ok",
+        row = self._named() | dict.fromkeys(_FIRST_COLUMNS)
+        row |= {
+            "drops": len(self.drops),
+            "status": self.status,
             "seed": scenario.run.seed,
             "point": f"points/{self.point.key}.npz",
-        }
-        if frames := scenario.training.block_frames:
-            share = data_share(result.last_iteration, frames, self.point.phases, scenario)
-            row["effective_sum_rate"] = float((result.sum_rates[:, -1] * share).mean())
-        row |= {
-            "bs_over_limit": result.share_over_limit(BS),
             "power_limit": scenario.training.power_limit,
-            "setups": result.drops // self.realisations,
+            "setups": len(self.drops) // self.realisations,
         }
-        for score, total in totals.items():
-            row |= _columns(score, total)
-        if (uplink := result.by_ue(UPLINK_RATES)) is not None:
-            row["uplink_weakest_ue_rate"] = float(uplink.min(axis=1).mean())
+        for metric in METRICS:
+            if metric.score in self.totals:
+                row |= _columns(metric.score, self.totals[metric.score])
+            elif metric.name in self.metrics:
+                row[metric.column or metric.name] = self.metrics[metric.name]
         row |= vars(self.timing) if self.timing else {}
         for name, value in vars(self.bill).items():
             row[f"{name}_per_{'setup' if name == 'planning_bytes' else 'drop'}"] = float(value)
@@ -107,7 +104,7 @@ class Measured:
 
     def curve_rows(self) -> Sequence[Row]:
         rows = [
-            self._named() | {"iteration": iteration} for iteration in range(self.result.sum_rates.shape[1])
+            self._named() | {"iteration": iteration} for iteration in range(self.drops.sum_rates.shape[1])
         ]
         for score, curve in self.curves.items():
             for row, total in zip(rows, curve, strict=True):

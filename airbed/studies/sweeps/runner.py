@@ -12,14 +12,21 @@ import numpy as np
 from airbed.config import sizing
 from airbed.config.job import Job
 from airbed.display import console
-from airbed.results.afterwards import denials, faults_without_effect, unsettled
+from airbed.results.metrics import Arrays, Drops
+from airbed.results.summary import denials, faults_without_effect, unsettled
 from airbed.running import lifecycle
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import Task, run_task
 from airbed.studies.sweeps.folder import StudyFolder
-from airbed.studies.sweeps.points import Point, by_the_clock
-from airbed.studies.sweeps.result import Result
-from airbed.studies.sweeps.timings import Timing
+from airbed.studies.sweeps.points import (
+    HAD_EFFECT,
+    Point,
+    Timing,
+    by_the_clock,
+    concatenated,
+    drops_in,
+    kept_of,
+)
 from airlink.errors import RunFailed
 from channel_server.physics.noise import NOISE_CACHE, noise_cache_key
 from orchestrator.launchers.base import Placing
@@ -31,12 +38,12 @@ _START_ITERATIONS = 10  # what drawing the channels and a scheme's start cost, r
 class _Pending:
     """A point under way. Its batches may finish in any order."""
 
-    def __init__(self, point: Point, kept: Result | None, untimed: bool) -> None:
+    def __init__(self, point: Point, kept: Arrays | None, untimed: bool) -> None:
         self.point = point
         self.untimed = untimed
-        self.done = self._saved = kept.drops if kept else 0  # drops 0 to done − 1 are here
+        self.done = self._saved = drops_in(kept) if kept else 0  # drops 0 to done − 1 are here
         self._in_order = [kept] if kept else []
-        self._early: dict[int, Result] = {}
+        self._early: dict[int, Arrays] = {}
         plan = point.job.plan
         self.drop_cost = sizing.drop_bytes(plan.setup, plan.air_settings, False) * (
             plan.schedule.iterations + _START_ITERATIONS
@@ -47,14 +54,14 @@ class _Pending:
         return max(self.point.job.drops - self.done, 0)
 
     @property
-    def result(self) -> Result:
-        return Result.joined(self._in_order)
+    def result(self) -> Arrays:
+        return concatenated(self._in_order)
 
-    def add(self, first: int, result: Result) -> None:
+    def add(self, first: int, result: Arrays) -> None:
         self._early[first] = result
         while following := self._early.pop(self.done, None):
             self._in_order.append(following)
-            self.done += following.drops
+            self.done += drops_in(following)
 
     def save(self, folder: StudyFolder) -> None:
         if self.done > self._saved:
@@ -71,7 +78,7 @@ class _Batch:
     noise_room: int = 0  # bytes of its noise that its worker may keep for the next batches
 
 
-_Deliver = Callable[[_Pending, int, Result], None]
+_Deliver = Callable[[_Pending, int, Arrays], None]
 
 
 def check(points: Iterable[Point]) -> None:
@@ -84,7 +91,7 @@ def check(points: Iterable[Point]) -> None:
         console.say(f"Warning: {warning}")
 
 
-def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False) -> list[Result]:
+def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False) -> list[Drops]:
     """Each point's result. Points with the same settings are run once, and all share one back end.
 
     With `timed`, which needs real nodes, the folder has each point's timing afterwards.
@@ -108,17 +115,13 @@ def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False
             f"{len(states)} points are kept in {folder.path}. Run the same command again for the rest, "
             "without any value that a scheme fails on."
         ) from None
-    results = [states[point.key].result.first(point.job.drops) for point in points]
-    for point, result in zip(points, results, strict=True):
+    results = []
+    for point in points:
         plan = point.job.plan
-        kept = result.scores
-        _warn(
-            point,
-            (
-                *faults_without_effect(plan, result.felt.max(axis=0)),
-                *unsettled(plan, kept, np.arange(result.drops)),
-            ),
-        )
+        kept = {name: array[: point.job.drops] for name, array in states[point.key].result.items()}
+        _warn(point, faults_without_effect(plan, kept[HAD_EFFECT].max(axis=0)))
+        _warn(point, unsettled(plan, kept, np.arange(point.job.drops)))
+        results.append(point.drops(kept))
     return results
 
 
@@ -143,13 +146,13 @@ def _run_pending(pending: list[_Pending], folder: StudyFolder, placed: Placing) 
     spent = finished = 0
     with console.Progress(sum(state.missing * state.drop_cost for state in pending)) as progress:
 
-        def deliver(state: _Pending, first: int, result: Result) -> None:
+        def deliver(state: _Pending, first: int, result: Arrays) -> None:
             nonlocal spent, finished
             state.add(first, result)
             if not state.missing:
                 state.save(folder)
                 finished += 1
-            spent += result.drops * state.drop_cost
+            spent += drops_in(result) * state.drop_cost
             progress.update(spent, f"{finished} of {len(pending)} points")
 
         if not pending[0].point.job.backend.own_processes:
@@ -204,15 +207,15 @@ def _for_one_worker(job: Job) -> Job:
     )
 
 
-def _run_batch(batch: _Batch) -> Result:
+def _run_batch(batch: _Batch) -> Arrays:
     try:
         with NOISE_CACHE.used(batch.noise_room):
-            return Result.joined([Result.of(batch.task.plan, part) for part in run_task(batch.task).parts])
+            return concatenated([kept_of(batch.task.plan, part) for part in run_task(batch.task).parts])
     except RunFailed as error:
         raise RunFailed(f"For {batch.name}: {error}") from None
 
 
-def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool, placed: Placing) -> Result:
+def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool, placed: Placing) -> Arrays:
     """The drops from `first` on, from real nodes. The run's folder stays only if its logs are needed."""
     plan = point.job.plan
     path = Path(tempfile.mkdtemp(prefix="run-", dir=folder.path))
@@ -220,13 +223,15 @@ def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool, placed
     alone = timed and point.job.scenario.run.batch is None
     job = replace(point.job, plan=placed(plan), first_drop=first, lone_first=alone)
     try:
-        ending = lifecycle.run_job(job, lifecycle.Request(out=path, quiet=True, bare=True, tell=console.say))
-        summary = ending.summary
+        finished = lifecycle.run_job(
+            job, lifecycle.Request(out=path, quiet=True, bare=True, tell=console.say)
+        )
+        summary = finished.summary
         calm = not (plan.faults.faults or by_the_clock(plan))
-        if summary["lost_drops"] or (calm and summary["status"] == "degraded"):
+        if summary.lost_drops or (calm and summary.status == "degraded"):
             raise RunFailed("A node went missing though no fault planned that, so the result is not kept.")
-        _warn(point, (*ending.folder.job.warnings[len(job.warnings) :], *denials(summary["incidents"])))
-        parts = sorted(ending.folder.parts, key=lambda part: part.first)
+        _warn(point, (*finished.folder.job.warnings[len(job.warnings) :], *denials(summary.incidents)))
+        parts = sorted(finished.folder.parts, key=lambda part: part.first)
         if timed:
             folder.keep_timing(point, Timing.of(parts[0], path))
     except RunFailed as error:
@@ -235,4 +240,4 @@ def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool, placed
         shutil.rmtree(path, ignore_errors=True)
         raise
     shutil.rmtree(path, ignore_errors=True)
-    return Result.joined([Result.of(plan, part) for part in parts])
+    return concatenated([kept_of(plan, part) for part in parts])

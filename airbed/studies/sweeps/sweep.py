@@ -5,9 +5,10 @@ import secrets
 from collections.abc import Sequence
 from pathlib import Path
 
+from airbed.config.bill import inequality
 from airbed.display import console, palette
-from airbed.results.bill import inequality
-from airbed.results.intervals import Estimate, repeats_its_draws
+from airbed.results.intervals import repeats_its_draws
+from airbed.results.metrics import METRICS, SUM_RATE, Metric
 from airbed.studies.plots import render
 from airbed.studies.sweeps import runner
 from airbed.studies.sweeps.charts import rates_chart, timing_chart
@@ -16,8 +17,6 @@ from airbed.studies.sweeps.grid import Combination, default_folder
 from airbed.studies.sweeps.measured import Measured
 from airbed.studies.sweeps.points import Point
 from airbed.studies.tables import text_of, to_csv
-from airlink.names import BS, UE
-from airlink.scores import RATES, SCORES, Score
 
 OUTPUTS = ("sweep.csv", "curves.csv", "sweep.png", "sweep.pdf")
 TIMING_OUTPUTS = ("timing.png", "timing.pdf")
@@ -87,33 +86,30 @@ def _show(measured: Sequence[Measured], caveat: str) -> None:
 def _line(one: Measured) -> dict[str, str]:
     """A column that is empty in every line is left out."""
     timing = one.timing
-    totals = one.totals
+    compared = [metric for metric in METRICS if metric.compared]
     return {
         **{name: text_of(value) or '""' for name, value in one.combination.values.items()},
         "Scheme": palette.style(one.shown_as).label,
-        **{_heading(score): _with_interval(score, totals.get(score)) for score in SCORES},
+        **{_heading(metric): _cell(one, metric) for metric in compared if not metric.role},
         **one.bill.entries,
-        **{f"{role.upper()} over limit": _over_limit(one, role) for role in (UE, BS)},
+        **{f"{metric.role.upper()} over limit": _cell(one, metric) for metric in compared if metric.role},
         "Per iteration": f"{timing.iteration_ms:.1f} ms" if timing else "",
         "To start": f"{timing.start_s:.1f} s" if timing else "",
-        "Status": "degraded" if one.result.degraded.any() else "ok",
+        "Status": one.status,
     }
 
 
-def _heading(score: Score) -> str:
+def _heading(metric: Metric) -> str:
     """The sum rate's heading gives the unit for the other rates."""
-    said = score is not RATES and score.unit in (RATES.unit, "")
-    return score.label if said else f"{score.label} ({score.unit})"
+    said = metric is not SUM_RATE and metric.unit in (SUM_RATE.unit, "")
+    return metric.label if said else f"{metric.label} ({metric.unit})"
 
 
-def _with_interval(score: Score, total: Estimate | None) -> str:
-    if total is None:
+def _cell(one: Measured, metric: Metric) -> str:
+    if (value := one.metrics.get(metric.name)) is None:
         return ""
-    half = "" if math.isnan(total.high) else f" ± {total.high - total.mean:{score.digits}}"
-    return f"{total.mean:{score.digits}}{half}"
-
-
-def _over_limit(one: Measured, role: str) -> str:
-    share = one.result.share_over_limit(role)
-    text = "<1%" if 0 < share < 0.01 else f"{share:.0%}"
-    return f"{text}, scaled down" if share and not one.broke else text
+    if metric.role:
+        text = "<1%" if 0 < value < 0.01 else f"{value:.0%}"
+        return f"{text}, scaled down" if value and not one.broke else text
+    half = one.totals[metric.score].high - value if metric.score else math.nan
+    return f"{value:{metric.digits}}" + ("" if math.isnan(half) else f" ± {half:{metric.digits}}")

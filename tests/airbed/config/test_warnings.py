@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from airbed.config.scenario_io import load_scenario
-from airbed.results.afterwards import unsettled
+from airbed.results.summary import unsettled
 from airbed.running.lifecycle import resolve
 from tests.support import SCHEMES, airbed, gaussian, job, rates_of, run_into, same
 

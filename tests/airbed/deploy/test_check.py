@@ -5,6 +5,8 @@ import json
 import pytest
 
 from airbed.audit.checks.containers import check_containers
+from airbed.upgrade.folders import CONTAINERS
+from orchestrator.docker.evidence import FORMAT
 
 NODES = ["bs-0", "bs-1", "ue-0"]
 
@@ -50,12 +52,17 @@ def test_it_passes_only_on_evidence_for_the_whole_run(tmp_path):
     assert check(tmp_path).verdict == "pass"
     assert "ue-1: it has no container" in map(str, check_containers(tmp_path, [*NODES, "ue-1"]).violations)
     log = [
-        {"event": "start", "backend": "memory"},
-        {"event": "batch"},
-        {"event": "start", "backend": "docker"},
+        {"event": "start", "backend": "memory", "drops": 2},
+        {"event": "batch", "drop": 0, "drops": 1, "sum_rate": 1.0},
+        {"event": "start", "backend": "docker", "drops": 1},
     ]
     (tmp_path / "events.jsonl").write_text("\n".join(map(json.dumps, log)))
     assert check(tmp_path).verdict == "not checked"
+
+
+def test_the_format_that_is_written_is_the_last_that_is_read(tmp_path):
+    assert CONTAINERS.number == FORMAT
+    assert "later release" in check(tmp_path, "format", FORMAT + 1).detail
 
 
 def test_it_does_not_pass_where_the_host_is_on_a_nodes_network(tmp_path):

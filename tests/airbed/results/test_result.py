@@ -1,5 +1,6 @@
 """airbed.load, and what a Result computes, draws and exports."""
 
+import csv
 import json
 import shutil
 import tomllib
@@ -12,7 +13,10 @@ from scipy.io import loadmat
 import airbed
 from airbed.report import write_report
 from airbed.results.folder import RunFolder
-from airbed.results.reading import joined
+from airbed.results.metrics import METRICS
+from airbed.running import lifecycle
+from airbed.studies.sweeps.grid import Combination
+from airbed.studies.sweeps.sweep import run_sweep
 from tests import support
 from tests.support import job, rates_of, run_into, same
 
@@ -113,7 +117,7 @@ def test_loading_needs_neither_the_scheme_nor_the_channel_file(copy, finished):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("summary.json", b'{"format": 2}', "later release"),
+        ("summary.json", b'{"format": 3}', "later release"),
         ("scenario.toml", b"format = 3", "later release"),
         ("summary.json", b"[]", "summary.json is damaged"),
         ("summary.json", b'{"format": 1, "status": "ok"}', "summary.json is damaged"),
@@ -128,10 +132,31 @@ def test_a_folder_that_cannot_be_read_is_refused_by_name(copy, name, content, me
         airbed.load(copy)
 
 
-def test_a_score_that_only_the_resumed_batches_have_is_left_out():
-    rates = np.ones((2, 3, 4))
-    both = {"rates": rates, "hardening_terms": np.ones((2, 4, 3))}
-    assert joined([(2, both), (0, both)], realisations=2)["hardening_rates"].shape == (2, 4)
-    for first in (0, 4):
-        arrays = joined([(2, both), (first, {"rates": rates})], realisations=2)
-        assert arrays.keys() == {"rates", "drop"} and len(arrays["rates"]) == 4
+@pytest.mark.parametrize(
+    "edit",
+    [{"sum_rate": "high"}, {"status": "fine"}, {"faults": [{}]}, {"format": 0}, {"format": "2"}],
+    ids=str,
+)
+def test_a_summary_with_a_wrong_field_is_refused_by_name(copy, edit):
+    (copy / "summary.json").write_text(json.dumps(support.summary(copy) | edit))
+    with pytest.raises(airbed.BadInput, match=r"summary\.json is damaged"):
+        airbed.load(copy)
+
+
+def test_every_metric_reaches_the_summary_the_terminal_the_report_an_export_and_a_sweep(tmp_path, capsys):
+    sets = {"network.ue_antennas": 1, "channel.realisations": 2, "training.block_frames": 1.0}
+    scenario = job(sets, uplink=True, drops=4, iterations=2).scenario
+    lifecycle.run(scenario, lifecycle.Request(out=tmp_path / "run", quiet=True))
+    terminal = capsys.readouterr().out
+    result = airbed.load(tmp_path / "run")
+    page = (tmp_path / "run/report.html").read_text()
+    mat = loadmat(result.to_mat(tmp_path / "run.mat"))
+    run_sweep([Combination("ota", {}, scenario)], tmp_path / "sweep")
+    (row,) = csv.DictReader((tmp_path / "sweep/sweep.csv").read_text().splitlines())
+    for metric in METRICS:
+        value = result.summary[metric.name]
+        assert mat[metric.name].item() == value
+        assert float(row[metric.column or metric.name]) == pytest.approx(value)
+        if metric.label and value:
+            assert metric.text(value) in terminal
+            assert f"<dt>{metric.label}</dt><dd>{metric.text(value)}" in page

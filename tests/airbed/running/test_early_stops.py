@@ -15,7 +15,6 @@ from airlink.errors import BadInput
 from tests.support import ROOT, job, run_into
 
 STORED = ROOT / "tests/stored"
-# Up to 0.2.0, the data phase let this BS send.
 RUN = {"sets": {"data.symbols": 100}, "faults": ["drop:bs-0@2,phase=dl"], "bs": 2, "ues": 2, "iterations": 2}
 SCHEME = """
 from nodes.scheme import DL, BaseStation, Scheme

@@ -108,4 +108,4 @@ def test_a_module_that_is_edited_before_it_is_loaded_fails_the_run_and_its_resum
     with pytest.raises(BadInput, match="A module that the scheme imports"):
         lifecycle.run(scenario_for(None, {}, None, None, folder), resume)
     module.write_text("SHARE = 1.0")
-    assert lifecycle.run(load_scenario(folder / "scenario.toml"), resume).summary["status"] == "ok"
+    assert lifecycle.run(load_scenario(folder / "scenario.toml"), resume).summary.status == "ok"

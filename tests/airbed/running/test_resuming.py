@@ -6,7 +6,6 @@ import shutil
 import numpy as np
 import pytest
 
-from airbed.results.origin import resumed, write_origin
 from airbed.results.summary import summarise
 from airbed.running import lifecycle
 from airbed.running.batches import Task, run_task
@@ -59,7 +58,7 @@ def resume(folder, **more):
 
 def test_an_unchanged_run_is_completed(folder):
     assert len(rates(folder)) == 2
-    assert resume(folder).summary["status"] == "ok"
+    assert resume(folder).summary.status == "ok"
     assert len(rates(folder)) == 3
 
 
@@ -90,15 +89,11 @@ def test_an_audit_of_a_run_that_was_not_recorded_is_refused_at_once(folder):
     assert len(rates(folder)) == 2
 
 
-def test_a_run_of_an_earlier_release_keeps_one_kind_of_data_phase(tmp_path):
-    ready = job({"data.symbols": 8}, ["drop:bs-1@8"])
-    write_origin(ready, tmp_path)
-    assert resumed(ready, tmp_path).plan.air_settings.data_as_scored
-    began = json.loads((tmp_path / "origin.json").read_text())
-    del began["data_as_scored"], began["motion"], began["modules"]
-    (tmp_path / "origin.json").write_text(json.dumps(began))
-    again = resumed(ready, tmp_path)
-    assert not again.plan.air_settings.data_as_scored and "data phase" in again.warnings[-1]
+def test_a_run_of_another_release_is_refused_though_its_format_is_the_same(folder):
+    began = json.loads((folder / "origin.json").read_text())
+    (folder / "origin.json").write_text(json.dumps(began | {"airbed": "0.0.1"}))
+    with pytest.raises(BadInput, match="another release"):
+        resume(folder)
 
 
 def test_the_summary_does_not_depend_on_the_order_in_which_batches_finish():

@@ -6,7 +6,7 @@ import pytest
 from airbed.display import palette
 from airbed.results.intervals import Estimate, estimate
 from airbed.studies.plots import Chart, Panel, Series, draw, render
-from airbed.studies.sweeps.axes import parse_axis
+from airbed.studies.sweeps.grid import parse_axis
 from airbed.studies.tables import to_csv
 from nodes.loading.catalogue import BUILT_IN
 

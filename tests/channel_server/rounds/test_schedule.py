@@ -58,7 +58,7 @@ def once(phase, change):
 def test_an_extra_message_is_refused_and_never_reaches_the_sum(phase, extra):
     change, why = EXTRAS[extra]
     part = meddled(job(iterations=2), once(phase, change))
-    assert [(i["what"], i["node"], i["why"], i["phase"], i["count"]) for i in part.incidents] == [
+    assert [(i.what, i.node, i.why, i.phase, i.count) for i in part.incidents] == [
         ("refusal", PHASES[phase], why, phase, 1)
     ]
     same(part.arrays["rates"], rates_of(iterations=2))

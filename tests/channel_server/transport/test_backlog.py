@@ -59,4 +59,4 @@ def test_whole_messages_never_add_up_to_the_limit(tmp_path):
             rogue.raw(MEBIBYTE)
 
     with rogue_run(tmp_path, chatter) as (part, _):
-        assert [(one["why"], one["count"]) for one in part.incidents] == [("malformed", 192)]
+        assert [(one.why, one.count) for one in part.incidents] == [("malformed", 192)]

@@ -125,8 +125,8 @@ HARMLESS = {
 def test_it_is_refused_and_counted_and_the_numbers_stay(tmp_path, name):
     mischief, why = HARMLESS[name]
     with rogue_run(tmp_path, mischief) as (part, rogue):
-        assert [(one["what"], one["node"], one["why"]) for one in part.incidents] == [("refusal", ROGUE, why)]
-        assert name != "replies" or part.incidents[0]["count"] == 5000
+        assert [(one.what, one.node, one.why) for one in part.incidents] == [("refusal", ROGUE, why)]
+        assert name != "replies" or part.incidents[0].count == 5000
         assert all(isinstance(answer, Bye) and ROGUE in answer.reason for answer in rogue.told)
         same(part.arrays["rates"], rates_of())
 
@@ -155,8 +155,8 @@ def test_a_strangers_key_is_turned_away(tmp_path):
 @pytest.mark.system
 def test_a_client_that_stops_reading_costs_one_timeout(tmp_path):
     with rogue_run(tmp_path, lambda rogue, _: rogue.stop.wait(60), {"run.timeout_s": 3}) as (part, _):
-        late = [one for one in part.incidents if one["why"] == "transmission late"]
-        assert [(one["node"], one["count"]) for one in late] == [(ROGUE, 1)]
+        late = [one for one in part.incidents if one.why == "transmission late"]
+        assert [(one.node, one.count) for one in late] == [(ROGUE, 1)]
         same(part.arrays["rates"], rates_of(faults=[f"drop:{ROGUE}@2,phase=ul2", f"kill:{ROGUE}@3"]))
 
 
@@ -184,7 +184,7 @@ def test_a_hello_that_lingered_on_an_earlier_connection_does_not_take_the_node_b
 
     with rogue_run(tmp_path, greet_late) as (part, rogue):
         assert [type(answer) for answer in rogue.told] == [Bye]
-        assert [one["why"] for one in part.incidents] == ["wrong version"]
+        assert [one.why for one in part.incidents] == ["wrong version"]
         same(part.arrays["rates"], rates_of())
 
 

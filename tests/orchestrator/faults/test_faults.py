@@ -10,6 +10,7 @@ import pytest
 from airbed.audit import audit_run
 from airbed.results.folder import RunFolder
 from airbed.running.batches import execute
+from airlink.events import PhaseClosed, Ready
 from airlink.wire.codec import decode
 from airlink.wire.recording import read_entries
 from tests.soak import trial
@@ -59,13 +60,13 @@ def test_the_score_follows_what_was_really_sent(tmp_path):
 def test_losses_come_with_their_probability_and_are_the_same_in_every_drop():
     size = {"faults": ["drop:ue-*@*,p=0.2,phase=ul2"], "iterations": 200, "bs": 1}
     missed = simulate(**size).incidents
-    assert sum(one["count"] for one in missed) == pytest.approx(0.2 * 600, abs=30)
+    assert sum(one.count for one in missed) == pytest.approx(0.2 * 600, abs=30)
     assert missed == simulate(**size, drops=3).incidents != simulate(**size, seed=8).incidents
 
 
 def test_a_lost_backhaul_message_is_a_miss():
     part = simulate(faults=["drop:cpu@2-3,phase=precoders"], scheme="centralized-iterative")
-    assert [(i["node"], i["why"], i["iterations"]) for i in part.incidents] == [
+    assert [(i.node, i.why, i.iterations) for i in part.incidents] == [
         ("cpu", "transmission dropped", [2, 3])
     ]
 
@@ -74,7 +75,7 @@ def test_a_delay_matters_only_past_the_deadline():
     same(rates_of(faults=["delay:bs-1@2-5,ms=150"]), rates_of())
     same(rates_of(faults=["delay:bs-1@2-5,ms=250"]), rates_of(faults=["drop:bs-1@2-5"]))
     late = simulate(faults=["delay:bs-1@*,ms=200,jitter_ms=50,phase=dl"], iterations=60).incidents
-    assert 15 < late[0]["count"] < 45
+    assert 15 < late[0].count < 45
 
 
 def test_a_delay_in_iterations_hands_over_stale_blocks(tmp_path):
@@ -130,12 +131,13 @@ def watched(folder, faults, at_phase, sets=None):
     pids = {}
 
     def watch(event):
-        pids.update(event.get("pids", {}))
-        if event["event"] == "phase":
-            at_phase(event["iteration"], event["phase"], pids)
+        if isinstance(event, Ready):
+            pids.update(event.pids)
+        elif isinstance(event, PhaseClosed):
+            at_phase(event.iteration, event.phase, pids)
 
     with RunFolder.create(ready, folder) as opened:
-        return execute(ready, opened, watch)
+        return execute(ready, opened, watch).to_json()
 
 
 def test_the_signals_and_the_cut_are_real(tmp_path):

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import astuple
 
 from airbed.audit import audit_run
 from airbed.config.scenario_io import load_scenario
 from airbed.running.batches import Task, run_task
 from airbed.running.lifecycle import resolve
-from airbed.studies.sweeps.result import Result
+from airbed.studies.sweeps.points import kept_of
 from airlink.errors import BadInput, RunFailed
+from airlink.events import NodeIncident
 from airlink.incidents import Cause
 from airlink.wire.messages import Slot
 from channel_server.rounds.link_faults import RX, TX, Effect, LinkFaults
@@ -80,8 +82,8 @@ def test_drops_that_share_a_batch_fare_as_they_do_alone(scheme, sets, more):
 
 
 def misses_of(outcome):
-    misses = (event for events in outcome.events for event in events if event["event"] == "miss")
-    return sorted(tuple(miss.values()) for miss in misses)
+    misses = (event for events in outcome.events for event in events if isinstance(event, NodeIncident))
+    return sorted(astuple(one)[:-2] for one in misses if one.what == "miss")
 
 
 def test_a_drop_that_lost_nothing_is_not_degraded():
@@ -89,7 +91,7 @@ def test_a_drop_that_lost_nothing_is_not_degraded():
     outcome = run_task(Task(ready.plan, (range(12),)))
     hit = {miss[1] for miss in misses_of(outcome)}
     assert 0 < len(hit) < 12
-    assert set(Result.of(ready.plan, outcome.parts[0]).degraded.nonzero()[0]) == hit
+    assert set(kept_of(ready.plan, outcome.parts[0])["degraded"].nonzero()[0]) == hit
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_the_command_passes_ota_on_real_processes(tmp_path):
     airbed("run", *SMALL[:6], "--drops", 3, "--batch", 2, "--record", "--out", ".", cwd=tmp_path)
     assert "The audit passed" in airbed("audit", ".", cwd=tmp_path).stdout
     audit = json.loads((tmp_path / "audit.json").read_text())
-    assert (audit["format"], audit["passed"], audit["notes"]) == (1, True, [])
+    assert (audit["format"], audit["passed"], audit["notes"]) == (2, True, [])
     assert {check["name"]: check["verdict"] for check in audit["checks"]} == {
         **dict.fromkeys(("Recording", "Schedule", "Inbox", "Replay", "Backhaul"), "pass"),
         "Containers": "not checked",

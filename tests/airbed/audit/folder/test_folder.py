@@ -105,6 +105,20 @@ def test_a_folder_that_no_longer_opens_does_not_keep_its_pass(run):
     assert "results.npz is damaged" in findings(audit_run(run)) and saved(run)["passed"] is False
 
 
+@pytest.mark.parametrize(
+    ("name", "old", "new", "text"),
+    [
+        ("summary.json", '"lost_drops": []', '"lost_drops": 3', "summary.json is damaged"),
+        ("summary.json", '"lost_drops": []', '"lost": []', "lost_drops is missing"),
+        ("summary.json", '"format": 2', '"format": 1', "format is 1, and should be 2"),
+        ("events.jsonl", '"containers": false', '"containers": "no"', "events.jsonl is damaged"),
+    ],
+)
+def test_a_wrong_field_is_a_finding(run, name, old, new, text):
+    edit(run / name, old, new)
+    assert text in findings(audit_run(run))
+
+
 def test_a_batch_cannot_be_left_out(tmp_path):
     figures = summary(record(tmp_path, drops=2, batch=1, workers=2))
     del figures["recording"][1]

@@ -5,12 +5,22 @@ import csv
 import numpy as np
 import pytest
 
+from airbed.config.scenario import Scenario
+from airbed.results.metrics import Drops
 from airbed.studies.paper import verdicts
-from airbed.studies.paper.cases import BACKHAUL, CENTRALIZED, ITERATIVE, LOCAL, OTA, RESIDUAL, Case, Data
+from airbed.studies.paper.cases import (
+    BACKHAUL,
+    CENTRALIZED,
+    ITERATIVE,
+    LOCAL,
+    OTA,
+    RESIDUAL,
+    Case,
+    MeasuredCases,
+)
 from airbed.studies.paper.claims import CLAIMS
 from airbed.studies.paper.figures import FIGURES
 from airbed.studies.paper.reproduce import choose_figures
-from airbed.studies.sweeps.result import Result
 from airlink.errors import BadInput
 from tests.support import airbed
 
@@ -34,8 +44,8 @@ def made_up(changed=None, factor=1.0, ue_rate=None):
         ue_rates = np.where(np.arange(100) < (98 if case.scheme == OTA else 60), 12.0, 8.0) * np.ones((3, 1))
         if ue_rate and case == changed:
             ue_rates[:] = ue_rate
-        results[case] = Result({"sum_rates": rates, "ue_rates": ue_rates}, *np.ones((10, 3)))
-    return Data(results, dict.fromkeys(results, ()))
+        results[case] = Drops({"sum_rates": rates, "ue_rates": ue_rates}, Scenario())
+    return MeasuredCases(results)
 
 
 def failures(data):
@@ -91,7 +101,7 @@ def test_an_ordering_inside_the_noise_is_undecided():
 def test_a_figure_and_its_claims_need_only_its_own_cases(number):
     figure = FIGURES[number]
     everything = made_up().results
-    data = Data({case: everything[case] for case in figure.cases}, dict.fromkeys(figure.cases, ()))
+    data = MeasuredCases({case: everything[case] for case in figure.cases})
     assert list(CLAIMS[number](data))
     assert all({OTA, RESIDUAL} <= {series.scheme for series in panel.series} for panel in figure.panels(data))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -20,11 +20,11 @@ _LABELS = {"phases": "phases", "symbols": "symbols", "feedback_bits": "bits of f
 class Bill:
     """As a mean over the drops. Planning is billed for a whole set-up, however many drops share that."""
 
-    phases: float
-    symbols: float
-    feedback_bits: float
-    backhaul_bytes: float
-    planning_bytes: float = 0
+    phases: int | float
+    symbols: int | float
+    feedback_bits: int | float
+    backhaul_bytes: int | float
+    planning_bytes: int | float = 0
 
     @classmethod
     def of(
@@ -51,10 +51,6 @@ class Bill:
         means = map(np.mean, (phases, symbols, betas * bits, backhaul_bytes, planning_bytes))
         return cls(*(int(mean) if mean.is_integer() else float(mean) for mean in means))
 
-    @classmethod
-    def read(cls, stored: dict[str, Any]) -> Self:
-        return cls(**{one.name: stored[one.name] for one in fields(cls) if one.name in stored})
-
     @property
     def entries(self) -> dict[str, str]:
         """For a table, by their headings."""
@@ -64,8 +60,10 @@ class Bill:
 
     def __str__(self) -> str:
         counts = [f"{_count(getattr(self, name))} {label}" for name, label in _LABELS.items()]
-        planning = f"; {console.size(self.planning_bytes)} of planning per set-up" * bool(self.planning_bytes)
-        return ", ".join([*counts, f"{console.size(self.backhaul_bytes)} of backhaul"]) + planning
+        text = ", ".join([*counts, f"{console.size(self.backhaul_bytes)} of backhaul"])
+        if self.planning_bytes:
+            text += f"; {console.size(self.planning_bytes)} of planning per set-up"
+        return text
 
 
 def inequality(bills: Sequence[Bill]) -> str:
@@ -75,7 +73,7 @@ def inequality(bills: Sequence[Bill]) -> str:
     unequal = [label for name, label in labels.items() if len({table[name] for table in tables}) > 1]
     if not unequal:
         return ""
-    return f"The bills are unequal, in {', '.join(unequal)}. A higher rate may have been bought with more."
+    return f"The bills are unequal, in {', '.join(unequal)}. The higher rate may come from more training."
 
 
 def _count(value: float) -> str:

@@ -1,0 +1,184 @@
+"""The one list of metrics: the figures that summary.json, the terminal, the report, sweeps and exports show.
+
+A metric is computed from `Drops`, which a run and a point of a sweep both give. To add one, add an entry to
+METRICS. The audit then computes it again too.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airbed.config.scenario import Scenario
+from airbed.config.timing import data_share
+from airbed.results.intervals import Estimate, estimate
+from airlink.arrays import Real
+from airlink.names import BS, UE
+from airlink.scores import FURTHER_SCORES, RATES, SCORES, UPLINK_RATES, ByIteration, Score
+
+Arrays = dict[str, NDArray[Any]]
+DATA_COLUMNS = ("Computed SINR", "Measured SINR", "Symbol error rate")
+_DATA_PREFIXES = {"Data": "data", "Uplink data": "uplink_data"}
+
+
+def condensed(arrays: Mapping[str, NDArray[Any]], senders: Sequence[str] = ()) -> Arrays:
+    """A batch's or a run's arrays, with the largest reduced to what the metrics need.
+
+    A score of each iteration becomes each iteration's total and each UE's last value. The counts by phase
+    become counts by role, where `senders` has the role of each phase.
+    """
+    less = dict(arrays)
+    for score in SCORES:
+        if isinstance(score.gathering, ByIteration) and score.name in less:
+            whole = less.pop(score.name)
+            less[f"{score.total}s"] = score.over_ues(whole, axis=-1)
+            less[f"ue_{score.name}"] = score.final(whole).copy()
+    for name in ("transmissions", "over_limit") if senders else ():
+        by_phase = less.pop(name)
+        for role in (UE, BS):
+            less[f"{role}_{name}"] = by_phase[:, [sender == role for sender in senders]].sum(axis=1)
+    return less
+
+
+def gathered(arrays: Arrays, drops: NDArray[np.int64], realisations: int) -> Arrays:
+    """With `drop`, which says which drops they hold, and with each score of set-ups in place of its terms."""
+    arrays = arrays | {"drop": drops}
+    for score in SCORES:
+        if score.kept_as in arrays:
+            arrays[score.name] = score.gather(arrays.pop(score.kept_as), drops, realisations)
+    return arrays
+
+
+@dataclass(frozen=True)
+class Drops:
+    """The finished drops of a run or of a point. A method gives None for what they do not show."""
+
+    arrays: Arrays  # condensed and gathered
+    scenario: Scenario
+    phases: Sequence[str] = ()  # on the air, where they are known
+
+    def __len__(self) -> int:
+        return len(self.arrays["drop"])
+
+    @property
+    def setups(self) -> NDArray[np.int64]:
+        """[drop]: the number of its set-up."""
+        return self.arrays["drop"] // self.scenario.channel.realisations
+
+    @property
+    def sum_rates(self) -> Real:
+        """[drop, iteration], in bps/Hz."""
+        return self.arrays["sum_rates"]
+
+    def curves(self, score: Score) -> Real | None:
+        """[drop, iteration]: its total over the UEs."""
+        return self.arrays.get(f"{score.total}s")
+
+    def totals(self, score: Score) -> Real | None:
+        """[drop or set-up], at the end of training. A score of set-ups has none until a set-up is whole."""
+        if (curves := self.curves(score)) is not None:
+            return curves[:, -1]
+        return score.totals(self.arrays[score.name]) if len(self.arrays.get(score.name, ())) else None
+
+    def interval(self, score: Score) -> Estimate | None:
+        """Of its total at the end of training."""
+        if (totals := self.totals(score)) is None:
+            return None
+        return estimate(totals, self.setups if "drop" in score.gathering.axes else None)
+
+    def weakest_ue(self, score: Score) -> Real | None:
+        by_ue = self.arrays.get(f"ue_{score.name}")
+        return None if by_ue is None else by_ue.min(axis=1)
+
+    def effective_sum_rates(self) -> Real | None:
+        frames = self.scenario.training.block_frames
+        if not (frames and self.phases):
+            return None
+        share = data_share(self.arrays["last_iteration"], frames, self.phases, self.scenario)
+        return self.sum_rates[:, -1] * share
+
+    def x_over_limit(self) -> Real | None:
+        return None if self.curves(UPLINK_RATES) is None else self.arrays.get("uplink_over_limit")
+
+    def share_over_limit(self, role: str) -> float | None:
+        """Of its transmissions. For the UEs it is the share whose x was over the limit, if that is larger."""
+        if (sent := self.arrays.get(f"{role}_transmissions")) is None:
+            return None
+        share = float(self.arrays[f"{role}_over_limit"].sum() / max(sent.sum(), 1))
+        x_over = self.x_over_limit() if role == UE else None
+        return share if x_over is None else max(share, float(x_over.mean()))
+
+    def metrics(self) -> dict[str, float]:
+        samples = {metric.name: metric.samples(self) for metric in METRICS}
+        return {name: float(np.mean(some)) for name, some in samples.items() if some is not None}
+
+
+@dataclass(frozen=True)
+class Metric:
+    name: str  # in summary.json, sweep.csv and a .mat export
+    label: str  # in the terminal and the report; without one, it is only stored
+    samples: Callable[[Drops], Real | float | None]  # it is their mean
+    unit: str = RATES.unit
+    digits: str = RATES.digits
+    score: Score | None = None  # of which it is the total; it then has a confidence interval
+    role: str | None = None  # whose share of transmissions over the power limit it is
+    compared: bool = False  # it has a column in a sweep's table in the terminal, and in a comparison
+    column: str | None = None  # in sweep.csv, if that is not its name
+
+    def text(self, value: float) -> str:
+        return f"{value:{self.digits}} {self.unit}".rstrip()
+
+
+def _total(score: Score) -> Metric:
+    return Metric(
+        score.total,
+        score.label,
+        lambda drops: drops.totals(score),
+        score.unit,
+        score.digits,
+        score=score,
+        compared=True,
+    )
+
+
+def _over_limit(role: str) -> Metric:
+    label = f"Over the {role.upper()} limit"
+    return Metric(
+        f"{role}_over_limit", label, lambda d: d.share_over_limit(role), "", ".1%", role=role, compared=True
+    )
+
+
+SUM_RATE = _total(RATES)
+AT_THE_START = Metric("sum_rate_start", "At the start", lambda drops: drops.sum_rates[:, 0])
+WEAKEST_UE = Metric("weakest_ue_rate", "Weakest UE", lambda drops: drops.weakest_ue(RATES))
+METRICS = (
+    AT_THE_START,
+    SUM_RATE,
+    *map(_total, FURTHER_SCORES),
+    Metric("effective_sum_rate", "Less training overhead", Drops.effective_sum_rates),
+    WEAKEST_UE,
+    Metric("uplink_weakest_ue_rate", "Weakest UE, uplink", lambda drops: drops.weakest_ue(UPLINK_RATES)),
+    _over_limit(UE),
+    _over_limit(BS),
+    Metric("uplink_over_limit", "", Drops.x_over_limit),
+    Metric("iterations_run", "", lambda drops: drops.arrays["last_iteration"], column="iterations"),
+)
+
+
+def data_tables(arrays: Mapping[str, Any], most: int | None = None) -> Iterator[tuple[str, list[list[str]]]]:
+    """A title and a row for each UE, or for the `most` weakest, of each data phase that `arrays` has."""
+    for title, prefix in _DATA_PREFIXES.items():
+        if arrays.get(f"{prefix}_ser") is None:
+            continue
+        computed, measured, errors = (
+            arrays[f"{prefix}_{name}"].mean(axis=0) for name in ("sinr_computed", "sinr_measured", "ser")
+        )
+        with np.errstate(divide="ignore"):
+            decibels = 10 * np.log10([computed, measured])
+        shown = sorted(np.argsort(measured)[:most])
+        yield (
+            title,
+            [[f"ue-{k}", *(f"{x:.2f} dB" for x in decibels[:, k]), f"{errors[k]:.2g}"] for k in shown],
+        )
