@@ -272,13 +272,14 @@ def _run_in_child(request: _ApiRequest) -> str:
     for stop in (signal.SIGTERM, signal.SIGINT):
         signal.signal(stop, signal.default_int_handler)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])  # the calling thread may have blocked it
+    from airbed.config.request import Request
     from airbed.config.scenario_io import load_scenario  # the caller's process loads neither
     from airbed.running import lifecycle
 
     settings = {key: _from_plain(value) for key, value in request.settings.items()}
     file = Path(request.scenario) if request.scenario else None
     scenario = load_scenario(file, settings, _from_plain(request.faults))
-    wishes = lifecycle.Request(
+    wishes = Request(
         setups_in_scratch=request.setups_in_scratch,
         out=Path(request.out) if request.out else None,
         quiet=not request.progress,

@@ -181,6 +181,7 @@ class Storage:
     folder: str
     recording: str | None = None  # the file's name in <folder>/recording
     save_state: bool = False
+    state_arrays: tuple[str, ...] | None = None  # those to save, if not all
     scheme_source: str = ""  # kept in the recording, for the replay
     scheme_files: dict[str, bytes] = field(default_factory=dict)  # likewise
     trace_shape: tuple[int, ...] = ()  # the run's drops and rows of iterations, which size its traces

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from airlink.settings import AirSettings, LinkFault, PublicSettings
+from airlink.settings import POWER_MARGIN, AirSettings, LinkFault, PublicSettings
 from airlink.states import OUTAGES, FaultKind
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
@@ -71,6 +71,7 @@ class Plan:
     air_address: str | None = None
     workers: int | None = None
     scheduler_keys: object = field(default=None, repr=False)  # of a cluster that Airbed has started
+    power_margin: float = POWER_MARGIN  # past which the tally counts a transmission as over its limit
     every_iteration: bool = False  # run them all, though nothing may change
 
     @property

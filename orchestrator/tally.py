@@ -11,7 +11,6 @@ from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
 from airlink.scores import RATES, SCORES, UPLINK_RATES, ByIteration, Score
-from airlink.settings import POWER_MARGIN
 from airlink.wire.control import PhaseReport, RecordingDigest
 from airlink.wire.messages import DATA, DATA_REPORT, UPLINK_DATA
 from nodes.scheme import Phase
@@ -52,6 +51,7 @@ class Tally:
         self._sums = {role: np.zeros(shape) for role, shape in shapes.items()}
         self._counts = {role: np.zeros(shape) for role, shape in shapes.items()}
         self._incidents: dict[tuple[str, ...], IncidentCount] = {}
+        self._margin = plan.power_margin
         self.training = np.ones(D, np.bool_)
         self.report: PhaseReport | None = None  # of the last phase in which the UEs reported
         counts = ("transmissions", "over_limit")
@@ -101,7 +101,7 @@ class Tally:
             column = self._radio.index(phase)
             sent = power > 0
             arrays["transmissions"][:, column] += sent.sum(axis=1)
-            over = power > self._limits[role] * (1 + POWER_MARGIN)
+            over = power > self._limits[role] * (1 + self._margin)
             if closed.scaled is not None:  # these were over the limit as they were handed in
                 over |= closed.scaled & training[:, None]
             arrays["over_limit"][:, column] += over.sum(axis=1)
@@ -121,7 +121,7 @@ class Tally:
         """An x is scored and not sent, so it counts towards the peak, and towards no mean."""
         arrays = self.part.arrays
         training = self.training
-        over = power > self._limits[UE] * (1 + POWER_MARGIN) if scaled is None else scaled
+        over = power > self._limits[UE] * (1 + self._margin) if scaled is None else scaled
         arrays.setdefault("uplink_over_limit", np.zeros_like(over))[training] |= over[training]
         arrays.setdefault("uplink_power_w", np.zeros_like(power))[training] = power[training]
         peak = arrays[f"{UE}_power_peak_w"]

@@ -6,6 +6,7 @@ import re
 from contextlib import closing, contextmanager
 
 import airbed
+from airbed.config.request import Request
 from airbed.config.scenario_io import load_scenario
 from airbed.running import lifecycle
 from tests.support import background, same, wait_for
@@ -89,7 +90,7 @@ def repeats(folder):
     keys = {"run.backend": "memory", "run.record": False}
     scenario = load_scenario(folder / "scenario.toml", keys)
     scenario.run.scheduler = None
-    lifecycle.run(scenario, lifecycle.Request(out=again, quiet=True, bare=True))
+    lifecycle.run(scenario, Request(out=again, quiet=True, bare=True))
     result, repeated = airbed.load(folder), airbed.load(again)
     assert result.scores.keys() == repeated.scores.keys() and result.bill == repeated.bill
     for name, array in repeated.scores.items():

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ import psutil
 import pytest
 
 from airbed.cli.options import settings as flags_to_settings
+from airbed.config.request import Request
 from airbed.config.scenario_io import load_scenario
 from airbed.running import lifecycle
 from airbed.running.batches import Task, run_task
@@ -33,6 +35,11 @@ def job(sets=None, faults=(), **flags):
     return resolve(load_scenario(None, flags_to_settings(None, **flags) | (sets or {}), faults))
 
 
+def into(ready, folder):
+    """The job, as a quiet run in that folder."""
+    return replace(ready, request=Request(out=folder, quiet=True, bare=True))
+
+
 def simulate(sets=None, faults=(), **flags):
     """One batch in memory, with no run folder."""
     ready = job(sets, faults, **flags)
@@ -45,7 +52,7 @@ def rates_of(sets=None, faults=(), **flags):
 
 def run_into(folder, sets=None, faults=(), **flags):
     """A whole run from this process. Returns its summary."""
-    request = lifecycle.Request(out=folder, quiet=True, bare=True)
+    request = Request(out=folder, quiet=True, bare=True)
     return lifecycle.run(job(sets, faults, **flags).scenario, request).summary.to_json()
 
 

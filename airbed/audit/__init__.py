@@ -31,6 +31,7 @@ from airlink.host.files import cannot_write
 from airlink.wire.recording import Damaged
 
 _LEAST_PATIENCE_S = 60.0
+_UPGRADED = "recording"  # in the scratch folder: the files of an earlier format, written again
 
 
 class Watcher(Protocol):
@@ -76,7 +77,7 @@ def _was_tampered_with(folder: Path, error: BadInput) -> bool:
 
 def _judge(evidence: Evidence, scratch: Path) -> Verdict:
     integrity = IntegrityCheck(evidence, scratch / "air")
-    evidence.unseal(integrity.found)
+    evidence.unseal(integrity.found, scratch / _UPGRADED)
     if not (seals := integrity.result(True)).passed:
         return _unreadable((seals,))
 
@@ -92,11 +93,11 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
         checkers: tuple[Checker, ...] = (integrity, schedule, inbox, replay, backhaul)
         planning = PlanningCheck()
         fairness = FairnessCheck(evidence)
-        silences = Silences(evidence.built_in)
+        silences = Silences(evidence.trusted)
         if not _read(evidence, (*checkers, planning, fairness, silences), integrity.found):
             return _unreadable((integrity.result(False),))
 
-        if declared := replay.declare(evidence.source):
+        if declared := replay.declare(evidence.first.source):
             schedule.compare(declared.under(setup.options))
             replay.run()
             check_replayed_beta(evidence, replay.reports, replay.found)
@@ -126,9 +127,13 @@ def _judge(evidence: Evidence, scratch: Path) -> Verdict:
 def _replayers(evidence: Evidence, scratch: Path) -> Iterator[dict[Path, Replayer]]:
     """Where to replay each file of the recording. The scheme's libraries load while that is read."""
     air_settings = evidence.config.air_settings
-    hidden = [evidence.folder, *([Path(air_settings.file.path)] if air_settings.file else [])]
+    hidden = [
+        evidence.folder,
+        scratch / _UPGRADED,
+        *([Path(air_settings.file.path)] if air_settings.file else []),
+    ]
     patience_s = max(2 * air_settings.timeout_s, _LEAST_PATIENCE_S)
-    sources = {path: evidence.source_in(path) for path in evidence.configs}
+    sources = {path: recording.source for path, recording in evidence.recordings.items()}
     with ExitStack() as stack:
         replayers = {
             source: stack.enter_context(

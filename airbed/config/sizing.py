@@ -197,7 +197,8 @@ def check_fits(plan: Plan, run: Run, backend: Capabilities, machine: Machine, ba
     if (needed := whole + parts["the results"]) > machine.address_room:
         raise BadInput(
             f"One process of this run needs about {_size(needed)} of memory, and `ulimit -v` leaves it "
-            f"{_size(int(machine.address_room))}. Raise that limit, or use a smaller --batch, fewer drops or {fewer}."
+            f"{_size(int(machine.address_room))}. Raise that limit, or use a smaller --batch, "
+            f"fewer drops or {fewer}."
         )
 
 

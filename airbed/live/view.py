@@ -47,7 +47,9 @@ class LiveView:
         self._controls: Controls | None = None
 
     def __enter__(self) -> Self:
-        listener = _listen("0.0.0.0", LIVE_PORT) if self._in_container else _listen(_LOOPBACK, self._live.port)
+        listener = (
+            _listen("0.0.0.0", LIVE_PORT) if self._in_container else _listen(_LOOPBACK, self._live.port)
+        )
         self._listener = self._cleanup.enter_context(listener)
         return self
 

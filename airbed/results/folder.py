@@ -72,19 +72,19 @@ class RunFolder:
         self._began = time.monotonic()
 
     @classmethod
-    def create(cls, job: Job, out: Path | None, force: bool = False, runs: Path = Path("runs")) -> Self:
-        """A new run in `out`, or else in <runs>/<time> with a <runs>/latest link."""
-        path = placing.make_folder(out, runs, force)
+    def create(cls, job: Job) -> Self:
+        """A new run in the folder that was asked for, or else in runs/<time> with a runs/latest link."""
+        path = placing.make_folder(job.request.out, Path("runs"), job.request.force)
         folder = cls(path, job)
         try:
             if is_finished(path):
                 raise BadInput(f"{path} holds a finished run. Choose another --out.")
-            placing.make_room(path, job, force)
+            placing.make_room(path, job, job.request.force)
             placing.remove_drafts(path)
             origin.write_origin(job, path)  # first, as it marks the folder as a run's
-            if job.scenario._setups_in_scratch:
+            if job.request.setups_in_scratch:
                 folder.job = _move_setups(job, path.resolve() / placing.SETUPS)
-            if not job.plan.built_in:
+            if not job.plan.source.trusted:
                 job.plan.source.save(path / "scheme.py")
             _write_scenario(job, path)  # last, as a folder that has it can be resumed
         except BaseException:
@@ -170,7 +170,7 @@ class RunFolder:
             str(self.path.resolve()),
             save_state=run.save_state,
             trace_shape=(self.job.drops, plan.schedule.iterations + 1),
-            steered=self.job.scenario._live is not None,
+            steered=self.job.request.live is not None,
         )
         if not run.record:
             return storage
@@ -262,9 +262,9 @@ class RunFolder:
 def _write_scenario(job: Job, path: Path) -> None:
     """scenario.toml names the folder's own copies of the scheme and the set-ups."""
     scenario = job.scenario.model_copy(deep=True)
-    if scenario._setups_in_scratch:
+    if job.request.setups_in_scratch:
         scenario.channel.setups = placing.SETUPS
-    if not job.plan.built_in:
+    if not job.plan.source.trusted:
         scenario.training.scheme = "scheme.py"
     write_text(path / "scenario.toml", dump_scenario(scenario))
 
@@ -279,10 +279,12 @@ def _move_setups(job: Job, path: Path) -> Job:
     Path(file.path).unlink()
     scenario = job.scenario.model_copy(deep=True)
     scenario.channel.setups = str(path)
-    scenario._setups_in_scratch = False
+    request = replace(job.request, setups_in_scratch=False)
     air_settings = replace(plan.air_settings, file=replace(file, path=str(path)))
     wall = plan.wall and replace(plan.wall, hidden=(str(path),))
-    return replace(job, scenario=scenario, plan=replace(plan, air_settings=air_settings, wall=wall))
+    return replace(
+        job, scenario=scenario, request=request, plan=replace(plan, air_settings=air_settings, wall=wall)
+    )
 
 
 def merge(batches: list[tuple[Path, int]], out: Path) -> None:

@@ -26,7 +26,7 @@ def _origin(job: Job) -> Origin:
     plan = job.plan
     return Origin(
         airbed=VERSION,
-        scheme=plan.setup.scheme if plan.built_in else plan.source.identity,
+        scheme=plan.setup.scheme if plan.source.trusted else plan.source.identity,
         modules=plan.setup.modules,
         channel_file=job.channels.digest if job.channels else None,
         motion=job.scenario.channel.motion if job.scenario.channel.speed_kmh else None,

@@ -88,7 +88,7 @@ def make_room(path: Path, job: Job, force: bool) -> None:
     if any(path.glob("parts/drops-*.npz")):
         raise BadInput(f"{path} holds an unfinished run. Complete it with --resume, or choose another --out.")
     scenario = job.scenario
-    names = [name for name in _OF_A_RUN if name != SETUPS or scenario._setups_in_scratch]
+    names = [name for name in _OF_A_RUN if name != SETUPS or job.request.setups_in_scratch]
     taken = [path / name for name in names if os.path.lexists(path / name)]
     inputs = [
         Path(file).resolve() for file in (scenario.channel.input_file, *other_files(job.channels)) if file

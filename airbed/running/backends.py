@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
-from airbed.config.request import Capabilities
 from airbed.config.job import Job
+from airbed.config.request import Capabilities
 from airbed.config.scenario import Run
 from airbed.running.pools import PoolOpener, dask_pool, local_pool
 from airlink.errors import BadInput, suggest

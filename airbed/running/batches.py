@@ -9,7 +9,6 @@ from pathlib import Path
 
 from airbed.config.job import Job
 from airbed.config.scenario_io import tables_of
-from airbed.config.sizing import workers_for
 from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder, is_finished
 from airbed.results.stored import Summary
@@ -83,7 +82,6 @@ def execute(
     folder: RunFolder,
     watch: Observer,
     launcher: Launcher | None = None,
-    redo_lost: bool = False,
     view: LiveView | None = None,
 ) -> Summary:
     """Run the drops that the folder lacks, or with `redo_lost` those that lost nodes too.
@@ -103,20 +101,22 @@ def execute(
         observe(BatchEnded(part.first, len(part.drops), sum_rate, lost))
 
     backend = backend_of(job.scenario.run)
-    batches = job.batches(folder.done - folder.drops_to_rerun if redo_lost else folder.done)
-    workers = min(len(batches), workers_for(job.scenario.run, backend))
+    batches = job.batches(folder.done - folder.drops_to_rerun if job.request.redo_lost else folder.done)
+    workers = min(len(batches), job.workers)
     try:
-        apart = not (backend.own_processes or job.plan.built_in)  # such a scheme needs a process of its own
+        needs_a_process = not (backend.own_processes or job.plan.source.trusted)
         observe(_start_event(job, sum(map(len, batches)), launcher is not None, view is not None))
         if not batches:
             pass
         elif launcher:
             _conduct(job, folder, batches, launcher, observe, keep, view)
-        elif not (backend.own_processes or view) and (backend.scheduler or workers > 1 or apart):
+        elif not (backend.own_processes or view) and (backend.scheduler or workers > 1 or needs_a_process):
             _spread(job, folder, batches, workers, observe, keep)
         else:
             launcher = (
-                MemoryInSubprocess(job.plan, folder.path) if apart else backend.launch(job.plan, folder.path)
+                MemoryInSubprocess(job.plan, folder.path)
+                if needs_a_process
+                else backend.launch(job.plan, folder.path)
             )
             launcher.tell = lambda text: observe(Waiting(text))
             with launcher:

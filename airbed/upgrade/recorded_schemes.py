@@ -8,9 +8,10 @@ modules are added to the scheme's own, and what they and the scheme call by an o
 import re
 from functools import cache
 from importlib.resources import files
+from typing import Any
 from zipfile import ZipFile
 
-from nodes.loading.catalogue import Source
+from nodes.loading.catalogue import Source, load
 
 _PACKAGE = "airbed_released_schemes"
 _LAST_RELEASE = "0.3.0"  # its helper modules also serve the texts of the releases before it
@@ -49,6 +50,12 @@ def loadable(recorded: Source, release: str) -> Source:
     all_files = dict(recorded.files) | {name: _renamed(data) for name, data in code.items()}
     text = _renamed(recorded.text.encode()).decode()
     return Source(recorded.path, text, tuple(all_files.items()), trusted=is_built_in)
+
+
+def last_options(name: str) -> dict[str, Any]:
+    """The defaults of a built-in scheme's options, in the last release of this format."""
+    text = _modules_of(_LAST_RELEASE).get(f"{name.replace('-', '_')}.py")
+    return dict(load(loadable(Source(name, text.decode()), _LAST_RELEASE)).options) if text else {}
 
 
 def _renamed(code: bytes) -> bytes:

@@ -1,129 +1,161 @@
-"""A recorded run, so that the audit can hold it to today's rules.
+"""The format of a recording, and the summary of a run that an earlier release recorded.
 
-Each function takes the settings at the head of the recording's files. Releases 0.2.0 and 0.3.0 resumed
-earlier runs, so the files of such a run are of several releases.
+Releases 0.1.0 to 0.3.0 all wrote format 1, and the last two could resume an earlier run. So one run's files
+may be of several releases, and each file says which.
 """
 
 import json
 import math
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from msgspec import structs
+from msgspec import MsgspecError, msgpack
 from numpy.typing import NDArray
 
 from airbed.config.job import Job
 from airbed.config.timing import data_share
-from airbed.upgrade import Json
-from airlink.names import BS
-from airlink.wire.control import Configure, Open, PhaseReport
-from airlink.wire.messages import DATA
+from airbed.upgrade import Json, recorded_schemes
+from airlink.host.files import atomic
+from airlink.settings import POWER_MARGIN
+from airlink.wire.codec import Malformed, decode
+from airlink.wire.control import Configure
+from airlink.wire.recording import FORMAT, HEADER, Damaged, Entry, entries_in, format_of
 from nodes.loading import catalogue
-from nodes.loading.declaration import Declaration
-from orchestrator.plan import Plan
-
-Arrays = Mapping[str, NDArray[Any]]
+from nodes.loading.catalogue import Source
+from nodes.replays import SCHEME_PATH
 
 _AFTER_SECOND_RELEASE = ("bill", "wall", "lost_drops")  # the keys of summary.json that 0.2.0 lacked
 _AFTER_FIRST_RELEASE = (*_AFTER_SECOND_RELEASE, "beta_step_db", "power_limit")
 
-# Both are 0.1.0's.
-_POWER_MARGIN = 1e-9
-_STATE = ("H", "W", "v")
+
+@dataclass(frozen=True)
+class Recording:
+    """One file of a recording, and the rules by which its run was made. The defaults are today's."""
+
+    path: Path  # of its frames, in today's format
+    config: Configure  # as the file begins
+    as_run: Source  # the scheme, letter for letter
+    source: Source  # the scheme to replay
+    release: str | None = None  # of an earlier format, whose replies need not repeat bit for bit
+    knows_seed: bool = True  # it says whether Airbed drew the seed
+    power_margin: float = POWER_MARGIN  # past which a transmission was counted as over its limit
+    stops_without_uplink: bool = False  # a scheme that had none ended at iteration 0
 
 
-def _by_first_release(configs: Iterable[Configure]) -> bool:
-    """Every later one records the folder's files as the run begins."""
-    return not all(config.storage and config.storage.preamble for config in configs)
+def open_recording(path: Path, scratch: Path) -> Recording:
+    """A file of an earlier format is written again in `scratch`, under its own name. Raises Damaged."""
+    with path.open("rb") as file:
+        steps = [_STEPS[number] for number in range(format_of(file), FORMAT)]
+        entries = entries_in(file)
+        if steps:
+            for frames_step, _ in steps:
+                entries = frames_step(entries)
+            path = scratch / path.name
+            with atomic(path) as copy:
+                copy.write(HEADER)
+                copy.writelines(entry.dumps() for entry in entries)
+    recording = _as_of_today(path)
+    for _, rules_step in reversed(steps):
+        recording = rules_step(recording)
+    return recording
 
 
-def _release(config: Configure) -> str:
-    begun = config.storage.preamble.get("summary.json") if config.storage else None
-    return "0.1.0" if begun is None else str(json.loads(begun)["versions"]["airbed"])
+def _as_of_today(path: Path) -> Recording:
+    with path.open("rb") as file:
+        format_of(file)
+        first = next(entries_in(file), None)
+    try:
+        config = decode(first.frame) if first else None
+    except Malformed as error:
+        raise Damaged(f"a message cannot be read ({error})") from None
+    if not isinstance(config, Configure):
+        raise Damaged("it does not begin with the run's settings")
+    text, files = (config.storage.scheme_source, config.storage.scheme_files) if config.storage else ("", {})
+    as_run = Source(SCHEME_PATH, text, tuple(files.items()))
+    source = replace(as_run, trusted=catalogue.is_built_in(as_run, config.setup.scheme))
+    return Recording(path, config, as_run, source)
 
 
-def _by_second_release(config: Configure) -> bool:
-    return _release(config) == "0.2.0"
+def _frames_1(entries: Iterator[Entry]) -> Iterator[Entry]:
+    """No streams stood for one each, and no subcarriers for one. 0.1.0 saved less of the state."""
+    for entry in entries:
+        if entry.frame[3:].startswith(b"Configure" if entry.to_air else b"Welcome"):
+            try:
+                message = msgpack.decode(entry.frame)
+                setup = message[2]["setup"]
+                setup["ue_streams"] = setup.get("ue_streams") or [1] * len(setup["ue_antennas"])
+                setup["subcarriers"] = setup.pop("ofdm_subcarriers", 0) or 1
+                if (storage := message[2].get("storage")) and not storage.get("preamble"):
+                    storage["state_arrays"] = ["H", "W", "v"]
+                entry = entry._replace(frame=msgpack.encode(message))
+            except (MsgspecError, LookupError, TypeError, AttributeError, RecursionError):
+                pass  # it is passed on as it is, and the reader says what is wrong with it
+        yield entry
 
 
-def keeps_tolerance(config: Configure) -> bool:
-    """Today's code need not round as these releases did. Their wall let a node change a file's times."""
-    return _release(config) in ("0.1.0", "0.2.0", "0.3.0")
+def _rules_1(recording: Recording) -> Recording:
+    """Every release but the first recorded the folder's files as the run began."""
+    storage = recording.config.storage
+    begun = storage.preamble.get("summary.json") if storage else None
+    try:
+        release = "0.1.0" if begun is None else str(json.loads(begun)["versions"]["airbed"])
+    except (ValueError, LookupError, TypeError):
+        raise Damaged("it does not say which release wrote it") from None
+    recording = replace(
+        recording, release=release, source=recorded_schemes.loadable(recording.as_run, release)
+    )
+    if release != "0.1.0":
+        return recording
+    return replace(
+        recording,
+        knows_seed=False,
+        power_margin=1e-9,
+        stops_without_uplink=True,
+    )
 
 
-def warns_afterwards(configs: Collection[Configure]) -> bool:
-    """Up to 0.2.0, a summary had only the warnings that its run began with."""
-    return not (_by_first_release(configs) or any(map(_by_second_release, configs)))
-
-
-def report(config: Configure, request: Open, recorded: PhaseReport) -> PhaseReport:
-    """0.1.0 had a narrower margin for the power limit. Today's tally counts what is `scaled` as over it."""
-    if not _by_first_release([config]) or recorded.power is None or request.slot.phase == DATA:
-        return recorded
-    limit = config.setup.bs_power if request.sender == BS else config.setup.ue_power
-    return structs.replace(recorded, scaled=recorded.power > limit * (1 + _POWER_MARGIN))
-
-
-def trim_state(config: Configure, recomputed: Path) -> None:
-    """Leave in the auditor's own file of a batch's state only the arrays that the run's air saved."""
-    if _by_first_release([config]) and recomputed.exists():
-        with np.load(recomputed) as whole:
-            saved = {name: whole[name] for name in _STATE}
-        np.savez(recomputed, allow_pickle=False, **saved)
-
-
-def declaration(configs: Iterable[Configure], declared: Declaration, results: Arrays) -> Declaration:
-    """0.1.0 ended every scheme without an uplink at iteration 0."""
-    if not _by_first_release(configs):
-        return declared
-    iterated = "last_iteration" in results and bool(results["last_iteration"].any())
-    return replace(declared, iterates=declared.iterates and iterated)
-
-
-def options(plan: Plan, stored: Any) -> Any:
-    """The scheme's options, without those that it did not have when its run began.
-
-    A later release that resumed the run gave a built-in scheme its new options, each at its default.
-    """
-    if not (plan.built_in and plan.setup.scheme in catalogue.BUILT_IN and isinstance(stored, dict)):
-        return stored
-    today = catalogue.load(catalogue.find(plan.setup.scheme)).options
-    later = today.keys() - plan.scheme.options.keys()
-    return {name: value for name, value in stored.items() if name not in later or value != today[name]}
+# Step n has two parts: the frames of format n as those of n + 1, and the rules that changed with it.
+_STEPS = {1: (_frames_1, _rules_1)}
 
 
 def summary(
-    configs: Collection[Configure], stored: Json, due: Json, job: Job, arrays: Arrays, resumed: bool
+    recordings: Collection[Recording],
+    stored: Json,
+    due: Json,
+    job: Job,
+    arrays: Mapping[str, NDArray[Any]],
+    resumed: bool,
 ) -> Json:
     """summary.json, with the values that are `due` today wherever the recording's release had none or others.
 
     The recording says which release that was, so an edited summary cannot pose as an older one.
-    The effective rate of 0.1.0 charged three phases an iteration. One that is right by that rule passes.
     """
-    if not all(map(keeps_tolerance, configs)):
+    releases = {recording.release for recording in recordings}
+    if None in releases:
         return stored
     stored = stored | {"format": due["format"]}
-    if resumed and job.plan.built_in:  # by a release that may describe the scheme in other words
+    if resumed and all(recording.source.trusted for recording in recordings):
+        # A later release gave the scheme its own sentence, and maybe new options at their defaults.
         stored["scheme_summary"] = due["scheme_summary"]
-        stored["options"] = options(job.plan, stored.get("options"))
-    if all(map(_by_second_release, configs)):
-        return {key: due[key] for key in _AFTER_SECOND_RELEASE} | stored
-    if not _by_first_release(configs):
+        if stored.get("options") == recorded_schemes.last_options(job.plan.setup.scheme) | due["options"]:
+            stored["options"] = due["options"]
+    if releases == {"0.3.0"}:
         return stored
-    upgraded = {key: due[key] for key in _AFTER_FIRST_RELEASE} | stored
+    if stored.get("warnings") == _begun_with(recordings):  # none were added as the run ended
+        stored["warnings"] = due["warnings"]
+    if "0.1.0" not in releases:
+        return {key: due[key] for key in _AFTER_SECOND_RELEASE} | stored
+    # Its effective rate charged three phases an iteration. One that is right by that rule passes.
     stated = stored.get("effective_sum_rate")
     if (frames := job.scenario.training.block_frames) and isinstance(stated, float):
         final = arrays["rates"][:, -1].sum(axis=1)
         if math.isclose(stated, (final * data_share(arrays["last_iteration"], frames)).mean()):
-            upgraded["effective_sum_rate"] = due["effective_sum_rate"]
-    return upgraded
+            stored["effective_sum_rate"] = due["effective_sum_rate"]
+    return {key: due[key] for key in _AFTER_FIRST_RELEASE} | stored
 
 
-def seed_unknown(configs: Iterable[Configure]) -> str | None:
-    """A sentence, if the recording cannot say who chose its seed."""
-    if _by_first_release(configs):
-        return "Release 0.1.0 did not record whether it drew the seed. Run again with --fair."
-    return None
+def _begun_with(recordings: Collection[Recording]) -> object:
+    storage = next(iter(recordings)).config.storage
+    return json.loads(storage.preamble.get("summary.json", "{}") if storage else "{}").get("warnings")

@@ -8,12 +8,16 @@ from airbed.upgrade import Format
 # Of study.json, the points and the timings. A point's name depends on the release, so none reads another's.
 STUDY = Format({})
 
-# The keys that came after 0.1.0, and have a default other than none.
-_LATER_KEYS = (
-    *("network.ue_streams", "network.layout", "network.wrap_around", "channel.realisations"),
-    *("training.power_limit", "training.beta_step_db", "backhaul.allowed", "score.uplink"),
-    *(key for key in KEYS if key.startswith("radio.")),
-)
+# A sweep's name follows from these keys even at their defaults. Any other counts only once it is set.
+_ALWAYS_NAMED = {
+    "network": "bs ues bs_antennas ue_antennas spacing_m bs_height_m "
+    "bs_power_dbm ue_power_dbm bs_noise_dbm ue_noise_dbm",
+    "channel": "gain_db path_loss_exponent shadowing_db bs_correlation ue_correlation "
+    "speed_kmh motion carrier_ghz",
+    "ofdm": "spacing_khz delay_spread_ns",
+    "training": "scheme iterations pilots csi power_scaling start",
+    "run": "deadline_ms realtime",
+}
 
 
 def naming_tables(tables: dict[str, Any]) -> dict[str, Any]:
@@ -24,9 +28,11 @@ def naming_tables(tables: dict[str, Any]) -> dict[str, Any]:
     tables["format"] = 1
     if not tables["channel"]["speed_kmh"] or tables["channel"]["motion"] == "gauss-markov":
         del tables["channel"]["motion"]
-    for section, name in (key.split(".") for key in _LATER_KEYS):
-        if tables[section].get(name) == SECTIONS[section].model_fields[name].default:
-            tables[section].pop(name, None)
+    for section, name in (key.split(".") for key in KEYS):
+        table = tables.get(section, {})
+        is_default = table.get(name) == SECTIONS[section].model_fields[name].default
+        if is_default and name not in _ALWAYS_NAMED.get(section, "").split():
+            table.pop(name, None)
     for name, value in (options := tables["training"].get("options", {})).items():
         if isinstance(value, int) and abs(value) < 2**53:
             options[name] = float(value)

@@ -16,7 +16,7 @@ from airlink.host.files import cannot_write
 from airlink.wire.codec import MAX_FRAME_BYTES
 from airlink.wire.control import RecordingDigest
 
-FORMAT = 1
+FORMAT = 2
 MAGIC = b"AIRBEDREC"
 HEADER = MAGIC + struct.pack("<H", FORMAT)
 _ENTRY = struct.Struct("<?BI")
@@ -92,11 +92,26 @@ class Recorder:
         self._size += len(data)
 
 
-def read_entries(file: BinaryIO) -> Iterator[Entry]:
+def format_of(file: BinaryIO) -> int:
+    """It reads the header."""
     header = file.read(len(HEADER))
-    if header != HEADER:
-        later = header.startswith(MAGIC) and len(header) == len(HEADER)
-        raise Damaged("its format is of a later release" if later else "it is no Airbed recording")
+    number = int.from_bytes(header[len(MAGIC) :], "little")
+    if not (header.startswith(MAGIC) and len(header) == len(HEADER) and number):
+        raise Damaged("it is no Airbed recording")
+    if number > FORMAT:
+        raise Damaged("its format is of a later release")
+    return number
+
+
+def read_entries(file: BinaryIO) -> Iterator[Entry]:
+    """Of a file in today's format."""
+    if format_of(file) != FORMAT:
+        raise Damaged("its format is of an earlier release")
+    yield from entries_in(file)
+
+
+def entries_in(file: BinaryIO) -> Iterator[Entry]:
+    """Those that follow the header."""
     while head := file.read(_ENTRY.size):
         if len(head) < _ENTRY.size:
             raise Damaged("it is cut short")

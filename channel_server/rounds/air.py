@@ -145,7 +145,7 @@ class Air:
             self._send(ORCHESTRATOR, self._batch.carriers())
         elif isinstance(message, End) and self._batch:
             if self._storage and self._storage.save_state:
-                self._batch.save_state(Path(self._storage.folder))
+                self._batch.save_state(Path(self._storage.folder), self._storage.state_arrays)
             if self._storage and self._traces:
                 self._traces.save(Path(self._storage.folder))
             self._send(ORCHESTRATOR, self.recorder.seal() if self.recorder else RecordingDigest())

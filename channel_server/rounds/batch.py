@@ -142,9 +142,10 @@ class Batch:
         strongest = np.argsort(-shares, axis=1)[:, :_MOST_CARRIERS]
         return Carriers(strongest.astype(np.float64), np.take_along_axis(shares, strongest, axis=1))
 
-    def save_state(self, folder: Path) -> None:
+    def save_state(self, folder: Path, names: tuple[str, ...] | None) -> None:
+        state = self.board.state(self.medium)
         with atomic(folder / "parts" / f"state-{self.drops.start}.npz") as file:
-            np.savez(file, allow_pickle=False, **self.board.state(self.medium))
+            np.savez(file, allow_pickle=False, **{name: state[name] for name in names or state})
 
     def _heard(self, phase: Open, sent: list[Reply], lost: dict[str, Flags]) -> Flags:
         """[drop or 1, sender]: what goes through, unless it is refused."""

@@ -93,7 +93,7 @@ class IntegrityCheck:
         ):
             yield f"the recording holds {len(drops)} drops, which are not the scenario's {job.drops}"
             return
-        parts = play(job.plan, batches)
+        parts = play(job.plan, batches, evidence.recordings)
         arrays = results_of(job, parts)
         self.bill = bill_of(job, arrays)
         yield from _within("results.npz", read_arrays(evidence.folder / "results.npz"), arrays)
@@ -122,9 +122,9 @@ class IntegrityCheck:
         for key in _AS_BEGUN:
             if key != "scheme" or not free:
                 due[key] = stored.get(key) if free else begun[0].get(key)
-        if not free and upgrade.warns_afterwards(evidence.configs.values()):
+        if not free:
             due["warnings"] = [*due["warnings"], *warnings_after(job.plan, parts)]
-        stored = upgrade.summary(evidence.configs.values(), stored, due, job, arrays, free)
+        stored = upgrade.summary(evidence.recordings.values(), stored, due, job, arrays, free)
         yield from _within("summary.json", stored, due)
 
     def _from_the_air(self, kind: str, parts: list[BatchResult], failed: bool) -> Iterator[str]:

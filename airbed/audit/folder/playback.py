@@ -1,11 +1,14 @@
 """The run's results again: the real conductor and tally, with the recording in place of an air."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import groupby
+from pathlib import Path
 
 from airbed.audit.differences import differences
 from airbed.audit.folder.rescoring import RecordedBatch
+from airbed.upgrade.recordings import Recording
 from airlink.errors import RunFailed
 from airlink.names import index_of, role_of
 from airlink.wire.control import Absent, Admit, Begin, Done, End, Open, PhaseReport, RecordingDigest
@@ -67,12 +70,13 @@ class _Playback(Launcher):
         return report
 
 
-def play(plan: Plan, batches: list[RecordedBatch]) -> list[BatchResult]:
+def play(plan: Plan, batches: list[RecordedBatch], recordings: Mapping[Path, Recording]) -> list[BatchResult]:
     """Each file of the recording had a conductor of its own. Raises OffPlan."""
     parts = []
-    for _, of_file in groupby(batches, lambda batch: batch.path):
+    for path, of_file in groupby(batches, lambda batch: batch.path):
         own = list(of_file)
-        conductor = Conductor(plan, _Playback(plan, own), lambda event: None)
+        as_run = replace(plan, power_margin=recordings[path].power_margin)
+        conductor = Conductor(as_run, _Playback(plan, own), lambda event: None)
         with failure_as_off_plan():
             parts += [conductor.run(batch.drops) for batch in own]
     return parts

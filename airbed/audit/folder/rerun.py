@@ -52,7 +52,7 @@ class Rerun:
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         if isinstance(frame.message, Hello) and not self._evidence.always_shared:
             self._over_sockets.add(reader.path)
-        if reader.path in self._over_sockets or self._evidence.built_in:
+        if reader.path in self._over_sockets or self._evidence.trusted:
             return
         traffic = self._traffic[reader.path]
         if frame.peer == AIR:
@@ -67,7 +67,7 @@ class Rerun:
     def compare(self, job: Job) -> None:
         """Raises OffPlan where the recording holds another run."""
         evidence = self._evidence
-        files = [] if evidence.built_in else [path for path in self.shared if path not in evidence.tolerant]
+        files = [] if evidence.trusted else [path for path in self.shared if path not in evidence.tolerant]
         if files and not evidence.resumed:
             due = set(replace(job, batch=evidence.summary.batch).batches())
             if any(batch not in due for path in files for batch in self._traffic[path].batches):

@@ -16,7 +16,6 @@ from msgspec import structs
 from airbed.audit.differences import differences
 from airbed.audit.findings import Findings
 from airbed.audit.recording.reader import Frame, RecordingReader, Round
-from airbed.upgrade import recordings as upgrade
 from airlink.incidents import Cause
 from airlink.names import BS, ORCHESTRATOR, along, role_of
 from airlink.wire.codec import encode
@@ -83,12 +82,9 @@ class Rescoring:
             if not (self._air and self._batch.phases):
                 self._air = self._begin(reader, self._batch)
             self._compare(message, self._close(self._air, closed))
-            self._batch.phases.append(
-                (closed.request, upgrade.report(reader.config, closed.request, message))
-            )
+            self._batch.phases.append((closed.request, message))
         elif isinstance(message, End) and self._air and self._batch and self._batch.phases:
             self._air.request(message, 0.0)
-            upgrade.trim_state(reader.config, self._scratch / f"parts/state-{self._batch.drops.start}.npz")
             self.batches.append(self._batch)
             self._batch = None
 

@@ -7,12 +7,14 @@ from dataclasses import MISSING, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from airbed.audit.differences import differences
 from airbed.audit.recording.evidence import Evidence
-from airbed.config.capabilities import Capabilities
-from airbed.config.job import Job, make_job
+from airbed.config.facts import FoundScheme, gather
+from airbed.config.job import Job, checked, resolve
+from airbed.config.request import Capabilities, Request
 from airbed.results.reading import ORIGIN
-from airbed.upgrade import recordings as upgrade
 from airlink.channel_file import SetupSurvey, Survey
 from airlink.errors import BadInput
 from airlink.settings import AirSettings, PublicSettings
@@ -26,7 +28,7 @@ _READERS: dict[str, Callable[[str], Any]] = {"scenario.toml": tomllib.loads, ORI
 def edits(evidence: Evidence) -> Iterator[str]:
     """How the folder's settings and scheme differ from those that the run began with."""
     folder = evidence.folder
-    source = evidence.source
+    source = evidence.first.as_run
     texts = {(name, text) for path in evidence.configs for name, text in evidence.preamble(path).items()}
     for name, text in sorted(texts):
         if read := _READERS.get(name):
@@ -67,7 +69,8 @@ def job_of(evidence: Evidence, declared: Declaration) -> Job:
     scenario.run.batch = scenario.run.workers = 1  # this machine may be smaller than the run's
     if declared.name != setup.scheme:  # it was marked as an edited copy
         declared = replace(declared, name=setup.scheme, summary="")
-    declared = upgrade.declaration(evidence.configs.values(), declared, evidence.results)
+    if evidence.first.stops_without_uplink and not np.any(evidence.results.get("last_iteration")):
+        declared = replace(declared, iterates=False)
     file = _fitting_file(setup, scenario.run.drops or 1)
     if recorded := evidence.config.air_settings.file:
         file = replace(file, digest=recorded.digest)
@@ -75,7 +78,8 @@ def job_of(evidence: Evidence, declared: Declaration) -> Job:
         file = replace(file, bs_antennas=0, setups=SetupSurvey(recorded.arrays))
     elif scenario.channel.setups:
         raise BadInput("It names channel.setups, and the run had none.")
-    job = make_job(scenario, Capabilities(name="audit"), lambda _: file, (evidence.source, declared))
+    facts = gather(scenario, lambda _: file, FoundScheme(evidence.first.as_run, declared, setup.modules))
+    job = checked(resolve(scenario, Request(), Capabilities(name="audit"), facts), facts)
     schedule = job.plan.schedule
     beta = evidence.summary.beta
     statistical = scenario.training.power_scaling == "statistical" and schedule.scaling.fixed is not None
@@ -98,14 +102,14 @@ def _fitting_file(setup: PublicSettings, drops: int) -> Description:
 def mismatches(job: Job, evidence: Evidence, path: Path) -> Iterator[str]:
     """How the settings that the scenario gives differ from those that the air was given."""
     config = evidence.configs[path]
-    setup = replace(job.plan.setup, modules=config.setup.modules)
-    if job.plan.built_in:
-        setup = replace(setup, scheme_digest=evidence.source_in(path).digest)
+    setup, recorded = job.plan.setup, config.setup
+    if evidence.trusted:  # a later release may have resumed the run, with another text and more options
+        setup = replace(setup, scheme_digest=evidence.recordings[path].as_run.digest)
+        recorded = replace(recorded, options={name: recorded.options.get(name) for name in setup.options})
     ours = job.plan.air_settings
     theirs = config.air_settings
     if ours.key != theirs.key:
         yield "the seed in scenario.toml is not the one that the run used"
-    recorded = replace(config.setup, options=upgrade.options(job.plan, config.setup.options))
     for got, due in ((setup, recorded), (_comparable(ours, theirs), theirs)):
         for place, how in differences(got, due):
             yield f"scenario.toml gives other settings than the run had: {place} {how}"

@@ -14,7 +14,7 @@ from airbed.results.metrics import Arrays
 from airbed.results.reading import read_events, read_origin, read_run
 from airbed.results.stored import Origin, Summary
 from airbed.upgrade import Json
-from airbed.upgrade import recordings as upgrade
+from airbed.upgrade.recordings import Recording, open_recording
 from airlink.errors import BadInput
 from airlink.events import Ended, Started
 from airlink.host.arithmetic import arithmetic
@@ -22,8 +22,6 @@ from airlink.names import CONTAINER
 from airlink.wire.control import Configure
 from airlink.wire.messages import Slot
 from airlink.wire.recording import Damaged
-from nodes.loading.catalogue import Source
-from nodes.replays import SCHEME_PATH
 from nodes.wall.settings import PARTS
 from nodes.wall.view import OpenRun
 
@@ -36,8 +34,9 @@ class Evidence:
     summary_json: Json  # as it is stored, with any key that should not be there
     results: Arrays
     log: list[Started | Ended]
-    # The settings at the head of each file of the recording that is whole.
-    configs: dict[Path, Configure] = field(default_factory=dict)
+    # Each file of the recording that is whole, by the path from which its frames are to be read.
+    recordings: dict[Path, Recording] = field(default_factory=dict)
+    configs: dict[Path, Configure] = field(default_factory=dict)  # its settings, as last amended
     digests: dict[Path, bytes] = field(default_factory=dict)  # the SHA-256 of each
     size: int = 0
     contained: bool = False  # the Containers check has passed
@@ -53,13 +52,13 @@ class Evidence:
         log = [event for event in read_events(folder) if isinstance(event, Started | Ended)]
         return Evidence(folder, *run, log)
 
-    def unseal(self, found: Findings) -> None:
+    def unseal(self, found: Findings, scratch: Path) -> None:
         """Hold each file against the length and the SHA-256 that the air gave the orchestrator."""
         for seal in self.summary.recording or ():
             name = Path(seal.file).name
             path = self.folder / "recording" / name
             try:
-                self._unseal(path, seal.size, seal.sha256)
+                self._unseal(path, seal.size, seal.sha256, scratch)
             except FileNotFoundError:
                 found.add(f"{name} is missing. If the air ran on another host, copy it from there")
             except OSError as error:
@@ -69,7 +68,7 @@ class Evidence:
             except ValueError:  # no file can have that name
                 found.add("summary.json is damaged where it lists the recording")
 
-    def _unseal(self, path: Path, size: int, sha256: str) -> None:
+    def _unseal(self, path: Path, size: int, sha256: str, scratch: Path) -> None:
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
             length = file.tell()
@@ -77,12 +76,18 @@ class Evidence:
                 raise Damaged(f"is cut short: it has {length:,} of {size:,} bytes")
             if (digest, length) != (sha256, size):
                 raise Damaged("was edited: its SHA-256 or its length is not the one in summary.json")
-            file.seek(0)
-            try:
-                self.configs[path] = RecordingReader(file).config
-            except Damaged as error:
-                raise Damaged(f"cannot be read: {error}") from None
-        self.digests[path] = bytes.fromhex(digest)
+        try:
+            recording = open_recording(path, scratch)
+            with recording.path.open("rb") as file:
+                config = RecordingReader(file).config
+        except Damaged as error:
+            raise Damaged(f"cannot be read: {error}") from None
+        # A scheme that shares the air's process could forge a file's format, but not the log's first line.
+        if recording.release and self._attempts and self._attempts[0].time is not None:
+            raise Damaged("claims to be of an earlier release than its run")
+        self.recordings[recording.path] = recording
+        self.configs[recording.path] = config
+        self.digests[recording.path] = bytes.fromhex(digest)
         self.size += length
 
     @property
@@ -90,19 +95,19 @@ class Evidence:
         return next(iter(self.configs.values()))
 
     @property
-    def source(self) -> Source:
-        return self.source_in(next(iter(self.configs)))
+    def first(self) -> Recording:
+        return next(iter(self.recordings.values()))
 
     @cached_property
-    def built_in(self) -> bool:
+    def trusted(self) -> bool:
         """Whether all that ran is a built-in scheme's text, which is not written against the audit."""
-        return all(self.source_in(path).built_in for path in self.configs)
+        return all(recording.source.trusted for recording in self.recordings.values())
 
     @property
     def known_nodes(self) -> bool:
         """Whether the live nodes ran a built-in scheme. One that was started by hand may be any program."""
         by_hand = any(start.started_elsewhere for start in self._attempts)
-        return self.built_in and (self.contained or not by_hand)
+        return self.trusted and (self.contained or not by_hand)
 
     @property
     def walled(self) -> bool:
@@ -114,10 +119,7 @@ class Evidence:
     @cached_property
     def tolerant(self) -> frozenset[Path]:
         """The files of the recording that are of a release whose replies need not repeat bit for bit."""
-        # A scheme that shares the air's process could forge a file's release, but not the log's first line.
-        if self._attempts and self._attempts[0].time is not None:
-            return frozenset()
-        return frozenset(path for path, config in self.configs.items() if upgrade.keeps_tolerance(config))
+        return frozenset(path for path, recording in self.recordings.items() if recording.release)
 
     def note_rounding(self, found: Findings, text: str, node: str | None, slot: Slot | None) -> None:
         """Something had to repeat bit for bit, and differs as rounding would make it."""
@@ -129,12 +131,6 @@ class Evidence:
                 "could hide there too. Audit where the nodes ran, with the run's install, or run again on "
                 "processes, behind the wall"
             )
-
-    def source_in(self, path: Path) -> Source:
-        """The scheme as recorded. Its text may differ between files that are of different releases."""
-        storage = self.configs[path].storage
-        text, files = (storage.scheme_source, storage.scheme_files) if storage else ("", {})
-        return Source(SCHEME_PATH, text, tuple(files.items()))
 
     def preamble(self, path: Path) -> dict[str, str]:
         """The folder's files as they were when this file of the recording began."""

@@ -40,7 +40,7 @@ class ReplayCheck:
         self._setup = evidence.config.setup
         self._evidence = evidence
         self._keys = evidence.digests
-        self._rotations = 1 if evidence.built_in else ROTATIONS
+        self._rotations = 1 if evidence.trusted else ROTATIONS
         self._first = next(iter(replayers.values()))
         self.found = Findings("Replay")
         self.denials: list[str] = []  # by the wall, which changed no reply
@@ -77,7 +77,7 @@ class ReplayCheck:
         evidence = self._evidence
         if path in evidence.tolerant:
             return False
-        return not evidence.walled or (plans_after_drops and not evidence.built_in)
+        return not evidence.walled or (plans_after_drops and not evidence.trusted)
 
     def declare(self, source: Source) -> declaration.Declaration | None:
         """The scheme's declaration, as read behind the wall. None if it does not load there."""
@@ -114,7 +114,7 @@ class ReplayCheck:
     def _judged(self, trials: list[Trial], how: str) -> list[TrialFailure]:
         """Replays share the machine's load and counters. So they take turns, in an order drawn by lot."""
         shuffled = sorted(trials, key=lambda trial: uniform(self._keys[trial.path], "order", trial.node))
-        failures = run_trials(self._setup, shuffled, one_by_one=not self._evidence.built_in)
+        failures = run_trials(self._setup, shuffled, one_by_one=not self._evidence.trusted)
         places = {(trial.path, trial.node): place for place, trial in enumerate(trials)}
         failures.sort(key=lambda failure: places[failure.trial.path, failure.trial.node])
         for failure in failures:
@@ -129,7 +129,7 @@ class ReplayCheck:
 
     def _check_for_marks(self) -> None:
         """With no whole wall, a live node could leave a message in a file, for its replay to find."""
-        if self._evidence.walled or self._evidence.built_in:
+        if self._evidence.walled or self._evidence.trusted:
             return
         if SECCOMP not in self._first.wall:
             self.found.cannot_check(

@@ -12,8 +12,7 @@ from airbed.audit.replays.check import ReplayCheck
 from airbed.audit.replays.variations import OneDrop
 from airbed.audit.verdicts.blindness import Silences
 from airbed.audit.verdicts.verdict import NO, YES, Ruling
-from airbed.config.fair import GRID_DB
-from airbed.upgrade import recordings as upgrade
+from airbed.config.request import FAIR_GRID_DB
 from airlink.names import BS, UE
 from airlink.settings import POWER_MARGIN
 from airlink.wire.messages import WITH_TEST_SYMBOLS, Slot
@@ -47,8 +46,10 @@ class FairnessCheck:
         if self._evidence.summary.beta is None:
             step_db = self._evidence.scenario.training.beta_step_db
             for beta in request.beta.values():
-                steps = 10 * np.log10(beta) / max(step_db, GRID_DB)
-                self._exact_beta |= step_db < GRID_DB or not np.all(abs(steps - steps.round()) < _OFF_GRID)
+                steps = 10 * np.log10(beta) / max(step_db, FAIR_GRID_DB)
+                self._exact_beta |= step_db < FAIR_GRID_DB or not np.all(
+                    abs(steps - steps.round()) < _OFF_GRID
+                )
         for power in (closed.report.power, closed.report.uplink_power):
             if power is None:
                 continue
@@ -73,7 +74,7 @@ class FairnessCheck:
             ["It needs `passed`, which could not be checked."] if passed.outcome == COULD_NOT_CHECK else []
         )
         # Replaying every drop in every node is slow. It is due before a user's scheme is called fair.
-        every = not (broken or self._evidence.built_in)
+        every = not (broken or self._evidence.trusted)
         failures = replay.separate_drops(every) if replay else []
         if replay and (mixed := [failure for failure in failures if failure.conclusive]):
             trial = mixed[0].trial
@@ -103,17 +104,17 @@ class FairnessCheck:
             yield 'Training was free of noise. Remove training.csi = "perfect".'
         if self._exact_beta:
             yield (
-                f"β followed the UEs' reports more finely than {GRID_DB:g} dB, so a UE could pass numbers "
-                f"to all BSs in it. Use --fair, or training.beta_step_db = {GRID_DB:g}."
+                f"β followed the UEs' reports more finely than {FAIR_GRID_DB:g} dB, so a UE could pass "
+                f"numbers to all BSs in it. Use --fair, or training.beta_step_db = {FAIR_GRID_DB:g}."
             )
-        if unknown := upgrade.seed_unknown(evidence.configs.values()):
-            yield unknown
+        if not all(recording.knows_seed for recording in evidence.recordings.values()):
+            yield "The recording does not say whether Airbed drew the seed. Run again with --fair."
         elif not evidence.seed_drawn:
             yield (
                 "The seed was chosen, so the scheme could have known the channels. "
                 "Leave out --seed and run.seed, or use --seed random."
             )
-        if evidence.scenario.channel.file and not evidence.built_in:
+        if evidence.scenario.channel.file and not evidence.trusted:
             yield (
                 "The channels came from a file, so the scheme could have known them. "
                 "Leave out channel.file, or give the links' statistics in channel.setups."

@@ -22,13 +22,13 @@ def notes(evidence: Evidence, blind: bool) -> Iterator[str]:
         yield f"Only {summary.drops_finished} of the run's {summary.drops} drops have finished."
     if lost := summary.lost_drops:
         yield f"{len(lost)} of the run's drops lost nodes with no fault planned."
-    if blind and not evidence.built_in:
+    if blind and not evidence.trusted:
         yield (
             f"Each BS was replayed with {ROTATIONS} rotations of each drop. A bit that half of all rotations "
             f"would change is missed in 1 of {2**ROTATIONS:,} runs."
         )
     named = evidence.scenario.training.scheme
-    if named in BUILT_IN and any(evidence.source_in(path).built_in != named for path in evidence.configs):
+    if named in BUILT_IN and not evidence.trusted:
         yield f"What ran as {named} is not a text that this release of Airbed knows by that name."
     shares = [
         f"{100 * share:.3g}% of the {role.upper()}s'"
@@ -44,7 +44,7 @@ def notes(evidence: Evidence, blind: bool) -> Iterator[str]:
     shaped = model and (model.bs_correlation or model.rician_k or model.angular_spread_deg is not None)
     file = evidence.config.air_settings.file
     supplied = file and {"R", "los"} & set(file.arrays)
-    if blind and setup.statistics and (shaped or supplied) and not evidence.built_in:
+    if blind and setup.statistics and (shaped or supplied) and not evidence.trusted:
         yield (
             "Each BS knew its links' covariances, which have directions. It could reveal its channel "
             "relative to those and still pass the rotation check, so read the scheme."
@@ -68,7 +68,7 @@ def circumstances(
         tolerant=bool(evidence.tolerant),
         unwalled=not (evidence.walled or evidence.known_nodes),
     )
-    if evidence.built_in:
+    if evidence.trusted:
         return of_any_scheme
     return replace(
         of_any_scheme,

@@ -10,7 +10,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from airbed.config.fair import fair_training
+from airbed.config.facts import FoundScheme, find_scheme
+from airbed.config.request import fair_training
 from airbed.config.scenario import KEYS, SECTIONS, Scenario
 from airbed.config.scenario_io import load_scenario, parse_value
 from airbed.studies.sweeps.points import NEUTRAL_KEYS, deciding_tables, digest
@@ -102,6 +103,7 @@ class Combination:
     scheme: str  # as tables and plots name it
     values: dict[str, Any]  # by the name of the axis
     scenario: Scenario
+    found: FoundScheme | None = None  # its scheme, if that had to be looked up already
 
     @property
     def name(self) -> str:
@@ -134,11 +136,11 @@ def build_grid(
         specs = [*faults, *fault_specs(varied.pop(FAULT, []))]
         for scheme in choices:
             scenario = _scenario(file, {**settings, **varied, **({_SCHEME: scheme} if scheme else {})}, specs)
-            if fair:
-                scenario = _made_fair(scenario, varied)
+            if found := find_scheme(scenario) if fair else None:
+                _make_fair(scenario, found, varied)
             named = {axis.name: value for axis, value in zip(axes, values, strict=True)}
             combinations.append(
-                Combination(_short(scheme or scenario.training.scheme, schemes), named, scenario)
+                Combination(_short(scheme or scenario.training.scheme, schemes), named, scenario, found)
             )
     return combinations
 
@@ -157,15 +159,15 @@ def _scenario(file: Path | None, settings: Mapping[str, Any], faults: Sequence[s
     return scenario
 
 
-def _made_fair(scenario: Scenario, varied: Collection[str]) -> Scenario:
-    fair = fair_training(scenario)
+def _make_fair(scenario: Scenario, scheme: FoundScheme, varied: Collection[str]) -> None:
+    fair = fair_training(scenario.training, scheme.declared)
     for name, value in scenario.training:
-        if f"training.{name}" in varied and getattr(fair.training, name) != value:
+        if f"training.{name}" in varied and getattr(fair, name) != value:
             raise BadInput(
-                f"--fair sets training.{name} to {text_of(getattr(fair.training, name))}, so it cannot be "
+                f"--fair sets training.{name} to {text_of(getattr(fair, name))}, so it cannot be "
                 f"{text_of(value)}. Leave out that value, or --fair."
             )
-    return fair
+    scenario.training = fair
 
 
 def split_schemes(options: Sequence[str]) -> list[str]:

@@ -41,7 +41,7 @@ class Measured:
         """The name that the palette knows it by. A file that could pass for a built-in says what it is."""
         plan = self.point.job.plan
         name = self.combination.scheme
-        if plan.built_in:
+        if plan.source.trusted:
             return name
         if plan.scheme.name.endswith(palette.edited("")):
             return f"{name}: {plan.scheme.name}"

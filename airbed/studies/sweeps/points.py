@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from airbed.config.facts import FoundScheme
 from airbed.config.job import Job
 from airbed.config.scenario import EXECUTION_KEYS, Scenario
 from airbed.config.scenario_io import tables_of
@@ -44,12 +45,12 @@ class Point:
     settings: str  # JSON of all that determines the numbers of a drop
 
     @classmethod
-    def of(cls, name: str, scenario: Scenario) -> Self:
+    def of(cls, name: str, scenario: Scenario, scheme: FoundScheme | None = None) -> Self:
         """Raises BadInput, naming the point, if it cannot run."""
         scenario = scenario.model_copy(deep=True)
         scenario.run.record = scenario.run.save_state = False
         try:
-            job = resolve(scenario)
+            job = resolve(scenario, scheme=scheme)
         except BadInput as error:
             raise BadInput(f"For {name}: {error}") from None
         return cls(name, job, json.dumps(_settings(job), sort_keys=True))

@@ -11,6 +11,7 @@ import numpy as np
 
 from airbed.config import sizing
 from airbed.config.job import Job
+from airbed.config.request import Request
 from airbed.display import console
 from airbed.results.metrics import Arrays, Drops
 from airbed.results.summary import denials, faults_without_effect, unsettled
@@ -45,9 +46,7 @@ class _Pending:
         self._in_order = [kept] if kept else []
         self._early: dict[int, Arrays] = {}
         plan = point.job.plan
-        self.drop_cost = sizing.drop_bytes(plan.setup, plan.air_settings, False) * (
-            plan.schedule.iterations + _START_ITERATIONS
-        )
+        self.drop_cost = sizing.drop_bytes(plan, False) * (plan.schedule.iterations + _START_ITERATIONS)
 
     @property
     def missing(self) -> int:
@@ -166,19 +165,20 @@ def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
     run = pending[0].point.job.scenario.run
     backend = backend_of(run)
     # A batch has a high fixed cost, so a point is split over the workers only when points are few.
-    workers = sizing.workers_for(run, backend)
+    workers = pending[0].point.job.workers
+    machine = sizing.Machine.here()
     plenty = len(pending) >= _POINTS_PER_WORKER * workers and not run.scheduler
-    jobs = [_for_one_worker(state.point.job) if plenty else state.point.job for state in pending]
+    jobs = [_for_one_worker(state.point.job, machine) if plenty else state.point.job for state in pending]
     batches = [
         _Batch(number, state.point.name, Task(job.plan, share), state.drop_cost * sum(map(len, share)))
         for number, (state, job) in enumerate(zip(pending, jobs, strict=True))
         for share in job.shares(job.batches(frozenset(range(state.done))), 1 if plenty else workers)
     ]
     # If any point has a user's scheme, no point runs in this process.
-    scenario = min(jobs, key=lambda job: job.plan.built_in).scenario
+    scenario = min(jobs, key=lambda job: job.plan.source.trusted).scenario
     with backend.pool(min(len(batches), workers), scenario, console.say) as pool:
         try:
-            for batch, result in pool.run(_run_batch, _by_noise(batches, sizing.spare_bytes(workers))):
+            for batch, result in pool.run(_run_batch, _by_noise(batches, machine.spare_bytes(workers))):
                 deliver(pending[batch.number], batch.task.batches[0].start, result)
         finally:
             NOISE_CACHE.forget()  # this process may have been the worker
@@ -199,12 +199,11 @@ def _by_noise(batches: list[_Batch], room: int) -> list[_Batch]:
     return [batch for batch in batches if counts[batch.number] > 1] + whole
 
 
-def _for_one_worker(job: Job) -> Job:
-    plan = job.plan
+def _for_one_worker(job: Job, machine: sizing.Machine) -> Job:
     run = job.scenario.run.model_copy(update={"workers": 1})
-    return replace(
-        job, batch=sizing.choose_batch(plan.setup, plan.air_settings, run, job.backend, plan.schedule)
-    )
+    batch = sizing.choose_batch(job.plan, run, job.backend, machine)
+    sizing.check_fits(job.plan, run, job.backend, machine, batch)
+    return replace(job, batch=batch)
 
 
 def _run_batch(batch: _Batch) -> Arrays:
@@ -221,11 +220,10 @@ def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool, placed
     path = Path(tempfile.mkdtemp(prefix="run-", dir=folder.path))
     # The automatic batch shrinks as a network grows, so its times could not be compared.
     alone = timed and point.job.scenario.run.batch is None
-    job = replace(point.job, plan=placed(plan), first_drop=first, lone_first=alone)
+    request = Request(out=path, quiet=True, bare=True, tell=console.say)
+    job = replace(point.job, request=request, plan=placed(plan), first_drop=first, lone_first=alone)
     try:
-        finished = lifecycle.run_job(
-            job, lifecycle.Request(out=path, quiet=True, bare=True, tell=console.say)
-        )
+        finished = lifecycle.run_job(job)
         summary = finished.summary
         calm = not (plan.faults.faults or by_the_clock(plan))
         if summary.lost_drops or (calm and summary.status == "degraded"):

@@ -32,7 +32,7 @@ def run_sweep(combinations: Sequence[Combination], out: Path | None, force: bool
     )
     for run in (combination.scenario.run for combination in combinations):
         run.seed = seed if run.seed is None else run.seed
-    points = [Point.of(combination.name, combination.scenario) for combination in combinations]
+    points = [Point.of(one.name, one.scenario, one.found) for one in combinations]
     runner.check(points)
     caveat = _warn_of_repeated_draws(points)
     timed = points[0].job.backend.own_processes

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from airbed.audit import audit_run
 from airbed.cli.options import settings
+from airbed.config.request import Request
 from airbed.config.scenario_io import load_scenario
 from airbed.running import lifecycle
 
@@ -30,7 +31,7 @@ TAIL = '\nSCHEME = Scheme(name="mine", bs=BS, ue=UE, iteration=(DL, UL1), files=
 def record(folder, sets=None, faults=(), fair=False, **flags):
     """Unless `flags` has a seed, Airbed draws one."""
     scenario = load_scenario(None, settings(None, **TINY | flags) | (sets or {}), faults)
-    lifecycle.run(scenario, lifecycle.Request(out=folder, quiet=True, bare=True, fair=fair))
+    lifecycle.run(scenario, Request(out=folder, quiet=True, bare=True, fair=fair))
     return folder
 
 

@@ -12,8 +12,7 @@ import docker
 import pytest
 import yaml
 
-from airbed.config.fair import fair_run
-from airbed.config.live import with_live
+from airbed.config.request import Live, Request
 from airbed.config.scenario_io import load_scenario
 from airbed.deploy import override
 from airbed.deploy.compose import compose_file
@@ -32,9 +31,9 @@ def composed(seed=None, keys=None, **size):
     return yaml.safe_load(text.replace("${AIRBED_SUBNETS:-10.213}", "10.213"))
 
 
-def handed_over(ready, folder, fair=False):
+def handed_over(ready, folder):
     """The scenario that the orchestrator of this job's Compose file reads, and its service."""
-    service = yaml.safe_load(compose_file(ready, fair=fair))["services"]["orchestrator"]
+    service = yaml.safe_load(compose_file(ready))["services"]["orchestrator"]
     (folder / "handed.toml").write_text(service["environment"]["AIRBED_SCENARIO"].replace("$$", "$"))
     return load_scenario(folder / "handed.toml"), service
 
@@ -185,12 +184,11 @@ def test_added_packages_stay_text(monkeypatch):
         image.extra_packages()
 
 
-def assert_gives_the_same_job(wanted, folder, fair=False):
-    scenario, _ = handed_over(wanted, folder, fair)
+def assert_gives_the_same_job(wanted, folder):
+    scenario, _ = handed_over(wanted, folder)
     assert scenario.run.seed is None
-    scenario = fair_run(scenario) if fair else scenario
-    scenario.run.seed = wanted.scenario.run.seed
-    again = resolve(scenario)
+    again = resolve(scenario, wanted.request)
+    again.scenario.run.seed = wanted.scenario.run.seed
     assert again.scenario.model_dump() == wanted.scenario.model_dump()
     return again
 
@@ -209,7 +207,7 @@ def test_the_scenario_file_keeps_the_defaults_of_an_older_format(tmp_path):
 
 def test_the_scenario_file_keeps_a_default_that_fair_would_replace(tmp_path):
     keys = {"training.power_scaling": "statistical", "run.backend": "docker", "network.bs": 2}
-    wanted = resolve(fair_run(load_scenario(None, keys)))
+    wanted = resolve(load_scenario(None, keys), Request(fair=True))
     assert assert_gives_the_same_job(wanted, tmp_path, True).scenario.training.power_scaling == "statistical"
 
 
@@ -314,11 +312,10 @@ def test_no_permission_is_told_apart(monkeypatch, tmp_path):
 
 
 def test_a_live_run_keeps_iterations_that_equal_the_default_of_other_runs(tmp_path):
-    scenario = with_live(load_scenario(None, {"training.iterations": 50}), True, 9000, 2.5)
-    ready = resolve(scenario)
+    ready = resolve(load_scenario(None, {"training.iterations": 50}), Request(live=Live(9000, 2.5)))
     handed, orchestrator = handed_over(ready, tmp_path)
     assert {"--live", "--pace=2.5"} <= set(orchestrator["command"])
-    assert with_live(handed, True, None, None).training.iterations == 50
+    assert resolve(handed, ready.request).scenario.training.iterations == 50
     services = yaml.safe_load(compose_file(ready))["services"]
     assert {name: one["ports"] for name, one in services.items() if "ports" in one} == {
         "orchestrator": ["127.0.0.1:9000:8750"]

@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from airbed.config.live import with_live
+from airbed.config.request import Request, live_of
 from airbed.config.scenario_io import load_scenario
 from airbed.running import lifecycle
 from airlink.errors import BadInput
@@ -119,13 +119,13 @@ def test_it_listens_on_one_address_of_loopback(view):
 )
 def test_what_it_cannot_show_is_refused_before_anything_starts(tmp_path, sets, flags, asked, words):
     with pytest.raises(BadInput, match=words):
-        scenario = with_live(load_scenario(None, sets), **{"live": True, "port": 0, "pace": None} | flags)
-        lifecycle.run(scenario, lifecycle.Request(out=tmp_path / "run", **asked))
+        live = live_of(**{"live": True, "port": 0, "pace": None} | flags)
+        lifecycle.run(load_scenario(None, sets), Request(out=tmp_path / "run", live=live, **asked))
     assert not (tmp_path / "run").exists()
 
 
 def test_a_port_in_use_gets_a_sentence(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(BadInput, match="it is in use"):
-        scenario = with_live(load_scenario(), True, taken.getsockname()[1], None)
-        lifecycle.run(scenario, lifecycle.Request(out=tmp_path / "run"))
+        live = live_of(True, taken.getsockname()[1], None)
+        lifecycle.run(load_scenario(), Request(out=tmp_path / "run", live=live))
     assert not (tmp_path / "run").exists()

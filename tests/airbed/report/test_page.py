@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from airbed import report
+from airbed.config.request import Request
 from airbed.report import write_page, write_report
 from airbed.running import lifecycle
 from tests.support import SCHEMES, airbed, job, rates, repeat_command, run_into, same, summary
@@ -137,7 +138,7 @@ def test_a_lost_log_costs_only_the_timeline(faulty, tmp_path):
 
 def test_a_report_that_cannot_be_written_does_not_fail_the_run(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(report, "page", lambda runs: 1 / 0)
-    assert lifecycle.run(job().scenario, lifecycle.Request(out=tmp_path, quiet=True)).passed
+    assert lifecycle.run(job().scenario, Request(out=tmp_path, quiet=True)).passed
     assert "report.html was not written" in capsys.readouterr().err
 
 

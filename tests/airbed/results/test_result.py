@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from scipy.io import loadmat
 
 import airbed
+from airbed.config.request import Request
 from airbed.report import write_report
 from airbed.results.folder import RunFolder
 from airbed.results.metrics import METRICS
@@ -18,7 +19,7 @@ from airbed.running import lifecycle
 from airbed.studies.sweeps.grid import Combination
 from airbed.studies.sweeps.sweep import run_sweep
 from tests import support
-from tests.support import job, rates_of, run_into, same
+from tests.support import into, job, rates_of, run_into, same
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +91,7 @@ def test_exports_read_back_exactly(finished, tmp_path):
 def test_an_interrupted_run_gives_its_finished_drops(tmp_path):
     ready = job(drops=12)
     expected = rates_of(drops=12)
-    with RunFolder.create(ready, tmp_path) as folder:
+    with RunFolder.create(into(ready, tmp_path)) as folder:
         with pytest.raises(airbed.BadInput, match="no finished drop"):
             airbed.load(tmp_path)
         add_batch(folder, ready, range(10, 12))
@@ -146,7 +147,7 @@ def test_a_summary_with_a_wrong_field_is_refused_by_name(copy, edit):
 def test_every_metric_reaches_the_summary_the_terminal_the_report_an_export_and_a_sweep(tmp_path, capsys):
     sets = {"network.ue_antennas": 1, "channel.realisations": 2, "training.block_frames": 1.0}
     scenario = job(sets, uplink=True, drops=4, iterations=2).scenario
-    lifecycle.run(scenario, lifecycle.Request(out=tmp_path / "run", quiet=True))
+    lifecycle.run(scenario, Request(out=tmp_path / "run", quiet=True))
     terminal = capsys.readouterr().out
     result = airbed.load(tmp_path / "run")
     page = (tmp_path / "run/report.html").read_text()

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import airbed
+from airbed.config.request import Request
 from airbed.results.folder import RunFolder
 from airbed.running import lifecycle
 from airbed.running.resuming import scenario_for
 from airlink.errors import BadInput
-from tests.support import ROOT, job, run_into
+from tests.support import ROOT, into, job, run_into
 
 STORED = ROOT / "tests/stored"
 RUN = {"sets": {"data.symbols": 100}, "faults": ["drop:bs-0@2,phase=dl"], "bs": 2, "ues": 2, "iterations": 2}
@@ -27,7 +28,7 @@ class Killed(BaseException):
 
 
 def resume(folder):
-    request = lifecycle.Request(resume=folder, quiet=True, bare=True)
+    request = Request(resume=folder, quiet=True, bare=True)
     return lifecycle.run(scenario_for(None, {}, None, None, folder), request)
 
 
@@ -49,7 +50,7 @@ def create(ready, folder, files):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Path, "replace", or_stop)
         try:
-            with RunFolder.create(ready, folder):
+            with RunFolder.create(into(ready, folder)):
                 return True
         except Killed:
             return False

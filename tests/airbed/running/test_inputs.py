@@ -7,6 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 
+from airbed.config.request import Request
 from airbed.config.scenario_io import load_scenario
 from airbed.running import lifecycle
 from airbed.running.resuming import scenario_for
@@ -14,7 +15,7 @@ from airbed.studies.sweeps.points import Point
 from airlink.errors import BadInput, RunFailed
 from nodes.loading import path_modules
 from nodes.loading.catalogue import Source
-from tests.support import gaussian, job, rates, rates_of, same
+from tests.support import gaussian, into, job, rates, rates_of, same
 
 TUNED = """
 import mytuning
@@ -35,7 +36,7 @@ def channels(path, seed):
 
 
 def carry_out(ready, folder):
-    return lifecycle.run_job(ready, lifecycle.Request(out=folder, quiet=True, bare=True))
+    return lifecycle.run_job(into(ready, folder))
 
 
 @pytest.mark.parametrize("backend", ["memory", pytest.param("processes", marks=pytest.mark.system)])
@@ -104,7 +105,7 @@ def test_a_module_that_is_edited_before_it_is_loaded_fails_the_run_and_its_resum
     module.write_text("SHARE = 0.25")
     with pytest.raises(RunFailed, match=r"myconstants\.py on .* is not the one that the run began with"):
         carry_out(ready, folder)
-    resume = lifecycle.Request(resume=folder, quiet=True, bare=True)
+    resume = Request(resume=folder, quiet=True, bare=True)
     with pytest.raises(BadInput, match="A module that the scheme imports"):
         lifecycle.run(scenario_for(None, {}, None, None, folder), resume)
     module.write_text("SHARE = 1.0")

@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
+from airbed.config.request import Request
 from airbed.results.summary import summarise
 from airbed.running import lifecycle
 from airbed.running.batches import Task, run_task
@@ -52,7 +53,7 @@ def folder(begun, tmp_path):
 
 
 def resume(folder, **more):
-    request = lifecycle.Request(resume=folder, quiet=True, bare=True, **more)
+    request = Request(resume=folder, quiet=True, bare=True, **more)
     return lifecycle.run(scenario_for(None, {}, None, None, folder), request)
 
 

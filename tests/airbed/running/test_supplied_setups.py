@@ -10,6 +10,7 @@ from scipy.io import savemat
 
 import airbed
 from airbed.audit import audit_run
+from airbed.config.request import Request
 from airbed.running import lifecycle
 from airbed.running.resuming import scenario_for
 from airlink.errors import BadInput, RunFailed
@@ -31,7 +32,7 @@ from tests.setups_rig import (
     keys_for,
     saved,
 )
-from tests.support import SCHEMES, rates, rates_of, same
+from tests.support import SCHEMES, into, rates, rates_of, same
 
 RICIAN = {"gain_db": GAIN_DB, "rician_k_db": RICIAN_DB, "los": LOS, "pilot": PILOT, "serves": SERVES}
 BUSY = {"channel.realisations": 3, "channel.speed_kmh": 30.0, "radio.bs_phase_error_deg": 3.0}
@@ -44,11 +45,11 @@ def described_here(monkeypatch):
 
 
 def carry_out(ready, folder):
-    return lifecycle.run_job(ready, lifecycle.Request(out=folder, quiet=True, bare=True))
+    return lifecycle.run_job(into(ready, folder))
 
 
 def resume(folder):
-    request = lifecycle.Request(resume=folder, quiet=True, bare=True)
+    request = Request(resume=folder, quiet=True, bare=True)
     return lifecycle.run(scenario_for(None, {}, None, None, folder), request)
 
 

@@ -8,6 +8,7 @@ from scipy.special import j0
 from scipy.stats import kstest
 
 import airbed
+from airbed.config.request import Request
 from airbed.config.scenario_io import load_scenario
 from airbed.running import lifecycle
 from tests.channel_server.rig import channels_of
@@ -85,7 +86,7 @@ def test_only_format_1_has_the_old_default_and_a_run_stores_which_it_had(tmp_pat
     (tmp_path / "s.toml").write_text(f"{head}\n[channel]\nspeed_kmh = 90\n{line}\n")
     flags = {"network.bs": 4, "network.ues": 3, "training.iterations": 8, "run.seed": 7}
     scenario = load_scenario(tmp_path / "s.toml", flags | {"run.backend": "memory", "run.workers": 1})
-    ending = lifecycle.run(scenario, lifecycle.Request(out=tmp_path / "run", quiet=True, bare=True))
+    ending = lifecycle.run(scenario, Request(out=tmp_path / "run", quiet=True, bare=True))
     assert ["format = 1" in warning for warning in ending.summary.warnings] == [True] * warns
     same(rates(tmp_path / "run"), rates_of({"channel.speed_kmh": 90, "channel.motion": motion}))
     stored = airbed.load(tmp_path / "run").scenario

@@ -14,7 +14,7 @@ from airlink.events import PhaseClosed, Ready
 from airlink.wire.codec import decode
 from airlink.wire.recording import read_entries
 from tests.soak import trial
-from tests.support import SMALL, airbed, events, job, rates, rates_of, run_into, same, simulate, summary
+from tests.support import SMALL, airbed, events, into, job, rates, rates_of, run_into, same, simulate, summary
 
 
 def traffic(folder, node, to_air):
@@ -136,7 +136,7 @@ def watched(folder, faults, at_phase, sets=None):
         elif isinstance(event, PhaseClosed):
             at_phase(event.iteration, event.phase, pids)
 
-    with RunFolder.create(ready, folder) as opened:
+    with RunFolder.create(into(ready, folder)) as opened:
         return execute(ready, opened, watch).to_json()
 
 

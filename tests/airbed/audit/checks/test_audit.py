@@ -18,7 +18,7 @@ from channel_server.rounds.inboxes import Inboxes
 from orchestrator.schedule import Schedule, Step
 from tests.airbed.audit.rig import NO_WALL
 from tests.channel_server.rig import Meddled
-from tests.support import ROOT, SMALL, airbed, gaussian, job, run_into, summary
+from tests.support import ROOT, SMALL, airbed, gaussian, into, job, run_into, summary
 
 EXAMPLE = (ROOT / "examples" / "ota_momentum.py").read_text()
 
@@ -199,7 +199,7 @@ def test_a_ue_that_sends_out_of_turn_is_caught(tmp_path):
         return [reply, early] if (node, reply.slot) == ("ue-1", Slot(0, 2, "ul1")) else [reply]
 
     ready = job(record=True)
-    with RunFolder.create(ready, tmp_path) as folder, Meddled(ready.plan, eager) as launcher:
+    with RunFolder.create(into(ready, tmp_path)) as folder, Meddled(ready.plan, eager) as launcher:
         execute(ready, folder, lambda event: None, launcher)
     assert only(tmp_path, "Schedule") == ("ue-1", 2, "ul1", "it sent out of turn, for iteration 2, phase ul2")
 
