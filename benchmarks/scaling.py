@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import nnls
 
 from airbed.config.scenario_io import load_scenario
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from airbed.upgrade import images as upgrade
 from airlink.errors import BadInput
 from airlink.events import PhaseClosed
@@ -78,7 +78,7 @@ def air_bytes(B, K, drops):
 def measure(B, K, drops):
     sizes = {"network.bs": B, "network.ues": K, "run.drops": drops, "run.batch": drops}
     iterations = ITERATIONS if QUICK else max(2 * ITERATIONS, 4000 // (B + K))  # the CPU's clock is coarse
-    plan = resolve(load_scenario(None, {**sizes, "training.iterations": iterations, "run.seed": 1})).plan
+    plan = job_for(load_scenario(None, {**sizes, "training.iterations": iterations, "run.seed": 1})).plan
     with tempfile.TemporaryDirectory() as logs, Processes(plan, Path(logs)) as launcher:
         air = psutil.Process(launcher.pids["air"])
         spent = []

@@ -21,7 +21,7 @@ from airbed.config.request import Request
 from airbed.config.scenario_io import load_scenario
 from airbed.running import lifecycle
 from airbed.running.batches import Task, run_task
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 
 ROOT = Path(__file__).parents[1]
 AIRBED = [sys.executable, "-P", "-m", "airbed"]
@@ -32,7 +32,7 @@ SCHEMES = ["ota", "ota-residual", "local-mmse", "backhaul", "centralized", "cent
 def job(sets=None, faults=(), **flags):
     """A job on a small network. `flags` are the command's, and `sets` any dotted keys."""
     flags = {"bs": 4, "ues": 3, "iterations": 8, "seed": 7, "backend": "memory", "workers": 1} | flags
-    return resolve(load_scenario(None, flags_to_settings(None, **flags) | (sets or {}), faults))
+    return job_for(load_scenario(None, flags_to_settings(None, **flags) | (sets or {}), faults))
 
 
 def into(ready, folder):

@@ -22,9 +22,9 @@ def scenario_in_containers(options: ScenarioOptions) -> "Scenario":
 
 def job_of(scenario: "Scenario", options: ScenarioOptions, view: LiveOptions) -> "Job":
     from airbed.config.request import Request
-    from airbed.running.lifecycle import resolve
+    from airbed.running.lifecycle import job_for
 
-    job = resolve(scenario, Request(fair=options.fair, live=view.wanted()))
+    job = job_for(scenario, Request(fair=options.fair, live=view.wanted()))
     for warning in job.warnings:
         console.say(f"Warning: {warning}")
     return job

@@ -34,11 +34,11 @@ def keys(
     """Make a run's keys: a folder per host, with only what that host needs."""
     from airbed.config.scenario_io import load_scenario
     from airbed.deploy.hosts import write_keys
-    from airbed.running.lifecycle import resolve
+    from airbed.running.lifecycle import job_for
     from airlink.names import listing
 
     given = settings(None, scheme=options.scheme, bs=options.bs, ues=options.ues, backend="memory")
-    job = resolve(load_scenario(options.scenario, given))
+    job = job_for(load_scenario(options.scenario, given))
     folders = write_keys(job.plan.setup.nodes, host or [], out, force)
     console.table(
         [("Folder", "Keys"), *((str(out / name), listing(roles)) for name, roles in folders.items())]
@@ -64,9 +64,9 @@ def air(
     if scenario:
         from airbed.config.scenario_io import load_scenario
         from airbed.running.batches import shared_settings
-        from airbed.running.lifecycle import resolve
+        from airbed.running.lifecycle import job_for
 
-        job = resolve(load_scenario(scenario, {"run.backend": "memory"}))
+        job = job_for(load_scenario(scenario, {"run.backend": "memory"}))
         options = OperatorOptions(wait, shared_settings(job), job.scenario.channel.input_file)
     raise typer.Exit(serve(bind, credentials, options))
 

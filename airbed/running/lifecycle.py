@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from airbed.config.channel_files import Describer, describe_in_subprocess
 from airbed.config.facts import FoundScheme
 from airbed.config.job import Job, make_job
 from airbed.config.request import Request
@@ -33,9 +34,15 @@ class FinishedRun:
     passed: bool  # false if the audit that was asked for did not pass
 
 
-def resolve(scenario: Scenario, request: Request | None = None, scheme: FoundScheme | None = None) -> Job:
+def job_for(
+    scenario: Scenario,
+    request: Request | None = None,
+    *,
+    describe: Describer = describe_in_subprocess,
+    scheme: FoundScheme | None = None,
+) -> Job:
     """Fill in every default and make every check. Raises BadInput if the scenario cannot run."""
-    return make_job(scenario, request or Request(), backend_of(scenario.run), scheme=scheme)
+    return make_job(scenario, request or Request(), backend_of(scenario.run), describe, scheme)
 
 
 def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) -> FinishedRun:

@@ -12,7 +12,7 @@ import typer
 from airbed.cli import app
 from airbed.config.scenario import SECTIONS
 from airbed.config.scenario_io import load_scenario
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from airlink.wire import codec
 from nodes import maths, scheme
 from tests.support import ROOT, airbed
@@ -88,7 +88,7 @@ def test_the_benchmarks_run(tmp_path, flags, row):
 @pytest.mark.parametrize("page", ["docs/scenarios.md", "docs/faults.md"])
 def test_the_scenarios_shown_are_valid(tmp_path, page):
     (tmp_path / "s.toml").write_text(blocks(page, "toml")[0])
-    assert resolve(load_scenario(tmp_path / "s.toml")).plan.faults.faults
+    assert job_for(load_scenario(tmp_path / "s.toml")).plan.faults.faults
 
 
 @pytest.mark.parametrize("section", SECTIONS)

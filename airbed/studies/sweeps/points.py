@@ -17,7 +17,7 @@ from airbed.config.scenario import EXECUTION_KEYS, Scenario
 from airbed.config.scenario_io import tables_of
 from airbed.results.metrics import Arrays, Drops, condensed, gathered
 from airbed.results.reading import read_events
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from airbed.upgrade.sweeps import STUDY
 from airlink.errors import BadInput
 from airlink.events import Ready, Started
@@ -50,7 +50,7 @@ class Point:
         scenario = scenario.model_copy(deep=True)
         scenario.run.record = scenario.run.save_state = False
         try:
-            job = resolve(scenario, scheme=scheme)
+            job = job_for(scenario, scheme=scheme)
         except BadInput as error:
             raise BadInput(f"For {name}: {error}") from None
         return cls(name, job, json.dumps(_settings(job), sort_keys=True))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from airbed.config.scenario_io import dump_scenario, load_scenario, parse_settings
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from airlink.errors import BadInput
 from tests.support import SMALL, airbed, gaussian, job, rates, rates_of, same
 
@@ -50,7 +50,7 @@ from tests.support import SMALL, airbed, gaussian, job, rates, rates_of, same
 )
 def test_the_message_names_the_key_the_value_and_the_remedy(settings, message):
     with pytest.raises(BadInput, match=re.escape(message)):
-        resolve(load_scenario(None, parse_settings(settings.split())))
+        job_for(load_scenario(None, parse_settings(settings.split())))
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_nothing_is_overwritten(tmp_path):
 def test_a_resolved_scenario_loads_as_itself(tmp_path):
     scenario = job({"training.weights": [1, 2, 3]}, ["kill:bs-1@2"], seed=2**127 + 1).scenario
     (tmp_path / "s.toml").write_text(dump_scenario(scenario))
-    assert resolve(load_scenario(tmp_path / "s.toml")).scenario.model_dump() == scenario.model_dump()
+    assert job_for(load_scenario(tmp_path / "s.toml")).scenario.model_dump() == scenario.model_dump()
     (tmp_path / "s.toml").write_text("format = 3")
     with pytest.raises(BadInput, match="later release"):
         load_scenario(tmp_path / "s.toml")

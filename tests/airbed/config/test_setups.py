@@ -34,7 +34,7 @@ OWN = GAINS | {"pilot": OWN_PILOT}
 @pytest.fixture(autouse=True)
 def described_here(monkeypatch):
     """Without a process for each file."""
-    monkeypatch.setattr(lifecycle.resolve, "__defaults__", (describe,))
+    monkeypatch.setitem(lifecycle.job_for.__kwdefaults__, "describe", describe)
 
 
 def test_the_file_sets_the_sizes_the_drops_and_beta(tmp_path):
@@ -68,7 +68,7 @@ def test_supplied_pilots_fill_in_their_keys_and_the_stored_scenario_gives_the_sa
     assert (ready.scenario.training.pilots, ready.plan.setup.pilot_length) == due
     assert not ready.warnings
     (tmp_path / "s.toml").write_text(dump_scenario(ready.scenario))
-    assert lifecycle.resolve(load_scenario(tmp_path / "s.toml")).plan.setup == ready.plan.setup
+    assert lifecycle.job_for(load_scenario(tmp_path / "s.toml")).plan.setup == ready.plan.setup
     assert f'training.pilots = "{due[0]}"' in compose_file(ready)
 
 

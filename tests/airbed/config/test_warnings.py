@@ -7,7 +7,7 @@ import pytest
 
 from airbed.config.scenario_io import load_scenario
 from airbed.results.summary import unsettled
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from tests.support import SCHEMES, airbed, gaussian, job, rates_of, run_into, same
 
 
@@ -42,13 +42,13 @@ def test_the_spacing_has_no_effect_with_a_channel_file(tmp_path):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_the_defaults_draw_no_warning_also_when_they_are_spelt_out(scheme):
     first = job(scheme=scheme)
-    assert first.warnings == resolve(first.scenario).warnings == ()
+    assert first.warnings == job_for(first.scenario).warnings == ()
 
 
 @pytest.mark.parametrize("text", ["", "# to do\n", "format = 1\n[network]\n"])
 def test_a_scenario_file_that_sets_nothing_draws_a_warning(tmp_path, text):
     (tmp_path / "s.toml").write_text(text)
-    (warning,) = resolve(load_scenario(tmp_path / "s.toml")).warnings
+    (warning,) = job_for(load_scenario(tmp_path / "s.toml")).warnings
     assert "s.toml" in warning
 
 

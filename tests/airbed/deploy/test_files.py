@@ -16,7 +16,7 @@ from airbed.config.request import Live, Request
 from airbed.config.scenario_io import load_scenario
 from airbed.deploy import override
 from airbed.deploy.compose import compose_file
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from airlink.errors import BadInput
 from orchestrator.docker import image, topology, volumes
 from orchestrator.docker.client import connect
@@ -104,7 +104,7 @@ def test_a_file_has_the_bridge_option_unless_the_engine_is_podman(monkeypatch, t
     if engine:
         version = {"ApiVersion": "1.41", "Components": [{"Name": engine}]}
         monkeypatch.setattr(docker.APIClient, "version", lambda *_, **__: version)
-    override.write_override(job(backend="docker", workers=None), False, tmp_path)
+    override.write_override(job(backend="docker", workers=None), tmp_path)
     assert ("inhibit_ipv4" in (tmp_path / override.OVERRIDE).read_text()) is kept_off
 
 
@@ -146,12 +146,12 @@ def test_configure_leaves_a_users_own_override_alone(tmp_path):
     ready = job(backend="docker", workers=None)
     path = tmp_path / override.OVERRIDE
     for _ in range(2):
-        override.write_override(ready, False, tmp_path)
+        override.write_override(ready, tmp_path)
     override.remove_override(tmp_path)
     assert not path.exists()
     path.write_text("services: {}")
     with pytest.raises(BadInput, match="did not write"):
-        override.write_override(ready, False, tmp_path)
+        override.write_override(ready, tmp_path)
     with pytest.raises(BadInput, match="did not write"):
         override.remove_override(tmp_path)
     assert path.read_text() == "services: {}"
@@ -187,8 +187,10 @@ def test_added_packages_stay_text(monkeypatch):
 def assert_gives_the_same_job(wanted, folder):
     scenario, _ = handed_over(wanted, folder)
     assert scenario.run.seed is None
-    again = resolve(scenario, wanted.request)
-    again.scenario.run.seed = wanted.scenario.run.seed
+    if not wanted.request.fair:
+        scenario.run.seed = wanted.scenario.run.seed
+    again = job_for(scenario, wanted.request)
+    again.scenario.run.seed = wanted.scenario.run.seed  # under --fair, each run draws its own
     assert again.scenario.model_dump() == wanted.scenario.model_dump()
     return again
 
@@ -207,8 +209,8 @@ def test_the_scenario_file_keeps_the_defaults_of_an_older_format(tmp_path):
 
 def test_the_scenario_file_keeps_a_default_that_fair_would_replace(tmp_path):
     keys = {"training.power_scaling": "statistical", "run.backend": "docker", "network.bs": 2}
-    wanted = resolve(load_scenario(None, keys), Request(fair=True))
-    assert assert_gives_the_same_job(wanted, tmp_path, True).scenario.training.power_scaling == "statistical"
+    wanted = job_for(load_scenario(None, keys), Request(fair=True))
+    assert assert_gives_the_same_job(wanted, tmp_path).scenario.training.power_scaling == "statistical"
 
 
 def test_a_file_has_no_seed_that_airbed_drew():
@@ -312,10 +314,10 @@ def test_no_permission_is_told_apart(monkeypatch, tmp_path):
 
 
 def test_a_live_run_keeps_iterations_that_equal_the_default_of_other_runs(tmp_path):
-    ready = resolve(load_scenario(None, {"training.iterations": 50}), Request(live=Live(9000, 2.5)))
+    ready = job_for(load_scenario(None, {"training.iterations": 50}), Request(live=Live(9000, 2.5)))
     handed, orchestrator = handed_over(ready, tmp_path)
     assert {"--live", "--pace=2.5"} <= set(orchestrator["command"])
-    assert resolve(handed, ready.request).scenario.training.iterations == 50
+    assert job_for(handed, ready.request).scenario.training.iterations == 50
     services = yaml.safe_load(compose_file(ready))["services"]
     assert {name: one["ports"] for name, one in services.items() if "ports" in one} == {
         "orchestrator": ["127.0.0.1:9000:8750"]

@@ -41,7 +41,7 @@ BUSY = {"channel.realisations": 3, "channel.speed_kmh": 30.0, "radio.bs_phase_er
 @pytest.fixture(autouse=True)
 def described_here(monkeypatch):
     """Without a process for each file."""
-    monkeypatch.setattr(lifecycle.resolve, "__defaults__", (describe,))
+    monkeypatch.setitem(lifecycle.job_for.__kwdefaults__, "describe", describe)
 
 
 def carry_out(ready, folder):

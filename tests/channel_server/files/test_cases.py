@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from airbed.config.scenario_io import load_scenario
 from airbed.running.batches import Task, run_task
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from channel_server.files.channels import FileChannels
 from channel_server.files.describe import describe
 
@@ -20,7 +20,7 @@ def case(name, drops=None, training=None, **keys):
     run = {"seed": 1, "backend": "memory", "drops": drops}
     training = training or {"scheme": "ota-residual"}
     settings = {"channel": {"file": str(CASES / name), **keys}, "run": run, "training": training}
-    return resolve(load_scenario(None, settings), describe)
+    return job_for(load_scenario(None, settings), describe=describe)
 
 
 def sum_rate(job):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from airbed.config.channel_files import overview
 from airbed.config.scenario_io import load_scenario
 from airbed.running.batches import Task, run_task
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput
 from channel_server.files import channels
@@ -36,7 +36,9 @@ def scene():
 
 def job(path, sets=None, **keys):
     settings = {"channel": {"file": path, **USUAL, **keys}, "training.iterations": 2, "run.seed": 1}
-    return resolve(load_scenario(None, settings | {"run.backend": "memory"} | (sets or {})), describe)
+    return job_for(
+        load_scenario(None, settings | {"run.backend": "memory"} | (sets or {})), describe=describe
+    )
 
 
 def rates(ready):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from airbed.config.scenario_io import load_scenario
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from airlink.errors import BadInput
 from airlink.scores import SCORES
 from tests.support import ROOT, gaussian, job, run_into, same, simulate
@@ -75,7 +75,7 @@ def test_statistics_are_refused_with_a_channel_file(tmp_path, sets):
 
 
 def test_the_books_example_runs_in_batches_that_stay_within_a_set_up():
-    book = resolve(load_scenario(ROOT / "examples/cell_free_book.toml", {"run.backend": "memory"}))
+    book = job_for(load_scenario(ROOT / "examples/cell_free_book.toml", {"run.backend": "memory"}))
     assert book.plan.setup.bs_power == pytest.approx(0.2) and not book.warnings
     assert book.drops == 100 and 100 % book.batch == 0
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from airbed.config.scenario_io import load_scenario
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from airlink.wire.recording import Damaged
 from channel_server.files.describe import describe
 from channel_server.physics.sources import open_source
@@ -34,7 +34,7 @@ def setups(path):
 
 
 def plan_with(sets):
-    return resolve(load_scenario(None, sets | {"run.drops": 4, "run.seed": 1}), describe).plan
+    return job_for(load_scenario(None, sets | {"run.drops": 4, "run.seed": 1}), describe=describe).plan
 
 
 @pytest.mark.parametrize("kind", [model, channel_file, setups])

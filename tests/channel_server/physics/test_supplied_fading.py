@@ -52,7 +52,7 @@ CASES = {
 @pytest.fixture(autouse=True)
 def described_here(monkeypatch):
     """Without a process for each file."""
-    monkeypatch.setattr(lifecycle.resolve, "__defaults__", (describe,))
+    monkeypatch.setitem(lifecycle.job_for.__kwdefaults__, "describe", describe)
 
 
 def medium_of(folder, arrays, sets=None, drops=range(DROPS, 2 * DROPS)):

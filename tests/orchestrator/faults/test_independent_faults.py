@@ -7,7 +7,7 @@ from msgspec.structs import astuple
 from airbed.audit import audit_run
 from airbed.config.scenario_io import load_scenario
 from airbed.running.batches import Task, run_task
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from airbed.studies.sweeps.points import kept_of
 from airlink.errors import BadInput, RunFailed
 from airlink.events import NodeIncident
@@ -139,7 +139,7 @@ def test_a_table_takes_a_boolean(tmp_path):
     (tmp_path / "s.toml").write_text(
         '[[fault]]\nkind = "drop"\nnodes = "ue-0"\niterations = 1\nindependent = true\n'
     )
-    assert resolve(load_scenario(tmp_path / "s.toml")).plan.air_settings.faults[0].independent
+    assert job_for(load_scenario(tmp_path / "s.toml")).plan.air_settings.faults[0].independent
 
 
 @pytest.mark.parametrize("spec", ["drop:ue-0@1,independent=yes", "kill:ue-0@1,independent=true"])

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import netcdf_file, savemat
 
 from airbed.config.scenario_io import load_scenario
-from airbed.running.lifecycle import resolve
+from airbed.running.lifecycle import job_for
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput
 from channel_server.files.channels import FileChannels
@@ -153,11 +153,11 @@ def test_quadriga_joined_without_its_snapshot_axis_is_asked_about(save, H):
     path = save("v5.mat", H=H.conj().transpose(4, 3, 0, 2, 1))
     settings = {"channel": {"file": path, **QUADRIGA}}
     with pytest.raises(BadInput, match="more than one layout") as caught:
-        resolve(load_scenario(None, settings), describe)
+        job_for(load_scenario(None, settings), describe=describe)
     one_snapshot = re.search(r'axes = "(.*)"  # one snapshot', str(caught.value))[1]
     assert_array_equal(load(path, axes=one_snapshot, link="downlink"), H)
     stated = settings | {"network": {"bs": 1, "ues": 5}}  # as a run folder's scenario has them
-    assert resolve(load_scenario(None, stated), describe).drops == 36
+    assert job_for(load_scenario(None, stated), describe=describe).drops == 36
 
 
 def deepmimo(H):
