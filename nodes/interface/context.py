@@ -1,10 +1,10 @@
-"""What a scheme's object gets for one batch, beside the public settings, and the traces that it keeps."""
+"""What a scheme's object has for one batch: its statistics, plan and files, its traces, and its defaults."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -93,7 +93,53 @@ class Context(Welcome):
         finally:
             self._tracing = outer
 
+    def adopt_edited(self, node: object) -> None:
+        """A default that the scheme has edited in place becomes the node's own attribute."""
+        for name, (given, default) in list(self.lent.items()):
+            if given.written or not np.array_equal(given, default):
+                vars(node).setdefault(name, np.asarray(self.lent.pop(name)[0]))
+
     def take_traces(self) -> tuple[Trace, ...]:
         traces = tuple(self.traced.values())
         self.traced.clear()
         return traces
+
+
+class _Lent(np.ndarray):
+    """A default in a scheme's hands. It notes a write, even one that changes no value."""
+
+    written = False
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self.written = True
+        super().__setitem__(key, value)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        plain = np.asarray(array)
+        return plain[()] if return_scalar else plain
+
+
+class unless_set:
+    """A method's array, computed at each reading. To assign to it, or to edit it in place, sets it."""
+
+    def __init__(self, method: Callable[[Any], Complex]) -> None:
+        self._method = method
+        self._name = method.__name__
+        self.__doc__ = method.__doc__
+
+    @overload
+    def __get__(self, node: None, owner: type) -> Self: ...
+    @overload
+    def __get__(self, node: object, owner: type) -> Complex: ...
+    def __get__(self, node: Any, owner: type) -> Any:
+        if node is None:
+            return self
+        name = self._name
+        lent = node._batch_context.lent
+        node._batch_context.adopt_edited(node)
+        if name in vars(node):
+            return vars(node)[name]
+        default = np.array(self._method(node), complex)
+        if name not in lent or not np.array_equal(default, lent[name][1]):
+            lent[name] = default.copy().view(_Lent), default
+        return lent[name][0]

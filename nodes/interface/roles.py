@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from airlink.arrays import Complex, Flags, Real, energy, herm, ratio, row_energy
 from airlink.entropy import Streams
 from airlink.wire.messages import Welcome
-from nodes.interface.context import Context
-from nodes.interface.defaults import unless_set
+from nodes.interface.context import Context, unless_set
 from nodes.interface.phases import SOUNDING, UL1, BadScheme, Heard, Messages, Outgoing
 from nodes.signals.algebra import at_power, combiner, product
 from nodes.signals.estimation import Estimator

@@ -27,8 +27,8 @@ def _naming_wrong_fields(cls: _Class) -> _Class:
 
     @wraps(generated)
     def init(self: object, *unnamed: object, **given: object) -> None:
-        for key in (key for key in given if key not in known):
-            raise BadScheme(f"it has no field `{key}`. {suggest(key, known)}")
+        if unknown := [key for key in given if key not in known]:
+            raise BadScheme(f"it has no field `{unknown[0]}`. {suggest(unknown[0], known)}")
         if unnamed or not {"name", "bs"} <= given.keys():
             raise BadScheme(
                 'it needs `name` and `bs`, and each field by name, as in Scheme(name="mine", bs=BS).'
@@ -76,7 +76,7 @@ class Scheme:
             if not (isinstance(phases, tuple | list) and all(isinstance(one, Phase) for one in phases)):
                 raise BadScheme(f"`{part}` must be a tuple of phases, such as (DL, UL1), or (DL,) for one.")
             object.__setattr__(self, part, tuple(phases))
-        for mistake in chain(self._wrong_phases(), self._wrong_fields()):
+        if mistake := next(chain(self._wrong_phases(), self._wrong_fields()), None):
             raise BadScheme(f"{mistake}.")
         object.__setattr__(self, "planning", tuple(replace(one, kind=PLANNING) for one in self.planning))
 

@@ -16,7 +16,6 @@ import numpy as np
 
 from airlink.arrays import Flags
 from nodes.interface.context import Context
-from nodes.interface.defaults import adopt_edited
 from nodes.interface.phases import BadScheme
 from nodes.interface.roles import BaseStation, NodeBase, UserEquipment
 from nodes.signals.pilots import Pilots
@@ -79,7 +78,7 @@ def skipping_drops(
 def own_attributes(owner: object) -> list[tuple[str, Any]]:
     """Without what Airbed has put there, and fills in as it goes."""
     if isinstance(owner, NodeBase):
-        adopt_edited(owner)
+        owner._batch_context.adopt_edited(owner)
     return [item for item in vars(owner).items() if not isinstance(item[1], Context | Pilots)]
 
 

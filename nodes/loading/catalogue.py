@@ -1,5 +1,6 @@
 """Finding and loading a scheme: a built-in name, an entry point, or the path of a file."""
 
+import ast
 import hashlib
 import json
 import os
@@ -25,7 +26,6 @@ _NAMES = (
     "p-mmse team-mmse team-mmse-stripe"
 )
 _SETS_ENVIRONMENT = re.compile(rb"environ(\[.*\]\s*=(?!=)|\s*\|=|\.setdefault|\.update)|putenv")
-_ASKS_IF_SET = re.compile(rb"""(?:(hasattr)|getattr)\(\s*self,\s*["'](?P<name>[Vx])["']\s*(?(1)\)|,)""")
 BUILT_IN = {
     name: Path(__file__).parents[1] / "schemes" / f"{name.replace('-', '_')}.py" for name in _NAMES.split()
 }
@@ -169,11 +169,6 @@ def load(source: Source) -> Scheme:
 
 @lru_cache(maxsize=32)
 def _load(source: Source) -> Scheme:
-    if asked := next(filter(None, map(_ASKS_IF_SET.search, source.texts)), None):
-        raise LoadFailed(
-            f"The scheme {source.path} asks whether `{asked['name'].decode()}` is set, but a BS always has V "
-            'and a UE x. Write `"V" in vars(self)` to learn whether you have set it, or use another name.'
-        )
     try:
         module = run_scheme(source.path, source.text, dict(source.files))
     except (Exception, SystemExit) as error:
@@ -182,4 +177,19 @@ def _load(source: Source) -> Scheme:
     scheme = getattr(module, "SCHEME", schemes[0] if len(schemes) == 1 else None)
     if not isinstance(scheme, Scheme):
         raise LoadFailed(f"{source.path} defines no scheme. End it with SCHEME = Scheme(name=..., bs=...).")
+    _refuse_asking_if_set(source, "V", scheme.bs)
+    _refuse_asking_if_set(source, "x", scheme.ue)
     return scheme
+
+
+def _refuse_asking_if_set(source: Source, name: str, node: type) -> None:
+    """V and x always have a value. A class that asks whether they exist would silently skip setting them."""
+    asks = re.compile(rf"""hasattr\(\s*self,\s*["']{name}["']|getattr\(\s*self,\s*["']{name}["']\s*,""")
+    classes = {kind.__name__ for kind in node.__mro__}
+    for text in (text for text in source.texts if asks.search(text.decode(errors="replace"))):
+        for part in ast.walk(ast.parse(text)):
+            if isinstance(part, ast.ClassDef) and part.name in classes and asks.search(ast.unparse(part)):
+                raise LoadFailed(
+                    f"In the scheme {source.path}, {part.name} asks whether `{name}` exists, and it always "
+                    f'does. Write `"{name}" in vars(self)` to learn whether you have set it.'
+                )

@@ -33,7 +33,7 @@ def pack(
                 raise SchemeError(
                     f"backhaul() sends {named} an array called {name!r}. Name it in 1 to 64 letters."
                 )
-            what = f"What backhaul() sends to {named}" + f" as {name!r}" * several
+            what = f"What backhaul() sends to {named}" + (f" as {name!r}" if several else "")
             if planning and np.shape(given)[:1] != (1,):
                 raise SchemeError(
                     f"{what} has the shape {np.shape(given)}. Planning is for one set-up, so it needs a "
@@ -59,14 +59,16 @@ def _receiver(sender: str, named: object, setup: PublicSettings, phase: Phase) -
             )
         return NEXT if _exists(stripe[1], BS, setup.bs) else None
     reaches_ues = (sender, phase.kind) == (CPU, PLANNING)
-    counts = {BS: setup.bs, UE: setup.ues * reaches_ues}
+    counts = {BS: setup.bs, UE: setup.ues if reaches_ues else 0}
     if isinstance(named, str) and named != sender and any(_exists(named, *one) for one in counts.items()):
         return named
     known = [f"{role}-0 to {role}-{count - 1}" for role, count in counts.items() if count]
-    known += [CPU] * (setup.has_cpu and sender != CPU)
+    if setup.has_cpu and sender != CPU:
+        known.append(CPU)
+    hint = "" if reaches_ues else " Only the CPU reaches a UE, and only in planning."
     raise SchemeError(
         f"backhaul() sends to {named!r}, which it cannot reach. It can send to {' and '.join(known)}, but "
-        "not to itself." + " Only the CPU reaches a UE, and only in planning." * (not reaches_ues)
+        f"not to itself.{hint}"
     )
 
 

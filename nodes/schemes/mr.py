@@ -9,7 +9,7 @@ from nodes.scheme import DL, BaseStation, Complex, Heard, Outgoing, Real, Scheme
 
 from .parts import lsfd
 from .parts.clusters import Cluster, check_normalise, design
-from .parts.one_antenna import OneAntennaUE
+from .parts.sounded import OneAntennaUE
 
 
 def directions(h: Complex, cluster: Cluster) -> Complex:

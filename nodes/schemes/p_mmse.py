@@ -12,8 +12,7 @@ import numpy as np
 from nodes.maths import herm, within_power
 from nodes.scheme import DL, SOUNDING, BaseStation, CentralUnit, Complex, Heard, Outgoing, Scheme, backhaul
 
-from .parts.joint_power import amplitudes, column_energies
-from .parts.one_antenna import OneAntennaUE, check_pilots
+from .parts.sounded import OneAntennaUE, amplitudes, check_pilots, column_energies
 
 
 class BS(BaseStation):

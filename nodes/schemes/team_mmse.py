@@ -23,8 +23,7 @@ from nodes.scheme import (
     backhaul,
 )
 
-from .parts.joint_power import amplitudes
-from .parts.one_antenna import OneAntennaUE, check_pilots
+from .parts.sounded import OneAntennaUE, amplitudes, check_pilots
 
 SAMPLES = 1000
 _LARGEST_PLAN = 4_000_000  # entries of all the Z_b, which the CPU sends at once

@@ -14,8 +14,7 @@ import numpy as np
 from nodes.maths import within_power
 from nodes.scheme import DL, SOUNDING, CentralUnit, Complex, Heard, Outgoing, Scheme, backhaul
 
-from .parts.joint_power import amplitudes, column_energies
-from .parts.one_antenna import OneAntennaUE
+from .parts.sounded import OneAntennaUE, amplitudes, column_energies
 from .team_mmse import SAMPLES, TeamMember, check
 
 

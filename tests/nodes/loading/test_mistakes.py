@@ -49,3 +49,22 @@ def test_a_start_with_no_sounding_gets_a_sentence(write):
 
 def test_phases_may_come_in_a_list(write):
     assert len(job(scheme=write(fields="iteration=[DL, UL1]")).plan.schedule.iteration) == 2
+
+
+@pytest.mark.parametrize(
+    ("node", "question", "refused"),
+    [
+        ("BS", "hasattr(self, 'V')", True),
+        ("UE", 'getattr(self, "x", None) is None', True),
+        ("BS", "hasattr(self, 'x')", False),
+        ("UE", "hasattr(self, 'V')", False),
+        ("BS", "'V' in vars(self)  # not hasattr(self, 'V')", False),
+    ],
+)
+def test_only_to_ask_whether_a_default_exists_is_refused(write, node, question, refused):
+    source = catalogue.find(write(f"class {node}({node}):\n  def prepare(self):\n    self.has = {question}"))
+    if refused:
+        with pytest.raises(BadInput, match="in vars"):
+            catalogue.load(source)
+    else:
+        assert catalogue.load(source).name == "mine"
