@@ -14,12 +14,13 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 from scipy.optimize import nnls
 
 from airbed.config.scenario_io import load_scenario
 from airbed.running.lifecycle import job_for
-from airbed.upgrade import images as upgrade
 from airlink.errors import BadInput
 from airlink.events import PhaseClosed
 from airlink.host.files import atomic, refuse_to_overwrite
@@ -137,8 +138,14 @@ def plot(measured, costs):
 
 
 def is_plot(path):
+    """Releases up to 0.3.0 put no mark in it, so theirs is known by its size and its two colours."""
     image = path.read_bytes()
-    return f"Creator\0{MARK}".encode() in image or upgrade.is_scaling_plot(image)
+    if f"Creator\0{MARK}".encode() in image:
+        return True
+    with suppress(OSError, SyntaxError, ValueError):  # a damaged file
+        if b"Software\0Matplotlib" in image and (pixels := imread(path)[..., :3]).shape[:2] == (418, 704):
+            return all(abs(pixels - to_rgb(one)).max(axis=-1).min() < 0.02 for one in ("#0072b2", "#d55e00"))
+    return False
 
 
 def main():

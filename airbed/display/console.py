@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Self
 
+from rich import filesize
+
 from airlink.host.streams import as_shown
 
 if TYPE_CHECKING:
@@ -38,11 +40,7 @@ def table(rows: Iterable[Sequence[str]]) -> None:
 
 
 def size(count: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB"):
-        if count < 1000 or unit == "GB":
-            break
-        count /= 1000
-    return f"{count:.0f} {unit}" if unit == "bytes" else f"{count:.1f} {unit}"
+    return filesize.decimal(round(count))
 
 
 class Progress:

@@ -1,8 +1,9 @@
 """Charts as lists of SVG elements. The template writes them out, and escapes every word."""
 
+import cmath
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,40 +19,31 @@ HALF = 520  # a chart's width, in pixels
 FULL = 1064
 LETTER = 6.6  # the mean width of one
 _MOST_POINTS = 600
+Point = tuple[float, float]  # in pixels
 
-# Outlines about the origin, of radius near 1, under Matplotlib's names. The rest are drawn as circles.
-_PLUS = [
-    (-1, 3),
-    (1, 3),
-    (1, 1),
-    (3, 1),
-    (3, -1),
-    (1, -1),
-    (1, -3),
-    (-1, -3),
-    (-1, -1),
-    (-3, -1),
-    (-3, 1),
-    (-1, 1),
-]
-_OUTLINES: dict[str, Sequence[tuple[float, float]]] = {
-    "^": [(0, -1.2), (1.1, 0.8), (-1.1, 0.8)],
-    "v": [(0, 1.2), (1.1, -0.8), (-1.1, -0.8)],
-    "<": [(-1.2, 0), (0.8, 1.1), (0.8, -1.1)],
-    ">": [(1.2, 0), (-0.8, 1.1), (-0.8, -1.1)],
-    "s": [(-0.9, -0.9), (0.9, -0.9), (0.9, 0.9), (-0.9, 0.9)],
-    "D": [(0, -1.2), (1.2, 0), (0, 1.2), (-1.2, 0)],
-    "d": [(0, -1.4), (0.8, 0), (0, 1.4), (-0.8, 0)],
-    "p": [(1.2 * math.sin(n * math.pi / 2.5), -1.2 * math.cos(n * math.pi / 2.5)) for n in range(5)],
-    "P": [(x * 0.4, y * 0.4) for x, y in _PLUS],
-    "X": [((x - y) * 0.3, (x + y) * 0.3) for x, y in _PLUS],
-    "+": [(x * (0.45 if abs(x) > 1 else 0.2), y * (0.45 if abs(y) > 1 else 0.2)) for x, y in _PLUS],
-    "8": [(1.2 * math.sin(n * math.pi / 8), 1.2 * math.cos(n * math.pi / 8)) for n in range(1, 16, 2)],
-    "*": [
-        (math.sin(n * math.pi / 5) * r, -math.cos(n * math.pi / 5) * r) for n, r in enumerate([1.5, 0.6] * 5)
-    ],
+
+def _ring(*radii: float) -> list[complex]:
+    """Corners at equal angles, the first at the top."""
+    return [cmath.rect(r, math.tau * (n / len(radii) - 1 / 4)) for n, r in enumerate(radii)]
+
+
+# Outlines x + jy about the origin, of radius near 1, under Matplotlib's names. The rest are drawn as circles.
+_PLUS = [corner * (-1j) ** turn for turn in range(4) for corner in (-1 + 3j, 1 + 3j, 1 + 1j)]
+_THIN_PLUS = [complex(*(x * (0.45 if abs(x) > 1 else 0.2) for x in (z.real, z.imag))) for z in _PLUS]
+_TRIANGLE = (-1.2j, 1.1 + 0.8j, -1.1 + 0.8j)
+_OUTLINES = {
+    **{name: [z * 1j**turn for z in _TRIANGLE] for turn, name in enumerate("^>v<")},
+    "s": [-0.9 - 0.9j, 0.9 - 0.9j, 0.9 + 0.9j, -0.9 + 0.9j],
+    "D": _ring(1.2, 1.2, 1.2, 1.2),
+    "d": _ring(1.4, 0.8, 1.4, 0.8),
+    "p": _ring(*[1.2] * 5),
+    "8": [cmath.rect(1.2, n * math.pi / 8) for n in range(1, 16, 2)],
+    "*": _ring(*[1.5, 0.6] * 5),
+    "P": [z * 0.4 for z in _PLUS],
+    "X": [z * (0.3 + 0.3j) for z in _PLUS],
+    "+": _THIN_PLUS,
+    "x": [z * (0.7 + 0.7j) for z in _THIN_PLUS],
 }
-_OUTLINES["x"] = [((x - y) * 0.7, (x + y) * 0.7) for x, y in _OUTLINES["+"]]
 
 
 class Mark(NamedTuple):
@@ -63,34 +55,21 @@ class Mark(NamedTuple):
     tip: str = ""
 
 
-def path(d: str, tip: str = "", /, **paint: Any) -> Mark:
+def _path(d: str, tip: str = "", /, **paint: Any) -> Mark:
     attributes = {"d": d, "fill": "none"} | {name.replace("_", "-"): value for name, value in paint.items()}
     return Mark("path", attributes, tip=tip)
 
 
-def text(x: float, y: float, words: str, anchor: str = "middle", **more: Any) -> Mark:
-    return Mark("text", {"x": round(x, 1), "y": round(y, 1), "text-anchor": anchor, **more}, words)
-
-
-def polygon(points: Iterable[tuple[float, float]]) -> str:
+def polygon(points: Iterable[Point]) -> str:
     return "M" + "L".join(f"{x:.1f} {y:.1f}" for x, y in points)
-
-
-def box(left: float, top: float, right: float, bottom: float) -> str:
-    return f"M{left:.1f} {top:.1f}H{right:.1f}V{bottom:.1f}H{left:.1f}z"
 
 
 def marker(shape: str, x: float, y: float, r: float) -> str:
     if not shape:
         return ""
     if shape in _OUTLINES:
-        return polygon((x + r * dx, y + r * dy) for dx, dy in _OUTLINES[shape]) + "z"
+        return polygon((x + r * z.real, y + r * z.imag) for z in _OUTLINES[shape]) + "z"
     return f"M{x - r:.1f} {y:.1f}a{r:.1f} {r:.1f} 0 1 0 {2 * r:.1f} 0a{r:.1f} {r:.1f} 0 1 0 {-2 * r:.1f} 0"
-
-
-def stroke(style: Style) -> dict[str, Any]:
-    dashes = " ".join(f"{2 * dash:g}" for dash in style.dashes) or None
-    return {"stroke": style.colour, "stroke_width": 2, "stroke_dasharray": dashes}
 
 
 def thinned(count: int, most: int = _MOST_POINTS) -> list[int]:
@@ -117,8 +96,7 @@ def percent(share: float) -> str:
     return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
 
 
-@dataclass(frozen=True)
-class Axis:
+class Axis(NamedTuple):
     label: str
     low: float
     high: float
@@ -152,10 +130,10 @@ class SvgChart:
     height: int = 270
     left: int = 62
     top: int = 10
-    marks: list[Mark] = field(default_factory=list)
-    legend: list[tuple[list[Mark], str]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        self.marks: list[Mark] = []
+        self.legend: list[tuple[list[Mark], str]] = []
         self.right = self.width - 20
         self.bottom = self.top + self.height
         self.outer_height = self.bottom + 42
@@ -163,19 +141,15 @@ class SvgChart:
         grid = [f"M{self.x(x):.1f} {self.top}V{self.bottom}" for x in self.x_axis.ticks]
         if self.y_axis.label:
             grid += [f"M{self.left} {self.y(y):.1f}H{self.right}" for y in self.y_axis.ticks]
-        self.add(
-            path("".join(grid), stroke="#e6e6e6"),
-            path(f"M{self.left} {self.top}V{self.bottom}H{self.right}", stroke=GREY),
-            *(text(self.x(x), self.bottom + 16, words) for x, words in self.x_axis.ticks.items()),
-            *(text(self.left - 6, self.y(y) + 4, words, "end") for y, words in self.y_axis.ticks.items()),
-            text((self.left + self.right) / 2, self.bottom + 35, self.x_axis.label),
-            text(
-                -(self.top + self.bottom) / 2,
-                max(self.left - 59, 13),
-                self.y_axis.label,
-                transform="rotate(-90)",
-            ),
-        )
+        self.path("".join(grid), stroke="#e6e6e6")
+        self.path(f"M{self.left} {self.top}V{self.bottom}H{self.right}", stroke=GREY)
+        for x, words in self.x_axis.ticks.items():
+            self.text(self.x(x), self.bottom + 16, words)
+        for y, words in self.y_axis.ticks.items():
+            self.text(self.left - 6, self.y(y) + 4, words, "end")
+        self.text((self.left + self.right) / 2, self.bottom + 35, self.x_axis.label)
+        middle = (self.top + self.bottom) / 2
+        self.text(-middle, max(self.left - 59, 13), self.y_axis.label, transform="rotate(-90)")
 
     def x(self, value: float) -> float:
         axis = self.x_axis
@@ -185,23 +159,38 @@ class SvgChart:
         axis = self.y_axis
         return self.bottom - (value - axis.low) / (axis.high - axis.low) * self.height
 
-    def pixels(self, xs: ArrayLike, ys: ArrayLike) -> list[tuple[float, float]]:
+    def pixels(self, xs: ArrayLike, ys: ArrayLike) -> list[Point]:
         pairs = zip(np.asarray(xs).tolist(), np.asarray(ys).tolist(), strict=True)
         return [(self.x(x), self.y(y)) for x, y in pairs if math.isfinite(x + y)]
 
     def box(self, x0: float, y0: float, x1: float, y1: float) -> str:
-        return box(self.x(x0), self.y(y0), self.x(x1), self.y(y1))
+        return f"M{self.x(x0):.1f} {self.y(y0):.1f}H{self.x(x1):.1f}V{self.y(y1):.1f}H{self.x(x0):.1f}z"
 
-    def add(self, *marks: Mark) -> None:
-        self.marks += marks
+    def path(self, d: str, tip: str = "", /, **paint: Any) -> None:
+        self.marks.append(_path(d, tip, **paint))
 
-    def line(self, xs: ArrayLike, ys: ArrayLike, style: Style, label: str) -> None:
+    def text(self, x: float, y: float, words: str, anchor: str = "middle", **more: Any) -> None:
+        place = {"x": round(x, 1), "y": round(y, 1), "text-anchor": anchor}
+        self.marks.append(Mark("text", place | more, words))
+
+    def dots(self, shape: str, points: Iterable[Point], r: float, tip: str = "", /, **paint: Any) -> None:
+        self.path("".join(marker(shape, *point, r) for point in points), tip, **paint)
+
+    def line(self, xs: ArrayLike, ys: ArrayLike, style: Style) -> None:
         points = self.pixels(xs, ys)
-        dots = "".join(marker(style.marker, *points[n], 3.5) for n in thinned(len(points), 11))
-        self.add(path(polygon(points), label, **stroke(style)), path(dots, label, fill=style.colour))
-        sample = [path("M0 7H36", **stroke(style)), path(marker(style.marker, 18, 7, 3.5), fill=style.colour)]
-        self.legend.append((sample, label))
+        dashes = " ".join(f"{2 * dash:g}" for dash in style.dashes) or None
+        stroke = {"stroke": style.colour, "stroke_width": 2, "stroke_dasharray": dashes}
+        self.path(polygon(points), style.label, **stroke)
+        marked = [points[n] for n in thinned(len(points), 11)]
+        self.dots(style.marker, marked, 3.5, style.label, fill=style.colour)
+        sample = [_path("M0 7H36", **stroke), _path(marker(style.marker, 18, 7, 3.5), fill=style.colour)]
+        self.legend.append((sample, style.label))
 
-    def key(self, label: str, shape: str = "s", **paint: Any) -> None:
-        """Explain a marker, or a filled area, in the legend."""
-        self.legend.append(([path(marker(shape, 28, 7, 5.5), **paint)], label))
+    def curve(self, values: Real, style: Style) -> None:
+        """A line by iteration."""
+        at = extremes(values)
+        self.line(at, values[at], style)
+
+    def key(self, label: str, shape: str = "s", d: str = "", **paint: Any) -> None:
+        """Explain a marker, a filled area or the path `d` in the legend."""
+        self.legend.append(([_path(d or marker(shape, 28, 7, 5.5), **paint)], label))

@@ -1,18 +1,46 @@
-"""The charts with a mark for each node: the map, and the transmit powers."""
+"""The charts of what the network did: its map, its powers, its phases, who missed one, and its traffic."""
 
 import math
+from collections import defaultdict
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 
+from airbed.config.channel_files import counted
+from airbed.display import console
 from airbed.display.palette import RATE_SHADES
-from airbed.report.chart import ALARM, GREY, HALF, INK, LETTER, SvgChart, marker, numbers, path, percent, text
+from airbed.report.chart import (
+    ALARM,
+    FULL,
+    GREY,
+    HALF,
+    INK,
+    LETTER,
+    Axis,
+    Point,
+    SvgChart,
+    cut,
+    numbers,
+    percent,
+    rows,
+)
 from airbed.report.run import ReportedRun
-from airlink.incidents import IncidentKind
-from airlink.names import BS, UE
+from airlink.incidents import DELAYS, IncidentKind
+from airlink.names import BS, UE, listing, node_order
 
 _MOST_LABELS = 60
 _MAP_HEIGHT = 330
 _MAP_LEFT = 72
+# Dark and light in turn, so that neighbours in a stack differ in grey too.
+_PHASE_COLOURS = ("#555555", "#56B4E9", "#0072B2", "#F0E442", "#009E73", "#E69F00", "#882255", "#BBBBBB")
+_AIR = "#56B4E9"
+_BACKHAUL = "#333333"
+# Whether the node was late, the label, the colour, and half the height of the mark.
+_MISSES = ((True, "Late", ALARM, 0.4), (False, "Dropped, refused or off the air", INK, 0.16))
+_MOST_COLUMNS = 200
+_MOST_ROWS = 24
+_LEFT = 130  # the same for both charts by iteration, so that their columns line up
 
 
 def network_map(run: ReportedRun) -> SvgChart | None:
@@ -21,8 +49,8 @@ def network_map(run: ReportedRun) -> SvgChart | None:
     nodes = {f"{role}-{n}": point[:2] for role in (BS, UE) for n, point in enumerate(places.get(role, ()))}
     if not nodes:
         return None
-    network = run.result.scenario.network
-    side = None if run.result.scenario.channel.input_file else network.area_m
+    network = run.scenario.network
+    side = None if run.scenario.channel.input_file else network.area_m
     points = np.array([*nodes.values(), *([(0, 0), (side, side)] if side else ())])
     size = np.array([HALF - 20 - _MAP_LEFT, _MAP_HEIGHT])
     metres_per_pixel = 1.12 * float((np.maximum(np.ptp(points, axis=0), 10) / size).max())
@@ -37,50 +65,49 @@ def network_map(run: ReportedRun) -> SvgChart | None:
         left=_MAP_LEFT,
     )
     if side:
-        edge = {"stroke": GREY, "stroke_dasharray": "4 3" if network.wrap_around else None}
-        chart.add(path(chart.box(0, 0, side, side), **edge))
+        edge: dict[str, Any] = {"stroke": GREY, "stroke_dasharray": "4 3" if network.wrap_around else None}
+        chart.path(chart.box(0, 0, side, side), **edge)
         chart.key("The area, which wraps around" if network.wrap_around else "The area", "s", **edge)
     r = min(max(70 / math.sqrt(len(nodes)), 1.2), 6)
     few = len(nodes) <= _MOST_LABELS
     spots = {node: (chart.x(x), chart.y(y)) for node, (x, y) in nodes.items()}
     stations = [node for node in spots if node.startswith(BS)]
-    chart.add(*(path(marker("^", *spots[node], r), node, fill=GREY) for node in stations))
+    for node in stations:
+        chart.dots("^", [spots[node]], r, node, fill=GREY)
     if stations:
         chart.key("BS", "^", fill=GREY)
     if places.get(UE):
         _draw_ues(chart, run, spots, r)
     if missed := sorted({incident.node for incident in run.incidents(IncidentKind.MISS)} & spots.keys()):
-        rings = "".join(marker("o", *spots[node], 1.6 * r) for node in missed)
-        chart.add(path(rings, stroke=ALARM, stroke_width=round(r / 4, 1), opacity=1 if few else 0.5))
+        rings = [spots[node] for node in missed]
+        chart.dots("o", rings, 1.6 * r, stroke=ALARM, stroke_width=round(r / 4, 1), opacity=1 if few else 0.5)
         chart.key("Missed a phase", "o", stroke=ALARM, stroke_width=1.5)
-    if network.layout == "random" and not run.result.scenario.channel.input_file and run.setups > 1:
+    if network.layout == "random" and not run.scenario.channel.input_file and run.setups > 1:
         chart.caption += f" The BSs fall anew in each {'drop' if run.realisations == 1 else 'set-up'}."
     if few:
         _label(chart, {node: spots[node] for node in (*missed, *reversed(spots))}, r)
     return chart
 
 
-def _draw_ues(chart: SvgChart, run: ReportedRun, spots: dict[str, tuple[float, float]], r: float) -> None:
-    outline = {"stroke": INK, "stroke_width": 0.6}
-    if run.result.drop[0] != 0:
+def _draw_ues(chart: SvgChart, run: ReportedRun, spots: dict[str, Point], r: float) -> None:
+    outline: dict[str, Any] = {"stroke": INK, "stroke_width": 0.6}
+    if run.arrays["drop"][0] != 0:
         chart.caption = "Drop 0, which has not finished."
-        ues = "".join(marker("o", *spot, r) for node, spot in spots.items() if node.startswith(UE))
-        chart.add(path(ues, fill="#fff", **outline))
+        chart.dots("o", [spots[node] for node in spots if node.startswith(UE)], r, fill="#fff", **outline)
         chart.key("UE", "o", fill="#fff", **outline)
         return
-    rates = run.result.rates[0, -1]
+    rates = run.rates[0, -1]
     edges = np.linspace(rates.min(), rates.max(), len(RATE_SHADES) + 1)
     shades = np.searchsorted(edges[1:-1], rates)
     for k, (rate, shade) in enumerate(zip(rates, shades, strict=True)):
         tip = f"{UE}-{k}: {rate:.2f} bps/Hz"
-        chart.add(path(marker("o", *spots[f"{UE}-{k}"], r), tip, fill=RATE_SHADES[shade], **outline))
+        chart.dots("o", [spots[f"{UE}-{k}"]], r, tip, fill=RATE_SHADES[shade], **outline)
     for shade in sorted(set(shades)):
-        chart.key(
-            f"{edges[shade]:.1f}–{edges[shade + 1]:.1f} bps/Hz", "o", fill=RATE_SHADES[shade], **outline
-        )
+        label = f"{edges[shade]:.1f}–{edges[shade + 1]:.1f} bps/Hz"
+        chart.key(label, "o", fill=RATE_SHADES[shade], **outline)
 
 
-def _label(chart: SvgChart, spots: dict[str, tuple[float, float]], r: float) -> None:
+def _label(chart: SvgChart, spots: dict[str, Point], r: float) -> None:
     """Name each node, in the order given, on a side where the name covers nothing."""
     taken = [(x, y, r, r) for x, y in spots.values()]  # centres and half sizes
     for node, (x, y) in spots.items():
@@ -92,23 +119,22 @@ def _label(chart: SvgChart, spots: dict[str, tuple[float, float]], r: float) -> 
             inside = chart.left < cx - w and cx + w < chart.width and h < cy < chart.bottom - h
             if inside and all(abs(cx - X) >= w + W or abs(cy - Y) >= h + H for X, Y, W, H in taken):
                 taken.append((cx, cy, w, h))
-                chart.add(text(cx, cy + 3, node, **{"class": "node"}))
+                chart.text(cx, cy + 3, node, **{"class": "node"})
                 break
 
 
 def powers(run: ReportedRun, role: str) -> SvgChart:
     """Each node's mean and highest transmit power, over the drops in which it sent."""
-    result = run.result
     name = role.upper()
-    limit = getattr(result.scenario.network, f"{role}_power_dbm")
-    means, peaks = (getattr(result, f"{role}_power_{kind}_w") for kind in ("mean", "peak"))
+    limit = getattr(run.scenario.network, f"{role}_power_dbm")
+    means, peaks = run.powers_w[role]
     count = means.shape[1]
     sent = np.flatnonzero(means.max(axis=0) > 0)
     mean = 10 * np.log10(means[:, sent].sum(axis=0) / (means[:, sent] > 0).sum(axis=0)) + 30
     peak = 10 * np.log10(peaks[:, sent].max(axis=0)) + 30
-    data = result.uplink_power_w if role == UE else None
-    scored = np.flatnonzero(data.max(axis=0) > 0) if data is not None else sent[:0]
-    of_data = 10 * np.log10(data[:, scored].mean(axis=0)) + 30 if data is not None else mean[:0]
+    data = run.arrays.get("uplink_power_w", 0 * means) if role == UE else 0 * means
+    scored = np.flatnonzero(data.max(axis=0) > 0)
+    of_data = 10 * np.log10(data[:, scored].mean(axis=0)) + 30
     low, high = min(mean.min(initial=limit - 3), of_data.min(initial=limit)), peak.max(initial=limit + 1)
     margin = 0.06 * (high - low)
     share = run.metrics.get(f"{role}_over_limit")
@@ -127,21 +153,148 @@ def powers(run: ReportedRun, role: str) -> SvgChart:
         height=200,
     )
     r = min(max(150 / count, 1.3), 3.5)
-    colour = run.style.colour
     lows = chart.pixels(sent, mean)
     highs = chart.pixels(sent, peak)
     stems = "".join(f"M{x:.1f} {y:.1f}V{top:.1f}" for (x, y), (_, top) in zip(lows, highs, strict=True))
-    dashed = {"stroke": ALARM, "stroke_width": 1.5, "stroke_dasharray": "6 3"}
-    chart.add(
-        path(stems, stroke="#c8c8c8", stroke_width=round(r / 3, 1)),
-        path("".join(marker("v", *point, r) for point in highs), fill=INK),
-        path("".join(marker("o", *point, r) for point in lows), fill=colour),
-        path(f"M{chart.left} {chart.y(limit):.1f}H{chart.right}", **dashed),
-    )
-    chart.key("Mean", "o", fill=colour)
+    dashed: dict[str, Any] = {"stroke": ALARM, "stroke_width": 1.5, "stroke_dasharray": "6 3"}
+    chart.path(stems, stroke="#c8c8c8", stroke_width=round(r / 3, 1))
+    chart.dots("v", highs, r, fill=INK)
+    chart.dots("o", lows, r, fill=run.style.colour)
+    chart.path(f"M{chart.left} {chart.y(limit):.1f}H{chart.right}", **dashed)
+    chart.key("Mean", "o", fill=run.style.colour)
     chart.key("Highest", "v", fill=INK)
     if len(scored):
-        chart.add(path("".join(marker("s", *point, r) for point in chart.pixels(scored, of_data)), fill=GREY))
+        chart.dots("s", chart.pixels(scored, of_data), r, fill=GREY)
         chart.key("Uplink data, at the end", "s", fill=GREY)
-    chart.legend.append(([path("M12 7H36", **dashed)], f"Limit, {limit:g} dBm"))
+    chart.key(f"Limit, {limit:g} dBm", d="M12 7H36", **dashed)
+    return chart
+
+
+def _columns(run: ReportedRun) -> tuple[Axis, int]:
+    """The axis of iterations, and how many of them share a column."""
+    axis = numbers("Iteration", -0.5, run.iterations + 0.5, whole=True, most=12)
+    return axis, run.iterations // _MOST_COLUMNS + 1
+
+
+def _span(run: ReportedRun, column: int, each: int) -> tuple[float, float]:
+    return column * each - 0.42, min((column + 1) * each - 1, run.iterations) + 0.42
+
+
+def durations(run: ReportedRun) -> SvgChart | None:
+    """None if the log holds no phase."""
+    if not run.phases:
+        return None
+    axis, each = _columns(run)
+    longest: dict[str, dict[int, tuple[float, int, str]]] = defaultdict(dict)
+    for phase in run.phases:
+        known = longest[phase.phase]
+        column = phase.iteration // each
+        known[column] = max(known.get(column, (-1, 0, "")), (phase.ms, phase.iteration, phase.slowest))
+    totals: dict[int, float] = defaultdict(float)
+    bars = []
+    for (name, columns), colour in zip(longest.items(), cycle(_PHASE_COLOURS)):
+        for column, (ms, iteration, slowest) in columns.items():
+            tip = f"Iteration {iteration}, {name}: {ms:.1f} ms" + (f", {slowest} last" if slowest else "")
+            bars.append((column, totals[column], totals[column] + ms, colour, tip))
+            totals[column] += ms
+    drops = run.phases[-1].drops
+    chart = SvgChart(
+        "Timeline of phases",
+        axis,
+        numbers("Time (ms)", 0, 1.05 * max(totals.values()), most=5),
+        f"From the opening of each phase to its close, in the first batch of {counted(drops, 'drop')}."
+        + (f" A column shows the longest of {each} iterations." if each > 1 else ""),
+        width=FULL,
+        height=170,
+        left=_LEFT,
+    )
+    for column, low, high, colour, tip in bars:
+        left, right = _span(run, column, each)
+        chart.path(chart.box(left, low, right, high), tip, fill=colour)
+    for name, colour in zip(longest, cycle(_PHASE_COLOURS)):
+        chart.key(name, fill=colour)
+    return chart
+
+
+def misses(run: ReportedRun) -> SvgChart | None:
+    """None if nobody missed a phase. Nodes that fared alike share a row."""
+    axis, each = _columns(run)
+    by_node: dict[str, set[tuple[int, bool]]] = defaultdict(set)
+    for incident in run.incidents(IncidentKind.MISS):
+        late = incident.why in DELAYS
+        by_node[incident.node] |= {(iteration // each, late) for iteration in incident.iterations}
+    if not by_node:
+        return None
+    alike: dict[frozenset[tuple[int, bool]], list[str]] = defaultdict(list)
+    for node in sorted(by_node, key=node_order):
+        alike[frozenset(by_node[node])].append(node)
+    others = sorted(alike, key=len, reverse=True)[_MOST_ROWS - 1 :] if len(alike) > _MOST_ROWS else []
+    merged = [node for cells in others for node in alike.pop(cells)]
+    groups = list(alike.items())
+    names = [f"{nodes[0]} and {len(nodes) - 1} more" if nodes[1:] else nodes[0] for nodes in alike.values()]
+    if merged:
+        groups.append((frozenset().union(*others), merged))
+        names.append(f"{len(merged)} others")
+    caption = "The iterations in which a node missed a phase, in any drop."
+    chart = SvgChart(
+        "Who was late or missing", axis, rows(names), caption, FULL, height=16 * len(names), left=_LEFT
+    )
+    for late, label, colour, half in _MISSES:
+        if not any(kind == late for cells, _ in groups for _, kind in cells):
+            continue
+        for row, (cells, nodes) in enumerate(groups):
+            spans = [_span(run, column, each) for column, kind in sorted(cells) if kind == late]
+            if shape := "".join(chart.box(left, row - half, right, row + half) for left, right in spans):
+                chart.path(shape, listing(nodes), fill=colour)
+        chart.key(label, d=f"M18 {7 - 16 * half:.1f}h18v{32 * half:.1f}h-18z", fill=colour)
+    return chart
+
+
+def phase_traffic(run: ReportedRun) -> SvgChart | None:
+    """None if the log holds no phase."""
+    sizes: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
+    for phase in run.phases:
+        sizes[phase.phase][0] += phase.air_bytes / phase.drops
+        sizes[phase.phase][1] += phase.backhaul_bytes / phase.drops
+    caption = "By phase, over all iterations of one drop."
+    if run.summary.bill and run.summary.bill.planning_bytes:
+        caption += " Planning is for a whole set-up."
+    return _traffic({name: pair for name, pair in sizes.items() if any(pair)}, caption, HALF, 270)
+
+
+def run_traffic(runs: list[ReportedRun]) -> SvgChart | None:
+    sizes = {}
+    for number, run in enumerate(runs, 1):
+        air, backhaul = run.summary.air_bytes, run.summary.backhaul_bytes
+        if air is not None and backhaul is not None:
+            sizes[f"{number}. {run.name}"] = [air / len(run.drops), backhaul / len(run.drops)]
+    return _traffic(sizes, "All the training of one drop.", FULL, 0)
+
+
+def _traffic(sizes: dict[str, list[float]], caption: str, width: int, height: int) -> SvgChart | None:
+    if not sizes:
+        return None
+    most = float(np.max(list(sizes.values())))
+    thousands = sum(most >= scale for scale in (1e3, 1e6, 1e9))
+    unit, scale = ("bytes", "kB", "MB", "GB")[thousands], 1e3**thousands
+    letters = width // 36
+    chart = SvgChart(
+        "Traffic",
+        numbers(f"Sent for each drop ({unit})", 0, 1.25 * most / scale, most=6),
+        rows([cut(name, letters) for name in sizes]),
+        caption,
+        width,
+        height=max(height, 36 * len(sizes)),
+        left=16 + 8 * min(max(map(len, sizes)), letters),
+    )
+    thick = min(0.4, 18 * len(sizes) / chart.height)
+    for row, pair in enumerate(sizes.values()):
+        bars = [(size, colour) for size, colour in zip(pair, (_AIR, _BACKHAUL), strict=True) if size]
+        for place, (size, colour) in enumerate(bars):
+            top = row + (place - len(bars) / 2) * thick
+            chart.path(chart.box(0, top, size / scale, top + thick), fill=colour)
+            chart.text(chart.x(size / scale) + 5, chart.y(top + thick / 2) + 4, console.size(size), "start")
+    chart.key("On the air", fill=_AIR)
+    used = any(backhaul for _, backhaul in sizes.values())
+    chart.key("On the backhaul" if used else "On the backhaul: none", fill=_BACKHAUL)
     return chart

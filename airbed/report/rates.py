@@ -6,25 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from airbed.display.palette import UPLINK, Style
-from airbed.report.chart import (
-    ALARM,
-    FULL,
-    GREY,
-    HALF,
-    INK,
-    LETTER,
-    SvgChart,
-    box,
-    cut,
-    extremes,
-    numbers,
-    path,
-    polygon,
-    text,
-    thinned,
-)
+from airbed.report import chart as svg
+from airbed.report.chart import ALARM, FULL, GREY, HALF, INK, LETTER, SvgChart, cut, numbers, thinned
 from airbed.report.run import ReportedRun
-from airlink.arrays import Real
+from airbed.results.metrics import broken_limits, limits_in_words
 from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES, BySetup, Score
 
 _MOST_LANES = 6
@@ -33,109 +18,83 @@ _LANE = 17
 
 
 def convergence(runs: list[ReportedRun], title: str = "Convergence", width: int = HALF) -> SvgChart:
-    sums = [run.drops.sum_rates for run in runs]
     alone = len(runs) == 1
-    band = np.percentile(sums[0], [10, 90], axis=0) if alone and len(sums[0]) > 1 else None
-    curves = [run.result.sum_rate_curve for run in runs]
-    uplinks = {
-        run.name: r.sum(axis=2).mean(axis=0) for run in runs if (r := run.result.uplink_rates) is not None
-    }
-    highest = max(
-        float(values.max()) for values in (*curves, *uplinks.values(), *(() if band is None else band))
-    )
+    several_drops = any(len(run.drops) > 1 for run in runs)
+    band = np.percentile(runs[0].drops.sum_rates, [10, 90], axis=0) if alone and several_drops else None
+    curves = [
+        (by_drop.mean(axis=0), _look(run, link, alone))
+        for run in runs
+        for link in (RATES, UPLINK_RATES)
+        if (by_drop := run.drops.curves(link)) is not None
+    ]
+    highest = max(0 if band is None else band.max(), *(values.max() for values, _ in curves))
     iterations = numbers("Iteration", 0, max(run.iterations for run in runs), whole=True)
     faults = FaultMarks(runs, SvgChart(title, iterations, iterations, width=width))
-    caption = "The mean over drops." if any(len(one) > 1 for one in sums) else ""
+    caption = "The mean over drops." if several_drops else ""
     if faults.height:
         caption += " Each bar above the plot spans a fault."
-    chart = SvgChart(
-        title,
-        iterations,
-        numbers("Sum rate (bps/Hz)", 0, 1.05 * highest),
-        caption,
-        width,
-        top=10 + faults.height,
-        height=max(330 - faults.height, 250),
-    )
+    rates = numbers("Sum rate (bps/Hz)", 0, 1.05 * highest)
+    height = max(330 - faults.height, 250)
+    chart = SvgChart(title, iterations, rates, caption, width, height, top=10 + faults.height)
     faults.draw(chart)
     if band is not None:
         at = thinned(band.shape[1])
         outline = chart.pixels(at, band[0, at]) + chart.pixels(at, band[1, at])[::-1]
-        chart.add(path(polygon(outline), fill=runs[0].style.colour, opacity=0.18))
+        chart.path(svg.polygon(outline), fill=runs[0].style.colour, opacity=0.18)
         chart.key("10th to 90th percentile of drops", fill=runs[0].style.colour, opacity=0.25)
-    for run, curve in zip(runs, curves, strict=True):
-        at = extremes(curve)
-        chart.line(at, curve[at], run.style, _label(run, alone))
-        if run.name in uplinks:
-            at = extremes(uplinks[run.name])
-            chart.line(at, uplinks[run.name][at], *_beside(run, UPLINK_RATES, alone))
+    for values, style in curves:
+        chart.curve(values, style)
     return chart
 
 
 def timeline(run: ReportedRun) -> list[SvgChart]:
     """What the live view showed: the sum rates, and under them the weakest UE, with the same faults."""
     above = convergence([run], "Timeline", FULL)
-    weakest = run.result.rates.min(axis=2).mean(axis=0)
-    below = SvgChart(
-        "Weakest UE", above.x_axis, numbers("Rate (bps/Hz)", 0, 1.05 * weakest.max(), most=4), "", FULL, 130
-    )
+    weakest = run.rates.min(axis=2).mean(axis=0)
+    rates = numbers("Rate (bps/Hz)", 0, 1.05 * weakest.max(), most=4)
+    below = SvgChart("Weakest UE", above.x_axis, rates, width=FULL, height=130)
     FaultMarks([run], below).draw_lines(below)
-    at = extremes(weakest)
-    below.line(
-        at, weakest[at], replace(run.style, colour=INK, dashes=(), marker=""), "The lowest rate of any UE"
-    )
+    below.curve(weakest, Style("The lowest rate of any UE", INK, (), ""))
     return [above, below]
 
 
-def _beside(run: ReportedRun, score: Score, alone: bool) -> tuple[Style, str]:
-    """The look and the label of a further score."""
+def _look(run: ReportedRun, score: Score, alone: bool) -> Style:
+    """The look and the label of a run's score. Beside others, it names the limits that the run broke."""
+    if score is RATES:
+        broken = limits_in_words(broken_limits(run.metrics, run.scenario))
+        return run.style if alone else replace(run.style, label=f"{run.name}: {run.style.label}{broken}")
     label = (score.label if alone else f"{run.name}: {score.in_a_sentence}").removesuffix(" sum rate")
     dashes = (0.6, 1.6) if isinstance(score.gathering, BySetup) else (3.0, 1.6)
-    style = replace(run.style, dashes=dashes, marker="")
+    style = Style(label, run.style.colour, dashes, "")
     if score.uplink:  # alone it can have a colour of its own
         style = replace(style, colour=UPLINK) if alone else replace(style, dashes=(*dashes, 0.6, 3.2))
-    return style, label
+    return style
 
 
 def distribution(runs: list[ReportedRun]) -> SvgChart:
     alone = len(runs) == 1
-    series = [(run.result.rates[:, -1], run.style, _label(run, alone)) for run in runs]
-    if alone and runs[0].result.last_iteration.any():
-        rates = runs[0].result.rates
-        style = runs[0].style
-        start = replace(style, colour=GREY, dashes=(2, 2), marker="s")
-        series = [(rates[:, 0], start, "At the start"), (rates[:, -1], style, "At the end")]
+    series = [(run.rates[:, -1], _look(run, RATES, alone)) for run in runs]
+    if alone and runs[0].arrays["last_iteration"].any():
+        start = runs[0].rates[:, 0], Style("At the start", GREY, (2, 2), "s")
+        series = [start, (runs[0].rates[:, -1], replace(runs[0].style, label="At the end"))]
     caption = "Every UE of every drop." if alone else "Every UE of every drop, at the end of training."
     for score in (score for score in FURTHER_SCORES if score.unit == RATES.unit):
         having = [run for run in runs if run.drops.totals(score) is not None]
-        for run in having:
-            series.append((score.final(run.result.scores[score.name]), *_beside(run, score, alone)))
+        series += [(score.final(run.arrays[score.name]), _look(run, score, alone)) for run in having]
         if having and isinstance(score.gathering, BySetup):
             caption += f" The {score.in_a_sentence} has one value for each UE of each set-up."
     chart = SvgChart(
         "UE rates",
-        numbers("Rate (bps/Hz)", 0, 1.03 * max(float(values.max()) for values, _, _ in series)),
+        numbers("Rate (bps/Hz)", 0, 1.03 * max(float(values.max()) for values, _ in series)),
         numbers("UEs at or below this rate (%)", 0, 100, most=5),
         caption,
         height=270 if alone else 330,
     )
-    for values, style, label in series:
-        chart.line(*_staircase(values), style, label)
+    for values, style in series:  # the corners of the empirical distribution function
+        at = np.array(thinned(values.size, 300))
+        percent = np.concatenate([[0], 100 * (at + 1) / values.size])
+        chart.line(np.sort(values, axis=None)[at].repeat(2), percent.repeat(2)[1:-1], style)
     return chart
-
-
-def _staircase(values: Real) -> tuple[Real, Real]:
-    """The corners of an empirical distribution function, in percent."""
-    at = np.array(thinned(values.size, 300))
-    shares = np.concatenate([[0], 100 * (at + 1) / values.size])
-    return np.sort(values, axis=None)[at].repeat(2), shares.repeat(2)[1:-1]
-
-
-def _label(run: ReportedRun, alone: bool) -> str:
-    if alone:
-        return run.style.label
-    over = f", over the {' and the '.join(map(str.upper, run.broke))} limit" if run.broke else ""
-    return f"{run.name}: {run.style.label}{over}"
 
 
 class _Bar(NamedTuple):
@@ -143,9 +102,7 @@ class _Bar(NamedTuple):
     left: float
     right: float
     ends: bool  # before the run does
-    lane: int
-    words: str  # empty where there is no room for them
-    words_at: float
+    y: int
 
 
 class FaultMarks:
@@ -162,41 +119,40 @@ class FaultMarks:
             for one in run.summary.faults
         )
         self._bars: list[_Bar] = []
+        self._names: list[tuple[float, int, str]] = []
+        unnamed = []
         taken_to = [-1.0] * (_MOST_LANES - 1)
         for first, last, spec, iterations in faults:
             left = like.x(first)
-            right = max(like.x(last), left + 3)
             words = cut(spec, 56)
             at = _fitting(like, left, words)
             lane = next((lane for lane, end in enumerate(taken_to) if end < at), len(taken_to))
-            if named := lane < len(taken_to):
-                taken_to[lane] = max(right, at + 1.1 * LETTER * len(words))
-            self._bars.append(_Bar(spec, left, right, last < iterations, lane, words if named else "", at))
-        self.height = _LANE * max((bar.lane + 1 for bar in self._bars), default=0)
+            bar = _Bar(spec, left, max(like.x(last), left + 3), last < iterations, 18 + lane * _LANE)
+            self._bars.append(bar)
+            if lane < len(taken_to):
+                taken_to[lane] = max(bar.right, at + 1.1 * LETTER * len(words))
+                self._names.append((at, bar.y, words))
+            else:
+                unnamed.append(bar)
+        if unnamed:
+            words = f"{len(unnamed)} more faults" if unnamed[1:] else cut(unnamed[0].spec, 56)
+            self._names.append((_fitting(like, unnamed[0].left, words), unnamed[0].y, words))
+        self.height = _LANE * len({bar.y for bar in self._bars})
 
     def draw(self, chart: SvgChart) -> None:
         self.draw_lines(chart, from_bars=True)
-        for bar in self._bars:
-            chart.add(path(box(bar.left, _y(bar), bar.right, _y(bar) + 3), bar.spec, fill=ALARM))
-        labels = [bar for bar in self._bars if bar.words]
-        if rest := [bar for bar in self._bars if not bar.words]:
-            words = f"{len(rest)} more faults" if rest[1:] else cut(rest[0].spec, 56)
-            labels.append(rest[0]._replace(words=words, words_at=_fitting(chart, rest[0].left, words)))
-        chart.add(
-            *(text(bar.words_at, _y(bar) - 3, bar.words, "start", **{"class": "fault"}) for bar in labels)
-        )
+        for spec, left, right, _, y in self._bars:
+            chart.path(f"M{left:.1f} {y:.1f}H{right:.1f}V{y + 3:.1f}H{left:.1f}z", spec, fill=ALARM)
+        for x, y, words in self._names:
+            chart.text(x, y - 3, words, "start", **{"class": "fault"})
 
     def draw_lines(self, chart: SvgChart, from_bars: bool = False) -> None:
         paint = {"stroke": ALARM, "opacity": 0.7 if len(self._bars) <= _MOST_BOLD_LINES else 0.25}
         for bar in self._bars:
-            top = _y(bar) if from_bars else chart.top
-            chart.add(path(f"M{bar.left:.1f} {top}V{chart.bottom}", **paint))
+            top = bar.y if from_bars else chart.top
+            chart.path(f"M{bar.left:.1f} {top}V{chart.bottom}", **paint)
             if bar.ends:
-                chart.add(path(f"M{bar.right:.1f} {top}V{chart.bottom}", stroke_dasharray="2 3", **paint))
-
-
-def _y(bar: _Bar) -> int:
-    return 18 + bar.lane * _LANE
+                chart.path(f"M{bar.right:.1f} {top}V{chart.bottom}", stroke_dasharray="2 3", **paint)
 
 
 def _fitting(chart: SvgChart, left: float, words: str) -> float:

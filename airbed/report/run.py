@@ -3,8 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,14 +13,13 @@ import numpy as np
 from airbed.display import palette
 from airbed.display.claims import CONCLUSIONS
 from airbed.results.metrics import Drops, condensed
-from airbed.results.reading import read_events, read_upgraded, reading
-from airbed.results.result import Result, load, summary_of
-from airbed.results.stored import Summary
+from airbed.results.reading import StoredRun, read_events, read_run, read_upgraded, reading
 from airbed.upgrade.folders import AUDIT
 from airlink.errors import BadInput
 from airlink.events import BatchEnded, IncidentCount, PhaseClosed, Started
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
+from airlink.scores import RATES
 
 _VERDICTS = ("passed", "blind", "fair")
 
@@ -49,9 +47,7 @@ class Audit(msgspec.Struct):
     notes: list[str]
 
     def __post_init__(self) -> None:
-        if not all(
-            name in table for name in _VERDICTS for table in (self.outcomes, self.reasons, self.claims)
-        ):
+        if not set(_VERDICTS) <= self.outcomes.keys() & self.reasons.keys() & self.claims.keys():
             raise ValueError("It lacks a verdict")
 
     @property
@@ -73,71 +69,47 @@ class Audit(msgspec.Struct):
         return Badge(word, self.reasons[name] or ["See the checks below."])
 
 
-@dataclass(frozen=True)
 class ReportedRun:
-    name: str
-    result: Result
-    style: palette.Style
-    phases: list[PhaseClosed]  # of its first batch
-    audit: Audit | None
-
-    @cached_property
-    def summary(self) -> Summary:
-        return summary_of(self.result)
-
-    @cached_property
-    def drops(self) -> Drops:
-        result = self.result
-        by_drop = {"drop": result.drop, "last_iteration": result.last_iteration}
-        return Drops(condensed(result.scores) | by_drop, result.scenario)
-
-    @cached_property
-    def metrics(self) -> dict[str, float]:
-        """A run that was killed has no summary, and so only those that its scores give."""
-        return self.summary.metrics | self.drops.metrics()
-
-    @property
-    def iterations(self) -> int:
-        return int(self.result.rates.shape[1]) - 1
-
-    @cached_property
-    def live(self) -> bool:
-        """Whether it began under the live view."""
+    def __init__(self, name: str, folder: Path, stored: StoredRun, style: palette.Style) -> None:
+        self.name = name
+        self.folder = folder
+        self.style = style
+        self.scenario, self.summary, _, self.arrays = stored
+        with reading(folder / "results.npz"):
+            self.rates = self.arrays[RATES.name]
+            self.drops = Drops(condensed(self.arrays), self.scenario)
+            self.setups = len(np.unique(self.drops.setups))
+            # A run that was killed has no summary, and so only the metrics that its arrays give.
+            self.metrics = self.summary.metrics | self.drops.metrics()
+            self.powers_w = {
+                role: [self.arrays[f"{role}_power_{kind}_w"] for kind in ("mean", "peak")]
+                for role in (BS, UE)
+            }
+        self.iterations: int = self.rates.shape[1] - 1
+        self.realisations = self.scenario.channel.realisations
+        self.streams = np.broadcast_to(self.scenario.network.ue_streams, self.rates.shape[2])  # of each UE
+        self.enforced = self.scenario.training.power_limit == "enforce"
+        self.live = False  # it began under the live view
+        self.phases: list[PhaseClosed] = []
         with suppress(BadInput):
-            first = next(read_events(self.result.folder), None)
-            return isinstance(first, Started) and first.live
-        return False
+            self._read_first_batch()
+        with reading(folder / "audit.json"):
+            self.audit = msgspec.convert(read_upgraded(folder / "audit.json", AUDIT), Audit | None)
 
-    @property
-    def description(self) -> str:
-        """The scheme's own sentence, unless its label says the same."""
-        text = self.summary.scheme_summary
-        return "" if text in self.style.label else text
-
-    @property
-    def realisations(self) -> int:
-        return self.result.scenario.channel.realisations
-
-    @property
-    def setups(self) -> int:
-        return len(np.unique(self.drops.setups))
-
-    @property
-    def streams(self) -> list[int]:
-        """Of each UE."""
-        network = self.result.scenario.network
-        return (
-            network.ue_streams if isinstance(network.ue_streams, list) else [network.ue_streams] * network.ues
-        )
-
-    @property
-    def enforced(self) -> bool:
-        return self.result.scenario.training.power_limit == "enforce"
-
-    @property
-    def broke(self) -> list[str]:
-        """The roles whose excess over their power limit the air let through."""
-        return [role for role in (BS, UE) if self.metrics.get(f"{role}_over_limit") and not self.enforced]
+    def _read_first_batch(self) -> None:
+        """The phases of the first batch that finished. The rest of the log, however long, is not read."""
+        in_turn = False
+        for number, event in enumerate(read_events(self.folder)):
+            if isinstance(event, BatchEnded):
+                if not event.lost or event.drop in self.summary.lost_drops:
+                    break
+                self.phases.clear()  # it has been run again since
+            elif isinstance(event, Started):  # if it was resumed, the batch before never finished
+                self.phases.clear()
+                self.live |= number == 0 and event.live
+                in_turn = not event.own_processes  # the last node is always last
+            elif isinstance(event, PhaseClosed):
+                self.phases.append(msgspec.structs.replace(event, slowest="") if in_turn else event)
 
     def incidents(self, *kinds: IncidentKind) -> list[IncidentCount]:
         return [incident for incident in self.summary.incidents if incident.what in kinds]
@@ -145,17 +117,18 @@ class ReportedRun:
 
 def open_runs(folders: Sequence[Path]) -> list[ReportedRun]:
     """The runs, each named by as much of its path as tells it from the others."""
-    results = list({result.folder: result for result in map(load, folders)}.values())
-    common = os.path.commonpath([result.folder.parent for result in results])
+    paths = [Path(os.path.realpath(folder.expanduser())) for folder in folders]
+    runs = {path: read_run(path) for path in paths}
+    common = os.path.commonpath([path.parent for path in runs])
+    styles = _styles([run.summary.scheme for run in runs.values()])
     return [
-        ReportedRun(str(r.folder.relative_to(common)), r, style, _first_batch(r), _audit(r.folder))
-        for r, style in zip(results, _styles(results), strict=True)
+        ReportedRun(str(path.relative_to(common)), path, run, style)
+        for (path, run), style in zip(runs.items(), styles, strict=True)
     ]
 
 
-def _styles(results: list[Result]) -> list[palette.Style]:
+def _styles(schemes: list[str]) -> list[palette.Style]:
     """A scheme's first run has the scheme's usual look, and each further run has another."""
-    schemes = [summary_of(result).scheme for result in results]
     keys = [scheme if scheme not in schemes[:n] else f"{n} {scheme}" for n, scheme in enumerate(schemes)]
     styles: list[palette.Style] = []
     for scheme, style in zip(schemes, palette.styles(keys).values(), strict=True):
@@ -163,28 +136,3 @@ def _styles(results: list[Result]) -> list[palette.Style]:
             style = replace(style, dashes=(len(styles), 2, 1, 2))
         styles.append(replace(style, label=palette.style(scheme).label))
     return styles
-
-
-def _audit(folder: Path) -> Audit | None:
-    path = folder / "audit.json"
-    with reading(path):
-        stored = read_upgraded(path, AUDIT)
-        return None if stored is None else msgspec.convert(stored, Audit)
-
-
-def _first_batch(result: Result) -> list[PhaseClosed]:
-    """The phases of the first batch that finished. The rest of the log, however long, is not read."""
-    phases: list[PhaseClosed] = []
-    in_turn = False
-    with suppress(BadInput):
-        for event in read_events(result.folder):
-            if isinstance(event, BatchEnded):
-                if not event.lost or event.drop in summary_of(result).lost_drops:
-                    break
-                phases.clear()  # it has been run again since
-            elif isinstance(event, Started):  # resumed, so the batch before never finished
-                phases.clear()
-                in_turn = not event.own_processes  # the last node is always last
-            elif isinstance(event, PhaseClosed):
-                phases.append(msgspec.structs.replace(event, slowest="") if in_turn else event)
-    return phases

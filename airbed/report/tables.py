@@ -47,7 +47,7 @@ def _headline(run: ReportedRun, metric: Metric) -> tuple[str, str]:
         return percent(value), "scaled down to it" if value and run.enforced else ""
     if metric.score and (total := run.drops.interval(metric.score)) and not math.isnan(total.high):
         by_drop = "drop" in metric.score.gathering.axes
-        count = run.setups if by_drop else len(run.result.scores[metric.score.name])
+        count = run.setups if by_drop else len(run.arrays[metric.score.name])
         samples = "drops" if run.realisations == 1 else "set-ups"
         return metric.text(value), f"± {total.high - total.mean:{metric.digits}} (95%, {count} {samples})"
     return metric.text(value), ""
@@ -66,15 +66,14 @@ def differences(runs: list[ReportedRun]) -> Table:
 
 
 def _flat(run: ReportedRun) -> dict[str, str]:
-    tables = tables_of(run.result.scenario)
     flat = {
         f"{name}.{key}": str(value)
-        for name, table in tables.items()
+        for name, table in tables_of(run.scenario).items()
         if isinstance(table, dict)
         for key, value in table.items()
     }
     del flat["training.scheme"]  # the table of runs has it
-    return flat | {"fault": " ".join(run.result.scenario.fault) or "none"}
+    return flat | {"fault": " ".join(run.scenario.fault) or "none"}
 
 
 def phases(run: ReportedRun) -> Table:
@@ -130,19 +129,17 @@ def incidents(run: ReportedRun) -> Table:
 def data_phases(run: ReportedRun) -> list[Table]:
     notes = [f"The {_MOST_ROWS} weakest UEs."] if len(run.streams) > _MOST_ROWS else []
     if max(run.streams) > 1:
-        notes.append(
-            "A UE's SINR is the one at which a single stream would carry the rate of all its streams."
-        )
+        notes += ["A UE's SINR is the one at which a single stream would carry the rate of all its streams."]
     return [
         Table(f"{title} phase", ["UE", *DATA_COLUMNS], rows, " ".join(notes))
-        for title, rows in data_tables(vars(run.result), _MOST_ROWS)
+        for title, rows in data_tables(run.arrays, _MOST_ROWS)
     ]
 
 
 def traces(run: ReportedRun) -> Table:
     """Their names alone, since the arrays can be large."""
     nodes: dict[str, list[str]] = defaultdict(list)
-    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(run.result.folder / "traces.npz") as archive:
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(run.folder / "traces.npz") as archive:
         for entry in archive.namelist():
             node, _, name = entry.removesuffix(".npy").partition("/")
             nodes[name].append(node)

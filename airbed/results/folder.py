@@ -6,7 +6,7 @@ import shutil
 import time
 import zipfile
 from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -16,9 +16,8 @@ import numpy as np
 
 from airbed.config.job import Job
 from airbed.config.scenario_io import dump_scenario
-from airbed.results import origin, placing
-from airbed.results.reading import ORIGIN, read_part
-from airbed.results.stored import PartNotes, Summary, to_json
+from airbed.results import origin
+from airbed.results.reading import ORIGIN, PartNotes, Summary, read_parts, to_json
 from airbed.results.summary import results_of, summarise
 from airlink.errors import BadInput, RunFailed
 from airlink.events import Ended, Event, NodeIncident, PhaseClosed
@@ -31,8 +30,6 @@ from nodes.wall.settings import lacking
 from orchestrator.faults.effects import lost_unplanned
 from orchestrator.tally import BatchResult
 
-_Layout = tuple[tuple[int, ...], np.dtype[Any]]
-
 
 def is_finished(path: Path) -> bool:
     with suppress(OSError, ValueError, KeyError, TypeError):
@@ -40,31 +37,10 @@ def is_finished(path: Path) -> bool:
     return False
 
 
-def _save_part(path: Path, part: BatchResult) -> None:
-    notes = PartNotes(
-        first=part.first,
-        iteration_ms=part.iteration_ms,
-        incidents=part.incidents,
-        seal=part.seal,
-        wall=part.wall,
-    )
-    text = np.frombuffer(json.dumps(to_json(notes)).encode(), np.uint8)
-    with atomic(path) as file:
-        np.savez(file, allow_pickle=False, notes=text, **part.arrays)
-
-
-def _load_part(path: Path) -> BatchResult:
-    notes, arrays = read_part(path)
-    return BatchResult(notes.first, arrays, notes.iteration_ms, notes.incidents, notes.seal, notes.wall)
-
-
-class RunFolder:
-    """Holds a lock on the folder while it is open."""
-
+class RunFolder(origin.LockedFolder):
     def __init__(self, path: Path, job: Job) -> None:
-        self.path = path
+        super().__init__(path, "run")
         self.job = job
-        self._lock = placing.lock(path, "run")
         self.parts: list[BatchResult] = []
         self.placement: dict[str, str] = {}
         self._wall: tuple[str, ...] = ()
@@ -74,16 +50,16 @@ class RunFolder:
     @classmethod
     def create(cls, job: Job) -> Self:
         """A new run in the folder that was asked for, or else in runs/<time> with a runs/latest link."""
-        path = placing.make_folder(job.request.out, Path("runs"), job.request.force)
+        path = origin.make_folder(job.request.out, job.request.force)
         folder = cls(path, job)
         try:
             if is_finished(path):
                 raise BadInput(f"{path} holds a finished run. Choose another --out.")
-            placing.make_room(path, job, job.request.force)
-            placing.remove_drafts(path)
+            origin.make_room(path, job, job.request.force)
+            origin.remove_drafts(path)
             origin.write_origin(job, path)  # first, as it marks the folder as a run's
             if job.request.setups_in_scratch:
-                folder.job = _move_setups(job, path.resolve() / placing.SETUPS)
+                folder.job = _move_setups(job, path.resolve() / origin.SETUPS)
             if not job.plan.source.trusted:
                 job.plan.source.save(path / "scheme.py")
             _write_scenario(job, path)  # last, as a folder that has it can be resumed
@@ -94,19 +70,16 @@ class RunFolder:
 
     @classmethod
     def reopen(cls, job: Job, path: Path) -> Self:
-        placing.check_name(path)
+        origin.check_name(path)
         folder = cls(path, job)
-        placing.remove_drafts(path)
-        folder.parts = [_load_part(part) for part in path.glob("parts/drops-*.npz")]
+        origin.remove_drafts(path)
+        folder.parts = [
+            BatchResult(notes.first, arrays, notes.iteration_ms, notes.incidents, notes.seal, notes.wall)
+            for notes, arrays in read_parts(path)
+        ]
         with suppress(FileNotFoundError), (path / "events.jsonl").open("rb+") as events:
             events.truncate(events.read().rfind(b"\n") + 1)  # a kill may have cut its last line
         return folder
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        os.close(self._lock)
 
     @property
     def done(self) -> frozenset[int]:
@@ -129,7 +102,7 @@ class RunFolder:
         again = sorted((part.first for part in self.parts if part.first in drops), reverse=True)
         names = [f"parts/{kind}-{first}.npz" for first in again for kind in ("drops", "state", "traces")]
         self.parts = [part for part in self.parts if part.first not in drops]
-        for path in (self.path / name for name in (*placing.OF_AN_ENDED_RUN, *names)):
+        for path in (self.path / name for name in (*origin.OF_AN_ENDED_RUN, *names)):
             try:
                 path.unlink(missing_ok=True)
             except OSError as error:
@@ -203,7 +176,10 @@ class RunFolder:
             self._flush()
 
     def add(self, part: BatchResult) -> None:
-        _save_part(self.path / "parts" / f"drops-{part.first}.npz", part)
+        notes = PartNotes(part.first, part.iteration_ms, part.incidents, part.seal, part.wall)
+        text = np.frombuffer(json.dumps(to_json(notes)).encode(), np.uint8)
+        with atomic(self.path / "parts" / f"drops-{part.first}.npz") as file:
+            np.savez(file, allow_pickle=False, notes=text, **part.arrays)
         self.parts.append(part)
 
     def finish(self, error: str | None = None) -> Summary:
@@ -263,7 +239,7 @@ def _write_scenario(job: Job, path: Path) -> None:
     """scenario.toml names the folder's own copies of the scheme and the set-ups."""
     scenario = job.scenario.model_copy(deep=True)
     if job.request.setups_in_scratch:
-        scenario.channel.setups = placing.SETUPS
+        scenario.channel.setups = origin.SETUPS
     if not job.plan.source.trusted:
         scenario.training.scheme = "scheme.py"
     write_text(path / "scenario.toml", dump_scenario(scenario))
@@ -292,15 +268,17 @@ def merge(batches: list[tuple[Path, int]], out: Path) -> None:
 
     `batches` has each one's file and number of drops, in order. What a batch lacks becomes NaN.
     """
-    layouts: dict[str, _Layout] = {}
-    for path, _ in batches:
-        for name, (shape, dtype) in _layouts(path).items():
-            known, kind = layouts.get(name, (shape, dtype))
-            if known != shape:
-                raise RunFailed(
-                    f"{name} has the shape {known} in some drops and {shape} in others. Keep one."
-                )
-            layouts[name] = shape, np.result_type(kind, dtype)
+    layouts: dict[str, tuple[tuple[int, ...], np.dtype[Any]]] = {}  # the shape for one drop, and the type
+    for path in (path for path, _ in batches if path.exists()):
+        with np.load(path) as found:
+            for name, array in found.items():
+                shape = array.shape[1:]
+                known, dtype = layouts.get(name, (shape, array.dtype))
+                if known != shape:
+                    raise RunFailed(
+                        f"{name} has the shape {known} in some drops and {shape} in others. Keep one."
+                    )
+                layouts[name] = shape, np.result_type(dtype, array.dtype)
     drops = sum(count for _, count in batches)
     with atomic(out) as file, zipfile.ZipFile(file, "w") as archive:
         for name, (shape, dtype) in layouts.items():
@@ -308,20 +286,6 @@ def merge(batches: list[tuple[Path, int]], out: Path) -> None:
                 header = {"descr": dtype.str, "fortran_order": False, "shape": (drops, *shape)}
                 np.lib.format.write_array_header_1_0(member, header)
                 for path, count in batches:
-                    with ExitStack() as stack:
-                        found = stack.enter_context(np.load(path)) if path.exists() else {}
+                    with np.load(path) if path.exists() else nullcontext({}) as found:
                         array = found[name] if name in found else np.full((count, *shape), np.nan)
                     member.write(array.astype(dtype, copy=False).tobytes())
-
-
-def _layouts(path: Path) -> dict[str, _Layout]:
-    """Each array's shape for one drop, and its type, from the headers alone."""
-    layouts: dict[str, _Layout] = {}
-    if path.exists():
-        with zipfile.ZipFile(path) as archive:
-            for name in archive.namelist():
-                with archive.open(name) as member:
-                    np.lib.format.read_magic(member)
-                    shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-                layouts[name.removesuffix(".npy")] = shape[1:], dtype
-    return layouts

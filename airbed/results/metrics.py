@@ -4,7 +4,7 @@ A metric is computed from `Drops`, which a run and a point of a sweep both give.
 METRICS. The audit then computes it again too.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +42,10 @@ def condensed(arrays: Mapping[str, NDArray[Any]], senders: Sequence[str] = ()) -
     return less
 
 
+def concatenated(batches: Sequence[Arrays]) -> Arrays:
+    return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+
+
 def gathered(arrays: Arrays, drops: NDArray[np.int64], realisations: int) -> Arrays:
     """With `drop`, which says which drops they hold, and with each score of set-ups in place of its terms."""
     arrays = arrays | {"drop": drops}
@@ -75,6 +79,11 @@ class Drops:
     def curves(self, score: Score) -> Real | None:
         """[drop, iteration]: its total over the UEs."""
         return self.arrays.get(f"{score.total}s")
+
+    def curve(self, score: Score) -> list[Estimate]:
+        """The mean of `curves` at each iteration. It is empty for a score that has none."""
+        curves = self.curves(score)
+        return [] if curves is None else [estimate(by_drop, self.setups) for by_drop in curves.T]
 
     def totals(self, score: Score) -> Real | None:
         """[drop or set-up], at the end of training. A score of set-ups has none until a set-up is whole."""
@@ -124,30 +133,24 @@ class Metric:
     digits: str = RATES.digits
     score: Score | None = None  # of which it is the total; it then has a confidence interval
     role: str | None = None  # whose share of transmissions over the power limit it is
-    compared: bool = False  # it has a column in a sweep's table in the terminal, and in a comparison
     column: str | None = None  # in sweep.csv, if that is not its name
+
+    @property
+    def compared(self) -> bool:
+        """Whether it has a column in a sweep's table in the terminal, and in a comparison."""
+        return bool(self.score or self.role)
 
     def text(self, value: float) -> str:
         return f"{value:{self.digits}} {self.unit}".rstrip()
 
 
 def _total(score: Score) -> Metric:
-    return Metric(
-        score.total,
-        score.label,
-        lambda drops: drops.totals(score),
-        score.unit,
-        score.digits,
-        score=score,
-        compared=True,
-    )
+    return Metric(score.total, score.label, lambda d: d.totals(score), score.unit, score.digits, score)
 
 
 def _over_limit(role: str) -> Metric:
     label = f"Over the {role.upper()} limit"
-    return Metric(
-        f"{role}_over_limit", label, lambda d: d.share_over_limit(role), "", ".1%", role=role, compared=True
-    )
+    return Metric(f"{role}_over_limit", label, lambda d: d.share_over_limit(role), "", ".1%", role=role)
 
 
 SUM_RATE = _total(RATES)
@@ -167,10 +170,21 @@ METRICS = (
 )
 
 
+def broken_limits(metrics: Mapping[str, float], scenario: Scenario) -> list[str]:
+    """The roles whose excess over their power limit the air let through."""
+    enforced = scenario.training.power_limit == "enforce"
+    return [role for role in (BS, UE) if metrics.get(f"{role}_over_limit") and not enforced]
+
+
+def limits_in_words(roles: Collection[str]) -> str:
+    """What a legend adds to the label of a curve that broke these limits."""
+    return f", over the {' and the '.join(sorted(map(str.upper, roles)))} limit" if roles else ""
+
+
 def data_tables(arrays: Mapping[str, Any], most: int | None = None) -> Iterator[tuple[str, list[list[str]]]]:
     """A title and a row for each UE, or for the `most` weakest, of each data phase that `arrays` has."""
     for title, prefix in _DATA_PREFIXES.items():
-        if arrays.get(f"{prefix}_ser") is None:
+        if f"{prefix}_ser" not in arrays:
             continue
         computed, measured, errors = (
             arrays[f"{prefix}_{name}"].mean(axis=0) for name in ("sinr_computed", "sinr_measured", "ser")

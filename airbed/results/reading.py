@@ -1,7 +1,7 @@
-"""Reading a run folder's files, whether the run finished, failed or was killed.
+"""A run folder's files as types, and reading them, whether the run finished, failed or was killed.
 
-This runs in the caller's process, where `nodes` and `orchestrator` may be the user's own modules,
-so it must import neither.
+docs/runs.md says what each key means. This runs in the caller's process, where `nodes` and `orchestrator`
+may be the user's own modules, so it must import neither.
 """
 
 import json
@@ -9,27 +9,123 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import msgspec
 import numpy as np
+from msgspec import Struct, field
 
+from airbed.config.bill import Bill
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import load_scenario
 from airbed.config.storing import read_stored
 from airbed.config.textfiles import read_toml
-from airbed.results.metrics import Arrays, gathered
-from airbed.results.stored import Origin, PartNotes, Summary
+from airbed.results.metrics import METRICS, Arrays, concatenated, gathered
 from airbed.upgrade import Format, Json
 from airbed.upgrade import folders as formats
 from airlink.errors import BadInput, cannot_read, refuse_later_format
-from airlink.events import BatchEnded, Ended, Event, PhaseClosed, Ready, Started
+from airlink.events import BatchEnded, Ended, Event, IncidentCount, PhaseClosed, Ready, Started
 from airlink.scores import RATES
+from airlink.wire.control import RecordingDigest
 
+Status = Literal["ok", "degraded", "failed"]
+_NULLABLE = ("error", "beta")  # any other key of summary.json is left out where it has no value
 ORIGIN = "origin.json"
-_NOT_ENDED = "The run has not ended: it is still going, or it was killed."
 _READ_BACK = {kind.__struct_config__.tag: kind for kind in (Started, Ready, PhaseClosed, BatchEnded, Ended)}
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError, EOFError)
+
+
+def to_json(record: Struct) -> Json:
+    plain: Json = msgspec.to_builtins(record, enc_hook=float)  # the hook is for NumPy's floats
+    return plain
+
+
+class PhaseCount(Struct):
+    name: str
+    sender: str
+    transmissions: int
+    over_limit: int
+
+
+class PlannedFault(Struct):
+    spec: str
+    nodes: list[str]
+    first: int
+    last: int
+
+
+class Summary(Struct, kw_only=True):
+    """summary.json. A run that has not ended has only the fields without a default."""
+
+    format: int = formats.SUMMARY.number
+    status: Status
+    error: str | None
+    scheme: str
+    scheme_summary: str = ""
+    backend: str
+    drops: int
+    drops_finished: int
+    lost_drops: list[int] = field(default_factory=list)
+    batch: int = 1
+    metrics: dict[str, float] = field(default_factory=dict)  # of METRICS; in the file, each is a key
+    backhaul_bytes: int | None = None  # these five need a finished drop
+    air_bytes: int | None = None
+    bill: Bill | None = None
+    iteration_ms: float | None = None
+    phases: list[PhaseCount] | None = None
+    beta: float | None = None
+    beta_percentile: int | float = 100
+    beta_step_db: float = 0.0
+    power_limit: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    faults: list[PlannedFault] = field(default_factory=list)
+    incidents: list[IncidentCount] = field(default_factory=list)
+    recording: list[RecordingDigest] | None = None
+    versions: dict[str, str | int] | None = None
+    positions: dict[str, list[list[float]]] | None = None
+    wall: list[str] | None = None  # None where it is not known
+    placement: dict[str, str] | None = None
+    wall_s: float | None = None
+
+    @classmethod
+    def from_json(cls, stored: Json) -> Self:
+        metrics = {metric.name: stored[metric.name] for metric in METRICS if metric.name in stored}
+        return msgspec.convert(stored | {"metrics": metrics}, cls)
+
+    def to_json(self) -> Json:
+        flat: Json = {}
+        for key, value in to_json(self).items():
+            if key == "metrics":
+                flat |= value
+            elif value is not None or key in _NULLABLE:
+                flat[key] = value
+        return flat
+
+
+class PartNotes(Struct):
+    """What a file of parts/ holds beside its arrays."""
+
+    first: int
+    iteration_ms: list[float]
+    incidents: list[IncidentCount]
+    seal: RecordingDigest
+    wall: tuple[str, ...]
+    format: int = formats.PART.number
+
+
+class Origin(Struct, kw_only=True):
+    """origin.json: what a run began with, so that it is never resumed with anything else."""
+
+    format: int = formats.ORIGIN.number
+    airbed: str | None  # the release, if it is known
+    scheme: str
+    modules: dict[str, str]
+    channel_file: str | None
+    motion: str | None
+    seed_drawn: bool
+    phases: list[dict[str, str]]  # the `name` of each on the air
+    settings: dict[str, Any]
 
 
 class StoredRun(NamedTuple):
@@ -105,7 +201,15 @@ def read_run(folder: Path) -> StoredRun:
             with reading(folder / "results.npz"):
                 finished = len(arrays["drop"])
             if not stored or stored["drops_finished"] != finished:  # then it is from before a --resume
-                stored = _not_ended(scenario, finished)
+                stored = {
+                    "format": formats.SUMMARY.number,
+                    "status": "failed",
+                    "error": "The run has not ended: it is still going, or it was killed.",
+                    "scheme": Path(scenario.training.scheme).name,
+                    "backend": scenario.run.backend,
+                    "drops": scenario.run.drops,
+                    "drops_finished": finished,
+                }
     return StoredRun(scenario, parse_summary(folder, stored, scenario, arrays), stored, arrays)
 
 
@@ -114,28 +218,15 @@ def parse_summary(folder: Path, stored: Json, scenario: Scenario, arrays: Arrays
         return Summary.from_json(formats.SUMMARY.upgraded(path, stored, scenario, arrays))
 
 
-def _not_ended(scenario: Scenario, finished: int) -> Json:
-    return {
-        "format": formats.SUMMARY.number,
-        "status": "failed",
-        "error": _NOT_ENDED,
-        "scheme": Path(scenario.training.scheme).name,
-        "backend": scenario.run.backend,
-        "drops": scenario.run.drops,
-        "drops_finished": finished,
-    }
-
-
 def joined(batches: Sequence[tuple[int, Arrays]], realisations: int) -> Arrays:
     """The arrays of results.npz, from each batch's first drop and arrays."""
     firsts, parts = zip(*sorted(batches, key=lambda batch: batch[0]), strict=True)
-    arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     drops = [first + np.arange(len(part[RATES.name])) for first, part in zip(firsts, parts, strict=True)]
-    return gathered(arrays, np.concatenate(drops), realisations)
+    return gathered(concatenated(parts), np.concatenate(drops), realisations)
 
 
 def _finished_drops(folder: Path, realisations: int) -> Arrays:
-    if parts := [read_part(path) for path in folder.glob("parts/drops-*.npz")]:
+    if parts := list(read_parts(folder)):
         with reading(folder / "parts"):
             return joined([(notes.first, arrays) for notes, arrays in parts], realisations)
     if (folder / "results.npz").exists():
@@ -143,12 +234,13 @@ def _finished_drops(folder: Path, realisations: int) -> Arrays:
     raise BadInput(f"{folder} has no finished drop. Complete the run with `airbed run --resume`.")
 
 
-def read_part(path: Path) -> tuple[PartNotes, Arrays]:
-    """A finished batch in parts/."""
-    arrays = read_arrays(path)
-    with reading(path):
-        notes = formats.PART.upgraded(path, json.loads(arrays.pop("notes").tobytes()))
-        return msgspec.convert(notes, PartNotes), arrays
+def read_parts(folder: Path) -> Iterator[tuple[PartNotes, Arrays]]:
+    """The finished batches in parts/."""
+    for path in folder.glob("parts/drops-*.npz"):
+        arrays = read_arrays(path)
+        with reading(path):
+            notes = formats.PART.upgraded(path, json.loads(arrays.pop("notes").tobytes()))
+            yield msgspec.convert(notes, PartNotes), arrays
 
 
 def read_events(folder: Path) -> Iterator[Event]:

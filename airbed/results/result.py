@@ -1,7 +1,9 @@
-"""A run's results as NumPy arrays."""
+"""A run's results as NumPy arrays, and their exports as a MATLAB file or as CSV."""
 
 import json
 import os
+import re
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
@@ -11,22 +13,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airbed.config.scenario import Scenario
-from airbed.config.scenario_io import dump_scenario
+from airbed.config.scenario_io import dump_scenario, load_scenario
 from airbed.config.timing import data_share
 from airbed.display import figures, palette
-from airbed.results import export
 from airbed.results.metrics import METRICS
-from airbed.results.reading import parse_summary, read_arrays, read_json, read_origin, read_run, reading
-from airbed.results.stored import Status, Summary
+from airbed.results.reading import (
+    Status,
+    Summary,
+    parse_summary,
+    read_arrays,
+    read_json,
+    read_origin,
+    read_run,
+    reading,
+)
 from airbed.upgrade.folders import AUDIT
 from airlink.arrays import Complex, Real
 from airlink.errors import BadInput
-from airlink.scores import RATES, SCORES
+from airlink.host.files import FORCE, atomic, refuse_to_overwrite
+from airlink.scores import FURTHER_SCORES, RATES, SCORES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 AnyPath = str | os.PathLike[str]
+_LARGEST_MAT_VARIABLE = 2**31
+_MAT_HEADER = b"MATLAB 5.0 MAT-file Platform: "  # SciPy's. MATLAB and Octave put a comma after "file".
+_IN_EVERY_MAT = {"rates", "sum_rate", "sum_rate_curve", "scheme", "status", "scenario_toml", "summary_json"}
+_COLUMNS = "drop,iteration,ue,rate_bps_hz"
+_ROW = re.compile(rb"\d+,\d+,\d+(,-?(\d+\.\d+|[\d.]+e[-+]\d+|inf|nan))+\n")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,9 +101,14 @@ class Result:
     picked_ues: NDArray[np.int64] | None = None
     scores: dict[str, Real] = field(default_factory=dict)  # each that the run has, by its name in results.npz
 
+    @cached_property
+    def _summary(self) -> Summary:
+        arrays = {"drop": self.drop, "last_iteration": self.last_iteration}
+        return parse_summary(self.folder, self.summary, self.scenario, arrays)
+
     @property
     def status(self) -> Status:
-        return summary_of(self).status
+        return self._summary.status
 
     @property
     def sum_rate(self) -> float:
@@ -112,8 +132,7 @@ class Result:
 
         `planning_bytes` is per set-up. None if the run was killed, and has not been resumed.
         """
-        bill = summary_of(self).bill
-        return asdict(bill) if bill else None
+        return asdict(self._summary.bill) if self._summary.bill else None
 
     @cached_property
     def state(self) -> State | None:
@@ -151,10 +170,8 @@ class Result:
         if not frames > 0:
             raise BadInput(f"frames = {frames!r}: it should be greater than 0.")
         spent = np.minimum(np.arange(self.rates.shape[1], dtype=float), self.last_iteration[:, None])
-        if counted := summary_of(self).phases:
-            phases = [phase.name for phase in counted]
-        else:
-            phases = [phase["name"] for phase in read_origin(self.folder).phases]
+        phases = [phase.name for phase in self._summary.phases or ()]
+        phases = phases or [phase["name"] for phase in read_origin(self.folder).phases]
         share = data_share(spent, frames, phases, self.scenario)
         curve: Real = (self.rates.sum(axis=2) * share).mean(axis=0)
         return curve
@@ -164,7 +181,7 @@ class Result:
         ax = figures.new_axes() if ax is None else ax
         from matplotlib import cbook, lines, ticker  # slow to import
 
-        style = palette.style(summary_of(self).scheme)
+        style = palette.style(self._summary.scheme)
         curve = self.sum_rate_curve
         look: dict[str, Any] = {"label": style.label, "color": style.colour, "marker": style.marker}
         look |= {"linestyle": (0, style.dashes) if style.dashes else "-", "markevery": len(curve) // 10 or 1}
@@ -172,7 +189,7 @@ class Result:
         if self.uplink_rates is not None:
             uplink = self.uplink_rates.sum(axis=2).mean(axis=0)
             ax.plot(uplink, color=drawn.get_color(), linewidth=0.9, label=f"{drawn.get_label()}, uplink")
-        for fault in summary_of(self).faults:
+        for fault in self._summary.faults:
             ax.axvline(fault.first, color=drawn.get_color(), linewidth=0.8, linestyle=":")
             note = ax.annotate(fault.spec, (fault.first, 0.98), xycoords=("data", "axes fraction"))
             note.set(ha="right", va="top", rotation=90, fontsize="x-small")
@@ -189,10 +206,14 @@ class Result:
         Without `force`, it overwrites only an earlier export that no run nearby has as its input.
         """
         path = Path(path).expanduser()
-        names = [one.name for known in (fields(self), fields(State), SCORES, METRICS) for one in known]
-        export.check_mat(path, names, self.folder, force)
+        refuse_to_overwrite(path, _is_mat_export, "an export", force)
+        if not force and path.exists() and (reader := _run_that_reads(path, self.folder)):
+            raise BadInput(
+                f"This would overwrite {path}, which the run {reader} takes as its input. "
+                f"Write elsewhere, or add {FORCE}."
+            )
         values = {one.name: getattr(self, one.name) for one in fields(self)}
-        values |= self.scores | summary_of(self).metrics
+        values |= self.scores | self._summary.metrics
         values |= vars(self.state) if self.state else {}
         values |= {
             "sum_rate": self.sum_rate,
@@ -202,7 +223,7 @@ class Result:
             "scenario_toml": dump_scenario(self.scenario),
             "summary_json": json.dumps(self.summary),
         }
-        return export.write_mat(values, path)
+        return _write_mat(values, path)
 
     def to_csv(self, path: AnyPath, *, force: bool = False) -> Path:
         """Write the rates, one row for each drop, iteration and UE. Returns the path.
@@ -210,19 +231,21 @@ class Result:
         Without `force`, it overwrites only an earlier export.
         """
         path = Path(path).expanduser()
-        export.check_csv(path, force)
-        return export.write_csv(self.drop, self.scores | {RATES.name: self.rates}, path)
+        refuse_to_overwrite(path, _is_csv_export, "an export", force)
+        further = [s.name for s in FURTHER_SCORES if s.name in self.scores and s.gathering == RATES.gathering]
+        columns = [self.rates, *(self.scores[name] for name in further)]
+        with atomic(path) as file:
+            file.write((",".join([_COLUMNS, *further]) + "\n").encode())
+            for drop, *of_drop in zip(self.drop, *columns, strict=True):
+                for iteration, row in enumerate(np.stack(of_drop, axis=-1).tolist()):
+                    for ue, own in enumerate(row):  # by repr, each number reads back as the same double
+                        file.write(f"{drop},{iteration},{ue},{','.join(map(repr, own))}\n".encode())
+        return path
 
     def __repr__(self) -> str:
         drops = "1 drop" if len(self.drop) == 1 else f"{len(self.drop)} drops"
-        label = palette.style(summary_of(self).scheme).label
+        label = palette.style(self._summary.scheme).label
         return f"<Result of {label}: {self.status}, {drops}, {self.sum_rate:.1f} bps/Hz, in {self.folder}>"
-
-
-def summary_of(result: Result) -> Summary:
-    """Its summary in today's form, for Airbed's own use."""
-    arrays = {"drop": result.drop, "last_iteration": result.last_iteration}
-    return parse_summary(result.folder, result.summary, result.scenario, arrays)
 
 
 def load(folder: AnyPath) -> Result:
@@ -238,3 +261,48 @@ def load(folder: AnyPath) -> Result:
         known = {one.name: arrays[one.name] for one in fields(Result) if one.name in arrays}
         scores = {score.name: arrays[score.name] for score in SCORES if score.name in arrays}
         return Result(folder=path, scenario=scenario, summary=summary, scores=scores, **known)
+
+
+def _is_mat_export(path: Path) -> bool:
+    from scipy.io import whosmat  # slow to import
+
+    variables = [one.name for known in (fields(Result), fields(State), SCORES, METRICS) for one in known]
+    with path.open("rb") as file, suppress(Exception):  # SciPy has many errors for a damaged file
+        if file.read(len(_MAT_HEADER)) == _MAT_HEADER:
+            return _IN_EVERY_MAT <= {name for name, *_ in whosmat(file)} <= {*_IN_EVERY_MAT, *variables}
+    return False
+
+
+def _is_csv_export(path: Path) -> bool:
+    further = "".join(f"(,{score.name})?" for score in FURTHER_SCORES)
+    with path.open("rb") as file:
+        header = re.fullmatch(f"{_COLUMNS}{further}\n".encode(), file.readline(4096))
+        return bool(header) and all(map(_ROW.fullmatch, file))
+
+
+def _run_that_reads(path: Path, run: Path) -> Path | None:
+    """An export can hold channels. Of the runs that may read it, only those nearby can be found."""
+    shelves = dict.fromkeys((run.parent, Path.cwd() / "runs", path.absolute().parent))
+    for scenario in (one for shelf in shelves for one in sorted(shelf.glob("*/scenario.toml"))):
+        with suppress(BadInput, OSError):
+            if (file := load_scenario(scenario).channel.input_file) and path.samefile(file):
+                return scenario.parent
+    return None
+
+
+def _write_mat(values: dict[str, Any], path: Path) -> Path:
+    """Version 5, which MATLAB, Octave and SciPy all read. The axes keep their order."""
+    from scipy.io import savemat  # slow to import
+
+    variables: dict[str, Any] = {}
+    for name, value in values.items():
+        if isinstance(value, np.ndarray):
+            if value.nbytes >= _LARGEST_MAT_VARIABLE:
+                raise BadInput(f"{name} is over the 2 GB that a .mat variable can hold. Run fewer drops.")
+            # MATLAB would round whatever is computed from an integer array.
+            variables[name] = value.astype(float) if value.dtype.kind == "i" else value
+        elif isinstance(value, str | float):
+            variables[name] = value
+    with atomic(path) as file:
+        savemat(file, variables, oned_as="column")
+    return path

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from airbed.config.bill import Bill
 from airbed.config.job import Job
 from airbed.results.metrics import Arrays, Drops, condensed
-from airbed.results.reading import joined
-from airbed.results.stored import PhaseCount, PlannedFault, Summary
+from airbed.results.reading import PhaseCount, PlannedFault, Summary, joined
 from airlink.arrays import Real
 from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
@@ -79,14 +78,10 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> Summary:
         },
         positions=positions_of(job),
     )
-    if parts:
-        _add_figures(summary, job, parts)
-    return summary
-
-
-def _add_figures(summary: Summary, job: Job, parts: list[BatchResult]) -> None:
+    if not parts:
+        return summary
     arrays = results_of(job, parts)
-    radio = job.plan.schedule.radio
+    radio = plan.schedule.radio
     less = condensed(arrays, [phase.sender for phase in radio])
     summary.metrics = Drops(less, job.scenario, [phase.name for phase in radio]).metrics()
     summary.backhaul_bytes = int(arrays["backhaul_bytes"].sum())
@@ -95,6 +90,7 @@ def _add_figures(summary: Summary, job: Job, parts: list[BatchResult]) -> None:
     summary.iteration_ms = float(np.median([ms for part in parts for ms in part.iteration_ms]))
     counts = zip(radio, arrays["transmissions"].sum(axis=0), arrays["over_limit"].sum(axis=0), strict=True)
     summary.phases = [PhaseCount(one.name, one.sender, int(sent), int(over)) for one, sent, over in counts]
+    return summary
 
 
 def _incidents(parts: list[BatchResult]) -> list[IncidentCount]:
@@ -142,7 +138,14 @@ def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
         *faults_without_effect(plan, fault_had_effect(plan, incidents)),
         *unsettled(plan, kept, drops),
     ]
-    warnings += _silent_links(plan, parts)
+    # A scheme for the uplink may leave W at zero. Any other link without a rate is a slip, or a fault's.
+    link = UPLINK_RATES if plan.setup.uplink else RATES
+    if not (plan.faults.faults or any(part.arrays[link.name].any() for part in parts)):
+        warnings.append(
+            "Every uplink rate is 0. Look for a V or an x that stays zero. V is W, unless the BS sets it."
+            if link.uplink
+            else "Every rate is 0. Look for a W that stays zero. For an uplink scheme, add --uplink."
+        )
     if lost := _lost_drops(plan, parts):
         nodes = listing(sorted(lost_unplanned(plan, incidents), key=node_order), 4)
         warnings.append(
@@ -150,17 +153,6 @@ def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
             "count in the means. Resume the run with --redo-lost to run them again."
         )
     return warnings
-
-
-def _silent_links(plan: Plan, parts: list[BatchResult]) -> Iterator[str]:
-    """A scheme for the uplink may leave W at zero. Any other link without a rate is a slip, or a fault's."""
-    score = UPLINK_RATES if plan.setup.uplink else RATES
-    if not (plan.faults.faults or any(part.arrays[score.name].any() for part in parts)):
-        yield (
-            "Every uplink rate is 0. Look for a V or an x that stays zero. V is W, unless the BS sets it."
-            if score.uplink
-            else "Every rate is 0. Look for a W that stays zero. For an uplink scheme, add --uplink."
-        )
 
 
 def denials(incidents: Incidents) -> Iterator[str]:

@@ -14,7 +14,7 @@ from airbed.config.job import Job
 from airbed.display import console
 from airbed.display.claims import wall_in_words
 from airbed.results.metrics import AT_THE_START, DATA_COLUMNS, METRICS, SUM_RATE, Metric, data_tables
-from airbed.results.stored import Summary
+from airbed.results.reading import Summary
 from airlink import events
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, spans
@@ -90,7 +90,10 @@ class Narrator:
 
 def close(job: Job, summary: Summary, folder: Path) -> None:
     if job.plan.setup.data_symbols:
-        _data_table(folder)
+        with np.load(folder / "results.npz") as results:
+            for title, rows in data_tables(results):
+                console.table([[title, *DATA_COLUMNS], *rows])
+                console.show("")
     for line in _incident_lines(summary.incidents):
         console.show(line)
     console.table(_closing_rows(job, summary, folder))
@@ -153,10 +156,3 @@ def _incident_lines(incidents: list[events.IncidentCount]) -> list[str]:
     if len(lines) > _MOST_LINES:
         lines[_MOST_LINES:] = [f"… and {len(lines) - _MOST_LINES} more in summary.json"]
     return lines
-
-
-def _data_table(folder: Path) -> None:
-    with np.load(folder / "results.npz") as results:
-        for title, rows in data_tables(results):
-            console.table([(title, *DATA_COLUMNS), *map(tuple, rows)])
-            console.show("")

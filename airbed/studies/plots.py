@@ -18,6 +18,7 @@ from airbed.display import palette
 from airbed.display.console import plain
 from airbed.display.figures import drawing_a_file
 from airbed.results.intervals import Estimate
+from airbed.results.metrics import limits_in_words
 from airbed.studies.tables import text_of
 
 _SETTINGS: dict[Any, Any] = {
@@ -117,11 +118,10 @@ def _labels(all_series: Sequence[Series], styles: dict[str, palette.Style]) -> d
     broken: dict[tuple[str, str], set[str]] = {}
     for series in all_series:
         broken.setdefault((series.scheme, series.variant), set()).update(*series.broke)
-    labels = {}
-    for (scheme, variant), roles in broken.items():
-        over = f"over the {' and the '.join(sorted(map(str.upper, roles)))} limit" if roles else ""
-        labels[scheme, variant] = ", ".join(filter(None, (plain(styles[scheme].label), variant, over)))
-    return labels
+    return {
+        (scheme, variant): plain(styles[scheme].label) + (variant and f", {variant}") + limits_in_words(roles)
+        for (scheme, variant), roles in broken.items()
+    }
 
 
 def _draw_panel(axes: Axes, panel: Panel, styles: dict[str, palette.Style]) -> list[Line2D]:

@@ -1,4 +1,4 @@
-"""The formats of a run folder's files. Like their reader, this imports neither `nodes` nor `orchestrator`.
+"""The formats of a run's and a study's folder. This imports neither `nodes` nor `orchestrator`.
 
 Releases 0.1.0 to 0.3.0 all wrote format 1, each with more keys than the last. So each first step fills in
 whatever is absent.
@@ -12,11 +12,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airbed.config.bill import Bill
-from airbed.config.scenario import Scenario
+from airbed.config.scenario import KEYS, SECTIONS, Scenario
 from airbed.config.storing import is_stored
 from airbed.display import palette
 from airbed.display.claims import claims
 from airbed.upgrade import Format, Json
+
+# A later release must find a sweep's folder again. Its name follows from these keys even at their defaults.
+_ALWAYS_NAMED = {
+    "network": "bs ues bs_antennas ue_antennas spacing_m bs_height_m "
+    "bs_power_dbm ue_power_dbm bs_noise_dbm ue_noise_dbm",
+    "channel": "gain_db path_loss_exponent shadowing_db bs_correlation ue_correlation "
+    "speed_kmh motion carrier_ghz",
+    "ofdm": "spacing_khz delay_spread_ns",
+    "training": "scheme iterations pilots csi power_scaling start",
+    "run": "deadline_ms realtime",
+}
 
 
 def _summary_1(stored: Json, scenario: Scenario, arrays: Mapping[str, NDArray[Any]]) -> Json:
@@ -78,6 +89,8 @@ EVENT = Format({1: _event_1})
 ORIGIN = Format({1: _origin_1})
 AUDIT = Format({1: _audit_1})
 CONTAINERS = Format({1: _containers_1})
+# Of study.json, the points and the timings. A point's name depends on the release, so none reads another's.
+STUDY = Format({})
 
 
 def event_format(logged: Json, so_far: int) -> int:
@@ -98,3 +111,22 @@ def origin_without_a_file(tables: Json) -> Json | None:
         "phases": [],
         "settings": {},
     }
+
+
+def naming_tables(tables: dict[str, Any]) -> dict[str, Any]:
+    """A scenario's tables as 0.1.0 had them: later keys count only once set, and options are floats.
+
+    Every channel that moved was Gauss-Markov then, so a sweep under Jakes's model is another sweep.
+    """
+    tables["format"] = 1
+    if not tables["channel"]["speed_kmh"] or tables["channel"]["motion"] == "gauss-markov":
+        del tables["channel"]["motion"]
+    for section, name in (key.split(".") for key in KEYS):
+        table = tables.get(section, {})
+        is_default = table.get(name) == SECTIONS[section].model_fields[name].default
+        if is_default and name not in _ALWAYS_NAMED.get(section, "").split():
+            table.pop(name, None)
+    for name, value in (options := tables["training"].get("options", {})).items():
+        if isinstance(value, int) and abs(value) < 2**53:
+            options[name] = float(value)
+    return {name: table for name, table in tables.items() if table}

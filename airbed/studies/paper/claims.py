@@ -1,4 +1,4 @@
-"""What the paper says of each figure, beside what was measured."""
+"""What the paper says of each figure, beside what was measured. Each kind of statement has one tolerance."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
@@ -6,26 +6,63 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airbed.studies.paper import cases as c
-from airbed.studies.paper import verdicts as v
-from airbed.studies.paper.cases import (
-    BACKHAUL,
-    CENTRALIZED,
-    EARLY,
-    ITERATIONS,
-    ITERATIVE,
-    LOCAL,
-    OTA,
-    Case,
-    MeasuredCases,
-)
+from airbed.results.intervals import estimate
+from airbed.studies.paper import figures as c
+from airbed.studies.paper.figures import BACKHAUL, CENTRALIZED, ITERATIVE, LOCAL, OTA, Case, MeasuredCases
 from airlink.arrays import Real
+
+REPRODUCED = "reproduced"
+NOT_REPRODUCED = "not reproduced"
+UNDECIDED = "undecided"
+
+ABOUT = 0.10  # "about X": this share of X either way
+SAME = 0.05  # "nearly the same": this share of the second rate
+CONSTANT = 0.10  # "roughly constant": this share of the mean either way
+PROBABILITY = 0.05
+BEST_ITERATIONS = 2
+
+
+class Judgement(NamedTuple):
+    word: str
+    rule: str
+
+
+def holds(condition: bool, rule: str) -> Judgement:
+    return Judgement(REPRODUCED if condition else NOT_REPRODUCED, rule)
+
+
+def about(gain: float, claimed: float) -> Judgement:
+    low, high = claimed * (1 - ABOUT), claimed * (1 + ABOUT)
+    return holds(low <= gain <= high, f"gain of {low:.1%} to {high:.1%}")
+
+
+def within(value: float, claimed: float, tolerance: float) -> Judgement:
+    return holds(abs(value - claimed) <= tolerance + 1e-12, f"{claimed:g} ± {tolerance:g}")
+
+
+def same(gaps: Iterable[float]) -> Judgement:
+    return holds(all(abs(gap) <= SAME for gap in gaps), f"within {SAME:.0%} of each other")
+
+
+def constant(values: Sequence[float]) -> Judgement:
+    mean = float(np.mean(values))
+    steady = all(abs(value - mean) <= CONSTANT * abs(mean) for value in values)
+    return holds(steady, f"each within {CONSTANT:.0%} of their mean")
+
+
+def positive(differences: Iterable[Real]) -> Judgement:
+    """An ordering. Each difference is taken drop by drop, on the same channels."""
+    rule = "95% interval of each difference above 0"
+    estimates = [estimate(each) for each in differences]
+    if any(each.high <= 0 for each in estimates):
+        return Judgement(NOT_REPRODUCED, rule)
+    return Judgement(REPRODUCED if all(each.low > 0 for each in estimates) else UNDECIDED, rule)
 
 
 class Finding(NamedTuple):
     claim: str
     measured: str
-    verdict: v.Judgement
+    verdict: Judgement
 
 
 def _gain(rates: Real, baseline: Real) -> float:
@@ -46,33 +83,33 @@ def _steps(rates: Sequence[Real]) -> list[Real]:
 
 def _figure_2(data: MeasuredCases) -> Iterator[Finding]:
     ota = Case(OTA)
-    for iteration, when, claimed in ((EARLY, "5 iterations", 0.55), (ITERATIONS, "convergence", 0.90)):
+    for iteration, when, claimed in ((c.EARLY, "5 iterations", 0.55), (c.ITERATIONS, "convergence", 0.90)):
         gain = _gain(data.after(iteration, ota), data.after(iteration, Case(LOCAL)))
         yield Finding(
             f"OTA gains about {claimed:.0%} over Local MMSE after {when}",
             f"gain of {gain:.1%}",
-            v.about(gain, claimed),
+            about(gain, claimed),
         )
     goal = data.settled(Case(CENTRALIZED)).mean()
-    reached = [i for i in range(ITERATIONS + 1) if data.after(i, ota).mean() >= goal]
+    reached = [i for i in range(c.ITERATIONS + 1) if data.after(i, ota).mean() >= goal]
     yield Finding(
         "OTA reaches Centralized within 14 iterations",
-        f"at iteration {reached[0]}" if reached else f"not in {ITERATIONS} iterations",
-        v.holds(bool(reached) and reached[0] <= 14, "at most 14"),
+        f"at iteration {reached[0]}" if reached else f"not in {c.ITERATIONS} iterations",
+        holds(bool(reached) and reached[0] <= 14, "at most 14"),
     )
-    early = data.after(EARLY, ota), data.after(EARLY, Case(BACKHAUL))
+    early = data.after(c.EARLY, ota), data.after(c.EARLY, Case(BACKHAUL))
     yield Finding(
         "OTA and backhaul are nearly the same after 5 iterations",
         f"{early[0].mean():.1f} and {early[1].mean():.1f} bps/Hz",
-        v.same([_gain(*early)]),
+        same([_gain(*early)]),
     )
-    best = data.after(ITERATIONS, Case(ITERATIVE))
-    others = {s: data.after(ITERATIONS, Case(s)) for s in (OTA, BACKHAUL, LOCAL, CENTRALIZED)}
+    best = data.after(c.ITERATIONS, Case(ITERATIVE))
+    others = {s: data.after(c.ITERATIONS, Case(s)) for s in (OTA, BACKHAUL, LOCAL, CENTRALIZED)}
     rival = max(others, key=lambda scheme: others[scheme].mean())
     yield Finding(
         "Centralized-iterative is the best of the paper's schemes with estimated CSI",
         f"{best.mean():.1f} bps/Hz, against {others[rival].mean():.1f} for {rival}",
-        v.positive(best - other for other in others.values()),
+        positive(best - other for other in others.values()),
     )
 
 
@@ -82,23 +119,23 @@ def _figure_3(data: MeasuredCases) -> Iterator[Finding]:
         yield Finding(
             f"With {name}, a UE exceeds 10 bps/Hz with probability {claimed}",
             f"{share:.3f}",
-            v.within(share, claimed, v.PROBABILITY),
+            within(share, claimed, PROBABILITY),
         )
 
 
 def _figure_4(data: MeasuredCases) -> Iterator[Finding]:
     def peak(frames: int) -> int:
-        return max(range(ITERATIONS + 1), key=lambda i: data.effective(i, frames, Case(OTA)).mean())
+        return max(range(c.ITERATIONS + 1), key=lambda i: data.effective(i, frames, Case(OTA)).mean())
 
     yield Finding(
-        "At T = 1, OTA's best number of iterations is 19", str(peak(1)), v.within(peak(1), 19, v.ITERATIONS)
+        "At T = 1, OTA's best number of iterations is 19", str(peak(1)), within(peak(1), 19, BEST_ITERATIONS)
     )
     ota = data.effective(peak(3), 3, Case(OTA))
     centralized = data.settled(Case(CENTRALIZED))
     yield Finding(
         "At T = 3, OTA still beats Centralized",
         f"{ota.mean():.1f} against {centralized.mean():.1f} bps/Hz",
-        v.positive([ota - centralized]),
+        positive([ota - centralized]),
     )
 
 
@@ -107,17 +144,17 @@ def _figure_5(data: MeasuredCases) -> Iterator[Finding]:
         return [data.settled(Case(OTA, ues=K)) - data.settled(Case(over, ues=K)) for K in c.UES]
 
     def early_gains(over: str) -> list[float]:
-        return [_gain(*(data.after(EARLY, Case(scheme, ues=K)) for scheme in (OTA, over))) for K in c.UES]
+        return [_gain(*(data.after(c.EARLY, Case(scheme, ues=K)) for scheme in (OTA, over))) for K in c.UES]
 
     yield Finding(
         "(a) OTA's gain over Local MMSE grows with K",
         f"gain of {_rates_at(lead(LOCAL), 'K', c.UES)}",
-        v.positive(_steps(lead(LOCAL))),
+        positive(_steps(lead(LOCAL))),
     )
     yield Finding(
         "(a) OTA beats Centralized at every K",
         f"lead of {_rates_at(lead(CENTRALIZED), 'K', c.UES, '+.1f')}",
-        v.positive(lead(CENTRALIZED)),
+        positive(lead(CENTRALIZED)),
     )
     places = f"at K = {_listed(c.UES, 'g')}"
     gaps = early_gains(BACKHAUL)
@@ -125,9 +162,9 @@ def _figure_5(data: MeasuredCases) -> Iterator[Finding]:
     yield Finding(
         "(b) After 5 iterations, the gap between OTA and backhaul is very small",
         f"lead of {_listed(gaps, '+.1%')} {places}",
-        v.same(gaps),
+        same(gaps),
     )
-    nearest = v.about(min(gains, key=lambda gain: abs(gain - 0.90)), 0.90)  # the paper names no K
+    nearest = about(min(gains, key=lambda gain: abs(gain - 0.90)), 0.90)  # the paper names no K
     yield Finding(
         "(b) After 5 iterations, OTA gains about 90% over Local MMSE",
         f"gain of {_listed(gains, '.1%')} {places}",
@@ -140,7 +177,7 @@ def _figure_6(data: MeasuredCases) -> Iterator[Finding]:
     yield Finding(
         "OTA's gain over Local MMSE is roughly constant in M",
         f"gain of {_rates_at(gains, 'M', c.ANTENNAS)}",
-        v.constant([float(gain.mean()) for gain in gains]),
+        constant([float(gain.mean()) for gain in gains]),
     )
 
 
@@ -149,7 +186,7 @@ def _figure_7(data: MeasuredCases) -> Iterator[Finding]:
     yield Finding(
         "Local MMSE is roughly constant in the noise power",
         f"{_rates_at(local, 'noise', c.NOISES_DBM)} dBm",
-        v.constant([float(rates.mean()) for rates in local]),
+        constant([float(rates.mean()) for rates in local]),
     )
     for claim, winner, loser, noises in (
         ("OTA beats Centralized down to -110 dBm", OTA, CENTRALIZED, [n for n in c.NOISES_DBM if n >= -110]),
@@ -158,7 +195,7 @@ def _figure_7(data: MeasuredCases) -> Iterator[Finding]:
         leads = [
             data.settled(Case(winner, noise_dbm=n)) - data.settled(Case(loser, noise_dbm=n)) for n in noises
         ]
-        yield Finding(claim, f"lead of {_rates_at(leads, 'noise', noises, '+.1f')} dBm", v.positive(leads))
+        yield Finding(claim, f"lead of {_rates_at(leads, 'noise', noises, '+.1f')} dBm", positive(leads))
 
 
 def _figure_8(data: MeasuredCases) -> Iterator[Finding]:
@@ -170,12 +207,12 @@ def _figure_8(data: MeasuredCases) -> Iterator[Finding]:
     yield Finding(
         "With random pilots, Centralized falls below Local MMSE",
         f"below by {_rates_at(below, 'τ', c.PILOT_LENGTHS)}",
-        v.positive(below),
+        positive(below),
     )
     yield Finding(
         "With random pilots, OTA rises with the pilot length",
         _rates_at(ota, "τ", c.PILOT_LENGTHS),
-        v.positive(_steps(ota)),
+        positive(_steps(ota)),
     )
 
 

@@ -7,15 +7,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from airbed.config.channel_files import counted
 from airbed.config.scenario_io import load_scenario
 from airbed.display import console, palette
-from airbed.studies.paper.cases import OTA, RESIDUAL, Case, MeasuredCases
 from airbed.studies.paper.claims import CLAIMS
-from airbed.studies.paper.figures import FIGURES
-from airbed.studies.plots import PERFECT_CSI, Chart, Panel, render
+from airbed.studies.paper.figures import FIGURES, OTA, RESIDUAL, Case, MeasuredCases
+from airbed.studies.plots import PERFECT_CSI, Chart, render
 from airbed.studies.sweeps import runner
-from airbed.studies.sweeps.folder import StudyFolder
-from airbed.studies.sweeps.points import Point
+from airbed.studies.sweeps.points import Point, StudyFolder
 from airbed.studies.tables import Row, to_csv
 from airlink.errors import BadInput
 
@@ -50,7 +49,11 @@ def run_reproduce(
         data = MeasuredCases(dict(zip(cases, runner.measure(points, folder), strict=True)))
         for number in numbers:
             _write_figure(folder, number, data, drops)
-        rows = _claim_rows(numbers, data)
+        rows: list[Row] = [
+            {"figure": number, "claim": claim, "measured": measured, "rule": rule, "verdict": word}
+            for number in numbers
+            for claim, measured, (word, rule) in CLAIMS[number](data)
+        ]
         notes = _notes(data, drops, seed)
         folder.write("claims.csv", to_csv([{**row, "drops": drops, "seed": seed} for row in rows]))
         folder.write("claims.md", _markdown(rows, notes).encode())
@@ -68,44 +71,27 @@ def _write_figure(folder: StudyFolder, number: int, data: MeasuredCases, drops: 
     )
     for file_type in ("png", "pdf"):
         folder.write(f"fig{number}.{file_type}", render(chart, file_type))
-    folder.write(f"fig{number}.csv", to_csv(_figure_rows(panels, figure.x[0], figure.y[0], drops)))
-
-
-def _figure_rows(panels: Sequence[Panel], x_name: str, y_name: str, drops: int) -> list[Row]:
-    return [
+    rows = [
         {
             **({"panel": panel.title} if panel.title else {}),
             "scheme": series.scheme,
             "label": palette.style(series.scheme).label,
             "csi": "perfect" if series.variant == PERFECT_CSI else "estimated",
-            x_name: x,
-            **y.columns(y_name),
+            figure.x[0]: x,
+            **y.columns(figure.y[0]),
             "drops": drops,
         }
         for panel in panels
         for series in panel.series
         for x, y in zip(series.x, series.y, strict=True)
     ]
-
-
-def _claim_rows(numbers: Sequence[int], data: MeasuredCases) -> list[Row]:
-    return [
-        {
-            "figure": number,
-            "claim": claim,
-            "measured": measured,
-            "rule": verdict.rule,
-            "verdict": verdict.word,
-        }
-        for number in numbers
-        for claim, measured, verdict in CLAIMS[number](data)
-    ]
+    folder.write(f"fig{number}.csv", to_csv(rows))
 
 
 def _notes(data: MeasuredCases, drops: int, seed: int) -> list[str]:
     ota, residual = (data.results[Case(scheme)].metrics()["ue_over_limit"] for scheme in (OTA, RESIDUAL))
     return [
-        f"Measured on {drops} drop{'s' * (drops > 1)} with seed {seed}; the paper has {PAPER_DROPS}. "
+        f"Measured on {counted(drops, 'drop')} with seed {seed}; the paper has {PAPER_DROPS}. "
         "An ordering is undecided while the interval of a difference includes 0. "
         "The other verdicts compare means, so with few drops they can change.",
         "The paper leaves the step size α and the uplink scaling β open. Ours were chosen with these claims "

@@ -16,7 +16,7 @@ from airbed.config.scenario import KEYS, SECTIONS, Scenario
 from airbed.config.scenario_io import load_scenario, parse_value
 from airbed.studies.sweeps.points import NEUTRAL_KEYS, deciding_tables, digest
 from airbed.studies.tables import text_of
-from airbed.upgrade.sweeps import naming_tables
+from airbed.upgrade.folders import naming_tables
 from airlink.errors import BadInput
 
 SETUPS = 20  # by default; with one realisation, each is a drop

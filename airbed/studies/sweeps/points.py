@@ -1,26 +1,34 @@
-"""A point of a study: one scheme in one scenario, what decides its numbers, and what is kept of them."""
+"""The points of a study, and the folder that keeps them with its seed and the files that it may replace.
+
+A point is one scheme in one scenario. It is known by all that decides its numbers.
+"""
 
 import hashlib
 import json
 import socket
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import median
 from typing import Any, Self
 
+import msgspec
 import numpy as np
 
 from airbed.config.facts import FoundScheme
 from airbed.config.job import Job
 from airbed.config.scenario import EXECUTION_KEYS, Scenario
 from airbed.config.scenario_io import tables_of
-from airbed.results.metrics import Arrays, Drops, condensed, gathered
-from airbed.results.reading import read_events
+from airbed.display import console
+from airbed.results.metrics import Arrays, condensed
+from airbed.results.origin import LockedFolder, cannot_make
+from airbed.results.reading import read_arrays, read_events, read_upgraded, reading
 from airbed.running.lifecycle import job_for
-from airbed.upgrade.sweeps import STUDY
-from airlink.errors import BadInput
+from airbed.upgrade.folders import STUDY
+from airlink.errors import BadInput, LaterRelease
 from airlink.events import Ready, Started
+from airlink.host.files import atomic, refuse_to_overwrite, write_text
 from airlink.scores import SCORES
 from airlink.values import to_plain
 from airlink.version import VERSION
@@ -36,6 +44,7 @@ ALWAYS_KEPT = {
     *("sum_rates", "ue_rates", "last_iteration", "backhaul_bytes", "planning_bytes", "degraded", HAD_EFFECT),
     *("uplink_over_limit", "ue_transmissions", "ue_over_limit", "bs_transmissions", "bs_over_limit"),
 }
+_INDEX = "study.json"
 
 
 @dataclass(frozen=True)
@@ -59,10 +68,9 @@ class Point:
     def key(self) -> str:
         return digest(self.settings.encode())[:24]
 
-    def drops(self, kept: Arrays) -> Drops:
-        job = self.job
-        arrays = gathered(kept, np.arange(job.drops), job.plan.air_settings.realisations)
-        return Drops(arrays, job.scenario, [phase.name for phase in job.plan.schedule.radio])
+    @property
+    def file(self) -> str:
+        return f"points/{self.key}.npz"
 
 
 def kept_of(plan: Plan, part: BatchResult) -> Arrays:
@@ -76,14 +84,6 @@ def kept_of(plan: Plan, part: BatchResult) -> Arrays:
         "degraded": np.array([float(drop in part.degraded_drops) for drop in part.drops]),
         HAD_EFFECT: np.tile(np.array(fault_had_effect(plan, part.incidents), float), (count, 1)),
     }
-
-
-def concatenated(batches: Sequence[Arrays]) -> Arrays:
-    return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
-
-
-def drops_in(kept: Arrays) -> int:
-    return len(kept["last_iteration"])
 
 
 def digest(data: bytes) -> str:
@@ -132,14 +132,105 @@ class Timing:
     def of(cls, first: BatchResult, run_folder: Path) -> Self:
         """From a run's first batch. Iteration 0 has other phases, so it counts only if it is alone."""
         log = read_events(run_folder)
-        began, ready = (
-            next(one.t or 0.0 for one in log if isinstance(one, kind)) for kind in (Started, Ready)
-        )
+        began, ready = (next(e.t or 0.0 for e in log if isinstance(e, kind)) for kind in (Started, Ready))
         iteration_ms = median(first.iteration_ms[1:] or first.iteration_ms)
         return cls(round(iteration_ms, 3), round(ready - began, 3), len(first.drops))
 
 
-def timing_key(point: Point) -> str:
-    run = point.job.scenario.run
-    where = [socket.gethostname(), run.backend, run.scheduler, run.air_address, run.workers, run.batch]
-    return digest(json.dumps([point.key, *where]).encode())[:24]
+def kept_seed(path: Path, force: bool = False) -> int | None:
+    """The seed of the first study that ran in this folder."""
+    index = _read_index(path, force)
+    return int(index["seed"]) if index else None
+
+
+class StudyFolder(LockedFolder):
+    """`outputs` names the files that will be written."""
+
+    def __init__(self, path: Path, seed: int, outputs: Iterable[str], force: bool = False) -> None:
+        self._force = force
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            super().__init__(path, "study")
+        except OSError as error:
+            raise cannot_make(path, error) from None
+        try:
+            self._index = _read_index(path, force) or {"format": STUDY.number, "seed": str(seed), "files": {}}
+            for name in outputs:
+                self._refuse_to_overwrite(name)
+            self._save_index()
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def load(self, point: Point) -> Arrays | None:
+        """The drops that are kept of this point: the first few, all, or more than it asks for."""
+        path = self.path / point.file
+        if not path.exists():
+            return None
+        with suppress(BadInput), reading(path):
+            kept = read_arrays(path)
+            if kept.pop("settings").tobytes().decode() == point.settings and kept.keys() >= ALWAYS_KEPT:
+                return kept
+        console.say(f"Warning: {path} is damaged, so its point is run again.")
+        return None
+
+    def keep(self, point: Point, kept: Arrays) -> None:
+        settings = np.frombuffer(point.settings.encode(), np.uint8)
+        with atomic(self.path / point.file) as file:
+            np.savez(file, allow_pickle=False, settings=settings, **kept)
+
+    def load_timing(self, point: Point) -> Timing | None:
+        """None if the point was not timed in this way, or if its file is damaged."""
+        with suppress(BadInput, msgspec.ValidationError):
+            return msgspec.convert(read_upgraded(self._timing_path(point), STUDY), Timing)
+        return None
+
+    def keep_timing(self, point: Point, timing: Timing) -> None:
+        write_text(self._timing_path(point), json.dumps({"format": STUDY.number, **asdict(timing)}) + "\n")
+
+    def write(self, name: str, data: bytes) -> None:
+        """The index learns of the new content first, so the file is known as ours wherever this stops."""
+        self._refuse_to_overwrite(name)
+        path = self.path / name
+        earlier = [digest(path.read_bytes())] if self._is_ours(path) else []
+        self._index["files"][name] = [digest(data), *earlier]
+        self._save_index()
+        with atomic(path) as file:
+            file.write(data)
+
+    def discard(self, name: str) -> None:
+        """Remove what an earlier study wrote and this one does not, unless the user has edited it."""
+        if self._is_ours(path := self.path / name):
+            path.unlink()
+
+    def _timing_path(self, point: Point) -> Path:
+        run = point.job.scenario.run
+        where = [socket.gethostname(), run.backend, run.scheduler, run.air_address, run.workers, run.batch]
+        return self.path / "timings" / f"{digest(json.dumps([point.key, *where]).encode())[:24]}.json"
+
+    def _is_ours(self, path: Path) -> bool:
+        known = self._index["files"].get(path.name, ())
+        return bool(known) and path.is_file() and digest(path.read_bytes()) in known
+
+    def _refuse_to_overwrite(self, name: str) -> None:
+        refuse_to_overwrite(self.path / name, self._is_ours, "part of this study", self._force)
+
+    def _save_index(self) -> None:
+        write_text(self.path / _INDEX, json.dumps(self._index, indent=1) + "\n")
+
+
+def _read_index(folder: Path, force: bool) -> dict[str, Any] | None:
+    """None if there is none, or if `force` gives up another file of that name."""
+    path = folder / _INDEX
+    try:
+        index = read_upgraded(path, STUDY)
+        if index and 0 <= int(index["seed"]) < 2**256 and isinstance(index["files"], dict):
+            return index
+    except LaterRelease:
+        raise BadInput(
+            f"{path} is from a later release of Airbed. Upgrade this one, or choose another --out."
+        ) from None
+    except (ValueError, KeyError, TypeError):
+        pass
+    refuse_to_overwrite(path, lambda _: False, "a study's index", force)
+    return None

@@ -13,21 +13,12 @@ from airbed.config import sizing
 from airbed.config.job import Job
 from airbed.config.request import Request
 from airbed.display import console
-from airbed.results.metrics import Arrays, Drops
+from airbed.results.metrics import Arrays, Drops, concatenated, gathered
 from airbed.results.summary import denials, faults_without_effect, unsettled
 from airbed.running import lifecycle
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import Task, run_task
-from airbed.studies.sweeps.folder import StudyFolder
-from airbed.studies.sweeps.points import (
-    HAD_EFFECT,
-    Point,
-    Timing,
-    by_the_clock,
-    concatenated,
-    drops_in,
-    kept_of,
-)
+from airbed.studies.sweeps.points import HAD_EFFECT, Point, StudyFolder, Timing, by_the_clock, kept_of
 from airlink.errors import RunFailed
 from channel_server.physics.noise import NOISE_CACHE, noise_cache_key
 from orchestrator.launchers.base import Placing
@@ -42,7 +33,7 @@ class _Pending:
     def __init__(self, point: Point, kept: Arrays | None, untimed: bool) -> None:
         self.point = point
         self.untimed = untimed
-        self.done = self._saved = drops_in(kept) if kept else 0  # drops 0 to done − 1 are here
+        self.done = self._saved = len(kept["last_iteration"]) if kept else 0  # drops 0 to done − 1 are here
         self._in_order = [kept] if kept else []
         self._early: dict[int, Arrays] = {}
         plan = point.job.plan
@@ -60,7 +51,7 @@ class _Pending:
         self._early[first] = result
         while following := self._early.pop(self.done, None):
             self._in_order.append(following)
-            self.done += drops_in(following)
+            self.done += len(following["last_iteration"])
 
     def save(self, folder: StudyFolder) -> None:
         if self.done > self._saved:
@@ -119,8 +110,10 @@ def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False
         plan = point.job.plan
         kept = {name: array[: point.job.drops] for name, array in states[point.key].result.items()}
         _warn(point, faults_without_effect(plan, kept[HAD_EFFECT].max(axis=0)))
-        _warn(point, unsettled(plan, kept, np.arange(point.job.drops)))
-        results.append(point.drops(kept))
+        drops = np.arange(point.job.drops)
+        _warn(point, unsettled(plan, kept, drops))
+        arrays = gathered(kept, drops, plan.air_settings.realisations)
+        results.append(Drops(arrays, point.job.scenario, [phase.name for phase in plan.schedule.radio]))
     return results
 
 
@@ -151,7 +144,7 @@ def _run_pending(pending: list[_Pending], folder: StudyFolder, placed: Placing) 
             if not state.missing:
                 state.save(folder)
                 finished += 1
-            spent += drops_in(result) * state.drop_cost
+            spent += len(result["last_iteration"]) * state.drop_cost
             progress.update(spent, f"{finished} of {len(pending)} points")
 
         if not pending[0].point.job.backend.own_processes:

@@ -15,8 +15,8 @@ from typer.testing import CliRunner
 import airbed as api
 from airbed.cli import app
 from airbed.deploy import compose
-from airbed.upgrade.images import is_scaling_plot
 from airlink.errors import BadInput
+from benchmarks.scaling import is_plot
 from tests.support import ROOT, airbed, run_into
 
 EARLIER = Path(__file__).with_name("earlier_outputs")
@@ -103,8 +103,8 @@ def test_what_an_earlier_release_wrote_needs_no_force(earlier):
 
 
 def test_an_earlier_scaling_plot_is_told_from_other_pictures():
-    assert is_scaling_plot((ROOT / "docs/figures/scaling.png").read_bytes())
-    assert not is_scaling_plot((EARLIER / "0.2.0.png").read_bytes())
+    assert is_plot(ROOT / "docs/figures/scaling.png")
+    assert not is_plot(EARLIER / "0.2.0.png")
 
 
 @pytest.mark.parametrize("variable", ["H", "rates", "scenario_toml"])

@@ -7,10 +7,12 @@ import pytest
 
 from airbed.config.scenario import Scenario
 from airbed.results.metrics import Drops
-from airbed.studies.paper import verdicts
-from airbed.studies.paper.cases import (
+from airbed.studies.paper import claims
+from airbed.studies.paper.claims import CLAIMS
+from airbed.studies.paper.figures import (
     BACKHAUL,
     CENTRALIZED,
+    FIGURES,
     ITERATIVE,
     LOCAL,
     OTA,
@@ -18,8 +20,6 @@ from airbed.studies.paper.cases import (
     Case,
     MeasuredCases,
 )
-from airbed.studies.paper.claims import CLAIMS
-from airbed.studies.paper.figures import FIGURES
 from airbed.studies.paper.reproduce import choose_figures
 from airlink.errors import BadInput
 from tests.support import airbed
@@ -49,9 +49,7 @@ def made_up(changed=None, factor=1.0, ue_rate=None):
 
 
 def failures(data):
-    return [
-        f.claim for check in CLAIMS.values() for f in check(data) if f.verdict.word != verdicts.REPRODUCED
-    ]
+    return [f.claim for check in CLAIMS.values() for f in check(data) if f.verdict.word != claims.REPRODUCED]
 
 
 def test_rates_like_the_papers_reproduce_every_claim():
@@ -86,15 +84,15 @@ def test_each_claim_fails_on_rates_that_contradict_it(words):
     data = made_up(*AGAINST[words])
     findings = [finding for check in CLAIMS.values() for finding in check(data)]
     assert len(findings) == len(AGAINST)
-    assert [f.verdict.word for f in findings if words in f.claim] == [verdicts.NOT_REPRODUCED]
+    assert [f.verdict.word for f in findings if words in f.claim] == [claims.NOT_REPRODUCED]
 
 
 def test_an_ordering_inside_the_noise_is_undecided():
     clear = np.array([5.0, 6, 7])
     noisy = np.array([-1.0, 1, 3])
-    assert verdicts.positive([clear, noisy]).word == verdicts.UNDECIDED
-    assert verdicts.positive([clear[:1]]).word == verdicts.UNDECIDED
-    assert verdicts.positive([noisy, -clear]).word == verdicts.NOT_REPRODUCED
+    assert claims.positive([clear, noisy]).word == claims.UNDECIDED
+    assert claims.positive([clear[:1]]).word == claims.UNDECIDED
+    assert claims.positive([noisy, -clear]).word == claims.NOT_REPRODUCED
 
 
 @pytest.mark.parametrize("number", FIGURES)
@@ -123,10 +121,10 @@ def test_figures_are_chosen_by_number_or_name():
 def test_the_command_writes_figures_and_claims_and_shares_points(tmp_path):
     done = airbed("reproduce", "2", "--drops", 2, cwd=tmp_path)
     with (tmp_path / "figures/claims.csv").open(encoding="utf-8") as file:
-        claims = list(csv.DictReader(file))
+        rows = list(csv.DictReader(file))
     markdown = (tmp_path / "figures/claims.md").read_text()
-    assert len(claims) == 5
-    assert all(row["measured"] in done.stdout and row["measured"] in markdown for row in claims)
+    assert len(rows) == 5
+    assert all(row["measured"] in done.stdout and row["measured"] in markdown for row in rows)
     assert "with these claims in view" in markdown
     assert "exceed the UE power limit" in markdown
     assert "0 to run" in airbed("reproduce", "fig3", "4", "--drops", 2, cwd=tmp_path).stderr

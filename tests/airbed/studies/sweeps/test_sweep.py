@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 from airbed.studies.sweeps import runner
-from airbed.studies.sweeps.folder import StudyFolder
+from airbed.studies.sweeps.points import StudyFolder
 from airlink.errors import BadInput, RunFailed
 from nodes.loading.catalogue import BUILT_IN
 from tests.airbed.studies.rig import TINY, read, sum_rates, sweep
