@@ -14,7 +14,8 @@ from airbed import report
 from airbed.config.request import Request
 from airbed.report import write_page, write_report
 from airbed.running import lifecycle
-from tests.support import SCHEMES, airbed, job, rates, repeat_command, run_into, same, summary
+from tests.airbed.cli.calling import call
+from tests.support import SCHEMES, job, rates, repeat_command, run_into, same, summary
 
 FAULTS = ["kill:bs-1@4", "delay:ue-2@2-3,ms=250"]
 MARKUP = "<img src=x onerror=alert(1)> & {{ 7*7 }}"
@@ -90,7 +91,7 @@ def test_a_users_words_stay_text_and_the_command_repeats_the_run(tmp_path):
     assert "The audit found a violation." in page
     assert f"ue-1, iteration 0, phase ul1, {MARKUP}" in html.unescape(page)
 
-    airbed(*repeat_command(folder), cwd=tmp_path)
+    call(*repeat_command(folder), cwd=tmp_path)
     same(rates(tmp_path / "runs/latest"), rates(folder))
     assert "Convergence" in charts((tmp_path / "runs/latest/report.html").read_text())
 
@@ -104,7 +105,7 @@ def test_a_comparison_tells_every_run_apart(tmp_path):
     for scheme in SCHEMES:
         run_into(tmp_path / scheme / "run", scheme=scheme)
     run_into(tmp_path / "longer", iterations=12)
-    done = airbed("report", *(f"{scheme}/run" for scheme in SCHEMES), "longer", cwd=tmp_path)
+    done = call("report", *(f"{scheme}/run" for scheme in SCHEMES), "longer", cwd=tmp_path)
     page = (tmp_path / done.stdout.strip()).read_text()
     lines = [p for p in charts(page)["Convergence"].iter("path") if p.get("stroke-width")]
     assert len({line.get("stroke") for line in lines}) == len(lines) == 7
@@ -137,11 +138,11 @@ def test_a_lost_log_costs_only_the_timeline(faulty, tmp_path):
 
 
 def test_a_report_that_cannot_be_written_does_not_fail_the_run(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(report, "page", lambda runs: 1 / 0)
+    monkeypatch.setattr(report, "open_runs", lambda folders: 1 / 0)
     assert lifecycle.run(job().scenario, Request(out=tmp_path, quiet=True)).passed
     assert "report.html was not written" in capsys.readouterr().err
 
 
 def test_the_command_refuses_what_is_no_run_and_overwrites_only_pages(faulty, tmp_path):
-    assert "no run folder" in airbed("report", "absent", cwd=tmp_path, status=2).stderr
-    assert ".html" in airbed("report", faulty, "--out", faulty / "results.npz", cwd=tmp_path, status=2).stderr
+    assert "no run folder" in call("report", "absent", cwd=tmp_path, status=2).stderr
+    assert ".html" in call("report", faulty, "--out", faulty / "results.npz", cwd=tmp_path, status=2).stderr

@@ -16,9 +16,10 @@ from airbed.report import write_report
 from airbed.results.folder import RunFolder
 from airbed.results.metrics import METRICS
 from airbed.running import lifecycle
+from airbed.studies.sweeps import sweep
 from airbed.studies.sweeps.grid import Combination
-from airbed.studies.sweeps.sweep import run_sweep
 from tests import support
+from tests.airbed.cli.calling import call
 from tests.support import into, job, rates_of, run_into, same
 
 
@@ -72,7 +73,7 @@ def test_plot_draws_the_curve_and_the_fault(finished):
 
 def test_exports_read_back_exactly(finished, tmp_path):
     result = airbed.load(finished)
-    support.airbed("export", finished, "out/é 1.MAT", cwd=tmp_path)
+    call("export", finished, "out/é 1.MAT", cwd=tmp_path)
     mat = loadmat(tmp_path / "out/é 1.MAT")
     np.testing.assert_array_equal(mat["rates"], result.rates)
     np.testing.assert_array_equal(mat["H"], result.state.H)
@@ -85,7 +86,7 @@ def test_exports_read_back_exactly(finished, tmp_path):
     np.testing.assert_array_equal(
         result.rates[table["drop"], table["iteration"], table["ue"]], table["rate_bps_hz"]
     )
-    assert ".mat or .csv" in support.airbed("export", finished, "a.xlsx", cwd=tmp_path, status=2).stderr
+    assert ".mat or .csv" in call("export", finished, "a.xlsx", cwd=tmp_path, status=2).stderr
 
 
 def test_an_interrupted_run_gives_its_finished_drops(tmp_path):
@@ -144,7 +145,10 @@ def test_a_summary_with_a_wrong_field_is_refused_by_name(copy, edit):
         airbed.load(copy)
 
 
-def test_every_metric_reaches_the_summary_the_terminal_the_report_an_export_and_a_sweep(tmp_path, capsys):
+def test_every_metric_reaches_the_summary_the_terminal_the_report_an_export_and_a_sweep(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(sweep, "render", lambda chart, file_type: b"plot")  # drawing is slow
     sets = {"network.ue_antennas": 1, "channel.realisations": 2, "training.block_frames": 1.0}
     scenario = job(sets, uplink=True, drops=4, iterations=2).scenario
     lifecycle.run(scenario, Request(out=tmp_path / "run", quiet=True))
@@ -152,7 +156,7 @@ def test_every_metric_reaches_the_summary_the_terminal_the_report_an_export_and_
     result = airbed.load(tmp_path / "run")
     page = (tmp_path / "run/report.html").read_text()
     mat = loadmat(result.to_mat(tmp_path / "run.mat"))
-    run_sweep([Combination("ota", {}, scenario)], tmp_path / "sweep")
+    sweep.run_sweep([Combination("ota", {}, scenario)], tmp_path / "sweep")
     (row,) = csv.DictReader((tmp_path / "sweep/sweep.csv").read_text().splitlines())
     for metric in METRICS:
         value = result.summary[metric.name]
