@@ -22,9 +22,9 @@ def logs(monkeypatch):
     kept = []
     run = lifecycle.run_job
 
-    def logged(job, request):
-        ending = run(job, request)
-        kept.append(events(request.out))
+    def logged(job):
+        ending = run(job)
+        kept.append(events(job.request.out))
         return ending
 
     monkeypatch.setattr(lifecycle, "run_job", logged)
