@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from airbed.cli import audit, channels, containers, results, roles, running, studies
+from airbed.cli import channels, containers, results, roles, running, studies
 from airbed.cli.options import with_groups
 from airbed.display import console
 from airlink.errors import AirbedError, BadInput
@@ -44,7 +44,7 @@ def _airbed(
 
 
 for command in (
-    *(running.run, audit.audit, running.schemes, channels.channels),
+    *(running.run, results.audit, running.schemes, channels.channels),
     *(studies.sweep, studies.reproduce),
     *(results.report, results.export),
     *(containers.compose, containers.deploy),

@@ -167,7 +167,7 @@ def audit(wait: Annotated[float, Option(help="Seconds for the orchestrator to st
 
 def conclude(ticket: Path, wait_s: float, relay: bool) -> int:
     from airbed.audit import audit_run
-    from airbed.report import write_report
+    from airbed.report import write_report_or_warn
 
     outcome = handover.follow(ticket, wait_s, console.show if relay else lambda line: None)
     if outcome.status is None:
@@ -180,10 +180,7 @@ def conclude(ticket: Path, wait_s: float, relay: bool) -> int:
         return 0
     verdict = audit_run(Path(outcome.folder))
     verdict.show()
-    try:
-        write_report(Path(outcome.folder))
-    except Exception as error:  # the verdict is on disk by now
-        console.say(f"Warning: report.html does not show the audit: {error}")
+    write_report_or_warn(Path(outcome.folder))
     return 0 if verdict.passed and (verdict.fair or not outcome.fair) else 1
 
 

@@ -11,7 +11,7 @@ from airbed.config.job import Job
 from airbed.config.scenario_io import tables_of
 from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder, is_finished
-from airbed.results.stored import Summary
+from airbed.results.reading import Summary
 from airbed.running.backends import backend_of
 from airbed.running.memory_in_subprocess import MemoryInSubprocess
 from airbed.upgrade.folders import EVENT

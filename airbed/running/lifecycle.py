@@ -16,7 +16,7 @@ from airbed.display import console
 from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder
 from airbed.results.origin import resumed
-from airbed.results.stored import Summary
+from airbed.results.reading import Summary
 from airbed.running import narration
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import execute
@@ -142,10 +142,6 @@ def _audit(job: Job, path: Path) -> bool:
 
 
 def _report(path: Path) -> None:
-    """The results are on disk by now, and no trouble with their report may fail the run."""
-    try:
-        from airbed.report import write_report
+    from airbed.report import write_report_or_warn  # a study's points need none of it
 
-        write_report(path)
-    except Exception as error:
-        console.say(f"Warning: report.html was not written: {error}")
+    write_report_or_warn(path)

@@ -11,8 +11,7 @@ from airbed.audit.findings import Findings, Violation
 from airbed.audit.recording.reader import RecordingReader
 from airbed.config.scenario import Scenario
 from airbed.results.metrics import Arrays
-from airbed.results.reading import read_events, read_origin, read_run
-from airbed.results.stored import Origin, Summary
+from airbed.results.reading import Origin, Summary, read_events, read_origin, read_run
 from airbed.upgrade import Json
 from airbed.upgrade.recordings import Recording, open_recording
 from airlink.errors import BadInput
