@@ -13,7 +13,7 @@ class ChannelFile:
     axes: str | None = None
     link: str | None = None  # "uplink" or "downlink"
     preset: str | None = None  # "sionna", "deepmimo" or "quadriga", in place of `axes`; or BOOK
-    index: dict[str, int] = field(default_factory=dict)  # a place, from 0, on drop, time, subcarrier or path
+    index: dict[str, int] = field(default_factory=dict, hash=False)  # a place, from 0, on each axis named
     nan_is_no_link: bool = False
     fft_size: int | None = None  # values are multiplied by its square root, which DeepMIMO divides by
     # A list of indices into the file, or a count to draw afresh for each drop.

@@ -7,7 +7,7 @@ in `airbed.results.metrics`.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,18 +26,6 @@ class Design(NamedTuple):
     v: Complex
     V: Complex | None = None
     x: Complex | None = None
-
-
-class ScoreFormulas(Protocol):
-    """What the air can compute for a score. It is `channel_server.physics.scorer.Scorer`."""
-
-    def rates(self, design: Design) -> Real: ...
-
-    def hardening_terms(self, design: Design) -> Real: ...
-
-    def uplink_rates(self, design: Design) -> Real: ...
-
-    def uplink_hardening_terms(self, design: Design) -> Real: ...
 
 
 @dataclass(frozen=True)
@@ -66,7 +54,7 @@ class Score:
     label: str  # of that total, in tables
     unit: str
     field: str  # of the air's `PhaseReport`. Recordings hold it, so it must never change.
-    compute: Callable[[ScoreFormulas, Design], Real]  # [drop, ue, …]
+    compute: Callable[[Any, Design], Real]  # [drop, ue, …], from the air's `Scorer`
     gathering: ByIteration | BySetup
     obstacle: Callable[[PublicSettings], str | None] = lambda setup: None  # why a run cannot have it
     over_ues: Callable[..., Any] = np.sum  # makes the total; it takes `axis`

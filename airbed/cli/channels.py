@@ -44,9 +44,8 @@ def channels(
     """Show what a file of channels or set-ups holds, and how a run would read it."""
     from airbed.config import inputs
     from airbed.config.scenario_io import load_scenario, parse_settings
-    from channel_server.files.channels import holdings
-    from channel_server.files.describe import describe
-    from channel_server.files.setups.reading import holds_setups
+    from channel_server.files.describe import arrays_in, describe, holds_setups
+    from channel_server.files.layouts.variables import listing
 
     if plot and (plot.suffix.lower() not in _PLOT_TYPES or plot.is_dir()):
         raise BadInput(f"--plot {plot} should name a file that ends in .png, .pdf or .svg.")
@@ -77,7 +76,7 @@ def channels(
     path = Path(channel.input_file)
     kind = inputs.kind_of(channel)
     if not (channel.setups or channel.axes or channel.preset or channel.link or plot):
-        console.show(holdings(path))
+        console.show(listing(arrays_in(path)))
         console.show(
             "To see how it would be read, add --link, and --axes or --preset. For set-ups, --setups."
         )
@@ -105,7 +104,7 @@ def channels(
     except BadInput as problem:  # a file of too many UEs is still worth seeing
         warnings.append(f"A run would be refused. {problem}")
 
-    console.show(f"{holdings(path)}\n")
+    console.show(f"{listing(arrays_in(path))}\n")
     console.table(kind.facts(scenario, found))
     console.show(f"\n{table}")
     for warning in warnings:

@@ -68,7 +68,8 @@ class WrongVersion(Malformed):
 def encode(message: object) -> bytes:
     tag = _TAGS[type(message)]
     if isinstance(message, _WITH_SETUP):
-        message = _with_setup(message, _plain(message.setup))
+        message = copy(message)
+        message.setup = _plain(message.setup)
     return _ENCODER.encode((PROTOCOL, tag, message))
 
 
@@ -89,7 +90,7 @@ def decode(frame: bytes | memoryview) -> object:
             _refuse_strays(msgpack.decode(body), message)
             if isinstance(message, _WITH_SETUP):
                 options = {name: from_plain(value) for name, value in message.setup.options.items()}
-                message = _with_setup(message, replace(message.setup, options=options))
+                message.setup = replace(message.setup, options=options)
     except _ERRORS as error:
         raise Malformed(f"{tag}: {str(error)[:200]}") from None
     return message
@@ -106,18 +107,12 @@ def _decoder(tag: str) -> msgpack.Decoder[Any]:
     return msgpack.Decoder(_MESSAGES[tag], dec_hook=_read_array)
 
 
-def _plain(setup: PublicSettings) -> dict[str, Any]:
+def _plain(setup: PublicSettings) -> Any:
     """An option that is a date or infinite gets a plain form."""
     plain = vars(setup) | {"options": {name: to_plain(value) for name, value in setup.options.items()}}
     if not setup.ofdm:  # a node refuses a field that it does not handle, unless that is empty, zero or false
         del plain["subcarriers"]
     return plain
-
-
-def _with_setup(message: messages.Welcome | control.Configure, setup: Any) -> object:
-    changed = copy(message)
-    changed.setup = setup
-    return changed
 
 
 def _refuse_strays(body: Any, value: Any) -> None:
@@ -150,7 +145,9 @@ def _read_array(annotation: Any, value: Any) -> Any:
         if known is annotation:
             break
     else:
-        code, dtype = _type_of(annotation)
+        (scalar,) = get_args(get_args(annotation)[1])
+        code, dtype = _WRITTEN_AS[_KINDS[getattr(scalar, "__origin__", scalar)]]
+        _ANNOTATIONS.append((annotation, code, dtype))
     try:
         named, shape, data = value
         if named == code and type(data) is bytes and data:
@@ -160,13 +157,6 @@ def _read_array(annotation: Any, value: Any) -> Any:
     except (TypeError, ValueError):
         pass
     raise ValueError(f"not an array of {code} whose bytes match its shape")
-
-
-def _type_of(annotation: Any) -> tuple[str, np.dtype[Any]]:
-    (scalar,) = get_args(get_args(annotation)[1])
-    code, dtype = _WRITTEN_AS[_KINDS[getattr(scalar, "__origin__", scalar)]]
-    _ANNOTATIONS.append((annotation, code, dtype))
-    return code, dtype
 
 
 _ANNOTATIONS: list[tuple[Any, str, np.dtype[Any]]] = []  # those that have been met

@@ -1,6 +1,6 @@
 """The orchestrator's requests to the air, and their answers. None holds a matrix."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import msgspec
@@ -11,13 +11,12 @@ from airlink.incidents import IncidentKind
 from airlink.scores import SCORES, Score
 from airlink.settings import AirSettings, LinkFault, PublicSettings, Storage
 from airlink.states import FaultKind
-from airlink.wire.messages import Record, Slot
+from airlink.wire.messages import Message, Record, Slot
 
 MOST_AHEAD = 6  # phases that may be asked for and not yet reported
 
 
-@dataclass(slots=True)
-class Describe:
+class Describe(Message):
     file: ChannelFile
 
 
@@ -37,15 +36,14 @@ class Description:
     setups: SetupSurvey | None = None  # in place of `survey`
 
 
-class Configure(msgspec.Struct, forbid_unknown_fields=True):
+class Configure(Message):
     setup: PublicSettings
     air_settings: AirSettings = msgspec.field(name="world")  # recordings hold that name
     storage: Storage | None = None
     settings: dict[str, str] = msgspec.field(default_factory=dict)  # for an air that was given a scenario
 
 
-@dataclass(slots=True)
-class Amend:
+class Amend(Message):
     """A steered run has other faults, or an earlier end. It changes nothing that has happened so far."""
 
     faults: tuple[LinkFault, ...]
@@ -61,56 +59,48 @@ class Amend:
         return msgspec.structs.replace(config, air_settings=air_settings, storage=storage)
 
 
-@dataclass(slots=True)
-class Inspect:
+class Inspect(Message):
     """Asks which BSs carry each UE, between two iterations."""
 
 
-@dataclass(slots=True)
-class Carriers:
+class Carriers(Message):
     """Each UE's strongest BSs in the batch's first drop, as last scored. None if they have been told."""
 
     bs: Real | None = None  # [ue, place]: their numbers
     share: Real | None = None  # [ue, place]: of the UE's signal
 
 
-@dataclass(slots=True)
-class Suspend:
+class Suspend(Message):
     """Take nodes off the air. `how` is kill, reset, pause or partition."""
 
     nodes: tuple[str, ...]
     how: FaultKind
 
 
-@dataclass(slots=True)
-class Begin:
+class Begin(Message):
     drop: int
     drops: int
 
 
-@dataclass(slots=True)
-class Finish:
+class Finish(Message):
     reason: str = ""
 
 
-@dataclass(slots=True)
-class Done:
+class Done(Message):
     """The answer to Configure, Amend, Suspend, Begin and Finish."""
 
     # After Begin: picked_bs and picked_ues [drop, node], where nodes are picked from a channel file.
-    picked: dict[str, Real] = field(default_factory=dict)
+    picked: dict[str, Real] = msgspec.field(default_factory=dict)
 
 
-@dataclass(slots=True)
-class Admit:
+class Admit(Message):
     """Let nodes on the air, and answer when all have joined or `wait_s` has passed."""
 
     nodes: tuple[str, ...]
     wait_s: float
 
 
-@dataclass(slots=True)
-class Absent:
+class Absent(Message):
     nodes: tuple[str, ...] = ()
 
 
@@ -183,13 +173,11 @@ else:  # with a field for each score
     )
 
 
-@dataclass(slots=True)
-class End:
+class End(Message):
     """The batch is over: put its state and recording on disk."""
 
 
-@dataclass(slots=True)
-class RecordingDigest:
+class RecordingDigest(Message):
     """The length and SHA-256 of the recording so far; empty where there is none."""
 
     file: str = ""
@@ -197,16 +185,14 @@ class RecordingDigest:
     sha256: str = ""
 
 
-@dataclass(slots=True)
-class Channel:
+class Channel(Message):
     """One drop of a channel file. It is never sent: the air puts it in the recording."""
 
     H: Complex  # [ΣM, ΣN], or [F, ΣM, ΣN] on the OFDM air
-    picked: dict[str, Real] = field(default_factory=dict)  # this drop's rows of `Done.picked`
+    picked: dict[str, Real] = msgspec.field(default_factory=dict)  # this drop's rows of `Done.picked`
 
 
-@dataclass(slots=True)
-class SuppliedSetup:
+class SuppliedSetup(Message):
     """One set-up of a file, in the file's own unit of gain. Like `Channel`, it is only recorded."""
 
     gain: Real  # [bs, ue], linear

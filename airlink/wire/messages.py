@@ -26,8 +26,12 @@ MOST_DENIALS = 4  # by the wall, that one node tells of
 LONGEST_DENIAL = 600  # characters
 
 
-class Record(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
-    """What travels in every phase. Messages that carry settings are dataclasses, as the settings are."""
+class Message(Struct, forbid_unknown_fields=True):
+    """It is sent with all its fields, which may be dataclasses of settings."""
+
+
+class Record(Message, omit_defaults=True, gc=False):
+    """What travels in every phase, without the fields that have their defaults."""
 
 
 class Slot(Struct, frozen=True, forbid_unknown_fields=True, gc=False):

@@ -1,94 +1,31 @@
-"""A channel file as a source of drops, and the census of its links."""
+"""The drops of a run, from a channel file: with all its nodes, those listed, or some drawn for each drop."""
 
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airlink.arrays import Complex, Flags, Real, energy
-from airlink.channel_file import Survey
+from airlink.channel_file import ChannelFile
+from airlink.entropy import Streams
 from airlink.errors import BadInput, UnclearFile
-from channel_server.files.formats.opening import open_file, reading
+from channel_server.files.formats.opening import reading
 from channel_server.files.formats.stored import Contents, Stored
-from channel_server.files.input_file import GainTally, InputFile
+from channel_server.files.input_file import InputFile
 from channel_server.files.layouts.interpretation import interpret
-from channel_server.files.layouts.layout import DROP_AXES, VALUE_AXES
-from channel_server.files.layouts.variables import listing
+from channel_server.files.layouts.layout import DROP_AXES, VALUE_AXES, blocks
 
 Indices = NDArray[np.intp]
 
 _SCAN_ENTRIES = 1 << 20  # the most that one read takes: 16 MB
 _CHEAP_ENTRIES = 1 << 14  # reading so many that are not wanted costs about what another read would
-_GAPS_IN_BAND = (
-    "Some links in channel.file are zero on only some of their subcarriers. Those still count in the mean "
-    "over the band, so leave out any guard subcarriers when you save the file."
-)
-
-
-class Census:
-    """A count of a file's links, kept as they are read: their gains, and which are empty."""
-
-    def __init__(self, grid: tuple[int, ...], bs: int, ues: int, band: int) -> None:
-        """The grid's last axis is of subcarriers, and `band` of them make one drop."""
-        self.gains = GainTally()
-        self.gaps_in_band = False  # a link is zero on some of a drop's subcarriers only
-        self.turn = 0j  # Σ h(n + 1) h(n)*, from one subcarrier of a band to the next
-        self._band = band
-        self._links = np.zeros(grid, np.int64)  # at each place
-        drops = (*grid[:-1], grid[-1] // band)
-        self._bs_linked = np.zeros((*drops, bs), bool)
-        self._ue_linked = np.zeros((*drops, ues), bool)
-
-    def add(self, tile: tuple[slice, ...], gains: Real) -> None:
-        """Take the gains [*grid, bs, ue] of one box of links."""
-        *drops, bs, ues = tile
-        linked = gains > 0
-        self._links[*drops] += linked.sum(axis=(-2, -1))
-        if self._band > 1:
-            self.gaps_in_band |= bool((linked.any(axis=-3) != linked.all(axis=-3)).any())
-            gains = gains.mean(axis=-3, keepdims=True)
-            linked = gains > 0
-        self._bs_linked[*drops, bs] |= linked.any(axis=-1)
-        self._ue_linked[*drops, ues] |= linked.any(axis=-2)
-        self.gains.add(gains)
-
-    def mean_gain(self, bs_count: int, ue_count: int) -> float:
-        """The mean over drops and UEs of a UE's gains, summed over the BSs, with these counts drawn."""
-        bs = self._bs_linked
-        ues = self._ue_linked
-        share = bs_count / bs.sum(axis=-1)[bs.any(axis=-1)].mean() if bs_count else 1
-        return float(self.gains.total * share / (np.count_nonzero(ues) if ue_count else ues.size))
-
-    def links_vary(self, axis: int) -> bool:
-        """Whether the number of links changes along one axis of the grid of drops."""
-        return bool(np.diff(self._links, axis=axis).any())
-
-    def survey(self, bs_count: int, ue_count: int) -> Survey:
-        bs, ues = (linked.reshape(-1, linked.shape[-1]) for linked in (self._bs_linked, self._ue_linked))
-        filled = bs.any(axis=1)
-        heard_bs = int(bs.any(axis=0).sum())
-        heard_ues = int(ues.any(axis=0).sum())
-        enough = (bs.sum(axis=1) >= bs_count) & (ues.sum(axis=1) >= ue_count)
-        return Survey(
-            bs=bs.shape[1],
-            ues=ues.shape[1],
-            weakest_gain=self.gains.weakest,
-            median_gain=self.gains.median(),
-            strongest_gain=self.gains.strongest,
-            empty_links=self.gains.empty,
-            empty_drops=int((~filled).sum()),
-            empty_bs=bs.shape[1] - heard_bs,
-            empty_ues=ues.shape[1] - heard_ues,
-            bs_gaps=int(filled.sum() * heard_bs - bs.sum()),
-            ue_gaps=int(filled.sum() * heard_ues - ues.sum()),
-            filled_drops=filled.size if filled.all() else int(filled.argmin()),
-            usable_drops=enough.size if enough.all() else int(enough.argmin()),
-            mean_delay=-float(np.angle(self.turn)) / (2 * math.pi),
-        )
+_LOOK_ENTRIES = 1 << 20  # the most that one look for links reads
+_MOST_CANDIDATES = 1024  # in one look
+_ATTEMPTS = 1000  # to draw BSs that reach enough UEs
+_TRIAL_DROPS = 4
+_TRIAL_ATTEMPTS = 50
 
 
 class FileChannels(InputFile):
@@ -101,16 +38,14 @@ class FileChannels(InputFile):
     unclear = UnclearFile
 
     def _interpret(self, contents: Contents) -> list[Stored]:
-        self.reading, self._layout = interpret(contents, self.spec)
-        used = self._layout.used
+        self.reading, self.layout = interpret(contents, self.spec)
+        used = self.layout.used
         self.bs_indices = _listed("pick_bs", self.spec.bs_indices, len(used["bs"]))
         self.ue_indices = _listed("pick_ues", self.spec.ue_indices, len(used["ue"]))
         self.band = _band(self.spec.subcarriers, len(used["subcarrier"]))
-        self.drops = math.prod(self._layout.grid) // self.band
+        self.drops = math.prod(self.layout.grid) // self.band
         self.bs = len(self.bs_indices)
         self.ues = len(self.ue_indices)
-        self.unlisted_bs = len(used["bs"]) - self.bs
-        self.unlisted_ues = len(used["ue"]) - self.ues
         self.bs_antennas = len(used["bs_ant"])
         self.ue_antennas = len(used["ue_ant"])
         return list(self.reading.array.parts or [self.reading.array])
@@ -127,7 +62,7 @@ class FileChannels(InputFile):
         nodes = [self.bs_indices if bs is None else bs, self.ue_indices if ues is None else ues]
         H = np.empty((count * self.band, *map(len, nodes), self.bs_antennas, self.ue_antennas), np.complex128)
         done = 0
-        for block in self._layout.blocks(first * self.band, count * self.band):
+        for block in blocks(self.layout.grid, first * self.band, (first + count) * self.band):
             values = self._gather([*self._drop_places(block), *nodes])
             drops = math.prod(values.shape[: len(DROP_AXES)])
             H[done : done + drops].reshape(values.shape)[...] = values
@@ -136,45 +71,19 @@ class FileChannels(InputFile):
 
     def gains(self) -> Iterator[tuple[tuple[slice, ...], Real]]:
         """The gain of every link, a box of [drop, time, subcarrier, bs, ue] at a time."""
-        return ((tile, link_gains(H)) for tile, H in self._boxes())
+        return ((tile, link_gains(H)) for tile, H in self.boxes())
 
-    def _boxes(self) -> Iterator[tuple[tuple[slice, ...], Complex]]:
+    def boxes(self) -> Iterator[tuple[tuple[slice, ...], Complex]]:
         """All channels, with those axes before the antennas'. No box cuts a band."""
-        *slow, subcarriers = self._layout.grid
+        *slow, subcarriers = self.layout.grid
         shape = (*slow, subcarriers // self.band, self.bs, self.ues)
-        for *outer, bands, bs, ues in self._layout.tiles(shape, _SCAN_ENTRIES // self.band):
+        for *outer, bands, bs, ues in self.layout.tiles(shape, _SCAN_ENTRIES // self.band):
             block = (*outer, slice(bands.start * self.band, bands.stop * self.band))
             places = [*self._drop_places(block), self.bs_indices[bs], self.ue_indices[ues]]
             yield (*block, bs, ues), self._gather(places)
 
-    def census(self) -> Census:
-        """Reads, and so checks, every link."""
-        self.verify()
-        census = Census(self._layout.grid, self.bs, self.ues, self.band)
-        with np.errstate(over="ignore"):
-            for tile, H in self._boxes():
-                census.add(tile, link_gains(H))
-                if self.band > 1:
-                    census.turn += complex(np.vdot(H[:, :, :-1], H[:, :, 1:]))
-        if census.gains.total == 0:
-            picked = " that is picked" if self.spec.bs_indices or self.spec.ue_indices else ""
-            raise BadInput(
-                f"channel.file {self._path}: every channel{picked} is zero, so no UE can be served. "
-                "Check variable and index, and how the file was made."
-            )
-        if not math.isfinite(census.gains.total):
-            raise BadInput(f"channel.file {self._path}: the values are too large to square. Mend the file.")
-        return census
-
-    def doubts(self, census: Census) -> tuple[str, ...]:
-        """Warnings that the file may not be what it is read as."""
-        padded = self.reading.if_padded
-        of_paths = (padded[axis] for axis in padded if census.links_vary(DROP_AXES.index(axis)))
-        doubts = (*self.reading.doubts, *of_paths)
-        return (*doubts, _GAPS_IN_BAND) if census.gaps_in_band else doubts
-
     def _drop_places(self, block: tuple[slice, ...]) -> list[Indices]:
-        ranges = (self._layout.used[name][part] for name, part in zip(DROP_AXES, block, strict=True))
+        ranges = (self.layout.used[name][part] for name, part in zip(DROP_AXES, block, strict=True))
         return [np.arange(places.start, places.stop) for places in ranges]
 
     def _gather(self, places: list[Indices]) -> Complex:
@@ -184,7 +93,7 @@ class FileChannels(InputFile):
         """
         box = [range(along.min(), along.max() + 1) for along in places]
         links = math.prod(map(len, box))
-        entries = links * self._layout.link_entries
+        entries = links * self.layout.link_entries
         sparse = links > 2 * math.prod(map(len, places))
         if links == 1 or entries <= (min(_CHEAP_ENTRIES, _SCAN_ENTRIES) if sparse else _SCAN_ENTRIES):
             return self._read_box(box, places)
@@ -199,7 +108,7 @@ class FileChannels(InputFile):
 
     def _read_box(self, box: list[range], places: list[Indices]) -> Complex:
         with reading(self._path):
-            values = self._layout.read(self.reading.array, box)
+            values = self.layout.read(self.reading.array, box)
         for axis, (span, along) in enumerate(zip(box, places, strict=True)):
             if len(along) != len(span) or (np.diff(along) != 1).any():
                 values = values.take(along - span.start, axis)
@@ -222,10 +131,10 @@ class FileChannels(InputFile):
         self, bad: Flags, places: list[Indices], what: str, remedy: str, kind: type[BadInput] = BadInput
     ) -> None:
         if bad.any():
-            along: list[Any] = [*places, *(self._layout.used[name] for name in VALUE_AXES[len(places) :])]
+            along: list[Any] = [*places, *(self.layout.used[name] for name in VALUE_AXES[len(places) :])]
             first = np.unravel_index(bad.argmax(), bad.shape)
             found = {name: along[axis][first[axis]] for axis, name in enumerate(VALUE_AXES)}
-            where = ", ".join(f"{name} {found[name]}" for name in self._layout.lengths if name in found)
+            where = ", ".join(f"{name} {found[name]}" for name in self.layout.lengths if name in found)
             raise kind(f"channel.file {self._path} has {what} at {where} (counted from 0). {remedy}")
 
 
@@ -233,12 +142,6 @@ def link_gains(H: Complex) -> Real:
     """The mean of |h|² over each link's antennas."""
     gains: Real = energy(H) / (H.shape[-2] * H.shape[-1])
     return gains
-
-
-def holdings(path: Path) -> str:
-    """What a file holds, with no attempt to read it as channels."""
-    with ExitStack() as cleanup, reading(path):
-        return listing(open_file(path, cleanup).arrays)
 
 
 def _band(asked: int, held: int) -> int:
@@ -257,3 +160,79 @@ def _listed(key: str, indices: tuple[int, ...], length: int) -> Indices:
     if indices and max(indices) >= length:
         raise BadInput(f"{key} has {max(indices)}, but the file's run from 0 to {length - 1}.")
     return np.array(indices, np.intp) if indices else np.arange(length)
+
+
+def read_drops(spec: ChannelFile, key: bytes, drops: range) -> tuple[Complex, dict[str, Real]]:
+    """H as `FileChannels.read` gives it, and `Done.picked`."""
+    with FileChannels.unchanged(spec) as (file, _):
+        if spec.bs_count or spec.ue_count:
+            streams = Streams(key)
+            picks = [_draw(file, streams, drop, _ATTEMPTS) for drop in drops]
+            H = np.concatenate([file.read(d % file.drops, 1, *p) for d, p in zip(drops, picks, strict=True)])
+        else:
+            H = file.read(drops.start, len(drops))
+            if not (spec.bs_indices or spec.ue_indices):
+                return H, {}
+            picks = [(file.bs_indices, file.ue_indices)] * len(drops)
+    bs, ues = zip(*picks, strict=True)
+    return H, {"picked_bs": np.array(bs, float), "picked_ues": np.array(ues, float)}
+
+
+def try_drawing(file: FileChannels, drops: int) -> None:
+    """Refuse before a run, and not in it, counts of BSs that seldom reach the count of UEs."""
+    if file.spec.bs_count and file.spec.ue_count:
+        for drop in range(min(drops, _TRIAL_DROPS)):
+            _draw(file, Streams(b"trial"), drop, _TRIAL_ATTEMPTS)
+
+
+def _draw(file: FileChannels, streams: Streams, drop: int, attempts: int) -> tuple[Indices, Indices]:
+    """BSs that have a link, and then UEs that have a link to one of them.
+
+    The first linked nodes of a random order are a uniform draw from all linked ones, and finding them
+    reads little of the file.
+    """
+    spec = file.spec
+    stored_drop = drop % file.drops
+    most_links = max(1, _LOOK_ENTRIES // (file.band * file.bs_antennas * file.ue_antennas))
+
+    def links(bs: Indices, ues: Indices) -> Flags:
+        linked: Flags = link_gains(file.read(stored_drop, 1, bs, ues)).max(axis=0) > 0
+        return linked
+
+    for attempt in range(attempts if spec.bs_count and spec.ue_count else 1):
+        bs = file.bs_indices
+        ues = file.ue_indices
+        if spec.bs_count:
+            order = streams.stream(drop, "pick", "bs", attempt).permutation(bs)
+            bs = _first_linked(order, spec.bs_count, ues, links, most_links)
+            if len(bs) < spec.bs_count:
+                break
+        if spec.ue_count:
+            order = streams.stream(drop, "pick", "ues", attempt).permutation(ues)
+            ues = _first_linked(order, spec.ue_count, bs, lambda k, b: links(b, k).T, most_links)
+        if len(ues) >= spec.ue_count:
+            return bs, ues
+    raise BadInput(
+        f"channel.file {spec.path}: in its drop {stored_drop}, no draw found enough BSs and UEs with links "
+        "between them. Pick fewer UEs, or more BSs, or list the BSs."
+    )
+
+
+def _first_linked(
+    order: Indices, count: int, others: Indices, links: Callable[[Indices, Indices], Flags], most_links: int
+) -> Indices:
+    """The first `count` nodes in `order` that have a link to one of `others`, or all if there are fewer."""
+    found = order[:0]
+    start = 0
+    while len(found) < count and start < len(order):
+        wanted = max(count - len(found), start // 2)  # more at a time, where links are rare
+        candidates = order[start : start + min(wanted, _MOST_CANDIDATES, most_links)]
+        start += len(candidates)
+        linked = np.zeros(len(candidates), bool)
+        looked = 0
+        while looked < len(others) and (open_ := np.flatnonzero(~linked)).size:
+            step = min(max(64, looked), most_links // len(open_))
+            linked[open_] = links(candidates[open_], others[looked : looked + step]).any(axis=1)
+            looked += step
+        found = np.concatenate([found, candidates[linked]])
+    return found[:count]

@@ -1,7 +1,6 @@
-"""What files of channels and of set-ups share: opening, holding to a digest, and a tally of gains."""
+"""What files of channels and of set-ups share: opening one, and holding it to a digest."""
 
 import hashlib
-import math
 import platform
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -9,9 +8,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
 
-import numpy as np
-
-from airlink.arrays import Real
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput, RunFailed
 from airlink.host.files import stamp
@@ -19,8 +15,6 @@ from channel_server.files.formats.opening import open_file, reading
 from channel_server.files.formats.stored import Contents, Stored
 from channel_server.files.layouts.variables import listing
 
-_BINS_PER_DB = 10
-_SPAN_DB = 400  # the median is found among gains from this far below 1 to this far above
 _confirmed: set[tuple[str, str]] = set()  # digests and stamps that this process has seen together
 
 
@@ -94,32 +88,6 @@ class InputFile(ABC):
             yield
         except BadInput as problem:
             raise BadInput(f"{self.spec.key} {self._path}: {problem}") from None
-
-
-class GainTally:
-    """The sum, extremes and median of any number of links' gains, in bounded memory."""
-
-    def __init__(self) -> None:
-        self.total = 0.0
-        self.empty = 0  # links with no gain, which count in none of the others
-        self.weakest = math.inf
-        self.strongest = 0.0
-        self._histogram = np.zeros(2 * _SPAN_DB * _BINS_PER_DB + 1, np.int64)
-
-    def add(self, gains: Real) -> None:
-        found = gains[gains > 0]
-        self.total += float(found.sum())
-        self.empty += gains.size - found.size
-        self.weakest = float(found.min(initial=self.weakest))
-        self.strongest = float(found.max(initial=self.strongest))
-        bins = np.rint((np.clip(10 * np.log10(found), -_SPAN_DB, _SPAN_DB) + _SPAN_DB) * _BINS_PER_DB)
-        self._histogram += np.bincount(bins.astype(np.intp), minlength=len(self._histogram))
-
-    def median(self) -> float:
-        cumulative = self._histogram.cumsum()
-        middle = int(np.searchsorted(cumulative, cumulative[-1] / 2))
-        median: float = 10 ** ((middle / _BINS_PER_DB - _SPAN_DB) / 10)
-        return min(max(median, self.weakest), self.strongest)
 
 
 def _stamps(paths: Iterable[Path], key: str) -> str:

@@ -4,9 +4,10 @@ The fading is drawn for the built-in model and for supplied set-ups. A channel f
 audit, a recording stands in for either kind of file, which is then not opened.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Protocol
+from itertools import repeat
 
 import numpy as np
 
@@ -17,21 +18,25 @@ from airlink.subcarriers import with_axis
 from airlink.wire.control import Channel, Supplied, SuppliedSetup
 from airlink.wire.recording import Damaged
 from channel_server.physics.fading import draw_channels, flatten
-from channel_server.physics.large_scale import LargeScale
-from channel_server.physics.links import Links, modelled_links, supplied_links
+from channel_server.physics.large_scale import LargeScale, Links, modelled_links, supplied_links
 
 
-class ChannelSource(Protocol):
+@dataclass
+class ChannelSource:
     """The true channels of one batch."""
 
-    large_scale: LargeScale | None  # their statistics, where those are known
-    picked: dict[str, Real]  # as in `Done`: which of a file's nodes each drop has
+    channels: Iterator[Complex]  # at iterations 0, 1, 2, …; none is drawn until it is asked for
+    supplied: Sequence[Supplied]  # what it took from the air's file, which a recording must keep
+    large_scale: LargeScale | None = None  # their statistics, where those are known
+    picked: dict[str, Real] = field(default_factory=dict)  # as in `Done`: a file's nodes in each drop
+    _iteration: int = -1
 
     def at(self, iteration: int) -> Complex:
         """H [drop, F, ΣM, ΣN]. Time never goes back, and H is the same object while it stands still."""
-
-    def supplied(self) -> Sequence[Supplied]:
-        """What it took from the air's file, which a recording must keep."""
+        while self._iteration < iteration:
+            self._iteration += 1
+            self._H = next(self.channels)
+        return self._H
 
 
 def open_source(
@@ -44,7 +49,7 @@ def open_source(
     if model is None:
         if recorded is None:
             return _file_channels(setup, air_settings, drops)
-        return _recorded_channels(setup, drops, recorded)
+        return _recorded_channels(drops, recorded)
     numbers = range(drops[0] // air_settings.realisations, drops[-1] // air_settings.realisations + 1)
     cached = air_settings.realisations > 1  # a set-up then often spans many batches
     if file is None:
@@ -52,52 +57,14 @@ def open_source(
         links = draw(model, key, setup.ues, max(setup.bs_antennas), numbers)
     elif recorded is None:
         read = _cached_file_links if cached else _file_links
-        links = read(file.path, file.preset, file.digest, file.stamp, model.rician_k, key, numbers)
+        links = read(file, model.rician_k, key, numbers)
     else:
         setups = [one for one in recorded if isinstance(one, SuppliedSetup)]
         if len(setups) != len(numbers):
             raise Damaged("it lacks the set-ups of a batch")
         links = supplied_links(setups, model.rician_k, key, numbers)
-    return _DrawnChannels(setup, air_settings, drops, links)
-
-
-class _DrawnChannels(ChannelSource):
-    """Fading on the links of the model or of supplied set-ups. None is drawn until it is asked for."""
-
-    def __init__(self, setup: PublicSettings, air_settings: AirSettings, drops: range, links: Links) -> None:
-        self.large_scale = LargeScale(setup, air_settings, drops, links)
-        self.picked = {}
-        self._supplied = links.supplied
-        self._channels = draw_channels(setup, air_settings, drops, self.large_scale)
-        self._iteration = -1
-
-    def at(self, iteration: int) -> Complex:
-        while self._iteration < iteration:
-            self._iteration += 1
-            self._H = next(self._channels)
-        return self._H
-
-    def supplied(self) -> Sequence[Supplied]:
-        return self._supplied
-
-
-class _FixedChannels(ChannelSource):
-    """Those of a channel file or of its recording, which never move."""
-
-    def __init__(self, setup: PublicSettings, H: Complex, picked: dict[str, Real]) -> None:
-        self.large_scale = None
-        self.picked = picked
-        self._setup = setup
-        self._H = H
-
-    def at(self, iteration: int) -> Complex:
-        return self._H
-
-    def supplied(self) -> Sequence[Supplied]:
-        return [
-            Channel(H, {name: rows[place] for name, rows in self.picked.items()})
-            for place, H in enumerate(as_stored(self._setup, self._H))
-        ]
+    large_scale = LargeScale(setup, air_settings, drops, links)
+    return ChannelSource(draw_channels(setup, air_settings, drops, large_scale), links.supplied, large_scale)
 
 
 def as_stored(setup: PublicSettings, H: Complex) -> Complex:
@@ -106,29 +73,30 @@ def as_stored(setup: PublicSettings, H: Complex) -> Complex:
 
 
 def _file_channels(setup: PublicSettings, air_settings: AirSettings, drops: range) -> ChannelSource:
-    from channel_server.files.picking import read_drops  # most runs have no file
+    from channel_server.files.channels import read_drops  # most runs have no file
 
     assert air_settings.file is not None
     H, picked = read_drops(air_settings.file, air_settings.key, drops)
     H = H.reshape(len(drops), setup.subcarriers, *H.shape[-4:])
-    return _FixedChannels(setup, flatten(setup, H * 10 ** (air_settings.gain_db / 20)), picked)
+    H = flatten(setup, H * 10 ** (air_settings.gain_db / 20))
+    supplied = [
+        Channel(one, {name: rows[place] for name, rows in picked.items()})
+        for place, one in enumerate(as_stored(setup, H))
+    ]
+    return ChannelSource(repeat(H), supplied, picked=picked)
 
 
-def _recorded_channels(setup: PublicSettings, drops: range, recorded: Sequence[Supplied]) -> ChannelSource:
+def _recorded_channels(drops: range, recorded: Sequence[Supplied]) -> ChannelSource:
     channels = [one for one in recorded if isinstance(one, Channel)]
     if len(channels) != len(drops):
         raise Damaged("it lacks the channels of a batch")
     picked = {name: np.stack([one.picked[name] for one in channels]) for name in channels[0].picked}
-    return _FixedChannels(setup, with_axis(np.stack([one.H for one in channels])), picked)
+    return ChannelSource(repeat(with_axis(np.stack([one.H for one in channels]))), channels, picked=picked)
 
 
-def _file_links(
-    path: str, preset: str | None, digest: str, stamp: str, rician_k: float, key: bytes, numbers: range
-) -> Links:
-    """It takes the fields of a `ChannelFile`, which cannot be a cache's key itself."""
+def _file_links(spec: ChannelFile, rician_k: float, key: bytes, numbers: range) -> Links:
     from channel_server.files.setups.reading import FileSetups  # most runs have no file
 
-    spec = ChannelFile(path, preset=preset, digest=digest, stamp=stamp, setups=True)
     with FileSetups.unchanged(spec) as (file, _):
         setups = file.read(numbers)
     return supplied_links(setups, rician_k, key, numbers)

@@ -22,6 +22,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from msgspec import structs
+
 from airlink.entropy import derive
 from airlink.incidents import Cause, IncidentKind
 from airlink.names import AIR, ORCHESTRATOR, along
@@ -176,9 +178,9 @@ class Air:
                     self._order(node, phase.request, now)
 
     def prepare(self) -> None:
-        """Do ahead what closing the open phase needs, while the nodes compute."""
+        """Draw the open phase's noise while the nodes compute."""
         if self._batch and self._phase and self._phase.request.kind in (DOWNLINK, UPLINK):
-            self._batch.prepare(self._phase.request)
+            self._batch.noise.start(self._phase.request)
 
     def due(self) -> float | None:
         """When `tick` next has something to do, if no message comes first."""
@@ -258,7 +260,7 @@ class Air:
         if self._storage and self._storage.trace_shape:
             self._traces = TraceStore(drops, self._storage.trace_shape)
         if self.recorder:
-            for supplied in source.supplied():
+            for supplied in source.supplied:
                 self.recorder.note(Entry(True, AIR, encode(supplied)))
         self._send(ORCHESTRATOR, Done(source.picked))
 
@@ -290,7 +292,8 @@ class Air:
                 batch.inboxes.collect(node, request.slot.iteration)
                 continue
             if phase.passing:
-                held_s = batch.inboxes.deliver(request, phase.passed_to(node))
+                passed = [(sender, structs.replace(parcel, peer=node)) for sender, parcel in phase.passing]
+                held_s = batch.inboxes.deliver(request, passed)
                 phase.hold_until = max(phase.hold_until, now) + held_s
             phase.waiting.add(node)
             if node not in self.unanswered:  # else it is ordered when its late reply comes
@@ -303,7 +306,10 @@ class Air:
         self._send(node, order)
 
     def _accept(self, node: str, reply: Reply, phase: OpenPhase, batch: Batch, now: float) -> None:
-        phase.note_answer(node, now)
+        phase.waiting.remove(node)
+        phase.answered.add(node)
+        phase.slowest = node
+        phase.progress_at = now
         try:
             self._validator.check(node, reply, phase.request, batch.drops_in(phase.request))
         except Refused as why:

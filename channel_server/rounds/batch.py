@@ -1,7 +1,6 @@
 """One batch of drops on the air: what each node is told, and what a phase's accepted replies add up to."""
 
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from airlink.entropy import derive
 from airlink.host.files import atomic
 from airlink.names import BS, CPU, UE, along
 from airlink.scores import RATES, SCORES, UPLINK_RATES, Design
-from airlink.settings import AirSettings
+from airlink.settings import LARGEST_ENERGY, AirSettings
 from airlink.subcarriers import precode
 from airlink.wire import parcels
 from airlink.wire.control import Carriers, Open, PhaseReport
@@ -34,17 +33,11 @@ from channel_server.physics.noise import PhaseNoise
 from channel_server.physics.scorer import Scoreboard, Scorer
 from channel_server.rounds.inboxes import Inboxes
 from channel_server.rounds.incidents import IncidentLog
-from channel_server.rounds.open_phase import unsound
 
 _MOST_CARRIERS = 8  # of one UE
 
-
-class _Stacked(NamedTuple):
-    """What the senders of a phase handed over, each None where the phase has none."""
-
-    X: Complex | None
-    feedback: Complex | None  # W or v
-    uplink: Complex | None  # V or x
+# What the senders of a phase handed over: X, W or v, and V or x. Each is None where the phase has none.
+_Stacked = tuple[Complex | None, Complex | None, Complex | None]
 
 
 class Batch:
@@ -69,7 +62,7 @@ class Batch:
             for score in SCORES
             if score.name in air_settings.scores and score.is_due(setup) and not score.obstacle(setup)
         ]
-        self._noise = PhaseNoise(setup, air_settings.key, drops)
+        self.noise = PhaseNoise(setup, air_settings.key, drops)
         self._started = False
         self._uninspected: Design | None = None  # the last that was scored
 
@@ -88,16 +81,12 @@ class Batch:
         large_scale = self.medium.source.large_scale
         if self._setup.statistics and large_scale and node not in self.has_statistics:
             order.statistics = large_scale.statistics(node)
-            order.plan = self.inboxes.plans.of(node)
+            order.plan = tuple(self.inboxes.plans.parcels[node])
             if planning:
                 order.statistics = order.statistics.of_first_drop()
             else:
                 self.has_statistics.add(node)
         return order
-
-    def prepare(self, phase: Open) -> None:
-        """Draw the phase's noise while the nodes compute."""
-        self._noise.start(phase)
 
     def close(
         self, phase: Open, replies: dict[str, Reply], lost: dict[str, Flags]
@@ -167,7 +156,7 @@ class Batch:
         for (node, reply), heard in zip(sent.items(), closed.heard, strict=True):
             for parcel in reply.parcels:
                 if parcel.peer == node:  # what it keeps from planning crosses no link
-                    self.inboxes.plans.add(node, parcel)
+                    self.inboxes.plans.parcels[node].append(parcel)
                     continue
                 closed.backhaul_bytes += parcels.size(parcel)
                 if heard and parcel.peer != NEXT:
@@ -197,15 +186,6 @@ class Batch:
         self._uninspected = design
         closed.settled = self.board.settled
 
-    def _stack(self, phase: Open, sent: list[Reply]) -> _Stacked:
-        role = phase.sender
-        shows = phase.kind == DOWNLINK or phase.score
-        return _Stacked(
-            self.medium.stack(role, phase.symbols, [r.X for r in sent]) if phase.kind != FEEDBACK else None,
-            self._stack_shown(role, [r.feedback for r in sent]) if shows else None,
-            self._stack_shown(role, [r.uplink for r in sent]) if shows and self._setup.uplink else None,
-        )
-
     def _stack_shown(self, role: str, arrays: list[Complex | None]) -> Complex:
         """The BSs' W or V, or the UEs' v or x."""
         setup = self._setup
@@ -217,14 +197,19 @@ class Batch:
         """Stack what was handed over, zero what does not go out, and note and limit its power."""
         medium = self.medium
         role = phase.sender
-        X, feedback, uplink = stacked = self._stack(phase, sent)
+        shows = phase.kind == DOWNLINK or phase.score
+        X = medium.stack(role, phase.symbols, [r.X for r in sent]) if phase.kind != FEEDBACK else None
+        feedback = self._stack_shown(role, [r.feedback for r in sent]) if shows else None
+        uplink = self._stack_shown(role, [r.uplink for r in sent]) if shows and self._setup.uplink else None
+        stacked = X, feedback, uplink
         with np.errstate(over="ignore", invalid="ignore"):
             energies = np.zeros((len(stacked), len(self.drops), len(sent)))
             for place, array in enumerate(stacked):
                 if array is not None:
                     energies[place] = medium.energies(role, array)
             energies[0] /= max(phase.symbols, 1)
-        if (refused := unsound(energies)) is not None:
+        if not energies.max() < LARGEST_ENERGY:  # some are huge, infinite or NaN
+            refused = ~(energies.max(axis=(0, 1)) < LARGEST_ENERGY)
             for n in np.flatnonzero(refused):
                 self._incidents.refuse_transmission(self.names[role][n], "not finite")
             energies[..., refused] = 0
@@ -287,9 +272,9 @@ class Batch:
         self.medium.scale(role, X, share)
 
     def _radiate(self, phase: Open, closed: PhaseReport, X: Complex) -> float:
-        Y = self.medium.carry(
-            phase.kind, self.medium.emit(phase.sender, phase.slot, X), self._noise.take(phase)
-        )
+        if self.medium.radios:
+            X = self.medium.radios.emit(phase.sender, phase.slot, X)
+        Y = self.medium.carry(phase.kind, X, self.noise.take(phase))
         if phase.slot.phase == UPLINK_DATA:
             closed.scalars = self._decode(Y)
             return 0.0

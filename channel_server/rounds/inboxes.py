@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,20 +15,13 @@ from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.link_faults import RX, LinkFaults
 
 
+@dataclass
 class Plans:
     """What planning has brought each node in the set-up with this `number`. It outlasts a node's restart."""
 
-    def __init__(self, number: int) -> None:
-        self.number = number
-        self.closed = False  # some of the set-up's fading has been heard
-        self._parcels: dict[str, list[Parcel]] = defaultdict(list)
-
-    def add(self, receiver: str, parcel: Parcel) -> None:
-        """Its `peer` is its sender."""
-        self._parcels[receiver].append(parcel)
-
-    def of(self, node: str) -> tuple[Parcel, ...]:
-        return tuple(self._parcels.get(node, ()))
+    number: int
+    closed: bool = False  # some of the set-up's fading has been heard
+    parcels: dict[str, list[Parcel]] = field(default_factory=lambda: defaultdict(list))  # by receiver
 
 
 class Inboxes:
@@ -99,7 +93,7 @@ class Inboxes:
             if lost:
                 lost_to[receiver] = lost
             elif phase.kind == PLANNING:
-                self.plans.add(receiver, delivered)
+                self.plans.parcels[receiver].append(delivered)
             else:
                 self._parcels[receiver][slot.phase, sender, parcel.name] = delivered
         for node, why in lost_to.items():

@@ -4,9 +4,8 @@ from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
-from msgspec.structs import replace
 
-from airlink.arrays import Flags, Real
+from airlink.arrays import Flags
 from airlink.incidents import Cause
 from airlink.names import CPU, UE, role_of
 from airlink.settings import LARGEST_ENERGY, AirSettings, PublicSettings
@@ -50,12 +49,6 @@ class OpenPhase:
             return self.turn_at + settings.deadline_s
         return self.progress_at + settings.timeout_s
 
-    def note_answer(self, node: str, now: float) -> None:
-        self.waiting.remove(node)
-        self.answered.add(node)
-        self.progress_at = now
-        self.slowest = node
-
     def take(
         self, node: str, reply: Reply, now: float, settings: AirSettings, faults: LinkFaults
     ) -> tuple[Cause | None, ...]:
@@ -78,10 +71,6 @@ class OpenPhase:
             self.passing = [(node, one) for one in reply.parcels if one.peer == NEXT] or self.passing
         return ()
 
-    def passed_to(self, node: str) -> list[tuple[str, Parcel]]:
-        """What the chain carries, addressed to this node."""
-        return [(sender, replace(parcel, peer=node)) for sender, parcel in self.passing]
-
 
 class Refused(Exception):
     """Its text is one of a fixed set of reasons, so that counting them takes bounded memory."""
@@ -98,7 +87,7 @@ class ReplyValidator:
         self._nodes = set(setup.nodes)
 
     def check(self, node: str, reply: Reply, phase: Open, drops: int) -> None:
-        """Raises Refused. The numbers in blocks and feedback are checked all at once, by `unsound`."""
+        """Raises Refused. The numbers in blocks and feedback are checked all at once, by `Batch`."""
         if reply.parcels:
             self._check_parcels(node, reply, phase, drops)
         if reply.scalars:
@@ -149,11 +138,3 @@ class ReplyValidator:
         if phase.chain:
             return peer == NEXT or (peer == CPU and CPU in self._nodes)
         return peer in self._nodes and (role_of(peer) != UE or (planning and node == CPU))
-
-
-def unsound(energies: Real) -> Flags | None:
-    """[sender]: whose energies […, sender] are NaN, infinite or huge anywhere. None if nobody's are."""
-    if energies.max() < LARGEST_ENERGY:
-        return None
-    sound: Flags = energies.reshape(-1, energies.shape[-1]).max(axis=0) < LARGEST_ENERGY
-    return ~sound

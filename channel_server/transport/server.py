@@ -90,7 +90,6 @@ class _Server:
         self._board = Switchboard(self._transmit, set(credentials.peers), options)
         self._clock = WakingClock()
         self._serials = count()
-        self._joined_early: set[str] = set()  # those who have come before the run is known
         self._counted = 0
         self._counted_at = 0.0
         self._silent_since = time.monotonic()  # by the nodes' clocks, which run while the air is busy
@@ -134,7 +133,7 @@ class _Server:
 
     def _print_join_count(self) -> None:
         """Until an orchestrator has come, nobody else can tell how far the start is."""
-        joined = len(self._joined_early - {ORCHESTRATOR})
+        joined = len(self._board.peers.keys() - {ORCHESTRATOR})
         now = self._clock()
         if joined != self._counted and now - self._counted_at >= _COUNT_EVERY_S:
             self._counted = joined
@@ -161,8 +160,6 @@ class _Server:
             frame = router.recv(copy=False)
             name, _, serial = str(frame.get("User-Id")).partition(" ")
             backlog.credit(name, route, frame)
-            if board.air is None:
-                self._joined_early.add(name)
             if frame.more:
                 while frame.more:
                     frame = router.recv(copy=False)

@@ -75,7 +75,7 @@ class Switchboard:
         self.air: Air | None = None
         self.ended: str | None = None  # the reason, which is empty if the run ended well
         self.longest_silence_s = math.inf  # for which the air may be too busy to answer a Hello
-        self._peers: dict[str, _Peer] = {}
+        self.peers: dict[str, _Peer] = {}
         self._hello_counts: Counter[str] = Counter()
         self._unsolicited: Counter[str] = Counter()
         self._sent_malformed: set[str] = set()
@@ -96,7 +96,7 @@ class Switchboard:
                 self._sent_malformed.add(name)
                 print(f"{name} sent a malformed message: {str(error)!a}", file=sys.stderr, flush=True)
             return self.incidents.refuse(name, "malformed")
-        peer = self._peers.get(name)
+        peer = self.peers.get(name)
         if isinstance(message, Hello):
             self._handle_hello(name, route, serial, message, now)
         elif peer is None or peer.route != route:
@@ -139,23 +139,23 @@ class Switchboard:
         if self.air:
             self.air.close()
             self.air = None
-        for name in self._peers:
+        for name in self.peers:
             answer = Failure(reason, bad_input) if reason else Done()
             self._send(name, answer if name == ORCHESTRATOR else Bye(reason))
 
     def send_heartbeats(self) -> None:
         """Tell everybody that the air lives. Orders to thousands of nodes can take it a whole time-out."""
-        for peer in self._peers.values():
+        for peer in self.peers.values():
             if peer.route:
                 self._transmit(peer.route, _BEAT)
 
     def has_peers(self) -> bool:
         """Whether any peer is still connected."""
-        self._peers = {n: p for n, p in self._peers.items() if p.route and self._transmit(p.route, _BEAT)}
-        return bool(self._peers)
+        self.peers = {n: p for n, p in self.peers.items() if p.route and self._transmit(p.route, _BEAT)}
+        return bool(self.peers)
 
     def _send(self, name: str, message: object) -> None:
-        peer = self._peers.get(name)
+        peer = self.peers.get(name)
         if peer and peer.route:
             frame = encode(message)
             self._record(False, name, frame)
@@ -173,7 +173,7 @@ class Switchboard:
         self._transmit(route, encode(Bye(text)))
 
     def _handle_hello(self, name: str, route: bytes, serial: int, hello: Hello, now: float) -> None:
-        peer = self._peers.get(name)
+        peer = self.peers.get(name)
         air = self.air
         if refusal := self._reason_to_reject(name, hello):
             return self._reject(name, route, refusal[0], f"The air refused {name}: {refusal[1]}.")
@@ -191,7 +191,7 @@ class Switchboard:
                 return self._reject(name, route, "joined twice", f"Another {name} has joined already.")
             self._transmit(peer.route, encode(Bye(f"Another {name} has taken the place of this one.")))
         moved = peer is None or peer.route != route
-        self._peers[name] = _Peer(route, serial, hello, now, killed=killed)
+        self.peers[name] = _Peer(route, serial, hello, now, killed=killed)
         self._transmit(route, _BEAT)
         if air and name != ORCHESTRATOR and (moved or not known):
             self._record(True, name, encode(hello))
@@ -256,14 +256,14 @@ class Switchboard:
         self._largest_frame = min(config.air_settings.largest_frame, MAX_FRAME_BYTES)
         self._record(True, ORCHESTRATOR, encode(config))
         self._send(ORCHESTRATOR, Done())
-        for name in [name for name in self._peers if name != ORCHESTRATOR]:
-            peer = self._peers.pop(name)
+        for name in [name for name in self.peers if name != ORCHESTRATOR]:
+            peer = self.peers.pop(name)
             if peer.route and self._transmit(peer.route, _BEAT):
                 self._handle_hello(name, peer.route, peer.serial, peer.hello, peer.heard_at)
 
     def _disconnect(self, suspend: Suspend) -> None:
         for name in suspend.nodes:
-            peer = self._peers.get(name)
+            peer = self.peers.get(name)
             if peer and suspend.how is FaultKind.KILL:
                 peer.route = None
                 peer.killed = peer.hello.instance
@@ -275,7 +275,7 @@ class Switchboard:
         """A send is how a ROUTER socket learns that a connection has closed."""
         air = self.air
         timeout_s = 2 * max(air.settings.timeout_s, _RECONNECT_S) if air else self._options.wait_s
-        orchestrator = self._peers.get(ORCHESTRATOR)
+        orchestrator = self.peers.get(ORCHESTRATOR)
         if orchestrator and orchestrator.route and not self._transmit(orchestrator.route, _BEAT):
             return self.end("The orchestrator has gone.")
         if now - (orchestrator.heard_at if orchestrator else 0) > timeout_s:
@@ -286,7 +286,7 @@ class Switchboard:
             CHECK_S * max(1, len(air.states) / _NODES_PER_CHECK), max(air.settings.timeout_s / 4, CHECK_S)
         )
         for name, (_, since) in list(air.unanswered.items()):
-            peer = self._peers.get(name)
+            peer = self.peers.get(name)
             if peer and peer.route and now - since >= overdue_s and not self._transmit(peer.route, _BEAT):
                 peer.gone_at = peer.gone_at or now
                 if now - peer.gone_at >= min(_RECONNECT_S, air.settings.timeout_s):

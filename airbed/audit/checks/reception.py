@@ -13,9 +13,8 @@ from airlink.names import BS, index_of, role_of
 from airlink.settings import POWER_MARGIN
 from airlink.subcarriers import with_axis
 from airlink.wire.messages import WITH_TEST_SYMBOLS
-from channel_server.physics.medium import antenna_rows
+from channel_server.physics.medium import Radios, antenna_rows
 from channel_server.physics.noise import noise
-from channel_server.physics.radios import Radios
 
 
 class Reception:

@@ -4,10 +4,10 @@ import math
 import struct
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Any
 from zipfile import ZIP_STORED, ZipFile, ZipInfo
 
 import numpy as np
@@ -20,18 +20,9 @@ _WINDOW_BYTES = 16 << 20
 _ZIP_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the name and extra field that follow it
 
 
-@dataclass(frozen=True)
-class _Header:
-    shape: tuple[int, ...]
-    order: Literal["C", "F"]
-    dtype: np.dtype[Any]
-    length: int
-
-
 def open_npy(path: Path) -> Contents:
     with path.open("rb") as file:
-        header = _read_header(file, path.stat().st_size)
-    return Contents({path.stem: _mapped(path, 0, header)}, unnamed=True)
+        return Contents({path.stem: _mapped(path, 0, file, path.stat().st_size)}, unnamed=True)
 
 
 def open_npz(path: Path, cleanup: ExitStack) -> Contents:
@@ -41,9 +32,6 @@ def open_npz(path: Path, cleanup: ExitStack) -> Contents:
 
 
 def _open_member(path: Path, archive: ZipFile, member: ZipInfo) -> Stored:
-    with archive.open(member) as file:
-        header = _read_header(file, member.file_size)
-
     @cache
     def inflate() -> NDArray[Any]:
         with archive.open(member) as file:
@@ -54,34 +42,34 @@ def _open_member(path: Path, archive: ZipFile, member: ZipInfo) -> Stored:
             while file.read(1 << 20):
                 pass
 
-    if member.compress_type != ZIP_STORED:
-        return stored(header.shape, header.dtype, lambda box: inflate()[box])
-    with path.open("rb") as raw:
+    with path.open("rb") as raw, archive.open(member) as file:
         raw.seek(member.header_offset)
         start = member.header_offset + _ZIP_HEADER.size + sum(_ZIP_HEADER.unpack(raw.read(_ZIP_HEADER.size)))
-    return replace(_mapped(path, start, header), verify=verify)
+        if member.compress_type == ZIP_STORED:
+            return replace(_mapped(path, start, file, member.file_size), verify=verify)
+        shape, _, dtype = _read_header(file, member.file_size)
+    return stored(shape, dtype, lambda box: inflate()[box])
 
 
-def _read_header(file: IO[bytes], size: int) -> _Header:
+def _read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The array's shape, whether it is in Fortran's order, and its element type."""
     read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, fortran, dtype = read(file)
     needed = file.tell() + math.prod(shape) * dtype.itemsize
     if size < needed and not dtype.hasobject:
         raise ValueError(f"an array of {needed} bytes ends after {size}")
-    return _Header(shape, "F" if fortran else "C", dtype, file.tell())
+    return shape, fortran, dtype
 
 
-def _mapped(path: Path, start: int, header: _Header) -> Stored:
-    def mapped() -> NDArray[Any]:
-        return np.memmap(path, header.dtype, "r", start + header.length, header.shape, header.order)
+def _mapped(path: Path, start: int, file: IO[bytes], size: int) -> Stored:
+    """The .npy `file`, whose `size` bytes lie in `path` from `start` on."""
+    shape, fortran, dtype = _read_header(file, size)
+    mapped = partial(np.memmap, path, dtype, "r", start + file.tell(), shape, "F" if fortran else "C")
 
     def read(box: Box) -> NDArray[Any]:
         return in_windows(lambda part: np.array(mapped()[part]), mapped().strides, box)
 
-    axes = tuple(range(len(header.shape)))
-    return replace(
-        stored(header.shape, header.dtype, read), order=axes[::-1] if header.order == "F" else axes
-    )
+    return replace(stored(shape, dtype, read), order=tuple(reversed(range(len(shape)))) if fortran else ())
 
 
 def in_windows(copy: Callable[[Box], NDArray[Any]], strides: Sequence[int], box: Box) -> NDArray[Any]:

@@ -112,10 +112,6 @@ class Layout:
         self.link_entries = math.prod(len(self.used[name]) for name in VALUE_AXES[len(LINK_AXES) :])
         self._slowest_first = [name for axis in slowest_first for name in axes[axis] if name in LINK_AXES]
 
-    def blocks(self, first: int, count: int) -> Iterator[tuple[slice, ...]]:
-        """A few rectangular blocks of the grid of drops that cover `count` of them, in order."""
-        return _blocks(self.grid, first, first + count)
-
     def tiles(self, shape: tuple[int, ...], entries: int) -> Iterator[tuple[slice, ...]]:
         """Boxes of at most about `entries` values that cover a grid of links, each compact in the file."""
         lengths = dict(zip(LINK_AXES, shape, strict=True))
@@ -157,7 +153,7 @@ class Layout:
         return join_parts(values[..., 0], values[..., 1]) if "re_im" in self.lengths else values[..., 0]
 
 
-def _blocks(grid: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
+def blocks(grid: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
     """A few rectangular blocks that cover places start to stop of a grid, in row-major order."""
     if not grid:
         yield ()
@@ -167,6 +163,6 @@ def _blocks(grid: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slic
         row, offset = divmod(start, row_length)
         rows = 1 if offset else max(1, (stop - start) // row_length)
         end = min(stop, (row + rows) * row_length)
-        for block in _blocks(grid[1:], offset, min(row_length, end - row * row_length)):
+        for block in blocks(grid[1:], offset, min(row_length, end - row * row_length)):
             yield slice(row, row + rows), *block
         start = end

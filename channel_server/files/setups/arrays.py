@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 
 from airlink.channel_file import BOOK
 from airlink.errors import BadInput
+from airlink.names import listing
 from channel_server.files.formats.stored import Contents, Stored
 
 Axes = tuple[str, ...]
 
 SETUP = "setup"
 _ORDER = (SETUP, "bs", "ue", "m")  # in which every array is handed on
+_WORDS = {SETUP: "set-up", "bs": "BS", "ue": "UE"}
 _LINK = ("bs", "ue")
 _MOST_NAMED = 5
 _NUMBERS = ("real", "complex", "true/false")
@@ -88,18 +90,11 @@ class SetupArray:
 
     def entry(self, setup: int, *place: int) -> str:
         """The entry at a place [set-up, bs, ue, m, m], as the file has it: such as R[2, 0, 5, :, :]."""
-        named = sorted((axis for axis in self.axes if axis not in ("", SETUP)), key=_ORDER.index)
-        given = [(SETUP, setup), *zip(named, place, strict=False)]
-        left = list(given)
-        indices = []
-        for axis in self.axes:
-            pair = next((pair for pair in left if pair[0] == axis), None)
-            indices.append(str(pair[1]) if pair else ":" if axis else "0")
-            if pair:
-                left.remove(pair)
-        words = {SETUP: "set-up", "bs": "BS", "ue": "UE"}
-        where = ", ".join(f"{words[axis]} {n}" for axis, n in given if axis in words and axis in self.axes)
-        return f"{self.name}[{', '.join(indices)}] ({where})"
+        named = [n for wanted in _ORDER for n, axis in enumerate(self.axes) if axis == wanted]
+        given = dict(zip(named, (setup, *place) if SETUP in self.axes else place, strict=False))
+        indices = (str(given.get(n, ":" if axis else 0)) for n, axis in enumerate(self.axes))
+        where = (f"{_WORDS[self.axes[n]]} {index}" for n, index in given.items() if self.axes[n] != "m")
+        return f"{self.name}[{', '.join(indices)}] ({', '.join(where)})"
 
     def __str__(self) -> str:
         return " x ".join(f"{n} {axis}" for axis, n in zip(self.axes, self.shape, strict=True) if axis)
@@ -114,10 +109,18 @@ def find_arrays(contents: Contents, convention: Convention) -> dict[str, SetupAr
     for role, name in found.items():
         stored = contents.arrays[name]
         _check_kind(role, name, stored)
-        candidates = _candidates(name, stored, convention.readings(role), lenient)
+        readings = convention.readings(role)
+        candidates = _candidates(name, stored, readings, lenient)
         fitting = next((one for one in candidates if _fits(one, sizes)), None)
         if fitting is None:
-            raise BadInput(_misfit(name, stored, convention, role, arrays, sizes))
+            has = f"{name} is {_by(stored.shape)}"
+            if arrays:
+                first = next(iter(arrays.values()))
+                due = f"{first.name} is read as {first}, so {name} should be {_forms(readings, sizes)}"
+                raise BadInput(f"the sizes disagree. {due}, but {has}.")
+            antennas_first = role == "R" and len(set(stored.shape[:2])) == 1 and convention is OWN
+            hint = f" {_USE_BOOK}" if antennas_first else ""
+            raise BadInput(f"{has}, and it should be {_forms(readings, sizes)}.{hint}")
         arrays[role] = fitting
         sizes = {SETUP: 1} | fitting.sizes | sizes
     return arrays
@@ -133,11 +136,9 @@ def doubts(contents: Contents, convention: Convention, arrays: dict[str, SetupAr
     if convention is OF_BOOK:
         unread = [name for name in unread if name in OWN.arrays or (meant[name] and len(name) > 1)]
     if unread:
-        listed = ", ".join(unread[:_MOST_NAMED])
-        more = f" and {len(unread) - _MOST_NAMED} more" if len(unread) > _MOST_NAMED else ""
         near = next((f" Did you mean {absent[meant[name][0]]}?" for name in unread if meant[name]), "")
         yield (
-            f"channel.setups holds {listed}{more}, which Airbed does not read. "
+            f"channel.setups holds {listing(unread, _MOST_NAMED)}, which Airbed does not read. "
             f"It reads {', '.join(known.values())}.{near}"
         )
 
@@ -197,26 +198,13 @@ def _fits(array: SetupArray, sizes: dict[str, int]) -> bool:
     return all(due[axis] == length for axis, length in zip(array.axes, array.shape, strict=True))
 
 
-def _misfit(
-    name: str,
-    stored: Stored,
-    convention: Convention,
-    role: str,
-    arrays: dict[str, SetupArray],
-    sizes: dict[str, int],
-) -> str:
-    readings = convention.readings(role)
-    has = f"{name} is {_by(stored.shape)}"
-    if not arrays:
-        forms = " or ".join(f"[{', '.join(axes)}]" for axes in readings)
-        antennas_first = role == "R" and len(set(stored.shape[:2])) == 1 and convention is OWN
-        hint = f" {_USE_BOOK}" if antennas_first else ""
-        return f"{has}, and it should be {forms}.{hint}"
-    first = next(iter(arrays.values()))
-    forms = " or ".join(
-        f"[{', '.join(axes)}] = {_by(tuple(sizes.get(axis, 'M') for axis in axes))}" for axes in readings
-    )
-    return f"the sizes disagree. {first.name} is read as {first}, so {name} should be {forms}, but {has}."
+def _forms(readings: tuple[Axes, Axes], sizes: dict[str, int]) -> str:
+    """The shapes that an array may have, with their lengths once another array has set `sizes`."""
+    forms = []
+    for axes in readings:
+        lengths = f" = {_by(tuple(sizes.get(axis, 'M') for axis in axes))}" if sizes else ""
+        forms.append(f"[{', '.join(axes)}]{lengths}")
+    return " or ".join(forms)
 
 
 def _by(shape: tuple[int | str, ...]) -> str:

@@ -1,9 +1,7 @@
 """A file as a source of set-ups: which values are refused, and the form in which the rest is handed on."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,7 @@ from airlink.arrays import Complex, Flags, Real, herm, ratio, row_energy
 from airlink.channel_file import BOOK
 from airlink.errors import BadInput
 from airlink.wire.control import SuppliedSetup
-from channel_server.files.formats.opening import open_file, reading
+from channel_server.files.formats.opening import reading
 from channel_server.files.formats.stored import Contents, Stored
 from channel_server.files.input_file import InputFile
 from channel_server.files.setups.arrays import OF_BOOK, OWN, SETUP, SetupArray, doubts, find_arrays
@@ -93,14 +91,6 @@ class FileSetups(InputFile):
             if "serves" in pieces:
                 arrays["serves"] = _flags(pieces["serves"])
         return arrays
-
-
-def holds_setups(path: Path) -> bool:
-    """Whether a file has gains or covariances under their names, and nothing that is likelier channels."""
-    with ExitStack() as cleanup, reading(path):
-        arrays = open_file(path, cleanup).arrays
-    others = (array for name, array in arrays.items() if name not in OWN.arrays)
-    return ("gain_db" in arrays or "R" in arrays) and not any(array.kind == "complex" for array in others)
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from airbed.running.lifecycle import job_for
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput
 from channel_server.files import channels
+from channel_server.files.channels import read_drops
 from channel_server.files.describe import describe
-from channel_server.files.picking import read_drops
 from tests.support import gaussian, run_into
 
 USUAL = {"axes": "drop,bs,ue,bs_ant,ue_ant", "link": "uplink"}
@@ -172,7 +172,7 @@ from airlink.channel_file import ChannelFile
 from channel_server.files.describe import describe
 from channel_server.files.formats import numpy_files
 from channel_server.files import channels
-from channel_server.files.picking import read_drops
+from channel_server.files.channels import read_drops
 def peak():
     return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
 channels._SCAN_ENTRIES, numpy_files._WINDOW_BYTES = 1 << 16, 1 << 20

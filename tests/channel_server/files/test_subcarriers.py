@@ -8,6 +8,7 @@ from airbed.cli.channels import channels
 from airbed.config import sizing
 from airlink.errors import BadInput
 from channel_server.files import channels as reader
+from channel_server.files.describe import describe
 from tests.airbed.audit.rig import findings, judge, outcomes
 from tests.support import gaussian, job, rates_of, run_into, same
 
@@ -33,10 +34,9 @@ def test_each_drop_has_the_whole_band(tmp_path, H, scan, monkeypatch):
     sets = saved(tmp_path, H)
     run_into(tmp_path / "r", sets, batch=3, save_state=True, iterations=1)
     np.testing.assert_array_equal(airbed.load(tmp_path / "r").state.H, H.reshape(4, F, 4, 3, 2, 2))
-    with reader.FileChannels(job(sets).plan.air_settings.file) as file:
-        survey = file.census().survey(0, 0)
-        gains = (np.abs(H) ** 2).mean(axis=(2, 5, 6))
-        found = (file.census().mean_gain(0, 0), survey.weakest_gain, survey.strongest_gain)
+    whole = describe(job(sets).plan.air_settings.file)
+    gains = (np.abs(H) ** 2).mean(axis=(2, 5, 6))
+    found = (whole.mean_gain, whole.survey.weakest_gain, whole.survey.strongest_gain)
     assert found == pytest.approx((4 * gains.mean(), gains.min(), gains.max()), rel=1e-9, abs=0)
     assert job(sets | {"ofdm.subcarriers": None}).drops == 4 * F
 

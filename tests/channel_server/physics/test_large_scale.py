@@ -10,8 +10,7 @@ from scipy.stats import kstest, norm
 from airlink.errors import BadInput
 from airlink.wire.messages import Order
 from channel_server.physics import geometry
-from channel_server.physics.large_scale import assign_pilots, clusters
-from channel_server.physics.links import correlation_roots
+from channel_server.physics.large_scale import assign_pilots, clusters, correlation_roots
 from channel_server.physics.medium import antenna_rows
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.memory import Memory

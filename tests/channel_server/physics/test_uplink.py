@@ -1,11 +1,15 @@
 """The uplink score, held against sums over state.npz that share no code with the air."""
 
+from dataclasses import replace
+from unittest import mock
+
 import numpy as np
 import pytest
 
 import airbed
 from airbed.audit import audit_run
 from airlink.errors import BadInput, RunFailed
+from nodes.loading import catalogue
 from tests.airbed.audit.rig import judge, outcomes, reasons, scheme_with
 from tests.support import run_into, same, simulate
 
@@ -116,15 +120,16 @@ def test_a_loud_x_is_measured_and_not_fair_and_under_enforce_is_scored_at_the_li
     assert judge(tmp_path / "held", sets, scheme=loud, seed=1).passed
     held = airbed.load(tmp_path / "held")
     same(held.uplink_power_w, 0.1)
-    due = simulate(
-        sets, scheme=scheme_with(tmp_path, LOUD.format(factor=1)), bs=2, ues=2, iterations=2, seed=1
-    )
-    same(held.uplink_rates, due.arrays["uplink_rates"])
-    np.testing.assert_allclose(held.uplink_data_sinr_measured, due.arrays["uplink_data_sinr_measured"])
+    due = arrays_of(tmp_path, LOUD.format(factor=1), sets, bs=2, ues=2, seed=1)
+    same(held.uplink_rates, due["uplink_rates"])
+    np.testing.assert_allclose(held.uplink_data_sinr_measured, due["uplink_data_sinr_measured"])
 
 
-def arrays_of(folder, body, sets=UPLINK):
-    return simulate(sets, scheme=scheme_with(folder, body), iterations=2).arrays
+def arrays_of(folder, body, sets=UPLINK, **flags):
+    """The scheme is loaded as a built-in one is, in this process: its defaults are tested, and no wall."""
+    source = replace(catalogue.find(scheme_with(folder, body)), trusted=True)
+    with mock.patch.object(catalogue, "find", return_value=source):
+        return simulate(sets, scheme=source.path, iterations=2, **flags).arrays
 
 
 def test_the_scale_of_v_changes_no_rate_however_tiny(tmp_path):

@@ -12,6 +12,7 @@ import psutil
 import pytest
 from msgspec.structs import replace
 
+from airbed.running.batches import Task, run_task
 from airlink.errors import RunFailed
 from airlink.sockets.connection import AirConnection
 from airlink.sockets.keys import make_keys
@@ -26,6 +27,7 @@ from orchestrator.launchers.processes import Processes
 from tests.channel_server.rig import reasons
 from tests.support import job, rates_of, same
 
+pytestmark = pytest.mark.xdist_group("peers")
 ROGUE = "ue-1"
 
 
@@ -39,11 +41,11 @@ class WithoutRogue(Processes):
 
 
 class Rogue:
-    """An honest ue-1, but for `mischief`, which sees each reply of UL-2 in iteration 2 first."""
+    """An honest ue-1, but for `mischief`, which sees the next reply of UL-2 in iteration 2 first."""
 
-    def __init__(self, launcher, mischief):
+    def __init__(self, launcher):
         self.launcher = launcher
-        self.mischief = mischief
+        self.mischief = None
         self.keys = launcher._keys[ROGUE]
         self.hello = Hello(ROGUE, VERSION, os.urandom(16))
         self.stop = threading.Event()
@@ -71,31 +73,44 @@ class Rogue:
                     self.hello.welcomed = True
                 elif isinstance(message, Order):
                     reply = node.obey(message)
-                    if reply.slot == Slot(0, 2, "ul2"):
-                        self.mischief, mischief = lambda rogue, reply: None, self.mischief
+                    if self.mischief and (reply.slot.iteration, reply.slot.phase) == (2, "ul2"):
+                        self.mischief, mischief = None, self.mischief
                         reply = mischief(self, reply) or reply
                     if isinstance(reply, Reply):
                         self.raw(encode(reply))
 
 
 @contextmanager
-def rogue_run(tmp_path, mischief, sets=None):
+def rogue_air(folder, sets=None):
+    """Yields the rogue, and a function that runs one drop with some mischief and returns its results."""
     plan = job(sets, backend="processes").plan
-    with WithoutRogue(plan, tmp_path) as launcher:
-        rogue = Rogue(launcher, mischief)
+    with WithoutRogue(plan, folder) as launcher:
+        rogue = Rogue(launcher)
         thread = threading.Thread(target=rogue.run)
         thread.start()
         try:
             conductor = Conductor(plan, launcher, lambda event: None)
             conductor.start(None)
             air = psutil.Process(launcher.pids["air"])
-            before = air.memory_info().rss
-            part = conductor.run(range(1))
-            assert air.memory_info().rss - before < 100e6
-            yield part, rogue
+
+            def run(mischief, drop):
+                rogue.mischief = mischief
+                rogue.told = []
+                before = air.memory_info().rss
+                part = conductor.run(range(drop, drop + 1))
+                assert air.memory_info().rss - before < 100e6
+                return part
+
+            yield rogue, run
         finally:
             rogue.stop.set()
             thread.join(30)
+
+
+@contextmanager
+def rogue_run(tmp_path, mischief, sets=None):
+    with rogue_air(tmp_path, sets) as (rogue, run):
+        yield run(mischief, 0), rogue
 
 
 def flood(message, count):
@@ -121,35 +136,77 @@ HARMLESS = {
 }
 
 
+def knock(rogue, reply):
+    stranger = dataclasses.replace(make_keys([ROGUE])[ROGUE], air=rogue.keys.air)
+    try:
+        rogue.second_line(b"", stranger)
+    except RunFailed as error:
+        rogue.told.append(str(error))
+
+
+def redial(rogue, reply):
+    assert rogue.line.dial()
+    rogue.line.send(rogue.hello)
+    return "lost"
+
+
+def greet_late(rogue, reply):
+    with closing(AirConnection(rogue.launcher.address, rogue.keys)) as earlier:
+        assert earlier.dial() and rogue.line.dial()
+        rogue.line.send(rogue.hello)
+        assert isinstance(rogue.line.receive(10), Beat)
+        earlier.send(rogue.hello)
+        earlier.send(replace(rogue.hello, version="9.9"))  # its refusal shows that both have been read
+        rogue.told.append(earlier.receive(10))
+    return "lost"
+
+
+# The floods come last, as the air takes no Hello for a moment after one.
+MISCHIEF = {
+    "redial": redial,
+    "greet late": greet_late,
+    "knock": knock,
+    "nan": lambda _, reply: replace(reply, X=reply.X + np.nan),
+    "inf": lambda _, reply: replace(reply, X=reply.X + np.inf),
+} | {name: mischief for name, (mischief, _) in HARMLESS.items()}
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    """Each mischief in a drop of its own on one air: the drop's results, and what the rogue was told."""
+    with rogue_air(tmp_path_factory.mktemp("peers")) as (rogue, run):
+        return {name: (run(MISCHIEF[name], drop), rogue.told) for drop, name in enumerate(MISCHIEF)}
+
+
+def assert_rates(part, faults=()):
+    """Those of the same drop in memory, with no rogue."""
+    due = run_task(Task(job(faults=faults).plan, (part.drops,))).parts[0]
+    same(part.arrays["rates"], due.arrays["rates"])
+
+
 @pytest.mark.parametrize("name", HARMLESS)
-def test_it_is_refused_and_counted_and_the_numbers_stay(tmp_path, name):
-    mischief, why = HARMLESS[name]
-    with rogue_run(tmp_path, mischief) as (part, rogue):
-        assert [(one.what, one.node, one.why) for one in part.incidents] == [("refusal", ROGUE, why)]
-        assert name != "replies" or part.incidents[0].count == 5000
-        assert all(isinstance(answer, Bye) and ROGUE in answer.reason for answer in rogue.told)
-        same(part.arrays["rates"], rates_of())
+def test_it_is_refused_and_counted_and_the_numbers_stay(outcomes, name):
+    part, told = outcomes[name]
+    assert [(one.what, one.node, one.why) for one in part.incidents] == [
+        ("refusal", ROGUE, HARMLESS[name][1])
+    ]
+    assert name != "replies" or part.incidents[0].count == 5000
+    assert all(isinstance(answer, Bye) and ROGUE in answer.reason for answer in told)
+    assert_rates(part)
 
 
-@pytest.mark.parametrize("value", [np.nan, np.inf])
-def test_a_block_that_is_not_finite_is_silence(tmp_path, value):
-    with rogue_run(tmp_path, lambda _, reply: replace(reply, X=reply.X + value)) as (part, _):
-        assert reasons(part, "refusal") == {(ROGUE, "not finite")}
-        same(part.arrays["rates"], rates_of(faults=[f"drop:{ROGUE}@2,phase=ul2"]))
+@pytest.mark.parametrize("value", ["nan", "inf"])
+def test_a_block_that_is_not_finite_is_silence(outcomes, value):
+    part, _ = outcomes[value]
+    assert reasons(part, "refusal") == {(ROGUE, "not finite")}
+    assert_rates(part, [f"drop:{ROGUE}@2,phase=ul2"])
 
 
-def test_a_strangers_key_is_turned_away(tmp_path):
-    def knock(rogue, reply):
-        stranger = dataclasses.replace(make_keys([ROGUE])[ROGUE], air=rogue.keys.air)
-        try:
-            rogue.second_line(b"", stranger)
-        except RunFailed as error:
-            rogue.told.append(str(error))
-
-    with rogue_run(tmp_path, knock) as (part, rogue):
-        assert reasons(part, "refusal") == {("stranger", "unknown key")}
-        assert "turned away the key" in rogue.told[0]
-        same(part.arrays["rates"], rates_of())
+def test_a_strangers_key_is_turned_away(outcomes):
+    part, told = outcomes["knock"]
+    assert reasons(part, "refusal") == {("stranger", "unknown key")}
+    assert "turned away the key" in told[0]
+    assert_rates(part)
 
 
 @pytest.mark.system
@@ -160,32 +217,17 @@ def test_a_client_that_stops_reading_costs_one_timeout(tmp_path):
         same(part.arrays["rates"], rates_of(faults=[f"drop:{ROGUE}@2,phase=ul2", f"kill:{ROGUE}@3"]))
 
 
-def test_a_reply_lost_with_its_connection_is_asked_for_again(tmp_path):
-    def redial(rogue, reply):
-        assert rogue.line.dial()
-        rogue.line.send(rogue.hello)
-        return "lost"
-
-    with rogue_run(tmp_path, redial) as (part, _):
-        assert not part.incidents
-        same(part.arrays["rates"], rates_of())
+def test_a_reply_lost_with_its_connection_is_asked_for_again(outcomes):
+    part, _ = outcomes["redial"]
+    assert not part.incidents
+    assert_rates(part)
 
 
-def test_a_hello_that_lingered_on_an_earlier_connection_does_not_take_the_node_back_there(tmp_path):
-    def greet_late(rogue, reply):
-        with closing(AirConnection(rogue.launcher.address, rogue.keys)) as earlier:
-            assert earlier.dial() and rogue.line.dial()
-            rogue.line.send(rogue.hello)
-            assert isinstance(rogue.line.receive(10), Beat)
-            earlier.send(rogue.hello)
-            earlier.send(replace(rogue.hello, version="9.9"))  # its refusal shows that both have been read
-            rogue.told.append(earlier.receive(10))
-        return "lost"
-
-    with rogue_run(tmp_path, greet_late) as (part, rogue):
-        assert [type(answer) for answer in rogue.told] == [Bye]
-        assert [one.why for one in part.incidents] == ["wrong version"]
-        same(part.arrays["rates"], rates_of())
+def test_a_hello_that_lingered_on_an_earlier_connection_does_not_take_the_node_back_there(outcomes):
+    part, told = outcomes["greet late"]
+    assert [type(answer) for answer in told] == [Bye]
+    assert [one.why for one in part.incidents] == ["wrong version"]
+    assert_rates(part)
 
 
 def test_a_late_block_never_leaks_into_a_later_phase(tmp_path):

@@ -7,9 +7,8 @@ from numpy.testing import assert_array_equal
 
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput, RunFailed
-from channel_server.files.channels import FileChannels
+from channel_server.files.channels import FileChannels, read_drops
 from channel_server.files.describe import describe
-from channel_server.files.picking import read_drops
 from tests.support import gaussian, job
 
 SHAPE = (2, 4, 3, 2, 2)

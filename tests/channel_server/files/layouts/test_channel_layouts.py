@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 from airlink.channel_file import ChannelFile
 from channel_server.files import channels
 from channel_server.files.channels import FileChannels
+from channel_server.files.describe import describe
 from channel_server.files.formats import numpy_files
 
 AXES = "drop,bs,ue,bs_ant,ue_ant"
@@ -134,10 +135,8 @@ def test_quadriga(save, form, H):
 
 def test_mean_gain_sums_over_bss_across_batches(save, monkeypatch, H):
     monkeypatch.setattr(channels, "_SCAN_ENTRIES", 600)
-    with FileChannels(ChannelFile(save("npy", h=H), axes=AXES, link="uplink")) as file:
-        assert file.census().mean_gain(0, 0) == pytest.approx(
-            (abs(H) ** 2).mean(axis=(3, 4)).sum(axis=1).mean()
-        )
+    found = describe(ChannelFile(save("npy", h=H), axes=AXES, link="uplink"))
+    assert found.mean_gain == pytest.approx((abs(H) ** 2).mean(axis=(3, 4)).sum(axis=1).mean())
 
 
 def test_a_batch_that_spans_the_file_is_read_in_pieces(save, monkeypatch, H):
@@ -147,9 +146,9 @@ def test_a_batch_that_spans_the_file_is_read_in_pieces(save, monkeypatch, H):
 
 def test_numpy_files_need_neither_scipy_nor_h5py(save, H):
     script = (
-        "import sys; from channel_server.files.channels import FileChannels; "
+        "import sys; from channel_server.files.describe import describe; "
         "from airlink.channel_file import ChannelFile; "
-        f"FileChannels(ChannelFile(sys.argv[1], axes='{AXES}', link='uplink')).census().mean_gain(0, 0); "
+        f"describe(ChannelFile(sys.argv[1], axes='{AXES}', link='uplink')); "
         "print({'scipy', 'h5py'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script, save("npz", h=H)], text=True) == "set()\n"

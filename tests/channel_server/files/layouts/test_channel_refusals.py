@@ -10,13 +10,14 @@ from numpy.testing import assert_array_equal
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput
 from channel_server.files.channels import FileChannels
+from channel_server.files.describe import describe
 
 USUAL = {"axes": "drop,bs,ue,bs_ant,ue_ant", "link": "uplink"}
 
 
 def refusal(path, **keys):
-    with pytest.raises(BadInput) as caught, FileChannels(ChannelFile(str(path), **USUAL | keys)) as file:
-        file.census().mean_gain(0, 0)
+    with pytest.raises(BadInput) as caught:
+        describe(ChannelFile(str(path), **USUAL | keys))
     assert str(path) in str(caught.value)
     return str(caught.value)
 
