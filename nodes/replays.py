@@ -22,7 +22,7 @@ import numpy.random  # noqa: F401  (loaded lazily otherwise, in every child)
 
 from airlink.host.arithmetic import kernel_choices
 from airlink.host.system import ONE_THREAD
-from airlink.wire.codec import decode, encode
+from airlink.wire.codec import decode, encode, make_decoders
 from airlink.wire.messages import Failure, Order, Welcome
 from airlink.wire.recording import HEADER, Entry, dumps, read_entries
 from nodes.loading import catalogue, declaration
@@ -52,6 +52,7 @@ def serve_forks(control: int, source: Source, scratch: str, hidden: list[str], r
         _replay(arguments["name"], os.fdopen(line, "rb"), os.fdopen(os.dup(line), "wb"), source, wall.hook)
         return 0
 
+    make_decoders()
     server = ForkServer(control, be_replay)
     libraries = Libraries(source.imported, hidden)
     kept = kernel_choices()

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 from airlink.wire.messages import Slot
 
-COULD_NOT_CHECK = "could not check"
+PASS = "pass"
+NOT_CHECKED = "not checked"  # it does not apply, or rests on a check that has failed
+COULD_NOT_CHECK = "could not check"  # it was due, and something stood in its way
 _MOST_KEPT = 50
 
 
@@ -27,23 +29,16 @@ class Violation:
 
 @dataclass(frozen=True)
 class Check:
-    """One that is not `checked` does not apply or rests on a failed one, unless it was due and is `stuck`."""
+    """A row of the audit's table."""
 
     name: str
+    verdict: str
     detail: str
     violations: tuple[Violation, ...] = ()
-    checked: bool = True
-    stuck: bool = False
 
     @property
     def passed(self) -> bool:
-        return self.checked and not (self.violations or self.stuck)
-
-    @property
-    def verdict(self) -> str:
-        if self.violations:
-            return "violated"
-        return COULD_NOT_CHECK if self.stuck else "pass" if self.checked else "not checked"
+        return self.verdict == PASS
 
 
 class Findings:
@@ -64,13 +59,11 @@ class Findings:
         """`why` has the cause and the remedy."""
         self._obstacle = self._obstacle or why
 
-    def check(self, shown: str, complete: bool = True) -> Check:
-        """`shown` says what a pass has shown. Nothing passes on an incomplete recording."""
+    def check(self, detail: str, verdict: str = PASS) -> Check:
+        """`detail` and `verdict` are those of the row if nothing was found."""
         if self.count:
-            detail = "1 violation" if self.count == 1 else f"{self.count} violations"
-            return Check(self._name, detail, tuple(self._kept))
+            count = "1 violation" if self.count == 1 else f"{self.count} violations"
+            return Check(self._name, "violated", count, tuple(self._kept))
         if self._obstacle:
-            return Check(self._name, self._obstacle, checked=False, stuck=True)
-        return (
-            Check(self._name, shown) if complete else Check(self._name, "the recording is damaged", (), False)
-        )
+            return Check(self._name, COULD_NOT_CHECK, self._obstacle)
+        return Check(self._name, verdict, detail)

@@ -1,12 +1,17 @@
-"""The backhaul check: in the drops no byte went between BSs and a CPU, unless that was allowed."""
+"""The checks of what crossed a backhaul: in the drops, and in planning."""
 
 from dataclasses import dataclass, field
+from hashlib import sha256
+
+from msgspec.structs import replace
 
 from airbed.audit.findings import Check, Findings
-from airbed.audit.recording.reader import Frame, RecordingReader
-from airlink.names import listing
+from airbed.audit.recording import Frame, RecordingReader
+from airlink.names import ORCHESTRATOR, is_node, listing
 from airlink.wire import parcels
-from airlink.wire.messages import Order, Parcel, Reply, Slot
+from airlink.wire.codec import encode
+from airlink.wire.control import Begin, Open
+from airlink.wire.messages import NEXT, PLANNING, Order, Parcel, Reply, Slot
 
 
 @dataclass
@@ -22,6 +27,8 @@ class _Flow:
 
 
 class BackhaulCheck:
+    """In the drops no byte went between BSs and a CPU, unless that was allowed."""
+
     def __init__(self, allowed: bool) -> None:
         self._allowed = allowed
         self._planned = False
@@ -43,11 +50,11 @@ class BackhaulCheck:
     def used(self) -> bool:
         return bool(self._sent or self._delivered)
 
-    def result(self, complete: bool) -> Check:
+    def result(self) -> Check:
         found = Findings("Backhaul")
         if self._allowed and self.used:  # the Recording check holds what arrived against what was sent
             size = sum(flow.size for flow in self._sent.values())
-            return found.check(f"allowed: {size:,} bytes were sent, so no isolation is claimed", complete)
+            return found.check(f"allowed: {size:,} bytes were sent, so no isolation is claimed")
         unsent = [flow for phase, flow in self._delivered.items() if phase not in self._sent]
         for flow in (*self._sent.values(), *unsent):
             text = f"it sent a {flow.array} array per drop to {listing(list(flow.receivers), 3)}"
@@ -56,7 +63,7 @@ class BackhaulCheck:
                 f"{text}; {total}; if that is meant, run with backhaul.allowed = true", flow.sender, flow.slot
             )
         shown = "no byte went from a BS to another BS or a CPU"
-        return found.check(f"outside planning, {shown}" if self._planned else shown, complete)
+        return found.check(f"outside planning, {shown}" if self._planned else shown)
 
 
 def _count(flows: dict[str, _Flow], slot: Slot, sender: str, receiver: str, parcel: Parcel) -> None:
@@ -68,3 +75,64 @@ def _count(flows: dict[str, _Flow], slot: Slot, sender: str, receiver: str, parc
     flow.receivers[receiver] = None
     flow.messages += 1
     flow.size += parcels.size(parcel)
+
+
+class PlanningCheck:
+    """A set-up was planned before any of its fading was heard, and plans came from there.
+
+    A node may still remember the fading of an earlier set-up. The replay shows that it planned without that.
+    """
+
+    def __init__(self) -> None:
+        self._found = Findings("Planning")
+        self._setup: object = None  # the file, and the set-up that it has come to
+        self._heard = False  # a phase of that set-up's drops has been opened
+        self._sent: dict[bytes, set[str]] = {}  # the receivers that each of its parcels names
+        self._setups: set[int] = set()
+
+    @property
+    def used(self) -> bool:
+        return bool(self._setups or self._found.count)
+
+    def see(self, reader: RecordingReader, frame: Frame) -> None:
+        message = frame.message
+        if frame.peer == ORCHESTRATOR:
+            number = reader.drops.start // reader.air_settings.realisations
+            if isinstance(message, Begin) and self._setup != (reader.path, number):
+                self._setup = reader.path, number
+                self._heard = False
+                self._sent.clear()
+            elif isinstance(message, Open) and message.kind != PLANNING:
+                self._heard = True
+            elif isinstance(message, Open):
+                self._setups.add(number)
+                if self._heard:
+                    self._found.add(
+                        "it was opened after its set-up's drops had begun", ORCHESTRATOR, message.slot
+                    )
+        elif isinstance(message, Reply) and frame.asked_for and message.slot in reader.planned:
+            for parcel in () if self._heard else message.parcels:
+                self._sent.setdefault(_digest(frame.peer, message.slot, parcel), set()).add(parcel.peer)
+        elif isinstance(message, Order) and is_node(frame.peer):
+            self._check_order(frame.peer, message)
+
+    def _check_order(self, node: str, order: Order) -> None:
+        if order.kind == PLANNING and (
+            order.blocks or order.parcels or order.beta or order.settled is not None
+        ):
+            self._found.add("in planning it was given something from a drop", node, order.slot)
+        for parcel in order.plan:
+            slot = Slot(order.slot.drop, parcel.iteration, parcel.phase)
+            if not self._sent.get(_digest(parcel.peer, slot, parcel), set()) & {node, NEXT}:
+                self._found.add("its plan holds an array that planning did not send it", node, slot)
+
+    def result(self) -> Check:
+        count = len(self._setups)
+        setups, its = ("set-up", "its") if count == 1 else ("set-ups", "their")
+        return self._found.check(f"{count} {setups} planned before any of {its} fading was heard")
+
+
+def _digest(sender: str, slot: Slot, parcel: Parcel) -> bytes:
+    """The same where the parcel leaves and where it arrives."""
+    neutral = replace(parcel, peer=sender, iteration=0, phase="")
+    return sha256(encode(Reply(Slot(0, slot.iteration, slot.phase), parcels=(neutral,)))).digest()

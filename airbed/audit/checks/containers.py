@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from airbed.audit.findings import Check, Findings, Violation
+from airbed.audit.findings import NOT_CHECKED, Check, Findings, Violation
 from airbed.results.reading import read_events, read_upgraded
 from airbed.upgrade.folders import CONTAINERS
 from airlink.errors import LaterRelease
@@ -25,26 +25,24 @@ def check_containers(folder: Path, nodes: list[str]) -> Check:
         if evidence is None:
             missing = "containers.json, Docker's account of the containers, is missing"
             used = any(start.containers for start in attempts)
-            return Check(NAME, missing if used else "this run used no containers", checked=False)
+            return Check(NAME, NOT_CHECKED, missing if used else "this run used no containers")
         nodes = nodes or [role for role in evidence["containers"] if role != AIR]
         for node, text in (*_engine_view(evidence, nodes), *_probe(evidence["probe"], nodes)):
             found.add(text, node)
         prober = evidence["probe"]["from"]
         open_to_host = _open_to_host(evidence, nodes)
     except LaterRelease:
-        return Check(NAME, "containers.json is from a later release of Airbed", checked=False)
+        return Check(NAME, NOT_CHECKED, "containers.json is from a later release of Airbed")
     except (ValueError, LookupError, TypeError, AttributeError):
-        return Check(NAME, "1 violation", (Violation("containers.json is damaged"),))
+        return Check(NAME, "violated", "1 violation", (Violation("containers.json is damaged"),))
     # A run may have been begun or resumed without containers.
-    others = sorted({start.backend for start in attempts if not start.containers})
-    if not found.count and others:
-        return Check(NAME, f"some of the drops ran on {listing(others)}", checked=False)
-    if not found.count and open_to_host:
-        return Check(
-            NAME,
+    if others := sorted({start.backend for start in attempts if not start.containers}):
+        return found.check(f"some of the drops ran on {listing(others)}", NOT_CHECKED)
+    if open_to_host:
+        return found.check(
             f"the engine does not keep the host off the networks of {listing(open_to_host)}, so they could "
             "reach a service on it; nothing else departs from the design",
-            checked=False,
+            NOT_CHECKED,
         )
     return found.check(
         f"{len(nodes)} hardened containers, each alone with the air; "

@@ -1,25 +1,26 @@
 """The inbox check: a node received only its own blocks and statistics, its orders and public values."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from airbed.audit.checks.beta import BetaRule
-from airbed.audit.checks.reception import Reception
 from airbed.audit.differences import differences
 from airbed.audit.findings import Check, Findings
-from airbed.audit.recording.evidence import Evidence
-from airbed.audit.recording.reader import Frame, RecordingReader, Round
-from airlink.arrays import Complex, Real, energy, row_energy
-from airlink.entropy import derive
+from airbed.audit.recording import Evidence, Frame, RecordingReader, Round
+from airlink.arrays import Complex, Flags, Real, energy, herm, row_energy
+from airlink.entropy import Streams, derive
 from airlink.names import BS, ORCHESTRATOR, UE, index_of, is_node, role_of
+from airlink.settings import POWER_MARGIN
+from airlink.subcarriers import with_axis
 from airlink.wire.codec import Malformed, encode
 from airlink.wire.control import Begin
 from airlink.wire.messages import (
     DOWNLINK,
+    FEEDBACK,
     PLANNING,
     UPLINK,
     UPLINK_DATA,
+    WITH_TEST_SYMBOLS,
     Block,
     Hangup,
     Order,
@@ -28,9 +29,15 @@ from airlink.wire.messages import (
     Welcome,
 )
 from channel_server.physics.large_scale import LargeScale
-from channel_server.physics.medium import antenna_rows
+from channel_server.physics.medium import Radios, antenna_rows
+from channel_server.physics.noise import noise
+from orchestrator.schedule import Scaling
 
 _TOLERANCE = 1e-9
+Reports = Mapping[tuple[str, Slot], dict[str, Real]]  # by UE and phase
+
+_OF_THE_RECORDED = 1e-9
+_OF_THE_REPLAYED = 1e-6  # an exact β is as far off as the reports may be
 
 
 class InboxCheck:
@@ -52,15 +59,15 @@ class InboxCheck:
                 self._found.add(f"β of {name} does not follow from the scaling rule", ORCHESTRATOR, phase)
             if isinstance(frame.message, Begin):
                 self._begin()
-            elif closed := reader.closed_by(frame):
-                self._close(reader, closed)
+            elif frame.closed:
+                self._close(reader, frame.closed)
         elif is_node(frame.peer) and not frame.to_air:
             for text, slot in self._objections(reader, frame.peer, frame.message):
                 self._found.add(text, frame.peer, slot)
 
-    def result(self, complete: bool) -> Check:
+    def result(self) -> Check:
         return self._found.check(
-            f"{self._blocks:,} blocks recomputed; all else was orders and public scalars", complete
+            f"{self._blocks:,} blocks recomputed; all else was orders and public scalars"
         )
 
     def _objections(
@@ -90,17 +97,12 @@ class InboxCheck:
             yield f"it received a {type(message).__name__}, which is no message for a node", reader.slot
 
     def _is_public(self, reader: RecordingReader, order: Order) -> bool:
-        if reader.round is None:
+        if not (request := reader.request):
             return False
-        request = reader.round.request
+        drops = 1 if request.kind == PLANNING else len(reader.drops)
         return (
-            (order.slot, order.drops, order.kind, order.feedback)
-            == (
-                request.slot,
-                1 if request.kind == PLANNING else len(reader.drops),
-                request.kind,
-                request.score,
-            )
+            (order.slot, order.kind, order.feedback) == (request.slot, request.kind, request.score)
+            and order.drops == drops
             and order.beta.keys() == request.beta.keys()
             and all(np.array_equal(order.beta[name], beta) for name, beta in request.beta.items())
             and (order.settled is None or np.array_equal(order.settled, reader.settled))
@@ -123,14 +125,12 @@ class InboxCheck:
             Y = Y * arrived[:, None, None]
         if _agrees(block.Y, Y[:, rows[index_of(node)]]):
             return None
-        owners = (index for index, theirs in enumerate(rows) if _agrees(block.Y, Y[:, theirs]))
-        owner = next(owners, None)
-        if owner is not None:
-            return f"it received the block of {role}-{owner}"
+        for index, theirs in enumerate(rows):
+            if _agrees(block.Y, Y[:, theirs]):
+                return f"it received the block of {role}-{index}"
         return "its block is not what the transmissions, the channel and the noise give"
 
     def _close(self, reader: RecordingReader, closed: Round) -> None:
-        assert closed.report is not None
         request = closed.request
         slot = closed.request.slot
         if request.kind not in (DOWNLINK, UPLINK) or slot.phase == UPLINK_DATA:  # which reaches no BS
@@ -162,3 +162,141 @@ class InboxCheck:
 
 def _agrees(got: Complex, due: Complex) -> bool:
     return got.shape == due.shape and bool(np.all(energy(got - due) <= _TOLERANCE**2 * energy(due)))
+
+
+class BetaRule:
+    """Each β is the scenario's number, or follows from the UEs' reports by the scheme's rule.
+
+    `replayed` reports take the place of the recorded ones.
+    """
+
+    def __init__(self, evidence: Evidence, replayed: Reports | None = None) -> None:
+        summary = evidence.summary
+        self._scaling = Scaling(summary.beta, summary.beta_percentile, summary.beta_step_db)
+        self._replayed = replayed or {}
+        self._tolerance = _OF_THE_REPLAYED if replayed else _OF_THE_RECORDED
+        self._reports: list[tuple[dict[str, Real], Flags]] = []  # each UE's, and in which drops it was heard
+        self._due: dict[str, Real] = {}  # by those reports
+
+    def breaches(self, reader: RecordingReader, frame: Frame) -> Iterator[tuple[str, Slot]]:
+        """It is shown the recording in order, and names each β that is wrong, with the phase that had it."""
+        if isinstance(frame.message, Begin):
+            self._reports = []
+            self._due.clear()
+        if not (closed := frame.closed):
+            return
+        slot = closed.request.slot
+        for name, beta in closed.request.beta.items():
+            if name not in self._due:
+                self._due[name] = self._by_rule(reader, name)
+            due = self._due[name]
+            if beta.shape != due.shape or not (abs(beta - due) <= self._tolerance * due).all():
+                yield name, slot
+        if closed.request.kind == FEEDBACK:
+            heard = closed.report.heard_in_drops
+            self._due.clear()
+            self._reports = [
+                (self._replayed.get((node, slot), reply.scalars), heard[:, index_of(node)])
+                for node, reply in closed.replies.items()
+                if role_of(node) == UE and heard[:, index_of(node)].any()
+            ]
+
+    def _by_rule(self, reader: RecordingReader, name: str) -> Real:
+        drops = len(reader.drops)
+        reports = [scalars.get(name, np.zeros(drops)) for scalars, _ in self._reports]
+        stacked = np.stack(reports, axis=1) if reports else None
+        reported = np.array([heard for _, heard in self._reports]).T
+        return self._scaling.beta(reader.setup.ue_power, drops, stacked, reported)
+
+
+def check_replayed_beta(evidence: Evidence, replayed: Reports, found: Findings) -> None:
+    """On a grid, the last digit of a report can move β by a whole step, which every BS can read.
+
+    So where a replay's report is not quite the recorded one, β is worked out from the replay's too.
+    """
+    rule = BetaRule(evidence, replayed)
+    for reader in map(RecordingReader, evidence.recordings.values()):
+        for name, slot in (breach for frame in reader for breach in rule.breaches(reader, frame)):
+            text = f"β of {name} is another one with the last digits of the replayed reports"
+            evidence.note_rounding(found, text, None, slot)
+
+
+class Reception:
+    """What the receivers of a phase should hear, computed link by link, in the batch that the reader is in.
+
+    It takes the seed's draws from the air's code: channels, noise, radio errors. None of the air's code that
+    limits, distorts or sums takes part.
+    """
+
+    def __init__(self, reader: RecordingReader) -> None:
+        self._setup = reader.setup
+        self._air_settings = air = reader.air_settings
+        self._drops = reader.drops
+        self._source = reader.source()
+        self._radios = Radios(reader.setup, air.radio, air.key, reader.drops) if air.radio else None
+        self._H = self._source.at(0)
+
+    def heard(self, closed: Round) -> Complex:
+        """Y [drop, antennas, symbols] at all receivers of a radio phase."""
+        request = closed.request
+        setup = self._setup
+        slot = request.slot
+        sender = request.sender
+        radios = self._radios
+        data = slot.phase in WITH_TEST_SYMBOLS
+        if not data:  # data meets the last scored channel
+            self._H = self._source.at(slot.iteration)
+            if radios:
+                radios.move_to(slot.iteration)
+        links = self._links(sender)
+        D, F, receiving, sending = links.shape
+        Y = np.zeros((D, F, receiving, request.symbols // F), np.complex128)
+        unit = None
+        if radios and radios.evm and (data or not setup.perfect_csi):
+            unit = radios.unit_distortion(slot, (sending, request.symbols))
+        columns = antenna_rows(setup.bs_antennas if sender == BS else setup.ue_antennas)
+        for node, X in self._radiated(closed).items():
+            own = columns[index_of(node)]
+            if radios and unit is not None:
+                X = X + unit[:, own] * np.sqrt(radios.evm * np.mean(np.abs(X) ** 2, axis=2, keepdims=True))
+            X = radios.gains[sender][:, own] * X if radios else X
+            Y += links[..., own] @ np.stack([X[..., n::F] for n in range(F)], axis=1)
+        heard: Complex = np.moveaxis(Y, 1, 3).reshape(D, receiving, request.symbols)
+        Z = noise(setup, Streams(self._air_settings.key), self._drops, slot, request.kind, request.symbols)
+        return heard if Z is None else heard + Z
+
+    def _links(self, sender: str) -> Complex:
+        """[drop, F, receiving antennas, sending antennas]. A late clock advances UL, and delays DL."""
+        clocks = self._radios.clocks if self._radios else None
+        if sender == BS:
+            return herm(self._H if clocks is None else self._H / clocks)
+        return self._H if clocks is None else self._H * clocks
+
+    def _radiated(self, closed: Round) -> dict[str, Complex]:
+        """The blocks that went out, scaled down where limits are enforced."""
+        request = closed.request
+        heard = closed.report.heard_in_drops.T
+        replies = {
+            node: reply
+            for node, reply in closed.replies.items()
+            if role_of(node) == request.sender and closed.report.heard[index_of(node)]
+        }
+        blocks = {node: reply.X for node, reply in replies.items() if reply.X is not None}
+        if heard.shape[1] != 1:  # a fault may have taken some of a node's drops
+            blocks = {node: X * heard[index_of(node), :, None, None] for node, X in blocks.items()}
+        if not self._air_settings.enforce_power or not blocks:
+            return blocks
+        limit = self._setup.bs_power if request.sender == BS else self._setup.ue_power
+
+        def fitting(power: Real) -> Real:
+            return np.where(power > limit * (1 + POWER_MARGIN), limit / np.maximum(power, limit), 1.0)
+
+        powers = {node: energy(X) / request.symbols for node, X in blocks.items()}
+        shares = {node: fitting(power) for node, power in powers.items()}
+        # Such a block follows its W or x, and all back off together.
+        if request.slot.phase in WITH_TEST_SYMBOLS:
+            shown = {node: r.feedback if request.sender == BS else r.uplink for node, r in replies.items()}
+            of_W = {n: fitting(energy(with_axis(W)).mean(axis=1)) for n, W in shown.items() if W is not None}
+            common = np.min([fitting(powers[node] * of_W[node]) for node in blocks], axis=0)
+            shares = {node: np.minimum(shares[node], of_W[node] * common) for node in blocks}
+        return {node: X * np.sqrt(shares[node])[:, None, None] for node, X in blocks.items()}

@@ -1,9 +1,9 @@
 """The schedule check: phases ran in the scheme's order, and every node spoke in its turn only."""
 
-from airbed.audit.findings import Check, Findings
-from airbed.audit.recording.reader import Frame, RecordingReader
+from airbed.audit.findings import NOT_CHECKED, Check, Findings
+from airbed.audit.recording import Frame, RecordingReader, Round
 from airlink.names import CPU, ORCHESTRATOR, UE, role_of
-from airlink.wire.control import Begin, Open, PhaseReport
+from airlink.wire.control import Begin, Open
 from airlink.wire.messages import FEEDBACK, PLANNING, Order, Reply, Slot
 from nodes.loading.declaration import Declaration
 from orchestrator.schedule import data_steps
@@ -21,33 +21,30 @@ class ScheduleCheck:
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         message = frame.message
         peer = frame.peer
-        if peer == ORCHESTRATOR:
+        if frame.closed:
+            self._close(frame.closed, len(reader.drops))
+        elif peer == ORCHESTRATOR:
             if isinstance(message, Begin):
                 self._batches.append([])
             elif isinstance(message, Open) and self._batches:
-                self._batches[-1].append(
-                    (message.slot.iteration, message.slot.phase, message.kind, message.sender)
-                )
-            elif isinstance(message, PhaseReport) and reader.round:
-                self._closed(reader, message)
+                slot = message.slot
+                self._batches[-1].append((slot.iteration, slot.phase, message.kind, message.sender))
         elif isinstance(message, Reply) and not frame.asked_for:
             again = reader.ordered.get(peer) == message.slot
             text = "it sent a second time" if again else f"it sent out of turn, for {message.slot}"
             self._found.add(text, peer, reader.slot)
-        elif isinstance(message, Order) and reader.round and role_of(peer) != reader.round.request.sender:
+        elif isinstance(message, Order) and reader.request and role_of(peer) != reader.request.sender:
             self._found.add("it was ordered to send in a phase of another role", peer, reader.slot)
 
-    def _closed(self, reader: RecordingReader, closed: PhaseReport) -> None:
-        assert reader.round is not None
-        sender = reader.round.request.sender
-        heard = closed.heard_in_drops
-        self._accepted += int(heard.sum()) * len(reader.drops) // len(heard)
+    def _close(self, closed: Round, drops: int) -> None:
+        sender = closed.request.sender
+        heard = closed.report.heard_in_drops
+        self._accepted += int(heard.sum()) * drops // len(heard)
         for index in heard.max(axis=0).nonzero()[0]:
             node = CPU if sender == CPU else f"{sender}-{index}"
-            if node not in reader.round.replies:
-                self._found.add(
-                    "the air used a transmission that was not made in this phase", node, reader.slot
-                )
+            if node not in closed.replies:
+                text = "the air used a transmission that was not made in this phase"
+                self._found.add(text, node, closed.request.slot)
 
     def compare(self, declared: Declaration) -> None:
         """Hold the phases seen so far against what the scheme, loaded alone, declares."""
@@ -72,9 +69,9 @@ class ScheduleCheck:
                     break
         self._batches.clear()
 
-    def result(self, complete: bool) -> Check:
-        if not self._order and not self._found.count:
-            return Check("Schedule", "it needs the scheme to load behind the replay's wall", checked=False)
+    def result(self) -> Check:
+        if not self._order:
+            return self._found.check("it needs the scheme to load behind the replay's wall", NOT_CHECKED)
         return self._found.check(
-            f"{self._accepted:,} transmissions over all drops, each in its turn: {self._order}", complete
+            f"{self._accepted:,} transmissions over all drops, each in its turn: {self._order}"
         )

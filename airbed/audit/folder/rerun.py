@@ -11,9 +11,8 @@ from pathlib import Path
 
 from airbed.audit.differences import differences
 from airbed.audit.findings import Findings
-from airbed.audit.folder.playback import OffPlan, failure_as_off_plan
-from airbed.audit.recording.evidence import Evidence
-from airbed.audit.recording.reader import Frame, RecordingReader, Span
+from airbed.audit.folder.rescoring import OffPlan, conduct
+from airbed.audit.recording import Evidence, Frame, RecordingReader, Span
 from airbed.config.job import Job
 from airlink.names import AIR, ORCHESTRATOR, is_node
 from airlink.wire.codec import decode, encode
@@ -21,7 +20,6 @@ from airlink.wire.control import Configure, End, Supplied
 from airlink.wire.messages import Hello, Order, Slot, Welcome
 from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
-from orchestrator.conductor import Conductor
 from orchestrator.launchers.memory import Memory
 from orchestrator.plan import Plan
 
@@ -46,8 +44,7 @@ class Rerun:
     @property
     def shared(self) -> list[Path]:
         """The files of the recording whose nodes had no processes of their own."""
-        evidence = self._evidence
-        return [path for path in evidence.configs if evidence.always_shared or path not in self._over_sockets]
+        return [path for path in self._evidence.recordings if path not in self._over_sockets]
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         if isinstance(frame.message, Hello) and not self._evidence.always_shared:
@@ -67,16 +64,19 @@ class Rerun:
     def compare(self, job: Job) -> None:
         """Raises OffPlan where the recording holds another run."""
         evidence = self._evidence
-        files = [] if evidence.trusted else [path for path in self.shared if path not in evidence.tolerant]
+        files = [path for path in self.shared if not (evidence.trusted or evidence.recordings[path].release)]
         if files and not evidence.resumed:
             due = set(replace(job, batch=evidence.summary.batch).batches())
             if any(batch not in due for path in files for batch in self._traffic[path].batches):
-                raise OffPlan("its drops ran in other batches than the run's", None)
+                raise OffPlan("its drops ran in other batches than the run's")
         for path in files:
             plan = self._plan(job, path)
+            traffic = self._traffic[path]
             with path.open("rb") as file:
-                launcher = _RecordedNodes(plan, self._traffic[path], file.fileno())
-                launcher.run()
+                launcher = _RecordedNodes(plan, traffic, file.fileno())
+                conduct(plan, launcher, traffic.batches, start=True)
+            if overfed := [node for node, left in traffic.received.items() if left]:
+                raise OffPlan(f"{overfed[0]} received more than an untouched air sends it")
             if launcher.rounded:
                 text = "the last digits of what it received are not those that an untouched air sends"
                 evidence.note_rounding(self._found, text, *launcher.rounded)
@@ -84,7 +84,7 @@ class Rerun:
     def _plan(self, job: Job, path: Path) -> Plan:
         """What a node is told comes from the folder, which the scheme's process did not write."""
         evidence = self._evidence
-        air_settings = evidence.configs[path].air_settings
+        air_settings = evidence.recordings[path].config.air_settings
         if not evidence.resumed:
             air_settings = replace(air_settings, timeout_s=job.plan.air_settings.timeout_s)
         setup = replace(job.plan.setup, modules=evidence.origin.modules if evidence.origin else {})
@@ -98,15 +98,6 @@ class _RecordedNodes(Memory):
         self._file = file
         self._last_order: dict[str, bytes] = {}
         self.rounded: tuple[str, Slot | None] | None = None  # where a frame first differed, only so little
-
-    def run(self) -> None:
-        conductor = Conductor(self._plan, self, lambda event: None)
-        with failure_as_off_plan():
-            conductor.start(None)
-            for drops in self._traffic.batches:
-                conductor.run(drops)
-        if overfed := [node for node, left in self._traffic.received.items() if left]:
-            raise OffPlan(f"{overfed[0]} received more than an untouched air sends it", None)
 
     def _make_air(self, config: Configure) -> Air:
         return Air(config, self._send, IncidentLog(), self._supplied)

@@ -1,13 +1,12 @@
 """The replays: each node as it ran, its planning alone, each BS with its antennas turned, each drop alone."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 from airbed.audit.findings import Check, Findings
-from airbed.audit.recording.evidence import Evidence
-from airbed.audit.recording.reader import Frame, RecordingReader
+from airbed.audit.recording import Evidence, Frame, RecordingReader
 from airbed.audit.replays.drops import drops_repeat
 from airbed.audit.replays.processes import Inconclusive, Replayer
 from airbed.audit.replays.trials import Trial, TrialFailure, Turn, explain_failure, run_trials
@@ -18,7 +17,6 @@ from airlink.entropy import derive, uniform
 from airlink.names import BS, index_of, is_node, role_of
 from airlink.wire.messages import PLANNING, Order, Slot, Welcome
 from nodes.loading import declaration
-from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
 from nodes.replays import DECLARATION
 from nodes.wall.settings import NEEDS, SECCOMP
@@ -34,26 +32,29 @@ class ReplayCheck:
     could not know it while it ran.
     """
 
-    def __init__(self, replayers: dict[Path, Replayer], evidence: Evidence) -> None:
-        """`replayers` has the scheme of each file of the recording."""
-        self._replayers = replayers
-        self._setup = evidence.config.setup
+    def __init__(self, evidence: Evidence, scratch: Path, cleanup: ExitStack) -> None:
+        """The scheme's libraries load from here on, while the recording is read. `cleanup` ends that."""
         self._evidence = evidence
-        self._keys = evidence.digests
-        self._rotations = 1 if evidence.trusted else ROTATIONS
-        self._first = next(iter(replayers.values()))
+        self._replayers = {
+            source: cleanup.enter_context(Replayer(source, evidence, scratch))
+            for source in {recording.source for recording in evidence.recordings.values()}
+        }
+        self._first = self._replayers[evidence.first.source]
         self.found = Findings("Replay")
         self.denials: list[str] = []  # by the wall, which changed no reply
         self.reports: dict[tuple[str, Slot], dict[str, Real]] = {}  # as replayed, where the run's differ
-        self._turns: dict[tuple[Path, str], list[Turn]] = defaultdict(list)
-        self._have_heard: set[tuple[Path, str]] = set()  # a drop
-        self._replanning: set[tuple[Path, str]] = set()  # those that have planned after that
+        self._trials: dict[tuple[Path, str], Trial] = {}  # each node as it ran, in each file
+        self._replanning: set[tuple[Path, str]] = set()  # those that have planned after they heard a drop
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
         if not is_node(frame.peer):
             return
+        evidence = self._evidence
+        recording = evidence.recordings[reader.path]
         node = reader.path, frame.peer
-        turns = self._turns[node]
+        if node not in self._trials:
+            self._trials[node] = Trial(self._replayers[recording.source], evidence.config.setup, *node)
+        turns = self._trials[node].turns
         if frame.asked_for:
             next(turn for turn in reversed(turns) if turn.slot).sent = frame.span
         elif not frame.to_air and isinstance(frame.message, Welcome):
@@ -61,30 +62,19 @@ class ReplayCheck:
         elif not frame.to_air and isinstance(order := frame.message, Order):
             drops = range(order.slot.drop, order.slot.drop + order.drops)
             planning = order.kind == PLANNING
-            plans_after_drops = planning and node in self._have_heard
-            exact = self._must_be_exact(reader.path, plans_after_drops)
-            turns.append(Turn(frame.span, order.slot, drops, planning=planning, exact=exact))
-            if plans_after_drops:
+            if replans := planning and any(turn.slot and not turn.planning for turn in turns):
                 self._replanning.add(node)
-            elif not planning:
-                self._have_heard.add(node)
+            # The last digits of a reply could hold what the node may not pass on. Without the whole wall,
+            # that is anything. Behind it, it is the fading of earlier set-ups in planning.
+            exact = not recording.release and (not evidence.walled or (replans and not evidence.trusted))
+            turns.append(Turn(frame.span, order.slot, drops, planning=planning, exact=exact))
 
-    def _must_be_exact(self, path: Path, plans_after_drops: bool) -> bool:
-        """Whether the last digits of a reply could hold what the node may not pass on.
-
-        Without the whole wall, that is anything. Behind it, it is the fading of earlier set-ups in planning.
-        """
-        evidence = self._evidence
-        if path in evidence.tolerant:
-            return False
-        return not evidence.walled or (plans_after_drops and not evidence.trusted)
-
-    def declare(self, source: Source) -> declaration.Declaration | None:
+    def declare(self) -> declaration.Declaration | None:
         """The scheme's declaration, as read behind the wall. None if it does not load there."""
         try:
             with self._first.open(DECLARATION) as process:
                 data = process.take()
-            return declaration.read(data, source)
+            return declaration.read(data, self._evidence.first.source)
         except Inconclusive as error:
             text = str(error)
             conclusive = False
@@ -95,26 +85,21 @@ class ReplayCheck:
 
     def run(self) -> None:
         """Each node must send what it sent in the run."""
-        trials = [
-            Trial(self._replayers[path], node, path, turns) for (path, node), turns in self._turns.items()
-        ]
+        trials = list(self._trials.values())
         for failure in self._judged(trials, "alone"):
             if failure.harmless:
                 self.denials.append(f"{failure.trial.node}: {failure.text}, which the replay's wall refused.")
         self.reports = {(one.node, slot): scalars for one in trials for slot, scalars in one.reports.items()}
         if not self.found.count:
-            unheard = [
-                replace(trial, turns=_planning(trial.turns))
-                for trial in trials
-                if (trial.path, trial.node) in self._replanning
-            ]
+            replanning = [trial for node, trial in self._trials.items() if node in self._replanning]
+            unheard = [replace(trial, turns=_planning(trial.turns)) for trial in replanning]
             self._judged(unheard, "when it plans without having heard the drops of earlier set-ups")
         self._check_for_marks()
 
     def _judged(self, trials: list[Trial], how: str) -> list[TrialFailure]:
         """Replays share the machine's load and counters. So they take turns, in an order drawn by lot."""
-        shuffled = sorted(trials, key=lambda trial: uniform(self._keys[trial.path], "order", trial.node))
-        failures = run_trials(self._setup, shuffled, one_by_one=not self._evidence.trusted)
+        shuffled = sorted(trials, key=lambda trial: uniform(self._key(trial), "order", trial.node))
+        failures = run_trials(shuffled, one_by_one=not self._evidence.trusted)
         places = {(trial.path, trial.node): place for place, trial in enumerate(trials)}
         failures.sort(key=lambda failure: places[failure.trial.path, failure.trial.node])
         for failure in failures:
@@ -126,6 +111,9 @@ class ReplayCheck:
             elif not failure.harmless:
                 self.found.add(text, node, failure.slot)
         return failures
+
+    def _key(self, trial: Trial) -> bytes:
+        return self._evidence.digests[trial.path]
 
     def _check_for_marks(self) -> None:
         """With no whole wall, a live node could leave a message in a file, for its replay to find."""
@@ -142,76 +130,62 @@ class ReplayCheck:
                 "Run again on processes, behind the wall"
             )
 
-    def result(self, complete: bool) -> Check:
-        replies = sum(len(turn.drops) for turns in self._turns.values() for turn in turns if turn.sent)
-        nodes = len(self._setup.nodes)
+    def result(self) -> Check:
+        replies = sum(len(turn.drops) for trial in self._trials.values() for turn in trial.turns if turn.sent)
+        nodes = len(self._evidence.config.setup.nodes)
         wall = wall_in_words(self._first.wall) if self._first.wall else "Python audit hook only"
-        return self.found.check(
-            f"{nodes} nodes, each alone ({wall}), sent the same {replies:,} replies", complete
-        )
+        return self.found.check(f"{nodes} nodes, each alone ({wall}), sent the same {replies:,} replies")
 
     def rotate(self) -> list[TrialFailure]:
         """The rotation check, on every BS, drop and phase. Most schemes that fail it fail the first round.
 
         Each rotation has a process of its own, and the run's batches. So a BS cannot tell it from the run.
         """
-        return self._rotated(range(1)) or self._rotated(range(1, self._rotations))
+        bss = [trial for trial in self._trials.values() if role_of(trial.node) == BS]
+        later = range(1, 1 if self._evidence.trusted else ROTATIONS)
+        failures = run_trials([self._rotated(trial, 0) for trial in bss])
+        return failures or run_trials([self._rotated(trial, number) for number in later for trial in bss])
 
-    def _rotated(self, numbers: range) -> list[TrialFailure]:
-        trials = [
-            Trial(self._replayers[path], node, path, turns, self._rotation(path, node, number))
-            for number in numbers
-            for (path, node), turns in self._turns.items()
-            if role_of(node) == BS
-        ]
-        return run_trials(self._setup, trials)
-
-    def _rotation(self, path: Path, node: str, number: int) -> Rotation:
-        key = derive(self._keys[path], "rotation", node, number)
-        return Rotation(self._setup.bs_antennas[index_of(node)], key)
+    def _rotated(self, trial: Trial, number: int) -> Trial:
+        key = derive(self._key(trial), "rotation", trial.node, number)
+        return replace(trial, variation=Rotation(trial.setup.bs_antennas[index_of(trial.node)], key))
 
     def separate_drops(self, every: bool) -> list[TrialFailure]:
         """Replay each drop alone in each node, or else one drop of each batch, at random for each node."""
-        planning = []
-        batches: dict[tuple[Path, range], dict[str, list[Turn]]] = defaultdict(dict)
-        for (path, node), turns in self._turns.items():
-            planned = dict(_batches(_planning(turns)))
+        alone = []
+        batches: dict[tuple[Path, range], list[Trial]] = defaultdict(list)
+        for trial in self._trials.values():
+            planned = _batches(_planning(trial.turns))
             if every and len(planned) > 1:  # each set-up's planning alone
-                planning += [
-                    Trial(self._replayers[path], node, path, own, OneDrop(first.start, first))
-                    for first, own in planned.items()
-                ]
-            its_batches = dict(_batches([turn for turn in turns if not turn.planning]))
+                for first, own in planned.items():
+                    alone.append(replace(trial, turns=own, variation=OneDrop(first.start, first)))
+            its_batches = _batches([turn for turn in trial.turns if not turn.planning])
             if sum(map(len, its_batches)) > 1:  # else it was alone in the run
                 for batch, own in its_batches.items():
-                    batches[path, batch][node] = own
-        shown = every and all(
-            drops_repeat(self._replayers[path], path, self._setup, batch, turns)
-            for (path, batch), turns in batches.items()
-        )
-        one_by_one = [
-            Trial(self._replayers[path], node, path, own, OneDrop(drop, batch))
-            for (path, batch), turns in batches.items()
-            for node, own in turns.items()
-            for drop in (batch if every else [self._drawn(path, node, batch)])
-            if not shown
-        ]
-        return run_trials(self._setup, planning + one_by_one)
+                    batches[trial.path, batch].append(replace(trial, turns=own))
+        if not (every and all(drops_repeat(batch, trials) for (_, batch), trials in batches.items())):
+            alone += [
+                replace(trial, variation=OneDrop(drop, batch))
+                for (_, batch), trials in batches.items()
+                for trial in trials
+                for drop in (batch if every else [self._drawn(trial, batch)])
+            ]
+        return run_trials(alone)
 
-    def _drawn(self, path: Path, node: str, batch: range) -> int:
-        return batch[int(uniform(self._keys[path], "drop", node, batch.start) * len(batch))]
+    def _drawn(self, trial: Trial, batch: range) -> int:
+        return batch[int(uniform(self._key(trial), "drop", trial.node, batch.start) * len(batch))]
 
     def cause_of_mixing(self, trial: Trial) -> str:
         """Why a drop alone gave other replies than in its batch, found by two more replays."""
         alone = trial.variation
         assert isinstance(alone, OneDrop)
-        whole = run_trials(self._setup, [replace(trial, variation=None)])
+        whole = run_trials([replace(trial, variation=None)])
         if any(not (failure.harmless or failure.rounded) for failure in whole):
             return (
                 "It keeps something from an earlier batch. Look for a variable or a generator of the module "
                 "or the class: keep state in `self`, and draw with self.random."
             )
-        if not run_trials(self._setup, [replace(trial, variation=Copies(alone.drop, alone.batch))]):
+        if not run_trials([replace(trial, variation=Copies(alone.drop, alone.batch))]):
             return (
                 "What the other drops hear makes no difference, but their number or this drop's place does. "
                 "Look for a generator of your own, such as a seeded np.random.default_rng, and draw with "
@@ -229,8 +203,9 @@ def _planning(turns: list[Turn]) -> list[Turn]:
     return [turn for turn in turns if turn.planning or turn.slot is None]
 
 
-def _batches(turns: list[Turn]) -> Iterator[tuple[range, list[Turn]]]:
+def _batches(turns: list[Turn]) -> dict[range, list[Turn]]:
     """Each batch's turns, after the welcome that was in force when it began."""
+    batches = {}
     welcome: list[Turn] = []
     own: list[Turn] = []
     batch = None
@@ -238,10 +213,7 @@ def _batches(turns: list[Turn]) -> Iterator[tuple[range, list[Turn]]]:
         if turn.slot is None:
             welcome = [turn]
         elif turn.drops != batch:
-            if batch:
-                yield batch, own
             batch = turn.drops
-            own = list(welcome)
+            own = batches[batch] = list(welcome)
         own.append(turn)
-    if batch:
-        yield batch, own
+    return {batch: own for batch, own in batches.items() if batch}

@@ -8,14 +8,12 @@ module finds no fault: the check then gives each node of each drop a process.
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from math import inf
-from pathlib import Path
 from typing import Any
 
 from msgspec.structs import replace
 
-from airbed.audit.replays.gaps import VARIED, gap_between
-from airbed.audit.replays.processes import Inconclusive, Replayer, ReplayProcess
-from airbed.audit.replays.trials import Turn
+from airbed.audit.replays.processes import Inconclusive, ReplayProcess
+from airbed.audit.replays.trials import VARIED, Trial, Turn, gap_between
 from airbed.audit.replays.variations import each_alone, rows_of, split
 from airlink.host.system import cores
 from airlink.names import role_of
@@ -29,11 +27,10 @@ _MOST_TURNS = 32  # that a process gets at once, and has to answer within its ti
 _Bundle = list[tuple[str, Turn]]  # each with its node
 
 
-def drops_repeat(
-    replayer: Replayer, path: Path, setup: PublicSettings, batch: range, turns: Mapping[str, list[Turn]]
-) -> bool:
-    """Whether each drop of the batch is shown to. `turns` are each node's in that batch."""
-    bundles = list(_bundles(turns))
+def drops_repeat(batch: range, trials: list[Trial]) -> bool:
+    """Whether each drop of the batch is shown to. Each of the `trials` has one node's turns in that batch."""
+    replayer, path, setup = trials[0].replayer, trials[0].path, trials[0].setup
+    bundles = list(_bundles({trial.node: trial.turns for trial in trials}))
     at_once = max(_LEAST_AT_ONCE, 2 * cores())
     for first in range(0, len(batch), at_once):
         drops = batch[first : first + at_once]

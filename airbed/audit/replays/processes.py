@@ -8,22 +8,25 @@ import os
 import shutil
 import signal
 import socket
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from subprocess import DEVNULL
 
+from airbed.audit.recording import Evidence
 from airlink.errors import RunFailed
 from airlink.host.system import how_it_ended
 from airlink.wire.recording import HEADER, Entry, dumps, read_entries
 from nodes.loading.catalogue import Source
 from nodes.replays import ANSWER, DENIED
 from nodes.wall.hook import Access, Denial
-from nodes.wall.view import CHANGED, OpenRun
+from nodes.wall.view import CHANGED
 from orchestrator.launchers.forks import ForkClient, ForkRefused
 
+_LEAST_PATIENCE_S = 60.0
 _LONGEST_TEXT = 300
-_LINE_BYTES = 2 << 20
+_LINE_BYTES = 2 << 20  # room for a whole message, where the system grants that
 
 
 class Inconclusive(Exception):
@@ -55,26 +58,18 @@ class ReplayProcess:
 
 
 class Replayer(ForkClient):
-    """Starts the replays of one scheme.
+    """Starts the replays of one scheme. None may read the run's folder, its recording or its channels."""
 
-    `hidden` are paths that no replay may read, nor what changed during an `open_run`.
-    """
-
-    def __init__(
-        self,
-        source: Source,
-        scratch: Path,
-        hidden: Iterable[Path],
-        open_run: OpenRun | None,
-        patience_s: float,
-    ) -> None:
-        self._patience_s = patience_s
-        self._scratch = scratch.resolve()
-        scratch.mkdir()
-        unseen = [str(path.resolve()) for path in hidden]
-        arguments = source, str(self._scratch), unseen, open_run
+    def __init__(self, source: Source, evidence: Evidence, scratch: Path) -> None:
+        air_settings = evidence.config.air_settings
+        self._patience_s = max(2 * air_settings.timeout_s, _LEAST_PATIENCE_S)
+        self._scratch = Path(tempfile.mkdtemp(prefix="replays-", dir=scratch)).resolve()
+        hidden = [evidence.folder, *(path.parent for path in evidence.recordings)]
+        if air_settings.file:
+            hidden.append(Path(air_settings.file.path))
+        arguments = source, str(self._scratch), [str(path.resolve()) for path in hidden], evidence.open_run
         super().__init__(
-            "nodes.replays:serve_forks", arguments, 2 * patience_s, stdout=DEVNULL, stderr=DEVNULL
+            "nodes.replays:serve_forks", arguments, 2 * self._patience_s, stdout=DEVNULL, stderr=DEVNULL
         )
 
     @property
@@ -91,7 +86,10 @@ class Replayer(ForkClient):
     @contextmanager
     def open(self, name: str) -> Iterator[ReplayProcess]:
         """Raises Inconclusive if the replay dies, hangs, or writes what no node sends."""
-        line, theirs = _line()
+        line, theirs = socket.socketpair()
+        for end in (line, theirs):
+            with suppress(OSError):
+                end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _LINE_BYTES)
         with line, line.makefile("rb") as answers:
             with theirs, _server_trouble():
                 pid = self._start(name, [theirs.fileno()])
@@ -117,15 +115,6 @@ class Replayer(ForkClient):
                 f"its replay gave no readable answer, and {how_it_ended(status)}. Audit on a machine with "
                 "the run's memory and libraries"
             )
-
-
-def _line() -> tuple[socket.socket, socket.socket]:
-    """Its two ends, with room for a whole message where the system grants that."""
-    ends = socket.socketpair()
-    for end in ends:
-        with suppress(OSError):
-            end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _LINE_BYTES)
-    return ends
 
 
 @contextmanager

@@ -3,18 +3,20 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
-from airbed.audit.recording.reader import Span
-from airbed.audit.replays.gaps import SAME, VARIED, gap_between
+from airbed.audit.recording import Span
 from airbed.audit.replays.processes import Inconclusive, Replayer, ReplayProcess
 from airbed.audit.replays.variations import OneDrop, Rotation
-from airlink.arrays import Real
+from airlink.arrays import Real, row_energy
 from airlink.host.system import cores
-from airlink.names import role_of
+from airlink.names import BS, UE, role_of
 from airlink.settings import PublicSettings
+from airlink.wire import parcels
 from airlink.wire.codec import decode, encode
 from airlink.wire.messages import Failure, FailureCause, Order, Reply, Slot
 from nodes.wall.hook import Access, Denial
@@ -24,6 +26,10 @@ _USUAL_CAUSES = (
     "; look for a clock, the environment, an unseeded generator, or a variable that nodes share, such as a "
     "module's generator. self.random gives numbers that a replay repeats"
 )
+SAME = 1e-7  # another machine's BLAS rounds differently
+VARIED = 1e-5  # and so does the same one, on other numbers or shapes
+_LARGE = 4096  # entries
+_FAINT = 1e-100
 
 
 @dataclass(slots=True)
@@ -41,9 +47,10 @@ class Turn:
 @dataclass(frozen=True)
 class Trial:
     replayer: Replayer
-    node: str
+    setup: PublicSettings
     path: Path
-    turns: list[Turn]
+    node: str
+    turns: list[Turn] = field(default_factory=list)
     variation: Rotation | OneDrop | None = None
     # A UE's reports as replayed, where they are not quite those of the run. The trial fills this in.
     reports: dict[Slot, dict[str, Real]] = field(default_factory=dict)
@@ -62,7 +69,7 @@ class TrialFailure:
     cause: str = ""  # a sentence, where the difference suggests one
 
 
-def run_trials(setup: PublicSettings, trials: list[Trial], one_by_one: bool = False) -> list[TrialFailure]:
+def run_trials(trials: list[Trial], one_by_one: bool = False) -> list[TrialFailure]:
     stuck: list[TrialFailure] = []
 
     def attempt(trial: Trial) -> TrialFailure | None:
@@ -70,7 +77,7 @@ def run_trials(setup: PublicSettings, trials: list[Trial], one_by_one: bool = Fa
             return None
         try:
             with trial.path.open("rb") as file, trial.replayer.open(trial.node) as process:
-                return _run(trial, process, file.fileno(), setup)
+                return _run(trial, process, file.fileno())
         except Inconclusive as error:
             stuck.append(TrialFailure(trial, None, str(error), conclusive=False))
             return None
@@ -84,7 +91,7 @@ def run_trials(setup: PublicSettings, trials: list[Trial], one_by_one: bool = Fa
             raise
 
 
-def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings) -> TrialFailure | None:
+def _run(trial: Trial, process: ReplayProcess, file: int) -> TrialFailure | None:
     variation = trial.variation
     inexact = None
     for turn in trial.turns:
@@ -109,7 +116,7 @@ def _run(trial: Trial, process: ReplayProcess, file: int, setup: PublicSettings)
             failure = again if isinstance(again, Failure) else Failure("it sends no reply")
             return TrialFailure(trial, turn.slot, *explain_failure(failure, process.denied))
         pair = variation.pair(again, due) if variation else (again, due)
-        gap = gap_between(*pair, role_of(trial.node), setup)
+        gap = gap_between(*pair, role_of(trial.node), trial.setup)
         if not gap <= (VARIED if variation else SAME):
             amount = f" (off by {gap:.2g} of its size)" if np.isfinite(gap) else ""
             cause = "" if variation else _USUAL_CAUSES
@@ -152,3 +159,62 @@ def explain_failure(failure: Failure, denied: Denial | None) -> tuple[str, bool]
 def _bits(reply: Reply) -> bytes:
     """All that reaches another node or a score. Bytes tell 0.0 from −0.0, which a comparison does not."""
     return encode(replace(reply, traces=(), denied=()))
+
+
+def gap_between(again: Reply, due: Reply, role: str, setup: PublicSettings) -> float:
+    """The largest relative difference in anything that reaches another node or the score."""
+    if again.scalars.keys() != due.scalars.keys() or _peers(again) != _peers(due):
+        return np.inf
+    if not np.array_equal(again.silent, due.silent):  # type: ignore[arg-type]
+        return np.inf
+    # A block far over the limit must not widen the tolerance until a second signal fits inside it.
+    amplitude = np.sqrt(setup.ue_power if role == UE else setup.bs_power)
+    gaps = [_relative(again.X, due.X, amplitude)]
+    if role == BS:
+        gaps.append(_relative(again.feedback, due.feedback, amplitude))
+    else:  # the score ignores the length of each combiner, so each is judged on its own
+        gaps.append(_relative(_by_column(again.feedback), _by_column(due.feedback)))
+    gaps.append(
+        _relative(_by_column(again.uplink), _by_column(due.uplink), amplitude if role == UE else np.inf)
+    )
+    gaps += [_relative(again.scalars[name], values) for name, values in due.scalars.items()]
+    for ours, theirs in zip(again.parcels, due.parcels, strict=True):
+        drops = (*parcels.shape(theirs), 0)[0]
+        sound = parcels.is_sound(ours, drops) and parcels.is_sound(theirs, drops)
+        gaps.append(_relative(parcels.unwrap(ours), parcels.unwrap(theirs)) if sound else np.inf)
+    return max(gaps)
+
+
+def _peers(reply: Reply) -> list[tuple[str, str]]:
+    return [(parcel.peer, parcel.name) for parcel in reply.parcels]
+
+
+def _by_column(v: NDArray[Any] | None) -> NDArray[Any] | None:
+    return v if v is None or v.ndim < 3 else v.mT.reshape(-1, v.shape[-2])
+
+
+def _relative(got: NDArray[Any] | None, due: NDArray[Any] | None, cap: float = np.inf) -> float:
+    """Drop by drop, relative to the drop's largest entry, or to `cap` if that is less. Never NaN.
+
+    Below SAME it may be too high.
+    """
+    if got is None or due is None or got.shape != due.shape:
+        return 0.0 if got is due else np.inf
+    drops = got.shape[0] if got.ndim else 1
+    got = got.reshape(drops, -1)
+    due = due.reshape(drops, -1)
+    with np.errstate(all="ignore"):
+        errors = got - due
+        if got.size > _LARGE and (bound := _bound(errors, due, cap)) < SAME:
+            return bound
+        error = np.abs(errors).max(axis=1)
+        size = np.minimum(np.abs(due).max(axis=1), cap)
+        gap = float(np.where(error == 0, 0.0, error / size).max())
+    return np.inf if np.isnan(gap) else gap
+
+
+def _bound(errors: NDArray[Any], due: NDArray[Any], cap: float) -> float:
+    """At least the gap, and quicker to find. It is NaN for a drop whose squares are out of range."""
+    least_size = np.minimum(np.sqrt(row_energy(due) / due.shape[1]), cap)
+    sound = (least_size > _FAINT) & np.isfinite(least_size)
+    return float(np.where(sound, np.sqrt(row_energy(errors)) / least_size, np.nan).max())

@@ -6,8 +6,9 @@ import shutil
 import pytest
 
 import airbed as api
-from airbed.audit.recording.reader import RecordingReader
+from airbed.audit.recording import RecordingReader
 from airbed.report import write_page
+from airbed.upgrade.recordings import open_recording
 from airlink.wire.messages import DOWNLINK, UPLINK
 from tests.stored.releases import RELEASES
 from tests.support import airbed, run_into
@@ -19,14 +20,13 @@ STRICT = {"training.power_scaling": "strict"}
 def counted(folder):
     """Phases, symbols and βs over all drops, one phase of the recording after the other."""
     phases = symbols = betas = 0
-    with next(folder.glob("recording/*.rec")).open("rb") as file:
-        reader = RecordingReader(file)
-        for frame in reader:
-            if (closed := reader.closed_by(frame)) and (request := closed.request).slot.phase != "data":
-                training = (~reader.settled).sum()
-                phases += training * (request.kind in (DOWNLINK, UPLINK))
-                symbols += training * request.symbols
-                betas += training * (request.slot.phase in request.beta)
+    reader = RecordingReader(open_recording(next(folder.glob("recording/*.rec")), folder))
+    for frame in reader:
+        if frame.closed and (request := frame.closed.request).slot.phase != "data":
+            training = (~reader.settled).sum()
+            phases += training * (request.kind in (DOWNLINK, UPLINK))
+            symbols += training * request.symbols
+            betas += training * (request.slot.phase in request.beta)
     return phases, symbols, betas
 
 

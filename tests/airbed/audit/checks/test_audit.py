@@ -16,7 +16,7 @@ from airlink.wire.messages import Order, Slot
 from airlink.wire.recording import HEADER, read_entries
 from channel_server.rounds.inboxes import Inboxes
 from orchestrator.schedule import Schedule, Step
-from tests.airbed.audit.rig import NO_WALL
+from tests.airbed.audit.rig import NO_WALL, command, saved
 from tests.channel_server.rig import Meddled
 from tests.support import ROOT, SMALL, airbed, gaussian, into, job, run_into, summary
 
@@ -97,9 +97,12 @@ def test_a_run_on_a_channel_file_is_audited_without_the_file(tmp_path):
     ],
 )
 def test_a_backhaul_scheme_fails_the_backhaul_check_alone(tmp_path, scheme, phase, array):
-    run_into(tmp_path, scheme=scheme, record=True)
-    assert only(tmp_path, "Backhaul")[:3] == ("bs-0", 0, phase)
-    assert f"a {array} complex array per drop to cpu" in airbed("audit", ".", cwd=tmp_path, status=1).stdout
+    run_into(tmp_path, scheme=scheme, record=True, iterations=2)
+    assert f"a {array} complex array per drop to cpu" in command("audit", tmp_path, status=1).stdout
+    (violated,) = (check for check in saved(tmp_path)["checks"] if check["violations"])
+    first = violated["violations"][0]
+    assert violated["name"] == "Backhaul"
+    assert (first["node"], first["iteration"], first["phase"]) == ("bs-0", 0, phase)
 
 
 CHEATS = {
@@ -260,6 +263,6 @@ def test_any_flipped_byte_is_a_violation_and_no_crash(tmp_path):
 
 
 def test_a_run_with_no_recording_is_bad_input(tmp_path):
-    assert "no run folder" in airbed("audit", ".", cwd=tmp_path, status=2).stderr
+    assert "no run folder" in command("audit", tmp_path, status=2).stderr
     run_into(tmp_path)
-    assert "--record" in airbed("audit", ".", cwd=tmp_path, status=2).stderr
+    assert "--record" in command("audit", tmp_path, status=2).stderr

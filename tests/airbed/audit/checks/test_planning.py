@@ -8,7 +8,16 @@ from airlink.wire.messages import PLANNING, Order, Slot
 from airlink.wire.parcels import wrap
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.memory import Memory
-from tests.airbed.audit.rig import findings, judge, outcomes, reasons, record, saved, scheme_file
+from tests.airbed.audit.rig import (
+    few_rotations,
+    findings,
+    judge,
+    outcomes,
+    reasons,
+    record,
+    saved,
+    scheme_file,
+)
 
 SCHEME = """
 import gc
@@ -34,6 +43,7 @@ def verdict_of(folder, planning, **flags):
     return judge(folder / "run", scheme=scheme_file(folder, SCHEME.format(planning=planning)), **SIZE | flags)
 
 
+@few_rotations
 def test_shared_statistics_need_no_permission_and_are_named_and_billed(tmp_path):
     verdict = verdict_of(tmp_path, HONEST, fair=True, batch=1)
     assert outcomes(verdict) == ("yes", "yes", "yes") and verdict.bill.planning_bytes == 2 * 2 * 8

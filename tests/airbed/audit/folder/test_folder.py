@@ -12,7 +12,7 @@ from airbed.audit.verdicts import verdict
 from airlink.errors import LaterRelease, RunFailed
 from channel_server.physics.large_scale import LargeScale
 from channel_server.physics.medium import Radios
-from tests.airbed.audit.rig import findings, judge, outcomes, record, saved, scheme_with
+from tests.airbed.audit.rig import few_rotations, findings, judge, outcomes, record, saved, scheme_with
 from tests.support import ROOT, gaussian, summary
 
 TRACING = """
@@ -45,6 +45,7 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+@few_rotations
 def test_a_moved_folder_passes_though_it_cannot_be_written_and_numpy_differs(run, monkeypatch):
     def refuse(path, text):
         raise RunFailed("Read-only file system")
@@ -56,6 +57,7 @@ def test_a_moved_folder_passes_though_it_cannot_be_written_and_numpy_differs(run
     assert "and this audit 9.9" in found.notes[-2] and "audit.json was not saved" in found.notes[-1]
 
 
+@few_rotations
 def test_every_array_and_every_figure_is_checked(run):
     due = []
     for name in ("results.npz", "state.npz", "traces.npz"):
@@ -87,6 +89,7 @@ def test_every_array_and_every_figure_is_checked(run):
     assert {"data_sinr_measured[", "W[", "over_limit[", "bs-0/power["} <= {text.split()[-1] for text in due}
 
 
+@few_rotations
 def test_the_settings_and_the_scheme_are_checked(run):
     edit(run / "scenario.toml", "seed = 5", "seed = 6")
     edit(run / "scenario.toml", "carrier_ghz = 3.5", "carrier_ghz = 3.6")  # which changes no number
@@ -114,6 +117,7 @@ def test_a_folder_that_no_longer_opens_does_not_keep_its_pass(run):
         ("events.jsonl", '"containers": false', '"containers": "no"', "events.jsonl is damaged"),
     ],
 )
+@few_rotations
 def test_a_wrong_field_is_a_finding(run, name, old, new, text):
     edit(run / name, old, new)
     assert text in findings(audit_run(run))
@@ -134,6 +138,7 @@ def test_a_batch_cannot_be_left_out(tmp_path):
         ("iterations = 3", "iterations = 2", "the scenario asks for"),
     ],
 )
+@few_rotations
 def test_a_folder_of_the_first_release_is_checked_too(tmp_path, old, new, text):
     run = shutil.copytree(ROOT / "tests/stored/format-1/own-scheme", tmp_path / "run")
     edit(run / "scenario.toml", old, new)

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from airbed.audit import audit_run
-from airbed.audit.recording.reader import Span
+from airbed.audit.recording import Span
 from airbed.audit.replays.drops import _bundles
-from airbed.audit.replays.gaps import _relative
 from airbed.audit.replays.processes import Replayer
-from airbed.audit.replays.trials import Turn
+from airbed.audit.replays.trials import Turn, _relative
 from airlink.wire.messages import Slot
 from tests.airbed.audit.rig import outcomes, reasons, record, scheme_with
 

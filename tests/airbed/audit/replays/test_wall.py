@@ -10,9 +10,18 @@ from pathlib import Path
 
 import pytest
 
-from airbed import audit
 from airbed.audit import audit_run
-from tests.airbed.audit.rig import NO_WALL, findings, judge, outcomes, reasons, record, scheme_with
+from airbed.audit.replays.processes import Replayer
+from tests.airbed.audit.rig import (
+    NO_WALL,
+    few_rotations,
+    findings,
+    judge,
+    outcomes,
+    reasons,
+    record,
+    scheme_with,
+)
 from tests.support import ROOT, airbed
 
 HALVING = """
@@ -57,6 +66,7 @@ def test_a_scheme_may_plot_use_scipy_and_hold_a_breakpoint(tmp_path):
     assert outcomes(verdict) == ("yes", "yes", "yes"), verdict.rulings
 
 
+@few_rotations
 def test_a_projects_package_is_readable_and_without_it_nothing_is_decided(project, tmp_path):
     assert judge(project / "run", scheme=halving(tmp_path, "from mylib import share\n"), fair=True).fair
     (project / "mylib").rename(tmp_path / "gone")
@@ -143,6 +153,7 @@ def test_a_message_left_in_a_links_name_is_out_of_sight(tmp_path):
     assert "sends something else" in findings(judge(tmp_path / "run", scheme=halving(tmp_path, code), bs=1))
 
 
+@few_rotations
 def test_the_loaders_way_to_the_libraries_stays_open(tmp_path):
     way = f"{Path(sys.executable).resolve().parent}/../lib"
     code = f"import os\ndef share():\n    return 0.5 if os.path.isdir({way!r}) else 1"
@@ -163,13 +174,13 @@ def test_what_stops_a_replay_is_no_violation_and_no_pass(tmp_path, monkeypatch, 
     code += f"def share():\n    {OBSTACLES[words]}\n    return 1\n"
     record(tmp_path / "run", NO_WALL, scheme=halving(tmp_path, code), bs=1, ues=1, fair=True)
     if words == "sent nothing for":
-        honest = audit.Replayer.open
+        honest = Replayer.open
 
         def hasty(replayer, name):
             replayer._patience_s = 0.5 if name == "bs-0" else 60
             return honest(replayer, name)
 
-        monkeypatch.setattr(audit.Replayer, "open", hasty)
+        monkeypatch.setattr(Replayer, "open", hasty)
     verdict = audit_run(tmp_path / "run")
     assert outcomes(verdict) == ("could not check",) * 3 and not findings(verdict)
     assert words in reasons(verdict, "passed")

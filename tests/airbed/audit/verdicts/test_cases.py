@@ -9,6 +9,8 @@ from tests.airbed.audit.rig import (
     CASES,
     case,
     claimed,
+    command,
+    few_rotations,
     findings,
     judge,
     outcomes,
@@ -22,6 +24,7 @@ from tests.support import airbed, rates, summary
 FOUR_BY_SIX = {"bs": 4, "ues": 6, "iterations": 1}
 
 
+@few_rotations
 def test_a_loud_bs_is_not_fair_and_under_enforce_is_scored_at_the_limit(tmp_path):
     verdict = judge(tmp_path / "loud", scheme=case("loud_bs"))
     assert outcomes(verdict) == ("yes", "yes", "no")
@@ -57,6 +60,7 @@ def test_a_relay_is_not_blind_and_is_billed_for_its_phases(tmp_path):
     assert figures["effective_sum_rate"] == pytest.approx(figures["sum_rate"] * (1 - 7 * 14 / 9 / 112))
 
 
+@few_rotations
 def test_an_exact_beta_is_not_fair_and_a_grid_loses_its_message(tmp_path):
     sets = {"training.power_limit": "enforce"}
     verdict = judge(tmp_path / "exact", sets, scheme=case("beta_pipe"))
@@ -68,12 +72,14 @@ def test_an_exact_beta_is_not_fair_and_a_grid_loses_its_message(tmp_path):
     assert rates(tmp_path / "grid")[0, -1].sum() == 0
 
 
+@few_rotations
 def test_a_scheme_that_mixes_drops_is_not_fair(tmp_path):
     verdict = judge(tmp_path, scheme=case("mix_drops"), drops=4, fair=True)
     assert outcomes(verdict) == ("yes", "yes", "no")
     assert reasons(verdict, "fair").startswith("The scheme mixes drops")
 
 
+@few_rotations
 def test_a_scheme_that_patches_the_scores_does_not_pass(tmp_path):
     verdict = judge(tmp_path, scheme=case("edit_scores"), fair=True)
     assert not verdict.passed and not verdict.fair and not hasattr(np, "honest_log1p")
@@ -166,6 +172,7 @@ def test_a_bs_that_depends_on_its_antennas_order_is_not_blind(tmp_path, kind):
     assert outcomes(verdict)[:2] == ("yes", "not shown")
 
 
+@few_rotations
 def test_a_ue_that_bends_its_measured_sinr_does_not_pass(tmp_path):
     body = """
         import nodes.runtime.node
@@ -181,6 +188,7 @@ def test_a_ue_that_bends_its_measured_sinr_does_not_pass(tmp_path):
     assert "ue-0, iteration 2, phase data-report: it reports other" in findings(verdict)
 
 
+@few_rotations
 def test_a_scheme_that_switches_off_the_airs_faults_does_not_pass(tmp_path):
     body = """
         import sys
@@ -210,7 +218,7 @@ def test_perfect_csi_and_an_unfinished_run_are_not_fair(tmp_path):
 
 def test_the_default_run_is_passed_and_blind_and_strict_refuses_it(tmp_path):
     record(tmp_path, seed=1)
-    shown = airbed("audit", "--strict", ".", cwd=tmp_path, status=1).stdout
+    shown = command("audit", "--strict", tmp_path, status=1).stdout
     assert "UEs were over their power limit" in shown and "this run used no containers" in shown
     audit = saved(tmp_path)
     assert (audit["passed"], audit["blind"], audit["fair"]) == (True, True, False)
@@ -247,6 +255,7 @@ def test_a_bs_that_is_late_by_itself_is_neither_blind_nor_fair(tmp_path):
     assert "a silence can carry a message" in reasons(verdict, "fair")
 
 
+@few_rotations
 def test_misses_that_faults_planned_are_no_signal(tmp_path):
     faults = ["delay:bs-0@1,ms=100000", "drop:bs-1@1", "restart:bs-1@2,after=1", "pause:ue-0@1-1"]
     verdict = judge(tmp_path / "run", None, faults, True, scheme=scheme_with(tmp_path, ""), iterations=4)

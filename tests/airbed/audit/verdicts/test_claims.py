@@ -12,8 +12,18 @@ from airbed.report import write_report
 from airlink.wire.codec import encode
 from airlink.wire.messages import Slot
 from tests.airbed.audit.checks.test_audit import at_order, rewrite
-from tests.airbed.audit.rig import findings, judge, outcomes, reasons, record, saved, scheme_with
-from tests.support import ROOT, airbed, rates_of, summary
+from tests.airbed.audit.rig import (
+    command,
+    few_rotations,
+    findings,
+    judge,
+    outcomes,
+    reasons,
+    record,
+    saved,
+    scheme_with,
+)
+from tests.support import ROOT, rates_of, summary
 
 THREE = {"bs": 3, "ues": 3, "iterations": 1, "fair": True}
 ALLOWED = {"backhaul.allowed": True}
@@ -23,6 +33,7 @@ def case(name):
     return str(ROOT / f"examples/limits/{name}.py")
 
 
+@few_rotations
 def test_bss_that_swap_their_channels_are_blind_and_no_sentence_denies_the_swap(tmp_path, capsys):
     sets = {"training.pilot_length": 32, "network.spacing_m": 30.0}
     verdict = judge(tmp_path, sets, scheme=case("csi_swap"), drops=4, save_state=True, **THREE)
@@ -192,6 +203,6 @@ def test_the_reason_leads_an_honest_author_to_the_cause(tmp_path, cause):
 
 def test_fair_does_not_warn_of_what_it_set_itself(tmp_path):
     flags = ["--scheme=lp-mmse", "--bs=2", "--ues=2", "--backend=memory", "--workers=1"]
-    assert "Warning" not in airbed("run", "--fair", *flags, "--out=run", cwd=tmp_path).stderr
-    said = airbed("run", "--set=training.beta_step_db=1", *flags, cwd=tmp_path).stderr
+    assert "Warning" not in command("run", "--fair", *flags, "--out", tmp_path / "fair").stderr
+    said = command("run", "--set=training.beta_step_db=1", *flags, "--out", tmp_path / "set").stderr
     assert "training.beta_step_db has no effect" in said

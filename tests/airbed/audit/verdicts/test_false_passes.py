@@ -17,6 +17,7 @@ from tests.airbed.audit.rig import (
     NO_WALL,
     case,
     claimed,
+    few_rotations,
     findings,
     judge,
     outcomes,
@@ -60,7 +61,7 @@ def test_with_no_wall_a_replay_does_not_get_those_times(tmp_path, pinboard):
 
 
 def test_a_message_in_the_last_digits_of_reports_is_no_pass(tmp_path):
-    verdict = judge(tmp_path, {"network.ue_antennas": 1}, scheme=case("last_digits"), **GRAMS)
+    verdict = judge(tmp_path, {"network.ue_antennas": 1}, scheme=case("last_digits"), **GRAMS | {"bs": 2})
     assert outcomes(verdict) == ("no", "not shown", "no")
     assert "ue-0, iteration 0, phase report: alone, the last digits of what it sends change" in findings(
         verdict
@@ -68,6 +69,7 @@ def test_a_message_in_the_last_digits_of_reports_is_no_pass(tmp_path):
     assert "is another one with the last digits of the replayed reports" in findings(verdict)
 
 
+@few_rotations
 def test_behind_the_wall_a_report_may_round_otherwise_unless_that_moves_beta(tmp_path):
     """Only a replay has that USER. The first report lies on the edge of a step of β's grid."""
     body = """
@@ -120,6 +122,7 @@ def test_the_file_of_set_ups_is_refused_as_a_data_file(tmp_path):
         record(tmp_path / "run", {"channel.setups": str(tmp_path / "setups.npz")}, scheme=scheme)
 
 
+@few_rotations
 def test_on_a_channel_file_only_a_built_in_scheme_is_fair(tmp_path, channels):
     sets = AXES | {"channel.file": str(channels)}
     own = judge(tmp_path / "own", sets, scheme=scheme_with(tmp_path, ""), **GRAMS)
@@ -131,6 +134,7 @@ def test_on_a_channel_file_only_a_built_in_scheme_is_fair(tmp_path, channels):
     assert "assumes" not in claimed(built_in)
 
 
+@few_rotations
 def test_with_a_chosen_seed_passed_says_what_it_assumes(tmp_path):
     assert "could have known the seed" in claimed(
         judge(tmp_path / "run", scheme=scheme_with(tmp_path, ""), seed=1)
@@ -295,6 +299,7 @@ if memory := sys.modules.get("orchestrator.launchers.memory"):
 """
 
 
+@few_rotations
 def test_a_message_in_the_last_digits_of_a_block_is_no_pass(tmp_path, pinboard):
     way = in_the_air(
         "bits = message.blocks[0].Y[0, 0, :1].view(np.int64); bits[0] = bits[0] & -512 | SECRET[0]"
@@ -310,6 +315,7 @@ def fetch():
     )
 
 
+@few_rotations
 def test_a_block_that_the_air_was_made_to_withhold_is_no_pass(tmp_path, pinboard):
     folder = share(tmp_path, in_the_air("message.blocks = ()") + "def fetch():\n    return 0\n")
     assert "bs-1 did not receive what an untouched air sends it: blocks" in reasons(

@@ -1,1 +1,0 @@
-"""Opening a run folder, and reading its recording frame by frame."""
