@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from airbed.cli import channels, containers, results, roles, running, studies
+from airbed.cli import channels, results, roles, running, studies
 from airbed.cli.options import with_groups
 from airbed.display import console
 from airlink.errors import AirbedError, BadInput
@@ -47,7 +47,7 @@ for command in (
     *(running.run, results.audit, running.schemes, channels.channels),
     *(studies.sweep, studies.reproduce),
     *(results.report, results.export),
-    *(containers.compose, containers.deploy),
+    *(roles.compose, roles.deploy),
     *(roles.keys, roles.air, roles.node, roles.orchestrate),
     running.bench,
 ):

@@ -42,7 +42,7 @@ def channels(
     force: Force = False,
 ) -> None:
     """Show what a file of channels or set-ups holds, and how a run would read it."""
-    from airbed.config import inputs
+    from airbed.config import channel_files, fitting, surveys
     from airbed.config.scenario_io import load_scenario, parse_settings
     from channel_server.files.describe import arrays_in, describe, holds_setups
     from channel_server.files.layouts.variables import listing
@@ -74,7 +74,6 @@ def channels(
     if channel.input_file is None:
         raise BadInput(f"{file} sets no channel.file and no channel.setups.")
     path = Path(channel.input_file)
-    kind = inputs.kind_of(channel)
     if not (channel.setups or channel.axes or channel.preset or channel.link or plot):
         console.show(listing(arrays_in(path)))
         console.show(
@@ -88,29 +87,29 @@ def channels(
         table = f"{table}\n{_NO_LINK}"
     if (ofdm := scenario.ofdm).subcarriers:
         table += f"\n\n[ofdm]\nsubcarriers = {ofdm.subcarriers}\nspacing_khz = {ofdm.spacing_khz}"
-    spec = inputs.input_file(scenario)
+    spec = channel_files.input_file(scenario)
     assert spec is not None
     try:
         found = describe(spec)
         if found.survey and found.survey.question:
-            kind.fit_to_file(scenario, found)
+            fitting.fit_to_file(scenario, found)
     except UnclearFile as problem:
         if is_scenario:
             raise
         raise BadInput(f"{problem}\nHere, give a key as its option, or as --set channel.KEY=VALUE.") from None
-    warnings = kind.warnings(scenario, found)
+    warnings = list(surveys.warnings(scenario, found))
     try:
-        kind.fit_to_file(scenario, found)
+        fitting.fit_to_file(scenario, found)
     except BadInput as problem:  # a file of too many UEs is still worth seeing
         warnings.append(f"A run would be refused. {problem}")
 
     console.show(f"{listing(arrays_in(path))}\n")
-    console.table(kind.facts(scenario, found))
+    console.table(surveys.facts(scenario, found))
     console.show(f"\n{table}")
     for warning in warnings:
         console.say(f"Warning: {warning}")
     if plot:
-        gain_map.write_gain_map(spec, inputs.gain_db(scenario), plot)
+        gain_map.write_gain_map(spec, channel_files.gain_db(scenario), plot)
         console.say(f"Wrote {plot}")
 
 

@@ -11,12 +11,9 @@ from contextlib import suppress
 from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Option
-
-if TYPE_CHECKING:
-    from airbed.config.request import Live
 
 Sets = Annotated[
     list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Any scenario key. Repeatable.")
@@ -90,11 +87,6 @@ class LiveOptions:
         float | None,
         Option(metavar="ITERATIONS_PER_SECOND", help="Of the live view. Default: 10. 0 is no limit."),
     ] = None
-
-    def wanted(self) -> "Live | None":
-        from airbed.config.request import live_of
-
-        return live_of(self.live, self.port, self.pace)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,15 +1,21 @@
-"""One role at a time, for containers and other hosts: `airbed keys`, `air`, `node` and `orchestrate`."""
+"""The roles on containers and other hosts: `compose`, `deploy`, `keys`, `air`, `node` and `orchestrate`."""
 
 import os
+import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
-from airbed.cli.options import Force, LiveOptions, NetworkOptions, RunOptions, settings
+from airbed.cli.options import Force, LiveOptions, NetworkOptions, RunOptions, ScenarioOptions, settings
 from airbed.cli.running import run_scenario, scenario_to_run
 from airbed.display import console
+from airlink.names import CONTAINER, listing
+
+if TYPE_CHECKING:
+    from airbed.config.job import Job
+    from airbed.config.scenario import Scenario
 
 Keys = Annotated[Path, Option("--keys", metavar="DIR", help="This host's folder from `airbed keys`.")]
 AirAddress = Annotated[str, Option("--air", metavar="HOST:PORT", help="Where the air listens.")]
@@ -17,6 +23,64 @@ Wait = Annotated[
     float, Option("--wait", metavar="SECONDS", min=0.1, max=86_400, help="How long to wait for the others.")
 ]
 _LOOPBACK = "127.0.0.1"
+
+
+def scenario_in_containers(options: ScenarioOptions) -> "Scenario":
+    from airbed.config.scenario_io import load_scenario
+
+    return load_scenario(options.scenario, options.settings(backend="docker"), options.fault or ())
+
+
+def job_of(scenario: "Scenario", options: ScenarioOptions, view: LiveOptions) -> "Job":
+    from airbed.config.request import Request, live_of
+    from airbed.running.lifecycle import job_for
+
+    job = job_for(scenario, Request(fair=options.fair, live=live_of(**vars(view))))
+    for warning in job.warnings:
+        console.say(f"Warning: {warning}")
+    return job
+
+
+def compose(
+    options: ScenarioOptions,
+    view: LiveOptions,
+    out: Annotated[Path, Option("--out", metavar="FILE")] = Path("docker-compose.yml"),
+    force: Force = False,
+) -> None:
+    """Write a Compose file that runs and audits a scenario, with a container per node."""
+    from airbed.deploy.compose import write_compose
+
+    job = job_of(scenario_in_containers(options), options, view)
+    write_compose(job, out, force)
+    console.show(f"Wrote {out}. Run it with: docker compose -f {shlex.quote(str(out))} up")
+    if (override := out.with_suffix(f".override{out.suffix}")).exists():
+        console.say(f"Warning: without -f, Compose reads {override} over it.")
+
+
+def deploy(
+    options: ScenarioOptions,
+    host: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=ROLES", help="Such as left=bs-0..12, for the label airbed=left. Repeatable."),
+    ] = None,
+    image: Annotated[
+        str, Option(metavar="NAME", help="A name under which every machine can get the image.")
+    ] = "airbed:swarm",
+    out: Annotated[Path, Option("--out", metavar="DIR")] = Path("stack"),
+    force: Force = False,
+) -> None:
+    """Write a Docker Swarm stack, with its keys, that runs a scenario across machines."""
+    from airbed.deploy.swarm import LABEL, write_stack
+
+    job = job_of(scenario_in_containers(options), options, LiveOptions())
+    placed = write_stack(job, host or [], image, out, force)
+    console.show(f"Wrote {out / 'stack.yml'}. On a manager of the swarm:")
+    console.show("  " + shlex.join(["docker", "build", "-t", image, str(out / "image")]))
+    for name, roles in placed.items():
+        console.show(f"  docker node update --label-add {LABEL}={name} MACHINE    # for {listing(roles)}")
+    console.show("  " + shlex.join(["docker", "stack", "deploy", "-c", str(out / "stack.yml"), "airbed"]))
+    console.show("  docker service logs -f airbed_orchestrator")
+    console.show("  docker service logs -f airbed_audit")
 
 
 def keys(
@@ -35,7 +99,6 @@ def keys(
     from airbed.config.scenario_io import load_scenario
     from airbed.deploy.hosts import write_keys
     from airbed.running.lifecycle import job_for
-    from airlink.names import listing
 
     given = settings(None, scheme=options.scheme, bs=options.bs, ues=options.ues, backend="memory")
     job = job_for(load_scenario(options.scenario, given))
@@ -92,7 +155,6 @@ def node(
 
 def orchestrate(*, keys: Keys, air: AirAddress = _LOOPBACK, options: RunOptions, view: LiveOptions) -> None:
     """Run the schedule, with an air and nodes that were started elsewhere."""
-    from airlink.names import CONTAINER
     from airlink.sockets.keys import Credentials
     from orchestrator.docker.handover import in_a_stack
     from orchestrator.docker.topology import PROJECT_VARIABLE

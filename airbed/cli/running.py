@@ -43,7 +43,7 @@ def scenario_to_run(options: RunOptions, **flags: Any) -> "Scenario":
 def run_scenario(
     scenario: "Scenario", options: RunOptions, view: LiveOptions, launcher: "Launcher | None" = None
 ) -> None:
-    from airbed.config.request import Request
+    from airbed.config.request import Request, live_of
     from airbed.running import lifecycle
 
     request = Request(
@@ -53,7 +53,7 @@ def run_scenario(
         audit=options.audit,
         fair=options.fair,
         force=options.force,
-        live=view.wanted(),
+        live=live_of(**vars(view)),
     )
     if not lifecycle.run(scenario, request, launcher).passed:
         raise typer.Exit(1)

@@ -1,51 +1,48 @@
-"""The refusals of keys that do not go together or with the scheme, and the warnings about a run."""
+"""The refusals of keys that do not go together or with the scheme."""
 
-from collections.abc import Iterator
-
-from airbed.config import inputs, ofdm
-from airbed.config.channel_files import other_files
+from airbed.config.channel_files import other_files, refuse_as_data
 from airbed.config.facts import Facts
-from airbed.config.idle_keys import idle_keys
+from airbed.config.fitting import obstacle_to_reuse
 from airbed.config.request import Capabilities
-from airbed.config.scenario import Network, Scenario
+from airbed.config.scenario import LONGEST_PILOT, Network, Scenario
 from airlink.errors import BadInput
-from airlink.scores import LEAST_REALISATIONS, SCORES, BySetup
 from airlink.settings import PublicSettings
 from airlink.subcarriers import whole_symbols
+from airlink.wire.codec import MAX_FRAME_BYTES
 from channel_server.physics import geometry
 from nodes.loading import catalogue
 from nodes.loading.declaration import Declaration
 from orchestrator.plan import Plan
 
 
-def check(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -> list[str]:
-    """Raises BadInput if the resolved scenario cannot run, and else returns its warnings."""
+def check(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -> None:
+    """Raises BadInput if the resolved scenario cannot run."""
     setup, scheme, found = plan.setup, plan.scheme, facts.input_file
     if found and plan.air_settings.file:
-        inputs.refuse_as_data(plan.air_settings.file, found, plan.source)
+        refuse_as_data(plan.air_settings.file, found, plan.source)
     if backend.containers and (others := other_files(found)):
         raise BadInput(
             f"channel.{scenario.channel.input_key} takes its values from {others[0]}, and a container gets "
             f"one file only. Save the {'set-ups' if scenario.channel.setups else 'channels'} in one file."
         )
     _check_network(scenario)
-    ofdm.check(scenario, scheme)
+    _check_subcarriers(scenario, scheme)
     if scheme.statistics:
         _check_statistics(scenario, f"The scheme {scheme.name}")
     if setup.several_streams:
         _check_streams(setup, scheme)
     if setup.reuse:
-        _check_reuse(setup, scheme)
+        _check_reuse(scenario, scheme)
     else:
         _check_pilots(setup, scheme)
-    return [
-        *scenario._warnings,
-        *(inputs.check_run(scenario, setup, found) if found else ()),
-        *facts.scheme.warnings,
-        *_warnings(scenario, plan),
-        *ofdm.warnings(scenario, plan, found.survey if found else None),
-        *idle_keys(scenario, plan, backend),
-    ]
+    if found and found.setups and scenario.run.record:
+        M = found.bs_antennas
+        size = 16 * found.bs * found.ues * (M * M * ("R" in found.setups.arrays) + M + 2)
+        if size > MAX_FRAME_BYTES:
+            raise BadInput(
+                f"One set-up of channel.setups takes {size >> 20} MiB, and a recording holds at most "
+                f"{MAX_FRAME_BYTES >> 20} MiB for one. Set run.record = false, or make the network smaller."
+            )
 
 
 def _check_network(scenario: Scenario) -> None:
@@ -59,15 +56,10 @@ def _check_network(scenario: Scenario) -> None:
             "channel.angular_spread_deg and channel.bs_correlation each set the correlation between a BS's "
             "antennas. Remove one."
         )
-    if scenario.training.tolerance is not None and scenario.radio.drift_deg:
+    if scenario.training.tolerance and (scenario.radio.drift_deg or scenario.fault or channel.speed_kmh):
+        hidden = "radio.drift_deg" if scenario.radio.drift_deg else "faults and a moving channel"
         raise BadInput(
-            "training.tolerance ends a drop when it settles, so it would hide radio.drift_deg. "
-            "Remove one of them."
-        )
-    if scenario.training.tolerance is not None and (scenario.fault or channel.speed_kmh):
-        raise BadInput(
-            "training.tolerance ends a drop when it settles, so it would hide faults and a moving channel. "
-            "Remove one of them."
+            f"training.tolerance ends a drop when it settles, so it would hide {hidden}. Remove one of them."
         )
     weights, ues = scenario.training.weights, scenario.network.ues
     if weights is not None and len(weights) != ues:
@@ -78,6 +70,27 @@ def _check_network(scenario: Scenario) -> None:
         raise BadInput(
             f"run.drops = {drops} does not fill set-ups of channel.realisations = {realisations}. "
             f"Use a multiple, such as {drops - drops % realisations + realisations}."
+        )
+
+
+def _check_subcarriers(scenario: Scenario, scheme: Declaration) -> None:
+    """Raises BadInput for the keys that do not go with subcarriers, or with a wideband scheme."""
+    training = scenario.training
+    F = scenario.ofdm.band
+    if (tau := training.pilot_length) and tau % F:
+        nearest = F * min(max((tau + F // 2) // F, 1), LONGEST_PILOT // F)
+        raise BadInput(
+            f"training.pilot_length = {tau} is no multiple of ofdm.subcarriers = {F}, so a block would not "
+            f"fill its OFDM symbols. The nearest that is one is {nearest}."
+        )
+    if scenario.ofdm.subcarriers and scenario.ofdm.delay_spread_ns and scenario.channel.file:
+        raise BadInput(
+            "ofdm.delay_spread_ns is for the built-in fading, and channel.file replaces that. Remove one."
+        )
+    if scheme.wideband and training.pilots == "random":
+        raise BadInput(
+            f"The scheme {scheme.name} is wideband, and its pilots are told apart by delay. "
+            'Remove training.pilots = "random".'
         )
 
 
@@ -130,18 +143,12 @@ def _check_streams(setup: PublicSettings, scheme: Declaration) -> None:
             )
 
 
-def _check_reuse(setup: PublicSettings, scheme: Declaration) -> None:
-    if not scheme.reuse or scheme.antenna_pilots:
+def _check_reuse(scenario: Scenario, scheme: Declaration) -> None:
+    if obstacle := obstacle_to_reuse(scenario, scheme):
         able = [name for name in catalogue.BUILT_IN if catalogue.load(catalogue.find(name)).reuse]
         raise BadInput(
-            f"The scheme {scheme.name} cannot work with reused pilots. Choose one of {', '.join(able)}, "
-            "or other training.pilots. A scheme of your own says that it can with Scheme(reuse=True)."
-        )
-    if setup.perfect_csi:
-        raise BadInput('UEs that share a pilot give no perfect CSI. Remove training.csi or pilots = "reuse".')
-    if setup.several_streams:
-        raise BadInput(
-            "Reused pilots serve one stream per UE. Set network.ue_streams = 1, or use other pilots."
+            f'training.pilots = "reuse", but {obstacle}. Change that, or use other pilots. '
+            f"Of the built-in schemes, {', '.join(able)} can reuse pilots."
         )
 
 
@@ -163,28 +170,3 @@ def _check_pilots(setup: PublicSettings, scheme: Declaration) -> None:
             f"training.pilot_length = {tau} is less than a UE's {max(each)} "
             f"{whom.removeprefix('UE ')}. Raise it."
         )
-
-
-def _warnings(scenario: Scenario, plan: Plan) -> Iterator[str]:
-    scheme = plan.scheme
-    channel = scenario.channel
-    if scheme.own_downlink:
-        yield (
-            f"{scheme.name} overrides downlink(). That changes what the UEs hear in training, "
-            "but the score and the data phase use W."
-        )
-    by_iteration = channel.speed_kmh and channel.motion == "gauss-markov" and channel.interval_ms is None
-    if by_iteration and scheme.radio_phases > 3:
-        yield (
-            f"An iteration of {scheme.name} has {scheme.radio_phases} radio phases, and ages the channel "
-            'only as much as one of three. Set channel.motion = "jakes" to charge for them.'
-        )
-    for score in (score for score in SCORES if score.is_due(plan.setup)):
-        if why := score.obstacle(plan.setup):
-            link = " for the downlink" if plan.setup.uplink else ""
-            yield f"This run gives no {score.name.replace('_', ' ')}{link}: {why}."
-        elif isinstance(score.gathering, BySetup) and channel.realisations < LEAST_REALISATIONS:
-            yield (
-                f"The {score.in_a_sentence} comes out too high from only {channel.realisations} "
-                f"realisations. Raise channel.realisations to {LEAST_REALISATIONS} or more."
-            )

@@ -4,11 +4,11 @@ import math
 from datetime import date, datetime, time
 from typing import Any
 
-from airbed.config import inputs
 from airbed.config.facts import Facts
+from airbed.config.fitting import choose_pilots, fit_to_file
 from airbed.config.request import Capabilities, Request, set_keys
 from airbed.config.scenario import FORMAT, MOST_NODES, Network, Scenario
-from airbed.config.storing import as_stored
+from airbed.config.scenario_io import as_stored
 from airlink.errors import BadInput, nearest
 from airlink.subcarriers import whole_symbols
 from airlink.values import Options, from_plain, to_plain
@@ -36,8 +36,10 @@ def completed(given: Scenario, request: Request, backend: Capabilities, facts: F
     network, training, run = scenario.network, scenario.training, scenario.run
     _fit_to_positions(network, facts)
     is_grid = network.layout == "grid" and not network.bs_positions
-    if facts.input_file:
-        inputs.fit(scenario, facts.scheme.declared, facts.input_file)
+    if found := facts.input_file:
+        fit_to_file(scenario, found)
+        if found.setups and found.setups.pilots:
+            choose_pilots(scenario, facts.scheme.declared, found.setups.pilots)
     elif network.area_m and is_grid and "spacing_m" not in network.model_fields_set:
         network.spacing_m = network.area_m / geometry.grid_columns(network.bs)  # to spread it over the area
     if training.pilot_length is None:

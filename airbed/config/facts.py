@@ -9,8 +9,7 @@ import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from airbed.config import inputs
-from airbed.config.channel_files import Describer, other_files
+from airbed.config.channel_files import Describer, input_file, other_files
 from airbed.config.positions import read_positions
 from airbed.config.scenario import Scenario
 from airbed.config.sizing import Machine
@@ -45,7 +44,7 @@ def gather(scenario: Scenario, describe: Describer, scheme: FoundScheme | None =
     scheme = scheme or find_scheme(scenario)
     given = {key: getattr(scenario.network, key) for key in ("bs_positions", "ue_positions")}
     positions = {key: read_positions(Path(path)) for key, path in given.items() if isinstance(path, str)}
-    file = inputs.input_file(scenario)
+    file = input_file(scenario)
     return Facts(scheme, positions, describe(file) if file else None, Machine.here(), secrets.randbits(128))
 
 
@@ -66,8 +65,8 @@ def _letters(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def wall_of(scenario: Scenario, input_file: Description | None = None) -> WallSettings | None:
+def wall_of(scenario: Scenario, found: Description | None = None) -> WallSettings | None:
     """What `run.wall` asks for. A back end that cannot give what is required refuses that itself."""
     path = scenario.channel.input_file
-    hidden = (path, *other_files(input_file)) if path else ()
+    hidden = (path, *other_files(found)) if path else ()
     return WallSettings(scenario.run.wall is True, hidden) if scenario.run.wall else None

@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from itertools import groupby
 
-from airbed.config import checks, settings, sizing
+from airbed.config import checks, settings, sizing, warnings
 from airbed.config.channel_files import Describer, describe_in_subprocess
 from airbed.config.defaults import completed
 from airbed.config.facts import Facts, FoundScheme, gather
-from airbed.config.idle_keys import idle_keys
 from airbed.config.request import Capabilities, Request, refuse_conflicts
 from airbed.config.scenario import Scenario
 from airlink.wire.control import Description
@@ -94,9 +93,9 @@ def resolve(given: Scenario, request: Request, backend: Capabilities, facts: Fac
 
 def checked(job: Job, facts: Facts) -> Job:
     """The job with its warnings. Raises BadInput if it cannot run. The scheme itself is not asked."""
-    warnings = checks.check(job.scenario, job.plan, job.backend, facts)
+    checks.check(job.scenario, job.plan, job.backend, facts)
     sizing.check_fits(job.plan, job.scenario.run, job.backend, facts.machine, job.batch)
-    return replace(job, warnings=tuple(warnings))
+    return replace(job, warnings=tuple(warnings.about(job.scenario, job.plan, job.backend, facts)))
 
 
 def amended(job: Job, specs: list[str], iterations: int) -> Job:
@@ -108,8 +107,7 @@ def amended(job: Job, specs: list[str], iterations: int) -> Job:
     air_settings = replace(plan.air_settings, faults=fault_plan.links)
     schedule = replace(plan.schedule, iterations=iterations)
     plan = replace(plan, faults=fault_plan, air_settings=air_settings, schedule=schedule)
-    outdated = set(idle_keys(job.scenario, job.plan, job.backend))
-    warnings = [warning for warning in job.warnings if warning not in outdated]
-    return replace(
-        job, scenario=scenario, plan=plan, warnings=(*warnings, *idle_keys(scenario, plan, job.backend))
-    )
+    outdated = set(warnings.idle_keys(job.scenario, job.plan, job.backend))
+    kept = [warning for warning in job.warnings if warning not in outdated]
+    idle = warnings.idle_keys(scenario, plan, job.backend)
+    return replace(job, scenario=scenario, plan=plan, warnings=(*kept, *idle))

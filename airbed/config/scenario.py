@@ -248,15 +248,9 @@ class Scenario(Section):
 
 
 SECTIONS: dict[str, type[Section]] = {
-    "network": Network,
-    "channel": Channel,
-    "ofdm": Ofdm,
-    "radio": Radio,
-    "training": Training,
-    "backhaul": Backhaul,
-    "data": Data,
-    "score": Score,
-    "run": Run,
+    name: kind
+    for name, field in Scenario.model_fields.items()
+    if (kind := field.annotation) and kind in Section.__subclasses__()
 }
 KEYS = [f"{name}.{key}" for name, section in SECTIONS.items() for key in section.model_fields]
 FILE_KEYS = (

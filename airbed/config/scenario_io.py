@@ -4,8 +4,8 @@ import json
 import os
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from datetime import date, time
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,10 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from airbed.config.scenario import FORMAT, INPUT_KEYS, KEYS, SECTIONS, Ofdm, Scenario
-from airbed.config.storing import read_stored, refuse_unstorable
 from airbed.config.textfiles import read_toml
-from airlink.errors import BadInput, refuse_later_format
+from airlink.errors import BadInput, nearest, refuse_later_format
 from airlink.sockets.addresses import is_scheduler_file
+from airlink.values import from_plain, to_plain
 
 # Each key that may name a file, and whether a given text does.
 _PATH_KEYS: dict[str, Callable[[str], bool]] = {
@@ -35,6 +35,12 @@ _TEXT_KEYS = (
     "run.scheduler",
     "run.air_address",
 )
+# Every release writes out its defaults. Nobody who writes a scenario by hand gives all of these.
+_ALWAYS_STORED = {
+    "network": {"bs_antennas", "spacing_m", "bs_height_m", "bs_noise_dbm", "ue_noise_dbm"},
+    "channel": {"gain_db", "bs_correlation", "ue_correlation", "speed_kmh", "carrier_ghz"},
+    "run": {"backend", "save_state", "deadline_ms", "realtime", "timeout_s", "join_timeout_s"},
+}
 
 
 def parse_value(key: str, text: str) -> Any:
@@ -122,6 +128,27 @@ def dump_scenario(scenario: Scenario) -> str:
     return tomli_w.dumps(tables_of(scenario))
 
 
+def is_stored(tables: dict[str, Any]) -> bool:
+    """Whether these are the tables of a scenario that a run wrote."""
+    return all(
+        isinstance(table := tables.get(name), dict) and keys <= table.keys()
+        for name, keys in _ALWAYS_STORED.items()
+    )
+
+
+def read_stored(path: Path) -> dict[str, Any] | None:
+    """Its tables, if a run wrote this file. What catches a person's slips would change or refuse its text."""
+    with suppress(OSError, ValueError, RecursionError):
+        if path.is_file() and is_stored(tables := tomllib.loads(path.read_bytes().decode())):
+            return tables
+    return None
+
+
+def as_stored(value: object) -> Any:
+    """As scenario.toml gives it back, where a table's own tables come after its other entries."""
+    return tomllib.loads(tomli_w.dumps({"value": value}))["value"]
+
+
 def _put(tables: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = key.split(".")
     for name in parents:
@@ -146,8 +173,30 @@ def _refuse_unstorable(scenario: Scenario, stored: Mapping[str, Any]) -> None:
     for key, value in _values({name: vars(getattr(scenario, name)) for name in SECTIONS}):
         free = isinstance(value, str | dict) or key.startswith("training.options.") or key == "run.batch"
         if free and value is not None and key not in _COPIED_KEYS and value != stored.get(key):
-            refuse_unstorable(key, value)
-    refuse_unstorable("fault", scenario.fault)
+            _check_storable(key, value)
+    _check_storable("fault", scenario.fault)
+
+
+def _check_storable(key: str, value: object) -> None:
+    """Raise BadInput unless the value comes back whole from scenario.toml, and from JSON and the wire."""
+    try:
+        carried = from_plain(to_plain(value))
+        stored = as_stored(value)
+    except tomllib.TOMLDecodeError:
+        raise BadInput(f"{key} = {repr(value)[:80]} cannot be stored: TOML has no such value.") from None
+    except ValueError as error:
+        raise BadInput(f"{key} cannot be stored: {error}.") from None
+    if not _equal(carried, stored):
+        raise BadInput(f"{key} has an integer of over 64 bits, which would be rounded. Give it as text.")
+
+
+def _equal(one: Any, other: Any) -> bool:
+    """As ==, but NaN equals NaN."""
+    if isinstance(one, dict):
+        return all(_equal(item, other[key]) for key, item in one.items())
+    if isinstance(one, list):
+        return all(map(_equal, one, other))
+    return bool(one == other or one != one)
 
 
 def _anchor(tables: dict[str, Any], folder: Path, trusted: Mapping[str, Any]) -> None:
@@ -191,14 +240,13 @@ def _explain(errors: list[ErrorDetails]) -> str:
 
 def _nearest(key: str) -> str:
     word = key.rpartition(".")[2].lower()
-    if same := [known for known in KEYS if known.rpartition(".")[2] == word]:
-        return f"Did you mean {same[0]}?"
+    names = {known.rpartition(".")[2]: known for known in KEYS}
+    if word in names:
+        return f"Did you mean {names[word]}?"
     section = key.partition(".")[0]
     if section not in SECTIONS:
-        near = get_close_matches(word, [*SECTIONS, "fault"], n=1) or get_close_matches(
-            word, KEYS, n=1, cutoff=0.4
-        )
-        return f"Did you mean {near[0]}?" if near else f"The sections are {', '.join(SECTIONS)} and fault."
+        near = nearest(word, [*SECTIONS, "fault"]) or names.get(nearest(word, names) or "")
+        return f"Did you mean {near}?" if near else f"The sections are {', '.join(SECTIONS)} and fault."
     own = list(SECTIONS[section].model_fields)
-    near = get_close_matches(word, own, n=1)
-    return f"Did you mean {section}.{near[0]}?" if near else f"[{section}] has {', '.join(own)}."
+    near = nearest(word, own)
+    return f"Did you mean {section}.{near}?" if near else f"[{section}] has {', '.join(own)}."

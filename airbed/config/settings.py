@@ -7,7 +7,8 @@ converted is written out here.
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
-from airbed.config import inputs, ofdm, timing
+from airbed.config import timing
+from airbed.config.channel_files import described_file, gain_db
 from airbed.config.defaults import options_of
 from airbed.config.facts import Facts, wall_of
 from airbed.config.request import Capabilities
@@ -15,6 +16,7 @@ from airbed.config.scenario import SECTIONS, Scenario
 from airlink.entropy import root_key
 from airlink.scores import SCORES
 from airlink.settings import AirSettings, Points, Propagation, PublicSettings, Radio
+from airlink.subcarriers import whole_symbols
 from channel_server.physics import geometry
 from nodes.loading.declaration import Declaration
 from orchestrator.faults.specs import parse
@@ -87,15 +89,29 @@ def _public(scenario: Scenario, scheme: Declaration, facts: Facts) -> PublicSett
         random_start=training.start == "random",
         weights=tuple([1.0] * network.ues if training.weights is None else training.weights),
         backhaul_bits=scenario.backhaul.bits or 0,
-        data_symbols=ofdm.data_symbols(scenario),
+        data_symbols=_data_symbols(scenario),
         reuse=training.pilots == "reuse",
         statistics=training.pilots == "reuse" or scheme.statistics,
         doppler=timing.doppler(scenario.channel, scheme.radio_phases),
         subcarriers=scenario.ofdm.band,
         spacing_hz=1e3 * scenario.ofdm.spacing_khz if scenario.ofdm.subcarriers else 0.0,
         wideband=scheme.wideband,
-        mirrored=ofdm.is_mirrored(scenario),
+        mirrored=_is_mirrored(scenario),
     )
+
+
+def _data_symbols(scenario: Scenario) -> int:
+    """The length of a data block. Each subcarrier needs two symbols, to tell the gain from the noise."""
+    asked = scenario.data.symbols
+    F = scenario.ofdm.band
+    return whole_symbols(max(asked, 2 * F), F) if asked else 0
+
+
+def _is_mirrored(scenario: Scenario) -> bool:
+    """Whether H is the conjugate of a file's frequency response, in which a delay turns the other way."""
+    channel = scenario.channel
+    named = [(word or "").strip().lower() for word in (channel.link, channel.preset)]
+    return bool(scenario.ofdm.subcarriers and channel.file and {"downlink", "deepmimo"} & set(named))
 
 
 def _air(
@@ -108,9 +124,9 @@ def _air(
         AirSettings,
         scenario,
         key=root_key(run.seed),
-        gain_db=inputs.gain_db(scenario),
+        gain_db=gain_db(scenario),
         model=None if scenario.channel.file else _propagation(scenario, setup.doppler),
-        file=inputs.described_file(scenario, facts.input_file),
+        file=described_file(scenario, facts.input_file),
         backhaul=scheme.has_backhaul,
         backhaul_delay=scheme.backhaul_delay if scenario.backhaul.delay is None else scenario.backhaul.delay,
         deadline_s=run.deadline_ms / 1000,

@@ -1,4 +1,4 @@
-"""A run as a Compose file."""
+"""A run as a Compose file, or as the override that the configure service writes."""
 
 import os
 from contextlib import suppress
@@ -15,8 +15,9 @@ from nodes.loading import data_files, declaration
 from nodes.loading.catalogue import Source
 from orchestrator.docker import image, topology
 from orchestrator.docker.topology import AUDIT, CONTROL, DECLARE, PROJECT, RUNS, Bind, Service, Topology
-from orchestrator.docker.volumes import DATA
 
+OVERRIDE = Path("docker-compose.override.yml")
+_RIVALS = ("compose.override.yml", "compose.override.yaml", "docker-compose.override.yaml")
 CONFIGURE_SOCKET = PROJECT.with_name("docker.sock")  # beside the project, and so as far from a scheme
 _FIRST_LINE = "Written by `airbed compose`, which may overwrite it."
 _HEADER = f"""{_FIRST_LINE}
@@ -41,33 +42,21 @@ _ASK_S = 10  # a file can be written with no engine
 _MOST_OF_A_KIND = topology.SUBNETS // 2 - 1
 
 
-def compose_file(job: Job, context: str = ".", no_gateway: bool = True) -> str:
-    """`context` is the folder that the image is built from."""
-    return render.dump(header(context), document(job, context, no_gateway))
+def compose_file(job: Job, context: str = ".", no_gateway: bool = True, replacing: bool = False) -> str:
+    """`context` is the folder that the image is built from.
 
-
-def header(context: str) -> str:
-    return _HEADER + (_CONFIGURE_HELP if context == "." else "")
-
-
-def document(job: Job, context: str, no_gateway: bool) -> Table:
-    """`no_gateway` says whether the engine can keep the host off a network."""
-    design = Topology.of(job.plan)
-    runs = Bind("./runs", RUNS)
+    `no_gateway` says whether the engine can keep the host off a network. With `replacing`, its tables replace
+    those of docker-compose.yml whole, so the network may also be a smaller one.
+    """
+    design = Topology(job.plan)
     if max(job.plan.setup.bs, job.plan.setup.ues) > _MOST_OF_A_KIND:
         raise BadInput(f"A Compose file has subnets for {_MOST_OF_A_KIND} BSs and as many UEs, and no more.")
-    socket = Bind(_HOST_SOCKET, topology.SOCKET)
-    orchestrator = render.orchestrator(job, design, (runs, socket), _air_on(CONTROL))
+    binds = Bind("./runs", RUNS), Bind(_HOST_SOCKET, topology.SOCKET)
     shared = render.hardened(Verbatim("${COMPOSE_PROJECT_NAME}-airbed"))
     shared |= {"pull_policy": "never", "security_opt": [topology.NO_NEW_PRIVILEGES]}
-    roles = {
-        one.name: _service(one, shared)
-        for one in (orchestrator, design.audit(runs), *design.services(runs, _air_on))
-    }
-    roles[ORCHESTRATOR]["environment"] = orchestrator.environment | {
-        **_PROJECT_NAME,
-        topology.SEED_VARIABLE: _variable(topology.SEED_VARIABLE, render.chosen_seed(job)),
-    }
+    roles = {one.name: _service(one, shared) for one in render.roles(job, design, binds, _air_on)}
+    seed = _variable(topology.SEED_VARIABLE, render.chosen_seed(job))
+    roles[ORCHESTRATOR]["environment"] |= _PROJECT_NAME | {topology.SEED_VARIABLE: seed}
     # The air comes first, and counts the nodes as they join. The orchestrator comes after them all, so that
     # it never takes a late node for a dead one.
     for node in design.nodes:
@@ -92,27 +81,47 @@ def document(job: Job, context: str, no_gateway: bool) -> Table:
         roles[ORCHESTRATOR]["stop_grace_period"] = "2m"  # Ctrl-C has it finish the run
     if context == ".":
         services[_CONFIGURE] = _configure_service(shared) | _build(context)
-    return {
-        "x-hardened": shared,
-        "services": {name: _under_selinux(one) for name, one in (services | roles).items()},
-        "networks": networks,
-        "volumes": volumes,
-    }
+    services = {name: _under_selinux(one) for name, one in (services | roles).items()}
+    tables = {"services": services, "networks": networks, "volumes": volumes}
+    if replacing:
+        tables = {name: render.Replacing(table) for name, table in tables.items()}
+    return render.dump(_HEADER + (_CONFIGURE_HELP if context == "." else ""), {"x-hardened": shared} | tables)
 
 
-def write_compose(job: Job, out: Path, force: bool = False) -> None:
+def write_compose(job: Job, out: Path, force: bool = False, replacing: bool = False) -> None:
     """Outside a checkout, the sources of the image go into a folder beside the file."""
-    check_compose(out, force)
+    refuse_to_overwrite(out, _may_overwrite, "a Compose file", force)
     try:
         in_checkout = all((out.parent / name).exists() for name in ("Dockerfile", *image.PACKAGES))
-        context = out.with_name(f"{out.stem}.image")
-        text = compose_file(job, "." if in_checkout else f"./{context.name}", engine_takes_no_gateway())
-        if not in_checkout:
-            render.write_context(context)
+        sources = out.with_name(f"{out.stem}.image")
+        context = "." if in_checkout or replacing else f"./{sources.name}"
+        text = compose_file(job, context, engine_takes_no_gateway(), replacing)
+        if context != ".":
+            render.write_context(sources)
         (out.parent / "runs").mkdir(exist_ok=True)  # else the engine would make it, and root own it
     except OSError as error:
         raise cannot_write(out, error) from None
     write_text(out, text)
+
+
+def write_override(job: Job, folder: Path, force: bool = False) -> None:
+    """Write the file that Compose reads over docker-compose.yml."""
+    for path in (folder / name for name in _RIVALS):
+        if not _may_overwrite(path):
+            raise BadInput(
+                f"{path.name} is in the way, and Airbed did not write it. Move it away, or use --out FILE."
+            )
+    write_compose(job, folder / OVERRIDE, force, replacing=True)
+
+
+def remove_override(folder: Path) -> None:
+    path = folder / OVERRIDE
+    if not _may_overwrite(path):
+        raise BadInput(f"Airbed did not write {path.name}, so it stays.")
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise cannot_write(path, error) from None
 
 
 def engine_takes_no_gateway() -> bool:
@@ -124,11 +133,7 @@ def engine_takes_no_gateway() -> bool:
     return True
 
 
-def check_compose(path: Path, force: bool) -> None:
-    refuse_to_overwrite(path, may_overwrite, "a Compose file", force)
-
-
-def may_overwrite(path: Path) -> bool:
+def _may_overwrite(path: Path) -> bool:
     return not path.exists() or (path.is_file() and path.read_bytes().startswith(f"# {_FIRST_LINE}".encode()))
 
 
@@ -185,9 +190,12 @@ def _service(one: Service, shared: Table) -> Table:
         table["network_mode"] = "none"
     table["depends_on"] = {topology.KEY_SERVICE: _DONE}
     if one.memory:
-        variable = topology.AIR_MEMORY_VARIABLE if one.name == AIR else topology.NODE_MEMORY_VARIABLE
-        table["mem_limit"] = _variable(variable, render.megabytes(one.memory))
+        table["mem_limit"] = _memory(one.name, one.memory)
     return table
+
+
+def _memory(role: str, size: int) -> Verbatim:
+    return _variable(topology.memory_variable(role), render.megabytes(size))
 
 
 def _build(context: str) -> Table:
@@ -207,7 +215,7 @@ def _scheme_binds(source: Source) -> list[Table]:
     folder = data_files.folder_of(Path(source.path))
     binds = [Bind(source.path, str(_SCHEME), True)]
     binds += [
-        Bind(str(folder / name), str(_SCHEME.parent / DATA / name), True)
+        Bind(str(folder / name), str(_SCHEME.parent / topology.DATA / name), True)
         for name in dict.fromkeys(Path(name) for name, _ in source.files)
     ]
     return list(map(_bind, binds))
@@ -236,19 +244,14 @@ def _key_service(job: Job, roles: list[str], shared: Table) -> Table:
 
 def _declare_service(job: Job, shared: Table) -> Table:
     """It runs a user's scheme once, with nothing else in reach, so that the orchestrator need not."""
+    wait_s = f"{job.plan.join_timeout_s:g}"
     return {
         MERGE: shared,
-        "command": [
-            *topology.SERVICES,
-            DECLARE,
-            str(_SCHEME),
-            str(_DECLARED),
-            f"{job.plan.join_timeout_s:g}",
-        ],
+        "command": [*topology.SERVICES, DECLARE, str(_SCHEME), str(_DECLARED), wait_s],
         "cap_add": [*topology.CHANGE_USER, "DAC_OVERRIDE"],
         "network_mode": "none",
         "volumes": [f"{DECLARE}:{_DECLARED.parent}", *_scheme_binds(job.plan.source.code), render.SCRATCH],
-        "mem_limit": _variable(topology.NODE_MEMORY_VARIABLE, render.megabytes(job.plan.node_memory)),
+        "mem_limit": _memory(DECLARE, job.plan.node_memory),
     }
 
 

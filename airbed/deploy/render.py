@@ -16,7 +16,7 @@ from airbed.config.scenario_io import toml_value
 from airlink.errors import BadInput
 from airlink.host.files import atomic, cannot_write, in_the_way
 from orchestrator.docker import image
-from orchestrator.docker.topology import NO_DNS, WORK, Bind, Service, Topology
+from orchestrator.docker.topology import NO_DNS, SCENARIO_VARIABLE, WORK, Bind, Service, Topology
 
 Table = dict[str, Any]
 MERGE = "<<"
@@ -57,14 +57,14 @@ def dump(header: str, document: Table) -> str:
     return comment + yaml.dump(document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=1000)
 
 
-def orchestrator(job: Job, design: Topology, binds: tuple[Bind, ...], air: str) -> Service:
-    """It gets the job as a scenario file, and as flags only what no scenario file can say."""
+def roles(job: Job, design: Topology, binds: tuple[Bind, ...], air_on: Callable[[str], str]) -> list[Service]:
+    """The orchestrator gets the job as a scenario file, and as flags only what no scenario file can say."""
     flags = ["--fair"] if job.request.fair else ["--audit"] if job.scenario.run.record else []
     if live := job.request.live:
         flags += ["--live", f"--pace={live.pace!r}"]
     # Each run of the file may have another seed. A user's scheme is named by a flag, where its copy lies.
     left_out = {"run.seed", "training.scheme"} if design.scheme else {"run.seed"}
-    return design.orchestrator(binds, air, _scenario_file(job, left_out), flags)
+    return design.with_orchestrator(binds, air_on, {SCENARIO_VARIABLE: _scenario_file(job, left_out)}, flags)
 
 
 def _scenario_file(job: Job, left_out: set[str]) -> str:

@@ -1,7 +1,6 @@
 """A run as a Swarm stack, in a folder with its keys and the sources of its image."""
 
 import hashlib
-from dataclasses import replace
 from pathlib import Path
 
 from airbed.config.job import Job
@@ -10,7 +9,8 @@ from airbed.deploy.hosts import refuse_unless_empty, write_keys
 from airbed.deploy.render import Table
 from airlink.host.files import cannot_write, write_text
 from airlink.names import AIR, ORCHESTRATOR
-from orchestrator.docker import topology, volumes
+from nodes.loading.inspection import declare
+from orchestrator.docker import topology
 from orchestrator.docker.image import SOURCES, extra_packages
 from orchestrator.docker.topology import AUDIT, DECLARATION, RUNS, SCHEME, TOKEN, Bind, Service, Topology
 
@@ -30,24 +30,22 @@ def write_stack(
 ) -> dict[str, list[str]]:
     """`hosts` are NAME=ROLES, as for `airbed keys`. Returns the roles that each label's machine gets."""
     plan = job.plan
-    design = Topology.of(plan).with_chosen_limits()
+    design = Topology(plan, chosen_limits=True)
     runs = Bind(str(out.resolve() / "runs"), RUNS)
-    files: dict[str, tuple[bytes, tuple[str, ...]]] = {TOKEN: (volumes.new_token(), (ORCHESTRATOR, AUDIT))}
+    files: dict[str, tuple[bytes, tuple[str, ...]]] = {TOKEN: (topology.new_token(), (ORCHESTRATOR, AUDIT))}
     in_image: dict[str, bytes] = {}
     if design.scheme:
-        files[DECLARATION] = (
-            volumes.declaration_of(plan.source, plan.join_timeout_s, plan.wall),
-            (ORCHESTRATOR,),
-        )
-        copy = volumes.scheme_files(plan.source)
+        declared = declare(plan.source, plan.join_timeout_s, plan.wall).dumps(plan.source)
+        files[DECLARATION] = declared.encode(), (ORCHESTRATOR,)
+        copy = topology.scheme_files(plan.source)
         if plan.source.files or len(copy[SCHEME]) > _SECRET_BYTES:
             # Its folder is named for its contents, so that an older image cannot stand in.
             folder = f"scheme-{hashlib.sha256(plan.source.identity.encode()).hexdigest()[:16]}"
             in_image = {f"{folder}/{name}": data for name, data in copy.items()}
-            design = replace(design, scheme=f"{SOURCES}/{folder}/{SCHEME}")
+            design.scheme = f"{SOURCES}/{folder}/{SCHEME}"
         else:
             files[SCHEME] = copy[SCHEME], (ORCHESTRATOR, *design.nodes)
-    orchestrator = render.orchestrator(job, design, (runs,), AIR)
+    roles = render.roles(job, design, (runs,), lambda _: AIR)
     extra_packages()  # a bad list is refused before any key is written
 
     try:
@@ -57,7 +55,7 @@ def write_stack(
         (out / "runs").mkdir(exist_ok=True)
     except OSError as error:
         raise cannot_write(out, error) from None
-    folder_of = {role: name for name, roles in folders.items() for role in roles}
+    folder_of = {role: name for name, some in folders.items() for role in some}
     named = {host.partition("=")[0] for host in hosts}
     labels = {role: name for role, name in folder_of.items() if name in named}
     for role in (AIR, ORCHESTRATOR):  # together where possible, since both write to the run folder
@@ -65,10 +63,7 @@ def write_stack(
     labels[AUDIT] = labels[ORCHESTRATOR]
 
     shared = render.hardened(image)
-    services = {
-        one.name: _service(one, shared, labels.get(one.name))
-        for one in (orchestrator, design.audit(runs), *design.services(runs, lambda _: AIR))
-    }
+    services = {one.name: _service(one, shared, labels.get(one.name)) for one in roles}
     if seed := render.chosen_seed(job):
         services[ORCHESTRATOR]["environment"][topology.SEED_VARIABLE] = seed
     secrets = {f"{role}.key": {"file": f"./keys/{folder_of[role]}/{role}.key"} for role in folder_of}

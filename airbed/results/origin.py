@@ -19,7 +19,7 @@ from typing import Self
 from airbed.config.channel_files import other_files
 from airbed.config.job import Job
 from airbed.config.scenario import EXECUTION_KEYS, INPUT_KEYS, SECTIONS
-from airbed.config.storing import read_stored
+from airbed.config.scenario_io import read_stored
 from airbed.results.reading import ORIGIN, Origin, read_events, read_origin, to_json
 from airlink.errors import BadInput
 from airlink.events import Started

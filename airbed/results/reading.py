@@ -17,8 +17,7 @@ from msgspec import Struct, field
 
 from airbed.config.bill import Bill
 from airbed.config.scenario import Scenario
-from airbed.config.scenario_io import load_scenario
-from airbed.config.storing import read_stored
+from airbed.config.scenario_io import load_scenario, read_stored
 from airbed.config.textfiles import read_toml
 from airbed.results.metrics import METRICS, Arrays, concatenated, gathered
 from airbed.upgrade import Format, Json

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from airbed.config.channel_files import counted
-from airbed.config.inputs import kind_of
 from airbed.config.job import Job
+from airbed.config.surveys import overview
 from airbed.display import console
 from airbed.display.claims import wall_in_words
 from airbed.results.metrics import AT_THE_START, DATA_COLUMNS, METRICS, SUM_RATE, Metric, data_tables
@@ -70,7 +70,7 @@ class Narrator:
         drops = counted(start.drops, "drop")
         console.say(f"{setup.scheme}: {setup.bs} BSs, {setup.ues} UEs, {drops}, on {start.backend}")
         if job.channels:
-            console.say(kind_of(job.scenario.channel).overview(job.scenario, job.channels))
+            console.say(overview(job.scenario, job.channels))
 
     def _score(self, phase: events.PhaseClosed) -> None:
         drops = self._job.drops

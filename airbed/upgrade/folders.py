@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from airbed.config.bill import Bill
 from airbed.config.scenario import KEYS, SECTIONS, Scenario
-from airbed.config.storing import is_stored
+from airbed.config.scenario_io import is_stored
 from airbed.display import palette
 from airbed.display.claims import claims
 from airbed.upgrade import Format, Json

@@ -7,16 +7,12 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
-
-import docker
-from docker.errors import APIError
 
 from airlink.errors import AirbedError
 from airlink.host.system import start_python
-from orchestrator.docker.client import RUN_LABEL, asked_to, connect, each
+from orchestrator.docker.client import RUN_LABEL, asked_to, connect, remove_labelled
 
 _SWEEPS = 20
 _SETTLE_S = 2.0  # for calls that a killed orchestrator left under way
@@ -35,22 +31,6 @@ def cleanup_process(run: str) -> Iterator[None]:
             process.communicate(b"settled", _PATIENCE_S)
 
 
-def sweep(api: docker.APIClient, label: str) -> int:
-    """Try to remove all that has the label. Returns how many things there were."""
-    containers = [found["Id"] for found in api.containers(all=True, filters={"label": label})]
-    each(partial(_try, partial(api.remove_container, force=True)), containers)
-    networks = [found["Id"] for found in api.networks(filters={"label": label})]
-    each(partial(_try, api.remove_network), networks)
-    volumes = [found["Name"] for found in api.volumes({"label": label})["Volumes"] or ()]
-    each(partial(_try, api.remove_volume), volumes)
-    return len(containers) + len(networks) + len(volumes)
-
-
-def _try(remove: Callable[[str], object], name: str) -> None:
-    with suppress(APIError):  # the next sweep finds it again
-        remove(name)
-
-
 def main() -> int:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
@@ -60,7 +40,7 @@ def main() -> int:
         with connect() as api, asked_to("remove the run's containers"):
             for _ in range(_SWEEPS):
                 time.sleep(pause_s)
-                if not sweep(api, label):
+                if not remove_labelled(api, label, lambda kind, labels: True):
                     return 0
     except AirbedError as error:
         print(error, file=sys.stderr)

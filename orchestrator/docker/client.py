@@ -3,8 +3,9 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, TypeVar
 
 import docker
 from docker.errors import APIError, DockerException
@@ -72,3 +73,28 @@ def each(
             meanwhile()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def remove_labelled(
+    api: docker.APIClient, label: str, chosen: Callable[[str, dict[str, str]], bool], force: bool = True
+) -> int:
+    """Try to remove the containers, networks and volumes with this label. Returns how many there were.
+
+    `chosen` decides from a thing's kind, as Compose names it, and its labels.
+    """
+
+    def attempt(remove: Callable[[str], object], name: str) -> None:
+        with suppress(APIError):  # it is still in use
+            remove(name)
+
+    wanted: dict[str, Any] = {"label": label}
+    kinds: list[tuple[str, Any, Callable[[str], object]]] = [
+        ("service", api.containers(all=True, filters=wanted), partial(api.remove_container, force=force)),
+        ("network", api.networks(filters=wanted), api.remove_network),
+        ("volume", api.volumes(wanted)["Volumes"] or (), api.remove_volume),
+    ]
+    count = 0
+    for kind, things, remove in kinds:
+        names = [one.get("Id") or one["Name"] for one in things if chosen(kind, one["Labels"])]
+        count += len(each(partial(attempt, remove), names))
+    return count

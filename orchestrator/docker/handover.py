@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from airlink.errors import RunFailed
-from orchestrator.docker.topology import TICKETS
+from orchestrator.docker.topology import KEYS, RUNS, TICKETS, TOKEN
 
 _VOLUME = Path(TICKETS)
 _VARIABLE = "AIRBED_TICKET"
@@ -34,9 +34,9 @@ class RunOutcome:
     fair: bool = False
 
 
-def ticket_in(runs: Path, token: Path) -> Path:
-    folder = _VOLUME if _VOLUME.is_mount() else runs
-    return folder / f".ticket-{token.read_text().strip()}"
+def ticket_path() -> Path:
+    folder = _VOLUME if _VOLUME.is_mount() else Path(RUNS)
+    return folder / f".ticket-{Path(KEYS, TOKEN).read_text().strip()}"
 
 
 def open_volume() -> None:

@@ -1,4 +1,4 @@
-"""Which containers a run has, what each can reach, and their memory and addresses.
+"""Which containers a run has, what each can reach and finds in its volume, and their memory and addresses.
 
 Compose, Swarm and the `docker` back end all build from this. Every service has a read-only root, no way to
 gain privileges, no capability but those it lists, and its own keys alone at KEYS.
@@ -8,23 +8,29 @@ Each node has an internal network of the same name as itself.
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import secrets
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from ipaddress import IPv4Network
 from pathlib import Path
 
 from airlink.errors import BadInput
 from airlink.names import AIR, ORCHESTRATOR
 from airlink.sockets.addresses import DEFAULT_PORT
+from airlink.sockets.keys import Credentials, make_keys
 from airlink.wire.codec import MAX_FRAME_BYTES
-from nodes.loading import declaration
+from nodes.loading import data_files, declaration
+from nodes.loading.catalogue import Source
 from orchestrator.plan import Plan
 
 CONTROL = "control"  # the network between the orchestrator and the air
 LIVE_VIEW = "live-view"  # the orchestrator's alone. An internal network could not publish the page's port.
 KEYS = "/run/secrets"
 SCHEME = "scheme.py"  # a user's scheme, beside the key
+DATA = data_files.folder_of_copy(Path(SCHEME))  # its other files
 DECLARATION = "declaration.json"  # of that scheme, beside the orchestrator's key
 AUDIT = "audit"  # the service that audits a run whose orchestrator is in a container
 DECLARE = "declare"  # the Compose service that writes the declaration, and its volume
@@ -34,6 +40,7 @@ TICKETS = "/ticket"  # where those two have it
 KEY_SERVICE = "keys"  # the Compose service that fills the roles' volumes
 KEY_VOLUME = "key-"  # before a role's name, under Compose
 VOLUMES = "/keys"  # where the container that fills the roles' volumes has them
+READABLE = 0o444  # by whichever user the one container that mounts the volume runs as
 NOBODY_ID = 65534
 NOBODY = f"{NOBODY_ID}:{NOBODY_ID}"
 WORK = "/airbed"
@@ -45,8 +52,6 @@ SERVICES = (*PYTHON, "airbed.cli.services")
 PROJECT_VARIABLE = "AIRBED_COMPOSE_PROJECT"
 SEED_VARIABLE = "AIRBED_SEED"
 SCENARIO_VARIABLE = "AIRBED_SCENARIO"  # the text of the orchestrator's scenario file
-NODE_MEMORY_VARIABLE = "AIRBED_NODE_MEMORY"
-AIR_MEMORY_VARIABLE = "AIRBED_AIR_MEMORY"
 SUBNETS_VARIABLE = "AIRBED_SUBNETS"
 DEFAULT_PREFIX = "10.213"
 SUBNETS = 8192  # in the /16
@@ -87,46 +92,29 @@ class Service:
     environment: dict[str, str] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
 class Topology:
-    nodes: tuple[str, ...]
-    node_memory: int
-    air_memory: int
-    scheme: str | None  # where the containers find a user's scheme
-    channel_file: str | None
-    wait_s: float
-
-    @staticmethod
-    def of(plan: Plan) -> "Topology":
-        nodes = tuple(plan.setup.nodes)
-        file = plan.air_settings.file
-        wait_s = min(plan.join_timeout_s + _START_S * len(nodes), 86_400)
-        scheme = None if plan.source.trusted else f"{KEYS}/{SCHEME}"
-        memory = plan.node_memory, _air_memory(plan)
-        return Topology(nodes, *memory, scheme, file.path if file else None, wait_s)
-
-    def with_chosen_limits(self) -> "Topology":
-        """With the memory that the environment asks for. Compose reads those variables itself."""
-        return replace(
-            self,
-            node_memory=chosen_memory(NODE_MEMORY_VARIABLE, self.node_memory),
-            air_memory=chosen_memory(AIR_MEMORY_VARIABLE, self.air_memory),
-        )
-
-    @property
-    def networks(self) -> tuple[str, ...]:
-        return (CONTROL, *self.nodes)
+    def __init__(self, plan: Plan, chosen_limits: bool = False) -> None:
+        """With `chosen_limits`, memory is as the environment asks. Compose reads those variables itself."""
+        self.nodes = plan.setup.nodes
+        self.networks = (CONTROL, *self.nodes)
+        self.scheme = None if plan.source.trusted else f"{KEYS}/{SCHEME}"  # where containers find a user's
+        self._channel_file = plan.air_settings.file
+        self._wait = "--wait", f"{min(plan.join_timeout_s + _START_S * len(self.nodes), 86_400):g}"
+        self._memory = {AIR: _air_memory(plan)} | dict.fromkeys(self.nodes, plan.node_memory)
+        if chosen_limits:
+            self._memory = {
+                role: chosen_memory(memory_variable(role), size) for role, size in self._memory.items()
+            }
 
     def services(self, runs: Bind, air_on: Callable[[str], str]) -> list[Service]:
         """The air and the nodes. `runs` holds the run folder, and `air_on` gives its host on a network."""
-        wait = "--wait", f"{self.wait_s:g}"
-        channels = (Bind(self.channel_file, self.channel_file, True),) if self.channel_file else ()
+        channels = (Bind(file.path, file.path, True),) if (file := self._channel_file) else ()
         air = Service(
             AIR,
-            (*SERVICES, AIR, runs.target, "--keys", KEYS, "--bind", f"0.0.0.0:{DEFAULT_PORT}", *wait),
+            (*SERVICES, AIR, runs.target, "--keys", KEYS, "--bind", f"0.0.0.0:{DEFAULT_PORT}", *self._wait),
             self.networks,
             capabilities=CHANGE_USER,
-            memory=self.air_memory,
+            memory=self._memory[AIR],
             binds=(runs, *channels),
             sysctls=NO_FORWARDING,
             scratch=True,
@@ -134,34 +122,33 @@ class Topology:
         return [air] + [
             Service(
                 node,
-                (*PYTHON, "nodes", node, *self._joining(air_on(node)), *wait),
+                (*PYTHON, "nodes", node, *self._joining(air_on(node)), *self._wait),
                 (node,),
                 user=NOBODY,
-                memory=self.node_memory,
+                memory=self._memory[node],
             )
             for node in self.nodes
         ]
 
-    def orchestrator(self, binds: tuple[Bind, ...], air: str, scenario: str, flags: Sequence[str]) -> Service:
-        """For a run that has no orchestrator on the host. One of `binds` is at RUNS.
+    def with_orchestrator(
+        self,
+        binds: tuple[Bind, ...],
+        air_on: Callable[[str], str],
+        environment: dict[str, str],
+        flags: Sequence[str],
+    ) -> list[Service]:
+        """Every role, for a run that has no orchestrator on the host. The first of its `binds` is at RUNS.
 
-        `scenario` is the text of its scenario file, and `flags` are for `airbed orchestrate`.
+        `flags` are for `airbed orchestrate`. The audit replays the scheme, so it gets no network or socket.
         """
         declared = {declaration.VARIABLE: f"{KEYS}/{DECLARATION}"} if self.scheme else {}
-        return Service(
-            ORCHESTRATOR,
-            (*SERVICES, ORCHESTRATOR, *self._joining(air), *flags),
-            (CONTROL,),
-            capabilities=CHANGE_USER,
-            binds=binds,
-            scratch=True,
-            environment={SCENARIO_VARIABLE: scenario} | declared,
-        )
-
-    def audit(self, runs: Bind) -> Service:
-        """It replays the scheme, so it has no network, no key and no socket."""
-        command = *SERVICES, AUDIT, "--wait", f"{self.wait_s:g}"
-        return Service(AUDIT, command, (), capabilities=CHANGE_USER, binds=(runs,), scratch=True)
+        as_owner = partial(Service, capabilities=CHANGE_USER, scratch=True)
+        command = *SERVICES, ORCHESTRATOR, *self._joining(air_on(CONTROL)), *flags
+        return [
+            as_owner(ORCHESTRATOR, command, (CONTROL,), binds=binds, environment=environment | declared),
+            as_owner(AUDIT, (*SERVICES, AUDIT, *self._wait), (), binds=binds[:1]),
+            *self.services(binds[0], air_on),
+        ]
 
     def _joining(self, air: str) -> tuple[str, ...]:
         scheme = ("--scheme", self.scheme) if self.scheme else ()
@@ -177,6 +164,10 @@ def _air_memory(plan: Plan) -> int:
         with suppress(OSError):
             size += _FILE_COPIES * Path(plan.air_settings.file.path).stat().st_size
     return _MEMORY_STEP * math.ceil(size / _MEMORY_STEP)
+
+
+def memory_variable(role: str) -> str:
+    return "AIRBED_AIR_MEMORY" if role == AIR else "AIRBED_NODE_MEMORY"
 
 
 def chosen_memory(variable: str, default: int) -> int:
@@ -220,18 +211,50 @@ def chosen_prefix() -> str:
     )
 
 
-def free_subnets(prefix: str, taken: Iterable[IPv4Network]) -> Iterator[Subnet]:
-    """From the top of the range down, because Compose files fill it from the bottom."""
+def free_subnets(taken: Iterable[IPv4Network], needed: int) -> Iterator[Subnet]:
+    """From the top of the range down, as Compose files fill it from the bottom. Then it raises BadInput."""
+    prefix = chosen_prefix()
     whole = IPv4Network(f"{prefix}.0.0/16")
     near = [network for network in taken if network.overlaps(whole)]
     for block in reversed(range(SUBNETS)):
         subnet = Subnet(prefix, block)
         if not any(map(IPv4Network(str(subnet)).overlaps, near)):
             yield subnet
-
-
-def no_subnets_message(prefix: str, needed: int) -> str:
-    return (
+    raise BadInput(
         f"There are not {needed} free subnets in {prefix}.0.0/16. Remove unused networks "
         f"(`docker network ls`), or choose another range, such as {SUBNETS_VARIABLE}=10.214"
     )
+
+
+def scheme_files(source: Source) -> dict[str, bytes]:
+    """A copy of the scheme that loads as the original does, by file name."""
+    return {SCHEME: source.text.encode()} | {str(DATA / name): data for name, data in source.files}
+
+
+def new_token() -> bytes:
+    return secrets.token_hex(8).encode()
+
+
+def files_of(credentials: Credentials, scheme: Mapping[str, bytes]) -> dict[str, bytes]:
+    """The files of one role's volume."""
+    files = {f"{credentials.name}.key": credentials.dumps()}
+    return files if credentials.name == AIR else files | dict(scheme)
+
+
+def fill_volumes(
+    nodes: Iterable[str], scheme: Mapping[str, bytes], declared: bytes | None, volumes: Path
+) -> None:
+    """Fill a folder per role in `volumes`, and leave nothing of an earlier run there."""
+    files = {role: files_of(credentials, scheme) for role, credentials in make_keys(nodes).items()}
+    files[AUDIT] = {TOKEN: new_token()}
+    files[ORCHESTRATOR] |= files[AUDIT]
+    if declared:
+        files[ORCHESTRATOR][DECLARATION] = declared
+    for role, own in files.items():
+        for stale in (volumes / role).iterdir():
+            shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
+        for name, data in own.items():
+            path = volumes / role / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(data)
+            path.chmod(READABLE)

@@ -6,7 +6,8 @@ import pytest
 from airbed.config.scenario_io import dump_scenario, load_scenario, parse_settings
 from airbed.running.lifecycle import job_for
 from airlink.errors import BadInput
-from tests.support import SMALL, airbed, gaussian, job, rates, rates_of, same
+from tests.airbed.in_process import command
+from tests.support import SMALL, gaussian, job, rates, rates_of, same
 
 
 @pytest.mark.parametrize(
@@ -65,19 +66,19 @@ def test_the_message_names_the_key_the_value_and_the_remedy(settings, message):
     ],
 )
 def test_the_command_exits_with_2_before_anything_starts(tmp_path, arguments):
-    done = airbed("run", *arguments, cwd=tmp_path, status=2)
+    done = command("run", *arguments, cwd=tmp_path, status=2)
     assert "Error" in done.stderr and "Traceback" not in done.stderr and not done.stdout
     assert not list(tmp_path.iterdir())
 
 
 def test_nothing_is_overwritten(tmp_path):
-    command = "run", *SMALL, "--backend", "memory", "--out"
-    airbed(*command, "run", cwd=tmp_path)
+    run = "run", *SMALL, "--backend", "memory", "--out"
+    command(*run, "run", cwd=tmp_path)
     (tmp_path / "scenario.toml").write_text("# mine")
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
-    assert "holds a finished run" in airbed(*command, "run", cwd=tmp_path, status=2).stderr
-    assert "would overwrite" in airbed(*command, ".", cwd=tmp_path, status=2).stderr
-    assert "Cannot make the folder" in airbed(*command, "scenario.toml", cwd=tmp_path, status=2).stderr
+    assert "holds a finished run" in command(*run, "run", cwd=tmp_path, status=2).stderr
+    assert "would overwrite" in command(*run, ".", cwd=tmp_path, status=2).stderr
+    assert "Cannot make the folder" in command(*run, "scenario.toml", cwd=tmp_path, status=2).stderr
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
 
 
@@ -95,7 +96,7 @@ def test_paths_are_relative_to_the_scenario_as_windows_saves_it(tmp_path):
     folder.mkdir()
     (folder / "bs é.csv").write_bytes("Sites\r\nX;Y\r\n0,5;0\r\n\r\n100;0,25\r\n".encode("utf-8-sig"))
     (folder / "s.toml").write_bytes('[network]\r\nbs_positions = "bs é.csv"\r\n'.encode("utf-8-sig"))
-    airbed("run", folder / "s.toml", *SMALL[2:], "--backend", "memory", "--out", "run", cwd=tmp_path)
+    command("run", folder / "s.toml", *SMALL[2:], "--backend", "memory", "--out", "run", cwd=tmp_path)
     same(rates(tmp_path / "run"), rates_of({"network.bs_positions": [[0.5, 0, 10], [100, 0.25, 10]]}, bs=2))
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 from tests.support import SCHEMES, rates, rates_of, run_into, same, simulate
 
@@ -77,11 +78,9 @@ def test_the_measured_sinr_is_the_computed_one_within_its_sampling_error(csi):
 
 
 def test_the_symbol_error_rate_is_that_of_qpsk_in_noise():
-    from scipy.stats import norm
-
     sets = {"data.symbols": 20_000, "network.ue_noise_dbm": -60}
     arrays = simulate(sets, ues=1, drops=10).arrays
-    theory = 1 - norm.cdf(np.sqrt(arrays["data_sinr_computed"])) ** 2
+    theory = 1 - ndtr(np.sqrt(arrays["data_sinr_computed"])) ** 2
     assert theory.max() > 0.05
     np.testing.assert_allclose(arrays["data_ser"], theory, atol=0.015)
 
@@ -91,6 +90,7 @@ def test_the_effective_rate_pays_for_training(tmp_path):
     assert summary["effective_sum_rate"] == pytest.approx(0.9 * summary["sum_rate"])
 
 
+@pytest.mark.usefixtures("described_here")
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("csi", ["estimated", "perfect"])
 def test_a_deaf_bs_an_unreachable_ue_and_few_ues_give_no_nan(tmp_path, scheme, csi):

@@ -10,8 +10,7 @@ from airbed.running.batches import shared_settings
 from airbed.studies.sweeps.grid import build_grid
 from airbed.studies.sweeps.points import Point
 from airlink.errors import BadInput
-from channel_server.files.describe import describe
-from orchestrator.docker.topology import Topology
+from orchestrator.docker.topology import Bind, Topology
 from tests.setups_rig import (
     CLUSTERED,
     GAIN,
@@ -27,14 +26,9 @@ from tests.setups_rig import (
     saved,
 )
 
+pytestmark = pytest.mark.usefixtures("described_here")
 GAINS = {"gain_db": GAIN_DB}
 OWN = GAINS | {"pilot": OWN_PILOT}
-
-
-@pytest.fixture(autouse=True)
-def described_here(monkeypatch):
-    """Without a process for each file."""
-    monkeypatch.setitem(lifecycle.job_for.__kwdefaults__, "describe", describe)
 
 
 def test_the_file_sets_the_sizes_the_drops_and_beta(tmp_path):
@@ -108,7 +102,7 @@ def test_what_contradicts_the_file_is_refused(tmp_path, arrays, sets, text):
 
 
 def test_a_set_up_that_is_too_large_for_a_recording_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("airbed.config.inputs.setups.MAX_FRAME_BYTES", 1000)
+    monkeypatch.setattr("airbed.config.checks.MAX_FRAME_BYTES", 1000)
     assert job_for(saved(tmp_path, CLUSTERED))
     with pytest.raises(BadInput, match="a recording holds at most"):
         job_for(saved(tmp_path, CLUSTERED), record=True)
@@ -141,7 +135,8 @@ def test_the_file_is_hidden_from_nodes_and_mounted_for_the_air(tmp_path):
     path = saved(tmp_path, GAINS)
     ready = job_for(path, backend="processes")
     assert ready.plan.wall.hidden == (path,)
-    assert Topology.of(ready.plan).channel_file == path
+    air, *_ = Topology(ready.plan).services(Bind("runs", "runs"), str)
+    assert air.binds[1:] == (Bind(path, path, True),)
     assert path not in str(shared_settings(ready))
 
 

@@ -30,6 +30,7 @@ def test_a_key_with_no_effect_is_named_and_truly_has_none(scheme, key, value):
     same(rates_of({key: value}, scheme=scheme), rates_of(scheme=scheme))
 
 
+@pytest.mark.usefixtures("described_here")
 def test_the_spacing_has_no_effect_with_a_channel_file(tmp_path):
     np.save(tmp_path / "h.npy", 1e-5 * gaussian(np.random.default_rng(0), 4, 3, 2, 2))
     sets = {"file": str(tmp_path / "h.npy"), "axes": "bs,ue,bs_ant,ue_ant", "link": "uplink"}

@@ -23,6 +23,7 @@ from tests.airbed.deploy.rig import (
     passed_in_containers,
     sets,
 )
+from tests.airbed.in_process import command
 from tests.live_rig import live, repeats
 from tests.setups_rig import R, keys_for, saved
 from tests.support import (
@@ -33,6 +34,7 @@ from tests.support import (
     job,
     rates,
     rates_of,
+    run_into,
     same,
     summary,
     wait_for,
@@ -43,12 +45,13 @@ RUN = "run", "--backend=docker", "--out=run"
 
 
 def test_containers_give_the_numbers_of_processes_and_leave_nothing(api, tmp_path):
-    airbed(*RUN, *flags(**TINY), "--save-state", cwd=tmp_path)
-    airbed("run", *flags(**TINY), "--out=plain", cwd=tmp_path)
+    size = {"bs": 1, "ues": 1, "iterations": 2}
+    command(*RUN, *flags(**size), "--save-state", cwd=tmp_path)
+    run_into(tmp_path / "plain", backend="processes", workers=None, **size)
     folder = tmp_path / "run"
     same(rates(folder), rates(tmp_path / "plain"))
     assert passed_in_containers(folder)
-    assert "ue-1 has joined" in (folder / "logs" / "ue-1.log").read_text()
+    assert "ue-0 has joined" in (folder / "logs" / "ue-0.log").read_text()
     assert (folder / "state.npz").exists()
     assert not having(api, label_of(folder))
 

@@ -1,6 +1,5 @@
 """The generated files, and the refusals, with no engine."""
 
-import os
 import re
 import socket
 import tomllib
@@ -14,16 +13,25 @@ import yaml
 
 from airbed.config.request import Live, Request
 from airbed.config.scenario_io import load_scenario
-from airbed.deploy import override
+from airbed.deploy import compose
 from airbed.deploy.compose import compose_file
 from airbed.running.lifecycle import job_for
 from airlink.errors import BadInput
-from orchestrator.docker import image, topology, volumes
+from nodes.loading.inspection import declare
+from orchestrator.docker import image, topology
 from orchestrator.docker.client import connect
 from orchestrator.docker.probe import try_to_connect
 from orchestrator.docker.topology import chosen_prefix, free_subnets
 from tests.airbed.deploy.rig import TINY, flags, own_files, sets
+from tests.airbed.in_process import command
 from tests.support import ROOT, airbed, job
+
+
+@pytest.fixture(scope="module")
+def own_services(tmp_path_factory):
+    """A user's scheme, the keys of a channel file, and the services that run them."""
+    scheme, keys = own_files(tmp_path_factory.mktemp("own"))
+    return scheme, keys, composed(None, keys, scheme=scheme, **TINY)["services"]
 
 
 def composed(seed=None, keys=None, **size):
@@ -88,9 +96,9 @@ def test_each_node_is_hardened_and_alone_with_the_air():
         assert [name for name in services if secret in str(services[name])] == holders
 
 
-def test_under_selinux_only_the_runs_are_relabelled_and_the_nodes_stay_confined(tmp_path):
-    scheme, keys = own_files(tmp_path)
-    services = composed(None, keys, scheme=scheme, **TINY)["services"]
+@pytest.mark.xdist_group("own_services")
+def test_under_selinux_only_the_runs_are_relabelled_and_the_nodes_stay_confined(own_services):
+    *_, services = own_services
     unconfined = {name for name, one in services.items() if "label=disable" in one["security_opt"]}
     assert unconfined == {"configure", "declare", "keys", "air", "orchestrator"}
     assert all("no-new-privileges:true" in one["security_opt"] for one in services.values())
@@ -104,13 +112,13 @@ def test_a_file_has_the_bridge_option_unless_the_engine_is_podman(monkeypatch, t
     if engine:
         version = {"ApiVersion": "1.41", "Components": [{"Name": engine}]}
         monkeypatch.setattr(docker.APIClient, "version", lambda *_, **__: version)
-    override.write_override(job(backend="docker", workers=None), tmp_path)
-    assert ("inhibit_ipv4" in (tmp_path / override.OVERRIDE).read_text()) is kept_off
+    compose.write_override(job(backend="docker", workers=None), tmp_path)
+    assert ("inhibit_ipv4" in (tmp_path / compose.OVERRIDE).read_text()) is kept_off
 
 
-def test_a_users_paths_stay_text_and_only_the_air_mounts_the_channels(tmp_path):
-    scheme, keys = own_files(tmp_path)
-    services = composed(None, keys, scheme=scheme, **TINY)["services"]
+@pytest.mark.xdist_group("own_services")
+def test_a_users_paths_stay_text_and_only_the_air_mounts_the_channels(own_services):
+    scheme, keys, services = own_services
     binds = {
         (name, volume["source"]): volume["bind"]
         for name, service in services.items()
@@ -127,7 +135,8 @@ def test_a_role_gets_a_scheme_that_it_can_use_without_running_it(monkeypatch, tm
     source = job(scheme=own_files(tmp_path)[0]).plan.source
     for role in ("air", "orchestrator", "audit", "bs-0"):
         (tmp_path / role / "scheme.files/stale").mkdir(parents=True)
-    volumes.fill(["bs-0"], volumes.scheme_files(source), volumes.declaration_of(source, 60), tmp_path)
+    declaration = declare(source, 60).dumps(source).encode()
+    topology.fill_volumes(["bs-0"], topology.scheme_files(source), declaration, tmp_path)
     assert {
         role: {path.name for path in (tmp_path / role).iterdir()} for role in ("air", "audit", "bs-0")
     } == {
@@ -144,16 +153,16 @@ def test_a_role_gets_a_scheme_that_it_can_use_without_running_it(monkeypatch, tm
 
 def test_configure_leaves_a_users_own_override_alone(tmp_path):
     ready = job(backend="docker", workers=None)
-    path = tmp_path / override.OVERRIDE
+    path = tmp_path / compose.OVERRIDE
     for _ in range(2):
-        override.write_override(ready, tmp_path)
-    override.remove_override(tmp_path)
+        compose.write_override(ready, tmp_path)
+    compose.remove_override(tmp_path)
     assert not path.exists()
     path.write_text("services: {}")
     with pytest.raises(BadInput, match="did not write"):
-        override.write_override(ready, tmp_path)
+        compose.write_override(ready, tmp_path)
     with pytest.raises(BadInput, match="did not write"):
-        override.remove_override(tmp_path)
+        compose.remove_override(tmp_path)
     assert path.read_text() == "services: {}"
 
 
@@ -171,9 +180,9 @@ def test_an_option_of_any_type_survives_in_the_scenario_file(tmp_path, value):
     ("text", "size"), [("", 7), ("512M", 1 << 29), ("1.5gb", 3 << 29), ("512", 0), ("1M", 0)]
 )
 def test_a_chosen_memory_limit(monkeypatch, text, size):
-    monkeypatch.setenv(topology.NODE_MEMORY_VARIABLE, text)
+    monkeypatch.setenv("AIRBED_NODE_MEMORY", text)
     with nullcontext() if size else pytest.raises(BadInput, match="such as 512M"):
-        assert topology.chosen_memory(topology.NODE_MEMORY_VARIABLE, 7) == size
+        assert topology.chosen_memory("AIRBED_NODE_MEMORY", 7) == size
 
 
 def test_added_packages_stay_text(monkeypatch):
@@ -256,7 +265,7 @@ def test_a_stack_has_a_secret_and_a_network_per_node_and_places_by_label(tmp_pat
     scheme = ROOT / "examples/ota_momentum.py"
     keys = own_files(tmp_path)[1]
     options = *flags(scheme=scheme, **TINY), *sets(keys), "--host=left=bs-*"
-    assert "airbed=left" in airbed("deploy", *options, cwd=tmp_path).stdout
+    assert "airbed=left" in command("deploy", *options, cwd=tmp_path).stdout
     stack = yaml.safe_load((tmp_path / "stack" / "stack.yml").read_text())
     placed = {name: one["deploy"].get("placement") for name, one in stack["services"].items()}
     left, main = ({"constraints": [f"node.labels.airbed == {name}"]} for name in ("left", "main"))
@@ -280,13 +289,15 @@ def test_a_stack_has_a_secret_and_a_network_per_node_and_places_by_label(tmp_pat
     assert "seed" not in environment["AIRBED_SCENARIO"]
     assert "declaration.json" in stack["services"]["orchestrator"]["secrets"]
     assert all((tmp_path / "stack" / secret["file"]).is_file() for secret in stack["secrets"].values())
-    assert "never overwritten" in airbed("deploy", cwd=tmp_path, status=2).stderr
+    assert "never overwritten" in command("deploy", cwd=tmp_path, status=2).stderr
 
 
-def test_subnets_avoid_those_in_use():
-    free = free_subnets("10.9", [IPv4Network("10.9.255.0/24"), IPv4Network("10.9.254.240/30")])
+def test_subnets_avoid_those_in_use(monkeypatch):
+    monkeypatch.setenv("AIRBED_SUBNETS", "10.9")
+    free = free_subnets([IPv4Network("10.9.255.0/24"), IPv4Network("10.9.254.240/30")], 2)
     assert [str(next(free)) for _ in range(2)] == ["10.9.254.248/29", "10.9.254.232/29"]
-    assert not list(free_subnets("10.9", [IPv4Network("10.0.0.0/8")]))
+    with pytest.raises(BadInput, match="not 2 free subnets"):
+        next(free_subnets([IPv4Network("10.0.0.0/8")], 2))
 
 
 @pytest.mark.parametrize("prefix", ["10", "10.1.0.0/16", "8.8", "127.0", "10.300"])
@@ -296,9 +307,9 @@ def test_a_bad_range_is_refused(monkeypatch, prefix):
         chosen_prefix()
 
 
-def test_no_engine_is_said_before_a_folder_is_made(tmp_path):
-    nowhere = os.environ | {"DOCKER_HOST": f"unix://{tmp_path}/none"}
-    done = airbed("run", "--backend=docker", cwd=tmp_path, status=2, env=nowhere)
+def test_no_engine_is_said_before_a_folder_is_made(monkeypatch, tmp_path):
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/none")
+    done = command("run", "--backend=docker", cwd=tmp_path, status=2)
     assert "No Docker engine" in done.stderr and "Traceback" not in done.stderr
     assert not list(tmp_path.iterdir())
 

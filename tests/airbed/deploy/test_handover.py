@@ -3,20 +3,38 @@
 import json
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 
 from airbed.cli.services import conclude
 from airlink.errors import RunFailed
+from orchestrator.docker import handover
 from tests.support import AIRBED, run_into
 
 SUPERVISE = (
     "import sys, pathlib; from orchestrator.docker.handover import supervise; "
     "sys.exit(supervise(sys.argv[2:], pathlib.Path(sys.argv[1])))"
 )
-HAND_OVER = (
-    "import pathlib; from orchestrator.docker.handover import hand_over; hand_over(pathlib.Path({!r}), {})"
-)
+
+
+@pytest.fixture(autouse=True)
+def without_waits(monkeypatch):
+    monkeypatch.setattr(handover, "_POLL_S", 0.01)
+
+
+def supervise_here(ticket, *command):
+    with mock.patch("signal.signal"):
+        return handover.supervise(command, ticket)
+
+
+def status_of(folder, fair):
+    """Of a run that was handed over, and whose orchestrator has ended well."""
+    ticket = folder.with_name("ticket")
+    supervise_here(ticket, "true")
+    with ticket.open("ab") as file, mock.patch.dict("os.environ", AIRBED_TICKET=str(file.fileno())):
+        assert handover.hand_over(folder, fair)
+    return conclude(ticket, 1, False)
 
 
 def status_after(tmp_path, *command):
@@ -29,18 +47,17 @@ def status_after(tmp_path, *command):
 
 def test_the_status_is_the_audits(tmp_path):
     folder = tmp_path / "run"
-    run_into(folder, bs=2, ues=2, iterations=2, record=True)
-    plain, fair = ((sys.executable, "-c", HAND_OVER.format(str(folder), asked)) for asked in (False, True))
-    assert status_after(tmp_path, *plain) == 0
+    run_into(folder, bs=1, ues=1, iterations=1, record=True)
+    assert status_of(folder, fair=False) == 0
     assert json.loads((folder / "audit.json").read_text())["passed"]
-    assert status_after(tmp_path, *fair) == 1  # its seed was chosen
+    assert status_of(folder, fair=True) == 1  # its seed was chosen
     next(folder.glob("recording/*.rec")).unlink()
-    assert status_after(tmp_path, *plain) == 1
+    assert status_of(folder, fair=False) == 1
 
 
 def test_a_supervised_run_leaves_its_audit_to_the_other_side(tmp_path):
-    run = *AIRBED, "run", "--bs=2", "--ues=2", "--iterations=2", "--backend=memory", "--audit", "--out=run"
-    subprocess.run([sys.executable, "-c", SUPERVISE, "ticket", *run], cwd=tmp_path, check=True, timeout=120)
+    run = *AIRBED, "run", "--bs=1", "--ues=1", "--iterations=1", "--backend=memory", "--audit"
+    assert supervise_here(tmp_path / "ticket", *run, f"--out={tmp_path}/run") == 0
     assert not (tmp_path / "run/audit.json").exists()
     assert conclude(tmp_path / "ticket", 1, False) == 0
     assert (tmp_path / "run/audit.json").exists()

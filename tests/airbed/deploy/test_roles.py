@@ -12,11 +12,11 @@ import numpy as np
 import psutil
 import pytest
 
+from tests.airbed.in_process import command
 from tests.live_rig import View, read_events, repeats
 from tests.support import (
     ROOT,
     SMALL,
-    airbed,
     background,
     events,
     finish,
@@ -36,7 +36,7 @@ class Site:
         self._stack = stack
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.address = f"127.0.0.1:{probe.getsockname()[1]}"
-        airbed("keys", *SMALL[:4], *HOSTS, cwd=folder)
+        command("keys", *SMALL[:4], *HOSTS, cwd=folder)
 
     def start(self, *arguments, **options):
         return self._stack.enter_context(background(*arguments, cwd=self.folder, **options))
@@ -65,8 +65,8 @@ def test_each_host_gets_only_its_own_secrets(site):
     secret = (keys / "left" / "bs-0.key").read_text().split('"secret": ')[1].splitlines()[0]
     assert [path.name for path in keys.rglob("*.key") if secret in path.read_text()] == ["bs-0.key"]
     assert {path.stat().st_mode & 0o077 for path in keys.glob("*/*")} == {0}
-    assert "never overwritten" in airbed("keys", cwd=site.folder, status=2).stderr
-    assert "two hosts" in airbed("keys", "--host=a=bs-*", "--host=b=bs-1", cwd=site.folder, status=2).stderr
+    assert "never overwritten" in command("keys", cwd=site.folder, status=2).stderr
+    assert "two hosts" in command("keys", "--host=a=bs-*", "--host=b=bs-1", cwd=site.folder, status=2).stderr
 
 
 @pytest.mark.system
@@ -133,8 +133,10 @@ def test_only_the_air_needs_the_file_of_set_ups(site):
 def test_other_settings_are_refused_with_the_reason(site):
     (site.folder / "air.toml").write_text("[network]\nbs = 4\nues = 3\nspacing_m = 50\n")
     air = site.air("air.toml")
-    boss = site.orchestrate()
-    assert "network.spacing_m = 50.0, and the orchestrator's 100.0" in finish(boss, 2)
+    refused = command(
+        "orchestrate", "--keys=keys/hub", "--air", site.address, *SMALL, cwd=site.folder, status=2
+    )
+    assert "network.spacing_m = 50.0, and the orchestrator's 100.0" in refused.stderr
     finish(air, 1)
 
 
@@ -177,7 +179,7 @@ def test_a_node_that_is_killed_and_started_again_by_hand_rejoins(site):
 
 
 def test_a_node_with_no_air_gives_up(site):
-    assert "Gave up on the air" in finish(site.nodes("right", "--wait=1"), 1)
+    assert "Gave up on the air" in finish(site.nodes("right", "--wait=0.2"), 1)
 
 
 @pytest.mark.system

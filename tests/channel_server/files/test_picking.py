@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from airbed.config.channel_files import overview
 from airbed.config.scenario_io import load_scenario
+from airbed.config.surveys import overview
 from airbed.running.batches import Task, run_task
 from airbed.running.lifecycle import job_for
 from airlink.channel_file import ChannelFile

@@ -1,0 +1,218 @@
+"""The warnings about a run: what may mislead in its rates, and keys and faults that change nothing in it."""
+
+from collections.abc import Iterator
+
+from airbed.config import surveys, timing
+from airbed.config.facts import Facts
+from airbed.config.request import FAIR_GRID_DB, Capabilities
+from airbed.config.scenario import SECTIONS, Scenario
+from airlink.channel_file import Survey
+from airlink.names import BS
+from airlink.scores import LEAST_REALISATIONS, SCORES, BySetup
+from airlink.settings import PublicSettings
+from airlink.wire.messages import BACKHAUL
+from channel_server.physics import geometry
+from nodes.signals.delay_windows import shifts
+from orchestrator.faults.effects import why_idle
+from orchestrator.plan import Plan
+
+_CYCLIC_PREFIX = 144 / 2048  # of a symbol, in 5G NR
+_DEVIATIONS = 3  # delay spreads that hold 95% of a link's power, and clock errors that hold nearly all BSs
+_USUAL_DELAYS = (-0.03, 0.4)  # in a stream's window
+_LEAST_DATA_SYMBOLS = 50  # on each subcarrier. With these, a measured rate is under 0.05 bps/Hz too high.
+
+
+def about(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -> Iterator[str]:
+    scheme, found = plan.scheme, facts.input_file
+    channel = scenario.channel
+    yield from scenario._warnings
+    if found:
+        yield from surveys.warnings(scenario, found)
+        if found.setups and "serves" in found.setups.arrays and not plan.setup.statistics:
+            yield (
+                f"The clusters in channel.setups (serves) have no effect: the BSs of {scheme.name} get no "
+                "statistics here, so each serves every UE."
+            )
+    yield from facts.scheme.warnings
+    if scheme.own_downlink:
+        yield (
+            f"{scheme.name} overrides downlink(). That changes what the UEs hear in training, "
+            "but the score and the data phase use W."
+        )
+    by_iteration = channel.speed_kmh and channel.motion == "gauss-markov" and channel.interval_ms is None
+    if by_iteration and scheme.radio_phases > 3:
+        yield (
+            f"An iteration of {scheme.name} has {scheme.radio_phases} radio phases, and ages the channel "
+            'only as much as one of three. Set channel.motion = "jakes" to charge for them.'
+        )
+    for score in (score for score in SCORES if score.is_due(plan.setup)):
+        if why := score.obstacle(plan.setup):
+            link = " for the downlink" if plan.setup.uplink else ""
+            yield f"This run gives no {score.name.replace('_', ' ')}{link}: {why}."
+        elif isinstance(score.gathering, BySetup) and channel.realisations < LEAST_REALISATIONS:
+            yield (
+                f"The {score.in_a_sentence} comes out too high from only {channel.realisations} "
+                f"realisations. Raise channel.realisations to {LEAST_REALISATIONS} or more."
+            )
+    if plan.setup.subcarriers > 1:
+        yield from _of_delays(scenario, plan, found.survey if found else None)
+    if plan.setup.ofdm:
+        yield from _of_lengths(scenario, plan.setup)
+    yield from idle_keys(scenario, plan, backend)
+
+
+def _of_lengths(scenario: Scenario, setup: PublicSettings) -> Iterator[str]:
+    channel = scenario.channel
+    lasts_ms = timing.iteration_ms(scenario)
+    interval_ms = channel.interval_ms or timing.ITERATION_MS
+    if channel.speed_kmh and lasts_ms > 1.01 * interval_ms:
+        yield (
+            f"Three phases of these blocks last {lasts_ms:.3g} ms, and the channel moves on by only "
+            f"{interval_ms:.3g} ms. Set channel.interval_ms = {lasts_ms:.3g} to charge for them."
+        )
+    if 0 < (each := setup.data_symbols // setup.subcarriers) < _LEAST_DATA_SYMBOLS:
+        yield (
+            f"The data phase has only {each} symbols on each subcarrier, so it measures too high an SINR and "
+            f"too few errors. Raise data.symbols to {_LEAST_DATA_SYMBOLS * setup.subcarriers} or more."
+        )
+
+
+def _of_delays(scenario: Scenario, plan: Plan, survey: Survey | None) -> Iterator[str]:
+    """`survey` is that of the channel file, if there is one."""
+    setup, model = plan.setup, plan.air_settings.model
+    if setup.perfect_csi:
+        yield (
+            'training.csi = "perfect" only takes the noise out of training. On subcarriers, delays still '
+            "leak one pilot into another, so no node knows its channels perfectly."
+        )
+    if scenario.channel.setups:
+        yield (
+            "channel.setups has no distances, so its links have no propagation delay. Only "
+            "ofdm.delay_spread_ns and radio.bs_clock_error_ns make its subcarriers differ."
+        )
+    longest_s = _DEVIATIONS * (scenario.ofdm.delay_spread_ns + scenario.radio.bs_clock_error_ns) * 1e-9
+    if model and not plan.air_settings.file:  # the delays within a file are not known
+        longest_s += geometry.longest_delay(model)
+    if longest_s > (prefix_s := _CYCLIC_PREFIX / setup.spacing_hz):
+        yield (
+            f"Delays reach about {longest_s * 1e6:.3g} µs, and the cyclic prefix of 5G NR lasts "
+            f"{prefix_s * 1e6:.3g} µs at {scenario.ofdm.spacing_khz:g} kHz. The air takes the prefix to be "
+            "long enough, so the rates leave out interference between symbols."
+        )
+    if setup.wideband and survey:
+        yield from _misplaced_delays(setup, survey)
+
+
+def _misplaced_delays(setup: PublicSettings, survey: Survey) -> Iterator[str]:
+    delay = -survey.mean_delay if setup.mirrored else survey.mean_delay
+    first, last = (share / shifts(setup) for share in _USUAL_DELAYS)
+    if not first < delay < last:
+        us = 1e6 / setup.spacing_hz
+        yield (
+            f"The mean delay in channel.file is {delay * us:.3g} µs, and a wideband scheme expects it "
+            f"from 0 to about {last * us:.3g} µs. Time each UE to its earliest path, or use a longer "
+            "training.pilot_length. If the delays run backwards, conjugate the file."
+        )
+
+
+def idle_keys(scenario: Scenario, plan: Plan, backend: Capabilities) -> Iterator[str]:
+    """A key that has its default is never named, since a run folder's scenario spells those out."""
+    named = set()
+    for applies, why, keys in _cases(scenario, plan, backend):
+        for key in keys.split() if applies else ():
+            section, name = key.split(".")
+            value = getattr(getattr(scenario, section), name)
+            if value != SECTIONS[section].model_fields[name].default and key not in named:
+                named.add(key)
+                yield f"{key} has no effect: {why}."
+    if plan.source.trusted and plan.setup.options.get("lsfd") and not plan.setup.uplink:
+        yield "training.options.lsfd has no effect: it is for the uplink. Add --uplink."
+    for spec, fault in plan.faults.faults.items():
+        if reason := why_idle(plan, fault):
+            yield f"The fault {spec} has no effect on what is heard: {reason}."
+
+
+def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[bool, str, str]]:
+    """Whether each case holds, why its keys do nothing then, and those keys."""
+    network = scenario.network
+    channel = scenario.channel
+    scheme = plan.scheme
+    layout = "network.spacing_m network.layout network.area_m network.wrap_around"
+    delays = any(fault.ms or fault.jitter_ms for fault in plan.air_settings.faults)
+    placed = bool(network.bs_positions and network.ue_positions)
+    # A run's stored scenario has these two as well, and says nothing of --fair.
+    training = scenario.training
+    as_fair_sets_them = training.power_limit == "enforce" and training.beta_step_db == FAIR_GRID_DB
+    from_file = f"the {'gains' if channel.setups else 'channels'} come from channel.{channel.input_key}"
+    return [
+        (bool(channel.input_file), from_file, layout),
+        (bool(channel.input_file and not network.bs_positions), from_file, "network.bs_height_m"),
+        (placed, "every position is given", "network.spacing_m"),
+        (network.layout == "random" and bool(network.area_m), "the BSs stand at random", "network.spacing_m"),
+        (
+            not channel.speed_kmh,
+            "channel.speed_kmh is 0",
+            "channel.motion channel.carrier_ghz channel.interval_ms",
+        ),
+        (
+            not plan.setup.ofdm,
+            "the air is narrowband until ofdm.subcarriers is set",
+            "ofdm.spacing_khz ofdm.delay_spread_ns radio.bs_clock_error_ns",
+        ),
+        (
+            plan.setup.subcarriers == 1,
+            "no delay turns a lone subcarrier",
+            "ofdm.delay_spread_ns radio.bs_clock_error_ns",
+        ),
+        (not channel.shadowing_db, "channel.shadowing_db is 0", "channel.shadowing_decorrelation_m"),
+        (
+            max(plan.setup.bs_antennas) == 1,
+            "each BS has one antenna",
+            "channel.bs_correlation channel.angular_spread_deg",
+        ),
+        (max(plan.setup.ue_antennas) == 1, "each UE has one antenna", "channel.ue_correlation"),
+        (plan.setup.perfect_csi, 'training.csi = "perfect" uses orthogonal pilots', "training.pilots"),
+        (scheme.percentile is not None, f"{scheme.name} chooses its own β", "training.power_scaling"),
+        (not plan.schedule.uplinks, f"{scheme.name} has no uplink that β scales", "training.power_scaling"),
+        (
+            plan.schedule.scaling.fixed is not None and not as_fair_sets_them,
+            "β is fixed beforehand",
+            "training.beta_step_db",
+        ),
+        (plan.one_shot, f"{scheme.name} does not iterate", "training.tolerance radio.drift_deg"),
+        (
+            plan.designs_once and plan.source.trusted,
+            f"{scheme.name} does not iterate",
+            "training.step training.start",
+        ),
+        (
+            not plan.air_settings.backhaul,
+            f"{scheme.name} uses no backhaul" + (" outside planning" if scheme.planning else ""),
+            "backhaul.delay backhaul.bits backhaul.allowed",
+        ),
+        (
+            not any((phase.kind, phase.sender) == (BACKHAUL, BS) for phase in scheme.iteration),
+            f"the BSs of {scheme.name} send nothing over the backhaul once the iterations have begun",
+            "backhaul.delay",
+        ),
+        (
+            not backend.own_processes,
+            f"the {backend.name} back end does not wait in real time",
+            "run.realtime",
+        ),
+        (
+            not (plan.air_settings.realtime or delays),
+            "there is no delay in ms and no real time",
+            "run.deadline_ms",
+        ),
+        (
+            backend.own_processes and not backend.scheduler,
+            f"the {backend.name} back end has no workers",
+            "run.workers",
+        ),
+        (
+            not (backend.own_processes and backend.scheduler),
+            "no node runs on a cluster's worker",
+            "run.air_address",
+        ),
+    ]
