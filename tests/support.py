@@ -1,6 +1,7 @@
 """What many tests share: small jobs, the command as a user calls it, and watching processes."""
 
 import html
+import io
 import json
 import os
 import re
@@ -8,14 +9,16 @@ import shlex
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
 import pytest
 
+from airbed.cli import app, run_app
 from airbed.cli.options import settings as flags_to_settings
 from airbed.config.request import Request
 from airbed.config.scenario_io import load_scenario
@@ -72,6 +75,21 @@ def airbed(*arguments, cwd, status=0, **options):
     )
     assert done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def command(*arguments, cwd=".", status=0):
+    """As `airbed`, in this process: for tests that are not about the command's start."""
+    words = ["airbed", *map(str, arguments)]
+    with (
+        chdir(cwd),
+        mock.patch("sys.argv", words),
+        redirect_stdout(io.StringIO()) as out,
+        redirect_stderr(io.StringIO()) as err,
+        pytest.raises(SystemExit) as ending,
+    ):
+        run_app(app, "airbed")
+    assert (ending.value.code or 0) == status, out.getvalue() + err.getvalue()
+    return subprocess.CompletedProcess(words, status, out.getvalue(), err.getvalue())
 
 
 @contextmanager

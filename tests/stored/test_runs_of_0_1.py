@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import airbed as api
-from tests.airbed.cli.calling import call
+from tests.support import command
 from tests.support import rates, same
 
 HERE = Path(__file__).parent / "format-1"
@@ -25,17 +25,17 @@ def test_a_run_folder_loads_whole(stored):
         (2, 2, 2, 2, 2),
     )
     assert result.rates[:, -1].sum(axis=1).mean() == pytest.approx(result.summary["sum_rate"])
-    call("report", "finished", cwd=stored)
+    command("report", "finished", cwd=stored)
     assert "restart:bs-1@1" in (stored / "finished" / "report.html").read_text()
 
 
 def test_its_recording_passes_the_audit(stored):
-    shown = call("audit", "finished", cwd=stored).stdout
+    shown = command("audit", "finished", cwd=stored).stdout
     assert [line.split()[1] for line in shown.splitlines()[:5]] == ["pass"] * 5
 
 
 def test_its_scenario_still_runs(stored):
-    call("run", "finished/scenario.toml", "--backend=memory", "--workers=1", "--out=again", cwd=stored)
+    command("run", "finished/scenario.toml", "--backend=memory", "--workers=1", "--out=again", cwd=stored)
     assert rates(stored / "again").shape == rates(stored / "finished").shape
 
 

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 import airbed as api
-from tests.airbed.cli.calling import call
+from tests.support import command
 from tests.support import ROOT, summary
 
 HERE = ROOT / "tests/stored/format-1"
@@ -17,7 +17,7 @@ SWEEP = "--scheme=ota,local-mmse --vary=network.ues=2,3 --bs=2 --iterations=3 --
 def test_a_recording_of_a_users_scheme_passes_the_audit(tmp_path):
     run = shutil.copytree(HERE / "own-scheme", tmp_path / "run")
     (run / "audit.json").unlink()
-    call("audit", run, cwd=tmp_path)
+    command("audit", run, cwd=tmp_path)
     assert json.loads((run / "audit.json").read_text())["passed"] is True
 
 
@@ -27,7 +27,7 @@ def test_an_audited_run_opens_with_its_old_verdict(tmp_path):
     assert result.scenario.training.options == {"momentum": 0.2}
     assert result.sum_rate == pytest.approx(summary(HERE / "own-scheme")["sum_rate"])
     (run / "report.html").unlink()
-    call("report", run, cwd=tmp_path)
+    command("report", run, cwd=tmp_path)
     assert "ota-momentum" in (run / "report.html").read_text()
 
 
@@ -35,7 +35,7 @@ def test_a_sweep_keeps_its_seed_its_columns_and_its_points(tmp_path, monkeypatch
     """No seed is given, so it must come from the folder."""
     monkeypatch.setattr("airbed.studies.sweeps.sweep.render", lambda chart, file_type: b"plot")  # it is slow
     sweep = shutil.copytree(HERE / "sweep", tmp_path / "sweep")
-    call("sweep", *SWEEP.split(), "--out", sweep, cwd=tmp_path)
+    command("sweep", *SWEEP.split(), "--out", sweep, cwd=tmp_path)
     for table in ("sweep.csv", "curves.csv"):
         then, now = (csv.DictReader((f / table).read_text().splitlines()) for f in (HERE / "sweep", sweep))
         for old, new in zip(then, now, strict=True):

@@ -1,17 +1,11 @@
 """Tiny recorded runs and their verdicts."""
 
-import io
 import json
 import textwrap
-from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
-from subprocess import CompletedProcess
 from unittest import mock
 
-import pytest
-
 from airbed.audit import audit_run
-from airbed.cli import app, run_app
 from airbed.cli.options import settings
 from airbed.config.request import Request
 from airbed.config.scenario_io import load_scenario
@@ -36,19 +30,6 @@ TAIL = '\nSCHEME = Scheme(name="mine", bs=BS, ue=UE, iteration=(DL, UL1), files=
 
 # Each rotation of each BS takes a process. This is for a test in which no rotation has a leak to find.
 few_rotations = mock.patch("airbed.audit.replays.check.ROTATIONS", 2)
-
-
-def command(*arguments, status=0):
-    """`airbed`, in this process."""
-    with (
-        mock.patch("sys.argv", ["airbed", *map(str, arguments)]),
-        redirect_stdout(io.StringIO()) as out,
-        redirect_stderr(io.StringIO()) as err,
-        pytest.raises(SystemExit) as ending,
-    ):
-        run_app(app, "airbed")
-    assert (ending.value.code or 0) == status, out.getvalue() + err.getvalue()
-    return CompletedProcess(arguments, status, out.getvalue(), err.getvalue())
 
 
 def record(folder, sets=None, faults=(), fair=False, **flags):

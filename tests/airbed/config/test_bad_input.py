@@ -6,8 +6,7 @@ import pytest
 from airbed.config.scenario_io import dump_scenario, load_scenario, parse_settings
 from airbed.running.lifecycle import job_for
 from airlink.errors import BadInput
-from tests.airbed.in_process import command
-from tests.support import SMALL, gaussian, job, rates, rates_of, same
+from tests.support import SMALL, command, gaussian, job, rates, rates_of, same
 
 
 @pytest.mark.parametrize(

@@ -23,12 +23,12 @@ from tests.airbed.deploy.rig import (
     passed_in_containers,
     sets,
 )
-from tests.airbed.in_process import command
 from tests.live_rig import live, repeats
 from tests.setups_rig import R, keys_for, saved
 from tests.support import (
     airbed,
     background,
+    command,
     events,
     finish,
     job,

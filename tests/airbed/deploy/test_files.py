@@ -23,8 +23,7 @@ from orchestrator.docker.client import connect
 from orchestrator.docker.probe import try_to_connect
 from orchestrator.docker.topology import chosen_prefix, free_subnets
 from tests.airbed.deploy.rig import TINY, flags, own_files, sets
-from tests.airbed.in_process import command
-from tests.support import ROOT, airbed, job
+from tests.support import ROOT, airbed, command, job
 
 
 @pytest.fixture(scope="module")

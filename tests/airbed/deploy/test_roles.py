@@ -12,12 +12,12 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.airbed.in_process import command
 from tests.live_rig import View, read_events, repeats
 from tests.support import (
     ROOT,
     SMALL,
     background,
+    command,
     events,
     finish,
     gaussian,

@@ -14,8 +14,7 @@ from airbed import report
 from airbed.config.request import Request
 from airbed.report import write_page, write_report
 from airbed.running import lifecycle
-from tests.airbed.cli.calling import call
-from tests.support import SCHEMES, job, rates, repeat_command, run_into, same, summary
+from tests.support import SCHEMES, command, job, rates, repeat_command, run_into, same, summary
 
 FAULTS = ["kill:bs-1@4", "delay:ue-2@2-3,ms=250"]
 MARKUP = "<img src=x onerror=alert(1)> & {{ 7*7 }}"
@@ -91,7 +90,7 @@ def test_a_users_words_stay_text_and_the_command_repeats_the_run(tmp_path):
     assert "The audit found a violation." in page
     assert f"ue-1, iteration 0, phase ul1, {MARKUP}" in html.unescape(page)
 
-    call(*repeat_command(folder), cwd=tmp_path)
+    command(*repeat_command(folder), cwd=tmp_path)
     same(rates(tmp_path / "runs/latest"), rates(folder))
     assert "Convergence" in charts((tmp_path / "runs/latest/report.html").read_text())
 
@@ -105,7 +104,7 @@ def test_a_comparison_tells_every_run_apart(tmp_path):
     for scheme in SCHEMES:
         run_into(tmp_path / scheme / "run", scheme=scheme)
     run_into(tmp_path / "longer", iterations=12)
-    done = call("report", *(f"{scheme}/run" for scheme in SCHEMES), "longer", cwd=tmp_path)
+    done = command("report", *(f"{scheme}/run" for scheme in SCHEMES), "longer", cwd=tmp_path)
     page = (tmp_path / done.stdout.strip()).read_text()
     lines = [p for p in charts(page)["Convergence"].iter("path") if p.get("stroke-width")]
     assert len({line.get("stroke") for line in lines}) == len(lines) == 7
@@ -144,5 +143,7 @@ def test_a_report_that_cannot_be_written_does_not_fail_the_run(tmp_path, monkeyp
 
 
 def test_the_command_refuses_what_is_no_run_and_overwrites_only_pages(faulty, tmp_path):
-    assert "no run folder" in call("report", "absent", cwd=tmp_path, status=2).stderr
-    assert ".html" in call("report", faulty, "--out", faulty / "results.npz", cwd=tmp_path, status=2).stderr
+    assert "no run folder" in command("report", "absent", cwd=tmp_path, status=2).stderr
+    assert (
+        ".html" in command("report", faulty, "--out", faulty / "results.npz", cwd=tmp_path, status=2).stderr
+    )

@@ -19,8 +19,7 @@ from airbed.running import lifecycle
 from airbed.studies.sweeps import sweep
 from airbed.studies.sweeps.grid import Combination
 from tests import support
-from tests.airbed.cli.calling import call
-from tests.support import into, job, rates_of, run_into, same
+from tests.support import command, into, job, rates_of, run_into, same
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +72,7 @@ def test_plot_draws_the_curve_and_the_fault(finished):
 
 def test_exports_read_back_exactly(finished, tmp_path):
     result = airbed.load(finished)
-    call("export", finished, "out/é 1.MAT", cwd=tmp_path)
+    command("export", finished, "out/é 1.MAT", cwd=tmp_path)
     mat = loadmat(tmp_path / "out/é 1.MAT")
     np.testing.assert_array_equal(mat["rates"], result.rates)
     np.testing.assert_array_equal(mat["H"], result.state.H)
@@ -86,7 +85,7 @@ def test_exports_read_back_exactly(finished, tmp_path):
     np.testing.assert_array_equal(
         result.rates[table["drop"], table["iteration"], table["ue"]], table["rate_bps_hz"]
     )
-    assert ".mat or .csv" in call("export", finished, "a.xlsx", cwd=tmp_path, status=2).stderr
+    assert ".mat or .csv" in command("export", finished, "a.xlsx", cwd=tmp_path, status=2).stderr
 
 
 def test_an_interrupted_run_gives_its_finished_drops(tmp_path):

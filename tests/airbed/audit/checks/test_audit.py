@@ -16,9 +16,9 @@ from airlink.wire.messages import Order, Slot
 from airlink.wire.recording import HEADER, read_entries
 from channel_server.rounds.inboxes import Inboxes
 from orchestrator.schedule import Schedule, Step
-from tests.airbed.audit.rig import NO_WALL, command, saved
+from tests.airbed.audit.rig import NO_WALL, saved
 from tests.channel_server.rig import Meddled
-from tests.support import ROOT, SMALL, airbed, gaussian, into, job, run_into, summary
+from tests.support import ROOT, SMALL, airbed, command, gaussian, into, job, run_into, summary
 
 EXAMPLE = (ROOT / "examples" / "ota_momentum.py").read_text()
 

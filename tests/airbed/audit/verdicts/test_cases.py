@@ -9,7 +9,6 @@ from tests.airbed.audit.rig import (
     CASES,
     case,
     claimed,
-    command,
     few_rotations,
     findings,
     judge,
@@ -19,7 +18,7 @@ from tests.airbed.audit.rig import (
     saved,
     scheme_with,
 )
-from tests.support import airbed, rates, summary
+from tests.support import airbed, command, rates, summary
 
 FOUR_BY_SIX = {"bs": 4, "ues": 6, "iterations": 1}
 

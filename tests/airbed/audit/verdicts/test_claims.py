@@ -13,7 +13,6 @@ from airlink.wire.codec import encode
 from airlink.wire.messages import Slot
 from tests.airbed.audit.checks.test_audit import at_order, rewrite
 from tests.airbed.audit.rig import (
-    command,
     few_rotations,
     findings,
     judge,
@@ -23,7 +22,7 @@ from tests.airbed.audit.rig import (
     saved,
     scheme_with,
 )
-from tests.support import ROOT, rates_of, summary
+from tests.support import ROOT, command, rates_of, summary
 
 THREE = {"bs": 3, "ues": 3, "iterations": 1, "fair": True}
 ALLOWED = {"backhaul.allowed": True}
