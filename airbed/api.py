@@ -12,8 +12,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
 from datetime import date, time
 from pathlib import Path
 from typing import Any, Literal, SupportsIndex
@@ -37,21 +36,6 @@ _HINTS = {
     "training.scheme": " Give its file. In a notebook, begin its cell with %%writefile mine.py.",
 }
 _GRACE_S = 30  # for an interrupted child to stop its nodes and write what has finished
-
-
-@dataclass
-class _ApiRequest:
-    """The arguments of `run` on their way to the child. Values are as `_plain` gives them."""
-
-    scenario: str | None
-    settings: dict[str, Any]
-    faults: list[Any]
-    out: str | None
-    force: bool
-    progress: bool
-    audit: bool
-    fair: bool
-    setups_in_scratch: bool = False
 
 
 def run(
@@ -116,17 +100,17 @@ def run(
     keys |= _dotted(settings or {}) | _dotted(named)
     if isinstance(keys.get("channel.setups"), Mapping):
         raise BadInput("channel.setups should be a path. Give arrays as setups={...}.")
-    request = _ApiRequest(
-        scenario=_path("scenario", scenario),
-        settings={key: _plain(key, value) for key, value in keys.items()},
-        faults=specs,
-        out=_path("out", out),
-        force=bool(force),
-        progress=bool(progress),
-        audit=bool(audit),
-        fair=bool(fair),
-    )
-    result = load(_ask_child(request) if setups is None else _ask_with_setups(request, setups))
+    file = _path("scenario", scenario)
+    plain = {key: _plain(key, value) for key, value in keys.items()}
+    flags = {"force": bool(force), "quiet": not progress, "audit": bool(audit), "fair": bool(fair)}
+    with ExitStack() as stack:
+        if isinstance(setups, str | os.PathLike):
+            plain["channel.setups"] = _path("setups", setups)
+        elif setups is not None:
+            plain["channel.setups"] = str(stack.enter_context(_scratch_file(setups)))
+            flags["setups_in_scratch"] = True
+        folder = _ask_child(file, plain, specs, _path("out", out), flags)
+    result = load(folder)
     if not progress:  # which shows them itself
         for warning in result.summary["warnings"]:
             warnings.warn(warning, stacklevel=2)
@@ -192,23 +176,12 @@ def _from_plain(value: Any) -> Any:
     return from_plain(value) if isinstance(value, dict) else value
 
 
-def _ask_with_setups(request: _ApiRequest, setups: object) -> str:
-    """Arrays travel in a scratch file, which the child moves to the run folder."""
-    if isinstance(setups, str | os.PathLike):
-        request.settings["channel.setups"] = _path("setups", setups)
-        return _ask_child(request)
-    with _scratch_file(setups) as path:
-        request.settings["channel.setups"] = str(path)
-        request.setups_in_scratch = True
-        try:
-            return _ask_child(request)
-        except AirbedError as error:  # that path means nothing to the caller
-            raise type(error)(str(error).replace(f"channel.setups {path}", "setups")) from None
-
-
 @contextmanager
 def _scratch_file(setups: object) -> Iterator[Path]:
-    """An .npz file of the arrays. An entry of None is left out, and so are the notes that `loadmat` adds."""
+    """An .npz file of the arrays, which the child moves to the run folder.
+
+    An entry of None is left out, and so are the notes that `loadmat` adds.
+    """
     if not isinstance(setups, Mapping):
         raise BadInput(
             'setups should be a path, or arrays by name, such as {"gain_db": gains}, '
@@ -225,7 +198,10 @@ def _scratch_file(setups: object) -> Iterator[Path]:
                         npy.write_array(member, array, allow_pickle=False)
         except OSError as error:
             raise cannot_write(path, error) from None
-        yield path
+        try:
+            yield path
+        except AirbedError as error:  # that path means nothing to the caller
+            raise type(error)(str(error).replace(f"channel.setups {path}", "setups")) from None
 
 
 def _numbers(name: str, value: Any) -> NDArray[Any]:
@@ -240,7 +216,7 @@ def _numbers(name: str, value: Any) -> NDArray[Any]:
     return array
 
 
-def _ask_child(request: _ApiRequest) -> str:
+def _ask_child(*arguments: object) -> str:
     """The run's folder. What the child prints goes to sys.stderr, which a notebook shows."""
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     shown = 0
@@ -256,7 +232,7 @@ def _ask_child(request: _ApiRequest) -> str:
         try:
             return child.call(
                 f"{__name__}:_run_in_child",
-                request,
+                *arguments,
                 returns=str,
                 wait_s=math.inf,  # each wait within the run has its own limit
                 grace_s=_GRACE_S,
@@ -268,7 +244,10 @@ def _ask_child(request: _ApiRequest) -> str:
             raise RunFailed(f"The run's process {error.fate}.") from None
 
 
-def _run_in_child(request: _ApiRequest) -> str:
+def _run_in_child(
+    file: str | None, settings: dict[str, Any], faults: list[Any], out: str | None, flags: dict[str, Any]
+) -> str:
+    """Values are as `_plain` gives them, and `flags` are fields of `Request`."""
     for stop in (signal.SIGTERM, signal.SIGINT):
         signal.signal(stop, signal.default_int_handler)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])  # the calling thread may have blocked it
@@ -276,16 +255,7 @@ def _run_in_child(request: _ApiRequest) -> str:
     from airbed.config.scenario_io import load_scenario  # the caller's process loads neither
     from airbed.running import lifecycle
 
-    settings = {key: _from_plain(value) for key, value in request.settings.items()}
-    file = Path(request.scenario) if request.scenario else None
-    scenario = load_scenario(file, settings, _from_plain(request.faults))
-    wishes = Request(
-        setups_in_scratch=request.setups_in_scratch,
-        out=Path(request.out) if request.out else None,
-        quiet=not request.progress,
-        table=False,
-        audit=request.audit,
-        fair=request.fair,
-        force=request.force,
-    )
-    return str(lifecycle.run(scenario, wishes).folder.path.resolve())
+    settings = {key: _from_plain(value) for key, value in settings.items()}
+    scenario = load_scenario(Path(file) if file else None, settings, _from_plain(faults))
+    request = Request(out=Path(out) if out else None, table=False, **flags)
+    return str(lifecycle.run(scenario, request).folder.path.resolve())

@@ -20,8 +20,7 @@ from typing import Any, BinaryIO
 
 import numpy.random  # noqa: F401  (loaded lazily otherwise, in every child)
 
-from airlink.host.arithmetic import kernel_choices
-from airlink.host.system import ONE_THREAD
+from airlink.host.system import ONE_THREAD, kernel_choices
 from airlink.wire.codec import decode, encode, make_decoders
 from airlink.wire.messages import Failure, Order, Welcome
 from airlink.wire.recording import HEADER, Entry, dumps, read_entries

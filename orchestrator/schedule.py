@@ -22,16 +22,10 @@ class Step(NamedTuple):
     scaled: bool = False  # it carries β
 
 
-_DATA_STEPS = (
-    Step(Phase(DATA, DOWNLINK, BS)),
-    Step(Phase(DATA_REPORT, FEEDBACK, UE), score=True),
-    Step(Phase(UPLINK_DATA, UPLINK, UE), score=True),
-)
-
-
-def data_steps(uplink: bool) -> tuple[Step, ...]:
+def data_steps(uplink: bool) -> list[Step]:
     """What follows training in a run that sends test symbols."""
-    return _DATA_STEPS if uplink else _DATA_STEPS[:-1]
+    downlink = [Step(Phase(DATA, DOWNLINK, BS)), Step(Phase(DATA_REPORT, FEEDBACK, UE), score=True)]
+    return [*downlink, Step(Phase(UPLINK_DATA, UPLINK, UE), score=True)] if uplink else downlink
 
 
 @dataclass(frozen=True)

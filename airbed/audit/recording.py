@@ -23,7 +23,7 @@ from airbed.upgrade.recordings import Recording, open_recording
 from airlink.arrays import Flags
 from airlink.errors import BadInput
 from airlink.events import Ended, Started
-from airlink.host.arithmetic import arithmetic
+from airlink.host.system import arithmetic
 from airlink.incidents import Cause, IncidentKind
 from airlink.names import AIR, CONTAINER, ORCHESTRATOR, is_node
 from airlink.wire.codec import Malformed, decode

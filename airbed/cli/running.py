@@ -32,7 +32,7 @@ def run(
 
 
 def scenario_to_run(options: RunOptions, **flags: Any) -> "Scenario":
-    from airbed.running.resuming import scenario_for
+    from airbed.running.lifecycle import scenario_for
 
     settings = options.settings(**flags)
     return scenario_for(

@@ -15,7 +15,7 @@ from airlink.sockets.keys import Credentials, key_file, make_keys
 from nodes.loading import catalogue
 from nodes.wall.settings import WallSettings
 from orchestrator.faults.specs import select
-from orchestrator.launchers.forks import Forks
+from orchestrator.launchers.processes import Forks
 
 _POLL_S = 0.2
 

@@ -1,4 +1,4 @@
-"""The run's side of the live view: its pace, its pauses, its faults by hand and its end.
+"""The run's side of the live view: its picture, its pace, its pauses, its faults by hand and its end.
 
 The conductor calls `before` and `see`. The thread that talks to the page's server calls `obey` and `update`.
 """
@@ -10,17 +10,83 @@ from collections.abc import Callable
 
 from airbed.config.job import Job, amended
 from airbed.config.sizing import check_room
-from airbed.live.link import Answer, Control, FaultSpan, NewFault, State, Status, Update
-from airbed.live.picture import Picture
+from airbed.live import link
+from airbed.live.link import Answer, NewFault, Node, NodeCondition, Point, Status
 from airbed.results.folder import RunFolder
+from airlink.arrays import Real
 from airlink.errors import BadInput
 from airlink.events import Observer, Warned
+from airlink.incidents import Cause, IncidentKind
+from airlink.names import BS, UE
+from airlink.scores import RATES, UPLINK_RATES
+from airlink.states import NodeState
 from airlink.wire.control import Amend, Carriers, PhaseReport
 from orchestrator.faults import edits
 from orchestrator.plan import Plan
 
 _INSPECT_EVERY_S = 0.25
 _SLICE_S = 0.05  # a signal's handler cannot wake a wait
+_CONDITIONS: dict[NodeCondition, tuple[Cause, ...]] = {
+    "late": (Cause.TRANSMISSION_LATE, Cause.RECEPTION_LATE, Cause.RECEPTION_STALE, Cause.PAUSED),
+    "cut off": (
+        Cause.TRANSMISSION_DROPPED,
+        Cause.RECEPTION_DROPPED,
+        Cause.TRANSMISSION_REFUSED,
+        Cause.CUT_OFF,
+    ),
+    "dead": (Cause.KILLED, Cause.LOST),
+}
+_CONDITION_OF: dict[str, NodeCondition] = {why: one for one, causes in _CONDITIONS.items() for why in causes}
+_LEAST_SHARE = 0.005
+
+
+class Picture:
+    """What the page shows, from the air's reports: the last iteration, and a point for each one unsent."""
+
+    def __init__(self) -> None:
+        self.iteration: int | None = None  # the last that was scored
+        self.latest: Point = ()
+        self.carriers = Carriers()
+        self.unsent: list[Point] = []
+        self._rates: Real | None = None
+        self._uplink_rates: Real | None = None
+        self._misses: dict[int, dict[str, str]] = {}  # their causes by node, in this iteration and the next
+
+    def see(self, closed: PhaseReport) -> None:
+        for one in closed.incidents:
+            if one.what is IncidentKind.MISS:
+                self._misses.setdefault(closed.slot.iteration, {})[one.node] = one.why
+        if (rates := closed.score(RATES)) is None:
+            return
+        self.iteration = closed.slot.iteration
+        self._misses.pop(self.iteration - 1, None)
+        self._rates = rates
+        self._uplink_rates = closed.score(UPLINK_RATES)
+        self.latest = (float(rates.sum()), float(rates.min()))
+        if self._uplink_rates is not None:
+            self.latest += (float(self._uplink_rates.sum()),)
+        self.unsent.append(self.latest)
+
+    def nodes(self, plan: Plan) -> dict[str, Node]:
+        nodes = {name: Node("alive") for name in plan.setup.nodes}
+        if self.iteration is None or self._rates is None:
+            return nodes
+        down = plan.faults.down(self.iteration)  # a CPU may have no phase to miss
+        excuses = {name: NodeState.LIVE.after(how).excuse for name, how in down.items()}
+        for name, why in (self._misses.get(self.iteration, {}) | excuses).items():
+            nodes[name] = Node(_CONDITION_OF[why], str(why))
+        for k, rate in enumerate(self._rates[0].tolist()):
+            ue = nodes[f"{UE}-{k}"]
+            ue.rate = rate
+            ue.uplink_rate = None if self._uplink_rates is None else float(self._uplink_rates[0, k])
+            ue.carriers = self._carriers_of(k)
+        return nodes
+
+    def _carriers_of(self, k: int) -> dict[str, float]:
+        if self.carriers.bs is None or self.carriers.share is None:
+            return {}
+        pairs = zip(self.carriers.bs[k].tolist(), self.carriers.share[k].tolist(), strict=True)
+        return {f"{BS}-{b:.0f}": round(share, 3) for b, share in pairs if share >= _LEAST_SHARE}
 
 
 class Controls:
@@ -67,7 +133,7 @@ class Controls:
                 self._inspected = self._picture.iteration
                 self._news = True
 
-    def obey(self, command: NewFault | Control) -> Answer:
+    def obey(self, command: NewFault | link.Control) -> Answer:
         with self._changed:
             self._news = True
             self._changed.notify()
@@ -87,7 +153,7 @@ class Controls:
             self._ending = (Status.FAILED if error else Status.ENDED), error
             self._news = True
 
-    def update(self) -> Update | None:
+    def update(self) -> link.Update | None:
         """What has changed since the last call, if anything has."""
         with self._changed:
             if not self._news:
@@ -97,7 +163,7 @@ class Controls:
             plan = self._job.plan
             status, error = self._ending or (self._status(), None)
             sum_rate, weakest, uplink = (*picture.latest, None, None, None)[:3]
-            state = State(
+            state = link.State(
                 iteration=picture.iteration,
                 iterations=plan.schedule.iterations,
                 sum_rate=sum_rate,
@@ -107,21 +173,22 @@ class Controls:
                 status=status,
                 error=error,
                 nodes=picture.nodes(plan),
-                faults=[FaultSpan(spec, one.first, one.last) for spec, one in plan.faults.faults.items()],
+                faults=[
+                    link.FaultSpan(spec, one.first, one.last) for spec, one in plan.faults.faults.items()
+                ],
             )
-            return Update(state, picture.take_points())
+            points, picture.unsent = picture.unsent, []
+            return link.Update(state, points)
 
     def _status(self) -> Status:
         scored = -1 if self._picture.iteration is None else self._picture.iteration
         if self.stopping or scored == self._job.plan.schedule.iterations:
             return Status.STOPPING
         if self._until < math.inf:
-            return Status.PAUSED if self._is_still(scored) else Status.PAUSING
+            # It is still if nothing that the page shows will change before the next command.
+            is_still = scored >= self._until and self._inspected == self._picture.iteration
+            return Status.PAUSED if is_still else Status.PAUSING
         return Status.RUNNING if scored >= 0 else Status.STARTING
-
-    def _is_still(self, scored: int) -> bool:
-        """Whether nothing that the page shows will change before the next command."""
-        return scored >= self._until and self._inspected == self._picture.iteration
 
     def _wait_s(self, iteration: int) -> float:
         if self.stopping:

@@ -11,8 +11,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from types import FrameType, TracebackType
-from typing import Self
+from types import FrameType
 
 from airbed.config.request import LIVE_PORT, Live
 from airbed.display import console
@@ -33,7 +32,7 @@ _FAREWELL_S = 5.0
 _START_S = 60.0
 
 
-class LiveView:
+class LiveView(ExitStack):
     """A context manager around the run. It takes the port at once, and tells the page how the run has ended.
 
     The run itself never writes to the server. A thread does, so a server that stalls holds up only that.
@@ -41,29 +40,15 @@ class LiveView:
 
     def __init__(self, live: Live, in_container: bool) -> None:
         """A container's port is published on the host's loopback, and reached from outside its own."""
+        super().__init__()
         self._live = live
-        self._in_container = in_container
-        self._cleanup = ExitStack()
-        self._controls: Controls | None = None
-
-    def __enter__(self) -> Self:
-        listener = (
-            _listen("0.0.0.0", LIVE_PORT) if self._in_container else _listen(_LOOPBACK, self._live.port)
-        )
-        self._listener = self._cleanup.enter_context(listener)
-        return self
-
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
-        if self._controls:
-            self._controls.end(console.plain(in_words(error)) if error else None)
-        self._cleanup.close()
+        listener = _listen("0.0.0.0", LIVE_PORT) if in_container else _listen(_LOOPBACK, live.port)
+        self._listener = self.enter_context(listener)
 
     @contextmanager
     def steering(self, folder: RunFolder, launcher: Launcher, observe: Observer) -> Iterator[Controls]:
         """Serve the page. Within it, the first Ctrl-C or hang-up stops the run as the page would."""
-        controls = self._controls = Controls(folder, self._live.pace, observe)
+        controls = Controls(folder, self._live.pace, observe)
         token = secrets.token_hex(16)
         port = launcher.published(self._listener.getsockname()[1])
         self._serve(controls, token, _network(folder))
@@ -74,7 +59,7 @@ class LiveView:
 
     def _serve(self, controls: Controls, token: str, network: link.Network) -> None:
         ours, theirs = socket.socketpair()
-        self._cleanup.enter_context(ours)
+        self.enter_context(ours)
         first = controls.update()
         assert first
         with theirs, self._listener:
@@ -85,8 +70,8 @@ class LiveView:
                 grace_s=_FAREWELL_S,
                 pass_fds=files,
             )
-        self._cleanup.callback(child.end, server, _FAREWELL_S)
-        self._cleanup.callback(_hang_up, ours)
+        self.callback(child.end, server, _FAREWELL_S)
+        self.callback(_hang_up, ours)
         ours.settimeout(_START_S)
         try:
             _receive(ours, len(link.READY))
@@ -96,7 +81,8 @@ class LiveView:
         every_s = _UPDATE_EVERY_S if self._live.pace else _UNPACED_EVERY_S
         thread = threading.Thread(target=_talk, args=(controls, ours, every_s), daemon=True)
         thread.start()
-        self._cleanup.callback(thread.join, _FAREWELL_S)
+        self.callback(thread.join, _FAREWELL_S)
+        self.push(lambda _, error, __: controls.end(console.plain(in_words(error)) if error else None))
 
 
 def _receive(line: socket.socket, most: int = 1 << 16) -> bytes:

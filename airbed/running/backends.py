@@ -1,42 +1,48 @@
 """The one table of back ends. A new one is a file in orchestrator/launchers, and a row here."""
 
+import os
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from importlib import import_module
-from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
 
 from airbed.config.job import Job
 from airbed.config.request import Capabilities
-from airbed.config.scenario import Run
-from airbed.running.pools import PoolOpener, dask_pool, local_pool
+from airbed.config.scenario import Run, Scenario
 from airlink.errors import BadInput, suggest
-from airlink.host.startup import drop_dask_settings
+from nodes.loading.catalogue import BUILT_IN
 from orchestrator.dask.client import import_dask
-from orchestrator.launchers.base import Launcher
-from orchestrator.plan import Plan
+from orchestrator.dask.pool import DaskPool
+from orchestrator.task_processes import LocalPool
 
 
 @dataclass(frozen=True, kw_only=True)
 class Backend(Capabilities):
     launcher: str  # module:Class in orchestrator, imported late because some are slow to load
-    pool: PoolOpener = local_pool  # where batches go, if nodes have no processes of their own
 
     @property
-    def launcher_class(self) -> type[Launcher]:
-        module, name = self.launcher.split(":")
-        found: type[Launcher] = getattr(import_module(f"orchestrator.{module}"), name)
-        return found
+    def launcher_class(self) -> Any:
+        """A kind of `Launcher`."""
+        return resolve_name(f"orchestrator.{self.launcher}")
 
-    def launch(self, plan: Plan, folder: Path) -> Launcher:
-        make: Callable[..., Launcher] = self.launcher_class
-        return make(plan, folder)
+    def pool(
+        self, workers: int, scenario: Scenario, tell: Callable[[str], None]
+    ) -> AbstractContextManager[LocalPool | DaskPool]:
+        """Where batches go, if nodes have no processes of their own. `tell` is for what it waits for."""
+        run = scenario.run
+        if self.scheduler:
+            pool = DaskPool("airbed.running.batches", run.join_timeout_s, run.timeout_s, tell)
+            return pool.open(run.scheduler, workers)
+        here = workers == 1 and scenario.training.scheme in BUILT_IN  # a user's scheme never runs here
+        return LocalPool(0 if here else workers)
 
 
 _ROWS = (
     Backend(name="processes", launcher="launchers.processes:Processes", node_bytes=10 << 20),
     Backend(name="memory", launcher="launchers.memory:Memory"),
     Backend(name="docker", launcher="docker.launcher:Containers", node_bytes=40 << 20, containers=True),
-    Backend(name="dask", launcher="launchers.memory:Memory", pool=dask_pool, scheduler=True),
+    Backend(name="dask", launcher="launchers.memory:Memory", scheduler=True),
     Backend(name="cluster", launcher="dask.launcher:Cluster", node_bytes=10 << 20, scheduler=True),
 )
 BACKENDS = {backend.name: backend for backend in _ROWS}
@@ -57,7 +63,8 @@ def preflight(job: Job) -> None:
     """Refuse a back end that cannot work here, before a folder is made."""
     backend = backend_of(job.scenario.run)
     if backend.scheduler:
-        if not job.scenario.run.scheduler:
-            drop_dask_settings()
+        if not job.scenario.run.scheduler:  # these are for a site's cluster, and Dask reads them as it loads
+            for name in [name for name in os.environ if name.startswith("DASK_")]:
+                del os.environ[name]
         import_dask()
     backend.launcher_class.preflight(job.plan)

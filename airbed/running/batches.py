@@ -2,8 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -13,18 +12,17 @@ from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder, is_finished
 from airbed.results.reading import Summary
 from airbed.running.backends import backend_of
-from airbed.running.memory_in_subprocess import MemoryInSubprocess
 from airbed.upgrade.folders import EVENT
 from airlink.errors import RunFailed, in_words
 from airlink.events import BatchEnded, Event, Observer, Ready, Started, Waiting, Warned
-from airlink.host.arithmetic import arithmetic
 from airlink.host.files import atomic
+from airlink.host.system import arithmetic
 from airlink.scores import RATES
 from airlink.settings import Storage
 from orchestrator.conductor import Conductor
 from orchestrator.faults.effects import lost_unplanned
 from orchestrator.launchers.base import Launcher
-from orchestrator.launchers.memory import Memory
+from orchestrator.launchers.memory import Memory, MemoryInSubprocess
 from orchestrator.plan import Plan
 from orchestrator.tally import BatchResult
 
@@ -36,7 +34,6 @@ class Task:
     plan: Plan
     batches: tuple[range, ...]
     storage: Storage | None = None
-    remote: bool = False  # the worker cannot reach the run folder
 
 
 @dataclass
@@ -48,20 +45,22 @@ class Outcome:
 
 def run_task(task: Task) -> Outcome:
     """Run its batches on the memory back end."""
-    if task.remote and task.storage:
-        with tempfile.TemporaryDirectory() as scratch:
-            outcome = run_task(replace(task, storage=replace(task.storage, folder=scratch), remote=False))
-            outcome.files = {str(p.relative_to(scratch)): p.read_bytes() for p in Path(scratch).glob("*/*")}
-        return outcome
     events: list[Event] = []
     outcome = Outcome([], [])
-    with Memory(task.plan, Path(task.storage.folder) if task.storage else None) as launcher:
-        conductor = Conductor(task.plan, launcher, events.append)
-        conductor.start(task.storage)
-        for drops in task.batches:
-            outcome.parts.append(conductor.run(drops))
-            outcome.events.append(events.copy())
-            events.clear()
+    storage = task.storage
+    with ExitStack() as stack:
+        if storage and task.plan.scheduler:  # this worker cannot reach the run folder
+            storage = replace(storage, folder=stack.enter_context(tempfile.TemporaryDirectory()))
+        folder = Path(storage.folder) if storage else None
+        with Memory(task.plan, folder) as launcher:
+            conductor = Conductor(task.plan, launcher, events.append)
+            conductor.start(storage)
+            for drops in task.batches:
+                outcome.parts.append(conductor.run(drops))
+                outcome.events.append(events.copy())
+                events.clear()
+        if folder and task.plan.scheduler:
+            outcome.files = {str(path.relative_to(folder)): path.read_bytes() for path in folder.glob("*/*")}
     return outcome
 
 
@@ -89,10 +88,16 @@ def execute(
     `launcher` is one that is launched already, in place of the scenario's back end. Whatever stops
     the run, the folder keeps the drops that have finished.
     """
+    backend = backend_of(job.scenario.run)
+    batches = job.batches(folder.done - folder.drops_to_rerun if job.request.redo_lost else folder.done)
+    workers = min(len(batches), job.workers)
 
     def observe(event: Event) -> None:
         folder.log(event)
         watch(event)
+
+    def tell(text: str) -> None:
+        observe(Waiting(text))
 
     def keep(part: BatchResult) -> None:
         folder.add(part)
@@ -100,27 +105,47 @@ def execute(
         lost = bool(lost_unplanned(folder.job.plan, part.incidents))
         observe(BatchEnded(part.first, len(part.drops), sum_rate, lost))
 
-    backend = backend_of(job.scenario.run)
-    batches = job.batches(folder.done - folder.drops_to_rerun if job.request.redo_lost else folder.done)
-    workers = min(len(batches), job.workers)
+    def conduct(launcher: Launcher) -> None:
+        if warning := folder.note_wall(launcher.wall):
+            observe(Warned(warning))
+        folder.delete_stale_outputs(batches)
+        with view.steering(folder, launcher, observe) if view else nullcontext() as steering:
+            conductor = Conductor(job.plan, launcher, observe, steering)
+            conductor.start(folder.storage(batches[0].start), shared_settings(job))
+            folder.placement = launcher.placement
+            observe(Ready(len(job.plan.setup.nodes), launcher.pids))
+            for drops in batches:
+                keep(conductor.run(drops))
+            conductor.end()
+
+    def spread() -> None:
+        shares = job.shares(batches, workers)
+        tasks = [Task(job.plan, share, folder.storage(share[0].start)) for share in shares]
+        with backend.pool(workers, job.scenario, tell) as pool:
+            folder.delete_stale_outputs(batches)
+            for _, outcome in pool.run(run_task, tasks):
+                for name, data in outcome.files.items():
+                    with atomic(folder.path / name) as file:
+                        file.write(data)
+                for part, events in zip(outcome.parts, outcome.events, strict=True):
+                    for event in events:
+                        observe(event)
+                    keep(replace(part, wall=()))  # whatever a worker says, whose process the scheme shares
+
     try:
         needs_a_process = not (backend.own_processes or job.plan.source.trusted)
         observe(_start_event(job, sum(map(len, batches)), launcher is not None, view is not None))
         if not batches:
             pass
         elif launcher:
-            _conduct(job, folder, batches, launcher, observe, keep, view)
+            conduct(launcher)
         elif not (backend.own_processes or view) and (backend.scheduler or workers > 1 or needs_a_process):
-            _spread(job, folder, batches, workers, observe, keep)
+            spread()
         else:
-            launcher = (
-                MemoryInSubprocess(job.plan, folder.path)
-                if needs_a_process
-                else backend.launch(job.plan, folder.path)
-            )
-            launcher.tell = lambda text: observe(Waiting(text))
-            with launcher:
-                _conduct(job, folder, batches, launcher, observe, keep, view)
+            own = (MemoryInSubprocess if needs_a_process else backend.launcher_class)(job.plan, folder.path)
+            own.tell = tell
+            with own:
+                conduct(own)
     except BaseException as error:
         with suppress(RunFailed):  # a full disk: the first error is the one to show
             if not is_finished(folder.path):  # else its lost drops were to run again, and still stand
@@ -131,13 +156,12 @@ def execute(
 
 def _start_event(job: Job, drops: int, started_elsewhere: bool, live: bool) -> Started:
     """The audit relies on this, as no scheme's process writes it."""
-    backend = backend_of(job.scenario.run)
-    here = not (started_elsewhere or backend.containers or job.scenario.run.scheduler)
+    here = not (started_elsewhere or job.backend.containers or job.scenario.run.scheduler)
     return Started(
         format=EVENT.number,
-        backend=backend.name,
-        own_processes=backend.own_processes,
-        containers=backend.containers,
+        backend=job.backend.name,
+        own_processes=job.backend.own_processes,
+        containers=job.backend.containers,
         live=live,
         started_elsewhere=started_elsewhere,
         time=time.time(),
@@ -145,48 +169,3 @@ def _start_event(job: Job, drops: int, started_elsewhere: bool, live: bool) -> S
         arithmetic=arithmetic() if here else None,
         drops=drops,
     )
-
-
-def _conduct(
-    job: Job,
-    folder: RunFolder,
-    batches: list[range],
-    launcher: Launcher,
-    observe: Observer,
-    keep: Callable[[BatchResult], None],
-    view: LiveView | None,
-) -> None:
-    if warning := folder.note_wall(launcher.wall):
-        observe(Warned(warning))
-    folder.delete_stale_outputs(batches)
-    with view.steering(folder, launcher, observe) if view else nullcontext() as steering:
-        conductor = Conductor(job.plan, launcher, observe, steering)
-        conductor.start(folder.storage(batches[0].start), shared_settings(job))
-        folder.placement = launcher.placement
-        observe(Ready(len(job.plan.setup.nodes), launcher.pids))
-        for drops in batches:
-            keep(conductor.run(drops))
-        conductor.end()
-
-
-def _spread(
-    job: Job,
-    folder: RunFolder,
-    batches: list[range],
-    workers: int,
-    observe: Observer,
-    keep: Callable[[BatchResult], None],
-) -> None:
-    run = job.scenario.run
-    shares = job.shares(batches, workers)
-    tasks = [Task(job.plan, share, folder.storage(share[0].start), bool(run.scheduler)) for share in shares]
-    with backend_of(run).pool(workers, job.scenario, lambda text: observe(Waiting(text))) as pool:
-        folder.delete_stale_outputs(batches)
-        for _, outcome in pool.run(run_task, tasks):
-            for name, data in outcome.files.items():
-                with atomic(folder.path / name) as file:
-                    file.write(data)
-            for part, events in zip(outcome.parts, outcome.events, strict=True):
-                for event in events:
-                    observe(event)
-                keep(replace(part, wall=()))  # whatever a worker says, whose process the scheme shares

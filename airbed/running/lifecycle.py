@@ -6,20 +6,23 @@ from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from airbed.config.channel_files import Describer, describe_in_subprocess
 from airbed.config.facts import FoundScheme
 from airbed.config.job import Job, make_job
 from airbed.config.request import Request
-from airbed.config.scenario import Scenario
+from airbed.config.scenario import EXECUTION_KEYS, Scenario
+from airbed.config.scenario_io import load_scenario
 from airbed.display import console
 from airbed.live.view import LiveView
-from airbed.results.folder import RunFolder
-from airbed.results.origin import resumed
-from airbed.results.reading import Summary
+from airbed.results.folder import RunFolder, is_finished
+from airbed.results.origin import origin_to_resume, resumed
+from airbed.results.reading import Summary, read_json
 from airbed.running import narration
-from airbed.running.backends import backend_of, preflight
+from airbed.running.backends import BACKENDS, backend_of, preflight
 from airbed.running.batches import execute
+from airbed.upgrade.folders import SUMMARY
 from airlink.errors import BadInput, RunFailed
 from airlink.events import Event, Observer, Waiting
 from airlink.wire.control import Describe, Description
@@ -31,7 +34,55 @@ from orchestrator.launchers.base import Launcher
 class FinishedRun:
     folder: RunFolder
     summary: Summary
-    passed: bool  # false if the audit that was asked for did not pass
+    passed: bool = True  # false if the audit that was asked for did not pass
+
+
+def scenario_for(
+    file: Path | None,
+    settings: dict[str, Any],
+    faults: list[str] | None,
+    out: Path | None,
+    resume: Path | None,
+    redo_lost: bool = False,
+) -> Scenario:
+    """A new scenario, or that of the run to resume, of which `settings` may change only how it runs."""
+    if resume is None:
+        if redo_lost:
+            raise BadInput("--redo-lost needs the run whose drops it is to run again. Add --resume RUN.")
+        return load_scenario(file, settings, faults or ())
+    if file or faults or out:
+        raise BadInput(
+            "--resume keeps the run's scenario and folder. Leave out the scenario, --fault and --out."
+        )
+    if not (resume / "scenario.toml").is_file():
+        raise BadInput(f"{resume} is no run folder: it has no scenario.toml.")
+    if is_finished(resume):
+        _check_finished(resume, redo_lost)
+    origin_to_resume(resume)
+    for key, value in settings.items():
+        if value is not None and key.removeprefix("run.") not in EXECUTION_KEYS:
+            raise BadInput(
+                f"With --resume, {key} cannot change. Only these can: {', '.join(EXECUTION_KEYS)}."
+            )
+    scenario = load_scenario(resume / "scenario.toml", settings)
+    run = scenario.run
+    if run.backend in BACKENDS and not BACKENDS[run.backend].scheduler:  # the run has left its cluster
+        run.scheduler = settings.get("run.scheduler")
+        run.air_address = settings.get("run.air_address")
+    return scenario
+
+
+def _check_finished(path: Path, redo_lost: bool) -> None:
+    lost = (read_json(path / "summary.json", SUMMARY) or {}).get("lost_drops")
+    if not lost:
+        marked = ", with no drop marked as lost" if redo_lost else ""
+        raise BadInput(f"{path} holds a finished run{marked}, so there is nothing to resume.")
+    if not redo_lost:
+        raise BadInput(
+            f"{path} holds a finished run. Add --redo-lost to run again the drops that lost nodes."
+        )
+    if not (path / "parts").is_dir():
+        raise BadInput(f"--redo-lost needs {path / 'parts'}, which is gone. Run its scenario.toml again.")
 
 
 def job_for(
@@ -87,15 +138,9 @@ def run_job(job: Job, launcher: Launcher | None = None, view: LiveView | None = 
     else:
         folder = RunFolder.create(job)
         job = folder.job
-    with folder:
+    with folder, ExitStack() as stack:
         if launcher:
             launcher.attach(job.plan, folder.path)
-        return FinishedRun(folder, _run_batches(job, folder, launcher, view), True)
-
-
-def _run_batches(job: Job, folder: RunFolder, launcher: Launcher | None, view: LiveView | None) -> Summary:
-    request = job.request
-    with ExitStack() as stack:
         watch: Observer = partial(_pass_on_waits, request.tell)
         if not request.quiet:
             for warning in job.warnings:
@@ -118,7 +163,7 @@ def _run_batches(job: Job, folder: RunFolder, launcher: Launcher | None, view: L
             raise RunFailed(text) from None
     for warning in () if request.quiet else summary.warnings[len(folder.job.warnings) :]:
         console.say(f"Warning: {warning}")
-    return summary
+    return FinishedRun(folder, summary)
 
 
 def _pass_on_waits(tell: Callable[[str], None], event: Event) -> None:

@@ -33,9 +33,8 @@ from typing import Any, TypeAlias, TypeVar, get_type_hints
 import msgspec
 
 from airlink.errors import AirbedError, BadInput, RunFailed, in_words
-from airlink.host.clock import WakingClock
 from airlink.host.streams import use_stand_ins
-from airlink.host.system import die_with_parent, how_it_ended, start_python
+from airlink.host.system import WakingClock, die_with_parent, how_it_ended, kill_group, start_python
 
 Process: TypeAlias = "subprocess.Popen[bytes]"
 Value = TypeVar("Value")
@@ -63,21 +62,34 @@ class _Answer(msgspec.Struct):
     bad_input: bool = False
 
 
-def start(function: str, *arguments: object, grace_s: float | None = 0, **options: Any) -> Process:
-    """The function returns the exit status, or None for 0. `options` are for `subprocess.Popen`.
+def start(
+    function: str, *arguments: object, grace_s: float | None = 0, answer: int | None = None, **options: Any
+) -> Process:
+    """`options` are for `subprocess.Popen`, and `answer` is the open file of `call`.
 
-    An AirbedError becomes a sentence on the child's standard error.
+    With no such file, the function returns the exit status, or None for 0, and an AirbedError becomes a
+    sentence on the child's standard error.
     """
-    return _start(function, arguments, grace_s, None, options)
+    request = _dumps([os.getpid(), grace_s, answer, arguments])
+    ours, theirs = socket.socketpair()  # keys must not touch the disk, and a pipe has no time-out
+    with ours:
+        with theirs:
+            process = start_python(__name__, function, stdin=theirs, **options)  # `ps` shows the function
+        try:
+            ours.settimeout(_PATIENCE_S)
+            with suppress(ConnectionError):  # it has died, which its caller will see
+                ours.sendall(request + b"\n")
+        except TimeoutError:
+            end(process, 0)
+    return process
 
 
-def end(process: Process, wait_s: float) -> None:
-    """Give a process `wait_s` to exit, and then kill it."""
-    try:
+def end(process: Process, wait_s: float) -> int:
+    """Give a process `wait_s` to exit, and then kill it. Returns its exit status."""
+    with suppress(subprocess.TimeoutExpired):
         process.wait(wait_s)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()
+    process.kill()
+    return process.wait()
 
 
 def call(
@@ -96,7 +108,7 @@ def call(
     """
     with tempfile.TemporaryFile() as file:
         options |= {"pass_fds": [file.fileno()], "start_new_session": True}  # Ctrl-C reaches only this one
-        process = _start(function, arguments, grace_s, file.fileno(), options)
+        process = start(function, *arguments, grace_s=grace_s, answer=file.fileno(), **options)
         try:
             clock = WakingClock()
             while process.returncode is None:
@@ -117,23 +129,6 @@ def call(
     raise (BadInput if answer.bad_input else RunFailed)(answer.error)
 
 
-def _start(
-    function: str, arguments: object, grace_s: float | None, answer: int | None, options: dict[str, Any]
-) -> Process:
-    request = _dumps([os.getpid(), grace_s, answer, arguments])
-    ours, theirs = socket.socketpair()  # keys must not touch the disk, and a pipe has no time-out
-    with ours:
-        with theirs:
-            process = start_python(__name__, function, stdin=theirs, **options)  # `ps` shows the function
-        try:
-            ours.settimeout(_PATIENCE_S)
-            with suppress(ConnectionError):  # it has died, which its caller will see
-                ours.sendall(request + b"\n")
-        except TimeoutError:
-            end(process, 0)
-    return process
-
-
 def _stop(process: Process, grace_s: float) -> None:
     """Kill it and its process group, unless it winds down cleanly in `grace_s`. Ctrl-C cuts that short."""
     try:
@@ -143,13 +138,8 @@ def _stop(process: Process, grace_s: float) -> None:
                 process.wait(grace_s)
     finally:
         if not grace_s or process.returncode != 0:
-            _kill_group(process.pid)
+            kill_group(process.pid)
             process.wait(_PATIENCE_S)
-
-
-def _kill_group(leader: int) -> None:
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(leader, signal.SIGKILL)
 
 
 def _dumps(value: object) -> bytes:
@@ -203,7 +193,7 @@ def _follow(parent: int, grace_s: float) -> None:
         time.sleep(_WATCH_S)
     os.kill(os.getpid(), signal.SIGTERM)
     time.sleep(grace_s)
-    _kill_group(os.getpid())
+    kill_group(os.getpid())
     os._exit(1)  # it leads no group
 
 

@@ -47,22 +47,11 @@ def require_posix() -> None:
 
 
 def without_foreign_settings(environment: Mapping[str, str]) -> dict[str, str]:
-    kept = dict(environment)
-    for name in (*_FOR_PYTHON, *_FOR_LIBRARIES):
-        if name != "PYTHONWARNINGS" or _makes_errors(kept.get(name, "")):
-            kept.pop(name, None)
-    return kept
-
-
-def drop_dask_settings() -> None:
-    """Call it before Dask loads. Those in the environment are for a site's cluster, not for Airbed's own."""
-    for name in [name for name in os.environ if name.startswith("DASK_")]:
-        del os.environ[name]
-
-
-def _makes_errors(filters: str) -> bool:
-    """Python takes any beginning of an action's name."""
-    return any(one.strip().startswith("e") for one in filters.split(","))
+    foreign = {*_FOR_PYTHON, *_FOR_LIBRARIES}
+    # Python takes any beginning of an action's name.
+    if not any(one.strip().startswith("e") for one in environment.get("PYTHONWARNINGS", "").split(",")):
+        foreign.remove("PYTHONWARNINGS")
+    return {name: value for name, value in environment.items() if name not in foreign}
 
 
 def _is_main_program() -> bool:

@@ -1,15 +1,20 @@
-"""What Airbed asks of the operating system when it starts a process."""
+"""What Airbed asks of the machine: processes, their limits, a clock for deadlines, and how it rounds."""
 
 import ctypes
+import hashlib
 import os
+import platform
 import signal
 import subprocess
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from airlink.errors import BadInput
 from airlink.host.startup import require_posix, without_foreign_settings
+from airlink.version import VERSION
 
 ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -23,6 +28,29 @@ if sys.platform == "linux":
     _LIBC = ctypes.CDLL(None)  # made once, so that no fork has to
 # The seed is for no child. Compose gives it to the orchestrator, and sudo and make repeat the command line.
 _MAY_HOLD_THE_SEED = ("AIRBED_SEED", "SUDO_COMMAND", "MAKEFLAGS", "ARGS")
+_LONGEST_STEP_S = 2.0
+_KERNEL_VARIABLES = (
+    *("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "NPY_DISABLE_CPU_FEATURES", "NPY_ENABLE_CPU_FEATURES"),
+    *("MKL_CBWR", "MKL_ENABLE_INSTRUCTIONS", "ATEN_CPU_CAPABILITY", "ONEDNN_MAX_CPU_ISA"),
+)
+
+
+class WakingClock:
+    """Seconds for which this process has been awake and waiting.
+
+    Every loop reads it at least once a second. A longer gap means that this process was itself
+    stopped or busy (Ctrl-Z, a suspended laptop, a large product), which is no fault of its peers.
+    """
+
+    def __init__(self) -> None:
+        self._read_at = time.monotonic()
+        self._now = 0.0
+
+    def __call__(self) -> float:
+        real = time.monotonic()
+        self._now += min(real - self._read_at, _LONGEST_STEP_S)
+        self._read_at = real
+        return self._now
 
 
 def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
@@ -78,6 +106,11 @@ def die_with_parent(parent: int) -> None:
         os._exit(1)
 
 
+def kill_group(leader: int) -> None:
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(leader, signal.SIGKILL)
+
+
 def close_all_but(*kept: int) -> None:
     """Close this process's open files. Its standard streams lead nowhere afterwards, unless they are kept."""
     last = 2
@@ -121,3 +154,17 @@ def working_directory() -> Path | None:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def kernel_choices() -> dict[str, str]:
+    """The variables of this process's environment that choose a library's routines."""
+    return {name: os.environ[name] for name in _KERNEL_VARIABLES if name in os.environ}
+
+
+def arithmetic() -> str:
+    """A digest of this machine, its processor and this install. Processes that share it round alike."""
+    import numpy as np  # a command sets its BLAS threads, from this module, before NumPy loads
+
+    processor = np.show_config("dicts")["SIMD Extensions"]
+    facts = platform.node(), processor, sys.prefix, sys.version, np.__version__, VERSION, kernel_choices()
+    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 import zmq
 
 from airlink.errors import RunFailed
-from airlink.host.clock import WakingClock
+from airlink.host.system import WakingClock
 from airlink.sockets.addresses import Lookup, endpoint, host_and_port, join_address
 from airlink.sockets.keys import Credentials
 from airlink.wire.codec import MAX_FRAME_BYTES, Malformed, decode, encode

@@ -10,8 +10,7 @@ import zmq
 from zmq.utils import z85
 
 from airlink.errors import AirbedError, BadInput
-from airlink.host.clock import WakingClock
-from airlink.host.system import allow_open_files
+from airlink.host.system import WakingClock, allow_open_files
 from airlink.names import ORCHESTRATOR
 from airlink.sockets.addresses import endpoint
 from airlink.sockets.keys import Credentials

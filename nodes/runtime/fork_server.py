@@ -4,7 +4,7 @@ It has imported what they need, so a child starts in milliseconds and shares tho
 open files on unread. When its control socket closes, it kills every child and returns.
 
 It first writes a greeting. Then each request is one JSON object, and gets one line of JSON back.
-`orchestrator.launchers.forks` is the other end.
+`orchestrator.launchers.processes` is the other end.
 """
 
 import gc
@@ -14,11 +14,11 @@ import signal
 import socket
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NoReturn
 
-from airlink.host.system import die_with_parent
+from airlink.host.system import die_with_parent, kill_group
 
 Child = Callable[[dict[str, Any], list[int]], int]  # from its arguments and its files to its exit status
 
@@ -50,7 +50,7 @@ class ForkServer:
         if request["do"] == "start":
             return self._start(request["arguments"], files)
         if request["do"] == "reap":
-            return self._reap()
+            return list(self._reap())
         if (pid := request["pid"]) not in self._children:
             return None
         if request["signal"] != signal.SIGKILL:
@@ -87,19 +87,16 @@ class ForkServer:
             finally:
                 os._exit(status)
 
-    def _reap(self) -> dict[int, int]:
-        """The exit status of each child that has ended since the last time."""
-        ended = {}
+    def _reap(self) -> Iterator[tuple[int, int]]:
+        """Each child that has ended since the last time, with its exit status."""
         while self._children and (found := os.waitpid(-1, os.WNOHANG))[0]:
             pid, status = found
             if pid in self._children:  # and not the wall's broker
                 self._children.remove(pid)
-                ended[pid] = os.waitstatus_to_exitcode(status)
-        return ended
+                yield pid, os.waitstatus_to_exitcode(status)
 
 
 def _kill(pid: int) -> None:
     """With its process group, if it has made one."""
     os.kill(pid, signal.SIGKILL)
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(pid, signal.SIGKILL)
+    kill_group(pid)

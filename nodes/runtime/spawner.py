@@ -25,7 +25,13 @@ _LOADED_LATE = ("numpy.random", "numpy.fft", "encodings.idna", "encodings.utf_8_
 
 
 def serve_forks(control: int, source: Source | None, settings: WallSettings | None) -> None:
-    _prepare(source)
+    """It first does once what each child would do for itself."""
+    for module in _LOADED_LATE:
+        import_module(module)
+    make_decoders()
+    for candidate in [source] if source else map(catalogue.find, catalogue.BUILT_IN):
+        if candidate.trusted:
+            catalogue.load(candidate)
     imports = source.imported if source else []  # this parses its modules, which no node then repeats
     wall = Sandbox(Libraries(imports, settings.hidden)) if settings else None
     server = ForkServer(control, partial(_be_node, source, wall))
@@ -35,16 +41,6 @@ def serve_forks(control: int, source: Source | None, settings: WallSettings | No
             wall.preload(source.preloadable if source else ())
         server.serve()
     os._exit(0)  # a library's thread must not keep this process
-
-
-def _prepare(source: Source | None) -> None:
-    """Do once what each child would do for itself."""
-    for module in _LOADED_LATE:
-        import_module(module)
-    make_decoders()
-    for candidate in [source] if source else map(catalogue.find, catalogue.BUILT_IN):
-        if candidate.trusted:
-            catalogue.load(candidate)
 
 
 def _be_node(source: Source | None, wall: Sandbox | None, arguments: dict[str, Any], files: list[int]) -> int:

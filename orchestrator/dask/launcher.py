@@ -1,31 +1,68 @@
 """The air on this machine, and the node processes on the workers of a Dask cluster.
 
 Dask only places the nodes, signals them and fetches their logs. Each still has its one socket, to the air.
+
+Each worker is called on its own, so that a dead or slow one holds up no other. Every answer brings its
+nodes' logs and exit statuses, and a worker that has had no call for a moment is asked for just those.
+The calls run in the event loop of Dask's client, which has a thread of its own.
 """
 
+import asyncio
 import ipaddress
+import secrets
 import socket
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from functools import partial
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
+from concurrent import futures
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
-from airlink.errors import BadInput, RunFailed
-from airlink.host.system import cores, how_it_ended
+from airlink.errors import AirbedError, BadInput, RunFailed
+from airlink.host.files import cannot_write
+from airlink.host.system import WakingClock, cores, how_it_ended
 from airlink.names import common_parts
 from airlink.sockets.addresses import host_and_port, resolve
 from airlink.states import FaultKind
-from orchestrator.dask import local, worker_agent
-from orchestrator.dask.client import CONNECT_S, Keys, and_more, check_workers, connect, wait_for_workers
+from orchestrator.dask import worker_agent
+from orchestrator.dask.client import (
+    CONNECT_S,
+    and_more,
+    check_workers,
+    connect,
+    local_cluster,
+    wait_for_workers,
+)
 from orchestrator.dask.worker_agent import NoAir, Share
-from orchestrator.dask.workers import Worker, Workers
 from orchestrator.launchers.base import Placing
-from orchestrator.launchers.processes import OwnAir, listen
+from orchestrator.launchers.processes import OwnAir, listen, open_log
 from orchestrator.plan import Plan
+
+_POLL_S = 0.5
+_MOST_POLLS_PER_S = 100  # over all workers, since each passes through the scheduler
+_DISMISS_S = 10.0
+
+
+@dataclass
+class Worker:
+    address: str
+    nodes: list[str]
+    ended: dict[str, int] = field(default_factory=dict)
+    wall: tuple[str, ...] = ()
+    fate: str | None = None  # why it is given up, such as "has died"
+    error: BaseException | None = None  # if one is the reason
+    staffed: bool = False  # it was asked to start its nodes, and not yet to end them
+    run: str = field(default_factory=lambda: secrets.token_hex(8))  # what its agent is known by
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    call: "asyncio.Future[Any] | None" = None
+
+
+_Work = Callable[[Worker], Awaitable[None]]
 
 
 class Cluster(OwnAir):
+    _unwritten: RunFailed | None = None  # why a node's log could not be written
+
     @classmethod
     def preflight(cls, plan: Plan) -> None:
         super().preflight(plan)
@@ -36,49 +73,58 @@ class Cluster(OwnAir):
     @contextmanager
     def shared_resources(cls, plans: Sequence[Plan]) -> Iterator[Placing]:
         """Those with no scheduler share one cluster on this machine."""
-        local_plans = [plan for plan in plans if not plan.scheduler]
-        if not local_plans:
-            yield lambda plan: plan
-            return
-        workers = max(map(_local_workers, local_plans))
-        with local.cluster(workers, local_plans[0].join_timeout_s) as (address, keys):
-            yield partial(_placed, address, keys)
+
+        def placed(plan: Plan) -> Plan:
+            if plan.scheduler:
+                return plan
+            return replace(plan, scheduler=address, scheduler_keys=keys, workers=_local_workers(plan))
+
+        with ExitStack() as stack:
+            if own := [plan for plan in plans if not plan.scheduler]:
+                workers = max(map(_local_workers, own))
+                address, keys = stack.enter_context(local_cluster(workers, own[0].join_timeout_s))
+            yield placed
 
     def launch(self) -> None:
         plan = self.cleanup.enter_context(self.shared_resources([self._plan]))(self._plan)
+        nodes = plan.setup.nodes
         wait_s = plan.join_timeout_s
         assert plan.scheduler
         client, own_host = self.cleanup.enter_context(
             connect(plan.scheduler, plan.scheduler_keys, wait_s, self.tell)
         )
-        addresses = wait_for_workers(client, plan.workers, wait_s, self.tell)[: len(plan.setup.nodes)]
+        addresses = wait_for_workers(client, plan.workers, wait_s, self.tell)[: len(nodes)]
         if silent := sorted({*addresses} - check_workers(client, addresses, worker_agent.__name__, wait_s)):
             raise RunFailed(f"The run cannot start: the worker {silent[0]} has not answered.")
-        last = self.cleanup.enter_context(ExitStack())  # the air ends when its nodes have gone
-        self._workers = Workers(client, self._logs)
-        self.cleanup.callback(self._workers.dismiss)
-        self._place(addresses)
+        self._client = client
+        # The nodes are dealt out like cards, so that each worker gets its share of BSs and of UEs.
+        self._workers = [Worker(one, nodes[first :: len(addresses)]) for first, one in enumerate(addresses)]
+        self._worker_of = {node: worker for worker in self._workers for node in worker.nodes}
+        self.placement = {node: self._worker_of[node].address for node in nodes}
 
         listener = _listen_on(plan.air_address or own_host)
         host = socket.getnameinfo(listener.getsockname(), socket.NI_NUMERICHOST | socket.NI_NUMERICSERV)[0]
-        self._start_air(listener, own_host if ipaddress.ip_address(host).is_unspecified else host, last)
+        self._start_air(listener, own_host if ipaddress.ip_address(host).is_unspecified else host)
+        self.cleanup.callback(self._in_loop(self._tend()).cancel)
+        self.cleanup.callback(self._each, self._workers, self._dismiss, _DISMISS_S, lambda: None)
         super().launch()
-        shares = {worker.address: self._share(worker) for worker in self._workers.all}
-        self._workers.start(shares, plan.join_timeout_s, self.keep_alive)
+        self._each(self._workers, self._staff, wait_s, self.keep_alive)
         self._require_started()
-        self.wall = common_parts(worker.wall for worker in self._workers.all)
+        self.wall = common_parts(worker.wall for worker in self._workers)
 
     def all_joined(self) -> None:
-        self._workers.fetch(self._patience_s, self.keep_alive)  # the logs so far, should a worker die early
+        """Fetch the logs so far, should a worker die early."""
+        self._each(self._workers, self._report, self._patience_s, self.keep_alive)
 
     def apply(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
-        self._workers.order("apply", how, nodes, self._patience_s, self.keep_alive)
+        self._order("apply", how, set(nodes))
 
     def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
-        self._workers.order("undo", how, nodes, self._patience_s, self.keep_alive)
+        self._order("undo", how, set(nodes))
 
     def answer_to(self, request: object) -> object:
-        self._workers.check_logs()
+        if self._unwritten:
+            raise self._unwritten
         return super().answer_to(request)
 
     def failure_of(self, nodes: tuple[str, ...]) -> str | None:
@@ -86,40 +132,23 @@ class Cluster(OwnAir):
             worker = self._worker_of[node]
             if (status := worker.ended.get(node)) is not None:
                 return self._exit_message(node, f"on the worker {worker.address} {how_it_ended(status)}")
-            if fate := self._workers.fate_of(worker):
+            if fate := self._fate_of(worker):
                 return self._exit_message(node, f"was on the worker {worker.address}, which {fate}")
         return None
 
-    def _place(self, addresses: list[str]) -> None:
-        """Deal the nodes out like cards, so that each worker gets its share of BSs and of UEs."""
-        nodes = self._plan.setup.nodes
-        self._workers.all = [
-            Worker(address, list(nodes[first :: len(addresses)])) for first, address in enumerate(addresses)
-        ]
-        self._worker_of = {node: worker for worker in self._workers.all for node in worker.nodes}
-        self.placement = {node: self._worker_of[node].address for node in nodes}
-
-    def _share(self, worker: Worker) -> Share:
-        plan = self._plan
-        return Share(
-            keys={node: self._keys[node].dumps() for node in worker.nodes},
-            air=self.address,
-            scheme=replace(plan.source, path=Path(plan.source.path).name),
-            wall=self._wall,
-            reach_s=min(CONNECT_S, plan.join_timeout_s / 2),
-            wait_s=plan.join_timeout_s,
-            lease_s=max(self._patience_s, 3 * CONNECT_S),
-        )
+    def _fate_of(self, worker: Worker) -> str | None:
+        """Why its nodes cannot be reached, if that is so."""
+        return worker.fate or (None if self._client.status == "running" else "has lost its Dask scheduler")
 
     def _require_started(self) -> None:
-        if deaf := [worker for worker in self._workers.all if isinstance(worker.error, NoAir)]:
+        if deaf := [worker for worker in self._workers if isinstance(worker.error, NoAir)]:
             raise RunFailed(
                 f"The worker {deaf[0].address} cannot reach the air at {self.address}: {deaf[0].error}"
                 f"{and_more([worker.address for worker in deaf])}. "
                 "Set run.air_address to an address of this machine that every worker can reach, "
                 "as HOST:PORT if a firewall closes other ports."
             )
-        for worker in self._workers.all:
+        for worker in self._workers:
             if isinstance(worker.error, ImportError | AttributeError):
                 raise RunFailed(
                     f"The worker {worker.address} has another build of Airbed ({worker.error}). "
@@ -128,15 +157,114 @@ class Cluster(OwnAir):
             if worker.fate:
                 raise RunFailed(f"The run cannot start: the worker {worker.address} {worker.fate}.")
 
+    def _order(self, action: str, how: FaultKind, nodes: set[str]) -> None:
+        """Apply or undo a fault, with one call to each worker concerned."""
+
+        async def order(worker: Worker) -> None:
+            own = tuple(node for node in worker.nodes if node in nodes)
+            await self._call(worker, worker_agent.tend_nodes, action, how, own)
+
+        concerned = [worker for worker in self._workers if nodes.intersection(worker.nodes)]
+        self._each(concerned, order, self._patience_s, self.keep_alive)
+
+    def _each(self, workers: list[Worker], work: _Work, wait_s: float, meanwhile: Callable[[], None]) -> None:
+        """All at once. Those that have not finished after `wait_s` are given up."""
+        calls = {self._in_loop(self._in_turn(worker, work)): worker for worker in workers}
+        clock = WakingClock()
+        while pending := futures.wait(calls, _POLL_S).not_done:
+            if clock() >= wait_s or self._client.status != "running":
+                break
+            meanwhile()
+        for call in pending:
+            self._give_up(calls[call], f"has not answered for {wait_s:g} s")
+
+    def _in_loop(self, work: Coroutine[Any, Any, None]) -> futures.Future[None]:
+        return asyncio.run_coroutine_threadsafe(work, self._client.loop.asyncio_loop)
+
+    async def _in_turn(self, worker: Worker, work: _Work) -> None:
+        async with worker.turn:  # so that its logs arrive in order
+            if worker.fate:
+                return
+            worker.call = asyncio.current_task()
+            try:
+                await work(worker)
+            except Exception as error:
+                worker.error = error
+                cause = str(error) if isinstance(error, AirbedError) else repr(error)
+                # Dask's own errors of a connection carry no number, unlike those of a worker's disk.
+                broken_line = isinstance(error, OSError) and error.errno is None
+                self._give_up(worker, "has died" if broken_line else f"has failed ({cause})")
+
+    async def _staff(self, worker: Worker) -> None:
+        plan = self._plan
+        share = Share(
+            keys={node: self._keys[node].dumps() for node in worker.nodes},
+            air=self.address,
+            scheme=replace(plan.source, path=Path(plan.source.path).name),
+            wall=self._wall,
+            reach_s=min(CONNECT_S, plan.join_timeout_s / 2),
+            wait_s=plan.join_timeout_s,
+            lease_s=max(self._patience_s, 3 * CONNECT_S),
+        )
+        worker.staffed = True
+        await self._call(worker, worker_agent.start_nodes, share)
+
+    async def _report(self, worker: Worker) -> None:
+        if worker.staffed:
+            await self._call(worker, worker_agent.tend_nodes, "report")
+
+    async def _dismiss(self, worker: Worker) -> None:
+        """End its nodes, and fetch the rest of their logs."""
+        while worker.staffed:
+            worker.staffed = await self._call(worker, worker_agent.tend_nodes, "dismiss")
+
+    async def _call(self, worker: Worker, function: Callable[..., Any], *arguments: object) -> bool:
+        """Whether it has more of the logs."""
+        answers = await self._client.run(function, worker.run, *arguments, workers=[worker.address])
+        report: worker_agent.Report | None = answers[worker.address]
+        if report is None:
+            self._give_up(worker, "was restarted, or has lost touch with the run")
+            return False
+        for node in worker.nodes:  # a worker does not get to name files here
+            if text := report.logs.get(node):
+                self._append(node, text)
+        worker.ended = report.ended
+        worker.wall = report.wall
+        return report.more
+
+    async def _tend(self) -> None:
+        """Fetch the reports. A call to a dead worker hangs, but the scheduler strikes it off its list."""
+        while True:
+            await asyncio.sleep(max(_POLL_S, len(self._workers) / _MOST_POLLS_PER_S))
+            with suppress(Exception):  # if the scheduler has gone, the calls fail too
+                listed = await asyncio.wait_for(self._client.nthreads(), _DISMISS_S)
+                for worker in self._workers:
+                    if worker.address not in listed:
+                        self._give_up(worker, "has died")
+            for worker in self._workers:
+                if not worker.turn.locked():
+                    self._in_loop(self._in_turn(worker, self._report))
+
+    def _give_up(self, worker: Worker, fate: str) -> None:
+        if not worker.fate:
+            worker.fate = fate = self._fate_of(worker) or fate
+            if worker.call:
+                worker.call.get_loop().call_soon_threadsafe(worker.call.cancel)
+            for node in worker.nodes:
+                self._append(node, f"{node}: its worker {worker.address} {fate}.\n".encode())
+
+    def _append(self, node: str, text: bytes) -> None:
+        try:
+            with open_log(self._logs, node) as log:
+                log.write(text)
+        except RunFailed as error:
+            self._unwritten = error
+        except OSError as error:
+            self._unwritten = cannot_write(self._logs / f"{node}.log", error)
+
 
 def _local_workers(plan: Plan) -> int:
     return min(plan.workers or cores(), len(plan.setup.nodes))
-
-
-def _placed(local_scheduler: str, keys: Keys, plan: Plan) -> Plan:
-    if plan.scheduler:
-        return plan
-    return replace(plan, scheduler=local_scheduler, scheduler_keys=keys, workers=_local_workers(plan))
 
 
 def _listen_on(address: str) -> socket.socket:

@@ -9,83 +9,65 @@ import secrets
 import sys
 import threading
 import time
-import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
-from multiprocessing import Pipe
-from multiprocessing.connection import Connection
-from typing import Any, TypeVar
+from typing import Any, Self
 
 from airlink.errors import RunFailed
-from airlink.host import child
-from airlink.host.clock import WakingClock
-from airlink.host.system import how_it_ended
-from orchestrator.dask import local
 from orchestrator.dask.client import (
     CONNECT_S,
     check_workers,
     connect,
     import_dask,
+    local_cluster,
     wait_for_workers,
     worker_threads,
 )
+from orchestrator.task_processes import REMEDY, Died, Outcome, Task, TaskProcess
 
-Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
 _ATTEMPTS = 3
 _ASK_AGAIN_S = 60.0  # a worker that has not answered its check
 _IDLE_S = 5.0  # with no task, after which a child ends, should its run have been killed
-_BEAT_S = 1.0
-
-
-@contextmanager
-def open_pool(
-    entry: str,
-    scheduler: str | None,
-    workers: int,
-    patience_s: float,
-    timeout_s: float,
-    tell: Callable[[str], None],
-) -> Iterator["DaskPool"]:
-    """With no `scheduler`, on a cluster of that many `workers` on this machine."""
-    dask = import_dask()
-    with ExitStack() as stack:
-        keys = None
-        if not scheduler:
-            scheduler, keys = stack.enter_context(local.cluster(workers, patience_s))
-        client, _ = stack.enter_context(connect(scheduler, keys, patience_s, tell))
-        pool = DaskPool(client, entry, patience_s, timeout_s, tell)
-        stack.callback(pool.dismiss)
-        try:
-            yield pool
-        except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
-            worker_threads(client, patience_s)  # the scheduler itself may be what has gone
-            why = str(error).rstrip(".") or type(error).__name__
-            raise RunFailed(
-                f"The Dask cluster failed: {why}. Its scheduler needs Airbed, and its workers enough memory."
-            ) from None
 
 
 class DaskPool:
-    """`entry` is the module that the tasks need. Making it waits `patience_s` for a first worker.
+    """`entry` is the module that the tasks need. It waits `patience_s` for a first worker.
 
     A task may be stuck for that long, or for `timeout_s` if that is more.
     """
 
-    def __init__(
-        self, client: Any, entry: str, patience_s: float, timeout_s: float, tell: Callable[[str], None]
-    ) -> None:
-        self._client = client
+    def __init__(self, entry: str, patience_s: float, timeout_s: float, tell: Callable[[str], None]) -> None:
         self._entry = entry
         self._patience_s = patience_s
         self._stuck_s = max(patience_s, timeout_s, CONNECT_S)
         self._tell = tell
         self._run = secrets.token_hex(8)
+        self._interrupted = False
         self._checked: set[str] = set()
         self._asked_at: dict[str, float] = {}
-        self._usable_workers()
+
+    @contextmanager
+    def open(self, scheduler: str | None, workers: int) -> Iterator[Self]:
+        """With no `scheduler`, on a cluster of that many `workers` on this machine."""
+        dask = import_dask()
+        with ExitStack() as stack:
+            stack.callback(setattr, sys, "unraisablehook", sys.unraisablehook)
+            sys.unraisablehook = self._note_interrupt
+            keys = None
+            if not scheduler:
+                scheduler, keys = stack.enter_context(local_cluster(workers, self._patience_s))
+            self._client, _ = stack.enter_context(connect(scheduler, keys, self._patience_s, self._tell))
+            self._usable_workers()
+            stack.callback(self._dismiss)
+            try:
+                yield self
+            except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
+                worker_threads(self._client, self._patience_s)  # the scheduler itself may be what has gone
+                why = str(error).rstrip(".") or type(error).__name__
+                remedy = "Its scheduler needs Airbed, and its workers enough memory."
+                raise RunFailed(f"The Dask cluster failed: {why}. {remedy}") from None
 
     def run(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
         """Each task with its outcome, as they finish."""
@@ -97,18 +79,17 @@ class DaskPool:
         def again(number: int, why: object) -> None:
             deaths[number] += 1
             if deaths[number] == _ATTEMPTS:
-                raise RunFailed(
-                    f"A batch was tried {_ATTEMPTS} times on the Dask cluster, and {why}. If the scheme has "
-                    "crashed it, --backend processes names the node. Else try a smaller --batch."
-                )
+                raise RunFailed(f"A batch was tried {_ATTEMPTS} times on the Dask cluster. {why}")
             queue.append(number)
 
         while queue or running:
+            if self._interrupted:
+                raise KeyboardInterrupt
             usable = self._usable_workers()
             for future, (number, allowed) in list(running.items()):
                 if allowed.isdisjoint(usable) and future.cancel():
                     del running[future]
-                    again(number, "its workers have gone")
+                    again(number, f"Its worker has gone. {REMEDY}")
             while queue and len(running) < 2 * sum(usable.values()):
                 number = queue.pop()
                 executor = self._client.get_executor(pure=False, workers=list(usable))
@@ -121,7 +102,14 @@ class DaskPool:
                 else:
                     yield listed[number], future.result()
 
-    def dismiss(self) -> None:
+    def _note_interrupt(self, dropped: "sys.UnraisableHookArgs") -> None:
+        """Python drops a Ctrl-C that comes while a finalizer runs, as one does for each of Dask's futures."""
+        if dropped.exc_type is KeyboardInterrupt:
+            self._interrupted = True
+        else:
+            sys.__unraisablehook__(dropped)
+
+    def _dismiss(self) -> None:
         """End the workers' child processes. Those that this cannot reach end by themselves."""
         with suppress(Exception):
             there = list(self._checked & self._client.nthreads(callback_timeout=2).keys())
@@ -134,49 +122,21 @@ class DaskPool:
             threads = worker_threads(self._client, self._patience_s)
             long_ago = time.monotonic() - (_ASK_AGAIN_S if self._checked & threads.keys() else 0)
             unchecked = threads.keys() - self._checked
-            self._check({one for one in unchecked if self._asked_at.get(one, long_ago) <= long_ago})
+            if due := {one for one in unchecked if self._asked_at.get(one, long_ago) <= long_ago}:
+                self._checked |= check_workers(self._client, due, self._entry, CONNECT_S)
+                for silent in sorted(due - self._checked - self._asked_at.keys()):
+                    self._tell(f"The worker {silent} has not answered, and gets no task until it does.")
+                self._asked_at |= dict.fromkeys(due, time.monotonic())
             if usable := {address: count for address, count in threads.items() if address in self._checked}:
                 return usable
             if time.monotonic() > deadline:
                 raise RunFailed(f"No worker of the Dask cluster has answered for {self._patience_s:g} s.")
             wait_for_workers(self._client, None, self._patience_s, self._tell)
 
-    def _check(self, addresses: set[str]) -> None:
-        if not addresses:
-            return
-        self._checked |= check_workers(self._client, addresses, self._entry, CONNECT_S)
-        for silent in sorted(addresses - self._checked - self._asked_at.keys()):
-            self._tell(f"The worker {silent} has not answered, and gets no task until it does.")
-        self._asked_at |= dict.fromkeys(addresses, time.monotonic())
-
-
-class Died(RunFailed):
-    """The child has ended before its task."""
-
-
-class _TaskProcess:
-    def __init__(self) -> None:
-        self.line, theirs = Pipe()
-        with theirs:
-            files = [theirs.fileno()]
-            self.process = child.start(f"{__name__}:_serve", *files, list(map(str, sys.path)), pass_fds=files)
-        self.tasks = 0  # begun and ended, so it is even while the child is idle
-
-    def answer(self, patience_s: float) -> tuple[Exception | None, Any]:
-        """Compiled code that holds the interpreter stops the child's own time-outs, and its beats too."""
-        clock = WakingClock()
-        heard_at = clock()
-        while clock() - heard_at < patience_s:
-            if self.line.poll(_BEAT_S):
-                if answer := self.line.recv():
-                    return answer[0], answer[1]
-                heard_at = clock()
-        text = f"A batch is stuck after {patience_s:g} s. If it is only slow, raise run.timeout_s."
-        return RunFailed(text), None
-
 
 # By run and thread. The kernel ends a child with the thread that has started it.
-_children: dict[tuple[str, int], _TaskProcess] = {}
+_children: dict[tuple[str, int], TaskProcess] = {}
+_idle: dict[tuple[str, int], threading.Timer] = {}  # each is to end a child that has no task
 _dismissed: set[str] = set()  # runs whose last tasks may still be in the worker's queue
 _lock = threading.Lock()
 
@@ -186,20 +146,16 @@ def carry_out(run: str, work: Callable[[Any], Any], task: object, patience_s: fl
     key = run, threading.get_ident()
     with _lock:
         if run in _dismissed:
-            raise Died("its run has ended")
-        own = _children[key] = _children.get(key) or _TaskProcess()
-        own.tasks += 1
+            raise Died("Its run has ended.")
+        if timer := _idle.pop(key, None):
+            timer.cancel()
+        own = _children[key] = _children.get(key) or TaskProcess()
     try:
-        own.line.send((work, task))
-        error, outcome = own.answer(patience_s)
-    except (EOFError, OSError):
-        child.end(own.process, 1)
-        error = Died(f"its process {how_it_ended(own.process.returncode)}")
-    own.tasks += 1
-    if error:
-        _end_if_idle(key, own.tasks)
-        raise error
-    timer = threading.Timer(_IDLE_S, _end_if_idle, (key, own.tasks))
+        outcome = own.call(work, task, patience_s=patience_s)
+    except Exception:
+        _children.pop(key, own).end()
+        raise
+    timer = _idle[key] = threading.Timer(_IDLE_S, _end_if_idle, [key])
     timer.daemon = True
     timer.start()
     return outcome
@@ -209,37 +165,12 @@ def end_children(run: str) -> None:
     """End the run's children, whatever they are doing."""
     with _lock:
         _dismissed.add(run)
-        for key in [key for key in _children if key[0] == run]:
-            child.end(_children.pop(key).process, 0)
+        for key, own in list(_children.items()):
+            if key[0] == run:
+                _children.pop(key, own).end()
 
 
-def _end_if_idle(key: tuple[str, int], tasks: int) -> None:
+def _end_if_idle(key: tuple[str, int]) -> None:
     with _lock:
-        if key in _children and _children[key].tasks == tasks:
-            child.end(_children.pop(key).process, 0)
-
-
-def _serve(file: int, search_path: list[str]) -> None:
-    line = Connection(file)
-    sys.path += [place for place in search_path if place not in sys.path]  # such as Dask's uploads
-    turn = threading.Lock()
-
-    def send(message: object) -> None:
-        with turn:
-            line.send(message)
-
-    def beat() -> None:
-        with suppress(OSError):
-            while True:
-                time.sleep(_BEAT_S)
-                send(None)
-
-    threading.Thread(target=beat, daemon=True).start()
-    with suppress(EOFError, ConnectionError):  # a beat that its worker has left unread resets the line
-        while True:
-            work, task = line.recv()
-            try:
-                send((None, work(task)))
-            except Exception as error:
-                error.add_note(traceback.format_exc())
-                send((error, None))
+        if _idle.pop(key, None) and (own := _children.pop(key, None)):
+            own.end()

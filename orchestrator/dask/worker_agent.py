@@ -16,12 +16,12 @@ from pathlib import Path
 from typing import Any
 
 from airlink.errors import RunFailed
-from airlink.host.clock import WakingClock
+from airlink.host.system import WakingClock
 from airlink.sockets.addresses import host_and_port
 from airlink.states import FaultKind
 from nodes.loading.catalogue import Source
 from nodes.wall.settings import WallSettings
-from orchestrator.launchers.forks import Forks, NodeProcesses
+from orchestrator.launchers.processes import Forks, NodeProcesses
 
 _WATCH_S = 0.5
 _QUIET_S = 2.0  # without a call, after which the agent looks whether the air is still there
@@ -58,9 +58,8 @@ class _Agent:
         self._worker = worker
         self._lock = threading.Lock()
         self._closed = threading.Event()
-        self._calls = 0
+        self._silence = WakingClock()  # since the last call
         self._sent = dict.fromkeys(share.keys, 0)
-        self._ended: dict[str, int] = {}
         if error := self._knock(share.reach_s):
             raise NoAir(error.strerror or str(error))
         with ExitStack() as stack:
@@ -68,8 +67,7 @@ class _Agent:
                 prefix="airbed-", dir=worker.local_directory, ignore_cleanup_errors=True
             )
             folder = Path(stack.enter_context(scratch))
-            self._nodes = stack.enter_context(ExitStack())
-            forks = self._nodes.enter_context(Forks(share.scheme, share.wall))
+            forks = stack.enter_context(Forks(share.scheme, share.wall))
             self._processes = NodeProcesses(forks, share.keys, folder / "logs", share.air, share.wait_s)
             self._processes.start(share.keys)
             self._cleanup = stack.pop_all()
@@ -80,19 +78,17 @@ class _Agent:
         with self._lock:
             if self._closed.is_set():
                 return None
-            self._calls += 1
+            self._silence = WakingClock()
             if how:
                 (self._processes.apply if action == "apply" else self._processes.undo)(how, nodes)
             if action == "dismiss":
-                self._nodes.close()
-            else:
-                self._ended = dict(self._processes.forks.ended())
-            report = self._report()
+                self._processes.forks.close()
+            report = self._report({} if action == "dismiss" else dict(self._processes.forks.ended()))
             if action == "dismiss" and not report.more:
                 self._close()
             return report
 
-    def _report(self) -> Report:
+    def _report(self, ended: dict[str, int]) -> Report:
         logs = {}
         room = _MOST_LOG_BYTES
         for node, sent in self._sent.items():
@@ -103,21 +99,15 @@ class _Agent:
                     logs[node] = file.read(room)
                 self._sent[node] += len(logs[node])
                 room -= len(logs[node])
-        return Report(self._ended, logs, not room, self._processes.forks.wall)
+        return Report(ended, logs, not room, self._processes.forks.wall)
 
     def _watch(self) -> None:
-        clock = WakingClock()
-        calls = 0
-        called_at = 0.0
         while not self._closed.wait(_WATCH_S):
-            now = clock()
-            if calls != self._calls:
-                calls = self._calls
-                called_at = now
+            silent_s = self._silence()
             if (
                 self._worker.status.name in ("closing", "closed")
-                or now - called_at > self._share.lease_s
-                or (now - called_at > _QUIET_S and isinstance(self._knock(1), ConnectionRefusedError))
+                or silent_s > self._share.lease_s
+                or (silent_s > _QUIET_S and isinstance(self._knock(1), ConnectionRefusedError))
             ):
                 with self._lock:
                     self._close()

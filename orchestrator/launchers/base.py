@@ -6,8 +6,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
-from types import TracebackType
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from airlink.errors import BadInput, RunFailed
 from airlink.states import FaultKind
@@ -50,10 +49,8 @@ class Launcher(ABC):
             self.cleanup = stack.pop_all()
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
-        self.cleanup.__exit__(kind, error, traceback)
+    def __exit__(self, *failure: Any) -> None:
+        self.cleanup.__exit__(*failure)
 
     @abstractmethod
     def launch(self) -> None:

@@ -3,24 +3,24 @@
 Time is counted, not waited for: a delay fault costs none.
 """
 
+import os
 import sys
 import threading
 import time
 import traceback
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache, partial
 from itertools import takewhile
 from pathlib import Path
-from queue import Empty, SimpleQueue
-from typing import Any, Self, TypeVar
+from typing import TypeVar
 
 from airlink.errors import BadInput, RunFailed
-from airlink.host.clock import WakingClock
+from airlink.host.system import WakingClock
 from airlink.names import ORCHESTRATOR
 from airlink.states import FaultKind
-from airlink.wire.codec import encode
+from airlink.wire.codec import decode, encode
 from airlink.wire.control import Configure, Done
 from airlink.wire.messages import Order, Slot, Welcome
 from airlink.wire.recording import Entry
@@ -32,74 +32,46 @@ from nodes.wall.libraries import Libraries
 from nodes.wall.sandbox import Sandbox
 from orchestrator.launchers.base import Launcher
 from orchestrator.plan import Plan
+from orchestrator.task_processes import TaskProcess
 
 Outcome = TypeVar("Outcome")
 _POLL_S = 0.2
+_EXIT_S = 2.0
 
 
-class NodeThread:
-    """A context manager: the thread in which a user's scheme runs, where nodes have no process to lose.
+class NodeThread(ThreadPoolExecutor):
+    """The thread in which a user's scheme runs, where nodes have no process to lose.
 
     The wall stands around this thread, and not around the air's, which opens the run's files. The air's
-    thread waits for it, with the run's time-outs. Only the end of this process stops a thread that hangs.
+    thread waits for it, with the run's time-outs. Only a kill of this process stops a thread that hangs.
     """
 
     def __init__(self, plan: Plan) -> None:
+        super().__init__(max_workers=1)
         self.busy: tuple[str, Slot] | None = None  # the order that a node is carrying out
         self._plan = plan
-        self._work: SimpleQueue[Callable[[], Any] | None] = SimpleQueue()
-        self._done: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
-        self._thread = threading.Thread(target=self._serve, daemon=True)
-        self._clock = WakingClock()
-
-    def __enter__(self) -> Self:
-        self._thread.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._work.put(None)
-        sys.stdout.flush()
+        self._ident = self.submit(threading.get_ident).result()
 
     def call(self, work: Callable[[], Outcome]) -> Outcome:
         """Raises RunFailed if the scheme hangs, but waits for a debugger."""
-        self._work.put(work)
+        plan = self._plan
+        future = self.submit(work)
         doing = self.busy
-        since = self._clock()
-        while True:
-            with suppress(Empty):
-                outcome: Outcome
-                outcome, error = self._done.get(timeout=_POLL_S)
-                break
+        clock = WakingClock()
+        while not wait([future], _POLL_S).done:
             sys.stdout.flush()
-            stack = traceback.extract_stack(sys._current_frames()[self._thread.ident or 0])
+            stack = traceback.extract_stack(sys._current_frames()[self._ident])
             if self.busy != doing or any(Path(entry.filename).name == "bdb.py" for entry in stack):
                 doing = self.busy
-                since = self._clock()
-            self._check_patience(self._clock() - since, stack)
-        if error:
-            raise error
-        return outcome
-
-    def _check_patience(self, waited_s: float, stack: traceback.StackSummary) -> None:
-        plan = self._plan
-        who, limit_s, key = "The scheme is still loading", plan.join_timeout_s, "join_timeout_s"
-        if busy := self.busy:
-            who, limit_s, key = (
-                f"{busy[0]} has not answered in {busy[1]}",
-                plan.air_settings.timeout_s,
-                "timeout_s",
-            )
-        if waited_s > limit_s:
-            own = [entry for entry in stack if entry.filename == plan.source.path] or stack[-3:]
-            where = "".join(traceback.format_list(own)).rstrip()
-            raise RunFailed(f"{who} after {limit_s:g} s (run.{key}). It is at:\n{where}")
-
-    def _serve(self) -> None:
-        while work := self._work.get():
-            try:
-                self._done.put((work(), None))
-            except BaseException as error:
-                self._done.put((None, error))
+                clock = WakingClock()
+            limit_s = plan.air_settings.timeout_s if doing else plan.join_timeout_s
+            if clock() > limit_s:
+                who = f"{doing[0]} has not answered in {doing[1]}" if doing else "The scheme is still loading"
+                key = "timeout_s" if doing else "join_timeout_s"
+                own = [entry for entry in stack if entry.filename == plan.source.path] or stack[-3:]
+                where = "".join(traceback.format_list(own)).rstrip()
+                raise RunFailed(f"{who} after {limit_s:g} s (run.{key}). It is at:\n{where}")
+        return future.result()
 
 
 @cache
@@ -144,7 +116,9 @@ class Memory(Launcher):
         if plan.wall:
             hidden = [*plan.wall.hidden, *([str(self._folder)] if self._folder else [])]
             self._sandbox = self.cleanup.enter_context(Sandbox(Libraries(plan.source.imported, hidden)))
-        self._thread = self.cleanup.enter_context(NodeThread(plan))
+        self._thread = NodeThread(plan)
+        self.cleanup.callback(sys.stdout.flush)
+        self.cleanup.callback(self._thread.shutdown, wait=False)
         if self._sandbox:
             self._thread.call(self._sandbox.raise_around_thread)
         self._scheme = self._thread.call(partial(catalogue.load, plan.source))
@@ -213,3 +187,35 @@ class Memory(Launcher):
     def _record(self, to_air: bool, name: str, message: object) -> None:
         if self.air.recorder:
             self.air.recorder.note(Entry(to_air, name, encode(message)))
+
+
+class MemoryInSubprocess(Launcher):
+    """`memory` in a fork, for a run whose conductor has to stay in this process.
+
+    A user's scheme never runs in the command's own process, which may go on to audit it.
+    """
+
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        super().__init__()
+        self._memory = Memory(plan, folder)  # only the fork's copy is launched
+
+    def launch(self) -> None:
+        self._fork = TaskProcess(lambda function, *arguments: function(self._memory, *arguments))
+        self.cleanup.callback(self._fork.end, _EXIT_S)
+        self.cleanup.callback(self._fork.send, _leave)
+        self._fork.call(Memory.launch)
+
+    def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
+        self._fork.call(Memory.undo, how, nodes)
+
+    def answer_to(self, request: object) -> object:
+        return decode(self._fork.call(_answer, encode(request)))
+
+
+def _answer(memory: Memory, request: bytes) -> bytes:
+    return encode(memory.answer_to(decode(request)))
+
+
+def _leave(memory: Memory) -> None:
+    memory.cleanup.close()
+    os._exit(0)

@@ -1,23 +1,167 @@
-"""One OS process for the air and for each node, on loopback. No key ever touches the disk."""
+"""One OS process for the air and for each node, on loopback. No key ever touches the disk.
 
+The nodes come from a fork server (`nodes.runtime.fork_server`), whose other end is here.
+"""
+
+import json
 import os
+import signal
 import socket
 import subprocess
+import threading
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, BinaryIO
 
+from airlink.errors import RunFailed
 from airlink.host import child
+from airlink.host.files import cannot_write
 from airlink.host.system import allow_open_files, how_it_ended
 from airlink.names import AIR, ORCHESTRATOR
 from airlink.sockets.addresses import join_address
 from airlink.sockets.keys import make_keys
 from airlink.states import FaultKind
-from orchestrator.launchers.forks import Forks, NodeProcesses, open_log
+from nodes.loading.catalogue import Source
+from nodes.wall.settings import WallSettings
 from orchestrator.launchers.remote import Remote
 from orchestrator.plan import Plan
 
 _LOOPBACK = "127.0.0.1"
+_ANSWER_S = 120.0
+
+
+class ForkRefused(RunFailed):
+    """The system gave the fork server no new process."""
+
+
+class ForkClient(ExitStack):
+    """Threads may share it. Closing it, or the death of this process, kills every child.
+
+    The function `server` gets its control socket and the `arguments`, and `options` are for `child.start`.
+    Each request raises RunFailed if the server has died, or has not answered in `answer_s`.
+    """
+
+    def __init__(self, server: str, arguments: Sequence[object], answer_s: float, **options: Any) -> None:
+        super().__init__()
+        self.greeting: str | None = None  # the server's, from the first request on
+        self._lock = threading.Lock()
+        self._control, theirs = socket.socketpair()
+        self._control.settimeout(answer_s)
+        self._answers = self._control.makefile("rb")
+        with theirs:
+            self._server = child.start(
+                server, theirs.fileno(), *arguments, pass_fds=[theirs.fileno()], **options
+            )
+        self.callback(child.end, self._server, 10)
+        self.enter_context(self._control)
+        self.enter_context(self._answers)
+        self.callback(self.stop)
+
+    def stop(self) -> None:
+        """End every child, so that no thread waits for one."""
+        with suppress(OSError):
+            self._control.shutdown(socket.SHUT_RDWR)
+
+    def _start(self, name: str, files: list[int], **arguments: object) -> int:
+        """Returns the child's process id."""
+        pid = self._ask({"do": "start", "arguments": {"name": name, **arguments}}, files)
+        if not isinstance(pid, int):
+            raise ForkRefused(f"Cannot start {name}: {pid['error']}. Check `ulimit -u` and free memory.")
+        return pid
+
+    def _signal(self, pid: int, number: int) -> int | None:
+        """Signal a child that is still there. SIGKILL returns when it has gone, with its exit status."""
+        status: int | None = self._ask({"do": "signal", "pid": pid, "signal": number}, [])
+        return status
+
+    def _ask(self, request: dict[str, Any], files: list[int]) -> Any:
+        try:
+            with self._lock:
+                if self.greeting is None:
+                    self.greeting = json.loads(self._answers.readline())
+                socket.send_fds(self._control, [json.dumps(request).encode()], files)
+                return json.loads(self._answers.readline())
+        except (OSError, ValueError):
+            raise RunFailed("The process that the nodes are forked from has died.") from None
+
+
+class Forks(ForkClient):
+    """Live nodes, by name. With no `source`, they find the scheme by its name.
+
+    Raises BadInput if this machine cannot give them a `wall` that is required.
+    """
+
+    def __init__(self, source: Source | None, wall: WallSettings | None = None) -> None:
+        self.wall = wall.parts() if wall else ()  # what stands around each
+        # The server outlives a thread of Dask that starts it, and cleans up when its socket closes.
+        super().__init__("nodes.runtime.spawner:serve_forks", (source, wall), _ANSWER_S, grace_s=None)
+        self.pids: dict[str, int] = {}
+        self._ended: dict[str, int] = {}
+
+    def serve(
+        self, name: str, key: int, log: int, air: str, wait_s: float, hosts: Sequence[str] = ()
+    ) -> None:
+        """Start a node that reads its credentials from the open file `key`.
+
+        `hosts` are the numeric addresses of an `air` that is given by its name.
+        """
+        self.pids[name] = self._start(name, [log, key], air=air, wait_s=wait_s, hosts=hosts)
+        self._ended.pop(name, None)
+
+    def signal(self, names: Iterable[str], number: int) -> None:
+        for name in names:
+            self._signal(self.pids[name], number)
+
+    def ended(self) -> dict[str, int]:
+        """The exit status of each node that has ended by itself."""
+        if reaped := dict(self._ask({"do": "reap"}, [])):
+            self._ended |= {name: reaped[pid] for name, pid in self.pids.items() if pid in reaped}
+        return self._ended
+
+
+@dataclass
+class NodeProcesses:
+    """The nodes of one run on one machine, and the signals that carry out its faults."""
+
+    forks: Forks
+    keys: Mapping[str, bytes] = field(repr=False)  # each node's credentials; they never touch the disk
+    logs: Path
+    air: str
+    wait_s: float
+
+    def start(self, nodes: Iterable[str]) -> None:
+        for node in nodes:
+            with open_log(self.logs, node) as log:
+                key, writing = os.pipe()
+                os.write(writing, self.keys[node])
+                os.close(writing)
+                with os.fdopen(key, "rb"):
+                    self.forks.serve(node, key, log.fileno(), self.air, self.wait_s)
+
+    def apply(self, how: FaultKind, nodes: Iterable[str]) -> None:
+        if how in (FaultKind.KILL, FaultKind.PAUSE):
+            self.forks.signal(nodes, signal.SIGKILL if how is FaultKind.KILL else signal.SIGSTOP)
+        elif how is not FaultKind.PARTITION:  # for that, the air has them close their connections
+            raise RunFailed(f"A process cannot be put under a {how} fault.")
+
+    def undo(self, how: FaultKind, nodes: Iterable[str]) -> None:
+        if how is FaultKind.KILL:
+            self.start(nodes)
+        elif how is FaultKind.PAUSE:
+            self.forks.signal(nodes, signal.SIGCONT)
+        elif how is not FaultKind.PARTITION:
+            raise RunFailed(f"A process cannot be released from a {how} fault.")
+
+
+def open_log(logs: Path, name: str) -> BinaryIO:
+    path = logs / f"{name}.log"
+    try:
+        logs.mkdir(exist_ok=True)
+        return path.open("ab")
+    except OSError as error:
+        raise cannot_write(path, error) from None
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -44,10 +188,10 @@ class OwnAir(Remote):
         if plan.wall and not plan.scheduler:  # else each worker answers for its own machine
             plan.wall.parts()
 
-    def _start_air(self, listener: socket.socket, host: str, until: ExitStack) -> None:
-        """`host` is where the others find it."""
+    def _start_air(self, listener: socket.socket, host: str) -> None:
+        """`host` is where the others find it. It ends after all that is started later."""
         self.address = join_address(host, listener.getsockname()[1])
-        with listener, os.fdopen(open_log(self._logs, AIR), "ab") as log:
+        with listener, open_log(self._logs, AIR) as log:
             self._air = child.start(
                 "channel_server.transport.server:serve",
                 *(self.address, self._keys[AIR], {"wait_s": self._plan.join_timeout_s}, listener.fileno()),
@@ -55,7 +199,7 @@ class OwnAir(Remote):
                 stdout=log,
                 stderr=log,
             )
-        until.callback(child.end, self._air, 2)
+        self.cleanup.callback(child.end, self._air, 2)
         self.pids[AIR] = self._air.pid
 
     def air_failure(self) -> str | None:
@@ -71,20 +215,21 @@ class OwnAir(Remote):
 class Processes(OwnAir):
     def launch(self) -> None:
         plan = self._plan
-        last = self.cleanup.enter_context(ExitStack())  # the air ends when its nodes have gone
+        self._start_air(listen(_LOOPBACK, 0), _LOOPBACK)
         forks = self.cleanup.enter_context(Forks(plan.source, self._wall))
         self.wall = forks.wall
-        self._start_air(listen(_LOOPBACK, 0), _LOOPBACK, last)
         keys = {node: self._keys[node].dumps() for node in plan.setup.nodes}
         self._processes = NodeProcesses(forks, keys, self._logs, self.address, plan.join_timeout_s)
-        self.pids |= self._processes.start(keys)
+        self._processes.start(keys)
+        self.pids |= forks.pids
         super().launch()
 
     def apply(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
         self._processes.apply(how, nodes)
 
     def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
-        self.pids |= self._processes.undo(how, nodes)
+        self._processes.undo(how, nodes)
+        self.pids |= self._processes.forks.pids
 
     def failure_of(self, nodes: tuple[str, ...]) -> str | None:
         ended = self._processes.forks.ended()

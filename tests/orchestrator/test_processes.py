@@ -8,18 +8,17 @@ import pytest
 
 from airlink.errors import RunFailed
 from airlink.states import FaultKind
-from orchestrator.launchers.forks import NodeProcesses
+from orchestrator.launchers.processes import NodeProcesses
 from tests.support import ROOT, still_running, wait_for
 
 # It dies when the air has its key, and is still importing NumPy.
 DYING_COMMAND = """
 import os, pathlib, signal
-from contextlib import ExitStack
 from orchestrator.launchers.processes import Processes, listen
 from tests.support import job
 
 launcher = Processes(job().plan, pathlib.Path())
-launcher._start_air(listen("127.0.0.1", 0), "127.0.0.1", ExitStack())
+launcher._start_air(listen("127.0.0.1", 0), "127.0.0.1")
 print(launcher.pids["air"], flush=True)
 os.kill(os.getpid(), signal.SIGKILL)
 """

@@ -13,7 +13,7 @@ from scipy.io import loadmat
 import airbed as api
 from airbed.audit import audit_run
 from airbed.report import write_report
-from airbed.running.resuming import scenario_for
+from airbed.running.lifecycle import scenario_for
 from tests.airbed.audit.rig import findings
 from tests.stored.releases import RELEASES, STORED
 from tests.support import airbed, summary

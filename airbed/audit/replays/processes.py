@@ -22,7 +22,7 @@ from nodes.loading.catalogue import Source
 from nodes.replays import ANSWER, DENIED
 from nodes.wall.hook import Access, Denial
 from nodes.wall.view import CHANGED
-from orchestrator.launchers.forks import ForkClient, ForkRefused
+from orchestrator.launchers.processes import ForkClient, ForkRefused
 
 _LEAST_PATIENCE_S = 60.0
 _LONGEST_TEXT = 300

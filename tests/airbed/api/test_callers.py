@@ -35,7 +35,10 @@ except KeyboardInterrupt:
 """
 
 
-@pytest.mark.parametrize("backend", ["processes", "memory", pytest.param("dask", marks=pytest.mark.system)])
+@pytest.mark.parametrize(
+    "backend",
+    ["memory", *(pytest.param(name, marks=pytest.mark.system) for name in ("processes", "dask"))],
+)
 def test_a_script_needs_no_main_guard_and_keeps_its_own_modules(tmp_path, backend):
     (tmp_path / "nodes").mkdir()
     for name in ("nodes/__init__.py", "orchestrator.py", "channel_server.py"):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import airbed
+from tests.airbed.running.rig import api_without_a_child
 from tests.support import ROOT, gaussian, rates_of, same
 
 SMALL = {"bs": 4, "ues": 3, "iterations": 8, "seed": 7, "backend": "memory"}
@@ -43,13 +44,15 @@ def test_numpy_values_and_paths_are_taken_as_plain_ones(tmp_path, capfd):
 
 
 def test_a_results_scenario_repeats_it(capsys):
-    first = airbed.run(**SMALL | {"seed": None}, faults="drop:ue-*@2-6,p=0.5")
+    with api_without_a_child():
+        first = airbed.run(**SMALL | {"seed": None}, faults="drop:ue-*@2-6,p=0.5")
     again = airbed.run(first.scenario, progress=True)
     same(again.rates, first.rates)
     assert again.folder != first.folder
     assert f"sum rate {first.sum_rate:6.1f} bps/Hz" in capsys.readouterr().err
 
 
+@api_without_a_child()
 def test_a_channel_file_sizes_a_scenario_and_its_warning_reaches_the_caller():
     np.save("h.npy", gaussian(np.random.default_rng(0), 2, 3, 2, 2))
     scenario = airbed.Scenario()

@@ -84,7 +84,6 @@ def test_they_agree_on_statistics_and_reused_pilots_with_batches_across_set_ups(
 
 
 @pytest.mark.system
-@pytest.mark.system
 def test_an_air_with_several_threads_for_encryption_and_noise_gives_the_same_rates(tmp_path):
     sizes = {"bs": 66, "ues": 2, "iterations": 3, "drops": 2}
     sets = {"training.pilot_length": 256}
@@ -116,21 +115,7 @@ def limit_open_files(soft, hard):
 
 
 def test_workers_change_nothing(tmp_path):
-    airbed(
-        "run",
-        *SMALL,
-        "--backend",
-        "memory",
-        "--drops",
-        7,
-        "--batch",
-        2,
-        "--workers",
-        3,
-        "--out",
-        ".",
-        cwd=tmp_path,
-    )
+    run_into(tmp_path, drops=7, batch=2, workers=3)
     same(rates(tmp_path), rates_of(drops=7))
 
 

@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, Security, rpc
 from distributed.comm import CommClosedError
 
-from orchestrator.dask import local
+from orchestrator.dask.client import local_cluster
 from tests.support import background, finish, still_running, summary, wait_for
 
 pytestmark = pytest.mark.system
@@ -87,7 +87,7 @@ def answer(port, context=None):
 def test_the_clusters_own_keys_are_let_in():
     """So the refusals below are not the fault of the way in which they ask."""
     before = listening([psutil.Process(), *psutil.Process().children()])
-    with local.cluster(1, 60) as (_, keys):
+    with local_cluster(1, 60) as (_, keys):
         ports = {*listening([psutil.Process(), *psutil.Process().children()])} - {*before}
         assert sorted(answer(port, trusting(keys)) for _, port in ports) == ["Scheduler", "Worker"]
 

@@ -2,12 +2,13 @@ import json
 import os
 import signal
 import sys
+import threading
 from contextlib import ExitStack
 
 import psutil
 import pytest
 
-from airlink.errors import BadInput
+from airlink.errors import BadInput, RunFailed
 from tests.support import (
     SMALL,
     airbed,
@@ -101,6 +102,24 @@ def test_a_real_cluster_survives_a_killed_worker(tmp_path):
     assert (folder / "state.npz").exists() and len(list(folder.glob("recording/*.rec"))) == 120
 
 
-def test_no_scheduler_is_a_clear_error(tmp_path):
-    done = airbed("run", *SMALL, "--backend=dask", "--scheduler=nonsense://x", cwd=tmp_path, status=1)
-    assert "Cannot reach the Dask scheduler" in done.stderr and "Traceback" not in done.stderr
+def test_no_scheduler_is_a_clear_error(tmp_path, capfd, caplog):
+    with pytest.raises(RunFailed, match="Cannot reach the Dask scheduler"):
+        run_into(tmp_path, backend="dask", scheduler="nonsense://x")
+    assert "Traceback" not in capfd.readouterr().err + caplog.text
+
+
+@pytest.mark.system
+def test_ctrl_c_within_a_finalizer_of_dask_still_ends_the_run(tmp_path, monkeypatch):
+    from distributed import Future
+
+    finalize = Future.__del__
+
+    def interrupted(future):
+        finalize(future)
+        if threading.current_thread() is threading.main_thread():
+            monkeypatch.undo()
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Future, "__del__", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        run_into(tmp_path, backend="dask", drops=30, batch=1)

@@ -11,7 +11,7 @@ import airbed
 from airbed.config.request import Request
 from airbed.results.folder import RunFolder
 from airbed.running import lifecycle
-from airbed.running.resuming import scenario_for
+from airbed.running.lifecycle import scenario_for
 from airlink.errors import BadInput
 from tests.support import ROOT, into, job, run_into
 

@@ -10,7 +10,7 @@ import pytest
 from airbed.config.request import Request
 from airbed.config.scenario_io import load_scenario
 from airbed.running import lifecycle
-from airbed.running.resuming import scenario_for
+from airbed.running.lifecycle import scenario_for
 from airbed.studies.sweeps.points import Point
 from airlink.errors import BadInput, RunFailed
 from nodes.loading import path_modules

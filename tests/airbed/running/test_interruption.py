@@ -32,13 +32,14 @@ DROPS = 120
     ("backend", "victim", "number"),
     [
         ("processes", "group", signal.SIGINT),
-        pytest.param("processes", "orchestrator", signal.SIGTERM, marks=pytest.mark.system),
-        pytest.param("processes", "orchestrator", signal.SIGKILL, marks=pytest.mark.system),
-        pytest.param("processes", "air", signal.SIGKILL, marks=pytest.mark.system),
-        pytest.param("memory", "group", signal.SIGINT, marks=pytest.mark.system),
-        pytest.param("memory", "orchestrator", signal.SIGKILL, marks=pytest.mark.system),
+        ("processes", "orchestrator", signal.SIGTERM),
+        ("processes", "orchestrator", signal.SIGKILL),
+        ("processes", "air", signal.SIGKILL),
+        ("memory", "group", signal.SIGINT),
+        ("memory", "orchestrator", signal.SIGKILL),
     ],
 )
+@pytest.mark.system
 def test_an_ended_run_leaves_nothing_and_resumes(tmp_path, backend, victim, number):
     folder = tmp_path / "run"
     fault = "pause:bs-1@1-7"  # a frozen node must go too

@@ -12,11 +12,12 @@ import airbed
 from airbed.audit import audit_run
 from airbed.config.request import Request
 from airbed.running import lifecycle
-from airbed.running.resuming import scenario_for
+from airbed.running.lifecycle import scenario_for
 from airlink.errors import BadInput, RunFailed
 from channel_server.files.describe import describe
 from channel_server.physics.large_scale import LargeScale
 from tests import support
+from tests.airbed.running.rig import api_without_a_child
 from tests.setups_rig import (
     CLUSTERED,
     GAIN,
@@ -121,6 +122,7 @@ def test_a_changed_file_fails_the_run_and_is_not_resumed_with(tmp_path):
     same(rates(tmp_path / "run"), rates_of(keys_for(path), scheme="lp-mmse", iterations=2))
 
 
+@api_without_a_child()
 def test_arrays_stay_in_the_run_folder_which_can_be_moved(tmp_path):
     common = {"scheme": "mr", "iterations": 1, "seed": 7, "backend": "memory", "settings": {"run.workers": 1}}
     arrays = CLUSTERED | {"pilot": PILOT.tolist(), "los": None}

@@ -9,7 +9,7 @@ import airbed
 from airbed.audit import audit_run
 from airbed.results.folder import RunFolder
 from airlink.errors import RunFailed
-from tests.support import airbed as command
+from tests.airbed.running.rig import command
 from tests.support import run_into, same
 
 TEAM = {"score.uplink": True, "channel.realisations": 4}
@@ -27,7 +27,7 @@ FLAGS = (
 
 def test_the_terminal_the_report_and_exports_show_the_uplink(tmp_path):
     options = ("--scheme=team-mmse", "--set=data.symbols=20", "--backend=memory", "--out=run")
-    shown = command("run", *FLAGS, *options, cwd=tmp_path).stdout
+    shown = command("run", *FLAGS, *options, cwd=tmp_path)
     result = airbed.load(tmp_path / "run")
     page = (tmp_path / "run/report.html").read_text("utf-8")
     for words in (

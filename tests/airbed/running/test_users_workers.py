@@ -198,7 +198,7 @@ def test_a_sweep_on_its_own_cluster_starts_it_once(tmp_path):
         def ended():
             with suppress(psutil.Error):
                 children = psutil.Process(sweep.pid).children()
-                workers.update(one.pid for one in children if "dask.local" in " ".join(one.cmdline()))
+                workers.update(one.pid for one in children if "_be_worker" in " ".join(one.cmdline()))
             return sweep.poll() is not None
 
         wait_for(ended)

@@ -22,8 +22,7 @@ from airlink.wire.messages import Beat, Bye, Hello, Order, Reply, Slot, Welcome
 from nodes.loading import catalogue
 from nodes.runtime.node import Node
 from orchestrator.conductor import Conductor
-from orchestrator.launchers.forks import NodeProcesses
-from orchestrator.launchers.processes import Processes
+from orchestrator.launchers.processes import NodeProcesses, Processes
 from tests.channel_server.rig import reasons
 from tests.support import job, rates_of, same
 
