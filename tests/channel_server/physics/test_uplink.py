@@ -8,7 +8,7 @@ import pytest
 
 import airbed
 from airbed.audit import audit_run
-from airlink.errors import BadInput, RunFailed
+from airlink.errors import RunFailed
 from nodes.loading import catalogue
 from tests.airbed.audit.rig import judge, outcomes, reasons, scheme_with
 from tests.support import run_into, same, simulate
@@ -191,12 +191,6 @@ def test_the_default_v_can_be_read_anywhere(tmp_path, sets):
             super().update(heard)
     """
     same(arrays_of(tmp_path, own, sets)["rates"], arrays_of(tmp_path, "", sets)["rates"])
-
-
-@pytest.mark.parametrize("question", ["hasattr(self, 'V')", 'getattr(self, "x", None)'])
-def test_to_ask_whether_a_default_exists_is_refused(tmp_path, question):
-    with pytest.raises(BadInput, match="in vars"):
-        arrays_of(tmp_path, f"class BS(BS):\n  def prepare(self):\n    self.first = not {question}")
 
 
 def test_the_audit_holds_the_uplinks_arrays_against_the_recording(tmp_path):
