@@ -31,7 +31,7 @@ FINISHED_DROPS = {"0.2.0": 4, "0.3.0": 5}  # of the 6 of the interrupted run
 RUNS = [(release, run.name) for release in RELEASES for run in sorted(RELEASES[release].glob("runs/*"))]
 AUDITS = [
     pytest.param(release, name, marks=pytest.mark.system)
-    if release != "0.2.0" and name not in ("own-fair", "team", "wideband")
+    if name not in ("own-fair", "own-scheme", "reuse", "team", "wideband")
     else (release, name)
     for release, name in RUNS
 ]

@@ -2,22 +2,19 @@
 
 import json
 import shutil
-from functools import partial
 
 import numpy as np
 import pytest
 
-from airbed.config.job import make_job
 from airbed.config.request import Request
 from airbed.results.summary import summarise
 from airbed.running import lifecycle
 from airbed.running.batches import Task, run_task
 from airbed.running.lifecycle import scenario_for
 from airlink.errors import BadInput, RunFailed
-from channel_server.files.describe import describe
 from tests.support import gaussian, job, rates, run_into
 
-pytestmark = pytest.mark.xdist_group("resuming")
+pytestmark = [pytest.mark.xdist_group("resuming"), pytest.mark.usefixtures("honest_schemes")]
 
 # It fails in the second of its batches, which is the smaller, for as long as the file `broken` exists.
 SCHEME = """
@@ -55,12 +52,6 @@ def begun(tmp_path_factory):
 def folder(begun, tmp_path, described_here):
     channels(begun / "h.npy", 0)
     return shutil.copytree(begun / "run", tmp_path / "run")
-
-
-@pytest.fixture
-def described_here(monkeypatch):
-    """Without a process for each look at the channel file."""
-    monkeypatch.setattr(lifecycle, "make_job", partial(make_job, describe=describe))
 
 
 def resume(folder, **more):

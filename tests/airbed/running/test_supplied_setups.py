@@ -14,7 +14,6 @@ from airbed.config.request import Request
 from airbed.running import lifecycle
 from airbed.running.lifecycle import scenario_for
 from airlink.errors import BadInput, RunFailed
-from channel_server.files.describe import describe
 from channel_server.physics.large_scale import LargeScale
 from tests import support
 from tests.airbed.running.rig import api_without_a_child
@@ -40,9 +39,8 @@ BUSY = {"channel.realisations": 3, "channel.speed_kmh": 30.0, "radio.bs_phase_er
 
 
 @pytest.fixture(autouse=True)
-def described_here(monkeypatch):
-    """Without a process for each file."""
-    monkeypatch.setitem(lifecycle.job_for.__kwdefaults__, "describe", describe)
+def _every_test(described_here):
+    """No test here is about the process that reads a file."""
 
 
 def carry_out(ready, folder):

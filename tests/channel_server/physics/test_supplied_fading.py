@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
-from airbed.running import lifecycle
-from channel_server.files.describe import describe
 from channel_server.files.setups.reading import FileSetups
 from tests.channel_server.rig import medium_for
 from tests.setups_rig import (
@@ -47,12 +45,6 @@ CASES = {
         R,
     ),
 }
-
-
-@pytest.fixture(autouse=True)
-def described_here(monkeypatch):
-    """Without a process for each file."""
-    monkeypatch.setitem(lifecycle.job_for.__kwdefaults__, "describe", describe)
 
 
 def medium_of(folder, arrays, sets=None, drops=range(DROPS, 2 * DROPS)):

@@ -12,6 +12,8 @@ from nodes.interface import scheme as declaring
 from nodes.signals import algebra, delay_windows, estimation, pilot_books, sampling
 from tests.support import rates_of
 
+pytestmark = pytest.mark.usefixtures("honest_schemes")
+
 
 @pytest.mark.parametrize(
     "module",

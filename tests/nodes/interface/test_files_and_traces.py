@@ -11,6 +11,8 @@ from airbed.audit import audit_run
 from airlink.errors import BadInput, RunFailed
 from tests.support import job, rates_of, run_into, same, simulate
 
+pytestmark = pytest.mark.usefixtures("honest_schemes")
+
 READS_ITS_STEP = """
 class BS(BS):
     def update(self, heard):

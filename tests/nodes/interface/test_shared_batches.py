@@ -7,6 +7,8 @@ import airbed
 from airlink.errors import RunFailed
 from tests.support import job, rates_of
 
+pytestmark = pytest.mark.usefixtures("honest_schemes")
+
 LOSSY = ["drop:*@*,p=0.3,independent=true"]
 STATEFUL = """
 class Memory:

@@ -7,6 +7,8 @@ from airlink.errors import BadInput
 from nodes.maths import ratio
 from tests.support import job, rates, rates_of, run_into, same
 
+pytestmark = pytest.mark.usefixtures("honest_schemes")
+
 HALVES = """
 class BS(BS):
     def update(self, heard):

@@ -8,6 +8,8 @@ from airbed.config.scenario_io import load_scenario
 from airlink.errors import BadInput
 from tests.support import airbed, job
 
+pytestmark = pytest.mark.usefixtures("honest_schemes")
+
 DEFAULTS = """
 import datetime
 OPTIONS = {

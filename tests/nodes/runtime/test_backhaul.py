@@ -9,6 +9,8 @@ from airlink.errors import RunFailed
 from tests.airbed.audit.rig import scheme_file
 from tests.support import run_into, same
 
+pytestmark = pytest.mark.usefixtures("honest_schemes")
+
 # Each BS appends its number, from 1, to the digits that it hears.
 DIGITS = """
 class BS(BaseStation):

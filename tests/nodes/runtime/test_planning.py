@@ -9,6 +9,8 @@ from nodes.scheme import DL, UL1, BaseStation, Scheme, backhaul
 from tests.airbed.audit.rig import scheme_file
 from tests.support import events, job, rates_of, run_into, same
 
+pytestmark = pytest.mark.usefixtures("honest_schemes")
+
 # The CPU tells every node how many BSs it has heard, and their total gain. Each node traces what it knows.
 COUNTING = """
 class BS(BaseStation):

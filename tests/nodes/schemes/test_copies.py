@@ -14,6 +14,8 @@ from nodes import maths, scheme
 from nodes.loading import catalogue
 from tests.support import ROOT, job
 
+pytestmark = pytest.mark.usefixtures("honest_schemes")
+
 FOLDER = ROOT / "nodes/schemes"
 PUBLIC = {"nodes.scheme": scheme.__all__, "nodes.maths": maths.__all__}
 LOSSY = ["drop:*@*,p=0.2,independent=true"]

@@ -13,6 +13,8 @@ from tests.airbed.audit.rig import findings, judge, outcomes, reasons, scheme_fi
 from tests.support import airbed as command
 from tests.support import arguments_for, job, rates, rates_of, run_into, same
 
+pytestmark = pytest.mark.usefixtures("honest_schemes")
+
 BAND = {"ofdm.subcarriers": 24, "ofdm.spacing_khz": 120, "ofdm.delay_spread_ns": 50}
 WIDEBAND = {"scheme": "ota-wideband"}
 NINE = {"bs": 9, "ues": 6, "drops": 4, "iterations": 12}

@@ -14,7 +14,7 @@ from nodes.loading.catalogue import BUILT_IN
 from tests.airbed.studies.rig import read, sum_rates, sweep
 from tests.support import rates_of, run_into, same
 
-pytestmark = pytest.mark.usefixtures("charts")
+pytestmark = [pytest.mark.usefixtures("charts"), pytest.mark.usefixtures("honest_schemes")]
 RATES = "Sum rate after training"
 SETUPS = {"channel.realisations": 3, "network.ue_antennas": 1}
 LOUD = """
