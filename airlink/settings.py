@@ -124,7 +124,7 @@ class LinkFault:
 
 
 @dataclass(frozen=True)
-class Radio:
+class RadioErrors:
     """The standard deviations of the transmit chains' errors, and their distortion. Zero is ideal."""
 
     bs_gain_error_db: float = 0.0
@@ -153,7 +153,7 @@ class AirSettings:
     timeout_s: float
     largest_frame: int  # in bytes, that a node may send
     faults: tuple[LinkFault, ...] = ()
-    radio: Radio | None = None  # None is ideal
+    radio: RadioErrors | None = None  # None is ideal
     realisations: int = 1  # this many drops in a row share a set-up
     enforce_power: bool = False  # scale down what is over its limit
     seed_drawn: bool = False  # Airbed drew the seed for this run

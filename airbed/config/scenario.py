@@ -190,7 +190,7 @@ class Data(Section):
     symbols: Annotated[int, Field(ge=2, le=1_000_000)] | None = None
 
 
-class Score(Section):
+class Scoring(Section):
     uplink: bool = False
 
 
@@ -231,7 +231,7 @@ class Scenario(Section):
     training: Training = Field(default_factory=Training)
     backhaul: Backhaul = Field(default_factory=Backhaul)
     data: Data = Field(default_factory=Data)
-    score: Score = Field(default_factory=Score)
+    score: Scoring = Field(default_factory=Scoring)
     run: Run = Field(default_factory=Run)
     fault: list[Annotated[str, BeforeValidator(_fault)]] = Field(default_factory=list)
     _warnings: list[str] = PrivateAttr(default_factory=list)  # about how it was written

@@ -15,7 +15,7 @@ from airbed.config.request import Capabilities
 from airbed.config.scenario import SECTIONS, Scenario
 from airlink.entropy import root_key
 from airlink.scores import SCORES
-from airlink.settings import AirSettings, Points, Propagation, PublicSettings, Radio
+from airlink.settings import AirSettings, Points, Propagation, PublicSettings, RadioErrors
 from airlink.subcarriers import whole_symbols
 from channel_server.physics import geometry
 from nodes.loading.declaration import Declaration
@@ -23,7 +23,7 @@ from orchestrator.faults.specs import parse
 from orchestrator.plan import FaultPlan, Plan
 from orchestrator.schedule import Scaling, Schedule
 
-_Settings = TypeVar("_Settings", PublicSettings, AirSettings, Propagation, Radio, Plan)
+_Settings = TypeVar("_Settings", PublicSettings, AirSettings, Propagation, RadioErrors, Plan)
 
 
 def plan_of(scenario: Scenario, backend: Capabilities, facts: Facts, seed_drawn: bool) -> Plan:
@@ -119,7 +119,7 @@ def _air(
 ) -> AirSettings:
     run = scenario.run
     assert run.seed is not None
-    radio = _from_keys(Radio, scenario)
+    radio = _from_keys(RadioErrors, scenario)
     return _from_keys(
         AirSettings,
         scenario,
@@ -132,7 +132,7 @@ def _air(
         deadline_s=run.deadline_ms / 1000,
         realtime=run.realtime and backend.own_processes,
         largest_frame=0,
-        radio=None if radio == Radio() else radio,
+        radio=None if radio == RadioErrors() else radio,
         enforce_power=scenario.training.power_limit == "enforce",
         scores=tuple(score.name for score in SCORES),
         data_as_scored=True,

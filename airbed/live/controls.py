@@ -11,7 +11,7 @@ from collections.abc import Callable
 from airbed.config.job import Job, amended
 from airbed.config.sizing import check_room
 from airbed.live import link
-from airbed.live.link import Answer, NewFault, Node, NodeCondition, Point, Status
+from airbed.live.link import Answer, NewFault, NodeCondition, NodeView, Point, Status
 from airbed.results.folder import RunFolder
 from airlink.arrays import Real
 from airlink.errors import BadInput
@@ -67,14 +67,14 @@ class Picture:
             self.latest += (float(self._uplink_rates.sum()),)
         self.unsent.append(self.latest)
 
-    def nodes(self, plan: Plan) -> dict[str, Node]:
-        nodes = {name: Node("alive") for name in plan.setup.nodes}
+    def nodes(self, plan: Plan) -> dict[str, NodeView]:
+        nodes = {name: NodeView("alive") for name in plan.setup.nodes}
         if self.iteration is None or self._rates is None:
             return nodes
         down = plan.faults.down(self.iteration)  # a CPU may have no phase to miss
         excuses = {name: NodeState.LIVE.after(how).excuse for name, how in down.items()}
         for name, why in (self._misses.get(self.iteration, {}) | excuses).items():
-            nodes[name] = Node(_CONDITION_OF[why], str(why))
+            nodes[name] = NodeView(_CONDITION_OF[why], str(why))
         for k, rate in enumerate(self._rates[0].tolist()):
             ue = nodes[f"{UE}-{k}"]
             ue.rate = rate
@@ -163,7 +163,7 @@ class Controls:
             plan = self._job.plan
             status, error = self._ending or (self._status(), None)
             sum_rate, weakest, uplink = (*picture.latest, None, None, None)[:3]
-            state = link.State(
+            state = link.RunView(
                 iteration=picture.iteration,
                 iterations=plan.schedule.iterations,
                 sum_rate=sum_rate,

@@ -1,6 +1,6 @@
 """What the run and its page's server say to each other: one line of JSON each, on a pair of sockets.
 
-docs/live.md describes `Network` and `State`, which the routes give out as they are.
+docs/live.md describes `NetworkView` and `RunView`, which the routes give out as they are.
 """
 
 from enum import StrEnum
@@ -22,7 +22,7 @@ class Status(StrEnum):
     FAILED = "failed"
 
 
-class Network(Struct):
+class NetworkView(Struct):
     """What stays the same in a run."""
 
     scheme: str
@@ -33,7 +33,7 @@ class Network(Struct):
     uplink: bool
 
 
-class Node(Struct, omit_defaults=True):
+class NodeView(Struct, omit_defaults=True):
     state: NodeCondition
     why: str = ""
     rate: float | None = None
@@ -47,7 +47,7 @@ class FaultSpan(Struct):
     last: int
 
 
-class State(Struct, kw_only=True):
+class RunView(Struct, kw_only=True):
     iteration: int | None = None
     iterations: int = 0
     sum_rate: float | None = None
@@ -56,7 +56,7 @@ class State(Struct, kw_only=True):
     paused: bool = False
     status: Status = Status.STARTING
     error: str | None = None
-    nodes: dict[str, Node] = {}
+    nodes: dict[str, NodeView] = {}
     faults: list[FaultSpan] = []
 
     @property
@@ -65,7 +65,7 @@ class State(Struct, kw_only=True):
 
 
 class Update(Struct, tag=True):
-    state: State
+    state: RunView
     points: list[Point]  # since the last update
 
 

@@ -47,14 +47,14 @@ _GONE = "The run's process has gone."
 _OVER = link.Answer(409, "The run is over.")
 
 
-def serve(listener: int, line: int, token: str, network: link.Network, state: link.State) -> None:
+def serve(listener: int, line: int, token: str, network: link.NetworkView, state: link.RunView) -> None:
     """It is given a listening socket and its line to the run, and ends with the run."""
     set_process_name("airbed-live")
     asyncio.run(_serve(socket.socket(fileno=listener), socket.socket(fileno=line), token, network, state))
 
 
 async def _serve(
-    listener: socket.socket, line: socket.socket, token: str, network: link.Network, state: link.State
+    listener: socket.socket, line: socket.socket, token: str, network: link.NetworkView, state: link.RunView
 ) -> None:
     reader, writer = await asyncio.open_connection(sock=line, limit=_LONGEST_LINE)
     relay = Relay(network, state, writer)
@@ -83,7 +83,7 @@ class Relay:
     A viewer has no queue. It reads the history from where it has got to, so one that stalls costs no memory.
     """
 
-    def __init__(self, network: link.Network, state: link.State, writer: asyncio.StreamWriter) -> None:
+    def __init__(self, network: link.NetworkView, state: link.RunView, writer: asyncio.StreamWriter) -> None:
         self.network = network
         self.state = state
         self._writer = writer
@@ -203,7 +203,7 @@ def _json(value: object) -> Response:
 async def _events(relay: Relay) -> AsyncIterator[bytes]:
     """Each connection begins with the whole history. A slow viewer gets fewer events, and every iteration."""
     sent = 0
-    shown: link.State | None = None
+    shown: link.RunView | None = None
 
     def has_news() -> bool:
         return relay.state is not shown

@@ -57,7 +57,7 @@ class LiveView(ExitStack):
             yield controls
             controls.note_carriers(launcher.ask(Inspect(), Carriers))
 
-    def _serve(self, controls: Controls, token: str, network: link.Network) -> None:
+    def _serve(self, controls: Controls, token: str, network: link.NetworkView) -> None:
         ours, theirs = socket.socketpair()
         self.enter_context(ours)
         first = controls.update()
@@ -163,9 +163,9 @@ def _listen(host: str, port: int | None) -> socket.socket:
         ) from None
 
 
-def _network(folder: RunFolder) -> link.Network:
+def _network(folder: RunFolder) -> link.NetworkView:
     setup = folder.job.plan.setup
-    return link.Network(
+    return link.NetworkView(
         scheme=console.plain(setup.scheme),
         backend=folder.job.backend.name,
         folder=console.plain(str(folder.path)),

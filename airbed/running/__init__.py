@@ -1,1 +1,1 @@
-"""The one life cycle of a run, the table of back ends, and pools of workers."""
+"""The one life cycle of a run, and the table of back ends."""

@@ -1,4 +1,4 @@
-"""The one table of back ends. A new one is a file in orchestrator/launchers, and a row here."""
+"""The one table of back ends. A new one is a launcher in `orchestrator`, and a row here."""
 
 import os
 from collections.abc import Callable
@@ -43,7 +43,7 @@ _ROWS = (
     Backend(name="memory", launcher="launchers.memory:Memory"),
     Backend(name="docker", launcher="docker.launcher:Containers", node_bytes=40 << 20, containers=True),
     Backend(name="dask", launcher="launchers.memory:Memory", scheduler=True),
-    Backend(name="cluster", launcher="dask.launcher:Cluster", node_bytes=10 << 20, scheduler=True),
+    Backend(name="cluster", launcher="dask.launcher:ClusterLauncher", node_bytes=10 << 20, scheduler=True),
 )
 BACKENDS = {backend.name: backend for backend in _ROWS}
 

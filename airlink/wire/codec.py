@@ -49,7 +49,7 @@ _MESSAGES: dict[str, type] = {
     "Closed": control.PhaseReport,
     "End": control.End,
     "Seal": control.RecordingDigest,
-    "Channel": control.Channel,
+    "Channel": control.SuppliedChannel,
     "SuppliedSetup": control.SuppliedSetup,
 }
 _TAGS = {kind: tag for tag, kind in _MESSAGES.items()}

@@ -185,7 +185,7 @@ class RecordingDigest(Message):
     sha256: str = ""
 
 
-class Channel(Message):
+class SuppliedChannel(Message):
     """One drop of a channel file. It is never sent: the air puts it in the recording."""
 
     H: Complex  # [ΣM, ΣN], or [F, ΣM, ΣN] on the OFDM air
@@ -193,7 +193,7 @@ class Channel(Message):
 
 
 class SuppliedSetup(Message):
-    """One set-up of a file, in the file's own unit of gain. Like `Channel`, it is only recorded."""
+    """One set-up of a file, in the file's own unit of gain. Like `SuppliedChannel`, it is only recorded."""
 
     gain: Real  # [bs, ue], linear
     R: Complex | None = None  # [bs, ue, M, M], with the line of sight
@@ -203,4 +203,4 @@ class SuppliedSetup(Message):
     serves: Flags | None = None  # [bs, ue]
 
 
-Supplied = Channel | SuppliedSetup  # what a recording holds of the air's input file
+Supplied = SuppliedChannel | SuppliedSetup  # what a recording holds of the air's input file

@@ -10,7 +10,7 @@ from airlink.arrays import Complex, Real, row_energy
 from airlink.entropy import Label, Streams
 from airlink.host.system import cores
 from airlink.names import BS, UE
-from airlink.settings import POWER_MARGIN, AirSettings, PublicSettings, Radio
+from airlink.settings import POWER_MARGIN, AirSettings, PublicSettings, RadioErrors
 from airlink.subcarriers import antenna_powers, join, split, with_axis
 from airlink.wire.messages import DOWNLINK, WITH_TEST_SYMBOLS, Slot
 from channel_server.physics.fading import delay_phases
@@ -34,7 +34,7 @@ class Radios:
     turns the other way. So both get the same factor exp(2πj f ε): `clocks` [drop, F, ΣM, 1], or None.
     """
 
-    def __init__(self, setup: PublicSettings, radio: Radio, key: bytes, drops: range) -> None:
+    def __init__(self, setup: PublicSettings, radio: RadioErrors, key: bytes, drops: range) -> None:
         self._setup = setup
         self._radio = radio
         self._streams = Streams(key)

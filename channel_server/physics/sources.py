@@ -15,7 +15,7 @@ from airlink.arrays import Complex, Real
 from airlink.channel_file import ChannelFile
 from airlink.settings import AirSettings, PublicSettings
 from airlink.subcarriers import with_axis
-from airlink.wire.control import Channel, Supplied, SuppliedSetup
+from airlink.wire.control import Supplied, SuppliedChannel, SuppliedSetup
 from airlink.wire.recording import Damaged
 from channel_server.physics.fading import draw_channels, flatten
 from channel_server.physics.large_scale import LargeScale, Links, modelled_links, supplied_links
@@ -80,14 +80,14 @@ def _file_channels(setup: PublicSettings, air_settings: AirSettings, drops: rang
     H = H.reshape(len(drops), setup.subcarriers, *H.shape[-4:])
     H = flatten(setup, H * 10 ** (air_settings.gain_db / 20))
     supplied = [
-        Channel(one, {name: rows[place] for name, rows in picked.items()})
+        SuppliedChannel(one, {name: rows[place] for name, rows in picked.items()})
         for place, one in enumerate(as_stored(setup, H))
     ]
     return ChannelSource(repeat(H), supplied, picked=picked)
 
 
 def _recorded_channels(drops: range, recorded: Sequence[Supplied]) -> ChannelSource:
-    channels = [one for one in recorded if isinstance(one, Channel)]
+    channels = [one for one in recorded if isinstance(one, SuppliedChannel)]
     if len(channels) != len(drops):
         raise Damaged("it lacks the channels of a batch")
     picked = {name: np.stack([one.picked[name] for one in channels]) for name in channels[0].picked}

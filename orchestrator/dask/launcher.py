@@ -60,7 +60,7 @@ class Worker:
 _Work = Callable[[Worker], Awaitable[None]]
 
 
-class Cluster(OwnAir):
+class ClusterLauncher(OwnAir):
     _unwritten: RunFailed | None = None  # why a node's log could not be written
 
     @classmethod
