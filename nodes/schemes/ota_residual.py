@@ -15,6 +15,7 @@ channel, and residual/reuse.py the step on reused pilots.
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -78,7 +79,12 @@ class BS(CoverCodedBS):
     shares_batches = True
 
     def prepare(self) -> None:
-        self.pace = Pace(self.setup, STEP, STEP_DECAY)
+        _ = self.pace  # in a shared batch, what update() changes must exist by now
+
+    @cached_property
+    def pace(self) -> Pace:
+        """Made on first use, as a subclass may have a `prepare` of its own."""
+        return Pace(self.setup, STEP, STEP_DECAY)
 
     def start(self, heard: Heard) -> None:
         if self.setup.reuse:

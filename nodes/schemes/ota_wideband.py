@@ -10,6 +10,8 @@ that differ from one shift to the next, and those leaks average out.
 Delays are in windows, whose width follows from the public parameters. docs/algorithms.md has the reasons.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from nodes.maths import at_power, energy, herm, separate_by_delay, smooth_over_frequency, solve_loaded
@@ -53,15 +55,21 @@ class UE(ota_residual.UE):
 class BS(ota_residual.BS):
     shares_batches = True
 
+    code: Complex | float = 1.0  # on the pilots last heard
+
     def prepare(self) -> None:
-        self.pace = Pace(self.setup, STEP, STEP_DECAY)
-        self.code = np.ones((self.drops, 1, 1, len(self.weights)), complex)  # on the pilots last heard
+        super().prepare()
+        self.code = 1.0
+
+    @cached_property
+    def pace(self) -> Pace:
+        return Pace(self.setup, STEP, STEP_DECAY)
 
     def pilot_cover_code(self, iteration: int) -> Complex:
         return turns(self.setup, iteration)
 
     def update(self, heard: Heard) -> None:
-        self.code[:] = turns(self.setup, heard.iteration)
+        self.code = np.tile(turns(self.setup, heard.iteration), (self.drops, 1, 1, 1))
         super().update(heard)
 
     def separate(self, Y: Complex, delays: tuple[float, float] = LINK_DELAYS) -> Complex:

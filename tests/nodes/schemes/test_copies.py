@@ -12,7 +12,7 @@ import pytest
 from airbed.running.batches import Task, run_task
 from nodes import maths, scheme
 from nodes.loading import catalogue
-from tests.support import ROOT, job
+from tests.support import ROOT, job, rates_of
 
 pytestmark = pytest.mark.usefixtures("honest_schemes")
 
@@ -66,3 +66,15 @@ def test_importing_airbed_adds_no_import_hook():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=60)
     assert done.stdout == "[]\n", done.stderr
+
+
+@pytest.mark.parametrize("name", catalogue.BUILT_IN)
+def test_a_subclass_may_have_a_prepare_of_its_own(name, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        f"from dataclasses import replace\nfrom nodes.schemes.{catalogue.BUILT_IN[name].stem} import SCHEME\n"
+        "class BS(SCHEME.bs):\n    def prepare(self): ...\n"
+        "class UE(SCHEME.ue):\n    def prepare(self): ...\n"
+        "SCHEME = replace(SCHEME, bs=BS, ue=UE)\n"
+    )
+    mine, built_in = (rates_of(scheme=one, iterations=2) for one in (str(tmp_path / "mine.py"), name))
+    np.testing.assert_array_equal(mine, built_in)
