@@ -48,7 +48,13 @@ def test_the_papers_set_up_runs_as_41_processes_and_its_scenario_repeats_it(tmp_
     np.testing.assert_array_equal(rates(second), rates(first))
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        name if name in ("ota", "backhaul") else pytest.param(name, marks=pytest.mark.system)
+        for name in SCHEMES
+    ],
+)
 def test_processes_and_memory_agree_whatever_the_batch(tmp_path, scheme):
     sets = {
         "network.bs_antennas": [1, 4, 2, 3],

@@ -42,7 +42,7 @@ def with_step(write, step):
     return scheme
 
 
-@pytest.mark.parametrize("backend", ["memory", "processes"])
+@pytest.mark.parametrize("backend", ["memory", pytest.param("processes", marks=pytest.mark.system)])
 def test_a_data_file_reaches_the_nodes_the_folder_and_the_audit(tmp_path, write, backend):
     scheme = with_step(write, 0.25)
     folder = tmp_path / "run"

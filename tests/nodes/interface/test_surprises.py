@@ -46,7 +46,7 @@ def test_update_is_called_in_an_iteration_with_no_uplink(tmp_path, write):
         np.testing.assert_allclose(results["bs_power_mean_w"], (1 + 1 / 4 + 1 / 16) / 3)
 
 
-@pytest.mark.parametrize("backend", ["memory", "processes"])
+@pytest.mark.parametrize("backend", ["memory", pytest.param("processes", marks=pytest.mark.system)])
 def test_many_uplink_phases_work(tmp_path, write, backend):
     scheme = write(MANY_UPLINKS, "iteration=(DL, UL1, *(uplink(f'u{i}') for i in range(39)))")
     sets = NOISELESS | {"training.power_scaling": "strict"}

@@ -16,7 +16,7 @@ def in_update(body):
     return method("BS", "update(self, heard)", body)
 
 
-@pytest.mark.parametrize("backend", ["memory", "processes"])
+@pytest.mark.parametrize("backend", ["memory", pytest.param("processes", marks=pytest.mark.system)])
 def test_a_block_of_the_wrong_shape_fails_the_run_with_both_shapes(tmp_path, write, backend):
     scheme = write(method("UE", "uplink(self, phase, beta)", "return self.v"))
     said = airbed("run", "--scheme", scheme, "--backend", backend, *TINY, cwd=tmp_path, status=1).stderr

@@ -125,7 +125,10 @@ def test_a_wideband_scheme_cannot_reuse_pilots(tmp_path):
         job(scheme=scheme_file(tmp_path, text))
 
 
-@pytest.mark.parametrize("backend", ["processes", pytest.param("dask", marks=pytest.mark.system)])
+@pytest.mark.parametrize(
+    "backend",
+    [pytest.param("processes", marks=pytest.mark.system), pytest.param("dask", marks=pytest.mark.system)],
+)
 def test_other_back_ends_give_the_same_rates_under_faults(tmp_path, backend):
     faults = ["restart:bs-0@2,after=1", "drop:ue-1@3"]
     flags = {"bs": 2, "ues": 2, "iterations": 5, "drops": 2, "seed": 7, **WIDEBAND}
