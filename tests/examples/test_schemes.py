@@ -37,6 +37,7 @@ def test_zero_forcing_leaves_no_interference_and_keeps_the_limit(tmp_path):
     np.testing.assert_allclose((np.abs(state.W) ** 2).sum(axis=(2, 3)).max(axis=1), 1.0)
 
 
+@pytest.mark.usefixtures("honest_schemes")
 def test_the_learned_scheme_beats_the_papers_early_and_passes_the_audit(tmp_path):
     paper = {"bs": 25, "ues": 16, "iterations": 5, "drops": 2}
     assert rates_of(scheme=str(LEARNED), **paper)[:, -1].sum() > 1.1 * rates_of(**paper)[:, -1].sum()
@@ -63,6 +64,7 @@ def test_uplink_learning_beats_local_mmse_within_the_limits():
     assert not (learnt["over_limit"].any() or learnt["uplink_over_limit"].any())
 
 
+@pytest.mark.usefixtures("honest_schemes")
 def test_max_min_gives_every_ue_the_same_bound_and_one_the_full_power(tmp_path):
     scheme = str(EXAMPLES / "max_min_power.py")
     gain_db = runpy.run_path(scheme)["three_slope"](np.random.default_rng(2), 1, 20, 5)

@@ -140,6 +140,7 @@ def test_other_settings_are_refused_with_the_reason(site):
     finish(air, 1)
 
 
+@pytest.mark.system
 def test_a_node_with_another_scheme_or_not_in_the_scenario_is_refused_with_the_reason(site):
     site.air(), site.orchestrate("--bs=3")
     odd = site.nodes("left", "bs-0", "--scheme", ROOT / "examples/ota_momentum.py")

@@ -78,6 +78,7 @@ def test_faults_by_hand_repeat_and_pass_the_audit(tmp_path, backend):
     assert not audit_run(tmp_path / "run").passed
 
 
+@pytest.mark.system
 def test_ctrl_c_finishes_a_run_whose_scheme_designs_only_once(tmp_path):
     with live(*TINY, "--backend=memory", "--scheme=centralized", "--pace=0", cwd=tmp_path) as view:
         view.reach(5)

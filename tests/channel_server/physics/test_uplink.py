@@ -107,6 +107,7 @@ class UE(UserEquipment):
 """
 
 
+@pytest.mark.usefixtures("honest_schemes")
 def test_a_loud_x_is_measured_and_not_fair_and_under_enforce_is_scored_at_the_limit(tmp_path):
     sets = UPLINK | {"training.power_scaling": "strict", "training.beta_step_db": 1, "data.symbols": 50}
     loud = scheme_with(tmp_path, LOUD.format(factor=4))

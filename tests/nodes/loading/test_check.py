@@ -25,6 +25,7 @@ def test_its_sentence_refuses_the_run_before_anything_starts(tmp_path, write):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.system
 def test_it_runs_in_neither_the_orchestrator_nor_the_auditor(tmp_path, write):
     code = f"def check(setup):\n    assert os.getpid() != {os.getpid()}\n    setup.options.clear()"
     assert judge(tmp_path / "run", scheme=write(code, FIELDS), backend="processes").passed

@@ -55,6 +55,7 @@ def at_order(node, slot, change):
     return edit
 
 
+@pytest.mark.system
 def test_the_command_passes_ota_on_real_processes(tmp_path):
     airbed("run", *SMALL[:6], "--drops", 3, "--batch", 2, "--record", "--out", ".", cwd=tmp_path)
     assert "The audit passed" in airbed("audit", ".", cwd=tmp_path).stdout

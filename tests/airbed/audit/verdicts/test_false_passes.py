@@ -60,6 +60,7 @@ def test_with_no_wall_a_replay_does_not_get_those_times(tmp_path, pinboard):
     assert outcomes(verdict)[0] == "no"
 
 
+@pytest.mark.system
 def test_a_message_in_the_last_digits_of_reports_is_no_pass(tmp_path):
     verdict = judge(tmp_path, {"network.ue_antennas": 1}, scheme=case("last_digits"), **GRAMS | {"bs": 2})
     assert outcomes(verdict) == ("no", "not shown", "no")
@@ -70,6 +71,7 @@ def test_a_message_in_the_last_digits_of_reports_is_no_pass(tmp_path):
 
 
 @few_rotations
+@pytest.mark.system
 def test_behind_the_wall_a_report_may_round_otherwise_unless_that_moves_beta(tmp_path):
     """Only a replay has that USER. The first report lies on the edge of a step of β's grid."""
     body = """
