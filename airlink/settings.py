@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from airlink.channel_file import ChannelFile
 from airlink.names import node_names
+from airlink.retired import Retired
 from airlink.states import FaultKind
 from airlink.values import Options
 
@@ -47,6 +48,7 @@ class PublicSettings:
     spacing_hz: float = 0.0  # of the subcarriers; 0 on the narrowband air
     wideband: bool = False  # W and V have an axis of subcarriers
     mirrored: bool = False  # the channels are the conjugates of a file's, so that delays count backwards
+    retired: tuple[Retired, ...] = ()  # only in the audit of an earlier release's run
 
     @property
     def bs(self) -> int:

@@ -10,6 +10,7 @@ from airbed.config.defaults import completed
 from airbed.config.facts import Facts, FoundScheme, gather
 from airbed.config.request import Capabilities, Request, refuse_conflicts
 from airbed.config.scenario import Scenario
+from airbed.config.soundness import refuse_unsound
 from airlink.wire.control import Description
 from nodes.loading import inspection
 from orchestrator.plan import Plan
@@ -76,6 +77,7 @@ def make_job(
     facts = gather(scenario, describe, scheme)
     job = checked(resolve(scenario, request, backend, facts), facts)
     plan = job.plan
+    refuse_unsound(job.scenario, plan, facts)
     inspection.check(plan.source, plan.scheme, plan.setup, plan.join_timeout_s, plan.wall)
     return job
 
@@ -84,7 +86,7 @@ def resolve(given: Scenario, request: Request, backend: Capabilities, facts: Fac
     """A pure function: it changes no argument, reads nothing else, and gives the same job each time."""
     scenario = completed(given, request, backend, facts)
     run = scenario.run
-    plan = settings.plan_of(scenario, backend, facts, seed_drawn=given.run.seed is None)
+    plan = settings.plan_of(scenario, request, backend, facts, seed_drawn=given.run.seed is None)
     batch = sizing.choose_batch(plan, run, backend, facts.machine)
     workers = facts.machine.workers_for(run, backend)
     plan = sizing.with_limits(plan, batch)

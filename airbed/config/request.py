@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from airbed.config.scenario import Scenario, Training
 from airlink.errors import BadInput
+from airlink.retired import Retired
 from airlink.wire.messages import UPLINK
 from nodes.loading.declaration import Declaration
 
@@ -55,6 +56,7 @@ class Request:
     quiet: bool = False  # no warnings and no progress
     table: bool = True  # show the closing table and the audit's verdict
     bare: bool = False  # the folder is scratch for a study: no audit, no report, no advice to resume
+    retired: tuple[Retired, ...] = ()  # for the audit of a stored run that used these models
     tell: Callable[[str], None] = lambda text: None  # of a quiet run, is told what it waits for
 
 

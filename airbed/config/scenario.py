@@ -6,7 +6,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr,
 
 from airlink.errors import BadInput
 
-FORMAT = 2  # in format 1, the default of channel.motion is gauss-markov
+FORMAT = 3  # earlier ones differ only in their defaults, which airbed/upgrade/scenarios.py has
 MOST_NODES = 10_000
 LONGEST_PILOT = 65_536
 _LARGEST_TOML_INTEGER = 2**63 - 1
@@ -142,6 +142,7 @@ class Ofdm(Section):
     subcarriers: Annotated[int, Field(ge=1, le=LONGEST_PILOT)] | None = None
     spacing_khz: Annotated[float, Field(ge=1e-3, le=1e6)] = 30.0
     delay_spread_ns: Nanoseconds = 0.0
+    cyclic_prefix: Literal["normal", "ideal"] = "normal"
 
     @property
     def band(self) -> int:
@@ -164,6 +165,7 @@ class Training(Section):
     scheme: str = "ota"
     iterations: Annotated[int, Field(ge=1, le=100_000)] = 50
     pilots: Literal["orthogonal", "random", "reuse"] = "orthogonal"
+    clusters: Literal["all", "book"] | None = None
     csi: Literal["estimated", "perfect"] = "estimated"
     pilot_length: Annotated[int, Field(ge=1, le=LONGEST_PILOT)] | None = None
     step: Annotated[float, Field(gt=0, le=1)] | None = None
@@ -235,16 +237,6 @@ class Scenario(Section):
     run: Run = Field(default_factory=Run)
     fault: list[Annotated[str, BeforeValidator(_fault)]] = Field(default_factory=list)
     _warnings: list[str] = PrivateAttr(default_factory=list)  # about how it was written
-
-    def model_post_init(self, context: object) -> None:
-        channel = self.channel
-        if self.format < 2 and channel.speed_kmh and "motion" not in channel.model_fields_set:
-            self.channel = channel.model_copy(update={"motion": "gauss-markov"})
-            self.channel.model_fields_set.remove("motion")
-            self._warnings.append(
-                'This scenario has format = 1, so channel.motion is "gauss-markov". That model moves far too '
-                'slowly over many iterations, and its rates are too high. Set channel.motion = "jakes".'
-            )
 
 
 SECTIONS: dict[str, type[Section]] = {

@@ -11,7 +11,7 @@ from airbed.config import timing
 from airbed.config.channel_files import described_file, gain_db
 from airbed.config.defaults import options_of
 from airbed.config.facts import Facts, wall_of
-from airbed.config.request import Capabilities
+from airbed.config.request import Capabilities, Request
 from airbed.config.scenario import SECTIONS, Scenario
 from airlink.entropy import root_key
 from airlink.scores import SCORES
@@ -26,11 +26,13 @@ from orchestrator.schedule import Scaling, Schedule
 _Settings = TypeVar("_Settings", PublicSettings, AirSettings, Propagation, RadioErrors, Plan)
 
 
-def plan_of(scenario: Scenario, backend: Capabilities, facts: Facts, seed_drawn: bool) -> Plan:
+def plan_of(
+    scenario: Scenario, request: Request, backend: Capabilities, facts: Facts, seed_drawn: bool
+) -> Plan:
     """Its limits of memory and of a message's size are still 0, as they depend on the batch."""
     options = options_of(scenario, facts.scheme.declared)
     scheme = facts.scheme.declared.under(options)
-    setup = replace(_public(scenario, scheme, facts), options=options)
+    setup = replace(_public(scenario, scheme, facts), options=options, retired=request.retired)
     faults = fault_plan(scenario, scheme, setup)
     air = replace(_air(scenario, scheme, backend, facts, setup), faults=faults.links, seed_drawn=seed_drawn)
     model = air.model

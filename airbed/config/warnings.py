@@ -80,11 +80,6 @@ def _of_lengths(scenario: Scenario, setup: PublicSettings) -> Iterator[str]:
 def _of_delays(scenario: Scenario, plan: Plan, survey: Survey | None) -> Iterator[str]:
     """`survey` is that of the channel file, if there is one."""
     setup, model = plan.setup, plan.air_settings.model
-    if setup.perfect_csi:
-        yield (
-            'training.csi = "perfect" only takes the noise out of training. On subcarriers, delays still '
-            "leak one pilot into another, so no node knows its channels perfectly."
-        )
     if scenario.channel.setups:
         yield (
             "channel.setups has no distances, so its links have no propagation delay. Only "

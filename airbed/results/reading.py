@@ -22,6 +22,7 @@ from airbed.config.textfiles import read_toml
 from airbed.results.metrics import METRICS, Arrays, concatenated, gathered
 from airbed.upgrade import Format, Json
 from airbed.upgrade import folders as formats
+from airbed.upgrade.scenarios import as_run
 from airlink.errors import BadInput, cannot_read, refuse_later_format
 from airlink.events import BatchEnded, Ended, Event, IncidentCount, PhaseClosed, Ready, Started
 from airlink.scores import RATES
@@ -193,6 +194,7 @@ def read_run(folder: Path) -> StoredRun:
         raise BadInput(f"{folder} is no run folder: {why}.")
     scenario = load_scenario(folder / "scenario.toml")
     with reading(path):
+        scenario = as_run(scenario, stored or {})
         if stored and stored["status"] != "failed":
             arrays = read_arrays(folder / "results.npz")
         else:

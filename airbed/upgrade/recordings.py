@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from airbed.config.job import Job
 from airbed.config.timing import data_share
 from airbed.upgrade import Json, recorded_schemes
+from airbed.upgrade.scenarios import RETIRED_WITH_FORMAT_2
 from airlink.host.files import atomic
 from airlink.settings import POWER_MARGIN
 from airlink.wire.codec import Malformed, decode
@@ -87,6 +88,7 @@ def _frames_1(entries: Iterator[Entry]) -> Iterator[Entry]:
                 setup = message[2]["setup"]
                 setup["ue_streams"] = setup.get("ue_streams") or [1] * len(setup["ue_antennas"])
                 setup["subcarriers"] = setup.pop("ofdm_subcarriers", 0) or 1
+                setup["retired"] = RETIRED_WITH_FORMAT_2
                 if (storage := message[2].get("storage")) and not storage.get("preamble"):
                     storage["state_arrays"] = ["H", "W", "v"]
                 entry = entry._replace(frame=msgpack.encode(message))
@@ -141,10 +143,13 @@ def summary(
         stored["scheme_summary"] = due["scheme_summary"]
         if stored.get("options") == recorded_schemes.last_options(job.plan.setup.scheme) | due["options"]:
             stored["options"] = due["options"]
+    begun, warnings = _begun_with(recordings), stored.get("warnings")
+    if (
+        isinstance(warnings, list) and warnings[: len(begun)] == begun
+    ):  # the rest were in that release's words
+        stored["warnings"] = due["warnings"]
     if releases == {"0.3.0"}:
         return stored
-    if stored.get("warnings") == _begun_with(recordings):  # none were added as the run ended
-        stored["warnings"] = due["warnings"]
     if "0.1.0" not in releases:
         return {key: due[key] for key in _AFTER_SECOND_RELEASE} | stored
     # Its effective rate charged three phases an iteration. One that is right by that rule passes.
@@ -156,6 +161,7 @@ def summary(
     return {key: due[key] for key in _AFTER_FIRST_RELEASE} | stored
 
 
-def _begun_with(recordings: Collection[Recording]) -> object:
+def _begun_with(recordings: Collection[Recording]) -> list[object]:
     storage = next(iter(recordings)).config.storage
-    return json.loads(storage.preamble.get("summary.json", "{}") if storage else "{}").get("warnings")
+    begun = json.loads(storage.preamble.get("summary.json", "{}") if storage else "{}")
+    return list(begun.get("warnings", ()))

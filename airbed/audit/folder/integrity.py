@@ -25,6 +25,7 @@ from airbed.results.reading import ORIGIN, read_arrays, reading
 from airbed.results.summary import bill_of, results_of, summarise, warnings_after
 from airbed.upgrade import recordings as upgrade
 from airbed.upgrade.recordings import Recording
+from airbed.upgrade.scenarios import retired_in
 from airlink.channel_file import SetupSurvey, Survey
 from airlink.errors import BadInput
 from airlink.names import common_parts
@@ -206,7 +207,10 @@ def _job_of(evidence: Evidence, declared: Declaration) -> Job:
     elif scenario.channel.setups:
         raise BadInput("It names channel.setups, and the run had none.")
     facts = gather(scenario, lambda _: file, FoundScheme(evidence.first.as_run, declared, setup.modules))
-    job = checked(resolve(scenario, Request(), Capabilities(name="audit"), facts), facts)
+    if retired_in(scenario) and not evidence.tolerant:
+        raise BadInput("scenario.toml claims to be of an earlier release than its recording.")
+    request = Request(retired=retired_in(scenario))
+    job = checked(resolve(scenario, request, Capabilities(name="audit"), facts), facts)
     schedule = job.plan.schedule
     beta = evidence.summary.beta
     statistical = scenario.training.power_scaling == "statistical" and schedule.scaling.fixed is not None

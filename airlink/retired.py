@@ -1,0 +1,17 @@
+"""Models that gave wrong numbers, and that no scenario can choose.
+
+A stored run keeps its numbers. So its migration names the ones that it used, in `PublicSettings.retired`, and
+the audit then computes as that release did. In a new run that field is empty.
+"""
+
+from enum import StrEnum
+
+
+class Retired(StrEnum):
+    PLAIN_MEANS = "plain-means"  # a hardening bound came from sample means, of however few realisations
+    BIASED_SINR = "biased-sinr"  # the data phase took the noise in its estimated gain for signal
+    GAUSSIAN_SAMPLES = "gaussian-samples"  # a BS was told no line of sight, and its samples had none
+    REPEATED_BY_FAULTS = "repeated-by-faults"  # any fault repeated a design made once, and drift did not
+    MISSES_BY_BATCH = "misses-by-batch"  # a miss counted once for its whole batch
+    UNSEEN_SLIPS = "unseen-slips"  # a scheme ran on after a slip such as `self.w = …`
+    UNTIMED_SETUPS = "untimed-setups"  # the links of supplied set-ups had no propagation delay
