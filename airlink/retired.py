@@ -15,3 +15,5 @@ class Retired(StrEnum):
     MISSES_BY_BATCH = "misses-by-batch"  # a miss counted once for its whole batch
     UNSEEN_SLIPS = "unseen-slips"  # a scheme ran on after a slip such as `self.w = …`
     UNTIMED_SETUPS = "untimed-setups"  # the links of supplied set-ups had no propagation delay
+    UNSCALED_BLOCKS = "unscaled-blocks"  # on random pilots, a BS's default DL could be over its limit
+    UNMEASURED_EXCESS = "unmeasured-excess"  # the air did not report how far over its limit a sender was

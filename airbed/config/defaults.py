@@ -44,6 +44,8 @@ def completed(given: Scenario, request: Request, backend: Capabilities, facts: F
         network.spacing_m = network.area_m / geometry.grid_columns(network.bs)  # to spread it over the area
     if training.pilot_length is None:
         training.pilot_length = whole_symbols(sum(network.each("ue_antennas")), scenario.ofdm.band)
+    if on_average(options_of(scenario, facts.scheme.declared)) and "power_limit" not in training.model_fields_set:
+        training.power_limit = "measure"
     run.drops = run.drops or scenario.channel.realisations
     run.seed = facts.seed if run.seed is None else run.seed
     run.record = backend.containers if run.record is None else run.record
@@ -75,6 +77,11 @@ def options_of(scenario: Scenario, scheme: Declaration) -> Options:
         except ValueError as error:
             raise BadInput(f"{key} = {repr(value)[:80]}: {error}. {listed}") from None
     return options
+
+
+def on_average(options: Options) -> bool:
+    """Whether these ask for the cell-free book's precoders, which keep the BS's limit only on average."""
+    return options.get("normalise") == "average"
 
 
 def _kind(value: object) -> str:

@@ -173,7 +173,7 @@ class Training(Section):
     power_scaling: Literal["statistical", "strict"] | Annotated[float, Field(ge=1e-40, le=1e20)] = (
         "statistical"
     )
-    power_limit: Literal["measure", "enforce"] = "measure"
+    power_limit: Literal["measure", "enforce"] = "enforce"
     beta_step_db: Annotated[float, Field(ge=0, le=100)] = 0.0
     start: Literal["matched-filter", "random"] = "matched-filter"
     tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None

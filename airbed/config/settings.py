@@ -36,7 +36,7 @@ def plan_of(
     faults = fault_plan(scenario, scheme, setup)
     air = replace(_air(scenario, scheme, backend, facts, setup), faults=faults.links, seed_drawn=seed_drawn)
     model = air.model
-    gain = facts.input_file.mean_gain if facts.input_file else geometry.mean_gain(model) if model else 0.0
+    gain = facts.input_file.mean_gain if facts.input_file else geometry.median_gain(model) if model else 0.0
     scaling = _scaling(scenario, scheme, setup, gain * 10 ** (air.gain_db / 10))
     return _from_keys(
         Plan,
@@ -158,7 +158,7 @@ def _propagation(scenario: Scenario, doppler: float) -> Propagation:
     )
 
 
-def _scaling(scenario: Scenario, scheme: Declaration, setup: PublicSettings, mean_gain: float) -> Scaling:
+def _scaling(scenario: Scenario, scheme: Declaration, setup: PublicSettings, gain: float) -> Scaling:
     rule = scenario.training.power_scaling
     step_db = scenario.training.beta_step_db
     if scheme.percentile is not None:
@@ -167,7 +167,7 @@ def _scaling(scenario: Scenario, scheme: Declaration, setup: PublicSettings, mea
         return Scaling(percentile=100, step_db=step_db)
     if isinstance(rule, float):
         return Scaling(fixed=rule)
-    return Scaling(fixed=setup.ue_power * sum(setup.ue_antennas) / setup.ues * setup.bs_power * mean_gain)
+    return Scaling(fixed=setup.ue_power * sum(setup.ue_antennas) / setup.ues * setup.bs_power * gain)
 
 
 def _points(positions: str | list[list[float]] | None) -> Points:

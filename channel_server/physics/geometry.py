@@ -11,7 +11,9 @@ from airlink.settings import LIGHT_M_S, Points, Propagation
 
 GAIN_AT_1_M = 10 ** (-30.5 / 10)
 _NEAREST_M = 1.0  # the power law does not hold any closer
-_GRID_POINTS = 20_000_000  # BSs times points of the area, for the mean gain
+_MOST_SAMPLES = 10_000  # of a UE, for the median gain
+_MOST_LINKS = 2_000_000  # in all those samples
+_EVEN_STEPS = 1.324717957244746 ** -np.array([1.0, 2.0])  # their multiples cover a square evenly
 
 
 def grid(count: int, spacing_m: float, height_m: float, area_m: float | None = None) -> Points:
@@ -99,43 +101,24 @@ def path_gain(model: Propagation, distance_m: Real) -> Real:
 
 
 @lru_cache(maxsize=16)  # the points of a study ask for the same
-def mean_gain(model: Propagation) -> float:
-    """E[Σ_b δ_bk] over the shadowing, and over the positions that are random."""
-    stations = np.array(model.bs_positions)
-    ues = np.array(model.ue_positions)
-    if model.random_bs and model.ue_positions:  # the same as fixed BSs with the roles exchanged
-        ues[:, 2] = np.abs(ues[:, 2] - stations[0, 2])
-        total = len(stations) / len(ues) * _summed_gain(model, ues, None)
-    elif model.random_bs:
-        total = len(stations) * _gain_between_random_nodes(model, stations[0, 2])
+def median_gain(model: Propagation) -> float:
+    """That of Σ_b δ_bk, over the shadowing and the positions. It comes from fixed samples, for any seed.
+
+    The mean would be set by the few UEs that stand beside a BS.
+    """
+    stations = np.array(model.bs_positions)[None]
+    samples = min(_MOST_SAMPLES, _MOST_LINKS // stations.shape[1])
+    corner, sides = area(model)
+    draws = Streams(b"the median gain").stream("samples")
+    ues = np.zeros((samples, 3))
+    if given := len(model.ue_positions):  # each as often as any other
+        ues = np.tile(model.ue_positions, (samples // given or 1, 1))[:: math.ceil(given / samples)]
     else:
-        total = _summed_gain(model, stations, ues if model.ue_positions else None)
-    return total * math.exp((model.shadowing_db * math.log(10) / 10) ** 2 / 2)
-
-
-def _summed_gain(model: Propagation, stations: Real, points: Real | None) -> float:
-    """Σ_b δ, as a mean over the points, or else over the area's ground by the midpoint rule."""
-    if points is not None:
-        x, y, z = points.T
-    else:
-        corner, sides = area(model)
-        step = max(stations[:, 2].min() / 4, math.sqrt(sides.prod() * len(stations) / _GRID_POINTS))
-        counts = np.ceil(sides / step).astype(int)
-        xs, ys = (
-            c + (np.arange(n) + 0.5) * side / n for c, side, n in zip(corner, sides, counts, strict=True)
-        )
-        x, y, z = xs[:, None], ys[None, :], 0.0
-    squares = (
-        _shortest(model, x - bx) ** 2 + _shortest(model, y - by) ** 2 + (z - bz) ** 2
-        for bx, by, bz in stations
-    )
-    return float(sum(path_gain(model, np.sqrt(square)).mean() for square in squares))
-
-
-def _gain_between_random_nodes(model: Propagation, height_m: float) -> float:
-    """E[δ]. Along each side their distance is triangular, or with wrap-around uniform up to half of it."""
-    shares = np.concatenate([[0], np.geomspace(1e-7, 1, 1000)])  # of the longest such distance
-    weights = np.diff(shares if model.wrap_around else 1 - (1 - shares) ** 2)
-    longest = area(model)[1] / (2 if model.wrap_around else 1)
-    x, y = longest[:, None] * (shares[1:] + shares[:-1]) / 2
-    return float(weights @ path_gain(model, np.sqrt(x[:, None] ** 2 + y**2 + height_m**2)) @ weights)
+        ues[:, :2] = corner + sides * (np.arange(1, samples + 1)[:, None] * _EVEN_STEPS % 1)
+    if model.random_bs:
+        stations = stations.repeat(len(ues), axis=0)
+        stations[..., :2] = corner + sides * draws.random((*stations.shape[:2], 2))
+    gain = path_gain(model, np.linalg.norm(offsets(model, stations, ues[:, None]), axis=-1))
+    if model.shadowing_db:
+        gain *= 10 ** (model.shadowing_db * draws.standard_normal(gain.shape) / 10)
+    return float(np.median(gain.sum(axis=1)))

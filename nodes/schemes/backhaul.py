@@ -11,7 +11,9 @@ import numpy as np
 from nodes.maths import herm, solve_bounded
 from nodes.scheme import DL, UL1, BaseStation, CentralUnit, Complex, Heard, Scheme, backhaul
 
-STEP = 0.1
+from .parts.paper import LimitedUE, step_size
+
+FIRST_STEP = 0.2  # shorter than that of `ota`, as the terms are an iteration old
 
 
 class BS(BaseStation):
@@ -24,7 +26,7 @@ class BS(BaseStation):
         # S.5: R = Y₁ (P − Σ_others Y₁ᴴ W)/τ.
         Y1, A = self.covariance(heard)
         R = Y1 @ (self.P * np.sqrt(self.weights) - heard.backhaul["sums"]["cpu"]) / self.tau
-        alpha = self.setup.step or STEP
+        alpha = step_size(self.setup, heard.iteration, FIRST_STEP)
         self.W = (1 - alpha) * self.W + alpha * solve_bounded(A, R, self.power)
 
 
@@ -39,6 +41,7 @@ SCHEME = Scheme(
     name="backhaul",
     summary="The paper's Algorithm 2: cross terms travel over a backhaul",
     bs=BS,
+    ue=LimitedUE,
     cpu=CPU,
     iteration=(DL, UL1, backhaul("terms", "bs"), backhaul("sums", "cpu")),
     backhaul_delay=1,

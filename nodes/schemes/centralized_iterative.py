@@ -7,6 +7,8 @@ import numpy as np
 from nodes.maths import solve_joint, within_power
 from nodes.scheme import DL, UL1, BaseStation, CentralUnit, Complex, Heard, Real, Scheme, backhaul
 
+from .parts.paper import LimitedUE
+
 DUAL_STEPS = 15  # per iteration; the duals carry over
 
 
@@ -46,6 +48,7 @@ SCHEME = Scheme(
     name="centralized-iterative",
     summary="The paper's Algorithm 3: a CPU gets every UL-1 block in each iteration",
     bs=BS,
+    ue=LimitedUE,
     cpu=CPU,
     iteration=(DL, UL1, backhaul("blocks", "bs"), backhaul("precoders", "cpu")),
     streams=True,

@@ -5,6 +5,8 @@ import numpy as np
 from nodes.maths import solve_bounded
 from nodes.scheme import DL, UL1, BaseStation, Heard, Scheme
 
+from .parts.paper import LimitedUE
+
 STEP = 1.0
 
 
@@ -22,6 +24,7 @@ SCHEME = Scheme(
     name="local-mmse",
     summary="The paper's baseline: no coordination between BSs",
     bs=BS,
+    ue=LimitedUE,
     iteration=(DL, UL1),
     streams=True,
 )

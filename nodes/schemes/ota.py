@@ -1,25 +1,19 @@
 """Algorithm 4 of the paper: distributed precoding by over-the-air signalling."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from nodes.maths import herm, product, solve_bounded
-from nodes.scheme import DL, UL1, UL2, BaseStation, Complex, Heard, Real, Scheme, UserEquipment
+from nodes.maths import solve_bounded
+from nodes.scheme import DL, UL1, UL2, BaseStation, Heard, Scheme
 
-STEP = 0.1
+from .parts.paper import LimitedUE, step_size
+
+FIRST_STEP = 0.3
 
 
-class UE(UserEquipment):
-    """S.2 (the combiner) and S.3 (UL-1) are the defaults."""
+class UE(LimitedUE):
+    """S.2 (the combiner) is the default. parts/paper.py has S.3 (UL-1) and S.4 (UL-2)."""
 
     shares_batches = True
-
-    def uplink(self, phase: str, beta: Mapping[str, Real]) -> Complex:
-        if phase == "ul1":
-            return super().uplink(phase, beta)
-        # S.4: echo the combined downlink, √β₂ ω v vᴴ Y.
-        return product(np.sqrt(beta["ul2"]) * self.weight * self.v, herm(self.v) @ self.Y)
 
 
 class BS(BaseStation):
@@ -32,7 +26,7 @@ class BS(BaseStation):
         Y1, A = self.covariance(heard)
         cross = self.correlate(heard.unscaled("ul2")) - A @ self.W
         R = self.correlate(Y1, np.sqrt(self.weights)) - cross
-        alpha = self.setup.step or STEP
+        alpha = step_size(self.setup, heard.iteration, FIRST_STEP)
         self.W = (1 - alpha) * self.W + alpha * solve_bounded(A, R, self.power)
 
 

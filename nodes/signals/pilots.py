@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from airlink.arrays import Complex, Real, herm
+from airlink.retired import Retired
 from airlink.settings import PublicSettings
 from airlink.subcarriers import precode
 from airlink.wire.messages import Statistics
@@ -93,12 +94,11 @@ class FftPilots(Pilots):
         return self.despread(Y, 1 / (1 + loading))
 
 
-class ReusedPilots(Pilots):
-    """Several UEs have the same DFT column. Their columns of W add up, so a block can exceed the limit."""
+class OverlappingPilots(Pilots):
+    """Reused or random ones. The columns of W add up on them, so a block can exceed the limit."""
 
-    def __init__(self, setup: PublicSettings, numbers: Real) -> None:
-        """`numbers` [D, K] says which pilot each UE has."""
-        super().__init__(reused_book(setup.pilot_length, numbers))
+    def __init__(self, setup: PublicSettings, P: Complex) -> None:
+        super().__init__(P)
         self._most_energy = setup.bs_power * setup.pilot_length
 
     def spread(self, W: Complex) -> Complex:
@@ -137,7 +137,9 @@ def pilots_for(setup: PublicSettings, key: bytes, drops: range, statistics: Stat
         return WidebandPilots(setup)
     if setup.reuse:
         assert statistics is not None
-        return ReusedPilots(setup, statistics.pilot)
+        return OverlappingPilots(setup, reused_book(setup.pilot_length, statistics.pilot))
+    if setup.random_pilots and Retired.UNSCALED_BLOCKS not in setup.retired:
+        return OverlappingPilots(setup, book_for(setup, setup.streams, key, drops))
     # A CPU's solver magnifies rounding, so an FFT would move its rates. Its time goes elsewhere anyway.
     if not (setup.random_pilots or setup.has_cpu) and setup.pilot_length * sum(setup.streams) >= _FFT_FROM:
         return FftPilots(setup)
