@@ -20,9 +20,7 @@ from airbed.results.intervals import estimate
 SCHEMES = ("ota", "ota-residual", "backhaul", "centralized-iterative")
 LOSS_ITERATIONS, AVERAGED = 30, 10
 # Each UE loses each of its uplink training transmissions with probability p.
-LOSSES = {
-    p: f"drop:ue-*@1-,p={p},direction=tx,independent=true" if p else "none" for p in (0, 0.02, 0.05, 0.1, 0.2)
-}
+LOSSES = {p: f"drop:ue-*@1-,p={p},direction=tx" if p else "none" for p in (0, 0.02, 0.05, 0.1, 0.2)}
 DEATH, CHECK, ITERATIONS = 20, 35, 50
 DEATHS = {when: f"kill:bs-2+bs-9+bs-11+bs-18+bs-20@{when}" for when in (DEATH, 0)}
 

@@ -6,7 +6,7 @@ Run it with:  airbed run --scheme examples/mesh_backhaul.py --bs 9 --ues 6 --aud
 import numpy as np
 
 from nodes.maths import herm, solve_bounded
-from nodes.scheme import DL, UL1, BaseStation, Scheme, backhaul
+from nodes.scheme import DL, UL1, BaseStation, LimitedUE, Scheme, backhaul
 
 
 class BS(BaseStation):
@@ -27,5 +27,6 @@ SCHEME = Scheme(
     name="mesh-backhaul",
     summary="Cross terms go from each BS to every other",
     bs=BS,
+    ue=LimitedUE,
     iteration=(DL, UL1, backhaul("terms", sender="bs")),
 )

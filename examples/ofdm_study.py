@@ -23,6 +23,7 @@ SEED = 1
 UES = 16  # a sub-band's block needs a pilot for each
 BAND = 192  # subcarriers
 BUDGET = 124  # OFDM symbols: 20 iterations of three phases, the sounding and the last DL, at two each
+BETA_GRID = "--set=training.beta_step_db=1"  # a β that is fed back then takes 13 bits
 SCHEMES = ("ota-wideband", "ota-residual", "ota", "centralized", "local-mmse")
 # Each key with its label and its values. The other key keeps its default: 30 kHz, or no spread.
 AXES = {
@@ -56,7 +57,7 @@ def tries() -> Iterator[Try]:
 
 def measure(out: Path, drops: int, one: Try) -> Iterator[dict]:
     """A row for each scheme at each value, with the bill for the whole band."""
-    options = ["--fair", f"--seed={SEED}", f"--drops={drops}", f"--scheme={one.schemes}"]
+    options = [BETA_GRID, f"--seed={SEED}", f"--drops={drops}", f"--scheme={one.schemes}"]
     options += [f"--iterations={one.iterations}", f"--set=ofdm.subcarriers={one.width}"]
     options += [f"--set=training.pilot_length={one.width * one.length}"]
     for key, (_, values) in AXES.items():

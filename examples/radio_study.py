@@ -32,13 +32,8 @@ RADIOS = CALIBRATION | {
     "EVM −30 dB": "evm_db=-30",
 }
 STREAMS = (1, 2)
-FAIR = "--fair"
-# The schemes of each variant, and its options. Those with a CPU send no uplink that --fair would change.
-VARIANTS = {
-    "": (SCHEMES, ()),
-    FAIR: (("local-mmse", "ota", "ota-residual"), (FAIR,)),
-    PERFECT_CSI: (("wmmse",), ("--set=training.csi=perfect",)),
-}
+# The schemes of each variant, and its options.
+VARIANTS = {"": (SCHEMES, ()), PERFECT_CSI: (("wmmse",), ("--set=training.csi=perfect",))}
 FILES = ("radios.png", "radios.csv", "streams.png", "streams.csv")
 
 

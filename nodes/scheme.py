@@ -5,6 +5,7 @@ docs/schemes.md walks through an example.
 
 from airlink.arrays import Complex, Flags, Real
 from airlink.settings import PublicSettings
+from nodes.interface.limited import LimitedUE
 from nodes.interface.phases import DL, SOUNDING, UL1, UL2, Heard, Outgoing, Phase, backhaul, uplink
 from nodes.interface.roles import BaseStation, CentralUnit, UserEquipment
 from nodes.interface.scheme import Scheme
@@ -20,6 +21,7 @@ __all__ = [
     "Complex",
     "Flags",
     "Heard",
+    "LimitedUE",
     "Outgoing",
     "Phase",
     "PublicSettings",

@@ -44,7 +44,10 @@ def completed(given: Scenario, request: Request, backend: Capabilities, facts: F
         network.spacing_m = network.area_m / geometry.grid_columns(network.bs)  # to spread it over the area
     if training.pilot_length is None:
         training.pilot_length = whole_symbols(sum(network.each("ue_antennas")), scenario.ofdm.band)
-    if on_average(options_of(scenario, facts.scheme.declared)) and "power_limit" not in training.model_fields_set:
+    if (
+        on_average(options_of(scenario, facts.scheme.declared))
+        and "power_limit" not in training.model_fields_set
+    ):
         training.power_limit = "measure"
     run.drops = run.drops or scenario.channel.realisations
     run.seed = facts.seed if run.seed is None else run.seed

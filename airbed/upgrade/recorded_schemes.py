@@ -19,6 +19,7 @@ _IS_FFT = r'type(self._active_pilots).__name__ == "FftPilots"'
 _RENAMES = {
     r"\bnodes\.(clusters|cover_codes)\b": r"nodes.schemes.parts.\1",
     r"\bnodes\.schemes\b": _PACKAGE,
+    r"\bReusedPilots\b": "OverlappingPilots",
     r"\bCoveredStation\b": "CoverCodedBS",
     r"\bCoveredEquipment\b": "CoverCodedUE",
     r"nodes\.interface\.masking import except_in": "nodes.scheme import skipping_drops as except_in",

@@ -9,8 +9,7 @@ import io
 import numpy as np
 
 from nodes.maths import energy, solve_bounded, within_power
-from nodes.scheme import BaseStation, Scheme
-from nodes.schemes.ota import UE
+from nodes.scheme import BaseStation, LimitedUE, Scheme
 
 
 class BS(BaseStation):
@@ -32,6 +31,6 @@ SCHEME = Scheme(
     name="ota-learned",
     summary="Algorithm 4 with learned steps and momenta",
     bs=BS,
-    ue=UE,
+    ue=LimitedUE,
     files=("weights.npz",),
 )

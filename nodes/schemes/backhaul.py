@@ -9,9 +9,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from nodes.maths import herm, solve_bounded
-from nodes.scheme import DL, UL1, BaseStation, CentralUnit, Complex, Heard, Scheme, backhaul
+from nodes.scheme import DL, UL1, BaseStation, CentralUnit, Complex, Heard, LimitedUE, Scheme, backhaul
 
-from .parts.paper import LimitedUE, step_size
+from .parts.steps import step_size
 
 FIRST_STEP = 0.2  # shorter than that of `ota`, as the terms are an iteration old
 

@@ -5,9 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from nodes.maths import solve_joint, within_power
-from nodes.scheme import DL, UL1, BaseStation, CentralUnit, Complex, Heard, Real, Scheme, backhaul
-
-from .parts.paper import LimitedUE
+from nodes.scheme import DL, UL1, BaseStation, CentralUnit, Complex, Heard, LimitedUE, Real, Scheme, backhaul
 
 DUAL_STEPS = 15  # per iteration; the duals carry over
 

@@ -3,9 +3,7 @@
 import numpy as np
 
 from nodes.maths import solve_bounded
-from nodes.scheme import DL, UL1, BaseStation, Heard, Scheme
-
-from .parts.paper import LimitedUE
+from nodes.scheme import DL, UL1, BaseStation, Heard, LimitedUE, Scheme
 
 STEP = 1.0
 

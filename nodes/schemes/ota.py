@@ -3,15 +3,15 @@
 import numpy as np
 
 from nodes.maths import solve_bounded
-from nodes.scheme import DL, UL1, UL2, BaseStation, Heard, Scheme
+from nodes.scheme import DL, UL1, UL2, BaseStation, Heard, LimitedUE, Scheme
 
-from .parts.paper import LimitedUE, step_size
+from .parts.steps import step_size
 
 FIRST_STEP = 0.3
 
 
 class UE(LimitedUE):
-    """S.2 (the combiner) is the default. parts/paper.py has S.3 (UL-1) and S.4 (UL-2)."""
+    """S.2 (the combiner), S.3 (UL-1) and S.4 (the echo in UL-2) are its base class's."""
 
     shares_batches = True
 

@@ -15,7 +15,7 @@ from tests.support import airbed as command
 
 EXAMPLES = ROOT / "examples"
 LEARNED = EXAMPLES / "learned/ota_learned.py"
-WEIGHTED = {"training.weights": [4.0, 1.0, 0.25]}
+WEIGHTED = {"training.weights": [4.0, 1.0, 0.25], "training.step": 0.1}
 
 
 def test_with_no_momentum_the_example_is_the_papers_scheme_also_with_weights():

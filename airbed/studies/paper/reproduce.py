@@ -54,7 +54,7 @@ def run_reproduce(
             for number in numbers
             for claim, measured, (word, rule) in CLAIMS[number](data)
         ]
-        notes = _notes(data, drops, seed)
+        notes = _notes(drops, seed)
         folder.write("claims.csv", to_csv([{**row, "drops": drops, "seed": seed} for row in rows]))
         folder.write("claims.md", _markdown(rows, notes).encode())
     _show(rows, notes)
@@ -88,16 +88,13 @@ def _write_figure(folder: StudyFolder, number: int, data: MeasuredCases, drops: 
     folder.write(f"fig{number}.csv", to_csv(rows))
 
 
-def _notes(data: MeasuredCases, drops: int, seed: int) -> list[str]:
-    ota, residual = (data.results[Case(scheme)].metrics()["ue_over_limit"] for scheme in (OTA, RESIDUAL))
+def _notes(drops: int, seed: int) -> list[str]:
     return [
         f"Measured on {counted(drops, 'drop')} with seed {seed}; the paper has {PAPER_DROPS}. "
         "An ordering is undecided while the interval of a difference includes 0. "
         "The other verdicts compare means, so with few drops they can change.",
         "The paper leaves the step size α and the uplink scaling β open. Ours were chosen with these claims "
         "in view, so agreement is no independent confirmation.",
-        f"With that β, {ota:.1%} of OTA's uplink transmissions exceed the UE power limit on the paper's "
-        f"set-up. For ota-residual, which is Airbed's extension and enters no claim, it is {residual:.1%}.",
     ]
 
 

@@ -76,6 +76,7 @@ class Noiseless:
     def __init__(self, name, weights, step=0.2):
         rng = np.random.default_rng(2)
         sets = {"training.csi": "perfect", "training.weights": weights, "training.step": step}
+        sets["network.ue_power_dbm"] = 90  # so that no combiner is shortened
         self.stations, self.ues, self.cpu = parties(name, sets)
         self.H = gaussian(rng, B, K, M, N) / 2
         for bs in self.stations:

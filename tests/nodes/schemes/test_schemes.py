@@ -87,8 +87,6 @@ def test_the_example_runs_is_audited_and_stays_with_its_run(tmp_path):
     (tmp_path / "my scheme.py").unlink()
     airbed("run", "a/scenario.toml", "--backend", "memory", "--out", "b", cwd=tmp_path)
     same(rates(tmp_path / "b"), rates(tmp_path / "a"))
-    plain = rates_of({"training.options.momentum": 0}, scheme=str(EXAMPLE))
-    np.testing.assert_allclose(plain, rates_of(), rtol=1e-7)
 
 
 @pytest.mark.system
@@ -107,14 +105,14 @@ def test_an_entry_point_is_listed_and_runs(tmp_path):
 
 @pytest.mark.parametrize("backend", ["processes", "memory"])
 def test_an_exception_is_shown_with_its_node_phase_and_traceback(tmp_path, backend):
-    bug = "        if phase == 'ul2' and self.index == 2:\n            self.oops()\n        if phase =="
-    (tmp_path / "bug.py").write_text(EXAMPLE.read_text().replace("        if phase ==", bug))
+    bug = "        if heard.iteration == 1 and self.index == 2:\n            self.oops()\n        Y1, A ="
+    (tmp_path / "bug.py").write_text(EXAMPLE.read_text().replace("        Y1, A =", bug))
     done = airbed(
         "run", *SMALL, "--scheme", "bug.py", "--backend", backend, "--out", "run", cwd=tmp_path, status=1
     )
     for part in (
-        "ue-2 failed in iteration 0, phase ul2",
-        'bug.py", line 15',
+        "bs-2 failed in iteration 2, phase dl",
+        'bug.py", line 18',
         "self.oops()",
         "AttributeError",
     ):

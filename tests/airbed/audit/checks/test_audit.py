@@ -136,7 +136,7 @@ def test_a_side_file_read_on_import_is_caught(tmp_path):
 def test_a_side_file_read_by_compiled_code_is_caught(tmp_path):
     (tmp_path / "side").write_text("x")
     reach = f"import ctypes\nGAIN = 1 + (ctypes.CDLL(None).open({bytes(tmp_path / 'side')!r}, 0) > 0)\n"
-    (tmp_path / "cheat.py").write_text(EXAMPLE.replace("or 0.1", "or 0.1 * GAIN") + reach)
+    (tmp_path / "cheat.py").write_text(EXAMPLE.replace("or 0.3", "or 0.3 * GAIN") + reach)
     run_into(tmp_path / "run", NO_WALL, scheme=str(tmp_path / "cheat.py"), record=True)
     replay = audit_run(tmp_path / "run").checks[3]
     if "audit hook only" in replay.detail:

@@ -1,0 +1,41 @@
+"""The paper's two uplinks, within the UE's power limit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from airlink.arrays import Complex, Real, energy, herm
+from nodes.interface.phases import UL1, UL2
+from nodes.interface.roles import UserEquipment
+from nodes.signals.algebra import power_of, product
+
+_FAINT = 2.0**-300  # a β at which no combiner is shortened
+
+
+class LimitedUE(UserEquipment):
+    """A UE that sends √(β₁ω) v pᴴ in UL-1 and the echo √β₂ ω v vᴴ Y in UL-2, with v shortened until both fit.
+
+    The BSs then send it more, and its combiner shrinks by itself. The air would scale each block on its own,
+    and leave the BSs with two uplinks that do not belong together.
+
+    >>> from nodes.scheme import DL, UL1, UL2, BaseStation, Scheme
+    >>> SCHEME = Scheme(name="mine", bs=BaseStation, ue=LimitedUE, iteration=(DL, UL1, UL2))
+    """
+
+    shares_batches = True
+
+    def uplink(self, phase: str, beta: Mapping[str, Real]) -> Complex:
+        """The block [D, N, τ] of UL-2 is the echo. In any other phase it is that of UL-1."""
+        echo = product(self.weight * self.v, herm(self.v) @ self.Y) if UL2.name in beta else 0 * self.v
+        first = beta.get(UL1.name, 0) * self.weight * power_of(self.v) / self.power
+        second = beta.get(UL2.name, 0) * power_of(echo) / (self.tau * self.power)
+        excess = np.maximum(1, np.maximum(first, np.sqrt(second)))  # of the combiner's squared length
+        if phase == UL2.name:
+            block: Complex = np.sqrt(beta[phase]) / excess * echo
+            return block
+        return super().uplink(phase, {phase: beta[phase] / excess})
+
+    def report(self, phases: tuple[str, ...]) -> Mapping[str, Real]:
+        """For each uplink phase the power per symbol [D] at β = 1, were v not shortened."""
+        faint = dict.fromkeys(phases, np.full((self.drops, 1, 1), _FAINT))
+        return {phase: energy(self.uplink(phase, faint)) / (_FAINT * self.tau) for phase in phases}
