@@ -163,6 +163,7 @@ class AirSettings:
     scores: tuple[str, ...] = ("rates", "hardening_rates")
     # A BS whose last DL was not heard sends no data, as its score assumes. In older recordings it did.
     data_as_scored: bool = False
+    prefix: float = 0.0  # the cyclic prefix, over the rest of a symbol; 0 is ideal, and holds every delay
 
     @property
     def draws_by_drop(self) -> bool:

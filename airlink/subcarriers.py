@@ -13,6 +13,8 @@ from airlink.arrays import Complex, Real, row_energy
 
 Array = TypeVar("Array", bound=NDArray[Any])
 
+NORMAL_PREFIX = 144 / 2048  # the cyclic prefix of 5G NR, over the rest of a symbol
+
 
 def whole_symbols(columns: int, subcarriers: int) -> int:
     """The least length of a block that has this many columns, and fills its last OFDM symbol."""

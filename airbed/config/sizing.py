@@ -17,6 +17,7 @@ from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.codec import MAX_FRAME_BYTES
 from airlink.wire.messages import MOST_TRACE_BYTES
 from channel_server.physics.fading import WAVES, taps_of
+from channel_server.physics.geometry import longest_delay
 from orchestrator.plan import Plan
 from orchestrator.schedule import Schedule
 
@@ -102,10 +103,21 @@ def drop_bytes(plan: Plan, own_processes: bool) -> int:
         entries += 6 * M * max(setup.bs_antennas) * setup.ues  # each link's covariance, and finding its root
     if setup.doppler:
         entries += WAVES * (taps * M * N + 3 * setup.bs * setup.ues)
+    if _may_miss_prefix(setup, air_settings):  # two arrays like H for each link direction, and the score's
+        entries += F * (4 * M * N + 2 * K * K)
     if setup.random_pilots or setup.reuse:
         entries += tau * N * (len(setup.nodes) if own_processes else setup.bs)
     backhaul = (3 + air_settings.backhaul_delay) * _frame_bytes(setup, True) if air_settings.backhaul else 0
     return _ENTRY * entries + backhaul
+
+
+def _may_miss_prefix(setup: PublicSettings, air_settings: AirSettings) -> bool:
+    model, radio = air_settings.model, air_settings.radio
+    if not (model and air_settings.prefix):
+        return False
+    if air_settings.file or model.delay_spread_s or (radio and radio.bs_clock_error_ns):
+        return True
+    return longest_delay(model) * setup.spacing_hz > air_settings.prefix
 
 
 def with_limits(plan: Plan, batch: int) -> Plan:

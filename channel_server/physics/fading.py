@@ -8,7 +8,9 @@ still.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import count, repeat
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,30 +25,52 @@ Fading = Iterator[tuple[Complex, Complex | float]]
 TAPS = 8  # of equal mean power, in a link with a delay spread
 
 
+@dataclass(frozen=True)
+class Paths:
+    """What H is the sum of: each link's taps, and then its line of sight if any link has one."""
+
+    delays_s: Real  # [drop, bs, ue, path]
+    amplitude: Real  # [drop, bs, ue], of the scattered part
+    taps: Complex  # [drop, bs, ue, tap, bs_ant, ue_ant]
+    direct: Complex | None  # [drop, bs, ue, bs_ant, ue_ant]
+
+    def gains(self, drop: int) -> Complex:
+        """[bs, ue, path, bs_ant, ue_ant], for the drop at this place in the batch."""
+        gains: Complex = self.taps[drop] / np.sqrt(self.taps.shape[3])
+        if self.direct is not None:
+            gains = np.concatenate([gains, self.direct[drop, :, :, None]], axis=2)
+        return gains * self.amplitude[drop, :, :, None, None, None]
+
+
+class TrueChannel(NamedTuple):
+    H: Complex  # [drop, F, ΣM, ΣN]
+    paths: Paths | None = None  # where they are known, and the cyclic prefix may be too short for them
+
+
 def draw_channels(
     setup: PublicSettings, air_settings: AirSettings, drops: range, setups: LargeScale
-) -> Iterator[Complex]:
-    """H [drop, F, ΣM, ΣN] at iterations 0, 1, 2, …; the same object each time if it stands still."""
-    amplitude = 10 ** (air_settings.gain_db / 20)
-    channels: Iterator[Complex] = (
-        flatten(setup, H * amplitude) for H in _by_link(setup, setups, air_settings.key, drops)
-    )
+) -> Iterator[TrueChannel]:
+    """At iterations 0, 1, 2, …; the same object each time if it stands still."""
+    channels = _moving_channels(setup, air_settings, drops, setups)
     if not setups.model.moves:
         channels = repeat(next(channels))  # which frees what the first was made of
     yield from channels
 
 
-def _by_link(setup: PublicSettings, setups: LargeScale, key: bytes, drops: range) -> Iterator[Complex]:
-    """H_bk = √δ (√(κ/(1+κ)) LOS + √(1/(1+κ)) L_bs G L_ueᵀ), as [drop, F, bs, ue, bs_ant, ue_ant].
+def _moving_channels(
+    setup: PublicSettings, air_settings: AirSettings, drops: range, setups: LargeScale
+) -> Iterator[TrueChannel]:
+    """H_bk = √δ (√(κ/(1+κ)) LOS + √(1/(1+κ)) L_bs G L_ueᵀ).
 
     G is i.i.d. CN(0, 1) on each subcarrier, and is made of taps as `Delays` says. They and the LOS move as
     `jakes` or `gauss_markov` says.
     """
-    streams = Streams(key)
+    streams = Streams(air_settings.key)
     model = setups.model
     links = setups.links
     B, K, M, N = (setup.bs, setup.ues, max(setup.bs_antennas), max(setup.ue_antennas))
-    amplitude = setups.by_drop(np.sqrt(links.gain / (1 + links.rician_k)))[:, None, ..., None, None]
+    amplitude = setups.by_drop(np.sqrt(links.gain / (1 + links.rician_k)))
+    shift = 10 ** (air_settings.gain_db / 20)
     delays = Delays(setup, model, setups.by_drop(links.delay_s), streams, drops)
 
     direct: Complex | float = 0.0
@@ -65,6 +89,7 @@ def _by_link(setup: PublicSettings, setups: LargeScale, key: bytes, drops: range
     if (L := taps_of(model)) > 1:  # in the middle of the band, they add up to the narrowband channel
         others = streams.gaussian(drops, (B, K, L, M, N), "taps")
         G = G / np.sqrt(L) + others - others.mean(axis=3, keepdims=True)
+    delays_s = delays.of_paths(links.has_line_of_sight)
     if model.doppler:
         moving = jakes(G, direct, model.doppler, streams, drops)
     else:
@@ -76,7 +101,12 @@ def _by_link(setup: PublicSettings, setups: LargeScale, key: bytes, drops: range
         if model.ue_correlation:
             taps = taps @ exponential_root(model.ue_correlation, N).T
         sight = direct if isinstance(direct, float) else direct[:, None]
-        yield delays.propagated(amplitude * (sight + delays.scattered(taps)))
+        H = delays.propagated(amplitude[:, None, ..., None, None] * (sight + delays.scattered(taps)))
+        H = flatten(setup, H * shift)
+        paths = Paths(
+            delays_s, amplitude * shift, taps, np.asarray(direct) if links.has_line_of_sight else None
+        )
+        yield TrueChannel(H, paths if air_settings.prefix else None)
 
 
 def unpadded(antennas: tuple[int, ...]) -> Flags:
@@ -143,6 +173,8 @@ class Delays:
     def __init__(
         self, setup: PublicSettings, model: Propagation, propagation_s: Real, streams: Streams, drops: range
     ) -> None:
+        self._propagation_s = propagation_s[..., None]
+        self._excess_s = np.zeros(1)
         self._of_links = None  # a lone subcarrier has the frequency 0, where no delay turns it
         if setup.subcarriers > 1:
             self._of_links = delay_phases(setup, propagation_s)[..., None, None]
@@ -150,8 +182,14 @@ class Delays:
         if model.delay_spread_s:
             shape = (setup.bs, setup.ues, TAPS)
             excess = np.array([streams.stream(d, "tap-delays").standard_exponential(shape) for d in drops])
-            by_link = np.moveaxis(delay_phases(setup, model.delay_spread_s * excess), 1, 3)
+            self._excess_s = model.delay_spread_s * excess
+            by_link = np.moveaxis(delay_phases(setup, self._excess_s), 1, 3)
             self._of_taps = np.multiply(by_link, TAPS**-0.5, order="C")
+
+    def of_paths(self, line_of_sight: bool) -> Real:
+        """The delays of `Paths`."""
+        of_taps = self._propagation_s + self._excess_s
+        return np.concatenate([of_taps, self._propagation_s], axis=3) if line_of_sight else of_taps
 
     def scattered(self, taps: Complex) -> Complex:
         """Σ_l G_l exp(−2πj f d_l)/√L, from G [drop, bs, ue, L, M, N], as [drop, F or 1, bs, ue, M, N]."""

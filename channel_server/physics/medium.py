@@ -14,6 +14,7 @@ from airlink.settings import POWER_MARGIN, AirSettings, PublicSettings, RadioErr
 from airlink.subcarriers import antenna_powers, join, split, with_axis
 from airlink.wire.messages import DOWNLINK, WITH_TEST_SYMBOLS, Slot
 from channel_server.physics.fading import delay_phases
+from channel_server.physics.prefix import Leakage
 from channel_server.physics.sources import ChannelSource
 
 _LARGE = 1 << 25  # complex multiplications in one product: several milliseconds
@@ -99,6 +100,8 @@ class Medium:
         self.setup = setup
         self.drops = drops
         self.source = source
+        self._air_settings = air_settings
+        self._leakages: dict[bool, Leakage] = {}
         self.rows = {BS: antenna_rows(setup.bs_antennas), UE: antenna_rows(setup.ue_antennas)}
         self.starts = {role: np.array([r.start for r in rows]) for role, rows in self.rows.items()}
         self.radios = (
@@ -112,6 +115,7 @@ class Medium:
         if (H := self.source.at(iteration)) is not self.H:
             self.H = H
             self.HH = np.conjugate(H.mT, order="C")
+            self._leakages.clear()
         if self.radios:
             self.radios.move_to(iteration)
 
@@ -141,13 +145,28 @@ class Medium:
         """Signals [drop, F or 1, ΣM, ·] that the BSs send or receive, as their clock errors turn them."""
         return at_bs if self.clocks is None else self.clocks * at_bs
 
-    def carry(self, kind: str, X: Complex, Z: Complex | None) -> Complex:
-        """Y = H X + Z on the uplink, and Y = Hᴴ X + Z on the downlink, each column on its own subcarrier."""
+    def leakage(self, downlink: bool) -> Leakage | None:
+        """What the paths outside the cyclic prefix add to that link, if there are any."""
+        if (paths := self.source.paths) is None:
+            return None
+        if downlink not in self._leakages:
+            errors_ns = self.radios.clock_errors_ns if self.radios else None
+            self._leakages[downlink] = Leakage(self.setup, self._air_settings, paths, errors_ns, downlink)
+        return self._leakages[downlink] or None
+
+    def carry(self, kind: str, X: Complex, Z: Complex | None, data: bool = False) -> Complex:
+        """Y = H X + Z on the uplink, and Y = Hᴴ X + Z on the downlink, each column on its own subcarrier.
+
+        A block of `data` is a piece of an endless stream, so its first symbol too has one before it.
+        """
         sent = split(X, self.setup.subcarriers)
         if kind == DOWNLINK:
-            Y = join(product(self.HH, self.by_clocks(sent)))
+            heard = product(self.HH, self.by_clocks(sent))
         else:
-            Y = join(self.by_clocks(product(self.H, sent)))
+            heard = self.by_clocks(product(self.H, sent))
+        if leakage := self.leakage(kind == DOWNLINK):
+            leakage.add_to(heard, sent, endless=data)
+        Y = join(heard)
         if Z is not None:
             Y += Z
         return Y

@@ -12,6 +12,7 @@ from airlink.settings import PublicSettings
 from airlink.subcarriers import antenna_powers, with_axis
 from channel_server.physics.fading import unpadded
 from channel_server.physics.medium import Medium, product
+from channel_server.physics.prefix import Leakage
 from channel_server.physics.sources import as_stored
 
 _TINY = 1e-100  # the energy of a combiner whose products may underflow
@@ -20,7 +21,8 @@ _TINY = 1e-100  # the energy of a combiner whose products may underflow
 class Scorer:
     """It follows the medium's present channel and radios. The design is stacked, as `Medium` describes.
 
-    Each formula holds on each of the F subcarriers, and a rate is the mean over them.
+    Each formula holds on each of the F subcarriers, and a rate is the mean over them. What leaks from other
+    symbols and subcarriers counts with the distortion.
     """
 
     def __init__(self, medium: Medium) -> None:
@@ -41,19 +43,17 @@ class Scorer:
 
         SINR_s = |g_ss|² / (Σ_{j≠s} |g_sj|² + distortion + σ²‖v_s‖²).
         """
-        W = design.W
         v, norms = self._with_norms(design.v)
-        noise = self._distortion(W, v) + self._setup.ue_noise * norms[:, None]
-        return self._sum_rates(self.gains(W, v), noise)
+        G, distortion = self._downlink(design.W, v)
+        return self._sum_rates(G, distortion + self._setup.ue_noise * norms[:, None])
 
     def hardening_terms(self, design: Design) -> Real:
         """[drop, ue, 3F]: the real and the imaginary part of g_kk/σ, and Σ_j |g_kj|²/σ², F times over.
 
         They are for UEs with one antenna, so v only says which UEs are there.
         """
-        W = design.W
         there = (design.v != 0).astype(np.complex128)
-        return _moments(self.gains(W, there), self._distortion(W, there), self._setup.ue_noise)
+        return _moments(*self._downlink(design.W, there), self._setup.ue_noise)
 
     def uplink_rates(self, design: Design) -> Real:
         """The same as `rates`, with SINR_s = |g_ss|² / (Σ_{j≠s} |g_sj|² + distortion + σ² Σ_b ‖V_b e_s‖²)."""
@@ -85,19 +85,43 @@ class Scorer:
         by_ue = np.add.reduceat(ratio(terms, terms.sum(axis=2, keepdims=True)), self._first_streams, axis=1)
         return ratio(by_ue, by_ue.sum(axis=2, keepdims=True))
 
+    def _downlink(self, W: Complex, v: Complex) -> tuple[Complex, Real | float]:
+        """The gains, and the power of the BSs' white distortion after each combiner, [drop, F, stream]."""
+        G = self.gains(W, v)
+        distorted = amplitude = None
+        if self._radios and self._radios.evm:
+            amplitude = np.sqrt(self._radios.evm * antenna_powers(self._through_radios(W)))
+            distorted = self._combine(v) * self._medium.by_clocks(amplitude[:, None, :, None] + 0j).mT
+        if leakage := self._medium.leakage(downlink=True):
+            combiners = herm(self._by_stream(v))
+            return _with_leakage(leakage, G, distorted, combiners, self._through_radios(W), amplitude)
+        return G, 0.0 if distorted is None else row_energy(distorted)
+
     def _uplink(self, V: Complex, x: Complex | None) -> tuple[Complex, Real]:
         """g_sj = Σ_b (V_b e_s)ᴴ H_bk T_k x_j, where stream j is UE k's, and each s's noise and distortion."""
         assert x is not None
         sent = self._sent_by_ues(x)
         V = with_axis(V)
         noise = self._setup.bs_noise * row_energy(V.mT)
-        if (clocks := self._medium.clocks) is not None:
-            V = clocks.conj() * V
-        G = herm(product(self._combine(sent), V))
+        clocks = self._medium.clocks
+        turned = V if clocks is None else clocks.conj() * V
+        G = herm(product(self._combine(sent), turned))
+        distorted = amplitude = None
         if self._radios and self._radios.evm:
             amplitude = np.sqrt(self._radios.evm * row_energy(sent))
-            noise = noise + row_energy(product(herm(V), self._medium.H) * amplitude[:, None, None])
-        return G, noise
+            distorted = product(herm(turned), self._medium.H) * amplitude[:, None, None]
+        if leakage := self._medium.leakage(downlink=False):
+            G, leaked = _with_leakage(leakage, G, distorted, herm(V), self._by_stream(sent), amplitude)
+            return G, noise + leaked
+        return G, noise if distorted is None else noise + row_energy(distorted)
+
+    def _by_stream(self, v: Complex) -> Complex:
+        """The stacked v or x with a column for each stream, zero at the other UEs: [drop, 1, ΣN, ΣS]."""
+        setup = self._setup
+        owner, place = np.divmod(self._streams, max(setup.streams))
+        own = np.repeat(np.arange(setup.ues), setup.ue_antennas)[:, None] == owner
+        spread: Complex = v[:, None, :, place] * own
+        return spread
 
     def _sum_rates(self, G: Complex, noise: Real) -> Real:
         """[drop, ue], from the gains between the streams, which it overwrites."""
@@ -138,12 +162,27 @@ class Scorer:
             norms = np.add.reduceat(v.real**2 + v.imag**2, self._ue_starts, axis=1)
         return v, norms.reshape(len(v), -1)[:, self._streams]
 
-    def _distortion(self, W: Complex, v: Complex) -> Real | float:
-        """The power of the BSs' distortion after each combiner, [drop, F, stream]. It is white."""
-        if not (self._radios and self._radios.evm):
-            return 0.0
-        amplitude = np.sqrt(self._radios.evm * antenna_powers(self._through_radios(W)))
-        return row_energy(self._combine(v) * amplitude[:, None, None])
+
+def _with_leakage(
+    leakage: Leakage,
+    G: Complex,
+    distorted: Complex | None,
+    combiners: Complex,
+    precoders: Complex,
+    amplitude: Real | None,
+) -> tuple[Complex, Real]:
+    """The gains that are left, and the power of all else. Each antenna's distortion is one more stream.
+
+    That has the `amplitude` [drop, antenna], and behind an ideal prefix the gains `distorted`.
+    """
+    streams = G.shape[3]
+    if distorted is not None and amplitude is not None:
+        G = np.concatenate([G, distorted], axis=3)
+        own = amplitude[:, None, :, None] * np.eye(amplitude.shape[1])
+        precoders = np.concatenate([precoders, own.repeat(precoders.shape[1], axis=1)], axis=3)
+    change, interference = leakage.on_streams(combiners, precoders)
+    G = G + change
+    return G[..., :streams], interference + row_energy(G[..., streams:])
 
 
 def _moments(G: Complex, noise: Real | float, power: float) -> Real:

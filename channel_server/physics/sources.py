@@ -5,7 +5,7 @@ audit, a recording stands in for either kind of file, which is then not opened.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import repeat
 
@@ -13,11 +13,13 @@ import numpy as np
 
 from airlink.arrays import Complex, Real
 from airlink.channel_file import ChannelFile
-from airlink.settings import AirSettings, PublicSettings
+from airlink.retired import Retired
+from airlink.settings import AirSettings, Propagation, PublicSettings
 from airlink.subcarriers import with_axis
 from airlink.wire.control import Supplied, SuppliedChannel, SuppliedSetup
 from airlink.wire.recording import Damaged
-from channel_server.physics.fading import draw_channels, flatten
+from channel_server.physics import geometry
+from channel_server.physics.fading import Paths, TrueChannel, draw_channels, flatten
 from channel_server.physics.large_scale import LargeScale, Links, modelled_links, supplied_links
 
 
@@ -25,7 +27,7 @@ from channel_server.physics.large_scale import LargeScale, Links, modelled_links
 class ChannelSource:
     """The true channels of one batch."""
 
-    channels: Iterator[Complex]  # at iterations 0, 1, 2, …; none is drawn until it is asked for
+    channels: Iterator[TrueChannel]  # at iterations 0, 1, 2, …; none is drawn until it is asked for
     supplied: Sequence[Supplied]  # what it took from the air's file, which a recording must keep
     large_scale: LargeScale | None = None  # their statistics, where those are known
     picked: dict[str, Real] = field(default_factory=dict)  # as in `Done`: a file's nodes in each drop
@@ -35,8 +37,13 @@ class ChannelSource:
         """H [drop, F, ΣM, ΣN]. Time never goes back, and H is the same object while it stands still."""
         while self._iteration < iteration:
             self._iteration += 1
-            self._H = next(self.channels)
-        return self._H
+            self._now = next(self.channels)
+        return self._now.H
+
+    @property
+    def paths(self) -> Paths | None:
+        """Those of the H that was last asked for."""
+        return self._now.paths
 
 
 def open_source(
@@ -63,6 +70,8 @@ def open_source(
         if len(setups) != len(numbers):
             raise Damaged("it lacks the set-ups of a batch")
         links = supplied_links(setups, model.rician_k, key, numbers)
+    if file and setup.subcarriers > 1 and Retired.UNTIMED_SETUPS not in setup.retired:
+        links = _with_delays(links, model)
     large_scale = LargeScale(setup, air_settings, drops, links)
     return ChannelSource(draw_channels(setup, air_settings, drops, large_scale), links.supplied, large_scale)
 
@@ -83,7 +92,7 @@ def _file_channels(setup: PublicSettings, air_settings: AirSettings, drops: rang
         SuppliedChannel(one, {name: rows[place] for name, rows in picked.items()})
         for place, one in enumerate(as_stored(setup, H))
     ]
-    return ChannelSource(repeat(H), supplied, picked=picked)
+    return ChannelSource(repeat(TrueChannel(H)), supplied, picked=picked)
 
 
 def _recorded_channels(drops: range, recorded: Sequence[Supplied]) -> ChannelSource:
@@ -91,7 +100,20 @@ def _recorded_channels(drops: range, recorded: Sequence[Supplied]) -> ChannelSou
     if len(channels) != len(drops):
         raise Damaged("it lacks the channels of a batch")
     picked = {name: np.stack([one.picked[name] for one in channels]) for name in channels[0].picked}
-    return ChannelSource(repeat(with_axis(np.stack([one.H for one in channels]))), channels, picked=picked)
+    H = with_axis(np.stack([one.H for one in channels]))
+    return ChannelSource(repeat(TrueChannel(H)), channels, picked=picked)
+
+
+def _with_delays(links: Links, model: Propagation) -> Links:
+    """From the set-ups' own distances, or else from the scenario's positions. A lone BS needs neither."""
+    if given := [one.distance_m for one in links.supplied if one.distance_m is not None]:
+        distance_m = np.stack(given)
+    elif model.ue_positions:
+        ways = geometry.offsets(model, np.array(model.bs_positions), np.array(model.ue_positions))
+        distance_m = np.broadcast_to(np.linalg.norm(ways, axis=-1), links.gain.shape)
+    else:
+        return links
+    return replace(links, delay_s=geometry.delays(distance_m))
 
 
 def _file_links(spec: ChannelFile, rician_k: float, key: bytes, numbers: range) -> Links:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from airbed.audit.checks.late_arrivals import LateArrivals
 from airbed.audit.differences import differences
 from airbed.audit.findings import Check, Findings
 from airbed.audit.recording import Evidence, Frame, RecordingReader, Round
@@ -235,6 +236,8 @@ class Reception:
         self._source = reader.source()
         self._radios = Radios(reader.setup, air.radio, air.key, reader.drops) if air.radio else None
         self._H = self._source.at(0)
+        errors_ns = self._radios.clock_errors_ns if self._radios else None
+        self._late = LateArrivals(reader.setup, air, errors_ns)
 
     def heard(self, closed: Round) -> Complex:
         """Y [drop, antennas, symbols] at all receivers of a radio phase."""
@@ -260,7 +263,10 @@ class Reception:
             if radios and unit is not None:
                 X = X + unit[:, own] * np.sqrt(radios.evm * np.mean(np.abs(X) ** 2, axis=2, keepdims=True))
             X = radios.gains[sender][:, own] * X if radios else X
-            Y += links[..., own] @ np.stack([X[..., n::F] for n in range(F)], axis=1)
+            sent = np.stack([X[..., n::F] for n in range(F)], axis=1)
+            Y += links[..., own] @ sent
+            if paths := self._source.paths:
+                self._late.correct(Y, paths, node, sent, endless=data)
         heard: Complex = np.moveaxis(Y, 1, 3).reshape(D, receiving, request.symbols)
         Z = noise(setup, Streams(self._air_settings.key), self._drops, slot, request.kind, request.symbols)
         return heard if Z is None else heard + Z

@@ -1,4 +1,4 @@
-"""The OFDM air, held against a signal in time and against sums over state.npz."""
+"""The OFDM air, held against sums over state.npz. test_prefix.py holds it against signals in time."""
 
 from itertools import islice
 
@@ -7,20 +7,14 @@ import pytest
 from scipy.special import j0
 
 import airbed
-from airlink.entropy import Streams
-from airlink.wire.messages import DOWNLINK, UPLINK
-from channel_server.physics.fading import Delays
 from tests.channel_server.rig import channels_of, medium_for
-from tests.support import gaussian, job, rates_of, run_into, same, simulate
+from tests.support import job, rates_of, run_into, same, simulate
 
 F = 8
 SPACING = 60e3
 BAND = {"ofdm.subcarriers": F, "ofdm.spacing_khz": 60}
 FREQUENCIES = (np.arange(F) - (F - 1) / 2) * SPACING
 NOISE = 10**-12.5
-STATIONS = np.array([[0, 0, 10], [250, 0, 10], [400, 300, 10]])
-TERMINALS = np.array([[30, 40, 0], [300, 200, 0]])
-PLACED = {"network.bs_positions": STATIONS.tolist(), "network.ue_positions": TERMINALS.tolist()}
 ROUGH = BAND | {
     "ofdm.delay_spread_ns": 200,
     "network.bs_antennas": [4, 2, 3, 4],
@@ -34,74 +28,19 @@ ROUGH = BAND | {
 OWNER = [0, 0, 1, 2, 2]
 
 
-def waveform(X, prefix_s):
-    """The signal x(t) [antenna, len(t)] of a block's OFDM symbols, each behind its cyclic prefix."""
-    symbols = X.reshape(len(X), -1, F)
-
-    def at(t):
-        number, within = np.divmod(t, 1 / SPACING + prefix_s)
-        sent = (number >= 0) & (number < symbols.shape[1])
-        waves = np.exp(2j * np.pi * FREQUENCIES * (within - prefix_s)[:, None])
-        return (symbols[:, number.astype(int) % symbols.shape[1]] * waves).sum(axis=-1) * sent
-
-    return at
-
-
-def demodulated(paths, length, prefix_s):
-    """What a receiver makes of paths (gain, delay, signal). It samples from half the prefix on."""
-    within = np.arange(F) / (F * SPACING) - prefix_s / 2
-    t = (np.arange(length)[:, None] * (1 / SPACING + prefix_s) + prefix_s + within).ravel()
-    y = sum(gain @ signal(t - delay) for gain, delay, signal in paths).reshape(-1, length, F)
-    return (y @ np.exp(-2j * np.pi * within[:, None] * FREQUENCIES) / F).reshape(len(y), -1)
-
-
-@pytest.mark.parametrize(("prefix_s", "long_enough"), [(8e-6, True), (1e-6, False)])
-def test_a_signal_in_time_with_a_cyclic_prefix_gives_the_airs_block(monkeypatch, prefix_s, long_enough):
-    drawn = []
-    scattered = Delays.scattered
-    monkeypatch.setattr(Delays, "scattered", lambda self, taps: drawn.append(taps) or scattered(self, taps))
-    sets = BAND | PLACED | {"ofdm.delay_spread_ns": 300, "radio.bs_clock_error_ns": 200}
-    plan = job(sets, bs=3, ues=2).plan
-    medium = medium_for(plan, range(1))
-    distance = np.linalg.norm(STATIONS[:, None] - TERMINALS, axis=2)
-    gain = drawn[0][0] * np.sqrt(10**-3.05 * distance**-3.67 / 8)[:, :, None, None, None]
-    excess = 300e-9 * Streams(plan.air_settings.key).stream(0, "tap-delays").standard_exponential((3, 2, 8))
-    delay = (distance - distance.min(axis=0))[..., None] / 299_792_458 + excess
-    clock = 1e-9 * medium.radios.clock_errors_ns[0]
-    rng = np.random.default_rng(0)
-    up = gaussian(rng, 2, 2, 3 * F)
-    down = gaussian(rng, 3, 4, 3 * F)
-
-    at_bs = [
-        [(gain[b, k, n], delay[b, k, n] - clock[b], waveform(up[k], prefix_s)) for k, n in np.ndindex(2, 8)]
-        for b in range(3)
-    ]
-    # The paper writes the downlink as Hᴴ. So the radios send and hear the conjugates, through Hᵀ.
-    sent = [waveform(X.conj(), prefix_s) for X in down]
-    at_ue = [
-        [(gain[b, k, n].T, delay[b, k, n] + clock[b], sent[b]) for b, n in np.ndindex(3, 8)] for k in range(2)
-    ]
-    for kind, X, receivers in ((UPLINK, up, at_bs), (DOWNLINK, down, at_ue)):
-        in_time = np.concatenate([demodulated(paths, 3, prefix_s) for paths in receivers])
-        on_air = medium.carry(kind, X.reshape(1, -1, 3 * F), None)[0]
-        error = (
-            np.abs(on_air - (in_time.conj() if kind == DOWNLINK else in_time)).max() / np.abs(on_air).max()
-        )
-        assert error < 1e-10 if long_enough else error > 1e-3
-
-
 @pytest.mark.parametrize("scheme", ["ota", "ota-residual", "centralized-iterative"])
 @pytest.mark.parametrize(
     "more", [{}, {"channel.speed_kmh": 30, "channel.rician_k_db": 3, "radio.evm_db": -25}]
 )
 def test_with_no_delays_the_rates_are_the_narrowband_ones(scheme, more):
     one_mast = {"network.bs_positions": [[50, 50, 10]] * 4, "training.pilot_length": 2 * F} | more
+    one_mast |= {"channel.interval_ms": 0.05}
     flags = {"scheme": scheme, "drops": 3, "iterations": 4}
     np.testing.assert_allclose(rates_of(one_mast | BAND, **flags), rates_of(one_mast, **flags), atol=1e-7)
 
 
 def test_one_subcarrier_is_the_narrowband_air():
-    moving = {"channel.speed_kmh": 60}
+    moving = {"channel.speed_kmh": 60, "channel.interval_ms": 0.05}
     same(rates_of(moving | {"ofdm.subcarriers": 1, "ofdm.delay_spread_ns": 100}), rates_of(moving))
 
 
@@ -142,7 +81,7 @@ def mean_rates(G, noise):
 
 @pytest.mark.parametrize("scheme", ["ota", "ota-wideband"])
 def test_every_score_follows_from_the_state(tmp_path, scheme):
-    sets = ROUGH | {"radio.evm_db": -20, "channel.realisations": 3}
+    sets = ROUGH | {"radio.evm_db": -20, "channel.realisations": 3, "ofdm.cyclic_prefix": "ideal"}
     run_into(tmp_path, sets, scheme=scheme, iterations=3, batch=2, save_state=True)
     result = airbed.load(tmp_path)
     state = result.state
@@ -182,7 +121,7 @@ def test_the_hardening_bound_is_the_mean_of_the_subcarriers_bounds(tmp_path):
 
 @pytest.mark.parametrize("scheme", ["ota", "ota-wideband"])
 def test_the_data_phase_measures_the_scored_rates(scheme):
-    sets = ROUGH | {"radio.evm_db": -30, "data.symbols": 4000 * F}
+    sets = ROUGH | {"radio.evm_db": -30, "data.symbols": 4000 * F, "ofdm.delay_spread_ns": 1000}
     arrays = simulate(sets, scheme=scheme, iterations=3).arrays
     for way in ("", "uplink_"):
         measured = np.log2(1 + arrays[f"{way}data_sinr_measured"])
@@ -202,7 +141,7 @@ def test_a_drop_does_not_depend_on_its_batch(tmp_path):
     [
         ({"ofdm.spacing_khz": 15}, (90, 126, 129, 121)),
         ({}, (79, 101, 103, 95)),
-        ({"ofdm.spacing_khz": 120}, (55, 67, 68, 60)),
+        ({"ofdm.spacing_khz": 120, "ofdm.cyclic_prefix": "ideal"}, (55, 67, 68, 60)),
         ({"ofdm.delay_spread_ns": 100}, (54, 70, 65, 60)),
         ({"radio.bs_clock_error_ns": 30}, (78, 98, 100, 93)),
     ],
