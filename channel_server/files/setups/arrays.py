@@ -46,6 +46,7 @@ OWN = Convention(
         "los": ("los", (*_LINK, "m")),
         "pilot": ("pilot", ("ue",)),
         "serves": ("serves", _LINK),
+        "distance_m": ("distance_m", _LINK),
     }
 )
 OF_BOOK = Convention(
@@ -54,6 +55,7 @@ OF_BOOK = Convention(
         "R": ("R", ("m", "m", *_LINK)),
         "pilot": ("pilotIndex", ("ue",)),
         "serves": ("D", _LINK),
+        "distance_m": ("distance_m", _LINK),
     },
     setup_last=True,
     first_pilot=1,
@@ -153,7 +155,7 @@ def _by_role(contents: Contents, convention: Convention) -> dict[str, str]:
         found.pop("gain_db", None)  # the generator returns both, and R holds the gains too
     if convention is OWN:
         theirs = [
-            name for role, (name, _) in OF_BOOK.arrays.items() if role != "R" and name in contents.arrays
+            name for name, _ in OF_BOOK.arrays.values() if name not in OWN.arrays and name in contents.arrays
         ]
         if theirs and theirs != ["D"]:  # which could be anything
             raise BadInput(f"it holds {' and '.join(theirs)}. {_USE_BOOK}")

@@ -24,6 +24,7 @@ _MOST_DB = 250
 _TOLERANCE = 1e-5
 _MOST_RICIAN_DB = 300  # stands for a line of sight with no scattering
 _MOST_PILOTS = 65_536
+_MOST_METRES = 1e9
 
 
 class FileSetups(InputFile):
@@ -90,6 +91,8 @@ class FileSetups(InputFile):
                 arrays["pilot"] = _pilots(pieces["pilot"], self.convention.first_pilot)
             if "serves" in pieces:
                 arrays["serves"] = _flags(pieces["serves"])
+            if "distance_m" in pieces:
+                arrays["distance_m"] = _distances(pieces["distance_m"])
         return arrays
 
 
@@ -189,6 +192,14 @@ def _pilots(piece: _Piece, first: int) -> Real:
         numbers - first >= _MOST_PILOTS, f"is out of range: there are at most {_MOST_PILOTS} pilots."
     )
     return numbers - first
+
+
+def _distances(piece: _Piece) -> Real:
+    metres = piece.values.astype(np.float64, order="C")
+    piece.refuse(
+        ~((metres >= 0) & (metres <= _MOST_METRES)), "is no distance in metres. Every link needs one."
+    )
+    return metres
 
 
 def _flags(piece: _Piece) -> Flags:
