@@ -3,16 +3,83 @@
 A stored run keeps its numbers, so the audit does not ask these of it.
 """
 
+import math
+
+from airbed.config import timing
 from airbed.config.facts import Facts
 from airbed.config.scenario import Scenario
+from airlink.channel_file import Survey
 from airlink.errors import BadInput
+from channel_server.physics.prefix import CLOCK_DEVIATIONS
 from orchestrator.plan import Plan
+
+_MOST_DOPPLER = 0.05  # of the spacing. Motion then leaks 0.4% of a subcarrier's power into the others.
+_MOST_LEAKED = 5e-5  # of a UE's power, by a file's late paths. On the paper's network, that costs about 1%.
+_BELOW_NOISE = 0.1  # interference that is this much weaker than the noise moves no rate by over 0.14
 
 
 def refuse_unsound(scenario: Scenario, plan: Plan, facts: Facts) -> None:
     """Raises BadInput if the resolved scenario would give a wrong number."""
-    if plan.setup.perfect_csi and plan.setup.subcarriers > 1:
+    if plan.setup.subcarriers > 1:
+        _refuse_imperfect_csi(scenario, plan)
+        _refuse_untimed_setups(scenario, plan)
+        _refuse_fast_motion(scenario, plan)
+        if plan.air_settings.prefix and facts.input_file and facts.input_file.survey:
+            _refuse_file_outside_prefix(scenario, plan, facts.input_file.survey)
+
+
+def _refuse_imperfect_csi(scenario: Scenario, plan: Plan) -> None:
+    """Noiseless training gives perfect CSI only if all subcarriers have one channel."""
+    air = plan.air_settings
+    model = air.model
+    one_mast = model and not (model.random_bs or air.file) and len(set(model.bs_positions)) == 1
+    spread = scenario.ofdm.delay_spread_ns or scenario.radio.bs_clock_error_ns
+    flat = model and (one_mast or plan.setup.bs == 1) and not spread
+    if plan.setup.perfect_csi and not flat:
         raise BadInput(
             'training.csi = "perfect" only takes the noise out of training. On subcarriers, delays still '
-            "leak one pilot into another, so no node would know its channels. Remove it, or ofdm.subcarriers."
+            "leak one pilot into another, so no node would know its channels. Remove training.csi, or "
+            "remove ofdm.subcarriers for perfect CSI on the narrowband air."
+        )
+
+
+def _refuse_untimed_setups(scenario: Scenario, plan: Plan) -> None:
+    file, network = plan.air_settings.file, scenario.network
+    placed = network.bs_positions and network.ue_positions
+    if file and file.setups and plan.setup.bs > 1 and not ("distance_m" in file.arrays or placed):
+        raise BadInput(
+            "On subcarriers each link needs its propagation delay, and channel.setups has no distances. Add "
+            "an array distance_m to it, with the axes of the gains. Or, if all set-ups share their "
+            "positions, give network.bs_positions and network.ue_positions. Or remove ofdm.subcarriers."
+        )
+
+
+def _refuse_fast_motion(scenario: Scenario, plan: Plan) -> None:
+    doppler_hz = timing.doppler_hz(scenario.channel)
+    if doppler_hz > _MOST_DOPPLER * plan.setup.spacing_hz:
+        raise BadInput(
+            f"The Doppler spread of {doppler_hz:,.0f} Hz is over {_MOST_DOPPLER:.0%} of the subcarrier "
+            "spacing, so motion would leak between subcarriers, which the air does not model. Raise "
+            f"ofdm.spacing_khz to {math.ceil(doppler_hz / _MOST_DOPPLER / 1000)} or more, or lower "
+            "channel.speed_kmh."
+        )
+
+
+def _refuse_file_outside_prefix(scenario: Scenario, plan: Plan, survey: Survey) -> None:
+    """The air charges for late paths only where it knows them, and a file has just their sum."""
+    setup, air = plan.setup, plan.air_settings
+    prefix_ns = 1e9 * air.prefix / setup.spacing_hz
+    lasts = f"the cyclic prefix, which lasts {prefix_ns / 1000:.3g} µs at {scenario.ofdm.spacing_khz:g} kHz"
+    ideal = 'set ofdm.cyclic_prefix = "ideal" to assume a prefix that holds every delay.'
+    snr = survey.strongest_gain * 10 ** (air.gain_db / 10) * setup.bs_power / setup.ue_noise
+    if survey.leaked_share > max(_MOST_LEAKED, _BELOW_NOISE / snr):
+        raise BadInput(
+            f"The delays in channel.file exceed {lasts}. That would cause interference at "
+            f"{10 * math.log10(survey.leaked_share):.0f} dB of a UE's power, which the air cannot compute "
+            f"from a frequency response. Make the file with a smaller subcarrier spacing, or {ideal}"
+        )
+    if scenario.radio.bs_clock_error_ns > (most_ns := prefix_ns / 2 / CLOCK_DEVIATIONS):
+        raise BadInput(
+            f"radio.bs_clock_error_ns would move the paths of channel.file out of {lasts}. The air cannot "
+            f"compute that from a frequency response. Lower it to {math.floor(most_ns)}, or {ideal}"
         )

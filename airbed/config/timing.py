@@ -18,7 +18,7 @@ _Count = TypeVar("_Count", float, Real)
 
 
 def iteration_ms(scenario: Scenario) -> float:
-    """The time of three phases."""
+    """The time that three phases of the run's blocks take."""
     return _in_papers_symbols(SYMBOLS_PER_ITERATION, 3, scenario) * FRAME_MS / SYMBOLS_PER_FRAME
 
 
@@ -48,20 +48,28 @@ def _in_papers_symbols(symbols: _Count, blocks: _Count, scenario: Scenario) -> _
     return (symbols + further) * _PAPERS_SPACING_KHZ / scenario.ofdm.spacing_khz
 
 
-def doppler(channel: Channel, radio_phases: int) -> float:
-    """f_D times the time of an iteration, under Jakes's model. One of p > 3 phases lasts p/3 intervals."""
-    return _cycles_per_interval(channel) * max(radio_phases / 3, 1) if channel.motion == "jakes" else 0.0
+def doppler_hz(channel: Channel) -> float:
+    return channel.speed_kmh / 3.6 * channel.carrier_ghz * 1e9 / LIGHT_M_S
 
 
-def time_correlation(channel: Channel) -> float:
-    """J₀(2π f_D Δt), under the Gauss-Markov model."""
-    if not (channel.speed_kmh and channel.motion == "gauss-markov"):
+def doppler(scenario: Scenario, radio_phases: int) -> float:
+    """f_D times the time of an iteration, under Jakes's model."""
+    return _cycles_per_iteration(scenario, radio_phases) if scenario.channel.motion == "jakes" else 0.0
+
+
+def time_correlation(scenario: Scenario, radio_phases: int) -> float:
+    """J₀(2π f_D t) for the time t of an iteration, under the Gauss-Markov model."""
+    if not (scenario.channel.speed_kmh and scenario.channel.motion == "gauss-markov"):
         return 1.0
     from scipy.special import j0  # slow to import, and most channels stand still
 
-    return float(j0(2 * np.pi * _cycles_per_interval(channel)))
+    return float(j0(2 * np.pi * _cycles_per_iteration(scenario, radio_phases)))
 
 
-def _cycles_per_interval(channel: Channel) -> float:
-    doppler_hz = channel.speed_kmh / 3.6 * channel.carrier_ghz * 1e9 / LIGHT_M_S
-    return doppler_hz * (channel.interval_ms or ITERATION_MS) / 1000
+def _cycles_per_iteration(scenario: Scenario, radio_phases: int) -> float:
+    """One of p > 3 phases lasts p/3 intervals.
+
+    The interval's default is never written into the scenario, so it follows the blocks of each new run.
+    """
+    interval_ms = scenario.channel.interval_ms or iteration_ms(scenario)
+    return doppler_hz(scenario.channel) * interval_ms / 1000 * max(radio_phases / 3, 1)

@@ -11,13 +11,10 @@ from airlink.names import BS
 from airlink.scores import LEAST_REALISATIONS, SCORES, BySetup
 from airlink.settings import PublicSettings
 from airlink.wire.messages import BACKHAUL
-from channel_server.physics import geometry
 from nodes.signals.delay_windows import shifts
 from orchestrator.faults.effects import why_idle
 from orchestrator.plan import Plan
 
-_CYCLIC_PREFIX = 144 / 2048  # of a symbol, in 5G NR
-_DEVIATIONS = 3  # delay spreads that hold 95% of a link's power, and clock errors that hold nearly all BSs
 _USUAL_DELAYS = (-0.03, 0.4)  # in a stream's window
 _LEAST_DATA_SYMBOLS = 50  # on each subcarrier. With these, a measured rate is under 0.05 bps/Hz too high.
 
@@ -39,12 +36,6 @@ def about(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -
             f"{scheme.name} overrides downlink(). That changes what the UEs hear in training, "
             "but the score and the data phase use W."
         )
-    by_iteration = channel.speed_kmh and channel.motion == "gauss-markov" and channel.interval_ms is None
-    if by_iteration and scheme.radio_phases > 3:
-        yield (
-            f"An iteration of {scheme.name} has {scheme.radio_phases} radio phases, and ages the channel "
-            'only as much as one of three. Set channel.motion = "jakes" to charge for them.'
-        )
     for score in (score for score in SCORES if score.is_due(plan.setup)):
         if why := score.obstacle(plan.setup):
             link = " for the downlink" if plan.setup.uplink else ""
@@ -54,8 +45,8 @@ def about(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -
                 f"The {score.in_a_sentence} comes out too high from only {channel.realisations} "
                 f"realisations. Raise channel.realisations to {LEAST_REALISATIONS} or more."
             )
-    if plan.setup.subcarriers > 1:
-        yield from _of_delays(scenario, plan, found.survey if found else None)
+    if plan.setup.subcarriers > 1 and plan.setup.wideband and found and found.survey:
+        yield from _misplaced_delays(plan.setup, found.survey)
     if plan.setup.ofdm:
         yield from _of_lengths(scenario, plan.setup)
     yield from idle_keys(scenario, plan, backend)
@@ -64,38 +55,16 @@ def about(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -
 def _of_lengths(scenario: Scenario, setup: PublicSettings) -> Iterator[str]:
     channel = scenario.channel
     lasts_ms = timing.iteration_ms(scenario)
-    interval_ms = channel.interval_ms or timing.ITERATION_MS
-    if channel.speed_kmh and lasts_ms > 1.01 * interval_ms:
+    if channel.speed_kmh and channel.interval_ms and lasts_ms > 1.01 * channel.interval_ms:
         yield (
             f"Three phases of these blocks last {lasts_ms:.3g} ms, and the channel moves on by only "
-            f"{interval_ms:.3g} ms. Set channel.interval_ms = {lasts_ms:.3g} to charge for them."
+            f"{channel.interval_ms:.3g} ms, as channel.interval_ms asks. Remove that key to charge for them."
         )
     if 0 < (each := setup.data_symbols // setup.subcarriers) < _LEAST_DATA_SYMBOLS:
         yield (
             f"The data phase has only {each} symbols on each subcarrier, so it measures too high an SINR and "
             f"too few errors. Raise data.symbols to {_LEAST_DATA_SYMBOLS * setup.subcarriers} or more."
         )
-
-
-def _of_delays(scenario: Scenario, plan: Plan, survey: Survey | None) -> Iterator[str]:
-    """`survey` is that of the channel file, if there is one."""
-    setup, model = plan.setup, plan.air_settings.model
-    if scenario.channel.setups:
-        yield (
-            "channel.setups has no distances, so its links have no propagation delay. Only "
-            "ofdm.delay_spread_ns and radio.bs_clock_error_ns make its subcarriers differ."
-        )
-    longest_s = _DEVIATIONS * (scenario.ofdm.delay_spread_ns + scenario.radio.bs_clock_error_ns) * 1e-9
-    if model and not plan.air_settings.file:  # the delays within a file are not known
-        longest_s += geometry.longest_delay(model)
-    if longest_s > (prefix_s := _CYCLIC_PREFIX / setup.spacing_hz):
-        yield (
-            f"Delays reach about {longest_s * 1e6:.3g} µs, and the cyclic prefix of 5G NR lasts "
-            f"{prefix_s * 1e6:.3g} µs at {scenario.ofdm.spacing_khz:g} kHz. The air takes the prefix to be "
-            "long enough, so the rates leave out interference between symbols."
-        )
-    if setup.wideband and survey:
-        yield from _misplaced_delays(setup, survey)
 
 
 def _misplaced_delays(setup: PublicSettings, survey: Survey) -> Iterator[str]:
@@ -132,15 +101,20 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
     network = scenario.network
     channel = scenario.channel
     scheme = plan.scheme
-    layout = "network.spacing_m network.layout network.area_m network.wrap_around"
     delays = any(fault.ms or fault.jitter_ms for fault in plan.air_settings.faults)
     placed = bool(network.bs_positions and network.ue_positions)
+    file = plan.air_settings.file
+    timed_by_positions = file and file.setups and "distance_m" not in file.arrays and placed
+    wraps_delays = (
+        timed_by_positions and plan.setup.subcarriers > 1 and network.wrap_around and network.area_m
+    )
     # A run's stored scenario has these two as well, and says nothing of --fair.
     training = scenario.training
     as_fair_sets_them = training.power_limit == "enforce" and training.beta_step_db == FAIR_GRID_DB
     from_file = f"the {'gains' if channel.setups else 'channels'} come from channel.{channel.input_key}"
     return [
-        (bool(channel.input_file), from_file, layout),
+        (bool(channel.input_file), from_file, "network.spacing_m network.layout"),
+        (bool(channel.input_file) and not wraps_delays, from_file, "network.area_m network.wrap_around"),
         (bool(channel.input_file and not network.bs_positions), from_file, "network.bs_height_m"),
         (placed, "every position is given", "network.spacing_m"),
         (network.layout == "random" and bool(network.area_m), "the BSs stand at random", "network.spacing_m"),
@@ -152,12 +126,12 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
         (
             not plan.setup.ofdm,
             "the air is narrowband until ofdm.subcarriers is set",
-            "ofdm.spacing_khz ofdm.delay_spread_ns radio.bs_clock_error_ns",
+            "ofdm.spacing_khz ofdm.delay_spread_ns ofdm.cyclic_prefix radio.bs_clock_error_ns",
         ),
         (
             plan.setup.subcarriers == 1,
             "no delay turns a lone subcarrier",
-            "ofdm.delay_spread_ns radio.bs_clock_error_ns",
+            "ofdm.delay_spread_ns ofdm.cyclic_prefix radio.bs_clock_error_ns",
         ),
         (not channel.shadowing_db, "channel.shadowing_db is 0", "channel.shadowing_decorrelation_m"),
         (

@@ -9,6 +9,7 @@ from scipy.stats import kstest
 
 import airbed
 from airbed.config.request import Request
+from airbed.config.scenario import FORMAT
 from airbed.config.scenario_io import load_scenario
 from airbed.running import lifecycle
 from tests.channel_server.rig import channels_of
@@ -55,8 +56,8 @@ def test_an_iteration_of_82_phases_lasts_as_long_as_they_do():
     sets = {"channel.speed_kmh": 30, "network.bs_antennas": 4, "training.pilot_length": 20}
     H = fading(sets, 10, scheme=modem)
     np.testing.assert_allclose(correlation(H), j0(82 / 3 * phase(30) * np.arange(11)), atol=0.05)
-    old = job(sets | {"channel.motion": "gauss-markov"}, scheme=modem)
-    assert "has 82 radio phases, and ages the channel only" in " ".join(old.warnings)
+    H = fading(sets | {"channel.motion": "gauss-markov"}, 1, scheme=modem)
+    np.testing.assert_allclose(correlation(H), [1, j0(82 / 3 * phase(30))], atol=0.03)
 
 
 def test_a_drop_begins_as_a_still_one_and_moves_alike_in_any_batch():
@@ -73,31 +74,28 @@ def test_gauss_markov_keeps_the_power_and_raises_one_steps_correlation():
 
 
 @pytest.mark.parametrize(
-    ("head", "line", "motion", "warns"),
+    ("head", "line", "motion"),
     [
-        ("format = 1", "", "gauss-markov", True),
-        ("format = 1", 'motion = "jakes"', "jakes", False),
-        ("format = 2", "", "jakes", False),
-        ("", "", "jakes", False),
-        ("", 'motion = "gauss-markov"', "gauss-markov", False),
+        ("format = 1", "", "jakes"),
+        ("", "", "jakes"),
+        ("format = 1", 'motion = "gauss-markov"', "gauss-markov"),
     ],
 )
-def test_only_format_1_has_the_old_default_and_a_run_stores_which_it_had(tmp_path, head, line, motion, warns):
+def test_a_file_of_any_format_moves_as_jakes_says_unless_it_names_a_model(tmp_path, head, line, motion):
     (tmp_path / "s.toml").write_text(f"{head}\n[channel]\nspeed_kmh = 90\n{line}\n")
     flags = {"network.bs": 4, "network.ues": 3, "training.iterations": 8, "run.seed": 7}
     scenario = load_scenario(tmp_path / "s.toml", flags | {"run.backend": "memory", "run.workers": 1})
     ending = lifecycle.run(scenario, Request(out=tmp_path / "run", quiet=True, bare=True))
-    assert ["format = 1" in warning for warning in ending.summary.warnings] == [True] * warns
+    assert not ending.summary.warnings
     same(rates(tmp_path / "run"), rates_of({"channel.speed_kmh": 90, "channel.motion": motion}))
     stored = airbed.load(tmp_path / "run").scenario
-    assert (stored.format, stored.channel.motion) == (2, motion)
+    assert (stored.format, stored.channel.motion) == (FORMAT, motion)
 
 
 @pytest.mark.system
 def test_the_scenario_of_a_released_run_keeps_its_model_in_the_api(tmp_path):
     then = airbed.load(ROOT / "tests/stored/release-0.2.0/runs/motion")
-    with pytest.warns(UserWarning, match="format = 1"):
-        now = airbed.run(then.scenario, backend="memory", out=tmp_path / "whole")
+    now = airbed.run(then.scenario, backend="memory", out=tmp_path / "whole")
     np.testing.assert_allclose(now.rates, then.rates, rtol=0, atol=1e-7)
     sections = {name: section for name, section in then.scenario if name != "format"}
     same(airbed.run(airbed.Scenario(**sections), backend="memory", out=tmp_path / "parts").rates, now.rates)

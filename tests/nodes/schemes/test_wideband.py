@@ -44,7 +44,7 @@ def final(sets=None, faults=(), **flags):
 @pytest.mark.parametrize(
     "sets",
     [
-        BAND | {"training.pilot_length": 48, "training.csi": "perfect"},
+        BAND | {"training.pilot_length": 48},
         {"ofdm.subcarriers": 25, "ofdm.spacing_khz": 120, "training.pilot_length": 100},
         {"ofdm.subcarriers": 400, "ofdm.spacing_khz": 15, "ofdm.delay_spread_ns": 300},
     ],
@@ -141,13 +141,26 @@ def test_other_back_ends_give_the_same_rates_under_faults(tmp_path, backend):
     ("sets", "least"),
     [
         ({"ofdm.delay_spread_ns": 100, "training.pilot_length": 384}, 220),
-        ({"ofdm.spacing_khz": 120, "training.pilot_length": 768}, 200),
+        ({"ofdm.spacing_khz": 120, "training.pilot_length": 768, "ofdm.cyclic_prefix": "ideal"}, 200),
     ],
 )
 def test_the_rates_on_the_papers_network(tmp_path, sets, least):
     flags = {"bs": 25, "ues": 16, "iterations": 20, "drops": 8, "seed": 1}
     run_into(tmp_path, {"ofdm.subcarriers": 192} | sets, **flags, **WIDEBAND)
     assert airbed.load(tmp_path).sum_rate > least
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(
+    ("sets", "iterations", "due"),
+    [
+        ({"ofdm.spacing_khz": 120, "training.pilot_length": 128}, 20, 198),  # 220 behind an ideal prefix
+        ({"channel.speed_kmh": 30}, 50, 134),  # 175 if the channel aged as on the narrowband air
+    ],
+)
+def test_it_pays_for_late_paths_and_for_the_time_of_its_blocks(sets, iterations, due):
+    flags = {"bs": 25, "ues": 16, "iterations": iterations, "drops": 8, "seed": 1}
+    assert final({"ofdm.subcarriers": 32} | sets, **flags, **WIDEBAND) == pytest.approx(due, rel=0.08)
 
 
 @pytest.mark.parametrize(("F", "tau"), [(6, 6), (2, 6), (4, 8), (3, 21)])
