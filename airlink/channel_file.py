@@ -62,6 +62,7 @@ class Survey:
     question: str = ""  # to refuse with, unless the scenario's own sizes confirm this reading of the file
     other_files: tuple[str, ...] = ()  # those that it links to for the channels' values
     mean_delay: float = 0.0  # of the uplink, in OFDM symbols from −½ to ½; each path counts by its power
+    leaked_share: float = 0.0  # of a UE's power, that paths outside the normal prefix would make interference
 
 
 @dataclass(frozen=True)

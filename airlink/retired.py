@@ -17,3 +17,4 @@ class Retired(StrEnum):
     UNTIMED_SETUPS = "untimed-setups"  # the links of supplied set-ups had no propagation delay
     UNSCALED_BLOCKS = "unscaled-blocks"  # on random pilots, a BS's default DL could be over its limit
     UNMEASURED_EXCESS = "unmeasured-excess"  # the air did not report how far over its limit a sender was
+    UNAGED_PHASES = "unaged-phases"  # Gauss-Markov fading did not age by the phases beyond the third

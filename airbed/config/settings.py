@@ -14,9 +14,10 @@ from airbed.config.facts import Facts, wall_of
 from airbed.config.request import Capabilities, Request
 from airbed.config.scenario import SECTIONS, Scenario
 from airlink.entropy import root_key
+from airlink.retired import Retired
 from airlink.scores import SCORES
 from airlink.settings import AirSettings, Points, Propagation, PublicSettings, RadioErrors
-from airlink.subcarriers import whole_symbols
+from airlink.subcarriers import NORMAL_PREFIX, whole_symbols
 from channel_server.physics import geometry
 from nodes.loading.declaration import Declaration
 from orchestrator.faults.specs import parse
@@ -94,7 +95,7 @@ def _public(scenario: Scenario, scheme: Declaration, facts: Facts) -> PublicSett
         data_symbols=_data_symbols(scenario),
         reuse=training.pilots == "reuse",
         statistics=training.pilots == "reuse" or scheme.statistics,
-        doppler=timing.doppler(scenario.channel, scheme.radio_phases),
+        doppler=timing.doppler(scenario, scheme.radio_phases),
         subcarriers=scenario.ofdm.band,
         spacing_hz=1e3 * scenario.ofdm.spacing_khz if scenario.ofdm.subcarriers else 0.0,
         wideband=scheme.wideband,
@@ -127,7 +128,7 @@ def _air(
         scenario,
         key=root_key(run.seed),
         gain_db=gain_db(scenario),
-        model=None if scenario.channel.file else _propagation(scenario, setup.doppler),
+        model=None if scenario.channel.file else _propagation(scenario, scheme, setup),
         file=described_file(scenario, facts.input_file),
         backhaul=scheme.has_backhaul,
         backhaul_delay=scheme.backhaul_delay if scenario.backhaul.delay is None else scenario.backhaul.delay,
@@ -138,10 +139,12 @@ def _air(
         enforce_power=scenario.training.power_limit == "enforce",
         scores=tuple(score.name for score in SCORES),
         data_as_scored=True,
+        prefix=NORMAL_PREFIX if setup.subcarriers > 1 and scenario.ofdm.cyclic_prefix == "normal" else 0.0,
     )
 
 
-def _propagation(scenario: Scenario, doppler: float) -> Propagation:
+def _propagation(scenario: Scenario, scheme: Declaration, setup: PublicSettings) -> Propagation:
+    phases = 3 if Retired.UNAGED_PHASES in setup.retired else scheme.radio_phases
     network = scenario.network
     channel = scenario.channel
     return _from_keys(
@@ -151,9 +154,9 @@ def _propagation(scenario: Scenario, doppler: float) -> Propagation:
         or geometry.grid(network.bs, network.spacing_m, network.bs_height_m, network.area_m),
         ue_positions=_points(network.ue_positions),
         rician_k=0.0 if channel.rician_k_db is None else 10 ** (channel.rician_k_db / 10),
-        time_correlation=timing.time_correlation(channel),
+        time_correlation=timing.time_correlation(scenario, phases),
         random_bs=network.layout == "random",
-        doppler=doppler,
+        doppler=setup.doppler,
         delay_spread_s=1e-9 * scenario.ofdm.delay_spread_ns if scenario.ofdm.band > 1 else 0.0,
     )
 

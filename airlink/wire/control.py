@@ -201,6 +201,7 @@ class SuppliedSetup(Message):
     los: Complex | None = None  # [bs, ue, M], each with the squared norm M or 0
     pilot: Real | None = None  # [ue], from 0
     serves: Flags | None = None  # [bs, ue]
+    distance_m: Real | None = None  # [bs, ue]
 
 
 Supplied = SuppliedChannel | SuppliedSetup  # what a recording holds of the air's input file

@@ -19,6 +19,7 @@ from airlink.wire.control import Description
 from channel_server.files.channels import FileChannels, link_gains, try_drawing
 from channel_server.files.formats.opening import open_file, reading
 from channel_server.files.formats.stored import Stored
+from channel_server.files.late_paths import leaked_share
 from channel_server.files.layouts.layout import DROP_AXES
 from channel_server.files.setups.arrays import OWN
 from channel_server.files.setups.reading import FileSetups
@@ -141,6 +142,7 @@ def _of_channels(file: FileChannels) -> Description:
         question=file.reading.question,
         other_files=tuple(map(str, file.other_files)),
         mean_delay=-float(np.angle(census.turn)) / (2 * math.pi),
+        leaked_share=leaked_share(file),
     )
     try_drawing(file, survey.usable_drops)
     # The mean over drops and UEs of a UE's gains, summed over the BSs, with the counts that are drawn.

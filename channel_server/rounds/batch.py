@@ -274,7 +274,7 @@ class Batch:
     def _radiate(self, phase: Open, closed: PhaseReport, X: Complex) -> float:
         if self.medium.radios:
             X = self.medium.radios.emit(phase.sender, phase.slot, X)
-        Y = self.medium.carry(phase.kind, X, self.noise.take(phase))
+        Y = self.medium.carry(phase.kind, X, self.noise.take(phase), phase.slot.phase in WITH_TEST_SYMBOLS)
         if phase.slot.phase == UPLINK_DATA:
             closed.scalars = self._decode(Y)
             return 0.0

@@ -54,7 +54,7 @@ def test_picked_nodes_keep_their_band_and_need_a_link_on_some_subcarrier(tmp_pat
 
 
 def test_a_saved_state_gives_the_same_run_and_a_downlink_file_as_good_a_one(tmp_path):
-    sets = {"ofdm.subcarriers": 24, "ofdm.spacing_khz": 480}
+    sets = {"ofdm.subcarriers": 24, "ofdm.spacing_khz": 480, "ofdm.cyclic_prefix": "ideal"}
     flags = {"scheme": "ota-wideband", "drops": 4}
     run_into(tmp_path / "r", sets, save_state=True, **flags)
     result = airbed.load(tmp_path / "r")
