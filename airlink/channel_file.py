@@ -1,8 +1,19 @@
 """The air's input file, which holds a user's channels or set-ups: how to read it, and what was found."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 BOOK = "book"  # the preset for set-ups from the cell-free book's generator
+
+DoubtName = Literal["axes", "delays", "empty", "gaps", "order", "paths", "real", "rician", "snr", "unread"]
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A sign that a file is misread, for which a run is refused."""
+
+    name: DoubtName | None  # by which `channel.accept` says that the file is meant so, if it can be
+    text: str  # with the remedy
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,9 @@ class ChannelFile:
     setups: bool = False  # it holds set-ups, for which the air draws the fading
     arrays: tuple[str, ...] = ()  # `SetupSurvey.arrays`, once there is one
     subcarriers: int = 0  # that each drop has; with 0, each of the file's is a drop of its own
+    subcarrier_order: str = "rising"  # or "fft", which begins at the middle of the band
+    skip_empty_drops: bool = False
+    skipped: tuple[int, ...] = ()  # `Survey.skipped`, once there is one
 
     @property
     def key(self) -> str:
@@ -39,7 +53,7 @@ class Survey:
     """What one pass over a channel file found. It covers the listed nodes, or else all of them.
 
     A link is a BS and a UE in one drop. Its gain is the mean of |h|² over their antennas and the drop's
-    subcarriers, and it is empty if that is 0.
+    subcarriers, and it is empty if that is 0. Drops that are `skipped` count in nothing else here.
     """
 
     bs: int  # how many there are to draw from
@@ -58,7 +72,9 @@ class Survey:
     usable_drops: int  # those before the first with too few linked nodes for the counts to draw
     unlisted_bs: int = 0  # in the file, but left out by a list
     unlisted_ues: int = 0
-    doubts: tuple[str, ...] = ()  # warnings about how the file was read
+    scenes: int = 1  # the places on its drop axis. A scene's times and subcarriers may be many drops.
+    skipped: tuple[int, ...] = ()  # the file's empty drops, if they are to be left out
+    doubts: tuple[Doubt, ...] = ()
     question: str = ""  # to refuse with, unless the scenario's own sizes confirm this reading of the file
     other_files: tuple[str, ...] = ()  # those that it links to for the channels' values
     mean_delay: float = 0.0  # of the uplink, in OFDM symbols from −½ to ½; each path counts by its power
@@ -94,5 +110,8 @@ class SetupSurvey:
     first_unserved: tuple[int, int] = (0, 0)
     serving_bs: tuple[int, int] = (0, 0)  # the fewest and the most that `serves` gives a UE
     pilots: PilotSurvey | None = None
-    doubts: tuple[str, ...] = ()  # warnings about how the file was read
+    empty_drops: int = 0  # set-ups with no link at all
+    filled_drops: int = 0  # set-ups before the first of those
+    doubts: tuple[Doubt, ...] = ()
+    notes: tuple[str, ...] = ()  # warnings of arrays that are not read
     other_files: tuple[str, ...] = ()  # those that it links to for its values

@@ -42,7 +42,7 @@ def channels(
     force: Force = False,
 ) -> None:
     """Show what a file of channels or set-ups holds, and how a run would read it."""
-    from airbed.config import channel_files, fitting, surveys
+    from airbed.config import channel_files, doubts, fitting, surveys
     from airbed.config.scenario_io import load_scenario, parse_settings
     from channel_server.files.describe import arrays_in, describe, holds_setups
     from channel_server.files.layouts.variables import listing
@@ -98,17 +98,21 @@ def channels(
             raise
         raise BadInput(f"{problem}\nHere, give a key as its option, or as --set channel.KEY=VALUE.") from None
     warnings = list(surveys.warnings(scenario, found))
+    refusals = doubts.refusals(scenario, found)
     try:
         fitting.fit_to_file(scenario, found)
     except BadInput as problem:  # a file of too many UEs is still worth seeing
-        warnings.append(f"A run would be refused. {problem}")
+        refusals.insert(0, str(problem))
 
     console.show(f"{listing(arrays_in(path))}\n")
     console.table(surveys.facts(scenario, found))
     console.show(f"\n{table}")
     for warning in warnings:
         console.say(f"Warning: {warning}")
+    for refusal in refusals:
+        console.say(f"A run would be refused. {refusal}")
     if plot:
+        spec = channel_files.described_file(scenario, found) or spec
         gain_map.write_gain_map(spec, channel_files.gain_db(scenario), plot)
         console.say(f"Wrote {plot}")
 

@@ -32,7 +32,7 @@ def input_file(scenario: Scenario) -> ChannelFile | None:
             )
         if channel.preset not in (None, BOOK):
             raise BadInput(f'channel.preset = {channel.preset!r}, but the only one for set-ups is "{BOOK}".')
-        of_files = (key for key in FILE_KEYS if key != "preset")
+        of_files = (key for key in FILE_KEYS if key not in ("preset", "accept"))
         _refuse(channel, of_files, "a channel file, and not for channel.setups. Remove it.")
         _refuse(
             channel,
@@ -46,7 +46,7 @@ def input_file(scenario: Scenario) -> ChannelFile | None:
         _refuse(channel, FILE_KEYS, "a channel file. Set channel.file, or remove it.")
         return None
     _refuse(channel, MODEL_KEYS, "the built-in model, and channel.file replaces that. Remove one.")
-    given = channel.model_dump(include=set(FILE_KEYS), exclude_none=True)
+    given = channel.model_dump(include={*FILE_KEYS} - {"accept"}, exclude_none=True)
     for key, side in (("pick_bs", "bs"), ("pick_ues", "ue")):
         if isinstance(pick := given.pop(key, 0), int):
             given[f"{side}_count"] = pick
@@ -74,6 +74,11 @@ def gain_db(scenario: Scenario) -> float:
     """What the air adds to every link. The book's gains are over the noise in mW, so they get that back."""
     channel = scenario.channel
     return channel.gain_db + scenario.network.bs_noise_dbm if channel.preset == BOOK else channel.gain_db
+
+
+def unit_snr_db(scenario: Scenario) -> float:
+    """The SNR of a link whose gain in the file is 1."""
+    return scenario.network.bs_power_dbm + gain_db(scenario) - scenario.network.ue_noise_dbm
 
 
 def describe_in_subprocess(file: ChannelFile) -> Description:
@@ -111,7 +116,8 @@ def described_file(scenario: Scenario, found: Description | None) -> ChannelFile
     if not (file and found):
         return None
     arrays = found.setups.arrays if found.setups else ()
-    return replace(file, digest=found.digest, stamp=found.stamp, arrays=arrays)
+    skipped = found.survey.skipped if found.survey else ()
+    return replace(file, digest=found.digest, stamp=found.stamp, arrays=arrays, skipped=skipped)
 
 
 def refuse_as_data(file: ChannelFile, found: Description, source: Source) -> None:

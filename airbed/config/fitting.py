@@ -49,6 +49,11 @@ def _fit_to_channels(scenario: Scenario, found: Description, survey: Survey) -> 
         )
     if (usable := survey.usable_drops) < min(drops, found.drops):
         otherwise = f"set run.drops = {usable}" if usable else "choose another drop with channel.index"
+        if usable == survey.filled_drops:
+            raise BadInput(
+                f"Drop {usable} of channel.file (counted from 0) is all zero, so no node can be drawn from "
+                f"it. Set channel.skip_empty_drops = true, or {otherwise}."
+            )
         raise BadInput(
             f"Drop {usable} of channel.file (counted from 0) has too few nodes with a link for "
             f"{' and '.join(counts)}. Pick fewer, or {otherwise}."

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_serializer
 
+from airlink.channel_file import DoubtName
 from airlink.errors import BadInput
 
 FORMAT = 3  # earlier ones differ only in their defaults, which airbed/upgrade/scenarios.py has
@@ -18,6 +19,10 @@ def _seed(value: Any) -> Any:
         return None
     is_digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 80
     return int(value) if is_digits else value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
 
 
 def _wall(value: Any) -> Any:
@@ -123,6 +128,9 @@ class Channel(Section):
     index: dict[str, Annotated[int, Field(ge=0, le=2**40)]] | None = None
     nan_is_no_link: bool | None = None
     fft_size: Annotated[int, Field(ge=1, le=2**24)] | None = None
+    subcarrier_order: Literal["rising", "fft"] | None = None
+    skip_empty_drops: bool | None = None
+    accept: Annotated[list[DoubtName], BeforeValidator(_listed)] | None = None
     pick_bs: Pick | None = None
     pick_ues: Pick | None = None
     setups: str | None = None
@@ -255,6 +263,9 @@ FILE_KEYS = (
     "index",
     "nan_is_no_link",
     "fft_size",
+    "subcarrier_order",
+    "skip_empty_drops",
+    "accept",
     "pick_bs",
     "pick_ues",
 )

@@ -1,16 +1,14 @@
-"""What a user is shown of the air's input file: one line, a table, and what looks wrong in it."""
+"""What a user is shown of the air's input file: one line, a table, and its warnings."""
 
 import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from airbed.config.channel_files import counted, gain_db, survey_of
+from airbed.config.channel_files import counted, gain_db, survey_of, unit_snr_db
 from airbed.config.fitting import SIDES, may_count_from_one
 from airbed.config.scenario import Scenario
-from airlink.channel_file import BOOK, SetupSurvey, Survey
+from airlink.channel_file import SetupSurvey, Survey
 from airlink.wire.control import Description
-
-_PLAUSIBLE_SNR_DB = (-20, 80)  # the paper's powers give 80 dB at −45 dB: a metre or two of free space
 
 
 def overview(scenario: Scenario, found: Description) -> str:
@@ -22,13 +20,15 @@ def overview(scenario: Scenario, found: Description) -> str:
         band = f" of {counted(F, 'subcarrier')}" if (F := scenario.ofdm.subcarriers) else ""
         sizes = f"{bs}{antennas}, {ues} with {counted(found.ue_antennas, 'antenna')}, "
         sizes += counted(found.drops, "drop") + band
+        sizes += f" in {counted(survey.scenes, 'scene')}" if survey.scenes < found.drops else ""
+        sizes += f", without {counted(len(survey.skipped), 'empty drop')}" if survey.skipped else ""
     else:
         sizes = f"{counted(found.drops, 'set-up')} of {counted(found.bs, 'BS')}{antennas} and "
         sizes += f"{counted(found.ues, 'UE')}, from {', '.join(survey.readings)}"
     empty = f"; {counted(survey.empty_links, 'link')} empty" if survey.empty_links else ""
     return (
         f"{Path(str(scenario.channel.input_file)).name}: {sizes}; link gains "
-        f"{_range_db(survey, gain_db(scenario))}, SNRs {_range_db(survey, _snr_db(scenario))}{empty}"
+        f"{_range_db(survey, gain_db(scenario))}, SNRs {_range_db(survey, unit_snr_db(scenario))}{empty}"
     )
 
 
@@ -36,7 +36,7 @@ def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
     """The overview at length, as the rows of a table."""
     survey = survey_of(scenario, found)
     network = scenario.network
-    shift_db, snr_db = gain_db(scenario), _snr_db(scenario)
+    shift_db, snr_db = gain_db(scenario), unit_snr_db(scenario)
     median_db = 10 * math.log10(survey.median_gain)
     powers = f"{network.bs_power_dbm:g} dBm from a BS over {network.ue_noise_dbm:g} dBm of noise"
     links = [
@@ -56,6 +56,8 @@ def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
             ("BS antennas (M)", str(found.bs_antennas)),
             ("UE antennas (N)", str(found.ue_antennas)),
             ("drops", str(found.drops)),
+            *([("scenes", str(survey.scenes))] if survey.scenes < found.drops else []),
+            *([("left out", counted(len(survey.skipped), "empty drop"))] if survey.skipped else []),
             *([("subcarriers (F)", str(F))] if (F := scenario.ofdm.subcarriers) else []),
             *links,
             ("empty", empty),
@@ -82,53 +84,17 @@ def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
 
 
 def warnings(scenario: Scenario, found: Description) -> Iterator[str]:
-    """What looks wrong in the file."""
+    """What may surprise in a file that is read rightly. doubts.py has the signs that it is not."""
     survey = survey_of(scenario, found)
-    snr_db = _snr_db(scenario) + 10 * math.log10(found.mean_gain)
-    if not _PLAUSIBLE_SNR_DB[0] < snr_db < _PLAUSIBLE_SNR_DB[1]:
-        key, cause = scenario.channel.input_key, _cause(scenario, survey, too_high=snr_db > 0)
-        yield f"The gains in channel.{key} imply an absurd mean SNR of {snr_db:.0f} dB. {cause}"
-    yield from survey.doubts
     if isinstance(survey, Survey):
         yield from _empty_warnings(scenario, found, survey)
     else:
         yield from _setup_warnings(scenario, survey)
 
 
-def _cause(scenario: Scenario, survey: Survey | SetupSurvey, too_high: bool) -> str:
-    """Of an absurd SNR."""
-    if isinstance(survey, Survey):
-        if not too_high:
-            return "It should hold complex amplitudes, not powers. channel.gain_db shifts every link."
-        return (
-            "If it is already divided by the noise in mW, set channel.gain_db = "
-            f"{scenario.network.ue_noise_dbm:g}; if it holds fading alone, set that to the path gain."
-        )
-    over_noise = f"divided by the noise in mW, set channel.gain_db = {scenario.network.bs_noise_dbm:g}"
-    if scenario.channel.preset == BOOK:
-        return f'channel.preset = "{BOOK}" takes gains that are divided by the noise in mW, and only those.'
-    if not too_high:
-        return "gain_db is 10*log10 of a power gain, and R is linear. channel.gain_db shifts every link."
-    if "gain_db" in survey.arrays and survey.weakest_gain >= 1:
-        return (
-            "None is below 0 dB. If they are linear, save 10*log10 of them; if they are path losses, "
-            f"change their sign; and if they are {over_noise}."
-        )
-    if "gain_db" in survey.arrays and survey.strongest_gain == 1:
-        return "The strongest is exactly 0 dB. If that marks a link with no gain, write -inf for it."
-    return f"If they are {over_noise}; if they leave out the path gain, set it to that."
-
-
 def _empty_warnings(scenario: Scenario, found: Description, survey: Survey) -> Iterator[str]:
     """A count draws only nodes that have a link, so the others do it no harm."""
     channel = scenario.channel
-    if survey.filled_drops < min(scenario.run.drops or found.drops, found.drops):
-        trailing = survey.filled_drops + survey.empty_drops == found.drops
-        remedy = f"Set run.drops = {survey.filled_drops}" if trailing else "Take them out of the file"
-        yield (
-            f"channel.file is all zero in {survey.empty_drops} of {counted(found.drops, 'drop')}, and a rate "
-            f"of 0 is averaged in for each. {remedy} to leave them out."
-        )
     sides = (
         ("ues", survey.empty_ues, survey.ue_gaps, "Their rates of 0 are averaged in."),
         ("bs", survey.empty_bs, survey.bs_gaps, "They serve nobody."),
@@ -158,6 +124,7 @@ def _empty_warnings(scenario: Scenario, found: Description, survey: Survey) -> I
 
 
 def _setup_warnings(scenario: Scenario, survey: SetupSurvey) -> Iterator[str]:
+    yield from survey.notes
     pilots, length = survey.pilots, scenario.training.pilot_length
     if pilots and length and length > pilots.highest and may_count_from_one(scenario, pilots):
         yield "No UE in channel.setups has pilot 0, so the pilots look counted from 1. They count from 0."
@@ -175,11 +142,6 @@ def _setup_warnings(scenario: Scenario, survey: SetupSurvey) -> Iterator[str]:
                 f"No BS serves UE {ue} in set-up {setup} of channel.setups (counted from 0): {why} "
                 f"in the means.{others if count > 1 else ''}"
             )
-
-
-def _snr_db(scenario: Scenario) -> float:
-    """That of a link whose gain in the file is 1."""
-    return scenario.network.bs_power_dbm + gain_db(scenario) - scenario.network.ue_noise_dbm
 
 
 def _range_db(survey: Survey | SetupSurvey, shift_db: float) -> str:

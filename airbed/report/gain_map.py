@@ -44,6 +44,7 @@ def write_gain_map(spec: ChannelFile, gain_db: float, path: Path) -> None:
 def draw(file: FileChannels | FileSetups, gain_db: float) -> Figure:
     steps = math.ceil(file.bs / _MOST_CELLS), math.ceil(file.ues / _MOST_CELLS)
     count, noun = (file.setups, "set-ups") if isinstance(file, FileSetups) else (file.drops, "drops")
+    count -= len(file.spec.skipped)
     band = 1 if isinstance(file, FileSetups) else file.band
     decibels = 10 * np.ma.log10(_mean_gains(file, count * band, *steps)) + gain_db
     figure = Figure(figsize=(8, 4.5), layout="constrained")

@@ -30,6 +30,7 @@ class Description:
     bs_antennas: int
     ue_antennas: int
     mean_gain: float  # E[Σ_b δ_bk] over the file
+    typical_gain: float  # the median of Σ_b δ_bk over the drops and the UEs that have a link
     digest: str = ""  # of the file's bytes, and of those that it links to
     survey: Survey | None = None
     stamp: str = ""  # of those files, which saves computing the digest again while it stays the same
@@ -89,7 +90,7 @@ class Finish(Message):
 class Done(Message):
     """The answer to Configure, Amend, Suspend, Begin and Finish."""
 
-    # After Begin: picked_bs and picked_ues [drop, node], where nodes are picked from a channel file.
+    # After Begin, with a channel file: scene [drop], and with picks picked_bs and picked_ues [drop, node].
     picked: dict[str, Real] = msgspec.field(default_factory=dict)
 
 

@@ -33,6 +33,7 @@ class FileChannels(InputFile):
 
     Its BSs and UEs are those that `spec` lists, or else all. `bs_indices` and `ue_indices` are their
     places in the file. A drop has `band` of its subcarriers: one, or with `spec.subcarriers` all of them.
+    A scene is a place on the file's drop axis, and has the drops of all its times and subcarriers.
     """
 
     unclear = UnclearFile
@@ -44,6 +45,10 @@ class FileChannels(InputFile):
         self.ue_indices = _listed("pick_ues", self.spec.ue_indices, len(used["ue"]))
         self.band = _band(self.spec.subcarriers, len(used["subcarrier"]))
         self.drops = math.prod(self.layout.grid) // self.band
+        self.scenes = len(used["drop"])
+        self._places = [np.array(used[name]) for name in DROP_AXES]
+        if self.spec.subcarrier_order == "fft":
+            self._places[-1] = np.fft.fftshift(self._places[-1])
         self.bs = len(self.bs_indices)
         self.ues = len(self.ue_indices)
         self.bs_antennas = len(used["bs_ant"])
@@ -69,6 +74,23 @@ class FileChannels(InputFile):
             done += drops
         return H
 
+    def stored_drops(self, drops: range) -> Indices:
+        """The file's drop for each of a run's. The skipped ones are passed over, and counts begin again."""
+        spec = self.spec
+        numbers = np.array(drops)
+        if spec.bs_count or spec.ue_count:
+            numbers %= self.drops - len(spec.skipped)
+        kept_before = np.array(spec.skipped, np.intp) - np.arange(len(spec.skipped))
+        stored: Indices = numbers + np.searchsorted(kept_before, numbers, side="right")
+        return stored
+
+    def scenes_of(self, drops: range) -> Indices:
+        """Drops of one number are no independent samples. Nodes drawn from a lone scene make a new one."""
+        draws = 0 < self.spec.bs_count < self.bs or 0 < self.spec.ue_count < self.ues
+        if draws and self.scenes == 1:
+            return np.array(drops)
+        return self.stored_drops(drops) // (self.drops // self.scenes)
+
     def gains(self) -> Iterator[tuple[tuple[slice, ...], Real]]:
         """The gain of every link, a box of [drop, time, subcarrier, bs, ue] at a time."""
         return ((tile, link_gains(H)) for tile, H in self.boxes())
@@ -83,8 +105,7 @@ class FileChannels(InputFile):
             yield (*block, bs, ues), self._gather(places)
 
     def _drop_places(self, block: tuple[slice, ...]) -> list[Indices]:
-        ranges = (self.layout.used[name][part] for name, part in zip(DROP_AXES, block, strict=True))
-        return [np.arange(places.start, places.stop) for places in ranges]
+        return [places[part] for places, part in zip(self._places, block, strict=True)]
 
     def _gather(self, places: list[Indices]) -> Complex:
         """H[drop, time, subcarrier, bs, ue, bs_ant, ue_ant] at the given places on the first five axes.
@@ -165,34 +186,39 @@ def _listed(key: str, indices: tuple[int, ...], length: int) -> Indices:
 def read_drops(spec: ChannelFile, key: bytes, drops: range) -> tuple[Complex, dict[str, Real]]:
     """H as `FileChannels.read` gives it, and `Done.picked`."""
     with FileChannels.unchanged(spec) as (file, _):
+        stored = file.stored_drops(drops).tolist()
+        picked = {"scene": file.scenes_of(drops).astype(float)}
         if spec.bs_count or spec.ue_count:
             streams = Streams(key)
-            picks = [_draw(file, streams, drop, _ATTEMPTS) for drop in drops]
-            H = np.concatenate([file.read(d % file.drops, 1, *p) for d, p in zip(drops, picks, strict=True)])
+            picks = [_draw(file, streams, *pair, _ATTEMPTS) for pair in zip(drops, stored, strict=True)]
+        else:
+            picks = [(file.bs_indices, file.ue_indices)] * len(drops)
+        if spec.bs_count or spec.ue_count or spec.skipped:
+            H = np.concatenate([file.read(drop, 1, *pick) for drop, pick in zip(stored, picks, strict=True)])
         else:
             H = file.read(drops.start, len(drops))
-            if not (spec.bs_indices or spec.ue_indices):
-                return H, {}
-            picks = [(file.bs_indices, file.ue_indices)] * len(drops)
-    bs, ues = zip(*picks, strict=True)
-    return H, {"picked_bs": np.array(bs, float), "picked_ues": np.array(ues, float)}
+    if spec.bs_count or spec.ue_count or spec.bs_indices or spec.ue_indices:
+        bs, ues = zip(*picks, strict=True)
+        picked |= {"picked_bs": np.array(bs, float), "picked_ues": np.array(ues, float)}
+    return H, picked
 
 
-def try_drawing(file: FileChannels, drops: int) -> None:
+def try_drawing(file: FileChannels, stored_drops: Indices) -> None:
     """Refuse before a run, and not in it, counts of BSs that seldom reach the count of UEs."""
     if file.spec.bs_count and file.spec.ue_count:
-        for drop in range(min(drops, _TRIAL_DROPS)):
-            _draw(file, Streams(b"trial"), drop, _TRIAL_ATTEMPTS)
+        for drop, stored_drop in enumerate(stored_drops[:_TRIAL_DROPS].tolist()):
+            _draw(file, Streams(b"trial"), drop, stored_drop, _TRIAL_ATTEMPTS)
 
 
-def _draw(file: FileChannels, streams: Streams, drop: int, attempts: int) -> tuple[Indices, Indices]:
+def _draw(
+    file: FileChannels, streams: Streams, drop: int, stored_drop: int, attempts: int
+) -> tuple[Indices, Indices]:
     """BSs that have a link, and then UEs that have a link to one of them.
 
     The first linked nodes of a random order are a uniform draw from all linked ones, and finding them
     reads little of the file.
     """
     spec = file.spec
-    stored_drop = drop % file.drops
     most_links = max(1, _LOOK_ENTRIES // (file.band * file.bs_antennas * file.ue_antennas))
 
     def links(bs: Indices, ues: Indices) -> Flags:

@@ -13,9 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airlink.arrays import Flags, Real
-from airlink.channel_file import ChannelFile, PilotSurvey, SetupSurvey, Survey
+from airlink.channel_file import ChannelFile, Doubt, PilotSurvey, SetupSurvey, Survey
+from airlink.entropy import Streams
 from airlink.errors import BadInput
 from airlink.wire.control import Description
+from channel_server.files.band import BandTally
 from channel_server.files.channels import FileChannels, link_gains, try_drawing
 from channel_server.files.formats.opening import open_file, reading
 from channel_server.files.formats.stored import Stored
@@ -24,9 +26,12 @@ from channel_server.files.layouts.layout import DROP_AXES
 from channel_server.files.setups.arrays import OWN
 from channel_server.files.setups.reading import FileSetups
 
-_BINS_PER_DB = 10
+_BINS_PER_DB = 50
 _SPAN_DB = 400  # the median is found among gains from this far below 1 to this far above
 _ONE_DB = 10**0.1 * (1 + 1e-12)
+_MOST_SKIPPED = 100_000  # the air's settings list them
+_DRAWS = 200  # of BSs, for the typical gain under a count of them
+_UES_OF_A_DRAW = 16
 
 
 def describe(spec: ChannelFile) -> Description:
@@ -57,7 +62,8 @@ class _GainTally:
         self.empty = 0  # links with no gain, which count in none of the others
         self.weakest = math.inf
         self.strongest = 0.0
-        self._histogram = np.zeros(2 * _SPAN_DB * _BINS_PER_DB + 1, np.int64)
+        self._counts = np.zeros(2 * _SPAN_DB * _BINS_PER_DB + 1, np.int64)
+        self._sums = np.zeros(len(self._counts))
 
     def add(self, gains: Real) -> None:
         found = gains[gains > 0]
@@ -65,14 +71,16 @@ class _GainTally:
         self.empty += gains.size - found.size
         self.weakest = float(found.min(initial=self.weakest))
         self.strongest = float(found.max(initial=self.strongest))
-        bins = np.rint((np.clip(10 * np.log10(found), -_SPAN_DB, _SPAN_DB) + _SPAN_DB) * _BINS_PER_DB)
-        self._histogram += np.bincount(bins.astype(np.intp), minlength=len(self._histogram))
+        decibels = np.clip(10 * np.log10(found), -_SPAN_DB, _SPAN_DB)
+        bins = np.rint((decibels + _SPAN_DB) * _BINS_PER_DB).astype(np.intp)
+        np.add.at(self._counts, bins, 1)
+        np.add.at(self._sums, bins, found)
 
     def median(self) -> float:
-        cumulative = self._histogram.cumsum()
-        middle = int(np.searchsorted(cumulative, cumulative[-1] / 2))
-        median: float = 10 ** ((middle / _BINS_PER_DB - _SPAN_DB) / 10)
-        return min(max(median, self.weakest), self.strongest)
+        """A gain stands for the mean of its bin, so this is exact unless others lie that close to it."""
+        cumulative = self._counts.cumsum()
+        middle = np.searchsorted(cumulative, [(cumulative[-1] + 1) // 2, cumulative[-1] // 2 + 1])
+        return float(np.mean(self._sums[middle] / self._counts[middle]))
 
 
 class _Census:
@@ -82,29 +90,35 @@ class _Census:
         grid = file.layout.grid
         drops = (*grid[:-1], grid[-1] // file.band)
         self.gains = _GainTally()
+        self.ue_gains = _GainTally()  # each UE's in each drop, summed over the BSs
+        self.band = BandTally(file.band)
         self.links = np.zeros(grid, np.int64)  # at each place of [drop, time, subcarrier]
         self.bs_linked = np.zeros((*drops, file.bs), bool)
         self.ue_linked = np.zeros((*drops, file.ues), bool)
         self.gaps_in_band = False  # a link is zero on some of a drop's subcarriers only
-        self.turn = 0j  # Σ h(n + 1) h(n)*, from one subcarrier of a band to the next
+        heard = np.zeros(())
         for (*places, bs, ues), H in file.boxes():
             gains = link_gains(H)
             linked = gains > 0
             self.links[*places] += linked.sum(axis=(-2, -1))
             if file.band > 1:
-                self.turn += complex(np.vdot(H[:, :, :-1], H[:, :, 1:]))
+                self.band.add(H)
                 self.gaps_in_band |= bool((linked.any(axis=-3) != linked.all(axis=-3)).any())
                 gains = gains.mean(axis=-3, keepdims=True)
                 linked = gains > 0
             self.bs_linked[*places, bs] |= linked.any(axis=-1)
             self.ue_linked[*places, ues] |= linked.any(axis=-2)
             self.gains.add(gains)
+            heard = heard + gains.sum(axis=-2)
+            if bs.stop >= file.bs:
+                self.ue_gains.add(heard)
+                heard = np.zeros(())
 
 
 def _of_channels(file: FileChannels) -> Description:
     spec = file.spec
     file.verify()
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         census = _Census(file)
     gains = census.gains
     with file.refusals():
@@ -118,7 +132,17 @@ def _of_channels(file: FileChannels) -> Description:
             raise BadInput("the values are too large to square. Mend the file.")
     bs = census.bs_linked.reshape(file.drops, file.bs)
     ues = census.ue_linked.reshape(file.drops, file.ues)
-    filled = bs.any(axis=1)
+    drawn_gains = _drawn_gains(file, bs, ues)
+    filled = bs.sum(axis=1) > 0
+    kept = np.flatnonzero(filled) if spec.skip_empty_drops else np.arange(file.drops)
+    skipped = np.flatnonzero(~filled).tolist() if spec.skip_empty_drops else []
+    if len(skipped) > _MOST_SKIPPED:
+        raise BadInput(
+            f"channel.file has {len(skipped)} empty drops, and channel.skip_empty_drops skips at most "
+            f"{_MOST_SKIPPED}. Take them out of the file."
+        )
+    if skipped:
+        bs, ues, filled = bs[kept], ues[kept], filled[kept]
     heard_bs = int(bs.any(axis=0).sum())
     heard_ues = int(ues.any(axis=0).sum())
     enough = (bs.sum(axis=1) >= spec.bs_count) & (ues.sum(axis=1) >= spec.ue_count)
@@ -128,45 +152,88 @@ def _of_channels(file: FileChannels) -> Description:
         weakest_gain=gains.weakest,
         median_gain=gains.median(),
         strongest_gain=gains.strongest,
-        empty_links=gains.empty,
+        empty_links=gains.empty - len(skipped) * file.bs * file.ues,
         empty_drops=int((~filled).sum()),
         empty_bs=file.bs - heard_bs,
         empty_ues=file.ues - heard_ues,
         bs_gaps=int(filled.sum() * heard_bs - bs.sum()),
         ue_gaps=int(filled.sum() * heard_ues - ues.sum()),
-        filled_drops=file.drops if filled.all() else int(filled.argmin()),
-        usable_drops=file.drops if enough.all() else int(enough.argmin()),
+        filled_drops=_leading(filled),
+        usable_drops=_leading(enough),
         unlisted_bs=len(file.layout.used["bs"]) - file.bs,
         unlisted_ues=len(file.layout.used["ue"]) - file.ues,
+        scenes=len(np.unique(kept // (file.drops // file.scenes))),
+        skipped=tuple(skipped),
         doubts=tuple(_channel_doubts(file, census)),
         question=file.reading.question,
         other_files=tuple(map(str, file.other_files)),
-        mean_delay=-float(np.angle(census.turn)) / (2 * math.pi),
+        mean_delay=census.band.mean_delay(),
         leaked_share=leaked_share(file),
     )
-    try_drawing(file, survey.usable_drops)
+    try_drawing(file, kept[: survey.usable_drops])
     # The mean over drops and UEs of a UE's gains, summed over the BSs, with the counts that are drawn.
     share = spec.bs_count / bs.sum(axis=1)[filled].mean() if spec.bs_count else 1
     mean_gain = float(gains.total * share / (np.count_nonzero(ues) if spec.ue_count else ues.size))
     sizes = (spec.bs_count or file.bs, spec.ue_count or file.ues, file.bs_antennas, file.ue_antennas)
-    return Description(file.drops, *sizes, mean_gain, survey=survey)
+    typical_gain = (drawn_gains if drawn_gains.total else census.ue_gains).median()
+    return Description(len(kept), *sizes, mean_gain, typical_gain, survey=survey)
 
 
-def _channel_doubts(file: FileChannels, census: _Census) -> Iterator[str]:
-    """Warnings that the file may not be what it is read as."""
+def _drawn_gains(file: FileChannels, bs_linked: Flags, ue_linked: Flags) -> _GainTally:
+    """A sample of UEs' gains, summed over as many BSs as a count draws. It is empty if all BSs serve.
+
+    A share of the sum over all BSs would be far too high, since a UE's nearest BS is seldom drawn.
+    """
+    count = file.spec.bs_count
+    gains = _GainTally()
+    drops = np.flatnonzero(bs_linked.sum(axis=1) >= count)
+    if 0 < count < file.bs and drops.size:
+        rng = Streams(b"survey").stream(0, "typical")
+        for drop in drops[np.arange(_DRAWS) * len(drops) // _DRAWS].tolist():
+            bs = rng.choice(file.bs_indices[bs_linked[drop]], count, replace=False)
+            ues = file.ue_indices[ue_linked[drop]]
+            ues = rng.choice(ues, min(len(ues), _UES_OF_A_DRAW), replace=False)
+            gains.add(link_gains(file.read(drop, 1, bs, ues)).mean(axis=0).sum(axis=0))
+    return gains
+
+
+def _leading(flags: Flags) -> int:
+    """How many are true before the first that is not."""
+    return len(flags) if flags.all() else int(flags.argmin())
+
+
+def _channel_doubts(file: FileChannels, census: _Census) -> Iterator[Doubt]:
     yield from file.reading.doubts
-    for axis, warning in file.reading.if_padded.items():
+    for axis, text in file.reading.if_padded.items():
         if np.diff(census.links, axis=DROP_AXES.index(axis)).any():
-            yield warning
+            yield Doubt("paths", text)
     if census.gaps_in_band:
-        yield (
-            "Some links in channel.file are zero on only some of their subcarriers. Those still count in the "
-            "mean over the band, so leave out any guard subcarriers when you save the file."
+        yield Doubt(
+            "gaps",
+            "Some links in channel.file are zero on only some of their subcarriers, which would count in the "
+            "mean over the band. Leave out any guard subcarriers when you save the file.",
         )
+    if (at := census.band.jump()) is not None:
+        yield Doubt("order", _of_order(file, at))
+
+
+def _of_order(file: FileChannels, at: int) -> str:
+    """`at` is the subcarrier after which the response jumps."""
+    reordered = file.spec.subcarrier_order == "fft"
+    if reordered and at == file.band // 2 - 1:
+        remedy = "So the file is not in an FFT's order. Remove channel.subcarrier_order."
+    elif not reordered and at == (file.band - 1) // 2:
+        remedy = 'So its subcarriers are in an FFT\'s order. Set channel.subcarrier_order = "fft".'
+    else:
+        remedy = "So its subcarriers are out of order, and not as an FFT's are. Save them in rising order."
+    return (
+        f"The response in channel.file{', once it is reordered,' if reordered else ''} jumps between "
+        f"subcarriers {at} and {at + 1}, and is smooth from the last to the first. {remedy}"
+    )
 
 
 def _of_setups(file: FileSetups) -> Description:
-    gains = _GainTally()
+    gains, ue_gains = _GainTally(), _GainTally()
     unlinked, unserved = np.zeros((2, file.setups, file.ues), bool)
     pilots = np.zeros((file.setups, file.ues), np.uint16)  # a higher one is refused
     serving: set[int] = set()
@@ -174,6 +241,7 @@ def _of_setups(file: FileSetups) -> Description:
     for setups, arrays in file.scan():
         gains.add(arrays["gain"])
         heard = arrays["gain"].sum(axis=1)
+        ue_gains.add(heard)
         unlinked[setups] = heard == 0
         pilots[setups] = arrays.get("pilot", 0)
         if "serves" in arrays:
@@ -183,12 +251,15 @@ def _of_setups(file: FileSetups) -> Description:
             factors |= {float(arrays["rician_k"].min()), float(arrays["rician_k"].max())}
     with file.refusals():
         _check_gains(file, gains)
-    doubts = list(file.doubts)
+    unread, seems_meant = file.unread
+    doubts = [Doubt("unread", unread)] if seems_meant else []
     if len(factors) > 1 and min(factors) == 1:
-        doubts.append(
+        text = (
             "The least rician_k_db in channel.setups is exactly 0, so the K-factors may be linear, and not "
             "in dB. At 0 dB half of a link's gain is in its line of sight. A link with none has -inf."
         )
+        doubts.append(Doubt("rician", text))
+    filled = unlinked.sum(axis=1) < file.ues
     survey = SetupSurvey(
         arrays=tuple(file.arrays),
         readings={array.name: str(array) for array in file.arrays.values()},
@@ -202,11 +273,15 @@ def _of_setups(file: FileSetups) -> Description:
         first_unserved=_first(unserved),
         serving_bs=(min(serving, default=0), max(serving, default=0)),
         pilots=_of_pilots(file, pilots) if "pilot" in file.arrays else None,
+        empty_drops=int((~filled).sum()),
+        filled_drops=_leading(filled),
         doubts=tuple(doubts),
+        notes=(unread,) if unread and not seems_meant else (),
         other_files=tuple(map(str, file.other_files)),
     )
     mean_gain = gains.total / (file.setups * file.ues)
-    return Description(file.setups, file.bs, file.ues, file.bs_antennas, 0, mean_gain, setups=survey)
+    sizes = (file.setups, file.bs, file.ues, file.bs_antennas, 0)
+    return Description(*sizes, mean_gain, ue_gains.median(), setups=survey)
 
 
 def _of_pilots(file: FileSetups, pilots: NDArray[np.uint16]) -> PilotSurvey:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from airlink.channel_file import ChannelFile
+from airlink.channel_file import ChannelFile, Doubt, DoubtName
 from airlink.errors import BadInput, suggest
 from channel_server.files.formats.stored import Contents, Stored
 from channel_server.files.layouts.layout import CHANNEL_AXES, VOCABULARY, Layout, match_axes
@@ -26,10 +26,13 @@ class Reading:
     array: Stored
     axes: str = ""
     link: str = ""
-    doubts: list[str] = field(default_factory=list)  # warnings
+    doubts: list[Doubt] = field(default_factory=list)
     question: str = ""  # as in Survey
-    # The axis of drops that would hold paths, and the warning if links are padded with zeros along it.
+    # The axis of drops that would hold paths, and the doubt if links are padded with zeros along it.
     if_padded: dict[str, str] = field(default_factory=dict)
+
+    def doubt(self, name: DoubtName | None, text: str) -> None:
+        self.doubts.append(Doubt(name, text))
 
 
 def interpret(contents: Contents, spec: ChannelFile) -> tuple[Reading, Layout]:
@@ -41,9 +44,10 @@ def interpret(contents: Contents, spec: ChannelFile) -> tuple[Reading, Layout]:
     if not array.shape:
         raise BadInput(f"{name} is a single number, not an array of channels.")
     if raw:
-        reading.doubts.append(
+        reading.doubt(
+            "axes",
             f"{name} is Octave's raw storage, so its axes are the reverse of those that Octave shows. "
-            "For Octave's order, set channel.variable to the name in Octave."
+            "For Octave's order, set channel.variable to the name in Octave.",
         )
     link = spec.link.strip().lower() if spec.link else None
     if link is not None and link not in _ENDS:
@@ -78,7 +82,10 @@ def _from_axes(reading: Reading, spec: ChannelFile, link: str | None) -> None:
         raise BadInput(f"nothing says which way the channels run. Add under [channel]:\n{_LINK_LINE}")
     given = [axis.strip() for axis in axes.lower().split(",")]
     if len(given) == len(named) and any(a != b and b in given for a, b in zip(given, named, strict=True)):
-        reading.doubts.append(f'channel.axes = "{axes}", but the file names them {",".join(named)}.')
+        reading.doubt(
+            "axes",
+            f'channel.axes = "{axes}", but the file names them {",".join(named)}. Give them in that order.',
+        )
     reading.axes = axes
     reading.link = link
 
@@ -109,7 +116,9 @@ def _from_preset(reading: Reading, spec: ChannelFile, link: str | None, arrays: 
     def lines(layouts: Layouts) -> str:
         offers = [f'  axes = "{ours(axes)}"  # {when}' for axes, when in layouts.items()]
         variable = [f'  variable = "{name}"'] if "*" in name and not spec.variable else []
-        return "\n".join([*variable, f'  link = "{link}"', *offers])
+        unscaled = tool == "deepmimo" and not spec.fft_size  # and without the preset, nothing would say so
+        scaling = ["  fft_size = 512  # DeepMIMO's ofdm.subcarriers; not for paths"] if unscaled else []
+        return "\n".join([*variable, f'  link = "{link}"', *scaling, *offers])
 
     def ask(problem: str, layouts: Layouts) -> str:
         return f"{problem} Replace preset by these lines, with one of the axes:\n{lines(layouts)}"
@@ -137,12 +146,12 @@ def _from_preset(reading: Reading, spec: ChannelFile, link: str | None, arrays: 
         reading.question = ask(several, options.layouts)
     elif options.doubtful:
         read_as = f"{several} It is read as having {options.layouts[options.choice]}."
-        reading.doubts.append(ask(read_as, options.layouts))
+        reading.doubt("axes", ask(read_as, options.layouts))
     elif tool == "sionna" and is_sionnas_name(name) and shape[-2] > 1:
         problem = f"{name} is Sionna's name for paths, but it is read as a frequency response."
         if Path(spec.path).stem != name:  # a file's name is a weaker sign than a variable's
             raise BadInput(ask(f"{name} seems to hold paths, by its name, and they are not drops.", layouts))
-        reading.doubts.append(ask(problem, layouts))
+        reading.doubt("paths", ask(problem, layouts))
     reading.axes = ours(options.choice)
     reading.link = link
     axis = preset.with_paths[0].split(",")[0]
@@ -151,12 +160,13 @@ def _from_preset(reading: Reading, spec: ChannelFile, link: str | None, arrays: 
 
 
 def _doubt_drops(reading: Reading, layout: Layout, arrays: dict[str, Stored]) -> None:
-    """The user's own axes stand, even if they seem to take paths for drops."""
+    """The user's own axes may take paths for drops too."""
     for axis in ("subcarrier", "time", "drop"):
         if sign := sign_of_paths(arrays, reading.name, layout.lengths.get(axis, 1)):
-            reading.doubts.append(
+            reading.doubt(
+                "paths",
                 f"{reading.name} seems to hold paths, {sign}. If so, name that axis path in channel.axes, "
-                "so that they are summed and not read as drops."
+                "so that they are summed and not read as drops.",
             )
             return
 
@@ -169,9 +179,10 @@ def _check_parts(reading: Reading, layout: Layout, arrays: dict[str, Stored]) ->
             raise BadInput(f"axes has re_im, but the values of {name} are complex already. Rename that axis.")
     elif kind == "real":
         refuse_half(arrays, name)
-        reading.doubts.append(
+        reading.doubt(
+            "real",
             f"{name} in channel.file is real, so the channels have no phase. If one of its axes holds the "
-            "real and the imaginary part, name that re_im in channel.axes."
+            "real and the imaginary part, name that re_im in channel.axes.",
         )
 
 
@@ -180,17 +191,19 @@ def _check_fft_size(reading: Reading, layout: Layout, spec: ChannelFile) -> None
     subcarriers = layout.lengths.get("subcarrier", 1)
     if spec.fft_size is None:
         if tool == "deepmimo":
-            reading.doubts.append(
+            reading.doubt(
+                None,
                 "DeepMIMO divides its channels by the square root of its FFT size, which makes them 27 dB "
-                "too weak at its default of 512. Set channel.fft_size to its ofdm.subcarriers, and do not "
-                "make up for it in channel.gain_db as well."
+                "too weak at its default of 512. Set channel.fft_size to its ofdm.subcarriers, or to 1 if "
+                "you have made up for that, in the file or in channel.gain_db.",
             )
     elif tool not in ("", "deepmimo"):
         raise BadInput(f"fft_size undoes DeepMIMO's scaling, and {tool} has none. Remove fft_size.")
     elif "path" in layout.lengths:
         raise BadInput("DeepMIMO scales frequency responses, but not paths. Remove fft_size.")
-    elif spec.fft_size < subcarriers:
-        reading.doubts.append(
+    elif 1 < spec.fft_size < subcarriers:
+        reading.doubt(
+            None,
             f"channel.fft_size = {spec.fft_size}, but {reading.name} has {subcarriers} subcarriers. "
-            "It should be DeepMIMO's ofdm.subcarriers."
+            "It should be DeepMIMO's ofdm.subcarriers.",
         )

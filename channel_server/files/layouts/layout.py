@@ -113,15 +113,21 @@ class Layout:
         self._slowest_first = [name for axis in slowest_first for name in axes[axis] if name in LINK_AXES]
 
     def tiles(self, shape: tuple[int, ...], entries: int) -> Iterator[tuple[slice, ...]]:
-        """Boxes of at most about `entries` values that cover a grid of links, each compact in the file."""
+        """Boxes of at most about `entries` values that cover a grid of links, each compact in the file.
+
+        Those that differ only in their BSs follow each other.
+        """
         lengths = dict(zip(LINK_AXES, shape, strict=True))
         steps = dict.fromkeys(LINK_AXES, 1)
         room = entries // self.link_entries
         for name in reversed(self._slowest_first):
             steps[name] = max(1, min(lengths[name], room))
             room //= steps[name]
-        for corner in itertools.product(*(range(0, lengths[name], steps[name]) for name in LINK_AXES)):
-            yield tuple(slice(at, at + steps[name]) for name, at in zip(LINK_AXES, corner, strict=True))
+        *drops, bs, ues = (
+            [slice(at, at + steps[name]) for at in range(0, lengths[name], steps[name])] for name in LINK_AXES
+        )
+        for *places, some_ues, some_bs in itertools.product(*drops, ues, bs):
+            yield *places, some_bs, some_ues
 
     def read(self, array: Stored, links: list[range]) -> NDArray[Any]:
         """The stored values of a box of links, along VALUE_AXES."""

@@ -60,6 +60,20 @@ def test_it_shows_a_file_of_more_ues_than_a_run_can_have(tmp_path, capsys):
     assert "10001" in out and "channel.pick_ues" in err
 
 
+def test_it_shows_its_table_and_then_what_a_run_would_refuse(tmp_path, capsys):
+    np.save(tmp_path / "h.npy", np.full((2, 2, 3), 1j) * [[[0]], [[1]]])
+    channels(tmp_path / "h.npy", axes="drop,bs,ue", link="uplink")
+    out, err = capsys.readouterr()
+    assert "1 of 2 drops" in out
+    assert "A run would be refused. channel.file is all zero" in err
+    assert "A run would be refused. The gains" in err
+    sets = ["channel.skip_empty_drops=true", "channel.accept=snr"]
+    channels(tmp_path / "h.npy", axes="drop,bs,ue", link="uplink", sets=sets)
+    out, err = capsys.readouterr()
+    assert re.search("left out +1 empty drop", out)
+    assert not err
+
+
 def test_a_plot_cannot_overwrite_the_channels(path):
     with pytest.raises(BadInput, match=r"ends in \.png"):
         channels(path, axes=AXES, plot=path)

@@ -1,5 +1,6 @@
 """But for ill_conditioned.npy, the files in cases/ hold one set of channels, as different tools save them."""
 
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 from airbed.config.scenario_io import load_scenario
 from airbed.running.batches import Task, run_task
 from airbed.running.lifecycle import job_for
+from airlink.errors import BadInput
 from channel_server.files.channels import FileChannels
 from channel_server.files.describe import describe
 
@@ -37,6 +39,7 @@ def sum_rate(job):
         ("measured.nc", USUAL | {"variable": "re", "imag_variable": "im"}),
         ("measured.nc", {"link": "uplink"}),
         ("empty_drops.npy", USUAL | {"drops": 2}),
+        ("empty_drops.npy", USUAL | {"skip_empty_drops": True}),
         ("over_noise.npy", USUAL | {"gain_db": -74}),
     ],
 )
@@ -56,14 +59,28 @@ def test_the_clean_channels_keep_their_rate():
     ("name", "keys", "expected"),
     [
         ("deepmimo_512.npy", {"preset": "deepmimo"}, "Set channel.fft_size"),
-        ("empty_drops.npy", USUAL, "all zero in 2 of 4 drops"),
+        ("deepmimo_512.npy", {"preset": "deepmimo", "accept": ["snr", "axes"]}, "Set channel.fft_size"),
+        (
+            "empty_drops.npy",
+            USUAL,
+            "in 2 of 4 drops.*run.drops = 2, or set channel.skip_empty_drops",
+        ),
         ("over_noise.npy", USUAL, "divided by the noise"),
         ("over_noise.npy", USUAL | {"gain_db": -20}, "divided by the noise"),
     ],
 )
-def test_what_would_give_a_wrong_rate_draws_one_warning(name, keys, expected):
-    (warning,) = case(name, **keys).warnings
-    assert expected in warning
+def test_what_would_give_a_wrong_rate_is_refused(name, keys, expected):
+    with pytest.raises(BadInput, match=expected):
+        case(name, **keys)
+
+
+@pytest.mark.parametrize("name", ["over_noise.npy", "empty_drops.npy"])
+def test_a_user_who_means_it_says_so_as_the_refusal_shows(name):
+    with pytest.raises(BadInput) as refusal:
+        case(name, **USUAL, accept="real")
+    said = tomllib.loads(str(refusal.value).rpartition(" set ")[2].removesuffix("."))["channel"]
+    assert said["accept"][0] == "real"
+    assert not case(name, **USUAL, **said).warnings
 
 
 def test_wmmse_copes_with_the_ill_conditioned_channel():

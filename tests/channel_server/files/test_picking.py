@@ -68,7 +68,9 @@ def test_a_list_gives_the_rates_of_a_file_of_those_nodes_alone(save, scene):
 def test_a_count_draws_linked_nodes_whatever_the_batch(save, picks, scene):
     spec = ChannelFile(save("npy", h=scene), **picks, **USUAL)
     H, picked = read_drops(spec, KEY, range(8))
-    for drop, (bs, ues) in enumerate(zip(*(a.astype(int) for a in picked.values()), strict=True)):
+    for drop, (bs, ues) in enumerate(
+        zip(picked["picked_bs"].astype(int), picked["picked_ues"].astype(int), strict=True)
+    ):
         assert len(set(bs)) == len(bs) and len(set(ues)) == len(ues)
         assert_array_equal(H[drop], scene[drop % 3][bs][:, ues])
         assert_array_equal(read_drops(spec, KEY, range(drop, drop + 1))[0][0], H[drop])
@@ -91,6 +93,24 @@ def test_the_mean_gain_is_that_of_the_drawn_networks(save, scene):
     spec = ChannelFile(save("npy", h=scene), ue_count=20, **USUAL)
     drawn = (abs(read_drops(spec, KEY, range(60))[0]) ** 2).mean(axis=(3, 4)).sum(axis=1).mean()
     assert describe(spec).mean_gain == pytest.approx(drawn, rel=0.03)
+
+
+@pytest.mark.parametrize("entries", [30, 1 << 20])
+def test_the_typical_gain_is_the_median_over_ues_that_have_a_link(save, monkeypatch, entries, scene):
+    monkeypatch.setattr(channels, "_SCAN_ENTRIES", entries)
+    path = save("npy", h=scene)
+    for bs in ((), (5, 0)):
+        heard = (abs(scene[:, bs or slice(None)]) ** 2).mean(axis=(3, 4)).sum(axis=1)
+        found = describe(ChannelFile(path, bs_indices=bs, **USUAL))
+        assert found.typical_gain == pytest.approx(np.median(heard[heard > 0]), rel=0.005, abs=0)
+
+
+def test_the_typical_gain_under_a_count_of_bss_is_that_of_the_drawn_networks(save):
+    H = 1j * 10 ** np.random.default_rng(0).normal(-5, 0.75, (2, 20, 30, 1, 1))
+    H[:, 10:] = 0
+    spec = ChannelFile(save("npy", h=H), bs_count=2, **USUAL)
+    heard = (abs(read_drops(spec, KEY, range(150))[0]) ** 2).sum(axis=1)
+    assert describe(spec).typical_gain == pytest.approx(np.median(heard), rel=0.2, abs=0)
 
 
 def test_the_run_folder_keeps_who_was_picked_and_more_drops_than_the_file_has(save, tmp_path, scene):
@@ -133,8 +153,7 @@ def test_an_empty_drop_stops_a_count_only_if_the_run_reaches_it(save, scene):
 def test_empty_nodes_are_counted_unless_a_count_passes_them_over(save, H):
     H[:, 4] = H[:, :, 0] = H[5:7, :, 1] = H[2] = 0
     path = save("npy", h=H * 1e-5)
-    drops, ues, bs = job(path).warnings
-    assert "in 1 of 12 drops" in drops and "run.drops" not in drops
+    ues, bs = job(path, skip_empty_drops=True).warnings
     assert "1 of 3 UEs in every drop" in ues and "(2 cases)" in ues
     assert "1 of 5 BSs in every drop" in bs
     ready = job(path, {"run.drops": 2}, pick_ues=1)

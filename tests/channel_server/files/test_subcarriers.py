@@ -1,5 +1,7 @@
 """A channel file's subcarriers stay subcarriers under [ofdm]."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from airbed.cli.channels import channels
 from airbed.config import sizing
 from airlink.errors import BadInput
 from channel_server.files import channels as reader
+from channel_server.files.band import BandTally
 from channel_server.files.describe import describe
 from tests.airbed.audit.rig import findings, judge, outcomes
 from tests.support import gaussian, job, rates_of, run_into, same
@@ -45,7 +48,9 @@ def test_picked_nodes_keep_their_band_and_need_a_link_on_some_subcarrier(tmp_pat
     H[:, :, :, :, 0] = 0
     H[:, :, 0] = 0
     sets = saved(tmp_path, H, pick_ues=2)
-    assert "zero on only some of their subcarriers" in " ".join(job(sets, ues=2).warnings)
+    with pytest.raises(BadInput, match="zero on only some of their subcarriers"):
+        job(sets, ues=2)
+    sets["channel.accept"] = "gaps"
     run_into(tmp_path / "r", sets, ues=2, drops=6, save_state=True, iterations=1)
     result = airbed.load(tmp_path / "r")
     for drop, picked in enumerate(result.picked_ues.astype(int)):
@@ -100,8 +105,70 @@ def test_the_command_shows_the_subcarriers(tmp_path, H, capsys):
 
 
 @pytest.mark.parametrize("link", ["uplink", "downlink"])
-@pytest.mark.parametrize(("delay_us", "warned"), [(1, False), (8, True), (-1, True)])
-def test_a_wideband_scheme_warns_of_delays_outside_its_windows(tmp_path, H, link, delay_us, warned):
-    late = H[:, :, :1] * np.exp(-2j * np.pi * 0.03 * delay_us * np.arange(F)).reshape(F, 1, 1, 1, 1)
-    warnings = " ".join(job(saved(tmp_path, late, link=link), scheme="ota-wideband").warnings)
-    assert (f"mean delay in channel.file is {delay_us} µs" in warnings, bool(warnings)) == (warned, warned)
+def test_a_wideband_scheme_refuses_delays_that_run_backwards_and_warns_of_late_ones(tmp_path, H, link):
+    def delayed(us, scheme="ota-wideband"):
+        late = H[:, :, :1] * np.exp(-2j * np.pi * 0.03 * us * np.arange(F)).reshape(F, 1, 1, 1, 1)
+        return job(saved(tmp_path, late, link=link), scheme=scheme)
+
+    assert not delayed(1).warnings
+    assert "mean delay in channel.file is 8 µs" in delayed(8).warnings[0]
+    with pytest.raises(BadInput, match=r"mean delay in channel\.file is -1 µs"):
+        delayed(-1)
+    assert not delayed(-1, "ota").warnings
+
+
+def response(rng, subcarriers, links=16, spread=0.005, offset=0.025, snr_db=300, paths=6):
+    """[1, 1, F, link, 1, 2, 1] at these subcarriers. Delays are in OFDM symbols."""
+    delays = rng.uniform(0, offset, (links, 1, 1)) + rng.exponential(spread, (links, 1, paths))
+    turns = np.exp(-2j * np.pi * delays * np.reshape(subcarriers, (-1, 1, 1, 1)))
+    h = (gaussian(rng, links, 2, paths) * turns).sum(axis=-1) / paths**0.5
+    h += gaussian(rng, *h.shape) * 10 ** (-snr_db / 20)
+    return 1e-5 * h.astype("c8").astype(complex)[None, None, :, :, None, :, None]
+
+
+def tally_of(H):
+    tally = BandTally(H.shape[2])
+    tally.add(H)
+    return tally
+
+
+@pytest.mark.parametrize("count", [48, 25])
+def test_an_ffts_order_is_refused_and_its_key_undoes_it(tmp_path, count):
+    H = response(np.random.default_rng(0), range(count), links=12).reshape(1, 1, count, 4, 3, 2, 1)
+    rising = rates_of(saved(tmp_path, H), scheme="ota-wideband", iterations=2)
+    with pytest.raises(BadInput, match=r"Remove channel\.subcarrier_order"):
+        job(saved(tmp_path, H, subcarrier_order="fft"))
+    H = np.fft.ifftshift(H, axes=2)
+    with pytest.raises(BadInput, match=r'Set channel\.subcarrier_order = "fft"'):
+        job(saved(tmp_path, H))
+    same(rates_of(saved(tmp_path, H, subcarrier_order="fft"), scheme="ota-wideband", iterations=2), rising)
+    with pytest.raises(BadInput, match="Save them in rising order"):
+        job(saved(tmp_path, np.roll(H, 3, axis=2)))
+
+
+@pytest.mark.parametrize(
+    ("count", "keys"),
+    [(8, {}), (12, {"snr_db": 20}), (192, {"snr_db": 15}), (48, {"offset": 0.3}), (48, {"spread": 0.03})],
+)
+def test_an_ffts_order_shows_through_noise_and_long_delays(count, keys):
+    H = response(np.random.default_rng(0), range(count), **keys)
+    assert tally_of(np.fft.ifftshift(H, axes=2)).jump() == count // 2 - 1
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 6, 12, 25, 48])
+def test_a_band_in_rising_order_shows_no_jump(count):
+    rng = np.random.default_rng(count)
+    rising = np.arange(count) - count // 2
+    cases = product(
+        (rising, rising + (rising >= 0)), (1, 8), (0, 1e-3, 0.3), (0, 0.3), (-20, 20, 300), (1, 6)
+    )
+    for case in cases:  # also without DC, and flat, and all noise
+        H = response(rng, *case)
+        assert tally_of(H).jump() is None, case
+        H[:, :, count // 2] *= 10  # a spike at DC
+        assert tally_of(H).jump() is None, case
+
+
+def test_unrelated_subcarriers_show_no_delay():
+    rng = np.random.default_rng(0)
+    assert not any(tally_of(gaussian(rng, 1, 1, 4, links, 1, 1, 1)).mean_delay() for links in [1, 50] * 50)

@@ -84,8 +84,10 @@ def test_a_filter_that_the_package_lacks_is_told_from_damage(tmp_path):
 def test_a_run_gets_the_same_channels_or_the_message(folder):
     np.save(folder / "h.npy", H)
     options = "--set=channel.file=plain.h5", f"--set=channel.axes={AXES}", "--set=channel.link=uplink"
+    options += ('--set=channel.accept=["real", "snr"]',)
     airbed("run", *options, "--iterations=2", "--seed=7", "--out=run", cwd=folder)
     keys = {"channel.file": str(folder / "h.npy"), "channel.axes": AXES, "channel.link": "uplink"}
+    keys["channel.accept"] = ["real", "snr"]
     same(rates(folder / "run"), rates_of(keys, bs=None, ues=None, iterations=2))
 
     (folder / "hdf5plugin.py").write_text("raise ImportError")

@@ -27,7 +27,7 @@ def load(path, **keys):
 
 
 def doubts(path, **keys):
-    return "\n".join(describe(ChannelFile(str(path), **keys)).survey.doubts)
+    return "\n".join(doubt.text for doubt in describe(ChannelFile(str(path), **keys)).survey.doubts)
 
 
 def offered(path, **keys):
@@ -75,7 +75,7 @@ def test_a_batch_of_pairs(save, H):
     assert len(offered(save("npy", h=batch[:2]), **SIONNA)) == 2
 
 
-def test_real_channels_draw_a_warning(save, H):
+def test_real_channels_are_doubted(save, H):
     assert "no phase" in doubts(save("npy", h=abs(H)), **USUAL)
 
 
@@ -116,7 +116,7 @@ def test_a_response_saved_beside_its_paths_is_not_asked_about(save, H):
     assert_array_equal(load(save("npz", h=h, tau=np.ones((3, 5, 7))), **SIONNA), H)
 
 
-def test_a_files_name_or_the_users_own_axes_turn_the_question_into_a_warning(save, tmp_path, H):
+def test_a_files_name_or_the_users_own_axes_turn_the_question_into_a_doubt(save, tmp_path, H):
     np.save(tmp_path / "a.npy", sionna(H).swapaxes(-1, -2))
     assert "name for paths" in doubts(tmp_path / "a.npy", **SIONNA)
     assert "seems to hold paths" in doubts(save("npz", cir=H), **USUAL)
@@ -151,7 +151,7 @@ def test_quadriga_with_one_transmitter(save, form, H):
 
 def test_quadriga_joined_without_its_snapshot_axis_is_asked_about(save, H):
     path = save("v5.mat", H=H.conj().transpose(4, 3, 0, 2, 1))
-    settings = {"channel": {"file": path, **QUADRIGA}}
+    settings = {"channel": {"file": path, "gain_db": -100, **QUADRIGA}}
     with pytest.raises(BadInput, match="more than one layout") as caught:
         job_for(load_scenario(None, settings), describe=describe)
     one_snapshot = re.search(r'axes = "(.*)"  # one snapshot', str(caught.value))[1]
@@ -192,7 +192,13 @@ def test_deepmimo_says_when_times_and_scenes_both_fit(save):
     assert "one BS at several times" in doubts(save("npy", h=np.full((9, 1, 8, 2, 5), 1j)), **keys)
 
 
+def test_the_lines_that_replace_deepmimos_preset_keep_its_scaling(save):
+    with pytest.raises(BadInput, match="fft_size = 512"):
+        load(save("npy", h=np.full((2,) * 6, 1j)), preset="deepmimo")
+
+
 def test_fft_size_is_for_deepmimos_responses(save, H):
+    assert not doubts(save("npy", h=deepmimo(H)), preset="deepmimo", fft_size=1)
     with pytest.raises(BadInput, match="sionna has none"):
         load(save("npy", h=sionna(H)), fft_size=64, **SIONNA)
     with pytest.raises(BadInput, match="not paths"):
