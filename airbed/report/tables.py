@@ -48,8 +48,11 @@ def _headline(run: ReportedRun, metric: Metric) -> tuple[str, str]:
     if metric.score and (total := run.drops.interval(metric.score)) and not math.isnan(total.high):
         by_drop = "drop" in metric.score.gathering.axes
         count = run.setups if by_drop else len(run.arrays[metric.score.name])
-        samples = "drops" if run.realisations == 1 else "set-ups"
+        samples = "drops" if by_drop and count == len(run.drops) else f"{run.drops.setup_noun}s"
         return metric.text(value), f"± {total.high - total.mean:{metric.digits}} (95%, {count} {samples})"
+    if metric.score and run.scenario.channel.file and len(run.drops) > 1:
+        why = "the drops are of one scene" if "scene" in run.arrays else "the run did not keep its scenes"
+        return metric.text(value), f"no interval: {why}"
     return metric.text(value), ""
 
 

@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
 def estimate(samples: Real, setups: NDArray[np.int64] | None = None) -> Estimate:
     """Student's t interval for the mean of the samples.
 
-    `setups` numbers the set-up of each sample. Those of one set-up share positions and shadowing, so the
+    `setups` numbers the set-up or scene of each sample. Those of one share positions and shadowing, so the
     interval counts set-ups. If all are whole, it is the usual interval over their means.
     """
     mean = float(np.mean(samples))

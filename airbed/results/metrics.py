@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from airbed.config.scenario import Scenario
 from airbed.config.timing import data_share
 from airbed.results.intervals import Estimate, estimate
+from airbed.upgrade.scenes import scenes_of
 from airlink.arrays import Real
 from airlink.names import BS, UE
 from airlink.scores import FURTHER_SCORES, RATES, SCORES, UPLINK_RATES, ByIteration, Score
@@ -68,8 +69,16 @@ class Drops:
 
     @property
     def setups(self) -> NDArray[np.int64]:
-        """[drop]: the number of its set-up."""
-        return self.arrays["drop"] // self.scenario.channel.realisations
+        """[drop]: the number of its set-up, or of its scene in a channel file. Only those are independent."""
+        if not self.scenario.channel.file:
+            return self.arrays["drop"] // self.scenario.channel.realisations
+        return (
+            self.arrays["scene"] if "scene" in self.arrays else scenes_of(self.scenario, self.arrays["drop"])
+        )
+
+    @property
+    def setup_noun(self) -> str:
+        return "scene" if self.scenario.channel.file else "set-up"
 
     @property
     def sum_rates(self) -> Real:

@@ -97,6 +97,7 @@ class Result:
     uplink_data_sinr_computed: Real | None = None
     uplink_data_sinr_measured: Real | None = None
     uplink_data_ser: Real | None = None
+    scene: NDArray[np.int64] | None = None  # [drop], with a channel file. Only scenes are independent.
     picked_bs: NDArray[np.int64] | None = None  # [drop, bs]: indices into the channel file
     picked_ues: NDArray[np.int64] | None = None
     scores: dict[str, Real] = field(default_factory=dict)  # each that the run has, by its name in results.npz

@@ -78,7 +78,7 @@ def kept_of(plan: Plan, part: BatchResult) -> Arrays:
     count = len(part.drops)
     arrays = condensed(part.arrays, [phase.sender for phase in plan.schedule.radio])
     scores = {name for score in SCORES for name in (score.kept_as, f"{score.total}s", f"ue_{score.name}")}
-    return {name: array for name, array in arrays.items() if name in ALWAYS_KEPT | scores} | {
+    return {name: array for name, array in arrays.items() if name in {*ALWAYS_KEPT, *scores, "scene"}} | {
         "planning_bytes": arrays.get("planning_bytes", np.zeros(count)),
         "uplink_over_limit": arrays.get("uplink_over_limit", np.zeros((count, 1))).mean(axis=1),
         "degraded": np.array([float(drop in part.degraded_drops) for drop in part.drops]),
