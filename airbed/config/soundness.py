@@ -6,6 +6,7 @@ A stored run keeps its numbers, so the audit does not ask these of it.
 import math
 
 from airbed.config import timing
+from airbed.config.doubts import refuse_misread
 from airbed.config.facts import Facts
 from airbed.config.scenario import Scenario
 from airlink.channel_file import Survey
@@ -20,6 +21,7 @@ _BELOW_NOISE = 0.1  # interference that is this much weaker than the noise moves
 
 def refuse_unsound(scenario: Scenario, plan: Plan, facts: Facts) -> None:
     """Raises BadInput if the resolved scenario would give a wrong number."""
+    refuse_misread(scenario, facts.input_file, plan.setup)
     if plan.setup.subcarriers > 1:
         _refuse_imperfect_csi(scenario, plan)
         _refuse_untimed_setups(scenario, plan)

@@ -15,7 +15,7 @@ from nodes.signals.delay_windows import shifts
 from orchestrator.faults.effects import why_idle
 from orchestrator.plan import Plan
 
-_USUAL_DELAYS = (-0.03, 0.4)  # in a stream's window
+_LATEST_DELAY = 0.4  # in a stream's window
 _LEAST_DATA_SYMBOLS = 50  # on each subcarrier. With these, a measured rate is under 0.05 bps/Hz too high.
 
 
@@ -69,13 +69,12 @@ def _of_lengths(scenario: Scenario, setup: PublicSettings) -> Iterator[str]:
 
 def _misplaced_delays(setup: PublicSettings, survey: Survey) -> Iterator[str]:
     delay = -survey.mean_delay if setup.mirrored else survey.mean_delay
-    first, last = (share / shifts(setup) for share in _USUAL_DELAYS)
-    if not first < delay < last:
+    if delay > (last := _LATEST_DELAY / shifts(setup)):
         us = 1e6 / setup.spacing_hz
         yield (
             f"The mean delay in channel.file is {delay * us:.3g} µs, and a wideband scheme expects it "
             f"from 0 to about {last * us:.3g} µs. Time each UE to its earliest path, or use a longer "
-            "training.pilot_length. If the delays run backwards, conjugate the file."
+            "training.pilot_length."
         )
 
 

@@ -89,7 +89,7 @@ def _file_channels(setup: PublicSettings, air_settings: AirSettings, drops: rang
     H = H.reshape(len(drops), setup.subcarriers, *H.shape[-4:])
     H = flatten(setup, H * 10 ** (air_settings.gain_db / 20))
     supplied = [
-        SuppliedChannel(one, {name: rows[place] for name, rows in picked.items()})
+        SuppliedChannel(one, {name: rows[place, ...] for name, rows in picked.items()})
         for place, one in enumerate(as_stored(setup, H))
     ]
     return ChannelSource(repeat(TrueChannel(H)), supplied, picked=picked)

@@ -227,7 +227,7 @@ def _fitting_file(setup: PublicSettings, drops: int) -> Description:
     given: dict[str, Any] = counts | gains | {"bs": setup.bs, "ues": setup.ues}
     survey = replace(Survey(**given), usable_drops=drops, filled_drops=drops)
     antennas = max(setup.bs_antennas), max(setup.ue_antennas)
-    return Description(drops, setup.bs, setup.ues, *antennas, mean_gain=1.0, survey=survey)
+    return Description(drops, setup.bs, setup.ues, *antennas, mean_gain=1.0, typical_gain=1.0, survey=survey)
 
 
 def _mismatches(job: Job, recording: Recording, trusted: bool) -> Iterator[str]:
@@ -251,5 +251,6 @@ def _comparable(ours: AirSettings, theirs: AirSettings) -> AirSettings:
     file = ours.file
     if file and theirs.file:
         file = replace(file, path=theirs.file.path, digest=theirs.file.digest, stamp=theirs.file.stamp)
+        file = replace(file, skipped=theirs.file.skipped)
     free = ("key", "largest_frame", "timeout_s", "realtime", "seed_drawn", "scores", "data_as_scored")
     return replace(ours, file=file, **{name: getattr(theirs, name) for name in free})

@@ -44,7 +44,7 @@ class Measured:
         self.point = point
         self.drops = drops
         self.timing = timing
-        self.setups = len(drops) // drops.scenario.channel.realisations
+        self.setups = len(set(drops.setups.tolist()))
         self.status = "degraded" if drops.arrays["degraded"].any() else "ok"
         self.bill = bill_of(point.job, drops.arrays)
         self.metrics = drops.metrics()
@@ -257,11 +257,12 @@ def _x_label(one: Measured) -> str:
 
 def _basis(measured: Sequence[Measured]) -> str:
     drops = _counted([len(one.drops) for one in measured], "drop")
-    setups = _counted([one.setups for one in measured], "set-up")
+    noun = measured[0].drops.setup_noun
+    setups = _counted([one.setups for one in measured], noun)
     if drops == "1 drop":
         return "One drop."
-    if setups == "1 set-up":
-        return f"Means of {drops} of one set-up, which gives no confidence interval."
+    if setups == f"1 {noun}":
+        return f"Means of {drops} of one {noun}, which gives no confidence interval."
     over = f" over {setups}" if any(one.setups < len(one.drops) for one in measured) else ""
     return f"Means of {drops}, with 95% confidence intervals{over}."
 

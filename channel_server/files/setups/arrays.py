@@ -1,6 +1,5 @@
 """Which arrays of a file describe set-ups, and what their axes mean."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -128,8 +127,10 @@ def find_arrays(contents: Contents, convention: Convention) -> dict[str, SetupAr
     return arrays
 
 
-def doubts(contents: Contents, convention: Convention, arrays: dict[str, SetupArray]) -> Iterator[str]:
-    """A warning of arrays that are not read. The book's scripts leave many, so there most are expected."""
+def unread_arrays(
+    contents: Contents, convention: Convention, arrays: dict[str, SetupArray]
+) -> tuple[str, bool]:
+    """What to say of arrays that are not read, and whether one seems meant to be. The book leaves many."""
     read = {array.name for array in arrays.values()}
     known = {name.lower(): name for name, _ in convention.arrays.values()}
     unread = [name for name in contents.arrays if name not in read and name not in known.values()]
@@ -137,12 +138,13 @@ def doubts(contents: Contents, convention: Convention, arrays: dict[str, SetupAr
     meant = {name: get_close_matches(name.lower(), absent, 1, 0.7) for name in unread}
     if convention is OF_BOOK:
         unread = [name for name in unread if name in OWN.arrays or (meant[name] and len(name) > 1)]
-    if unread:
-        near = next((f" Did you mean {absent[meant[name][0]]}?" for name in unread if meant[name]), "")
-        yield (
-            f"channel.setups holds {listing(unread, _MOST_NAMED)}, which Airbed does not read. "
-            f"It reads {', '.join(known.values())}.{near}"
-        )
+    near = next((f" Did you mean {absent[meant[name][0]]}?" for name in unread if meant[name]), "")
+    text = (
+        f"channel.setups holds {listing(unread, _MOST_NAMED)}, which Airbed does not read. "
+        f"It reads {', '.join(known.values())}.{near}"
+    )
+    names = {name for one in (OWN, OF_BOOK) for name, _ in one.arrays.values()}
+    return text if unread else "", bool(near or names.intersection(unread))
 
 
 def _by_role(contents: Contents, convention: Convention) -> dict[str, str]:

@@ -14,7 +14,7 @@ from airlink.wire.control import SuppliedSetup
 from channel_server.files.formats.opening import reading
 from channel_server.files.formats.stored import Contents, Stored
 from channel_server.files.input_file import InputFile
-from channel_server.files.setups.arrays import OF_BOOK, OWN, SETUP, SetupArray, doubts, find_arrays
+from channel_server.files.setups.arrays import OF_BOOK, OWN, SETUP, SetupArray, find_arrays, unread_arrays
 
 Arrays = dict[str, NDArray[Any]]  # the fields of `SuppliedSetup`, each with a leading axis of set-ups
 
@@ -33,7 +33,7 @@ class FileSetups(InputFile):
     def _interpret(self, contents: Contents) -> list[Stored]:
         self.convention = OF_BOOK if self.spec.preset == BOOK else OWN
         self.arrays = find_arrays(contents, self.convention)
-        self.doubts = tuple(doubts(contents, self.convention, self.arrays))
+        self.unread = unread_arrays(contents, self.convention, self.arrays)
         sizes = {axis: length for array in self.arrays.values() for axis, length in array.sizes.items()}
         self.setups = sizes.get(SETUP, 1)
         self.bs = sizes["bs"]

@@ -54,12 +54,12 @@ def test_a_results_scenario_repeats_it(capsys):
 
 @api_without_a_child()
 def test_a_channel_file_sizes_a_scenario_and_its_warning_reaches_the_caller():
-    np.save("h.npy", gaussian(np.random.default_rng(0), 2, 3, 2, 2))
+    np.save("h.npy", 1e-5 * gaussian(np.random.default_rng(0), 2, 3, 2, 2) * [[[1]], [[1]], [[0]]])
     scenario = airbed.Scenario()
     scenario.channel.file = "h.npy"
     scenario.channel.axes = "bs,ue,bs_ant,ue_ant"
     scenario.channel.link = "uplink"
-    with pytest.warns(UserWarning, match="absurd mean SNR"):
+    with pytest.warns(UserWarning, match="all zero for 1 of 3 UEs"):
         result = airbed.run(scenario, iterations=2, backend="memory")
     assert result.bs_power_mean_w.shape == (1, 2)
     assert "For a map, give" in (result.folder / "report.html").read_text()

@@ -99,12 +99,13 @@ def test_paths_are_relative_to_the_scenario_as_windows_saves_it(tmp_path):
     same(rates(tmp_path / "run"), rates_of({"network.bs_positions": [[0.5, 0, 10], [100, 0.25, 10]]}, bs=2))
 
 
-def test_a_channel_file_sets_the_sizes_and_warns_of_absurd_gains(tmp_path):
+def test_a_channel_file_sets_the_sizes_and_refuses_absurd_gains(tmp_path):
     np.save(tmp_path / "h.npy", gaussian(np.random.default_rng(0), 6, 5, 2, 3, 1))
     file = {"file": str(tmp_path / "h.npy"), "axes": "drop,bs,ue,bs_ant,ue_ant", "link": "uplink"}
-    ready = job({"channel": file}, bs=None, ues=None)
+    with pytest.raises(BadInput, match="absurd mean SNR"):
+        job({"channel": file}, bs=None, ues=None)
+    ready = job({"channel": file | {"accept": ["snr"]}}, bs=None, ues=None)
     assert (ready.drops, ready.plan.setup.bs_antennas, ready.plan.setup.ue_antennas) == (6, (3,) * 5, (1, 1))
-    assert "absurd mean SNR" in ready.warnings[0]
     assert not job({"channel": file | {"gain_db": -95}}, bs=None, ues=None).warnings
     with pytest.raises(BadInput, match=r"network.bs = 4, but channel.file has 5"):
         job({"channel": file})

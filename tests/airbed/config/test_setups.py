@@ -13,7 +13,6 @@ from airlink.errors import BadInput
 from orchestrator.docker.topology import Bind, Topology
 from tests.setups_rig import (
     CLUSTERED,
-    GAIN,
     GAIN_DB,
     LOS,
     OWN_PILOT,
@@ -113,14 +112,6 @@ WARNED = [
     ({"gain_db": changed(GAIN_DB, (0, slice(None), 2), -np.inf)}, {}, "it has no gain at any BS"),
     (GAINS | {"serves": SERVES}, {"training.scheme": "ota"}, "(serves) have no effect"),
     (GAINS | {"pilot": PILOT + 1}, {"training.pilot_length": 4}, "look counted from 1"),
-    (GAINS | {"pilots": PILOT}, {}, "Did you mean pilot?"),
-    (GAINS | {"los": LOS, "rician_k_db": np.maximum(RICIAN_DB, 0)}, {}, "K-factors may be linear"),
-    ({"gain_db": -GAIN_DB}, {}, "if they are path losses"),
-    ({"gain_db": GAIN * 1e10}, {}, "If they are linear"),
-    ({"gain_db": changed(GAIN_DB, (0, 0, 0), 0)}, {}, "write -inf for it"),
-    ({"R": R * 1e10}, {}, "divided by the noise in mW, set channel.gain_db = -95"),
-    ({"gain_db": 2 * GAIN_DB}, {}, "10*log10 of a power gain"),
-    ({"R": R.transpose(3, 4, 1, 2, 0)}, {"channel.preset": "book"}, "takes gains that are divided by"),
     (GAINS, {"network.spacing_m": 5.0}, "no effect: the gains come from channel.setups"),
 ]
 
