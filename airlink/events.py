@@ -91,7 +91,7 @@ class BatchEnded(Event, tag="batch"):
     drop: int
     drops: int
     sum_rate: float
-    lost: bool  # a node, with no fault planned
+    lost: bool = False  # a node, with no fault planned; only earlier releases kept such a batch
 
 
 class Ended(Event, tag="end"):
@@ -107,5 +107,5 @@ class IncidentCount(Struct):
     node: str
     why: str
     phase: str
-    count: int
+    count: int  # of a miss or a refused reply: once for each drop
     iterations: list[int]

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field
 
+from airlink.retired import Retired
 from airlink.settings import POWER_MARGIN, AirSettings, LinkFault, PublicSettings
 from airlink.states import OUTAGES, FaultKind
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
 from nodes.wall.settings import WallSettings
+from orchestrator import idle_faults
 from orchestrator.schedule import Schedule
 
 
@@ -82,6 +84,20 @@ class Plan:
     @property
     def one_shot(self) -> bool:
         """Whether nothing can change after iteration 0, so that its row stands for all."""
-        model = self.air_settings.model
-        changes = (model and model.moves) or self.faults.faults
-        return self.designs_once and not (changes or self.every_iteration)
+        air = self.air_settings
+        if not self.designs_once or self.every_iteration or (air.model and air.model.moves):
+            return False
+        if Retired.REPEATED_BY_FAULTS in self.setup.retired:
+            return not self.faults.faults
+        faults = self.faults.faults.values()
+        calm = all(isinstance(one, LinkFault) and idle_faults.why(one, self.schedule, air) for one in faults)
+        return calm and not (air.radio and air.radio.drift_deg)
+
+    @property
+    def trains_on(self) -> bool:
+        """Whether the iterations after 0 are training, and so are billed.
+
+        A design that is made once is only scored again in them. Each score rests on the start and on one DL,
+        as iteration 0's does, since a UE's default combiner keeps nothing of an earlier DL.
+        """
+        return not self.designs_once or Retired.REPEATED_BY_FAULTS in self.setup.retired

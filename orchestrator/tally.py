@@ -10,12 +10,15 @@ from airlink.arrays import Flags, Real, ratio
 from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
+from airlink.retired import Retired
 from airlink.scores import RATES, SCORES, UPLINK_RATES, ByIteration, Score
 from airlink.wire.control import PhaseReport, RecordingDigest
 from airlink.wire.messages import DATA, DATA_REPORT, UPLINK_DATA
 from nodes.scheme import Phase
 from orchestrator.plan import Plan
 from orchestrator.schedule import REPORT
+
+_OF_DROPS = (IncidentKind.MISS, IncidentKind.REFUSAL)
 
 
 @dataclass
@@ -52,6 +55,8 @@ class Tally:
         self._counts = {role: np.zeros(shape) for role, shape in shapes.items()}
         self._incidents: dict[tuple[str, ...], IncidentCount] = {}
         self._margin = plan.power_margin
+        self._trains_on = plan.trains_on
+        self._drops_in_a_plan = 1 if Retired.MISSES_BY_BATCH in setup.retired else D
         self.training = np.ones(D, np.bool_)
         self.report: PhaseReport | None = None  # of the last phase in which the UEs reported
         counts = ("transmissions", "over_limit")
@@ -79,8 +84,8 @@ class Tally:
             self.part.arrays["data_scaled_down"] = closed.scaled.sum(axis=1)
 
     def add_planning(self, closed: PhaseReport) -> None:
-        """Each drop has the bytes of its whole set-up."""
-        self._note_incidents(closed)
+        """Each drop has the bytes and the misses of its whole set-up."""
+        self._note_incidents(closed, self._drops_in_a_plan)
         sent = self.part.arrays.setdefault("planning_bytes", np.zeros(len(self.training), np.int64))
         sent += closed.backhaul_bytes
 
@@ -146,13 +151,13 @@ class Tally:
             closed.heard_in_drops, closed.scalars.get("ser", zeros), 1.0
         )
 
-    def _note_incidents(self, closed: PhaseReport) -> None:
+    def _note_incidents(self, closed: PhaseReport, times: int = 1) -> None:
         for incident in closed.incidents:
             if incident.what is IncidentKind.MISS:
                 self.part.degraded_drops.update(incident.drops or self.part.drops)
             key = (incident.what, incident.node, incident.why, closed.slot.phase)
             known = self._incidents.setdefault(key, IncidentCount(*key, count=0, iterations=[]))
-            known.count += incident.count
+            known.count += incident.count * (times if incident.what in _OF_DROPS else 1)
             known.iterations.append(closed.slot.iteration)
 
     def finish(self, seal: RecordingDigest, iterations: int) -> BatchResult:
@@ -163,6 +168,8 @@ class Tally:
                 part.arrays[score.name] = part.arrays[score.name][:, : iterations + 1]
                 for rows, last in zip(part.arrays[score.name], part.arrays["last_iteration"], strict=True):
                     rows[last + 1 :] = rows[last]
+        if not self._trains_on:
+            part.arrays["last_iteration"][:] = 0
         for role, total in self._sums.items():
             part.arrays[f"{role}_power_mean_w"] = ratio(total, self._counts[role])
         part.incidents = list(self._incidents.values())

@@ -49,7 +49,6 @@ def run_scenario(
     request = Request(
         out=options.out,
         resume=options.resume,
-        redo_lost=options.redo_lost,
         audit=options.audit,
         fair=options.fair,
         force=options.force,

@@ -5,7 +5,6 @@ import os
 import shutil
 import time
 import zipfile
-from collections.abc import Iterable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -27,7 +26,6 @@ from airlink.names import CONTAINER, common_parts
 from airlink.settings import Storage
 from airlink.wire.control import RecordingDigest
 from nodes.wall.settings import lacking
-from orchestrator.faults.effects import lost_unplanned
 from orchestrator.tally import BatchResult
 
 
@@ -42,6 +40,7 @@ class RunFolder(origin.LockedFolder):
         super().__init__(path, "run")
         self.job = job
         self.parts: list[BatchResult] = []
+        self.lost = range(0)  # the drops of a batch that lost a node, and so is no part of the run
         self.placement: dict[str, str] = {}
         self._wall: tuple[str, ...] = ()
         self._events: list[str] = []
@@ -85,24 +84,9 @@ class RunFolder(origin.LockedFolder):
     def done(self) -> frozenset[int]:
         return frozenset(drop for part in self.parts for drop in part.drops)
 
-    @property
-    def drops_to_rerun(self) -> frozenset[int]:
-        """The drops that lost nodes, and the rest of their file of the recording, which can have no gap."""
-        drops: set[int] = set()
-        files: set[str] = set()
-        for part in sorted(self.parts, key=lambda part: part.first):
-            if lost_unplanned(self.job.plan, part.incidents) or (part.seal.file and part.seal.file in files):
-                drops.update(part.drops)
-                files.add(part.seal.file)
-        return frozenset(drops)
-
-    def delete_stale_outputs(self, batches: Iterable[range]) -> None:
-        """Remove what these drops will outdate. Wherever this stops, the folder is that of a killed run."""
-        drops = {drop for batch in batches for drop in batch}
-        again = sorted((part.first for part in self.parts if part.first in drops), reverse=True)
-        names = [f"parts/{kind}-{first}.npz" for first in again for kind in ("drops", "state", "traces")]
-        self.parts = [part for part in self.parts if part.first not in drops]
-        for path in (self.path / name for name in (*origin.OF_AN_ENDED_RUN, *names)):
+    def delete_stale_outputs(self) -> None:
+        """Remove what more drops will outdate. Wherever this stops, the folder is that of a killed run."""
+        for path in (self.path / name for name in origin.OF_AN_ENDED_RUN):
             try:
                 path.unlink(missing_ok=True)
             except OSError as error:
@@ -184,7 +168,7 @@ class RunFolder(origin.LockedFolder):
 
     def finish(self, error: str | None = None) -> Summary:
         """Write the results. summary.json comes last, so a folder that has it has the rest."""
-        summary = summarise(self.job, self.parts, error)
+        summary = summarise(self.job, self.parts, error, self.lost)
         summary.wall = list(common_parts([part.wall for part in self.parts] or [self._wall]))
         summary.placement = self.placement or None
         summary.wall_s = round(time.monotonic() - self._began, 3)
@@ -198,7 +182,7 @@ class RunFolder(origin.LockedFolder):
         write_text(
             self.path / "summary.json", json.dumps(summary.to_json(), indent=1, allow_nan=False) + "\n"
         )
-        if not (error or summary.lost_drops):  # else they are needed to resume
+        if not error:  # else they are needed to resume
             shutil.rmtree(self.path / "parts", ignore_errors=True)
         return summary
 

@@ -17,6 +17,7 @@ from airlink.arrays import Real
 from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, node_order
+from airlink.retired import Retired
 from airlink.scores import FURTHER_SCORES, LEAST_REALISATIONS, RATES, UPLINK_RATES, BySetup
 from airlink.values import to_plain
 from airlink.version import PROTOCOL, VERSION
@@ -47,7 +48,8 @@ def bill_of(job: Job, arrays: Arrays) -> Bill:
     )
 
 
-def summarise(job: Job, parts: list[BatchResult], error: str | None) -> Summary:
+def summarise(job: Job, parts: list[BatchResult], error: str | None, lost: Iterable[int] = ()) -> Summary:
+    """`lost` has the drops that were not kept, because they lost a node."""
     plan = job.plan
     parts = sorted(parts, key=lambda part: part.first)
     summary = Summary(
@@ -58,7 +60,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> Summary:
         backend=job.scenario.run.backend,
         drops=job.drops,
         drops_finished=sum(len(part.drops) for part in parts),
-        lost_drops=_lost_drops(plan, parts),
+        lost_drops=sorted({*lost, *_lost_drops(plan, parts)}),
         batch=job.batch,
         beta=plan.schedule.scaling.fixed,
         beta_percentile=plan.schedule.scaling.percentile,
@@ -67,7 +69,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> Summary:
         options=to_plain(plan.setup.options),
         warnings=[*job.warnings, *warnings_after(plan, parts)],
         faults=[PlannedFault(spec, list(f.nodes), f.first, f.last) for spec, f in plan.faults.faults.items()],
-        incidents=_incidents(parts),
+        incidents=_incidents(plan, parts),
         recording=list({part.seal.file: part.seal for part in parts if part.seal.file}.values()),
         versions={
             "airbed": VERSION,
@@ -93,7 +95,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None) -> Summary:
     return summary
 
 
-def _incidents(parts: list[BatchResult]) -> list[IncidentCount]:
+def _incidents(plan: Plan, parts: list[BatchResult]) -> list[IncidentCount]:
     """Who missed what, and what was refused, over all batches."""
     merged: dict[tuple[str, ...], IncidentCount] = {}
     for one in (incident for part in parts for incident in part.incidents):
@@ -101,7 +103,15 @@ def _incidents(parts: list[BatchResult]) -> list[IncidentCount]:
         known = merged.setdefault(key, IncidentCount(*key, count=0, iterations=[]))
         known.count += one.count
         known.iterations = sorted({*known.iterations, *one.iterations})
-    return list(merged.values())
+    if Retired.MISSES_BY_BATCH in plan.setup.retired:
+        return list(merged.values())
+    places = {name: place for place, name in enumerate(plan.scheme.phase_names)}
+
+    def when(one: IncidentCount) -> tuple[object, ...]:
+        place = places.get(one.phase, len(places))
+        return one.iterations[0], place, one.phase, one.what, one.why, node_order(one.node)
+
+    return sorted(merged.values(), key=when)
 
 
 def positions_of(job: Job) -> dict[str, Any]:
@@ -118,7 +128,7 @@ def positions_of(job: Job) -> dict[str, Any]:
 
 
 def _lost_drops(plan: Plan, parts: Iterable[BatchResult]) -> list[int]:
-    """Those whose batch lost a node with no fault planned."""
+    """Those whose batch lost a node with no fault planned. Only earlier releases kept such a batch."""
     return sorted(drop for part in parts if lost_unplanned(plan, part.incidents) for drop in part.drops)
 
 
@@ -145,12 +155,6 @@ def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
             "Every uplink rate is 0. Look for a V or an x that stays zero. V is W, unless the BS sets it."
             if link.uplink
             else "Every rate is 0. Look for a W that stays zero. For an uplink scheme, add --uplink."
-        )
-    if lost := _lost_drops(plan, parts):
-        nodes = listing(sorted(lost_unplanned(plan, incidents), key=node_order), 4)
-        warnings.append(
-            f"{len(lost)} of {len(drops)} drops lost nodes with no fault planned ({nodes}), and their rates "
-            "count in the means. Resume the run with --redo-lost to run them again."
         )
     return warnings
 

@@ -9,18 +9,18 @@ from pathlib import Path
 from airbed.config.job import Job
 from airbed.config.scenario_io import tables_of
 from airbed.live.view import LiveView
-from airbed.results.folder import RunFolder, is_finished
+from airbed.results.folder import RunFolder
 from airbed.results.reading import Summary
 from airbed.running.backends import backend_of
 from airbed.upgrade.folders import EVENT
 from airlink.errors import RunFailed, in_words
-from airlink.events import BatchEnded, Event, Observer, Ready, Started, Waiting, Warned
+from airlink.events import BatchEnded, Event, NodeIncident, Observer, Ready, Started, Waiting, Warned
 from airlink.host.files import atomic
 from airlink.host.system import arithmetic
 from airlink.scores import RATES
 from airlink.settings import Storage
 from orchestrator.conductor import Conductor
-from orchestrator.faults.effects import lost_unplanned
+from orchestrator.faults.effects import why_not_kept
 from orchestrator.launchers.base import Launcher
 from orchestrator.launchers.memory import Memory, MemoryInSubprocess
 from orchestrator.plan import Plan
@@ -83,32 +83,37 @@ def execute(
     launcher: Launcher | None = None,
     view: LiveView | None = None,
 ) -> Summary:
-    """Run the drops that the folder lacks, or with `redo_lost` those that lost nodes too.
+    """Run the drops that the folder lacks.
 
     `launcher` is one that is launched already, in place of the scenario's back end. Whatever stops
-    the run, the folder keeps the drops that have finished.
+    the run, the folder keeps the drops that have finished. A batch that loses a node stops it.
     """
     backend = backend_of(job.scenario.run)
-    batches = job.batches(folder.done - folder.drops_to_rerun if job.request.redo_lost else folder.done)
+    batches = job.batches(folder.done)
     workers = min(len(batches), job.workers)
+    deaths: dict[str, str] = {}  # by node: how its process ended, with no fault planned
 
     def observe(event: Event) -> None:
         folder.log(event)
         watch(event)
+        if isinstance(event, NodeIncident) and event.cause:
+            deaths[event.node] = event.cause
 
     def tell(text: str) -> None:
         observe(Waiting(text))
 
     def keep(part: BatchResult) -> None:
+        if why := why_not_kept(folder.job.plan, part, deaths):
+            folder.lost = part.drops
+            raise RunFailed(why)
         folder.add(part)
         sum_rate = float(RATES.totals(part.arrays[RATES.name]).mean())
-        lost = bool(lost_unplanned(folder.job.plan, part.incidents))
-        observe(BatchEnded(part.first, len(part.drops), sum_rate, lost))
+        observe(BatchEnded(part.first, len(part.drops), sum_rate))
 
     def conduct(launcher: Launcher) -> None:
         if warning := folder.note_wall(launcher.wall):
             observe(Warned(warning))
-        folder.delete_stale_outputs(batches)
+        folder.delete_stale_outputs()
         with view.steering(folder, launcher, observe) if view else nullcontext() as steering:
             conductor = Conductor(job.plan, launcher, observe, steering)
             conductor.start(folder.storage(batches[0].start), shared_settings(job))
@@ -122,7 +127,7 @@ def execute(
         shares = job.shares(batches, workers)
         tasks = [Task(job.plan, share, folder.storage(share[0].start)) for share in shares]
         with backend.pool(workers, job.scenario, tell) as pool:
-            folder.delete_stale_outputs(batches)
+            folder.delete_stale_outputs()
             for _, outcome in pool.run(run_task, tasks):
                 for name, data in outcome.files.items():
                     with atomic(folder.path / name) as file:
@@ -148,8 +153,7 @@ def execute(
                 conduct(own)
     except BaseException as error:
         with suppress(RunFailed):  # a full disk: the first error is the one to show
-            if not is_finished(folder.path):  # else its lost drops were to run again, and still stand
-                folder.finish(in_words(error))
+            folder.finish(in_words(error))
         raise
     return folder.finish()
 

@@ -18,11 +18,10 @@ from airbed.display import console
 from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder, is_finished
 from airbed.results.origin import origin_to_resume, resumed
-from airbed.results.reading import Summary, read_json
+from airbed.results.reading import Summary
 from airbed.running import narration
 from airbed.running.backends import BACKENDS, backend_of, preflight
 from airbed.running.batches import execute
-from airbed.upgrade.folders import SUMMARY
 from airlink.errors import BadInput, RunFailed
 from airlink.events import Event, Observer, Waiting
 from airlink.wire.control import Describe, Description
@@ -57,7 +56,9 @@ def scenario_for(
     if not (resume / "scenario.toml").is_file():
         raise BadInput(f"{resume} is no run folder: it has no scenario.toml.")
     if is_finished(resume):
-        _check_finished(resume, redo_lost)
+        if redo_lost:  # only an earlier release finished with lost drops, and this says what to do then
+            origin_to_resume(resume)
+        raise BadInput(f"{resume} holds a finished run, so there is nothing to resume.")
     origin_to_resume(resume)
     for key, value in settings.items():
         if value is not None and key.removeprefix("run.") not in EXECUTION_KEYS:
@@ -70,19 +71,6 @@ def scenario_for(
         run.scheduler = settings.get("run.scheduler")
         run.air_address = settings.get("run.air_address")
     return scenario
-
-
-def _check_finished(path: Path, redo_lost: bool) -> None:
-    lost = (read_json(path / "summary.json", SUMMARY) or {}).get("lost_drops")
-    if not lost:
-        marked = ", with no drop marked as lost" if redo_lost else ""
-        raise BadInput(f"{path} holds a finished run{marked}, so there is nothing to resume.")
-    if not redo_lost:
-        raise BadInput(
-            f"{path} holds a finished run. Add --redo-lost to run again the drops that lost nodes."
-        )
-    if not (path / "parts").is_dir():
-        raise BadInput(f"--redo-lost needs {path / 'parts'}, which is gone. Run its scenario.toml again.")
 
 
 def job_for(
@@ -156,8 +144,6 @@ def run_job(job: Job, launcher: Launcher | None = None, view: LiveView | None = 
                 _report(folder.path)
                 text += f"\n{len(folder.done)} of {job.drops} drops are kept. Complete the run with: "
                 text += f"airbed run --resume {shlex.quote(str(folder.path))}"
-                if folder.drops_to_rerun:
-                    text += " --redo-lost"
                 if request.fair or request.audit:
                     text += " --fair" if request.fair else " --audit"
             raise RunFailed(text) from None

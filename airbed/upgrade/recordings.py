@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from airbed.config.job import Job
 from airbed.config.timing import data_share
 from airbed.upgrade import Json, recorded_schemes
-from airbed.upgrade.scenarios import RETIRED_WITH_FORMAT_2
+from airbed.upgrade.scenarios import RETIRED_WITH_FORMAT_2, specs_as_run
 from airlink.host.files import atomic
 from airlink.settings import POWER_MARGIN
 from airlink.wire.codec import Malformed, decode
@@ -138,6 +138,9 @@ def summary(
     if None in releases:
         return stored
     stored = stored | {"format": due["format"]}
+    faults = stored.get("faults", [])
+    if len(specs := specs_as_run(one["spec"] for one in faults)) == len(faults) > 0:
+        stored["faults"] = [one | {"spec": spec} for one, spec in zip(faults, specs, strict=True)]
     if resumed and all(recording.source.trusted for recording in recordings):
         # A later release gave the scheme its own sentence, and maybe new options at their defaults.
         stored["scheme_summary"] = due["scheme_summary"]

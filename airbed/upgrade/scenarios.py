@@ -3,6 +3,8 @@
 Only a run folder is read so. The same file, given to `airbed run`, gets today's defaults.
 """
 
+from collections.abc import Iterable
+
 from airbed.config.scenario import Scenario
 from airbed.config.timing import ITERATION_MS
 from airbed.upgrade import Json
@@ -24,6 +26,20 @@ def retired_in(stored: Scenario) -> tuple[Retired, ...]:
     return RETIRED_WITH_FORMAT_2 if stored.format <= 2 else ()
 
 
+def specs_as_run(specs: Iterable[str]) -> list[str]:
+    """Up to format 2, equal specs counted once, and a random fault drew once for all drops unless it said."""
+    named: list[str] = []
+    for spec in dict.fromkeys(specs):
+        pairs = (pair.partition("=") for pair in spec.replace(" ", "").partition("@")[2].split(","))
+        options = {key: value for key, _, value in pairs}
+        if options.keys() & {"p", "jitter", "jitter_ms"} and "independent" not in options:
+            spec += ",independent=false"
+        while spec in named:  # it was spelt otherwise, so it counted
+            spec += " "
+        named.append(spec)
+    return named
+
+
 def _scenario_1(scenario: Scenario, summary: Json) -> None:
     if scenario.channel.speed_kmh and "motion" not in scenario.channel.model_fields_set:
         scenario.channel.motion = "gauss-markov"
@@ -42,6 +58,7 @@ def _scenario_2(scenario: Scenario, summary: Json) -> None:
             channel.interval_ms = channel.interval_ms or ITERATION_MS
     if training.pilots == "reuse":
         training.clusters = "book"
+    scenario.fault = specs_as_run(scenario.fault)
 
 
 _STEPS = {1: _scenario_1, 2: _scenario_2}  # step n names what format n left to its defaults

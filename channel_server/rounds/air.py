@@ -163,7 +163,7 @@ class Air:
             self._incidents.refuse(node, "not a node's message")
         elif node not in self.unanswered or self.unanswered[node][0].slot != message.slot:
             again = phase and node in phase.answered and message.slot == phase.request.slot
-            self._incidents.refuse(node, "second transmission" if again else "out of phase")
+            self._incidents.refuse_reply(node, "second transmission" if again else "out of phase")
         else:
             del self.unanswered[node]
             if message.denied:
@@ -173,7 +173,7 @@ class Air:
             if phase and self._batch and node in phase.waiting and message.slot == phase.request.slot:
                 self._accept(node, message, phase, self._batch, now)
             else:
-                self._incidents.refuse(node, Cause.AFTER_CLOSING)
+                self._incidents.refuse_reply(node, Cause.AFTER_CLOSING)
                 if phase and node in phase.waiting:
                     self._order(node, phase.request, now)
 
@@ -212,7 +212,7 @@ class Air:
                 self._phase = None
                 closed.ms = (now - phase.opened_at) * 1000
                 closed.slowest = phase.slowest
-                closed.incidents = self._incidents.drain()
+                closed.incidents = self._incidents.drain(self._batch.drops_in(phase.request))
                 self._send(ORCHESTRATOR, closed)
 
     def close(self) -> None:

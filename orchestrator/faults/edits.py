@@ -5,11 +5,12 @@ has them from its start gives the same rates.
 """
 
 import re
+from dataclasses import replace
 
 from airlink.errors import BadInput
 from airlink.settings import LinkFault
 from airlink.states import FaultKind
-from orchestrator.faults.specs import SPEC, parse, ranges
+from orchestrator.faults.specs import SPEC, identity, parse, ranges, refuse_repeats
 from orchestrator.plan import Fault, FaultPlan, Outage, Plan
 
 MOST_FAULTS = 500
@@ -31,6 +32,7 @@ def with_fault(plan: Plan, text: str, next_iteration: int) -> tuple[list[str], s
             f"Fault {spec!r} can begin at iteration {earliest} at the earliest. "
             "Leave out the @ and its iterations to begin it then."
         )
+    refuse_repeats([*plan.faults.faults.items(), (spec, fault)])
     kind, nodes, span, options = _parts(spec)
     specs = list(plan.faults.faults)
     new: list[str] = []
@@ -55,20 +57,21 @@ def ending_at(faults: FaultPlan, last: int) -> list[str]:
     """The specs for a run whose last iteration this is."""
     specs: list[str] = []
     place = 0  # among the link faults, by which each takes its draws
-    kept = 0
+    kept: list[Fault] = []  # the link faults so far, as they are once shortened
     for spec, fault in faults.faults.items():
-        is_link = isinstance(fault, LinkFault)
         if fault.first <= last:
             kind, nodes, span, options = _parts(spec)
             if fault.last > last and span.partition("-")[2]:
                 spec = f"{kind}:{nodes}@{fault.first}-{last}{options}"
-            if is_link and place != kept and "pattern=" not in options:
-                spec += f",pattern={place}"
+            if isinstance(fault, LinkFault):
+                shortened = identity(replace(fault, last=min(fault.last, last)))
+                if fault.pattern is None and (place != len(kept) or shortened in kept):
+                    spec += f",pattern={place}"
+                kept.append(shortened)
             while spec in specs:  # two equal specs would count as one, though two delays add up
                 spec += " "
             specs.append(spec)
-            kept += is_link
-        place += is_link
+        place += isinstance(fault, LinkFault)
     return specs
 
 

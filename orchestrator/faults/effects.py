@@ -1,55 +1,23 @@
 """What a plan's faults can do, what they did, and which losses none of them planned."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from airlink.events import IncidentCount
 from airlink.incidents import Cause, IncidentKind
-from airlink.names import BS, CPU, UE, role_of
+from airlink.names import listing, node_order, spans
 from airlink.settings import LinkFault
-from airlink.states import FaultKind, NodeState
-from airlink.wire.messages import BACKHAUL, DOWNLINK, FEEDBACK, PLANNING
-from nodes.scheme import Phase
+from airlink.states import NodeState
+from orchestrator import idle_faults
 from orchestrator.faults.specs import KINDS
 from orchestrator.plan import Fault, Freeze, Outage, Plan
+from orchestrator.tally import BatchResult
 
 Incidents = Iterable[IncidentCount]
 
 
 def why_idle(plan: Plan, fault: Fault) -> str | None:
     """Why the fault can cause no miss, if that is known before the run."""
-    if not isinstance(fault, LinkFault):
-        return None
-    if fault.p == 0:
-        return "p is 0"
-    iterations = range(fault.first, fault.last + 1)[:2]  # no later one has a phase that these lack
-    phases = [step.phase for i in iterations for step in plan.schedule.steps(i)]
-    phases += plan.schedule.planning if 0 in iterations else ()
-    if not any(_applies(fault, phase) for phase in phases):
-        what = "receive no radio block" if fault.stale else "have no message"
-        return f"its nodes {what} in the iterations, phase and direction that it names"
-    settings = plan.air_settings
-    together_ms = sum(one.ms + one.jitter_ms for one in settings.faults if {*one.nodes} & {*fault.nodes})
-    in_time = not (fault.stale or settings.realtime) and together_ms / 1000 <= settings.deadline_s
-    if fault.kind is FaultKind.DELAY and in_time:
-        return (
-            f"no message is late unless it is held for over run.deadline_ms = {settings.deadline_s * 1000:g}"
-        )
-    return None
-
-
-def _applies(fault: LinkFault, phase: Phase) -> bool:
-    if phase.kind == FEEDBACK or fault.phase not in (None, phase.name):
-        return False
-    receivers = {UE if phase.kind == DOWNLINK else BS}
-    if phase.kind in (BACKHAUL, PLANNING):
-        from_cpu = {BS, UE} if phase.kind == PLANNING else {BS}
-        receivers = set() if fault.stale else from_cpu if phase.sender == CPU else {BS, CPU}
-    ends = {"tx": {phase.sender}, "rx": receivers}
-    return any(role_of(node) in ends[way] for way in _ways(fault) for node in fault.nodes)
-
-
-def _ways(fault: LinkFault) -> tuple[str, ...]:
-    return ("tx", "rx") if fault.direction == "both" else (fault.direction,)
+    return idle_faults.why(fault, plan.schedule, plan.air_settings) if isinstance(fault, LinkFault) else None
 
 
 def fault_had_effect(plan: Plan, incidents: Incidents) -> list[bool]:
@@ -65,7 +33,7 @@ def _misses_by(fault: Fault, misses: Incidents, plan: Plan) -> Iterator[bool]:
     elif isinstance(fault, Outage):
         causes = {NodeState.LIVE.after(fault.how).excuse}
     else:
-        causes = {cause for way in _ways(fault) for cause in KINDS[fault.kind].misses[way]}
+        causes = {cause for way in idle_faults.ways(fault) for cause in KINDS[fault.kind].misses[way]}
         phase = fault.phase
     last = plan.schedule.iterations if isinstance(fault, Freeze) else fault.last
     nodes = set(fault.nodes)
@@ -86,3 +54,25 @@ def lost_unplanned(plan: Plan, incidents: Incidents) -> set[str]:
         if isinstance(fault, Freeze) and fault.ms / 1000 > plan.air_settings.timeout_s / 2:
             lost -= set(fault.nodes)
     return lost
+
+
+def why_not_kept(plan: Plan, part: BatchResult, deaths: Mapping[str, str]) -> str | None:
+    """Why the batch's rates are those of a smaller network than was asked for, if they are.
+
+    `deaths` says how the processes of lost nodes have ended, where that is known. No pause explains those.
+    """
+    lost = sorted({*lost_unplanned(plan, part.incidents), *deaths}, key=node_order)
+    refused = sorted({i.node for i in part.incidents if i.why == Cause.TRANSMISSION_REFUSED}, key=node_order)
+    if lost:
+        what = f"The run has lost {listing(lost, 4)}"
+        hint = next((deaths[node] for node in lost if node in deaths), "If it was slow, raise run.timeout_s.")
+    elif refused:
+        what = f"The air has refused a transmission of {listing(refused, 4)}"
+        hint = "events.jsonl says why."
+    else:
+        return None
+    drops = f"drop{'s' if len(part.drops) > 1 else ''} {spans(list(part.drops))}"
+    return (
+        f"{what}, and no fault planned that. The rates of {drops} would be those of a smaller network, "
+        f"so they are not kept. {hint}"
+    )

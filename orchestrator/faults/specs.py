@@ -7,8 +7,8 @@ applies to messages.
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import partial
 from itertools import groupby
@@ -86,7 +86,7 @@ def _pause(spec: ParsedSpec) -> Outage | Freeze:
 
 def _on_messages(kind: FaultKind, spec: ParsedSpec) -> LinkFault:
     options = spec.options
-    return LinkFault(
+    fault = LinkFault(
         kind,
         spec.nodes,
         spec.first,
@@ -97,9 +97,15 @@ def _on_messages(kind: FaultKind, spec: ParsedSpec) -> LinkFault:
         ms=float(options.get("ms", 0)),
         jitter_ms=float(options.get("jitter_ms", 0)),
         stale=int(options.get("stale", 0)),
-        independent=options.get("independent") == "true",
         pattern=int(options["pattern"]) if "pattern" in options else None,
     )
+    # Drops that draw apart cannot always share a batch, so a certain fault does so only if it is told to.
+    given = options.get("independent")
+    return replace(fault, independent=given == "true" if given else _has_chance(fault))
+
+
+def _has_chance(fault: LinkFault) -> bool:
+    return 0 < fault.p < 1 or (fault.p == 1 and fault.jitter_ms > 0)
 
 
 def _delay(spec: ParsedSpec) -> LinkFault:
@@ -170,6 +176,23 @@ def parse(spec: str, nodes: list[str], phases: list[str], iterations: int) -> Fa
     except BadInput as error:
         example = KINDS.get(word, KINDS["kill"]).example
         raise BadInput(f"Fault {spec!r}: {error}. For example: {example}") from None
+
+
+def identity(fault: Fault) -> Fault:
+    """What is equal for two spellings of one fault."""
+    return replace(fault, independent=False) if isinstance(fault, LinkFault) else fault
+
+
+def refuse_repeats(faults: Iterable[tuple[str, Fault]]) -> None:
+    """Raises BadInput if two (spec, fault) pairs are one fault, and it would matter how often that counts."""
+    specs: dict[Fault, str] = {}
+    for spec, fault in faults:
+        if (known := identity(fault)) in specs and not isinstance(fault, Outage):
+            raise BadInput(
+                f"Fault {spec!r} is given twice: the run has {specs[known]!r} already. Give it once. "
+                "For more of it, raise its p or its ms."
+            )
+        specs[known] = spec
 
 
 def _span(text: str, iterations: int) -> tuple[int, int | None]:

@@ -27,7 +27,7 @@ _FIRST_COLUMNS = (
 )
 OUTPUTS = ("sweep.csv", "curves.csv", "sweep.png", "sweep.pdf")
 TIMING_OUTPUTS = ("timing.png", "timing.pdf")
-_ONE_PATTERN = "The intervals leave out the randomness of the faults, which is the same in every drop."
+_ONE_PATTERN = "With independent=false, an interval is for the one pattern of losses that all drops have."
 _MOST_PANELS = 16
 _UNITS = {"dbm": "dBm", "db": "dB", "deg": "degrees", "m": "m", "kmh": "km/h", "ghz": "GHz", "ms": "ms"}
 _LINKS = {RATES: "Downlink sum rate (bps/Hz)", UPLINK_RATES: "Uplink sum rate (bps/Hz)"}
@@ -107,12 +107,6 @@ def run_sweep(combinations: Sequence[Combination], out: Path | None, force: bool
     points = [Point.of(one.name, one.scenario, one.found) for one in combinations]
     runner.check(points)
     specs = [spec for point in points if point.job.drops > 1 for spec in point.job.scenario.fault]
-    repeated = dict.fromkeys(filter(repeats_its_draws, specs))
-    for spec in repeated:
-        console.say(
-            f"Warning: the fault {spec} draws the same losses and delays in every drop, so the confidence "
-            "interval leaves its randomness out. Give it independent=true."
-        )
     timed = points[0].job.backend.own_processes
     outputs = OUTPUTS + TIMING_OUTPUTS if timed else OUTPUTS
     with StudyFolder(out, seed, outputs, force) as folder:
@@ -122,7 +116,7 @@ def run_sweep(combinations: Sequence[Combination], out: Path | None, force: bool
             for combination, point, result in zip(combinations, points, results, strict=True)
         ]
         caveat = inequality([one.bill for one in measured])
-        if repeated:
+        if any(map(repeats_its_draws, specs)):
             caveat = f"{_ONE_PATTERN} {caveat}".rstrip()
         _write(folder, measured, caveat, timed)
     lines = [_line(one) for one in measured]
