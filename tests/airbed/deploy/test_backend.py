@@ -161,16 +161,16 @@ def test_only_the_air_mounts_the_set_ups_that_the_api_was_given(tmp_path):
 
 
 @pytest.mark.system
-def test_an_unplanned_kill_degrades_the_run(api, tmp_path):
+def test_an_unplanned_kill_fails_the_run(api, tmp_path):
     folder = tmp_path / "run"
     slow = "--fault=pause:ue-0@2,ms=4000"  # time enough for the kill
     with background(*RUN, *flags(**TINY), slow, cwd=tmp_path) as run:
         wait_for(lambda: events(folder, "ready"))
         api.kill(evidence(folder)["containers"]["bs-1"]["id"])
-        finish(run)
-    assert summary(folder)["status"] == "degraded"
+        assert "The run has lost bs-1" in finish(run, 1)
+    assert summary(folder)["status"] == "failed"
     assert [event["node"] for event in events(folder, "lost")] == ["bs-1"]
-    assert passed_in_containers(folder)
+    assert not (folder / "results.npz").exists()
 
 
 @pytest.mark.system

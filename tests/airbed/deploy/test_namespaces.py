@@ -186,9 +186,9 @@ def test_a_dead_worker_takes_its_nodes_and_a_dead_command_takes_all(hosts):
     wait_for((folder / "logs/bs-1.log").exists)
     doomed = psutil.Process(rig.workers[near].pid).children(recursive=True)
     rig.kill(near)
-    assert f"bs-1 was on the worker {near}, which has died" in finish(run)
+    assert f"bs-1 was on the worker {near}, which has died" in finish(run, 1)
     assert len(doomed) == 4 and not still_running(doomed)
-    assert summary(folder)["status"] == "degraded" and np.isfinite(rates(folder)).all()
+    assert summary(folder)["status"] == "failed" and not (folder / "results.npz").exists()
     theirs = {node for node, worker in summary(folder)["placement"].items() if worker == near}
     assert {event["node"] for event in events(folder, "lost")} == theirs == {"bs-1", "ue-0"}
     log = (folder / "logs/bs-1.log").read_text()

@@ -162,32 +162,27 @@ def test_a_scheduler_file_is_waited_for_and_workers_are_counted(rig, tmp_path):
         run_into(tmp_path / "other", sets, backend="dask", scheduler=str(tmp_path / "never.json"))
 
 
-def test_drops_after_a_workers_walltime_are_marked_and_run_again(rig, tmp_path):
+def test_drops_after_a_workers_walltime_are_left_for_a_resumed_run(rig, tmp_path):
     _, second = rig.add_workers(LOOPBACK, LOOPBACK)
     size = {"bs": 4, "ues": 4, "iterations": 20, "drops": 20}
     options = *(f"--{name}={value}" for name, value in size.items()), "--batch=1", "--record", "--save-state"
     with background("run", *SMALL, *options, *rig.options, "--out=.", cwd=tmp_path) as run:
         wait_for(lambda: events(tmp_path, "batch"))
         rig.workers[second].terminate()
-        assert "airbed run --resume . --redo-lost" in finish(run)
+        assert "Complete the run with: airbed run --resume ." in finish(run, 1)
     calm = rates_of(**size)
-    spoiled = summary(tmp_path)
-    differing = abs(rates(tmp_path) - calm).max(axis=(1, 2)) > 1e-9
-    assert spoiled["lost_drops"] == differing.nonzero()[0].tolist() and 0 < differing.sum() < 20
-    assert "lost nodes with no fault planned" in spoiled["warnings"][0]
+    (lost,) = summary(tmp_path)["lost_drops"]
+    same(rates(tmp_path), calm[:lost])
     assert audit_run(tmp_path).passed
 
-    assert "Add --redo-lost" in airbed("run", "--resume=.", cwd=tmp_path, status=2).stderr
     airbed("run", "--resume=.", "--redo-lost", "--scheduler=tcp://127.0.0.1:1", cwd=tmp_path, status=1)
-    assert summary(tmp_path) == spoiled  # what could not start has lost nothing
+    same(rates(tmp_path), calm[:lost])  # what could not start has lost nothing
     airbed("run", "--resume=.", "--redo-lost", "--backend=memory", cwd=tmp_path)
     same(rates(tmp_path), calm)
     assert (summary(tmp_path)["status"], summary(tmp_path)["lost_drops"]) == ("ok", [])
     assert not (tmp_path / "audit.json").exists() and not (tmp_path / "parts").exists()
     assert audit_run(tmp_path).passed
-    assert (
-        "no drop marked as lost" in airbed("run", "--resume=.", "--redo-lost", cwd=tmp_path, status=2).stderr
-    )
+    assert "nothing to resume" in airbed("run", "--resume=.", "--redo-lost", cwd=tmp_path, status=2).stderr
 
 
 def test_a_sweep_on_its_own_cluster_starts_it_once(tmp_path):

@@ -27,11 +27,14 @@ UES = ("ue-0", "ue-1", "ue-2")
         ("pause:ue-*@3", Outage(FaultKind.PAUSE, UES, 3, 3)),
         ("pause:ue-0@3,ms=20", Freeze(("ue-0",), 3, 20)),
         ("partition:ue-0-2@45-", Outage(FaultKind.PARTITION, UES, 45, 50)),
-        ("drop:ue-*@5-30,p=0.2,phase=ul2", LinkFault(FaultKind.DROP, UES, 5, 30, "ul2", p=0.2)),
+        (
+            "drop:ue-*@5-30,p=0.2,phase=ul2",
+            LinkFault(FaultKind.DROP, UES, 5, 30, "ul2", p=0.2, independent=True),
+        ),
         ("drop:ue-1@*, direction=rx", LinkFault(FaultKind.DROP, ("ue-1",), 0, 50, direction="rx")),
         (
             "delay:bs-3@10-20,ms=250,jitter=9",
-            LinkFault(FaultKind.DELAY, ("bs-3",), 10, 20, ms=250, jitter_ms=9),
+            LinkFault(FaultKind.DELAY, ("bs-3",), 10, 20, ms=250, jitter_ms=9, independent=True),
         ),
         (
             "delay:bs-3@10,iterations=2",

@@ -10,9 +10,12 @@ import pytest
 from airbed.audit import audit_run
 from airbed.results.folder import RunFolder
 from airbed.running.batches import execute
-from airlink.events import PhaseClosed, Ready
+from airlink.errors import RunFailed
+from airlink.events import IncidentCount, PhaseClosed, Ready
+from airlink.incidents import Cause, IncidentKind
 from airlink.wire.codec import decode
 from airlink.wire.recording import read_entries
+from orchestrator.faults.effects import why_not_kept
 from tests.soak import trial
 from tests.support import SMALL, airbed, events, into, job, rates, rates_of, run_into, same, simulate, summary
 
@@ -57,11 +60,11 @@ def test_the_score_follows_what_was_really_sent(tmp_path):
     assert not rates_of(faults=["kill:bs-*@4"], scheme="centralized")[:, 4:].any()
 
 
-def test_losses_come_with_their_probability_and_are_the_same_in_every_drop():
+def test_losses_come_with_their_probability_and_follow_the_seed():
     size = {"faults": ["drop:ue-*@*,p=0.2,phase=ul2"], "iterations": 200, "bs": 1}
     missed = simulate(**size).incidents
     assert sum(one.count for one in missed) == pytest.approx(0.2 * 600, abs=30)
-    assert missed == simulate(**size, drops=3).incidents != simulate(**size, seed=8).incidents
+    assert missed != simulate(**size, seed=8).incidents
 
 
 def test_a_lost_backhaul_message_is_a_miss():
@@ -125,9 +128,9 @@ def test_each_kind_gives_the_same_numbers_on_processes_and_ends_degraded(tmp_pat
     assert listed == sum(event["count"] for event in events(tmp_path, "miss")) > 0
 
 
-def watched(folder, faults, at_phase, sets=None):
+def watched(folder, faults, at_phase, sets=None, **flags):
     """A run on processes that calls `at_phase(iteration, phase, pids)` as each phase is reported."""
-    ready = job(sets, faults, backend="processes", record=True)
+    ready = job(sets, faults, backend="processes", record=True, **flags)
     pids = {}
 
     def watch(event):
@@ -156,19 +159,47 @@ def test_the_signals_and_the_cut_are_real(tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
 @pytest.mark.system
-def test_an_unplanned_death_is_found_once_and_handled_like_a_planned_one(tmp_path, number):
+def test_an_unplanned_death_fails_the_run_and_its_drops_are_run_again(tmp_path, number):
+    batches = []
+
     def strike(iteration, phase, pids):
         if (iteration, phase) == (3, "ul2"):
-            os.kill(pids["bs-1"], number)
+            batches.append(phase)
+            if len(batches) == 2:
+                os.kill(pids["bs-1"], number)
 
-    ended = watched(tmp_path, [], strike, {"run.timeout_s": 3})
-    assert ended["status"] == "degraded"
+    with pytest.raises(RunFailed, match=r"lost bs-1, and no fault planned that\. The rates of drops 2-3"):
+        watched(tmp_path, [], strike, {"run.timeout_s": 3}, drops=5, batch=2, save_state=True)
     ((node, at),) = [(event["node"], event["iteration"]) for event in events(tmp_path, "lost")]
     assert node == "bs-1" and 4 <= at <= 6  # the air is up to two iterations ahead of this observer
     later = {event["why"] for event in events(tmp_path, "miss") if event["iteration"] > at}
     assert later == {"lost"}  # not awaited
-    same(rates(tmp_path), rates_of(faults=[f"kill:bs-1@{at}"]))
+    assert (summary(tmp_path)["status"], summary(tmp_path)["lost_drops"]) == ("failed", [2, 3])
+    same(rates(tmp_path), rates_of(drops=2))
     assert audit_run(tmp_path).passed
+
+    airbed("run", "--resume=.", "--backend=memory", "--batch=3", "--audit", cwd=tmp_path)
+    assert (summary(tmp_path)["status"], summary(tmp_path)["lost_drops"]) == ("ok", [])
+    same(rates(tmp_path), rates_of(drops=5))
+
+
+def test_a_long_pause_excuses_a_silence_and_no_death():
+    plan = job(faults=["pause:bs-1@2,ms=40000"]).plan
+    part = simulate(iterations=1)
+    part.incidents = [IncidentCount(IncidentKind.LOST, "bs-1", "no answer in 30 s", "dl", 1, [2])]
+    assert why_not_kept(plan, part, {}) is None
+    assert "bs-1 has crashed." in why_not_kept(plan, part, {"bs-1": "bs-1 has crashed."})
+    assert "raise run.timeout_s" in why_not_kept(job().plan, part, {})
+
+
+@pytest.mark.parametrize(
+    ("why", "kept"), [(Cause.TRANSMISSION_LATE, True), (Cause.TRANSMISSION_REFUSED, False)]
+)
+def test_a_missed_deadline_was_asked_for_and_a_refused_transmission_was_not(why, kept):
+    part = simulate(iterations=1)
+    part.incidents = [IncidentCount(IncidentKind.MISS, "bs-1", why, "dl", 1, [1])]
+    plan = job({"run.realtime": True}, backend="processes").plan
+    assert (why_not_kept(plan, part, {}) is None) is kept
 
 
 @pytest.mark.system

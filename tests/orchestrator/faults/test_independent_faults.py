@@ -1,4 +1,4 @@
-"""With independent=true, each drop has its own losses and jitter."""
+"""Under a random fault, each drop has its own losses and jitter."""
 
 import numpy as np
 import pytest
@@ -13,11 +13,12 @@ from airlink.errors import BadInput, RunFailed
 from airlink.events import NodeIncident
 from airlink.incidents import Cause
 from airlink.wire.messages import Slot
+from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.link_faults import RX, TX, Effect, LinkFaults
 from nodes.loading.catalogue import BUILT_IN
 from tests.support import ROOT, events, job, rates, run_into, same, simulate
 
-LOSSY = "drop:ue-*@*,p=0.3,phase=ul1,independent=true"
+LOSSY = "drop:ue-*@*,p=0.3,phase=ul1"
 
 
 def effects(spec):
@@ -25,14 +26,14 @@ def effects(spec):
     return [faults.effect("ue-1", Slot(drop, 3, "ul1"), TX) for drop in range(2000)]
 
 
-def test_losses_are_drawn_for_each_drop_only_when_asked():
+def test_losses_are_drawn_for_each_drop_unless_one_pattern_is_asked_for():
     lost = np.array([effect.lost[0] for effect in effects(LOSSY)])
     assert (lost.mean(), (lost[1:] & lost[:-1]).mean()) == pytest.approx((0.3, 0.09), abs=0.03)
-    assert len(set(effects(LOSSY.replace("true", "false")))) == 1
+    assert len(set(effects(f"{LOSSY},independent=false"))) == 1
 
 
 def test_jitter_is_drawn_for_each_drop():
-    held = np.array([effect.hold_s for effect in effects("delay:ue-1@3,ms=50,jitter_ms=30,independent=true")])
+    held = np.array([effect.hold_s for effect in effects("delay:ue-1@3,ms=50,jitter_ms=30")])
     assert (held.mean(), held.std()) == pytest.approx((0.05, 0.03 / np.sqrt(3)), abs=0.0015)
 
 
@@ -50,7 +51,7 @@ DATA = {"score.uplink": True, "data.symbols": 16, "training.power_limit": "enfor
 REUSE = {"training.pilots": "reuse", "training.pilot_length": 2, "network.ue_antennas": 1}
 SHARING = [
     ("ota", DATA | {"training.power_scaling": "strict", "radio.evm_db": -25}, []),
-    ("ota", {"network.ue_streams": 2}, ["delay:bs-0,ue-1@2-,stale=1", "drop:ue-0@*,p=0.5"]),
+    ("ota", {"network.ue_streams": 2}, ["delay:bs-0,ue-1@2-,stale=1", "drop:ue-0@*,p=0.5,independent=false"]),
     ("ota-residual", DATA | {"training.beta_step_db": 1}, ["restart:bs-1,ue-2@2,after=1"]),
     ("ota-residual", {"training.options.fairness": 1.0, "channel.speed_kmh": 30}, []),
     ("ota-residual", REUSE, []),
@@ -105,6 +106,35 @@ def test_a_drop_that_lost_nothing_is_not_degraded():
 )
 def test_a_run_that_a_mask_cannot_describe_takes_one_drop_at_a_time(scheme, fault, flags):
     assert job(faults=[fault], scheme=scheme, drops=4, batch=4, **flags).batch == 1
+
+
+@pytest.mark.parametrize(
+    "fault", ["drop:ue-0@1", "drop:ue-0@1,p=0", "delay:bs-0@1-,stale=1", "delay:bs-0@1,ms=250"]
+)
+def test_a_certain_fault_keeps_its_batches(fault):
+    assert job(faults=[fault], scheme="backhaul", drops=4, batch=4).batch == 4
+
+
+@pytest.mark.parametrize(("scheme", "sets"), [("ota", {}), ("team-mmse", {"channel.realisations": 6})])
+def test_counts_of_misses_do_not_depend_on_the_batch(tmp_path, scheme, sets):
+    faults = ["kill:bs-1@0", "drop:ue-*@1-,p=0.3", "drop:bs-0@*,p=0.5,independent=false"]
+    alone, shared = (
+        run_into(tmp_path / str(batch), sets, faults, scheme=scheme, drops=6, iterations=3, batch=batch)
+        for batch in (1, 4)
+    )
+    assert shared["batch"] == 4
+    assert shared["incidents"] == alone["incidents"]
+    killed = {one["phase"]: one["count"] for one in shared["incidents"] if one["why"] == "killed"}
+    assert killed.pop("dl") == 6 * 4
+    assert set(killed.values()) == ({6} if scheme == "team-mmse" else set())  # once for each drop of the plan
+
+
+def test_a_refused_reply_counts_for_each_of_its_drops_and_garbage_once():
+    log = IncidentLog()
+    log.refuse_transmission("bs-0", "wrong shape")
+    log.refuse("bs-0", "malformed")
+    counts = {one.why: one.count for one in log.drain(5)}
+    assert counts == {"wrong shape": 5, "transmission refused": 5, "malformed": 1}
 
 
 def test_a_shared_batch_passes_the_audit(tmp_path):
