@@ -31,7 +31,7 @@ def faults(released):
         sizes = "--scheme=ota-residual", "--drops=100", "--iterations=20", "--backend=memory"
         return airbed(*sizes, f"--fault=drop:ue-*@1-,p=0.1{options}")[0]
 
-    compare("Independent losses", "s", 9, lambda: seconds(",independent=true"), lambda: seconds(""))
+    compare("Independent losses", "s", 9, lambda: seconds(""), lambda: seconds(",independent=false"))
 
 
 def audit(released):

@@ -73,7 +73,7 @@ class RunOptions(ScenarioOptions):
     force: Force = False
     resume: Annotated[Path | None, Option(metavar="RUN", help="Complete an interrupted run.")] = None
     redo_lost: Annotated[
-        bool, Option("--redo-lost", help="With --resume, run again the drops that lost nodes unplanned.")
+        bool, Option("--redo-lost", help="Run again the drops that lost nodes, as --resume always does.")
     ] = False
 
 

@@ -47,7 +47,6 @@ class Request:
 
     out: Path | None = None
     resume: Path | None = None
-    redo_lost: bool = False  # of the run to resume, run again the drops that lost nodes
     force: bool = False  # the run may replace files that no run has made
     audit: bool = False
     fair: bool = False  # run under the fair settings, and ask for the verdicts `passed` and `fair`

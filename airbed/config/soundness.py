@@ -12,6 +12,7 @@ from airbed.config.scenario import Scenario
 from airlink.channel_file import Survey
 from airlink.errors import BadInput
 from channel_server.physics.prefix import CLOCK_DEVIATIONS
+from orchestrator.faults.specs import refuse_repeats
 from orchestrator.plan import Plan
 
 _MOST_DOPPLER = 0.05  # of the spacing. Motion then leaks 0.4% of a subcarrier's power into the others.
@@ -21,6 +22,7 @@ _BELOW_NOISE = 0.1  # interference that is this much weaker than the noise moves
 
 def refuse_unsound(scenario: Scenario, plan: Plan, facts: Facts) -> None:
     """Raises BadInput if the resolved scenario would give a wrong number."""
+    refuse_repeats((spec, plan.faults.faults[spec]) for spec in scenario.fault)
     refuse_misread(scenario, facts.input_file, plan.setup)
     if plan.setup.subcarriers > 1:
         _refuse_imperfect_csi(scenario, plan)

@@ -147,7 +147,7 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
             "β is fixed beforehand",
             "training.beta_step_db",
         ),
-        (plan.one_shot, f"{scheme.name} does not iterate", "training.tolerance radio.drift_deg"),
+        (plan.one_shot, f"{scheme.name} does not iterate", "training.tolerance"),
         (
             plan.designs_once and plan.source.trusted,
             f"{scheme.name} does not iterate",

@@ -99,7 +99,7 @@ def _section(run: ReportedRun) -> dict[str, Any]:
     if run.setups > 1 and (specs := " and ".join(filter(repeats_its_draws, run.scenario.fault))):
         alerts.append(
             f"Every drop has the same losses and delays from {specs}, so the confidence interval "
-            "leaves their randomness out. Add independent=true to draw them afresh."
+            "is for that one pattern. Without independent=false, each drop has its own."
         )
     gaps = []
     if summary.positions is None:

@@ -43,7 +43,7 @@ def repeats_its_draws(spec: str) -> bool:
     """Whether a valid fault is random, yet the same in every drop, so that no interval covers its chance."""
     when = spec.replace(" ", "").lower().partition("@")[2]
     options = dict(pair.split("=") for pair in when.split(",")[1:])
-    if options.get("independent") == "true":
+    if options.get("independent") != "false":
         return False
     p = float(options.get("p", 1))
     jitter_ms = float(options.get("jitter_ms", options.get("jitter", 0)))

@@ -1,6 +1,5 @@
 """What a run says while it goes, and its closing table."""
 
-import shlex
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -103,9 +102,6 @@ def _closing_rows(job: Job, summary: Summary, folder: Path) -> Iterator[tuple[st
     about = summary.scheme_summary
     yield "Scheme", f"{summary.scheme} ({about})" if about else summary.scheme
     yield "Status", summary.status
-    if summary.lost_drops:
-        again = f"airbed run --resume {shlex.quote(str(folder))} --redo-lost"
-        yield "Drops that lost nodes", f"{spans(summary.lost_drops)}. Run them again with: {again}"
     for metric in METRICS:
         value = summary.metrics.get(metric.name)
         if metric.label and value is not None and (value or metric.role != BS):

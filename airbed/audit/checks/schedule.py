@@ -39,7 +39,8 @@ class ScheduleCheck:
     def _close(self, closed: Round, drops: int) -> None:
         sender = closed.request.sender
         heard = closed.report.heard_in_drops
-        self._accepted += int(heard.sum()) * drops // len(heard)
+        if closed.request.kind != PLANNING:  # that is for no drop, and each worker repeats it
+            self._accepted += int(heard.sum()) * drops // len(heard)
         for index in heard.max(axis=0).nonzero()[0]:
             node = CPU if sender == CPU else f"{sender}-{index}"
             if node not in closed.replies:

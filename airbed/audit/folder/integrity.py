@@ -112,7 +112,8 @@ class IntegrityCheck:
     def _summary(self, job: Job, parts: list[BatchResult], arrays: Arrays, failed: bool) -> Iterator[str]:
         evidence = self._evidence
         stored = {key: value for key, value in evidence.summary_json.items() if key not in _UNCHECKED}
-        summary = summarise(job, parts, str(evidence.summary.error) if failed else None)
+        lost = {*evidence.summary.lost_drops} - {*arrays["drop"].tolist()} if failed else ()
+        summary = summarise(job, parts, str(evidence.summary.error) if failed else None, lost)
         due = json.loads(json.dumps(summary.to_json()))
         due = {key: value for key, value in due.items() if key not in _UNCHECKED}
         begun = [json.loads(text) for files in evidence.preambles if (text := files.get("summary.json"))]

@@ -18,7 +18,7 @@ from airbed.results.summary import denials, faults_without_effect, unsettled
 from airbed.running import lifecycle
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import Task, run_task
-from airbed.studies.sweeps.points import HAD_EFFECT, Point, StudyFolder, Timing, by_the_clock, kept_of
+from airbed.studies.sweeps.points import HAD_EFFECT, Point, StudyFolder, Timing, kept_of
 from airlink.errors import RunFailed
 from channel_server.physics.noise import NOISE_CACHE, noise_cache_key
 from orchestrator.launchers.base import Placing
@@ -218,9 +218,6 @@ def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool, placed
     try:
         finished = lifecycle.run_job(job)
         summary = finished.summary
-        calm = not (plan.faults.faults or by_the_clock(plan))
-        if summary.lost_drops or (calm and summary.status == "degraded"):
-            raise RunFailed("A node went missing though no fault planned that, so the result is not kept.")
         _warn(point, (*finished.folder.job.warnings[len(job.warnings) :], *denials(summary.incidents)))
         parts = sorted(finished.folder.parts, key=lambda part: part.first)
         if timed:

@@ -120,11 +120,10 @@ def test_intervals_count_setups_and_the_map_shows_the_area(tmp_path):
 
 def test_the_page_says_what_sets_a_run_apart(tmp_path):
     sets = {"network.ue_streams": [2, 1, 2], "radio.evm_db": -30, "data.symbols": 20}
-    run_into(
-        tmp_path, sets | {"training.power_limit": "enforce"}, ["drop:ue-*@1-,p=0.3"], drops=2, iterations=2
-    )
+    faults = ["drop:ue-*@1-,p=0.3,independent=false"]
+    run_into(tmp_path, sets | {"training.power_limit": "enforce"}, faults, drops=2, iterations=2)
     text = text_of(tmp_path)
-    for words in ("have 5 streams", "evm_db = -30", "all its streams", "Add independent=true"):
+    for words in ("have 5 streams", "evm_db = -30", "all its streams", "that one pattern"):
         assert words in text
     assert re.search(r"Over the UE limit [1-9][\d.]+% scaled down", text)
     assert "Traces" not in text

@@ -20,14 +20,14 @@ def test_an_interval_over_setups_covers_the_mean_where_one_over_drops_does_not()
 @pytest.mark.parametrize(
     ("spec", "repeats"),
     [
-        ("drop:ue-0,ue-1@1-,p=0.1", True),
+        ("drop:ue-0,ue-1@1-,p=0.1", False),
         (" Drop: ue-* @ *, p = .5, independent=False", True),
         ("drop:ue-*@*,p=0.1,independent=True", False),
         ("drop:ue-*@*", False),
         ("drop:ue-*@*,p=0", False),
-        ("delay:bs-0@1,ms=150,jitter=100", True),
+        ("delay:bs-0@1,ms=150,jitter=100,independent=false", True),
         ("delay:bs-0@1,ms=150,jitter_ms=100,independent=true", False),
-        ("delay:bs-0@1,stale=1,p=0.5", True),
+        ("delay:bs-0@1,stale=1,p=0.5,independent=false", True),
         ("delay:bs-0@1,ms=250", False),
         ("pause:bs-0@1,after=2", False),
     ],

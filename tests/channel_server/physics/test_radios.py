@@ -115,10 +115,6 @@ def test_each_error_reaches_the_training(sets):
     assert abs(rates_of(sets, iterations=2) - rates_of(iterations=2)).max() > 1e-3
 
 
-def test_drift_never_reaches_a_scheme_that_is_scored_once():
-    same(rates_of({"radio.drift_deg": 30}, scheme="centralized"), rates_of(scheme="centralized"))
-
-
 def test_a_drops_radios_do_not_depend_on_its_batch():
     plan = job(ALL, iterations=3).plan
     with Memory(plan) as launcher:

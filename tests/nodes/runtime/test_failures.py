@@ -102,9 +102,9 @@ def test_a_node_that_dies_as_it_restarts_is_named_and_does_not_keep_the_others_a
             open(mark, 'w').close()
         """
     faults = ["restart:bs-0..1@2,after=1"]
-    run_into(
-        tmp_path / "run", {"run.wall": False}, faults, scheme=write(body), backend="processes", workers=None
-    )
+    flags = {"scheme": write(body), "backend": "processes", "workers": None}
+    with pytest.raises(RunFailed, match="lost bs-0, and no fault planned that"):
+        run_into(tmp_path / "run", {"run.wall": False}, faults, **flags)
     lost = events(tmp_path / "run", "lost")
     assert {one["node"] for one in lost} == {"bs-0"}
     assert any("exited with status 3" in one.get("cause", "") for one in lost)

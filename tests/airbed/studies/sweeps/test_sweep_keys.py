@@ -162,7 +162,7 @@ def test_one_setup_has_no_interval(charts):
     assert read()[0]["ci95_low"] == "" and math.isnan(chart.panels[0].series[0].y[-1].low)
 
 
-@pytest.mark.parametrize(("options", "warned"), [("p=0.5", True), ("p=0.5,independent=true", False)])
-def test_a_sweep_warns_if_every_drop_loses_the_same_messages(charts, options, warned):
+@pytest.mark.parametrize(("options", "said"), [("p=0.5", False), ("p=0.5,independent=false", True)])
+def test_a_sweep_says_if_every_drop_loses_the_same_messages(charts, options, said):
     shown = sweep("--vary", f"fault=none,drop:ue-*@1-,{options}")
-    assert ("Give it independent=true" in shown) is ("leave out" in charts[RATES].note) is warned
+    assert ("one pattern" in shown) is ("one pattern" in charts[RATES].note) is said
