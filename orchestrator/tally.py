@@ -69,6 +69,8 @@ class Tally:
                 **{f"{role}_power_peak_w": np.zeros(shape) for role, shape in shapes.items()},
             },
         )
+        if Retired.UNMEASURED_EXCESS not in setup.retired:
+            self.part.arrays |= {f"{role}_scaled_down_db": np.zeros(D) for role in shapes}
 
     def add(self, phase: Phase, closed: PhaseReport, ms: float) -> None:
         self._note_incidents(closed)
@@ -113,6 +115,9 @@ class Tally:
             np.maximum(arrays[f"{role}_power_peak_w"], power, out=arrays[f"{role}_power_peak_w"])
             self._sums[role] += power
             self._counts[role] += sent
+        if closed.scaled_db is not None:
+            most = arrays[f"{phase.sender}_scaled_down_db"]
+            np.maximum(most, closed.scaled_db * training, out=most)
         if closed.uplink_power is not None:
             self._add_uplink_power(closed.uplink_power, closed.uplink_scaled)
         if closed.settled is not None:

@@ -37,7 +37,9 @@ def plan_of(
     faults = fault_plan(scenario, scheme, setup)
     air = replace(_air(scenario, scheme, backend, facts, setup), faults=faults.links, seed_drawn=seed_drawn)
     model = air.model
-    gain = facts.input_file.mean_gain if facts.input_file else geometry.median_gain(model) if model else 0.0
+    gain = (
+        facts.input_file.typical_gain if facts.input_file else geometry.median_gain(model) if model else 0.0
+    )
     scaling = _scaling(scenario, scheme, setup, gain * 10 ** (air.gain_db / 10))
     return _from_keys(
         Plan,

@@ -6,6 +6,7 @@ A stored run keeps its numbers, so the audit does not ask these of it.
 import math
 
 from airbed.config import timing
+from airbed.config.defaults import on_average
 from airbed.config.doubts import refuse_misread
 from airbed.config.facts import Facts
 from airbed.config.scenario import Scenario
@@ -24,6 +25,12 @@ def refuse_unsound(scenario: Scenario, plan: Plan, facts: Facts) -> None:
     """Raises BadInput if the resolved scenario would give a wrong number."""
     refuse_repeats((spec, plan.faults.faults[spec]) for spec in scenario.fault)
     refuse_misread(scenario, facts.input_file, plan.setup)
+    if on_average(plan.setup.options) and plan.air_settings.enforce_power:
+        raise BadInput(
+            'training.options.normalise = "average" keeps the BSs\' power limit only on average, and to '
+            'enforce it in every drop would change the rates. Set it to "drop", or leave out --fair and '
+            'training.power_limit = "enforce".'
+        )
     if plan.setup.subcarriers > 1:
         _refuse_imperfect_csi(scenario, plan)
         _refuse_untimed_setups(scenario, plan)

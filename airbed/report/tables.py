@@ -10,7 +10,7 @@ from typing import NamedTuple
 from airbed.config.scenario_io import tables_of
 from airbed.report.chart import cut, percent
 from airbed.report.run import ReportedRun
-from airbed.results.metrics import DATA_COLUMNS, METRICS, SUM_RATE, Metric, data_tables
+from airbed.results.metrics import DATA_COLUMNS, METRICS, SUM_RATE, Metric, data_tables, scaling_in_words
 from airlink.events import IncidentCount, PhaseClosed
 from airlink.incidents import IncidentKind
 from airlink.names import listing, node_order, spans
@@ -44,7 +44,7 @@ def _headline(run: ReportedRun, metric: Metric) -> tuple[str, str]:
     if (value := run.metrics.get(metric.name)) is None:
         return _UNKNOWN, ""
     if metric.role:
-        return percent(value), "scaled down to it" if value and run.enforced else ""
+        return percent(value), scaling_in_words(run.metrics, metric.role) if value and run.enforced else ""
     if metric.score and (total := run.drops.interval(metric.score)) and not math.isnan(total.high):
         by_drop = "drop" in metric.score.gathering.axes
         count = run.setups if by_drop else len(run.arrays[metric.score.name])

@@ -162,6 +162,11 @@ def _over_limit(role: str) -> Metric:
     return Metric(f"{role}_over_limit", label, lambda d: d.share_over_limit(role), "", ".1%", role=role)
 
 
+def _scaled_down(role: str) -> Metric:
+    name = f"{role}_scaled_down_db"
+    return Metric(name, "", lambda drops: drops.arrays[name].max() if name in drops.arrays else None, "dB")
+
+
 SUM_RATE = _total(RATES)
 AT_THE_START = Metric("sum_rate_start", "At the start", lambda drops: drops.sum_rates[:, 0])
 WEAKEST_UE = Metric("weakest_ue_rate", "Weakest UE", lambda drops: drops.weakest_ue(RATES))
@@ -174,6 +179,8 @@ METRICS = (
     Metric("uplink_weakest_ue_rate", "Weakest UE, uplink", lambda drops: drops.weakest_ue(UPLINK_RATES)),
     _over_limit(UE),
     _over_limit(BS),
+    _scaled_down(UE),
+    _scaled_down(BS),
     Metric("uplink_over_limit", "", Drops.x_over_limit),
     Metric("iterations_run", "", lambda drops: drops.arrays["last_iteration"], column="iterations"),
 )
@@ -183,6 +190,12 @@ def broken_limits(metrics: Mapping[str, float], scenario: Scenario) -> list[str]
     """The roles whose excess over their power limit the air let through."""
     enforced = scenario.training.power_limit == "enforce"
     return [role for role in (BS, UE) if metrics.get(f"{role}_over_limit") and not enforced]
+
+
+def scaling_in_words(metrics: Mapping[str, float], role: str) -> str:
+    """What the air did to this role's excess, where it enforces the limits."""
+    most_db = metrics.get(f"{role}_scaled_down_db")
+    return "scaled down to it" + (f" by up to {most_db:.3g} dB" if most_db else "")
 
 
 def limits_in_words(roles: Collection[str]) -> str:

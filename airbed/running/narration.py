@@ -12,7 +12,15 @@ from airbed.config.job import Job
 from airbed.config.surveys import overview
 from airbed.display import console
 from airbed.display.claims import wall_in_words
-from airbed.results.metrics import AT_THE_START, DATA_COLUMNS, METRICS, SUM_RATE, Metric, data_tables
+from airbed.results.metrics import (
+    AT_THE_START,
+    DATA_COLUMNS,
+    METRICS,
+    SUM_RATE,
+    Metric,
+    data_tables,
+    scaling_in_words,
+)
 from airbed.results.reading import Summary
 from airlink import events
 from airlink.incidents import IncidentKind
@@ -138,7 +146,7 @@ def _metric_row(metric: Metric, job: Job, values: dict[str, float]) -> tuple[str
     else:
         text += " of downlink transmissions"
     if value and job.plan.air_settings.enforce_power:
-        text += ", scaled down to it"
+        text += f", {scaling_in_words(values, metric.role)}"
     return f"Over the {metric.role.upper()} power limit", text
 
 

@@ -139,6 +139,7 @@ class _Report(Record):
     scaled: Flags | None = None  # [drop, sender]: whose block or W the air scaled down to the limit
     uplink_power: Real | None = None  # [drop, ue] in W: of each x, as scored
     uplink_scaled: Flags | None = None  # [drop, ue]: whose x the air scaled down to the limit
+    scaled_db: Real | None = None  # [drop]: the most by which it scaled any of those, if it did
     # These two come only where the drops differ. `heard` is then for any drop, and `air_bytes` for them all.
     heard_by_drop: Flags | None = None  # [drop, sender]
     air_bytes_by_drop: Real | None = None  # [drop]

@@ -9,6 +9,7 @@ from airlink.arrays import Complex, Flags, Real, herm
 from airlink.entropy import derive
 from airlink.host.files import atomic
 from airlink.names import BS, CPU, UE, along
+from airlink.retired import Retired
 from airlink.scores import RATES, SCORES, UPLINK_RATES, Design
 from airlink.settings import LARGEST_ENERGY, AirSettings
 from airlink.subcarriers import precode
@@ -251,7 +252,7 @@ class Batch:
             share = allowed_share(power, self._setup.ue_power)
             closed.uplink_scaled = share < 1
             closed.uplink_power = power * share
-            self.medium.scale(UE, x, share)
+            self._scale_down(closed, UE, x, share)
 
     def _enforce(
         self, phase: Open, closed: PhaseReport, X: Complex, power: Real, W: Complex | None, shown: Real
@@ -268,8 +269,16 @@ class Batch:
                 share = np.minimum(share, data_share(power * closed.heard_in_drops, share_of_W, limit))
             closed.scaled |= share_of_W < 1
             closed.power = np.maximum(power * share, shown * share_of_W)
-            self.medium.scale(role, W, share_of_W)
-        self.medium.scale(role, X, share)
+            self._scale_down(closed, role, W, share_of_W)
+        self._scale_down(closed, role, X, share)
+
+    def _scale_down(self, closed: PhaseReport, role: str, stacked: Complex, share: Real) -> None:
+        if share.min() == 1:
+            return
+        self.medium.scale(role, stacked, share)
+        if Retired.UNMEASURED_EXCESS not in self._setup.retired:
+            cut_db = -10 * np.log10(share.min(axis=1))
+            closed.scaled_db = cut_db if closed.scaled_db is None else np.maximum(closed.scaled_db, cut_db)
 
     def _radiate(self, phase: Open, closed: PhaseReport, X: Complex) -> float:
         if self.medium.radios:

@@ -43,6 +43,7 @@ HAD_EFFECT = "felt"  # [drop, fault] in a point's file: 1 where the fault caused
 ALWAYS_KEPT = {
     *("sum_rates", "ue_rates", "last_iteration", "backhaul_bytes", "planning_bytes", "degraded", HAD_EFFECT),
     *("uplink_over_limit", "ue_transmissions", "ue_over_limit", "bs_transmissions", "bs_over_limit"),
+    *("ue_scaled_down_db", "bs_scaled_down_db"),
 }
 _INDEX = "study.json"
 
