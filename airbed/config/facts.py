@@ -57,6 +57,8 @@ def find_scheme(scenario: Scenario) -> FoundScheme:
     taken = {*catalogue.BUILT_IN, *(style.label for style in palette.BUILT_IN.values())}
     if _letters(declared.name) in map(_letters, taken) and not catalogue.is_built_in(source, declared.name):
         declared = replace(declared, name=palette.edited(declared.name), summary="")
+    if module := next(imports.shadowed(Path(source.path), source.imported), ""):
+        declared = replace(declared, slip=module)
     warnings = imports.left_behind(Path(source.path), source.text, source.imported)
     return FoundScheme(source, declared, path_modules.digests(source), tuple(warnings))
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from airlink.arrays import Complex, Real
 from airlink.errors import suggest
-from airlink.names import BS, UE
+from airlink.names import BS, CPU, UE
 from airlink.wire.messages import BACKHAUL, DOWNLINK, UPLINK
 
 # What a node sends, by receiver: an array [D, …], or a table of them by name.
@@ -71,16 +71,11 @@ UL2 = uplink("ul2")
 DL = Phase("dl", DOWNLINK, BS)
 
 
-class PlannedMessages(Messages):
-    """What planning has brought a node. A phase may be missing, so a misspelt one must not look the same."""
-
-    def __init__(self, phases: Iterable[Phase]) -> None:
-        super().__init__()
-        self._names = [phase.name for phase in phases]
+class _ByName(dict[str, Any]):
+    """A message may be missing, so a misspelt name must not look the same."""
 
     def _known(self, name: object) -> None:
-        if name not in self._names:
-            raise LookupError(f"{name!r} is no phase of planning. {suggest(str(name), self._names)}")
+        raise NotImplementedError
 
     def __contains__(self, name: object) -> bool:
         self._known(name)
@@ -89,6 +84,26 @@ class PlannedMessages(Messages):
     def get(self, name: str, default: Any = None) -> Any:
         self._known(name)
         return super().get(name, default)
+
+
+class MessagesByPhase(_ByName):
+    """What the backhaul has brought a node. `whose` says whose phases those are, for the error."""
+
+    def __init__(self, phases: Iterable[Phase], whose: str) -> None:
+        super().__init__()
+        self._names = [phase.name for phase in phases]
+        self._whose = whose
+
+    def _known(self, name: object) -> None:
+        if name not in self._names:
+            raise LookupError(f"{name!r} is no phase of {self._whose}. {suggest(str(name), self._names)}")
+
+
+class MessagesBySender(_ByName):
+    def _known(self, name: object) -> None:
+        """A BS may ask for a neighbour that it lacks, such as bs--1."""
+        if not (name == CPU or (isinstance(name, str) and name.startswith(f"{BS}-"))):
+            raise LookupError(f'{name!r} is no sender. Those are "{CPU}", "{BS}-0", "{BS}-1" and so on.')
 
 
 @dataclass

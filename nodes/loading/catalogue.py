@@ -12,6 +12,7 @@ from functools import cache, cached_property, lru_cache
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from pathlib import Path
+from types import ModuleType
 
 from airlink.errors import BadInput, suggest
 from airlink.host.files import atomic, write_text
@@ -164,11 +165,16 @@ def _modules_beside(scheme: Path, text: str) -> tuple[tuple[str, bytes], ...]:
 
 def load(source: Source) -> Scheme:
     """Run the file, and return the Scheme that it defines. Only a node may do that to a user's file."""
-    return _load(source.code)
+    return _load(source.code)[0]
+
+
+def module_of(source: Source) -> ModuleType:
+    """The module that `load` has made of the file."""
+    return _load(source.code)[1]
 
 
 @lru_cache(maxsize=32)
-def _load(source: Source) -> Scheme:
+def _load(source: Source) -> tuple[Scheme, ModuleType]:
     try:
         module = run_scheme(source.path, source.text, dict(source.files))
     except (Exception, SystemExit) as error:
@@ -179,7 +185,7 @@ def _load(source: Source) -> Scheme:
         raise LoadFailed(f"{source.path} defines no scheme. End it with SCHEME = Scheme(name=..., bs=...).")
     _refuse_asking_if_set(source, "V", scheme.bs)
     _refuse_asking_if_set(source, "x", scheme.ue)
-    return scheme
+    return scheme, module
 
 
 def _refuse_asking_if_set(source: Source, name: str, node: type) -> None:

@@ -1,7 +1,7 @@
 """A scheme's declaration as data, for the processes that must never run its code."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -44,6 +44,9 @@ class Declaration:
     iterates: bool  # whether it has code of its own that runs in each iteration
     has_check: bool
     shares_batches: bool  # whether its nodes can take a block that only some drops of a batch have
+    # These two come from reading a user's code before a new run. The audit has no use for them.
+    slip: str = ""  # the first that its author has made, with the remedy
+    ignored_keys: tuple[str, ...] = ()
 
     @property
     def radio_phases(self) -> int:
@@ -114,16 +117,17 @@ def read(data: bytes, source: Source) -> Declaration:
         cpu = CentralUnit if body["has_cpu"] else None
         code: dict[str, Any] = {name: bool(body[name]) for name in _OF_ITS_CODE}
         plain = Declaration.of(Scheme(bs=BaseStation, cpu=cpu, options=from_plain(body["options"]), **given))
-        return replace(plain, **code)
+        ignored = tuple(key for key in ("training.step", "training.start") if key in body["ignored_keys"])
+        return replace(plain, **code, slip=str(body["slip"]), ignored_keys=ignored)
     except LoadFailed:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
         raise LoadFailed(f"The scheme {source.path} fails to load: it gave no valid declaration.") from None
 
 
-def dumps(source: Source) -> str:
+def dumps(source: Source, make: Callable[[Scheme], Declaration] = Declaration.of) -> str:
     """It runs the scheme's file, and gives the declaration or the error for `read`."""
     try:
-        return Declaration.of(catalogue.load(source)).dumps(source)
+        return make(catalogue.load(source)).dumps(source)
     except LoadFailed as error:
         return json.dumps({"error": str(error), "cause": error.cause})

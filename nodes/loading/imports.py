@@ -101,15 +101,32 @@ def _absolute(name: str, package: tuple[str, ...]) -> tuple[str, ...]:
 
 def lies_in(folder: Path, name: str) -> bool:
     """Whether an import of that name means the module in the scheme's folder, and no installed library."""
-    return bool(_candidates(folder, name)) and not _why_a_library(folder, name)
+    return bool(_candidates(folder, name)) and not (
+        _is_shadowed(folder, name) or _why_a_library(folder, name)
+    )
+
+
+def shadowed(scheme: Path, names: list[str]) -> Iterator[str]:
+    """A sentence for each module beside the scheme in whose place an installed one would be imported."""
+    for name in _tops(scheme, names):
+        beside = _candidates(scheme.parent, name)
+        if beside and beside[0].is_file() and _is_shadowed(scheme.parent, name):
+            yield (
+                f"The scheme imports {name}, and would get the installed module of that name in place of "
+                f"{beside[0]}. Rename yours."
+            )
+
+
+def _tops(scheme: Path, names: list[str]) -> list[str]:
+    """The top-level modules among these that could be meant to lie beside the scheme."""
+    tops = () if _is_for_pip(scheme.parent) else dict.fromkeys(name.partition(".")[0] for name in names)
+    return [name for name in tops if name not in RESERVED and name != scheme.stem]
 
 
 def left_behind(scheme: Path, text: str, names: list[str]) -> Iterator[str]:
     """A warning for each of these imports that does not travel, where its author may think that it does."""
     folder = scheme.parent
-    for name in dict.fromkeys(name.partition(".")[0] for name in names):
-        if name in RESERVED or name == scheme.stem or _is_for_pip(folder):
-            continue
+    for name in _tops(scheme, names):
         if beside := _candidates(folder, name):
             if (why := _why_a_library(folder, name)) and beside[0].is_file():
                 yield f"{beside[0]} {why}"
@@ -120,13 +137,17 @@ def left_behind(scheme: Path, text: str, names: list[str]) -> Iterator[str]:
             )
 
 
+def _is_shadowed(folder: Path, name: str) -> bool:
+    found = _installed(name)
+    return found is not None and (
+        _is_for_pip(folder) or not any(map(found.samefile, _candidates(folder, name)))
+    )
+
+
 def _why_a_library(folder: Path, name: str) -> str:
     """Empty if the module in the folder is the scheme's own, though PYTHONPATH may lead there too."""
-    found = _installed(name)
-    if found is None:
+    if _installed(name) is None:
         return ""
-    if _is_for_pip(folder) or not any(map(found.samefile, _candidates(folder, name))):
-        return "is not imported, as an installed module has its name. Rename it to use it."
     for path in (path for path in (folder / name).rglob("*") if path.is_file()):
         if path.suffix in (".so", ".pyd") or (path.suffix == ".py" and _OWN_FILES.search(path.read_bytes())):
             return (

@@ -7,7 +7,7 @@ import tempfile
 from contextlib import ExitStack
 from copy import deepcopy
 from dataclasses import asdict, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import msgspec
@@ -20,6 +20,10 @@ from nodes.loading import catalogue, declaration
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
 from nodes.loading.failures import describe
+from nodes.loading.ignored_keys import ignored_keys
+from nodes.loading.slips import first_slip
+from nodes.loading.slips.program import Program
+from nodes.scheme import Scheme
 from nodes.wall.libraries import Libraries
 from nodes.wall.sandbox import Sandbox
 from nodes.wall.settings import WallSettings
@@ -105,6 +109,12 @@ def _printable(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
+def _proofread(source: Source, scheme: Scheme) -> Declaration:
+    """The declaration, with what reading the scheme's code shows."""
+    program = Program(source, catalogue.module_of(source), scheme)
+    return replace(Declaration.of(scheme), slip=first_slip(program), ignored_keys=(*ignored_keys(program),))
+
+
 def _answer(source: Source, settings: str | None, wall: WallSettings | None, home: str) -> str:
     with ExitStack() as stack:
         if wall:
@@ -112,6 +122,6 @@ def _answer(source: Source, settings: str | None, wall: WallSettings | None, hom
             sandbox.raise_outer()
             sandbox.raise_inner()
         if settings is None:
-            return declaration.dumps(source)
+            return declaration.dumps(source, partial(_proofread, source))
         setup = msgspec.json.decode(settings, type=PublicSettings)
         return objection(source, replace(setup, options=from_plain(setup.options)))

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airlink.names import BS, CPU, UE, along, index_of, is_node, is_trace_name, role_of
+from airlink.retired import Retired
 from airlink.settings import PublicSettings
 from airlink.wire import parcels
 from airlink.wire.messages import NEXT, PLANNING, Order, Parcel
-from nodes.interface.phases import Messages, Phase
+from nodes.interface.phases import Messages, MessagesBySender, Phase
 from nodes.runtime.outputs import SchemeError, checked
 
 
@@ -76,12 +77,15 @@ def _exists(node: str, role: str, count: int) -> bool:
     return is_node(node) and role_of(node) == role and index_of(node) < count
 
 
-def unpack(received: Iterable[Parcel], into: Messages, drops: int | None = None) -> None:
+def unpack(
+    received: Iterable[Parcel], into: Messages, setup: PublicSettings, drops: int | None = None
+) -> None:
     """Each array is a copy. With `drops` it is a plan's, and a read-only view with a row for each drop."""
+    by_sender = dict if Retired.UNSEEN_SLIPS in setup.retired else MessagesBySender
     for parcel in received:
         array: NDArray[Any] = parcels.unwrap(parcel)
         array = array.copy() if drops is None else np.broadcast_to(array, (drops, *array.shape[1:]))
-        senders = into.setdefault(parcel.phase, {})
+        senders = into.setdefault(parcel.phase, by_sender())
         if not parcel.name:
             senders[parcel.peer] = array
         elif isinstance(message := senders.setdefault(parcel.peer, {}), dict):

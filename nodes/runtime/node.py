@@ -13,6 +13,7 @@ import numpy as np
 from airlink import data_phase
 from airlink.arrays import Complex, Flags, Real, herm
 from airlink.names import BS, UE, index_of, role_of
+from airlink.retired import Retired
 from airlink.settings import LARGEST_ENERGY
 from airlink.subcarriers import precode
 from airlink.wire.messages import (
@@ -31,12 +32,13 @@ from airlink.wire.messages import (
     Welcome,
 )
 from nodes.interface.context import Context
-from nodes.interface.phases import BadScheme, PlannedMessages
+from nodes.interface.phases import BadScheme, Messages, MessagesByPhase
 from nodes.interface.roles import NodeBase
 from nodes.interface.state import skipping_drops
 from nodes.loading.failures import cause_of, describe
 from nodes.runtime import backhaul, kept
-from nodes.runtime.outputs import SchemeError, checked
+from nodes.runtime.outputs import SchemeError, checked, error_in
+from nodes.runtime.returns import call_to_store
 from nodes.scheme import BaseStation, CentralUnit, Heard, Phase, Scheme, UserEquipment
 
 _Node = TypeVar("_Node", bound=NodeBase)
@@ -84,8 +86,9 @@ class Node:
         context.statistics = order.statistics
         context.planning = order.kind == PLANNING
         if self._scheme.planning:
-            context.plan = PlannedMessages(self._scheme.planning)
-            backhaul.unpack((one for one in order.plan if one.peer != self._name), context.plan, order.drops)
+            context.plan = MessagesByPhase(self._scheme.planning, "planning")
+            received = (one for one in order.plan if one.peer != self._name)
+            backhaul.unpack(received, context.plan, context.setup, order.drops)
         own = [one for one in order.plan if one.peer == self._name]
         return kind(context, self._scheme, self._name, drops, own)
 
@@ -104,6 +107,8 @@ class _Driver:
         self.method = ""  # of the scheme, while one runs that belongs to no phase
         self._start_uplinks = _uplinks(scheme.start)
         self._iteration_uplinks = _uplinks(scheme.iteration)
+        self._sees_slips = Retired.UNSEEN_SLIPS not in context.setup.retired
+        self._phases = (*scheme.planning, *scheme.start, *scheme.iteration)
         self._heard = Heard(-1)
         self._missed: dict[str, Flags] = {}  # by phase: the drops that its block in `_heard` lacks
         self._shown: list[Complex] = []
@@ -122,7 +127,7 @@ class _Driver:
         The arrays are copies, so that a scheme may edit them on every back end.
         """
         if self._heard.iteration != iteration:
-            self._heard = Heard(iteration, backhaul=dict(self.context.plan or {}))
+            self._heard = Heard(iteration, backhaul=self._planned())
             self._missed = {}
         heard = self._heard
         for block in order.blocks:
@@ -133,8 +138,24 @@ class _Driver:
                 if block.missed is not None:
                     self._missed[block.phase] = block.missed
         if order.parcels:
-            backhaul.unpack((one for one in order.parcels if one.iteration == iteration), heard.backhaul)
+            received = (one for one in order.parcels if one.iteration == iteration)
+            backhaul.unpack(received, heard.backhaul, self.context.setup)
         return heard
+
+    def _planned(self) -> Messages:
+        """What `heard.backhaul` begins with."""
+        messages = MessagesByPhase(self._phases, "this scheme") if self._sees_slips else {}
+        messages.update(self.context.plan or {})
+        return messages
+
+    def _call_to_store(
+        self, skipped: Flags | None, node: NodeBase, hook: Callable[..., object], *arguments: object
+    ) -> None:
+        """Call `start`, `update` or `learn`, but for the `skipped` drops."""
+        if self._sees_slips:
+            skipping_drops(skipped, node, call_to_store, node, hook, *arguments)
+        else:
+            skipping_drops(skipped, node, hook, *arguments)
 
     def _make(self, kind: type[_Node]) -> _Node:
         node = kind(self.context, self.index, self.drops)
@@ -143,9 +164,8 @@ class _Driver:
 
     def _send(self, order: Order, node: BaseStation | CentralUnit) -> Reply:
         """A backhaul phase, in planning or in the drops, once `_hear` has taken the order."""
-        scheme = self.scheme
         name = order.slot.phase
-        phase = next(one for one in (*scheme.planning, *scheme.start, *scheme.iteration) if one.name == name)
+        phase = next(one for one in self._phases if one.name == name)
         before = kept.watch(node) if order.kind == PLANNING else None
         sent = list(
             backhaul.pack(self.name, self.context.setup, phase, order, node.backhaul(name, self._heard))
@@ -209,7 +229,7 @@ class _BsDriver(_Driver):
         needed = self._iteration_uplinks if iteration else self._start_uplinks
         if heard.Y.keys() >= {*needed}:
             missed = self._missed and [drops for phase, drops in self._missed.items() if phase in needed]
-            skipping_drops(np.any(missed, axis=0) if missed else None, self.bs, method, heard)
+            self._call_to_store(np.any(missed, axis=0) if missed else None, self.bs, method, heard)
         W = self._W(method)  # a W that is wrong now is that method's doing
         self.context.iteration = iteration
         self.method = ""
@@ -286,6 +306,14 @@ class _UeDriver(_Driver):
             scalars[name] = checked(what, given, shape, "[drop]", float, self.ue.report, LARGEST_ENERGY**2)
             if min(scalars[name].tolist()) < 0:
                 raise SchemeError(f"{what} is negative.")
+        missing = [phase for phase in self._iteration_uplinks if phase not in scalars]
+        if (
+            missing
+            and self._sees_slips
+            and (unknown := [x for x in scalars if x not in self._iteration_uplinks])
+        ):
+            text = f"report() gives no power for {missing[0]!r}, and one for {unknown[0]!r}. Rename that."
+            raise error_in(text, self.ue.report)
         return scalars
 
     def _answer_downlink(self, order: Order, reply: Reply) -> None:
@@ -311,7 +339,7 @@ class _UeDriver(_Driver):
         if "dl" in blocks:
             self.method = "learn()"
             self._unheard = blocks["dl"].missed
-            skipping_drops(self._unheard, ue, ue.learn, blocks["dl"].Y.copy(), slot.iteration)
+            self._call_to_store(self._unheard, ue, ue.learn, blocks["dl"].Y.copy(), slot.iteration)
             self.method = ""
             self._learnt_in = slot.iteration
 

@@ -29,22 +29,22 @@ def checked(
     For the error, `axes` names the axes, and `method` is the one that made it.
     """
     if given is None:
-        raise _error(f"{what} is None, and should be an array of shape {shape}: {axes}.", method)
+        raise error_in(f"{what} is None, and should be an array of shape {shape}: {axes}.", method)
     try:
         array: NDArray[Any] = np.array(given, kind, order="C")
     except (TypeError, ValueError) as error:
-        raise _error(f"{what} is no array of {kind.__name__} numbers: {error}.", method) from None
+        raise error_in(f"{what} is no array of {kind.__name__} numbers: {error}.", method) from None
     if array.shape != shape:
-        raise _error(f"{what} has the shape {array.shape}, and should have {shape}: {axes}.", method)
+        raise error_in(f"{what} has the shape {array.shape}, and should have {shape}: {axes}.", method)
     if not np.vdot(array, array).real < limit:  # that is all drops at once, and quick
         if not np.isfinite(array).all():
-            raise _error(f"{what} holds NaN or infinity. {_DIVERGED}", method)
+            raise error_in(f"{what} holds NaN or infinity. {_DIVERGED}", method)
         if not all(np.vdot(drop, drop).real < limit for drop in array):
-            raise _error(f"{what} has an entry of size {np.abs(array).max():.3g}. {_DIVERGED}", method)
+            raise error_in(f"{what} has an entry of size {np.abs(array).max():.3g}. {_DIVERGED}", method)
     return array
 
 
-def _error(text: str, method: object) -> SchemeError:
+def error_in(text: str, method: object) -> SchemeError:
     """With the place of the method, unless that is a default."""
     code = getattr(method, "__code__", None)
     if code is None or getattr(method, "__module__", None) == roles.__name__:

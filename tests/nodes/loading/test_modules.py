@@ -105,12 +105,14 @@ def test_the_limit_covers_modules_and_data_together(write):
         job(scheme=str(scheme))
 
 
-def test_an_installed_module_keeps_its_name_and_the_author_is_told(write):
-    files = {"helper.py": QUARTER, "numpy.py": "1 / 0", "nodes.py": "1 / 0", "time.py": "1 / 0"}
-    ready = job(scheme=several(write, files=files))
+def test_a_module_with_the_name_of_an_installed_one_is_refused(write):
+    with pytest.raises(BadInput, match=r"numpy\.py\. Rename yours"):
+        job(scheme=several(write, files={"helper.py": QUARTER, "numpy.py": "1 / 0"}))
+
+
+def test_the_standard_library_and_airbed_keep_their_names(write):
+    ready = job(scheme=several(write, files={"helper.py": QUARTER, "nodes.py": "1 / 0", "time.py": "1 / 0"}))
     assert [name for name, _ in ready.plan.source.files] == ["helper.py"]
-    (warning,) = ready.warnings
-    assert "numpy.py is not imported" in warning
 
 
 def test_a_package_on_the_search_path_travels_unless_it_needs_other_files(write, monkeypatch):
