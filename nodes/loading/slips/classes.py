@@ -7,6 +7,7 @@ from airlink.names import BS, CPU, UE
 from airlink.wire.messages import UPLINK
 from nodes.interface.phases import UL2
 from nodes.interface.roles import NodeBase
+from nodes.loading.slips.effects import called
 from nodes.loading.slips.program import BASES, HOOKS, Program, Role, is_own, place
 
 _DEFAULTS = {UE: "UserEquipment", CPU: "None"}
@@ -21,27 +22,30 @@ def slips(program: Program) -> Iterator[str]:
     yield from _with_no_echo(program)
 
 
-def _given(program: Program, field: str) -> list[str]:
-    """What the scheme's code gives for that field of `Scheme`."""
-    return [
-        ast.unparse(node.value)
-        for node in program.nodes
-        if isinstance(node, ast.keyword) and node.arg == field
-    ]
+def _is_given(program: Program, field: str) -> bool:
+    """Whether the scheme's code names that field of `Scheme`."""
+    calls = (node for node in program.nodes if called(node) in ("Scheme", "replace"))
+    return any(one.arg in (field, None) for node in calls for one in getattr(node, "keywords", ()))
+
+
+def _is_named(tree: ast.Module, name: str) -> bool:
+    """Whether the file does more with that class than define it, or take one of its members."""
+    nodes = list(ast.walk(tree))
+    definitions = (node for node in nodes if isinstance(node, ast.ClassDef) and node.name == name)
+    idle = {inner for node in definitions for inner in ast.walk(node)}
+    idle |= {node.value for node in nodes if isinstance(node, ast.Attribute)}
+    return any(isinstance(node, ast.Name) and node.id == name and node not in idle for node in nodes)
 
 
 def _left_out(program: Program, field: str) -> Iterator[str]:
     """A class that the file defines or imports and never names, where it runs none of its own instead."""
     chosen = getattr(program.scheme, field)
     is_default = chosen in (None, BASES[field])
-    given = _given(program, field)
     if not is_default and (not isinstance(chosen, type) or is_own(chosen)):
         return
-    if is_default and given and field in _DEFAULTS:
+    if is_default and field in _DEFAULTS and _is_given(program, field):
         return
-    nodes = list(ast.walk(program.tree))
-    named = {node.id for node in nodes if isinstance(node, ast.Name)} | program.words
-    for node in nodes:
+    for node in ast.walk(program.tree):
         if isinstance(node, ast.ClassDef):
             name = node.name
         elif isinstance(node, ast.alias) and is_default:
@@ -49,9 +53,10 @@ def _left_out(program: Program, field: str) -> Iterator[str]:
         else:
             continue
         kind = vars(program.module).get(name)
-        if not isinstance(kind, type) or name in named or kind is BASES[field]:
+        if not isinstance(kind, type) or kind in (chosen, BASES[field]):
             continue
-        if issubclass(kind, BASES[field]) or name == field.upper():
+        is_for_it = issubclass(kind, BASES[field]) or name == field.upper()
+        if is_for_it and not _is_named(program.tree, name):
             instead = f"{chosen.__module__}.{chosen.__name__}" if not is_default else BASES[field].__name__
             effect = f"{instead} would run in its place" if chosen else "the run would have no CPU"
             otherwise = f"{field}={_DEFAULTS[field]}" if is_default and field in _DEFAULTS else ""
@@ -95,7 +100,7 @@ def _with_no_phase(program: Program) -> Iterator[str]:
 
 def _with_no_echo(program: Program) -> Iterator[str]:
     """By default a UE sends in UL2 what it sent in UL1. A BS that reads UL2 was written for another UE."""
-    if program.scheme.ue is not BASES[UE] or _given(program, UE) or UL2 not in program.scheme.iteration:
+    if program.scheme.ue is not BASES[UE] or _is_given(program, UE) or UL2 not in program.scheme.iteration:
         return
     for method in program.roles[BS].named("update")[:1]:
         for node in method.nodes:

@@ -49,7 +49,8 @@ def _misnamed(role: Role, method: Method) -> Iterator[str]:
     written = {name for kind in order[: order.index(method.owner) + 1] for name in vars(kind)}
     inherited = {*HOOKS[role.name], *(one.name for one in role.methods if not one.name.startswith("_"))}
     others = [other for other, hooks in HOOKS.items() if method.name in hooks]
-    if others and issubclass(method.owner, NodeBase):  # any other class may serve both roles
+    # A mixin may serve both roles, and a `report(self)` may be for debugging.
+    if others and method.parameters and issubclass(method.owner, NodeBase):
         yield (
             f"{method.at()} is never called: it is a method of a {others[0].upper()}, and this is a "
             f"{role.name.upper()}. Move it, or rename it to one of {', '.join(HOOKS[role.name])}."

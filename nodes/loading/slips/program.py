@@ -97,12 +97,11 @@ class Program:
 
     @cached_property
     def _read_of_others(self) -> set[str]:
+        """The attributes that it reads of any object but the `self` of a node's method."""
+        methods = (method for role in self.roles.values() for method in role.methods)
+        own = {_key(node) for one in methods for node in one.nodes if of_self(node) or of_super(node)}
         read = (node for node in self.nodes if isinstance(node, ast.Attribute))
-        return {
-            node.attr
-            for node in read
-            if isinstance(node.ctx, ast.Load) and not (of_self(node) or of_super(node))
-        }
+        return {node.attr for node in read if isinstance(node.ctx, ast.Load) and _key(node) not in own}
 
     def uses(self, role: Role, name: str) -> bool:
         """Whether anything may call that method of the role's objects, or read that attribute."""
@@ -139,6 +138,11 @@ class Program:
             }
         found = self._definitions[file].get(code.co_firstlineno)
         return found if found and found.name == code.co_name and takes_self(found) else None
+
+
+def _key(node: ast.AST) -> tuple[object, ...]:
+    """The same for an attribute in each parse of its file."""
+    return tuple(getattr(node, name) for name in ("attr", "lineno", "col_offset"))
 
 
 def _parses(text: str | bytes) -> bool:

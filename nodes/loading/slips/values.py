@@ -11,7 +11,7 @@ from nodes.loading.slips.program import HOOKS, Method, Program, Role, of_self, o
 
 _SCORED = {BS: ("W", "V"), UE: ("v", "x")}
 # The hooks that are there to set the first of these, and the later ones that could do so in their place.
-_SETTERS = {
+_SETTERS: dict[str, dict[str, tuple[str, ...]]] = {
     BS: {"start": HOOKS[BS], "update": ("downlink", "backhaul")},
     UE: {"learn": ("uplink", "report")},
 }

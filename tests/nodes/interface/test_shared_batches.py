@@ -78,8 +78,8 @@ def test_a_subclass_does_not_inherit_the_promise(write):
         ("self.count = 0", "self.count += 1", "count"),
         ("self.seen = []", "self.seen.append(1)", "seen"),
         ("self.sums = np.zeros(7)", "self.sums += 1", "sums"),
-        ("self.last = None", "self.last = self.W", "last"),
-        ("pass", "self.last = self.W", "last"),
+        ("self.last = None", "self.last = self.W = self.W / 2", "last"),
+        ("pass", "self.last = self.W = self.W / 2", "last"),
         ("pass", "self.V[:] = 1", "V"),
     ],
 )

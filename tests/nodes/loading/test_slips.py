@@ -135,6 +135,11 @@ RIGHT = {
     ),
     "an alias": (LAST, f"{LAST}\n    Update = update"),
     "a spare method": method(IN_BS, "def update2(self, heard)", "pass"),
+    "a method for debugging": method(IN_BS, "def report(self)", "print(self.W)"),
+    "a w that a function reads": before_the_scheme(
+        "def gain(self): return self.w\nclass BS(BS):\n def prepare(self):\n  self.w = 0 * self.power\n"
+        "  self.move = gain(self)"
+    ),
     "a helper base": subclass("pass"),
     "a variant not chosen": before_the_scheme("class Loud(UE): ...\nclass Fast(BS): ..."),
     "imported variants": before_the_scheme("from nodes.schemes.ota import BS as Plain, UE as Echo"),
@@ -173,6 +178,8 @@ def test_the_default_ue_may_be_chosen_over_ones_own(tmp_path):
     [
         ("from nodes.schemes.ota import BS, UE\nS = Scheme(name='x', bs=BS)", "Give it as ue=UE"),
         ("from nodes.schemes.ota import BS\nS = Scheme(name='x', bs=BS)", "has no `ue`"),
+        ("UE = ota.UE\nclass Echo(UE): ...\nS = Scheme(name='x', bs=ota.BS)", "Give it as ue=Echo"),
+        ("from nodes.schemes.ota import UE\nclass UE(UE): ...\nS = Scheme(name='x', bs=ota.BS)", "as ue=UE"),
         ("class UE(ota.UE): ...\nS = replace(ota.SCHEME, name='x')", "nodes.schemes.ota.UE would run"),
     ],
 )
