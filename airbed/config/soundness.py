@@ -23,6 +23,8 @@ _BELOW_NOISE = 0.1  # interference that is this much weaker than the noise moves
 
 def refuse_unsound(scenario: Scenario, plan: Plan, facts: Facts) -> None:
     """Raises BadInput if the resolved scenario would give a wrong number."""
+    if plan.scheme.slip:
+        raise BadInput(plan.scheme.slip)
     refuse_repeats((spec, plan.faults.faults[spec]) for spec in scenario.fault)
     refuse_misread(scenario, facts.input_file, plan.setup)
     if on_average(plan.setup.options) and plan.air_settings.enforce_power:

@@ -153,6 +153,7 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
             f"{scheme.name} does not iterate",
             "training.step training.start",
         ),
+        (not plan.setup.modules, f"the code of {scheme.name} never reads it", " ".join(scheme.ignored_keys)),
         (
             not plan.air_settings.backhaul,
             f"{scheme.name} uses no backhaul" + (" outside planning" if scheme.planning else ""),
