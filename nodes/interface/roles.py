@@ -178,7 +178,7 @@ class BaseStation(NodeBase):
         """The DL block [D, M, τ]: by default W Pᴴ.
 
         Overriding it changes what the UEs hear in training, and nothing else. The score and the data
-        phase always use `W`. With reused pilots or a wideband W, the block can have more power than W.
+        phase always use `W`. With overlapping pilots or a wideband W, the block can have more power than W.
         It is then scaled down to the limit.
         """
         code = self.pilot_cover_code(self._batch_context.iteration)
