@@ -5,7 +5,7 @@ rest follows from its entry in SCORES: the air's reports, results.npz, the audit
 in `airbed.results.metrics`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airlink.arrays import Complex, Real, ratio
+from airlink.retired import Retired
 from airlink.settings import PublicSettings
 
-LEAST_REALISATIONS = 50  # with these, a hardening bound is about 1% too high
+LEAST_REALISATIONS = 10  # with these, the jackknife leaves a hardening bound about 1% off
 _UNDERFLOW = 1e-250  # a mean of smaller powers may have lost its terms
 
 
@@ -41,10 +42,25 @@ class BySetup:
     """The air gives terms. Those of the last iteration are averaged over each set-up's realisations."""
 
     terms: str  # their name in a batch's results, as a batch can end within a set-up
-    from_means: Callable[[Real], Real]  # from [set-up, ue, …] to [set-up, ue]
+    from_means: Callable[[Real], Real]  # from [·, ue, …] to [·, ue]
 
     axes = ("setup", "ue")
     samples = "set-ups"
+
+    def jackknife(self, terms: Real) -> Real:
+        """[set-up, ue], from terms [set-up, n, ue, …]. Sample means alone would give too high a score.
+
+        That excess falls as 1/n. So n times the score, less n − 1 times its mean with one realisation left
+        out, is rid of it. A score near zero can come out below zero, and is then zero.
+        """
+        n = terms.shape[1]
+        others = np.zeros_like(terms)  # not the sum less one term, as that term may dwarf the rest
+        others[:, 1:] += terms[:, :-1].cumsum(axis=1)
+        others[:, :-1] += terms[:, :0:-1].cumsum(axis=1)[:, ::-1]
+        whole = self.from_means(terms.mean(axis=1))
+        excess = (self.from_means(others / (n - 1)) - whole[:, None]).mean(axis=1)
+        scores: Real = np.maximum(whole - (n - 1) * excess, 0)
+        return scores
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +72,7 @@ class Score:
     field: str  # of the air's `PhaseReport`. Recordings hold it, so it must never change.
     compute: Callable[[Any, Design], Real]  # [drop, ue, …], from the air's `Scorer`
     gathering: ByIteration | BySetup
-    obstacle: Callable[[PublicSettings], str | None] = lambda setup: None  # why a run cannot have it
+    unfit: Callable[[PublicSettings], str | None] = lambda setup: None  # why it is not for such a network
     over_ues: Callable[..., Any] = np.sum  # makes the total; it takes `axis`
     digits: str = ".1f"
     uplink: bool = False  # only a run that scores the uplink has it
@@ -71,22 +87,23 @@ class Score:
         wanted = setup.uplink or not self.uplink
         return wanted and (isinstance(self.gathering, ByIteration) or setup.realisations > 1)
 
-    def gather(self, kept: Real, drops: NDArray[np.int64], realisations: int) -> Real:
+    def obstacle(self, setup: PublicSettings) -> str | None:
+        """Why a run in which it is due cannot have it."""
+        few = setup.realisations < LEAST_REALISATIONS and Retired.PLAIN_MEANS not in setup.retired
+        if isinstance(self.gathering, BySetup) and few and not self.unfit(setup):
+            return f"it needs channel.realisations = {LEAST_REALISATIONS} or more, as fewer give a biased one"
+        return self.unfit(setup)
+
+    def gather(
+        self, kept: Real, drops: NDArray[np.int64], realisations: int, retired: Collection[Retired] = ()
+    ) -> Real:
         """Its array in results.npz, from that of `drops`, which rise. A set-up counts only if it is whole."""
         if isinstance(self.gathering, ByIteration):
             return kept
-        return self.gathering.from_means(_by_setup(kept, drops, realisations).mean(axis=1))
-
-    def excess(self, kept: Real, drops: NDArray[np.int64], realisations: int) -> float:
-        """By what share its total is higher from half the realisations, and so about too high itself."""
-        if isinstance(self.gathering, ByIteration):
-            return 0.0
         terms = _by_setup(kept, drops, realisations)
-        whole, *halves = (
-            self.totals(self.gathering.from_means(some.mean(axis=1))).sum()
-            for some in (terms, *np.array_split(terms, 2, axis=1))
-        )
-        return float(np.mean(halves) / whole - 1) if whole else 0.0
+        if Retired.PLAIN_MEANS in retired:
+            return self.gathering.from_means(terms.mean(axis=1))
+        return self.gathering.jackknife(terms)
 
     def final(self, array: Real) -> Real:
         """[drop or set-up, ue], at the end of training."""
@@ -165,7 +182,7 @@ FURTHER_SCORES = (
         field="hardening",
         compute=lambda scorer, design: scorer.hardening_terms(design),
         gathering=BySetup("hardening_terms", _hardening_bound),
-        obstacle=_several_antennas,
+        unfit=_several_antennas,
     ),
     UPLINK_RATES,
     Score(
@@ -180,3 +197,10 @@ FURTHER_SCORES = (
     ),
 )
 SCORES = (RATES, *FURTHER_SCORES)
+
+
+def withheld(setup: PublicSettings) -> Iterator[tuple[Score, str]]:
+    """Each score that such a run might be expected to give, and why it does not."""
+    for score in SCORES:
+        if score.is_due(setup) and (why := score.obstacle(setup)):
+            yield score, why

@@ -27,10 +27,11 @@ from nodes.signals.algebra import (
 from nodes.signals.delay_windows import separate_by_delay, smooth_over_frequency
 from nodes.signals.estimation import Estimator, mmse_estimate
 from nodes.signals.pilot_books import dft_columns
-from nodes.signals.sampling import stretches, typical_estimates
+from nodes.signals.sampling import Fading, stretches, typical_estimates
 
 __all__ = [
     "Estimator",
+    "Fading",
     "at_power",
     "combiner",
     "dft_columns",

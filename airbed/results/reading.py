@@ -6,7 +6,7 @@ may be the user's own modules, so it must import neither.
 
 import json
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
@@ -22,9 +22,10 @@ from airbed.config.textfiles import read_toml
 from airbed.results.metrics import METRICS, Arrays, concatenated, gathered
 from airbed.upgrade import Format, Json
 from airbed.upgrade import folders as formats
-from airbed.upgrade.scenarios import as_run
+from airbed.upgrade.scenarios import as_run, retired_in
 from airlink.errors import BadInput, cannot_read, refuse_later_format
 from airlink.events import BatchEnded, Ended, Event, IncidentCount, PhaseClosed, Ready, Started
+from airlink.retired import Retired
 from airlink.scores import RATES
 from airlink.wire.control import RecordingDigest
 
@@ -198,7 +199,7 @@ def read_run(folder: Path) -> StoredRun:
         if stored and stored["status"] != "failed":
             arrays = read_arrays(folder / "results.npz")
         else:
-            arrays = _finished_drops(folder, scenario.channel.realisations)
+            arrays = _finished_drops(folder, scenario)
             with reading(folder / "results.npz"):
                 finished = len(arrays["drop"])
             if not stored or stored["drops_finished"] != finished:  # then it is from before a --resume
@@ -219,17 +220,18 @@ def parse_summary(folder: Path, stored: Json, scenario: Scenario, arrays: Arrays
         return Summary.from_json(formats.SUMMARY.upgraded(path, stored, scenario, arrays))
 
 
-def joined(batches: Sequence[tuple[int, Arrays]], realisations: int) -> Arrays:
+def joined(batches: Sequence[tuple[int, Arrays]], realisations: int, retired: Collection[Retired]) -> Arrays:
     """The arrays of results.npz, from each batch's first drop and arrays."""
     firsts, parts = zip(*sorted(batches, key=lambda batch: batch[0]), strict=True)
     drops = [first + np.arange(len(part[RATES.name])) for first, part in zip(firsts, parts, strict=True)]
-    return gathered(concatenated(parts), np.concatenate(drops), realisations)
+    return gathered(concatenated(parts), np.concatenate(drops), realisations, retired)
 
 
-def _finished_drops(folder: Path, realisations: int) -> Arrays:
+def _finished_drops(folder: Path, scenario: Scenario) -> Arrays:
     if parts := list(read_parts(folder)):
         with reading(folder / "parts"):
-            return joined([(notes.first, arrays) for notes, arrays in parts], realisations)
+            batches = [(notes.first, arrays) for notes, arrays in parts]
+            return joined(batches, scenario.channel.realisations, retired_in(scenario))
     if (folder / "results.npz").exists():
         return read_arrays(folder / "results.npz")
     raise BadInput(f"{folder} has no finished drop. Complete the run with `airbed run --resume`.")

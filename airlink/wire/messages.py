@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from airlink.arrays import Complex, Flags, Octets, Real
 from airlink.settings import PublicSettings
@@ -84,10 +85,11 @@ class Statistics(Record):
     pilot: Real  # [drop, ue]: each UE's pilot, a whole number; public
     R: Complex | None = None  # [drop, ue, M, M]: for a BS, the covariance of each of its own links
     serves: Flags | None = None  # [drop, ue]: for a BS, its own cluster
+    los: Complex | None = None  # [drop, ue, M, S]: for a BS, its own links' lines of sight, but for a phase
+    ue_correlation: Real | None = None  # [drop]: for a BS, that of the scattering at neighbouring UE antennas
 
     def of_first_drop(self) -> "Statistics":
-        R, serves = (None if array is None else array[:1] for array in (self.R, self.serves))
-        return Statistics(self.pilot[:1], R, serves)  # type: ignore[arg-type]
+        return Statistics(*(None if array is None else array[:1] for array in astuple(self)))  # type: ignore[arg-type]
 
 
 class Trace(Record):

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from airlink.arrays import Complex, Flags, Real, herm, ratio
 from airlink.entropy import Streams
 from airlink.names import BS, index_of, role_of
+from airlink.retired import Retired
 from airlink.settings import AirSettings, Propagation, PublicSettings
 from airlink.wire.control import SuppliedSetup
 from airlink.wire.messages import Statistics
@@ -181,6 +182,7 @@ class LargeScale:
         self.model = air_settings.model
         self.links = links
         self.gain = links.gain
+        self._all_serve = air_settings.all_serve
         self._power_gain = 10 ** (air_settings.gain_db / 10)
         numbers = np.array(drops) // air_settings.realisations
         self._place = numbers - numbers[0]
@@ -203,6 +205,8 @@ class LargeScale:
         """[set-up, bs, ue]"""
         if self.links.serves is not None:
             return self.links.serves
+        if self._all_serve:
+            return np.ones(self.gain.shape, np.bool_)
         return np.array([clusters(*one) for one in zip(self.gain, self.pilot, strict=True)])
 
     def covariances(self, b: int) -> Complex:
@@ -222,6 +226,30 @@ class LargeScale:
         scaled: Complex = R * (self.gain[:, b, :, None, None] * (self._power_gain / (1 + rician_k)))
         return scaled
 
+    def lines_of_sight(self, b: int) -> Complex | None:
+        """That part of H_bk without its random phase, as [set-up, ue, M, S], or None in Rayleigh fading.
+
+        It has a column for each antenna that a stream is sounded from, up to the most streams of any UE.
+        """
+        links = self.links
+        rician_k = links.rician_k[:, b]
+        if not links.has_line_of_sight or Retired.GAUSSIAN_SAMPLES in self._setup.retired:
+            return None
+        step = np.pi * links.cosine[:, b, :, None]
+        linear = np.exp(1j * step * np.arange(self._setup.bs_antennas[b]))
+        at_bs = linear if links.response is None else links.response[:, b]
+        at_ue = np.exp(-1j * step * np.arange(max(self._setup.streams)))
+        power = self.gain[:, b] * self._power_gain * rician_k / (1 + rician_k)
+        los: Complex = np.sqrt(power)[..., None, None] * at_bs[..., :, None] * at_ue[..., None, :]
+        return los
+
+    @cached_property
+    def ue_correlation(self) -> Real | None:
+        """[set-up], or None where it does not bear on the streams' channels."""
+        bears = self._setup.several_streams and Retired.GAUSSIAN_SAMPLES not in self._setup.retired
+        correlation = self.model.ue_correlation
+        return np.full(len(self.gain), correlation) if bears and correlation else None
+
     def statistics(self, node: str) -> Statistics:
         """All that this node is told: the pilots, and for a BS its own links and its own cluster."""
         told = Statistics(self.by_drop(self.pilot.astype(np.float64)))
@@ -229,6 +257,10 @@ class LargeScale:
             b = index_of(node)
             told.R = self.by_drop(self.covariances(b))
             told.serves = self.by_drop(self.serves[:, b].copy())
+            if (los := self.lines_of_sight(b)) is not None:
+                told.los = self.by_drop(los)
+            if self.ue_correlation is not None:
+                told.ue_correlation = self.by_drop(self.ue_correlation)
         return told
 
     def state(self) -> dict[str, NDArray[Any]]:

@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from airlink.arrays import Complex, Flags, Real, energy, herm, ratio, row_energy
 from airlink.entropy import Streams
+from airlink.retired import Retired
 from airlink.wire.messages import Welcome
 from nodes.interface.context import Context, unless_set
 from nodes.interface.phases import SOUNDING, UL1, BadScheme, Heard, Messages, Outgoing
 from nodes.signals.algebra import at_power, combiner, product
 from nodes.signals.estimation import Estimator
 from nodes.signals.pilots import Pilots, book_for, own_columns, pilots_for
-from nodes.signals.sampling import draw, stretches
+from nodes.signals.sampling import Fading, draw, stretches
 
 
 class NodeBase:
@@ -118,9 +119,21 @@ class BaseStation(NodeBase):
     def R(self) -> Complex:
         """[D, K, M, M], read-only: the covariance of the channel from one antenna of each UE to this BS.
 
-        A BS has `R`, `serves` and `pilot` with reused pilots, or with `Scheme(statistics=True)`.
+        A BS has `R`, `los`, `serves` and `pilot` with reused pilots, or with `Scheme(statistics=True)`.
         """
         return self._batch_context.statistic("R")
+
+    @cached_property
+    def los(self) -> Complex:
+        """[D, K, M, S], read-only: each link's line of sight, but for a phase that is new in every drop.
+
+        Column s is that from the UE's antenna s, up to the most streams of any UE. It is a part of `R`, and
+        zero in Rayleigh fading.
+        """
+        given = self._batch_context.statistics
+        if given is None or given.los is not None:
+            return self._batch_context.statistic("los")
+        return np.broadcast_to(0j, (self.drops, self.setup.ues, self.M, max(self.setup.streams)))
 
     @cached_property
     def serves(self) -> Flags:
@@ -142,21 +155,31 @@ class BaseStation(NodeBase):
         estimator = self._sounding_estimator
         return estimator.estimate(estimator.despread(heard.Y[SOUNDING.name]))
 
-    def sample_channels(self, samples: int, label: str | int = 0) -> tuple[Complex, Complex]:
-        """Channels h drawn from `R`, and the estimates ĥ that they would give: each [D, samples, M, ΣS].
+    def fading_in(self, drop: int) -> Fading:
+        """How the streams' channels fade in the set-up of this row of the batch, for `typical_estimates`."""
+        ue = np.repeat(np.arange(self.setup.ues), self.setup.streams)
+        R = self.R[drop, ue]
+        told = self._batch_context.statistics
+        assert told is not None
+        los = None if told.los is None else told.los[drop, ue, :, np.arange(len(ue)) - ue.searchsorted(ue)]
+        correlation = 0.0 if told.ue_correlation is None else float(told.ue_correlation[drop])
+        return Fading(R, ue, los if los is not None and los.any() else None, correlation)
 
-        They are for expectations, and have nothing to do with the true fading. They are Gaussian, private to
-        this BS, read-only, and the same for the same label in every drop of a set-up.
+    def sample_channels(self, samples: int, label: str | int = 0) -> tuple[Complex, Complex]:
+        """Channels h that fade as the run's do, and the estimates ĥ that they give: each [D, samples, M, ΣS].
+
+        They are for expectations, and are independent of the true channels. They are private to this BS,
+        read-only, and the same for the same label in every drop of a set-up.
         """
         setups = np.array(self._drops) // self.setup.realisations
-        ue = np.repeat(np.arange(self.setup.ues), self.setup.streams)
         streams = Streams(self._batch_context.own_key)
         drawn = []
-        for drops in stretches(self.drops, setups, self.R, self.P):
+        for drops in stretches(self.drops, setups, self.R, self.los, self.P):
             first = drops.start
             generator = streams.stream("samples", int(setups[first]), label)
-            P = self.P[first % len(self.P)]
-            pair = draw(generator, samples, P, self.R[first, ue], self.sounding_powers, self.noise)
+            fading = self.fading_in(first)
+            estimator = self._estimator_for(self.P[first % len(self.P), None], fading.R[None])
+            pair = draw(generator, samples, estimator, fading)
             drawn.append(np.broadcast_to(pair[:, None], (2, drops.stop - first, *pair.shape[1:])))
         h, estimates = drawn[0] if len(drawn) == 1 else np.concatenate(drawn, axis=1)
         return h, estimates
@@ -227,7 +250,11 @@ class BaseStation(NodeBase):
     def _sounding_estimator(self) -> Estimator:
         rows = slice(1 if len(stretches(self.drops, self.R, self.P)) == 1 else None)
         R = np.repeat(self.R[rows], self.setup.streams, axis=1)
-        return Estimator(self.P[rows], R, self.sounding_powers, self.noise, slice(None))
+        return self._estimator_for(self.P[rows], R)
+
+    def _estimator_for(self, P: Complex, R: Complex) -> Estimator:
+        jointly = self.setup.random_pilots and Retired.PILOT_BY_PILOT not in self.setup.retired
+        return Estimator(P, R, self.sounding_powers, self.noise, slice(None), jointly)
 
     @cached_property
     def _identity(self) -> Real:

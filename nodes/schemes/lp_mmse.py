@@ -11,7 +11,7 @@ from nodes.scheme import DL, BaseStation, Complex, Heard, Outgoing, PublicSettin
 
 from .parts import lsfd
 from .parts.clusters import Cluster, check_normalise, design
-from .parts.sounded import OneAntennaUE
+from .parts.sounded import OneAntennaUE, check_pilots
 
 
 def directions(h: Complex, cluster: Cluster) -> Complex:
@@ -36,12 +36,7 @@ class BS(BaseStation):
 
 
 def check(setup: PublicSettings) -> str | None:
-    if setup.options.get("normalise") == "average" and setup.random_pilots:
-        return (
-            "lp-mmse finds its average power only for orthogonal or reused pilots. Use those, or set "
-            'training.options.normalise = "drop".'
-        )
-    return check_normalise(setup)
+    return check_pilots(setup) or check_normalise(setup)
 
 
 SCHEME = Scheme(

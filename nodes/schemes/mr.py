@@ -5,11 +5,11 @@ That book is by Demir, Björnson and Sanguinetti (2021). Each BS sends along its
 
 import numpy as np
 
-from nodes.scheme import DL, BaseStation, Complex, Heard, Outgoing, Real, Scheme
+from nodes.scheme import DL, BaseStation, Complex, Heard, Outgoing, PublicSettings, Real, Scheme
 
 from .parts import lsfd
 from .parts.clusters import Cluster, check_normalise, design
-from .parts.sounded import OneAntennaUE
+from .parts.sounded import OneAntennaUE, check_pilots
 
 
 def directions(h: Complex, cluster: Cluster) -> Complex:
@@ -37,6 +37,10 @@ class BS(BaseStation):
         self.V = lsfd.weighted(self, V)
 
 
+def check(setup: PublicSettings) -> str | None:
+    return check_pilots(setup) or check_normalise(setup)
+
+
 SCHEME = Scheme(
     name="mr",
     summary="The cell-free book's maximum ratio: each BS sends along its own estimates",
@@ -49,5 +53,5 @@ SCHEME = Scheme(
     streams=True,
     reuse=True,
     statistics=True,
-    check=check_normalise,
+    check=check,
 )

@@ -23,7 +23,7 @@ from nodes.scheme import (
     backhaul,
 )
 
-from .parts.sounded import OneAntennaUE, amplitudes, check_pilots
+from .parts.sounded import OneAntennaUE, amplitudes, check_pilots, coherent
 
 SAMPLES = 1000
 _LARGEST_PLAN = 4_000_000  # entries of all the Z_b, which the CPU sends at once
@@ -40,9 +40,9 @@ class TeamMember(BaseStation):
         return np.linalg.solve(herm(H) @ H + errors + np.eye(self.M), herm(H)), H
 
     def mean_product(self, A: Complex, B: Complex) -> Complex:
-        """E[A B] [1, ΣS, ΣS] from samples. Between two streams on orthogonal pilots, it is exactly zero."""
+        """E[A B] [1, ΣS, ΣS] from samples."""
         mean: Complex = np.tensordot(A, B, ([0, 2], [0, 1])) / len(A)
-        return mean * (np.abs(herm(self.P) @ self.P) > 1e-6)
+        return mean * coherent(self)
 
 
 class BS(TeamMember):

@@ -1,4 +1,4 @@
-"""The MMSE estimate of a BS's channels, from a sounding block and their covariances."""
+"""The linear MMSE estimate of a BS's channels, from a sounding block and their covariances."""
 
 from collections.abc import Sequence
 
@@ -22,34 +22,72 @@ class Estimator:
     array([[[3.]]])
     """
 
-    def __init__(self, P: Complex, R: Complex, power: Real | float, noise: float, wanted: Columns) -> None:
+    def __init__(
+        self,
+        P: Complex,
+        R: Complex,
+        power: Real | float,
+        noise: float,
+        wanted: Columns,
+        jointly: bool = False,
+    ) -> None:
         tau = P.shape[1]
         (K, M) = R.shape[1:3]
-        power = np.broadcast_to(power, K)
-        self._despread = P[:, :, wanted] / np.sqrt(tau)
-        heard = np.abs(herm(self._despread) @ P) ** 2 * power  # τ ρ_i where i is on the pilot, or else 0
-        Psi = (heard @ R.reshape(len(R), K, M * M)).reshape(max(len(P), len(R)), -1, M, M)
+        self.P = P
+        self.power: Real = np.broadcast_to(power, K)
+        self.noise = noise
+        self.wanted = wanted
+        self.jointly = jointly
+        if jointly:  # y is all that lies in the pilots' span, and one Ψ serves every column
+            self.despreader, parts = np.linalg.qr(P)
+            sent = parts.conj() * np.sqrt(self.power)  # [·, n, K]
+            cross = np.einsum("...tk,...kmn->...ktmn", sent, R)
+            rows = sent.shape[1] * M
+            Psi = np.einsum("...ktmn,...uk->...tmun", cross, sent.conj(), optimize=True)
+            Psi = Psi.reshape(-1, 1, rows, rows)
+            cross = cross[:, wanted].reshape(len(cross), -1, rows, M)
+        else:
+            self.despreader = P[:, :, wanted] / np.sqrt(tau)
+            heard = np.abs(herm(self.despreader) @ P) ** 2 * self.power  # τ ρ_i where i is on the pilot, or 0
+            Psi = (heard @ R.reshape(len(R), K, M * M)).reshape(max(len(P), len(R)), -1, M, M)
+            cross = np.sqrt(tau * self.power[wanted])[:, None, None] * R[:, wanted]
         # Without noise, a covariance of low rank would make Ψ singular.
         loading = noise + _ROUNDING * np.linalg.trace(Psi).real + _TINY
-        self.Psi: Complex = Psi + loading[..., None, None] * np.eye(M)  # [·, L, M, M], the covariance of y
-        cross = np.sqrt(tau * power[wanted])[:, None, None] * R[:, wanted]
-        self.filters: Complex = herm(np.linalg.solve(self.Psi, cross))  # √(τρ) R Ψ⁻¹
+        self.Psi: Complex = Psi + loading[..., None, None] * np.eye(Psi.shape[-1])  # the covariance of y
+        self.filters: Complex = herm(_solve(self.Psi, cross))  # √(τρ) R Ψ⁻¹
         self.known: Complex = self.filters @ cross  # the covariance of the estimate
         self.C: Complex = R[:, wanted] - self.known
 
     def despread(self, Y: Complex) -> Complex:
-        """y = Y p/√τ for each wanted pilot: [drop, M, L]."""
-        y: Complex = Y @ self._despread
+        """y = Y p/√τ for each wanted pilot: [drop, M, L]. With `jointly`, Y in a basis of their span."""
+        y: Complex = Y @ self.despreader
         return y
 
     def estimate(self, y: Complex) -> Complex:
         """ĥ [drop, M, L]."""
+        if self.jointly:
+            return (self.filters @ y.mT.reshape(len(y), 1, -1, 1))[..., 0].mT
         h: Complex = np.einsum("...lmn,...nl->...ml", self.filters, y)
         return h
 
 
+def _solve(Psi: Complex, cross: Complex) -> Complex:
+    """Ψ⁻¹ `cross` [·, L, n, M]. Where all L have one Ψ, it is factorised once."""
+    D, L, n, M = cross.shape
+    if Psi.shape[1] == L:
+        return np.linalg.solve(Psi, cross)
+    side_by_side = cross.swapaxes(1, 2).reshape(D, n, L * M)
+    return np.linalg.solve(Psi[:, 0], side_by_side).reshape(D, n, L, M).swapaxes(1, 2)
+
+
 def mmse_estimate(
-    Y: Complex, P: Complex, R: Complex, power: Real | float, noise: float, wanted: Columns | None = None
+    Y: Complex,
+    P: Complex,
+    R: Complex,
+    power: Real | float,
+    noise: float,
+    wanted: Columns | None = None,
+    jointly: bool = False,
 ) -> tuple[Complex, Complex]:
     """ĥ_k = √(τρ_k) R_k Ψ⁻¹ Y p_k/√τ as [drop, M, L], and its error's covariance C_k as [drop or 1, L, M, M].
 
@@ -57,6 +95,9 @@ def mmse_estimate(
     `power` (W; one number, or K). R [drop or 1, K, M, M] holds their channels' covariances. Ψ is
     τ Σ ρ_i R_i + noise·I over those on k's pilot; a pilot that overlaps k's in part counts in part.
     `wanted` lists the L columns to estimate, and is all K by default.
+
+    Where pilots overlap in part, as random ones do, the other pilots' directions tell of h_k too. `jointly`
+    uses them all, at the cost of a system of min(τ, K)·M rows. Elsewhere it changes nothing.
 
     A BS of one antenna hears two UEs on one pilot. It divides what it hears by their gains, 3 and 1:
 
@@ -66,5 +107,5 @@ def mmse_estimate(
     >>> h.real.round(3), C.real.ravel().round(3)
     (array([[[3., 1.]]]), array([1.875, 0.875]))
     """
-    estimator = Estimator(P, R, power, noise, slice(None) if wanted is None else wanted)
+    estimator = Estimator(P, R, power, noise, slice(None) if wanted is None else wanted, jointly)
     return estimator.estimate(estimator.despread(Y)), estimator.C

@@ -3,6 +3,7 @@
 The samples turn with the antennas' basis as the covariances do, so such a mean passes the rotation check.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any
@@ -16,6 +17,49 @@ from nodes.signals.estimation import Estimator
 
 _LONG = 4  # symbols for each pilot
 _TYPICAL_SAMPLES = 512
+_LEAST_EIGENVALUE = 1e-12  # as a share of a link's gain. Less is what rounding leaves of a line of sight.
+
+
+@dataclass(frozen=True)
+class Fading:
+    """How a BS's channels fade in one set-up. Each array has an entry for each of the K streams.
+
+    A channel is h = exp(jφ) los + g. The phase φ is uniform, and the same for a UE's streams. The scattered
+    part g is Gaussian, with the covariance R − los losᴴ.
+
+    >>> R = np.ones((1, 1, 1), complex)  # one link of gain 1
+    >>> Fading(R, ue=np.array([0])).is_plain, Fading(R, ue=np.array([0]), los=0.9 * R[0]).is_plain
+    (True, False)
+    """
+
+    R: Complex  # [K, M, M]
+    ue: NDArray[np.intp]  # [K], rising: whose stream it is
+    los: Complex | None = None  # [K, M]
+    ue_correlation: float = 0.0  # between the g of two streams in a row of one UE
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the channels are Gaussian and independent, so that R says all."""
+        return self.los is None and not self.ue_correlation
+
+    def channels(self, white: Complex, phases: Complex) -> tuple[Complex, Complex]:
+        """h [K, M, sample] from CN(0, 1) points of that shape and phases [K, sample], and its `own_basis`."""
+        if r := self.ue_correlation:
+            white = white.copy()
+            for k in np.flatnonzero(self.ue[1:] == self.ue[:-1]):
+                white[k + 1] = r * white[k] + np.sqrt(1 - r * r) * white[k + 1]
+        if self.los is None:
+            basis = own_basis(self.R)
+            return square_roots(self.R) @ basis @ white, basis
+        direct = self.los[:, :, None] * self.los[:, None, :].conj()
+        basis = own_basis(np.concatenate([self.R, direct]))
+        floor = _LEAST_EIGENVALUE * np.linalg.trace(self.R).real[:, None]
+        scattered = square_roots(self.R - direct, floor) @ basis @ white
+        # The phase that `los` comes with means nothing, so it is set against the basis, UE by UE.
+        first = np.searchsorted(self.ue, self.ue)
+        given = np.angle(self.los[first] @ basis.conj() @ np.exp(1j * np.arange(len(basis)) ** 2))
+        turns = phases[first] * np.exp(-1j * given)[:, None]
+        return scattered + self.los[:, :, None] * turns[:, None], basis
 
 
 def stretches(drops: int, *known: NDArray[Any]) -> list[slice]:
@@ -33,42 +77,60 @@ def stretches(drops: int, *known: NDArray[Any]) -> list[slice]:
     return [slice(*pair) for pair in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), drops])]
 
 
-def draw(
-    generator: np.random.Generator, samples: int, P: Complex, R: Complex, powers: Real, noise: float
-) -> Complex:
-    """[2, sample, M, K]: channels with the covariances R [K, M, M], and their MMSE estimates.
-
-    Antenna k sounds with column k of P [τ, K], at `powers[k]`.
-    """
-    K, M, _ = R.shape
-    tau = len(P)
-    # Only what lies in the pilots' span counts, so a long block is drawn in a basis of that.
-    span = P if tau <= _LONG * K else np.linalg.qr(P).R
-    white = generator.standard_normal((K + len(span), M, samples, 2)).view(np.complex128)[..., 0] / np.sqrt(2)
-    basis = own_basis(R)
-    h = square_roots(R) @ basis @ white[:K]  # [K, M, sample]
-    Z = np.sqrt(noise) * basis @ white[K:]
-    Y = np.tensordot(span.conj() * np.sqrt(powers), h, 1) + Z  # [·, M, sample]
-    filters = Estimator(P[None], R[None], powers, noise, slice(None)).filters[0]
-    estimates = filters @ np.tensordot(span.T / np.sqrt(tau), Y, 1)
-    return np.ascontiguousarray(np.stack([h, estimates]).transpose(0, 3, 2, 1))
+def draw(generator: np.random.Generator, samples: int, estimator: Estimator, fading: Fading) -> Complex:
+    """[2, sample, M, K]: channels, and their estimates. The estimator is of one set-up, and wants all K."""
+    K, M, _ = fading.R.shape
+    shape = (K + _drawn_symbols(estimator), M, samples, 2)
+    white = generator.standard_normal(shape).view(np.complex128)[..., 0] / np.sqrt(2)
+    turns = np.zeros((K, 1)) if fading.los is None else generator.random((K, samples))
+    pair = _sounded(estimator, fading, white, np.exp(2j * np.pi * turns))
+    return np.ascontiguousarray(np.stack(pair).transpose(0, 3, 2, 1))
 
 
-def typical_estimates(estimator: Estimator, R: Complex, pilots: NDArray[np.intp]) -> Complex:
+def typical_estimates(estimator: Estimator, fading: Fading, pilots: NDArray[np.intp]) -> Complex:
     """512 fixed draws of ĥ [sample, M, L], for a mean over the fading in one set-up.
 
-    R [L, M, M] and `pilots` [L] are the covariance and the pilot's number of each column that the estimator
-    wants. The pilots must be orthogonal or reused. The draws turn with the antennas' basis as R does.
+    `fading` is from a BS's `fading_in`, and `pilots` [L] has the pilot's number of each column that the
+    estimator wants. The draws turn with the antennas' basis as R does.
 
     >>> R = np.ones((1, 1, 1), complex)  # one link of gain 1, heard at an SNR of 3
     >>> estimator = Estimator(np.ones((1, 1, 1)), R[None], power=3.0, noise=1.0, wanted=[0])
-    >>> float(np.mean(np.abs(typical_estimates(estimator, R, np.array([0]))) ** 2).round(3))
+    >>> estimates = typical_estimates(estimator, Fading(R, ue=np.array([0])), pilots=np.array([0]))
+    >>> float(np.mean(np.abs(estimates) ** 2).round(3))
     0.75
     """
-    Psi = estimator.Psi[0]
-    white = _white(Psi.shape[-1], len(Psi))[np.unique(pilots, return_inverse=True)[1]]
-    colours = estimator.filters[0] @ square_roots(Psi) @ own_basis(np.concatenate([R, Psi]))
-    return np.ascontiguousarray((colours @ white).transpose(2, 1, 0))
+    K, M, _ = fading.R.shape
+    if fading.is_plain and not estimator.jointly:  # then what each pilot holds is Gaussian, which is quicker
+        Psi = estimator.Psi[0]
+        white = _white(M, len(Psi))[np.unique(pilots, return_inverse=True)[1]]
+        basis = own_basis(np.concatenate([fading.R[estimator.wanted], Psi]))
+        estimates = estimator.filters[0] @ square_roots(Psi) @ basis @ white
+    else:
+        white = _white(M + 1, K + _drawn_symbols(estimator))
+        estimates = _sounded(estimator, fading, white[:, :M], np.sign(white[:K, M]))[1]
+    return np.ascontiguousarray(estimates.transpose(2, 1, 0))
+
+
+def _drawn_symbols(estimator: Estimator) -> int:
+    """Only what lies in the pilots' span counts, so a long block is drawn in a basis of that."""
+    _, tau, K = estimator.P.shape
+    return int(tau if tau <= _LONG * K else K)
+
+
+def _sounded(
+    estimator: Estimator, fading: Fading, white: Complex, phases: Complex
+) -> tuple[Complex, Complex]:
+    """h [K, M, sample] and ĥ [L, M, sample]. `white` has the points of the K channels, then of the noise."""
+    P, despreader, filters = estimator.P[0], estimator.despreader[0], estimator.filters[0]
+    K = P.shape[1]
+    if _drawn_symbols(estimator) < len(P):
+        span, P = np.linalg.qr(P)
+        despreader = herm(span) @ despreader
+    h, basis = fading.channels(white[:K], phases)
+    Z = np.sqrt(estimator.noise) * basis @ white[K:]
+    Y = np.tensordot(P.conj() * np.sqrt(estimator.power), h, 1) + Z  # [symbol, M, sample]
+    y = np.tensordot(despreader.T, Y, 1)
+    return h, filters @ y.reshape(-1, filters.shape[-1], y.shape[-1])
 
 
 @lru_cache(maxsize=16)
@@ -79,10 +141,10 @@ def _white(antennas: int, pilots: int) -> Complex:
     return evened
 
 
-def square_roots(covariances: Complex) -> Complex:
-    """The Hermitian root of each."""
+def square_roots(covariances: Complex, floor: Real | float = 0.0) -> Complex:
+    """The Hermitian root of each, without the eigenvalues below the floor."""
     values, vectors = np.linalg.eigh(covariances)
-    roots: Complex = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ herm(vectors)
+    roots: Complex = (vectors * np.sqrt(np.where(values > floor, values, 0))[:, None, :]) @ herm(vectors)
     return roots
 
 

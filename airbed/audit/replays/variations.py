@@ -18,7 +18,8 @@ _SINGLE_PRECISION = 1e-3  # no larger gap comes of that alone
 class Rotation:
     """A BS hears U Y for Y and knows U R Uᴴ for R. It must turn X, W and V by U, and nothing else.
 
-    U is a uniformly random unitary matrix, and `key` gives one for each drop.
+    U is a uniformly random unitary matrix, and `key` gives one for each drop. Each line of sight is turned
+    by U too, and by a phase of its own, so that a BS cannot state its channel's phase relative to it.
     """
 
     def __init__(self, antennas: int, key: bytes) -> None:
@@ -34,6 +35,9 @@ class Rotation:
         turned = replace(order, blocks=tuple(replace(block, Y=self._turn(block.Y)) for block in order.blocks))
         if (known := order.statistics) and known.R is not None:
             turned.statistics = replace(known, R=self._U @ known.R @ herm(self._U))
+            if known.los is not None:
+                phases = np.sign(self._streams.gaussian(drops, (known.los.shape[1], 1, 1), "los"))
+                turned.statistics.los = self._U @ known.los * phases
         return turned
 
     def pair(self, again: Reply, sent: Reply) -> tuple[Reply, Reply]:

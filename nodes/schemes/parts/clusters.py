@@ -18,10 +18,11 @@ class Cluster:
         ue = np.repeat(np.arange(len(streams)), streams)
         self.drops = drops
         self.columns = np.flatnonzero(bs.serves[drops.start, ue])
-        R = bs.R[drops.start, ue]
-        powers = bs.setup.ue_power / streams[ue]
+        self.fading = bs.fading_in(drops.start)
+        R = self.fading.R
+        powers = np.broadcast_to(bs.sounding_powers, len(ue))
         P = bs.P[drops.start if len(bs.P) > 1 else 0]
-        self.estimator = Estimator(P[None], R[None], powers, bs.noise, self.columns)
+        self.estimator = Estimator(P[None], R[None], powers, bs.noise, self.columns, bs.setup.random_pilots)
         self.R = R[self.columns]
         self.powers = powers[self.columns]  # each stream's, in the sounding
         self.noise = bs.setup.bs_noise
@@ -36,7 +37,7 @@ class Cluster:
 
 def clusters(bs: BaseStation) -> Iterator[Cluster]:
     """The batch, set-up by set-up, so that work on the statistics is done once for each."""
-    for drops in stretches(bs.drops, bs.R, bs.serves, bs.P):
+    for drops in stretches(bs.drops, bs.R, bs.los, bs.serves, bs.P):
         if bs.serves[drops.start].any():
             yield Cluster(bs, drops)
 
@@ -60,6 +61,7 @@ def design(
 
     `directions` turns estimates [·, M, L] into columns of V. For W, each is scaled to its share in every
     "drop", or on "average": by its `mean_energy` [1, L] over the fading, which is sampled if none is given.
+    So it is where a UE's streams, which may fade together, all leak into another's estimate.
     """
     W = np.zeros_like(bs.W)
     V = np.zeros_like(bs.W)
@@ -67,10 +69,10 @@ def design(
         w = directions(cluster.estimate(Y), cluster)
         if normalise == "drop":
             used = _lengths(w)
-        elif mean_energy:
+        elif mean_energy and not (bs.setup.random_pilots and bs.setup.several_streams):
             used = mean_energy(cluster)
         else:
-            typical = typical_estimates(cluster.estimator, cluster.R, cluster.pilots)
+            typical = typical_estimates(cluster.estimator, cluster.fading, cluster.pilots)
             used = _lengths(directions(typical, cluster)).mean(axis=0, keepdims=True)
         W[cluster.drops, :, cluster.columns] = w * np.sqrt(ratio(cluster.shares, used))[:, None, :]
         V[cluster.drops, :, cluster.columns] = w

@@ -17,6 +17,7 @@ from nodes.maths import herm
 from nodes.scheme import BaseStation, CentralUnit, Complex, Heard, Outgoing, backhaul
 
 from .clusters import Cluster, clusters
+from .sounded import coherent
 
 SAMPLES = 500
 PLANNING = (
@@ -38,8 +39,7 @@ def statistics(bs: BaseStation, phase: str, directions: Callable[[Complex, Clust
     h, estimates = (samples[0] for samples in bs.sample_channels(SAMPLES))
     v = directions(estimates[:, :, cluster.columns], cluster)
     g = herm(v) @ (h[:, :, near] * np.sqrt(bs.sounding_powers[near]))  # [sample, k, i]
-    overlap = np.abs(herm(bs.P[:, :, cluster.columns]) @ bs.P[:, :, near]) > 1e-6
-    mean = g.mean(axis=0) * overlap  # where two pilots are orthogonal, the mean is exactly zero
+    mean = g.mean(axis=0) * coherent(bs, cluster.columns, near)
     variance = np.mean(np.abs(g - mean) ** 2, axis=0, keepdims=True)
     noise = bs.setup.bs_noise * np.mean(np.abs(v) ** 2, axis=0, keepdims=True).sum(axis=1)
     return {"cpu": {"mean": mean, "variance": variance, "noise": noise}}

@@ -1,9 +1,13 @@
 """For the schemes that know each stream's channel from one sounding, by one antenna of its UE."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nodes.maths import ratio
-from nodes.scheme import Complex, PublicSettings, Real, UserEquipment
+from nodes.maths import herm, ratio
+from nodes.scheme import BaseStation, Complex, Flags, PublicSettings, Real, UserEquipment
+
+Columns = slice | NDArray[np.intp]
+_MOST_UNKNOWNS = 1024  # of one BS's joint estimate
 
 
 class OneAntennaUE(UserEquipment):
@@ -17,10 +21,25 @@ class OneAntennaUE(UserEquipment):
 
 
 def check_pilots(setup: PublicSettings) -> str | None:
-    """Each pilot is despread on its own, which is far from the best estimate where pilots overlap in part."""
-    if setup.random_pilots:
-        return f"{setup.scheme} needs orthogonal or reused pilots for its estimates. Change training.pilots."
+    """Random pilots overlap in part, so a BS has to estimate all its channels at once."""
+    unknowns = min(setup.pilot_length, sum(setup.streams)) * max(setup.bs_antennas)
+    if setup.random_pilots and unknowns > _MOST_UNKNOWNS:
+        return (
+            f"On random pilots, a BS's MMSE estimate solves {unknowns:,} equations at once here, and the "
+            f"limit is {_MOST_UNKNOWNS:,}. Use orthogonal or reused pilots, or lower training.pilot_length."
+        )
     return None
+
+
+def coherent(bs: BaseStation, rows: Columns = slice(None), columns: Columns = slice(None)) -> Flags:
+    """Which pairs of streams have overlapping pilots, or one UE, as [1, row, column].
+
+    The phases of any other two are independent, so a mean of their product is exactly zero.
+    """
+    ue = np.repeat(np.arange(bs.setup.ues), bs.setup.streams)
+    overlap = np.abs(herm(bs.P[:, :, rows]) @ bs.P[:, :, columns]) > 1e-6
+    pairs: Flags = overlap | (ue[rows, None] == ue[columns])
+    return pairs
 
 
 def column_energies(V: Complex) -> Real:

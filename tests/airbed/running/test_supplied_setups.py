@@ -86,7 +86,32 @@ def test_a_bs_sends_only_to_its_supplied_cluster(tmp_path, pilots):
     assert (state.pilot is None) == (pilots != "reuse")
 
 
-def test_the_audit_needs_no_file_and_catches_anothers_statistics(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("arrays", "sets", "rule"),
+    [
+        ({"pilot": PILOT}, {}, "all"),
+        ({"pilot": PILOT}, {"training.clusters": "book"}, "book"),
+        ({}, {"training.pilots": "reuse", "training.pilot_length": 2}, "book"),
+        ({}, {"training.pilots": "reuse", "training.pilot_length": 2, "training.clusters": "all"}, "all"),
+    ],
+)
+def test_supplied_pilots_cut_no_link_unless_the_books_rule_is_chosen(tmp_path, arrays, sets, rule):
+    path = saved(tmp_path, {"gain_db": GAIN_DB} | arrays)
+    carry_out(job_for(path, sets, save_state=True), tmp_path / "run")
+    result = airbed.load(tmp_path / "run")
+    assert result.scenario.training.clusters == rule
+    assert result.state.W.any(axis=2).all() == (rule == "all")
+
+
+def test_a_rule_for_clusters_is_refused_beside_supplied_ones_and_idle_without_reuse(tmp_path):
+    with pytest.raises(BadInput, match=r"training\.clusters and the array serves"):
+        job_for(saved(tmp_path, CLUSTERED), {"training.clusters": "all"})
+    (warning,) = job_for(saved(tmp_path, {"R": R}), {"training.clusters": "book"}).warnings
+    assert warning.startswith("training.clusters has no effect")
+
+
+@pytest.mark.parametrize("name", [pytest.param("R", marks=pytest.mark.system), "los"])
+def test_the_audit_needs_no_file_and_catches_anothers_statistics(tmp_path, monkeypatch, name):
     path = saved(tmp_path, RICIAN)
     ready = job_for(path, BUSY, record=True, batch=4, save_state=True)
     carry_out(ready, tmp_path / "honest")
@@ -94,7 +119,7 @@ def test_the_audit_needs_no_file_and_catches_anothers_statistics(tmp_path, monke
 
     def leaky(whole, node):
         own = honest(whole, node)
-        return replace(own, R=honest(whole, "bs-0").R) if node == "bs-1" else own
+        return replace(own, **{name: getattr(honest(whole, "bs-0"), name)}) if node == "bs-1" else own
 
     monkeypatch.setattr(LargeScale, "statistics", leaky)
     carry_out(ready, tmp_path / "leaky")

@@ -12,21 +12,21 @@ from airlink.errors import RunFailed
 from tests.airbed.running.rig import command
 from tests.support import run_into, same
 
-TEAM = {"score.uplink": True, "channel.realisations": 4}
-SIZE = {"scheme": "team-mmse", "drops": 8, "iterations": 1}
+TEAM = {"score.uplink": True, "channel.realisations": 10}
+SIZE = {"scheme": "team-mmse", "drops": 20, "iterations": 1}
 FLAGS = (
     "--bs=4",
     "--ues=3",
     "--seed=7",
-    "--drops=8",
+    "--drops=20",
     "--iterations=1",
-    "--set=channel.realisations=4",
+    "--set=channel.realisations=10",
     "--uplink",
 )
 
 
 def test_the_terminal_the_report_and_exports_show_the_uplink(tmp_path):
-    options = ("--scheme=team-mmse", "--set=data.symbols=20", "--backend=memory", "--out=run")
+    options = ("--scheme=team-mmse", "--set=data.symbols=50", "--backend=memory", "--out=run")
     shown = command("run", *FLAGS, *options, cwd=tmp_path)
     result = airbed.load(tmp_path / "run")
     page = (tmp_path / "run/report.html").read_text("utf-8")

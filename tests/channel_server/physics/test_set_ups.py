@@ -7,9 +7,11 @@ from airbed.config.scenario_io import load_scenario
 from airbed.running.lifecycle import job_for
 from airlink.errors import BadInput
 from airlink.scores import SCORES
-from tests.support import ROOT, gaussian, job, run_into, same, simulate
+from tests.bounds_rig import jackknifed
+from tests.support import ROOT, SMALL, command, gaussian, job, run_into, same, simulate, summary
 
 NOISE = 10**-12.5
+BOUNDS = [score for score in SCORES if "hardening" in score.name]
 REUSE = {
     "network.ue_antennas": 1,
     "network.layout": "random",
@@ -21,6 +23,34 @@ REUSE = {
 
 def stored(folder):
     return {**np.load(folder / "state.npz"), **np.load(folder / "results.npz")}
+
+
+def terms_for(score, gain, rest):
+    """Of one UE with these gains, and this further power over the noise."""
+    terms = np.stack([gain.real, gain.imag, abs(gain) ** 2 + rest + score.uplink], axis=-1)
+    return terms[:, None, None] if score.uplink else terms[:, None]
+
+
+@pytest.mark.parametrize("score", BOUNDS, ids=lambda score: score.name)
+def test_ten_realisations_give_the_bound_without_bias(score):
+    """A gain of CN(6, 4) has the SINR 36/(4 + 1). Sample means are 5% too high."""
+    gain = 6 + 2 * gaussian(np.random.default_rng(1), 100_000)
+    rates = score.gather(terms_for(score, gain, 0), np.arange(len(gain)), 10)
+    assert rates.mean() == pytest.approx(np.log2(1 + 36 / 5), rel=0.005)
+
+
+@pytest.mark.parametrize("score", BOUNDS, ids=lambda score: score.name)
+def test_a_bound_is_never_negative(score):
+    gain = gaussian(np.random.default_rng(1), 1000)
+    assert score.gather(terms_for(score, gain, 0), np.arange(1000), 10).min() == 0
+
+
+def test_with_nine_realisations_a_run_has_no_bound_and_says_why(tmp_path):
+    keys = "--set=channel.realisations=9", "--set=network.ue_antennas=1", "--backend=memory", "--workers=1"
+    shown = command("run", *SMALL, *keys, "--scheme=mr", "--uplink", "--out=run", cwd=tmp_path)
+    assert shown.stdout.count("none: it needs channel.realisations = 10 or more") == 2
+    assert not summary(tmp_path / "run")["warnings"]
+    assert not [name for name in np.load(tmp_path / "run/results.npz") if "hardening" in name]
 
 
 def test_the_hardening_bound_of_mr_is_its_closed_form(tmp_path):
@@ -44,26 +74,29 @@ def test_the_hardening_bound_of_mr_is_its_closed_form(tmp_path):
 
 
 def test_hardening_rates_follow_from_the_state_of_batches_that_cut_across_set_ups(tmp_path):
-    sets = REUSE | {"channel.realisations": 5, "radio.bs_phase_error_deg": 10}
-    run_into(tmp_path, sets, scheme="lp-mmse", ues=5, drops=10, batch=3, save_state=True)
+    sets = REUSE | {"channel.realisations": 10, "radio.bs_phase_error_deg": 10}
+    run_into(tmp_path, sets, scheme="lp-mmse", ues=5, drops=20, batch=3, save_state=True)
     arrays = stored(tmp_path)
     g = np.einsum("dbkm,dbm,dbmj->dkj", arrays["H"][..., 0].conj(), arrays["bs_radio"], arrays["W"])
-    g = g.reshape(2, 5, 5, 5)
-    signal = abs(np.einsum("srkk->sk", g) / 5) ** 2
-    rest = (abs(g) ** 2).sum(axis=3).mean(axis=1) - signal + NOISE
-    same(arrays["hardening_rates"], np.log2(1 + signal / rest))
+    g = g.reshape(2, 10, 5, 5)
+
+    def bound(g):
+        signal = abs(np.einsum("rkk->k", g) / len(g)) ** 2
+        return np.log2(1 + signal / ((abs(g) ** 2).sum(axis=2).mean(axis=0) - signal + NOISE))
+
+    same(arrays["hardening_rates"], [jackknifed(bound, one) for one in g])
     assert np.array_equal(arrays["W"].any(axis=2), arrays["serves"])
 
 
 def test_a_dead_ue_has_no_hardening_rate():
-    sets = {"network.ue_antennas": 1, "channel.realisations": 4}
+    sets = {"network.ue_antennas": 1, "channel.realisations": 10}
     terms = simulate(sets, ["kill:ue-1@2"], scheme="local-mmse", iterations=2).arrays["hardening_terms"]
     (hardening,) = (score for score in SCORES if score.name == "hardening_rates")
-    assert (hardening.gather(terms, np.arange(4), 4)[0] > 0).tolist() == [True, False, True]
+    assert (hardening.gather(terms, np.arange(10), 10)[0] > 0).tolist() == [True, False, True]
 
 
 def test_ues_with_several_antennas_have_no_hardening_bound():
-    assert "hardening_terms" not in simulate({"channel.realisations": 2}, iterations=1).arrays
+    assert "hardening_terms" not in simulate({"channel.realisations": 10}, iterations=1).arrays
 
 
 @pytest.mark.parametrize("sets", [{"training.pilots": "reuse"}, {}])

@@ -11,6 +11,7 @@ from airbed.audit import audit_run
 from airlink.errors import RunFailed
 from nodes.loading import catalogue
 from tests.airbed.audit.rig import judge, outcomes, reasons, scheme_with
+from tests.bounds_rig import jackknifed
 from tests.support import run_into, same, simulate
 
 UPLINK = {"score.uplink": True}
@@ -45,14 +46,18 @@ def gains_and_noise(state, drop):
 
 @pytest.mark.parametrize("scheme", ["ota", "lp-mmse"])
 def test_both_scores_follow_from_the_state_with_streams_and_radios(tmp_path, scheme):
-    result = result_of(tmp_path, MIXED | {"channel.realisations": 3}, scheme=scheme, iterations=3)
-    G, noise = map(np.array, zip(*(gains_and_noise(result.state, drop) for drop in range(3)), strict=True))
+    result = result_of(tmp_path, MIXED | {"channel.realisations": 10}, scheme=scheme, iterations=3)
+    G, noise = map(np.array, zip(*(gains_and_noise(result.state, drop) for drop in range(10)), strict=True))
     own = np.diagonal(G, axis1=1, axis2=2)
     total = (np.abs(G) ** 2).sum(axis=2) + noise
     each = np.log2(total / (total - np.abs(own) ** 2))
     same(result.uplink_rates[:, -1], np.add.reduceat(each, [0, 2, 3], axis=1))
-    bound = np.log2(total.mean(axis=0) / (total.mean(axis=0) - np.abs(own.mean(axis=0)) ** 2))
-    same(result.uplink_hardening_rates[0], np.add.reduceat(bound, [0, 2, 3]))
+
+    def bound(own, total):
+        by_stream = np.log2(total.mean(axis=0) / (total.mean(axis=0) - np.abs(own.mean(axis=0)) ** 2))
+        return np.add.reduceat(by_stream, [0, 2, 3])
+
+    same(result.uplink_hardening_rates[0], jackknifed(bound, own, total))
     same(result.summary["uplink_sum_rate"], result.uplink_sum_rate)
 
 
@@ -66,7 +71,7 @@ def test_by_default_v_is_w_and_x_lies_along_v(tmp_path):
 
 @pytest.mark.parametrize("scheme", ["ota", "ota-residual", "centralized", "mr"])
 def test_no_downlink_number_changes(scheme):
-    sets = {"data.symbols": 20, "channel.realisations": 2, "network.ue_antennas": 1}
+    sets = {"data.symbols": 50, "channel.realisations": 2, "network.ue_antennas": 1}
     without, with_it = (simulate(sets | more, ["kill:bs-1@4"], scheme=scheme).arrays for more in ({}, UPLINK))
     assert not any(name.startswith("uplink") for name in without)
     for name, array in without.items():
@@ -86,7 +91,7 @@ def test_the_data_phase_measures_the_score(faults):
 
 
 def test_a_drop_that_settles_sends_data_with_the_design_that_was_scored():
-    sets = UPLINK | {"training.tolerance": 1e-3, "data.symbols": 8}
+    sets = UPLINK | {"training.tolerance": 1e-3, "data.symbols": 50}
     arrays = simulate(sets, drops=4, iterations=40).arrays
     assert len(set(arrays["last_iteration"])) > 1
     same(np.log2(1 + arrays["uplink_data_sinr_computed"]), arrays["uplink_rates"][:, -1])
@@ -195,7 +200,9 @@ def test_the_default_v_can_be_read_anywhere(tmp_path, sets):
 
 
 def test_the_audit_holds_the_uplinks_arrays_against_the_recording(tmp_path):
-    assert judge(tmp_path, UPLINK | {"channel.realisations": 2, "data.symbols": 9}, save_state=True).passed
+    assert judge(
+        tmp_path, UPLINK | {"channel.realisations": 10, "data.symbols": 50}, save_state=True, drops=10
+    ).passed
     edits = {
         "results.npz": ("uplink_rates", "uplink_hardening_rates", "uplink_data_sinr_measured"),
         "state.npz": ("V", "x"),

@@ -12,6 +12,7 @@ from tests.support import job, run_into, same
 UPLINK = {"score.uplink": True}
 LSFD = {"training.options.lsfd": True}
 SCHEMES = {"mr": LSFD, "lp-mmse": LSFD, "team-mmse": {}, "team-mmse-stripe": {}, "p-mmse": {}}
+RICIAN = {"channel.rician_k_db": 15, "channel.ue_correlation": 0.7}
 REUSE = {
     "network.layout": "random",
     "network.area_m": 400,
@@ -167,7 +168,61 @@ def test_team_mmse_refuses_a_plan_that_no_message_holds():
         job(scheme="team-mmse", bs=200, ues=150)
 
 
-@pytest.mark.parametrize("scheme", ["team-mmse", "team-mmse-stripe", "p-mmse"])
-def test_random_pilots_are_refused(scheme):
-    with pytest.raises(BadInput, match="needs orthogonal or reused pilots"):
-        job({"training.pilots": "random"}, scheme=scheme)
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_joint_estimate_that_is_too_large_is_refused(scheme):
+    with pytest.raises(BadInput, match="1,280 equations"):
+        job({"training.pilots": "random", "network.bs_antennas": 64}, scheme=scheme, ues=20)
+
+
+def test_an_snr_that_rounding_would_spoil_is_refused_and_the_highest_allowed_keeps_its_rate(tmp_path):
+    """20 dBm over −95 dBm of noise have 47.8 dB at 10 m. Where noise limits, 10 dB more give log₂ 10."""
+    with pytest.raises(BadInput, match=r"128 dB.*bs_noise_dbm by 8"):
+        job({"channel.gain_db": 80}, scheme="team-mmse")
+    low, high = (
+        result_of(tmp_path / str(gain), "team-mmse", {"channel.gain_db": gain}).uplink_rates
+        for gain in (62, 72)
+    )
+    np.testing.assert_allclose(high - low, np.log2(10), atol=0.05)
+
+
+def test_lsfd_on_rician_fading_has_its_closed_form(tmp_path):
+    """One UE and exact channels: g_b = |h_b|², whose variance falls with the K-factor."""
+    snr = np.array([30.0, 30.0, 3.0])
+    factor = np.array([100.0, 1e-3, 10.0])
+    arrays = {"gain_db": 10 * np.log10(snr) - 115, "rician_k_db": 10 * np.log10(factor)}
+    path = setups_rig.saved(tmp_path, {name: array.reshape(1, 3, 1) for name, array in arrays.items()})
+    sets = {"channel.realisations": 2000, "training.csi": "perfect", "run.batch": 2000}
+    sets |= {"network.bs_antennas": 1, "network.ue_antennas": 1}
+    result = result_of(tmp_path / "run", "mr", setups_rig.keys_for(path, sets))
+    variance = snr**2 * (1 + 2 * factor) / (1 + factor) ** 2
+    due = np.log2(1 + np.sum(snr**2 / (variance + snr)))  # 4.5; weights for Rayleigh fading give 2.5
+    assert result.uplink_hardening_rates[0, 0] == pytest.approx(due, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "sets"),
+    [
+        ("lp-mmse", {"network.bs_antennas": 1, "network.ues": 1}),
+        ("lp-mmse", {"network.ue_streams": 2}),
+        ("mr", {"network.ue_streams": 2, "training.pilots": "random", "training.pilot_length": 3}),
+    ],
+)
+def test_normalising_on_average_spends_the_power_on_rician_fading(tmp_path, scheme, sets):
+    sets = sets | RICIAN | {"training.options.normalise": "average", "training.options.lsfd": False}
+    sets |= {"channel.realisations": 500, "channel.gain_db": 20}
+    W = result_of(tmp_path, scheme, sets, bs=1, save_state=True).state.W
+    assert (abs(W) ** 2).sum(axis=(1, 2, 3)).mean() == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "sets"),
+    [
+        ("lp-mmse", {"training.options.normalise": "average", "network.ue_streams": [2, 1]}),
+        pytest.param("team-mmse", {"training.pilots": "random"}, marks=pytest.mark.system),
+        pytest.param("mr", {"network.bs_antennas": 1}, marks=pytest.mark.system),
+        pytest.param("team-mmse", {"channel.rician_k_db": 100}, marks=pytest.mark.system),
+    ],
+)
+def test_plans_on_rician_fading_are_blind(tmp_path, scheme, sets):
+    verdict = judge(tmp_path, UPLINK | SCHEMES[scheme] | RICIAN | sets, scheme=scheme, bs=2, iterations=1)
+    assert outcomes(verdict)[:2] == ("yes", "yes")
