@@ -9,7 +9,7 @@ from enum import StrEnum
 
 class Retired(StrEnum):
     PLAIN_MEANS = "plain-means"  # a hardening bound came from sample means, of however few realisations
-    BIASED_SINR = "biased-sinr"  # the data phase took the noise in its estimated gain for signal
+    PILOT_BY_PILOT = "pilot-by-pilot"  # a BS estimated each channel from its own pilot, even a random one
     GAUSSIAN_SAMPLES = "gaussian-samples"  # a BS was told no line of sight, and its samples had none
     REPEATED_BY_FAULTS = "repeated-by-faults"  # any fault repeated a design made once, and drift did not
     MISSES_BY_BATCH = "misses-by-batch"  # a miss counted once for its whole batch

@@ -157,6 +157,7 @@ class AirSettings:
     faults: tuple[LinkFault, ...] = ()
     radio: RadioErrors | None = None  # None is ideal
     realisations: int = 1  # this many drops in a row share a set-up
+    all_serve: bool = False  # each BS serves every UE, where the book's rule would choose its cluster
     enforce_power: bool = False  # scale down what is over its limit
     seed_drawn: bool = False  # Airbed drew the seed for this run
     # The scores to compute where the run can have them. A recording that names none knew only these.

@@ -42,6 +42,9 @@ def completed(given: Scenario, request: Request, backend: Capabilities, facts: F
             choose_pilots(scenario, facts.scheme.declared, found.setups.pilots)
     elif network.area_m and is_grid and "spacing_m" not in network.model_fields_set:
         network.spacing_m = network.area_m / geometry.grid_columns(network.bs)  # to spread it over the area
+    supplied = found.setups.arrays if found and found.setups else ()
+    if training.pilots == "reuse" and "serves" not in supplied:
+        training.clusters = training.clusters or ("all" if "pilot" in supplied else "book")
     if training.pilot_length is None:
         training.pilot_length = whole_symbols(sum(network.each("ue_antennas")), scenario.ofdm.band)
     if (

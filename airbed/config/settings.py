@@ -138,6 +138,7 @@ def _air(
         realtime=run.realtime and backend.own_processes,
         largest_frame=0,
         radio=None if radio == RadioErrors() else radio,
+        all_serve=scenario.training.clusters == "all",
         enforce_power=scenario.training.power_limit == "enforce",
         scores=tuple(score.name for score in SCORES),
         data_as_scored=True,

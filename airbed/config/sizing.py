@@ -65,7 +65,7 @@ def _frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int
     if backhaul:
         entries += max(setup.bs * max(tau * max(K, M), M * sum(setup.ue_antennas) * bands), K * K * bands)
     if setup.statistics:
-        entries += setup.ues * (M * M + 1)
+        entries += setup.ues * (M * (M + max(setup.streams)) + 2)
     return _ENTRY * entries
 
 

@@ -5,7 +5,7 @@ A stored run keeps its numbers, so the audit does not ask these of it.
 
 import math
 
-from airbed.config import timing
+from airbed.config import checks, timing
 from airbed.config.defaults import on_average
 from airbed.config.doubts import refuse_misread
 from airbed.config.facts import Facts
@@ -27,6 +27,9 @@ def refuse_unsound(scenario: Scenario, plan: Plan, facts: Facts) -> None:
         raise BadInput(plan.scheme.slip)
     refuse_repeats((spec, plan.faults.faults[spec]) for spec in scenario.fault)
     refuse_misread(scenario, facts.input_file, plan.setup)
+    checks.refuse_short_data_phase(plan.setup)
+    checks.refuse_two_rules_for_clusters(scenario, facts)
+    checks.refuse_imprecise_estimates(scenario, plan, facts)
     if on_average(plan.setup.options) and plan.air_settings.enforce_power:
         raise BadInput(
             'training.options.normalise = "average" keeps the BSs\' power limit only on average, and to '

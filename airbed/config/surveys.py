@@ -66,7 +66,8 @@ def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
     if survey.pilots:
         sharing = "which UEs share" if survey.pilots.shared_entries else "one for each UE"
         used = f"{survey.pilots.lowest} to {survey.pilots.highest}, {sharing}"
-    clusters = "by the built-in rule"
+    by_rule = scenario.training.clusters == "book" or not (scenario.training.clusters or survey.pilots)
+    clusters = "by the built-in rule" if by_rule else "every BS serves every UE"
     if "serves" in survey.arrays:
         fewest, most = survey.serving_bs
         clusters = (f"{fewest} to " if fewest != most else "") + f"{counted(most, 'BS')} for each UE"

@@ -8,7 +8,6 @@ from airbed.config.request import FAIR_GRID_DB, Capabilities
 from airbed.config.scenario import SECTIONS, Scenario
 from airlink.channel_file import Survey
 from airlink.names import BS
-from airlink.scores import LEAST_REALISATIONS, SCORES, BySetup
 from airlink.settings import PublicSettings
 from airlink.wire.messages import BACKHAUL
 from nodes.signals.delay_windows import shifts
@@ -16,7 +15,6 @@ from orchestrator.faults.effects import why_idle
 from orchestrator.plan import Plan
 
 _LATEST_DELAY = 0.4  # in a stream's window
-_LEAST_DATA_SYMBOLS = 50  # on each subcarrier. With these, a measured rate is under 0.05 bps/Hz too high.
 
 
 def about(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -> Iterator[str]:
@@ -36,15 +34,6 @@ def about(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -
             f"{scheme.name} overrides downlink(). That changes what the UEs hear in training, "
             "but the score and the data phase use W."
         )
-    for score in (score for score in SCORES if score.is_due(plan.setup)):
-        if why := score.obstacle(plan.setup):
-            link = " for the downlink" if plan.setup.uplink else ""
-            yield f"This run gives no {score.name.replace('_', ' ')}{link}: {why}."
-        elif isinstance(score.gathering, BySetup) and channel.realisations < LEAST_REALISATIONS:
-            yield (
-                f"The {score.in_a_sentence} comes out too high from only {channel.realisations} "
-                f"realisations. Raise channel.realisations to {LEAST_REALISATIONS} or more."
-            )
     if plan.setup.subcarriers > 1 and plan.setup.wideband and found and found.survey:
         yield from _misplaced_delays(plan.setup, found.survey)
     if plan.setup.ofdm:
@@ -59,11 +48,6 @@ def _of_lengths(scenario: Scenario, setup: PublicSettings) -> Iterator[str]:
         yield (
             f"Three phases of these blocks last {lasts_ms:.3g} ms, and the channel moves on by only "
             f"{channel.interval_ms:.3g} ms, as channel.interval_ms asks. Remove that key to charge for them."
-        )
-    if 0 < (each := setup.data_symbols // setup.subcarriers) < _LEAST_DATA_SYMBOLS:
-        yield (
-            f"The data phase has only {each} symbols on each subcarrier, so it measures too high an SINR and "
-            f"too few errors. Raise data.symbols to {_LEAST_DATA_SYMBOLS * setup.subcarriers} or more."
         )
 
 
@@ -139,6 +123,7 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
             "channel.bs_correlation channel.angular_spread_deg",
         ),
         (max(plan.setup.ue_antennas) == 1, "each UE has one antenna", "channel.ue_correlation"),
+        (not plan.setup.reuse, "without reused pilots, each BS serves every UE", "training.clusters"),
         (plan.setup.perfect_csi, 'training.csi = "perfect" uses orthogonal pilots', "training.pilots"),
         (scheme.percentile is not None, f"{scheme.name} chooses its own β", "training.power_scaling"),
         (not plan.schedule.uplinks, f"{scheme.name} has no uplink that β scales", "training.power_scaling"),

@@ -22,9 +22,11 @@ from airbed.results.metrics import METRICS, WEAKEST_UE
 from airbed.results.origin import origin_to_resume
 from airbed.results.reading import read_upgraded, reading
 from airbed.upgrade.folders import CONTAINERS
+from airbed.upgrade.scenarios import retired_in
 from airlink.errors import BadInput
 from airlink.host.files import atomic, refuse_to_overwrite
 from airlink.names import BS, CONTAINER, UE
+from airlink.scores import LEAST_REALISATIONS
 from airlink.version import VERSION
 from orchestrator.docker.topology import PROJECT, RUNS, WORK
 
@@ -109,6 +111,8 @@ def _section(run: ReportedRun) -> dict[str, Any]:
     elif not on_map:
         given = "set-ups" if channel.setups else "channel file"
         gaps.append(f"For a map, give network.bs_positions and network.ue_positions with the {given}.")
+    if 1 < channel.realisations < LEAST_REALISATIONS and not retired_in(run.scenario):
+        gaps.append(f"There is no hardening bound: it needs {LEAST_REALISATIONS} realisations or more.")
     if not run.phases:
         gaps.append("There is no timeline, because events.jsonl holds no phase.")
     return {

@@ -17,6 +17,7 @@ from airbed.results.intervals import Estimate, estimate
 from airbed.upgrade.scenes import scenes_of
 from airlink.arrays import Real
 from airlink.names import BS, UE
+from airlink.retired import Retired
 from airlink.scores import FURTHER_SCORES, RATES, SCORES, UPLINK_RATES, ByIteration, Score
 
 Arrays = dict[str, NDArray[Any]]
@@ -47,12 +48,14 @@ def concatenated(batches: Sequence[Arrays]) -> Arrays:
     return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
 
 
-def gathered(arrays: Arrays, drops: NDArray[np.int64], realisations: int) -> Arrays:
+def gathered(
+    arrays: Arrays, drops: NDArray[np.int64], realisations: int, retired: Collection[Retired] = ()
+) -> Arrays:
     """With `drop`, which says which drops they hold, and with each score of set-ups in place of its terms."""
     arrays = arrays | {"drop": drops}
     for score in SCORES:
         if score.kept_as in arrays:
-            arrays[score.name] = score.gather(arrays.pop(score.kept_as), drops, realisations)
+            arrays[score.name] = score.gather(arrays.pop(score.kept_as), drops, realisations, retired)
     return arrays
 
 

@@ -2,23 +2,21 @@
 
 import platform
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import zmq
-from numpy.typing import NDArray
 
 from airbed.config.bill import Bill
 from airbed.config.job import Job
 from airbed.results.metrics import Arrays, Drops, condensed
 from airbed.results.reading import PhaseCount, PlannedFault, Summary, joined
-from airlink.arrays import Real
 from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, node_order
 from airlink.retired import Retired
-from airlink.scores import FURTHER_SCORES, LEAST_REALISATIONS, RATES, UPLINK_RATES, BySetup
+from airlink.scores import RATES, UPLINK_RATES
 from airlink.values import to_plain
 from airlink.version import PROTOCOL, VERSION
 from channel_server.physics import geometry
@@ -26,12 +24,11 @@ from orchestrator.faults.effects import Incidents, fault_had_effect, lost_unplan
 from orchestrator.plan import Plan
 from orchestrator.tally import BatchResult
 
-_MOST_EXCESS = 0.02
-
 
 def results_of(job: Job, parts: list[BatchResult]) -> Arrays:
     """The arrays of results.npz."""
-    return joined([(part.first, part.arrays) for part in parts], job.plan.air_settings.realisations)
+    setup = job.plan.setup
+    return joined([(part.first, part.arrays) for part in parts], setup.realisations, setup.retired)
 
 
 def bill_of(job: Job, arrays: Arrays) -> Bill:
@@ -138,15 +135,9 @@ def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
         return []
     incidents = [one for part in parts for one in part.incidents]
     drops = np.concatenate([part.drops for part in parts])
-    kept = {
-        name: np.concatenate([part.arrays[name] for part in parts])
-        for name in (score.kept_as for score in FURTHER_SCORES if isinstance(score.gathering, BySetup))
-        if all(name in part.arrays for part in parts)
-    }
     warnings = [
         *denials(incidents),
         *faults_without_effect(plan, fault_had_effect(plan, incidents)),
-        *unsettled(plan, kept, drops),
     ]
     # A scheme for the uplink may leave W at zero. Any other link without a rate is a slip, or a fault's.
     link = UPLINK_RATES if plan.setup.uplink else RATES
@@ -175,14 +166,3 @@ def faults_without_effect(plan: Plan, had_effect: Iterable[Any]) -> Iterator[str
     for (spec, fault), did in zip(plan.faults.faults.items(), had_effect, strict=True):
         if not (did or why_idle(plan, fault)):
             yield f"The fault {spec} had no effect on what was heard: it lost no message, and made none late."
-
-
-def unsettled(plan: Plan, kept: Mapping[str, Real], drops: NDArray[np.int64]) -> Iterator[str]:
-    """Each score that needs more realisations than are usually enough, as where rare ones are very bad."""
-    realisations = plan.air_settings.realisations
-    for score in FURTHER_SCORES if realisations >= LEAST_REALISATIONS else ():
-        if score.kept_as in kept and score.excess(kept[score.kept_as], drops, realisations) > _MOST_EXCESS:
-            yield (
-                f"The {score.in_a_sentence} is probably too high: from half of the {realisations} "
-                f"realisations it is over {_MOST_EXCESS:.0%} higher still. Raise channel.realisations."
-            )

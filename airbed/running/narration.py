@@ -25,6 +25,7 @@ from airbed.results.reading import Summary
 from airlink import events
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, spans
+from airlink.scores import withheld
 from airlink.wire.messages import DATA_REPORT
 
 _MOST_LINES = 12
@@ -114,6 +115,8 @@ def _closing_rows(job: Job, summary: Summary, folder: Path) -> Iterator[tuple[st
         value = summary.metrics.get(metric.name)
         if metric.label and value is not None and (value or metric.role != BS):
             yield _metric_row(metric, job, summary.metrics)
+    for score, why in withheld(job.plan.setup):
+        yield score.label, f"none: {why}"
     yield "Bill per drop", str(summary.bill)
     yield "Backhaul", console.size(summary.backhaul_bytes or 0) + (" in all drops" if job.drops > 1 else "")
     if summary.wall:

@@ -94,12 +94,12 @@ def test_the_test_symbols_follow_from_the_generator_shown():
     functions = {"rotate_left": lambda word, bits: word << bits | word >> (64 - bits)}
     step = blocks("Random numbers", "text")[0].replace("xor", "^")
     octets = b""
-    for _ in range(3):
+    for _ in range(7):
         exec(step, functions, state)
         state = {name: word % 2**64 for name, word in state.items()}
         octets += state["x"].to_bytes(8, "little")
-    q = np.frombuffer(octets[:21], np.uint8) >> 6
-    sent = data_phase.symbols(job({"data.symbols": 21}).plan.setup, KEY, range(5, 6))
+    q = np.frombuffer(octets[:53], np.uint8) >> 6
+    sent = data_phase.symbols(job({"data.symbols": 53}).plan.setup, KEY, range(5, 6))
     same(sent[0, 2], np.exp(1j * np.pi * (2 * q + 1) / 4))
 
 

@@ -169,7 +169,9 @@ def test_a_sweep_finds_its_folder(release, tmp_path):
     assert new_seed == old_seed
     for table in ("sweep.csv", "curves.csv"):
         for old, new in zip(rows_in(then / table), rows_in(now / table), strict=True):
-            assert old.keys() <= new.keys()
+            # They have too few realisations for a hardening bound.
+            assert {column for column in old if "hardening" not in column} <= new.keys()
             if "point" in old:
                 assert (now / old["point"]).read_bytes() == (then / old["point"]).read_bytes()
-                assert arrays_in(then / old["point"]).keys() <= arrays_in(now / new["point"]).keys()
+                kept = {name for name in arrays_in(then / old["point"]) if "hardening" not in name}
+                assert kept <= arrays_in(now / new["point"]).keys()

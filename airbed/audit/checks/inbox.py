@@ -147,7 +147,7 @@ class InboxCheck:
         self._heard = {key: heard for key, heard in self._heard.items() if key[0] >= oldest}
 
     def _own_statistics(self, reader: RecordingReader, node: str) -> Statistics | None:
-        """The pilots are public. A BS also gets its own links' covariances and its own cluster."""
+        """The pilots are public. A BS also gets its own links' statistics and its own cluster."""
         if not reader.setup.statistics:
             return None
         whole = self._large_scale = self._large_scale or reader.source().large_scale
@@ -158,6 +158,10 @@ class InboxCheck:
             b = index_of(node)
             own.R = whole.by_drop(whole.covariances(b))
             own.serves = whole.by_drop(whole.serves)[:, b]
+            if (los := whole.lines_of_sight(b)) is not None:
+                own.los = whole.by_drop(los)
+            if whole.ue_correlation is not None:
+                own.ue_correlation = whole.by_drop(whole.ue_correlation)
         return own
 
 

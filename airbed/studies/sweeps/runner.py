@@ -14,12 +14,13 @@ from airbed.config.job import Job
 from airbed.config.request import Request
 from airbed.display import console
 from airbed.results.metrics import Arrays, Drops, concatenated, gathered
-from airbed.results.summary import denials, faults_without_effect, unsettled
+from airbed.results.summary import denials, faults_without_effect
 from airbed.running import lifecycle
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import Task, run_task
 from airbed.studies.sweeps.points import HAD_EFFECT, Point, StudyFolder, Timing, kept_of
 from airlink.errors import RunFailed
+from airlink.scores import withheld
 from channel_server.physics.noise import NOISE_CACHE, noise_cache_key
 from orchestrator.launchers.base import Placing
 
@@ -74,9 +75,14 @@ _Deliver = Callable[[_Pending, int, Arrays], None]
 def check(points: Iterable[Point]) -> None:
     """Refuse a back end that cannot work here, and show each warning once."""
     warnings: dict[str, None] = {}
+    absent: dict[str, None] = {}
     for point in points:
         preflight(point.job)
         warnings |= dict.fromkeys(point.job.warnings)
+        for score, why in withheld(point.job.plan.setup):
+            absent[f"Some points have no {score.in_a_sentence}: {why}."] = None
+    for line in absent:
+        console.say(line)
     for warning in warnings:
         console.say(f"Warning: {warning}")
 
@@ -111,7 +117,6 @@ def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False
         kept = {name: array[: point.job.drops] for name, array in states[point.key].result.items()}
         _warn(point, faults_without_effect(plan, kept[HAD_EFFECT].max(axis=0)))
         drops = np.arange(point.job.drops)
-        _warn(point, unsettled(plan, kept, drops))
         arrays = gathered(kept, drops, plan.air_settings.realisations)
         results.append(Drops(arrays, point.job.scenario, [phase.name for phase in plan.schedule.radio]))
     return results

@@ -26,7 +26,6 @@ def test_a_pilot_length_must_fill_its_symbols(length, nearest):
 def test_default_lengths_fill_their_symbols():
     setup = job(BAND | {"data.symbols": 1000}, ues=7).plan.setup
     assert (setup.pilot_length, setup.data_symbols) == (24, 1008)
-    assert job(BAND | {"data.symbols": 2}).plan.setup.data_symbols == 24
 
 
 @pytest.mark.parametrize(
@@ -53,7 +52,6 @@ def test_refusals(sets, words):
         ({"ofdm.subcarriers": 1, "ofdm.delay_spread_ns": 5}, "no delay turns a lone subcarrier"),
         ({"ofdm.cyclic_prefix": "ideal"}, "ofdm.cyclic_prefix has no effect"),
         (BAND | {"channel.speed_kmh": 30, "channel.interval_ms": 0.1}, "moves on by only 0.1 ms"),
-        (BAND | {"data.symbols": 100}, "only 9 symbols on each subcarrier"),
     ],
 )
 def test_warnings(sets, words):

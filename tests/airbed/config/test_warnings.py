@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from airbed.config.scenario_io import load_scenario
-from airbed.results.summary import unsettled
 from airbed.running.lifecycle import job_for
-from tests.support import SCHEMES, airbed, gaussian, job, rates_of, run_into, same
+from tests.support import SCHEMES, airbed, gaussian, job, rates_of, same
 
 
 @pytest.mark.parametrize(
@@ -59,20 +58,3 @@ def test_the_memory_estimate_heeds_ulimit(tmp_path):
 
     flags = ["--drops=2000", "--batch=2000", "--backend=memory", "--workers=1"]
     assert "ulimit -v" in airbed("run", *flags, cwd=tmp_path, status=2, preexec_fn=limit).stderr
-
-
-@pytest.mark.parametrize(("realisations", "warnings"), [(2, 1), (49, 1), (400, 0)])
-def test_few_realisations_draw_a_warning(tmp_path, realisations, warnings):
-    sets = {"network.ue_antennas": 1, "channel.realisations": realisations}
-    found = run_into(tmp_path, sets, scheme="lp-mmse")["warnings"]
-    assert ["too high from only" in warning for warning in found] == [True] * warnings
-
-
-def test_so_do_many_if_the_bound_has_not_settled():
-    """One realisation in a hundred has a hundred times the interference."""
-    plan = job({"network.ue_antennas": 1, "channel.realisations": 100}, scheme="lp-mmse").plan
-    terms = np.tile([10.0, 0.0, 101.0], (100, 3, 1))
-    assert not list(unsettled(plan, {"hardening_terms": terms}, np.arange(100)))
-    terms[7, :, 2] = 1100
-    (warning,) = unsettled(plan, {"hardening_terms": terms}, np.arange(100))
-    assert "probably too high" in warning

@@ -48,7 +48,7 @@ def break_in_every_way(view):
     ["memory", *(pytest.param(name, marks=pytest.mark.system) for name in ("processes", "cluster"))],
 )
 def test_faults_by_hand_repeat_and_pass_the_audit(tmp_path, backend):
-    more = "--uplink", "--set=data.symbols=8", "--set=channel.speed_kmh=5", "--save-state", "--record"
+    more = "--uplink", "--set=data.symbols=50", "--set=channel.speed_kmh=5", "--save-state", "--record"
     with live(*TINY, f"--backend={backend}", "--pace=30", *more, cwd=tmp_path) as view:
         state = break_in_every_way(view)
         finish(view.process)

@@ -99,12 +99,12 @@ def test_an_edited_copy_is_not_shown_as_the_papers_scheme(plain, tmp_path, relea
 
 def test_intervals_count_setups_and_the_map_shows_the_area(tmp_path):
     run_into(
-        tmp_path, NETWORK | {"channel.realisations": 3, "network.ue_antennas": 1}, drops=12, iterations=2
+        tmp_path, NETWORK | {"channel.realisations": 10, "network.ue_antennas": 1}, drops=40, iterations=2
     )
     run = api.load(tmp_path)
     text = text_of(tmp_path)
     by_setup = {
-        "Sum rate": run.rates[:, -1].sum(axis=1).reshape(4, 3).mean(axis=1),
+        "Sum rate": run.rates[:, -1].sum(axis=1).reshape(4, 10).mean(axis=1),
         "Hardening bound": run.hardening_rates.sum(axis=1),
     }
     for name, samples in by_setup.items():
@@ -119,7 +119,7 @@ def test_intervals_count_setups_and_the_map_shows_the_area(tmp_path):
 
 
 def test_the_page_says_what_sets_a_run_apart(tmp_path):
-    sets = {"network.ue_streams": [2, 1, 2], "radio.evm_db": -30, "data.symbols": 20}
+    sets = {"network.ue_streams": [2, 1, 2], "radio.evm_db": -30, "data.symbols": 50}
     faults = ["drop:ue-*@1-,p=0.3,independent=false"]
     run_into(tmp_path, sets | {"training.power_limit": "enforce"}, faults, drops=2, iterations=2)
     text = text_of(tmp_path)

@@ -23,7 +23,7 @@ MARKUP = "<img src=x onerror=alert(1)> & {{ 7*7 }}"
 @pytest.fixture(scope="module")
 def faulty(tmp_path_factory):
     folder = tmp_path_factory.mktemp("faulty")
-    run_into(folder, {"data.symbols": 20}, FAULTS, drops=3)
+    run_into(folder, {"data.symbols": 50}, FAULTS, drops=3)
     return folder
 
 

@@ -33,7 +33,7 @@ def counted(folder):
 @pytest.mark.parametrize(
     ("scheme", "sets", "bits"),
     [
-        ("ota", {"data.symbols": 8}, 0),
+        ("ota", {"data.symbols": 50}, 0),
         ("ota", SETTLING, 0),
         ("ota", SETTLING | STRICT, 64),
         ("ota-residual", {"training.beta_step_db": 1.0}, 13),

@@ -148,8 +148,8 @@ def test_every_metric_reaches_the_summary_the_terminal_the_report_an_export_and_
     tmp_path, capsys, monkeypatch
 ):
     monkeypatch.setattr(sweep, "render", lambda chart, file_type: b"plot")  # drawing is slow
-    sets = {"network.ue_antennas": 1, "channel.realisations": 2, "training.block_frames": 1.0}
-    scenario = job(sets, uplink=True, drops=4, iterations=2).scenario
+    sets = {"network.ue_antennas": 1, "channel.realisations": 10, "training.block_frames": 1.0}
+    scenario = job(sets, uplink=True, drops=20, iterations=2).scenario
     lifecycle.run(scenario, Request(out=tmp_path / "run", quiet=True))
     terminal = capsys.readouterr().out
     result = airbed.load(tmp_path / "run")

@@ -7,6 +7,7 @@ import pytest
 from scipy.special import j0
 
 import airbed
+from tests.bounds_rig import jackknifed
 from tests.channel_server.rig import channels_of, medium_for
 from tests.support import job, rates_of, run_into, same, simulate
 
@@ -75,19 +76,25 @@ def mean_rates(G, noise):
     own = np.diagonal(G, axis1=2, axis2=3)
     total = (np.abs(G) ** 2).sum(axis=3) + noise
     each = np.log2(total / (total - np.abs(own) ** 2))
-    bound = np.log2(total.mean(axis=0) / (total.mean(axis=0) - np.abs(own.mean(axis=0)) ** 2))
-    return (np.add.reduceat(rates.mean(axis=-2), [0, 2, 3], axis=-1) for rates in (each, bound))
+
+    def by_ue(rates):
+        return np.add.reduceat(rates.mean(axis=-2), [0, 2, 3], axis=-1)
+
+    def bound(own, total):
+        return by_ue(np.log2(total.mean(axis=0) / (total.mean(axis=0) - np.abs(own.mean(axis=0)) ** 2)))
+
+    return by_ue(each), jackknifed(bound, own, total)
 
 
 @pytest.mark.parametrize("scheme", ["ota", "ota-wideband"])
 def test_every_score_follows_from_the_state(tmp_path, scheme):
-    sets = ROUGH | {"radio.evm_db": -20, "channel.realisations": 3, "ofdm.cyclic_prefix": "ideal"}
+    sets = ROUGH | {"radio.evm_db": -20, "channel.realisations": 10, "ofdm.cyclic_prefix": "ideal"}
     run_into(tmp_path, sets, scheme=scheme, iterations=3, batch=2, save_state=True)
     result = airbed.load(tmp_path)
     state = result.state
-    assert state.H.shape == (3, F, 4, 3, 4, 3)
-    assert state.W.shape == state.V.shape == ((3, F, 4, 4, 5) if scheme == "ota-wideband" else (3, 4, 4, 5))
-    W, V = (np.broadcast_to(one.reshape(3, -1, 4, 4, 5), (3, F, 4, 4, 5)) for one in (state.W, state.V))
+    assert state.H.shape == (10, F, 4, 3, 4, 3)
+    assert state.W.shape == state.V.shape == ((10, F, 4, 4, 5) if scheme == "ota-wideband" else (10, 4, 4, 5))
+    W, V = (np.broadcast_to(one.reshape(10, -1, 4, 4, 5), (10, F, 4, 4, 5)) for one in (state.W, state.V))
     late = np.exp(-2j * np.pi * FREQUENCIES[:, None] * 1e-9 * state.bs_clock_error_ns[:, None])
     late = late[..., None, None, None]
 
@@ -110,13 +117,17 @@ def test_every_score_follows_from_the_state(tmp_path, scheme):
 
 
 def test_the_hardening_bound_is_the_mean_of_the_subcarriers_bounds(tmp_path):
-    sets = BAND | {"network.ue_antennas": 1, "channel.realisations": 4}
+    sets = BAND | {"network.ue_antennas": 1, "channel.realisations": 10}
     run_into(tmp_path, sets, scheme="ota-wideband", iterations=1, save_state=True)
     result = airbed.load(tmp_path)
     G = np.einsum("dfbkm,dfbmj->dfkj", result.state.H[..., 0].conj(), result.state.W)
-    signal = np.abs(np.diagonal(G, axis1=2, axis2=3).mean(axis=0)) ** 2
-    total = (np.abs(G) ** 2).sum(axis=3).mean(axis=0) + NOISE
-    same(result.hardening_rates[0], np.log2(total / (total - signal)).mean(axis=0))
+
+    def bound(G):
+        signal = np.abs(np.diagonal(G, axis1=2, axis2=3).mean(axis=0)) ** 2
+        total = (np.abs(G) ** 2).sum(axis=3).mean(axis=0) + NOISE
+        return np.log2(total / (total - signal)).mean(axis=0)
+
+    same(result.hardening_rates[0], jackknifed(bound, G))
 
 
 @pytest.mark.parametrize("scheme", ["ota", "ota-wideband"])

@@ -135,7 +135,7 @@ def test_any_pattern_of_lost_replies_ends_and_names_whoever_was_lost(scheme, see
             return []
         return [reply]
 
-    sets = {"training.power_scaling": "strict" if strict else "statistical", "data.symbols": 4}
+    sets = {"training.power_scaling": "strict" if strict else "statistical", "data.symbols": 50}
     try:
         part = meddled(job(sets, scheme=scheme, iterations=4), lossy, rng.shuffle)
     except RunFailed as failure:

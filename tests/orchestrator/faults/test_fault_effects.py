@@ -64,7 +64,7 @@ def test_a_fault_that_touched_no_message_is_named_after_the_run(tmp_path, scheme
 
 
 def test_the_audit_holds_such_a_warning_and_the_silent_bs_against_the_recording(tmp_path):
-    run_into(tmp_path, {"data.symbols": 8}, ["drop:bs-1@8", "drop:bs-2@2,p=1e-9"], record=True, iterations=8)
+    run_into(tmp_path, {"data.symbols": 50}, ["drop:bs-1@8", "drop:bs-2@2,p=1e-9"], record=True, iterations=8)
     assert audit_run(tmp_path).passed
     path = tmp_path / "summary.json"
     path.write_text(path.read_text().replace("had no effect", "had an effect"))

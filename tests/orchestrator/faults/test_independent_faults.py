@@ -47,7 +47,7 @@ def test_every_back_end_and_batch_size_loses_the_same_messages(tmp_path):
 
 
 ROUGH = ["drop:*@*,p=0.25,independent=true", "delay:*@*,p=0.3,ms=190,jitter_ms=60,independent=true"]
-DATA = {"score.uplink": True, "data.symbols": 16, "training.power_limit": "enforce"}
+DATA = {"score.uplink": True, "data.symbols": 50, "training.power_limit": "enforce"}
 REUSE = {"training.pilots": "reuse", "training.pilot_length": 2, "network.ue_antennas": 1}
 SHARING = [
     ("ota", DATA | {"training.power_scaling": "strict", "radio.evm_db": -25}, []),

@@ -70,7 +70,7 @@ def test_the_command_passes_ota_on_real_processes(tmp_path):
 @pytest.mark.parametrize(
     ("scheme", "sets"),
     [
-        ("ota", {"training.power_scaling": "strict", "training.tolerance": 0.003, "data.symbols": 10}),
+        ("ota", {"training.power_scaling": "strict", "training.tolerance": 0.003, "data.symbols": 50}),
         ("ota-residual", {"channel.speed_kmh": 100, "training.pilots": "random", "training.start": "random"}),
         ("local-mmse", {"training.csi": "perfect", "network.ue_antennas": [1, 2, 3]}),
     ],

@@ -30,7 +30,7 @@ REUSE = {"training.pilots": "reuse", "training.pilot_length": 2, "network.ue_ant
 def original(tmp_path_factory):
     home = tmp_path_factory.mktemp("original")
     (home / "share.txt").write_text("0.5")
-    sets = {"data.symbols": 8, "training.tolerance": 0.9, "training.block_frames": 1.0}
+    sets = {"data.symbols": 50, "training.tolerance": 0.9, "training.block_frames": 1.0}
     scheme = scheme_with(home, TRACING, ("share.txt",))
     return record(home / "run", sets, scheme=scheme, iterations=6, drops=2, seed=5, save_state=True)
 
@@ -148,7 +148,7 @@ def test_a_folder_of_the_first_release_is_checked_too(tmp_path, old, new, text):
 FEATURES = {
     "radios and streams": (
         "ota-residual",
-        {"radio": RADIO, "network.ue_streams": [1, 2], "data.symbols": 8, "channel.speed_kmh": 50.0},
+        {"radio": RADIO, "network.ue_streams": [1, 2], "data.symbols": 50, "channel.speed_kmh": 50.0},
         ["delay:bs-0@1-2,stale=1", "drop:ue-*@*,p=0.3,independent=true"],
     ),
     "reuse and set-ups": (

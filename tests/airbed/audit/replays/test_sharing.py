@@ -27,7 +27,7 @@ def audit(tmp_path, monkeypatch):
 
 
 def test_an_honest_scheme_needs_a_process_for_each_drop_and_each_rotation(audit):
-    verdict, opened = audit("", {"data.symbols": 4, "score.uplink": True})
+    verdict, opened = audit("", {"data.symbols": 50, "score.uplink": True})
     assert outcomes(verdict) == ("yes",) * 3
     assert sorted(opened) == [*["bs-0"] * 21, "declaration", "drop-0", "drop-1", "ue-0", "ue-1"]
 

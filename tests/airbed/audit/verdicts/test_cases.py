@@ -183,7 +183,7 @@ def test_a_ue_that_bends_its_measured_sinr_does_not_pass(tmp_path):
             return reply
         nodes.runtime.node.Node.obey = obey
         """
-    verdict = judge(tmp_path / "run", {"data.symbols": 8}, scheme=scheme_with(tmp_path, body))
+    verdict = judge(tmp_path / "run", {"data.symbols": 50}, scheme=scheme_with(tmp_path, body))
     assert "ue-0, iteration 2, phase data-report: it reports other" in findings(verdict)
 
 

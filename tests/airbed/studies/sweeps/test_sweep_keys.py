@@ -16,7 +16,7 @@ from tests.support import rates_of, run_into, same
 
 pytestmark = [pytest.mark.usefixtures("charts"), pytest.mark.usefixtures("honest_schemes")]
 RATES = "Sum rate after training"
-SETUPS = {"channel.realisations": 3, "network.ue_antennas": 1}
+SETUPS = {"channel.realisations": 10, "network.ue_antennas": 1}
 LOUD = """
 from nodes.scheme import DL, UL1, BaseStation, Scheme
 
@@ -139,13 +139,13 @@ def test_the_effective_rate_pays_for_extra_phases():
 
 def test_intervals_count_setups_and_the_hardening_bound_is_that_of_a_run(charts, tmp_path):
     options = [f"--set={key}={value}" for key, value in SETUPS.items()]
-    sweep(*options, "--drops=6", "--batch=2")
-    assert "Hardening bound" in sweep(*options, "--drops=12", "--batch=5")
+    sweep(*options, "--drops=20", "--batch=7")
+    assert "Hardening bound" in sweep(*options, "--drops=40", "--batch=15")
     (row,) = read()
-    run_into(tmp_path / "run", SETUPS, iterations=3, drops=12)
+    run_into(tmp_path / "run", SETUPS, iterations=3, drops=40)
     run = api.load(tmp_path / "run")
     by_setup = {
-        "": run.rates[:, -1].sum(axis=1).reshape(4, 3).mean(axis=1),
+        "": run.rates[:, -1].sum(axis=1).reshape(4, 10).mean(axis=1),
         "hardening_": run.hardening_rates.sum(axis=1),
     }
     for prefix, samples in by_setup.items():
