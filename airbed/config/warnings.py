@@ -19,7 +19,6 @@ _LATEST_DELAY = 0.4  # in a stream's window
 
 def about(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -> Iterator[str]:
     scheme, found = plan.scheme, facts.input_file
-    channel = scenario.channel
     yield from scenario._warnings
     if found:
         yield from surveys.warnings(scenario, found)

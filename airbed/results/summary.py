@@ -134,7 +134,6 @@ def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
     if not parts:
         return []
     incidents = [one for part in parts for one in part.incidents]
-    drops = np.concatenate([part.drops for part in parts])
     warnings = [
         *denials(incidents),
         *faults_without_effect(plan, fault_had_effect(plan, incidents)),
