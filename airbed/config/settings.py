@@ -24,6 +24,7 @@ from orchestrator.faults.specs import parse
 from orchestrator.plan import FaultPlan, Plan
 from orchestrator.schedule import Scaling, Schedule
 
+_PAPERS_ANTENNAS_PER_STREAM = 100 / 16
 _Settings = TypeVar("_Settings", PublicSettings, AirSettings, Propagation, RadioErrors, Plan)
 
 
@@ -173,7 +174,10 @@ def _scaling(scenario: Scenario, scheme: Declaration, setup: PublicSettings, gai
         return Scaling(percentile=100, step_db=step_db)
     if isinstance(rule, float):
         return Scaling(fixed=rule)
-    return Scaling(fixed=setup.ue_power * sum(setup.ue_antennas) / setup.ues * setup.bs_power * gain)
+    # A UE's streams share its power and its antennas. In a crowded network, each also gets less of the BSs'.
+    antennas = sum(N / S**2 for N, S in zip(setup.ue_antennas, setup.streams, strict=True)) / setup.ues
+    room = min(sum(setup.bs_antennas) / sum(setup.streams) / _PAPERS_ANTENNAS_PER_STREAM, 1)
+    return Scaling(fixed=setup.ue_power * antennas * setup.bs_power * gain * room)
 
 
 def _points(positions: str | list[list[float]] | None) -> Points:

@@ -26,14 +26,15 @@ class LimitedUE(UserEquipment):
 
     def uplink(self, phase: str, beta: Mapping[str, Real]) -> Complex:
         """The block [D, N, τ] of UL-2 is the echo. In any other phase it is that of UL-1."""
-        echo = product(self.weight * self.v, herm(self.v) @ self.Y) if UL2.name in beta else 0 * self.v
-        first = beta.get(UL1.name, 0) * self.weight * power_of(self.v) / self.power
-        second = beta.get(UL2.name, 0) * power_of(echo) / (self.tau * self.power)
-        excess = np.maximum(1, np.maximum(first, np.sqrt(second)))  # of the combiner's squared length
-        if phase == UL2.name:
-            block: Complex = np.sqrt(beta[phase]) / excess * echo
-            return block
-        return super().uplink(phase, {phase: beta[phase] / excess})
+        v = self.v * np.sqrt(self.weight)
+        excess = np.maximum(1, beta.get(UL1.name, 0) * power_of(v) / self.power)  # of v's squared length
+        if UL2.name in beta:
+            echo = product(v, herm(v) @ self.Y)
+            excess = np.maximum(excess, np.sqrt(beta[UL2.name] * power_of(echo) / (self.tau * self.power)))
+            if phase == UL2.name:
+                block: Complex = np.sqrt(beta[phase]) / excess * echo
+                return block
+        return product(np.sqrt(beta[phase] / excess) * v, herm(self.p))
 
     def report(self, phases: tuple[str, ...]) -> Mapping[str, Real]:
         """For each uplink phase the power per symbol [D] at β = 1, were v not shortened."""

@@ -11,7 +11,7 @@ import numpy as np
 from nodes.maths import herm, solve_bounded
 from nodes.scheme import DL, UL1, BaseStation, CentralUnit, Complex, Heard, LimitedUE, Scheme, backhaul
 
-from .parts.steps import step_size
+from .ota import step_size
 
 FIRST_STEP = 0.2  # shorter than that of `ota`, as the terms are an iteration old
 

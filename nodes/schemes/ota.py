@@ -3,11 +3,18 @@
 import numpy as np
 
 from nodes.maths import solve_bounded
-from nodes.scheme import DL, UL1, UL2, BaseStation, Heard, LimitedUE, Scheme
-
-from .parts.steps import step_size
+from nodes.scheme import DL, UL1, UL2, BaseStation, Heard, LimitedUE, PublicSettings, Scheme
 
 FIRST_STEP = 0.3
+HALVED_AFTER = 12  # iterations. Long steps gain quickly, and short ones average the noise of training.
+LEAST_STEP = 0.02  # so that the BSs still recover from a failure
+LEAST_STEP_IN_MOTION = 0.15
+
+
+def step_size(setup: PublicSettings, iteration: int, first: float) -> float:
+    """α, which falls from `first`. One that the scenario sets stays constant."""
+    least = LEAST_STEP_IN_MOTION if setup.doppler else LEAST_STEP
+    return setup.step or max(first / (1 + (iteration / HALVED_AFTER) ** 2), least)
 
 
 class UE(LimitedUE):

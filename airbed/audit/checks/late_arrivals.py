@@ -59,7 +59,7 @@ class LateArrivals:
         return error
 
     def _correlated(self, symbols: Complex, begins: float, ends: float) -> Complex:
-        """Σ_m symbols_m ∫ exp(2πj (m − n) t) dt over that time, for each n: a convolution."""
+        """The integral of Σ_m symbols_m exp(2πj (m − n) t) over that time, for each n: a convolution."""
         F = symbols.shape[2]
         steps = -np.fft.fftfreq(2 * F, 1 / (2 * F))
         length = ends - begins

@@ -10,7 +10,7 @@ from airlink.wire.messages import Welcome
 from channel_server.physics.large_scale import modelled_links
 from nodes.maths import energy
 from nodes.scheme import LimitedUE
-from nodes.schemes.parts.steps import step_size
+from nodes.schemes.ota import step_size
 from tests.support import gaussian, job, simulate
 
 PAPERS = ("ota", "local-mmse", "backhaul", "centralized-iterative")
