@@ -69,7 +69,7 @@ services:
     - ticket:/ticket
     environment:
       AIRBED_SCENARIO: |
-        format = 2
+        format = 3
         fault = []
         network.bs = 9
         network.ues = 6

@@ -90,9 +90,9 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
     wraps_delays = (
         timed_by_positions and plan.setup.subcarriers > 1 and network.wrap_around and network.area_m
     )
-    # A run's stored scenario has these two as well, and says nothing of --fair.
-    training = scenario.training
-    as_fair_sets_them = training.power_limit == "enforce" and training.beta_step_db == FAIR_GRID_DB
+    as_fair_sets_it = (
+        scenario.training.beta_step_db == FAIR_GRID_DB
+    )  # a stored scenario says nothing of --fair
     from_file = f"the {'gains' if channel.setups else 'channels'} come from channel.{channel.input_key}"
     return [
         (bool(channel.input_file), from_file, "network.spacing_m network.layout"),
@@ -127,7 +127,7 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
         (scheme.percentile is not None, f"{scheme.name} chooses its own β", "training.power_scaling"),
         (not plan.schedule.uplinks, f"{scheme.name} has no uplink that β scales", "training.power_scaling"),
         (
-            plan.schedule.scaling.fixed is not None and not as_fair_sets_them,
+            plan.schedule.scaling.fixed is not None and not as_fair_sets_it,
             "β is fixed beforehand",
             "training.beta_step_db",
         ),

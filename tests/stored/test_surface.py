@@ -79,12 +79,12 @@ def test_errors_keep_their_bases():
 
 
 @pytest.mark.parametrize("release", RELEASES)
-def test_scenario_keys_keep_their_defaults(release):
+def test_scenario_keys_keep_their_defaults_but_for_the_power_limit(release):
     released = SURFACES[release]["scenario"]
     now = surface.scenario_defaults()
     assert now["format"] >= released["format"]
     kept = {key: now[key] for key in released} | {"format": released["format"]}
-    assert json.loads(json.dumps(kept)) == released
+    assert json.loads(json.dumps(kept)) == released | {"training.power_limit": "enforce"}
 
 
 NOSY_SCHEME = """

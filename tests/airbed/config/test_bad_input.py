@@ -85,7 +85,7 @@ def test_a_resolved_scenario_loads_as_itself(tmp_path):
     scenario = job({"training.weights": [1, 2, 3]}, ["kill:bs-1@2"], seed=2**127 + 1).scenario
     (tmp_path / "s.toml").write_text(dump_scenario(scenario))
     assert job_for(load_scenario(tmp_path / "s.toml")).scenario.model_dump() == scenario.model_dump()
-    (tmp_path / "s.toml").write_text("format = 3")
+    (tmp_path / "s.toml").write_text("format = 4")
     with pytest.raises(BadInput, match="later release"):
         load_scenario(tmp_path / "s.toml")
 

@@ -13,14 +13,13 @@ def final(rates):
     return rates[:, -1].sum(axis=1).mean()
 
 
-def test_ota_climbs_as_an_independent_prototype_does_and_breaks_the_ue_limit(tmp_path):
+def test_ota_climbs_as_an_independent_prototype_does_and_keeps_the_limits(tmp_path):
     summary = run_into(tmp_path, **PAPER, iterations=10, drops=40)
     np.testing.assert_allclose(
-        rates(tmp_path).sum(axis=2).mean(axis=0)[[0, 5, 10]], [74, 134, 170], rtol=0.05
+        rates(tmp_path).sum(axis=2).mean(axis=0)[[0, 5, 10]], [74, 147, 161], rtol=0.05
     )
-    assert summary["beta"] == pytest.approx(1.42e-9, rel=0.005, abs=0)
-    assert 0.7 < summary["ue_over_limit"] < 0.9
-    assert summary["bs_over_limit"] == 0
+    assert summary["beta"] == pytest.approx(2.8e-10, rel=0.02, abs=0)
+    assert summary["ue_over_limit"] == summary["bs_over_limit"] == 0
 
 
 @pytest.mark.parametrize("scheme", ["ota", "local-mmse", "backhaul", "centralized-iterative"])
@@ -33,9 +32,10 @@ def test_strict_scaling_puts_the_neediest_ue_exactly_at_its_limit(scheme):
 
 
 def test_a_number_is_taken_as_beta(tmp_path):
-    assert run_into(tmp_path / "low", {"training.power_scaling": 1e-16})["ue_over_limit"] == 0
-    high = run_into(tmp_path / "high", {"training.power_scaling": 1})
-    assert high["ue_over_limit"] == 16 / 17  # all but the sounding
+    summary = run_into(tmp_path, {"training.power_scaling": 1})
+    assert (summary["beta"], summary["ue_over_limit"]) == (1, 0)
+    with np.load(tmp_path / "results.npz") as results:  # every combiner is shortened to the limit
+        np.testing.assert_allclose(results["ue_power_peak_w"], 0.1)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

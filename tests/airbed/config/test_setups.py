@@ -34,8 +34,9 @@ def test_the_file_sets_the_sizes_the_drops_and_beta(tmp_path):
     ready = job_for(saved(tmp_path, {"R": R[..., :2, :2]}), {"channel.realisations": 7}, scheme="ota")
     setup = ready.plan.setup
     assert (setup.bs_antennas, setup.ues, ready.drops) == ((2, 2, 2), 5, 14)
-    mean_gain = np.linalg.trace(R[..., :2, :2]).real.sum(axis=1).mean() / 2
-    assert ready.plan.schedule.scaling.fixed == pytest.approx(0.1 * 2 * 1.0 * mean_gain, rel=1e-9, abs=0)
+    median = np.median(np.linalg.trace(R[..., :2, :2]).real.sum(axis=1)) / 2
+    room = (6 / 5) / (100 / 16)  # BS antennas for each UE, over the paper's
+    assert ready.plan.schedule.scaling.fixed == pytest.approx(0.1 * 2 * 1.0 * median * room, rel=0.01, abs=0)
     uneven = job_for(saved(tmp_path, GAINS), {"network.bs_antennas": [1, 2, 3]})
     assert uneven.plan.setup.bs_antennas == (1, 2, 3) and not uneven.warnings
 

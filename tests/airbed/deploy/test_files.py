@@ -210,9 +210,9 @@ def test_the_scenario_file_gives_the_same_job(tmp_path):
     assert assert_gives_the_same_job(wanted, tmp_path).plan == wanted.plan
 
 
-def test_the_scenario_file_keeps_the_defaults_of_an_older_format(tmp_path):
-    wanted = job({"format": 1, "channel.speed_kmh": 5.0}, backend="docker")
-    assert assert_gives_the_same_job(wanted, tmp_path).scenario.channel.motion == "gauss-markov"
+def test_the_scenario_file_keeps_a_default_that_follows_from_an_option(tmp_path):
+    wanted = job({"training.options.normalise": "average"}, backend="docker", scheme="mr")
+    assert assert_gives_the_same_job(wanted, tmp_path).scenario.training.power_limit == "measure"
 
 
 def test_the_scenario_file_keeps_a_default_that_fair_would_replace(tmp_path):

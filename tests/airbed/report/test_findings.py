@@ -94,7 +94,7 @@ def test_an_edited_copy_is_not_shown_as_the_papers_scheme(plain, tmp_path, relea
     page = write_page([folder, plain], tmp_path / "both.html").read_text()
     copy, own = (p for p in charts(page)["Convergence"].iter("path") if p.get("stroke-width"))
     assert own.get("stroke") == palette.style("ota").colour != copy.get("stroke")
-    assert own.findtext("title").endswith("Distributed-OTA, over the UE limit")
+    assert own.findtext("title").endswith("Distributed-OTA")
 
 
 def test_intervals_count_setups_and_the_map_shows_the_area(tmp_path):
@@ -121,11 +121,15 @@ def test_intervals_count_setups_and_the_map_shows_the_area(tmp_path):
 def test_the_page_says_what_sets_a_run_apart(tmp_path):
     sets = {"network.ue_streams": [2, 1, 2], "radio.evm_db": -30, "data.symbols": 50}
     faults = ["drop:ue-*@1-,p=0.3,independent=false"]
-    run_into(tmp_path, sets | {"training.power_limit": "enforce"}, faults, drops=2, iterations=2)
+    loud = BUILT_IN["local-mmse"].read_text().replace("ue=LimitedUE,", "").replace("LimitedUE, ", "")
+    (scheme := tmp_path.parent / "loud.py").write_text(loud)
+    run_into(
+        tmp_path, sets | {"training.power_scaling": 1.0}, faults, scheme=str(scheme), drops=2, iterations=2
+    )
     text = text_of(tmp_path)
     for words in ("have 5 streams", "evm_db = -30", "all its streams", "that one pattern"):
         assert words in text
-    assert re.search(r"Over the UE limit [1-9][\d.]+% scaled down", text)
+    assert re.search(r"Over the UE limit [1-9][\d.]+% scaled down to it by up to \d", text)
     assert "Traces" not in text
 
 

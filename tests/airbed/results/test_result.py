@@ -119,7 +119,7 @@ def test_loading_needs_neither_the_scheme_nor_the_channel_file(copy, finished):
     ("name", "content", "message"),
     [
         ("summary.json", b'{"format": 3}', "later release"),
-        ("scenario.toml", b"format = 3", "later release"),
+        ("scenario.toml", b"format = 4", "later release"),
         ("summary.json", b"[]", "summary.json is damaged"),
         ("summary.json", b'{"format": 1, "status": "ok"}', "summary.json is damaged"),
         ("results.npz", b"PK\x03\x04", "results.npz is damaged"),

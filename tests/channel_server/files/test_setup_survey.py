@@ -42,7 +42,7 @@ def test_what_looks_misread_is_refused_unless_it_is_accepted(tmp_path, arrays, s
     with pytest.raises(BadInput) as refusal:
         job_for(path, sets)
     assert text in str(refusal.value)
-    assert job_for(path, sets | {"channel.accept": [name]}).channels.drops == 2
+    assert job_for(path, sets | {"channel.accept": [name]}, scheme="ota").channels.drops == 2
 
 
 def test_an_array_that_is_like_none_of_ours_only_draws_a_warning(tmp_path):

@@ -63,9 +63,11 @@ def test_wrap_around_takes_the_nearest_of_nine_copies():
         RANDOM | {"network.ue_positions": [[0, 0, 2]] * 20 + [[100, 50, 30]] * 20},
     ],
 )
-def test_the_mean_gain_is_that_of_many_set_ups(sets):
+def test_the_median_gain_is_that_of_many_set_ups(sets):
     many = links(sets | {"channel.path_loss_exponent": 2}, 500, bs=16, ues=40)
-    assert geometry.mean_gain(many.model) == pytest.approx(many.gain.sum(axis=1).mean(), rel=0.05, abs=0)
+    assert geometry.median_gain(many.model) == pytest.approx(
+        np.median(many.gain.sum(axis=1)), rel=0.05, abs=0
+    )
 
 
 def shadowing_db(sets, drops=3000):

@@ -13,9 +13,10 @@ from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.link_faults import LinkFaults
 from orchestrator.schedule import Scaling
 from tests.channel_server.rig import meddled, medium_for, reasons
-from tests.support import gaussian, job, same, simulate
+from tests.support import SMALL, command, gaussian, job, same, simulate
 
 ENFORCE = {"training.power_limit": "enforce"}
+MEASURE = {"training.power_limit": "measure"}
 HONEST = {"scheme": "local-mmse", "drops": 2, "iterations": 3}
 STRICT = {"training.power_scaling": "strict"}
 
@@ -34,7 +35,7 @@ def louder(block=1.0, W=1.0, who="bs-1"):
 
 @pytest.fixture(scope="module")
 def honest():
-    return simulate(STRICT, **HONEST).arrays
+    return simulate(STRICT | MEASURE, **HONEST).arrays
 
 
 def test_enforcing_changes_nothing_for_a_scheme_that_keeps_its_limits(honest):
@@ -45,11 +46,13 @@ def test_enforcing_changes_nothing_for_a_scheme_that_keeps_its_limits(honest):
 
 @pytest.mark.parametrize("loud", [{"block": 1000}, {"W": 1000}, {"block": 1000, "W": 1000}])
 def test_a_loud_block_or_w_is_counted_and_under_enforce_gains_nothing(honest, loud):
-    measured = meddled(job(STRICT, **HONEST), louder(**loud)).arrays
+    measured = meddled(job(STRICT | MEASURE, **HONEST), louder(**loud)).arrays
     assert measured["over_limit"][:, 1].tolist() == [4, 4]
     assert measured["bs_power_peak_w"][:, 1] == pytest.approx(1000)
+    assert not measured["bs_scaled_down_db"].any()
 
-    enforced = meddled(job(STRICT | ENFORCE, **HONEST), louder(**loud)).arrays
+    enforced = meddled(job(STRICT, **HONEST), louder(**loud)).arrays
+    assert enforced["bs_scaled_down_db"] == pytest.approx(30) and not enforced["ue_scaled_down_db"].any()
     assert enforced["over_limit"].tolist() == [[0, 4, 0]] * 2
     assert enforced["bs_power_peak_w"][:, 1] == pytest.approx(1)
     same(enforced["rates"][:, 0], honest["rates"][:, 0])  # every BS starts at full power
@@ -139,3 +142,16 @@ def test_beta_is_on_the_grid_whatever_is_reported(reports, reported):
 def test_the_low_digits_of_a_report_do_not_reach_beta():
     reports = 1.3 + np.random.default_rng(0).random((100, 1)) / 4
     assert len(set(Scaling(step_db=1).beta(0.1, 100, reports, np.ones(1, bool)))) == 1
+
+
+def test_the_terminal_says_how_much_of_a_users_scheme_the_air_scaled_down(tmp_path):
+    (tmp_path / "loud.py").write_text(
+        "from nodes.scheme import DL, BaseStation, Scheme\n"
+        "class BS(BaseStation):\n"
+        "    def start(self, heard):\n"
+        "        super().start(heard)\n"
+        "        self.W = self.W * (2 if self.index else 1)\n"
+        "SCHEME = Scheme(name='loud', bs=BS, iteration=(DL,))\n"
+    )
+    shown = command("run", *SMALL, "--scheme=loud.py", "--backend=memory", cwd=tmp_path).stdout
+    assert "75.0% of downlink transmissions, scaled down to it by up to 6.02 dB" in shown

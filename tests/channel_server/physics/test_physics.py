@@ -103,10 +103,10 @@ def test_antenna_correlation_is_exponential():
 @pytest.mark.parametrize(
     ("bs", "sides"), [(25, (400, 400)), (6, (200, 100)), (2, (100, 100)), (1, (100, 100))]
 )
-def test_ues_fall_uniformly_where_the_bss_are_and_give_the_mean_gain(bs, sides):
+def test_ues_fall_uniformly_where_the_bss_are_and_give_the_median_gain(bs, sides):
     air_settings = job(bs=bs).plan.air_settings
     ues = geometry.ue_positions(air_settings.model, air_settings.key, 1000, range(100)).reshape(-1, 3)
     np.testing.assert_allclose(ues[:, :2].std(0), np.array(sides) / np.sqrt(12), rtol=0.01)
     distance = np.linalg.norm(ues[:, None] - np.array(air_settings.model.bs_positions), axis=2)
-    sampled = (10**-3.05 * distance**-3.67).sum(1).mean()
-    assert geometry.mean_gain(air_settings.model) == pytest.approx(sampled, rel=0.04, abs=0)
+    sampled = np.median((10**-3.05 * distance**-3.67).sum(1))
+    assert geometry.median_gain(air_settings.model) == pytest.approx(sampled, rel=0.04, abs=0)

@@ -116,7 +116,7 @@ class UE(UserEquipment):
 def test_a_loud_x_is_measured_and_not_fair_and_under_enforce_is_scored_at_the_limit(tmp_path):
     sets = UPLINK | {"training.power_scaling": "strict", "training.beta_step_db": 1, "data.symbols": 50}
     loud = scheme_with(tmp_path, LOUD.format(factor=4))
-    verdict = judge(tmp_path / "loud", sets, scheme=loud)
+    verdict = judge(tmp_path / "loud", sets | {"training.power_limit": "measure"}, scheme=loud)
     assert outcomes(verdict) == ("yes", "yes", "no") and "at worst by 6.02 dB" in reasons(verdict, "fair")
     result = airbed.load(tmp_path / "loud")
     assert result.summary["ue_over_limit"] == 1

@@ -100,7 +100,7 @@ def test_traces_are_kept_by_drop_and_iteration(tmp_path, write, flags):
 
 def test_traces_change_nothing_on_the_air(write):
     traced = simulate(scheme=write(TRACES)).arrays
-    plain = simulate(scheme="local-mmse").arrays
+    plain = simulate(scheme=write("")).arrays
     for name in ("rates", "air_bytes", "backhaul_bytes"):
         np.testing.assert_array_equal(traced[name], plain[name])
 

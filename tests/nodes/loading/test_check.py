@@ -62,11 +62,6 @@ def test_the_nodes_ask_it_where_the_orchestrator_is_only_handed_a_declaration(tm
         ("ota-residual", {"training.options.fairness": 2}, "from 0 to 1"),
         ("mr", {"training.options.normalise": "often"}, 'should be "drop" or "average"'),
         ("lp-mmse", {"training.options.normalise": "often"}, 'should be "drop" or "average"'),
-        (
-            "lp-mmse",
-            {"training.options.normalise": "average", "training.pilots": "random"},
-            "orthogonal or reused",
-        ),
     ],
 )
 def test_a_built_in_scheme_and_its_copy_refuse_alike(name, sets, words, copied):

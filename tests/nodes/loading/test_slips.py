@@ -13,7 +13,7 @@ from tests.support import ROOT, command, job, rates_of, run_into, same
 
 pytestmark = pytest.mark.usefixtures("honest_schemes")
 
-MOMENTUM = (ROOT / "examples/ota_momentum.py").read_text()
+MOMENTUM = (Path(__file__).parent / "cases/echo.py").read_text()
 MESH = (ROOT / "examples/mesh_backhaul.py").read_text()
 SMALL = {"bs": 2, "ues": 2, "iterations": 3}
 LAST = "self.W = within_power(self.W + self.move, self.power)"
@@ -161,7 +161,7 @@ def test_a_slip_is_refused_with_its_line_and_its_remedy(tmp_path, slip):
 
 @pytest.fixture(scope="module")
 def unedited():
-    return rates_of(scheme=str(ROOT / "examples/ota_momentum.py"), **SMALL)
+    return rates_of(scheme=str(Path(__file__).parent / "cases/echo.py"), **SMALL)
 
 
 @pytest.mark.parametrize("habit", RIGHT)

@@ -58,7 +58,7 @@ def test_until_the_first_terms_come_a_bs_steps_as_local_mmse_does():
 
 
 def test_with_perfect_csi_an_instant_backhaul_is_ota():
-    sets = {"training.csi": "perfect", "backhaul.delay": 0}
+    sets = {"training.csi": "perfect", "backhaul.delay": 0, "training.step": 0.1}
     np.testing.assert_allclose(rates_of(sets, scheme="backhaul", ues=6), rates_of(sets, ues=6), rtol=1e-6)
 
 
@@ -111,7 +111,7 @@ def test_an_exception_is_shown_with_its_node_phase_and_traceback(tmp_path, backe
         "run", *SMALL, "--scheme", "bug.py", "--backend", backend, "--out", "run", cwd=tmp_path, status=1
     )
     for part in (
-        "bs-2 failed in iteration 2, phase dl",
+        "bs-2 failed in iteration 1, update()",
         'bug.py", line 18',
         "self.oops()",
         "AttributeError",

@@ -28,7 +28,7 @@ def test_a_second_stream_raises_the_sum_rate(scheme):
 
 
 def test_with_perfect_csi_ota_is_still_an_instant_backhaul():
-    sets = MIXED | {"training.csi": "perfect"}
+    sets = MIXED | {"training.csi": "perfect", "training.step": 0.1}
     same(rates_of(sets), rates_of(sets | {"backhaul.delay": 0}, scheme="backhaul"))
 
 

@@ -25,7 +25,7 @@ EVERYTHING = BAND | {
     "radio.evm_db": -25,
     "channel.speed_kmh": 30,
     "score.uplink": True,
-    "data.symbols": 100,
+    "data.symbols": 1200,
 }
 MATCHED = """
 class BS(BaseStation):
@@ -101,7 +101,14 @@ def test_the_power_limit_is_for_the_mean_over_the_band(tmp_path):
     half = f"at_power({PLAIN} * (np.arange(24) < 12)[:, None, None], self.power)"
     for name, W, over in (("half", half, False), ("loud", f"1.1 * {half}", True)):
         scheme = scheme_file(tmp_path, MATCHED.format(W=W))
-        assert bool(run_into(tmp_path / name, BAND, scheme=scheme)["bs_over_limit"]) == over
+        assert (
+            bool(
+                run_into(tmp_path / name, BAND | {"training.power_limit": "measure"}, scheme=scheme)[
+                    "bs_over_limit"
+                ]
+            )
+            == over
+        )
     enforced = rates_of(BAND | {"training.power_limit": "enforce"}, scheme=scheme)
     assert enforced[:, -1] == pytest.approx(rates(tmp_path / "half")[:, -1], abs=0.2)
     assert (enforced[:, -1] < rates(tmp_path / "loud")[:, -1]).any()

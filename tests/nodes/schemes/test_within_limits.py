@@ -83,11 +83,14 @@ def test_the_step_falls_unless_it_is_set_and_keeps_up_with_motion():
 def test_the_statistical_beta_is_from_the_median_of_the_gains_that_drops_have(network):
     plan = job(network).plan
     gains = modelled_links(plan.air_settings.model, b"any", 3, 4, range(1500)).gain.sum(axis=1)
-    assert plan.schedule.scaling.fixed == pytest.approx(0.1 * 2 * 1.0 * np.median(gains), rel=0.12)
+    room = (16 / 3) / (100 / 16)  # BS antennas for each UE, over the paper's
+    assert plan.schedule.scaling.fixed == pytest.approx(
+        0.1 * 2 * 1.0 * np.median(gains) * room, rel=0.12, abs=0
+    )
 
 
 def test_the_papers_set_up_has_this_beta():
-    assert job(bs=25, ues=16).plan.schedule.scaling.fixed == pytest.approx(2.8e-10, rel=0.03)
+    assert job(bs=25, ues=16).plan.schedule.scaling.fixed == pytest.approx(2.8e-10, rel=0.03, abs=0)
 
 
 @pytest.mark.parametrize("scheme", ["mr", "lp-mmse"])

@@ -210,7 +210,7 @@ def test_the_inbox_check_shares_no_arithmetic_with_the_radios(tmp_path, monkeypa
 def test_a_folder_of_a_later_release_is_refused_and_an_edit_cannot_pose_as_one(tmp_path):
     scenario = record(tmp_path) / "scenario.toml"
     text = scenario.read_text()
-    scenario.write_text(text.replace("format = 2", "format = 99"))
+    scenario.write_text(text.replace("format = 3", "format = 99"))
     with pytest.raises(LaterRelease):
         audit_run(tmp_path)
     scenario.write_text(text.replace("iterations = 2", 'iterations = "later release, Permission denied"'))

@@ -25,7 +25,7 @@ FOUR_BY_SIX = {"bs": 4, "ues": 6, "iterations": 1}
 
 @few_rotations
 def test_a_loud_bs_is_not_fair_and_under_enforce_is_scored_at_the_limit(tmp_path):
-    verdict = judge(tmp_path / "loud", scheme=case("loud_bs"))
+    verdict = judge(tmp_path / "loud", {"training.power_limit": "measure"}, scheme=case("loud_bs"))
     assert outcomes(verdict) == ("yes", "yes", "no")
     assert "BSs were over their power limit 4 times, at worst by" in reasons(verdict, "fair")
 
@@ -218,7 +218,11 @@ def test_perfect_csi_and_an_unfinished_run_are_not_fair(tmp_path):
 def test_the_default_run_is_passed_and_blind_and_strict_refuses_it(tmp_path):
     record(tmp_path, seed=1)
     shown = command("audit", "--strict", tmp_path, status=1).stdout
-    assert "UEs were over their power limit" in shown and "this run used no containers" in shown
+    assert (
+        "The seed was chosen" in shown
+        and "power limit" not in shown
+        and "this run used no containers" in shown
+    )
     audit = saved(tmp_path)
     assert (audit["passed"], audit["blind"], audit["fair"]) == (True, True, False)
 

@@ -203,5 +203,5 @@ def test_the_reason_leads_an_honest_author_to_the_cause(tmp_path, cause):
 def test_fair_does_not_warn_of_what_it_set_itself(tmp_path):
     flags = ["--scheme=lp-mmse", "--bs=2", "--ues=2", "--backend=memory", "--workers=1"]
     assert "Warning" not in command("run", "--fair", *flags, "--out", tmp_path / "fair").stderr
-    said = command("run", "--set=training.beta_step_db=1", *flags, "--out", tmp_path / "set").stderr
+    said = command("run", "--set=training.beta_step_db=2", *flags, "--out", tmp_path / "set").stderr
     assert "training.beta_step_db has no effect" in said

@@ -58,7 +58,7 @@ def mean_sum_rate(sets, **flags):
         ("channel.realisations", "1,3", [1, 3]),
         ("radio.evm_db", "none,-20", [None, -20]),
         ("radio", "{},{bs_phase_error_deg=30,drift_deg=5}", [{}, {"bs_phase_error_deg": 30, "drift_deg": 5}]),
-        ("training.power_limit", "measure,enforce", ["measure", "enforce"]),
+        ("training.power_scaling", "statistical,strict", ["statistical", "strict"]),
     ],
 )
 def test_a_varied_key_gives_the_numbers_of_single_runs(key, typed, values):
@@ -113,10 +113,10 @@ def test_an_edited_copy_has_neither_the_label_nor_the_look_of_the_papers_scheme(
 def test_a_broken_limit_is_counted_and_marked_and_fair_prevents_it(charts):
     Path("loud.py").write_text(LOUD)
     options = ["--scheme", "ota,ota-residual,loud.py", "--vary=training.step=0.1"]
-    sweep(*options)
+    sweep(*options, "--set=training.power_limit=measure")
     assert [float(row["bs_over_limit"]) > 0 for row in read()] == [False, False, True]
     assert legend(charts[RATES]) == [
-        "Distributed-OTA, over the UE limit",
+        "Distributed-OTA",
         "OTA-residual (Airbed's extension)",
         "loud.py, over the BS limit",
         "Broke a power limit",
