@@ -5,10 +5,11 @@ iteration, and the last sum rate.
 """
 
 from functools import partial
+from itertools import count
 
 import numpy as np
 from hub import BSS, MORE, UES, hub_of, median_ms
-from vectorised import ALPHA, BETA, NOISE, TAU, UE_POWER, B, K, M, N, P, channels, gaussian
+from vectorised import BETA, NOISE, TAU, UE_POWER, B, K, M, N, P, alpha, channels, gaussian, shortened
 
 PH = np.ascontiguousarray(P.conj().T)
 DESPREAD = P / (TAU * BETA**0.5)
@@ -33,12 +34,13 @@ def station(socket):
     W = np.frombuffer(socket.recv(), complex).reshape(M, TAU) @ P
     W /= np.linalg.norm(W)
     socket.send((W @ PH).tobytes() + W.tobytes())
+    steps = map(alpha, count())
     while heard := socket.recv():
         Y1, Y2 = np.frombuffer(heard, complex).reshape(2, M, TAU)
         A = Y1 @ Y1.conj().T / (TAU * BETA) - LOADING
         values, U = np.linalg.eigh(A)
         C = U.conj().T @ ((Y1 - Y2) @ DESPREAD + A @ W)
-        W += ALPHA * (U @ (C / gaps(values.tolist(), np.vecdot(C, C).real.tolist())) - W)
+        W += next(steps) * (U @ (C / gaps(values.tolist(), np.vecdot(C, C).real.tolist())) - W)
         socket.send((W @ PH).tobytes() + W.tobytes())
 
 
@@ -46,10 +48,11 @@ def terminal(socket, k):
     while heard := socket.recv():
         Y = np.frombuffer(heard, complex).reshape(N, TAU)
         v = np.linalg.solve(Y @ Y.conj().T, Y @ P[:, k, None])
-        beam = BETA**0.5 * v
+        u = shortened(v, Y)
+        beam = BETA**0.5 * u
         socket.send((beam * PH[k]).tobytes() + v.tobytes())
         socket.recv()
-        socket.send((beam * (v.conj().T @ Y)).tobytes())
+        socket.send((beam * (u.conj().T @ Y)).tobytes())
 
 
 def work(name, socket):

@@ -6,7 +6,23 @@ Usage: loops.py DROPS. It prints the final mean sum rate.
 import sys
 
 import numpy as np
-from vectorised import ALPHA, BETA, ITERATIONS, NOISE, TAU, UE_POWER, B, K, M, N, P, channels, gaussian, herm
+from vectorised import (
+    BETA,
+    ITERATIONS,
+    NOISE,
+    TAU,
+    UE_POWER,
+    B,
+    K,
+    M,
+    N,
+    P,
+    alpha,
+    channels,
+    gaussian,
+    herm,
+    shortened,
+)
 
 BISECTIONS = 30
 
@@ -40,13 +56,14 @@ def sum_rate():
             v = np.linalg.solve(Y @ herm(Y), Y @ P[:, [k]])
             power = abs(herm(v) @ G)[0] ** 2
             rate += np.log2(1 + power[k] / (power.sum() - power[k] + NOISE * np.linalg.norm(v) ** 2))
+            v = shortened(v, Y)
             X1.append(np.sqrt(BETA) * v @ herm(P[:, [k]]))
             X2.append(np.sqrt(BETA) * v @ herm(v) @ Y)
         if iteration < ITERATIONS:
             for b, (Y1, Y2) in enumerate(zip(uplink(X1), uplink(X2), strict=True)):
                 A = (Y1 @ herm(Y1) / TAU - NOISE * np.eye(M)) / BETA
                 R = (Y1 - Y2) @ P / TAU / np.sqrt(BETA) + A @ W[b]
-                W[b] = (1 - ALPHA) * W[b] + ALPHA * bounded(A, R)
+                W[b] = W[b] + alpha(iteration) * (bounded(A, R) - W[b])
     return rate
 
 

@@ -15,11 +15,21 @@ TAU = 32
 ITERATIONS = 50
 CHUNK = 20
 NOISE = 10**-12.5
-BETA = 1.42e-9
-ALPHA = 0.1
+BETA = 2.8e-10
 UE_POWER = 0.1
 P = np.exp(-2j * np.pi * np.outer(np.arange(TAU), np.arange(K)) / TAU)
 rng = np.random.default_rng(0)
+
+
+def alpha(iteration):
+    return max(0.3 / (1 + (iteration / 12) ** 2), 0.02)
+
+
+def shortened(v, Y):
+    """The combiner with which both uplinks keep the UE's limit."""
+    first = BETA / UE_POWER * (abs(v) ** 2).sum(-2, keepdims=True)
+    second = first * (abs(v.conj().mT @ Y) ** 2).mean(-1, keepdims=True)
+    return v / np.sqrt(np.maximum(1, np.maximum(first, np.sqrt(second))))
 
 
 def gaussian(power, *shape):
@@ -68,10 +78,11 @@ def sum_rates(drops):
         signal = np.einsum("dkk->dk", power)
         rates = np.log2(1 + signal / (power.sum(-1) - signal + NOISE * (abs(v) ** 2).sum((2, 3))))
         if iteration < ITERATIONS:
+            v = shortened(v, Y)
             Y1 = uplink(np.sqrt(BETA) * v * herm(p)) / np.sqrt(BETA)
             Y2 = uplink(np.sqrt(BETA) * v * (herm(v) @ Y)) / np.sqrt(BETA)
             A = Y1 @ herm(Y1) / TAU - NOISE / BETA * np.eye(M)
-            W += ALPHA * (bounded(A, (Y1 - Y2) @ P / TAU + A @ W) - W)
+            W += alpha(iteration) * (bounded(A, (Y1 - Y2) @ P / TAU + A @ W) - W)
     return rates.sum(-1)
 
 

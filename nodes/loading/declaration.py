@@ -40,7 +40,7 @@ class Declaration:
     statistics: bool
     wideband: bool
     has_cpu: bool
-    own_downlink: bool
+    own_downlink: bool  # its BSs never send the default DL
     iterates: bool  # whether it has code of its own that runs in each iteration
     has_check: bool
     shares_batches: bool  # whether its nodes can take a block that only some drops of a batch have

@@ -19,3 +19,10 @@ def ignored_keys(program: Program) -> Iterator[str]:
         yield "training.step"
     if program.roles[BS].overrides("start") and not names & {"start", "random_start"}:
         yield "training.start"
+
+
+def sends_its_precoder(program: Program) -> bool:
+    """Whether a `downlink` of its own returns the default block in some case, as after a phase of pilots."""
+    method = program.roles[BS].own_hook("downlink")
+    returns = (node for node in method.nodes if isinstance(node, ast.Return)) if method else ()
+    return any(ast.unparse(node) == "return super().downlink()" for node in returns)

@@ -20,7 +20,7 @@ from nodes.loading import catalogue, declaration
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
 from nodes.loading.failures import describe
-from nodes.loading.ignored_keys import ignored_keys
+from nodes.loading.ignored_keys import ignored_keys, sends_its_precoder
 from nodes.loading.slips import first_slip
 from nodes.loading.slips.program import Program
 from nodes.scheme import Scheme
@@ -112,7 +112,13 @@ def _printable(text: str) -> str:
 def _proofread(source: Source, scheme: Scheme) -> Declaration:
     """The declaration, with what reading the scheme's code shows."""
     program = Program(source, catalogue.module_of(source), scheme)
-    return replace(Declaration.of(scheme), slip=first_slip(program), ignored_keys=(*ignored_keys(program),))
+    declared = Declaration.of(scheme)
+    return replace(
+        declared,
+        slip=first_slip(program),
+        ignored_keys=(*ignored_keys(program),),
+        own_downlink=declared.own_downlink and not sends_its_precoder(program),
+    )
 
 
 def _answer(source: Source, settings: str | None, wall: WallSettings | None, home: str) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -12,10 +13,12 @@ import typer
 from airbed.cli import app
 from airbed.config.scenario import SECTIONS
 from airbed.config.scenario_io import load_scenario
+from airbed.running import lifecycle
 from airbed.running.lifecycle import job_for
+from airbed.studies.sweeps import runner
 from airlink.wire import codec
 from nodes import maths, scheme
-from tests.support import ROOT, airbed
+from tests.support import ROOT, airbed, command
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 COMMANDS = typer.main.get_command(app).commands
@@ -57,13 +60,13 @@ def shell(script, folder):
     done = subprocess.run(
         ["bash", "-euc", script], cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
     )
-    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.returncode == 0 and "Warning" not in done.stdout + done.stderr, done.stdout + done.stderr
     return done.stdout
 
 
 def test_the_readme_opens_with_what_its_first_command_prints(tmp_path):
-    command, *shown = blocks("README.md", "console")[0].splitlines()
-    printed = shell(command.replace('$ make run ARGS="', "airbed run ").rstrip('"') + " 2>&1", tmp_path)
+    typed, *shown = blocks("README.md", "console")[0].splitlines()
+    printed = shell(typed.replace('$ make run ARGS="', "airbed run ").rstrip('"') + " 2>&1", tmp_path)
     varying = ("Time per iteration", "Run folder", "...")
     assert {line for line in shown if not line.startswith(varying)} <= set(printed.splitlines())
 
@@ -83,6 +86,29 @@ def test_the_commands_of_a_page_run(tmp_path, page):
 )
 def test_the_benchmarks_run(tmp_path, flags, row):
     assert row in airbed("bench", "--quick", *flags, cwd=tmp_path).stdout
+
+
+class Checked(Exception):
+    """The command has passed every check, and is about to start."""
+
+
+@pytest.mark.system
+def test_no_command_of_the_manual_or_of_an_example_draws_a_warning(tmp_path, monkeypatch):
+    def start(what, *_, **__):
+        jobs = [point.job for point in what] if isinstance(what, list) else [what]
+        raise Checked(*{warning for job in jobs for warning in job.warnings})
+
+    monkeypatch.setattr(lifecycle, "run_job", start)
+    monkeypatch.setattr(runner, "measure", start)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    files = [*PAGES, *ROOT.glob("examples/**/*.py"), *ROOT.glob("examples/**/*.toml")]
+    shown = re.findall(r"(?:^|  )airbed ((?:run|sweep) .*)", "\n".join(map(Path.read_text, files)), re.M)
+    alone = {line for line in shown if not re.search("runs/|tcp:|--live|--backend docker|=setups.npz", line)}
+    assert len(alone) > 20
+    for line in sorted(alone):
+        with pytest.raises(Checked) as checked:
+            command(*shlex.split(line, comments=True), cwd=tmp_path)
+        assert not checked.value.args, line
 
 
 @pytest.mark.parametrize("page", ["docs/scenarios.md", "docs/faults.md"])

@@ -36,7 +36,7 @@ def run(command, folder):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.returncode == 0 and "Warning" not in done.stdout, done.stdout + done.stderr
     return done.stdout
 
 
