@@ -104,6 +104,7 @@ def trial(seed, folder, backend=()):
     if seed % 7 < 2:
         sets |= {"ofdm.subcarriers": rng.choice([1, 4, 7, 12]), "ofdm.delay_spread_ns": rng.choice([0, 300])}
         sets |= {"radio.bs_clock_error_ns": rng.choice([0, 100])}
+        sets |= {"data.symbols": 50 * sets["ofdm.subcarriers"]}
         sets |= {"training.csi": "estimated"} if sets["ofdm.subcarriers"] > 1 else {}
 
     arguments = [*arguments_for(sets, faults, **size), "--batch=2", "--audit", "--out=."]

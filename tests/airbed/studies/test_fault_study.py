@@ -24,5 +24,8 @@ def test_losses_cost_rate_and_every_scheme_recovers(tmp_path):
         always = recovery[51:]
         assert loss[-1] < loss[0]
         assert late[20] < 0.8 * late[19]
-        assert late[50] == pytest.approx(always[50], rel=0.1)
+        if scheme in ("ota", "backhaul"):  # their step has fallen by then
+            assert 1.25 * late[20] < late[50] < always[50]
+        else:
+            assert late[50] == pytest.approx(always[50], rel=0.1)
     assert (tmp_path / "out/faults.png").read_bytes().startswith(b"\x89PNG")

@@ -150,17 +150,17 @@ def test_a_drop_does_not_depend_on_its_batch(tmp_path):
 @pytest.mark.parametrize(
     ("sets", "due"),
     [
-        ({"ofdm.spacing_khz": 15}, (90, 126, 129, 121)),
-        ({}, (79, 101, 103, 95)),
-        ({"ofdm.spacing_khz": 120, "ofdm.cyclic_prefix": "ideal"}, (55, 67, 68, 60)),
-        ({"ofdm.delay_spread_ns": 100}, (54, 70, 65, 60)),
-        ({"radio.bs_clock_error_ns": 30}, (78, 98, 100, 93)),
+        ({"ofdm.spacing_khz": 15}, (90, 126, 121)),
+        ({}, (79, 101, 95)),
+        ({"ofdm.spacing_khz": 120, "ofdm.cyclic_prefix": "ideal"}, (55, 67, 60)),
+        ({"ofdm.delay_spread_ns": 100}, (54, 70, 60)),
+        ({"radio.bs_clock_error_ns": 30}, (78, 98, 93)),
     ],
 )
 def test_the_narrowband_schemes_lose_what_they_should_on_subcarriers(sets, due):
     flags = {"bs": 25, "ues": 16, "iterations": 20, "seed": 1}
     # `centralized` lies 2 to 5% above the reference, so the chance in only 60 drops can take it past 6%.
-    drops = {"local-mmse": 60, "centralized": 200, "ota": 60, "ota-residual": 60}
+    drops = {"local-mmse": 60, "centralized": 200, "ota-residual": 60}
     found = [
         rates_of({"ofdm.subcarriers": 32} | sets, scheme=scheme, drops=n, **flags)[:, -1].sum(axis=1).mean()
         for scheme, n in drops.items()

@@ -126,6 +126,6 @@ def test_the_command_writes_figures_and_claims_and_shares_points(tmp_path):
     assert len(rows) == 5
     assert all(row["measured"] in done.stdout and row["measured"] in markdown for row in rows)
     assert "with these claims in view" in markdown
-    assert "exceed the UE power limit" in markdown
+    assert "no independent confirmation" in markdown
     assert "0 to run" in airbed("reproduce", "fig3", "4", "--drops", 2, cwd=tmp_path).stderr
     assert len(list(tmp_path.glob("figures/fig[234].*"))) == 9
