@@ -1,25 +1,18 @@
 """The refusals of keys that do not go together or with the scheme."""
 
-import math
-
-import numpy as np
-
-from airbed.config.channel_files import other_files, refuse_as_data, survey_of
+from airbed.config.channel_files import other_files, refuse_as_data
 from airbed.config.facts import Facts
 from airbed.config.fitting import obstacle_to_reuse
 from airbed.config.request import Capabilities
 from airbed.config.scenario import LONGEST_PILOT, Network, Scenario
 from airlink.errors import BadInput
-from airlink.settings import Propagation, PublicSettings
+from airlink.settings import PublicSettings
 from airlink.subcarriers import whole_symbols
 from airlink.wire.codec import MAX_FRAME_BYTES
 from channel_server.physics import geometry
 from nodes.loading import catalogue
 from nodes.loading.declaration import Declaration
 from orchestrator.plan import Plan
-
-_LEAST_DATA_SYMBOLS = 50  # on each subcarrier. With these, a stream's measured rate is within 0.03 bps/Hz.
-_HIGHEST_SNR_DB = 120  # an estimate's error is lost in rounding some 10 dB above this
 
 
 def check(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -> None:
@@ -50,57 +43,6 @@ def check(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -
                 f"One set-up of channel.setups takes {size >> 20} MiB, and a recording holds at most "
                 f"{MAX_FRAME_BYTES >> 20} MiB for one. Set run.record = false, or make the network smaller."
             )
-
-
-def refuse_short_data_phase(setup: PublicSettings) -> None:
-    """A receiver finds its gain from the test symbols, so on few of them it takes noise for signal."""
-    least = _LEAST_DATA_SYMBOLS * setup.subcarriers
-    if 0 < setup.data_symbols < least:
-        where = f" on each of the {setup.subcarriers} subcarriers" if setup.subcarriers > 1 else ""
-        raise BadInput(
-            f"The data phase needs {_LEAST_DATA_SYMBOLS} symbols{where}, or it would measure too high an "
-            f"SINR and too few errors. Raise data.symbols to {least} or more."
-        )
-
-
-def refuse_two_rules_for_clusters(scenario: Scenario, facts: Facts) -> None:
-    found = facts.input_file
-    if scenario.training.clusters and found and found.setups and "serves" in found.setups.arrays:
-        raise BadInput(
-            "training.clusters and the array serves in channel.setups each say which BSs serve a UE. "
-            "Remove one."
-        )
-
-
-def refuse_imprecise_estimates(scenario: Scenario, plan: Plan, facts: Facts) -> None:
-    """Estimates from statistics, and plans from those, take differences of nearly equal numbers."""
-    setup, model = plan.setup, plan.air_settings.model
-    if not (setup.statistics and model):
-        return
-    if found := facts.input_file:
-        gain = survey_of(scenario, found).strongest_gain
-    else:
-        gain = _strongest_gain(model)
-    snr_db = 10 * math.log10(gain * setup.ue_power / setup.bs_noise) + plan.air_settings.gain_db
-    if snr_db > _HIGHEST_SNR_DB:
-        raise BadInput(
-            f"The strongest uplink can have an SNR of {snr_db:.0f} dB. Above {_HIGHEST_SNR_DB} dB, rounding "
-            f"spoils the channel estimates of {setup.scheme}. Raise network.bs_noise_dbm by "
-            f"{math.ceil(snr_db - _HIGHEST_SNR_DB)} or more."
-        )
-
-
-def _strongest_gain(model: Propagation) -> float:
-    """Of the shortest link that a drop can have, with two deviations of shadowing."""
-    stations = np.array(model.bs_positions)
-    ues = np.array(model.ue_positions or [(0.0, 0.0, 0.0)])
-    if model.ue_positions and not model.random_bs:
-        nearest = min(
-            np.linalg.norm(geometry.offsets(model, one[None], ues), axis=-1).min() for one in stations
-        )
-    else:
-        nearest = min(np.abs(height - ues[:, 2]).min() for height in set(stations[:, 2]))
-    return float(geometry.path_gain(model, nearest) * 10 ** (2 * model.shadowing_db / 10))
 
 
 def _check_network(scenario: Scenario) -> None:

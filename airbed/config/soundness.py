@@ -5,17 +5,24 @@ A stored run keeps its numbers, so the audit does not ask these of it.
 
 import math
 
-from airbed.config import checks, timing
+import numpy as np
+
+from airbed.config import timing
+from airbed.config.channel_files import survey_of
 from airbed.config.defaults import on_average
 from airbed.config.doubts import refuse_misread
 from airbed.config.facts import Facts
 from airbed.config.scenario import Scenario
 from airlink.channel_file import Survey
 from airlink.errors import BadInput
+from airlink.settings import Propagation, PublicSettings
+from channel_server.physics import geometry
 from channel_server.physics.prefix import CLOCK_DEVIATIONS
 from orchestrator.faults.specs import refuse_repeats
 from orchestrator.plan import Plan
 
+_LEAST_DATA_SYMBOLS = 50  # on each subcarrier. With these, a stream's measured rate is within 0.03 bps/Hz.
+_HIGHEST_SNR_DB = 120  # an estimate's error is lost in rounding some 10 dB above this
 _MOST_DOPPLER = 0.05  # of the spacing. Motion then leaks 0.4% of a subcarrier's power into the others.
 _MOST_LEAKED = 5e-5  # of a UE's power, by a file's late paths. On the paper's network, that costs about 1%.
 _BELOW_NOISE = 0.1  # interference that is this much weaker than the noise moves no rate by over 0.14
@@ -27,9 +34,9 @@ def refuse_unsound(scenario: Scenario, plan: Plan, facts: Facts) -> None:
         raise BadInput(plan.scheme.slip)
     refuse_repeats((spec, plan.faults.faults[spec]) for spec in scenario.fault)
     refuse_misread(scenario, facts.input_file, plan.setup)
-    checks.refuse_short_data_phase(plan.setup)
-    checks.refuse_two_rules_for_clusters(scenario, facts)
-    checks.refuse_imprecise_estimates(scenario, plan, facts)
+    _refuse_short_data_phase(plan.setup)
+    _refuse_two_rules_for_clusters(scenario, facts)
+    _refuse_imprecise_estimates(scenario, plan, facts)
     if on_average(plan.setup.options) and plan.air_settings.enforce_power:
         raise BadInput(
             'training.options.normalise = "average" keeps the BSs\' power limit only on average, and to '
@@ -99,3 +106,54 @@ def _refuse_file_outside_prefix(scenario: Scenario, plan: Plan, survey: Survey) 
             f"radio.bs_clock_error_ns would move the paths of channel.file out of {lasts}. The air cannot "
             f"compute that from a frequency response. Lower it to {math.floor(most_ns)}, or {ideal}"
         )
+
+
+def _refuse_short_data_phase(setup: PublicSettings) -> None:
+    """A receiver finds its gain from the test symbols, so on few of them it takes noise for signal."""
+    least = _LEAST_DATA_SYMBOLS * setup.subcarriers
+    if 0 < setup.data_symbols < least:
+        where = f" on each of the {setup.subcarriers} subcarriers" if setup.subcarriers > 1 else ""
+        raise BadInput(
+            f"The data phase needs {_LEAST_DATA_SYMBOLS} symbols{where}, or it would measure too high an "
+            f"SINR and too few errors. Raise data.symbols to {least} or more."
+        )
+
+
+def _refuse_two_rules_for_clusters(scenario: Scenario, facts: Facts) -> None:
+    found = facts.input_file
+    if scenario.training.clusters and found and found.setups and "serves" in found.setups.arrays:
+        raise BadInput(
+            "training.clusters and the array serves in channel.setups each say which BSs serve a UE. "
+            "Remove one."
+        )
+
+
+def _refuse_imprecise_estimates(scenario: Scenario, plan: Plan, facts: Facts) -> None:
+    """Estimates from statistics, and plans from those, take differences of nearly equal numbers."""
+    setup, model = plan.setup, plan.air_settings.model
+    if not (setup.statistics and model):
+        return
+    if found := facts.input_file:
+        gain = survey_of(scenario, found).strongest_gain
+    else:
+        gain = _strongest_gain(model)
+    snr_db = 10 * math.log10(gain * setup.ue_power / setup.bs_noise) + plan.air_settings.gain_db
+    if snr_db > _HIGHEST_SNR_DB:
+        raise BadInput(
+            f"The strongest uplink can have an SNR of {snr_db:.0f} dB. Above {_HIGHEST_SNR_DB} dB, rounding "
+            f"spoils the channel estimates of {setup.scheme}. Raise network.bs_noise_dbm by "
+            f"{math.ceil(snr_db - _HIGHEST_SNR_DB)} or more."
+        )
+
+
+def _strongest_gain(model: Propagation) -> float:
+    """Of the shortest link that a drop can have, with two deviations of shadowing."""
+    stations = np.array(model.bs_positions)
+    ues = np.array(model.ue_positions or [(0.0, 0.0, 0.0)])
+    if model.ue_positions and not model.random_bs:
+        nearest = min(
+            np.linalg.norm(geometry.offsets(model, one[None], ues), axis=-1).min() for one in stations
+        )
+    else:
+        nearest = min(np.abs(height - ues[:, 2]).min() for height in set(stations[:, 2]))
+    return float(geometry.path_gain(model, nearest) * 10 ** (2 * model.shadowing_db / 10))

@@ -108,7 +108,9 @@ def test_a_worker_runs_the_module_as_it_is_now_and_outlives_a_crash(rig, tmp_pat
     same(rates(tmp_path / "second"), rates(tmp_path / "here"))
     assert rates(tmp_path / "second")[0, -1].sum() < rates(tmp_path / "first")[0, -1].sum() - 1
 
-    (tmp_path / "mine.py").write_text(TUNED.replace("self.W = within", "__import__('os')._exit(7); self.W = within"))
+    (tmp_path / "mine.py").write_text(
+        TUNED.replace("self.W = within", "__import__('os')._exit(7); self.W = within")
+    )
     assert "exited with status 7" in airbed(*there, status=1, **here).stderr
     assert rig.workers[worker].poll() is None and not rig.offspring()
 
@@ -119,7 +121,9 @@ def test_a_worker_runs_the_module_as_it_is_now_and_outlives_a_crash(rig, tmp_pat
 )
 def test_a_scheme_that_hangs_ends_the_run_and_leaves_no_process(rig, tmp_path, hang, words):
     (worker,) = rig.add_workers(LOOPBACK)
-    scheme = TUNED.replace("import mytuning", "").replace("self.W = within", f"{hang}\n        self.W = within")
+    scheme = TUNED.replace("import mytuning", "").replace(
+        "self.W = within", f"{hang}\n        self.W = within"
+    )
     (tmp_path / "mine.py").write_text(scheme)
     sets = {"run.timeout_s": 1, "run.join_timeout_s": 10, "run.scheduler": rig.address}
     with pytest.raises(RunFailed, match=words):
