@@ -4,7 +4,8 @@
 
 A narrowband scheme runs by itself on each sub-band. The sub-bands are alike, so one is run, and its bill is
 counted for all. Each scheme gets the best of several widths and block lengths, at each spacing and delay
-spread. The study writes ofdm.png, and every try to ofdm.csv. Run it again to resume.
+spread. A sub-band that runs alone would miss what its neighbours leak into it, so the cyclic prefix is ideal
+for all. The study writes ofdm.png, and every try to ofdm.csv. Run it again to resume.
 """
 
 import math
@@ -60,9 +61,14 @@ def measure(out: Path, drops: int, one: Try) -> Iterator[dict]:
     options = [BETA_GRID, f"--seed={SEED}", f"--drops={drops}", f"--scheme={one.schemes}"]
     options += [f"--iterations={one.iterations}", f"--set=ofdm.subcarriers={one.width}"]
     options += [f"--set=training.pilot_length={one.width * one.length}"]
+    options += ["--set=ofdm.cyclic_prefix=ideal"]
     for key, (_, values) in AXES.items():
         folder = out / "sweeps" / f"{one.schemes.split(',')[0]}-{one.width}x{one.length}-{key}"
-        for row in sweep(folder, *options, f"--vary={key}={','.join(map(str, values))}"):
+        if one.width == 1:  # no delay turns a lone subcarrier
+            rows = [row | {key: value} for row in sweep(folder, *options) for value in values]
+        else:
+            rows = sweep(folder, *options, f"--vary={key}={','.join(map(str, values))}")
+        for row in rows:
             tried = {"key": key, "value": float(row.pop(key)), "width": one.width, "length": one.length}
             yield tried | row | {name: float(row[name]) * BAND / one.width for name in BILL}
 
