@@ -71,6 +71,7 @@ def test_the_ofdm_study_gives_each_scheme_its_best_try_within_the_budget(tmp_pat
     assert {row["symbols_per_drop"] for row in rows} == {124 * 192, 112 * 192}
     best = module.best(rows, "ota-residual", key)[1]
     sets = {"ofdm.subcarriers": 2, key: 120, "training.pilot_length": 16, "training.beta_step_db": 1}
+    sets |= {"ofdm.cyclic_prefix": "ideal"}
     rates = rates_of(sets, scheme="ota-residual", bs=25, ues=16, iterations=4, drops=2, seed=1)
     same(best["sum_rate"], rates[:, -1].sum(axis=1).mean())
     assert module.table(rows, key)[2][3:7] == ["2", "8", "4", "21,504"]

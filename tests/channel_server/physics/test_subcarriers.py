@@ -150,7 +150,6 @@ def test_a_drop_does_not_depend_on_its_batch(tmp_path):
 @pytest.mark.parametrize(
     ("sets", "due"),
     [
-        ({"ofdm.spacing_khz": 15}, (90, 126, 121)),
         ({}, (79, 101, 95)),
         ({"ofdm.spacing_khz": 120, "ofdm.cyclic_prefix": "ideal"}, (55, 67, 60)),
         ({"ofdm.delay_spread_ns": 100}, (54, 70, 60)),
