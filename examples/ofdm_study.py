@@ -61,7 +61,7 @@ def measure(out: Path, drops: int, one: Try) -> Iterator[dict]:
     options = [BETA_GRID, f"--seed={SEED}", f"--drops={drops}", f"--scheme={one.schemes}"]
     options += [f"--iterations={one.iterations}", f"--set=ofdm.subcarriers={one.width}"]
     options += [f"--set=training.pilot_length={one.width * one.length}"]
-    options += ["--set=ofdm.cyclic_prefix=ideal"]
+    options += ["--set=ofdm.cyclic_prefix=ideal"] if one.width > 1 else []
     for key, (_, values) in AXES.items():
         folder = out / "sweeps" / f"{one.schemes.split(',')[0]}-{one.width}x{one.length}-{key}"
         if one.width == 1:  # no delay turns a lone subcarrier
