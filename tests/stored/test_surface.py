@@ -84,7 +84,8 @@ def test_scenario_keys_keep_their_defaults_but_for_the_power_limit(release):
     now = surface.scenario_defaults()
     assert now["format"] >= released["format"]
     kept = {key: now[key] for key in released} | {"format": released["format"]}
-    assert json.loads(json.dumps(kept)) == released | {"training.power_limit": "enforce"}
+    changed = {"training.power_limit": "enforce"}
+    assert json.loads(json.dumps(kept)) == {key: changed.get(key, value) for key, value in released.items()}
 
 
 NOSY_SCHEME = """
