@@ -4,6 +4,7 @@ A stream depends on its label alone, so a drop's numbers do not depend on its ba
 is a hash, so whoever holds a derived key or sees a stream learns nothing of any other.
 """
 
+from collections.abc import Sequence
 from hashlib import blake2b
 
 import numpy as np
@@ -24,6 +25,12 @@ def root_key(seed: int) -> bytes:
 def uniform(key: bytes, *label: Label) -> float:
     """One number in [0, 1)."""
     return (int.from_bytes(derive(key, *label)[:8], "little") >> 11) / 2**53
+
+
+def by_lot(names: Sequence[str], count: int, key: bytes, *label: Label) -> tuple[str, ...]:
+    """So many of the names, in their order. A larger count keeps those of a smaller one."""
+    drawn = set(sorted(names, key=lambda name: derive(key, *label, name))[:count])
+    return tuple(name for name in names if name in drawn)
 
 
 class Streams:

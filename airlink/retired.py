@@ -18,3 +18,4 @@ class Retired(StrEnum):
     UNSCALED_BLOCKS = "unscaled-blocks"  # on random pilots, a BS's default DL could be over its limit
     UNMEASURED_EXCESS = "unmeasured-excess"  # the air did not report how far over its limit a sender was
     UNAGED_PHASES = "unaged-phases"  # Gauss-Markov fading did not age by the phases beyond the third
+    FREE_DELAYS = "free-delays"  # there was no network time, so a delay below the deadline cost nothing

@@ -1,6 +1,7 @@
 """A run's settings, split by who may know them. Powers are in watts."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 from airlink.channel_file import ChannelFile
 from airlink.names import node_names
@@ -101,6 +102,7 @@ class Propagation:
     angular_spread_deg: float | None = None  # of local scattering
     doppler: float = 0.0  # of Jakes's fading: the Doppler spread, in cycles per iteration; else 0
     delay_spread_s: float = 0.0  # the mean excess delay of a link's taps
+    markov_doppler: float = 0.0  # as `doppler`, of Gauss-Markov fading: for an iteration that has waited
 
     @property
     def moves(self) -> bool:
@@ -121,8 +123,21 @@ class LinkFault:
     ms: float = 0.0
     jitter_ms: float = 0.0
     stale: int = 0
-    independent: bool = False  # its losses and jitter are drawn afresh for each drop
+    independent: bool = False  # its nodes, losses and delays are drawn afresh for each drop
     pattern: int | None = None  # which of the seed's draws it takes; None: those of its place among the rest
+    dist: Literal["uniform", "exponential", "lognormal"] = "uniform"  # of the delay
+    sigma: float = 0.0  # of a lognormal delay's logarithm
+    chosen: int = 0  # it takes only so many of its nodes, drawn by lot; 0 is all
+
+    @property
+    def has_chance(self) -> bool:
+        varies = bool(self.jitter_ms or self.chosen) or self.dist != "uniform"
+        return 0 < self.p < 1 or (self.p == 1 and varies)
+
+    @property
+    def holds(self) -> bool:
+        """Whether it can make a phase wait."""
+        return bool(self.ms or self.jitter_ms)
 
 
 @dataclass(frozen=True)
@@ -165,6 +180,7 @@ class AirSettings:
     # A BS whose last DL was not heard sends no data, as its score assumes. In older recordings it did.
     data_as_scored: bool = False
     prefix: float = 0.0  # the cyclic prefix, over the rest of a symbol; 0 is ideal, and holds every delay
+    iteration_s: float = 0.0  # the network time of an iteration with no wait; 0 under `Retired.FREE_DELAYS`
 
     @property
     def draws_by_drop(self) -> bool:

@@ -12,6 +12,7 @@ from airlink.errors import RunFailed
 from airlink.events import FaultBegan, Joining, NodeIncident, Observer, PhaseClosed, Recovered
 from airlink.incidents import IncidentKind
 from airlink.names import CPU, listing, role_of
+from airlink.retired import Retired
 from airlink.scores import RATES, UPLINK_RATES
 from airlink.settings import Storage
 from airlink.states import OUTAGES, FaultKind
@@ -32,6 +33,7 @@ from airlink.wire.control import (
     Suspend,
 )
 from airlink.wire.messages import AFTER_TRAINING, DOWNLINK, FEEDBACK, UPLINK, Slot
+from airlink.wire.times import Stalled
 from nodes.scheme import DL, Phase
 from orchestrator.faults.effects import is_loss
 from orchestrator.launchers.base import Launcher
@@ -55,6 +57,9 @@ class Steering(Protocol):
     def see(self, closed: PhaseReport) -> None:
         """It is shown each report of training."""
 
+    def stalled(self, stalled: Stalled) -> None:
+        """It is told twice a second whom a slow phase waits for, until that phase's report comes."""
+
 
 class Conductor:
     def __init__(
@@ -73,7 +78,11 @@ class Conductor:
         """Configure the air, and wait until every node has joined."""
         plan = self._plan
         launcher = self._launcher
-        launcher.ask(Configure(plan.setup, plan.air_settings, storage, settings or {}), Done)
+        if self._steering:
+            launcher.stalled = self._steering.stalled
+        launcher.ask(
+            Configure(plan.setup, plan.air_settings, storage, settings or {}, launcher.hosts()), Done
+        )
         if absent := self._admit(tuple(plan.setup.nodes), plan.join_timeout_s, at_start=True):
             raise RunFailed(
                 launcher.failure_of(absent)
@@ -106,6 +115,7 @@ class Conductor:
                 tally, Slot(drops.start, plan.schedule.iterations, phase.name), phase, symbols, score, {}
             )
         self._collect(tally)
+        tally.part.times = launcher.times()
         return tally.finish(launcher.ask(End(), RecordingDigest), plan.schedule.iterations)
 
     def end(self) -> None:
@@ -179,7 +189,8 @@ class Conductor:
         self, tally: Tally, slot: Slot, phase: Phase, symbols: int, score: bool, beta: dict[str, Real]
     ) -> None:
         self._collect(tally, leaving=MOST_AHEAD - 1)
-        self._launcher.submit(Open(slot, phase.kind, phase.sender, symbols, score, beta, phase.chain))
+        off = () if Retired.FREE_DELAYS in self._plan.setup.retired else tuple(sorted(self._outages))
+        self._launcher.submit(Open(slot, phase.kind, phase.sender, symbols, score, beta, phase.chain, off))
         self._opened.append(phase)
 
     def _collect(self, tally: Tally, leaving: int = 0) -> None:

@@ -1,14 +1,14 @@
-"""The `drop` and `delay` faults of which it is known beforehand that they can cause no miss."""
+"""The `drop` and `delay` faults of which it is known beforehand that they can cause no miss and no wait."""
 
 from airlink.names import BS, CPU, UE, role_of
-from airlink.settings import AirSettings, LinkFault
+from airlink.settings import LinkFault
 from airlink.states import FaultKind
 from airlink.wire.messages import BACKHAUL, DOWNLINK, FEEDBACK, PLANNING
 from nodes.scheme import Phase
 from orchestrator.schedule import Schedule
 
 
-def why(fault: LinkFault, schedule: Schedule, settings: AirSettings) -> str | None:
+def why(fault: LinkFault, schedule: Schedule) -> str | None:
     """None if it may cause one."""
     if fault.p == 0:
         return "p is 0"
@@ -18,12 +18,8 @@ def why(fault: LinkFault, schedule: Schedule, settings: AirSettings) -> str | No
     if not any(_applies(fault, phase) for phase in phases):
         what = "receive no radio block" if fault.stale else "have no message"
         return f"its nodes {what} in the iterations, phase and direction that it names"
-    together_ms = sum(one.ms + one.jitter_ms for one in settings.faults if {*one.nodes} & {*fault.nodes})
-    in_time = not (fault.stale or settings.realtime) and together_ms / 1000 <= settings.deadline_s
-    if fault.kind is FaultKind.DELAY and in_time:
-        return (
-            f"no message is late unless it is held for over run.deadline_ms = {settings.deadline_s * 1000:g}"
-        )
+    if fault.kind is FaultKind.DELAY and not (fault.holds or fault.stale):
+        return "ms is 0"
     return None
 
 

@@ -24,7 +24,7 @@ class Outage:
 
 @dataclass(frozen=True)
 class Freeze:
-    """A pause by the clock, of which the air is not told."""
+    """A pause by the clock, for which the air keeps waiting."""
 
     nodes: tuple[str, ...]
     first: int
@@ -90,7 +90,7 @@ class Plan:
         if Retired.REPEATED_BY_FAULTS in self.setup.retired:
             return not self.faults.faults
         faults = self.faults.faults.values()
-        calm = all(isinstance(one, LinkFault) and idle_faults.why(one, self.schedule, air) for one in faults)
+        calm = all(isinstance(one, LinkFault) and idle_faults.why(one, self.schedule) for one in faults)
         return calm and not (air.radio and air.radio.drift_deg)
 
     @property

@@ -14,6 +14,7 @@ from airlink.retired import Retired
 from airlink.scores import RATES, SCORES, UPLINK_RATES, ByIteration, Score
 from airlink.wire.control import PhaseReport, RecordingDigest
 from airlink.wire.messages import DATA, DATA_REPORT, UPLINK_DATA
+from airlink.wire.times import BatchTimes
 from nodes.scheme import Phase
 from orchestrator.plan import Plan
 from orchestrator.schedule import REPORT
@@ -31,6 +32,7 @@ class BatchResult:
     incidents: list[IncidentCount] = field(default_factory=list)
     seal: RecordingDigest = field(default_factory=RecordingDigest)
     wall: tuple[str, ...] = ()  # what stood around its nodes
+    times: BatchTimes = field(default_factory=BatchTimes)
     degraded_drops: set[int] = field(default_factory=set)  # in which a node missed a phase; it is not stored
 
     @property
@@ -57,6 +59,8 @@ class Tally:
         self._margin = plan.power_margin
         self._trains_on = plan.trains_on
         self._drops_in_a_plan = 1 if Retired.MISSES_BY_BATCH in setup.retired else D
+        self._iteration_s = plan.air_settings.iteration_s
+        self._waits_s = np.zeros((D, self._rows))
         self.training = np.ones(D, np.bool_)
         self.report: PhaseReport | None = None  # of the last phase in which the UEs reported
         counts = ("transmissions", "over_limit")
@@ -98,6 +102,8 @@ class Tally:
         iteration = closed.slot.iteration
         if phase == REPORT:
             self.report = closed
+        if closed.wait_s is not None:
+            self._waits_s[:, iteration] += closed.wait_s
         by_drop = closed.air_bytes_by_drop
         each = closed.air_bytes // len(training) if by_drop is None else by_drop.astype(np.int64)
         arrays["air_bytes"] += training * each
@@ -165,6 +171,13 @@ class Tally:
             known.count += incident.count * (times if incident.what in _OF_DROPS else 1)
             known.iterations.append(closed.slot.iteration)
 
+    def _elapsed_s(self, iterations: int) -> Real:
+        """[drop, iteration]: the network time of the iterations before each, until a drop settles."""
+        last = np.where(self.training, iterations, self.part.arrays["last_iteration"])
+        elapsed_s: Real = np.minimum(np.arange(iterations + 1), last[:, None]) * self._iteration_s
+        elapsed_s[:, 1:] += self._waits_s[:, :iterations].cumsum(axis=1)
+        return elapsed_s
+
     def finish(self, seal: RecordingDigest, iterations: int) -> BatchResult:
         """A steered run may have had fewer `iterations` than its plan began with."""
         part = self.part
@@ -173,6 +186,8 @@ class Tally:
                 part.arrays[score.name] = part.arrays[score.name][:, : iterations + 1]
                 for rows, last in zip(part.arrays[score.name], part.arrays["last_iteration"], strict=True):
                     rows[last + 1 :] = rows[last]
+        if self._iteration_s:
+            part.arrays["elapsed_s"] = self._elapsed_s(iterations)
         if not self._trains_on:
             part.arrays["last_iteration"][:] = 0
         for role, total in self._sums.items():

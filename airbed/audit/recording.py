@@ -30,6 +30,7 @@ from airlink.wire.codec import Malformed, decode
 from airlink.wire.control import Amend, Begin, Configure, Open, PhaseReport, Supplied
 from airlink.wire.messages import PLANNING, Order, Reply, Slot
 from airlink.wire.recording import Damaged, read_entries
+from channel_server.physics.clock import NetworkClock
 from channel_server.physics.sources import ChannelSource, open_source
 from nodes.wall.settings import PARTS
 from nodes.wall.view import OpenRun
@@ -71,6 +72,7 @@ class RecordingReader:
         self.setup = self.config.setup
         self.air_settings = self.config.air_settings
         self.drops = range(0)
+        self.clock = NetworkClock(self.air_settings.iteration_s, 0)  # as the batch's reports have it
         self.supplied: list[Supplied] = []  # what the batch took from the air's file
         self.settled: Flags = np.zeros(0, np.bool_)
         self.request: Open | None = None  # of the open phase, or else of the last
@@ -88,7 +90,7 @@ class RecordingReader:
 
     def source(self) -> ChannelSource:
         """The batch's channels, from the seed or from the recording. No file is opened."""
-        return open_source(self.setup, self.air_settings, self.drops, self.supplied)
+        return open_source(self.setup, self.air_settings, self.drops, self.clock, self.supplied)
 
     def __iter__(self) -> Iterator[Frame]:
         with self.path.open("rb") as file:
@@ -132,6 +134,7 @@ class RecordingReader:
             self.drops = range(message.drop, message.drop + message.drops)
             self.request = self._replies = None
             self.supplied = []
+            self.clock = NetworkClock(self.air_settings.iteration_s, message.drops)
             self.settled = np.zeros(message.drops, np.bool_)
             self._ahead.clear()
         elif isinstance(message, Open):
@@ -149,6 +152,8 @@ class RecordingReader:
         if self.request is None or self._replies is None or report.slot != self.slot:
             raise Damaged("it reports a phase that was not open")
         closed = Round(self.request, self._replies, report)
+        if report.wait_s is not None:
+            self.clock.wait(report.slot.iteration, report.wait_s)
         for one in report.incidents:
             late = one.what is IncidentKind.REFUSAL and one.why == Cause.AFTER_CLOSING
             if late and one.count > self._overdue[one.node]:

@@ -105,7 +105,7 @@ def amended(job: Job, specs: list[str], iterations: int) -> Job:
     plan = job.plan
     training = job.scenario.training.model_copy(update={"iterations": iterations})
     scenario = job.scenario.model_copy(update={"fault": specs, "training": training})
-    fault_plan = settings.fault_plan(scenario, plan.scheme, plan.setup)
+    fault_plan = settings.fault_plan(scenario, plan.scheme, plan.setup, plan.air_settings.key)
     air_settings = replace(plan.air_settings, faults=fault_plan.links)
     schedule = replace(plan.schedule, iterations=iterations)
     plan = replace(plan, faults=fault_plan, air_settings=air_settings, schedule=schedule)

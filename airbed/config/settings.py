@@ -35,8 +35,9 @@ def plan_of(
     options = options_of(scenario, facts.scheme.declared)
     scheme = facts.scheme.declared.under(options)
     setup = replace(_public(scenario, scheme, facts), options=options, retired=request.retired)
-    faults = fault_plan(scenario, scheme, setup)
-    air = replace(_air(scenario, scheme, backend, facts, setup), faults=faults.links, seed_drawn=seed_drawn)
+    air = _air(scenario, scheme, backend, facts, setup)
+    faults = fault_plan(scenario, scheme, setup, air.key)
+    air = replace(air, faults=faults.links, seed_drawn=seed_drawn)
     model = air.model
     gain = (
         facts.input_file.typical_gain if facts.input_file else geometry.median_gain(model) if model else 0.0
@@ -59,10 +60,10 @@ def plan_of(
     )
 
 
-def fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings) -> FaultPlan:
+def fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings, key: bytes) -> FaultPlan:
     nodes, phases = setup.nodes, scheme.phase_names
     return FaultPlan(
-        {spec: parse(spec, nodes, phases, scenario.training.iterations) for spec in scenario.fault}
+        {spec: parse(spec, nodes, phases, scenario.training.iterations, key) for spec in scenario.fault}
     )
 
 
@@ -143,6 +144,9 @@ def _air(
         enforce_power=scenario.training.power_limit == "enforce",
         scores=tuple(score.name for score in SCORES),
         data_as_scored=True,
+        iteration_s=0.0
+        if Retired.FREE_DELAYS in setup.retired
+        else timing.iteration_s(scenario, scheme.radio_phases),
         prefix=NORMAL_PREFIX if setup.subcarriers > 1 and scenario.ofdm.cyclic_prefix == "normal" else 0.0,
     )
 
@@ -161,6 +165,9 @@ def _propagation(scenario: Scenario, scheme: Declaration, setup: PublicSettings)
         time_correlation=timing.time_correlation(scenario, phases),
         random_bs=network.layout == "random",
         doppler=setup.doppler,
+        markov_doppler=0.0
+        if Retired.FREE_DELAYS in setup.retired
+        else timing.doppler(scenario, phases, "gauss-markov"),
         delay_spread_s=1e-9 * scenario.ofdm.delay_spread_ns if scenario.ofdm.band > 1 else 0.0,
     )
 

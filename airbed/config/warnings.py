@@ -43,9 +43,9 @@ def about(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -
 def _of_lengths(scenario: Scenario, setup: PublicSettings) -> Iterator[str]:
     channel = scenario.channel
     lasts_ms = timing.iteration_ms(scenario)
-    if channel.speed_kmh and channel.interval_ms and lasts_ms > 1.01 * channel.interval_ms:
+    if channel.interval_ms and lasts_ms > 1.01 * channel.interval_ms:
         yield (
-            f"Three phases of these blocks last {lasts_ms:.3g} ms, and the channel moves on by only "
+            f"Three phases of these blocks last {lasts_ms:.3g} ms, and the network's time moves on by only "
             f"{channel.interval_ms:.3g} ms, as channel.interval_ms asks. Remove that key to charge for them."
         )
 
@@ -75,7 +75,7 @@ def idle_keys(scenario: Scenario, plan: Plan, backend: Capabilities) -> Iterator
         yield "training.options.lsfd has no effect: it is for the uplink. Add --uplink."
     for spec, fault in plan.faults.faults.items():
         if reason := why_idle(plan, fault):
-            yield f"The fault {spec} has no effect on what is heard: {reason}."
+            yield f"The fault {spec} has no effect: {reason}."
 
 
 def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[bool, str, str]]:
@@ -83,7 +83,7 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
     network = scenario.network
     channel = scenario.channel
     scheme = plan.scheme
-    delays = any(fault.ms or fault.jitter_ms for fault in plan.air_settings.faults)
+    delays = any(fault.holds for fault in plan.air_settings.faults)
     placed = bool(network.bs_positions and network.ue_positions)
     file = plan.air_settings.file
     timed_by_positions = file and file.setups and "distance_m" not in file.arrays and placed
@@ -103,7 +103,7 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
         (
             not channel.speed_kmh,
             "channel.speed_kmh is 0",
-            "channel.motion channel.carrier_ghz channel.interval_ms",
+            "channel.motion channel.carrier_ghz",
         ),
         (
             not plan.setup.ofdm,

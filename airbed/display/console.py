@@ -43,6 +43,12 @@ def size(count: float) -> str:
     return filesize.decimal(round(count))
 
 
+def duration(seconds: float) -> str:
+    """To three digits, in ms below a second."""
+    value, unit = (seconds * 1000, "ms") if seconds < 0.9995 else (seconds, "s")
+    return f"{value:,.0f} {unit}" if value >= 100 else f"{round(value, 3):.3g} {unit}"
+
+
 class Progress:
     """A bar with the time left on a terminal, and a line now and then anywhere else."""
 

@@ -21,6 +21,7 @@ from airlink.names import BS, UE
 from airlink.scores import RATES, UPLINK_RATES
 from airlink.states import NodeState
 from airlink.wire.control import Amend, Carriers, PhaseReport
+from airlink.wire.times import Stalled
 from orchestrator.faults import edits
 from orchestrator.plan import Plan
 
@@ -47,12 +48,14 @@ class Picture:
         self.iteration: int | None = None  # the last that was scored
         self.latest: Point = ()
         self.carriers = Carriers()
+        self.stalled: Stalled | None = None  # the open phase, if it is slow to close
         self.unsent: list[Point] = []
         self._rates: Real | None = None
         self._uplink_rates: Real | None = None
         self._misses: dict[int, dict[str, str]] = {}  # their causes by node, in this iteration and the next
 
     def see(self, closed: PhaseReport) -> None:
+        self.stalled = None
         for one in closed.incidents:
             if one.what is IncidentKind.MISS:
                 self._misses.setdefault(closed.slot.iteration, {})[one.node] = one.why
@@ -123,6 +126,11 @@ class Controls:
     def see(self, closed: PhaseReport) -> None:
         with self._changed:
             self._picture.see(closed)
+            self._news = True
+
+    def stalled(self, stalled: Stalled) -> None:
+        with self._changed:
+            self._picture.stalled = stalled
             self._news = True
 
     def note_carriers(self, carriers: Carriers) -> None:

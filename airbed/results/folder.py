@@ -11,13 +11,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import msgspec
 import numpy as np
 
 from airbed.config.job import Job
 from airbed.config.scenario_io import dump_scenario
 from airbed.results import origin
-from airbed.results.reading import ORIGIN, PartNotes, Summary, read_parts, to_json
+from airbed.results.reading import ORIGIN, TIMES, PartNotes, Summary, read_parts, read_times, to_json
 from airbed.results.summary import results_of, summarise
+from airbed.results.timing import TimeLog
 from airlink.errors import BadInput, RunFailed
 from airlink.events import Ended, Event, NodeIncident, PhaseClosed
 from airlink.host.files import atomic, cannot_write, write_text
@@ -42,6 +44,7 @@ class RunFolder(origin.LockedFolder):
         self.parts: list[BatchResult] = []
         self.lost = range(0)  # the drops of a batch that lost a node, and so is no part of the run
         self.placement: dict[str, str] = {}
+        self._times = TimeLog()
         self._wall: tuple[str, ...] = ()
         self._events: list[str] = []
         self._began = time.monotonic()
@@ -73,9 +76,13 @@ class RunFolder(origin.LockedFolder):
         folder = cls(path, job)
         origin.remove_drafts(path)
         folder.parts = [
-            BatchResult(notes.first, arrays, notes.iteration_ms, notes.incidents, notes.seal, notes.wall)
+            BatchResult(
+                notes.first, arrays, notes.iteration_ms, notes.incidents, notes.seal, notes.wall, notes.times
+            )
             for notes, arrays in read_parts(path)
         ]
+        with suppress(BadInput):  # the results do not depend on it
+            folder._times = TimeLog(read_times(path))
         with suppress(FileNotFoundError), (path / "events.jsonl").open("rb+") as events:
             events.truncate(events.read().rfind(b"\n") + 1)  # a kill may have cut its last line
         return folder
@@ -160,11 +167,14 @@ class RunFolder(origin.LockedFolder):
             self._flush()
 
     def add(self, part: BatchResult) -> None:
-        notes = PartNotes(part.first, part.iteration_ms, part.incidents, part.seal, part.wall)
+        self._times.take(part.times)
+        notes = PartNotes(part.first, part.iteration_ms, part.incidents, part.seal, part.wall, part.times)
         text = np.frombuffer(json.dumps(to_json(notes)).encode(), np.uint8)
         with atomic(self.path / "parts" / f"drops-{part.first}.npz") as file:
             np.savez(file, allow_pickle=False, notes=text, **part.arrays)
         self.parts.append(part)
+        if len(self.parts) == 1 and len(part.drops) < self.job.drops:  # should the run be killed
+            self._write_times()
 
     def finish(self, error: str | None = None) -> Summary:
         """Write the results. summary.json comes last, so a folder that has it has the rest."""
@@ -175,6 +185,7 @@ class RunFolder(origin.LockedFolder):
         if self.parts:
             with atomic(self.path / "results.npz") as file:
                 np.savez(file, allow_pickle=False, **results_of(self.job, self.parts))
+            self._write_times()
         if not error:
             self._merge()
         self._trim_recording(summary.recording or [])
@@ -185,6 +196,10 @@ class RunFolder(origin.LockedFolder):
         if not error:  # else they are needed to resume
             shutil.rmtree(self.path / "parts", ignore_errors=True)
         return summary
+
+    def _write_times(self) -> None:
+        with atomic(self.path / TIMES) as file:
+            file.write(msgspec.json.encode(self._times.stored()))
 
     def _flush(self) -> None:
         path = self.path / "events.jsonl"

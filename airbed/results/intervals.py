@@ -41,10 +41,11 @@ def estimate(samples: Real, setups: NDArray[np.int64] | None = None) -> Estimate
 
 def repeats_its_draws(spec: str) -> bool:
     """Whether a valid fault is random, yet the same in every drop, so that no interval covers its chance."""
-    when = spec.replace(" ", "").lower().partition("@")[2]
+    who, _, when = spec.replace(" ", "").lower().partition("@")
     options = dict(pair.split("=") for pair in when.split(",")[1:])
     if options.get("independent") != "false":
         return False
     p = float(options.get("p", 1))
     jitter_ms = float(options.get("jitter_ms", options.get("jitter", 0)))
-    return 0 < p < 1 or (p == 1 and jitter_ms > 0)
+    varies = jitter_ms > 0 or options.get("dist", "uniform") != "uniform" or "%" in who
+    return 0 < p < 1 or (p == 1 and varies)

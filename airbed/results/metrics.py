@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airbed.config.scenario import Scenario
-from airbed.config.timing import data_share
+from airbed.config.timing import effective_share
+from airbed.display.console import duration
 from airbed.results.intervals import Estimate, estimate
 from airbed.upgrade.scenes import scenes_of
 from airlink.arrays import Real
@@ -59,6 +60,12 @@ def gathered(
     return arrays
 
 
+def time_to_90_s(sum_rates: Real, elapsed_s: Real) -> float | None:
+    """The mean network time when the mean rate first has 90% of its final value, if that is not 0."""
+    curve = sum_rates.mean(axis=0)
+    return float(elapsed_s[:, np.argmax(curve >= 0.9 * curve[-1])].mean()) if curve[-1] > 0 else None
+
+
 @dataclass(frozen=True)
 class Drops:
     """The finished drops of a run or of a point. A method gives None for what they do not show."""
@@ -87,6 +94,11 @@ class Drops:
     def sum_rates(self) -> Real:
         """[drop, iteration], in bps/Hz."""
         return self.arrays["sum_rates"]
+
+    @property
+    def elapsed_s(self) -> Real | None:
+        """[drop, iteration]: network time. A run of release 0.3.0 or before did not store it."""
+        return self.arrays.get("elapsed_s")
 
     def curves(self, score: Score) -> Real | None:
         """[drop, iteration]: its total over the UEs."""
@@ -117,8 +129,16 @@ class Drops:
         frames = self.scenario.training.block_frames
         if not (frames and self.phases):
             return None
-        share = data_share(self.arrays["last_iteration"], frames, self.phases, self.scenario)
-        return self.sum_rates[:, -1] * share
+        share = effective_share(
+            self.scenario, self.phases, frames, self.arrays["last_iteration"], self.elapsed_s
+        )
+        return self.sum_rates[:, -1] * share[:, -1]
+
+    def time_to_90_s(self) -> float | None:
+        """Of the downlink, or of the uplink for a scheme that leaves the downlink's rates at zero."""
+        uplink = self.curves(UPLINK_RATES)
+        curves = self.sum_rates if uplink is None or self.sum_rates.any() else uplink
+        return None if self.elapsed_s is None else time_to_90_s(curves, self.elapsed_s)
 
     def x_over_limit(self) -> Real | None:
         return None if self.curves(UPLINK_RATES) is None else self.arrays.get("uplink_over_limit")
@@ -153,7 +173,7 @@ class Metric:
         return bool(self.score or self.role)
 
     def text(self, value: float) -> str:
-        return f"{value:{self.digits}} {self.unit}".rstrip()
+        return duration(value) if self.unit == "s" else f"{value:{self.digits}} {self.unit}".rstrip()
 
 
 def _total(score: Score) -> Metric:
@@ -173,6 +193,10 @@ def _scaled_down(role: str) -> Metric:
 SUM_RATE = _total(RATES)
 AT_THE_START = Metric("sum_rate_start", "At the start", lambda drops: drops.sum_rates[:, 0])
 WEAKEST_UE = Metric("weakest_ue_rate", "Weakest UE", lambda drops: drops.weakest_ue(RATES))
+ELAPSED = Metric(
+    "elapsed_s", "Network time", lambda d: None if d.elapsed_s is None else d.elapsed_s[:, -1], "s"
+)
+TIME_TO_90 = Metric("time_to_90_s", "Time to 90% of the rate", Drops.time_to_90_s, "s")
 METRICS = (
     AT_THE_START,
     SUM_RATE,
@@ -180,6 +204,8 @@ METRICS = (
     Metric("effective_sum_rate", "Less training overhead", Drops.effective_sum_rates),
     WEAKEST_UE,
     Metric("uplink_weakest_ue_rate", "Weakest UE, uplink", lambda drops: drops.weakest_ue(UPLINK_RATES)),
+    ELAPSED,
+    TIME_TO_90,
     _over_limit(UE),
     _over_limit(BS),
     _scaled_down(UE),

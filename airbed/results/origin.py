@@ -20,7 +20,7 @@ from airbed.config.channel_files import other_files
 from airbed.config.job import Job
 from airbed.config.scenario import EXECUTION_KEYS, INPUT_KEYS, SECTIONS
 from airbed.config.scenario_io import read_stored
-from airbed.results.reading import ORIGIN, Origin, read_events, read_origin, to_json
+from airbed.results.reading import ORIGIN, TIMES, Origin, read_events, read_origin, to_json
 from airlink.errors import BadInput
 from airlink.events import Started
 from airlink.host.files import cannot_write, drafts_of, refuse_to_overwrite, write_text
@@ -33,7 +33,7 @@ OF_AN_ENDED_RUN = ("audit.json", "summary.json", "results.npz", "state.npz", "tr
 _SCHEME = ("scheme.py", "scheme.files")
 # They are removed in this order, so a folder that is half cleared cannot be resumed, and is still a run's.
 _OF_A_RUN = (
-    *("scenario.toml", *_SCHEME, SETUPS, *OF_AN_ENDED_RUN),
+    *("scenario.toml", *_SCHEME, SETUPS, *OF_AN_ENDED_RUN, TIMES),
     *("containers.json", "recording", "parts", "logs", "events.jsonl", ORIGIN),
 )
 _RUNS = Path("runs")

@@ -15,23 +15,28 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field
 
+from airbed.config import timing
 from airbed.config.bill import Bill
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import load_scenario, read_stored
 from airbed.config.textfiles import read_toml
 from airbed.results.metrics import METRICS, Arrays, concatenated, gathered
+from airbed.results.timing import StoredTimes, Timing
 from airbed.upgrade import Format, Json
 from airbed.upgrade import folders as formats
 from airbed.upgrade.scenarios import as_run, retired_in
+from airlink.arrays import Real
 from airlink.errors import BadInput, cannot_read, refuse_later_format
 from airlink.events import BatchEnded, Ended, Event, IncidentCount, PhaseClosed, Ready, Started
 from airlink.retired import Retired
 from airlink.scores import RATES
 from airlink.wire.control import RecordingDigest
+from airlink.wire.times import BatchTimes
 
 Status = Literal["ok", "degraded", "failed"]
 _NULLABLE = ("error", "beta")  # any other key of summary.json is left out where it has no value
 ORIGIN = "origin.json"
+TIMES = "times.json"
 _READ_BACK = {kind.__struct_config__.tag: kind for kind in (Started, Ready, PhaseClosed, BatchEnded, Ended)}
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError, EOFError)
 
@@ -88,6 +93,7 @@ class Summary(Struct, kw_only=True):
     wall: list[str] | None = None  # None where it is not known
     placement: dict[str, str] | None = None
     wall_s: float | None = None
+    timing: Timing | None = None  # testbed time; it needs a finished drop
 
     @classmethod
     def from_json(cls, stored: Json) -> Self:
@@ -112,6 +118,7 @@ class PartNotes(Struct):
     incidents: list[IncidentCount]
     seal: RecordingDigest
     wall: tuple[str, ...]
+    times: BatchTimes = field(default_factory=BatchTimes)  # without its sample
     format: int = formats.PART.number
 
 
@@ -180,6 +187,28 @@ def read_origin(folder: Path) -> Origin:
         )
     with reading(path):
         return msgspec.convert(formats.ORIGIN.upgraded(path, stored), Origin)
+
+
+def read_times(folder: Path) -> StoredTimes | None:
+    """None if no batch has finished, or if the run is of release 0.3.0 or before."""
+    with reading(path := folder / TIMES):
+        return msgspec.convert(read_upgraded(path, formats.TIMES), StoredTimes | None)
+
+
+def elapsed_of(folder: Path, run: StoredRun) -> Real:
+    """[drop, iteration]. Where a release stored no network time, its delays took none."""
+    if "elapsed_s" in run.arrays:
+        return run.arrays["elapsed_s"]
+    phases = radio_phases(folder, run.summary)
+    iterations = np.arange(run.arrays[RATES.name].shape[1])
+    last = run.arrays["last_iteration"][:, None]
+    spent: Real = np.where(last, np.minimum(iterations, last), iterations)
+    return spent * timing.iteration_s(run.scenario, timing.in_an_iteration(phases))
+
+
+def radio_phases(folder: Path, summary: Summary) -> list[str]:
+    """Their names, from the start's first to an iteration's last. A run that was killed has no summary."""
+    return [one.name for one in summary.phases or ()] or [one["name"] for one in read_origin(folder).phases]
 
 
 def read_arrays(path: Path) -> Arrays:

@@ -14,23 +14,26 @@ from numpy.typing import NDArray
 
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import dump_scenario, load_scenario
-from airbed.config.timing import data_share
+from airbed.config.timing import effective_share
 from airbed.display import figures, palette
-from airbed.results.metrics import METRICS
+from airbed.results.metrics import METRICS, time_to_90_s
 from airbed.results.reading import (
     Status,
     Summary,
+    elapsed_of,
     parse_summary,
+    radio_phases,
     read_arrays,
     read_json,
-    read_origin,
     read_run,
     reading,
 )
 from airbed.upgrade.folders import AUDIT
+from airbed.upgrade.scenarios import retired_in
 from airlink.arrays import Complex, Real
 from airlink.errors import BadInput
 from airlink.host.files import FORCE, atomic, refuse_to_overwrite
+from airlink.retired import Retired
 from airlink.scores import FURTHER_SCORES, RATES, SCORES
 
 if TYPE_CHECKING:
@@ -83,6 +86,7 @@ class Result:
     drop: NDArray[np.int64]  # [drop]
     rates: Real  # [drop, iteration, ue] in bps/Hz
     last_iteration: NDArray[np.int64]  # [drop]: where training stopped
+    elapsed_s: Real  # [drop, iteration]: the network time of the iterations before each
     bs_power_mean_w: Real  # [drop, bs], over a node's transmissions
     bs_power_peak_w: Real
     ue_power_mean_w: Real  # [drop, ue]
@@ -128,6 +132,12 @@ class Result:
         return None if self.uplink_rates is None else float(self.uplink_rates[:, -1].sum(axis=1).mean())
 
     @property
+    def time_to_90_s(self) -> float | None:
+        """The network time at which the mean sum rate first has 90% of its final value."""
+        rates = self.rates if self.uplink_rates is None or self.rates.any() else self.uplink_rates
+        return time_to_90_s(rates.sum(axis=2), self.elapsed_s)
+
+    @property
     def bill(self) -> dict[str, float] | None:
         """What training took per drop: `phases`, `symbols`, `feedback_bits` and `backhaul_bytes`.
 
@@ -167,13 +177,13 @@ class Result:
         frames. A drop that stopped sooner pays only for the iterations that it ran. Each radio phase
         beyond an iteration's third, or the start's first, costs another 14/9 symbols. On subcarriers,
         symbols are of the run's spacing, and each OFDM symbol after a block's first costs one more.
+        The waits for delays cost their network time.
         """
         if not frames > 0:
             raise BadInput(f"frames = {frames!r}: it should be greater than 0.")
-        spent = np.minimum(np.arange(self.rates.shape[1], dtype=float), self.last_iteration[:, None])
-        phases = [phase.name for phase in self._summary.phases or ()]
-        phases = phases or [phase["name"] for phase in read_origin(self.folder).phases]
-        share = data_share(spent, frames, phases, self.scenario)
+        phases = radio_phases(self.folder, self._summary)
+        elapsed_s = None if Retired.FREE_DELAYS in retired_in(self.scenario) else self.elapsed_s
+        share = effective_share(self.scenario, phases, frames, self.last_iteration.astype(float), elapsed_s)
         curve: Real = (self.rates.sum(axis=2) * share).mean(axis=0)
         return curve
 
@@ -213,8 +223,8 @@ class Result:
                 f"This would overwrite {path}, which the run {reader} takes as its input. "
                 f"Write elsewhere, or add {FORCE}."
             )
-        values = {one.name: getattr(self, one.name) for one in fields(self)}
-        values |= self.scores | self._summary.metrics
+        values = self._summary.metrics | {one.name: getattr(self, one.name) for one in fields(self)}
+        values |= self.scores
         values |= vars(self.state) if self.state else {}
         values |= {
             "sum_rate": self.sum_rate,
@@ -257,8 +267,9 @@ def load(folder: AnyPath) -> Result:
     4
     """
     path = Path(os.path.realpath(Path(folder).expanduser()))  # runs/latest may move on
-    scenario, _, summary, arrays = read_run(path)
+    scenario, _, summary, arrays = run = read_run(path)
     with reading(path / "results.npz"):
+        arrays = arrays | {"elapsed_s": elapsed_of(path, run)}
         known = {one.name: arrays[one.name] for one in fields(Result) if one.name in arrays}
         scores = {score.name: arrays[score.name] for score in SCORES if score.name in arrays}
         return Result(folder=path, scenario=scenario, summary=summary, scores=scores, **known)

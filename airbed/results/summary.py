@@ -12,6 +12,7 @@ from airbed.config.bill import Bill
 from airbed.config.job import Job
 from airbed.results.metrics import Arrays, Drops, condensed
 from airbed.results.reading import PhaseCount, PlannedFault, Summary, joined
+from airbed.results.timing import timing_of
 from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, node_order
@@ -86,7 +87,8 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None, lost: Itera
     summary.backhaul_bytes = int(arrays["backhaul_bytes"].sum())
     summary.air_bytes = int(arrays["air_bytes"].sum())
     summary.bill = bill_of(job, arrays)
-    summary.iteration_ms = float(np.median([ms for part in parts for ms in part.iteration_ms]))
+    summary.timing = timing_of([(part.iteration_ms, part.times) for part in parts])
+    summary.iteration_ms = summary.timing.iteration_ms.median
     counts = zip(radio, arrays["transmissions"].sum(axis=0), arrays["over_limit"].sum(axis=0), strict=True)
     summary.phases = [PhaseCount(one.name, one.sender, int(sent), int(over)) for one, sent, over in counts]
     return summary
@@ -136,7 +138,7 @@ def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
     incidents = [one for part in parts for one in part.incidents]
     warnings = [
         *denials(incidents),
-        *faults_without_effect(plan, fault_had_effect(plan, incidents)),
+        *faults_without_effect(plan, fault_had_effect(plan, parts)),
     ]
     # A scheme for the uplink may leave W at zero. Any other link without a rate is a slip, or a fault's.
     link = UPLINK_RATES if plan.setup.uplink else RATES
@@ -161,7 +163,7 @@ def denials(incidents: Incidents) -> Iterator[str]:
 
 
 def faults_without_effect(plan: Plan, had_effect: Iterable[Any]) -> Iterator[str]:
-    """Each fault that caused no miss, unless that was said before the run."""
+    """Each fault that caused no miss and no wait, unless that was said before the run."""
     for (spec, fault), did in zip(plan.faults.faults.items(), had_effect, strict=True):
         if not (did or why_idle(plan, fault)):
-            yield f"The fault {spec} had no effect on what was heard: it lost no message, and made none late."
+            yield f"The fault {spec} had no effect: it lost no message, and took no network time."

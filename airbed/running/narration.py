@@ -22,6 +22,7 @@ from airbed.results.metrics import (
     scaling_in_words,
 )
 from airbed.results.reading import Summary
+from airbed.results.slowest import standouts
 from airlink import events
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, spans
@@ -123,6 +124,8 @@ def _closing_rows(job: Job, summary: Summary, folder: Path) -> Iterator[tuple[st
         yield "Wall around each node", wall_in_words(summary.wall)
     batch = f" for {job.batch} drops" if job.batch > 1 else ""
     yield "Time per iteration", f"{summary.iteration_ms:.1f} ms{batch}"
+    if summary.timing:
+        yield from standouts(summary.timing).items()
     yield "Run folder", str(folder)
 
 

@@ -89,6 +89,7 @@ EVENT = Format({1: _event_1})
 ORIGIN = Format({1: _origin_1})
 AUDIT = Format({1: _audit_1})
 CONTAINERS = Format({1: _containers_1})
+TIMES = Format({})
 # Of study.json, the points and the timings. A point's name depends on the release, so none reads another's.
 STUDY = Format({})
 

@@ -15,7 +15,7 @@ from msgspec import MsgspecError, Raw, Struct, msgpack, structs
 from airlink.settings import PublicSettings
 from airlink.values import from_plain, to_plain
 from airlink.version import PROTOCOL
-from airlink.wire import control, messages
+from airlink.wire import control, messages, times
 
 MAX_FRAME_BYTES = 256 << 20
 
@@ -49,6 +49,10 @@ _MESSAGES: dict[str, type] = {
     "Closed": control.PhaseReport,
     "End": control.End,
     "Seal": control.RecordingDigest,
+    "AskTimes": times.AskTimes,
+    "Times": times.BatchTimes,
+    "Frozen": times.Frozen,
+    "Stalled": times.Stalled,
     "Channel": control.SuppliedChannel,
     "SuppliedSetup": control.SuppliedSetup,
 }

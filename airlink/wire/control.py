@@ -42,6 +42,7 @@ class Configure(Message):
     air_settings: AirSettings = msgspec.field(name="world")  # recordings hold that name
     storage: Storage | None = None
     settings: dict[str, str] = msgspec.field(default_factory=dict)  # for an air that was given a scenario
+    hosts: dict[str, str] = msgspec.field(default_factory=dict)  # by node, where the launcher knows better
 
 
 class Amend(Message):
@@ -113,6 +114,7 @@ class Open(Record):
     score: bool = False
     beta: dict[str, Real] = msgspec.field(default_factory=dict)
     chain: str = ""  # one of CHAINS, where the BSs send one after the other
+    off: tuple[str, ...] = ()  # the nodes that a fault has taken off the air, whose delays nobody waits for
 
 
 class Incident(Record):
@@ -128,8 +130,10 @@ class Incident(Record):
 class _Report(Record):
     slot: Slot
     heard: Flags  # [sender]: whose transmission, scalars or parcels went through
-    ms: float
-    slowest: str = ""
+    ms: float  # of testbed time
+    slowest: str = ""  # the node that it waited for last
+    blocking_ms: float = 0.0  # for that one alone
+    wait_s: Real | None = None  # [drop]: the network time that planned delays have added, if any did
     power: Real | None = None  # [drop, sender] in W per symbol, as radiated or scored; 0 if it sent nothing
     settled: Flags | None = None  # [drop]
     scalars: dict[str, Real] = msgspec.field(default_factory=dict)  # each [drop, sender]

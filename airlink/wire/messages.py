@@ -109,6 +109,7 @@ class Hello(Record):
     instance: bytes  # random per process: tells a reconnection from a second copy
     welcomed: bool = False
     scheme_digest: str = ""  # of the scheme file that the node was started with
+    host: str = ""  # its machine's name, for the run's times, in place of its address
 
 
 @dataclass(slots=True)
@@ -148,6 +149,7 @@ class Reply(Record):
     denied: tuple[str, ...] = ()  # what its wall has refused the scheme since the last reply; only shown
     uplink: Complex | None = None  # V or x, beside `feedback` where the uplink is scored
     silent: Flags | None = None  # [drop]: where it sends nothing, and X and the scalars are zero
+    compute_ms: float | None = None  # that it took over the order, by its own clock; only shown
 
 
 class FailureCause(StrEnum):

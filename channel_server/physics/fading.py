@@ -4,7 +4,7 @@ The air keeps each drop's channel as one matrix H [ΣM, ΣN] for each subcarrier
 
 A model of motion takes G [drop, bs, ue, tap, bs_ant, ue_ant], which is i.i.d. CN(0, 1), and the line of
 sight. It gives both at iterations 0, 1, 2, …, and at iteration 0 they are those of a channel that stands
-still.
+still. Each step is as long as the `NetworkClock` says that the iteration before it has lasted.
 """
 
 from collections.abc import Iterator
@@ -17,6 +17,7 @@ import numpy as np
 from airlink.arrays import Complex, Flags, Real
 from airlink.entropy import Streams
 from airlink.settings import AirSettings, Propagation, PublicSettings
+from channel_server.physics.clock import NetworkClock
 from channel_server.physics.large_scale import LargeScale, exponential_root
 
 WAVES = 32  # that add up to one link's fading
@@ -48,17 +49,17 @@ class TrueChannel(NamedTuple):
 
 
 def draw_channels(
-    setup: PublicSettings, air_settings: AirSettings, drops: range, setups: LargeScale
+    setup: PublicSettings, air_settings: AirSettings, drops: range, setups: LargeScale, clock: NetworkClock
 ) -> Iterator[TrueChannel]:
     """At iterations 0, 1, 2, …; the same object each time if it stands still."""
-    channels = _moving_channels(setup, air_settings, drops, setups)
+    channels = _moving_channels(setup, air_settings, drops, setups, clock)
     if not setups.model.moves:
         channels = repeat(next(channels))  # which frees what the first was made of
     yield from channels
 
 
 def _moving_channels(
-    setup: PublicSettings, air_settings: AirSettings, drops: range, setups: LargeScale
+    setup: PublicSettings, air_settings: AirSettings, drops: range, setups: LargeScale, clock: NetworkClock
 ) -> Iterator[TrueChannel]:
     """H_bk = √δ (√(κ/(1+κ)) LOS + √(1/(1+κ)) L_bs G L_ueᵀ).
 
@@ -91,9 +92,9 @@ def _moving_channels(
         G = G / np.sqrt(L) + others - others.mean(axis=3, keepdims=True)
     delays_s = delays.of_paths(links.has_line_of_sight)
     if model.doppler:
-        moving = jakes(G, direct, model.doppler, streams, drops)
+        moving = jakes(G, direct, model.doppler, streams, drops, clock)
     else:
-        moving = gauss_markov(G, direct, model.time_correlation, streams, drops)
+        moving = gauss_markov(G, direct, model, streams, drops, clock)
     for G, direct in moving:
         taps = G if links.roots is None else setups.by_drop(links.roots)[:, :, :, None] @ G
         if model.bs_correlation:
@@ -124,8 +125,10 @@ def flatten(setup: PublicSettings, H: Complex) -> Complex:
     return np.ascontiguousarray(stacked)
 
 
-def jakes(G: Complex, direct: Complex | float, doppler: float, streams: Streams, drops: range) -> Fading:
-    """G(i) = Σ_n c_n exp(2πj·doppler·i·cos θ_n), whose correlation after i iterations is J₀(2π·doppler·i).
+def jakes(
+    G: Complex, direct: Complex | float, doppler: float, streams: Streams, drops: range, clock: NetworkClock
+) -> Fading:
+    """G(t) = Σ_n c_n exp(2πj·doppler·t·cos θ_n), whose correlation after the time t is J₀(2π·doppler·t).
 
     The weights c_n are Gaussian, so the fading is Rayleigh at every moment. Each link's angles θ_n are evenly
     spaced over half a circle, from a random first one. The line of sight is one more wave, at any angle.
@@ -135,20 +138,40 @@ def jakes(G: Complex, direct: Complex | float, doppler: float, streams: Streams,
     weights = streams.gaussian(drops, (B, K, L * M * N, WAVES), "waves", power=1 / WAVES)
     weights += (G.reshape(D, B, K, -1, 1) - weights.sum(axis=-1, keepdims=True)) / WAVES  # they sum to G
     first, sight = np.stack([streams.stream(d, "angles").random((2, B, K, 1, 1)) for d in drops], axis=1)
-    step = np.exp(2j * np.pi * doppler * np.cos(np.pi * (first + np.arange(WAVES)[:, None]) / WAVES))
-    step_of_direct = np.exp(2j * np.pi * doppler * np.cos(np.pi * sight))
-    phases = step.copy()
-    while True:
+    turn = 2j * np.pi * doppler * np.cos(np.pi * (first + np.arange(WAVES)[:, None]) / WAVES)
+    turn_of_direct = 2j * np.pi * doppler * np.cos(np.pi * sight)
+    phases = np.ones_like(turn)
+    last: Real = np.zeros(0)
+    for iteration in count():
+        if not np.array_equal(length := clock.length(iteration), last):
+            last = length
+            step, step_of_direct = (
+                np.exp(one * length[:, None, None, None, None]) for one in (turn, turn_of_direct)
+            )
+        phases *= step
         direct = direct * step_of_direct
         yield (weights @ phases).reshape(G.shape), direct
-        phases *= step
 
 
-def gauss_markov(G: Complex, direct: Complex | float, a: float, streams: Streams, drops: range) -> Fading:
-    """G ← a G + √(1 − a²) G′, with a fresh G′. Its correlation after i iterations is aⁱ."""
-    for iteration in count(1):
+def gauss_markov(
+    G: Complex,
+    direct: Complex | float,
+    model: Propagation,
+    streams: Streams,
+    drops: range,
+    clock: NetworkClock,
+) -> Fading:
+    """G ← a G + √(1 − a²) G′, with a fresh G′, and a = J₀(2π f_D t) for the time t of the iteration."""
+    for iteration in count():
         yield G, direct
-        G = a * G + streams.gaussian(drops, G.shape[1:], "fading", iteration, power=1 - a * a)
+        a: Real = np.full(len(drops), model.time_correlation)
+        if (waited := (length := clock.length(iteration)) != 1).any():
+            from scipy.special import j0  # slow to import, and most runs have no delay
+
+            a[waited] = j0(2 * np.pi * model.markov_doppler * length[waited])
+        fresh = streams.gaussian(drops, G.shape[1:], "fading", iteration + 1)
+        a = a.reshape(-1, *(1,) * (G.ndim - 1))
+        G = a * G + np.sqrt(1 - a * a) * fresh
 
 
 def taps_of(model: Propagation) -> int:

@@ -13,6 +13,7 @@ from airlink.names import BS, UE
 from airlink.settings import POWER_MARGIN, AirSettings, PublicSettings, RadioErrors
 from airlink.subcarriers import antenna_powers, join, split, with_axis
 from airlink.wire.messages import DOWNLINK, WITH_TEST_SYMBOLS, Slot
+from channel_server.physics.clock import NetworkClock
 from channel_server.physics.fading import delay_phases
 from channel_server.physics.prefix import Leakage
 from channel_server.physics.sources import ChannelSource
@@ -35,7 +36,10 @@ class Radios:
     turns the other way. So both get the same factor exp(2πj f ε): `clocks` [drop, F, ΣM, 1], or None.
     """
 
-    def __init__(self, setup: PublicSettings, radio: RadioErrors, key: bytes, drops: range) -> None:
+    def __init__(
+        self, setup: PublicSettings, radio: RadioErrors, key: bytes, drops: range, clock: NetworkClock
+    ) -> None:
+        self._clock = clock
         self._setup = setup
         self._radio = radio
         self._streams = Streams(key)
@@ -46,7 +50,8 @@ class Radios:
             BS: self._errors(BS, sum(setup.bs_antennas), radio.bs_gain_error_db, radio.bs_phase_error_deg),
             UE: self._errors(UE, sum(setup.ue_antennas), radio.ue_gain_error_db, radio.ue_phase_error_deg),
         }
-        self._turn(radio.bs_phase_offset_deg, "offset")
+        if radio.bs_phase_offset_deg:
+            self._turn(radio.bs_phase_offset_deg, "offset")
         self.clock_errors_ns: Real | None = None  # [drop, bs]
         self.clocks: Complex | None = None
         if radio.bs_clock_error_ns and setup.ofdm:
@@ -55,10 +60,11 @@ class Radios:
             self.clocks = delay_phases(setup, -1e-9 * np.repeat(errors_ns, setup.bs_antennas, axis=1))
 
     def move_to(self, iteration: int) -> None:
-        """Let the oscillators drift, by one step in each iteration."""
-        while self._iteration < iteration:
+        """Let the oscillators drift. The variance of each step grows with the time of its iteration."""
+        while self._radio.drift_deg and self._iteration < iteration:
+            length = self._clock.length(self._iteration)[:, None, None]
             self._iteration += 1
-            self._turn(self._radio.drift_deg, "drift", self._iteration)
+            self._turn(self._radio.drift_deg * np.sqrt(length), "drift", self._iteration)
 
     def emit(self, role: str, slot: Slot, X: Complex) -> Complex:
         """What leaves the antennas for the stacked blocks X. Perfect CSI trains without distortion."""
@@ -76,11 +82,10 @@ class Radios:
         errors: Complex = size * np.exp(1j * np.radians(phase_deg) * self._normal(antennas, role, "phase"))
         return errors
 
-    def _turn(self, deviation_deg: float, *label: Label) -> None:
+    def _turn(self, deviation_deg: float | Real, *label: Label) -> None:
         """Turn all antennas of each BS by one Gaussian phase."""
-        if deviation_deg:
-            turn = np.exp(1j * np.radians(deviation_deg) * self._normal(self._setup.bs, *label))
-            self.gains[BS] = self.gains[BS] * np.repeat(turn, self._setup.bs_antennas, axis=1)
+        turn = np.exp(1j * np.radians(deviation_deg) * self._normal(self._setup.bs, *label))
+        self.gains[BS] = self.gains[BS] * np.repeat(turn, self._setup.bs_antennas, axis=1)
 
     def _normal(self, count: int, *label: Label) -> Real:
         streams = self._streams
@@ -95,8 +100,14 @@ class Medium:
     """
 
     def __init__(
-        self, setup: PublicSettings, air_settings: AirSettings, drops: range, source: ChannelSource
+        self,
+        setup: PublicSettings,
+        air_settings: AirSettings,
+        drops: range,
+        source: ChannelSource,
+        clock: NetworkClock,
     ) -> None:
+        self.clock = clock
         self.setup = setup
         self.drops = drops
         self.source = source
@@ -105,7 +116,7 @@ class Medium:
         self.rows = {BS: antenna_rows(setup.bs_antennas), UE: antenna_rows(setup.ue_antennas)}
         self.starts = {role: np.array([r.start for r in rows]) for role, rows in self.rows.items()}
         self.radios = (
-            Radios(setup, air_settings.radio, air_settings.key, drops) if air_settings.radio else None
+            Radios(setup, air_settings.radio, air_settings.key, drops, clock) if air_settings.radio else None
         )
         self.clocks = self.radios.clocks if self.radios else None
         self.H = source.at(0)

@@ -19,6 +19,7 @@ from airlink.subcarriers import with_axis
 from airlink.wire.control import Supplied, SuppliedChannel, SuppliedSetup
 from airlink.wire.recording import Damaged
 from channel_server.physics import geometry
+from channel_server.physics.clock import NetworkClock
 from channel_server.physics.fading import Paths, TrueChannel, draw_channels, flatten
 from channel_server.physics.large_scale import LargeScale, Links, modelled_links, supplied_links
 
@@ -47,7 +48,11 @@ class ChannelSource:
 
 
 def open_source(
-    setup: PublicSettings, air_settings: AirSettings, drops: range, recorded: Sequence[Supplied] | None = None
+    setup: PublicSettings,
+    air_settings: AirSettings,
+    drops: range,
+    clock: NetworkClock,
+    recorded: Sequence[Supplied] | None = None,
 ) -> ChannelSource:
     """`recorded` is what a recording holds of this batch. Raises Damaged unless that is whole."""
     model = air_settings.model
@@ -73,7 +78,8 @@ def open_source(
     if file and setup.subcarriers > 1 and Retired.UNTIMED_SETUPS not in setup.retired:
         links = _with_delays(links, model)
     large_scale = LargeScale(setup, air_settings, drops, links)
-    return ChannelSource(draw_channels(setup, air_settings, drops, large_scale), links.supplied, large_scale)
+    channels = draw_channels(setup, air_settings, drops, large_scale, clock)
+    return ChannelSource(channels, links.supplied, large_scale)
 
 
 def as_stored(setup: PublicSettings, H: Complex) -> Complex:

@@ -15,6 +15,9 @@ The phase closes when all have replied, or when time is up: the deadline in a re
 time-out since the last reply. Whoever has not replied has missed it, and is lost once its order is as old as
 the time-out. `Batch` then sums, delivers and scores. The report waits for as long as a delay fault holds a
 message, and goes to the orchestrator with every incident since the last one.
+
+The planned delays alone make up a phase's wait in network time, by which the channels move on. What the phase
+has really taken is the `Stopwatch`'s to measure, and changes nothing here.
 """
 
 from collections import deque
@@ -26,7 +29,7 @@ from msgspec import structs
 
 from airlink.entropy import derive
 from airlink.incidents import Cause, IncidentKind
-from airlink.names import AIR, ORCHESTRATOR, along
+from airlink.names import AIR, ORCHESTRATOR, along, node_order
 from airlink.states import Change, NodeState
 from airlink.wire.codec import encode
 from airlink.wire.control import (
@@ -39,6 +42,7 @@ from airlink.wire.control import (
     End,
     Inspect,
     Open,
+    PhaseReport,
     RecordingDigest,
     Supplied,
     Suspend,
@@ -53,13 +57,16 @@ from airlink.wire.messages import (
     Welcome,
 )
 from airlink.wire.recording import Entry, Recorder
+from airlink.wire.times import Stalled
+from channel_server.physics.clock import NetworkClock
 from channel_server.physics.medium import Medium
 from channel_server.physics.sources import open_source
 from channel_server.rounds.batch import Batch
-from channel_server.rounds.inboxes import Inboxes, Plans
+from channel_server.rounds.inboxes import Inboxes, Plans, Receptions
 from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.link_faults import LinkFaults
 from channel_server.rounds.open_phase import OpenPhase, Refused, ReplyValidator
+from channel_server.rounds.stopwatch import Stopwatch
 from channel_server.rounds.traces import TraceStore
 
 Send = Callable[[str, object], None]
@@ -74,7 +81,9 @@ class Air:
         send: Send,
         incidents: IncidentLog,
         recorded: Callable[[range], list[Supplied]] | None = None,
+        watch: Stopwatch | None = None,
     ) -> None:
+        self._watch = watch or Stopwatch()
         self.setup = config.setup
         self.settings = config.air_settings
         self._storage = config.storage
@@ -115,12 +124,20 @@ class Air:
         self._change_state(node, Change.LEAVE)
         if self._phase and node in self._phase.waiting:
             self._phase.waiting.remove(node)
+            self._watch.awaited(node)
             self._incidents.miss(node, Cause.LOST)
 
     @property
     def busy(self) -> bool:
         """Whether it has not yet answered the orchestrator's last request."""
         return bool(self._phase or self._pending_admit)
+
+    def stalled(self, least_ms: float) -> Stalled | None:
+        """Whom the open phase waits for, if it has been open for so long."""
+        if not (phase := self._phase) or self._watch.open_ms < least_ms:
+            return None
+        nodes = sorted(phase.waiting or self._watch.still_held(), key=node_order)
+        return Stalled(phase.request.slot, self._watch.open_ms, tuple(nodes), held=not phase.waiting)
 
     def is_live(self, node: str) -> bool:
         return self.states[node] is NodeState.LIVE
@@ -166,6 +183,7 @@ class Air:
             self._incidents.refuse_reply(node, "second transmission" if again else "out of phase")
         else:
             del self.unanswered[node]
+            self._watch.answered(node, message.compute_ms)
             if message.denied:
                 self._incidents.deny(node, message.denied)
             if not self.is_live(node) and self._change_state(node, Change.ANSWER):
@@ -203,15 +221,11 @@ class Air:
         elif phase and self._batch:
             if phase.closed is None:
                 self._time_out(phase, now)
-                phase.closed, hold_s = self._batch.close(phase.request, phase.replies, phase.lost)
-                phase.hold_until = now + hold_s
-                if self._traces and self.settings.tolerance and phase.closed.settled is not None:
-                    self._traces.stop_tracing(phase.closed.settled, phase.request.slot.iteration)
+                phase.closed = self._sum(phase, self._batch, now)
             if now >= phase.hold_until:
                 closed = phase.closed
                 self._phase = None
-                closed.ms = (now - phase.opened_at) * 1000
-                closed.slowest = phase.slowest
+                self._watch.close(closed)
                 closed.incidents = self._incidents.drain(self._batch.drops_in(phase.request))
                 self._send(ORCHESTRATOR, closed)
 
@@ -219,6 +233,29 @@ class Air:
         self._batch = None  # it refers back to the air, so its arrays would wait for the cycle collector
         if self.recorder:
             self.recorder.close()
+
+    def _sum(self, phase: OpenPhase, batch: Batch, now: float) -> PhaseReport:
+        request = phase.request
+        self._watch.summing()
+        closed, receptions = batch.close(request, phase.replies, phase.lost)
+        self._watch.summed()
+        self._hold(phase, receptions, now)
+        # Planning comes before a set-up's drops, and so takes none of their time.
+        if self.settings.iteration_s and request.kind != PLANNING:
+            closed.wait_s = phase.wait.seconds(len(batch.drops))
+        if closed.wait_s is not None:
+            batch.medium.clock.wait(request.slot.iteration, closed.wait_s)
+        if self._traces and self.settings.tolerance and closed.settled is not None:
+            self._traces.stop_tracing(closed.settled, request.slot.iteration)
+        return closed
+
+    def _hold(self, phase: OpenPhase, receptions: Receptions, now: float) -> None:
+        """Network time follows the plan alone, so it waits even for a receiver that the testbed has lost."""
+        off = set(phase.request.off)
+        for node, effect in receptions.items():
+            if node not in off and (held_s := phase.wait.hold(effect)) and self.is_live(node):
+                phase.hold(now, held_s)
+                self._watch.held(node, held_s)
 
     def _change_state(self, node: str, change: Change) -> bool:
         """Whether the node's state is another now."""
@@ -253,8 +290,9 @@ class Air:
             self._plans = Plans(number)
         self._batch = None  # free the last batch first
         recorded = self._recorded(drops) if self._recorded else None
-        source = open_source(self.setup, self.settings, drops, recorded)
-        medium = Medium(self.setup, self.settings, drops, source)
+        clock = NetworkClock(self.settings.iteration_s, len(drops))
+        source = open_source(self.setup, self.settings, drops, clock, recorded)
+        medium = Medium(self.setup, self.settings, drops, source, clock)
         inboxes = Inboxes(self._faults, self._incidents, self.is_live, self._plans)
         self._batch = Batch(medium, self.settings, inboxes, self._incidents)
         if self._storage and self._storage.trace_shape:
@@ -262,6 +300,7 @@ class Air:
         if self.recorder:
             for supplied in source.supplied:
                 self.recorder.note(Entry(True, AIR, encode(supplied)))
+        self._watch.begin()
         self._send(ORCHESTRATOR, Done(source.picked))
 
     def _amend(self, amendment: Amend) -> None:
@@ -276,8 +315,9 @@ class Air:
             self._send(ORCHESTRATOR, Failure("A set-up cannot be planned once its drops have begun."))
             return
         self._plans.closed = request.kind != PLANNING
+        self._watch.open(request.slot)
         self._phase = OpenPhase(
-            request, now, now, now, queue=deque(along(batch.names[request.sender], request.chain))
+            request, now, now, queue=deque(along(batch.names[request.sender], request.chain))
         )
         self._order_senders(self._phase, batch, now)
 
@@ -285,30 +325,32 @@ class Air:
         """Order the senders whose turn it is: all of them, or in a chain the next that is on the air."""
         request = phase.request
         phase.turn_at = phase.progress_at = now
+        self._watch.turn()
         while phase.queue and not (request.chain and phase.waiting):
             node = phase.queue.popleft()
+            if phase.passing:
+                passed = [(sender, structs.replace(parcel, peer=node)) for sender, parcel in phase.passing]
+                self._hold(phase, batch.inboxes.deliver(request, passed), now)
             if not self.is_live(node):
                 self._incidents.miss(node, self.states[node].excuse)
                 batch.inboxes.collect(node, request.slot.iteration)
                 continue
-            if phase.passing:
-                passed = [(sender, structs.replace(parcel, peer=node)) for sender, parcel in phase.passing]
-                held_s = batch.inboxes.deliver(request, passed)
-                phase.hold_until = max(phase.hold_until, now) + held_s
             phase.waiting.add(node)
             if node not in self.unanswered:  # else it is ordered when its late reply comes
                 self._order(node, request, now)
+        self._watch.orders_out()
 
     def _order(self, node: str, request: Open, now: float) -> None:
         assert self._batch is not None
         order = self._batch.order_for(node, request)
         self.unanswered[node] = order, now
+        self._watch.ordered(node)
         self._send(node, order)
 
     def _accept(self, node: str, reply: Reply, phase: OpenPhase, batch: Batch, now: float) -> None:
         phase.waiting.remove(node)
         phase.answered.add(node)
-        phase.slowest = node
+        self._watch.awaited(node)
         phase.progress_at = now
         try:
             self._validator.check(node, reply, phase.request, batch.drops_in(phase.request))
@@ -318,12 +360,16 @@ class Air:
         if self._traces and phase.request.kind != PLANNING:
             for trace in reply.traces:
                 self._traces.note(node, trace)
-        if causes := phase.take(node, reply, now, self.settings, self._faults):
+        causes, held_s = phase.take(node, reply, now, self.settings, self._faults)
+        if held_s:
+            self._watch.held(node, held_s)
+        if causes:
             self._incidents.lose(node, reply.slot.drop, causes)
 
     def _time_out(self, phase: OpenPhase, now: float) -> None:
         """The deadline has passed for whoever is still awaited."""
         for node in phase.waiting:
+            self._watch.awaited(node)
             self._incidents.miss(node, Cause.TRANSMISSION_LATE)
             if now >= self.unanswered[node][1] + self.settings.timeout_s:
                 self._change_state(node, Change.LEAVE)

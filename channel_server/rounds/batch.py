@@ -32,7 +32,7 @@ from airlink.wire.messages import (
 from channel_server.physics.medium import Medium, allowed_share, antenna_rows, data_share
 from channel_server.physics.noise import PhaseNoise
 from channel_server.physics.scorer import Scoreboard, Scorer
-from channel_server.rounds.inboxes import Inboxes
+from channel_server.rounds.inboxes import Inboxes, Receptions
 from channel_server.rounds.incidents import IncidentLog
 
 _MOST_CARRIERS = 8  # of one UE
@@ -91,10 +91,10 @@ class Batch:
 
     def close(
         self, phase: Open, replies: dict[str, Reply], lost: dict[str, Flags]
-    ) -> tuple[PhaseReport, float]:
+    ) -> tuple[PhaseReport, Receptions]:
         """Sum, deliver and score. The senders in `lost` did send, but a fault took it in those drops.
 
-        Returns the report, and the seconds for which faults hold the receptions.
+        Returns the report, and what faults have done to the receptions.
         """
         senders = self.names[phase.sender]
         silence = Reply(phase.slot)
@@ -122,7 +122,7 @@ class Batch:
             self._started = True
         elif feedback is not None:
             self._score(closed, Design(self._W, feedback, self._V, uplink))
-        return closed, 0.0 if X is None else self._radiate(phase, closed, X)
+        return closed, {} if X is None else self._radiate(phase, closed, X)
 
     def carriers(self) -> Carriers:
         if self._uninspected is None:
@@ -151,7 +151,7 @@ class Batch:
             heard = heard & self._in_last_downlink
         return heard
 
-    def _relay(self, phase: Open, closed: PhaseReport, sent: dict[str, Reply]) -> float:
+    def _relay(self, phase: Open, closed: PhaseReport, sent: dict[str, Reply]) -> Receptions:
         """Bill the parcels, and deliver those that a chain has not carried already."""
         through = []
         for (node, reply), heard in zip(sent.items(), closed.heard, strict=True):
@@ -280,13 +280,13 @@ class Batch:
             cut_db = -10 * np.log10(share.min(axis=1))
             closed.scaled_db = cut_db if closed.scaled_db is None else np.maximum(closed.scaled_db, cut_db)
 
-    def _radiate(self, phase: Open, closed: PhaseReport, X: Complex) -> float:
+    def _radiate(self, phase: Open, closed: PhaseReport, X: Complex) -> Receptions:
         if self.medium.radios:
             X = self.medium.radios.emit(phase.sender, phase.slot, X)
         Y = self.medium.carry(phase.kind, X, self.noise.take(phase), phase.slot.phase in WITH_TEST_SYMBOLS)
         if phase.slot.phase == UPLINK_DATA:
             closed.scalars = self._decode(Y)
-            return 0.0
+            return {}
         role = UE if phase.sender == BS else BS
         beta = phase.beta.get(phase.slot.phase)
         return self.inboxes.hand_blocks(self.names[role], self.medium.rows[role], phase.slot, Y, beta)

@@ -12,7 +12,9 @@ from airlink.incidents import Cause
 from airlink.wire.control import Open
 from airlink.wire.messages import PLANNING, Block, Parcel, Slot
 from channel_server.rounds.incidents import IncidentLog
-from channel_server.rounds.link_faults import RX, LinkFaults
+from channel_server.rounds.link_faults import RX, Effect, LinkFaults
+
+Receptions = dict[str, Effect]  # what faults have done to a phase's messages, by receiver
 
 
 @dataclass
@@ -41,24 +43,25 @@ class Inboxes:
 
     def hand_blocks(
         self, nodes: list[str], rows: list[slice], slot: Slot, Y: Complex, beta: Real | None
-    ) -> float:
-        """Deliver each receiver's rows of Y. Returns the seconds for which faults hold them."""
-        longest_s = 0.0
+    ) -> Receptions:
+        """Deliver each receiver's rows of Y."""
+        effects = {}
         for node, own in zip(nodes, rows, strict=True):
             block = Block(slot.iteration, slot.phase, Y[:, own], beta)
             if node in self._faults.oldest:
-                longest_s = max(longest_s, self._hand_with_faults(node, slot, block, len(Y)))
+                effects[node] = self._faults.effect(node, slot, RX, len(Y))
+                self._hand_with_faults(node, slot, block, effects[node])
             elif self._is_live(node):
                 self._blocks[node][slot.phase] = block
-        return longest_s
+        return effects
 
-    def _hand_with_faults(self, node: str, slot: Slot, block: Block | None, drops: int) -> float:
+    def _hand_with_faults(self, node: str, slot: Slot, block: Block | None, effect: Effect) -> None:
         if block and (oldest := self._faults.oldest[node]):
             self._history[node, slot.phase, slot.iteration] = block
             self._history.pop((node, slot.phase, slot.iteration - oldest - 1), None)
         if not self._is_live(node):
-            return 0.0
-        causes, hold_s, age = effect = self._faults.effect(node, slot, RX, drops)
+            return
+        causes, _, age = effect
         if age:
             stale = self._history.get((node, slot.phase, slot.iteration - age))
             block = stale and replace(stale, iteration=slot.iteration, age=age)
@@ -70,35 +73,30 @@ class Inboxes:
                 missed = effect.lost
                 block = replace(block, Y=np.where(missed[:, None, None], 0, block.Y), missed=missed)
             self._blocks[node][slot.phase] = block
-        return hold_s
 
-    def hand_parcels(self, phase: Open, sent: list[tuple[str, Parcel]], delay: int) -> float:
+    def hand_parcels(self, phase: Open, sent: list[tuple[str, Parcel]], delay: int) -> Receptions:
         """Relay (sender, parcel) pairs `delay` iterations from now, and deliver those that are due."""
         slot = phase.slot
         self._in_transit[slot.phase, slot.iteration + delay] = sent
         return self.deliver(phase, self._in_transit.pop((slot.phase, slot.iteration), []))
 
-    def deliver(self, phase: Open, sent: list[tuple[str, Parcel]]) -> float:
-        """Returns the seconds for which faults hold these parcels."""
+    def deliver(self, phase: Open, sent: list[tuple[str, Parcel]]) -> Receptions:
         slot = phase.slot
-        longest_s = 0.0
-        lost_to = {}
+        receivers = dict.fromkeys(parcel.peer for _, parcel in sent)
+        effects = {node: self._faults.effect(node, slot, RX) for node in receivers}
         for sender, parcel in sent:
             receiver = parcel.peer
-            if not self._is_live(receiver):
+            if effects[receiver].causes[0] or not self._is_live(receiver):
                 continue
-            (lost,), hold_s, _ = self._faults.effect(receiver, slot, RX)
-            longest_s = max(longest_s, hold_s)
             delivered = replace(parcel, peer=sender, iteration=slot.iteration, phase=slot.phase)
-            if lost:
-                lost_to[receiver] = lost
-            elif phase.kind == PLANNING:
+            if phase.kind == PLANNING:
                 self.plans.parcels[receiver].append(delivered)
             else:
                 self._parcels[receiver][slot.phase, sender, parcel.name] = delivered
-        for node, why in lost_to.items():
-            self._incidents.miss(node, why)
-        return longest_s
+        for node, effect in effects.items():
+            if (why := effect.causes[0]) and self._is_live(node):
+                self._incidents.miss(node, why)
+        return effects
 
     def collect(self, node: str, iteration: int) -> tuple[tuple[Block, ...], tuple[Parcel, ...]]:
         """Empty a node's inbox. What is older than the last iteration is of no use any more."""

@@ -1,4 +1,4 @@
-"""What the `drop` and `delay` faults do to one node's link in one phase.
+"""What the `drop` and `delay` faults do to one node's link in one phase, and how long a phase waits for them.
 
 The draws depend on the seed, the fault, the node, the iteration and the phase. They are the same in
 every drop, so they do not depend on the batch. Those of an `independent` fault depend on the drop too.
@@ -7,14 +7,17 @@ A message can then be lost in some drops of its batch, and arrive in the others.
 Only `_in_drop` tells the kinds of fault apart. The rest of the air acts on the `Effect`.
 """
 
+import math
 from collections import defaultdict
+from functools import lru_cache
 from itertools import cycle
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from airlink.arrays import Flags
-from airlink.entropy import uniform
+from airlink.arrays import Flags, Real
+from airlink.entropy import by_lot, uniform
 from airlink.incidents import Cause
 from airlink.settings import AirSettings, LinkFault
 from airlink.states import FaultKind
@@ -24,13 +27,15 @@ TX = "tx"
 RX = "rx"
 _DROPPED = {TX: Cause.TRANSMISSION_DROPPED, RX: Cause.RECEPTION_DROPPED}
 _LATE = {TX: Cause.TRANSMISSION_LATE, RX: Cause.RECEPTION_LATE}
+_LEAST_DRAW = 2.0**-54  # in place of 0, which has no normal quantile
+_REMEMBERED_SHARES = 4096  # one for each fault and drop of a batch
 
 
 class Effect(NamedTuple):
-    """On one message."""
+    """On one message. Its tuples have an entry for each drop, or one for them all."""
 
-    causes: tuple[Cause | None, ...] = (None,)  # why it does not arrive: for each drop, or one for them all
-    hold_s: float = 0.0  # the longest of any drop
+    causes: tuple[Cause | None, ...] = (None,)  # why it does not arrive
+    holds_s: tuple[float, ...] = (0.0,)  # at most the deadline
     age: int = 0
 
     @property
@@ -38,12 +43,39 @@ class Effect(NamedTuple):
         """[drop or 1]"""
         return np.array([cause is not None for cause in self.causes])
 
-    def unless(self, silent: Flags) -> tuple[Cause | None, ...]:
-        """The causes for each drop, but for those in which nothing was sent."""
-        return tuple(None if quiet else cause for quiet, cause in zip(silent.tolist(), cycle(self.causes)))
+    def unless(self, silent: Flags) -> "Effect":
+        """With none in the drops in which nothing was sent."""
+        by_drop = zip(silent.tolist(), cycle(zip(self.causes, self.holds_s, strict=True)))
+        causes, holds_s = zip(*((None, 0.0) if quiet else own for quiet, own in by_drop), strict=True)
+        return Effect(causes, holds_s, self.age)
 
 
 _NONE = Effect()
+
+
+class Wait:
+    """One phase's wait in network time: the longest hold of any message, in each drop.
+
+    A chain's messages follow each other, so it waits for each hop in turn.
+    """
+
+    def __init__(self) -> None:
+        self._earlier_s: Real | float = 0.0
+        self._hop_s: Real | float = 0.0
+
+    def hold(self, effect: Effect) -> float:
+        """Returns the longest of any drop, for which the testbed holds the batch's message."""
+        if longest_s := max(effect.holds_s):
+            self._hop_s = np.maximum(self._hop_s, effect.holds_s)
+        return longest_s
+
+    def next_hop(self) -> None:
+        self._earlier_s, self._hop_s = self._earlier_s + self._hop_s, 0.0
+
+    def seconds(self, drops: int) -> Real | None:
+        """[drop], or None if no drop has waited."""
+        total_s = self._earlier_s + self._hop_s
+        return None if isinstance(total_s, float) else total_s + np.zeros(drops)
 
 
 class LinkFaults:
@@ -53,47 +85,66 @@ class LinkFaults:
 
     def plan(self, faults: tuple[LinkFault, ...]) -> None:
         """Apply these from now on."""
-        self._by_node: dict[str, list[tuple[int, LinkFault]]] = defaultdict(list)
+        self._by_node: dict[str, list[tuple[int, int, LinkFault]]] = defaultdict(list)
+        numbers = [place if fault.pattern is None else fault.pattern for place, fault in enumerate(faults)]
         for place, fault in enumerate(faults):
             for node in fault.nodes:
-                self._by_node[node].append((place if fault.pattern is None else fault.pattern, fault))
+                self._by_node[node].append((place, numbers[place], fault))
         # How many iterations of blocks the air must keep, for each node that has a fault.
-        self.oldest = {node: max(fault.stale for _, fault in own) for node, own in self._by_node.items()}
+        self.oldest = {node: max(fault.stale for *_, fault in own) for node, own in self._by_node.items()}
+        key = self._air_settings.key
+
+        @lru_cache(_REMEMBERED_SHARES)
+        def share(place: int, drop: int) -> frozenset[str]:
+            fault = faults[place]
+            label = "fault", numbers[place], "share", drop if fault.independent else "all"
+            return frozenset(by_lot(fault.nodes, fault.chosen, key, *label))
+
+        self._share = share
 
     def effect(self, node: str, slot: Slot, direction: str, drops: int = 1) -> Effect:
         """On a message that carries this many drops."""
         if node not in self._by_node or slot.phase in WITH_TEST_SYMBOLS:
             return _NONE
         faults = [
-            (f"fault/{number}/{node}/{slot.iteration}/{slot.phase}/{direction}", fault)
-            for number, fault in self._by_node[node]
+            (place, f"fault/{number}/{node}/{slot.iteration}/{slot.phase}/{direction}", fault)
+            for place, number, fault in self._by_node[node]
             if fault.first <= slot.iteration <= fault.last
             and fault.phase in (None, slot.phase)
             and fault.direction in ("both", direction)
         ]
-        distinct = drops if any(fault.independent for _, fault in faults) else 1
+        distinct = drops if any(fault.independent for *_, fault in faults) else 1
         causes, holds_s, ages = zip(
-            *(self._in_drop(faults, direction, slot.drop + row) for row in range(distinct)), strict=True
+            *(self._in_drop(node, faults, direction, slot.drop + row) for row in range(distinct)), strict=True
         )
-        return Effect(causes, max(holds_s), max(ages))
+        return Effect(causes, holds_s, max(ages))
 
     def _in_drop(
-        self, faults: list[tuple[str, LinkFault]], direction: str, drop: int
+        self, node: str, faults: list[tuple[int, str, LinkFault]], direction: str, drop: int
     ) -> tuple[Cause | None, float, int]:
-        """`faults` are those that apply, each with the label of its draws."""
+        """`faults` are those that apply, each with its place and the label of its draws."""
         key = self._air_settings.key
         hold_s = 0.0
         age = 0
-        for shared, fault in faults:
+        for place, shared, fault in faults:
+            if fault.chosen and node not in self._share(place, drop):
+                continue
             label = f"{shared}/drop/{drop}" if fault.independent else shared
-            if uniform(key, label) >= fault.p:
+            if fault.p < 1 and uniform(key, label) >= fault.p:
                 continue
             if fault.kind is FaultKind.DROP:
                 return _DROPPED[direction], 0.0, 0
-            if fault.kind is FaultKind.DELAY:
-                jitter_ms = fault.jitter_ms * (2 * uniform(key, label, "jitter") - 1)
-                hold_s += max(fault.ms + jitter_ms, 0) / 1000
-                age = max(age, fault.stale)
+            hold_s += _delay_ms(fault, uniform(key, label, "jitter")) / 1000
+            age = max(age, fault.stale)
         if hold_s > self._air_settings.deadline_s:
             return _LATE[direction], self._air_settings.deadline_s, 0
         return None, hold_s, age
+
+
+def _delay_ms(fault: LinkFault, draw: float) -> float:
+    """That quantile of the fault's distribution."""
+    if fault.dist == "exponential":
+        return -fault.ms * math.log1p(-draw)
+    if fault.dist == "lognormal":
+        return fault.ms * math.exp(fault.sigma * NormalDist().inv_cdf(draw or _LEAST_DRAW))
+    return max(fault.ms + fault.jitter_ms * (2 * draw - 1), 0.0)

@@ -22,20 +22,19 @@ from airlink.wire.messages import (
     Parcel,
     Reply,
 )
-from channel_server.rounds.link_faults import TX, Effect, LinkFaults
+from channel_server.rounds.link_faults import TX, Effect, LinkFaults, Wait
 
 
 @dataclass
 class OpenPhase:
     request: Open
-    opened_at: float
     progress_at: float
     hold_until: float
     waiting: set[str] = field(default_factory=set)
     answered: set[str] = field(default_factory=set)
     replies: dict[str, Reply] = field(default_factory=dict)
     lost: dict[str, Flags] = field(default_factory=dict)  # [drop or 1]: where a fault took what it sent
-    slowest: str = ""
+    wait: Wait = field(default_factory=Wait)
     closed: PhaseReport | None = None
     queue: deque[str] = field(default_factory=deque)  # the senders whose turn has not come
     passing: list[tuple[str, Parcel]] = field(default_factory=list)  # what a chain carries, with its sender
@@ -51,25 +50,32 @@ class OpenPhase:
 
     def take(
         self, node: str, reply: Reply, now: float, settings: AirSettings, faults: LinkFaults
-    ) -> tuple[Cause | None, ...]:
-        """Keep a valid reply. If a fault takes its transmission, it returns the causes of that `Effect`."""
+    ) -> tuple[tuple[Cause | None, ...], float]:
+        """Keep a valid reply. Returns why faults take it, if they do, and for how long they hold it."""
         self.replies[node] = reply
+        causes: tuple[Cause | None, ...] = ()
+        held_s = 0.0
+        if self.request.chain:
+            self.wait.next_hop()
         if settings.faults and self.request.kind != FEEDBACK and (reply.X is not None or reply.parcels):
             effect = faults.effect(node, reply.slot, TX, 1 if reply.X is None else len(reply.X))
-            arrival = now + effect.hold_s
-            deadline = self.turn_at + settings.deadline_s
-            if Cause.TRANSMISSION_LATE in effect.causes:
-                arrival = deadline
-            elif settings.realtime and arrival > deadline:
+            held_s = self.wait.hold(effect if reply.silent is None else effect.unless(reply.silent))
+            left_s = self.turn_at + settings.deadline_s - now
+            if settings.realtime and held_s > left_s:
                 effect = Effect((Cause.TRANSMISSION_LATE,))
-                arrival = deadline
-            self.hold_until = max(self.hold_until, arrival)
+                held_s = max(left_s, 0.0)
+            self.hold(now, held_s)
             if any(effect.causes):
                 self.lost[node] = effect.lost
-                return effect.causes if reply.silent is None else effect.unless(reply.silent)
-        if self.request.chain:
+                causes = (effect if reply.silent is None else effect.unless(reply.silent)).causes
+        if self.request.chain and not causes:
             self.passing = [(node, one) for one in reply.parcels if one.peer == NEXT] or self.passing
-        return ()
+        return causes, held_s
+
+    def hold(self, now: float, seconds: float) -> None:
+        """Put off its close by testbed time. The holds of a chain follow each other."""
+        start = max(self.hold_until, now) if self.request.chain else now
+        self.hold_until = max(self.hold_until, start + seconds)
 
 
 class Refused(Exception):

@@ -106,8 +106,12 @@ class _Server:
                         wait_s = min(max(due - self._clock(), 0), wait_s)
                 else:
                     self._print_join_count()
-                ready = zmq.zmq_poll(sockets, int(wait_s * 1000 + 0.999))
+                wait_ms = int(wait_s * 1000 + 0.999)
+                idle_since = time.monotonic()
+                ready = zmq.zmq_poll(sockets, wait_ms)
                 self._silent_since = time.monotonic()
+                # Beyond its time-out, the poll has not waited for anybody: this process was stopped.
+                board.watch.idle_s += min(self._silent_since - idle_since, wait_ms / 1000)
                 for socket, _ in ready:
                     if socket is self._authenticator:
                         self._check_key()
@@ -181,10 +185,12 @@ class _Server:
 
     def _check_key(self) -> None:
         """Answer one ZAP request. The name and serial given here come back as each frame's User-Id."""
-        version, request, *_, key = self._authenticator.recv_multipart()
+        version, request, _, address, *_, key = self._authenticator.recv_multipart()
         name = self._names.get(key)
         if name is None:
             self._board.incidents.refuse(STRANGER, "unknown key")
+        else:
+            self._board.addresses[name] = address.decode()
         status = b"200" if name else b"400"
         user = f"{name} {next(self._serials)}" if name else ""
         self._authenticator.send_multipart([version, request, status, b"", user.encode(), b""])

@@ -15,11 +15,15 @@ from a peer that has not joined are counted as incidents, and dropped.
 
 A ROUTER socket learns that a connection has closed only by sending on it. So every `CHECK_S` a `Beat` goes to
 the orchestrator, and to each node whose reply is overdue. A node that does not reconnect in time has left the
-air. The run ends if the orchestrator's connection closes, or it stays silent for too long.
+air. The run ends if the orchestrator's connection closes, or it stays silent for too long. While a phase is
+slow to close, the orchestrator's `Beat` is a `Stalled`, which says whom the phase waits for.
 """
 
+import ipaddress
 import math
+import socket
 import sys
+import time
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -33,15 +37,19 @@ from airlink.wire.codec import MAX_FRAME_BYTES, Malformed, WrongVersion, decode,
 from airlink.wire.control import MOST_AHEAD, Configure, Describe, Done, Finish, Open, Suspend
 from airlink.wire.messages import Beat, Bye, Failure, Hangup, Hello
 from airlink.wire.recording import Entry
+from airlink.wire.times import AskTimes, Frozen
 from channel_server.files.describe import describe
 from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
+from channel_server.rounds.stopwatch import Stopwatch
 
 CHECK_S = 0.5
 _RECONNECT_S = 3.0  # how long a broken connection may take to come back
 _NODES_PER_CHECK = 100  # nodes that a machine can be expected to answer for within one check
 _MOST_HELLOS = 50  # per check
 _MOST_UNSOLICITED = 64  # recorded per node: enough for the audit, and a flood cannot fill the disk
+_LONGEST_HOST = 100  # characters
+_STALLED_MS = 300.0
 _BEAT = encode(Beat())
 
 Transmit = Callable[[bytes, bytes], bool]  # route and frame; False if the connection is gone
@@ -73,6 +81,9 @@ class Switchboard:
         self._options = options
         self.incidents = IncidentLog()
         self.air: Air | None = None
+        self.watch = Stopwatch(time.perf_counter)
+        self.addresses: dict[str, str] = {}  # from which each peer has last connected
+        self._placed: dict[str, str] = {}  # each node's host, as the orchestrator has it
         self.ended: str | None = None  # the reason, which is empty if the run ended well
         self.longest_silence_s = math.inf  # for which the air may be too busy to answer a Hello
         self.peers: dict[str, _Peer] = {}
@@ -154,11 +165,12 @@ class Switchboard:
         self.peers = {n: p for n, p in self.peers.items() if p.route and self._transmit(p.route, _BEAT)}
         return bool(self.peers)
 
-    def _send(self, name: str, message: object) -> None:
+    def _send(self, name: str, message: object, recorded: bool = True) -> None:
         peer = self.peers.get(name)
         if peer and peer.route:
             frame = encode(message)
-            self._record(False, name, frame)
+            if recorded:
+                self._record(False, name, frame)
             self._transmit(peer.route, frame)
 
     def _record(self, to_air: bool, name: str, frame: bytes | memoryview) -> None:
@@ -195,11 +207,18 @@ class Switchboard:
         self._transmit(route, _BEAT)
         if air and name != ORCHESTRATOR and (moved or not known):
             self._record(True, name, encode(hello))
+            self.watch.hosts[name] = (
+                self._placed.get(name) or hello.host[:_LONGEST_HOST] or self._host_of(name)
+            )
             if known and hello.welcomed:
                 air.reconnect(name)
             else:
                 air.welcome(name)
         return None
+
+    def _host_of(self, name: str) -> str:
+        address = self.addresses.get(name, "").removeprefix("::ffff:")
+        return address if address and not ipaddress.ip_address(address).is_loopback else socket.gethostname()
 
     def _reason_to_reject(self, name: str, hello: Hello) -> tuple[str, str] | None:
         if hello.name != name:
@@ -227,6 +246,11 @@ class Switchboard:
                 self._send(ORCHESTRATOR, describe(file))
             elif isinstance(message, Configure) and self.air is None:
                 self._configure(message)
+            elif isinstance(message, AskTimes):
+                self._send(ORCHESTRATOR, self.watch.times(), recorded=False)
+            elif isinstance(message, Frozen):
+                self.watch.frozen(message.nodes, message.ms / 1000)
+                self._send(ORCHESTRATOR, Done(), recorded=False)
             elif self.air:
                 self._record(True, ORCHESTRATOR, frame)
                 if isinstance(message, Suspend):
@@ -251,7 +275,8 @@ class Switchboard:
             config.storage = replace(
                 config.storage, folder=str(Path("runs", Path(config.storage.folder).name))
             )
-        self.air = Air(config, self._send, self.incidents)
+        self._placed = config.hosts
+        self.air = Air(config, self._send, self.incidents, watch=self.watch)
         self.longest_silence_s = max(config.air_settings.timeout_s / 8, CHECK_S)  # nodes redial at a half
         self._largest_frame = min(config.air_settings.largest_frame, MAX_FRAME_BYTES)
         self._record(True, ORCHESTRATOR, encode(config))
@@ -276,7 +301,8 @@ class Switchboard:
         air = self.air
         timeout_s = 2 * max(air.settings.timeout_s, _RECONNECT_S) if air else self._options.wait_s
         orchestrator = self.peers.get(ORCHESTRATOR)
-        if orchestrator and orchestrator.route and not self._transmit(orchestrator.route, _BEAT):
+        beat = encode(stalled) if air and (stalled := air.stalled(_STALLED_MS)) else _BEAT
+        if orchestrator and orchestrator.route and not self._transmit(orchestrator.route, beat):
             return self.end("The orchestrator has gone.")
         if now - (orchestrator.heard_at if orchestrator else 0) > timeout_s:
             return self.end(f"No word from an orchestrator for {timeout_s:g} s.")

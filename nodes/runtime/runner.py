@@ -2,13 +2,14 @@
 
 import os
 import sys
+import time
 from collections.abc import Sequence
 
 from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.sockets.connection import AirConnection
 from airlink.sockets.keys import Credentials
 from airlink.version import VERSION
-from airlink.wire.messages import Bye, Failure, Hangup, Hello, Order, Welcome
+from airlink.wire.messages import Bye, Failure, Hangup, Hello, Order, Reply, Welcome
 from nodes.loading import catalogue, path_modules
 from nodes.loading.catalogue import Source
 from nodes.loading.inspection import objection
@@ -36,7 +37,7 @@ def serve(
     try:
         if wall:
             wall.raise_inner(connection)
-        _Runner(connection, name, source, wait_s, wall).run()
+        _Runner(connection, name, source, wait_s, wall, os.environ.get("AIRBED_HOST", "")).run()
     except AirbedError as error:
         print(f"{name}: {error}", file=sys.stderr, flush=True)
         return 2 if isinstance(error, BadInput) else 1
@@ -53,6 +54,7 @@ class _Runner:
         source: Source | None,
         wait_s: float,
         wall: Sandbox | None,
+        host: str,
     ) -> None:
         self._connection = connection
         self._name = name
@@ -60,6 +62,7 @@ class _Runner:
         self._patience_s = wait_s
         self._wall = wall
         self._hello = Hello(name, VERSION, os.urandom(16), scheme_digest=source.digest if source else "")
+        self._hello.host = host
         self._node: Node | None = None
 
     def run(self) -> None:
@@ -70,7 +73,10 @@ class _Runner:
         while True:
             message = connection.receive(_BEAT_S / 5 if cut_off else _BEAT_S)
             if isinstance(message, Order) and self._node:
+                began = time.perf_counter()
                 reply = self._node.obey(message)
+                if isinstance(reply, Reply) and reply.compute_ms is None:  # else it is sent again
+                    reply.compute_ms = (time.perf_counter() - began) * 1000
                 if self._wall:
                     self._wall.hook.tell(reply)
                 sys.stdout.flush()  # what a scheme has printed must survive a kill

@@ -40,7 +40,8 @@ def with_fault(plan: Plan, text: str, next_iteration: int) -> tuple[list[str], s
     if kind == "restart":
         specs, new, revived = _revived(plan.faults, fault)
     if rest := _named(fault, set(fault.nodes) - revived):
-        new.append(f"{kind}:{rest if revived else min(nodes, rest, key=len)}@{span}{options}")
+        as_given = nodes if "%" in nodes else min(nodes, rest, key=len)
+        new.append(f"{kind}:{rest if revived else as_given}@{span}{options}")
     return list(dict.fromkeys([*specs, *new])), new[-1]
 
 
@@ -83,7 +84,9 @@ def _parts(spec: str) -> tuple[str, str, str, str]:
 
 
 def _parse(plan: Plan, spec: str) -> Fault:
-    return parse(spec, plan.setup.nodes, plan.scheme.phase_names, plan.schedule.iterations)
+    return parse(
+        spec, plan.setup.nodes, plan.scheme.phase_names, plan.schedule.iterations, plan.air_settings.key
+    )
 
 
 def _timed(plan: Plan, spec: str, next_iteration: int) -> str:

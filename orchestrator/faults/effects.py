@@ -1,6 +1,8 @@
 """What a plan's faults can do, what they did, and which losses none of them planned."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
 
 from airlink.events import IncidentCount
 from airlink.incidents import Cause, IncidentKind
@@ -16,14 +18,24 @@ Incidents = Iterable[IncidentCount]
 
 
 def why_idle(plan: Plan, fault: Fault) -> str | None:
-    """Why the fault can cause no miss, if that is known before the run."""
-    return idle_faults.why(fault, plan.schedule, plan.air_settings) if isinstance(fault, LinkFault) else None
+    """Why the fault can cause no miss and no wait, if that is known before the run."""
+    return idle_faults.why(fault, plan.schedule) if isinstance(fault, LinkFault) else None
 
 
-def fault_had_effect(plan: Plan, incidents: Incidents) -> list[bool]:
-    """For each fault, whether one of its nodes has a miss of its kind in its iterations."""
-    misses = [one for one in incidents if one.what == IncidentKind.MISS]
-    return [any(_misses_by(fault, misses, plan)) for fault in plan.faults.faults.values()]
+def fault_had_effect(plan: Plan, parts: Sequence[BatchResult]) -> list[bool]:
+    """For each fault, whether its iterations have a miss of its kind at one of its nodes, or a wait."""
+    misses = [one for part in parts for one in part.incidents if one.what == IncidentKind.MISS]
+    return [
+        any(_misses_by(fault, misses, plan)) or any(_waited(fault, part, plan) for part in parts)
+        for fault in plan.faults.faults.values()
+    ]
+
+
+def _waited(fault: Fault, part: BatchResult, plan: Plan) -> bool:
+    if not (isinstance(fault, LinkFault) and fault.holds and "elapsed_s" in part.arrays):
+        return False
+    lengths_s = np.diff(part.arrays["elapsed_s"])[:, fault.first : fault.last + 1]
+    return bool((lengths_s > plan.air_settings.iteration_s * (1 + 1e-6)).any())
 
 
 def _misses_by(fault: Fault, misses: Incidents, plan: Plan) -> Iterator[bool]:

@@ -12,7 +12,9 @@ from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import partial
 from itertools import groupby
+from typing import Any
 
+from airlink.entropy import by_lot
 from airlink.errors import BadInput, suggest
 from airlink.incidents import Cause
 from airlink.names import index_of, listing, role_of
@@ -25,16 +27,22 @@ _RANGES = {
     "p": (0, 1),
     "ms": (0, _HOUR_MS),
     "jitter_ms": (0, _HOUR_MS),
+    "sigma": (0, 10),
     "stale": (1, 1000),
     "after": (1, 10**6),
     "pattern": (0, 10**6),
 }
 _WHOLE = ("stale", "after", "pattern")
-_CHOICES = {"direction": ["tx", "rx", "both"], "independent": ["true", "false"]}
+_CHOICES = {
+    "direction": ["tx", "rx", "both"],
+    "independent": ["true", "false"],
+    "dist": ["uniform", "exponential", "lognormal"],
+}
 _LINK_OPTIONS = ("p", "phase", "direction", "independent", "after", "pattern")
 _LENGTH_TWICE = "give its length once: as a range, or with one option"
 SPEC = re.compile(r"([^:]+):([^@]+)@([^,]+)((?:,[^,=]+=[^,=]+)*)")
 _SPAN = re.compile(r"([0-9]{1,9})(?:(-)([0-9]{1,9})?)?")
+_SHARE = re.compile(r"(bs|ue)-([0-9]{1,3}(?:\.[0-9]{1,6})?)%")
 _NODE_RANGE = re.compile(r"(bs|ue)-([0-9]{1,5})(?:\.\.|-)(?:\1-)?([0-9]{1,5})")
 
 
@@ -47,6 +55,8 @@ class ParsedSpec:
     range_end: int | None  # if a range was given
     iterations: int  # the run's last
     options: dict[str, str]
+    chosen: int  # how many of its nodes a share takes; 0 is all
+    drawn: tuple[str, ...]  # those, for a fault that takes the same ones in the whole run
 
     @property
     def last(self) -> int:
@@ -67,13 +77,13 @@ class KindOfFault:
 
 
 def _outage(how: FaultKind, spec: ParsedSpec) -> Outage:
-    return Outage(how, spec.nodes, spec.first, spec.last)
+    return Outage(how, spec.drawn, spec.first, spec.last)
 
 
 def _kill(spec: ParsedSpec) -> Outage:
     if spec.range_end not in (None, spec.iterations):
         raise BadInput("a kill lasts to the end; use restart for a node that comes back")
-    return Outage(FaultKind.KILL, spec.nodes, spec.first, spec.iterations)
+    return Outage(FaultKind.KILL, spec.drawn, spec.first, spec.iterations)
 
 
 def _pause(spec: ParsedSpec) -> Outage | Freeze:
@@ -81,11 +91,12 @@ def _pause(spec: ParsedSpec) -> Outage | Freeze:
         return _outage(FaultKind.PAUSE, spec)
     if "after" in spec.options or spec.range_end is not None:
         raise BadInput(_LENGTH_TWICE)
-    return Freeze(spec.nodes, spec.first, float(spec.options["ms"]))
+    return Freeze(spec.drawn, spec.first, float(spec.options["ms"]))
 
 
 def _on_messages(kind: FaultKind, spec: ParsedSpec) -> LinkFault:
     options = spec.options
+    dist: Any = options.get("dist", "uniform")
     fault = LinkFault(
         kind,
         spec.nodes,
@@ -98,22 +109,24 @@ def _on_messages(kind: FaultKind, spec: ParsedSpec) -> LinkFault:
         jitter_ms=float(options.get("jitter_ms", 0)),
         stale=int(options.get("stale", 0)),
         pattern=int(options["pattern"]) if "pattern" in options else None,
+        dist=dist,
+        sigma=float(options.get("sigma", 1 if dist == "lognormal" else 0)),
+        chosen=spec.chosen,
     )
     # Drops that draw apart cannot always share a batch, so a certain fault does so only if it is told to.
     given = options.get("independent")
-    return replace(fault, independent=given == "true" if given else _has_chance(fault))
-
-
-def _has_chance(fault: LinkFault) -> bool:
-    return 0 < fault.p < 1 or (fault.p == 1 and fault.jitter_ms > 0)
+    return replace(fault, independent=given == "true" if given else fault.has_chance)
 
 
 def _delay(spec: ParsedSpec) -> LinkFault:
     fault = _on_messages(FaultKind.DELAY, spec)
     if ("ms" in spec.options) == bool(fault.stale):
         raise BadInput("a delay needs either ms, or stale (in iterations)")
-    if fault.stale and (fault.direction != "rx" or "jitter_ms" in spec.options):
-        raise BadInput("a delay in iterations applies to receptions only, and has no jitter")
+    if fault.stale and (fault.direction != "rx" or spec.options.keys() & {"jitter_ms", "dist"}):
+        raise BadInput("a delay in iterations applies to receptions only, and has no jitter and no dist")
+    for key, dist in (("jitter_ms", "uniform"), ("sigma", "lognormal")):
+        if key in spec.options and fault.dist != dist:
+            raise BadInput(f"{key} goes with dist={dist} only")
     return fault
 
 
@@ -126,7 +139,7 @@ KINDS = {
     ),
     "delay": KindOfFault(
         "delay:bs-3@10-20,ms=250",
-        ("ms", "jitter_ms", "stale", *_LINK_OPTIONS),
+        ("ms", "dist", "jitter_ms", "sigma", "stale", *_LINK_OPTIONS),
         _delay,
         {"tx": (Cause.TRANSMISSION_LATE,), "rx": (Cause.RECEPTION_LATE, Cause.RECEPTION_STALE)},
     ),
@@ -154,6 +167,19 @@ def select(text: str, nodes: list[str]) -> tuple[str, ...]:
     return tuple(node for node in nodes if node in chosen)
 
 
+def _share(text: str, nodes: list[str]) -> tuple[tuple[str, ...], int]:
+    """The nodes that a fault names, and how many of them it takes if it names a share, such as `bs-20%`."""
+    if "%" not in text:
+        return select(text, nodes), 0
+    if not (share := _SHARE.fullmatch(text.lower())) or float(share[2]) > 100:
+        raise BadInput("a share is written as bs-20% or ue-50%, up to 100%, and stands alone in its fault")
+    of_role = select(f"{share[1]}-*", nodes)
+    if not (count := math.floor(len(of_role) * float(share[2]) / 100 + 0.5)):
+        least = math.ceil(1000 / len(of_role)) / 10
+        raise BadInput(f"{text} of {len(of_role)} nodes is none of them; {share[1]}-{least:g}% is one")
+    return of_role, count if count < len(of_role) else 0
+
+
 def ranges(nodes: Sequence[str]) -> list[str]:
     """The words that `select` these nodes, such as bs-0..4 and ue-2."""
     runs = groupby(enumerate(nodes), lambda pair: (role_of(pair[1]), index_of(pair[1]) - pair[0]))
@@ -161,8 +187,8 @@ def ranges(nodes: Sequence[str]) -> list[str]:
     return [f"{run[0]}..{index_of(run[-1])}" if run[1:] else run[0] for run in names]
 
 
-def parse(spec: str, nodes: list[str], phases: list[str], iterations: int) -> Fault:
-    """One fault, for a run with these nodes and phases and with iterations 0 to `iterations`."""
+def parse(spec: str, nodes: list[str], phases: list[str], iterations: int, key: bytes) -> Fault:
+    """One fault, for a run with these nodes and phases, iterations 0 to `iterations`, and this air's key."""
     match = SPEC.fullmatch(spec.replace(" ", ""))
     word = spec.partition(":")[0].strip().lower()
     try:
@@ -172,7 +198,9 @@ def parse(spec: str, nodes: list[str], phases: list[str], iterations: int) -> Fa
             raise BadInput(f"there is no kind {word!r}. {suggest(word, KINDS)[:-1]}")
         first, last = _span(match[3], iterations)
         options = _options(word, match[4], phases)
-        return KINDS[word].build(ParsedSpec(select(match[2], nodes), first, last, iterations, options))
+        named, chosen = _share(match[2], nodes)
+        drawn = by_lot(named, chosen, key, "share", word, first) if chosen else named
+        return KINDS[word].build(ParsedSpec(named, first, last, iterations, options, chosen, drawn))
     except BadInput as error:
         example = KINDS.get(word, KINDS["kill"]).example
         raise BadInput(f"Fault {spec!r}: {error}. For example: {example}") from None

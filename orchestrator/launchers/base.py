@@ -1,5 +1,6 @@
 """What the conductor needs from a back end."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections import deque
@@ -11,6 +12,7 @@ from typing import Any, Self, TypeVar
 from airlink.errors import BadInput, RunFailed
 from airlink.states import FaultKind
 from airlink.wire.messages import Bye, Failure
+from airlink.wire.times import BatchTimes, Stalled
 from orchestrator.plan import Plan
 
 Answer = TypeVar("Answer")
@@ -31,6 +33,7 @@ class Launcher(ABC):
         self.pids: dict[str, int] = {}
         self.placement: dict[str, str] = {}  # each node's worker, where nodes are spread over several
         self.tell: Callable[[str], None] = lambda text: None  # what the launch waits for, for the user
+        self.stalled: Callable[[Stalled], None] = lambda stalled: None  # whom a slow phase waits for
         self._thaw_at: dict[str, float] = {}
         self._unanswered: deque[object] = deque()
 
@@ -102,6 +105,14 @@ class Launcher(ABC):
         """The port of the host that leads to this one of the orchestrator."""
         return port
 
+    def hosts(self) -> dict[str, str]:
+        """Each node's host, where that is not the address from which it reaches the air."""
+        return self.placement
+
+    def times(self) -> BatchTimes:
+        """Of the batch that has ended."""
+        return BatchTimes()
+
     def all_joined(self) -> None:
         """Called once, before the first batch."""
 
@@ -109,8 +120,9 @@ class Launcher(ABC):
         self.apply(FaultKind.PAUSE, nodes)
         self._thaw_at |= dict.fromkeys(nodes, time.monotonic() + seconds)
 
-    def thaw(self) -> None:
-        """End the freezes that are over. A launcher calls this while it waits."""
+    def thaw(self) -> float:
+        """End the freezes that are over, and return the seconds until the next is. Call it while waiting."""
         if due := tuple(node for node, at in self._thaw_at.items() if at <= time.monotonic()):
             self._thaw_at = {node: at for node, at in self._thaw_at.items() if node not in due}
             self.undo(FaultKind.PAUSE, due)
+        return max(min(self._thaw_at.values(), default=math.inf) - time.monotonic(), 0.0)

@@ -1,9 +1,10 @@
 """The same air and nodes in one process, joined by a queue in place of sockets.
 
-Time is counted, not waited for: a delay fault costs none.
+Network time is counted, and not slept through.
 """
 
 import os
+import socket
 import sys
 import threading
 import time
@@ -24,8 +25,10 @@ from airlink.wire.codec import decode, encode
 from airlink.wire.control import Configure, Done
 from airlink.wire.messages import Order, Slot, Welcome
 from airlink.wire.recording import Entry
+from airlink.wire.times import BatchTimes
 from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
+from channel_server.rounds.stopwatch import InTurn
 from nodes.loading import catalogue, path_modules
 from nodes.runtime.node import Node
 from nodes.wall.libraries import Libraries
@@ -93,7 +96,9 @@ class Memory(Launcher):
         self._nodes: dict[str, Node] = {}
         self._queue: deque[tuple[str, object]] = deque()
         self._returning: list[tuple[FaultKind, str]] = []
-        self._now = 0.0
+        self._now = 0.0  # the air's time, which jumps to whatever is due
+        self._watch = InTurn(time.perf_counter)
+        self._watch.hosts = dict.fromkeys(plan.setup.nodes, socket.gethostname())
         self._thread: NodeThread | None = None
         self._sandbox: Sandbox | None = None
         self._replies: deque[object] = deque()  # to the orders at the head of the queue
@@ -131,7 +136,6 @@ class Memory(Launcher):
             self.undo(FaultKind.KILL, tuple(request.setup.nodes))
             return Done()
         air = self.air
-        began = time.perf_counter()
         self._record(True, ORCHESTRATOR, request)
         air.request(request, self._now)
         while self._returning:
@@ -139,7 +143,7 @@ class Memory(Launcher):
             (air.welcome if how is FaultKind.KILL else air.reconnect)(name)
         while True:
             while not self._queue:
-                self._now = max(air.due() or 0.0, self._now + time.perf_counter() - began)
+                self._now = max(air.due() or 0.0, self._now)
                 air.tick(self._now)
             name, message = self._queue.popleft()
             if name == ORCHESTRATOR:
@@ -149,30 +153,39 @@ class Memory(Launcher):
             elif isinstance(message, Order):
                 self.deliver(name, message)
 
+    def times(self) -> BatchTimes:
+        return self._watch.times()
+
     def deliver(self, name: str, order: Order) -> None:
         reply = self._reply_of(name, order)
         self._record(True, name, reply)
         self.air.receive(name, reply, self._now)
 
     def _make_air(self, config: Configure) -> Air:
-        return Air(config, self._send, IncidentLog())
+        return Air(config, self._send, IncidentLog(), watch=self._watch)
 
     def _make_node(self, name: str, welcome: Welcome) -> None:
         self._nodes[name] = Node(name, welcome, self._scheme, dict(self._plan.source.files))
 
     def _reply_of(self, name: str, order: Order) -> object:
         if not self._thread:
-            return self._nodes[name].obey(order)
+            return self._timed(name, order)
         if not self._replies:  # changing threads takes time, so the orders that wait behind it go along
             waiting = takewhile(lambda one: isinstance(one[1], Order), self._queue)
             self._thread.call(partial(self._obey, self._thread, [(name, order), *waiting]))
         return self._replies.popleft()
 
+    def _timed(self, name: str, order: Order) -> object:
+        began = time.perf_counter()
+        reply = self._nodes[name].obey(order)
+        self._watch.ran(name, began, time.perf_counter())
+        return reply
+
     def _obey(self, thread: NodeThread, orders: list[tuple[str, object]]) -> None:
         for name, order in orders:
             assert isinstance(order, Order)
             thread.busy = name, order.slot
-            self._replies.append(self._nodes[name].obey(order))
+            self._replies.append(self._timed(name, order))
             if self._sandbox:
                 self._sandbox.hook.tell(self._replies[-1])
 
@@ -207,6 +220,10 @@ class MemoryInSubprocess(Launcher):
 
     def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
         self._fork.call(Memory.undo, how, nodes)
+
+    def times(self) -> BatchTimes:
+        times: BatchTimes = self._fork.call(Memory.times)
+        return times
 
     def answer_to(self, request: object) -> object:
         return decode(self._fork.call(_answer, encode(request)))

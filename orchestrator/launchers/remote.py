@@ -7,8 +7,9 @@ from airlink.names import ORCHESTRATOR
 from airlink.sockets.connection import AirConnection
 from airlink.sockets.keys import Credentials
 from airlink.version import VERSION
-from airlink.wire.control import Finish
+from airlink.wire.control import Done, Finish
 from airlink.wire.messages import Beat, Bye, Hello
+from airlink.wire.times import AskTimes, BatchTimes, Frozen, Stalled
 from orchestrator.launchers.base import Launcher
 
 _POLL_S = 0.05
@@ -55,6 +56,14 @@ class Remote(Launcher):
         """Tell the air that the orchestrator is still there, during slow work of its own."""
         self._connection.send(self._hello)
 
+    def times(self) -> BatchTimes:
+        return self.ask(AskTimes(), BatchTimes)
+
+    def freeze(self, nodes: tuple[str, ...], seconds: float) -> None:
+        super().freeze(nodes, seconds)
+        if self.can_kill:  # else nothing has stopped them
+            self.ask(Frozen(nodes, seconds * 1000), Done)
+
     def send_ahead(self, request: object) -> None:
         self._connection.send(request)
         self._spoke_at = self._connection.clock()
@@ -67,13 +76,14 @@ class Remote(Launcher):
             if clock() - self._spoke_at > _BEAT_S:
                 self._spoke_at = clock()
                 self.keep_alive()
-            message = connection.receive(_POLL_S)
+            message = connection.receive(min(_POLL_S, self.thaw() + 0.001))
             if lost := message is None and not connection.connected:
                 message = connection.receive(0)  # its last words may have come in the meantime
-            if message is not None and not isinstance(message, Beat):
+            if isinstance(message, Stalled):
+                self.stalled(message)
+            elif message is not None and not isinstance(message, Beat):
                 return message
             now = clock()
-            self.thaw()
             if message is not None:
                 heard_at = now
             elif lost:

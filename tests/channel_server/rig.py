@@ -3,6 +3,7 @@
 from itertools import count
 
 from airlink.wire.messages import Order
+from channel_server.physics.clock import NetworkClock
 from channel_server.physics.medium import Medium
 from channel_server.physics.sources import open_source
 from orchestrator.conductor import Conductor
@@ -39,8 +40,12 @@ def reasons(part, what):
     return {(one.node, one.why) for one in part.incidents if one.what == what}
 
 
+def clock_of(plan, drops):
+    return NetworkClock(plan.air_settings.iteration_s, len(drops))
+
+
 def source_of(plan, drops):
-    return open_source(plan.setup, plan.air_settings, drops)
+    return open_source(plan.setup, plan.air_settings, drops, clock_of(plan, drops))
 
 
 def channels_of(plan, drops):
@@ -49,4 +54,4 @@ def channels_of(plan, drops):
 
 
 def medium_for(plan, drops):
-    return Medium(plan.setup, plan.air_settings, drops, source_of(plan, drops))
+    return Medium(plan.setup, plan.air_settings, drops, source_of(plan, drops), clock_of(plan, drops))

@@ -238,7 +238,9 @@ class Reception:
         self._air_settings = air = reader.air_settings
         self._drops = reader.drops
         self._source = reader.source()
-        self._radios = Radios(reader.setup, air.radio, air.key, reader.drops) if air.radio else None
+        self._radios = (
+            Radios(reader.setup, air.radio, air.key, reader.drops, reader.clock) if air.radio else None
+        )
         self._H = self._source.at(0)
         errors_ns = self._radios.clock_errors_ns if self._radios else None
         self._late = LateArrivals(reader.setup, air, errors_ns)

@@ -38,7 +38,7 @@ from orchestrator.tally import BatchResult
 # Of summary.json's keys, these tell of the machine or the command, and the recording's preamble has them.
 _AS_BEGUN = ("scheme", "backend", "batch", "warnings", "versions")
 # Nothing shows these, or the seals have been checked already.
-_UNCHECKED = ("wall_s", "iteration_ms", "placement", "recording")
+_UNCHECKED = ("wall_s", "iteration_ms", "timing", "placement", "recording")
 _READERS: dict[str, Callable[[str], Any]] = {"scenario.toml": tomllib.loads, ORIGIN: json.loads}
 
 

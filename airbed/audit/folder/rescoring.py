@@ -37,6 +37,7 @@ from orchestrator.plan import Plan
 from orchestrator.tally import BatchResult
 
 _TOLERANCE = 1e-7  # another machine's BLAS rounds differently
+_OF_THE_TESTBED = ("ms", "slowest", "blocking_ms", "incidents")  # in a report: no second air repeats these
 
 
 @dataclass
@@ -140,7 +141,7 @@ class Rescoring:
         return self._answer
 
     def _compare(self, recorded: PhaseReport, again: PhaseReport) -> None:
-        again = structs.replace(again, ms=recorded.ms, slowest=recorded.slowest, incidents=recorded.incidents)
+        again = structs.replace(again, **{name: getattr(recorded, name) for name in _OF_THE_TESTBED})
         for place, how in differences(recorded, again, tolerance=_TOLERANCE):
             text = f"the air's report does not follow from the transmissions: {place} {how}"
             self._found.add(text, None, recorded.slot)

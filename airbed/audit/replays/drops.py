@@ -13,7 +13,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from airbed.audit.replays.processes import Inconclusive, ReplayProcess
-from airbed.audit.replays.trials import VARIED, Trial, Turn, gap_between
+from airbed.audit.replays.trials import VARIED, Trial, Turn, gap_between, reply_in
 from airbed.audit.replays.variations import each_alone, rows_of, split
 from airlink.host.system import cores
 from airlink.names import role_of
@@ -87,8 +87,7 @@ def _frames(turn: Turn, drops: range, file: int) -> Sequence[bytes]:
 
 def _as_sent(node: str, answers: list[bytes], sent: bytes, drops: range, setup: PublicSettings) -> bool:
     """`answers` are those of these drops, and `sent` is the whole batch's reply."""
-    whole = decode(sent)
-    assert isinstance(whole, Reply)
+    whole = reply_in(sent)
     due = split(whole, rows_of(drops, whole.slot))
     for drop, reply, answer in zip(drops, due, answers, strict=True):
         reply.slot = replace(whole.slot, drop=drop)

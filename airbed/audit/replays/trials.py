@@ -106,12 +106,10 @@ def _run(trial: Trial, process: ReplayProcess, file: int) -> TrialFailure | None
         answer = process.take()
         if turn.sent is None:
             continue  # in the run it was killed, or cut off, before it could answer
-        sent = turn.sent.read(file)
-        if answer == sent and not variation:
+        due = reply_in(turn.sent.read(file))
+        if not variation and answer == encode(due):
             continue
         again = decode(answer)
-        due = decode(sent)
-        assert isinstance(due, Reply)
         if not isinstance(again, Reply):
             failure = again if isinstance(again, Failure) else Failure("it sends no reply")
             return TrialFailure(trial, turn.slot, *explain_failure(failure, process.denied))
@@ -133,6 +131,14 @@ def _run(trial: Trial, process: ReplayProcess, file: int) -> TrialFailure | None
     if process.denied and process.denied.sought_information and not variation:
         return TrialFailure(trial, None, f"it tried to {process.denied.what}", harmless=True)
     return None
+
+
+def reply_in(frame: bytes) -> Reply:
+    """A recorded one, less its time, which no replay repeats and no node is told."""
+    reply = decode(frame)
+    assert isinstance(reply, Reply)
+    reply.compute_ms = None
+    return reply
 
 
 def explain_failure(failure: Failure, denied: Denial | None) -> tuple[str, bool]:

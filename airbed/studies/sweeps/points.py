@@ -43,7 +43,7 @@ HAD_EFFECT = "felt"  # [drop, fault] in a point's file: 1 where the fault caused
 ALWAYS_KEPT = {
     *("sum_rates", "ue_rates", "last_iteration", "backhaul_bytes", "planning_bytes", "degraded", HAD_EFFECT),
     *("uplink_over_limit", "ue_transmissions", "ue_over_limit", "bs_transmissions", "bs_over_limit"),
-    *("ue_scaled_down_db", "bs_scaled_down_db"),
+    *("ue_scaled_down_db", "bs_scaled_down_db", "elapsed_s"),
 }
 _INDEX = "study.json"
 
@@ -83,7 +83,7 @@ def kept_of(plan: Plan, part: BatchResult) -> Arrays:
         "planning_bytes": arrays.get("planning_bytes", np.zeros(count)),
         "uplink_over_limit": arrays.get("uplink_over_limit", np.zeros((count, 1))).mean(axis=1),
         "degraded": np.array([float(drop in part.degraded_drops) for drop in part.drops]),
-        HAD_EFFECT: np.tile(np.array(fault_had_effect(plan, part.incidents), float), (count, 1)),
+        HAD_EFFECT: np.tile(np.array(fault_had_effect(plan, [part]), float), (count, 1)),
     }
 
 

@@ -11,7 +11,7 @@ from channel_server.physics.medium import Radios
 from channel_server.physics.scorer import Scorer
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.memory import Memory
-from tests.channel_server.rig import medium_for
+from tests.channel_server.rig import clock_of, medium_for
 from tests.support import gaussian, job, rates_of, run_into, same, simulate
 
 EACH = [
@@ -30,7 +30,9 @@ NOISE = 10**-12.5
 
 def radios(sets, drops=1000):
     plan = job(sets).plan
-    return Radios(plan.setup, plan.air_settings.radio, plan.air_settings.key, range(drops))
+    return Radios(
+        plan.setup, plan.air_settings.radio, plan.air_settings.key, range(drops), clock_of(plan, range(drops))
+    )
 
 
 @pytest.mark.parametrize(("role", "other"), [("bs", "ue"), ("ue", "bs")])

@@ -8,7 +8,7 @@ from airbed.running.lifecycle import job_for
 from airlink.wire.recording import Damaged
 from channel_server.files.describe import describe
 from channel_server.physics.sources import open_source
-from tests.channel_server.rig import source_of
+from tests.channel_server.rig import clock_of, source_of
 from tests.support import gaussian
 
 DROPS = range(1, 4)
@@ -42,7 +42,7 @@ def test_a_recording_gives_the_same_channels_without_the_file(tmp_path, kind):
     plan = plan_with(kind(tmp_path / "input.npy"))
     live = source_of(plan, DROPS)
     (tmp_path / "input.npy").unlink(missing_ok=True)
-    recorded = open_source(plan.setup, plan.air_settings, DROPS, live.supplied)
+    recorded = open_source(plan.setup, plan.air_settings, DROPS, clock_of(plan, DROPS), live.supplied)
     np.testing.assert_equal(recorded.picked, live.picked)
     np.testing.assert_array_equal(recorded.at(0), live.at(0))
     np.testing.assert_array_equal(recorded.at(3), live.at(3))
@@ -53,4 +53,10 @@ def test_a_recording_gives_the_same_channels_without_the_file(tmp_path, kind):
 def test_the_file_never_makes_up_for_what_a_recording_lacks(tmp_path, kind, kept):
     plan = plan_with(kind(tmp_path / "input.npy"))
     with pytest.raises(Damaged):
-        open_source(plan.setup, plan.air_settings, DROPS, source_of(plan, DROPS).supplied[:kept])
+        open_source(
+            plan.setup,
+            plan.air_settings,
+            DROPS,
+            clock_of(plan, DROPS),
+            source_of(plan, DROPS).supplied[:kept],
+        )
