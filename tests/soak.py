@@ -39,12 +39,17 @@ LIVE_ITERATIONS = 300
 
 def random_fault(rng, nodes, iterations):
     who = rng.choice(
-        [rng.choice(nodes), ",".join(rng.sample(nodes, 2)), rng.choice(["bs-*", "ue-*", *nodes])]
+        [
+            rng.choice(nodes),
+            ",".join(rng.sample(nodes, 2)),
+            rng.choice(["bs-*", "ue-*", "bs-50%", "ue-50%", *nodes]),
+        ]
     )
     first = rng.choice([0, *range(iterations + 1)])  # planning and the start are at 0
     span = f"{first}-{rng.randint(first, iterations)}"
     loss = f"drop:{who}@{span},p={rng.choice([0.1, 0.5, 1])},direction={rng.choice(['tx', 'rx', 'both'])}"
-    delay = f"delay:{who}@{span},ms={rng.randint(1, 20)},jitter_ms={rng.randint(0, 10)}"
+    spread = rng.choice([f"jitter_ms={rng.randint(0, 10)}", "dist=exponential", "dist=lognormal"])
+    delay = f"delay:{who}@{span},ms={rng.randint(1, 200) / 10},{spread}"
     return rng.choice(
         [
             loss,
@@ -140,6 +145,7 @@ def trial(seed, folder, backend=()):
         run_into(folder / "memory", sets, faults, batch=1, **size)
         for name, array in airbed.load(folder / "memory").scores.items():
             same(airbed.load(folder).scores[name], array)
+        same(airbed.load(folder).elapsed_s, airbed.load(folder / "memory").elapsed_s)
     except AssertionError as error:
         raise AssertionError(f"{command}\n{error}") from None
     return summary(folder)["status"]
