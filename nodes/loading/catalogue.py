@@ -26,7 +26,6 @@ _NAMES = (
     "ota ota-residual ota-wideband local-mmse backhaul centralized centralized-iterative wmmse mr lp-mmse "
     "p-mmse team-mmse team-mmse-stripe"
 )
-_SETS_ENVIRONMENT = re.compile(rb"environ(\[.*\]\s*=(?!=)|\s*\|=|\.setdefault|\.update)|putenv")
 BUILT_IN = {
     name: Path(__file__).parents[1] / "schemes" / f"{name.replace('-', '_')}.py" for name in _NAMES.split()
 }
@@ -74,13 +73,6 @@ class Source:
         """The modules that its code imports by their full names."""
         texts: list[str | bytes] = [self.text, *(data for _, data in self.code.files)]
         return [name for text in texts for name in imports.names_in(text) if not name.startswith(".")]
-
-    @property
-    def preloadable(self) -> list[str]:
-        """Those that may be imported before its code runs. A library may read a variable that it sets."""
-        if any(map(_SETS_ENVIRONMENT.search, self.texts)):
-            return [name for name in self.imported if name.partition(".")[0] == "matplotlib"]  # for its fonts
-        return self.imported
 
     def with_files(self, names: Iterable[str]) -> "Source":
         """With the data files that its scheme names, read from beside it."""

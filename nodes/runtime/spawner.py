@@ -1,6 +1,7 @@
 """The clean parent that live nodes are forked from. It never holds a seed, a channel or a key.
 
-Behind the wall, it imports the installed libraries that the scheme names. It never runs a user's scheme.
+It imports the installed libraries that the scheme names, behind the wall if the run has one. It never runs a
+user's scheme.
 """
 
 import os
@@ -15,13 +16,17 @@ from airlink.sockets.keys import Credentials
 from airlink.wire.codec import make_decoders
 from nodes.loading import catalogue
 from nodes.loading.catalogue import Source
+from nodes.loading.preloadable import preloadable
 from nodes.runtime.fork_server import ForkServer
 from nodes.runtime.runner import serve
 from nodes.wall.libraries import Libraries
+from nodes.wall.preloading import Preload
 from nodes.wall.sandbox import Sandbox
 from nodes.wall.settings import WallSettings
 
 _LOADED_LATE = ("numpy.random", "numpy.fft", "encodings.idna", "encodings.utf_8_sig")
+# With no wall, another library may open a GPU or a connection as it loads, which forks cannot share.
+_SAFE_TO_FORK = ("matplotlib", "numpy", "scipy")
 
 
 def serve_forks(control: int, source: Source | None, settings: WallSettings | None) -> None:
@@ -33,12 +38,15 @@ def serve_forks(control: int, source: Source | None, settings: WallSettings | No
         if candidate.trusted:
             catalogue.load(candidate)
     imports = source.imported if source else []  # this parses its modules, which no node then repeats
+    wanted = preloadable(source) if source and not source.trusted else Preload()
     wall = Sandbox(Libraries(imports, settings.hidden)) if settings else None
     server = ForkServer(control, partial(_be_node, source, wall))
     with wall or nullcontext():
         if wall:
             wall.raise_outer(dials=True)
-            wall.preload(source.preloadable if source else ())
+            wall.preload(wanted)
+        elif wanted.modules:
+            wanted.only(*_SAFE_TO_FORK).run(Libraries(imports, ()))
         server.serve()
     os._exit(0)  # a library's thread must not keep this process
 

@@ -8,15 +8,12 @@ It rises in two stages. A parent raises the outer one, and may then import libra
 may be the parent itself, then raises the inner one.
 """
 
-import ctypes
-import mmap
 import os
 import sys
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
 from pathlib import Path
 from typing import Protocol, Self
 
@@ -25,7 +22,8 @@ from airlink.host.system import close_all_but, working_directory
 from nodes.wall import allowed_calls, landlock, seccomp
 from nodes.wall.broker import Broker
 from nodes.wall.hook import Access, Denial, Hook
-from nodes.wall.libraries import OWN_MAPS, Libraries
+from nodes.wall.libraries import Libraries
+from nodes.wall.preloading import Preload
 from nodes.wall.settings import LANDLOCK, SECCOMP, available
 from nodes.wall.view import OpenRun, View
 
@@ -85,18 +83,10 @@ class Sandbox:
             self._broker.send_listener(listener)
         self._enter_home()
 
-    def preload(self, modules: Iterable[str]) -> None:
+    def preload(self, wanted: Preload) -> None:
         """Import installed libraries once, behind the outer stage, so that no fork has to."""
-        for module in filter(self._libraries.is_installed, modules):
-            try:
-                import_module(module)
-            except ImportError:
-                continue  # perhaps a name in a module; else the scheme meets the same error
-            except (Exception, SystemExit) as error:
-                self.hook.denied = Denial(
-                    Access.IMPORT, f"import {module}, which fails there ({error})", False
-                )
-        self._keep_shared_memory_from_forks()
+        for module, error in wanted.run(self._libraries).items():
+            self.hook.denied = Denial(Access.IMPORT, f"import {module}, which fails there ({error})", False)
 
     def detach_from_parent(self, *own_files: int) -> None:
         """The first step of a fork. Forks could talk through any open file that they share."""
@@ -139,17 +129,6 @@ class Sandbox:
     def _close_grants(self) -> None:
         while self._grants:
             os.close(self._grants.popitem()[0])
-
-    def _keep_shared_memory_from_forks(self) -> None:
-        """A library may have mapped some as it loaded."""
-        maps = Path(OWN_MAPS).read_text(errors="replace") if sys.platform == "linux" else ""
-        for line in maps.splitlines():
-            addresses, access, *rest = line.split(maxsplit=5)
-            if access.endswith("s") and not self._libraries.holds(rest[-1]):
-                first, last = (int(address, 16) for address in addresses.split("-"))
-                ctypes.CDLL(None).madvise(
-                    ctypes.c_void_p(first), ctypes.c_size_t(last - first), mmap.MADV_DONTFORK
-                )
 
 
 @contextmanager

@@ -100,3 +100,23 @@ def share():
 """
     airbed("run", "--scheme", scheme_with(tmp_path, code + HALVING), *SMALL, "--bs=1", cwd=tmp_path)
     assert saved(tmp_path / "run")["passed"]
+
+
+@pytest.mark.parametrize(
+    ("setting", "wall"), [("", "auto"), ("", "false"), ('os.environ["MINE"] = "1"', "auto")]
+)
+def test_a_module_that_its_library_loads_on_first_use_is_there_before_the_scheme(tmp_path, setting, wall):
+    (tmp_path / "mine.py").write_text(f"""
+import os, sys
+{setting}
+print("loaded before:", "scipy.linalg" in sys.modules)
+import scipy as sp
+from nodes.scheme import BaseStation, Scheme
+class BS(BaseStation):
+    def update(self, heard):
+        self.W = self.W / sp.linalg.norm([2])
+SCHEME = Scheme(name="mine", bs=BS)
+""")
+    flags = [flag for flag in SMALL if flag != "--audit"]
+    airbed("run", "--scheme=mine.py", f"--set=run.wall={wall}", *flags, cwd=tmp_path)
+    assert "loaded before: True" in (tmp_path / "run/logs/bs-1.log").read_text()
