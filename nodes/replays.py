@@ -27,6 +27,7 @@ from airlink.wire.recording import HEADER, Entry, dumps, read_entries
 from nodes.loading import catalogue, declaration
 from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
+from nodes.loading.preloadable import preloadable
 from nodes.runtime.fork_server import ForkServer
 from nodes.runtime.node import Node
 from nodes.wall.hook import Denial, Hook
@@ -59,7 +60,7 @@ def serve_forks(control: int, source: Source, scratch: str, hidden: list[str], r
     os.environ.update(ONE_THREAD | kept, USER="node")
     with Sandbox(libraries, Path(scratch), replay=True, run=run) as wall:
         wall.raise_outer()
-        wall.preload(source.preloadable)
+        wall.preload(preloadable(source))
         server.serve(greeting=" ".join(wall.parts))
     os._exit(0)  # a library's thread must not keep this process
 
