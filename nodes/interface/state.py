@@ -2,8 +2,8 @@
 
 Under independent losses, a block can reach a node in some drops and not in others. The node's method then
 runs on the whole batch, and whatever it has changed is put back in the drops that lacked the block. That is
-exact if all such state is arrays with a row for each drop. A class promises that with `shares_batches`, and
-is held to it here.
+exact if all such state is arrays with a row for each drop. `nodes.loading.sharing` shows that from a
+class's code. Where it cannot, a class may promise it with `shares_batches`, and is held to that here.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from airlink.arrays import Flags
+from airlink.arrays import Complex, Flags
 from nodes.interface.context import Context
 from nodes.interface.phases import BadScheme
 from nodes.interface.roles import BaseStation, NodeBase, UserEquipment
@@ -28,6 +28,17 @@ _OPAQUE = (NodeBase, ModuleType, type)
 def shares_batches(kind: type[NodeBase]) -> bool:
     """The promise is not inherited, as a subclass may add state of another kind."""
     return kind in (BaseStation, UserEquipment) or vars(kind).get("shares_batches") is True
+
+
+def block_for(kind: type[NodeBase], Y: Complex, missed: Flags | None) -> Complex:
+    """A copy of Y. A class that has made no promise need not expect the zeros of a drop that `missed` it.
+
+    It might divide by them. So such a drop gets another's block, and what comes of that is undone.
+    """
+    Y = Y.copy()
+    if missed is not None and not shares_batches(kind):
+        Y[missed] = Y[missed.argmin()]
+    return Y
 
 
 def skipping_drops(
