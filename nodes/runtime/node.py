@@ -34,7 +34,7 @@ from airlink.wire.messages import (
 from nodes.interface.context import Context
 from nodes.interface.phases import BadScheme, Messages, MessagesByPhase
 from nodes.interface.roles import NodeBase
-from nodes.interface.state import skipping_drops
+from nodes.interface.state import block_for, skipping_drops
 from nodes.loading.failures import cause_of, describe
 from nodes.runtime import backhaul, kept
 from nodes.runtime.outputs import SchemeError, checked, error_in
@@ -132,7 +132,7 @@ class _Driver:
         heard = self._heard
         for block in order.blocks:
             if block.iteration == iteration:
-                heard.Y[block.phase] = block.Y.copy()
+                heard.Y[block.phase] = block_for(self.scheme.bs, block.Y, block.missed)
                 if block.beta is not None:
                     heard.beta[block.phase] = block.beta[:, None, None].copy()
                 if block.missed is not None:
@@ -339,7 +339,8 @@ class _UeDriver(_Driver):
         if "dl" in blocks:
             self.method = "learn()"
             self._unheard = blocks["dl"].missed
-            self._call_to_store(self._unheard, ue, ue.learn, blocks["dl"].Y.copy(), slot.iteration)
+            Y = block_for(type(ue), blocks["dl"].Y, self._unheard)
+            self._call_to_store(self._unheard, ue, ue.learn, Y, slot.iteration)
             self.method = ""
             self._learnt_in = slot.iteration
 
