@@ -21,6 +21,7 @@ from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
 from nodes.loading.failures import describe
 from nodes.loading.ignored_keys import ignored_keys, sends_its_precoder
+from nodes.loading.sharing import may_share_batches
 from nodes.loading.slips import first_slip
 from nodes.loading.slips.program import Program
 from nodes.scheme import Scheme
@@ -115,6 +116,7 @@ def _proofread(source: Source, scheme: Scheme) -> Declaration:
     declared = Declaration.of(scheme)
     return replace(
         declared,
+        shares_batches=may_share_batches(program),
         slip=first_slip(program),
         ignored_keys=(*ignored_keys(program),),
         own_downlink=declared.own_downlink and not sends_its_precoder(program),

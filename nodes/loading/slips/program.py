@@ -127,7 +127,12 @@ class Program:
                 yield Method(owner, name, function, self._definition(function))
 
     def _definition(self, function: FunctionType) -> Definition | None:
-        """None too for what a decorator has put in a method's place, or calls its object otherwise."""
+        """None too for a method that calls its object otherwise."""
+        found = self.definition(function)
+        return found if found and takes_self(found) else None
+
+    def definition(self, function: FunctionType) -> Definition | None:
+        """None if it has no `def` to read, as for what a decorator has put in its place."""
         code = function.__code__
         if (file := code.co_filename) not in self._definitions:
             text = "".join(linecache.getlines(file))
@@ -137,7 +142,7 @@ class Program:
                 if isinstance(node, Definition)
             }
         found = self._definitions[file].get(code.co_firstlineno)
-        return found if found and found.name == code.co_name and takes_self(found) else None
+        return found if found and found.name == code.co_name else None
 
 
 def _key(node: ast.AST) -> tuple[object, ...]:

@@ -69,7 +69,10 @@ def test_its_rates_and_traces_are_those_of_single_drops(write, tmp_path):
 
 def test_a_subclass_does_not_inherit_the_promise(write):
     assert job(faults=LOSSY, scheme=write(), drops=4).batch == 4
-    assert job(faults=LOSSY, scheme=write("class BS(BS): ..."), drops=4).batch == 1
+    assert (
+        job(faults=LOSSY, scheme=write("class BS(BS):\n    def update(self, heard): print(1)"), drops=4).batch
+        == 1
+    )
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,7 @@ def test_a_drop_that_lost_nothing_is_not_degraded():
 @pytest.mark.parametrize(
     ("scheme", "fault", "flags"),
     [
-        (str(ROOT / "examples/ota_momentum.py"), LOSSY, {}),
+        (str(ROOT / "examples/uplink_learning.py"), LOSSY, {}),
         ("backhaul", LOSSY, {}),
         ("ota", "delay:bs-0@1-,stale=1,p=0.5,independent=true", {}),
         ("ota", LOSSY, {"backend": "processes", "sets": {"run.realtime": True}}),
