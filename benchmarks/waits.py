@@ -1,6 +1,7 @@
 """The waits that users meet, each as a ratio in one run. docs/performance.md has the table.
 
-Usage: waits.py [faults] [audit] [air] [iteration] [reproduce[=DROPS]]. With no name, it measures all.
+Usage: waits.py [imports] [faults] [own_faults] [audit] [air] [iteration] [reproduce[=DROPS]].
+With no name, it measures all.
 """
 
 import statistics
@@ -26,12 +27,31 @@ def compare(what, unit, pairs, ours, baseline):
     print(f"{what}: {a:.3g} against {b:.3g} {unit}, {statistics.median(ratios):.2f}× ({spread})", flush=True)
 
 
-def faults(released):
-    def seconds(options):
-        sizes = "--scheme=ota-residual", "--drops=100", "--iterations=20", "--backend=memory"
-        return airbed(*sizes, f"--fault=drop:ue-*@1-,p=0.1{options}")[0]
+def imports(released):
+    def seconds(scheme):
+        return airbed(f"--scheme={scheme}", "--iterations=5")[0]
 
-    compare("Independent losses", "s", 9, lambda: seconds(""), lambda: seconds(",independent=false"))
+    with tempfile.TemporaryDirectory() as folder:
+        heavy = Path(folder, "heavy.py")
+        heavy.write_text(f"import matplotlib.pyplot\nimport scipy.linalg\n{MOMENTUM.read_text()}")
+        compare("A scheme with large imports", "s", 9, lambda: seconds(heavy), lambda: seconds(MOMENTUM))
+
+
+def losses(what, scheme, nodes):
+    def seconds(options):
+        sizes = f"--scheme={scheme}", "--drops=100", "--iterations=20", "--backend=memory"
+        return airbed(*sizes, f"--fault=drop:{nodes}@1-,p=0.1{options}")[0]
+
+    compare(what, "s", 9, lambda: seconds(""), lambda: seconds(",independent=false"))
+
+
+def faults(released):
+    losses("Independent losses", "ota-residual", "ue-*")
+
+
+def own_faults(released):
+    losses("A user's scheme, with independent losses at the UEs", MOMENTUM, "ue-*")
+    losses("A user's scheme, with independent losses at all nodes", MOMENTUM, "*")
 
 
 def audit(released):
@@ -66,7 +86,7 @@ def reproduce(released, drops=20):
 
 
 def main():
-    rows = {row.__name__: row for row in (faults, audit, air, iteration, reproduce)}
+    rows = {row.__name__: row for row in (imports, faults, own_faults, audit, air, iteration, reproduce)}
     asked = [word.split("=") for word in sys.argv[1:] or rows]
     if any(name not in rows for name, *_ in asked):
         sys.exit(__doc__)
