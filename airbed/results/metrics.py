@@ -134,11 +134,19 @@ class Drops:
         )
         return self.sum_rates[:, -1] * share[:, -1]
 
-    def time_to_90_s(self) -> float | None:
-        """Of the downlink, or of the uplink for a scheme that leaves the downlink's rates at zero."""
+    def point_of_90(self) -> tuple[float, float] | None:
+        """The time to 90%, and the mean sum rate then.
+
+        It is the downlink's, or the uplink's for a scheme that leaves the downlink's rates at zero.
+        """
         uplink = self.curves(UPLINK_RATES)
         curves = self.sum_rates if uplink is None or self.sum_rates.any() else uplink
-        return None if self.elapsed_s is None else time_to_90_s(curves, self.elapsed_s)
+        if self.elapsed_s is None or (seconds := time_to_90_s(curves, self.elapsed_s)) is None:
+            return None
+        return seconds, float(curves[:, np.abs(self.elapsed_s.mean(axis=0) - seconds).argmin()].mean())
+
+    def time_to_90_s(self) -> float | None:
+        return point[0] if (point := self.point_of_90()) else None
 
     def x_over_limit(self) -> Real | None:
         return None if self.curves(UPLINK_RATES) is None else self.arrays.get("uplink_over_limit")
