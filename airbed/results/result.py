@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,8 @@ from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import dump_scenario, load_scenario
 from airbed.config.timing import effective_share
 from airbed.display import figures, palette
-from airbed.results.metrics import METRICS, time_to_90_s
+from airbed.results.metrics import METRICS, Arrays, Drops, condensed, time_to_90_s
+from airbed.results.plotting import draw_rates
 from airbed.results.reading import (
     Status,
     Summary,
@@ -187,28 +188,19 @@ class Result:
         curve: Real = (self.rates.sum(axis=2) * share).mean(axis=0)
         return curve
 
-    def plot(self, ax: "Axes | None" = None, **line: Any) -> "Axes":
-        """Draw the sum rate by iteration, with faults marked. `line` goes to Matplotlib's `plot`."""
-        ax = figures.new_axes() if ax is None else ax
-        from matplotlib import cbook, lines, ticker  # slow to import
+    def plot(
+        self, ax: "Axes | None" = None, *, x: Literal["iteration", "time"] = "iteration", **line: Any
+    ) -> "Axes":
+        """Draw the sum rate by iteration, with faults marked. `line` goes to Matplotlib's `plot`.
 
-        style = palette.style(self._summary.scheme)
-        curve = self.sum_rate_curve
-        look: dict[str, Any] = {"label": style.label, "color": style.colour, "marker": style.marker}
-        look |= {"linestyle": (0, style.dashes) if style.dashes else "-", "markevery": len(curve) // 10 or 1}
-        (drawn,) = ax.plot(curve, **(look | cbook.normalize_kwargs(line, lines.Line2D)))
-        if self.uplink_rates is not None:
-            uplink = self.uplink_rates.sum(axis=2).mean(axis=0)
-            ax.plot(uplink, color=drawn.get_color(), linewidth=0.9, label=f"{drawn.get_label()}, uplink")
-        for fault in self._summary.faults:
-            ax.axvline(fault.first, color=drawn.get_color(), linewidth=0.8, linestyle=":")
-            note = ax.annotate(fault.spec, (fault.first, 0.98), xycoords=("data", "axes fraction"))
-            note.set(ha="right", va="top", rotation=90, fontsize="x-small")
-            note.set_bbox({"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0})
-        ax.set(xlabel="Iteration", ylabel="Sum rate (bps/Hz)")
-        ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-        ax.grid(alpha=0.3)
-        ax.legend()
+        With x="time" it is drawn against network time, with its 95% interval and a ring at the time to 90%.
+        """
+        if not isinstance(x, str) or x not in ("iteration", "time"):
+            raise BadInput(f'x = {x!r}: it should be "iteration" or "time".')
+        ax = figures.new_axes() if ax is None else ax
+        arrays: Arrays = {"drop": self.drop, "elapsed_s": self.elapsed_s, **self.scores}
+        arrays |= {} if self.scene is None else {"scene": self.scene}
+        draw_rates(ax, Drops(condensed(arrays), self.scenario), self._summary, x == "time", line)
         return ax
 
     def to_mat(self, path: AnyPath, *, force: bool = False) -> Path:
