@@ -15,10 +15,10 @@ from airbed.config.channel_files import counted
 from airbed.config.scenario_io import dump_scenario, setting
 from airbed.display import console
 from airbed.display.claims import wall_in_words
-from airbed.report import network, rates, tables
+from airbed.report import network, network_time, rates, tables, testbed_time
 from airbed.report.run import ReportedRun, open_runs
 from airbed.results.intervals import repeats_its_draws
-from airbed.results.metrics import METRICS, WEAKEST_UE
+from airbed.results.metrics import ELAPSED, METRICS, WEAKEST_UE
 from airbed.results.origin import origin_to_resume
 from airbed.results.reading import read_upgraded, reading
 from airbed.upgrade.folders import CONTAINERS
@@ -78,11 +78,12 @@ def _is_page(path: Path) -> bool:
 
 
 def _comparison(runs: list[ReportedRun]) -> dict[str, Any]:
-    charts = [rates.convergence(runs), rates.distribution(runs), network.run_traffic(runs)]
-    shown = [metric for metric in METRICS if metric.compared or metric is WEAKEST_UE]
+    charts = [rates.convergence(runs), rates.distribution(runs)]
+    charts += filter(None, [network_time.rate_by_time(runs), network.run_traffic(runs)])
+    shown = [metric for metric in METRICS if metric.compared or metric in (WEAKEST_UE, ELAPSED)]
     return {
         "columns": [metric.label for metric in shown if any(metric.name in run.metrics for run in runs)],
-        "charts": list(filter(None, charts)),
+        "charts": charts,
         "differences": tables.differences(runs),
         "unequal": inequality([bill for run in runs if (bill := run.summary.bill)]),
     }
@@ -94,7 +95,7 @@ def _section(run: ReportedRun) -> dict[str, Any]:
     charts = [
         *([*rates.timeline(run), on_map] if run.live else [on_map, rates.convergence([run])]),
         *(rates.distribution([run]), network.phase_traffic(run)),
-        *(network.powers(run, BS), network.powers(run, UE), network.durations(run), network.misses(run)),
+        *(network.powers(run, BS), network.powers(run, UE), network.misses(run)),
     ]
     channel = run.scenario.channel
     alerts = [summary.error, *summary.warnings]
@@ -114,7 +115,7 @@ def _section(run: ReportedRun) -> dict[str, Any]:
     if 1 < channel.realisations < LEAST_REALISATIONS and not retired_in(run.scenario):
         gaps.append(f"There is no hardening bound: it needs {LEAST_REALISATIONS} realisations or more.")
     if not run.phases:
-        gaps.append("There is no timeline, because events.jsonl holds no phase.")
+        gaps.append("Traffic and each iteration's time are not shown, because events.jsonl holds no phase.")
     return {
         "run": run,
         "about": _about(run),
@@ -126,10 +127,13 @@ def _section(run: ReportedRun) -> dict[str, Any]:
         "charts": list(filter(None, charts)),
         "gaps": gaps,
         "tables": [
-            *(table(run) for table in (tables.phases, tables.faults, tables.incidents)),
+            *(table(run) for table in (tables.faults, tables.incidents)),
             *tables.data_phases(run),
             tables.traces(run),
         ],
+        "network_time": network_time.in_words(run),
+        "by_time": network_time.rate_by_time([run]),
+        "testbed": testbed_time.part(run),
         "commands": _commands(run),
         "scenario": dump_scenario(run.scenario),
     }

@@ -19,6 +19,7 @@ HALF = 520  # a chart's width, in pixels
 FULL = 1064
 LETTER = 6.6  # the mean width of one
 _MOST_POINTS = 600
+_MOST_COLUMNS = 200
 Point = tuple[float, float]  # in pixels
 
 
@@ -101,6 +102,13 @@ class Axis(NamedTuple):
     low: float
     high: float
     ticks: dict[float, str]
+    knee: float = 0.0  # if it is set, the axis is linear below it and logarithmic above
+
+    def share(self, value: float) -> float:
+        """How far along it a value lies, from 0 to 1."""
+        if self.knee:
+            return math.asinh((value - self.low) / self.knee) / math.asinh((self.high - self.low) / self.knee)
+        return (value - self.low) / (self.high - self.low)
 
 
 def numbers(label: str, low: float, high: float, *, whole: bool = False, most: int = 7) -> Axis:
@@ -116,6 +124,16 @@ def numbers(label: str, low: float, high: float, *, whole: bool = False, most: i
 def rows(names: Sequence[str]) -> Axis:
     """An axis of named rows, numbered from 0 at the top."""
     return Axis("", len(names) - 0.5, -0.5, dict(enumerate(names)))
+
+
+def iteration_columns(iterations: int) -> tuple[Axis, int]:
+    """An axis with a column for each iteration, and how many of them share one."""
+    axis = numbers("Iteration", -0.5, iterations + 0.5, whole=True, most=12)
+    return axis, iterations // _MOST_COLUMNS + 1
+
+
+def column_span(iterations: int, column: int, each: int) -> tuple[float, float]:
+    return column * each - 0.42, min((column + 1) * each - 1, iterations) + 0.42
 
 
 @dataclass
@@ -152,12 +170,10 @@ class SvgChart:
         self.text(-middle, max(self.left - 59, 13), self.y_axis.label, transform="rotate(-90)")
 
     def x(self, value: float) -> float:
-        axis = self.x_axis
-        return self.left + (value - axis.low) / (axis.high - axis.low) * (self.right - self.left)
+        return self.left + self.x_axis.share(value) * (self.right - self.left)
 
     def y(self, value: float) -> float:
-        axis = self.y_axis
-        return self.bottom - (value - axis.low) / (axis.high - axis.low) * self.height
+        return self.bottom - self.y_axis.share(value) * self.height
 
     def pixels(self, xs: ArrayLike, ys: ArrayLike) -> list[Point]:
         pairs = zip(np.asarray(xs).tolist(), np.asarray(ys).tolist(), strict=True)

@@ -1,13 +1,11 @@
-"""The charts of what the network did: its map, its powers, its phases, who missed one, and its traffic."""
+"""The charts of what the network did: its map, its powers, who missed a phase, and its traffic."""
 
 import math
 from collections import defaultdict
-from itertools import cycle
 from typing import Any
 
 import numpy as np
 
-from airbed.config.channel_files import counted
 from airbed.display import console
 from airbed.display.palette import RATE_SHADES
 from airbed.report.chart import (
@@ -17,10 +15,11 @@ from airbed.report.chart import (
     HALF,
     INK,
     LETTER,
-    Axis,
     Point,
     SvgChart,
+    column_span,
     cut,
+    iteration_columns,
     numbers,
     percent,
     rows,
@@ -32,15 +31,12 @@ from airlink.names import BS, UE, listing, node_order
 _MOST_LABELS = 60
 _MAP_HEIGHT = 330
 _MAP_LEFT = 72
-# Dark and light in turn, so that neighbours in a stack differ in grey too.
-_PHASE_COLOURS = ("#555555", "#56B4E9", "#0072B2", "#F0E442", "#009E73", "#E69F00", "#882255", "#BBBBBB")
 _AIR = "#56B4E9"
 _BACKHAUL = "#333333"
 # Whether the node was late, the label, the colour, and half the height of the mark.
 _MISSES = ((True, "Late", ALARM, 0.4), (False, "Dropped, refused or off the air", INK, 0.16))
-_MOST_COLUMNS = 200
 _MOST_ROWS = 24
-_LEFT = 130  # the same for both charts by iteration, so that their columns line up
+_LEFT = 130  # room for a row's name
 
 
 def network_map(run: ReportedRun) -> SvgChart | None:
@@ -139,6 +135,10 @@ def powers(run: ReportedRun, role: str) -> SvgChart:
     margin = 0.06 * (high - low)
     share = run.metrics.get(f"{role}_over_limit")
     caption = "" if share is None else f"{percent(share)} of {name} transmissions were over the limit."
+    phases = [phase for phase in run.summary.phases or () if phase.sender == role and phase.transmissions]
+    if phases[1:] and any(phase.over_limit for phase in phases):
+        shares = (f"{percent(phase.over_limit / phase.transmissions)} in {phase.name}" for phase in phases)
+        caption = f"{caption.removesuffix('.')}: {', '.join(shares)}."
     if role == UE and run.metrics.get("uplink_over_limit"):
         caption = f"{percent(run.metrics['uplink_over_limit'])} of UEs had an x over the limit."
     if share and run.enforced:
@@ -170,55 +170,9 @@ def powers(run: ReportedRun, role: str) -> SvgChart:
     return chart
 
 
-def _columns(run: ReportedRun) -> tuple[Axis, int]:
-    """The axis of iterations, and how many of them share a column."""
-    axis = numbers("Iteration", -0.5, run.iterations + 0.5, whole=True, most=12)
-    return axis, run.iterations // _MOST_COLUMNS + 1
-
-
-def _span(run: ReportedRun, column: int, each: int) -> tuple[float, float]:
-    return column * each - 0.42, min((column + 1) * each - 1, run.iterations) + 0.42
-
-
-def durations(run: ReportedRun) -> SvgChart | None:
-    """None if the log holds no phase."""
-    if not run.phases:
-        return None
-    axis, each = _columns(run)
-    longest: dict[str, dict[int, tuple[float, int, str]]] = defaultdict(dict)
-    for phase in run.phases:
-        known = longest[phase.phase]
-        column = phase.iteration // each
-        known[column] = max(known.get(column, (-1, 0, "")), (phase.ms, phase.iteration, phase.slowest))
-    totals: dict[int, float] = defaultdict(float)
-    bars = []
-    for (name, columns), colour in zip(longest.items(), cycle(_PHASE_COLOURS)):
-        for column, (ms, iteration, slowest) in columns.items():
-            tip = f"Iteration {iteration}, {name}: {ms:.1f} ms" + (f", {slowest} last" if slowest else "")
-            bars.append((column, totals[column], totals[column] + ms, colour, tip))
-            totals[column] += ms
-    drops = run.phases[-1].drops
-    chart = SvgChart(
-        "Timeline of phases",
-        axis,
-        numbers("Time (ms)", 0, 1.05 * max(totals.values()), most=5),
-        f"From the opening of each phase to its close, in the first batch of {counted(drops, 'drop')}."
-        + (f" A column shows the longest of {each} iterations." if each > 1 else ""),
-        width=FULL,
-        height=170,
-        left=_LEFT,
-    )
-    for column, low, high, colour, tip in bars:
-        left, right = _span(run, column, each)
-        chart.path(chart.box(left, low, right, high), tip, fill=colour)
-    for name, colour in zip(longest, cycle(_PHASE_COLOURS)):
-        chart.key(name, fill=colour)
-    return chart
-
-
 def misses(run: ReportedRun) -> SvgChart | None:
     """None if nobody missed a phase. Nodes that fared alike share a row."""
-    axis, each = _columns(run)
+    axis, each = iteration_columns(run.iterations)
     by_node: dict[str, set[tuple[int, bool]]] = defaultdict(set)
     for incident in run.incidents(IncidentKind.MISS):
         late = incident.why in DELAYS
@@ -243,7 +197,7 @@ def misses(run: ReportedRun) -> SvgChart | None:
         if not any(kind == late for cells, _ in groups for _, kind in cells):
             continue
         for row, (cells, nodes) in enumerate(groups):
-            spans = [_span(run, column, each) for column, kind in sorted(cells) if kind == late]
+            spans = [column_span(run.iterations, at, each) for at, kind in sorted(cells) if kind == late]
             if shape := "".join(chart.box(left, row - half, right, row + half) for left, right in spans):
                 chart.path(shape, listing(nodes), fill=colour)
         chart.key(label, d=f"M18 {7 - 16 * half:.1f}h18v{32 * half:.1f}h-18z", fill=colour)

@@ -1,5 +1,6 @@
 """The charts of rates: convergence with its faults, and the distribution over UEs."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES, BySetup, Score
 _MOST_LANES = 6
 _MOST_BOLD_LINES = 15  # more would hide the curves
 _LANE = 17
+# Where a run's fault lies on the x axis, from its first and its last iteration.
+_Span = Callable[[ReportedRun, int, int], tuple[float, ...]]
 
 
 def convergence(runs: list[ReportedRun], title: str = "Convergence", width: int = HALF) -> SvgChart:
@@ -22,7 +25,7 @@ def convergence(runs: list[ReportedRun], title: str = "Convergence", width: int 
     several_drops = any(len(run.drops) > 1 for run in runs)
     band = np.percentile(runs[0].drops.sum_rates, [10, 90], axis=0) if alone and several_drops else None
     curves = [
-        (by_drop.mean(axis=0), _look(run, link, alone))
+        (by_drop.mean(axis=0), look(run, link, alone))
         for run in runs
         for link in (RATES, UPLINK_RATES)
         if (by_drop := run.drops.curves(link)) is not None
@@ -58,7 +61,7 @@ def timeline(run: ReportedRun) -> list[SvgChart]:
     return [above, below]
 
 
-def _look(run: ReportedRun, score: Score, alone: bool) -> Style:
+def look(run: ReportedRun, score: Score, alone: bool) -> Style:
     """The look and the label of a run's score. Beside others, it names the limits that the run broke."""
     if score is RATES:
         broken = limits_in_words(broken_limits(run.metrics, run.scenario))
@@ -73,14 +76,14 @@ def _look(run: ReportedRun, score: Score, alone: bool) -> Style:
 
 def distribution(runs: list[ReportedRun]) -> SvgChart:
     alone = len(runs) == 1
-    series = [(run.rates[:, -1], _look(run, RATES, alone)) for run in runs]
+    series = [(run.rates[:, -1], look(run, RATES, alone)) for run in runs]
     if alone and runs[0].arrays["last_iteration"].any():
         start = runs[0].rates[:, 0], Style("At the start", GREY, (2, 2), "s")
         series = [start, (runs[0].rates[:, -1], replace(runs[0].style, label="At the end"))]
     caption = "Every UE of every drop." if alone else "Every UE of every drop, at the end of training."
     for score in (score for score in FURTHER_SCORES if score.unit == RATES.unit):
         having = [run for run in runs if run.drops.totals(score) is not None]
-        series += [(score.final(run.arrays[score.name]), _look(run, score, alone)) for run in having]
+        series += [(score.final(run.arrays[score.name]), look(run, score, alone)) for run in having]
         if having and isinstance(score.gathering, BySetup):
             caption += f" The {score.in_a_sentence} has one value for each UE of each set-up."
     chart = SvgChart(
@@ -106,15 +109,19 @@ class _Bar(NamedTuple):
 
 
 class FaultMarks:
-    """Faults on a chart by iteration: a bar above the plot for each, and a line where it begins and ends.
+    """Faults on a chart: a bar above the plot for each, and a line where it begins and ends.
 
     They share a lane where their names fit. Those that fit in none share the last, with no names.
     """
 
-    def __init__(self, runs: list[ReportedRun], like: SvgChart) -> None:
+    def __init__(self, runs: list[ReportedRun], like: SvgChart, span: _Span = lambda _, *ends: ends) -> None:
         """The charts to draw on have the width and the x axis of `like`."""
         faults = sorted(
-            (one.first, one.last, f"{run.name}: {one.spec}" if runs[1:] else one.spec, run.iterations)
+            (
+                span(run, one.first, one.last),
+                f"{run.name}: {one.spec}" if runs[1:] else one.spec,
+                one.last < run.iterations,
+            )
             for run in runs
             for one in run.summary.faults
         )
@@ -122,12 +129,12 @@ class FaultMarks:
         self._names: list[tuple[float, int, str]] = []
         unnamed = []
         taken_to = [-1.0] * (_MOST_LANES - 1)
-        for first, last, spec, iterations in faults:
+        for (first, last), spec, ends in faults:
             left = like.x(first)
             words = cut(spec, 56)
             at = _fitting(like, left, words)
             lane = next((lane for lane, end in enumerate(taken_to) if end < at), len(taken_to))
-            bar = _Bar(spec, left, max(like.x(last), left + 3), last < iterations, 18 + lane * _LANE)
+            bar = _Bar(spec, left, max(like.x(last), left + 3), ends, 18 + lane * _LANE)
             self._bars.append(bar)
             if lane < len(taken_to):
                 taken_to[lane] = max(bar.right, at + 1.1 * LETTER * len(words))

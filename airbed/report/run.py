@@ -1,4 +1,4 @@
-"""What the report knows about a run: its results, its audit, its first batch's phases and its look."""
+"""What the report knows about a run: its results, its audit, its times and its look."""
 
 import os
 from collections.abc import Sequence
@@ -10,10 +10,21 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from airbed.config.timing import in_an_iteration, iteration_s
 from airbed.display import palette
 from airbed.display.claims import CONCLUSIONS
 from airbed.results.metrics import Drops, condensed
-from airbed.results.reading import StoredRun, read_events, read_run, read_upgraded, reading
+from airbed.results.reading import (
+    StoredRun,
+    elapsed_of,
+    radio_phases,
+    read_events,
+    read_parts,
+    read_run,
+    read_upgraded,
+    reading,
+)
+from airbed.results.timing import timing_of
 from airbed.upgrade.folders import AUDIT
 from airlink.errors import BadInput
 from airlink.events import BatchEnded, IncidentCount, PhaseClosed, Started
@@ -22,6 +33,7 @@ from airlink.names import BS, UE
 from airlink.scores import RATES
 
 _VERDICTS = ("passed", "blind", "fair")
+_ROUNDING_S = 1e-9
 
 
 class Badge(NamedTuple):
@@ -75,6 +87,11 @@ class ReportedRun:
         self.folder = folder
         self.style = style
         self.scenario, self.summary, _, self.arrays = stored
+        self.iteration_s = 0.0  # the network time of one with no wait
+        with suppress(BadInput), reading(folder / "results.npz"):  # a killed run needs its origin.json
+            phases = in_an_iteration(radio_phases(folder, self.summary))
+            self.iteration_s = iteration_s(self.scenario, phases)
+            self.arrays = self.arrays | {"elapsed_s": elapsed_of(folder, stored)}
         with reading(folder / "results.npz"):
             self.rates = self.arrays[RATES.name]
             self.drops = Drops(condensed(self.arrays), self.scenario)
@@ -93,6 +110,15 @@ class ReportedRun:
         self.phases: list[PhaseClosed] = []
         with suppress(BadInput):
             self._read_first_batch()
+        self.timing = self.summary.timing
+        batch = self.summary.batch
+        if self.summary.iteration_ms is None:  # it was killed, or is still going
+            batches = [
+                (notes.iteration_ms, notes.times) for notes, _ in read_parts(folder) if notes.times.nodes
+            ]
+            self.timing = timing_of(batches) if batches else None
+            batch = max((phase.drops for phase in self.phases), default=self.scenario.run.batch or 1)
+        self.batch = min(batch, len(self.drops))
         with reading(folder / "audit.json"):
             self.audit = msgspec.convert(read_upgraded(folder / "audit.json", AUDIT), Audit | None)
 
@@ -110,6 +136,14 @@ class ReportedRun:
                 in_turn = not event.own_processes  # the last node is always last
             elif isinstance(event, PhaseClosed):
                 self.phases.append(msgspec.structs.replace(event, slowest="") if in_turn else event)
+
+    @property
+    def waited_s(self) -> float:
+        """The network time that went on delays, as a mean over drops."""
+        if self.drops.elapsed_s is None or not self.iteration_s:
+            return 0.0
+        waits_s = np.diff(self.drops.elapsed_s) - self.iteration_s
+        return float(waits_s[waits_s > _ROUNDING_S].sum() / len(self.drops))
 
     def incidents(self, *kinds: IncidentKind) -> list[IncidentCount]:
         return [incident for incident in self.summary.incidents if incident.what in kinds]

@@ -2,22 +2,39 @@
 
 import math
 import zipfile
-from collections import Counter, defaultdict
+from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
-from statistics import median
 from typing import NamedTuple
 
 from airbed.config.scenario_io import tables_of
 from airbed.report.chart import cut, percent
 from airbed.report.run import ReportedRun
-from airbed.results.metrics import DATA_COLUMNS, METRICS, SUM_RATE, Metric, data_tables, scaling_in_words
-from airlink.events import IncidentCount, PhaseClosed
+from airbed.results.metrics import (
+    DATA_COLUMNS,
+    ELAPSED,
+    METRICS,
+    SUM_RATE,
+    TIME_TO_90,
+    Metric,
+    data_tables,
+    scaling_in_words,
+)
+from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
 from airlink.names import listing, node_order, spans
 
 _MOST_ROWS = 16
-_UNKNOWN = "–"
+UNKNOWN = "–"
 _INCIDENTS = {IncidentKind.MISS: "Missed", IncidentKind.REFUSAL: "Refused", IncidentKind.LOST: "Lost"}
+
+
+class Segment(NamedTuple):
+    """Of a bar in a table."""
+
+    column: str
+    colour: str
+    percent: float  # of the full width
 
 
 class Table(NamedTuple):
@@ -25,6 +42,16 @@ class Table(NamedTuple):
     head: list[str]
     rows: list[list[str]]
     note: str = ""
+    bars: Sequence[list[Segment]] = ()  # for each row, if it has any
+
+
+def stacked_bars(rows: list[dict[str, float]], colours: dict[str, str]) -> list[list[Segment]]:
+    """From each row's values by column. The longest bar has the full width."""
+    longest = max((sum(row.values()) for row in rows), default=0.0) or 1.0
+    return [
+        [Segment(column, colours[column], round(100 * value / longest, 1)) for column, value in row.items()]
+        for row in rows
+    ]
 
 
 def headlines(run: ReportedRun) -> dict[str, tuple[str, str]]:
@@ -32,17 +59,18 @@ def headlines(run: ReportedRun) -> dict[str, tuple[str, str]]:
     figures = {
         metric.label: _headline(run, metric)
         for metric in (SUM_RATE, *METRICS)
-        if metric.label and (metric.name in run.metrics or metric.role)
+        if metric.label and metric is not TIME_TO_90 and (metric.name in run.metrics or metric.role)
     }
-    ms = run.summary.iteration_ms
-    batch = min(run.summary.batch, len(run.drops))
-    timing = "Time per iteration" if batch == 1 else f"Iteration of {batch} drops"
-    return figures | {timing: (_UNKNOWN if ms is None else f"{ms:.1f} ms", "")}
+    ms = run.timing.iteration_ms.median if run.timing else run.summary.iteration_ms
+    timing = "Time per iteration" if run.batch == 1 else f"Iteration of {run.batch} drops"
+    return figures | {timing: (UNKNOWN, "") if ms is None else (f"{ms:.1f} ms", "in the testbed")}
 
 
 def _headline(run: ReportedRun, metric: Metric) -> tuple[str, str]:
     if (value := run.metrics.get(metric.name)) is None:
-        return _UNKNOWN, ""
+        return UNKNOWN, ""
+    if metric is ELAPSED and value and (to_90_s := run.metrics.get(TIME_TO_90.name)) is not None:
+        return metric.text(value), f"{TIME_TO_90.text(to_90_s)} to 90% of the rate"
     if metric.role:
         return percent(value), scaling_in_words(run.metrics, metric.role) if value and run.enforced else ""
     if metric.score and (total := run.drops.interval(metric.score)) and not math.isnan(total.high):
@@ -61,7 +89,7 @@ def differences(runs: list[ReportedRun]) -> Table:
     flat = [_flat(run) for run in runs]
     keys = [key for key in {k: 0 for one in flat for k in one} if len({one.get(key) for one in flat}) > 1]
     rows = [
-        [run.name, *(cut(one.get(key, _UNKNOWN), 200) for key in keys)]
+        [run.name, *(cut(one.get(key, UNKNOWN), 200) for key in keys)]
         for run, one in zip(runs, flat, strict=True)
     ]
     note = "The seeds differ, so the runs did not see the same draws." if "run.seed" in keys else ""
@@ -77,28 +105,6 @@ def _flat(run: ReportedRun) -> dict[str, str]:
     }
     del flat["training.scheme"]  # the table of runs has it
     return flat | {"fault": " ".join(run.scenario.fault) or "none"}
-
-
-def phases(run: ReportedRun) -> Table:
-    by_name: dict[str, list[PhaseClosed]] = defaultdict(list)
-    for phase in run.phases:
-        by_name[phase.phase].append(phase)
-    radio = {phase.name: phase for phase in run.summary.phases or ()}
-    rows = []
-    for name, all_of in by_name.items():
-        worst = max(all_of, key=lambda phase: phase.ms)
-        last = Counter(phase.slowest for phase in all_of if phase.slowest).most_common(1)
-        sent = radio[name].transmissions if name in radio else 0
-        rows.append(
-            [
-                name,
-                f"{median(phase.ms for phase in all_of):.1f} ms",
-                f"{worst.ms:.1f} ms, at iteration {worst.iteration}",
-                f"{last[0][0]}, {last[0][1]} of {len(all_of)} times" if last else _UNKNOWN,
-                percent(radio[name].over_limit / sent) if sent else _UNKNOWN,
-            ]
-        )
-    return Table("Phases", ["Phase", "Median", "Longest", "Most often last", "Over the power limit"], rows)
 
 
 def faults(run: ReportedRun) -> Table:

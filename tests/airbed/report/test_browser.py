@@ -64,10 +64,10 @@ def chromium(page, *flags):
     ("names", "width", "charts"),
     [
         (["clean"], 1200, 7),
-        ([NAME], 1200, 8),
-        ([NAME], 500, 8),
+        ([NAME], 1200, 9),
+        ([NAME], 500, 9),
         (["large"], 1200, 8),
-        (["clean", NAME, "large", "many"], 1200, 33),
+        (["clean", NAME, "large", "many"], 1200, 35),
     ],
     ids=["clean", "faulty", "narrow", "large", "comparison"],
 )
@@ -85,4 +85,4 @@ def test_nothing_is_cut_off_covered_or_fetched(runs, tmp_path, names, width, cha
 
 def test_a_run_prints_on_a_few_pages(runs, tmp_path):
     chromium(write_page([runs / NAME], tmp_path / "page.html"), f"--print-to-pdf={tmp_path / 'page.pdf'}")
-    assert 1 <= len(re.findall(rb"/Type\s*/Page\b", (tmp_path / "page.pdf").read_bytes())) <= 3
+    assert 1 <= len(re.findall(rb"/Type\s*/Page\b", (tmp_path / "page.pdf").read_bytes())) <= 4

@@ -51,7 +51,7 @@ def test_the_page_has_every_part_and_needs_nothing_else(faulty):
     drawn = charts(page)
     assert drawn.keys() == {
         *("Network", "Convergence", "UE rates", "Traffic", "BS transmit power", "UE transmit power"),
-        *("Timeline of phases", "Who was late or missing"),
+        *("Sum rate against network time", "Each iteration", "Who was late or missing"),
     }
     assert set(FAULTS) < set(words(drawn["Convergence"]))
     assert {"bs-1", "ue-2"} == {
@@ -129,11 +129,14 @@ def test_extreme_runs_give_a_page_of_bounded_size(tmp_path, flags, faults):
     assert len(page) < 200_000
 
 
-def test_a_lost_log_costs_only_the_timeline(faulty, tmp_path):
+def test_a_lost_log_costs_only_the_charts_of_phases(faulty, tmp_path):
     folder = shutil.copytree(faulty, tmp_path / "copy")
     (folder / "events.jsonl").write_text('{"event": "sta')
     page = write_page([folder], tmp_path / "page.html").read_text()
-    assert "Convergence" in charts(page) and "There is no timeline" in page
+    assert "Convergence" in charts(page)
+    assert "Each iteration" not in charts(page)
+    assert "events.jsonl holds no phase" in page
+    assert "By phase" in page
 
 
 def test_a_report_that_cannot_be_written_does_not_fail_the_run(tmp_path, monkeypatch, capsys):
