@@ -8,13 +8,14 @@ import tomllib
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 from scipy.io import loadmat
 
 import airbed
 from airbed.config.request import Request
 from airbed.report import write_report
 from airbed.results.folder import RunFolder
-from airbed.results.metrics import METRICS
+from airbed.results.metrics import METRICS, TIME_TO_90
 from airbed.running import lifecycle
 from airbed.studies.sweeps import sweep
 from airbed.studies.sweeps.grid import Combination
@@ -70,6 +71,26 @@ def test_plot_draws_the_curve_and_the_fault(finished):
     assert ax.get_ylabel() == "Sum rate (bps/Hz)"
 
 
+def test_plot_against_time_puts_the_curve_and_the_fault_at_their_times(tmp_path):
+    run_into(tmp_path, faults=["delay:bs-1@3-5,ms=2,dist=exponential"], drops=4)
+    result = airbed.load(tmp_path)
+    ax = result.plot(Figure().subplots(), x="time")
+    time_s = result.elapsed_s.mean(axis=0)
+    curve, fault = ax.lines
+    band, ring = ax.collections
+    same(curve.get_xdata(), time_s)
+    same(curve.get_ydata(), result.sum_rate_curve)
+    assert fault.get_xdata()[0] == time_s[3]
+    assert ax.get_xlabel() == "Network time (s)"
+    first = np.argmax(result.sum_rate_curve >= 0.9 * result.sum_rate)
+    np.testing.assert_allclose(ring.get_offsets()[0], [result.time_to_90_s, result.sum_rate_curve[first]])
+    half = stats.t.ppf(0.975, 3) * stats.sem(result.rates[:, -1].sum(axis=1))
+    ends = sorted({y for x, y in band.get_paths()[0].vertices if x == time_s[-1]})
+    np.testing.assert_allclose(ends, [result.sum_rate - half, result.sum_rate + half])
+    with pytest.raises(airbed.BadInput, match='"iteration" or "time"'):
+        result.plot(x="seconds")
+
+
 def test_exports_read_back_exactly(finished, tmp_path):
     result = airbed.load(finished)
     command("export", finished, "out/é 1.MAT", cwd=tmp_path)
@@ -106,7 +127,10 @@ def test_an_interrupted_run_gives_its_finished_drops(tmp_path):
         assert result.summary["drops_finished"] == len(drops)
         same(result.rates, expected[drops])
     assert failed.summary["error"] == "Interrupted."
-    assert "3 of 12 drops" in write_report(tmp_path).read_text()
+    page = write_report(tmp_path).read_text()
+    assert "3 of 12 drops" in page
+    assert "Only the batches that finished are counted" in page
+    assert "<h3>By node</h3>" in page
 
 
 def test_loading_needs_neither_the_scheme_nor_the_channel_file(copy, finished):
@@ -163,4 +187,5 @@ def test_every_metric_reaches_the_summary_the_terminal_the_report_an_export_and_
         assert float(row[metric.column or metric.name]) == pytest.approx(value)
         if metric.label and value:
             assert metric.text(value) in terminal
-            assert f"<dt>{metric.label}</dt><dd>{metric.text(value)}" in page
+            before = "<small>" if metric is TIME_TO_90 else f"<dt>{metric.label}</dt><dd>"
+            assert before + metric.text(value) in page
