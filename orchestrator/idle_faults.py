@@ -1,7 +1,7 @@
-"""The `drop` and `delay` faults of which it is known beforehand that they can cause no miss and no wait."""
+"""The `drop` and `delay` faults of which it is known beforehand that they can cause no miss, or do nothing at all."""
 
 from airlink.names import BS, CPU, UE, role_of
-from airlink.settings import LinkFault
+from airlink.settings import AirSettings, LinkFault
 from airlink.states import FaultKind
 from airlink.wire.messages import BACKHAUL, DOWNLINK, FEEDBACK, PLANNING
 from nodes.scheme import Phase
@@ -9,7 +9,7 @@ from orchestrator.schedule import Schedule
 
 
 def why(fault: LinkFault, schedule: Schedule) -> str | None:
-    """None if it may cause one."""
+    """Why it does nothing. None if it may cause a miss or a wait."""
     if fault.p == 0:
         return "p is 0"
     iterations = range(fault.first, fault.last + 1)[:2]  # no later one has a phase that these lack
@@ -21,6 +21,14 @@ def why(fault: LinkFault, schedule: Schedule) -> str | None:
     if fault.kind is FaultKind.DELAY and not (fault.holds or fault.stale):
         return "ms is 0"
     return None
+
+
+def always_in_time(fault: LinkFault, settings: AirSettings) -> bool:
+    """Whether it is a delay that makes no message late, even with the others on its nodes."""
+    together = [one for one in settings.faults if {*one.nodes} & {*fault.nodes}]
+    bounded = all(one.dist == "uniform" for one in together) and not (fault.stale or settings.realtime)
+    longest_s = sum(one.ms + one.jitter_ms for one in together) / 1000
+    return fault.kind is FaultKind.DELAY and bounded and longest_s <= settings.deadline_s
 
 
 def _applies(fault: LinkFault, phase: Phase) -> bool:

@@ -89,8 +89,11 @@ class Plan:
             return False
         if Retired.REPEATED_BY_FAULTS in self.setup.retired:
             return not self.faults.faults
-        faults = self.faults.faults.values()
-        calm = all(isinstance(one, LinkFault) and idle_faults.why(one, self.schedule) for one in faults)
+        calm = all(
+            isinstance(one, LinkFault)
+            and (idle_faults.why(one, self.schedule) or idle_faults.always_in_time(one, air))
+            for one in self.faults.faults.values()
+        )
         return calm and not (air.radio and air.radio.drift_deg)
 
     @property

@@ -87,7 +87,7 @@ class Result:
     drop: NDArray[np.int64]  # [drop]
     rates: Real  # [drop, iteration, ue] in bps/Hz
     last_iteration: NDArray[np.int64]  # [drop]: where training stopped
-    elapsed_s: Real  # [drop, iteration]: the network time of the iterations before each
+    elapsed_s: Real = field(default_factory=lambda: np.zeros((0, 0)))  # [drop, iteration]: network time
     bs_power_mean_w: Real  # [drop, bs], over a node's transmissions
     bs_power_peak_w: Real
     ue_power_mean_w: Real  # [drop, ue]

@@ -113,6 +113,8 @@ class LinkFaults:
             and fault.phase in (None, slot.phase)
             and fault.direction in ("both", direction)
         ]
+        if not faults:
+            return _NONE
         distinct = drops if any(fault.independent for *_, fault in faults) else 1
         causes, holds_s, ages = zip(
             *(self._in_drop(node, faults, direction, slot.drop + row) for row in range(distinct)), strict=True

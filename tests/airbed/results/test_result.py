@@ -183,7 +183,8 @@ def test_every_metric_reaches_the_summary_the_terminal_the_report_an_export_and_
     (row,) = csv.DictReader((tmp_path / "sweep/sweep.csv").read_text().splitlines())
     for metric in METRICS:
         value = result.summary[metric.name]
-        assert mat[metric.name].item() == value
+        exported = mat[metric.name]  # the array elapsed_s takes the place of its metric
+        assert (exported[:, -1].mean() if metric.name == "elapsed_s" else exported.item()) == value
         assert float(row[metric.column or metric.name]) == pytest.approx(value)
         if metric.label and value:
             assert metric.text(value) in terminal

@@ -32,7 +32,7 @@ def test_faults_that_were_felt_draw_no_warning(tmp_path):
 @pytest.mark.parametrize(
     ("scheme", "fault", "why"),
     [
-        ("ota", "delay:bs-1@1-,ms=200", "run.deadline_ms = 200"),
+        ("ota", "delay:bs-1@1-,ms=0", "ms is 0"),
         ("ota", "delay:bs-1@1-,stale=2,phase=dl", "receive no radio block"),
         ("ota", "drop:ue-1@1-,phase=ul2,direction=rx", "have no message"),
         ("ota", "drop:bs-1@8,phase=ul1", "have no message"),
@@ -53,6 +53,7 @@ def test_a_fault_that_cannot_matter_is_named_once_before_the_run(tmp_path, schem
     [
         ("ota", ["drop:bs-1@2,p=1e-9"]),
         ("ota", ["pause:bs-1@2,ms=5"]),
+        ("ota", ["delay:bs-1@8,ms=5"]),  # no iteration comes after that wait
         ("ota", ["kill:bs-1@2", "drop:bs-1@3-"]),
         ("ota", ["kill:bs-1@2", "partition:bs-1@3-4"]),
         ("centralized", ["kill:cpu@3"]),

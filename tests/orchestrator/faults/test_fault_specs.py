@@ -43,7 +43,7 @@ UES = ("ue-0", "ue-1", "ue-2")
     ],
 )
 def test_specs(spec, fault):
-    assert parse(spec, NODES, PHASES, 50) == fault
+    assert parse(spec, NODES, PHASES, 50, b"key") == fault
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_specs(spec, fault):
 )
 def test_a_bad_spec_says_why_and_gives_an_example(spec, message):
     with pytest.raises(BadInput, match=re.escape(message) + ".*For example: "):
-        parse(spec, NODES, PHASES, 50)
+        parse(spec, NODES, PHASES, 50, b"key")
 
 
 WORDS = [
@@ -99,7 +99,7 @@ WORDS = [
 )
 def test_fuzzed_specs_give_a_valid_fault_or_bad_input(example, place, cut, words):
     try:
-        fault = parse(example[:place] + "".join(words) + example[place + cut :], NODES, PHASES, 50)
+        fault = parse(example[:place] + "".join(words) + example[place + cut :], NODES, PHASES, 50, b"key")
     except BadInput as error:
         assert "For example" in str(error)
     else:

@@ -33,7 +33,7 @@ def test_losses_are_drawn_for_each_drop_unless_one_pattern_is_asked_for():
 
 
 def test_jitter_is_drawn_for_each_drop():
-    held = np.array([effect.hold_s for effect in effects("delay:ue-1@3,ms=50,jitter_ms=30")])
+    held = np.array([effect.holds_s[0] for effect in effects("delay:ue-1@3,ms=50,jitter_ms=30")])
     assert (held.mean(), held.std()) == pytest.approx((0.05, 0.03 / np.sqrt(3)), abs=0.0015)
 
 

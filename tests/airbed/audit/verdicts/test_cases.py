@@ -192,7 +192,7 @@ def test_a_scheme_that_switches_off_the_airs_faults_does_not_pass(tmp_path):
     body = """
         import sys
         if faults := sys.modules.get("channel_server.rounds.link_faults"):
-            faults.uniform = lambda *label: 1.0
+            faults.LinkFaults.effect = lambda *arguments: faults.Effect()
         """
     verdict = judge(tmp_path / "run", None, ["drop:bs-1@1,direction=rx"], scheme=scheme_with(tmp_path, body))
     assert "bs-1, iteration 1, phase ul1: it received a block that the air should not" in findings(verdict)
