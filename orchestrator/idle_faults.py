@@ -1,4 +1,4 @@
-"""The `drop` and `delay` faults of which it is known beforehand that they can cause no miss, or do nothing at all."""
+"""The `drop` and `delay` faults of which it is known beforehand that they can cause no miss."""
 
 from airlink.names import BS, CPU, UE, role_of
 from airlink.settings import AirSettings, LinkFault

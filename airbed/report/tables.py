@@ -1,6 +1,7 @@
 """The report's figures and tables, as text."""
 
 import math
+import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from airbed.results.metrics import (
     data_tables,
     scaling_in_words,
 )
+from airbed.results.reading import PlannedFault
 from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
 from airlink.names import listing, node_order, spans
@@ -109,10 +111,16 @@ def _flat(run: ReportedRun) -> dict[str, str]:
 
 def faults(run: ReportedRun) -> Table:
     rows = [
-        [fault.spec, listing(fault.nodes, 4), spans(list(range(fault.first, fault.last + 1)))]
+        [fault.spec, _taken(fault), spans(list(range(fault.first, fault.last + 1)))]
         for fault in run.summary.faults
     ]
     return Table("Faults injected", ["Fault", "Nodes", "Iterations"], rows)
+
+
+def _taken(fault: PlannedFault) -> str:
+    """A share of `drop` or `delay` lists all the nodes from which it is drawn."""
+    by_lot = re.match(r"(drop|delay):[^@]*%", fault.spec.replace(" ", "").lower())
+    return "drawn from " * bool(by_lot) + listing(fault.nodes, 4)
 
 
 def incidents(run: ReportedRun) -> Table:
