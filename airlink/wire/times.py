@@ -112,4 +112,4 @@ class Stalled(Message):
     slot: Slot
     ms: float
     nodes: tuple[str, ...]  # those that it waits for
-    held: bool  # all have answered, and a fault holds their messages
+    held: bool  # a fault holds all of them, or their messages

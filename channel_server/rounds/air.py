@@ -137,7 +137,8 @@ class Air:
         if not (phase := self._phase) or self._watch.open_ms < least_ms:
             return None
         nodes = sorted(phase.waiting or self._watch.still_held(), key=node_order)
-        return Stalled(phase.request.slot, self._watch.open_ms, tuple(nodes), held=not phase.waiting)
+        held = all(map(self._watch.is_frozen, phase.waiting))
+        return Stalled(phase.request.slot, self._watch.open_ms, tuple(nodes), held)
 
     def is_live(self, node: str) -> bool:
         return self.states[node] is NodeState.LIVE

@@ -102,6 +102,9 @@ class Stopwatch:
     def frozen(self, nodes: Iterable[str], seconds: float) -> None:
         self._thaw_at |= dict.fromkeys(nodes, self._clock() + seconds)
 
+    def is_frozen(self, node: str) -> bool:
+        return node in self._thaw_at and self._thaw_at[node] > self._clock()
+
     def summing(self) -> None:
         self.turn()
         self._phase.summing_us = self._us(self._clock())
@@ -157,6 +160,7 @@ class InTurn(Stopwatch):
         self._trip(node, began, ended, seconds, 0.0)
         self._times.nodes[node].blocking_ms += seconds * 1000
         self._block(self.hosts[node], seconds * 1000)
+        self._slowest = max(self._slowest, (seconds * 1000, node))
 
     def ordered(self, node: str) -> None:
         """The order only joins a queue."""
