@@ -3,6 +3,7 @@
 Network time is counted, and not slept through.
 """
 
+import multiprocessing
 import os
 import socket
 import sys
@@ -14,6 +15,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache, partial
 from itertools import takewhile
+from multiprocessing import connection
 from pathlib import Path
 from typing import TypeVar
 
@@ -25,7 +27,7 @@ from airlink.wire.codec import decode, encode
 from airlink.wire.control import Configure, Done
 from airlink.wire.messages import Order, Slot, Welcome
 from airlink.wire.recording import Entry
-from airlink.wire.times import BatchTimes
+from airlink.wire.times import BatchTimes, Stalled
 from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.stopwatch import InTurn
@@ -49,8 +51,10 @@ class NodeThread(ThreadPoolExecutor):
     thread waits for it, with the run's time-outs. Only a kill of this process stops a thread that hangs.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, slow: Callable[[str, Slot], None]) -> None:
+        """`slow` is told again and again of an order that takes long."""
         super().__init__(max_workers=1)
+        self._slow = slow
         self.busy: tuple[str, Slot] | None = None  # the order that a node is carrying out
         self._plan = plan
         self._ident = self.submit(threading.get_ident).result()
@@ -67,6 +71,8 @@ class NodeThread(ThreadPoolExecutor):
             if self.busy != doing or any(Path(entry.filename).name == "bdb.py" for entry in stack):
                 doing = self.busy
                 clock = WakingClock()
+            elif doing:
+                self._slow(*doing)
             limit_s = plan.air_settings.timeout_s if doing else plan.join_timeout_s
             if clock() > limit_s:
                 who = f"{doing[0]} has not answered in {doing[1]}" if doing else "The scheme is still loading"
@@ -121,7 +127,7 @@ class Memory(Launcher):
         if plan.wall:
             hidden = [*plan.wall.hidden, *([str(self._folder)] if self._folder else [])]
             self._sandbox = self.cleanup.enter_context(Sandbox(Libraries(plan.source.imported, hidden)))
-        self._thread = NodeThread(plan)
+        self._thread = NodeThread(plan, self._tell_of_stall)
         self.cleanup.callback(sys.stdout.flush)
         self.cleanup.callback(self._thread.shutdown, wait=False)
         if self._sandbox:
@@ -175,6 +181,9 @@ class Memory(Launcher):
             self._thread.call(partial(self._obey, self._thread, [(name, order), *waiting]))
         return self._replies.popleft()
 
+    def _tell_of_stall(self, name: str, slot: Slot) -> None:
+        self.stalled(Stalled(slot, self._watch.open_ms, (name,), held=False))
+
     def _timed(self, name: str, order: Order) -> object:
         began = time.perf_counter()
         reply = self._nodes[name].obey(order)
@@ -213,6 +222,8 @@ class MemoryInSubprocess(Launcher):
         self._memory = Memory(plan, folder)  # only the fork's copy is launched
 
     def launch(self) -> None:
+        self._stalls, theirs = map(self.cleanup.enter_context, multiprocessing.Pipe(duplex=False))
+        self._memory.stalled = lambda stalled: theirs.send_bytes(encode(stalled))
         self._fork = TaskProcess(lambda function, *arguments: function(self._memory, *arguments))
         self.cleanup.callback(self._fork.end, _EXIT_S)
         self.cleanup.callback(self._fork.send, _leave)
@@ -226,7 +237,14 @@ class MemoryInSubprocess(Launcher):
         return times
 
     def answer_to(self, request: object) -> object:
-        return decode(self._fork.call(_answer, encode(request)))
+        self._fork.send(_answer, encode(request))
+        while True:
+            if self._stalls in connection.wait([self._stalls, self._fork.line]):
+                stalled = decode(self._stalls.recv_bytes())
+                assert isinstance(stalled, Stalled)
+                self.stalled(stalled)
+            elif received := self._fork.receive():
+                return decode(received[0])
 
 
 def _answer(memory: Memory, request: bytes) -> bytes:
