@@ -43,15 +43,16 @@ def report(
 
 def export(
     run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")],
-    file: Annotated[Path, Argument(metavar="FILE", help="Ends in .mat or .csv.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="Ends in .mat, .csv or .json.")],
     force: Force = False,
 ) -> None:
-    """Write a run's results for MATLAB, or its rates as CSV."""
+    """Write a run's results for MATLAB, its rates as CSV, or its times as a trace for Perfetto."""
     from airbed.results.result import Result, load
 
-    write = {".mat": Result.to_mat, ".csv": Result.to_csv}.get(file.suffix.lower())
+    writers = {".mat": Result.to_mat, ".csv": Result.to_csv, ".json": Result.to_trace}
+    write = writers.get(file.suffix.lower())
     if write is None or file.is_dir():
-        raise BadInput(f"Cannot export to {file}. Name a file that ends in .mat or .csv.")
+        raise BadInput(f"Cannot export to {file}. Name a file that ends in .mat, .csv or .json.")
     result = load(run)
     if result.status == "failed":
         console.say(f"Warning: only {len(result.drop)} of {result.summary['drops']} drops have finished.")

@@ -29,6 +29,7 @@ from airbed.results.reading import (
     read_run,
     reading,
 )
+from airbed.results.trace import write_trace
 from airbed.upgrade.folders import AUDIT
 from airbed.upgrade.scenarios import retired_in
 from airlink.arrays import Complex, Real
@@ -244,6 +245,13 @@ class Result:
                     for ue, own in enumerate(row):  # by repr, each number reads back as the same double
                         file.write(f"{drop},{iteration},{ue},{','.join(map(repr, own))}\n".encode())
         return path
+
+    def to_trace(self, path: AnyPath, *, force: bool = False) -> Path:
+        """Write where the run's own time went, as JSON for Perfetto. Returns the path.
+
+        Without `force`, it overwrites only an earlier export, and with it none of the run's JSON files.
+        """
+        return write_trace(self.folder, self._summary, Path(path).expanduser(), force)
 
     def __repr__(self) -> str:
         drops = "1 drop" if len(self.drop) == 1 else f"{len(self.drop)} drops"

@@ -106,7 +106,7 @@ def test_exports_read_back_exactly(finished, tmp_path):
     np.testing.assert_array_equal(
         result.rates[table["drop"], table["iteration"], table["ue"]], table["rate_bps_hz"]
     )
-    assert ".mat or .csv" in command("export", finished, "a.xlsx", cwd=tmp_path, status=2).stderr
+    assert ".mat, .csv or .json" in command("export", finished, "a.xlsx", cwd=tmp_path, status=2).stderr
 
 
 def test_an_interrupted_run_gives_its_finished_drops(tmp_path):
