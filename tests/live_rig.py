@@ -13,6 +13,21 @@ from tests.support import background, same, wait_for
 
 ADDRESS = re.compile(r"Live view: (http://127\.0\.0\.1:(\d+)/\?token=(\w+))$")
 TINY = ("--bs=4", "--ues=3", "--seed=7")
+SLEEPER = """
+import time
+
+from nodes.scheme import Scheme
+from nodes.schemes import ota
+
+
+class BS(ota.SCHEME.bs):
+    def update(self, heard):
+        time.sleep(1 if self.index == 2 else 0)
+        super().update(heard)
+
+
+SCHEME = Scheme(**vars(ota.SCHEME) | dict(name="sleeper", bs=BS))
+"""
 
 
 class View:

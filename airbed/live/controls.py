@@ -12,6 +12,7 @@ from airbed.config.job import Job, amended
 from airbed.config.sizing import check_room
 from airbed.live import link
 from airbed.live.link import Answer, NewFault, NodeCondition, NodeView, Point, Status
+from airbed.live.waits import RecentWaits
 from airbed.results.folder import RunFolder
 from airlink.arrays import Real
 from airlink.errors import BadInput
@@ -48,7 +49,8 @@ class Picture:
         self.iteration: int | None = None  # the last that was scored
         self.latest: Point = ()
         self.carriers = Carriers()
-        self.stalled: Stalled | None = None  # the open phase, if it is slow to close
+        self.stalled: link.Stall | None = None
+        self.waits = RecentWaits()
         self.unsent: list[Point] = []
         self._rates: Real | None = None
         self._uplink_rates: Real | None = None
@@ -56,6 +58,7 @@ class Picture:
 
     def see(self, closed: PhaseReport) -> None:
         self.stalled = None
+        self.waits.see(closed)
         for one in closed.incidents:
             if one.what is IncidentKind.MISS:
                 self._misses.setdefault(closed.slot.iteration, {})[one.node] = one.why
@@ -129,8 +132,10 @@ class Controls:
             self._news = True
 
     def stalled(self, stalled: Stalled) -> None:
+        slot = stalled.slot
+        stall = link.Stall(slot.iteration, slot.phase, round(stalled.ms, 1), stalled.nodes, stalled.held)
         with self._changed:
-            self._picture.stalled = stalled
+            self._picture.stalled = stall if stall.nodes else None
             self._news = True
 
     def note_carriers(self, carriers: Carriers) -> None:
@@ -171,19 +176,22 @@ class Controls:
             plan = self._job.plan
             status, error = self._ending or (self._status(), None)
             sum_rate, weakest, uplink = (*picture.latest, None, None, None)[:3]
+            paused = self._until < math.inf and not (self.stopping or self._ending)
             state = link.RunView(
                 iteration=picture.iteration,
                 iterations=plan.schedule.iterations,
                 sum_rate=sum_rate,
                 weakest_ue_rate=weakest,
                 uplink_sum_rate=uplink,
-                paused=self._until < math.inf and not (self.stopping or self._ending),
+                paused=paused,
                 status=status,
                 error=error,
                 nodes=picture.nodes(plan),
                 faults=[
                     link.FaultSpan(spec, one.first, one.last) for spec, one in plan.faults.faults.items()
                 ],
+                stalled=None if paused or self._ending else picture.stalled,
+                slowest=picture.waits.slowest,
             )
             points, picture.unsent = picture.unsent, []
             return link.Update(state, points)

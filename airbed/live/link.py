@@ -47,6 +47,23 @@ class FaultSpan(Struct):
     last: int
 
 
+class Stall(Struct):
+    """A phase that is slow to close."""
+
+    iteration: int
+    phase: str
+    ms: float  # since it opened
+    nodes: tuple[str, ...]  # those that it waits for
+    held: bool  # a fault holds all of them, or their messages
+
+
+class SlowNode(Struct):
+    """The node that the last iterations have waited for."""
+
+    node: str
+    ms: float  # for it alone, as a median over the iterations in which it stood out
+
+
 class RunView(Struct, kw_only=True):
     iteration: int | None = None
     iterations: int = 0
@@ -58,6 +75,8 @@ class RunView(Struct, kw_only=True):
     error: str | None = None
     nodes: dict[str, NodeView] = {}
     faults: list[FaultSpan] = []
+    stalled: Stall | None = None
+    slowest: SlowNode | None = None
 
     @property
     def is_over(self) -> bool:

@@ -29,7 +29,7 @@ from airlink.host.system import set_process_name
 
 _FILES = Path(__file__).with_name("web")
 _STYLES = (_FILES.parents[1] / "report/page.css", _FILES / "live.css")
-_SCRIPTS = tuple(_FILES / name for name in ("svg.js", "map.js", "timeline.js", "live.js"))
+_SCRIPTS = tuple(_FILES / name for name in ("svg.js", "map.js", "timeline.js", "waits.js", "live.js"))
 # With any port, as a tunnel or a container may give it another.
 _LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:[0-9]{1,5})?", re.IGNORECASE)
 HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "Referrer-Policy": "same-origin"}
@@ -106,7 +106,7 @@ class Relay:
             try:
                 message = link.FROM_RUN.decode(await reader.readuntil())
             except (asyncio.IncompleteReadError, OSError):
-                gone = replace(self.state, status=link.Status.FAILED, error=_GONE, paused=False)
+                gone = replace(self.state, status=link.Status.FAILED, error=_GONE, paused=False, stalled=None)
                 message = link.Update(gone, [])
             if isinstance(message, link.Answer):
                 self._unanswered.popleft().set_result(message)

@@ -1,7 +1,8 @@
 // The page: it follows the run's events, and sends what the buttons ask for.
 
 const TOKEN = new URLSearchParams(location.search).get("token");
-const FIELDS = { kill: [], delay: ["ms", "after"], drop: ["percent", "after"] }; // any other takes `after`
+const FIELDS = { kill: [], delay: ["ms", "dist", "after"], drop: ["percent", "after"] }; // any other takes `after`
+const waits = new Waits(drawSoon);
 let network = null;
 let state = null;
 let map = null;
@@ -37,7 +38,8 @@ function drawSoon() {
   drawing = true;
   requestAnimationFrame(() => {
     drawing = false;
-    map.show(state.nodes);
+    waits.draw();
+    map.show(state.nodes, waits.nodes());
     timeline.draw(state);
     drawFigures();
     drawFaults();
@@ -79,7 +81,7 @@ function drawFigures() {
 
 function drawFaults() {
   const rows = [...state.faults].reverse().map(({ spec, first, last }) => {
-    const planned = first > (state.iteration ?? -1) ? " (to come)" : "";
+    const planned = first > (state.stalled?.iteration ?? state.iteration ?? -1) ? " (to come)" : "";
     return [spec, first + planned, last >= state.iterations && !isOver() ? "the run's last" : `${last}`];
   });
   const table = byId("faults");
@@ -136,9 +138,11 @@ async function addFault(kind) {
   if (!nodes) return answer("Select some nodes first.", true);
   const fields = (FIELDS[kind] ?? ["after"]).map(byId);
   if (!fields.every((field) => field.reportValidity())) return;
-  const options = fields.map(({ id, valueAsNumber: value }) =>
-    id === "percent" ? `,p=${+(value / 100).toPrecision(9)}` : `,${id}=${value}`,
-  );
+  const options = fields
+    .filter(({ value }) => value)
+    .map(({ id, value, valueAsNumber: number }) =>
+      id === "percent" ? `,p=${+(number / 100).toPrecision(9)}` : `,${id}=${number ?? value}`,
+    );
   const reply = await post("api/faults", { spec: `${kind}:${nodes}${options.join("")}` });
   if (reply) answer(reply.warning || `Added ${reply.spec}`, Boolean(reply.warning));
 }
@@ -150,6 +154,7 @@ function follow() {
     state = event.state;
     trouble = "";
     if (!network) begin(event.network);
+    waits.take(state, state.paused || isOver());
     timeline.extend(event.first, event.history);
     if (isOver()) events.close();
     drawSoon();
@@ -159,6 +164,7 @@ function follow() {
       events.readyState === EventSource.CLOSED
         ? "This run has ended, and another has its port. Open the address that the new one has printed."
         : "The run cannot be reached. It has ended, or the way to it is down. The page keeps trying.";
+    waits.take({}, true);
     drawSoon();
   };
 }

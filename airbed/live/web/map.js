@@ -77,6 +77,7 @@ class NetworkMap {
     this.followed = null; // the last UE that was selected, whose BSs stay drawn while one of them is killed
     this.focused = network.nodes[0];
     this.nodes = {};
+    this.awaited = new Set();
     this.fastest = 0;
     this.listen();
     this.build();
@@ -124,7 +125,8 @@ class NetworkMap {
     this.draw();
   }
 
-  show(nodes) {
+  show(nodes, awaited) {
+    this.awaited = new Set(awaited);
     this.nodes = nodes;
     this.draw();
   }
@@ -141,6 +143,7 @@ class NetworkMap {
       setAttribute(mark, "aria-selected", this.selected.has(name));
       mark.classList.toggle("focused", name === this.focused);
       mark.classList.toggle("carrying", carrying.has(name));
+      mark.classList.toggle("awaited", this.awaited.has(name));
       setAttribute(sign, "d", SIGNS[node.state](this.r));
       const shade = Math.min(Math.floor(node.rate / step), SHADES.length - 1);
       if (node.rate != null) setAttribute(body, "fill", SHADES[shade]);
@@ -154,6 +157,7 @@ class NetworkMap {
   describe(name) {
     const node = this.nodes[name] ?? { state: "alive" };
     const facts = [node.state + (node.why && node.why !== node.state ? ` (${node.why})` : "")];
+    if (this.awaited.has(name)) facts.push("waited for");
     if (node.rate != null) facts.push(rateText(node.rate));
     if (node.uplink_rate != null) facts.push(`uplink ${rateText(node.uplink_rate)}`);
     return `${name}: ${facts.join(", ")}`;
@@ -186,7 +190,8 @@ class NetworkMap {
     // In a crowd, the name of the UE that is followed would cover its BSs.
     const chosen = [...(this.selected.size <= 6 ? this.selected : [])].filter((name) => few || name !== this.followed);
     if (this.element.matches(":focus-visible")) chosen.unshift(this.focused);
-    const wanted = new Set([...chosen, ...(few ? names.reverse() : troubled.length <= 6 ? troubled : [])]);
+    const awaited = few || this.awaited.size > 6 ? [] : this.awaited;
+    const wanted = new Set([...chosen, ...awaited, ...(few ? names.reverse() : troubled.length <= 6 ? troubled : [])]);
     const unit = rem();
     const h = 0.42 * unit;
     const taken = few ? [...this.spots.values()].map(([x, y]) => [x, y, this.r, this.r]) : [];
@@ -196,7 +201,7 @@ class NetworkMap {
       const words = rate == null ? name : `${name}: ${rate.toFixed(1)}`;
       const w = (unit * labelWidth(words.replace(/:.*/, ": 00.0"))) / 2;
       const [x, y] = this.spots.get(name);
-      const ringed = this.selected.has(name) || troubled.includes(name);
+      const ringed = this.selected.has(name) || troubled.includes(name) || this.awaited.has(name);
       const dx = (ringed ? 1.9 : 1.2) * this.r + w + 2;
       const dy = (ringed ? 1.9 : 1.2) * this.r + h + 1;
       const isInside = ([X, Y]) => X > w && X + w < this.size[0] && Y > h && Y + h < this.size[1];
@@ -221,6 +226,7 @@ class NetworkMap {
       ...(this.spots.has("cpu") ? [legendKey("CPU", nodeMark("cpu", 6))] : []),
       ...rates,
       ...["late", "cut off", "dead"].map((state) => legendKey(state, nodeMark("bs", 6, state))),
+      legendKey("waited for", svg("g", { class: "awaited" }, nodeMark("bs", 5.5))),
       legendKey("carries the selected UE", svg("path", { class: "carrier", d: "M-9 0H9", "stroke-width": 5 })),
     );
   }

@@ -1,5 +1,6 @@
 """The page in headless Chromium."""
 
+import re
 import shutil
 from contextlib import contextmanager
 
@@ -177,3 +178,41 @@ def test_a_thousand_nodes_fit_and_a_box_selects_some(browser, tmp_path):
         page.mouse.move(last["x"] + last["width"], last["y"])
         page.mouse.up()
         assert page.input_value("#nodes").split(", ")[0] == "bs-0..3"
+
+
+def test_the_page_says_whom_a_phase_waits_for(browser, tmp_path):
+    with live("--bs=6", "--ues=3", "--seed=7", cwd=tmp_path) as view, opened(browser, view) as page:
+        at = view.hold()["iteration"]
+        expect(page.locator("#status")).to_have_text("paused")
+        layout = page.locator("#map").bounding_box()
+        view.fault("pause:bs-1..5,ms=20000")
+        view.control("resume")
+        sentence = (
+            rf"Iteration {at + 1}, dl has waited \d+\.\d s for bs-1, bs-2, bs-3 and 2 more, held by a fault"
+        )
+        expect(page.locator("#stalled")).to_have_text(re.compile(sentence))
+        assert page.locator("#map .awaited").count() == 5
+        assert page.locator("#map").bounding_box() == layout
+        assert page.evaluate(FLAWS) == []
+        button(page, "Pause run").click()
+        expect(page.locator("#stalled")).to_be_empty()
+        assert page.locator("#map .awaited").count() == 0
+
+
+def test_a_share_of_the_nodes_is_delayed_at_random(browser, tmp_path):
+    with live(*TINY, "--backend=memory", cwd=tmp_path) as view, opened(browser, view) as page:
+        at = view.hold()["iteration"] + 1
+        page.fill("#nodes", "bs-50%")
+        page.select_option("#dist", "exponential")
+        button(page, "Delay").click()
+        expect(page.locator("#answer")).to_have_text(
+            f"Added delay:bs-50%@{at},ms=250,dist=exponential,after=30"
+        )
+        view.advance(2)
+        button(page, "Kill").click()
+        expect(page.locator("#answer")).to_contain_text("Added kill:bs-50%@")
+        view.advance(2)
+        expect(page.locator('#map [data-state="dead"]')).to_have_count(2)
+        view.control("stop")
+        finish(view.process)
+    repeats(tmp_path / "run")
