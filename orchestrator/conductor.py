@@ -58,7 +58,7 @@ class Steering(Protocol):
         """It is shown each report of training."""
 
     def stalled(self, stalled: Stalled) -> None:
-        """It is told twice a second whom a slow phase waits for, until that phase's report comes."""
+        """It is told again and again whom a slow phase waits for, until that phase's report comes."""
 
 
 class Conductor:
