@@ -166,4 +166,4 @@ def faults_without_effect(plan: Plan, had_effect: Iterable[Any]) -> Iterator[str
     """Each fault that caused no miss and no wait, unless that was said before the run."""
     for (spec, fault), did in zip(plan.faults.faults.items(), had_effect, strict=True):
         if not (did or why_idle(plan, fault)):
-            yield f"The fault {spec} had no effect on the results: it lost no message, and took no network time."
+            yield f"The fault {spec} had no effect on the results: it cost no message and no network time."
