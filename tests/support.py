@@ -127,6 +127,10 @@ def summary(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
+def hosts_of(folder):
+    return {name: node["host"] for name, node in summary(folder)["timing"]["nodes"].items()}
+
+
 def repeat_command(folder):
     """The arguments of `airbed` that the run's report offers."""
     page = (folder / "report.html").read_text("utf-8")

@@ -17,6 +17,7 @@ from orchestrator.docker.topology import AUDIT, DECLARATION, RUNS, SCHEME, TOKEN
 LABEL = "airbed"
 MAIN = "main"  # the label of the air's and the orchestrator's machine, unless they are placed
 _SECRET_BYTES = 490_000  # Swarm takes less than 500 KiB
+_OWN_MACHINE = {"AIRBED_HOST": "{{.Node.Hostname}}"}  # Swarm fills it in where it starts the container
 _HEADER = """Written by `airbed deploy`.
 
   docker stack deploy -c stack.yml NAME    starts the run
@@ -64,6 +65,8 @@ def write_stack(
 
     shared = render.hardened(image)
     services = {one.name: _service(one, shared, labels.get(one.name)) for one in roles}
+    for node in design.nodes:
+        services[node]["environment"] = dict(_OWN_MACHINE)
     if seed := render.chosen_seed(job):
         services[ORCHESTRATOR]["environment"][topology.SEED_VARIABLE] = seed
     secrets = {f"{role}.key": {"file": f"./keys/{folder_of[role]}/{role}.key"} for role in folder_of}

@@ -66,6 +66,11 @@ class Fleet(Remote):
         views = each(self._api.inspect_container, [found[role] for role in roles])
         self._views = dict(zip(roles, views, strict=True))
         self._ids = {role: found[role] for role in roles}
+        self._hosts = dict.fromkeys(plan.setup.nodes, str(self._api.info()["Name"]))
+
+    def hosts(self) -> dict[str, str]:
+        """Each container has an address of its own, but all share the engine's machine."""
+        return self._hosts
 
     def _slowly(self, what: str, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         with asked_to(what):

@@ -31,6 +31,7 @@ from tests.support import (
     command,
     events,
     finish,
+    hosts_of,
     job,
     rates,
     rates_of,
@@ -53,6 +54,8 @@ def test_containers_give_the_numbers_of_processes_and_leave_nothing(api, tmp_pat
     assert passed_in_containers(folder)
     assert "ue-0 has joined" in (folder / "logs" / "ue-0.log").read_text()
     assert (folder / "state.npz").exists()
+    assert hosts_of(folder) == dict.fromkeys(["bs-0", "ue-0"], api.info()["Name"])
+    assert summary(folder)["timing"]["nodes"]["bs-0"]["compute_ms"] > 0
     assert not having(api, label_of(folder))
 
 

@@ -281,8 +281,9 @@ def test_a_stack_has_a_secret_and_a_network_per_node_and_places_by_label(tmp_pat
         node = stack["services"][name]
         assert node["secrets"] == [f"{name}.key", "scheme.py"] and node["networks"] == [name]
         assert node["read_only"] and "volumes" not in node and stack["networks"][name]["internal"]
+        assert node["environment"] == {"AIRBED_HOST": "{{.Node.Hostname}}"}
     assert stack["services"]["audit"]["secrets"] == ["token"] and stack["networks"]["audit"]["internal"]
-    assert [name for name, one in stack["services"].items() if "environment" in one] == ["orchestrator"]
+    assert not [name for name in ("air", "audit") if "environment" in stack["services"][name]]
     environment = stack["services"]["orchestrator"]["environment"]
     assert environment["AIRBED_SEED"] == "7"
     assert "seed" not in environment["AIRBED_SCENARIO"]

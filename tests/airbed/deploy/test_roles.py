@@ -21,9 +21,11 @@ from tests.support import (
     events,
     finish,
     gaussian,
+    hosts_of,
     rates,
     rates_of,
     same,
+    summary,
     wait_for,
 )
 
@@ -44,8 +46,8 @@ class Site:
     def air(self, *extra):
         return self.start("air", "--keys", "keys/hub", "--bind", self.address, *extra)
 
-    def nodes(self, host, *extra):
-        return self.start("node", "--keys", f"keys/{host}", "--air", self.address, *extra)
+    def nodes(self, host, *extra, **options):
+        return self.start("node", "--keys", f"keys/{host}", "--air", self.address, *extra, **options)
 
     def orchestrate(self, *extra):
         return self.start(
@@ -73,13 +75,17 @@ def test_each_host_gets_only_its_own_secrets(site):
 def test_roles_start_in_any_order_and_give_the_same_numbers_with_faults(site):
     faults = ["restart:bs-1@2,after=2", "partition:ue-0@3-4", "kill:bs-3@6"]
     early = (
-        site.nodes("left"),
+        site.nodes("left", prefix=("env", "AIRBED_HOST=rack 1")),
         site.orchestrate("--drops=3", "--batch=2", "--audit", *(f"--fault={f}" for f in faults)),
     )
     time.sleep(2)
     for process in (site.air(), site.nodes("right", "bs-2"), site.nodes("right", "bs-3"), *early):
         finish(process)
     same(rates(site.folder / "run"), rates_of(faults=faults, drops=3))
+    here = dict.fromkeys(["bs-2", "bs-3"], socket.gethostname())
+    assert hosts_of(site.folder / "run") == here | dict.fromkeys(
+        ["bs-0", "bs-1", "ue-0", "ue-1", "ue-2"], "rack 1"
+    )
 
 
 @pytest.mark.system
@@ -215,6 +221,10 @@ def test_a_node_written_from_the_protocol_page_gives_the_built_in_rates(site):
         finish(process)
     expected = rates_of({"training.step": 0.5}, faults, scheme="local-mmse", drops=3)
     np.testing.assert_allclose(rates(site.folder / "run"), expected, rtol=0, atol=1e-7)
+    bare = summary(site.folder / "run")["timing"]["nodes"]["bs-3"]
+    assert bare["compute_ms"] is None
+    assert bare["wire_ms"] > 0
+    assert bare["host"] == socket.gethostname()
 
 
 @pytest.mark.system

@@ -36,6 +36,7 @@ from tests.support import (
     airbed,
     background,
     finish,
+    hosts_of,
     rates,
     rates_of,
     repeat_command,
@@ -110,6 +111,8 @@ def test_the_committed_file_runs(api, clone, tmp_path):
     assert passed_in_containers(folder)
     assert (folder / "logs" / "ue-5.log").read_text().count("has joined") == 1
     assert evidence(folder)["containers"]["air"]["memory"] == 1 << 30
+    assert set(hosts_of(folder).values()) == {api.info()["Name"]}
+    assert summary(folder)["timing"]["nodes"]["ue-5"]["compute_ms"] > 0
     (orchestrator,) = api.containers(
         all=True, filters={"label": [clone.compose.label, f"{SERVICE}=orchestrator"]}
     )
@@ -283,6 +286,7 @@ def test_a_stack_runs_on_a_swarm_with_an_added_package(api, swarm, tmp_path):
         api.remove_image(name)
     same(rates(folder), rates_of(keys, scheme=scheme, **TINY))
     assert (summary(folder)["status"], summary(folder)["wall"]) == ("ok", ["container"])
+    assert set(hosts_of(folder).values()) == {api.inspect_node(swarm)["Description"]["Hostname"]}
     assert json.loads((folder / "audit.json").read_text())["passed"]
     assert (tmp_path / "stack" / repeat_command(folder)[1]).samefile(folder / "scenario.toml")
     assert verdicts(folder)["Replay"] == "pass" != verdicts(folder)["Containers"]
