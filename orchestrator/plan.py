@@ -69,9 +69,10 @@ class Plan:
     join_timeout_s: float
     node_memory: int  # in bytes: the limit for each node, where a launcher can set one
     wall: WallSettings | None = None  # around each process that runs the scheme outside a container
-    scheduler: str | None = None  # these three are the scenario's [run] keys, for a launcher that takes them
+    scheduler: str | None = None  # these four are the scenario's [run] keys, for a launcher that takes them
     air_address: str | None = None
     workers: int | None = None
+    hosts: list[str] | None = None
     scheduler_keys: object = field(default=None, repr=False)  # of a cluster that Airbed has started
     power_margin: float = POWER_MARGIN  # past which the tally counts a transmission as over its limit
     every_iteration: bool = False  # run them all, though nothing may change

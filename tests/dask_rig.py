@@ -25,10 +25,11 @@ class DaskRig:
         self.options = "--backend=cluster", f"--scheduler={self.address}"
 
     def add_workers(self, *places):
-        """One for each (host, prefix). Returns their addresses, when all have joined."""
+        """One for each (host, prefix, *options). Returns their addresses, when all have joined."""
         command = ["worker", self.address, "--no-nanny", "--nthreads=1", f"--local-directory={self._folder}"]
         addresses = []
-        for process, log in [self._start(command, *place) for place in places]:
+        started = [self._start([*command, *options], host, prefix) for host, prefix, *options in places]
+        for process, log in started:
             wait_for(lambda log=log: "Registered to" in log.read_text())
             addresses.append(re.search(r"Start worker at: +(\S+)", log.read_text())[1])
             self.workers[addresses[-1]] = process
@@ -43,12 +44,12 @@ class DaskRig:
         """All that the scheduler and the workers have printed."""
         return "".join(log.read_text() for log in self._folder.glob("dask-*.log"))
 
-    def offspring(self):
-        """Every process that the workers have started, and that is still there."""
+    def offspring(self, *addresses):
+        """Every process that these workers, or else all, have started, and that is still there."""
         return still_running(
             child
-            for worker in self.workers.values()
-            for child in psutil.Process(worker.pid).children(recursive=True)
+            for address in addresses or self.workers
+            for child in psutil.Process(self.workers[address].pid).children(recursive=True)
         )
 
     def _start(self, arguments, host, prefix):

@@ -21,6 +21,10 @@ Sets = Annotated[
 Batch = Annotated[int | None, Option(metavar="N", help="Drops per message. It changes no result.")]
 Workers = Annotated[int | None, Option(metavar="N", help="For memory, dask and cluster. Default: all cores.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Of a Dask cluster, or its scheduler file.")]
+Hosts = Annotated[
+    list[str] | None,
+    Option("--host", metavar="WORKER=NODES", help="On cluster, such as worker-0=bs-0..12. Repeatable."),
+]
 SchemeName = Annotated[str | None, Option(metavar="NAME", help="One of `airbed schemes`, or a .py file.")]
 Faults = Annotated[list[str] | None, Option(metavar="SPEC", help="Such as kill:bs-7@20. Repeatable.")]
 Fair = Annotated[bool, Option("--fair", help="Draw the seed, enforce the limits, round β, and audit.")]
@@ -40,7 +44,7 @@ class NetworkOptions:
 
 
 @dataclass(frozen=True)
-class ScenarioOptions(NetworkOptions):
+class JobOptions(NetworkOptions):
     """What to run, for every command that runs a scenario or writes it for containers."""
 
     drops: Annotated[int | None, Option(metavar="D", help="Number of independent drops.")] = None
@@ -60,7 +64,14 @@ class ScenarioOptions(NetworkOptions):
 
 
 @dataclass(frozen=True)
-class RunOptions(ScenarioOptions):
+class ScenarioOptions(JobOptions):
+    """For a sweep, whose points Airbed may place on a cluster's workers."""
+
+    hosts: Hosts = None
+
+
+@dataclass(frozen=True)
+class RunOptions(JobOptions):
     """For the commands that write a run folder themselves."""
 
     batch: Batch = None

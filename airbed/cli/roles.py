@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from airbed.cli.options import Force, LiveOptions, NetworkOptions, RunOptions, ScenarioOptions, settings
+from airbed.cli.options import Force, JobOptions, LiveOptions, NetworkOptions, RunOptions, settings
 from airbed.cli.running import run_scenario, scenario_to_run
 from airbed.display import console
 from airlink.names import CONTAINER, listing
@@ -25,13 +25,13 @@ Wait = Annotated[
 _LOOPBACK = "127.0.0.1"
 
 
-def scenario_in_containers(options: ScenarioOptions) -> "Scenario":
+def scenario_in_containers(options: JobOptions) -> "Scenario":
     from airbed.config.scenario_io import load_scenario
 
     return load_scenario(options.scenario, options.settings(backend="docker"), options.fault or ())
 
 
-def job_of(scenario: "Scenario", options: ScenarioOptions, view: LiveOptions) -> "Job":
+def job_of(scenario: "Scenario", options: JobOptions, view: LiveOptions) -> "Job":
     from airbed.config.request import Request, live_of
     from airbed.running.lifecycle import job_for
 
@@ -42,7 +42,7 @@ def job_of(scenario: "Scenario", options: ScenarioOptions, view: LiveOptions) ->
 
 
 def compose(
-    options: ScenarioOptions,
+    options: JobOptions,
     view: LiveOptions,
     out: Annotated[Path, Option("--out", metavar="FILE")] = Path("docker-compose.yml"),
     force: Force = False,
@@ -58,7 +58,7 @@ def compose(
 
 
 def deploy(
-    options: ScenarioOptions,
+    options: JobOptions,
     host: Annotated[
         list[str] | None,
         Option(metavar="NAME=ROLES", help="Such as left=bs-0..12, for the label airbed=left. Repeatable."),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from airbed.cli.options import Force, LiveOptions, RunOptions, Scheduler, Workers
+from airbed.cli.options import Force, Hosts, LiveOptions, RunOptions, Scheduler, Workers
 from airbed.display import console
 from airlink.errors import BadInput
 
@@ -25,9 +25,10 @@ def run(
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    hosts: Hosts = None,
 ) -> None:
     """Train a scheme, with each BS and UE in a process of its own."""
-    scenario = scenario_to_run(options, backend=backend, workers=workers, scheduler=scheduler)
+    scenario = scenario_to_run(options, backend=backend, workers=workers, scheduler=scheduler, hosts=hosts)
     run_scenario(scenario, options, view)
 
 

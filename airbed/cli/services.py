@@ -18,7 +18,7 @@ import typer
 from typer import Option
 
 from airbed.cli import run_app
-from airbed.cli.options import Force, LiveOptions, ScenarioOptions, with_groups
+from airbed.cli.options import Force, JobOptions, LiveOptions, with_groups
 from airbed.cli.roles import job_of, scenario_in_containers
 from airbed.display import console
 from airlink.errors import AirbedError, BadInput, RunFailed
@@ -63,7 +63,7 @@ def _become_owner(folder: Path, more_groups: Sequence[int] = ()) -> None:
 @app.command()
 @with_groups
 def configure(
-    options: ScenarioOptions,
+    options: JobOptions,
     view: LiveOptions,
     project: Annotated[str, Option(envvar=topology.PROJECT_VARIABLE, hidden=True)],
     out: Annotated[Path | None, Option(metavar="FILE", help="Write a file for `docker compose -f`.")] = None,
@@ -79,7 +79,7 @@ def configure(
     PROJECT.parent.chmod(0o770)
     groups = [_ROOT_GROUP, compose.CONFIGURE_SOCKET.stat().st_gid]
     if reset:
-        if options != ScenarioOptions() or view != LiveOptions() or out or force:
+        if options != JobOptions() or view != LiveOptions() or out or force:
             raise BadInput("--reset takes no other option.")
         _become_owner(PROJECT, groups)
         compose.remove_override(PROJECT)

@@ -12,6 +12,7 @@ from airlink.wire.codec import MAX_FRAME_BYTES
 from channel_server.physics import geometry
 from nodes.loading import catalogue
 from nodes.loading.declaration import Declaration
+from orchestrator.dask.placement import parse_hosts
 from orchestrator.plan import Plan
 
 
@@ -25,6 +26,7 @@ def check(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -
             f"channel.{scenario.channel.input_key} takes its values from {others[0]}, and a container gets "
             f"one file only. Save the {'set-ups' if scenario.channel.setups else 'channels'} in one file."
         )
+    parse_hosts(plan.hosts, setup.nodes)
     _check_network(scenario)
     _check_subcarriers(scenario, scheme)
     if scheme.statistics:

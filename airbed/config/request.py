@@ -33,6 +33,11 @@ class Capabilities:
         """Each node is a process with a socket. Else they take turns, and batches go to workers."""
         return self.node_bytes > 0
 
+    @property
+    def places_nodes(self) -> bool:
+        """Its nodes are processes on a cluster's workers, so it takes `run.hosts`."""
+        return self.scheduler and self.own_processes
+
 
 class Live(NamedTuple):
     """How a run is shown while it goes."""

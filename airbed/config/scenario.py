@@ -211,6 +211,7 @@ class Run(Section):
     batch: Annotated[int, Field(ge=1)] | None = None
     workers: Annotated[int, Field(ge=1, le=4096)] | None = None
     scheduler: str | None = None
+    hosts: Annotated[list[str], BeforeValidator(_listed)] | None = None
     air_address: str | None = None
     record: bool | None = None
     save_state: bool = False
@@ -279,6 +280,7 @@ EXECUTION_KEYS = (
     "batch",
     "workers",
     "scheduler",
+    "hosts",
     "air_address",
     "timeout_s",
     "join_timeout_s",

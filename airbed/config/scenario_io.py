@@ -35,6 +35,7 @@ _TEXT_KEYS = (
     "run.scheduler",
     "run.air_address",
 )
+_UNBOUNDED_KEYS = ("run.batch", "run.hosts")  # as with a text or a table, not every value can be stored
 # Every release writes out its defaults. Nobody who writes a scenario by hand gives all of these.
 _ALWAYS_STORED = {
     "network": {"bs_antennas", "spacing_m", "bs_height_m", "bs_noise_dbm", "ue_noise_dbm"},
@@ -171,7 +172,7 @@ def _values(tables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 def _refuse_unstorable(scenario: Scenario, stored: Mapping[str, Any]) -> None:
     """Its model bounds the other values."""
     for key, value in _values({name: vars(getattr(scenario, name)) for name in SECTIONS}):
-        free = isinstance(value, str | dict) or key.startswith("training.options.") or key == "run.batch"
+        free = isinstance(value, str | dict) or key.startswith("training.options.") or key in _UNBOUNDED_KEYS
         if free and value is not None and key not in _COPIED_KEYS and value != stored.get(key):
             _check_storable(key, value)
     _check_storable("fault", scenario.fault)

@@ -56,6 +56,12 @@ def backend_of(run: Run) -> Backend:
     if run.scheduler and not backend.scheduler:
         others = " or ".join(other.name for other in _ROWS if other.scheduler)
         raise BadInput(f"The {run.backend} back end takes no run.scheduler. Add --backend {others}.")
+    if run.hosts and not backend.places_nodes:
+        others = " or ".join(other.name for other in _ROWS if other.places_nodes)
+        raise BadInput(
+            f"--host (run.hosts) places nodes on Dask workers, and the {run.backend} back end does not. "
+            f"Use --backend {others}, or leave it out."
+        )
     return backend
 
 

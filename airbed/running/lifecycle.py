@@ -67,9 +67,12 @@ def scenario_for(
             )
     scenario = load_scenario(resume / "scenario.toml", settings)
     run = scenario.run
-    if run.backend in BACKENDS and not BACKENDS[run.backend].scheduler:  # the run has left its cluster
+    backend = BACKENDS.get(run.backend)
+    if backend and not backend.scheduler:  # the run has left its cluster
         run.scheduler = settings.get("run.scheduler")
         run.air_address = settings.get("run.air_address")
+    if backend and not backend.places_nodes and "run.hosts" not in settings:
+        run.hosts = None
     return scenario
 
 

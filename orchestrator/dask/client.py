@@ -24,9 +24,11 @@ from airlink.host.system import WakingClock
 from airlink.sockets.addresses import is_scheduler_file, resolve
 from airlink.version import VERSION
 from orchestrator.dask import probe
+from orchestrator.dask.placement import WorkerId, local_names
 
 Keys: TypeAlias = Any  # Dask's `Security`
 CONNECT_S = 10.0
+LOCAL_HOST = "127.0.0.1"  # of a cluster that Airbed starts
 _POLL_S = 0.25
 _EXIT_S = 2.0
 _SILENT_S = 1.0  # a shorter wait is not worth a line
@@ -73,8 +75,8 @@ def local_cluster(workers: int, wait_s: float) -> Iterator[tuple[str, Keys]]:
         )
         given = hub.scheduler_address, scratch, keys.tls_worker_cert, keys.tls_worker_key, os.getpid()
         with ExitStack() as signals:  # sent first, so that all workers end at once
-            for _ in range(workers):
-                worker = child.start(f"{__name__}:_be_worker", *given, grace_s=_EXIT_S)
+            for name in local_names(workers):
+                worker = child.start(f"{__name__}:_be_worker", name, *given, grace_s=_EXIT_S)
                 stack.callback(child.end, worker, _EXIT_S)
                 signals.callback(worker.terminate)
             with suppress(TimeoutError):
@@ -85,7 +87,7 @@ def local_cluster(workers: int, wait_s: float) -> Iterator[tuple[str, Keys]]:
 def _options(keys: Keys, scratch: str) -> dict[str, Any]:
     """Dask imports from a server's folder, so that must not lie in the one that all users share."""
     return {
-        "host": "127.0.0.1",
+        "host": LOCAL_HOST,
         "port": 0,
         "protocol": "tls",
         "security": keys,
@@ -99,17 +101,17 @@ def _without_http(server: type) -> type:
     return type(server.__name__, (server,), {"start_http_server": lambda *_, **__: None})
 
 
-async def _work(scheduler: str, scratch: str, certificate: str, key: str) -> None:
+async def _work(name: str, scheduler: str, scratch: str, certificate: str, key: str) -> None:
     dask = import_dask()
     keys = dask.Security(
         require_encryption=True, tls_ca_file=certificate, tls_worker_cert=certificate, tls_worker_key=key
     )
-    options = _options(keys, scratch)
+    options = _options(keys, scratch) | {"name": name}
     async with _without_http(dask.Worker)(scheduler, nthreads=1, memory_limit=0, **options) as worker:
         await worker.finished()
 
 
-def _be_worker(scheduler: str, scratch: str, certificate: str, key: str, command: int) -> None:
+def _be_worker(name: str, scheduler: str, scratch: str, certificate: str, key: str, command: int) -> None:
     def leave(*_: object) -> None:
         if os.getppid() != command:  # it was killed, and has left its folder
             shutil.rmtree(scratch, ignore_errors=True)
@@ -117,7 +119,7 @@ def _be_worker(scheduler: str, scratch: str, certificate: str, key: str, command
 
     signal.signal(signal.SIGTERM, leave)
     with quiet():
-        asyncio.run(_work(scheduler, scratch, certificate, key))
+        asyncio.run(_work(name, scheduler, scratch, certificate, key))
 
 
 @contextmanager
@@ -214,19 +216,28 @@ def _own_end(host: str, port: int, wait_s: float) -> str:
 
 def worker_threads(client: Any, wait_s: float) -> dict[str, int]:
     """Of each worker, by its address."""
+    return dict(_ask_scheduler(client, "ncores", wait_s))
+
+
+def _workers(client: Any, wait_s: float) -> list[WorkerId]:
+    listed = _ask_scheduler(client, "identity", wait_s)["workers"]
+    return [WorkerId(address, str(worker["name"])) for address, worker in listed.items()]
+
+
+def _ask_scheduler(client: Any, question: str, wait_s: float) -> Any:
     try:
-        return dict(client.nthreads(callback_timeout=max(wait_s, CONNECT_S)))
+        return client.sync(getattr(client.scheduler, question), callback_timeout=max(wait_s, CONNECT_S))
     except Exception:
         raise RunFailed("The Dask scheduler has stopped answering.") from None
 
 
 def wait_for_workers(
     client: Any, wanted: int | None, wait_s: float, tell: Callable[[str], None]
-) -> list[str]:
-    """The addresses of `wanted` workers, or else of all, once there is one."""
+) -> list[WorkerId]:
+    """All that there are, once those are as many as `wanted`, or else one."""
     clock = WakingClock()
     told = None
-    while len(found := worker_threads(client, wait_s)) < (wanted or 1):
+    while len(found := _workers(client, wait_s)) < (wanted or 1):
         if clock() > wait_s:
             has = f"only {len(found)} of {wanted} workers (run.workers)" if found else "no worker"
             raise RunFailed(
@@ -237,7 +248,7 @@ def wait_for_workers(
             told = len(found)
             tell(f"Waiting for Dask workers: {told} of {wanted or 1} have come.")
         time.sleep(0.05)
-    return _host_by_host(found)[:wanted]
+    return found
 
 
 def check_workers(client: Any, addresses: Iterable[str], entry: str, wait_s: float) -> set[str]:
@@ -263,11 +274,3 @@ def check_workers(client: Any, addresses: Iterable[str], entry: str, wait_s: flo
 
 def and_more(addresses: list[str]) -> str:
     return f" (one of {len(addresses)} such workers)" if len(addresses) > 1 else ""
-
-
-def _host_by_host(addresses: Iterable[str]) -> list[str]:
-    """The first worker of each host, then the second of each, so that any first few are spread out."""
-    hosts: dict[str, list[str]] = {}
-    for address in sorted(addresses):
-        hosts.setdefault(address.rpartition(":")[0], []).append(address)
-    return [address for _, address in sorted(pair for some in hosts.values() for pair in enumerate(some))]

@@ -27,12 +27,14 @@ from airlink.states import FaultKind
 from orchestrator.dask import worker_agent
 from orchestrator.dask.client import (
     CONNECT_S,
+    LOCAL_HOST,
     and_more,
     check_workers,
     connect,
     local_cluster,
     wait_for_workers,
 )
+from orchestrator.dask.placement import WorkerId, deal, local_names, parse_hosts, unknown_worker
 from orchestrator.dask.worker_agent import NoAir, Share
 from orchestrator.launchers.base import Placing
 from orchestrator.launchers.processes import OwnAir, listen, open_log
@@ -45,8 +47,8 @@ _DISMISS_S = 10.0
 
 @dataclass
 class Worker:
-    address: str
-    nodes: list[str]
+    id: WorkerId
+    nodes: list[str] = field(default_factory=list)
     ended: dict[str, int] = field(default_factory=dict)
     wall: tuple[str, ...] = ()
     fate: str | None = None  # why it is given up, such as "has died"
@@ -68,6 +70,12 @@ class ClusterLauncher(OwnAir):
         super().preflight(plan)
         if plan.air_address:
             _listen_on(plan.air_address).close()
+        if not plan.scheduler:
+            names = local_names(_local_workers(plan))
+            for place in parse_hosts(plan.hosts, plan.setup.nodes).values():
+                if place not in (*names, LOCAL_HOST):
+                    remedy = "Start more with --workers, or give a cluster of your own with --scheduler."
+                    raise unknown_worker(place, names, remedy)
 
     @classmethod
     @contextmanager
@@ -93,14 +101,18 @@ class ClusterLauncher(OwnAir):
         client, own_host = self.cleanup.enter_context(
             connect(plan.scheduler, plan.scheduler_keys, wait_s, self.tell)
         )
-        addresses = wait_for_workers(client, plan.workers, wait_s, self.tell)[: len(nodes)]
-        if silent := sorted({*addresses} - check_workers(client, addresses, worker_agent.__name__, wait_s)):
+        found = wait_for_workers(client, plan.workers, wait_s, self.tell)
+        dealt = deal(nodes, parse_hosts(plan.hosts, nodes), found, plan.workers)
+        addresses = {one.address for one in dealt.values()}
+        if silent := sorted(addresses - check_workers(client, addresses, worker_agent.__name__, wait_s)):
             raise RunFailed(f"The run cannot start: the worker {silent[0]} has not answered.")
         self._client = client
-        # The nodes are dealt out like cards, so that each worker gets its share of BSs and of UEs.
-        self._workers = [Worker(one, nodes[first :: len(addresses)]) for first, one in enumerate(addresses)]
-        self._worker_of = {node: worker for worker in self._workers for node in worker.nodes}
-        self.placement = {node: self._worker_of[node].address for node in nodes}
+        workers = {one: Worker(one) for one in dict.fromkeys(dealt.values())}
+        for node, one in dealt.items():
+            workers[one].nodes.append(node)
+        self._workers = list(workers.values())
+        self._worker_of = {node: workers[one] for node, one in dealt.items()}
+        self.placement = {node: one.address for node, one in dealt.items()}
 
         listener = _listen_on(plan.air_address or own_host)
         host = socket.getnameinfo(listener.getsockname(), socket.NI_NUMERICHOST | socket.NI_NUMERICSERV)[0]
@@ -111,6 +123,9 @@ class ClusterLauncher(OwnAir):
         self._each(self._workers, self._staff, wait_s, self.keep_alive)
         self._require_started()
         self.wall = common_parts(worker.wall for worker in self._workers)
+
+    def hosts(self) -> dict[str, str]:
+        return {node: str(worker.id) for node, worker in self._worker_of.items()}
 
     def all_joined(self) -> None:
         """Fetch the logs so far, should a worker die early."""
@@ -131,9 +146,9 @@ class ClusterLauncher(OwnAir):
         for node in nodes:
             worker = self._worker_of[node]
             if (status := worker.ended.get(node)) is not None:
-                return self._exit_message(node, f"on the worker {worker.address} {how_it_ended(status)}")
+                return self._exit_message(node, f"on the worker {worker.id} {how_it_ended(status)}")
             if fate := self._fate_of(worker):
-                return self._exit_message(node, f"was on the worker {worker.address}, which {fate}")
+                return self._exit_message(node, f"was on the worker {worker.id}, which {fate}")
         return None
 
     def _fate_of(self, worker: Worker) -> str | None:
@@ -143,19 +158,19 @@ class ClusterLauncher(OwnAir):
     def _require_started(self) -> None:
         if deaf := [worker for worker in self._workers if isinstance(worker.error, NoAir)]:
             raise RunFailed(
-                f"The worker {deaf[0].address} cannot reach the air at {self.address}: {deaf[0].error}"
-                f"{and_more([worker.address for worker in deaf])}. "
+                f"The worker {deaf[0].id} cannot reach the air at {self.address}: {deaf[0].error}"
+                f"{and_more([worker.id.address for worker in deaf])}. "
                 "Set run.air_address to an address of this machine that every worker can reach, "
                 "as HOST:PORT if a firewall closes other ports."
             )
         for worker in self._workers:
             if isinstance(worker.error, ImportError | AttributeError):
                 raise RunFailed(
-                    f"The worker {worker.address} has another build of Airbed ({worker.error}). "
+                    f"The worker {worker.id} has another build of Airbed ({worker.error}). "
                     "Install the same on every worker, and start them again."
                 )
             if worker.fate:
-                raise RunFailed(f"The run cannot start: the worker {worker.address} {worker.fate}.")
+                raise RunFailed(f"The run cannot start: the worker {worker.id} {worker.fate}.")
 
     def _order(self, action: str, how: FaultKind, nodes: set[str]) -> None:
         """Apply or undo a fault, with one call to each worker concerned."""
@@ -220,8 +235,8 @@ class ClusterLauncher(OwnAir):
 
     async def _call(self, worker: Worker, function: Callable[..., Any], *arguments: object) -> bool:
         """Whether it has more of the logs."""
-        answers = await self._client.run(function, worker.run, *arguments, workers=[worker.address])
-        report: worker_agent.Report | None = answers[worker.address]
+        answers = await self._client.run(function, worker.run, *arguments, workers=[worker.id.address])
+        report: worker_agent.Report | None = answers[worker.id.address]
         if report is None:
             self._give_up(worker, "was restarted, or has lost touch with the run")
             return False
@@ -239,7 +254,7 @@ class ClusterLauncher(OwnAir):
             with suppress(Exception):  # if the scheduler has gone, the calls fail too
                 listed = await asyncio.wait_for(self._client.nthreads(), _DISMISS_S)
                 for worker in self._workers:
-                    if worker.address not in listed:
+                    if worker.id.address not in listed:
                         self._give_up(worker, "has died")
             for worker in self._workers:
                 if not worker.turn.locked():
@@ -251,7 +266,7 @@ class ClusterLauncher(OwnAir):
             if worker.call:
                 worker.call.get_loop().call_soon_threadsafe(worker.call.cancel)
             for node in worker.nodes:
-                self._append(node, f"{node}: its worker {worker.address} {fate}.\n".encode())
+                self._append(node, f"{node}: its worker {worker.id} {fate}.\n".encode())
 
     def _append(self, node: str, text: bytes) -> None:
         try:

@@ -1,16 +1,19 @@
 """`--backend cluster` on loopback. tests/airbed/deploy/test_namespaces.py has it across hosts."""
 
 import os
+import re
 import shutil
 import signal
 import socket
 import sys
+import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import psutil
 import pytest
 
+from airbed import api
 from airlink.errors import BadInput, RunFailed
 from airlink.version import VERSION
 from tests.dask_rig import LOOPBACK, DaskRig
@@ -19,8 +22,10 @@ from tests.support import (
     SMALL,
     airbed,
     background,
+    command,
     events,
     finish,
+    hosts_of,
     rates,
     rates_of,
     run_into,
@@ -71,9 +76,17 @@ def node(family, name):
 def test_its_own_cluster_gives_the_same_numbers_and_its_workers_no_seed(tmp_path):
     seed = "918273645546372819"
     faults = ["restart:bs-1@2,after=2", "pause:ue-0@6,ms=1500"]
-    command = "run", *SMALL, f"--seed={seed}", "--backend=cluster", "--workers=2", "--out=."
+    words = (
+        "run",
+        *SMALL,
+        f"--seed={seed}",
+        "--backend=cluster",
+        "--workers=2",
+        "--host=worker-1=ue-*",
+        "--out=.",
+    )
     prefix = "env", f"AIRBED_SEED={seed}", f"SUDO_COMMAND=airbed run --seed {seed}"
-    with background(*command, *(f"--fault={f}" for f in faults), cwd=tmp_path, prefix=prefix) as run:
+    with background(*words, *(f"--fault={f}" for f in faults), cwd=tmp_path, prefix=prefix) as run:
         wait_for(lambda: events(tmp_path, "recovery"))
         family = psutil.Process(run.pid).children(recursive=True)
         assert len(family) == 1 + 2 * 3 + 7  # the air, two workers with a spawner and a broker, the nodes
@@ -81,7 +94,11 @@ def test_its_own_cluster_gives_the_same_numbers_and_its_workers_no_seed(tmp_path
         finish(run)
     wait_for(lambda: not still_running(family), 20)
     same(rates(tmp_path), rates_of(faults=faults[:1], seed=int(seed)))
-    assert sorted(Counter(summary(tmp_path)["placement"].values()).values()) == [3, 4]
+    placement = summary(tmp_path)["placement"]
+    assert Counter(hosts_of(tmp_path).values()) == {
+        f"worker-0 ({placement['bs-0']})": 4,
+        f"worker-1 ({placement['ue-0']})": 3,
+    }
     assert (tmp_path / "logs/bs-1.log").read_text().count("has joined") == 2
     assert not [log for log in tmp_path.glob("logs/*") if "its worker" in log.read_text()]
 
@@ -116,6 +133,8 @@ def test_a_users_scheme_travels_with_its_files_and_runs_only_in_nodes(shared, tm
 def test_faults_are_real_signals_and_an_interrupted_run_resumes(shared, tmp_path):
     faults = ["pause:bs-1@1-7", "kill:ue-2@1", "partition:bs-0@2-3"]
     options = "--drops=3", "--batch=1", "--record", "--fault=pause:bs-2@5,ms=1500", "--out=."
+    first, second = shared.workers
+    options += (f"--host={first}=bs-*",)
     with background(
         "run", *SMALL, *shared.options, *options, *(f"--fault={f}" for f in faults), cwd=tmp_path
     ) as run:
@@ -125,8 +144,29 @@ def test_faults_are_real_signals_and_an_interrupted_run_resumes(shared, tmp_path
         os.killpg(run.pid, signal.SIGINT)
         assert "--resume" in finish(run, 1)
     assert not still_running(family)
-    airbed("run", "--resume=.", "--audit", cwd=tmp_path)
+    assert summary(tmp_path)["placement"]["bs-1"] == first
+    refused = command("run", "--resume=.", "--host=gone=bs-*", cwd=tmp_path, status=2).stderr
+    assert "the worker gone" in refused and first in refused and second in refused
+    airbed("run", "--resume=.", "--audit", f"--host={second}=bs-*", cwd=tmp_path)
     same(rates(tmp_path), rates_of(faults=faults, drops=3))
+    assert summary(tmp_path)["placement"]["bs-1"] == second
+
+
+@on_a_cluster
+def test_of_three_workers_the_one_that_is_short_of_cpu_is_named(own, tmp_path):
+    _, starved, _ = own.add_workers(*((*LOOPBACK, f"--name={name}") for name in ("ash", "birch", "cedar")))
+    options = "--bs=6", "--ues=3", "--iterations=30", "--out=."
+    with background("run", *own.options, *options, cwd=tmp_path) as run:
+        wait_for(lambda: events(tmp_path, "ready"))
+        nodes = [process for process in own.offspring(starved) if re.match("airbed (bs|ue)-", process.name())]
+        while run.poll() is None and still_running(nodes):  # as a quota of CPU time does
+            for action, seconds in ((psutil.Process.suspend, 0.095), (psutil.Process.resume, 0.005)):
+                for process in nodes:
+                    with suppress(psutil.NoSuchProcess):
+                        action(process)
+                time.sleep(seconds)
+        output = finish(run)
+    assert re.search(rf"Slowest host +birch \({starved}\)", output), output
 
 
 @on_a_cluster
@@ -149,7 +189,7 @@ def test_the_signal_that_ended_a_node_is_named(shared, tmp_path, backend):
 @on_a_cluster
 def test_a_sweep_gives_the_numbers_of_memory(shared, tmp_path):
     options = "sweep", "--vary=network.bs=2,3", "--ues=2", "--iterations=3", "--drops=2", "--seed=7"
-    airbed(*options, *shared.options, "--out=there", cwd=tmp_path)
+    airbed(*options, *shared.options, f"--host={min(shared.workers)}=ue-*", "--out=there", cwd=tmp_path)
     airbed(*options, "--workers=1", "--out=here", cwd=tmp_path)
     there, here = (
         [line.split(",") for line in (tmp_path / out / "curves.csv").read_text().splitlines()]
@@ -203,6 +243,43 @@ def test_an_unreachable_scheduler_is_one_sentence(tmp_path, backend, listens, wh
         sets = {"run.scheduler": f"tcp://127.0.0.1:{port.getsockname()[1]}", "run.join_timeout_s": 1}
         with pytest.raises(RunFailed, match=f"^Cannot reach the Dask scheduler at tcp://[^\n]*{why}[^\n]*$"):
             run_into(tmp_path, sets, backend=backend)
+
+
+@pytest.mark.parametrize(
+    ("words", "why"),
+    [
+        ("run --host=worker-0=bs-0", "the processes back end does not. Use --backend cluster"),
+        ("run --backend=dask --host=worker-0=bs-0", "the dask back end does not"),
+        ("sweep --host=worker-0=bs-0", "the memory back end does not"),
+        ("run --backend=cluster --host=worker-0", "needs a worker and its nodes"),
+        ("run --backend=cluster --host=worker-0=air", "there is no node 'air'"),
+        ("run --backend=cluster --host=worker-0=bs-* --host=worker-1=bs-1", "places bs-1 twice"),
+        ("run --backend=cluster --workers=2 --host=worker-2=bs-0", "It has worker-0, worker-1. Start more"),
+        ("sweep --backend=cluster --workers=2 --host=left=bs-0", "It has worker-0, worker-1. Start more"),
+    ],
+)
+def test_a_bad_host_is_refused_before_a_folder_is_made(tmp_path, words, why):
+    assert why in command(*words.split(), *SMALL, cwd=tmp_path, status=2).stderr
+    assert not list(tmp_path.iterdir())
+
+
+@on_a_cluster
+def test_the_api_places_nodes(shared, tmp_path):
+    worker = max(shared.workers)
+    settings = {"run.scheduler": shared.address, "run.hosts": [f"{worker}=bs-0,ue-0"]}
+    result = api.run(bs=2, ues=2, iterations=2, backend="cluster", settings=settings, out=tmp_path)
+    assert [node for node, at in result.summary["placement"].items() if at == worker] == ["bs-0", "ue-0"]
+    assert hosts_of(tmp_path) == result.summary["placement"]  # these workers have no names
+
+
+def test_a_run_that_resumes_on_another_back_end_leaves_its_hosts_behind(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        scheduler = f"--scheduler=tcp://127.0.0.1:{closed.getsockname()[1]}"
+        options = "--backend=cluster", scheduler, "--host=left=bs-0", "--out=."
+        command("run", *SMALL, *options, cwd=tmp_path, status=1)
+    command("run", "--resume=.", "--backend=memory", cwd=tmp_path)
+    same(rates(tmp_path), rates_of())
 
 
 def test_what_cannot_work_here_is_refused_before_a_folder_is_made(tmp_path, monkeypatch):
