@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import chain
 from statistics import median
 
 from airbed.display.console import duration
@@ -25,8 +26,7 @@ def standouts(timing: Timing) -> dict[str, str]:
         own = [timing.nodes[name] for name in nodes if timing.nodes[name].host == host]
         # A node whose own code or fault is slow says nothing against its machine.
         explained_ms = sum(node.blocking_ms for node in own if _work_ms(node) > node.wire_ms)
-        held = timing.hosts[host].held_ms > timing.hosts[host].blocking_ms / 2
-        if explained_ms < timing.hosts[host].blocking_ms / 2 and not held:
+        if explained_ms < timing.hosts[host].blocking_ms / 2:
             said["Slowest host"] = _of_host(timing, host)
     return said
 
@@ -48,15 +48,51 @@ def slow_nodes(timing: Timing) -> list[str]:
 
 
 def slow_host(timing: Timing) -> str | None:
-    """The one that phases waited for alone, far longer than for any other.
+    """The one that phases waited for alone, because its nodes take longer than those of other hosts.
 
+    Waiting says little by itself: a host that has all UEs is awaited alone in each of their phases.
     Batches that run side by side on several machines never wait for each other, so none is slow then.
     """
     if len(timing.hosts) < 2 or any(node.host not in timing.hosts for node in timing.nodes.values()):
         return None
-    *_, second, first = sorted(timing.hosts, key=lambda host: timing.hosts[host].blocking_ms)
-    slow = _stands_out(timing, timing.hosts[first].blocking_ms, timing.hosts[second].blocking_ms)
-    return first if slow else None
+    least_ms = _least_ms(timing)
+    cost_ms = {
+        name: min(host.blocking_ms, _lag_ms(timing, name))
+        for name, host in timing.hosts.items()
+        if host.blocking_ms >= least_ms
+    }
+    return max(
+        (name for name, ms in cost_ms.items() if ms >= least_ms), key=cost_ms.__getitem__, default=None
+    )
+
+
+def _lag_ms(timing: Timing, host: str) -> float:
+    """How much longer the round trips of a usual node of each role took there than elsewhere, in all."""
+    here: dict[str, list[NodeTimes]] = defaultdict(list)
+    elsewhere: dict[str, list[NodeTimes]] = defaultdict(list)
+    for name, node in timing.nodes.items():
+        if node.round_trips:
+            (here if node.host == host else elsewhere)[role_of(name)].append(node)
+    lag_ms = 0.0
+    for role, nodes in here.items() if elsewhere else ():
+        trips = median(node.round_trips for node in nodes)
+        if role in elsewhere:
+            lag_ms += trips * (_trip_ms(nodes) - _trip_ms(elsewhere[role]))
+        else:  # other roles run other code and send other blocks, so only a far slower wire counts
+            queue_ms = sum(node.compute_ms or 0.0 for node in nodes) / trips / 2  # on one shared core
+            wire_ms, usual_ms = _wire_ms(nodes) - queue_ms, _wire_ms(chain(*elsewhere.values()))
+            if wire_ms >= _LEAST_FACTOR * usual_ms:
+                lag_ms += trips * (wire_ms - usual_ms)
+    return lag_ms
+
+
+def _trip_ms(nodes: Iterable[NodeTimes]) -> float:
+    return median(((node.compute_ms or 0.0) + node.wire_ms) / node.round_trips for node in nodes)
+
+
+def _wire_ms(nodes: Iterable[NodeTimes]) -> float:
+    """Of one round trip."""
+    return median(node.wire_ms / node.round_trips for node in nodes)
 
 
 def _work_ms(node: NodeTimes) -> float:
@@ -69,7 +105,11 @@ def _usual(values: Iterable[float]) -> float:
 
 
 def _stands_out(timing: Timing, ms: float, usual_ms: float) -> bool:
-    return ms >= _LEAST_FACTOR * usual_ms and ms - usual_ms >= max(_LEAST_MS, _LEAST_SHARE * timing.total_ms)
+    return ms >= _LEAST_FACTOR * usual_ms and ms - usual_ms >= _least_ms(timing)
+
+
+def _least_ms(timing: Timing) -> float:
+    return max(_LEAST_MS, _LEAST_SHARE * timing.total_ms)
 
 
 def _each(timing: Timing, ms: float) -> str:

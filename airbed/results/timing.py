@@ -59,6 +59,7 @@ def timing_of(batches: Sequence[tuple[list[float], BatchTimes]]) -> Timing:
         for name, node in times.nodes.items():
             _add(nodes[name], node, "compute_ms", "wire_ms", "held_ms", "blocking_ms")
             _add(hosts[node.host], node, "compute_ms", "wire_ms", "held_ms")
+            nodes[name].round_trips += node.round_trips
             hosts[node.host].nodes += node.host not in placed[name]
             placed[name].add(node.host)
         for name, ms in times.hosts.items():

@@ -80,6 +80,7 @@ class NodeTimes(Struct):
     wire_ms: float = 0.0
     held_ms: float = 0.0
     blocking_ms: float = 0.0  # for which the air had nothing to do but wait for this node
+    round_trips: int = 0
 
 
 class PhaseTimes(Struct):

@@ -138,6 +138,7 @@ class Stopwatch:
 
     def _trip(self, node: str, sent: float, back: float, compute_s: float | None, wire_s: float) -> None:
         own = self._of(node)
+        own.round_trips += 1
         own.wire_ms += wire_s * 1000
         if compute_s is not None:
             own.compute_ms = (own.compute_ms or 0.0) + compute_s * 1000

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from airbed.results.slowest import standouts
+from airbed.results.slowest import slow_host, standouts
 from airbed.results.timing import timing_of
 from airlink.wire.control import PhaseReport
 from airlink.wire.messages import Slot
@@ -100,3 +100,22 @@ def test_a_machine_whose_nodes_all_compute_slowly_is_named():
     bench = Bench(bs_0="a", bs_1="a", bs_2="b", bs_3="b", bs_4="weak", bs_5="weak")
     bench.phase({f"bs-{b}": (3, 1) if b < 4 else (75 * b, 75 * b - 2) for b in range(6)})
     assert "in the scheme's code there" in standouts(bench.timing)["Slowest host"]
+
+
+@pytest.mark.parametrize(
+    ("slower_ms", "named"),
+    [({}, None), ({"far": 30}, "far"), ({"desk": 30}, "desk")],
+)
+def test_a_host_is_not_named_for_having_all_ues(slower_ms, named):
+    bench = Bench(bs_0="near", bs_1="near", bs_2="far", bs_3="far", ue_0="desk", ue_1="desk")
+    hosts = bench.watch.hosts
+    for role in ("bs", "ue", "ue") * 20:
+        bench.phase({n: (10 + slower_ms.get(at, 0), 2) for n, at in hosts.items() if n.startswith(role)})
+    assert slow_host(bench.timing) == named
+
+
+def test_a_host_is_not_named_for_bss_that_take_turns_on_its_core():
+    bench = Bench(**{f"bs_{b}": "stations" for b in range(8)}, ue_0="desk", ue_1="desk")
+    bench.phase({f"bs-{b}": (51 + 50 * b, 50) for b in range(8)})
+    bench.phase({"ue-0": (3, 1), "ue-1": (3, 1)})
+    assert slow_host(bench.timing) is None
