@@ -1,6 +1,7 @@
 """One network across four hosts made as network namespaces, with delay and partitions between them."""
 
 import os
+import re
 import shutil
 import subprocess
 from contextlib import ExitStack
@@ -17,6 +18,7 @@ from tests.support import (
     background,
     events,
     finish,
+    hosts_of,
     rates,
     rates_of,
     require,
@@ -64,7 +66,7 @@ class Hosts:
     def dask(self):
         """A scheduler on the hub, and a worker on each other host: desk, near and far."""
         rig = DaskRig(self.folder, self._stack, *self.place("hub"))
-        rig.add_workers(*map(self.place, list(ROLES)[1:]))
+        rig.add_workers(*((*self.place(name), f"--name={name}") for name in list(ROLES)[1:]))
         return rig
 
     def start(self, name, *arguments, **options):
@@ -103,8 +105,9 @@ class Hosts:
     def heal(self):
         self.firewall("delete table inet cut")
 
-    def run(self, *options):
-        airbed("keys", *(f"--host={name}={roles}" for name, roles in ROLES.items()), cwd=self.folder)
+    def run(self, *options, size=(), placed=ROLES):
+        airbed("keys", *size, *(f"--host={name}={roles}" for name, roles in placed.items()), cwd=self.folder)
+        options = *size, *options
         air = "--air=10.99.0.1:5750"
         roles = [self.start(name, "node", f"--keys=keys/{name}", air) for name in ("far", "near", "desk")]
         roles.append(
@@ -119,6 +122,35 @@ def hosts(tmp_path):
     require(os.geteuid() == 0 and tools, "root, iproute2, nftables, vde-switch and vde-wirefilter")
     with ExitStack() as stack:
         yield Hosts(tmp_path, stack)
+
+
+def assert_named_for_its_link(folder, output, host):
+    assert re.search(rf"Slowest host +{re.escape(host)}: .* on the wire there", output), output
+    timing = summary(folder)["timing"]
+    for name, node in timing["nodes"].items():
+        if node["host"] == host:  # a BS has a round trip in each iteration, and a UE two
+            assert node["wire_ms"] / timing["iterations"] > 2 * (DELAY_MS - 2) * 0.8, name
+
+
+def test_the_host_behind_the_slow_link_is_named_among_roles_started_by_hand(hosts):
+    placed = ROLES | {"near": "bs-0..1", "far": "bs-2..3"}
+    *nodes, orchestrator, air = hosts.run("--iterations=30", size=SMALL[:4], placed=placed)
+    output = finish(orchestrator)
+    for process in (*nodes, air):
+        finish(process)
+    found = hosts_of(hosts.folder / "run")
+    assert [found[node] for node in ("ue-0", "bs-0", "bs-3")] == ["10.99.0.2", "10.99.0.3", "10.99.0.4"]
+    assert_named_for_its_link(hosts.folder / "run", output, "10.99.0.4")
+
+
+def test_the_worker_behind_the_slow_link_is_named(hosts):
+    rig = hosts.dask()
+    desk, near, far = rig.workers
+    options = "--iterations=30", "--host=10.99.0.4=bs-0,ue-0", "--host=near=bs-1..2", "--out=run"
+    output = finish(hosts.start("hub", "run", *rig.options, *SMALL, *options))
+    placement = summary(hosts.folder / "run")["placement"]
+    assert list(placement.values()) == [far, near, near, desk, far, desk, desk]
+    assert_named_for_its_link(hosts.folder / "run", output, f"far ({far})")
 
 
 def test_delay_and_a_short_partition_change_only_the_time(hosts):
@@ -172,7 +204,7 @@ def test_one_command_runs_the_network_on_the_workers_of_three_hosts(hosts):
     assert not rig.offspring()
 
     output = finish(hosts.start("hub", "run", *rig.options, *SMALL, "--set=run.air_address=127.0.0.1"), 1)
-    assert f"The worker {min(rig.workers)} cannot reach the air at 127.0.0.1:" in output
+    assert f"The worker desk ({min(rig.workers)}) cannot reach the air at 127.0.0.1:" in output
     assert "one of 3 such workers" in output and "Set run.air_address" in output
 
 
@@ -186,13 +218,13 @@ def test_a_dead_worker_takes_its_nodes_and_a_dead_command_takes_all(hosts):
     wait_for((folder / "logs/bs-1.log").exists)
     doomed = psutil.Process(rig.workers[near].pid).children(recursive=True)
     rig.kill(near)
-    assert f"bs-1 was on the worker {near}, which has died" in finish(run, 1)
+    assert f"bs-1 was on the worker near ({near}), which has died" in finish(run, 1)
     assert len(doomed) == 4 and not still_running(doomed)
     assert summary(folder)["status"] == "failed" and not (folder / "results.npz").exists()
     theirs = {node for node, worker in summary(folder)["placement"].items() if worker == near}
     assert {event["node"] for event in events(folder, "lost")} == theirs == {"bs-1", "ue-0"}
     log = (folder / "logs/bs-1.log").read_text()
-    assert "bs-1 has joined" in log and f"its worker {near} has died" in log
+    assert "bs-1 has joined" in log and f"its worker near ({near}) has died" in log
 
     endless = "--iterations=100000", "--fault=pause:bs-1@1-100000", "--out=endless"
     run = hosts.start("hub", "run", *rig.options, *SMALL, *endless)
