@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from airlink.settings import PublicSettings
 from airlink.wire import parcels
 from airlink.wire.messages import Parcel, Slot
 from nodes.interface.roles import NodeBase
@@ -24,7 +25,7 @@ _WITH_A_ROW_PER_DROP = ("W", "V", "serves")
 
 def watch(node: NodeBase) -> dict[str, object]:
     """What it holds now. From here on, a cached property that it assigns to counts as changed too."""
-    before = {name: contents(value) for name, value in own_attributes(node)}
+    before = {name: _contents(value) for name, value in own_attributes(node)}
 
     def assign(self: NodeBase, name: str, value: object) -> None:
         before[name] = _ASSIGNED
@@ -39,7 +40,7 @@ def changes(peer: str, node: NodeBase, before: dict[str, object], slot: Slot) ->
     """A parcel for each attribute that is new or has changed. Its name says how to restore it."""
     for name, value in own_attributes(node):
         computed = name not in before and isinstance(getattr(type(node), name, None), cached_property)
-        if computed or (name in before and before[name] == contents(value)):
+        if computed or (name in before and before[name] == _contents(value)):
             continue
         is_array = isinstance(value, np.ndarray | np.generic)
         if not (is_array or isinstance(value, int | float | complex)) or (
@@ -56,6 +57,11 @@ def changes(peer: str, node: NodeBase, before: dict[str, object], slot: Slot) ->
             raise SchemeError(f"self.{name} holds a whole number that is too large to keep from planning.")
         form = [name, array.dtype.str, array.shape if is_array else None]
         yield parcels.wrap(peer, slot, flat, 0, json.dumps(form))
+
+
+def _contents(value: object) -> object:
+    """The settings are long, and frozen but for their options."""
+    return contents(value.options if isinstance(value, PublicSettings) else value)
 
 
 def restore(node: NodeBase, kept: Iterable[Parcel]) -> None:
