@@ -81,7 +81,9 @@ def draw(generator: np.random.Generator, samples: int, estimator: Estimator, fad
     """[2, sample, M, K]: channels, and their estimates. The estimator is of one set-up, and wants all K."""
     K, M, _ = fading.R.shape
     shape = (K + _drawn_symbols(estimator), M, samples, 2)
-    white = generator.standard_normal(shape).view(np.complex128)[..., 0] / np.sqrt(2)
+    parts = generator.standard_normal(shape)
+    parts *= 1 / np.sqrt(2)
+    white = parts.view(np.complex128)[..., 0]
     turns = np.zeros((K, 1)) if fading.los is None else generator.random((K, samples))
     pair = _sounded(estimator, fading, white, np.exp(2j * np.pi * turns))
     return np.ascontiguousarray(np.stack(pair).transpose(0, 3, 2, 1))
@@ -102,7 +104,8 @@ def typical_estimates(estimator: Estimator, fading: Fading, pilots: NDArray[np.i
     K, M, _ = fading.R.shape
     if fading.is_plain and not estimator.jointly:  # then what each pilot holds is Gaussian, which is quicker
         Psi = estimator.Psi[0]
-        white = _white(M, len(Psi))[np.unique(pilots, return_inverse=True)[1]]
+        used, places = np.unique(pilots, return_inverse=True)
+        white = _white(M, len(used))[places]
         basis = own_basis(np.concatenate([fading.R[estimator.wanted], Psi]))
         estimates = estimator.filters[0] @ square_roots(Psi) @ basis @ white
     else:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nodes.maths import Estimator, ratio, stretches, typical_estimates
 from nodes.scheme import BaseStation, Complex, PublicSettings, Real
@@ -13,11 +14,12 @@ NORMALISATIONS = ("drop", "average")
 class Cluster:
     """The L streams that a BS serves in some `drops` of its batch, which belong to one set-up."""
 
-    def __init__(self, bs: BaseStation, drops: slice) -> None:
+    def __init__(self, bs: BaseStation, drops: slice, columns: NDArray[np.intp] | None = None) -> None:
+        """With `columns`, it has those streams in place of the served ones."""
         streams = np.array(bs.setup.streams)
         ue = np.repeat(np.arange(len(streams)), streams)
         self.drops = drops
-        self.columns = np.flatnonzero(bs.serves[drops.start, ue])
+        self.columns = np.flatnonzero(bs.serves[drops.start, ue]) if columns is None else columns
         self.fading = bs.fading_in(drops.start)
         R = self.fading.R
         powers = np.broadcast_to(bs.sounding_powers, len(ue))

@@ -12,11 +12,12 @@ only its own means and variances, and only for the neighbours of those that it s
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nodes.maths import herm
-from nodes.scheme import BaseStation, CentralUnit, Complex, Heard, Outgoing, backhaul
+from nodes.maths import herm, typical_estimates
+from nodes.scheme import BaseStation, CentralUnit, Complex, Heard, Outgoing, Real, backhaul
 
-from .clusters import Cluster, clusters
+from .clusters import Cluster
 from .sounded import coherent
 
 SAMPLES = 500
@@ -30,19 +31,45 @@ PLANNING = (
 
 def statistics(bs: BaseStation, phase: str, directions: Callable[[Complex, Cluster], Complex]) -> Outgoing:
     """What a BS sends in planning. `directions` makes its combiners."""
-    cluster = next(clusters(bs), None) if phase.startswith("lsfd-") else None
-    if cluster and phase == "lsfd-clusters":
-        return {"cpu": cluster.columns[None]}
-    if not (cluster and phase == "lsfd-moments" and "lsfd-neighbours" in bs.plan):
+    if phase == "lsfd-clusters" and bs.serves.any():
+        return {"cpu": np.flatnonzero(np.repeat(bs.serves[0], bs.setup.streams))[None]}
+    if not (phase == "lsfd-moments" and "lsfd-neighbours" in bs.plan):
         return {}
+    cluster = Cluster(bs, slice(0, 1))
     near = bs.plan["lsfd-neighbours"]["cpu"][0].astype(int)
-    h, estimates = (samples[0] for samples in bs.sample_channels(SAMPLES))
-    v = directions(estimates[:, :, cluster.columns], cluster)
-    g = herm(v) @ (h[:, :, near] * np.sqrt(bs.sounding_powers[near]))  # [sample, k, i]
+    estimates, h, C = _samples(bs, cluster, near)
+    v = directions(estimates, cluster)
+    g = herm(v) @ h  # [sample, k, i]
     mean = g.mean(axis=0) * coherent(bs, cluster.columns, near)
-    variance = np.mean(np.abs(g - mean) ** 2, axis=0, keepdims=True)
-    noise = bs.setup.bs_noise * np.mean(np.abs(v) ** 2, axis=0, keepdims=True).sum(axis=1)
-    return {"cpu": {"mean": mean, "variance": variance, "noise": noise}}
+    g -= mean
+    by_stream = np.ascontiguousarray(v.T)  # [k, M, sample]
+    vvH = by_stream @ herm(by_stream) / len(v)
+    variance = _mean_power(g) + np.einsum("kmn,inm->ki", vvH, C).real
+    noise = bs.setup.bs_noise * np.linalg.trace(vvH).real
+    p = bs.sounding_powers[near]
+    return {"cpu": {"mean": mean * np.sqrt(p), "variance": (variance * p)[None], "noise": noise[None]}}
+
+
+def _samples(bs: BaseStation, cluster: Cluster, near: NDArray[np.intp]) -> tuple[Complex, Complex, Complex]:
+    """The cluster's ĥ and the neighbours' h, each [sample, M, ·], and the covariance of what those h lack.
+
+    In Gaussian fading an estimate's error is independent of every combiner. So ĥ can stand for h, and the
+    error's part of each variance is exactly tr(C E[v vᴴ]), with no sampling error of its own.
+    """
+    if not cluster.fading.is_plain:
+        h, estimates = (samples[0] for samples in bs.sample_channels(SAMPLES))
+        return estimates[:, :, cluster.columns], h[:, :, near], np.zeros_like(cluster.fading.R[near])
+    wider = cluster if len(near) == len(cluster.columns) else Cluster(bs, cluster.drops, near)
+    h = typical_estimates(wider.estimator, wider.fading, wider.pilots)
+    return h.take(near.searchsorted(cluster.columns), axis=2), h, wider.estimator.C[0]
+
+
+def _mean_power(g: Complex) -> Real:
+    """The mean of |g|² over the first axis."""
+    parts = g.view(np.float64)
+    squares = np.einsum("s...,s...->...", parts, parts)
+    power: Real = (squares[..., ::2] + squares[..., 1::2]) / len(g)
+    return power
 
 
 def weighted(bs: BaseStation, V: Complex) -> Complex:

@@ -5,8 +5,13 @@ import pytest
 
 import airbed
 from airlink.errors import BadInput
+from airlink.wire.messages import Welcome
+from nodes.interface.context import Context
+from nodes.schemes import lp_mmse
+from nodes.schemes.parts.clusters import clusters
 from tests import setups_rig
 from tests.airbed.audit.rig import judge, outcomes, reasons
+from tests.channel_server.rig import medium_for
 from tests.support import job, run_into, same
 
 UPLINK = {"score.uplink": True}
@@ -78,6 +83,35 @@ def test_mr_matches_its_closed_form_ue_by_ue_on_supplied_setups(tmp_path, lsfd):
     setups = zip(setups_rig.R * 0.1 / 10**-12.5, setups_rig.PILOT, setups_rig.SERVES, strict=True)
     due = [closed_form_of_mr(*setup, lsfd) for setup in setups]
     np.testing.assert_allclose(result.uplink_hardening_rates, due, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "sets",
+    [
+        {"training.pilots": "reuse", "training.pilot_length": 2, "network.ue_antennas": 1},
+        {"training.pilots": "random", "training.pilot_length": 3},
+        {"network.ue_streams": 2},
+        RICIAN,
+    ],
+)
+def test_lsfds_moments_are_those_of_many_sample_channels(sets):
+    weak = {"channel.angular_spread_deg": 15, "network.ue_power_dbm": 0}  # so that the errors matter
+    plan = job(UPLINK | LSFD | weak | sets, scheme="lp-mmse", bs=1, ues=4).plan
+    context = Context.of(Welcome(plan.setup, b"shared", b"own", 1.0), range(1))
+    context.statistics = medium_for(plan, range(1)).source.large_scale.statistics("bs-0")
+    context.statistics.serves = np.array([[False, True, False, True]])
+    context.plan = {"lsfd-neighbours": {"cpu": np.arange(sum(plan.setup.streams))[None]}}
+    bs = lp_mmse.BS(context, 0, range(1))
+    sent = bs.backhaul("lsfd-moments", None)["cpu"]
+
+    cluster = next(clusters(bs))
+    h, estimates = (samples[0] for samples in bs.sample_channels(20_000, "reference"))
+    v = lp_mmse.directions(estimates[:, :, cluster.columns], cluster)
+    g = v.conj().mT @ h * np.sqrt(bs.sounding_powers)
+    assert np.all(abs(sent["mean"][0] - g.mean(axis=0)) < 0.15 * g.std(axis=0))
+    np.testing.assert_allclose(sent["variance"][0], g.var(axis=0), rtol=0.2)
+    noise = plan.setup.bs_noise * (abs(v) ** 2).sum(axis=1).mean(axis=0)
+    np.testing.assert_allclose(sent["noise"][0], noise, rtol=0.1)
 
 
 def test_with_exact_channels_p_mmse_reaches_the_best_sinr_of_any_combiner(tmp_path):
