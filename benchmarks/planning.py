@@ -21,7 +21,7 @@ SIZES = ((250, 100), (500, 200), (1000, 400))  # BSs and UEs, at the book's dens
 def print_times(scenario):
     with tempfile.TemporaryDirectory() as folder:
         cases = {
-            "lp-mmse in release 0.2.0": ({}, release.unpack(folder)),
+            "lp-mmse in release 0.3.0": ({}, release.unpack(folder)),
             "lp-mmse": ({}, book.AIRBED),
             "lp-mmse with LSFD and the uplink": (LSFD, book.AIRBED),
             "p-mmse with the uplink": ({"score.uplink": "true", "training.scheme": "p-mmse"}, book.AIRBED),

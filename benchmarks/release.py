@@ -1,11 +1,11 @@
-"""Release 0.2.0, taken from this checkout's history, as a baseline."""
+"""Release 0.3.0, taken from this checkout's history, as a baseline."""
 
 import compileall
 import subprocess
 import sys
 from pathlib import Path
 
-COMMIT = "9519f3d"
+COMMIT = "f3403e6"
 
 
 def unpack(folder):
