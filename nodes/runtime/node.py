@@ -37,8 +37,8 @@ from nodes.interface.roles import NodeBase
 from nodes.interface.state import block_for, skipping_drops
 from nodes.loading.failures import cause_of, describe
 from nodes.runtime import backhaul, kept
-from nodes.runtime.outputs import SchemeError, checked, error_in
-from nodes.runtime.returns import call_to_store
+from nodes.runtime.outputs import SchemeError, checked
+from nodes.runtime.returns import call_to_store, check_reported
 from nodes.scheme import BaseStation, CentralUnit, Heard, Phase, Scheme, UserEquipment
 
 _Node = TypeVar("_Node", bound=NodeBase)
@@ -306,14 +306,8 @@ class _UeDriver(_Driver):
             scalars[name] = checked(what, given, shape, "[drop]", float, self.ue.report, LARGEST_ENERGY**2)
             if min(scalars[name].tolist()) < 0:
                 raise SchemeError(f"{what} is negative.")
-        missing = [phase for phase in self._iteration_uplinks if phase not in scalars]
-        if (
-            missing
-            and self._sees_slips
-            and (unknown := [x for x in scalars if x not in self._iteration_uplinks])
-        ):
-            text = f"report() gives no power for {missing[0]!r}, and one for {unknown[0]!r}. Rename that."
-            raise error_in(text, self.ue.report)
+        if self._sees_slips:
+            check_reported(scalars, self._iteration_uplinks, self.ue.report)
         return scalars
 
     def _answer_downlink(self, order: Order, reply: Reply) -> None:

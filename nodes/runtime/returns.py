@@ -1,6 +1,6 @@
-"""A hook that is to store its array, and returns it instead."""
+"""Slips in what a hook returns: an array that it was to store, or a power under a wrong name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -28,3 +28,11 @@ def call_to_store(node: NodeBase, hook: Callable[..., object], *arguments: objec
             f"Store it: self.{names[0]} = …",
             hook,
         )
+
+
+def check_reported(names: Collection[str], uplinks: tuple[str, ...], report: object) -> None:
+    """A report may leave out an uplink, or add a figure. Both at once are a misspelt name."""
+    missing = [phase for phase in uplinks if phase not in names]
+    if missing and (unknown := [name for name in names if name not in uplinks]):
+        text = f"report() gives no power for {missing[0]!r}, and one for {unknown[0]!r}. Rename that."
+        raise error_in(text, report)
