@@ -28,6 +28,12 @@ def energy(X: Complex) -> Real:
     return row_energy(X.reshape(*X.shape[:-2], -1))
 
 
+def energy_of_one(X: Complex) -> float:
+    """`energy` of a stack of one matrix, to the last bit, as a plain float."""
+    parts = np.asarray(X, np.complex128).ravel().view(np.float64)
+    return float(parts.dot(parts))
+
+
 @overload
 def ratio(top: Real | float, bottom: Real | float, otherwise: float = 0.0) -> Real: ...
 @overload

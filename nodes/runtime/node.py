@@ -145,7 +145,8 @@ class _Driver:
     def _planned(self) -> Messages:
         """What `heard.backhaul` begins with."""
         messages = MessagesByPhase(self._phases, "this scheme") if self._sees_slips else {}
-        messages.update(self.context.plan or {})
+        if self.context.plan:
+            messages.update(self.context.plan)
         return messages
 
     def _call_to_store(

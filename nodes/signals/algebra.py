@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airlink.arrays import Complex, Flags, Real, energy, herm, ratio, row_energy
+from airlink.arrays import Complex, Flags, Real, energy, energy_of_one, herm, ratio, row_energy
 
 _ROUNDING = 1e-13
 _NEWTON_STEPS = 60
@@ -75,7 +75,10 @@ def solve_loaded(C: Complex, loading: Real | float, R: Complex) -> Complex:
     if A.ndim == 4 and np.ndim(loading) == 1:
         loading = np.asarray(loading)[:, None]
     diagonal = A.reshape(*A.shape[:-2], -1)[..., :: A.shape[-1] + 1]
-    diagonal += (_ROUNDING * energy(C) + (loading + _TINY))[..., None]
+    if diagonal.size == A.shape[-1]:  # one matrix, for which a plain float is quicker
+        diagonal += _ROUNDING * energy_of_one(C) + (loading + _TINY)
+    else:
+        diagonal += (_ROUNDING * energy(C) + (loading + _TINY))[..., None]
     return np.linalg.solve(A, R)
 
 
@@ -114,8 +117,10 @@ def solve_bounded(A: Complex, R: Complex, power: float) -> Complex:
     d, U = np.linalg.eigh(A)
     C = herm(U) @ R
     c = row_energy(C) / power
-    # On plain floats the same steps take a tenth of the time.
-    gaps = np.array(_gaps_of_one(d[0].tolist(), c[0].tolist())) if len(A) == 1 else _gaps(d.T, c.T).T[:, None]
+    if len(A) == 1:  # on plain floats the same steps take a tenth of the time
+        gaps = np.array(_gaps_of_one(d.tolist()[0], c.tolist()[0]), U.dtype)
+    else:
+        gaps = _gaps(d.T, c.T).T[:, None]
     W: Complex = (U / gaps) @ C
     return W
 

@@ -43,7 +43,7 @@ class Pilots:
     def despread(self, Y: Complex, gains: Real | float) -> Complex:
         """Y P diag(gains)/τ, [D, ·, ΣS]."""
         tau: int = self.P.shape[1]
-        return Y @ (self.P * (gains / tau))
+        return (Y @ self.P) * (gains / tau)
 
     def match(self, Y: Complex) -> Complex:
         """Y P, times whichever positive number is quickest."""

@@ -62,6 +62,22 @@ def test_both_uplinks_have_one_combiner_and_the_louder_is_at_the_limit():
     np.testing.assert_allclose(ue.report(("ul1", "ul2"))["ul1"], energy(ue.v))
 
 
+@pytest.mark.parametrize("streams", [1, 2])
+@pytest.mark.parametrize("phase", ["ul1", "ul2"])
+def test_a_drop_alone_has_the_same_uplink_as_in_a_batch(phase, streams):
+    rng = np.random.default_rng(2)
+    welcome = Welcome(job({"network.ue_streams": streams}).plan.setup, b"s", b"o", 1.0)
+    batch = LimitedUE(welcome, 1, range(3))
+    batch.v = gaussian(rng, 3, 2, streams) * np.array([1e-3, 1, 1])[:, None, None]
+    batch.Y = gaussian(rng, 3, 2, batch.tau) * np.array([1, 0.01, 100])[:, None, None]
+    beta = {name: 1 + rng.random((3, 1, 1)) for name in ("ul1", "ul2")}
+    for drop, due in enumerate(batch.uplink(phase, beta)):
+        alone = LimitedUE(welcome, 1, range(drop, drop + 1))
+        alone.v, alone.Y = batch.v[drop, None], batch.Y[drop, None]
+        block = alone.uplink(phase, {name: values[drop, None] for name, values in beta.items()})
+        np.testing.assert_array_equal(block[0], due)
+
+
 def test_the_step_falls_unless_it_is_set_and_keeps_up_with_motion():
     def steps(sets):
         return [step_size(job(sets).plan.setup, i, 0.3) for i in (0, 12, 1000)]
