@@ -129,6 +129,18 @@ def set_process_name(name: str) -> None:
         _LIBC.prctl(_PR_SET_NAME, name.encode())
 
 
+def wake_without_preempting() -> None:
+    """On Linux, have this thread, and all that it starts, leave a running thread its core when they wake.
+
+    They keep their share of the cores. Otherwise each message that the air or a node sends puts the sender
+    off its core, for ZeroMQ's thread and then for the receiver. A policy that the user has chosen stays.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 def allow_open_files(count: int) -> None:
     """Raise the soft limit on open files to at least `count`."""
     import resource  # Windows lacks it, and can still open a run folder

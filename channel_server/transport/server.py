@@ -10,7 +10,7 @@ import zmq
 from zmq.utils import z85
 
 from airlink.errors import AirbedError, BadInput
-from airlink.host.system import WakingClock, allow_open_files
+from airlink.host.system import WakingClock, allow_open_files, wake_without_preempting
 from airlink.names import ORCHESTRATOR
 from airlink.sockets.addresses import endpoint
 from airlink.sockets.keys import Credentials
@@ -39,6 +39,7 @@ def serve(
 ) -> int:
     """Serve one run, and return the exit status. `listener` is a socket already bound to `address`."""
     allow_open_files(len(credentials.peers) + 64)
+    wake_without_preempting()
     with ExitStack() as stack:
         context = stack.enter_context(zmq.Context(io_threads(len(credentials.peers))))
         authenticator = stack.enter_context(context.socket(zmq.REP))

@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import Any
 
 from airlink.host.streams import use_stand_ins
-from airlink.host.system import set_process_name
+from airlink.host.system import set_process_name, wake_without_preempting
 from airlink.sockets.keys import Credentials
 from airlink.wire.codec import make_decoders
 from nodes.loading import catalogue
@@ -31,6 +31,7 @@ _SAFE_TO_FORK = ("matplotlib", "numpy", "scipy")
 
 def serve_forks(control: int, source: Source | None, settings: WallSettings | None) -> None:
     """It first does once what each child would do for itself."""
+    wake_without_preempting()
     for module in _LOADED_LATE:
         import_module(module)
     make_decoders()
