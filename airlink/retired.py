@@ -19,3 +19,4 @@ class Retired(StrEnum):
     UNMEASURED_EXCESS = "unmeasured-excess"  # the air did not report how far over its limit a sender was
     UNAGED_PHASES = "unaged-phases"  # Gauss-Markov fading did not age by the phases beyond the third
     FREE_DELAYS = "free-delays"  # there was no network time, so a delay below the deadline cost nothing
+    STALE_PILOTS = "stale-pilots"  # a BS that set another `P` after its first DL went on sending the first

@@ -1,7 +1,7 @@
 """The waits that users meet, each as a ratio in one run. docs/performance.md has the table.
 
-Usage: waits.py [imports] [faults] [own_faults] [audit] [air] [iteration] [reproduce[=DROPS]].
-With no name, it measures all.
+Usage: waits.py [imports] [faults] [own_faults] [lsfd[=REALISATIONS]] [audit] [air] [iteration]
+[reproduce[=DROPS]]. With no name, it measures all.
 """
 
 import statistics
@@ -54,6 +54,16 @@ def own_faults(released):
     losses("A user's scheme, with independent losses at all nodes", MOMENTUM, "*")
 
 
+def lsfd(released, realisations=1):
+    def seconds(command):
+        scheme = "--scheme=lp-mmse", "--uplink", "--set=training.options.lsfd=true"
+        sizes = "--drops=100", f"--set=channel.realisations={realisations}", "--backend=memory"
+        return airbed(*scheme, *sizes, command=command)[0]
+
+    what = f"LSFD, 100 drops in set-ups of {realisations}"
+    compare(what, "s", 5, lambda: seconds(AIRBED), lambda: seconds(released))
+
+
 def audit(released):
     def audit_of(scheme, folder):
         timed([*AIRBED, "run", "--fair", "--drops=10", f"--scheme={scheme}", f"--out={folder}"])
@@ -86,7 +96,9 @@ def reproduce(released, drops=20):
 
 
 def main():
-    rows = {row.__name__: row for row in (imports, faults, own_faults, audit, air, iteration, reproduce)}
+    rows = {
+        row.__name__: row for row in (imports, faults, own_faults, lsfd, audit, air, iteration, reproduce)
+    }
     asked = [word.split("=") for word in sys.argv[1:] or rows]
     if any(name not in rows for name, *_ in asked):
         sys.exit(__doc__)

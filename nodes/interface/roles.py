@@ -89,7 +89,9 @@ class NodeBase:
     def _active_pilots(self) -> Pilots:
         """Those that it was given, unless the scheme has set a `P` of its own."""
         untouched = type(self).P is NodeBase.P and "P" not in vars(self)
-        return self._given_pilots if untouched else self._given_pilots.with_matrix(self.P)
+        if untouched:
+            return self._given_pilots
+        return self._given_pilots.with_matrix(self.P, Retired.STALE_PILOTS in self.setup.retired)
 
 
 class BaseStation(NodeBase):

@@ -27,8 +27,11 @@ class Pilots:
     def PH(self) -> Complex:
         return np.ascontiguousarray(herm(self.P))
 
-    def with_matrix(self, P: Complex) -> "Pilots":
-        """The pilots of a scheme that has set its own P."""
+    def with_matrix(self, P: Complex, stale: bool = False) -> "Pilots":
+        """The pilots of a scheme that has set its own P. `stale` keeps what was built from an earlier one."""
+        if not (stale or P is self.P):
+            self._separators.clear()
+            vars(self).pop("PH", None)
         self.P = P
         return self
 
@@ -70,11 +73,11 @@ class FftPilots(Pilots):
     def P(self) -> Complex:  # type: ignore[override]
         return orthogonal_book(self._tau, self._streams)
 
-    def with_matrix(self, P: Complex) -> Pilots:
+    def with_matrix(self, P: Complex, stale: bool = False) -> Pilots:
         if P is vars(self).get("P"):
             return self
         self._replacement = self._replacement or Pilots(P)  # kept, so that its Pᴴ is built once
-        return self._replacement.with_matrix(P)
+        return self._replacement.with_matrix(P, stale)
 
     def columns(self, streams: slice) -> Complex:
         return dft_columns(self._tau, self._tones[None, streams])

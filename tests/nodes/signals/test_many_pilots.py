@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+from airlink.wire.messages import Welcome
 from channel_server.physics.medium import product
+from nodes.scheme import BaseStation
 from nodes.signals import pilots
 from tests.airbed.audit.rig import scheme_with
-from tests.support import gaussian, rates_of
+from tests.support import gaussian, job, rates_of
 
 LONG = {"network.ue_antennas": [2, 1, 3], "training.pilot_length": 5500}
 
@@ -32,6 +34,14 @@ def test_a_scheme_that_sets_its_own_pilots_is_sent_on_them(monkeypatch, tmp_path
         BS.prepare = UE.prepare = reverse
         """
     np.testing.assert_array_equal(*by_both_ways(monkeypatch, LONG, scheme=scheme_with(tmp_path, body)))
+
+
+def test_pilots_that_a_scheme_sets_again_replace_the_first():
+    bs = BaseStation(Welcome(job().plan.setup, b"s", b"o", 1.0), 0, range(1))
+    bs.W = 0.1 * gaussian(np.random.default_rng(0), 1, 4, 3)
+    for _ in range(2):
+        bs.P = 1j * bs.P
+        np.testing.assert_allclose(bs.downlink(), bs.W @ bs.P.conj().mT)
 
 
 def test_a_large_product_in_pieces_is_the_whole_one():
