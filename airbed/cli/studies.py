@@ -30,6 +30,10 @@ def sweep(
     fair: Annotated[
         bool, Option("--fair", help="Enforce the power limits and round β. Nothing is audited.")
     ] = False,
+    repeats: Annotated[
+        int | None,
+        Option("--repeats", metavar="R", help="Timed runs per point. Default: 1, or 3 in a scaling test."),
+    ] = None,
     backend: Backend = None,
     batch: o.Batch = None,
     workers: o.Workers = None,
@@ -48,7 +52,7 @@ def sweep(
     grid = build_grid(
         options.scenario, settings, options.fault or (), split_schemes(scheme or ()), axes, fair
     )
-    run_sweep(grid, out, force)
+    run_sweep(grid, out, force, repeats)
 
 
 def reproduce(

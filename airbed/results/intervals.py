@@ -39,6 +39,24 @@ def estimate(samples: Real, setups: NDArray[np.int64] | None = None) -> Estimate
     return Estimate(mean, mean - half, mean + half)
 
 
+def estimate_ratio(above: Real, below: Real) -> Estimate:
+    """The ratio of the means of two independent sets of positive samples, such as times.
+
+    Its interval is Welch's for the ratio's logarithm, whose variance is the sum of the means' relative ones.
+    """
+    ratio = float(above.mean() / below.mean())
+    if min(len(above), len(below)) < 2:
+        return Estimate(ratio, math.nan, math.nan)
+    from scipy.special import stdtrit
+
+    parts = [(float(x.var(ddof=1) / len(x) / x.mean() ** 2), len(x) - 1) for x in (above, below)]
+    if not (variance := sum(part for part, _ in parts)):
+        return Estimate(ratio, ratio, ratio)
+    freedom = variance**2 / sum(part**2 / degrees for part, degrees in parts)
+    factor = math.exp(float(stdtrit(freedom, 0.975)) * math.sqrt(variance))
+    return Estimate(ratio, ratio / factor, ratio * factor)
+
+
 def repeats_its_draws(spec: str) -> bool:
     """Whether a valid fault is random, yet the same in every drop, so that no interval covers its chance."""
     who, _, when = spec.replace(" ", "").lower().partition("@")

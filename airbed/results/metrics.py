@@ -177,7 +177,7 @@ class Metric:
 
     @property
     def compared(self) -> bool:
-        """Whether it has a column in a sweep's table in the terminal, and in a comparison."""
+        """Whether it has a column in a comparison."""
         return bool(self.score or self.role)
 
     def text(self, value: float) -> str:
@@ -200,6 +200,7 @@ def _scaled_down(role: str) -> Metric:
 
 SUM_RATE = _total(RATES)
 AT_THE_START = Metric("sum_rate_start", "At the start", lambda drops: drops.sum_rates[:, 0])
+EFFECTIVE = Metric("effective_sum_rate", "Less training overhead", Drops.effective_sum_rates)
 WEAKEST_UE = Metric("weakest_ue_rate", "Weakest UE", lambda drops: drops.weakest_ue(RATES))
 ELAPSED = Metric(
     "elapsed_s", "Network time", lambda d: None if d.elapsed_s is None else d.elapsed_s[:, -1], "s"
@@ -209,7 +210,7 @@ METRICS = (
     AT_THE_START,
     SUM_RATE,
     *map(_total, FURTHER_SCORES),
-    Metric("effective_sum_rate", "Less training overhead", Drops.effective_sum_rates),
+    EFFECTIVE,
     WEAKEST_UE,
     Metric("uplink_weakest_ue_rate", "Weakest UE, uplink", lambda drops: drops.weakest_ue(UPLINK_RATES)),
     ELAPSED,

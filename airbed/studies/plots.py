@@ -6,13 +6,13 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from airbed.display import palette
 from airbed.display.console import plain
@@ -44,6 +44,7 @@ class Series:
     y: Sequence[Estimate]
     variant: str = ""  # such as PERFECT_CSI; it is drawn thin, with hollow markers
     broke: Sequence[tuple[str, ...]] = ()  # at each x, the roles that broke their power limit
+    style: palette.Style | None = None  # for a line that is no scheme's; `scheme` then only tells it apart
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Chart:
     y_label: str
     panels: Sequence[Panel]
     note: str = ""
+    time_scale: Literal["linear", "log"] | None = None  # if x is a time from 0, which all panels then share
 
 
 def render(chart: Chart, file_type: str) -> bytes:
@@ -77,7 +79,8 @@ def draw(chart: Chart) -> Figure:
     columns = len(quantities) if len(quantities) > 1 else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     all_series = [series for panel in chart.panels for series in panel.series]
-    styles = palette.styles(series.scheme for series in all_series)
+    styles = palette.styles(series.scheme for series in all_series if not series.style)
+    styles |= {series.scheme: series.style for series in all_series if series.style}
     labels = _labels(all_series, styles)
     width = max(7.4, 3.4 * columns)
     legend_columns = min(max(int(width * _LETTERS_PER_INCH / (max(map(len, labels.values())) + 6)), 1), 3)
@@ -102,6 +105,8 @@ def draw(chart: Chart) -> Figure:
             axes.remove()
         elif panel.y_label:
             axes.set_ylim(bottom=0)
+    if chart.time_scale:
+        _share_time(grid[:count], [x for series in all_series for x in series.x], chart.time_scale)
     if ringed:
         lines["Broke a power limit"] = Line2D([], [], **_RING)
     above.suptitle(_wrapped(chart.title, 80), fontsize=11)
@@ -111,6 +116,18 @@ def draw(chart: Chart) -> Figure:
     )  # fmt: skip
     below.text(0.5, 0.06, note, ha="center", va="bottom", size=7.5, color="#333333")
     return figure
+
+
+def _share_time(grid: Sequence[Axes], times: Sequence[float], scale: str) -> None:
+    """A logarithmic axis is linear up to the power of ten below the first step, so that it shows time 0."""
+    if not (later := [time for time in times if time > 0]):
+        return
+    for axes in grid:
+        axes.set_xscale("linear")
+        if scale == "log":
+            axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(min(later))), linscale=0.4)
+            axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.set_xlim(0, max(later) * (1.3 if scale == "log" else 1.03))
 
 
 def _labels(all_series: Sequence[Series], styles: dict[str, palette.Style]) -> dict[tuple[str, str], str]:

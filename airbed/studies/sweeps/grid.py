@@ -14,7 +14,7 @@ from airbed.config.facts import FoundScheme, find_scheme
 from airbed.config.request import fair_training
 from airbed.config.scenario import KEYS, SECTIONS, Scenario
 from airbed.config.scenario_io import load_scenario, parse_value
-from airbed.studies.sweeps.points import NEUTRAL_KEYS, deciding_tables, digest
+from airbed.studies.sweeps.points import NEUTRAL_KEYS, TIMED_KEYS, deciding_tables, digest
 from airbed.studies.tables import text_of
 from airbed.upgrade.folders import naming_tables
 from airlink.errors import BadInput
@@ -38,13 +38,22 @@ class GridAxis:
         return "+".join(self.keys)
 
 
+def keys_of(axis: str) -> list[str]:
+    return axis.split("+")
+
+
+def says_how_it_runs(axis: str) -> bool:
+    """Whether the axis of this name changes only the time that a point takes."""
+    return all(key in TIMED_KEYS for key in keys_of(axis))
+
+
 def parse_axis(text: str) -> GridAxis:
     name, equals, listed = text.partition("=")
-    keys = tuple(key.strip() for key in name.split("+"))
+    keys = tuple(key.strip() for key in keys_of(name))
     if not equals or not all(keys):
         raise BadInput(f"--vary {text} needs a key and its values. Write it as {_EXAMPLE}")
     for key in keys:
-        if key in (f"run.{name}" for name in NEUTRAL_KEYS):
+        if key in (f"run.{name}" for name in NEUTRAL_KEYS) and key not in TIMED_KEYS:
             raise BadInput(f"--vary {key} would change no result. Give it one value, with --set.")
         if key == "run" or (key == FAULT and len(keys) > 1):
             raise BadInput(f"--vary cannot vary {name}. Give one key, as in {_EXAMPLE}")
@@ -142,7 +151,18 @@ def build_grid(
             combinations.append(
                 Combination(_short(scheme or scenario.training.scheme, schemes), named, scenario, found)
             )
+    _fill_in_drops([one.scenario for one in combinations], any(says_how_it_runs(axis.name) for axis in axes))
     return combinations
+
+
+def _fill_in_drops(scenarios: Sequence[Scenario], scaling_test: bool) -> None:
+    """A scaling test is about time, so it has only the drops of the largest batch that it times."""
+    batch = max(scenario.run.batch or 1 for scenario in scenarios)
+    for scenario in scenarios:
+        if scaling_test:
+            scenario.run.drops = scenario.run.drops or batch
+        elif not scenario.channel.input_file:
+            scenario.run.drops = scenario.run.drops or SETUPS * scenario.channel.realisations
 
 
 def _scenario(file: Path | None, settings: Mapping[str, Any], faults: Sequence[str]) -> Scenario:
@@ -154,8 +174,6 @@ def _scenario(file: Path | None, settings: Mapping[str, Any], faults: Sequence[s
         getattr(scenario, section).model_fields_set.discard(name)
     if "backend" not in scenario.run.model_fields_set:
         scenario.run.backend = "memory"
-    if not scenario.channel.input_file:
-        scenario.run.drops = scenario.run.drops or SETUPS * scenario.channel.realisations
     return scenario
 
 

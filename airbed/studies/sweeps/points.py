@@ -5,15 +5,12 @@ A point is one scheme in one scenario. It is known by all that decides its numbe
 
 import hashlib
 import json
-import socket
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
 from typing import Any, Self
 
-import msgspec
 import numpy as np
 
 from airbed.config.facts import FoundScheme
@@ -23,11 +20,10 @@ from airbed.config.scenario_io import tables_of
 from airbed.display import console
 from airbed.results.metrics import Arrays, condensed
 from airbed.results.origin import LockedFolder, cannot_make
-from airbed.results.reading import read_arrays, read_events, read_upgraded, reading
+from airbed.results.reading import read_arrays, read_upgraded, reading
 from airbed.running.lifecycle import job_for
 from airbed.upgrade.folders import STUDY
 from airlink.errors import BadInput, LaterRelease
-from airlink.events import Ready, Started
 from airlink.host.files import atomic, refuse_to_overwrite, write_text
 from airlink.scores import SCORES
 from airlink.values import to_plain
@@ -38,6 +34,8 @@ from orchestrator.tally import BatchResult
 
 # These keys of [run] say how a point is run, and change none of its numbers.
 NEUTRAL_KEYS = (*EXECUTION_KEYS, "record", "save_state")
+# Those of them that may change its time. A time-out only ends a run that has failed.
+TIMED_KEYS = tuple(f"run.{key}" for key in EXECUTION_KEYS if not key.endswith("timeout_s"))
 HAD_EFFECT = "felt"  # [drop, fault] in a point's file: 1 where the fault caused a miss in the drop's batch
 # Each point's file has these, beside its further scores. All have a leading axis of drops.
 ALWAYS_KEPT = {
@@ -100,8 +98,13 @@ def deciding_tables(scenario: Scenario) -> dict[str, Any]:
     return tables
 
 
+def how_it_runs(scenario: Scenario) -> dict[str, Any]:
+    """The values of the keys that bear on testbed time alone."""
+    return {key: value for key, value in tables_of(scenario)["run"].items() if f"run.{key}" in TIMED_KEYS}
+
+
 def by_the_clock(plan: Plan) -> bool:
-    """Whether real time, and with it the back end, bears on the numbers."""
+    """Whether real time, and with it the way of running, bears on the numbers."""
     return plan.air_settings.realtime or any(
         isinstance(fault, Freeze) for fault in plan.faults.faults.values()
     )
@@ -117,25 +120,8 @@ def _settings(job: Job) -> dict[str, Any]:
         tables["channel"][job.scenario.channel.input_key] = job.channels.digest
     settings = {"format": STUDY.number, "airbed": VERSION, "scenario": tables}
     if by_the_clock(job.plan):
-        settings["backend"] = job.scenario.run.backend
+        settings["run"] = how_it_runs(job.scenario) if job.backend.own_processes else job.backend.name
     return settings
-
-
-@dataclass(frozen=True)
-class Timing:
-    """How long a point takes on real nodes. Unlike its rates, that depends on where it runs."""
-
-    iteration_ms: float  # the median
-    start_s: float  # from the launch until every node has joined
-    timed_drops: int  # in the batch whose iterations were timed
-
-    @classmethod
-    def of(cls, first: BatchResult, run_folder: Path) -> Self:
-        """From a run's first batch. Iteration 0 has other phases, so it counts only if it is alone."""
-        log = read_events(run_folder)
-        began, ready = (next(e.t or 0.0 for e in log if isinstance(e, kind)) for kind in (Started, Ready))
-        iteration_ms = median(first.iteration_ms[1:] or first.iteration_ms)
-        return cls(round(iteration_ms, 3), round(ready - began, 3), len(first.drops))
 
 
 def kept_seed(path: Path, force: bool = False) -> int | None:
@@ -180,15 +166,6 @@ class StudyFolder(LockedFolder):
         with atomic(self.path / point.file) as file:
             np.savez(file, allow_pickle=False, settings=settings, **kept)
 
-    def load_timing(self, point: Point) -> Timing | None:
-        """None if the point was not timed in this way, or if its file is damaged."""
-        with suppress(BadInput, msgspec.ValidationError):
-            return msgspec.convert(read_upgraded(self._timing_path(point), STUDY), Timing)
-        return None
-
-    def keep_timing(self, point: Point, timing: Timing) -> None:
-        write_text(self._timing_path(point), json.dumps({"format": STUDY.number, **asdict(timing)}) + "\n")
-
     def write(self, name: str, data: bytes) -> None:
         """The index learns of the new content first, so the file is known as ours wherever this stops."""
         self._refuse_to_overwrite(name)
@@ -203,11 +180,6 @@ class StudyFolder(LockedFolder):
         """Remove what an earlier study wrote and this one does not, unless the user has edited it."""
         if self._is_ours(path := self.path / name):
             path.unlink()
-
-    def _timing_path(self, point: Point) -> Path:
-        run = point.job.scenario.run
-        where = [socket.gethostname(), run.backend, run.scheduler, run.air_address, run.workers, run.batch]
-        return self.path / "timings" / f"{digest(json.dumps([point.key, *where]).encode())[:24]}.json"
 
     def _is_ours(self, path: Path) -> bool:
         known = self._index["files"].get(path.name, ())

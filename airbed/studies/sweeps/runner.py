@@ -4,21 +4,26 @@ import shutil
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from airbed.config import sizing
+from airbed.config.channel_files import counted
 from airbed.config.job import Job
 from airbed.config.request import Request
+from airbed.config.scenario import KEYS
 from airbed.display import console
 from airbed.results.metrics import Arrays, Drops, concatenated, gathered
 from airbed.results.summary import denials, faults_without_effect
 from airbed.running import lifecycle
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import Task, run_task
-from airbed.studies.sweeps.points import HAD_EFFECT, Point, StudyFolder, Timing, kept_of
+from airbed.studies.sweeps.points import HAD_EFFECT, Point, StudyFolder, kept_of
+from airbed.studies.sweeps.scaling import require_workers
+from airbed.studies.sweeps.timings import Repeat, Timed, turns
 from airlink.errors import RunFailed
 from airlink.scores import withheld
 from channel_server.physics.noise import NOISE_CACHE, noise_cache_key
@@ -31,9 +36,8 @@ _START_ITERATIONS = 10  # what drawing the channels and a scheme's start cost, r
 class _Pending:
     """A point under way. Its batches may finish in any order."""
 
-    def __init__(self, point: Point, kept: Arrays | None, untimed: bool) -> None:
+    def __init__(self, point: Point, kept: Arrays | None) -> None:
         self.point = point
-        self.untimed = untimed
         self.done = self._saved = len(kept["last_iteration"]) if kept else 0  # drops 0 to done − 1 are here
         self._in_order = [kept] if kept else []
         self._early: dict[int, Arrays] = {}
@@ -72,43 +76,66 @@ class _Batch:
 _Deliver = Callable[[_Pending, int, Arrays], None]
 
 
-def check(points: Iterable[Point]) -> None:
+def check(points: Sequence[Point]) -> None:
     """Refuse a back end that cannot work here, and show each warning once."""
-    warnings: dict[str, None] = {}
     absent: dict[str, None] = {}
     for point in points:
         preflight(point.job)
-        warnings |= dict.fromkeys(point.job.warnings)
         for score, why in withheld(point.job.plan.setup):
             absent[f"Some points have no {score.in_a_sentence}: {why}."] = None
     for line in absent:
         console.say(line)
-    for warning in warnings:
+    for warning in warnings_of(points):
         console.say(f"Warning: {warning}")
 
 
-def measure(points: Sequence[Point], folder: StudyFolder, *, timed: bool = False) -> list[Drops]:
-    """Each point's result. Points with the same settings are run once, and all share one back end.
+def warnings_of(points: Sequence[Point]) -> list[str]:
+    """Each once. None says that a key has no effect, if its value has one at another point of that scheme."""
 
-    With `timed`, which needs real nodes, the folder has each point's timing afterwards.
+    def setting(job: Job, key: str) -> tuple[str, ...]:
+        section, name = key.split(".")
+        return job.scenario.training.scheme, key, repr(getattr(getattr(job.scenario, section), name))
+
+    jobs = [point.job for point in points]
+    subjects = [{text: text.partition(" has no effect")[0] for text in job.warnings} for job in jobs]
+    keys = {subject for own in subjects for subject in own.values() if subject in KEYS}
+    pairs = list(zip(jobs, subjects, strict=True))
+    at_work = {setting(job, key) for job, own in pairs for key in keys - {*own.values()}}
+    return list(
+        dict.fromkeys(
+            text
+            for job, own in pairs
+            for text, key in own.items()
+            if key not in keys or setting(job, key) not in at_work
+        )
+    )
+
+
+def measure(points: Sequence[Point], folder: StudyFolder, timings: Iterable[Timed] = ()) -> list[Drops]:
+    """Each point's result. Points with the same settings are run once.
+
+    Either all have real nodes, or all share one back end. `timings` have all their repeats afterwards.
     """
     distinct = {point.key: point for point in sorted(points, key=lambda point: point.job.drops)}
-    states = {
-        key: _Pending(point, folder.load(point), timed and not folder.load_timing(point))
-        for key, point in distinct.items()
-    }
+    states = {key: _Pending(point, folder.load(point)) for key, point in distinct.items()}
     pending = [state for state in states.values() if state.missing]
-    untimed = [state.point for state in states.values() if state.untimed and not state.missing]
-    console.say(f"{len(states)} points: {len(states) - len(pending)} already done, {len(pending)} to run.")
+    timings = list(dict.fromkeys(timings))
+    to_time = turns(timings)
+    wanted = sum(one.wanted for one in timings)
+    done = len(states) - len(pending)
+    console.say(f"{counted(len(states), 'point')}: {done} already done, {len(pending)} to run.")
+    if timings:
+        console.say(f"{counted(wanted, 'timing')}: {wanted - len(to_time)} kept, {len(to_time)} to take.")
     try:
-        if pending or untimed:
-            _run(pending, untimed, folder)
+        if pending or to_time:
+            _run(states, to_time, folder)
     except (RunFailed, KeyboardInterrupt) as error:
         for state in pending:
             state.save(folder)
+        also = f", and {wanted - len(turns(timings))} of {wanted} timings" if timings else ""
         raise RunFailed(
             f"{str(error) or 'Interrupted.'}\n{sum(not state.missing for state in states.values())} of "
-            f"{len(states)} points are kept in {folder.path}. Run the same command again for the rest, "
+            f"{len(states)} points are kept in {folder.path}{also}. Run the same command again for the rest, "
             "without any value that a scheme fails on."
         ) from None
     results = []
@@ -127,36 +154,58 @@ def _warn(point: Point, warnings: Iterable[str]) -> None:
         console.say(f"Warning: For {point.name}: {warning}")
 
 
-def _run(pending: list[_Pending], untimed: list[Point], folder: StudyFolder) -> None:
-    points = [*(state.point for state in pending), *untimed]
-    launcher = backend_of(points[0].job.scenario.run).launcher_class
-    with launcher.shared_resources([point.job.plan for point in points]) as placed:
-        if pending:
-            _run_pending(pending, folder, placed)
-        for number, point in enumerate(untimed, 1):
-            console.say(f"Timing finished point {number} of {len(untimed)} on {point.job.backend.name}.")
-            first = max(point.job.drops - (point.job.scenario.run.batch or 1), 0)
-            _as_a_run(point, first, folder, True, placed)
+def _run(states: dict[str, _Pending], to_time: list[Timed], folder: StudyFolder) -> None:
+    pending = [state for state in states.values() if state.missing]
+    points = [*(one.point for one in dict.fromkeys(to_time)), *(state.point for state in pending)]
+    require_workers(points)
+    timing_cost = {one: one.drops * states[one.point.key].drop_cost for one in to_time}
+    total = sum(state.missing * state.drop_cost for state in pending) + sum(
+        map(timing_cost.__getitem__, to_time)
+    )
+    spent = finished = taken = 0
+    with ExitStack() as stack:
+        placed = _shared_resources(points, stack)
+        progress = stack.enter_context(console.Progress(total))
 
-
-def _run_pending(pending: list[_Pending], folder: StudyFolder, placed: Placing) -> None:
-    spent = finished = 0
-    with console.Progress(sum(state.missing * state.drop_cost for state in pending)) as progress:
+        def advance(cost: int) -> None:
+            nonlocal spent
+            spent += cost
+            counts = ((finished, pending, "points"), (taken, to_time, "timings"))
+            progress.update(spent, ", ".join(f"{n} of {len(of)} {noun}" for n, of, noun in counts if of))
 
         def deliver(state: _Pending, first: int, result: Arrays) -> None:
-            nonlocal spent, finished
+            nonlocal finished
             state.add(first, result)
             if not state.missing:
                 state.save(folder)
                 finished += 1
-            spent += len(result["last_iteration"]) * state.drop_cost
-            progress.update(spent, f"{finished} of {len(pending)} points")
+            advance(len(result["last_iteration"]) * state.drop_cost)
 
-        if not pending[0].point.job.backend.own_processes:
+        if not points[0].job.backend.own_processes:
             _in_one_pool(pending, deliver)
-        else:
-            for state in pending:  # one at a time, or they would slow each other down
-                deliver(state, state.done, _as_a_run(state.point, state.done, folder, state.untimed, placed))
+            return
+        for timed in to_time:  # one at a time, or they would slow each other down
+            point, state = timed.point, states[timed.point.key]
+            if state.done:
+                _as_a_run(point, range(timed.drops), folder, placed, timed)
+            else:  # this run gives the rates too
+                deliver(state, 0, _as_a_run(point, range(point.job.drops), folder, placed, timed))
+            taken += 1
+            advance(timing_cost[timed])
+        for state in (state for state in pending if state.missing):
+            drops = range(state.done, state.point.job.drops)
+            deliver(state, state.done, _as_a_run(state.point, drops, folder, placed))
+
+
+def _shared_resources(points: Sequence[Point], stack: ExitStack) -> dict[str, Placing]:
+    """By the name of the back end."""
+    launchers = {one.job.backend.name: backend_of(one.job.scenario.run).launcher_class for one in points}
+    return {
+        name: stack.enter_context(
+            launcher.shared_resources([one.job.plan for one in points if one.job.backend.name == name])
+        )
+        for name, launcher in launchers.items()
+    }
 
 
 def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
@@ -212,21 +261,28 @@ def _run_batch(batch: _Batch) -> Arrays:
         raise RunFailed(f"For {batch.name}: {error}") from None
 
 
-def _as_a_run(point: Point, first: int, folder: StudyFolder, timed: bool, placed: Placing) -> Arrays:
-    """The drops from `first` on, from real nodes. The run's folder stays only if its logs are needed."""
+def _as_a_run(
+    point: Point, drops: range, folder: StudyFolder, placed: dict[str, Placing], timed: Timed | None = None
+) -> Arrays:
+    """These drops, from real nodes. The run's folder stays only if its logs are needed."""
     plan = point.job.plan
     path = Path(tempfile.mkdtemp(prefix="run-", dir=folder.path))
-    # The automatic batch shrinks as a network grows, so its times could not be compared.
-    alone = timed and point.job.scenario.run.batch is None
-    request = Request(out=path, quiet=True, bare=True, tell=console.say)
-    job = replace(point.job, request=request, plan=placed(plan), first_drop=first, lone_first=alone)
+    job = replace(
+        point.job,
+        request=Request(out=path, quiet=True, bare=True, tell=console.say),
+        plan=placed[point.job.backend.name](plan),
+        first_drop=drops.start,
+        drops=drops.stop,
+        lone_first=timed is not None and timed.drops == 1,
+    )
     try:
         finished = lifecycle.run_job(job)
-        summary = finished.summary
-        _warn(point, (*finished.folder.job.warnings[len(job.warnings) :], *denials(summary.incidents)))
+        if not (timed and timed.repeats):  # or its first repeat has said the same
+            said = finished.folder.job.warnings[len(job.warnings) :]
+            _warn(point, (*said, *denials(finished.summary.incidents)))
         parts = sorted(finished.folder.parts, key=lambda part: part.first)
         if timed:
-            folder.keep_timing(point, Timing.of(parts[0], path))
+            timed.add(Repeat.of(parts[0], path))
     except RunFailed as error:
         raise RunFailed(f"For {point.name}: {error}\nIts logs are in {path}.") from None
     except BaseException:

@@ -1,0 +1,201 @@
+"""A sweep's charts: the rates against the first axis, the rates against network time, and testbed time."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from airbed.config.channel_files import counted
+from airbed.display import palette
+from airbed.results.intervals import Estimate
+from airbed.studies.plots import Chart, Panel, Series
+from airbed.studies.sweeps.grid import keys_of
+from airbed.studies.sweeps.measured import Measured
+from airbed.studies.sweeps.terminal import findings
+from airbed.studies.tables import text_of
+from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES, Score
+
+_MOST_PANELS = 16  # of one quantity
+_MOST_ROWS = 4  # where each quantity has a column
+_MOST_MARKS = 200  # on a curve
+_WIDELY = 5  # times: curves whose lengths differ by this much get a logarithmic axis
+_UNITS = {"dbm": "dBm", "db": "dB", "deg": "degrees", "m": "m", "kmh": "km/h", "ghz": "GHz", "ms": "ms"}
+_LINKS = {RATES: "Downlink sum rate (bps/Hz)", UPLINK_RATES: "Uplink sum rate (bps/Hz)"}
+_RATE = "Mean sum rate (bps/Hz)"
+_IDEAL = palette.Style("Ideal", "#888888", (4, 3), "")
+# For the values of an axis. The colours are Okabe and Ito's.
+_LOOKS = (
+    *(("#000000", (), "o"), ("#E69F00", (6, 1.5), "s"), ("#56B4E9", (3, 1.5), "^")),
+    *(("#009E73", (1, 1.5), "D"), ("#CC79A7", (6, 1.5, 1, 1.5), "v"), ("#0072B2", (9, 2), "P")),
+    ("#D55E00", (4, 1.5, 1, 1.5, 1, 1.5), "X"),
+)
+
+
+def rates_chart(measured: Sequence[Measured], caveat: str) -> Chart:
+    """With no axis, x is the iteration. If the uplink is scored, each link has a column of panels."""
+    axis = _first_axis(measured)
+    panels, left_out = _panels(measured, axis, _links(measured), partial(_rate_series, axis))
+    title = "Sum rate after training" if axis else "Sum rate during training"
+    note = _joined(_basis(measured), caveat, left_out)
+    return Chart(title, _x_label(axis) or "Training iterations", _RATE, panels, note)
+
+
+def network_time_chart(measured: Sequence[Measured], caveat: str) -> Chart:
+    """A curve for each value of the first axis, in a panel for each scheme. With no axis, for each scheme."""
+    axis = _first_axis(measured)
+    values = list(dict.fromkeys(text_of(one.values.get(axis)) for one in measured))
+    shown = [values[place] for place in _spread(len(values), len(_LOOKS))]
+    styles = {
+        value: palette.Style(f"{axis} = {_clipped(value)}", *look)
+        for value, look in zip(shown if axis else (), _LOOKS, strict=False)
+    }
+    drawn = [one for one in measured if text_of(one.values.get(axis)) in shown]
+    panels, left_out = _panels(drawn, axis, _links(measured), partial(_curves, axis, styles), bool(axis))
+    ends = [line.x[-1] for panel in panels for line in panel.series if line.x[-1]]
+    fewer = f"{len(shown)} of {len(values)} values; curves.csv has all." if shown != values else ""
+    note = _joined(_basis(measured), "An iteration is drawn at its mean time.", fewer, left_out, caveat)
+    scale = "log" if ends and max(ends) >= _WIDELY * min(ends) else "linear"
+    return Chart("Sum rate against network time", "Network time (ms)", _RATE, panels, note, scale)
+
+
+def timing_chart(measured: Sequence[Measured]) -> Chart:
+    """Its x is the axis of the speed-up, if there is one."""
+    up = measured[0].speed_up
+    axis = up.axis if up else _first_axis(measured)
+    timings = [one.timed for one in measured if one.timed]
+    sizes = [one.drops for one in timings]
+    columns: dict[Callable[[Any], Estimate], str] = {
+        lambda one: one.timed.iteration_mean_ms: "Time per iteration (ms)",
+        **({_speed_up: "Speed-up per drop" if max(sizes) > 1 else "Speed-up"} if up else {}),
+        lambda one: one.timed.start_s: "Time to start (s)",
+    }
+    panels, left_out = _panels(measured, axis, columns, partial(_time_series, axis))
+    backends = list(dict.fromkeys(one.point.job.backend.name for one in measured))
+    title = f"Time on the {' and '.join(backends)} back end{'s' if backends[1:] else ''}"
+    repeats = timings[0].wanted
+    runs = f"Means of {repeats} runs, with 95% confidence intervals." if repeats > 1 else "One run each."
+    basis = f"An iteration is for a batch of {_counted(sizes, 'drop')}. {runs}"
+    return Chart(title, _x_label(axis), "", panels, _joined(basis, left_out, *findings(measured)))
+
+
+def _panels(
+    measured: Sequence[Measured],
+    axis: str,
+    columns: dict[Any, str],
+    series: Callable[..., list[Series]],
+    by_scheme: bool = False,
+) -> tuple[list[Panel], str]:
+    """A panel for each column at each setting of the other axes, and a sentence about those left out.
+
+    `columns` has each one's label, and `series` gives a scheme's lines in a column.
+    """
+    settings: dict[str, dict[str, list[Measured]]] = {}
+    for one in measured:
+        scheme = [palette.style(one.shown_as).label] if by_scheme else []
+        others = [f"{name} = {text_of(value)}" for name, value in one.values.items() if name != axis]
+        settings.setdefault(", ".join(scheme + others), {}).setdefault(one.scheme, []).append(one)
+    most = _MOST_PANELS if len(columns) == 1 else _MOST_ROWS
+    panels = []
+    for title, schemes in [*settings.items()][:most]:
+        for column, label in columns.items():
+            lines = [line for own in schemes.values() for line in series(own, column)]
+            panels.append(Panel(lines, title, label))
+    left_out = f"The first {most} of {len(settings)} settings; the CSV files have all."
+    return panels, left_out if len(settings) > most else ""
+
+
+def _speed_up(one: Measured) -> Estimate:
+    assert one.speed_up
+    return one.speed_up.measured
+
+
+def _time_series(axis: str, own: list[Measured], figure: Callable[[Measured], Estimate]) -> list[Series]:
+    x = [one.values.get(axis, "") for one in own]
+    series = [Series(own[0].shown_as, x, list(map(figure, own)))]
+    ideal = [one.speed_up.ideal for one in own if one.speed_up and one.speed_up.ideal]
+    if ideal and figure is _speed_up:
+        series.append(Series("", x, [Estimate(y, math.nan, math.nan) for y in ideal], style=_IDEAL))
+    return series
+
+
+def _rate_series(axis: str, own: list[Measured], link: Score) -> list[Series]:
+    """One scheme's sum rate on a link, and that link's other rates at the end of training."""
+    if not (own := [one for one in own if link in one.totals]):
+        return []
+    first = own[0]
+    totals = [one.totals for one in own]
+    if axis:
+        x = [one.values[axis] for one in own]
+        rates = [total[link] for total in totals]
+        broke = [one.broke for one in own]
+    else:
+        rates = first.curves[link]
+        x = list(range(len(rates)))
+        broke = [()] * (len(rates) - 1) + [first.broke]
+    series = [Series(first.shown_as, x, rates, broke=broke)]
+    for score in FURTHER_SCORES:
+        ends = {at: total[score] for at, total in enumerate(totals, len(x) - len(totals)) if score in total}
+        if ends and score is not link and (score.unit, score.uplink) == (link.unit, link.uplink):
+            variant = score.in_a_sentence.removeprefix("uplink ")
+            series.append(Series(first.shown_as, [x[at] for at in ends], [*ends.values()], variant))
+    return series
+
+
+def _curves(axis: str, styles: dict[str, palette.Style], own: list[Measured], link: Score) -> list[Series]:
+    series = []
+    for one in (one for one in own if link in one.totals):
+        curve, elapsed_s = one.curves[link], one.elapsed_s
+        early = np.geomspace(1, len(curve), _MOST_MARKS // 2).astype(int) - 1  # where training is fastest
+        marks = sorted({*_spread(len(curve), _MOST_MARKS // 2), *early.tolist()})
+        x = [1000 * elapsed_s[n] for n in marks]
+        broke = [()] * (len(marks) - 1) + [one.broke]
+        value = text_of(one.values.get(axis))
+        name = value if axis else one.shown_as
+        series.append(Series(name, x, [curve[n] for n in marks], broke=broke, style=styles.get(value)))
+    return series
+
+
+def _spread(count: int, most: int) -> list[int]:
+    """All places below `count`, or `most` of them evenly from the first to the last."""
+    return [round(place) for place in np.linspace(0, count - 1, min(count, most))]
+
+
+def _first_axis(measured: Sequence[Measured]) -> str:
+    return next(iter(measured[0].values), "")
+
+
+def _links(measured: Sequence[Measured]) -> dict[Score, str]:
+    return _LINKS if any(UPLINK_RATES in one.totals for one in measured) else {RATES: ""}
+
+
+def _clipped(value: str) -> str:
+    return value if len(value) <= 60 else f"{value[:24]}…{value[-35:]}"
+
+
+def _joined(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
+
+
+def _x_label(axis: str) -> str:
+    units = {_UNITS.get(key.rpartition("_")[2]) for key in keys_of(axis)}
+    label = " and ".join(keys_of(axis))
+    return f"{label} ({units.pop()})" if len(units) == 1 and None not in units else label
+
+
+def _basis(measured: Sequence[Measured]) -> str:
+    drops = _counted([len(one.drops) for one in measured], "drop")
+    noun = measured[0].drops.setup_noun
+    setups = _counted([one.setups for one in measured], noun)
+    if drops == "1 drop":
+        return "One drop."
+    if setups == f"1 {noun}":
+        return f"Means of {drops} of one {noun}, which gives no confidence interval."
+    over = f" over {setups}" if any(one.setups < len(one.drops) for one in measured) else ""
+    return f"Means of {drops}, with 95% confidence intervals{over}."
+
+
+def _counted(counts: list[int], noun: str) -> str:
+    least, most = min(counts), max(counts)
+    return f"{least} to {most} {noun}s" if least < most else counted(max(most, 1), noun)
