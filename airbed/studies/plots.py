@@ -45,6 +45,7 @@ class Series:
     variant: str = ""  # such as PERFECT_CSI; it is drawn thin, with hollow markers
     broke: Sequence[tuple[str, ...]] = ()  # at each x, the roles that broke their power limit
     style: palette.Style | None = None  # for a line that is no scheme's; `scheme` then only tells it apart
+    steps: bool = False  # each y holds until the next x
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Chart:
     panels: Sequence[Panel]
     note: str = ""
     time_scale: Literal["linear", "log"] | None = None  # if x is a time from 0, which all panels then share
+    columns: int | None = None  # of panels that show one quantity
 
 
 def render(chart: Chart, file_type: str) -> bytes:
@@ -76,7 +78,7 @@ def render(chart: Chart, file_type: str) -> bytes:
 def draw(chart: Chart) -> Figure:
     count = len(chart.panels)
     quantities = {panel.y_label for panel in chart.panels}
-    columns = len(quantities) if len(quantities) > 1 else math.ceil(math.sqrt(count))
+    columns = len(quantities) if len(quantities) > 1 else chart.columns or math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     all_series = [series for panel in chart.panels for series in panel.series]
     styles = palette.styles(series.scheme for series in all_series if not series.style)
@@ -95,7 +97,7 @@ def draw(chart: Chart) -> Figure:
     for place, (axes, panel) in enumerate(zip(grid, chart.panels, strict=False)):
         for series, line in zip(panel.series, _draw_panel(axes, panel, styles), strict=True):
             lines[labels[series.scheme, series.variant]] = line
-        axes.set_title(_wrapped(panel.title, 40))
+        axes.set_title("\n".join(_wrapped(line, 40) for line in panel.title.split("\n", 1)))
         axes.set_xlabel(
             _wrapped(chart.x_label, 80 if columns == 1 else 40) if place + columns >= count else ""
         )
@@ -123,7 +125,6 @@ def _share_time(grid: Sequence[Axes], times: Sequence[float], scale: str) -> Non
     if not (later := [time for time in times if time > 0]):
         return
     for axes in grid:
-        axes.set_xscale("linear")
         if scale == "log":
             axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(min(later))), linscale=0.4)
             axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
@@ -187,6 +188,7 @@ def _draw_series(
         color=style.colour,
         linewidth=0.9 if series.variant else 1.6,
         linestyle="none" if not joined else (0, style.dashes) if style.dashes else "solid",
+        drawstyle="steps-post" if series.steps else "default",
         marker=style.marker,
         markersize=5.5,
         markerfacecolor="white" if series.variant else style.colour,
@@ -195,7 +197,9 @@ def _draw_series(
     if every == 1:
         axes.errorbar(x, mean, (mean - low, high - mean), fmt="none", color=style.colour, lw=0.8, capsize=2)
     else:
-        axes.fill_between(x, low, high, color=style.colour, alpha=0.13, linewidth=0)
+        axes.fill_between(
+            x, low, high, step="post" if series.steps else None, color=style.colour, alpha=0.13, linewidth=0
+        )
     return line
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -56,8 +56,10 @@ def network_time_chart(measured: Sequence[Measured], caveat: str) -> Chart:
     ends = [line.x[-1] for panel in panels for line in panel.series if line.x[-1]]
     fewer = f"{len(shown)} of {len(values)} values; curves.csv has all." if shown != values else ""
     note = _joined(_basis(measured), "An iteration is drawn at its mean time.", fewer, left_out, caveat)
-    scale = "log" if ends and max(ends) >= _WIDELY * min(ends) else "linear"
-    return Chart("Sum rate against network time", "Network time (ms)", _RATE, panels, note, scale)
+    scale: Literal["log", "linear"] = "log" if ends and max(ends) >= _WIDELY * min(ends) else "linear"
+    schemes = len({one.scheme for one in measured})
+    columns = schemes if axis and 1 < schemes <= _MOST_ROWS else None  # a column for each
+    return Chart("Sum rate against network time", "Network time (ms)", _RATE, panels, note, scale, columns)
 
 
 def timing_chart(measured: Sequence[Measured]) -> Chart:
@@ -93,9 +95,11 @@ def _panels(
     """
     settings: dict[str, dict[str, list[Measured]]] = {}
     for one in measured:
-        scheme = [palette.style(one.shown_as).label] if by_scheme else []
         others = [f"{name} = {text_of(value)}" for name, value in one.values.items() if name != axis]
-        settings.setdefault(", ".join(scheme + others), {}).setdefault(one.scheme, []).append(one)
+        title = ", ".join(others)
+        if by_scheme:
+            title = f"{palette.style(one.shown_as).label}\n{title}".strip()
+        settings.setdefault(title, {}).setdefault(one.scheme, []).append(one)
     most = _MOST_PANELS if len(columns) == 1 else _MOST_ROWS
     panels = []
     for title, schemes in [*settings.items()][:most]:
@@ -153,7 +157,8 @@ def _curves(axis: str, styles: dict[str, palette.Style], own: list[Measured], li
         broke = [()] * (len(marks) - 1) + [one.broke]
         value = text_of(one.values.get(axis))
         name = value if axis else one.shown_as
-        series.append(Series(name, x, [curve[n] for n in marks], broke=broke, style=styles.get(value)))
+        y = [curve[n] for n in marks]
+        series.append(Series(name, x, y, broke=broke, style=styles.get(value), steps=True))
     return series
 
 

@@ -41,9 +41,7 @@ def show_times(measured: Sequence[Measured]) -> None:
 
 def findings(measured: Sequence[Measured]) -> Iterator[str]:
     """What the speed-ups show, where that is no gain."""
-    others = [
-        (one, up) for one in measured if (up := one.speed_up) and one.values[up.axis] != up.over
-    ]  # fmt: skip
+    others = [(one, up) for one in measured if (up := one.speed_up) and one.values[up.axis] != up.over]
     if not others:
         return
     first = others[0][1]

@@ -11,7 +11,11 @@ TINY = ["--bs", "4", "--ues", "3", "--iterations", "3"]
 
 
 def sweep(*arguments, base=(*TINY, "--seed", "7"), out="out"):
-    command = ["sweep", "--drops", "3", "--workers", "1", *base, *(["--out", out] if out else []), *arguments]
+    return plain_sweep("--drops", "3", "--workers", "1", *base, *arguments, out=out)
+
+
+def plain_sweep(*arguments, out="out"):
+    command = ["sweep", *(["--out", out] if out else []), *arguments]
     done = CliRunner().invoke(app, command, catch_exceptions=False)
     assert done.exit_code == 0, done.output
     return done.output

@@ -152,13 +152,13 @@ def test_intervals_count_setups_and_the_hardening_bound_is_that_of_a_run(charts,
         expected = [samples.mean(), *stats.t.interval(0.95, 3, samples.mean(), stats.sem(samples))]
         same([float(row[prefix + name]) for name in ("sum_rate", "ci95_low", "ci95_high")], expected)
     assert (row["setups"], read("out/curves.csv")[-1]["ci95_low"]) == ("4", row["ci95_low"])
-    (chart,) = charts.values()
+    chart = charts["Sum rate during training"]
     assert "over 4 set-ups" in chart.note and "Distributed-OTA, hardening bound" in legend(chart)
 
 
 def test_one_setup_has_no_interval(charts):
     sweep("--set=channel.realisations=3")
-    (chart,) = charts.values()
+    chart = charts["Sum rate during training"]
     assert read()[0]["ci95_low"] == "" and math.isnan(chart.panels[0].series[0].y[-1].low)
 
 
