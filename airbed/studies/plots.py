@@ -102,6 +102,8 @@ def draw(chart: Chart) -> Figure:
             _wrapped(chart.x_label, 80 if columns == 1 else 40) if place + columns >= count else ""
         )
         axes.set_ylabel(panel.y_label or ("" if place % columns else chart.y_label))
+        if panel.y_label:  # its axis starts at 0, which the margin at the top must count with
+            axes.update_datalim([(0, 0)], updatex=False)
     for axes, panel in zip_longest(grid, chart.panels):
         if panel is None:
             axes.remove()
@@ -127,7 +129,9 @@ def _share_time(grid: Sequence[Axes], times: Sequence[float], scale: str) -> Non
     for axes in grid:
         if scale == "log":
             axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(min(later))), linscale=0.4)
-            axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        else:
+            axes.xaxis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10)))
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.set_xlim(0, max(later) * (1.3 if scale == "log" else 1.03))
 
 

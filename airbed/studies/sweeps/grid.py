@@ -156,13 +156,14 @@ def build_grid(
 
 
 def _fill_in_drops(scenarios: Sequence[Scenario], scaling_test: bool) -> None:
-    """A scaling test is about time, so it has only the drops of the largest batch that it times."""
+    """A scaling test is about time, so it has only the set-ups that its largest timed batch needs."""
     batch = max(scenario.run.batch or 1 for scenario in scenarios)
     for scenario in scenarios:
+        each = scenario.channel.realisations
         if scaling_test:
-            scenario.run.drops = scenario.run.drops or batch
+            scenario.run.drops = scenario.run.drops or math.ceil(batch / each) * each
         elif not scenario.channel.input_file:
-            scenario.run.drops = scenario.run.drops or SETUPS * scenario.channel.realisations
+            scenario.run.drops = scenario.run.drops or SETUPS * each
 
 
 def _scenario(file: Path | None, settings: Mapping[str, Any], faults: Sequence[str]) -> Scenario:

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 from airbed.config.bill import inequality
@@ -39,7 +40,7 @@ def run_sweep(
     with StudyFolder(out, seed, outputs, force) as folder:
         timings = open_timings(out, points, groups, repeats) if repeats else []
         results = runner.measure(points, folder, [timings[n] for group in groups for n in group if repeats])
-        measured = list(map(Measured, combinations, points, results, timings or [None] * len(points)))
+        measured = [Measured(*parts) for parts in zip_longest(combinations, points, results, timings)]
         if axis := scaling.axis_of(axes):
             for group in groups:
                 for place in group:

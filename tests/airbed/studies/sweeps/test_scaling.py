@@ -47,6 +47,15 @@ def test_workers_that_change_no_measured_time_are_refused(arguments, message):
     assert not Path("out").exists()
 
 
+@pytest.mark.parametrize(
+    ("axes", "drops"),
+    [(["run.workers=1,2"], [1, 1]), (["run.batch=1,4", "channel.realisations=1,3"], [4, 6, 4, 6])],
+)
+def test_a_scaling_test_has_only_the_setups_that_it_times(axes, drops):
+    points, _ = points_of(*axes)
+    assert [point.job.drops for point in points] == drops
+
+
 def test_a_speed_ups_interval_holds_the_true_ratio_95_times_in_100():
     rng = np.random.default_rng(0)
     intervals = [estimate_ratio(rng.gamma(100, 2 / 100, 3), rng.gamma(40, 1 / 40, 3)) for _ in range(2000)]

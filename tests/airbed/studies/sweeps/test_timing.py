@@ -4,14 +4,13 @@ import json
 from itertools import pairwise
 from pathlib import Path
 
-import dask
 import pytest
+from distributed import LocalCluster
 from scipy import stats
 
 from airbed.running import lifecycle
 from airlink.errors import BadInput, RunFailed
 from nodes.loading.catalogue import BUILT_IN
-from orchestrator.dask.client import local_cluster
 from tests.airbed.studies.rig import plain_sweep, read, sum_rates, sweep
 from tests.support import events, same
 
@@ -121,15 +120,11 @@ def test_a_batchs_speed_up_is_per_drop_and_a_held_node_is_named(logs):
 
 
 def test_too_few_workers_are_refused_before_any_point_runs(logs):
-    with local_cluster(1, 60) as (address, keys):
-        tls = {
-            "ca-file": keys.tls_ca_file,
-            "client": {"cert": keys.tls_client_cert, "key": keys.tls_client_key},
-        }
-        flags = [f"--scheduler={address}", "--set=run.join_timeout_s=3", "--vary=run.workers=1,2"]
-        settings = dask.config.set({"distributed.comm.tls": tls})
-        with settings, pytest.raises(BadInput, match="only 1 of 2 workers"):
-            plain_sweep("--bs=1", "--backend=cluster", *flags, *BASE)
+    one = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1"}
+    with LocalCluster(**one, dashboard_address="127.0.0.1:0") as cluster:
+        flags = [f"--scheduler={cluster.scheduler_address}", "--set=run.join_timeout_s=3"]
+        with pytest.raises(BadInput, match="only 1 of 2 workers"):
+            plain_sweep("--bs=1", "--backend=cluster", "--vary=run.workers=1,2", *flags, *BASE)
     assert not logs
 
 
