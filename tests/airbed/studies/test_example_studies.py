@@ -4,8 +4,10 @@ import csv
 import importlib
 import sys
 
+import numpy as np
 import pytest
 
+import airbed
 from tests.support import ROOT, background, finish, rates_of, same
 
 pytestmark = pytest.mark.system
@@ -76,3 +78,48 @@ def test_the_ofdm_study_gives_each_scheme_its_best_try_within_the_budget(tmp_pat
     same(best["sum_rate"], rates[:, -1].sum(axis=1).mean())
     assert module.table(rows, key)[2][3:7] == ["2", "8", "4", "21,504"]
     assert module.draw(rows, 2).axes[0].lines[0].get_ydata()[1] == best["sum_rate"]
+
+
+@pytest.fixture
+def deadline_study(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    return importlib.import_module("deadline_study")
+
+
+def test_a_row_of_the_deadline_study_is_its_runs_mean_over_network_time(tmp_path):
+    assert "Best deadline" in study("deadline", "--quick", "--drops", 2, "--workers", 1, cwd=tmp_path)
+    wanted = {"median_ms": "0.01", "deadline_ms": "200.0", "speed_kmh": "30", "scheme": "backhaul"}
+    with (tmp_path / "out/deadlines.csv").open(encoding="utf-8") as file:
+        (row,) = (one for one in csv.DictReader(file) if wanted.items() <= one.items())
+    result = airbed.run(
+        scheme="backhaul",
+        settings={"channel.speed_kmh": 30, "run.workers": 1},
+        faults="delay:bs-20%@*,ms=0.01,dist=lognormal,sigma=1.5",
+        **{"bs": 5, "ues": 3, "drops": 2, "iterations": 20, "seed": 1, "backend": "memory"},
+        out=tmp_path / "run",
+    )
+    moments_s = np.linspace(0.2e-3, 0.4e-3, 100_000)
+    sampled = [
+        sum_rates[np.searchsorted(elapsed_s, moments_s) - 1]
+        for sum_rates, elapsed_s in zip(result.rates.sum(axis=2), result.elapsed_s, strict=True)
+    ]
+    assert float(row["sum_rate"]) == pytest.approx(np.mean(sampled), rel=1e-4)
+    assert (tmp_path / "out/deadlines.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_deadline_study_runs_longer_if_a_drop_ends_within_the_window(tmp_path, deadline_study):
+    """Ten iterations are the fewest that last 0.4 ms."""
+    short, enough = (
+        deadline_study.measure(tmp_path, deadline_study.QUICK, 2, iterations, "--workers=1")
+        for iterations in (8, 10)
+    )
+    assert [row["sum_rate"] for row in short] == [row["sum_rate"] for row in enough]
+
+
+def test_deadlines_tie_by_their_differences_drop_by_drop(deadline_study):
+    best = np.array([100.0, 150, 200, 250])
+    rates = best - [1, 1.1, 0.9, 1], best, best - [20, -20, 20, -10]
+    rows = [{"by_drop": by_drop, "sum_rate": by_drop.mean()} for by_drop in rates]
+    deadline_study.rank(rows)
+    assert [row["verdict"] for row in rows] == ["worse", "best", "tie"]
