@@ -29,7 +29,7 @@ SCHEMES = ("ota", "ota-residual", "backhaul")
 CHANNELS = {0: "Still", 30: "30 km/h"}
 SEED = 1
 SIGMA = 1.5  # of a delay's logarithm: one message in 16 takes over ten times the median
-DEFAULT_DEADLINE_MS = 200.0  # no delay here is as long
+DEFAULT_DEADLINE_MS = 200.0  # no delay here is as long, so it is shown as none
 
 
 class Design(NamedTuple):
@@ -154,7 +154,8 @@ def draw(rows: Rows, design: Design, drops: int) -> Figure:
         axes.set_ylabel("Sum rate from {:g} to {:g} ms (bps/Hz)".format(*design.window_ms))
     ring = Line2D([], [], ls="", marker="o", ms=12, mfc="none", mec="black", label="Best, or tied with it")
     figure.legend(handles=[*lines, ring], loc="outside lower center", ncols=4, frameon=False, handlelength=3)
-    figure.suptitle(f"A fifth of the BSs straggle: means of {drops} drops, with 95% confidence intervals")
+    title = f"{design.bs // 5} of {design.bs} BSs straggle"
+    figure.suptitle(f"{title}: means of {drops} drops, with 95% confidence intervals")
     return figure
 
 

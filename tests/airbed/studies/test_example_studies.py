@@ -96,7 +96,12 @@ def test_a_row_of_the_deadline_study_is_its_runs_mean_over_network_time(tmp_path
         scheme="backhaul",
         settings={"channel.speed_kmh": 30, "run.workers": 1},
         faults="delay:bs-20%@*,ms=0.01,dist=lognormal,sigma=1.5",
-        **{"bs": 5, "ues": 3, "drops": 2, "iterations": 20, "seed": 1, "backend": "memory"},
+        bs=5,
+        ues=3,
+        drops=2,
+        iterations=20,
+        seed=1,
+        backend="memory",
         out=tmp_path / "run",
     )
     moments_s = np.linspace(0.2e-3, 0.4e-3, 100_000)
