@@ -20,6 +20,7 @@ from orchestrator.plan import Plan
 from orchestrator.schedule import REPORT
 
 _OF_DROPS = (IncidentKind.MISS, IncidentKind.REFUSAL)
+_COUNTED_TOGETHER = 32  # phases. Between two reports the nodes empty the caches, and NumPy is then slow.
 
 
 @dataclass
@@ -61,6 +62,7 @@ class Tally:
         self._drops_in_a_plan = 1 if Retired.MISSES_BY_BATCH in setup.retired else D
         self._iteration_s = plan.air_settings.iteration_s
         self._waits_s = np.zeros((D, self._rows))
+        self._uncounted: list[tuple[Phase, PhaseReport, Flags]] = []  # each with the drops that trained in it
         self.training = np.ones(D, np.bool_)
         self.report: PhaseReport | None = None  # of the last phase in which the UEs reported
         counts = ("transmissions", "over_limit")
@@ -100,30 +102,13 @@ class Tally:
         arrays = self.part.arrays
         training = self.training
         iteration = closed.slot.iteration
-        if phase == REPORT:
+        if phase is REPORT:
             self.report = closed
         if closed.wait_s is not None:
             self._waits_s[:, iteration] += closed.wait_s
-        by_drop = closed.air_bytes_by_drop
-        each = closed.air_bytes // len(training) if by_drop is None else by_drop.astype(np.int64)
-        arrays["air_bytes"] += training * each
-        arrays["backhaul_bytes"] += training * (closed.backhaul_bytes // len(training))
-        if closed.power is not None:
-            power = closed.power * training[:, None]
-            role = phase.sender
-            column = self._radio.index(phase)
-            sent = power > 0
-            arrays["transmissions"][:, column] += sent.sum(axis=1)
-            over = power > self._limits[role] * (1 + self._margin)
-            if closed.scaled is not None:  # these were over the limit as they were handed in
-                over |= closed.scaled & training[:, None]
-            arrays["over_limit"][:, column] += over.sum(axis=1)
-            np.maximum(arrays[f"{role}_power_peak_w"], power, out=arrays[f"{role}_power_peak_w"])
-            self._sums[role] += power
-            self._counts[role] += sent
-        if closed.scaled_db is not None:
-            most = arrays[f"{phase.sender}_scaled_down_db"]
-            np.maximum(most, closed.scaled_db * training, out=most)
+        self._uncounted.append((phase, closed, training))
+        if len(self._uncounted) == _COUNTED_TOGETHER:
+            self._count()
         if closed.uplink_power is not None:
             self._add_uplink_power(closed.uplink_power, closed.uplink_scaled)
         if closed.settled is not None:
@@ -132,6 +117,32 @@ class Tally:
                     self._keep(score, values, iteration)
             arrays["last_iteration"][training] = iteration
             self.training = ~closed.settled
+
+    def _count(self) -> None:
+        """The bytes and the powers of the phases since the last time."""
+        arrays = self.part.arrays
+        for phase, closed, training in self._uncounted:
+            by_drop = closed.air_bytes_by_drop
+            each = closed.air_bytes // len(training) if by_drop is None else by_drop.astype(np.int64)
+            arrays["air_bytes"] += training * each
+            arrays["backhaul_bytes"] += training * (closed.backhaul_bytes // len(training))
+            if closed.power is not None:
+                power = closed.power * training[:, None]
+                role = phase.sender
+                column = self._radio.index(phase)
+                sent = power > 0
+                arrays["transmissions"][:, column] += sent.sum(axis=1)
+                over = power > self._limits[role] * (1 + self._margin)
+                if closed.scaled is not None:  # these were over the limit as they were handed in
+                    over |= closed.scaled & training[:, None]
+                arrays["over_limit"][:, column] += over.sum(axis=1)
+                np.maximum(arrays[f"{role}_power_peak_w"], power, out=arrays[f"{role}_power_peak_w"])
+                self._sums[role] += power
+                self._counts[role] += sent
+            if closed.scaled_db is not None:
+                most = arrays[f"{phase.sender}_scaled_down_db"]
+                np.maximum(most, closed.scaled_db * training, out=most)
+        self._uncounted.clear()
 
     def _add_uplink_power(self, power: Real, scaled: Flags | None) -> None:
         """An x is scored and not sent, so it counts towards the peak, and towards no mean."""
@@ -180,6 +191,7 @@ class Tally:
 
     def finish(self, seal: RecordingDigest, iterations: int) -> BatchResult:
         """A steered run may have had fewer `iterations` than its plan began with."""
+        self._count()
         part = self.part
         for score in SCORES:
             if isinstance(score.gathering, ByIteration) and score.name in part.arrays:

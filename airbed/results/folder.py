@@ -46,7 +46,8 @@ class RunFolder(origin.LockedFolder):
         self.placement: dict[str, str] = {}
         self._times = TimeLog()
         self._wall: tuple[str, ...] = ()
-        self._events: list[str] = []
+        self._events: list[dict[str, Any]] = []
+        self._log_path = path / "events.jsonl"
         self._began = time.monotonic()
 
     @classmethod
@@ -162,7 +163,7 @@ class RunFolder(origin.LockedFolder):
         if isinstance(event, NodeIncident):
             line["event"] = line.pop("what")
             waits = event.what is IncidentKind.MISS
-        self._events.append(json.dumps(line) + "\n")
+        self._events.append(line)
         if not waits:
             self._flush()
 
@@ -202,14 +203,13 @@ class RunFolder(origin.LockedFolder):
             file.write(msgspec.json.encode(self._times.stored()))
 
     def _flush(self) -> None:
-        path = self.path / "events.jsonl"
-        text = "".join(self._events)
+        text = "".join([json.dumps(line) + "\n" for line in self._events])
         self._events.clear()
         try:
-            with path.open("a") as file:
-                file.write(text)
+            with self._log_path.open("ab") as file:
+                file.write(text.encode())
         except OSError as error:
-            raise cannot_write(path, error) from None
+            raise cannot_write(self._log_path, error) from None
 
     def _trim_recording(self, seals: list[RecordingDigest]) -> None:
         """An air that was killed leaves the start of a batch that never finished."""

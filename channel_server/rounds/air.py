@@ -240,7 +240,8 @@ class Air:
         self._watch.summing()
         closed, receptions = batch.close(request, phase.replies, phase.lost)
         self._watch.summed()
-        self._hold(phase, receptions, now)
+        if receptions:
+            self._hold(phase, receptions, now)
         # Planning comes before a set-up's drops, and so takes none of their time.
         if self.settings.iteration_s and request.kind != PLANNING:
             closed.wait_s = phase.wait.seconds(len(batch.drops))

@@ -11,7 +11,7 @@ from airlink.host.files import atomic
 from airlink.names import BS, CPU, UE, along
 from airlink.retired import Retired
 from airlink.scores import RATES, SCORES, UPLINK_RATES, Design
-from airlink.settings import LARGEST_ENERGY, AirSettings
+from airlink.settings import LARGEST_ENERGY, POWER_MARGIN, AirSettings
 from airlink.subcarriers import precode
 from airlink.wire import parcels
 from airlink.wire.control import Carriers, Open, PhaseReport
@@ -260,6 +260,10 @@ class Batch:
         """Scale the stacked X and W (or x) down to the limit, in place. They have `power` and `shown`."""
         role = phase.sender
         limit = self._setup.bs_power if role == BS else self._setup.ue_power
+        assert closed.power is not None  # the larger of the two
+        if closed.power.max() <= limit * (1 + POWER_MARGIN):
+            closed.scaled = np.zeros(power.shape, np.bool_)
+            return
         share = allowed_share(power, limit)
         closed.scaled = share < 1
         closed.power = power * share

@@ -103,6 +103,6 @@ class Inboxes:
         blocks = self._blocks.pop(node, {}).values()
         parcels = self._parcels.pop(node, {}).values()
         return (
-            tuple(block for block in blocks if block.iteration >= iteration - 1),
-            tuple(parcel for parcel in parcels if parcel.iteration >= iteration - 1),
+            tuple([block for block in blocks if block.iteration >= iteration - 1]) if blocks else (),
+            tuple([parcel for parcel in parcels if parcel.iteration >= iteration - 1]) if parcels else (),
         )

@@ -11,6 +11,10 @@ from airlink.wire.control import PhaseReport
 from airlink.wire.messages import Slot
 from airlink.wire.times import BatchTimes, Hold, NodeTimes, PhaseSample, PhaseTimes, TimedPhase, Trip
 
+# Its node, start and length, the `compute_ms` that the node has stated, and the air's idle time in it
+_RawTrip = tuple[str, float, float, float | None, float]
+_ADDED_TOGETHER = 32  # phases. One by one, with cold caches, that would hold up each next phase.
+
 
 class Stopwatch:
     """For nodes that work side by side. `clock` gives seconds, and the air's caller tells of idle time.
@@ -27,16 +31,19 @@ class Stopwatch:
         self._awaited_s: dict[str, float] = {}  # for how long this turn has waited for each node
         self._held_until: dict[str, float] = {}
         self._turn_idle_s = 0.0
+        self._trips: list[_RawTrip] = []  # since the last close
         self.begin()
 
     def begin(self) -> None:
         """Of a batch."""
         self._times = BatchTimes()
         self._sample = PhaseSample()
+        self._closed: list[tuple[TimedPhase, float, float, list[_RawTrip]]] = []  # with start and idle time
         self._began = self._clock()
         self.open(Slot(0, 0, ""))
 
     def times(self) -> BatchTimes:
+        self._add_up()
         self._times.sample = self._sample.phases
         return self._times
 
@@ -73,7 +80,6 @@ class Stopwatch:
         self._phase.ordered_us = self._phase.ordered_us or self._us(self._clock())
 
     def answered(self, node: str, compute_ms: float | None) -> None:
-        """`compute_ms` is the node's own word, so it counts only as far as the round trip has room for it."""
         now = self._clock()
         sent, idle_s = self._ordered.pop(node)
         idle_s = self.idle_s - idle_s
@@ -81,8 +87,7 @@ class Stopwatch:
             frozen_s = max(min(self._thaw_at[node], now) - sent, 0.0)
             self._hold(node, sent, frozen_s)
             sent, idle_s = sent + frozen_s, max(idle_s - frozen_s, 0.0)
-        compute_s = min(compute_ms / 1000, now - sent) if compute_ms is not None and compute_ms >= 0 else None
-        self._trip(node, sent, now, compute_s, min(now - sent - (compute_s or 0.0), idle_s))
+        self._trips.append((node, sent, now - sent, compute_ms, idle_s))
 
     def awaited(self, node: str) -> None:
         """This turn has waited for the node until now."""
@@ -119,11 +124,20 @@ class Stopwatch:
         phase.us = self._us(self._clock())
         report.ms = phase.us / 1000
         report.blocking_ms, report.slowest = self._slowest
-        totals = self._times.phases.setdefault(phase.slot.phase, PhaseTimes())
-        totals.total_ms += report.ms
-        totals.air_ms += max(report.ms - (self.idle_s - self._opened_idle_s) * 1000, 0.0)
-        self._times.us = phase.start_us + phase.us
-        self._sample.add(phase)
+        self._closed.append((phase, self._opened, self.idle_s - self._opened_idle_s, self._trips))
+        self._trips = []
+        if len(self._closed) == _ADDED_TOGETHER:
+            self._add_up()
+
+    def _add_up(self) -> None:
+        for phase, opened, idle_s, trips in self._closed:
+            phase.trips = [self._split(opened, *trip) for trip in trips]
+            totals = self._times.phases.setdefault(phase.slot.phase, PhaseTimes())
+            totals.total_ms += phase.us / 1000
+            totals.air_ms += max(phase.us / 1000 - idle_s * 1000, 0.0)
+            self._times.us = phase.start_us + phase.us
+            self._sample.add(phase)
+        self._closed.clear()
 
     def _of(self, node: str) -> NodeTimes:
         if node not in self._times.nodes:
@@ -136,14 +150,21 @@ class Stopwatch:
     def _block(self, host: str, ms: float) -> None:
         self._times.hosts[host] = self._times.hosts.get(host, 0.0) + ms
 
-    def _trip(self, node: str, sent: float, back: float, compute_s: float | None, wire_s: float) -> None:
+    def _split(
+        self, opened: float, node: str, sent: float, seconds: float, compute_ms: float | None, idle_s: float
+    ) -> Trip:
+        """`compute_ms` is the node's own word, so it counts only as far as the round trip has room for it."""
         own = self._of(node)
-        own.round_trips += 1
-        own.wire_ms += wire_s * 1000
-        if compute_s is not None:
+        compute_s = 0.0
+        if compute_ms is not None and compute_ms >= 0:
+            compute_s = min(compute_ms / 1000, seconds)
             own.compute_ms = (own.compute_ms or 0.0) + compute_s * 1000
-        us = int((back - sent) * 1e6), int((compute_s or 0.0) * 1e6), int(wire_s * 1e6)
-        self._phase.trips.append(Trip(node, self._us(sent), *us))
+        wire_s = min(seconds - compute_s, idle_s)
+        own.wire_ms += wire_s * 1000
+        own.round_trips += 1
+        return Trip(
+            node, int((sent - opened) * 1e6), int(seconds * 1e6), int(compute_s * 1e6), int(wire_s * 1e6)
+        )
 
     def _hold(self, node: str, start: float, seconds: float) -> None:
         if seconds:
@@ -158,8 +179,8 @@ class InTurn(Stopwatch):
         """While a node computes, the phase waits for it alone."""
         seconds = ended - began
         self.idle_s += seconds
-        self._trip(node, began, ended, seconds, 0.0)
-        self._times.nodes[node].blocking_ms += seconds * 1000
+        self._trips.append((node, began, seconds, seconds * 1000, 0.0))
+        self._of(node).blocking_ms += seconds * 1000
         self._block(self.hosts[node], seconds * 1000)
         self._slowest = max(self._slowest, (seconds * 1000, node))
 

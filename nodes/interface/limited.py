@@ -13,9 +13,10 @@ from nodes.signals.algebra import power_of, product
 
 _FAINT = 2.0**-300  # a β at which no combiner is shortened
 
+_Function = Callable[..., Any]
 # For one drop, plain floats give the same numbers as arrays do, in half the time.
-_ON_FLOATS: tuple[Callable[..., Any], ...] = max, math.sqrt, energy_of_one
-_ON_ARRAYS: tuple[Callable[..., Any], ...] = np.maximum, np.sqrt, power_of
+_ON_FLOATS: tuple[_Function, _Function, _Function] = max, math.sqrt, energy_of_one
+_ON_ARRAYS: tuple[_Function, _Function, _Function] = np.maximum, np.sqrt, power_of
 
 
 class LimitedUE(UserEquipment):
@@ -30,21 +31,35 @@ class LimitedUE(UserEquipment):
 
     shares_batches = True
 
+    _fitted_for: object = None
+
     def uplink(self, phase: str, beta: Mapping[str, Real]) -> Complex:
         """The block [D, N, τ] of UL-2 is the echo. In any other phase it is that of UL-1."""
-        larger, root, power = _ON_ARRAYS
-        if self.drops == 1:
-            larger, root, power = _ON_FLOATS
+        root = _ON_ARRAYS[1]
+        if self.drops > 1:
+            v, echo, excess = self._fitted(beta, *_ON_ARRAYS)
+        else:
+            root = _ON_FLOATS[1]
             beta = {name: np.asarray(value).item() for name, value in beta.items()}  # type: ignore[misc]
-        v = self.v * self.weight**0.5
-        excess = larger(1, beta.get(UL1.name, 0) * power(v) / self.power)  # of v's squared length
-        if UL2.name in beta:
-            echo = product(v, herm(v) @ self.Y)
-            excess = larger(excess, root(beta[UL2.name] * power(echo) / (self.tau * self.power)))
-            if phase == UL2.name:
-                block: Complex = root(beta[phase]) / excess * echo
-                return block
+            given = self.v.tobytes(), self.Y.tobytes(), self.weight, self.power, beta
+            if given != self._fitted_for:  # else UL-1 has worked it out
+                self._fitted_for, self._fit = given, self._fitted(beta, *_ON_FLOATS)
+            v, echo, excess = self._fit
+        if phase == UL2.name and echo is not None:
+            block: Complex = root(beta[phase]) / excess * echo
+            return block
         return product(root(beta[phase] / excess) * v, herm(self.p))
+
+    def _fitted(
+        self, beta: Mapping[str, Real], larger: _Function, root: _Function, power: _Function
+    ) -> tuple[Complex, Complex | None, Any]:
+        """√ω v, its echo if there is a UL-2, and the factor by which v's squared length is too large."""
+        v = self.v * self.weight**0.5
+        excess = larger(1, beta.get(UL1.name, 0) * power(v) / self.power)
+        if UL2.name not in beta:
+            return v, None, excess
+        echo = product(v, herm(v) @ self.Y)
+        return v, echo, larger(excess, root(beta[UL2.name] * power(echo) / (self.tau * self.power)))
 
     def report(self, phases: tuple[str, ...]) -> Mapping[str, Real]:
         """For each uplink phase the power per symbol [D] at β = 1, were v not shortened."""

@@ -231,7 +231,8 @@ class BaseStation(NodeBase):
         Y1 = heard.unscaled(UL1.name)
         A = Y1 @ herm(Y1)
         A *= 1 / self.tau
-        A -= self.noise / heard.beta[UL1.name] * self._identity
+        beta = heard.beta[UL1.name]
+        A -= self.noise / (beta.item() if beta.size == 1 else beta) * self._identity
         return Y1, A
 
     def correlate(self, Y: Complex, gains: Real | float = 1.0) -> Complex:
@@ -259,8 +260,8 @@ class BaseStation(NodeBase):
         return Estimator(P, R, self.sounding_powers, self.noise, slice(None), jointly)
 
     @cached_property
-    def _identity(self) -> Real:
-        return np.eye(self.M)
+    def _identity(self) -> Complex:
+        return np.eye(self.M, dtype=complex)
 
 
 class UserEquipment(NodeBase):

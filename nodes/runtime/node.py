@@ -144,6 +144,8 @@ class _Driver:
 
     def _planned(self) -> Messages:
         """What `heard.backhaul` begins with."""
+        if not (self._heard.backhaul or self.context.plan or self._heard.iteration < 0):
+            return self._heard.backhaul  # most schemes never fill it
         messages = MessagesByPhase(self._phases, "this scheme") if self._sees_slips else {}
         if self.context.plan:
             messages.update(self.context.plan)

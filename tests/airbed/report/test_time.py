@@ -147,8 +147,8 @@ def test_a_slow_node_is_named_and_listed_first(tmp_path, backend):
 
 
 def test_many_nodes_and_hosts_give_a_few_rows_and_a_hosts_name_stays_text(runs, tmp_path):
-    nodes = {f"bs-{n}": NodeTimes(f"host {n % 50}", 10.0, 20.0) for n in range(1998)}
-    nodes |= {f"ue-{n}": NodeTimes(MARKUP, None, 900.0 - n, 0.0, 800.0) for n in range(2)}
+    nodes = {f"bs-{n}": NodeTimes(f"host {n % 50}", 10.0, 20.0, round_trips=10) for n in range(1998)}
+    nodes |= {f"ue-{n}": NodeTimes(MARKUP, None, 900.0 - n, 0.0, 800.0, round_trips=10) for n in range(2)}
     page = with_times(runs, tmp_path / "run", nodes)
     by_node, by_host = table(page, "By node"), table(page, "By host")
     assert (len(by_node), len(by_host)) == (8, 8)
