@@ -19,7 +19,10 @@ Sets = Annotated[
     list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Any scenario key. Repeatable.")
 ]
 Batch = Annotated[int | None, Option(metavar="N", help="Drops per message. It changes no result.")]
-Workers = Annotated[int | None, Option(metavar="N", help="For memory, dask and cluster. Default: all cores.")]
+Workers = Annotated[
+    int | None,
+    Option(metavar="N", help="For memory, dask and cluster. Default: all cores, or a scheduler's workers."),
+]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Of a Dask cluster, or its scheduler file.")]
 Hosts = Annotated[
     list[str] | None,

@@ -72,7 +72,10 @@ def _headline(run: ReportedRun, metric: Metric) -> tuple[str, str]:
     if (value := run.metrics.get(metric.name)) is None:
         return UNKNOWN, ""
     if metric is ELAPSED and value and (to_90_s := run.metrics.get(TIME_TO_90.name)) is not None:
-        return metric.text(value), f"{TIME_TO_90.text(to_90_s)} to 90% of the rate"
+        words = (
+            f"{TIME_TO_90.text(to_90_s)} to 90% of the rate" if to_90_s else "it starts above 90% of its rate"
+        )
+        return metric.text(value), words
     if metric.role:
         return percent(value), scaling_in_words(run.metrics, metric.role) if value and run.enforced else ""
     if metric.score and (total := run.drops.interval(metric.score)) and not math.isnan(total.high):

@@ -174,6 +174,7 @@ class Metric:
     score: Score | None = None  # of which it is the total; it then has a confidence interval
     role: str | None = None  # whose share of transmissions over the power limit it is
     column: str | None = None  # in sweep.csv, if that is not its name
+    zero: str = ""  # the words for 0, where that number would mislead
 
     @property
     def compared(self) -> bool:
@@ -181,6 +182,8 @@ class Metric:
         return bool(self.score or self.role)
 
     def text(self, value: float) -> str:
+        if self.zero and not value:
+            return self.zero
         return duration(value) if self.unit == "s" else f"{value:{self.digits}} {self.unit}".rstrip()
 
 
@@ -205,7 +208,7 @@ WEAKEST_UE = Metric("weakest_ue_rate", "Weakest UE", lambda drops: drops.weakest
 ELAPSED = Metric(
     "elapsed_s", "Network time", lambda d: None if d.elapsed_s is None else d.elapsed_s[:, -1], "s"
 )
-TIME_TO_90 = Metric("time_to_90_s", "Time to 90% of the rate", Drops.time_to_90_s, "s")
+TIME_TO_90 = Metric("time_to_90_s", "Time to 90% of the rate", Drops.time_to_90_s, "s", zero="at the start")
 METRICS = (
     AT_THE_START,
     SUM_RATE,

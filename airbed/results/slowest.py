@@ -6,7 +6,7 @@ from itertools import chain
 from statistics import median
 
 from airbed.display.console import duration
-from airbed.results.timing import HostTimes, Timing
+from airbed.results.timing import Timing
 from airlink.names import listing, role_of
 from airlink.wire.times import NodeTimes
 
@@ -128,16 +128,14 @@ def _of_node(timing: Timing, slow: list[str]) -> str:
     return text + (f". Also slow: {listing(slow[1:], 4)}" if slow[1:] else "")
 
 
-def _of_host(timing: Timing, name: str) -> str:
-    host = timing.hosts[name]
-    others = [one for one in timing.hosts.values() if one is not host]
+def _of_host(timing: Timing, host: str) -> str:
+    def trip_ms(part: str, there: bool) -> float:
+        nodes = [node for node in timing.nodes.values() if (node.host == host) == there]
+        return sum(getattr(node, part) or 0.0 for node in nodes) / sum(node.round_trips for node in nodes)
 
-    def per_node(hosts: list[HostTimes], part: str) -> float:
-        return sum(getattr(one, part) or 0.0 for one in hosts) / sum(one.nodes for one in hosts)
-
-    part = max(("compute_ms", "wire_ms"), key=lambda one: per_node([host], one) - per_node(others, one))
-    here, elsewhere = (_each(timing, per_node(hosts, part)) for hosts in ([host], others))
+    part = max(("compute_ms", "wire_ms"), key=lambda one: trip_ms(one, True) - trip_ms(one, False))
+    here, elsewhere = (duration(trip_ms(part, there) / 1000) for there in (True, False))
     return (
-        f"{name}: the others waited {_each(timing, host.blocking_ms)} per iteration for it. "
-        f"A node spends {here} {_PARTS[part]} there, and {elsewhere} elsewhere"
+        f"{host}: the others waited {_each(timing, timing.hosts[host].blocking_ms)} per iteration for it. "
+        f"A round trip spends {here} {_PARTS[part]} there, and {elsewhere} elsewhere"
     )

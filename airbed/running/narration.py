@@ -125,6 +125,11 @@ def _closing_rows(job: Job, summary: Summary, folder: Path) -> Iterator[tuple[st
     batch = f" for {job.batch} drops" if job.batch > 1 else ""
     yield "Time per iteration", f"{summary.iteration_ms:.1f} ms{batch}"
     if summary.timing:
+        if len(hosts := summary.timing.hosts) > 1:
+            yield (
+                "Hosts",
+                listing([f"{name}: {counted(host.nodes, 'node')}" for name, host in hosts.items()], 4),
+            )
         yield from standouts(summary.timing).items()
     yield "Run folder", str(folder)
 
