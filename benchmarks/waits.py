@@ -1,7 +1,7 @@
 """The waits that users meet, each as a ratio in one run. docs/performance.md has the table.
 
-Usage: waits.py [imports] [faults] [own_faults] [lsfd[=REALISATIONS]] [audit] [air] [iteration]
-[reproduce[=DROPS]]. With no name, it measures all.
+Usage: waits.py [imports] [faults] [own_faults] [lsfd[=REALISATIONS]] [audit] [air] [iteration].
+With no name, it measures all.
 """
 
 import statistics
@@ -87,18 +87,8 @@ def iteration(released):
     compare("One iteration, against the release", "ms", 15, iteration_ms, lambda: iteration_ms(released))
 
 
-def reproduce(released, drops=20):
-    def seconds(command):
-        with tempfile.TemporaryDirectory() as out:
-            return timed([*command, "reproduce", f"--drops={drops}", f"--out={out}"])[0]
-
-    compare(f"reproduce, {drops} drops", "s", 4, lambda: seconds(AIRBED), lambda: seconds(released))
-
-
 def main():
-    rows = {
-        row.__name__: row for row in (imports, faults, own_faults, lsfd, audit, air, iteration, reproduce)
-    }
+    rows = {row.__name__: row for row in (imports, faults, own_faults, lsfd, audit, air, iteration)}
     asked = [word.split("=") for word in sys.argv[1:] or rows]
     if any(name not in rows for name, *_ in asked):
         sys.exit(__doc__)
