@@ -23,9 +23,9 @@ def in_words(run: ReportedRun) -> str:
     if ELAPSED.name not in run.metrics:
         return "It is not known for this run."
     total_s = run.metrics[ELAPSED.name]
-    if not total_s:
-        return "The design is ready at iteration 0, where network time begins."
     mean = ", as a mean over drops" if len(run.drops) > 1 else ""
+    if not run.arrays["last_iteration"].any():
+        return f"A radio network would take {duration(total_s)} for the design, which is made once{mean}."
     text = f"A radio network would take {duration(total_s)} for these iterations{mean}."
     if waited_s := run.waited_s:
         return f"{text} Without the waits for delayed messages, it would take {duration(total_s - waited_s)}."

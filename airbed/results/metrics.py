@@ -145,6 +145,11 @@ class Drops:
             return None
         return seconds, float(curves[:, np.abs(self.elapsed_s.mean(axis=0) - seconds).argmin()].mean())
 
+    def training_s(self) -> Real | None:
+        """[drop]: the network time until training ends. A design that is made once takes iteration 0."""
+        last = np.maximum(self.arrays["last_iteration"], 1).astype(np.int64)
+        return None if self.elapsed_s is None else self.elapsed_s[np.arange(len(last)), last]
+
     def time_to_90_s(self) -> float | None:
         return point[0] if (point := self.point_of_90()) else None
 
@@ -205,9 +210,7 @@ SUM_RATE = _total(RATES)
 AT_THE_START = Metric("sum_rate_start", "At the start", lambda drops: drops.sum_rates[:, 0])
 EFFECTIVE = Metric("effective_sum_rate", "Less training overhead", Drops.effective_sum_rates)
 WEAKEST_UE = Metric("weakest_ue_rate", "Weakest UE", lambda drops: drops.weakest_ue(RATES))
-ELAPSED = Metric(
-    "elapsed_s", "Network time", lambda d: None if d.elapsed_s is None else d.elapsed_s[:, -1], "s"
-)
+ELAPSED = Metric("elapsed_s", "Network time", Drops.training_s, "s")
 TIME_TO_90 = Metric("time_to_90_s", "Time to 90% of the rate", Drops.time_to_90_s, "s", zero="at the start")
 METRICS = (
     AT_THE_START,

@@ -43,6 +43,8 @@ from orchestrator.plan import Plan
 _POLL_S = 0.5
 _MOST_POLLS_PER_S = 100  # over all workers, since each passes through the scheduler
 _DISMISS_S = 10.0
+_CONFIRM_S = 3.0
+_NO_SCHEDULER = "has lost its Dask scheduler"
 
 
 @dataclass
@@ -153,7 +155,7 @@ class ClusterLauncher(OwnAir):
 
     def _fate_of(self, worker: Worker) -> str | None:
         """Why its nodes cannot be reached, if that is so."""
-        return worker.fate or (None if self._client.status == "running" else "has lost its Dask scheduler")
+        return worker.fate or (None if self._client.status == "running" else _NO_SCHEDULER)
 
     def _require_started(self) -> None:
         if deaf := [worker for worker in self._workers if isinstance(worker.error, NoAir)]:
@@ -208,7 +210,15 @@ class ClusterLauncher(OwnAir):
                 cause = str(error) if isinstance(error, AirbedError) else repr(error)
                 # Dask's own errors of a connection carry no number, unlike those of a worker's disk.
                 broken_line = isinstance(error, OSError) and error.errno is None
-                self._give_up(worker, "has died" if broken_line else f"has failed ({cause})")
+                self._give_up(worker, await self._why_cut_off() if broken_line else f"has failed ({cause})")
+
+    async def _why_cut_off(self) -> str:
+        """Each call passes through the scheduler, and may break before the client knows that it has gone."""
+        try:
+            await asyncio.wait_for(self._client.nthreads(), _CONFIRM_S)
+        except Exception:
+            return _NO_SCHEDULER
+        return "has died"
 
     async def _staff(self, worker: Worker) -> None:
         plan = self._plan

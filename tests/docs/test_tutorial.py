@@ -17,7 +17,8 @@ VARYING = re.compile(
 
 
 def steady(output):
-    return "".join(VARYING.sub("", line).rstrip() + "\n" for line in output.splitlines())
+    lines = (line for line in output.splitlines() if not line.startswith("Slowest node"))  # on a busy machine
+    return "".join(VARYING.sub("", line).rstrip() + "\n" for line in lines)
 
 
 def matches(shown, printed):

@@ -9,9 +9,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.live_rig import TINY, live, repeats
-from tests.support import airbed, finish, gaussian, require, wait_for
+from tests.support import BESIDE_NO_DOCKER, airbed, finish, gaussian, require, wait_for
 
-pytestmark = [pytest.mark.system, pytest.mark.xdist_group("page")]
+pytestmark = [pytest.mark.system, BESIDE_NO_DOCKER]
 
 MARKUP = "<img src=x onerror=alert(1)>"
 NAMED = f"""

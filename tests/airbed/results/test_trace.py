@@ -16,7 +16,7 @@ from airbed.results.trace import Span, nested
 from airlink.wire import times as wire
 from airlink.wire.times import Hold, Trip
 from tests.perfetto_rig import perfetto, query
-from tests.support import ROOT, command, run_into, summary
+from tests.support import BESIDE_NO_DOCKER, ROOT, command, run_into, summary
 
 NODES = ["bs-0", "bs-1", "bs-2", "bs-3", "ue-0", "ue-1", "ue-2"]
 FAULTS = ["delay:bs-1@2-4,ms=20", "drop:ue-1@3-6,p=0.5", "pause:bs-3@5,ms=200"]
@@ -194,6 +194,7 @@ def test_a_run_of_an_earlier_release_gets_the_remedy(tmp_path):
 
 
 @pytest.mark.system
+@BESIDE_NO_DOCKER
 def test_perfetto_reads_every_event(run):
     make_awkward(run)
     path = airbed.load(run).to_trace(run / "trace.json")

@@ -138,6 +138,7 @@ def test_the_effective_rate_pays_for_the_waits(tmp_path):
 
     once = run_into(tmp_path / "once", sets, ["delay:cpu@0,ms=2"], scheme="centralized")
     assert once["effective_sum_rate"] == pytest.approx(once["sum_rate"] * (1 - 0.004 / 0.02))
+    assert once["elapsed_s"] == pytest.approx(DT + 0.004)
 
 
 @pytest.mark.parametrize(
