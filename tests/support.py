@@ -31,8 +31,8 @@ AIRBED = [sys.executable, "-P", "-m", "airbed"]
 SMALL = ["--bs", "4", "--ues", "3", "--iterations", "8", "--seed", "7"]
 SCHEMES = ["ota", "ota-residual", "local-mmse", "backhaul", "centralized", "centralized-iterative"]
 
-# Chromium gives up a request, even to loopback, when the machine gains a network. So the tests that serve it a
-# page never run beside those that make Docker's.
+# Chromium gives up a request, even to loopback, when the machine gains a network. So the tests that serve it
+# a page never run beside those that make Docker's.
 BESIDE_NO_DOCKER = pytest.mark.xdist_group("docker")
 
 
