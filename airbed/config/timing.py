@@ -62,11 +62,12 @@ def data_share(
     start's first, and beyond an iteration's third, costs another 14/9 symbols. The `scenario` may have
     subcarriers, and so symbols and blocks of other lengths.
     """
-    start = phases.index("dl") if "dl" in phases else 0
-    extra = max(start - 1, 0) + max(len(phases) - start - 3, 0) * iterations
+    each = in_an_iteration(phases)
+    start = len(phases) - each
+    extra = max(start - 1, 0) + max(each - 3, 0) * iterations
     symbols: Real = SYMBOLS_PER_ITERATION * (iterations + extra / 3)
     if scenario:
-        symbols = _in_papers_symbols(symbols, start + (len(phases) - start) * iterations + 1, scenario)
+        symbols = _in_papers_symbols(symbols, start + each * iterations + 1, scenario)
     share: Real = np.maximum(1 - symbols / (SYMBOLS_PER_FRAME * frames), 0)
     return share
 

@@ -60,12 +60,6 @@ def gathered(
     return arrays
 
 
-def time_to_90_s(sum_rates: Real, elapsed_s: Real) -> float | None:
-    """The mean network time when the mean rate first has 90% of its final value, if that is not 0."""
-    curve = sum_rates.mean(axis=0)
-    return float(elapsed_s[:, np.argmax(curve >= 0.9 * curve[-1])].mean()) if curve[-1] > 0 else None
-
-
 @dataclass(frozen=True)
 class Drops:
     """The finished drops of a run or of a point. A method gives None for what they do not show."""
@@ -135,15 +129,16 @@ class Drops:
         return self.sum_rates[:, -1] * share[:, -1]
 
     def point_of_90(self) -> tuple[float, float] | None:
-        """The time to 90%, and the mean sum rate then.
+        """The mean network time when the mean sum rate first has 90% of its final value, and that rate.
 
         It is the downlink's, or the uplink's for a scheme that leaves the downlink's rates at zero.
         """
         uplink = self.curves(UPLINK_RATES)
-        curves = self.sum_rates if uplink is None or self.sum_rates.any() else uplink
-        if self.elapsed_s is None or (seconds := time_to_90_s(curves, self.elapsed_s)) is None:
+        curve = (self.sum_rates if uplink is None or self.sum_rates.any() else uplink).mean(axis=0)
+        if self.elapsed_s is None or not curve[-1] > 0:
             return None
-        return seconds, float(curves[:, np.abs(self.elapsed_s.mean(axis=0) - seconds).argmin()].mean())
+        first = np.argmax(curve >= 0.9 * curve[-1])
+        return float(self.elapsed_s[:, first].mean()), float(curve[first])
 
     def training_s(self) -> Real | None:
         """[drop]: the network time until training ends. A design that is made once takes iteration 0."""

@@ -16,7 +16,7 @@ from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import dump_scenario, load_scenario
 from airbed.config.timing import effective_share
 from airbed.display import figures, palette
-from airbed.results.metrics import METRICS, Arrays, Drops, condensed, time_to_90_s
+from airbed.results.metrics import METRICS, Arrays, Drops, condensed
 from airbed.results.plotting import draw_rates
 from airbed.results.reading import (
     Status,
@@ -114,6 +114,12 @@ class Result:
         return parse_summary(self.folder, self.summary, self.scenario, arrays)
 
     @property
+    def _drops(self) -> Drops:
+        arrays: Arrays = {"drop": self.drop, "elapsed_s": self.elapsed_s, **self.scores}
+        arrays |= {} if self.scene is None else {"scene": self.scene}
+        return Drops(condensed(arrays), self.scenario)
+
+    @property
     def status(self) -> Status:
         return self._summary.status
 
@@ -136,8 +142,7 @@ class Result:
     @property
     def time_to_90_s(self) -> float | None:
         """The network time at which the mean sum rate first has 90% of its final value."""
-        rates = self.rates if self.uplink_rates is None or self.rates.any() else self.uplink_rates
-        return time_to_90_s(rates.sum(axis=2), self.elapsed_s)
+        return self._drops.time_to_90_s()
 
     @property
     def bill(self) -> dict[str, float] | None:
@@ -199,9 +204,7 @@ class Result:
         if not isinstance(x, str) or x not in ("iteration", "time"):
             raise BadInput(f'x = {x!r}: it should be "iteration" or "time".')
         ax = figures.new_axes() if ax is None else ax
-        arrays: Arrays = {"drop": self.drop, "elapsed_s": self.elapsed_s, **self.scores}
-        arrays |= {} if self.scene is None else {"scene": self.scene}
-        draw_rates(ax, Drops(condensed(arrays), self.scenario), self._summary, x == "time", line)
+        draw_rates(ax, self._drops, self._summary, x == "time", line)
         return ax
 
     def to_mat(self, path: AnyPath, *, force: bool = False) -> Path:

@@ -10,6 +10,7 @@ from airbed.results.timing import Timing
 from airlink.names import listing, role_of
 from airlink.wire.times import NodeTimes
 
+NODE, HOST = "Slowest node", "Slowest host"  # the labels of `standouts`
 _LEAST_MS = 80.0  # in the whole run; a machine's own hiccups take less
 _LEAST_SHARE = 0.2  # of the time for which phases were open
 _LEAST_FACTOR = 3.0  # over the others
@@ -21,13 +22,13 @@ def standouts(timing: Timing) -> dict[str, str]:
     said = {}
     nodes = slow_nodes(timing)
     if nodes:
-        said["Slowest node"] = _of_node(timing, nodes)
+        said[NODE] = _of_node(timing, nodes)
     if host := slow_host(timing):
         own = [timing.nodes[name] for name in nodes if timing.nodes[name].host == host]
         # A node whose own code or fault is slow says nothing against its machine.
         explained_ms = sum(node.blocking_ms for node in own if _work_ms(node) > node.wire_ms)
         if explained_ms < timing.hosts[host].blocking_ms / 2:
-            said["Slowest host"] = _of_host(timing, host)
+            said[HOST] = _of_host(timing, host)
     return said
 
 

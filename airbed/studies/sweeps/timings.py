@@ -14,7 +14,7 @@ import numpy as np
 
 from airbed.results.intervals import Estimate, estimate, estimate_ratio
 from airbed.results.reading import read_events, read_upgraded
-from airbed.results.slowest import slow_host, slow_nodes, standouts
+from airbed.results.slowest import HOST, NODE, slow_host, slow_nodes, standouts
 from airbed.results.timing import timing_of
 from airbed.studies.sweeps.points import Point, digest, how_it_runs
 from airbed.upgrade.folders import STUDY
@@ -47,7 +47,7 @@ class Repeat(msgspec.Struct):
         began, ready = (next(e.t or 0.0 for e in log if isinstance(e, kind)) for kind in (Started, Ready))
         each_ms = first.iteration_ms[1:] or first.iteration_ms
         timing = timing_of([(first.iteration_ms, first.times)])
-        names = {"Slowest node": next(iter(slow_nodes(timing)), ""), "Slowest host": slow_host(timing) or ""}
+        names = {NODE: next(iter(slow_nodes(timing)), ""), HOST: slow_host(timing) or ""}
         slowest = {label: Slow(names[label], words) for label, words in standouts(timing).items()}
         return cls(round(median(each_ms), 3), round(fmean(each_ms), 3), round(ready - began, 3), slowest)
 
