@@ -49,6 +49,7 @@ class PublicSettings:
     spacing_hz: float = 0.0  # of the subcarriers; 0 on the narrowband air
     wideband: bool = False  # W and V have an axis of subcarriers
     mirrored: bool = False  # the channels are the conjugates of a file's, so that delays count backwards
+    known_los: bool = False  # each line of sight keeps its phase for a set-up, so it is the channel's mean
     retired: tuple[Retired, ...] = ()  # only in the audit of an earlier release's run
 
     @property

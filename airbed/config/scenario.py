@@ -113,6 +113,7 @@ class Channel(Section):
     angular_spread_deg: Annotated[float, Field(ge=0, le=180)] | None = None
     realisations: Annotated[int, Field(ge=1, le=10_000_000)] = 1
     rician_k_db: Annotated[float, Field(ge=-100, le=100)] | None = None
+    los_phase: Literal["random", "known"] = "random"
     bs_correlation: Correlation = 0.0
     ue_correlation: Correlation = 0.0
     speed_kmh: Annotated[float, Field(ge=0, le=30_000)] = 0.0

@@ -104,6 +104,7 @@ def _public(scenario: Scenario, scheme: Declaration, facts: Facts) -> PublicSett
         spacing_hz=1e3 * scenario.ofdm.spacing_khz if scenario.ofdm.subcarriers else 0.0,
         wideband=scheme.wideband,
         mirrored=_is_mirrored(scenario),
+        known_los=scenario.channel.los_phase == "known" and _has_line_of_sight(scenario, facts),
     )
 
 
@@ -119,6 +120,11 @@ def _is_mirrored(scenario: Scenario) -> bool:
     channel = scenario.channel
     named = [(word or "").strip().lower() for word in (channel.link, channel.preset)]
     return bool(scenario.ofdm.subcarriers and channel.file and {"downlink", "deepmimo"} & set(named))
+
+
+def _has_line_of_sight(scenario: Scenario, facts: Facts) -> bool:
+    setups = facts.input_file.setups if facts.input_file else None
+    return scenario.channel.rician_k_db is not None or bool(setups and "rician_k_db" in setups.arrays)
 
 
 def _air(

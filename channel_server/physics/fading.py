@@ -75,10 +75,10 @@ def _moving_channels(
     delays = Delays(setup, model, setups.by_drop(links.delay_s), streams, drops)
 
     direct: Complex | float = 0.0
-    if links.has_line_of_sight:  # half-wavelength linear arrays, and a random phase per link and drop
+    if links.has_line_of_sight:  # half-wavelength linear arrays, and a phase for each link
         cosine = setups.by_drop(links.cosine)[..., None, None]
         strength = setups.by_drop(np.sqrt(links.rician_k))[..., None, None]
-        turn = np.array([streams.stream(d, "phase").random((B, K, 1, 1)) for d in drops])
+        turn = setups.turns_by_drop()[..., None, None]
         if links.response is None:
             steps = np.arange(M)[:, None] - np.arange(N)
             direct = strength * np.exp(1j * np.pi * (cosine * steps + 2 * turn))

@@ -186,6 +186,9 @@ class LargeScale:
         self._power_gain = 10 ** (air_settings.gain_db / 10)
         numbers = np.array(drops) // air_settings.realisations
         self._place = numbers - numbers[0]
+        self._numbers = range(numbers[0], numbers[-1] + 1)
+        self._drops = drops
+        self._key = air_settings.key
 
     def by_drop(self, array: Array) -> Array:
         """With a leading axis of drops in place of set-ups. Within one set-up, it is a read-only view."""
@@ -209,6 +212,21 @@ class LargeScale:
             return np.ones(self.gain.shape, np.bool_)
         return np.array([clusters(*one) for one in zip(self.gain, self.pilot, strict=True)])
 
+    def turns_by_drop(self) -> Real:
+        """[drop, bs, ue]: the phase of each line of sight, in turns."""
+        return self.by_drop(self._known_turns) if self._setup.known_los else self._drawn_turns(self._drops)
+
+    @cached_property
+    def _known_turns(self) -> Real:
+        """[set-up, bs, ue]. A supplied response has its phase already."""
+        if self.links.response is None:
+            return self._drawn_turns(self._numbers)
+        return np.zeros(self.gain.shape)
+
+    def _drawn_turns(self, numbers: range) -> Real:
+        streams = Streams(self._key)
+        return np.array([streams.stream(n, "phase").random(self.gain.shape[1:]) for n in numbers])
+
     def covariances(self, b: int) -> Complex:
         """R_bk = E[h hᴴ], where h is the channel of any one antenna of UE k, as [set-up, ue, M, M]."""
         links = self.links
@@ -227,8 +245,9 @@ class LargeScale:
         return scaled
 
     def lines_of_sight(self, b: int) -> Complex | None:
-        """That part of H_bk without its random phase, as [set-up, ue, M, S], or None in Rayleigh fading.
+        """That part of H_bk, as [set-up, ue, M, S], or None in Rayleigh fading.
 
+        With `known_los` it has its phase, and is the mean of H_bk. Else it lacks the phase of each drop.
         It has a column for each antenna that a stream is sounded from, up to the most streams of any UE.
         """
         links = self.links
@@ -241,6 +260,8 @@ class LargeScale:
         at_ue = np.exp(-1j * step * np.arange(max(self._setup.streams)))
         power = self.gain[:, b] * self._power_gain * rician_k / (1 + rician_k)
         los: Complex = np.sqrt(power)[..., None, None] * at_bs[..., :, None] * at_ue[..., None, :]
+        if self._setup.known_los:
+            los = los * np.exp(2j * np.pi * self._known_turns[:, b, :, None, None])
         return los
 
     @cached_property
