@@ -23,6 +23,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from airbed.config.scenario import SECTIONS, Scenario
+from airbed.config.scenario_io import MORE_SCORES, load_scenario
 from airbed.results.result import AnyPath, Result, load
 from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.host import child
@@ -34,6 +35,7 @@ _DEEPEST = 50
 _HINTS = {
     "channel.file": " Save channels with numpy.save, and give the path.",
     "training.scheme": " Give its file. In a notebook, begin its cell with %%writefile mine.py.",
+    MORE_SCORES: " Give its file. In a notebook, begin its cell with %%writefile mine.py.",
 }
 _GRACE_S = 30  # for an interrupted child to stop its nodes and write what has finished
 
@@ -53,6 +55,7 @@ def run(
     batch: SupportsIndex | None = None,
     faults: str | Iterable[str] | None = None,
     uplink: bool | None = None,
+    scores: AnyPath | Iterable[AnyPath] | None = None,
     record: bool | None = None,
     save_state: bool | None = None,
     audit: bool = False,
@@ -65,12 +68,13 @@ def run(
 
     `scenario` is a TOML file or a Scenario; by default, the paper's set-up. `settings` sets any key
     over it, as in {"training.step": 0.2}, and the named arguments go over both. `faults` adds specs
-    such as "kill:bs-7@20". The run is written to `out`, or else to runs/<time>.
+    such as "kill:bs-7@20", and `scores` adds "estimated", "nr" or files of your own. The run is
+    written to `out`, or else to runs/<time>.
     `force` lets it overwrite files there that are no run's.
     With `audit` or `fair`, the verdicts are in `Result.audit`. `setups` supplies the large-scale fading:
     a file, or arrays by name, as in {"gain_db": gains}, which are kept in the run folder.
 
-    Raises BadInput before anything starts, and RunFailed if the run cannot finish.
+    Raises BadInput before anything starts, and RunFailed if the run cannot finish or a score fails.
 
     >>> result = airbed.run(bs=4, ues=3, iterations=5, seed=1, faults="kill:bs-0@3")
     >>> result.status
@@ -97,7 +101,7 @@ def run(
         "run": {"drops": drops, "seed": seed, "backend": backend, "batch": batch}
         | {"record": record, "save_state": save_state},
     }
-    keys |= _dotted(settings or {}) | _dotted(named)
+    keys |= _dotted(settings or {}) | _dotted(named) | _dotted({MORE_SCORES: scores})
     if isinstance(keys.get("channel.setups"), Mapping):
         raise BadInput("channel.setups should be a path. Give arrays as setups={...}.")
     file = _path("scenario", scenario)
@@ -153,7 +157,7 @@ def _plain(key: str, value: object, depth: int = 0) -> Any:
     if isinstance(value, Iterable) and not isinstance(value, bytes):
         return [_plain(key, item, depth + 1) for item in value]
     hint = _HINTS.get(key, "")
-    raise BadInput(f"{key} cannot hold a value of type {type(value).__name__}.{hint}")
+    raise BadInput(f"{key.rstrip('+')} cannot hold a value of type {type(value).__name__}.{hint}")
 
 
 def _path(name: str, value: object) -> str | None:
@@ -251,8 +255,7 @@ def _run_in_child(
     for stop in (signal.SIGTERM, signal.SIGINT):
         signal.signal(stop, signal.default_int_handler)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])  # the calling thread may have blocked it
-    from airbed.config.request import Request
-    from airbed.config.scenario_io import load_scenario  # the caller's process loads neither
+    from airbed.config.request import Request  # the caller's process loads neither
     from airbed.running import lifecycle
 
     settings = {key: _from_plain(value) for key, value in settings.items()}

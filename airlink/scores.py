@@ -1,8 +1,9 @@
 """The one table of scores.
 
-A score is what the air computes from the true channel and a `Design`, each time that the UEs feed back v. The
-rest follows from its entry in SCORES: the air's reports, results.npz, the audit, and a metric for its total,
-in `airbed.results.metrics`.
+The air computes most from the true channel and a `Design`, each time that the UEs feed back v. A score of the
+last iteration is a file with a function `score(batch)`, as a user's is. The rest follows from a score's entry
+in SCORES: the air's reports, results.npz, the audit, and a metric for its total, in `airbed.results.metrics`.
+A user's array gets such an entry from `users_score`.
 """
 
 from collections.abc import Callable, Collection, Iterator
@@ -38,6 +39,15 @@ class ByIteration:
 
 
 @dataclass(frozen=True)
+class AtTheEnd:
+    """A file's function gives it, when a batch has ended."""
+
+    axes: tuple[str, ...] = ("drop", "ue")  # or only the drop
+
+    samples = "drops"
+
+
+@dataclass(frozen=True)
 class BySetup:
     """The air gives terms. Those of the last iteration are averaged over each set-up's realisations."""
 
@@ -69,13 +79,14 @@ class Score:
     total: str  # of its total over the UEs, in summary.json and sweep.csv
     label: str  # of that total, in tables
     unit: str
-    field: str  # of the air's `PhaseReport`. Recordings hold it, so it must never change.
-    compute: Callable[[Any, Design], Real]  # [drop, ue, …], from the air's `Scorer`
-    gathering: ByIteration | BySetup
+    gathering: ByIteration | BySetup | AtTheEnd
+    field: str = ""  # of the air's `PhaseReport`. Recordings hold it, so it must never change.
+    compute: Callable[[Any, Design], Real] | None = None  # [drop, ue, …], from the air's `Scorer`
+    asked_by: str = ""  # its name in score.extra; without one, every run that can have it does
     unfit: Callable[[PublicSettings], str | None] = lambda setup: None  # why it is not for such a network
-    over_ues: Callable[..., Any] = np.sum  # makes the total; it takes `axis`
     digits: str = ".1f"
     uplink: bool = False  # only a run that scores the uplink has it
+    users: bool = False  # it comes from a user's file, and so is of neither link
 
     @property
     def kept_as(self) -> str:
@@ -85,7 +96,7 @@ class Score:
     def is_due(self, setup: PublicSettings) -> bool:
         """A score of set-ups means nothing with one realisation each."""
         wanted = setup.uplink or not self.uplink
-        return wanted and (isinstance(self.gathering, ByIteration) or setup.realisations > 1)
+        return wanted and (not isinstance(self.gathering, BySetup) or setup.realisations > 1)
 
     def obstacle(self, setup: PublicSettings) -> str | None:
         """Why a run in which it is due cannot have it."""
@@ -98,7 +109,7 @@ class Score:
         self, kept: Real, drops: NDArray[np.int64], realisations: int, retired: Collection[Retired] = ()
     ) -> Real:
         """Its array in results.npz, from that of `drops`, which rise. A set-up counts only if it is whole."""
-        if isinstance(self.gathering, ByIteration):
+        if not isinstance(self.gathering, BySetup):
             return kept
         terms = _by_setup(kept, drops, realisations)
         if Retired.PLAIN_MEANS in retired:
@@ -106,17 +117,39 @@ class Score:
         return self.gathering.jackknife(terms)
 
     def final(self, array: Real) -> Real:
-        """[drop or set-up, ue], at the end of training."""
+        """[drop or set-up, ue], or [drop] for a score of the whole network, at the end of training."""
         return array[:, -1] if "iteration" in self.gathering.axes else array
 
     def totals(self, array: Real) -> Real:
         """[drop or set-up], at the end of training."""
-        totals: Real = self.over_ues(self.final(array), axis=-1)
+        totals: Real = self.final(array).sum(axis=-1) if self.by_ue else array
         return totals
 
     @property
+    def by_ue(self) -> bool:
+        return "ue" in self.gathering.axes
+
+    @property
+    def downlink(self) -> bool:
+        return not (self.uplink or self.users)
+
+    @property
     def in_a_sentence(self) -> str:
-        return self.label if self.label[:2].isupper() else self.label[0].lower() + self.label[1:]
+        as_it_is = self.users or self.label[:2].isupper()
+        return self.label if as_it_is else self.label[0].lower() + self.label[1:]
+
+
+def users_score(name: str, unit: str, by_ue: bool) -> Score:
+    """The entry for an array that a user's file has given."""
+    return Score(
+        name=name,
+        total=f"sum_of_{name}" if by_ue else name,
+        label=f"{name}, sum over UEs" if by_ue else name,
+        unit=unit,
+        gathering=AtTheEnd() if by_ue else AtTheEnd(("drop",)),
+        digits=".4g",
+        users=True,
+    )
 
 
 def _by_setup(kept: Real, drops: NDArray[np.int64], realisations: int) -> Real:
@@ -172,7 +205,16 @@ UPLINK_RATES = Score(
     gathering=ByIteration(),
     uplink=True,
 )
-# Every run has RATES, and leads with it. These stand beside it.
+ESTIMATED = Score(
+    name="uplink_estimated_rates",
+    total="uplink_estimated_sum_rate",
+    label="Uplink given the estimates",
+    unit="bps/Hz",
+    gathering=AtTheEnd(),
+    asked_by="estimated",
+    uplink=True,
+)
+# Every run has RATES. These stand beside it.
 FURTHER_SCORES = (
     Score(
         name="hardening_rates",
@@ -195,8 +237,35 @@ FURTHER_SCORES = (
         gathering=BySetup("uplink_hardening_terms", _uplink_hardening_bound),
         uplink=True,
     ),
+    ESTIMATED,
+    Score(
+        name="throughput_mbps",
+        total="sum_throughput_mbps",
+        label="NR throughput",
+        unit="Mbit/s",
+        field="throughput",
+        compute=lambda scorer, design: scorer.throughput_mbps(design),
+        gathering=ByIteration(),
+        asked_by="nr",
+        digits=".0f",
+    ),
+    Score(
+        name="uplink_throughput_mbps",
+        total="uplink_sum_throughput_mbps",
+        label="Uplink NR throughput",
+        unit="Mbit/s",
+        field="uplink_throughput",
+        compute=lambda scorer, design: scorer.uplink_throughput_mbps(design),
+        gathering=ByIteration(),
+        asked_by="nr",
+        digits=".0f",
+        uplink=True,
+    ),
 )
 SCORES = (RATES, *FURTHER_SCORES)
+BY_NAME = {score.name: score for score in SCORES}
+REPORTED_SCORES = tuple(score for score in SCORES if score.field)  # by the air, as training goes
+EXTRAS = tuple(dict.fromkeys(score.asked_by for score in SCORES if score.asked_by))
 
 
 def withheld(setup: PublicSettings) -> Iterator[tuple[Score, str]]:

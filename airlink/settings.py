@@ -156,6 +156,18 @@ class RadioErrors:
 
 
 @dataclass(frozen=True)
+class ScoreFile:
+    """A score of the last iteration: a user's file, by its name with no folder, or a built-in one."""
+
+    name: str
+    text: str = ""  # empty for a built-in
+
+    @property
+    def users(self) -> bool:
+        return self.name.endswith(".py")
+
+
+@dataclass(frozen=True)
 class AirSettings:
     """What only the air may know, and the rules that it enforces."""
 
@@ -182,6 +194,9 @@ class AirSettings:
     data_as_scored: bool = False
     prefix: float = 0.0  # the cyclic prefix, over the rest of a symbol; 0 is ideal, and holds every delay
     iteration_s: float = 0.0  # the network time of an iteration with no wait; 0 under `Retired.FREE_DELAYS`
+    score_files: tuple[ScoreFile, ...] = ()
+    bandwidth_mhz: float = 20.0  # these two turn bits per symbol into a throughput
+    prelog: float = 1.0
 
     @property
     def draws_by_drop(self) -> bool:

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
 import numpy as np
@@ -30,6 +30,8 @@ from airlink.wire.control import (
     Open,
     PhaseReport,
     RecordingDigest,
+    RunScores,
+    Scored,
     Suspend,
 )
 from airlink.wire.messages import AFTER_TRAINING, DOWNLINK, FEEDBACK, UPLINK, Slot
@@ -63,8 +65,14 @@ class Steering(Protocol):
 
 class Conductor:
     def __init__(
-        self, plan: Plan, launcher: Launcher, observe: Observer, steering: Steering | None = None
+        self,
+        plan: Plan,
+        launcher: Launcher,
+        observe: Observer,
+        steering: Steering | None = None,
+        failed_scores: Iterable[str] = (),
     ) -> None:
+        self._failed_scores = set(failed_scores)  # a run cannot have these any more, and one may hang
         self._plan = plan
         self._launcher = launcher
         self._observe = observe
@@ -116,6 +124,11 @@ class Conductor:
             )
         self._collect(tally)
         tally.part.times = launcher.times()
+        files = plan.air_settings.score_files
+        if names := tuple(file.name for file in files if file.name not in self._failed_scores):
+            request = RunScores(names, plan.join_timeout_s, plan.air_settings.timeout_s)
+            tally.add_scores(launcher.ask(request, Scored))
+            self._failed_scores.update(tally.part.scores.failures)
         return tally.finish(launcher.ask(End(), RecordingDigest), plan.schedule.iterations)
 
     def end(self) -> None:

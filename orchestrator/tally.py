@@ -11,8 +11,9 @@ from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
 from airlink.retired import Retired
-from airlink.scores import RATES, SCORES, UPLINK_RATES, ByIteration, Score
-from airlink.wire.control import PhaseReport, RecordingDigest
+from airlink.score_files import ScoreNotes
+from airlink.scores import RATES, REPORTED_SCORES, UPLINK_RATES, ByIteration, Score
+from airlink.wire.control import PhaseReport, RecordingDigest, Scored
 from airlink.wire.messages import DATA, DATA_REPORT, UPLINK_DATA
 from airlink.wire.times import BatchTimes
 from nodes.scheme import Phase
@@ -34,6 +35,8 @@ class BatchResult:
     seal: RecordingDigest = field(default_factory=RecordingDigest)
     wall: tuple[str, ...] = ()  # what stood around its nodes
     times: BatchTimes = field(default_factory=BatchTimes)
+    scores: ScoreNotes = field(default_factory=ScoreNotes)
+    printed: dict[str, str] = field(default_factory=dict)  # by each file of a score; it is not stored
     degraded_drops: set[int] = field(default_factory=set)  # in which a node missed a phase; it is not stored
 
     @property
@@ -97,6 +100,16 @@ class Tally:
         sent = self.part.arrays.setdefault("planning_bytes", np.zeros(len(self.training), np.int64))
         sent += closed.backhaul_bytes
 
+    def add_scores(self, scored: Scored) -> None:
+        part = self.part
+        for file, result in scored.results.items():
+            part.arrays |= result.arrays
+            part.scores.units |= result.units
+            if result.failure:
+                part.scores.failures[file] = result.failure
+            if result.printed:
+                part.printed[file] = result.printed
+
     def _add_training(self, phase: Phase, closed: PhaseReport) -> None:
         """Count it for the drops that have not settled."""
         arrays = self.part.arrays
@@ -112,7 +125,7 @@ class Tally:
         if closed.uplink_power is not None:
             self._add_uplink_power(closed.uplink_power, closed.uplink_scaled)
         if closed.settled is not None:
-            for score in SCORES:
+            for score in REPORTED_SCORES:
                 if (values := closed.score(score)) is not None:
                     self._keep(score, values, iteration)
             arrays["last_iteration"][training] = iteration
@@ -193,7 +206,7 @@ class Tally:
         """A steered run may have had fewer `iterations` than its plan began with."""
         self._count()
         part = self.part
-        for score in SCORES:
+        for score in REPORTED_SCORES:
             if isinstance(score.gathering, ByIteration) and score.name in part.arrays:
                 part.arrays[score.name] = part.arrays[score.name][:, : iterations + 1]
                 for rows, last in zip(part.arrays[score.name], part.arrays["last_iteration"], strict=True):

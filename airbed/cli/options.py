@@ -58,12 +58,17 @@ class JobOptions(NetworkOptions):
     sets: Sets = None
     fault: Faults = None
     uplink: Annotated[bool, Option("--uplink", help="Score the uplink too.")] = False
+    score: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Add a score: estimated, nr or a .py file. Repeatable.")
+    ] = None
     fair: Fair = False
 
     def settings(self, **flags: Any) -> dict[str, Any]:
         """The scenario keys that these options set, with those of a command's own `flags`."""
+        from airbed.config.scenario_io import MORE_SCORES
+
         of_keys = {name: value for name, value in vars(self).items() if name in _keys_by_name()}
-        return settings(self.sets, **of_keys | flags)
+        return settings(self.sets, **of_keys | flags) | ({MORE_SCORES: self.score} if self.score else {})
 
 
 @dataclass(frozen=True)

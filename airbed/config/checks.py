@@ -1,5 +1,6 @@
 """The refusals of keys that do not go together or with the scheme."""
 
+from airbed.config import scores
 from airbed.config.channel_files import other_files, refuse_as_data
 from airbed.config.facts import Facts
 from airbed.config.fitting import obstacle_to_reuse
@@ -37,6 +38,7 @@ def check(scenario: Scenario, plan: Plan, backend: Capabilities, facts: Facts) -
         _check_reuse(scenario, scheme)
     else:
         _check_pilots(setup, scheme)
+    scores.check(scenario, plan)
     if found and found.setups and scenario.run.record:
         M = found.bs_antennas
         size = 16 * found.bs * found.ues * (M * M * ("R" in found.setups.arrays) + M + 2)

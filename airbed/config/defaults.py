@@ -10,6 +10,7 @@ from airbed.config.request import Capabilities, Request, set_keys
 from airbed.config.scenario import FORMAT, MOST_NODES, Network, Scenario
 from airbed.config.scenario_io import as_stored
 from airlink.errors import BadInput, nearest
+from airlink.scores import ESTIMATED
 from airlink.subcarriers import whole_symbols
 from airlink.values import Options, from_plain, to_plain
 from channel_server.physics import geometry
@@ -52,6 +53,7 @@ def completed(given: Scenario, request: Request, backend: Capabilities, facts: F
         and "power_limit" not in training.model_fields_set
     ):
         training.power_limit = "measure"
+    scenario.score.uplink |= ESTIMATED.asked_by in (scenario.score.extra or ())
     run.drops = run.drops or scenario.channel.realisations
     run.seed = facts.seed if run.seed is None else run.seed
     run.record = backend.containers if run.record is None else run.record

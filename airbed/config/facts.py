@@ -12,8 +12,10 @@ from pathlib import Path
 from airbed.config.channel_files import Describer, input_file, other_files
 from airbed.config.positions import read_positions
 from airbed.config.scenario import Scenario
+from airbed.config.scores import read_files
 from airbed.config.sizing import Machine
 from airbed.display import palette
+from airlink.settings import ScoreFile
 from airlink.wire.control import Description
 from nodes.loading import catalogue, imports, path_modules
 from nodes.loading.catalogue import Source
@@ -37,6 +39,7 @@ class Facts:
     input_file: Description | None  # what the air has found in its file of channels or set-ups
     machine: Machine
     seed: int  # newly drawn, for a scenario that gives none
+    score_files: tuple[ScoreFile, ...] = ()
 
 
 def gather(scenario: Scenario, describe: Describer, scheme: FoundScheme | None = None) -> Facts:
@@ -44,8 +47,9 @@ def gather(scenario: Scenario, describe: Describer, scheme: FoundScheme | None =
     scheme = scheme or find_scheme(scenario)
     given = {key: getattr(scenario.network, key) for key in ("bs_positions", "ue_positions")}
     positions = {key: read_positions(Path(path)) for key, path in given.items() if isinstance(path, str)}
-    file = input_file(scenario)
-    return Facts(scheme, positions, describe(file) if file else None, Machine.here(), secrets.randbits(128))
+    score_files = read_files(scenario.score)
+    found = describe(file) if (file := input_file(scenario)) else None
+    return Facts(scheme, positions, found, Machine.here(), secrets.randbits(128), score_files)
 
 
 def find_scheme(scenario: Scenario) -> FoundScheme:

@@ -203,6 +203,10 @@ class Data(Section):
 
 class Scoring(Section):
     uplink: bool = False
+    extra: Annotated[list[str], BeforeValidator(_listed), Field(max_length=32)] | None = None
+    lead: str | None = None
+    prelog: Annotated[float, Field(gt=0, le=1)] = 1.0
+    bandwidth_mhz: Annotated[float, Field(ge=1e-3, le=1e5)] = 20.0
 
 
 class Run(Section):

@@ -22,7 +22,7 @@ from airlink.values import from_plain, to_plain
 # Each key that may name a file, and whether a given text does.
 _PATH_KEYS: dict[str, Callable[[str], bool]] = {
     **dict.fromkeys((*INPUT_KEYS, "network.bs_positions", "network.ue_positions"), lambda text: True),
-    "training.scheme": lambda text: text.endswith(".py"),
+    **dict.fromkeys(("training.scheme", "score.extra"), lambda text: text.endswith(".py")),
     "run.scheduler": lambda text: bool(text) and is_scheduler_file(text),
 }
 # A run stores what these files hold, and not their paths.
@@ -35,7 +35,9 @@ _TEXT_KEYS = (
     "run.scheduler",
     "run.air_address",
 )
-_UNBOUNDED_KEYS = ("run.batch", "run.hosts")  # as with a text or a table, not every value can be stored
+# As with a text or a table, not every value of these can be stored.
+_UNBOUNDED_KEYS = ("run.batch", "run.hosts", "score.extra")
+MORE_SCORES = "score.extra+"  # as a setting's key: these follow the scores that the scenario has
 # Every release writes out its defaults. Nobody who writes a scenario by hand gives all of these.
 _ALWAYS_STORED = {
     "network": {"bs_antennas", "spacing_m", "bs_height_m", "bs_noise_dbm", "ue_noise_dbm"},
@@ -100,8 +102,11 @@ def load_scenario(
         _anchor(tables, path.resolve().parent, trusted=dict(_values(stored or {})))
     of_file = dict(_values(tables))
     for key, value in (settings or {}).items():
-        if value is not None:
+        if value is not None and key != MORE_SCORES:
             _put(tables, key, value)
+    if more := (settings or {}).get(MORE_SCORES):
+        known = dict(_values(tables)).get("score.extra", [])
+        _put(tables, "score.extra", [*_as_list(known), *_as_list(more)])
     _anchor(tables, Path.cwd(), trusted=of_file)
     if extra := list(faults):
         _put(
@@ -148,6 +153,10 @@ def read_stored(path: Path) -> dict[str, Any] | None:
 def as_stored(value: object) -> Any:
     """As scenario.toml gives it back, where a table's own tables come after its other entries."""
     return tomllib.loads(tomli_w.dumps({"value": value}))["value"]
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _put(tables: dict[str, Any], key: str, value: Any) -> None:
@@ -201,17 +210,22 @@ def _equal(one: Any, other: Any) -> bool:
 
 
 def _anchor(tables: dict[str, Any], folder: Path, trusted: Mapping[str, Any]) -> None:
-    """A control character is taken for a Windows path's escape, unless the path is `trusted` or exists."""
-    for dotted, is_path in _PATH_KEYS.items():
+    for dotted in _PATH_KEYS:
         section, key = dotted.split(".")
-        table = tables.get(section)
-        value = table.get(key) if isinstance(table, dict) else None
-        if isinstance(table, dict) and isinstance(value, str) and is_path(value):
-            path = folder / (Path(value).expanduser() if value.startswith("~/") else value)
-            meant = value.isprintable() or value == trusted.get(dotted) or os.path.lexists(path)
-            if "\0" in value or not meant:
-                raise BadInput(f"{dotted} = {value!r} holds a control character. Use / in paths, not \\.")
-            table[key] = str(path)
+        if isinstance(table := tables.get(section), dict) and key in table:
+            known = _as_list(trusted.get(dotted))
+            paths = [_anchored(dotted, value, folder, known) for value in _as_list(table[key])]
+            table[key] = paths if isinstance(table[key], list) else paths[0]
+
+
+def _anchored(key: str, value: Any, folder: Path, trusted: list[Any]) -> Any:
+    """A control character is taken for a Windows path's escape, unless the path is `trusted` or exists."""
+    if not (isinstance(value, str) and _PATH_KEYS[key](value)):
+        return value
+    path = folder / (Path(value).expanduser() if value.startswith("~/") else value)
+    if "\0" in value or not (value.isprintable() or value in trusted or os.path.lexists(path)):
+        raise BadInput(f"{key} = {value!r} holds a control character. Use / in paths, not \\.")
+    return str(path)
 
 
 def _explain(errors: list[ErrorDetails]) -> str:

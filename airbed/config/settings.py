@@ -13,9 +13,9 @@ from airbed.config.defaults import options_of
 from airbed.config.facts import Facts, wall_of
 from airbed.config.request import Capabilities, Request
 from airbed.config.scenario import SECTIONS, Scenario
+from airbed.config.scores import asked_for
 from airlink.entropy import root_key
 from airlink.retired import Retired
-from airlink.scores import SCORES
 from airlink.settings import AirSettings, Points, Propagation, PublicSettings, RadioErrors
 from airlink.subcarriers import NORMAL_PREFIX, whole_symbols
 from channel_server.physics import geometry
@@ -148,7 +148,8 @@ def _air(
         radio=None if radio == RadioErrors() else radio,
         all_serve=scenario.training.clusters == "all",
         enforce_power=scenario.training.power_limit == "enforce",
-        scores=tuple(score.name for score in SCORES),
+        scores=tuple(score.name for score in asked_for(scenario.score)),
+        score_files=facts.score_files,
         data_as_scored=True,
         iteration_s=0.0
         if Retired.FREE_DELAYS in setup.retired

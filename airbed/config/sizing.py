@@ -13,6 +13,7 @@ from airbed.config.request import Capabilities
 from airbed.config.scenario import Run
 from airlink.errors import BadInput
 from airlink.host.system import cores
+from airlink.scores import SCORES, ByIteration
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.codec import MAX_FRAME_BYTES
 from airlink.wire.messages import MOST_TRACE_BYTES
@@ -95,6 +96,8 @@ def drop_bytes(plan: Plan, own_processes: bool) -> int:
     entries += (2 + stale) * more * M * tau
     entries += (4 + 4 * setup.ues * setup.statistics) * sum(m * m for m in setup.bs_antennas)
     entries += 4 * W * setup.uplink
+    if air_settings.score_files:  # the copies that a score's process gets, its estimates and their errors
+        entries += 4 * (M * N * F + W) + (3 * setup.ues + 4 * N) * M * max(setup.bs_antennas)
     if air_settings.radio:
         entries += 3 * max(M, N) * max(tau, setup.data_symbols) + 2 * M * K * F
     if air_settings.model and air_settings.model.angular_spread_deg is not None:
@@ -198,7 +201,7 @@ def check_fits(plan: Plan, run: Run, backend: Capabilities, machine: Machine, ba
         "the nodes": 0 if elsewhere else pilots + backend.node_bytes * len(setup.nodes),
         "the results": 16
         * drops
-        * ((plan.schedule.iterations + _hardening_terms(setup)) * setup.ues + 2 * setup.bs),
+        * ((_curve_terms(plan) + _hardening_terms(setup)) * setup.ues + 2 * setup.bs),
     }
     if sum(parts.values()) > machine.memory:
         shares = ", ".join(f"{_size(size)} for {what}" for what, size in parts.items())
@@ -212,6 +215,12 @@ def check_fits(plan: Plan, run: Run, backend: Capabilities, machine: Machine, ba
             f"{_size(int(machine.address_room))}. Raise that limit, or use a smaller --batch, "
             f"fewer drops or {fewer}."
         )
+
+
+def _curve_terms(plan: Plan) -> int:
+    """Those of one UE in one drop, of the scores that are kept for each iteration."""
+    due = (score for score in SCORES if score.name in plan.air_settings.scores and score.is_due(plan.setup))
+    return plan.schedule.iterations * sum(isinstance(score.gathering, ByIteration) for score in due)
 
 
 def _hardening_terms(setup: PublicSettings) -> int:

@@ -8,6 +8,7 @@ from airbed.config.request import FAIR_GRID_DB, Capabilities
 from airbed.config.scenario import SECTIONS, Scenario
 from airlink.channel_file import Survey
 from airlink.names import BS
+from airlink.scores import ESTIMATED
 from airlink.settings import PublicSettings
 from airlink.wire.messages import BACKHAUL
 from nodes.signals.delay_windows import shifts
@@ -114,6 +115,11 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
             plan.setup.subcarriers == 1,
             "no delay turns a lone subcarrier",
             "ofdm.delay_spread_ns ofdm.cyclic_prefix radio.bs_clock_error_ns",
+        ),
+        (
+            not {*(scenario.score.extra or ())} - {ESTIMATED.asked_by},
+            "it is for --score nr, and for scores of your own",
+            "score.bandwidth_mhz",
         ),
         (not channel.shadowing_db, "channel.shadowing_db is 0", "channel.shadowing_decorrelation_m"),
         (

@@ -13,7 +13,6 @@ import numpy as np
 from airbed.config.timing import in_an_iteration, iteration_s
 from airbed.display import palette
 from airbed.display.claims import CONCLUSIONS
-from airbed.results.metrics import Drops, condensed
 from airbed.results.reading import (
     StoredRun,
     elapsed_of,
@@ -94,7 +93,7 @@ class ReportedRun:
             self.arrays = self.arrays | {"elapsed_s": elapsed_of(folder, stored)}
         with reading(folder / "results.npz"):
             self.rates = self.arrays[RATES.name]
-            self.drops = Drops(condensed(self.arrays), self.scenario)
+            self.drops = stored._replace(arrays=self.arrays).drops()
             self.setups = len(np.unique(self.drops.setups))
             # A run that was killed has no summary, and so only the metrics that its arrays give.
             self.metrics = self.summary.metrics | self.drops.metrics()

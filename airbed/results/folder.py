@@ -14,6 +14,7 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
+from airbed.config import scores
 from airbed.config.job import Job
 from airbed.config.scenario_io import dump_scenario
 from airbed.results import origin
@@ -29,6 +30,8 @@ from airlink.settings import Storage
 from airlink.wire.control import RecordingDigest
 from nodes.wall.settings import lacking
 from orchestrator.tally import BatchResult
+
+_NOTED = [name for name in PartNotes.__struct_fields__ if name != "format"]  # of a `BatchResult`
 
 
 def is_finished(path: Path) -> bool:
@@ -65,6 +68,8 @@ class RunFolder(origin.LockedFolder):
                 folder.job = _move_setups(job, path.resolve() / origin.SETUPS)
             if not job.plan.source.trusted:
                 job.plan.source.save(path / "scheme.py")
+            for file in (file for file in job.plan.air_settings.score_files if file.users):
+                write_text(path / scores.COPIES / file.name, file.text)
             _write_scenario(job, path)  # last, as a folder that has it can be resumed
         except BaseException:
             folder.__exit__()
@@ -77,9 +82,7 @@ class RunFolder(origin.LockedFolder):
         folder = cls(path, job)
         origin.remove_drafts(path)
         folder.parts = [
-            BatchResult(
-                notes.first, arrays, notes.iteration_ms, notes.incidents, notes.seal, notes.wall, notes.times
-            )
+            BatchResult(arrays=arrays, **{name: getattr(notes, name) for name in _NOTED})
             for notes, arrays in read_parts(path)
         ]
         with suppress(BadInput):  # the results do not depend on it
@@ -169,7 +172,7 @@ class RunFolder(origin.LockedFolder):
 
     def add(self, part: BatchResult) -> None:
         self._times.take(part.times)
-        notes = PartNotes(part.first, part.iteration_ms, part.incidents, part.seal, part.wall, part.times)
+        notes = PartNotes(**{name: getattr(part, name) for name in _NOTED})
         text = np.frombuffer(json.dumps(to_json(notes)).encode(), np.uint8)
         with atomic(self.path / "parts" / f"drops-{part.first}.npz") as file:
             np.savez(file, allow_pickle=False, notes=text, **part.arrays)
@@ -235,8 +238,9 @@ class RunFolder(origin.LockedFolder):
 
 
 def _write_scenario(job: Job, path: Path) -> None:
-    """scenario.toml names the folder's own copies of the scheme and the set-ups."""
+    """scenario.toml names the folder's own copies of the scheme, the scores and the set-ups."""
     scenario = job.scenario.model_copy(deep=True)
+    scenario.score.extra = scores.as_stored(scenario.score)
     if job.request.setups_in_scratch:
         scenario.channel.setups = origin.SETUPS
     if not job.plan.source.trusted:

@@ -5,7 +5,8 @@ METRICS. The audit then computes it again too.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from airbed.upgrade.scenes import scenes_of
 from airlink.arrays import Real
 from airlink.names import BS, UE
 from airlink.retired import Retired
-from airlink.scores import FURTHER_SCORES, RATES, SCORES, UPLINK_RATES, ByIteration, Score
+from airlink.scores import FURTHER_SCORES, RATES, SCORES, UPLINK_RATES, ByIteration, Score, users_score
 
 Arrays = dict[str, NDArray[Any]]
 DATA_COLUMNS = ("Computed SINR", "Measured SINR", "Symbol error rate")
@@ -36,7 +37,7 @@ def condensed(arrays: Mapping[str, NDArray[Any]], senders: Sequence[str] = ()) -
     for score in SCORES:
         if isinstance(score.gathering, ByIteration) and score.name in less:
             whole = less.pop(score.name)
-            less[f"{score.total}s"] = score.over_ues(whole, axis=-1)
+            less[f"{score.total}s"] = whole.sum(axis=-1)
             less[f"ue_{score.name}"] = score.final(whole).copy()
     for name in ("transmissions", "over_limit") if senders else ():
         by_phase = less.pop(name)
@@ -46,7 +47,10 @@ def condensed(arrays: Mapping[str, NDArray[Any]], senders: Sequence[str] = ()) -
 
 
 def concatenated(batches: Sequence[Arrays]) -> Arrays:
-    return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    """Without a score that has failed in any batch, as a mean over the rest could be far off."""
+    shapes = [{(name, array.shape[1:]) for name, array in batch.items()} for batch in batches]
+    whole = {name for name, _ in set.intersection(*shapes)}
+    return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0] if name in whole}
 
 
 def gathered(
@@ -62,11 +66,15 @@ def gathered(
 
 @dataclass(frozen=True)
 class Drops:
-    """The finished drops of a run or of a point. A method gives None for what they do not show."""
+    """The finished drops of a run or of a point. A method gives None for what they do not show.
+
+    What it gives in bps/Hz is as it is shown, with `score.prelog`. Its `arrays` are without that.
+    """
 
     arrays: Arrays  # condensed and gathered
     scenario: Scenario
     phases: Sequence[str] = ()  # on the air, where they are known
+    units: Mapping[str, str] = field(default_factory=dict)  # of the users' scores, by their names
 
     def __len__(self) -> int:
         return len(self.arrays["drop"])
@@ -84,10 +92,39 @@ class Drops:
     def setup_noun(self) -> str:
         return "scene" if self.scenario.channel.file else "set-up"
 
+    @cached_property
+    def scores(self) -> tuple[Score, ...]:
+        """Those that they have, in the order of SCORES, and then the users'."""
+        users = (users_score(name, unit, self.arrays[name].ndim == 2) for name, unit in self.units.items())
+        return tuple(score for score in (*SCORES, *users) if self.totals(score) is not None)
+
+    @cached_property
+    def no_downlink(self) -> bool:
+        """Whether the scheme is for the uplink alone, and has left W at zero."""
+        uplink = self.curves(UPLINK_RATES)
+        return uplink is not None and bool(uplink.any()) and not self.sum_rates.any()
+
+    @cached_property
+    def lead(self) -> Score:
+        """The score that comes first."""
+        asked = (score for score in self.scores if score.name == self.scenario.score.lead)
+        return next(asked, UPLINK_RATES if self.no_downlink else RATES)
+
+    @property
+    def leading_curve(self) -> Score:
+        """The lead, if it is kept for each iteration. Else the rates of its link."""
+        if isinstance(self.lead.gathering, ByIteration):
+            return self.lead
+        return UPLINK_RATES if self.lead.uplink or (self.lead.users and self.no_downlink) else RATES
+
+    def _shown(self, score: Score, values: Real) -> Real:
+        prelog = self.scenario.score.prelog
+        return values * prelog if prelog != 1 and score.unit == RATES.unit else values
+
     @property
     def sum_rates(self) -> Real:
         """[drop, iteration], in bps/Hz."""
-        return self.arrays["sum_rates"]
+        return self._shown(RATES, self.arrays["sum_rates"])
 
     @property
     def elapsed_s(self) -> Real | None:
@@ -96,7 +133,8 @@ class Drops:
 
     def curves(self, score: Score) -> Real | None:
         """[drop, iteration]: its total over the UEs."""
-        return self.arrays.get(f"{score.total}s")
+        curves = self.arrays.get(f"{score.total}s") if isinstance(score.gathering, ByIteration) else None
+        return None if curves is None else self._shown(score, curves)
 
     def curve(self, score: Score) -> list[Estimate]:
         """The mean of `curves` at each iteration. It is empty for a score that has none."""
@@ -107,7 +145,13 @@ class Drops:
         """[drop or set-up], at the end of training. A score of set-ups has none until a set-up is whole."""
         if (curves := self.curves(score)) is not None:
             return curves[:, -1]
-        return score.totals(self.arrays[score.name]) if len(self.arrays.get(score.name, ())) else None
+        there = len(self.arrays.get(score.name, ()))
+        return self._shown(score, score.totals(self.arrays[score.name])) if there else None
+
+    def final(self, score: Score) -> Real | None:
+        """[drop or set-up, ue] at the end of training, or [drop] for a score of the whole network."""
+        name = f"ue_{score.name}" if isinstance(score.gathering, ByIteration) else score.name
+        return self._shown(score, self.arrays[name]) if len(self.arrays.get(name, ())) else None
 
     def interval(self, score: Score) -> Estimate | None:
         """Of its total at the end of training."""
@@ -116,7 +160,7 @@ class Drops:
         return estimate(totals, self.setups if "drop" in score.gathering.axes else None)
 
     def weakest_ue(self, score: Score) -> Real | None:
-        by_ue = self.arrays.get(f"ue_{score.name}")
+        by_ue = self.final(score)
         return None if by_ue is None else by_ue.min(axis=1)
 
     def effective_sum_rates(self) -> Real | None:
@@ -129,12 +173,10 @@ class Drops:
         return self.sum_rates[:, -1] * share[:, -1]
 
     def point_of_90(self) -> tuple[float, float] | None:
-        """The mean network time when the mean sum rate first has 90% of its final value, and that rate.
-
-        It is the downlink's, or the uplink's for a scheme that leaves the downlink's rates at zero.
-        """
-        uplink = self.curves(UPLINK_RATES)
-        curve = (self.sum_rates if uplink is None or self.sum_rates.any() else uplink).mean(axis=0)
+        """The mean network time when the leading curve's mean first has 90% of its final value, and that."""
+        curves = self.curves(self.leading_curve)
+        assert curves is not None
+        curve = curves.mean(axis=0)
         if self.elapsed_s is None or not curve[-1] > 0:
             return None
         first = np.argmax(curve >= 0.9 * curve[-1])
@@ -159,8 +201,22 @@ class Drops:
         x_over = self.x_over_limit() if role == UE else None
         return share if x_over is None else max(share, float(x_over.mean()))
 
+    @cached_property
+    def all_metrics(self) -> tuple["Metric", ...]:
+        """METRICS, with the totals of the users' scores after those of the built-in ones."""
+        users = (_total(score) for score in self.scores if score.users)
+        place = 1 + max(place for place, metric in enumerate(METRICS) if metric.score)
+        return (*METRICS[:place], *users, *METRICS[place:])
+
+    @property
+    def shown_metrics(self) -> list["Metric"]:
+        """Those with a label, the lead's total first. A downlink that is not there is left out."""
+        labelled = [metric for metric in self.all_metrics if metric.label]
+        labelled.sort(key=lambda metric: metric.score != self.lead)
+        return [m for m in labelled if m.score == self.lead or not (m.downlink and self.no_downlink)]
+
     def metrics(self) -> dict[str, float]:
-        samples = {metric.name: metric.samples(self) for metric in METRICS}
+        samples = {metric.name: metric.samples(self) for metric in self.all_metrics}
         return {name: float(np.mean(some)) for name, some in samples.items() if some is not None}
 
 
@@ -175,6 +231,7 @@ class Metric:
     role: str | None = None  # whose share of transmissions over the power limit it is
     column: str | None = None  # in sweep.csv, if that is not its name
     zero: str = ""  # the words for 0, where that number would mislead
+    downlink: bool = False  # it tells of that link alone
 
     @property
     def compared(self) -> bool:
@@ -188,7 +245,8 @@ class Metric:
 
 
 def _total(score: Score) -> Metric:
-    return Metric(score.total, score.label, lambda d: d.totals(score), score.unit, score.digits, score)
+    named = score.total, score.label
+    return Metric(*named, lambda d: d.totals(score), score.unit, score.digits, score, downlink=score.downlink)
 
 
 def _over_limit(role: str) -> Metric:
@@ -202,9 +260,9 @@ def _scaled_down(role: str) -> Metric:
 
 
 SUM_RATE = _total(RATES)
-AT_THE_START = Metric("sum_rate_start", "At the start", lambda drops: drops.sum_rates[:, 0])
-EFFECTIVE = Metric("effective_sum_rate", "Less training overhead", Drops.effective_sum_rates)
-WEAKEST_UE = Metric("weakest_ue_rate", "Weakest UE", lambda drops: drops.weakest_ue(RATES))
+AT_THE_START = Metric("sum_rate_start", "At the start", lambda drops: drops.sum_rates[:, 0], downlink=True)
+EFFECTIVE = Metric("effective_sum_rate", "Less training overhead", Drops.effective_sum_rates, downlink=True)
+WEAKEST_UE = Metric("weakest_ue_rate", "Weakest UE", lambda drops: drops.weakest_ue(RATES), downlink=True)
 ELAPSED = Metric("elapsed_s", "Network time", Drops.training_s, "s")
 TIME_TO_90 = Metric("time_to_90_s", "Time to 90% of the rate", Drops.time_to_90_s, "s", zero="at the start")
 METRICS = (

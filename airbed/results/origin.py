@@ -4,6 +4,7 @@ By that file, a run is resumed only by the release, and with the scheme and chan
 """
 
 import fcntl
+import hashlib
 import json
 import os
 import re
@@ -20,6 +21,7 @@ from airbed.config.channel_files import other_files
 from airbed.config.job import Job
 from airbed.config.scenario import EXECUTION_KEYS, INPUT_KEYS, SECTIONS
 from airbed.config.scenario_io import read_stored
+from airbed.config.scores import COPIES
 from airbed.results.reading import ORIGIN, TIMES, Origin, read_events, read_origin, to_json
 from airlink.errors import BadInput
 from airlink.events import Started
@@ -33,7 +35,7 @@ OF_AN_ENDED_RUN = ("audit.json", "summary.json", "results.npz", "state.npz", "tr
 _SCHEME = ("scheme.py", "scheme.files")
 # They are removed in this order, so a folder that is half cleared cannot be resumed, and is still a run's.
 _OF_A_RUN = (
-    *("scenario.toml", *_SCHEME, SETUPS, *OF_AN_ENDED_RUN, TIMES),
+    *("scenario.toml", *_SCHEME, COPIES, SETUPS, *OF_AN_ENDED_RUN, TIMES),
     *("containers.json", "recording", "parts", "logs", "events.jsonl", ORIGIN),
 )
 _RUNS = Path("runs")
@@ -41,6 +43,7 @@ _TIME = re.compile(r"\d{8}-\d{6}(-\d+)?")
 _WHAT = {
     "scheme": "The scheme or one of its modules or data files",
     "modules": "A module that the scheme imports from Python's search path",
+    "scores": "A score of score.extra",
     "channel_file": "The channel file",
     "motion": "channel.motion",
 }
@@ -158,6 +161,7 @@ def _files_of_an_empty_run(path: Path) -> set[str]:
     else:
         return set()
     others = {*(() if copied_scheme else _SCHEME), *(() if copied_setups else [SETUPS])}
+    others |= set() if began and began.scores else {COPIES}
     return set() if (path / "results.npz").exists() else set(_OF_A_RUN) - others
 
 
@@ -174,10 +178,13 @@ def _origin(job: Job) -> Origin:
     tables = scenario.model_dump(mode="json", exclude_defaults=True)
     flat = {f"{name}.{key}": value for name in SECTIONS for key, value in tables.get(name, {}).items()}
     free = {"training.scheme", *INPUT_KEYS, "channel.motion", *(f"run.{key}" for key in EXECUTION_KEYS)}
+    texts = {file.name: file.text for file in plan.air_settings.score_files}
+    extra = [Path(entry).name for entry in flat.pop("score.extra", ())]
     return Origin(
         airbed=VERSION,
         scheme=plan.setup.scheme if plan.source.trusted else plan.source.identity,
         modules=plan.setup.modules,
+        scores={name: hashlib.sha256(texts.get(name, "").encode()).hexdigest() for name in extra},
         channel_file=job.channels.digest if job.channels else None,
         motion=scenario.channel.motion if scenario.channel.speed_kmh else None,
         seed_drawn=plan.air_settings.seed_drawn,

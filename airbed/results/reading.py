@@ -20,7 +20,7 @@ from airbed.config.bill import Bill
 from airbed.config.scenario import Scenario
 from airbed.config.scenario_io import load_scenario, read_stored
 from airbed.config.textfiles import read_toml
-from airbed.results.metrics import METRICS, Arrays, concatenated, gathered
+from airbed.results.metrics import METRICS, Arrays, Drops, concatenated, condensed, gathered
 from airbed.results.timing import StoredTimes, Timing
 from airbed.upgrade import Format, Json
 from airbed.upgrade import folders as formats
@@ -29,7 +29,8 @@ from airlink.arrays import Real
 from airlink.errors import BadInput, cannot_read, refuse_later_format
 from airlink.events import BatchEnded, Ended, Event, IncidentCount, PhaseClosed, Ready, Started
 from airlink.retired import Retired
-from airlink.scores import RATES
+from airlink.score_files import ScoreNotes
+from airlink.scores import RATES, users_score
 from airlink.wire.control import RecordingDigest
 from airlink.wire.times import BatchTimes
 
@@ -73,7 +74,9 @@ class Summary(Struct, kw_only=True):
     drops_finished: int
     lost_drops: list[int] = field(default_factory=list)
     batch: int = 1
-    metrics: dict[str, float] = field(default_factory=dict)  # of METRICS; in the file, each is a key
+    metrics: dict[str, float] = field(default_factory=dict)  # in the file, each is a key
+    score_units: dict[str, str] | None = None  # of each array that a user's score has given
+    score_failures: list[str] | None = None
     backhaul_bytes: int | None = None  # these five need a finished drop
     air_bytes: int | None = None
     bill: Bill | None = None
@@ -97,7 +100,11 @@ class Summary(Struct, kw_only=True):
 
     @classmethod
     def from_json(cls, stored: Json) -> Self:
-        metrics = {metric.name: stored[metric.name] for metric in METRICS if metric.name in stored}
+        users = [
+            one for name in stored.get("score_units", ()) for one in (name, users_score(name, "", True).total)
+        ]
+        names = [*(metric.name for metric in METRICS), *users]
+        metrics = {name: stored[name] for name in names if name in stored}
         return msgspec.convert(stored | {"metrics": metrics}, cls)
 
     def to_json(self) -> Json:
@@ -119,6 +126,7 @@ class PartNotes(Struct):
     seal: RecordingDigest
     wall: tuple[str, ...]
     times: BatchTimes = field(default_factory=BatchTimes)  # without its sample
+    scores: ScoreNotes = field(default_factory=ScoreNotes)
     format: int = formats.PART.number
 
 
@@ -129,6 +137,7 @@ class Origin(Struct, kw_only=True):
     airbed: str | None  # the release, if it is known
     scheme: str
     modules: dict[str, str]
+    scores: dict[str, str] = field(default_factory=dict)  # the SHA-256 of each one's text
     channel_file: str | None
     motion: str | None
     seed_drawn: bool
@@ -141,6 +150,9 @@ class StoredRun(NamedTuple):
     summary: Summary
     summary_json: Json  # as the file has it
     arrays: Arrays  # of every finished drop
+
+    def drops(self) -> Drops:
+        return Drops(condensed(self.arrays), self.scenario, units=self.summary.score_units or {})
 
 
 @contextmanager
@@ -228,7 +240,7 @@ def read_run(folder: Path) -> StoredRun:
         if stored and stored["status"] != "failed":
             arrays = read_arrays(folder / "results.npz")
         else:
-            arrays = _finished_drops(folder, scenario)
+            arrays, scores = _finished_drops(folder, scenario)
             with reading(folder / "results.npz"):
                 finished = len(arrays["drop"])
             if not stored or stored["drops_finished"] != finished:  # then it is from before a --resume
@@ -241,6 +253,7 @@ def read_run(folder: Path) -> StoredRun:
                     "drops": scenario.run.drops,
                     "drops_finished": finished,
                 }
+                stored |= {"score_units": scores.units} if scores.units else {}
     return StoredRun(scenario, parse_summary(folder, stored, scenario, arrays), stored, arrays)
 
 
@@ -256,13 +269,14 @@ def joined(batches: Sequence[tuple[int, Arrays]], realisations: int, retired: Co
     return gathered(concatenated(parts), np.concatenate(drops), realisations, retired)
 
 
-def _finished_drops(folder: Path, scenario: Scenario) -> Arrays:
+def _finished_drops(folder: Path, scenario: Scenario) -> tuple[Arrays, ScoreNotes]:
     if parts := list(read_parts(folder)):
         with reading(folder / "parts"):
             batches = [(notes.first, arrays) for notes, arrays in parts]
-            return joined(batches, scenario.channel.realisations, retired_in(scenario))
+            arrays = joined(batches, scenario.channel.realisations, retired_in(scenario))
+            return arrays, ScoreNotes.joined([notes.scores for notes, _ in parts], arrays)
     if (folder / "results.npz").exists():
-        return read_arrays(folder / "results.npz")
+        return read_arrays(folder / "results.npz"), ScoreNotes()
     raise BadInput(f"{folder} has no finished drop. Complete the run with `airbed run --resume`.")
 
 

@@ -36,7 +36,7 @@ from airlink.arrays import Complex, Real
 from airlink.errors import BadInput
 from airlink.host.files import FORCE, atomic, refuse_to_overwrite
 from airlink.retired import Retired
-from airlink.scores import FURTHER_SCORES, RATES, SCORES
+from airlink.scores import FURTHER_SCORES, RATES, SCORES, UPLINK_RATES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,7 +117,7 @@ class Result:
     def _drops(self) -> Drops:
         arrays: Arrays = {"drop": self.drop, "elapsed_s": self.elapsed_s, **self.scores}
         arrays |= {} if self.scene is None else {"scene": self.scene}
-        return Drops(condensed(arrays), self.scenario)
+        return Drops(condensed(arrays), self.scenario, units=self._summary.score_units or {})
 
     @property
     def status(self) -> Status:
@@ -125,19 +125,20 @@ class Result:
 
     @property
     def sum_rate(self) -> float:
-        """The final sum rate in bps/Hz, as a mean over drops."""
-        return float(self.rates[:, -1].sum(axis=1).mean())
+        """The final sum rate in bps/Hz, as a mean over drops. Like each total, it has `score.prelog`."""
+        return float(self.rates[:, -1].sum(axis=1).mean()) * self.scenario.score.prelog
 
     @property
     def sum_rate_curve(self) -> Real:
         """[iteration]: the sum rate in bps/Hz, as a mean over drops."""
-        curve: Real = self.rates.sum(axis=2).mean(axis=0)
+        curve: Real = self.rates.sum(axis=2).mean(axis=0) * self.scenario.score.prelog
         return curve
 
     @property
     def uplink_sum_rate(self) -> float | None:
         """As `sum_rate`. None unless the uplink is scored."""
-        return None if self.uplink_rates is None else float(self.uplink_rates[:, -1].sum(axis=1).mean())
+        totals = self._drops.totals(UPLINK_RATES)
+        return None if totals is None else float(totals.mean())
 
     @property
     def time_to_90_s(self) -> float | None:
@@ -191,7 +192,7 @@ class Result:
         phases = radio_phases(self.folder, self._summary)
         elapsed_s = None if Retired.FREE_DELAYS in retired_in(self.scenario) else self.elapsed_s
         share = effective_share(self.scenario, phases, frames, self.last_iteration.astype(float), elapsed_s)
-        curve: Real = (self.rates.sum(axis=2) * share).mean(axis=0)
+        curve: Real = (self._drops.sum_rates * share).mean(axis=0)
         return curve
 
     def plot(
@@ -270,11 +271,12 @@ def load(folder: AnyPath) -> Result:
     4
     """
     path = Path(os.path.realpath(Path(folder).expanduser()))  # runs/latest may move on
-    scenario, _, summary, arrays = run = read_run(path)
+    scenario, parsed, summary, arrays = run = read_run(path)
     with reading(path / "results.npz"):
         arrays = arrays | {"elapsed_s": elapsed_of(path, run)}
         known = {one.name: arrays[one.name] for one in fields(Result) if one.name in arrays}
-        scores = {score.name: arrays[score.name] for score in SCORES if score.name in arrays}
+        names = [*(score.name for score in SCORES if score.name in arrays), *(parsed.score_units or ())]
+        scores = {name: arrays[name] for name in names}
         return Result(folder=path, scenario=scenario, summary=summary, scores=scores, **known)
 
 

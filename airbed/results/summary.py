@@ -17,7 +17,8 @@ from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, node_order
 from airlink.retired import Retired
-from airlink.scores import RATES, UPLINK_RATES
+from airlink.score_files import ScoreNotes
+from airlink.scores import BY_NAME, RATES, UPLINK_RATES
 from airlink.values import to_plain
 from airlink.version import PROTOCOL, VERSION
 from channel_server.physics import geometry
@@ -65,7 +66,7 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None, lost: Itera
         beta_step_db=plan.schedule.scaling.step_db,
         power_limit=job.scenario.training.power_limit,
         options=to_plain(plan.setup.options),
-        warnings=[*job.warnings, *warnings_after(plan, parts)],
+        warnings=[*job.warnings, *warnings_after(job, parts)],
         faults=[PlannedFault(spec, list(f.nodes), f.first, f.last) for spec, f in plan.faults.faults.items()],
         incidents=_incidents(plan, parts),
         recording=list({part.seal.file: part.seal for part in parts if part.seal.file}.values()),
@@ -83,7 +84,11 @@ def summarise(job: Job, parts: list[BatchResult], error: str | None, lost: Itera
     arrays = results_of(job, parts)
     radio = plan.schedule.radio
     less = condensed(arrays, [phase.sender for phase in radio])
-    summary.metrics = Drops(less, job.scenario, [phase.name for phase in radio]).metrics()
+    scores = ScoreNotes.joined([part.scores for part in parts], arrays)
+    drops = Drops(less, job.scenario, [phase.name for phase in radio], scores.units)
+    summary.metrics = drops.metrics()
+    summary.score_units = scores.units or None
+    summary.score_failures = list(scores.failures.values()) or None
     summary.backhaul_bytes = int(arrays["backhaul_bytes"].sum())
     summary.air_bytes = int(arrays["air_bytes"].sum())
     summary.bill = bill_of(job, arrays)
@@ -131,15 +136,24 @@ def _lost_drops(plan: Plan, parts: Iterable[BatchResult]) -> list[int]:
     return sorted(drop for part in parts if lost_unplanned(plan, part.incidents) for drop in part.drops)
 
 
-def warnings_after(plan: Plan, parts: list[BatchResult]) -> list[str]:
+def warnings_after(job: Job, parts: list[BatchResult]) -> list[str]:
     """`parts` are in the order of their drops."""
     if not parts:
         return []
+    plan, scenario = job.plan, job.scenario
     incidents = [one for part in parts for one in part.incidents]
     warnings = [
         *denials(incidents),
         *faults_without_effect(plan, fault_had_effect(plan, parts)),
     ]
+    lead = scenario.score.lead
+    if (
+        lead
+        and not any(lead in part.arrays or part.scores.failures for part in parts)
+        and lead not in BY_NAME
+    ):
+        given = ", ".join(parts[0].scores.units)
+        warnings.append(f"score.lead = {lead!r} has no effect: the run's own scores are called {given}.")
     # A scheme for the uplink may leave W at zero. Any other link without a rate is a slip, or a fault's.
     link = UPLINK_RATES if plan.setup.uplink else RATES
     if not (plan.faults.faults or any(part.arrays[link.name].any() for part in parts)):

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from collections.abc import Collection
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -34,6 +35,7 @@ class Task:
     plan: Plan
     batches: tuple[range, ...]
     storage: Storage | None = None
+    failed_scores: Collection[str] = ()  # the run's own set, as it is when a worker takes this
 
 
 @dataclass
@@ -53,7 +55,7 @@ def run_task(task: Task) -> Outcome:
             storage = replace(storage, folder=stack.enter_context(tempfile.TemporaryDirectory()))
         folder = Path(storage.folder) if storage else None
         with Memory(task.plan, folder) as launcher:
-            conductor = Conductor(task.plan, launcher, events.append)
+            conductor = Conductor(task.plan, launcher, events.append, failed_scores=task.failed_scores)
             conductor.start(storage)
             for drops in task.batches:
                 outcome.parts.append(conductor.run(drops))
@@ -92,6 +94,8 @@ def execute(
     batches = job.batches(folder.done)
     workers = min(len(batches), job.workers)
     deaths: dict[str, str] = {}  # by node: how its process ended, with no fault planned
+    failed_scores = {file for part in folder.parts for file in part.scores.failures}
+    printers: set[str] = set()  # the scores whose output has been shown
 
     def observe(event: Event) -> None:
         folder.log(event)
@@ -109,13 +113,21 @@ def execute(
         folder.add(part)
         sum_rate = float(RATES.totals(part.arrays[RATES.name]).mean())
         observe(BatchEnded(part.first, len(part.drops), sum_rate))
+        for file, text in part.printed.items():  # only to the terminal, as it may tell of the channels
+            if file not in printers:
+                watch(Waiting(f"{file} has printed, for drop {part.drops[-1]} and then its batch:\n{text}"))
+        printers.update(part.printed)
+        for file, sentence in part.scores.failures.items():
+            if file not in failed_scores and len(folder.done) < job.drops:
+                observe(Warned(f"{sentence} The run goes on without it."))
+        failed_scores.update(part.scores.failures)
 
     def conduct(launcher: Launcher) -> None:
         if warning := folder.note_wall(launcher.wall):
             observe(Warned(warning))
         folder.delete_stale_outputs()
         with view.steering(folder, launcher, observe) if view else nullcontext() as steering:
-            conductor = Conductor(job.plan, launcher, observe, steering)
+            conductor = Conductor(job.plan, launcher, observe, steering, failed_scores)
             conductor.start(folder.storage(batches[0].start), shared_settings(job))
             folder.placement = launcher.placement
             observe(Ready(len(job.plan.setup.nodes), launcher.pids))
@@ -125,7 +137,7 @@ def execute(
 
     def spread() -> None:
         shares = job.shares(batches, workers)
-        tasks = [Task(job.plan, share, folder.storage(share[0].start)) for share in shares]
+        tasks = [Task(job.plan, share, folder.storage(share[0].start), failed_scores) for share in shares]
         with backend.pool(workers, job.scenario, tell) as pool:
             folder.delete_stale_outputs()
             for _, outcome in pool.run(run_task, tasks):

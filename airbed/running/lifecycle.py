@@ -63,7 +63,8 @@ def scenario_for(
     for key, value in settings.items():
         if value is not None and key.removeprefix("run.") not in EXECUTION_KEYS:
             raise BadInput(
-                f"With --resume, {key} cannot change. Only these can: {', '.join(EXECUTION_KEYS)}."
+                f"With --resume, {key.rstrip('+')} cannot change. Only these can: "
+                f"{', '.join(EXECUTION_KEYS)}."
             )
     scenario = load_scenario(resume / "scenario.toml", settings)
     run = scenario.run
@@ -117,6 +118,8 @@ def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) 
         narration.close(finished.folder.job, finished.summary, path)
     passed = _audit(job, path)
     _report(path)
+    if failures := finished.summary.score_failures:
+        raise RunFailed("\n".join([*failures, f"The run's other results are kept in {path}."]))
     return replace(finished, passed=passed)
 
 

@@ -5,8 +5,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from airbed.config.channel_files import counted
 from airbed.config.job import Job
 from airbed.config.surveys import overview
@@ -15,18 +13,19 @@ from airbed.display.claims import wall_in_words
 from airbed.results.metrics import (
     AT_THE_START,
     DATA_COLUMNS,
-    METRICS,
     SUM_RATE,
+    Drops,
     Metric,
+    condensed,
     data_tables,
     scaling_in_words,
 )
-from airbed.results.reading import Summary
+from airbed.results.reading import Summary, read_arrays
 from airbed.results.slowest import standouts
 from airlink import events
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE, listing, spans
-from airlink.scores import withheld
+from airlink.scores import RATES, withheld
 from airlink.wire.messages import DATA_REPORT
 
 _MOST_LINES = 12
@@ -83,9 +82,12 @@ class Narrator:
 
     def _score(self, phase: events.PhaseClosed) -> None:
         drops = self._job.drops
-        text = f"iteration {phase.iteration:>3}  sum rate {phase.sum_rate:6.1f} bps/Hz"
+        prelog = self._job.scenario.score.prelog
+        down, up = (prelog * (rate or 0) for rate in (phase.sum_rate, phase.uplink_sum_rate))
+        rates = f"sum rate {down:6.1f} bps/Hz"
         if phase.uplink_sum_rate is not None:
-            text += f", uplink {phase.uplink_sum_rate:6.1f}"
+            rates = f"uplink sum rate {up:6.1f} bps/Hz" if up and not down else f"{rates}, uplink {up:6.1f}"
+        text = f"iteration {phase.iteration:>3}  {rates}"
         if self._done == self._before and phase.iteration in self._milestones:
             console.say(f"{text} over {phase.drops} of {drops} drops" if phase.drops < drops else text)
         done = self._done + phase.drops * phase.iteration / self._last
@@ -98,26 +100,32 @@ class Narrator:
 
 
 def close(job: Job, summary: Summary, folder: Path) -> None:
-    if job.plan.setup.data_symbols:
-        with np.load(folder / "results.npz") as results:
-            for title, rows in data_tables(results):
-                console.table([[title, *DATA_COLUMNS], *rows])
-                console.show("")
+    results = read_arrays(folder / "results.npz")
+    for title, rows in data_tables(results):
+        console.table([[title, *DATA_COLUMNS], *rows])
+        console.show("")
     for line in _incident_lines(summary.incidents):
         console.show(line)
-    console.table(_closing_rows(job, summary, folder))
+    drops = Drops(condensed(results), job.scenario, units=summary.score_units or {})
+    console.table(_closing_rows(job, summary, drops, folder))
 
 
-def _closing_rows(job: Job, summary: Summary, folder: Path) -> Iterator[tuple[str, str]]:
+def _closing_rows(job: Job, summary: Summary, drops: Drops, folder: Path) -> Iterator[tuple[str, str]]:
     about = summary.scheme_summary
     yield "Scheme", f"{summary.scheme} ({about})" if about else summary.scheme
     yield "Status", summary.status
-    for metric in METRICS:
+    shown = drops.shown_metrics
+    if drops.lead is RATES:  # its start and its end stand in the order of time
+        shown.sort(key=lambda metric: metric is not AT_THE_START)
+    for metric in shown:
         value = summary.metrics.get(metric.name)
-        if metric.label and value is not None and (value or metric.role != BS):
+        if value is not None and (value or metric.role != BS):
             yield _metric_row(metric, job, summary.metrics)
     for score, why in withheld(job.plan.setup):
-        yield score.label, f"none: {why}"
+        if not (score.downlink and drops.no_downlink):
+            yield score.label, f"none: {why}"
+    if (prelog := job.scenario.score.prelog) != 1:
+        yield "Pre-log factor", f"{prelog:g}, included in the rates above"
     yield "Bill per drop", str(summary.bill)
     yield "Backhaul", console.size(summary.backhaul_bytes or 0) + (" in all drops" if job.drops > 1 else "")
     if summary.wall:

@@ -25,7 +25,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pkgutil import resolve_name
 from typing import Any, TypeAlias, TypeVar, get_type_hints
@@ -99,6 +99,7 @@ def call(
     wait_s: float,
     grace_s: float = 0,
     meanwhile: Callable[[], None] = lambda: None,
+    pass_fds: Sequence[int] = (),
     **options: Any,
 ) -> Value:
     """The function's value. Raises the BadInput or RunFailed that it raised, or else NoAnswer or Overdue.
@@ -107,7 +108,8 @@ def call(
     and once when it has exited.
     """
     with tempfile.TemporaryFile() as file:
-        options |= {"pass_fds": [file.fileno()], "start_new_session": True}  # Ctrl-C reaches only this one
+        options["pass_fds"] = [file.fileno(), *pass_fds]
+        options["start_new_session"] = True  # Ctrl-C reaches only this one
         process = start(function, *arguments, grace_s=grace_s, answer=file.fileno(), **options)
         try:
             clock = WakingClock()

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -53,7 +54,9 @@ class WakingClock:
         return self._now
 
 
-def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
+def start_python(
+    module: str, *arguments: str, env: Mapping[str, str] = os.environ, **options: Any
+) -> "subprocess.Popen[bytes]":
     """Run one of Airbed's modules in a fresh interpreter, with one BLAS thread. Prefer `airlink.host.child`.
 
     The working directory is not searched, so a user's own `nodes.py` cannot stand in for ours. A child in
@@ -61,8 +64,8 @@ def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Po
     what those end. A child whose `stdout` is given writes UTF-8 to it, whatever the terminal takes.
     """
     require_posix()
-    path = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    environment = _KEEP_HEAP | without_foreign_settings(os.environ) | ONE_THREAD
+    path = [str(Path(__file__).parents[2]), *filter(None, [env.get("PYTHONPATH")])]
+    environment = _KEEP_HEAP | without_foreign_settings(env) | ONE_THREAD
     environment["PYTHONPATH"] = os.pathsep.join(path)
     if "stdout" in options:
         environment["PYTHONIOENCODING"] = "utf-8:backslashreplace"

@@ -47,6 +47,8 @@ _MESSAGES: dict[str, type] = {
     "Absent": control.Absent,
     "Open": control.Open,
     "Closed": control.PhaseReport,
+    "RunScores": control.RunScores,
+    "Scored": control.Scored,
     "End": control.End,
     "Seal": control.RecordingDigest,
     "AskTimes": times.AskTimes,

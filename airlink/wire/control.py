@@ -8,7 +8,7 @@ import msgspec
 from airlink.arrays import Complex, Flags, Real
 from airlink.channel_file import ChannelFile, SetupSurvey, Survey
 from airlink.incidents import IncidentKind
-from airlink.scores import SCORES, Score
+from airlink.scores import REPORTED_SCORES, Score
 from airlink.settings import AirSettings, LinkFault, PublicSettings, Storage
 from airlink.states import FaultKind
 from airlink.wire.messages import Message, Record, Slot
@@ -173,10 +173,31 @@ if TYPE_CHECKING:
 else:  # with a field for each score
     PhaseReport = msgspec.defstruct(
         "PhaseReport",
-        [(score.field, Real | None, None) for score in SCORES],
+        [(score.field, Real | None, None) for score in REPORTED_SCORES],
         bases=(_Report,),
         module=__name__,
     )
+
+
+class RunScores(Message):
+    """The batch's last phase has closed: compute these of `AirSettings.score_files`."""
+
+    names: tuple[str, ...]
+    load_s: float  # that each may take to load
+    wait_s: float  # and then for one drop
+
+
+class ScoreResult(Record):
+    """What one file has given for a batch."""
+
+    arrays: dict[str, Real] = msgspec.field(default_factory=dict)  # each [drop] or [drop, ue]
+    units: dict[str, str] = msgspec.field(default_factory=dict)  # of each of a user's arrays
+    failure: str = ""  # a sentence, in place of the arrays
+    printed: str = ""  # the end of its output
+
+
+class Scored(Message):
+    results: dict[str, ScoreResult] = msgspec.field(default_factory=dict)  # by the file's name
 
 
 class End(Message):

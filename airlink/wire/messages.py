@@ -16,6 +16,7 @@ BACKHAUL = "backhaul"
 PLANNING = "planning"  # a backhaul phase that runs once for a set-up, before any of its drops
 CHAINS = ("up", "down")  # the directions along a stripe: from bs-0, or towards it
 NEXT = "next"  # as a parcel's receiver in a chain: the first BS further on that takes part
+SOUNDING = "sounding"
 DATA = "data"
 DATA_REPORT = "data-report"
 UPLINK_DATA = "data-uplink"

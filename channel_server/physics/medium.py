@@ -111,7 +111,7 @@ class Medium:
         self.setup = setup
         self.drops = drops
         self.source = source
-        self._air_settings = air_settings
+        self.air_settings = air_settings
         self._leakages: dict[bool, Leakage] = {}
         self.rows = {BS: antenna_rows(setup.bs_antennas), UE: antenna_rows(setup.ue_antennas)}
         self.starts = {role: np.array([r.start for r in rows]) for role, rows in self.rows.items()}
@@ -162,7 +162,7 @@ class Medium:
             return None
         if downlink not in self._leakages:
             errors_ns = self.radios.clock_errors_ns if self.radios else None
-            self._leakages[downlink] = Leakage(self.setup, self._air_settings, paths, errors_ns, downlink)
+            self._leakages[downlink] = Leakage(self.setup, self.air_settings, paths, errors_ns, downlink)
         return self._leakages[downlink] or None
 
     def carry(self, kind: str, X: Complex, Z: Complex | None, data: bool = False) -> Complex:

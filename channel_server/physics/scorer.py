@@ -10,12 +10,14 @@ from airlink.names import BS, UE
 from airlink.scores import Design
 from airlink.settings import PublicSettings
 from airlink.subcarriers import antenna_powers, with_axis
+from channel_server.physics import nr
 from channel_server.physics.fading import unpadded
 from channel_server.physics.medium import Medium, product
 from channel_server.physics.prefix import Leakage
 from channel_server.physics.sources import as_stored
 
 _TINY = 1e-100  # the energy of a combiner whose products may underflow
+_AFTER_PREFIX = 14 / 15  # of the time: a slot of NR has 14 symbols where 15 would fit without their prefixes
 
 
 class Scorer:
@@ -39,13 +41,12 @@ class Scorer:
         return product(self._combine(v), self._medium.by_clocks(self._through_radios(W)))
 
     def rates(self, design: Design) -> Real:
-        """Σ_s log₂(1 + SINR_s) over each UE's streams, in bps/Hz, [drop, ue].
+        """Σ_s log₂(1 + SINR_s) over each UE's streams, in bps/Hz, [drop, ue]."""
+        return self._shannon_rates(self._downlink_sinr(design))
 
-        SINR_s = |g_ss|² / (Σ_{j≠s} |g_sj|² + distortion + σ²‖v_s‖²).
-        """
-        v, norms = self._with_norms(design.v)
-        G, distortion = self._downlink(design.W, v)
-        return self._sum_rates(G, distortion + self._setup.ue_noise * norms[:, None])
+    def throughput_mbps(self, design: Design) -> Real:
+        """What 5G NR carries at those SINRs, [drop, ue]."""
+        return self._nr_mbps(self._downlink_sinr(design))
 
     def hardening_terms(self, design: Design) -> Real:
         """[drop, ue, 3F]: the real and the imaginary part of g_kk/σ, and Σ_j |g_kj|²/σ², F times over.
@@ -56,11 +57,10 @@ class Scorer:
         return _moments(*self._downlink(design.W, there), self._setup.ue_noise)
 
     def uplink_rates(self, design: Design) -> Real:
-        """The same as `rates`, with SINR_s = |g_ss|² / (Σ_{j≠s} |g_sj|² + distortion + σ² Σ_b ‖V_b e_s‖²)."""
-        assert design.V is not None
-        exponents = np.frexp(np.abs(design.V).max(axis=-2, keepdims=True))[1]
-        V = design.V * 2.0 ** np.minimum(-exponents, 1000)  # or a tiny one's interference would round to zero
-        return self._sum_rates(*self._uplink(V, design.x))
+        return self._shannon_rates(self._uplink_sinr(design))
+
+    def uplink_throughput_mbps(self, design: Design) -> Real:
+        return self._nr_mbps(self._uplink_sinr(design))
 
     def uplink_hardening_terms(self, design: Design) -> Real:
         """[drop, ue, stream, 3F]: likewise, where the third is all the power after the combiner over σ²."""
@@ -84,6 +84,19 @@ class Scorer:
         terms = np.abs(np.add.reduceat(by_antenna, self._medium.starts[BS], axis=3)).mean(axis=1)
         by_ue = np.add.reduceat(ratio(terms, terms.sum(axis=2, keepdims=True)), self._first_streams, axis=1)
         return ratio(by_ue, by_ue.sum(axis=2, keepdims=True))
+
+    def _downlink_sinr(self, design: Design) -> Real:
+        """SINR_s = |g_ss|² / (Σ_{j≠s} |g_sj|² + distortion + σ²‖v_s‖²), [drop, F, stream]."""
+        v, norms = self._with_norms(design.v)
+        G, distortion = self._downlink(design.W, v)
+        return self._sinr(G, distortion + self._setup.ue_noise * norms[:, None])
+
+    def _uplink_sinr(self, design: Design) -> Real:
+        """SINR_s = |g_ss|² / (Σ_{j≠s} |g_sj|² + distortion + σ² Σ_b ‖V_b e_s‖²), [drop, F, stream]."""
+        assert design.V is not None
+        exponents = np.frexp(np.abs(design.V).max(axis=-2, keepdims=True))[1]
+        V = design.V * 2.0 ** np.minimum(-exponents, 1000)  # or a tiny one's interference would round to zero
+        return self._sinr(*self._uplink(V, design.x))
 
     def _downlink(self, W: Complex, v: Complex) -> tuple[Complex, Real | float]:
         """The gains, and the power of the BSs' white distortion after each combiner, [drop, F, stream]."""
@@ -123,13 +136,24 @@ class Scorer:
         spread: Complex = v[:, None, :, place] * own
         return spread
 
-    def _sum_rates(self, G: Complex, noise: Real) -> Real:
-        """[drop, ue], from the gains between the streams, which it overwrites."""
+    def _sinr(self, G: Complex, noise: Real) -> Real:
+        """From the gains between the streams, which it overwrites."""
         own = np.arange(len(self._streams))
         signal = np.abs(G[..., own, own]) ** 2
         G[..., own, own] = 0
-        rates: Real = np.log1p(ratio(signal, row_energy(G) + noise)).mean(axis=1) / np.log(2)
-        return np.add.reduceat(rates, self._first_streams, axis=1) if self._setup.several_streams else rates
+        return ratio(signal, row_energy(G) + noise)
+
+    def _shannon_rates(self, sinr: Real) -> Real:
+        return self._by_ue(np.log1p(sinr).mean(axis=1) / np.log(2))
+
+    def _nr_mbps(self, sinr: Real) -> Real:
+        settings = self._medium.air_settings
+        megasymbols = settings.bandwidth_mhz * _AFTER_PREFIX * settings.prelog
+        return self._by_ue(nr.bits_per_symbol(sinr) * megasymbols)
+
+    def _by_ue(self, of_streams: Real) -> Real:
+        several = self._setup.several_streams
+        return np.add.reduceat(of_streams, self._first_streams, axis=1) if several else of_streams
 
     def _through_radios(self, W: Complex) -> Complex:
         """W as it is sent, [drop, F or 1, ΣM, ΣS]."""
@@ -193,7 +217,7 @@ def _moments(G: Complex, noise: Real | float, power: float) -> Real:
 
 
 class Scoreboard:
-    """The design that was last scored, and which drops have settled."""
+    """The design that was last scored, what else is known of that moment, and which drops have settled."""
 
     def __init__(self, setup: PublicSettings, drops: int, tolerance: float | None) -> None:
         self._setup = setup
@@ -202,15 +226,17 @@ class Scoreboard:
         W = np.zeros((drops, *setup.precoder_axes, sum(setup.bs_antennas), sum(setup.streams)), np.complex128)
         v = np.zeros((drops, sum(setup.ue_antennas), max(setup.streams)), np.complex128)
         self._design = Design(W, v, W.copy(), v.copy()) if setup.uplink else Design(W, v)
+        self.noted: dict[str, NDArray[Any]] = {}  # each [drop, …]
 
-    def note(self, scorer: Scorer, design: Design) -> None:
-        """A drop settles, and keeps this design, when W has moved by no more than the tolerance.
+    def note(self, scorer: Scorer, design: Design, **noted: NDArray[Any]) -> None:
+        """A drop settles, and keeps all this, when W has moved by no more than the tolerance.
 
         The move is measured through the channel and the combiners. Training noise keeps W itself
         wandering in directions that no UE hears.
         """
         if self._tolerance is None:
             self._design = design
+            self.noted = noted
             return
         change = energy(scorer.gains(design.W - self._design.W, design.v)).sum(axis=1)
         whole = energy(scorer.gains(design.W, design.v)).sum(axis=1)
@@ -218,23 +244,25 @@ class Scoreboard:
         for kept, array in zip(self._design, design, strict=True):
             if kept is not None and array is not None:
                 kept[training] = array[training]
+        for name, values in noted.items():
+            self.noted.setdefault(name, values.copy())[training] = values[training]
         self.settled = self.settled | ((change > 0) & (change <= self._tolerance * whole))
 
     def state(self, medium: Medium) -> dict[str, NDArray[Any]]:
         """The batch's part of state.npz: by node, and zero-padded to the largest arrays."""
         at_bs = self._setup.bs_antennas
         at_ue = self._setup.ue_antennas
-        H = _by_node(_by_node(as_stored(self._setup, medium.H), at_ue, axis=-1), at_bs, axis=-3)
+        H = by_node(by_node(as_stored(self._setup, medium.H), at_ue, axis=-1), at_bs, axis=-3)
         arrays: dict[str, NDArray[Any]] = {"H": H.swapaxes(-3, -2)}
         for name, stacked in self._design._asdict().items():
             if stacked is not None and name in ("W", "V"):
-                arrays[name] = _by_node(stacked, at_bs)
+                arrays[name] = by_node(stacked, at_bs)
             elif stacked is not None:
-                padded = _by_node(stacked, at_ue).swapaxes(2, 3).reshape(len(H), -1, max(at_ue))
+                padded = by_node(stacked, at_ue).swapaxes(2, 3).reshape(len(H), -1, max(at_ue))
                 arrays[name] = padded[:, unpadded(self._setup.streams)]
         if medium.radios:
             for role, antennas in ((BS, at_bs), (UE, at_ue)):
-                arrays[f"{role}_radio"] = _by_node(medium.radios.gains[role], antennas)[..., 0]
+                arrays[f"{role}_radio"] = by_node(medium.radios.gains[role], antennas)[..., 0]
             if medium.radios.clock_errors_ns is not None:
                 arrays["bs_clock_error_ns"] = medium.radios.clock_errors_ns
         large_scale = medium.source.large_scale
@@ -242,7 +270,7 @@ class Scoreboard:
         return {name: np.ascontiguousarray(array) for name, array in arrays.items()} | links
 
 
-def _by_node(stacked: Complex, antennas: tuple[int, ...], axis: int = -2) -> Complex:
+def by_node(stacked: Complex, antennas: tuple[int, ...], axis: int = -2) -> Complex:
     """With the two axes [node, antenna] in place of that `axis` of all antennas, counted from the end."""
     rows = np.moveaxis(stacked, axis, 0)
     padded = np.zeros((len(antennas) * max(antennas), *rows.shape[1:]), np.complex128)

@@ -140,6 +140,11 @@ class Air:
         held = all(map(self._watch.is_frozen, phase.waiting))
         return Stalled(phase.request.slot, self._watch.open_ms, tuple(nodes), held)
 
+    @property
+    def batch(self) -> Batch | None:
+        """The last that has begun."""
+        return self._batch
+
     def is_live(self, node: str) -> bool:
         return self.states[node] is NodeState.LIVE
 

@@ -1,8 +1,10 @@
 """One batch of drops on the air: what each node is told, and what a phase's accepted replies add up to."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airlink import data_phase
 from airlink.arrays import Complex, Flags, Real, herm
@@ -10,7 +12,7 @@ from airlink.entropy import derive
 from airlink.host.files import atomic
 from airlink.names import BS, CPU, UE, along
 from airlink.retired import Retired
-from airlink.scores import RATES, SCORES, UPLINK_RATES, Design
+from airlink.scores import RATES, REPORTED_SCORES, UPLINK_RATES, Design, Score
 from airlink.settings import LARGEST_ENERGY, POWER_MARGIN, AirSettings
 from airlink.subcarriers import precode
 from airlink.wire import parcels
@@ -24,6 +26,7 @@ from airlink.wire.messages import (
     FEEDBACK,
     NEXT,
     PLANNING,
+    SOUNDING,
     UPLINK_DATA,
     WITH_TEST_SYMBOLS,
     Order,
@@ -31,7 +34,7 @@ from airlink.wire.messages import (
 )
 from channel_server.physics.medium import Medium, allowed_share, antenna_rows, data_share
 from channel_server.physics.noise import PhaseNoise
-from channel_server.physics.scorer import Scoreboard, Scorer
+from channel_server.physics.scorer import Scoreboard, Scorer, by_node
 from channel_server.rounds.inboxes import Inboxes, Receptions
 from channel_server.rounds.incidents import IncidentLog
 
@@ -60,12 +63,13 @@ class Batch:
         self._scorer = Scorer(self.medium)
         self._scores = [
             score
-            for score in SCORES
+            for score in REPORTED_SCORES
             if score.name in air_settings.scores and score.is_due(setup) and not score.obstacle(setup)
         ]
         self.noise = PhaseNoise(setup, air_settings.key, drops)
         self._started = False
         self._uninspected: Design | None = None  # the last that was scored
+        self._sounding: dict[str, NDArray[Any]] = {}  # for the scores of the last iteration
 
     def drops_in(self, phase: Open) -> int:
         """Planning is for the set-up, so its arrays have one row, whatever the batch."""
@@ -137,6 +141,25 @@ class Batch:
         with atomic(folder / "parts" / f"state-{self.drops.start}.npz") as file:
             np.savez(file, allow_pickle=False, **{name: state[name] for name in names or state})
 
+    def for_score_files(self) -> dict[str, NDArray[Any]]:
+        """What `nodes.scoring.batch` is made of. Each array begins with the drops, or the set-ups."""
+        medium = self.medium
+        arrays = self.board.state(medium) | self.board.noted | self._sounding
+        arrays["drop"] = np.array(self.drops)
+        ideal = not (medium.radios or medium.leakage(downlink=True) or medium.leakage(downlink=False))
+        arrays["ideal"] = np.full(len(self.drops), ideal)
+        if large_scale := medium.source.large_scale:
+            M = max(self._setup.bs_antennas)
+            R = np.zeros((*large_scale.gain.shape, M, M), np.complex128)
+            los = np.zeros((*large_scale.gain.shape, M, max(self._setup.streams)), np.complex128)
+            for b, own in enumerate(self._setup.bs_antennas):
+                R[:, b, :, :own, :own] = large_scale.covariances(b)
+                if (direct := large_scale.lines_of_sight(b)) is not None:
+                    los[:, b, :, :own] = direct
+            arrays |= {"setups_R": R, "setups_los": los}
+            arrays |= {name: large_scale.by_drop(getattr(large_scale, name)) for name in ("pilot", "serves")}
+        return arrays
+
     def _heard(self, phase: Open, sent: list[Reply], lost: dict[str, Flags]) -> Flags:
         """[drop or 1, sender]: what goes through, unless it is refused."""
         heard = np.array([[r.X is not None or bool(r.scalars or r.parcels) for r in sent]])
@@ -179,13 +202,20 @@ class Batch:
     def _score(self, closed: PhaseReport, design: Design) -> None:
         """A data phase is held against its link's rates alone, and is no part of training."""
         if score := {DATA_REPORT: RATES, UPLINK_DATA: UPLINK_RATES}.get(closed.slot.phase):
-            closed.set_score(score, score.compute(self._scorer, design))
+            self._report(closed, score, design)
             return
-        for score in self._scores:
-            closed.set_score(score, score.compute(self._scorer, design))
-        self.board.note(self._scorer, design)
+        noted = {score.name: self._report(closed, score, design) for score in self._scores}
+        if self._air_settings.score_files:
+            for role, heard in ((BS, self._in_last_downlink), (UE, closed.heard_in_drops)):
+                noted[f"{role}_heard"] = np.broadcast_to(heard, (len(self.drops), heard.shape[1]))
+        self.board.note(self._scorer, design, **noted)
         self._uninspected = design
         closed.settled = self.board.settled
+
+    def _report(self, closed: PhaseReport, score: Score, design: Design) -> NDArray[Any]:
+        assert score.compute is not None
+        closed.set_score(score, values := score.compute(self._scorer, design))
+        return values
 
     def _stack_shown(self, role: str, arrays: list[Complex | None]) -> Complex:
         """The BSs' W or V, or the UEs' v or x."""
@@ -285,15 +315,22 @@ class Batch:
             closed.scaled_db = cut_db if closed.scaled_db is None else np.maximum(closed.scaled_db, cut_db)
 
     def _radiate(self, phase: Open, closed: PhaseReport, X: Complex) -> Receptions:
-        if self.medium.radios:
-            X = self.medium.radios.emit(phase.sender, phase.slot, X)
-        Y = self.medium.carry(phase.kind, X, self.noise.take(phase), phase.slot.phase in WITH_TEST_SYMBOLS)
+        sent = self.medium.radios.emit(phase.sender, phase.slot, X) if self.medium.radios else X
+        Y = self.medium.carry(phase.kind, sent, self.noise.take(phase), phase.slot.phase in WITH_TEST_SYMBOLS)
         if phase.slot.phase == UPLINK_DATA:
             closed.scalars = self._decode(Y)
             return {}
         role = UE if phase.sender == BS else BS
         beta = phase.beta.get(phase.slot.phase)
-        return self.inboxes.hand_blocks(self.names[role], self.medium.rows[role], phase.slot, Y, beta)
+        receptions = self.inboxes.hand_blocks(self.names[role], self.medium.rows[role], phase.slot, Y, beta)
+        if phase.slot.phase == SOUNDING and self._air_settings.score_files and not self._started:
+            got = [self.inboxes.holds(bs, SOUNDING, len(Y)) for bs in self.names[BS]]
+            self._sounding = {
+                "sounding_X": by_node(X, self._setup.ue_antennas),
+                "sounding_Y": by_node(Y, self._setup.bs_antennas),
+                "sounded": np.stack(got, axis=1),
+            }
+        return receptions
 
     def _decode(self, Y: Complex) -> dict[str, Real]:
         """Add up what the BSs' combiners give, as an ideal CPU would. Each measurement is [drop, ue]."""

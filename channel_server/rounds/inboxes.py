@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from msgspec.structs import replace
 
-from airlink.arrays import Complex, Real
+from airlink.arrays import Complex, Flags, Real
 from airlink.incidents import Cause
 from airlink.wire.control import Open
 from airlink.wire.messages import PLANNING, Block, Parcel, Slot
@@ -73,6 +73,11 @@ class Inboxes:
                 missed = effect.lost
                 block = replace(block, Y=np.where(missed[:, None, None], 0, block.Y), missed=missed)
             self._blocks[node][slot.phase] = block
+
+    def holds(self, node: str, phase: str, drops: int) -> Flags:
+        """[drop]: where that phase's block has reached the node, which has not yet collected it."""
+        block = self._blocks.get(node, {}).get(phase)
+        return np.full(drops, block is not None) if block is None or block.missed is None else ~block.missed
 
     def hand_parcels(self, phase: Open, sent: list[tuple[str, Parcel]], delay: int) -> Receptions:
         """Relay (sender, parcel) pairs `delay` iterations from now, and deliver those that are due."""

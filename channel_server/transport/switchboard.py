@@ -29,12 +29,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from airlink.errors import AirbedError, BadInput
+from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.names import ORCHESTRATOR, listing
 from airlink.states import FaultKind
 from airlink.version import VERSION
 from airlink.wire.codec import MAX_FRAME_BYTES, Malformed, WrongVersion, decode, encode
-from airlink.wire.control import MOST_AHEAD, Configure, Describe, Done, Finish, Open, Suspend
+from airlink.wire.control import MOST_AHEAD, Configure, Describe, Done, Finish, Open, RunScores, Suspend
 from airlink.wire.messages import Beat, Bye, Failure, Hangup, Hello
 from airlink.wire.recording import Entry
 from airlink.wire.times import AskTimes, Frozen
@@ -42,6 +42,7 @@ from channel_server.files.describe import describe
 from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.stopwatch import Stopwatch
+from channel_server.score_processes import ScoreProcesses
 
 CHECK_S = 0.5
 _RECONNECT_S = 3.0  # how long a broken connection may take to come back
@@ -160,6 +161,13 @@ class Switchboard:
             if peer.route:
                 self._transmit(peer.route, _BEAT)
 
+    def _stay_in_touch(self) -> None:
+        """While a score runs, and the air reads nothing."""
+        self.send_heartbeats()
+        route = self.peers[ORCHESTRATOR].route
+        if not (route and self._transmit(route, _BEAT)):
+            raise RunFailed("The orchestrator has gone.")
+
     def has_peers(self) -> bool:
         """Whether any peer is still connected."""
         self.peers = {n: p for n, p in self.peers.items() if p.route and self._transmit(p.route, _BEAT)}
@@ -255,7 +263,10 @@ class Switchboard:
                 self._record(True, ORCHESTRATOR, frame)
                 if isinstance(message, Suspend):
                     self._disconnect(message)
-                self.air.request(message, now)
+                if isinstance(message, RunScores):
+                    self._send(ORCHESTRATOR, ScoreProcesses(self._stay_in_touch).run(self.air, message))
+                else:
+                    self.air.request(message, now)
             else:
                 self.end("The orchestrator did not begin with Configure.")
         except AirbedError as error:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from airlink.arrays import Complex, Real
 from airlink.errors import suggest
 from airlink.names import BS, CPU, UE
+from airlink.wire import messages
 from airlink.wire.messages import BACKHAUL, DOWNLINK, UPLINK
 
 # What a node sends, by receiver: an array [D, …], or a table of them by name.
@@ -67,7 +68,7 @@ def backhaul(name: str, sender: str, chain: str = "", only_if: str = "") -> Phas
     return Phase(name, BACKHAUL, sender, chain, only_if)
 
 
-SOUNDING = uplink("sounding")
+SOUNDING = uplink(messages.SOUNDING)
 UL1 = uplink("ul1")
 UL2 = uplink("ul2")
 DL = Phase("dl", DOWNLINK, BS)

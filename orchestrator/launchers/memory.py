@@ -24,13 +24,14 @@ from airlink.host.system import WakingClock
 from airlink.names import ORCHESTRATOR
 from airlink.states import FaultKind
 from airlink.wire.codec import decode, encode
-from airlink.wire.control import Configure, Done
+from airlink.wire.control import Configure, Done, RunScores
 from airlink.wire.messages import Order, Slot, Welcome
 from airlink.wire.recording import Entry
 from airlink.wire.times import BatchTimes, Stalled
 from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
 from channel_server.rounds.stopwatch import InTurn
+from channel_server.score_processes import ScoreProcesses
 from nodes.loading import catalogue, path_modules
 from nodes.runtime.node import Node
 from nodes.wall.libraries import Libraries
@@ -108,6 +109,7 @@ class Memory(Launcher):
         self._thread: NodeThread | None = None
         self._sandbox: Sandbox | None = None
         self._replies: deque[object] = deque()  # to the orders at the head of the queue
+        self._scores = ScoreProcesses() if plan.air_settings.score_files else None
 
     @classmethod
     def preflight(cls, plan: Plan) -> None:
@@ -143,6 +145,9 @@ class Memory(Launcher):
             return Done()
         air = self.air
         self._record(True, ORCHESTRATOR, request)
+        if self._scores and isinstance(request, RunScores):
+            self._record(False, ORCHESTRATOR, scored := self._scores.run(air, request))
+            return scored
         air.request(request, self._now)
         while self._returning:
             how, name = self._returning.pop(0)

@@ -14,6 +14,7 @@ from airbed.audit.findings import NOT_CHECKED, Check, Findings
 from airbed.audit.folder.rerun import Rerun
 from airbed.audit.folder.rescoring import DataCheck, OffPlan, Rescoring, play
 from airbed.audit.recording import Evidence, Frame, RecordingReader
+from airbed.config import scores
 from airbed.config.bill import Bill
 from airbed.config.facts import FoundScheme, gather
 from airbed.config.job import Job, checked, resolve
@@ -125,7 +126,7 @@ class IntegrityCheck:
             if key != "scheme" or not free:
                 due[key] = stored.get(key) if free else begun[0].get(key)
         if not free:
-            due["warnings"] = [*due["warnings"], *warnings_after(job.plan, parts)]
+            due["warnings"] = [*due["warnings"], *warnings_after(job, parts)]
         stored = upgrade.summary(evidence.recordings.values(), stored, due, job, arrays, free)
         yield from _within("summary.json", stored, due)
 
@@ -157,7 +158,7 @@ def _within(name: str, stored: object, due: object, tolerance: float = ROUNDING)
 
 
 def _edits(evidence: Evidence) -> Iterator[str]:
-    """How the folder's settings and scheme differ from those that the run began with."""
+    """How the folder's settings, scheme and scores differ from those that the run began with."""
     folder = evidence.folder
     source = evidence.first.as_run
     texts = {(name, text) for preamble in evidence.preambles for name, text in preamble.items()}
@@ -179,6 +180,8 @@ def _edits(evidence: Evidence) -> Iterator[str]:
             yield f"scenario.toml names the scheme {named}, and not the folder's scheme.py"
         beside = data_files.folder_of_copy(Path("scheme.py"))
         due = {Path("scheme.py"): source.text.encode()} | {beside / name: data for name, data in source.files}
+    users = [file for file in evidence.config.air_settings.score_files if file.users]
+    due |= {Path(scores.COPIES, file.name): file.text.encode() for file in users}
     there = [folder / "scheme.py", *data_files.folder_of_copy(folder / "scheme.py").rglob("*")]
     there = [path for path in there if path.is_file() and path.parent.name != "__pycache__"]  # never loaded
     for path in sorted({*due, *(path.relative_to(folder) for path in there)}):

@@ -87,6 +87,7 @@ class Rerun:
         air_settings = evidence.recordings[path].config.air_settings
         if not evidence.resumed:
             air_settings = replace(air_settings, timeout_s=job.plan.air_settings.timeout_s)
+        air_settings = replace(air_settings, score_files=())  # no node hears of those
         setup = replace(job.plan.setup, modules=evidence.origin.modules if evidence.origin else {})
         return replace(job.plan, setup=setup, air_settings=air_settings)
 

@@ -26,11 +26,23 @@ from airlink.incidents import Cause
 from airlink.names import BS, ORCHESTRATOR, along, index_of, role_of
 from airlink.subcarriers import precode
 from airlink.wire.codec import encode
-from airlink.wire.control import Absent, Admit, Begin, Done, End, Open, PhaseReport, RecordingDigest
+from airlink.wire.control import (
+    Absent,
+    Admit,
+    Begin,
+    Done,
+    End,
+    Open,
+    PhaseReport,
+    RecordingDigest,
+    RunScores,
+    Scored,
+)
 from airlink.wire.messages import AFTER_TRAINING, DATA, DATA_REPORT, Order, Reply, Slot
 from airlink.wire.recording import Damaged
 from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
+from channel_server.score_processes import ScoreProcesses
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.base import Launcher
 from orchestrator.plan import Plan
@@ -48,6 +60,8 @@ class RecordedBatch:
     path: Path  # of its file
     begun: Done = field(default_factory=Done)
     phases: list[tuple[Open, PhaseReport]] = field(default_factory=list)
+    asked: RunScores | None = None
+    scored: Scored = field(default_factory=Scored)  # computed again
 
 
 class _Delivery(NamedTuple):
@@ -79,6 +93,7 @@ class Rescoring:
         self._batch: RecordedBatch | None = None
         self._answer: object = None
         self._due: dict[str, set[_Delivery]] = defaultdict(set)  # by receiver
+        self._unrepeatable: set[str] = set()  # the scores that cannot be computed here
         self._seen: list[tuple[str, _Delivery]] = []
 
     def see(self, reader: RecordingReader, frame: Frame) -> None:
@@ -94,6 +109,10 @@ class Rescoring:
                 self._air = self._begin(reader, self._batch)
             self._compare(closed.report, self._close(self._air, closed))
             self._batch.phases.append((closed.request, closed.report))
+        elif isinstance(message, RunScores) and self._batch:
+            self._batch.asked = message
+        elif isinstance(message, Scored) and self._air and self._batch and self._batch.phases:
+            self._score(self._air, self._batch, message)
         elif isinstance(message, End) and self._air and self._batch and self._batch.phases:
             self._air.request(message, 0.0)
             self.batches.append(self._batch)
@@ -115,6 +134,23 @@ class Rescoring:
         batch.begun = self._answer
         self._due.clear()
         return air
+
+    def _score(self, air: Air, batch: RecordedBatch, recorded: Scored) -> None:
+        """A score that failed in the run has left nothing to check."""
+        if batch.asked is None:
+            raise Damaged("it holds scores that were not asked for")
+        batch.scored.results = {name: one for name, one in recorded.results.items() if one.failure}
+        if any(one.arrays or one.units for one in batch.scored.results.values()):
+            raise Damaged("it holds the arrays of a score that failed")
+        given = recorded.results.keys() - batch.scored.results.keys()
+        request = structs.replace(batch.asked, names=tuple(given - self._unrepeatable))
+        again = ScoreProcesses().run(air, request).results if request.names else {}
+        for name in (file.name for file in air.settings.score_files if file.name in given):
+            if name in again and again[name].failure:
+                self._unrepeatable.add(name)
+                why = again[name].failure
+                self._found.cannot_check(f"{why} It did not fail in the run. Audit with the run's install")
+            batch.scored.results[name] = (recorded.results if name in self._unrepeatable else again)[name]
 
     def _take(self, peer: str, message: object) -> None:
         if peer == ORCHESTRATOR:
@@ -180,6 +216,7 @@ class _Playback(Launcher):
         self._plan = plan
         self._batches = iter(batches)
         self._phases: Iterator[tuple[Open, PhaseReport]] = iter(())
+        self._scored = Scored()
 
     def launch(self) -> None:
         """There is nothing to start."""
@@ -188,7 +225,10 @@ class _Playback(Launcher):
         if isinstance(request, Begin):
             batch = next(self._batches)
             self._phases = iter(batch.phases)
+            self._scored = batch.scored
             return batch.begun
+        if isinstance(request, RunScores):
+            return self._scored
         if not isinstance(request, Open | End):
             return Absent() if isinstance(request, Admit) else Done()
         recorded = next(self._phases, None)

@@ -1,0 +1,162 @@
+"""Computing the scores of a batch's last iteration, each in a process of its own behind the wall.
+
+A score sees every channel. So it gets them in a file with no name, its output goes to another, and all that
+it gives back goes to the orchestrator alone. The process runs `nodes.scoring.process`: like a node, it is
+another program, which the air never imports.
+"""
+
+import ast
+import os
+import re
+import tempfile
+import time
+from collections.abc import Callable, Collection
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from airlink.errors import RunFailed
+from airlink.host import child
+from airlink.host.files import cannot_write
+from airlink.score_files import Answer, Call, flaw_in_name, flaw_in_values, why_no_estimates
+from airlink.settings import ScoreFile
+from airlink.wire.codec import encode
+from airlink.wire.control import RunScores, Scored, ScoreResult
+from airlink.wire.messages import Welcome
+from channel_server.rounds.air import Air
+
+_IN_TOUCH_S = 0.5
+_MOST_SHOWN = 2000  # characters of what it prints, or of its error
+_LONGEST_UNIT = 24
+
+
+class ScoreProcesses:
+    """`stay_in_touch` is called twice a second while a score runs.
+
+    Make it before a scheme runs in this process: that moves the temporary folder to where the scheme reads.
+    """
+
+    def __init__(self, stay_in_touch: Callable[[], None] = lambda: None) -> None:
+        self._stay_in_touch = stay_in_touch
+        self._in_touch_at = 0.0
+        self._environment = dict(os.environ)
+        self._folder = Path(tempfile.gettempdir())
+
+    def run(self, air: Air, request: RunScores) -> Scored:
+        if air.batch is None or air.busy:
+            raise RunFailed("The air cannot take RunScores now.")
+        scored = Scored()
+        try:
+            with tempfile.TemporaryFile(dir=self._folder) as arrays:
+                np.savez(arrays, allow_pickle=False, **air.batch.for_score_files())
+                arrays.flush()
+                for file in (file for file in air.settings.score_files if file.name in request.names):
+                    answer, printed = self._call(air, file, request, arrays)
+                    others = [name for result in scored.results.values() for name in result.units]
+                    result = _checked(file, answer, air.batch.drops, air.setup.ues, others)
+                    result.printed = printed
+                    scored.results[file.name] = result
+        except OSError as error:
+            raise cannot_write(self._folder, error) from None
+        return scored
+
+    def _call(self, air: Air, file: ScoreFile, request: RunScores, arrays: BinaryIO) -> tuple[Answer, str]:
+        """Its answer, and the end of what it has printed."""
+        assert air.batch is not None
+        settings = air.settings
+        with ExitStack() as stack:
+            output, where = (stack.enter_context(tempfile.TemporaryFile(dir=self._folder)) for _ in range(2))
+            home = tempfile.TemporaryDirectory(
+                prefix="airbed-score-", dir=self._folder, ignore_cleanup_errors=True
+            )
+            call = Call(
+                file=file,
+                welcome=encode(Welcome(air.setup, b"", b"", 0.0)),
+                prelog=settings.prelog,
+                bandwidth_mhz=settings.bandwidth_mhz,
+                no_estimates=why_no_estimates(air.setup, settings),
+                load_s=request.load_s,
+                wait_s=request.wait_s,
+                arrays=arrays.fileno(),
+                stack=where.fileno(),
+                home=stack.enter_context(home),
+            )
+            try:
+                answer = child.call(
+                    "nodes.scoring.process:answer",
+                    call,
+                    returns=Answer,
+                    # It keeps a nearer deadline itself, and then says where it was.
+                    wait_s=2 * request.load_s + request.wait_s * (2 + len(air.batch.drops)),
+                    meanwhile=self._meanwhile,
+                    pass_fds=[call.arrays, call.stack],
+                    env=self._environment,
+                    cwd=call.home,
+                    stdout=output,
+                    stderr=output,
+                )
+            except child.NoAnswer as error:
+                answer = _last_words(file, _end_of(where, 50_000), error.fate)
+            return answer, _end_of(output, _MOST_SHOWN).strip()
+
+    def _meanwhile(self) -> None:
+        if time.monotonic() - self._in_touch_at >= _IN_TOUCH_S:
+            self._in_touch_at = time.monotonic()
+            self._stay_in_touch()
+
+
+def _end_of(file: BinaryIO, most: int) -> str:
+    start = max(os.fstat(file.fileno()).st_size - most, 0)
+    return "…" * bool(start) + os.pread(file.fileno(), most, start).decode(errors="replace")
+
+
+def _last_words(file: ScoreFile, stack: str, fate: str) -> Answer:
+    """From the stack that `faulthandler` has written, the innermost call first."""
+    frames = re.findall(rf'File "{re.escape(ascii(file.name)[1:-1])}", line (\d+) in (\S+)', stack)
+    problem = f"its process {fate}."
+    if stack.startswith("Timeout"):
+        loading = not frames or frames[-1][1] == "<module>"
+        doing, key = ("loading", "join_timeout_s") if loading else ("at work", "timeout_s")
+        problem = f"it is still {doing} when its time is up. Look for an endless loop, or raise run.{key}."
+    return Answer(problem=problem, line=int(frames[0][0]) if frames else 0)
+
+
+def _checked(file: ScoreFile, answer: Answer, drops: range, ues: int, others: Collection[str]) -> ScoreResult:
+    result = ScoreResult()
+    problem, about = answer.problem, answer.about
+    for name, listed in () if problem else answer.arrays.items():
+        try:
+            values = np.array(listed, float)
+        except ValueError:  # its rows differ in length
+            values = np.zeros(0)
+        problem = flaw_in_name(name, [*others, *result.units]) if file.users else ""
+        if problem := problem or flaw_in_values(name, values, drops, ues):
+            about = name
+            break
+        result.arrays[name] = values
+        if file.users:
+            result.units[name] = _printable(answer.units.get(name, ""))[:_LONGEST_UNIT]
+    if not problem:
+        return result
+    line = answer.line or _line_of_result(file.text, about)
+    where = f" at line {line}" if line else ""
+    return ScoreResult(failure=f"The score {file.name} fails{where}: {_printable(problem[:_MOST_SHOWN])}")
+
+
+def _line_of_result(text: str, name: str) -> int:
+    """Where the function `score` last spells this name, or else last returns. 0 if it is not found."""
+    with suppress(SyntaxError, ValueError, RecursionError):
+        for function in reversed(ast.parse(text).body):
+            if isinstance(function, ast.FunctionDef) and function.name == "score":
+                parts = list(ast.walk(function))
+                named = [one.lineno for one in parts if isinstance(one, ast.Constant) and one.value == name]
+                returns = [one.lineno for one in parts if isinstance(one, ast.Return)]
+                return max(named or returns or [function.lineno])
+    return 0
+
+
+def _printable(text: str) -> str:
+    """On one line, and without the surrogates that a user's words may hold."""
+    return " ".join(text.encode(errors="backslashreplace").decode().split())

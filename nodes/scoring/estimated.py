@@ -1,0 +1,25 @@
+"""The uplink's rates given the estimates. The decoder knows ĥ, and takes its error as noise:
+
+    SINR_s = |v_sᴴ ĥ_s|² / (Σ_{j≠s} |v_sᴴ ĥ_j|² + v_sᴴ (Σ_j C_j + σ² I) v_s)
+
+v_s stacks all BSs' combiners for stream s. ĥ_j and C_j are those of stream j as it is sent, with its power.
+"""
+
+import numpy as np
+
+from airlink.arrays import Real, ratio
+from nodes.scoring.batch import Batch
+
+
+def score(batch: Batch) -> dict[str, Real]:
+    ue = batch.ue_of_stream
+    V = ratio(batch.V, np.abs(batch.V).max(axis=(1, 2), keepdims=True))  # so that no square underflows
+    h = np.einsum("dbjmn,djn->dbmj", batch.H_hat[:, :, ue], batch.x)
+    errors = np.einsum("dbjnlm,djn->dblm", batch.C[:, :, ue], np.abs(batch.x) ** 2)
+    noise = errors + batch.setup.bs_noise * np.eye(V.shape[2])
+
+    powers = np.abs((V.conj().mT @ h).sum(axis=1)) ** 2  # [drop, s, j]
+    signal = np.einsum("dss->ds", powers)
+    interference = (powers * (1 - np.eye(len(ue)))).sum(axis=2)
+    sinr = ratio(signal, interference + (V.conj() * (noise @ V)).real.sum(axis=(1, 2)))
+    return {"uplink_estimated_rates": np.log2(1 + sinr) @ (ue[:, None] == np.arange(batch.setup.ues))}
