@@ -27,7 +27,8 @@ _TAKEN = re.compile(
     | options | phases | pilot | placement | point | positions | power_limit | recording | repeats
     | scenario(_toml)? | scene | scheme(_summary)? | score_(failures|units) | scores | seed | serves
     | settings | setups | speed_up | start_s | status | sum_rate_(curve|start) | summary(_json)?
-    | time_to_90_s | timing | transmissions | ue | uplink_power_w | versions | wall(_s)? | warnings
+    | rate_bps_hz | slowest_(node|host) | time_to_90_s | timed_drops | timing | transmissions | ue
+    | uplink_power_w | versions | wall(_s)? | warnings
     """,
     re.VERBOSE,
 )
@@ -125,7 +126,7 @@ def why_no_estimates(setup: PublicSettings, air: AirSettings) -> str:
         return "the channel moves on after the sounding. Remove channel.speed_kmh."
     if air.radio:
         return "their errors' covariances leave out the radios' errors. Remove the keys of [radio]."
-    line_of_sight = air.model.rician_k or (air.file and "rician_k" in air.file.arrays)
+    line_of_sight = air.model.rician_k or (air.file and "rician_k_db" in air.file.arrays)
     if max(setup.ue_antennas) > 1 and (line_of_sight or air.model.ue_correlation):
         return (
             "the air estimates each antenna of a UE alone, and a line of sight or channel.ue_correlation "

@@ -7,7 +7,7 @@ from pathlib import Path
 from airbed.config.scenario import Scenario, Scoring
 from airlink.errors import BadInput, nearest, suggest
 from airlink.score_files import why_no_estimates
-from airlink.scores import BY_NAME, ESTIMATED, EXTRAS, SCORES, Score
+from airlink.scores import BY_NAME, ESTIMATED, EXTRAS, SCORES, AtTheEnd, Score
 from airlink.settings import ScoreFile
 from airlink.wire.messages import SOUNDING
 from orchestrator.plan import Plan
@@ -24,7 +24,7 @@ def read_files(scoring: Scoring) -> tuple[ScoreFile, ...]:
             file = _read(Path(entry))
             if files.setdefault(file.name, file) != file:
                 raise BadInput(f"score.extra has two files that are called {file.name}. Rename one.")
-        elif entry == ESTIMATED.asked_by:
+        elif any(score.asked_by == entry and isinstance(score.gathering, AtTheEnd) for score in SCORES):
             files[entry] = ScoreFile(entry)
         elif entry not in EXTRAS:
             hint = "Give each with a --score of its own." if "," in entry else suggest(entry, EXTRAS)
