@@ -86,7 +86,7 @@ class Statistics(Record):
     pilot: Real  # [drop, ue]: each UE's pilot, a whole number; public
     R: Complex | None = None  # [drop, ue, M, M]: for a BS, the covariance of each of its own links
     serves: Flags | None = None  # [drop, ue]: for a BS, its own cluster
-    los: Complex | None = None  # [drop, ue, M, S]: for a BS, its own links' lines of sight, but for a phase
+    los: Complex | None = None  # [drop, ue, M, S]: for a BS, its own links' lines of sight
     ue_correlation: Real | None = None  # [drop]: for a BS, that of the scattering at neighbouring UE antennas
 
     def of_first_drop(self) -> "Statistics":

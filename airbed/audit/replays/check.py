@@ -148,7 +148,8 @@ class ReplayCheck:
 
     def _rotated(self, trial: Trial, number: int) -> Trial:
         key = derive(self._key(trial), "rotation", trial.node, number)
-        return replace(trial, variation=Rotation(trial.setup.bs_antennas[index_of(trial.node)], key))
+        antennas = trial.setup.bs_antennas[index_of(trial.node)]
+        return replace(trial, variation=Rotation(antennas, key, trial.setup.known_los))
 
     def separate_drops(self, every: bool) -> list[TrialFailure]:
         """Replay each drop alone in each node, or else one drop of each batch, at random for each node."""

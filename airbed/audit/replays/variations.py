@@ -20,9 +20,11 @@ class Rotation:
 
     U is a uniformly random unitary matrix, and `key` gives one for each drop. Each line of sight is turned
     by U too, and by a phase of its own, so that a BS cannot state its channel's phase relative to it.
+    With `known_los` it is the mean of what the BS hears, so it gets no such phase.
     """
 
-    def __init__(self, antennas: int, key: bytes) -> None:
+    def __init__(self, antennas: int, key: bytes, known_los: bool = False) -> None:
+        self._known_los = known_los
         self._antennas = antennas
         self._streams = Streams(key)
         self._drops = range(0)
@@ -37,7 +39,7 @@ class Rotation:
             turned.statistics = replace(known, R=self._U @ known.R @ herm(self._U))
             if known.los is not None:
                 phases = np.sign(self._streams.gaussian(drops, (known.los.shape[1], 1, 1), "los"))
-                turned.statistics.los = self._U @ known.los * phases
+                turned.statistics.los = self._U @ known.los * (1 if self._known_los else phases)
         return turned
 
     def pair(self, again: Reply, sent: Reply) -> tuple[Reply, Reply]:

@@ -138,9 +138,10 @@ def notes(evidence: Evidence, blind: bool) -> Iterator[str]:
     shaped = model and (model.bs_correlation or model.rician_k or model.angular_spread_deg is not None)
     file = evidence.config.air_settings.file
     supplied = file and {"R", "los"} & set(file.arrays)
-    if blind and setup.statistics and (shaped or supplied) and not evidence.trusted:
+    if blind and setup.statistics and (shaped or supplied or setup.known_los) and not evidence.trusted:
+        known = "means and covariances" if setup.known_los else "covariances"
         yield (
-            "Each BS knew its links' covariances, which have directions. It could reveal its channel "
+            f"Each BS knew its links' {known}, which have directions. It could reveal its channel "
             "relative to those and still pass the rotation check, so read the scheme."
         )
     if summary.versions and (theirs := summary.versions.get("numpy")) != np.__version__:
