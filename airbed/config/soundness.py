@@ -37,6 +37,8 @@ def refuse_unsound(scenario: Scenario, plan: Plan, facts: Facts) -> None:
     _refuse_short_data_phase(plan.setup)
     _refuse_two_rules_for_clusters(scenario, facts)
     _refuse_imprecise_estimates(scenario, plan, facts)
+    if plan.setup.known_los:
+        _refuse_turning_los(plan.setup)
     if on_average(plan.setup.options) and plan.air_settings.enforce_power:
         raise BadInput(
             'training.options.normalise = "average" keeps the BSs\' power limit only on average, and to '
@@ -49,6 +51,21 @@ def refuse_unsound(scenario: Scenario, plan: Plan, facts: Facts) -> None:
         _refuse_fast_motion(scenario, plan)
         if plan.air_settings.prefix and facts.input_file and facts.input_file.survey:
             _refuse_file_outside_prefix(scenario, plan, facts.input_file.survey)
+
+
+def _refuse_turning_los(setup: PublicSettings) -> None:
+    """A known line of sight must be the channel's mean at all times, and wherever a BS relies on it."""
+    if setup.doppler:
+        raise BadInput(
+            'channel.los_phase = "known" fixes the phase of each line of sight, and Jakes\'s model of motion '
+            'turns it. Set channel.motion = "gauss-markov", in which it stands still, or remove one of '
+            "channel.los_phase and channel.speed_kmh."
+        )
+    if setup.statistics and setup.subcarriers > 1 and setup.bs > 1:
+        raise BadInput(
+            'channel.los_phase = "known" tells a BS one phase for each link, and the link\'s delay turns '
+            "that from one subcarrier to the next. Remove channel.los_phase or ofdm.subcarriers."
+        )
 
 
 def _refuse_imperfect_csi(scenario: Scenario, plan: Plan) -> None:

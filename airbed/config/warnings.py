@@ -121,6 +121,7 @@ def _cases(scenario: Scenario, plan: Plan, backend: Capabilities) -> list[tuple[
             "it is for --score nr, and for scores of your own",
             "score.bandwidth_mhz",
         ),
+        (not plan.setup.known_los, "no link has a line of sight", "channel.los_phase"),
         (not channel.shadowing_db, "channel.shadowing_db is 0", "channel.shadowing_decorrelation_m"),
         (
             max(plan.setup.bs_antennas) == 1,
