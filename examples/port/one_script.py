@@ -6,6 +6,8 @@ B, K, M, TAU = 12, 8, 2, 4  # BSs, UEs, antennas of a BS, pilots
 POWER = 0.1  # W
 NOISE = 10**-12.4  # W, which is −94 dBm
 REALISATIONS = 500
+PRELOG = 1 - TAU / 200
+BANDWIDTH, AMPLIFIER, CIRCUITS = 20e6, 0.4, 0.1  # Hz, its efficiency, W
 
 rng = np.random.default_rng(1)
 distance = np.linalg.norm(400 * (rng.random((B, 1, 2)) - rng.random((1, K, 2))), axis=-1)
@@ -17,8 +19,8 @@ def gaussian(*shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
 
 
-def rates():
-    """Each UE's uplink rate, as a mean over the fading."""
+def results():
+    """Each UE's uplink rate, and its energy efficiency in Mbit/J, as means over the fading."""
     beta = 10 ** (gain_db / 10)
     # Fractional power control: the weakest UE has the full power.
     strength = beta.sum(axis=0)
@@ -32,9 +34,12 @@ def rates():
     heard = p * np.abs(np.einsum("rbkm,rbjm->rkj", estimate.conj(), h)) ** 2
     signal = heard.diagonal(axis1=1, axis2=2)
     rest = heard.sum(axis=2) - signal + NOISE * (np.abs(estimate) ** 2).sum(axis=(1, 3))
-    return np.log2(1 + signal / rest).mean(axis=0)
+    rate = np.log2(1 + signal / rest).mean(axis=0)
+    return rate, PRELOG * BANDWIDTH * rate / (p / AMPLIFIER + CIRCUITS) / 1e6
 
 
 if __name__ == "__main__":
-    print(rates().round(1))
+    rate, efficiency = results()
+    print(rate.round(1))
+    print(efficiency.round())
     np.savez("setups.npz", gain_db=gain_db, pilot=pilot)

@@ -115,9 +115,9 @@ class Batch:
         X = arrays["sounding_X"].reshape(D, K * N, tau)
         # The columns are the UEs' antennas. With a line of sight, each UE has one.
         mean = np.repeat(arrays["setups_los"][..., 0] * setup.known_los, N, axis=2)
-        R = np.repeat(arrays["setups_R"], N, axis=2) - mean[..., :, None] * mean[..., None, :].conj()
+        R = np.repeat(arrays["setups_R"], N, axis=2)
         R *= (np.arange(N) < np.array(setup.ue_antennas)[:, None]).reshape(-1, 1, 1)
-        h, C = mean[self._place], R[self._place]
+        h, C = mean[self._place], (R - mean[..., :, None] * mean[..., None, :].conj())[self._place]
         noise = 0.0 if setup.perfect_csi else setup.bs_noise
         alike: dict[bytes, list[int]] = {}
         for place, block in enumerate(X):
@@ -135,10 +135,10 @@ class Batch:
                     continue
                 setups = self._place[got]
                 setups = setups[:1] if setups[0] == setups[-1] else setups
-                links = R[setups, b][:, sent, :M, :M]
-                estimator = Estimator(P, links, power, noise, slice(None), jointly)
-                Y = arrays["sounding_Y"][got, b, :M] - mean[setups, b][:, sent, :M].mT @ block
-                h[got[:, None], b, sent, :M] += estimator.estimate(estimator.despread(Y)).mT
+                links, means = R[setups, b][:, sent, :M, :M], mean[setups, b][:, sent, :M].mT
+                estimator = Estimator(P, links, power, noise, slice(None), jointly, mean=means)
+                y = estimator.despread(arrays["sounding_Y"][got, b, :M])
+                h[got[:, None], b, sent, :M] = estimator.estimate(y).mT
                 C[got[:, None], b, sent, :M, :M] = estimator.C
         by_ue = (D, setup.bs, K, N, -1)
         return h.reshape(by_ue).swapaxes(3, 4), C.reshape(*by_ue, C.shape[-1])
