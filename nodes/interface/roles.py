@@ -129,6 +129,7 @@ class BaseStation(NodeBase):
     def los(self) -> Complex:
         """[D, K, M, S], read-only: each link's line of sight, but for a phase that is new in every drop.
 
+        With `setup.known_los` there is no such phase, and this is the channel's mean.
         Column s is that from the UE's antenna s, up to the most streams of any UE. It is a part of `R`, and
         zero in Rayleigh fading.
         """
@@ -153,7 +154,7 @@ class BaseStation(NodeBase):
         return self._sounding_estimator.C
 
     def estimate_channels(self, heard: Heard) -> Complex:
-        """ĥ [D, M, ΣS]: each stream's channel, as `mmse_estimate` gives it from the sounding and `R`."""
+        """ĥ [D, M, ΣS]: each stream's channel, by `mmse_estimate` from the sounding and the statistics."""
         estimator = self._sounding_estimator
         return estimator.estimate(estimator.despread(heard.Y[SOUNDING.name]))
 
@@ -163,9 +164,11 @@ class BaseStation(NodeBase):
         R = self.R[drop, ue]
         told = self._batch_context.statistics
         assert told is not None
-        los = None if told.los is None else told.los[drop, ue, :, np.arange(len(ue)) - ue.searchsorted(ue)]
+        los = None if told.los is None else self._by_stream(told.los[drop])
         correlation = 0.0 if told.ue_correlation is None else float(told.ue_correlation[drop])
-        return Fading(R, ue, los if los is not None and los.any() else None, correlation)
+        return Fading(
+            R, ue, los if los is not None and los.any() else None, correlation, self.setup.known_los
+        )
 
     def sample_channels(self, samples: int, label: str | int = 0) -> tuple[Complex, Complex]:
         """Channels h that fade as the run's do, and the estimates ĥ that they give: each [D, samples, M, ΣS].
@@ -180,7 +183,7 @@ class BaseStation(NodeBase):
             first = drops.start
             generator = streams.stream("samples", int(setups[first]), label)
             fading = self.fading_in(first)
-            estimator = self._estimator_for(self.P[first % len(self.P), None], fading.R[None])
+            estimator = self._estimator_for(self.P[first % len(self.P), None], fading.R[None], fading.mean)
             pair = draw(generator, samples, estimator, fading)
             drawn.append(np.broadcast_to(pair[:, None], (2, drops.stop - first, *pair.shape[1:])))
         h, estimates = drawn[0] if len(drawn) == 1 else np.concatenate(drawn, axis=1)
@@ -251,13 +254,20 @@ class BaseStation(NodeBase):
 
     @cached_property
     def _sounding_estimator(self) -> Estimator:
-        rows = slice(1 if len(stretches(self.drops, self.R, self.P)) == 1 else None)
+        known = self.setup.known_los
+        given = (self.R, self.P, self.los) if known else (self.R, self.P)
+        rows = slice(1 if len(stretches(self.drops, *given)) == 1 else None)
         R = np.repeat(self.R[rows], self.setup.streams, axis=1)
-        return self._estimator_for(self.P[rows], R)
+        return self._estimator_for(self.P[rows], R, self._by_stream(self.los[rows]).mT if known else None)
 
-    def _estimator_for(self, P: Complex, R: Complex) -> Estimator:
+    def _by_stream(self, los: Complex) -> Complex:
+        """[…, K, M, S] as […, ΣS, M]."""
+        ue = np.repeat(np.arange(self.setup.ues), self.setup.streams)
+        return los.mT[..., ue, np.arange(len(ue)) - ue.searchsorted(ue), :]
+
+    def _estimator_for(self, P: Complex, R: Complex, mean: Complex | None) -> Estimator:
         jointly = self.setup.random_pilots and Retired.PILOT_BY_PILOT not in self.setup.retired
-        return Estimator(P, R, self.sounding_powers, self.noise, slice(None), jointly)
+        return Estimator(P, R, self.sounding_powers, self.noise, slice(None), jointly, mean=mean)
 
     @cached_property
     def _identity(self) -> Complex:

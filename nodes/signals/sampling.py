@@ -24,8 +24,8 @@ _LEAST_EIGENVALUE = 1e-12  # as a share of a link's gain. Less is what rounding 
 class Fading:
     """How a BS's channels fade in one set-up. Each array has an entry for each of the K streams.
 
-    A channel is h = exp(jφ) los + g. The phase φ is uniform, and the same for a UE's streams. The scattered
-    part g is Gaussian, with the covariance R − los losᴴ.
+    A channel is h = exp(jφ) los + g. The phase φ is 0 with `known_los`. Else it is uniform, and the same for
+    a UE's streams. The scattered part g is Gaussian, with the covariance R − los losᴴ.
 
     >>> R = np.ones((1, 1, 1), complex)  # one link of gain 1
     >>> Fading(R, ue=np.array([0])).is_plain, Fading(R, ue=np.array([0]), los=0.9 * R[0]).is_plain
@@ -36,10 +36,21 @@ class Fading:
     ue: NDArray[np.intp]  # [K], rising: whose stream it is
     los: Complex | None = None  # [K, M]
     ue_correlation: float = 0.0  # between the g of two streams in a row of one UE
+    known_los: bool = False
+
+    @property
+    def mean(self) -> Complex | None:
+        """E[h] [1, M, K], as an `Estimator` takes it, or None if that is zero."""
+        return self.los.T[None] if self.known_los and self.los is not None else None
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the channels are Gaussian and independent, so that R and `mean` say all."""
+        return (self.los is None or self.known_los) and not self.ue_correlation
 
     @property
     def is_plain(self) -> bool:
-        """Whether the channels are Gaussian and independent, so that R says all."""
+        """Whether they also have no mean, so that R says all."""
         return self.los is None and not self.ue_correlation
 
     def channels(self, white: Complex, phases: Complex) -> tuple[Complex, Complex]:
@@ -52,13 +63,14 @@ class Fading:
             basis = own_basis(self.R)
             return square_roots(self.R) @ basis @ white, basis
         direct = self.los[:, :, None] * self.los[:, None, :].conj()
-        basis = own_basis(np.concatenate([self.R, direct]))
+        basis = own_basis(self.R, self.los) if self.known_los else own_basis(np.concatenate([self.R, direct]))
         floor = _LEAST_EIGENVALUE * np.linalg.trace(self.R).real[:, None]
         scattered = square_roots(self.R - direct, floor) @ basis @ white
+        if self.known_los:
+            return scattered + self.los[:, :, None], basis
         # The phase that `los` comes with means nothing, so it is set against the basis, UE by UE.
         first = np.searchsorted(self.ue, self.ue)
-        given = np.angle(self.los[first] @ basis.conj() @ np.exp(1j * np.arange(len(basis)) ** 2))
-        turns = phases[first] * np.exp(-1j * given)[:, None]
+        turns = phases[first] * np.exp(-1j * _phase_against(basis, self.los[first]))[:, None]
         return scattered + self.los[:, :, None] * turns[:, None], basis
 
 
@@ -93,7 +105,7 @@ def typical_estimates(estimator: Estimator, fading: Fading, pilots: NDArray[np.i
     """512 fixed draws of ĥ [sample, M, L], for a mean over the fading in one set-up.
 
     `fading` is from a BS's `fading_in`, and `pilots` [L] has the pilot's number of each column that the
-    estimator wants. The draws turn with the antennas' basis as R does.
+    estimator wants. Give the estimator `mean=fading.mean`. The draws turn with the antennas' basis as R does.
 
     >>> R = np.ones((1, 1, 1), complex)  # one link of gain 1, heard at an SNR of 3
     >>> estimator = Estimator(np.ones((1, 1, 1)), R[None], power=3.0, noise=1.0, wanted=[0])
@@ -102,12 +114,18 @@ def typical_estimates(estimator: Estimator, fading: Fading, pilots: NDArray[np.i
     0.75
     """
     K, M, _ = fading.R.shape
-    if fading.is_plain and not estimator.jointly:  # then what each pilot holds is Gaussian, which is quicker
+    centred = (fading.mean is None) == (estimator.mean is None)
+    if fading.is_gaussian and centred and not estimator.jointly:  # then so is each y, which is quicker
         Psi = estimator.Psi[0]
         used, places = np.unique(pilots, return_inverse=True)
         white = _white(M, len(used))[places]
-        basis = own_basis(np.concatenate([fading.R[estimator.wanted], Psi]))
+        if estimator.mean is None:
+            basis = own_basis(np.concatenate([fading.R[estimator.wanted], Psi]))
+        else:  # a strong line of sight leaves too few of Ψ's digits to set a basis by
+            basis = own_basis(fading.R, fading.los)
         estimates = estimator.filters[0] @ square_roots(Psi) @ basis @ white
+        if estimator.mean is not None:
+            estimates += estimator.mean.T[estimator.wanted]
     else:
         white = _white(M + 1, K + _drawn_symbols(estimator))
         estimates = _sounded(estimator, fading, white[:, :M], np.sign(white[:K, M]))[1]
@@ -133,7 +151,12 @@ def _sounded(
     Z = np.sqrt(estimator.noise) * basis @ white[K:]
     Y = np.tensordot(P.conj() * np.sqrt(estimator.power), h, 1) + Z  # [symbol, M, sample]
     y = np.tensordot(despreader.T, Y, 1)
-    return h, filters @ y.reshape(-1, filters.shape[-1], y.shape[-1])
+    if estimator.mean is not None:
+        y -= estimator.mean_y.T
+    estimates = filters @ y.reshape(-1, filters.shape[-1], y.shape[-1])
+    if estimator.mean is not None:
+        estimates += estimator.mean.T[estimator.wanted]
+    return h, estimates
 
 
 @lru_cache(maxsize=16)
@@ -151,12 +174,21 @@ def square_roots(covariances: Complex, floor: Real | float = 0.0) -> Complex:
     return roots
 
 
-def own_basis(covariances: Complex) -> Complex:
+def own_basis(covariances: Complex, means: Complex | None = None) -> Complex:
     """A unitary Q that becomes U Q when each covariance X becomes U X Uᴴ, up to what leaves them all alone.
 
     Its columns are the eigenvectors of one mixture of the covariances. An eigenvector's phase is arbitrary,
     so each is set against one that is set already, along the strongest link in a second mixture.
+
+    No covariance sets the phase of Q as a whole. `means` [·, M] do, which become U m.
     """
+    if means is not None:
+        means = ratio(means, np.linalg.norm(means, axis=1, keepdims=True))
+        blend = np.exp(1j * np.arange(len(means)) ** 2) @ means  # it ties the means' phases to each other
+        vectors = np.vstack([means, blend])
+        basis = own_basis(np.concatenate([covariances, vectors[:, :, None] * vectors[:, None, :].conj()]))
+        turned: Complex = basis * np.exp(1j * _phase_against(basis, blend))
+        return turned
     unit = ratio(covariances, np.linalg.trace(covariances).real[:, None, None])
     order = np.arange(1, len(unit) + 1)
     Q: Complex = np.linalg.eigh(np.tensordot(1 / order, unit, 1))[1]
@@ -169,3 +201,9 @@ def own_basis(covariances: Complex) -> Complex:
         phases[new] = phases[old] * np.exp(-1j * np.angle(links[old, new]))
         done[new] = True
     return Q * phases
+
+
+def _phase_against(basis: Complex, vectors: Complex) -> Real:
+    """A phase of each vector […, M], which stays as it is when they and the basis turn together."""
+    phase: Real = np.angle(vectors @ basis.conj() @ np.exp(1j * np.arange(len(basis)) ** 2))
+    return phase

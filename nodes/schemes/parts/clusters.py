@@ -24,7 +24,9 @@ class Cluster:
         R = self.fading.R
         powers = np.broadcast_to(bs.sounding_powers, len(ue))
         P = bs.P[drops.start if len(bs.P) > 1 else 0]
-        self.estimator = Estimator(P[None], R[None], powers, bs.noise, self.columns, bs.setup.random_pilots)
+        self.estimator = Estimator(
+            P[None], R[None], powers, bs.noise, self.columns, bs.setup.random_pilots, mean=self.fading.mean
+        )
         self.R = R[self.columns]
         self.powers = powers[self.columns]  # each stream's, in the sounding
         self.noise = bs.setup.bs_noise

@@ -56,7 +56,7 @@ def _samples(bs: BaseStation, cluster: Cluster, near: NDArray[np.intp]) -> tuple
     In Gaussian fading an estimate's error is independent of every combiner. So ĥ can stand for h, and the
     error's part of each variance is exactly tr(C E[v vᴴ]), with no sampling error of its own.
     """
-    if not cluster.fading.is_plain:
+    if not cluster.fading.is_gaussian:
         h, estimates = (samples[0] for samples in bs.sample_channels(SAMPLES))
         return estimates[:, :, cluster.columns], h[:, :, near], np.zeros_like(cluster.fading.R[near])
     wider = cluster if len(near) == len(cluster.columns) else Cluster(bs, cluster.drops, near)

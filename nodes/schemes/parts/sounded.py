@@ -34,11 +34,12 @@ def check_pilots(setup: PublicSettings) -> str | None:
 def coherent(bs: BaseStation, rows: Columns = slice(None), columns: Columns = slice(None)) -> Flags:
     """Which pairs of streams have overlapping pilots, or one UE, as [1, row, column].
 
-    The phases of any other two are independent, so a mean of their product is exactly zero.
+    The phases of any other two are independent, so a mean of their product is exactly zero. Known lines of
+    sight tie the phases of all streams together.
     """
     ue = np.repeat(np.arange(bs.setup.ues), bs.setup.streams)
     overlap = np.abs(herm(bs.P[:, :, rows]) @ bs.P[:, :, columns]) > 1e-6
-    pairs: Flags = overlap | (ue[rows, None] == ue[columns])
+    pairs: Flags = overlap | (ue[rows, None] == ue[columns]) | bs.setup.known_los
     return pairs
 
 
