@@ -1,9 +1,7 @@
-"""A run's results as NumPy arrays, and their exports as a MATLAB file or as CSV."""
+"""A run's results as NumPy arrays."""
 
 import json
 import os
-import re
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
@@ -13,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airbed.config.scenario import Scenario
-from airbed.config.scenario_io import dump_scenario, load_scenario
+from airbed.config.scenario_io import dump_scenario
 from airbed.config.timing import effective_share
 from airbed.display import figures, palette
-from airbed.results.metrics import METRICS, Arrays, Drops, condensed
+from airbed.results.exports import write_csv, write_mat
+from airbed.results.metrics import Arrays, Drops, condensed
 from airbed.results.plotting import draw_rates
 from airbed.results.reading import (
     Status,
@@ -34,19 +33,14 @@ from airbed.upgrade.folders import AUDIT
 from airbed.upgrade.scenarios import retired_in
 from airlink.arrays import Complex, Real
 from airlink.errors import BadInput
-from airlink.host.files import FORCE, atomic, refuse_to_overwrite
 from airlink.retired import Retired
-from airlink.scores import FURTHER_SCORES, RATES, SCORES, UPLINK_RATES
+from airlink.scores import RATES, SCORES, UPLINK_RATES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 AnyPath = str | os.PathLike[str]
-_LARGEST_MAT_VARIABLE = 2**31
-_MAT_HEADER = b"MATLAB 5.0 MAT-file Platform: "  # SciPy's. MATLAB and Octave put a comma after "file".
-_IN_EVERY_MAT = {"rates", "sum_rate", "sum_rate_curve", "scheme", "status", "scenario_toml", "summary_json"}
-_COLUMNS = "drop,iteration,ue,rate_bps_hz"
-_ROW = re.compile(rb"\d+,\d+,\d+(,-?(\d+\.\d+|[\d.]+e[-+]\d+|inf|nan))+\n")
+_NO_ARRAYS = {"folder", "scenario", "summary", "scores"}  # among the fields of a Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +110,8 @@ class Result:
     @property
     def _drops(self) -> Drops:
         arrays: Arrays = {"drop": self.drop, "elapsed_s": self.elapsed_s, **self.scores}
-        arrays |= {} if self.scene is None else {"scene": self.scene}
+        of_a_file = {"scene": self.scene, "picked_ues": self.picked_ues}
+        arrays |= {name: array for name, array in of_a_file.items() if array is not None}
         return Drops(condensed(arrays), self.scenario, units=self._summary.score_units or {})
 
     @property
@@ -142,7 +137,7 @@ class Result:
 
     @property
     def time_to_90_s(self) -> float | None:
-        """The network time at which the mean sum rate first has 90% of its final value."""
+        """The network time at which the curve of `plot` first has 90% of its final value."""
         return self._drops.time_to_90_s()
 
     @property
@@ -198,7 +193,7 @@ class Result:
     def plot(
         self, ax: "Axes | None" = None, *, x: Literal["iteration", "time"] = "iteration", **line: Any
     ) -> "Axes":
-        """Draw the sum rate by iteration, with faults marked. `line` goes to Matplotlib's `plot`.
+        """Draw the leading score's total by iteration, with faults marked. `line` goes to Matplotlib.
 
         With x="time" it is drawn against network time, with its 95% interval and a ring at the time to 90%.
         """
@@ -213,14 +208,10 @@ class Result:
 
         Without `force`, it overwrites only an earlier export that no run nearby has as its input.
         """
-        path = Path(path).expanduser()
-        refuse_to_overwrite(path, _is_mat_export, "an export", force)
-        if not force and path.exists() and (reader := _run_that_reads(path, self.folder)):
-            raise BadInput(
-                f"This would overwrite {path}, which the run {reader} takes as its input. "
-                f"Write elsewhere, or add {FORCE}."
-            )
-        values = self._summary.metrics | {one.name: getattr(self, one.name) for one in fields(self)}
+        drops = self._drops
+        totals = {score.total: drops.totals(score) for score in drops.scores}  # a killed run stored none
+        values: dict[str, Any] = {name: float(one.mean()) for name, one in totals.items() if one is not None}
+        values |= self._summary.metrics | {one.name: getattr(self, one.name) for one in fields(self)}
         values |= self.scores
         values |= vars(self.state) if self.state else {}
         values |= {
@@ -231,24 +222,15 @@ class Result:
             "scenario_toml": dump_scenario(self.scenario),
             "summary_json": json.dumps(self.summary),
         }
-        return _write_mat(values, path)
+        arrays = {one.name for one in (*fields(self), *fields(State))} - _NO_ARRAYS
+        return write_mat(Path(path).expanduser(), values, arrays, self.folder, force)
 
     def to_csv(self, path: AnyPath, *, force: bool = False) -> Path:
-        """Write the rates, one row for each drop, iteration and UE. Returns the path.
+        """Write the scores, one row for each drop, iteration and UE. Returns the path.
 
         Without `force`, it overwrites only an earlier export.
         """
-        path = Path(path).expanduser()
-        refuse_to_overwrite(path, _is_csv_export, "an export", force)
-        further = [s.name for s in FURTHER_SCORES if s.name in self.scores and s.gathering == RATES.gathering]
-        columns = [self.rates, *(self.scores[name] for name in further)]
-        with atomic(path) as file:
-            file.write((",".join([_COLUMNS, *further]) + "\n").encode())
-            for drop, *of_drop in zip(self.drop, *columns, strict=True):
-                for iteration, row in enumerate(np.stack(of_drop, axis=-1).tolist()):
-                    for ue, own in enumerate(row):  # by repr, each number reads back as the same double
-                        file.write(f"{drop},{iteration},{ue},{','.join(map(repr, own))}\n".encode())
-        return path
+        return write_csv(Path(path).expanduser(), self._drops, self.scores, force)
 
     def to_trace(self, path: AnyPath, *, force: bool = False) -> Path:
         """Write where the run's own time went, as JSON for Perfetto. Returns the path.
@@ -258,9 +240,14 @@ class Result:
         return write_trace(self.folder, self._summary, Path(path).expanduser(), force)
 
     def __repr__(self) -> str:
-        drops = "1 drop" if len(self.drop) == 1 else f"{len(self.drop)} drops"
+        count = "1 drop" if len(self.drop) == 1 else f"{len(self.drop)} drops"
         label = palette.style(self._summary.scheme).label
-        return f"<Result of {label}: {self.status}, {drops}, {self.sum_rate:.1f} bps/Hz, in {self.folder}>"
+        drops = self._drops
+        lead, totals = drops.lead, drops.totals(drops.lead)
+        assert totals is not None
+        name = "" if lead == RATES else f"{lead.in_a_sentence} "
+        total = f"{name}{totals.mean():{lead.digits}} {lead.unit}".rstrip()
+        return f"<Result of {label}: {self.status}, {count}, {total}, in {self.folder}>"
 
 
 def load(folder: AnyPath) -> Result:
@@ -278,48 +265,3 @@ def load(folder: AnyPath) -> Result:
         names = [*(score.name for score in SCORES if score.name in arrays), *(parsed.score_units or ())]
         scores = {name: arrays[name] for name in names}
         return Result(folder=path, scenario=scenario, summary=summary, scores=scores, **known)
-
-
-def _is_mat_export(path: Path) -> bool:
-    from scipy.io import whosmat  # slow to import
-
-    variables = [one.name for known in (fields(Result), fields(State), SCORES, METRICS) for one in known]
-    with path.open("rb") as file, suppress(Exception):  # SciPy has many errors for a damaged file
-        if file.read(len(_MAT_HEADER)) == _MAT_HEADER:
-            return _IN_EVERY_MAT <= {name for name, *_ in whosmat(file)} <= {*_IN_EVERY_MAT, *variables}
-    return False
-
-
-def _is_csv_export(path: Path) -> bool:
-    further = "".join(f"(,{score.name})?" for score in FURTHER_SCORES)
-    with path.open("rb") as file:
-        header = re.fullmatch(f"{_COLUMNS}{further}\n".encode(), file.readline(4096))
-        return bool(header) and all(map(_ROW.fullmatch, file))
-
-
-def _run_that_reads(path: Path, run: Path) -> Path | None:
-    """An export can hold channels. Of the runs that may read it, only those nearby can be found."""
-    shelves = dict.fromkeys((run.parent, Path.cwd() / "runs", path.absolute().parent))
-    for scenario in (one for shelf in shelves for one in sorted(shelf.glob("*/scenario.toml"))):
-        with suppress(BadInput, OSError):
-            if (file := load_scenario(scenario).channel.input_file) and path.samefile(file):
-                return scenario.parent
-    return None
-
-
-def _write_mat(values: dict[str, Any], path: Path) -> Path:
-    """Version 5, which MATLAB, Octave and SciPy all read. The axes keep their order."""
-    from scipy.io import savemat  # slow to import
-
-    variables: dict[str, Any] = {}
-    for name, value in values.items():
-        if isinstance(value, np.ndarray):
-            if value.nbytes >= _LARGEST_MAT_VARIABLE:
-                raise BadInput(f"{name} is over the 2 GB that a .mat variable can hold. Run fewer drops.")
-            # MATLAB would round whatever is computed from an integer array.
-            variables[name] = value.astype(float) if value.dtype.kind == "i" else value
-        elif isinstance(value, str | float):
-            variables[name] = value
-    with atomic(path) as file:
-        savemat(file, variables, oned_as="column")
-    return path

@@ -91,6 +91,38 @@ def test_plot_against_time_puts_the_curve_and_the_fault_at_their_times(tmp_path)
         result.plot(x="seconds")
 
 
+def test_plot_and_repr_follow_the_lead(tmp_path, finished):
+    sets = {"score.extra": ["nr"], "score.lead": "uplink_throughput_mbps"}
+    run_into(tmp_path, sets, scheme="ota-residual", uplink=True, drops=4)
+    result = airbed.load(tmp_path)
+    totals = result.scores["uplink_throughput_mbps"].sum(axis=2)
+    mean = totals.mean(axis=0)
+    ax = result.plot(Figure().subplots(), x="time")
+    curve, downlink = ax.lines
+    band, ring = ax.collections
+    same(curve.get_ydata(), mean)
+    same(downlink.get_ydata(), result.scores["throughput_mbps"].sum(axis=2).mean(axis=0))
+    assert [line.get_label().split()[-1] for line in ax.lines] == ["uplink", "downlink"]
+    assert ax.get_ylabel() == "NR throughput (Mbit/s)"
+    np.testing.assert_allclose(ring.get_offsets()[0], [result.time_to_90_s, mean[mean >= 0.9 * mean[-1]][0]])
+    high = max(y for x, y in band.get_paths()[0].vertices if x == curve.get_xdata()[-1])
+    assert high == pytest.approx(mean[-1] + stats.t.ppf(0.975, 3) * stats.sem(totals[:, -1]))
+    assert f"uplink NR throughput {mean[-1]:.0f} Mbit/s" in repr(result)
+    with pytest.raises(airbed.BadInput, match="other axes"):
+        airbed.load(finished).plot(ax)
+
+
+def test_an_uplink_scheme_shows_no_downlink(uplink_only, finished):
+    result = airbed.load(uplink_only)
+    ax = result.plot(Figure().subplots())
+    (curve,) = ax.lines
+    same(curve.get_ydata()[-1], result.uplink_sum_rate)
+    assert ax.get_ylabel() == "Uplink sum rate (bps/Hz)"
+    assert f"uplink sum rate {result.uplink_sum_rate:.1f} bps/Hz" in repr(result)
+    airbed.load(finished).plot(ax)
+    assert result.plot(ax).get_ylabel() == "Sum rate (bps/Hz)"
+
+
 def test_exports_read_back_exactly(finished, tmp_path):
     result = airbed.load(finished)
     command("export", finished, "out/é 1.MAT", cwd=tmp_path)
@@ -173,13 +205,14 @@ def test_every_metric_reaches_the_summary_the_terminal_the_report_an_export_and_
 ):
     monkeypatch.setattr(sweep, "render", lambda chart, file_type: b"plot")  # drawing is slow
     sets = {"network.ue_antennas": 1, "channel.realisations": 10, "training.block_frames": 1.0}
-    scenario = job(sets, uplink=True, drops=20, iterations=2).scenario
+    sets["score.extra"] = ["estimated", "nr"]
+    scenario = job(sets, scheme="p-mmse", uplink=True, drops=20, iterations=1).scenario
     lifecycle.run(scenario, Request(out=tmp_path / "run", quiet=True))
     terminal = capsys.readouterr().out
     result = airbed.load(tmp_path / "run")
     page = (tmp_path / "run/report.html").read_text()
     mat = loadmat(result.to_mat(tmp_path / "run.mat"))
-    sweep.run_sweep([Combination("ota", {}, scenario)], tmp_path / "sweep")
+    sweep.run_sweep([Combination("p-mmse", {}, scenario)], tmp_path / "sweep")
     (row,) = csv.DictReader((tmp_path / "sweep/sweep.csv").read_text().splitlines())
     for metric in METRICS:
         value = result.summary[metric.name]
