@@ -10,16 +10,18 @@ from typing import TYPE_CHECKING
 from airlink.version import VERSION
 
 __version__ = VERSION
-__all__ = ["AirbedError", "BadInput", "Result", "RunFailed", "Scenario", "State", "load", "run"]
+__all__ = ["AirbedError", "BadInput", "Result", "RunFailed", "Scenario", "State", "load", "plot", "run"]
 
 if TYPE_CHECKING:
     from airbed.api import run
     from airbed.config.scenario import Scenario
+    from airbed.results.distributions import plot
     from airbed.results.result import Result, State, load
     from airlink.errors import AirbedError, BadInput, RunFailed
 else:
     _HOMES = {
         "run": "airbed.api",
+        "plot": "airbed.results.distributions",
         "Scenario": "airbed.config.scenario",
         **dict.fromkeys(("Result", "State", "load"), "airbed.results.result"),
         **dict.fromkeys(("AirbedError", "BadInput", "RunFailed"), "airlink.errors"),

@@ -46,7 +46,7 @@ def _airbed(
 for command in (
     *(running.run, results.audit, running.schemes, channels.channels),
     *(studies.sweep, studies.reproduce),
-    *(results.report, results.export),
+    *(results.report, results.plot, results.export),
     *(roles.compose, roles.deploy),
     *(roles.keys, roles.air, roles.node, roles.orchestrate),
     running.bench,

@@ -1,4 +1,4 @@
-"""The commands that read a run folder: `airbed audit`, `airbed report` and `airbed export`."""
+"""The commands that read a run folder: `airbed audit`, `report`, `plot` and `export`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +8,7 @@ from typer import Argument, Exit, Option
 from airbed.cli.options import Force
 from airbed.display import console
 from airlink.errors import BadInput
+from airlink.host.files import atomic, refuse_to_overwrite
 
 
 def audit(
@@ -41,12 +42,55 @@ def report(
     console.show(str(write_page(runs, out or default, force)))
 
 
+def plot(
+    runs: Annotated[list[Path], Argument(metavar="RUN...", help="Run folders. Each gets a curve.")],
+    score: Annotated[
+        str | None,
+        Option(metavar="NAME", help="An array of scores, such as uplink_rates. Default: the lead."),
+    ] = None,
+    out: Annotated[Path, Option(metavar="FILE", help="Ends in .pdf, .png or .svg.")] = Path("cdf.pdf"),
+    label: Annotated[
+        list[str] | None,
+        Option(metavar="TEXT", help="For the legend. Give one for each run, in their order."),
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Draw the distribution (CDF) over UEs of each one's mean score in its set-up, for a paper."""
+    import numpy as np
+
+    from airbed.display import cdf, figures
+    from airbed.results.distributions import distributions
+
+    file_type = out.suffix[1:].lower()
+    if file_type not in figures.UNDATED:
+        raise BadInput(f"--out {out} should name a file that ends in .pdf, .png or .svg.")
+    out = out.expanduser()
+    refuse_to_overwrite(out, figures.is_for_print, "a plot of distributions", force)
+    chart = distributions(runs, score, label or None)
+    image = figures.for_print(lambda: cdf.draw(chart, for_a_file=True), file_type)
+    with atomic(out) as file:
+        file.write(image)
+    if missing := figures.missing_letters(chart.x_label + "".join(curve.label for curve in chart.curves)):
+        console.say(
+            f"Warning: the font lacks {missing}. Give a --label, or use airbed.plot with another font."
+        )
+    rows = [["Run", "Mean", "Median", "5th percentile", "Values"]]
+    for curve in chart.curves:
+        if curve.note:
+            console.say(f"Warning: {curve.note}")
+        statistics = curve.values.mean(), *np.percentile(curve.values, [50, 5])
+        rows.append([curve.label, *(f"{one:.4g}" for one in statistics), str(len(curve.values))])
+    console.show(f"{chart.x_label}, over {chart.over}")
+    console.table(rows)
+    console.show(str(out))
+
+
 def export(
     run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")],
     file: Annotated[Path, Argument(metavar="FILE", help="Ends in .mat, .csv or .json.")],
     force: Force = False,
 ) -> None:
-    """Write a run's results for MATLAB, its rates as CSV, or its times as a trace for Perfetto."""
+    """Write a run's results for MATLAB, its scores as CSV, or its times as a trace for Perfetto."""
     from airbed.results.result import Result, load
 
     writers = {".mat": Result.to_mat, ".csv": Result.to_csv, ".json": Result.to_trace}

@@ -4,9 +4,9 @@ The first six colours follow Okabe and Ito's, which colour-blind readers can tel
 markers repeat the distinction, for the other colours and for grey print.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import cycle
+from itertools import count, cycle
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,21 @@ def styles(schemes: Iterable[str]) -> dict[str, Style]:
     """The styles for one plot. Schemes that are not built in take the spare ones in turn."""
     spare = cycle(_SPARE)
     return {name: BUILT_IN.get(name) or replace(next(spare), label=name) for name in dict.fromkeys(schemes)}
+
+
+def styles_of_runs(schemes: Sequence[str], taken: Sequence[str] = ()) -> list[Style]:
+    """A scheme's first run has its usual look, unless that colour is `taken`. No two have the same dashes."""
+    spare = cycle([one for one in _SPARE if one.colour not in taken] or _SPARE)
+    spare_dashes = ((1, 1, length, 1) for length in count(3, 2))
+    chosen: list[Style] = []
+    for scheme in schemes:
+        look = BUILT_IN.get(scheme)
+        if look is None or look.colour in (*taken, *(one.colour for one in chosen)):
+            look = next(spare)
+        if any(look.dashes == one.dashes for one in chosen) or (taken and not look.dashes):
+            look = replace(look, dashes=next(spare_dashes))
+        chosen.append(replace(look, label=style(scheme).label))
+    return chosen
 
 
 def style(scheme: str) -> Style:

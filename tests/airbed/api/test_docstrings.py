@@ -7,6 +7,7 @@ import airbed
 from tests.airbed.running.rig import api_without_a_child
 
 MODULES = ["airbed.api", "airbed.results.result", "airbed.config.scenario", "airlink.errors"]
+MODULES += ["airbed.results.distributions"]
 
 
 @pytest.mark.parametrize("name", MODULES)
