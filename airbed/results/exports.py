@@ -14,7 +14,7 @@ from airbed.results.metrics import METRICS, Drops
 from airlink.arrays import Real
 from airlink.errors import BadInput
 from airlink.host.files import FORCE, atomic, refuse_to_overwrite
-from airlink.scores import FURTHER_SCORES, RATES, SCORES, ByIteration, Score, users_score
+from airlink.scores import FURTHER_SCORES, RATES, SCORES, AtTheEnd, ByIteration, users_score
 
 _LARGEST_MAT_VARIABLE = 2**31
 _MAT_HEADER = b"MATLAB 5.0 MAT-file Platform: "  # SciPy's. MATLAB and Octave put a comma after "file".
@@ -81,13 +81,13 @@ def write_csv(path: Path, drops: Drops, arrays: Mapping[str, Real], force: bool)
     """A row for each drop, iteration and UE. Each value stands once, so that a column adds up rightly."""
     refuse_to_overwrite(path, _is_csv_export, "an export", force)
     curves = [score.name for score in drops.scores if isinstance(score.gathering, ByIteration)]
-    ends = {s.name: _by_drop(s, arrays[s.name], drops) for s in drops.scores if s.name not in curves}
+    ends = [score.name for score in drops.scores if isinstance(score.gathering, AtTheEnd)]
     _, iterations, ues = arrays[RATES.name].shape
     blank = ["," * len(ends)] * ues
     with atomic(path) as file:
         file.write((",".join([_COLUMNS, *curves[1:], *ends]) + "\n").encode())
         for place, drop in enumerate(drops.arrays["drop"].tolist()):
-            last = ["".join(_cell(end.get(drop, ()), ue) for end in ends.values()) for ue in range(ues)]
+            last = ["".join(_cell(arrays[name][place].reshape(-1), ue) for name in ends) for ue in range(ues)]
             of_drop = np.stack([arrays[name][place] for name in curves], axis=-1).tolist()
             for iteration, row in enumerate(of_drop):
                 tails = last if iteration == iterations - 1 else blank
@@ -96,16 +96,7 @@ def write_csv(path: Path, drops: Drops, arrays: Mapping[str, Real], force: bool)
     return path
 
 
-def _by_drop(score: Score, array: Real, drops: Drops) -> dict[int, Real]:
-    """Its values from UE 0 on, by the drop in whose rows they stand. A set-up's stand in its first drop's."""
-    numbers = drops.arrays["drop"]
-    if "drop" not in score.gathering.axes:
-        realisations = drops.scenario.channel.realisations
-        numbers = np.flatnonzero(np.bincount(numbers // realisations) == realisations) * realisations
-    return dict(zip(numbers.tolist(), array.reshape(len(array), -1), strict=True))
-
-
-def _cell(values: Real | tuple[()], ue: int) -> str:
+def _cell(values: Real, ue: int) -> str:
     return f",{values[ue]:{_AT_THE_END_FORMAT}}" if ue < len(values) else ","
 
 

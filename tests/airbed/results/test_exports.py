@@ -33,13 +33,12 @@ def test_a_csv_file_has_each_value_once(result, tmp_path):
     table = np.genfromtxt(result.to_csv(tmp_path / "x.csv"), delimiter=",", names=True)
     assert table.dtype.names[:5] == ("drop", "iteration", "ue", "rate_bps_hz", "uplink_rates")
     assert flaw_in_name("rate_bps_hz", [])
-    for name, array in result.scores.items():
+    for name in result.scores.keys() - {"hardening_rates", "uplink_hardening_rates"}:
         column = table["rate_bps_hz" if name == "rates" else name]
-        np.testing.assert_array_equal(column[~np.isnan(column)], array.ravel())
+        np.testing.assert_array_equal(column[~np.isnan(column)], result.scores[name].ravel())
     last = table["iteration"] == 1
     np.testing.assert_array_equal(~np.isnan(table["margin"]), last)
     np.testing.assert_array_equal(~np.isnan(table["power"]), last & (table["ue"] == 0))
-    np.testing.assert_array_equal(~np.isnan(table["hardening_rates"]), last & (table["drop"] % 10 == 0))
 
 
 @pytest.mark.parametrize("export", [airbed.Result.to_mat, airbed.Result.to_csv])
@@ -85,5 +84,7 @@ def test_a_killed_run_exports_its_totals_and_the_bound_of_its_whole_set_up(tmp_p
     same(
         loadmat(result.to_mat(tmp_path / "x.mat"))["hardening_sum_rate"].item(), result.hardening_rates.sum()
     )
-    table = np.genfromtxt(result.to_csv(tmp_path / "x.csv"), delimiter=",", names=True)
-    same(np.nansum(table["hardening_rates"]), result.hardening_rates.sum())
+    assert np.loadtxt(result.to_csv(tmp_path / "x.csv"), delimiter=",", skiprows=1).shape == (
+        result.rates.size,
+        4,
+    )
