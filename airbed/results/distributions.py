@@ -91,7 +91,8 @@ def distributions(given: object, name: str | None, labels: str | Iterable[str] |
                 f"which are {whole.sum()} of its {run.asked} drops."
             )
         curves.append(cdf.Curve(label, run.scheme, _means(run.drops, score, whole), note))
-    quantity = score.name if score.users else _OF_ONE_UE.get(score, score.label)
+    in_words = score.name[0].upper() + score.name[1:].replace("_", " ")
+    quantity = in_words if score.users else _OF_ONE_UE.get(score, score.label)
     setups = " and ".join(sorted({f"{run.drops.setup_noun}s" for run in runs}))
     return cdf.Chart(quantity, score.unit, "UEs" if score.by_ue else setups, curves)
 

@@ -5,21 +5,24 @@ import numpy as np
 B, K, M, TAU = 12, 8, 2, 4  # BSs, UEs, antennas of a BS, pilots
 POWER = 0.1  # W
 NOISE = 10**-12.4  # W, which is −94 dBm
-REALISATIONS = 500
+SETUPS, REALISATIONS = 20, 500
 PRELOG = 1 - TAU / 200
 BANDWIDTH, AMPLIFIER, CIRCUITS = 20e6, 0.4, 0.1  # Hz, its efficiency, W
 
 rng = np.random.default_rng(1)
-distance = np.linalg.norm(400 * (rng.random((B, 1, 2)) - rng.random((1, K, 2))), axis=-1)
-gain_db = -34.5 - 38 * np.log10(distance + 10)
 pilot = np.arange(K) % TAU
+
+
+def draw_gains_db():
+    distance = np.linalg.norm(400 * (rng.random((B, 1, 2)) - rng.random((1, K, 2))), axis=-1)
+    return -34.5 - 38 * np.log10(distance + 10)
 
 
 def gaussian(*shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
 
 
-def results():
+def results(gain_db):
     """Each UE's uplink rate, and its energy efficiency in Mbit/J, as means over the fading."""
     beta = 10 ** (gain_db / 10)
     # Fractional power control: the weakest UE has the full power.
@@ -39,7 +42,8 @@ def results():
 
 
 if __name__ == "__main__":
-    rate, efficiency = results()
-    print(rate.round(1))
-    print(efficiency.round())
+    gain_db = np.array([draw_gains_db() for _ in range(SETUPS)])
+    rates, efficiencies = zip(*map(results, gain_db), strict=True)
+    print(rates[0].round(1))
+    print(f"{np.mean(efficiencies):.0f} Mbit/J")
     np.savez("setups.npz", gain_db=gain_db, pilot=pilot)

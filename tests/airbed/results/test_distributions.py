@@ -43,7 +43,7 @@ def by_setup(array):
         ("uplink_rates", "uplink_rates", 0.5, "Uplink rate (bps/Hz)"),
         ("estimated", "uplink_estimated_rates", 0.5, "Uplink rate given the estimates (bps/Hz)"),
         ("nr", "throughput_mbps", 1, "NR throughput (Mbit/s)"),
-        ("margin", "margin", 1, "margin ($/h_$)"),
+        ("margin", "margin", 1, "Margin ($/h_$)"),
         ("power", "power", 1, "power (W)"),
     ],
 )

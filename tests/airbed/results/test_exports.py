@@ -84,7 +84,5 @@ def test_a_killed_run_exports_its_totals_and_the_bound_of_its_whole_set_up(tmp_p
     same(
         loadmat(result.to_mat(tmp_path / "x.mat"))["hardening_sum_rate"].item(), result.hardening_rates.sum()
     )
-    assert np.loadtxt(result.to_csv(tmp_path / "x.csv"), delimiter=",", skiprows=1).shape == (
-        result.rates.size,
-        4,
-    )
+    table = np.loadtxt(result.to_csv(tmp_path / "x.csv"), delimiter=",", skiprows=1)
+    same(table[:, 3], result.rates.ravel())
