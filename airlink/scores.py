@@ -125,6 +125,10 @@ class Score:
         totals: Real = self.final(array).sum(axis=-1) if self.by_ue else array
         return totals
 
+    def shown(self, values: Real, prelog: float) -> Real:
+        """Its stored values as they are shown. Only those in bps/Hz still lack `score.prelog`."""
+        return values * prelog if prelog != 1 and self.unit == RATES.unit else values
+
     @property
     def by_ue(self) -> bool:
         return "ue" in self.gathering.axes

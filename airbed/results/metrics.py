@@ -118,8 +118,7 @@ class Drops:
         return UPLINK_RATES if self.lead.uplink or (self.lead.users and self.no_downlink) else RATES
 
     def _shown(self, score: Score, values: Real) -> Real:
-        prelog = self.scenario.score.prelog
-        return values * prelog if prelog != 1 and score.unit == RATES.unit else values
+        return score.shown(values, self.scenario.score.prelog)
 
     @property
     def sum_rates(self) -> Real:
