@@ -254,6 +254,7 @@ def read_run(folder: Path) -> StoredRun:
                     "drops_finished": finished,
                 }
                 stored |= {"score_units": scores.units} if scores.units else {}
+                stored |= {"score_failures": list(scores.failures.values())} if scores.failures else {}
     return StoredRun(scenario, parse_summary(folder, stored, scenario, arrays), stored, arrays)
 
 
