@@ -240,7 +240,8 @@ class Metric:
     def text(self, value: float) -> str:
         if self.zero and not value:
             return self.zero
-        return duration(value) if self.unit == "s" else f"{value:{self.digits}} {self.unit}".rstrip()
+        is_time = self.unit == "s" and not self.score  # a user's seconds may be tiny, or negative
+        return duration(value) if is_time else f"{value:{self.digits}} {self.unit}".rstrip()
 
 
 def _total(score: Score) -> Metric:
