@@ -15,10 +15,9 @@ from airbed.config.channel_files import counted
 from airbed.config.scenario_io import dump_scenario, setting
 from airbed.display import console
 from airbed.display.claims import wall_in_words
-from airbed.report import network, network_time, rates, tables, testbed_time
+from airbed.report import distributions, network, network_time, rates, tables, testbed_time
 from airbed.report.run import ReportedRun, open_runs
 from airbed.results.intervals import repeats_its_draws
-from airbed.results.metrics import ELAPSED, METRICS, WEAKEST_UE
 from airbed.results.origin import origin_to_resume
 from airbed.results.reading import read_upgraded, reading
 from airbed.upgrade.folders import CONTAINERS
@@ -78,11 +77,11 @@ def _is_page(path: Path) -> bool:
 
 
 def _comparison(runs: list[ReportedRun]) -> dict[str, Any]:
-    charts = [rates.convergence(runs), rates.distribution(runs)]
-    charts += filter(None, [network_time.rate_by_time(runs), network.run_traffic(runs)])
-    shown = [metric for metric in METRICS if metric.compared or metric in (WEAKEST_UE, ELAPSED)]
+    charts = [*rates.convergence(runs), *distributions.charts(runs), *network_time.rate_by_time(runs)]
+    charts += filter(None, [network.run_traffic(runs)])
     return {
-        "columns": [metric.label for metric in shown if any(metric.name in run.metrics for run in runs)],
+        "columns": tables.columns(runs),
+        "prelogs": {run.prelog for run in runs},
         "charts": charts,
         "differences": tables.differences(runs),
         "unequal": inequality([bill for run in runs if (bill := run.summary.bill)]),
@@ -93,8 +92,8 @@ def _section(run: ReportedRun) -> dict[str, Any]:
     summary = run.summary
     on_map = network.network_map(run)
     charts = [
-        *([*rates.timeline(run), on_map] if run.live else [on_map, rates.convergence([run])]),
-        *(rates.distribution([run]), network.phase_traffic(run)),
+        *([*rates.timeline(run), on_map] if run.live else [on_map, *rates.convergence([run])]),
+        *(*distributions.charts([run]), network.phase_traffic(run)),
         *(network.powers(run, BS), network.powers(run, UE), network.misses(run)),
     ]
     channel = run.scenario.channel
@@ -152,8 +151,14 @@ def _conditions(run: ReportedRun) -> list[str]:
     """What sets the run's rates apart from those of the paper's kind of network."""
     scenario = run.scenario
     sentences = []
-    if scenario.score.uplink:
+    if run.drops.no_downlink:
+        sentences.append("The scheme is for the uplink alone: its downlink has no rate.")
+    elif scenario.score.uplink:
         sentences.append("A figure is the downlink's, unless it says otherwise.")
+    if run.prelog != 1:
+        sentences.append(f"Every rate and throughput here includes a pre-log factor of {run.prelog:g}.")
+    if any(score.asked_by == "nr" for score in run.scores):
+        sentences.append(f"NR throughput is for {scenario.score.bandwidth_mhz:g} MHz.")
     if run.live:
         sentences.append("It ran under the live view, where faults and the end can be chosen by hand.")
     if max(run.streams) > 1:

@@ -24,6 +24,7 @@ from airbed.report.chart import (
     percent,
     rows,
 )
+from airbed.report.rates import of_its_link
 from airbed.report.run import ReportedRun
 from airlink.incidents import DELAYS, IncidentKind
 from airlink.names import BS, UE, listing, node_order
@@ -56,7 +57,9 @@ def network_map(run: ReportedRun) -> SvgChart | None:
         "Network",
         numbers("x (m)", low[0], high[0], most=6),
         numbers("y (m)", low[1], high[1], most=5),
-        "Drop 0. A UE's shade is its final rate." if places.get(UE) else "",
+        f"Drop 0. A UE's shade is its final {of_its_link(run.drops.leading_curve)}."
+        if places.get(UE)
+        else "",
         height=_MAP_HEIGHT,
         left=_MAP_LEFT,
     )
@@ -92,14 +95,15 @@ def _draw_ues(chart: SvgChart, run: ReportedRun, spots: dict[str, Point], r: flo
         chart.dots("o", [spots[node] for node in spots if node.startswith(UE)], r, fill="#fff", **outline)
         chart.key("UE", "o", fill="#fff", **outline)
         return
-    rates = run.rates[0, -1]
+    score = run.drops.leading_curve
+    rates = run.values(score)[0, -1]
     edges = np.linspace(rates.min(), rates.max(), len(RATE_SHADES) + 1)
     shades = np.searchsorted(edges[1:-1], rates)
     for k, (rate, shade) in enumerate(zip(rates, shades, strict=True)):
-        tip = f"{UE}-{k}: {rate:.2f} bps/Hz"
+        tip = f"{UE}-{k}: {rate:.2f} {score.unit}"
         chart.dots("o", [spots[f"{UE}-{k}"]], r, tip, fill=RATE_SHADES[shade], **outline)
     for shade in sorted(set(shades)):
-        label = f"{edges[shade]:.1f}–{edges[shade + 1]:.1f} bps/Hz"
+        label = f"{edges[shade]:.1f}–{edges[shade + 1]:.1f} {score.unit}"
         chart.key(label, "o", fill=RATE_SHADES[shade], **outline)
 
 

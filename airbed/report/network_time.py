@@ -6,13 +6,13 @@ import numpy as np
 
 from airbed.display.console import duration
 from airbed.report.chart import FULL, INK, Axis, Point, SvgChart, extremes, numbers, polygon, thinned
-from airbed.report.rates import FaultMarks, look
+from airbed.report.rates import FaultMarks, by_leading_unit, look, mean_curves, quantity
 from airbed.report.run import ReportedRun
 from airbed.results.metrics import ELAPSED
 from airbed.upgrade.scenarios import retired_in
 from airlink.arrays import Real
 from airlink.retired import Retired
-from airlink.scores import RATES, UPLINK_RATES
+from airlink.scores import Score
 
 _MOST_LINEAR = 10  # times the longest run may outlast one with no wait, before the axis turns logarithmic
 _MOST_BAND_POINTS = 200
@@ -39,19 +39,19 @@ def _had_free_delays(run: ReportedRun) -> bool:
     return delayed and Retired.FREE_DELAYS in retired_in(run.scenario)
 
 
-def rate_by_time(runs: list[ReportedRun]) -> SvgChart | None:
-    """None for one run that never waited: its chart by iteration has the same curve."""
-    alone = len(runs) == 1
+def rate_by_time(runs: list[ReportedRun]) -> list[SvgChart]:
+    """There is none for one run that never waited: its chart by iteration has the same curve."""
+    charts = (_in_a_unit(some, unit, len(runs) == 1) for unit, some in by_leading_unit(runs).items())
+    return list(filter(None, charts))
+
+
+def _in_a_unit(runs: list[ReportedRun], unit: str, alone: bool) -> SvgChart | None:
     times = {run: elapsed.mean(axis=0) for run in runs if (elapsed := run.drops.elapsed_s) is not None}
     if not any(time[-1] for time in times.values()) or (alone and not runs[0].waited_s):
         return None
-    curves = {
-        (run, link): by_drop.mean(axis=0)
-        for run in times
-        for link in (RATES, UPLINK_RATES)
-        if (by_drop := run.drops.curves(link)) is not None
-    }
-    bands = {run: band for run in times if (band := _band(run)) is not None}
+    curves = mean_curves(list(times), unit)
+    leading = {run: run.links(unit)[0] for run in times}
+    bands = {run: band for run in times if (band := _band(run, leading[run])) is not None}
     highest = max(values.max() for values in (*curves.values(), *(band[1] for band in bands.values())))
     axis = _axis(times)
 
@@ -61,9 +61,9 @@ def rate_by_time(runs: list[ReportedRun]) -> SvgChart | None:
 
     faults = FaultMarks(list(times), SvgChart("", axis, axis, width=FULL), span)
     chart = SvgChart(
-        "Sum rate against network time",
+        f"Sum {quantity(unit)} against network time",
         axis,
-        numbers("Sum rate (bps/Hz)", 0, 1.05 * highest),
+        numbers(f"Sum {quantity(unit)} ({unit})", 0, 1.05 * highest),
         _caption(list(times), bool(bands)),
         FULL,
         top=10 + faults.height,
@@ -77,7 +77,8 @@ def rate_by_time(runs: list[ReportedRun]) -> SvgChart | None:
         at = sorted({*extremes(values), *_places(run)})
         chart.line(times[run][at], values[at], look(run, link, alone))
         _mark_far_apart(chart, chart.pixels(times[run][at], values[at]), look(run, link, alone).colour)
-    points = {run: point for run in times if (point := run.drops.point_of_90())}
+    led = [run for run in times if leading[run] is run.drops.leading_curve]
+    points = {run: point for run in led if (point := run.drops.point_of_90())}
     for run, (seconds, rate) in points.items():
         tip = f"{run.name}: 90% after {duration(seconds)}"
         ring = [(chart.x(seconds), chart.y(rate))]
@@ -100,11 +101,11 @@ def _places(run: ReportedRun) -> list[int]:
     return sorted({*range(min(count, 50)), *thinned(count, _MOST_BAND_POINTS)})
 
 
-def _band(run: ReportedRun) -> Real | None:
-    """[2, place]: the ends of the sum rate's confidence interval."""
+def _band(run: ReportedRun, score: Score) -> Real | None:
+    """[2, place]: the ends of its total's confidence interval."""
     if run.setups < 2:
         return None
-    return np.array(run.drops.curve(RATES))[_places(run), 1:].clip(0).T
+    return np.array(run.drops.curve(score))[_places(run), 1:].clip(0).T
 
 
 def _axis(times: dict[ReportedRun, Real]) -> Axis:

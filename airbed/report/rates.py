@@ -1,4 +1,4 @@
-"""The charts of rates: convergence with its faults, and the distribution over UEs."""
+"""The charts of rates by iteration, with their faults, and the look of each score."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,35 +8,65 @@ import numpy as np
 
 from airbed.display.palette import UPLINK, Style
 from airbed.report import chart as svg
-from airbed.report.chart import ALARM, FULL, GREY, HALF, INK, LETTER, SvgChart, cut, numbers, thinned
+from airbed.report.chart import ALARM, FULL, HALF, INK, LETTER, SvgChart, cut, numbers, thinned
 from airbed.report.run import ReportedRun
 from airbed.results.metrics import broken_limits, limits_in_words
-from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES, BySetup, Score
+from airlink.arrays import Real
+from airlink.scores import RATES, AtTheEnd, ByIteration, BySetup, Score
 
 _MOST_LANES = 6
 _MOST_BOLD_LINES = 15  # more would hide the curves
 _LANE = 17
+_DOWNLINK = "#AA3377"  # where the uplink leads
+_DASHES = {ByIteration: (3.0, 1.6), BySetup: (0.6, 1.6), AtTheEnd: (7.0, 2.0)}
 # Where a run's fault lies on the x axis, from its first and its last iteration.
 _Span = Callable[[ReportedRun, int, int], tuple[float, ...]]
 
 
-def convergence(runs: list[ReportedRun], title: str = "Convergence", width: int = HALF) -> SvgChart:
-    alone = len(runs) == 1
-    several_drops = any(len(run.drops) > 1 for run in runs)
-    band = np.percentile(runs[0].drops.sum_rates, [10, 90], axis=0) if alone and several_drops else None
-    curves = [
-        (by_drop.mean(axis=0), look(run, link, alone))
+def quantity(unit: str) -> str:
+    """What the built-in scores in this unit measure."""
+    return "rate" if unit == RATES.unit else "throughput"
+
+
+def of_its_link(score: Score) -> str:
+    return "uplink " * score.uplink + quantity(score.unit)
+
+
+def by_leading_unit(runs: list[ReportedRun]) -> dict[str, list[ReportedRun]]:
+    """Each unit in which a run's curve leads, with all the runs that have a curve in it."""
+    units = [run.drops.leading_curve.unit for run in runs]
+    return {unit: [run for run in runs if run.links(unit)] for unit in units}
+
+
+def mean_curves(runs: list[ReportedRun], unit: str) -> dict[tuple[ReportedRun, Score], Real]:
+    return {
+        (run, link): by_drop.mean(axis=0)
         for run in runs
-        for link in (RATES, UPLINK_RATES)
+        for link in run.links(unit)
         if (by_drop := run.drops.curves(link)) is not None
+    }
+
+
+def convergence(runs: list[ReportedRun]) -> list[SvgChart]:
+    units = by_leading_unit(runs)
+    return [
+        _by_iteration(some, unit, len(runs) == 1, "Convergence" + f" in {unit}" * (len(units) > 1), HALF)
+        for unit, some in units.items()
     ]
+
+
+def _by_iteration(runs: list[ReportedRun], unit: str, alone: bool, title: str, width: int) -> SvgChart:
+    several_drops = any(len(run.drops) > 1 for run in runs)
+    leading = runs[0].drops.curves(runs[0].drops.leading_curve) if alone and several_drops else None
+    band = None if leading is None else np.percentile(leading, [10, 90], axis=0)
+    curves = [(values, look(run, link, alone)) for (run, link), values in mean_curves(runs, unit).items()]
     highest = max(0 if band is None else band.max(), *(values.max() for values, _ in curves))
     iterations = numbers("Iteration", 0, max(run.iterations for run in runs), whole=True)
     faults = FaultMarks(runs, SvgChart(title, iterations, iterations, width=width))
     caption = "The mean over drops." if several_drops else ""
     if faults.height:
         caption += " Each bar above the plot spans a fault."
-    rates = numbers("Sum rate (bps/Hz)", 0, 1.05 * highest)
+    rates = numbers(f"Sum {quantity(unit)} ({unit})", 0, 1.05 * highest)
     height = max(330 - faults.height, 250)
     chart = SvgChart(title, iterations, rates, caption, width, height, top=10 + faults.height)
     faults.draw(chart)
@@ -52,52 +82,34 @@ def convergence(runs: list[ReportedRun], title: str = "Convergence", width: int 
 
 def timeline(run: ReportedRun) -> list[SvgChart]:
     """What the live view showed: the sum rates, and under them the weakest UE, with the same faults."""
-    above = convergence([run], "Timeline", FULL)
-    weakest = run.rates.min(axis=2).mean(axis=0)
-    rates = numbers("Rate (bps/Hz)", 0, 1.05 * weakest.max(), most=4)
+    score = run.drops.leading_curve
+    above = _by_iteration([run], score.unit, True, "Timeline", FULL)
+    weakest = run.values(score).min(axis=2).mean(axis=0)
+    rates = numbers(f"{quantity(score.unit).capitalize()} ({score.unit})", 0, 1.05 * weakest.max(), most=4)
     below = SvgChart("Weakest UE", above.x_axis, rates, width=FULL, height=130)
     FaultMarks([run], below).draw_lines(below)
-    below.curve(weakest, Style("The lowest rate of any UE", INK, (), ""))
+    below.curve(weakest, Style(f"The lowest {of_its_link(score)} of any UE", INK, (), ""))
     return [above, below]
 
 
 def look(run: ReportedRun, score: Score, alone: bool) -> Style:
-    """The look and the label of a run's score. Beside others, it names the limits that the run broke."""
-    if score is RATES:
+    """The look and the label of a run's score. Beside others, it names the limits that the run broke.
+
+    The scheme's own look goes to the leading link, and to a user's score, which has a chart to itself.
+    """
+    if score.users or score is run.links(score.unit)[0]:
+        label = run.style.label + ", uplink" * score.uplink
         broken = limits_in_words(broken_limits(run.metrics, run.scenario))
-        return run.style if alone else replace(run.style, label=f"{run.name}: {run.style.label}{broken}")
-    label = (score.label if alone else f"{run.name}: {score.in_a_sentence}").removesuffix(" sum rate")
-    dashes = (0.6, 1.6) if isinstance(score.gathering, BySetup) else (3.0, 1.6)
-    style = Style(label, run.style.colour, dashes, "")
-    if score.uplink:  # alone it can have a colour of its own
-        style = replace(style, colour=UPLINK) if alone else replace(style, dashes=(*dashes, 0.6, 3.2))
-    return style
-
-
-def distribution(runs: list[ReportedRun]) -> SvgChart:
-    alone = len(runs) == 1
-    series = [(run.rates[:, -1], look(run, RATES, alone)) for run in runs]
-    if alone and runs[0].arrays["last_iteration"].any():
-        start = runs[0].rates[:, 0], Style("At the start", GREY, (2, 2), "s")
-        series = [start, (runs[0].rates[:, -1], replace(runs[0].style, label="At the end"))]
-    caption = "Every UE of every drop." if alone else "Every UE of every drop, at the end of training."
-    for score in (score for score in FURTHER_SCORES if score.unit == RATES.unit):
-        having = [run for run in runs if run.drops.totals(score) is not None]
-        series += [(score.final(run.arrays[score.name]), look(run, score, alone)) for run in having]
-        if having and isinstance(score.gathering, BySetup):
-            caption += f" The {score.in_a_sentence} has one value for each UE of each set-up."
-    chart = SvgChart(
-        "UE rates",
-        numbers("Rate (bps/Hz)", 0, 1.03 * max(float(values.max()) for values, _ in series)),
-        numbers("UEs at or below this rate (%)", 0, 100, most=5),
-        caption,
-        height=270 if alone else 330,
-    )
-    for values, style in series:  # the corners of the empirical distribution function
-        at = np.array(thinned(values.size, 300))
-        percent = np.concatenate([[0], 100 * (at + 1) / values.size])
-        chart.line(np.sort(values, axis=None)[at].repeat(2), percent.repeat(2)[1:-1], style)
-    return chart
+        return replace(run.style, label=label if alone else f"{run.name}: {label}{broken}")
+    words = score.label if alone else score.in_a_sentence
+    if isinstance(score.gathering, ByIteration):  # the axis says what it is
+        words = "uplink" if score.uplink else "downlink"
+        words = words.capitalize() if alone else words
+    dashes = _DASHES[type(score.gathering)]
+    style = Style(words if alone else f"{run.name}: {words}", run.style.colour, dashes, "")
+    if alone and score.uplink != run.drops.leading_curve.uplink:  # it can have a colour of its own
+        return replace(style, colour=UPLINK if score.uplink else _DOWNLINK)
+    return replace(style, dashes=(*dashes, 0.6, 3.2)) if score.uplink and not alone else style
 
 
 class _Bar(NamedTuple):

@@ -25,11 +25,12 @@ from airbed.results.reading import (
 )
 from airbed.results.timing import timing_of
 from airbed.upgrade.folders import AUDIT
+from airlink.arrays import Real
 from airlink.errors import BadInput
 from airlink.events import BatchEnded, IncidentCount, PhaseClosed, Started
 from airlink.incidents import IncidentKind
 from airlink.names import BS, UE
-from airlink.scores import RATES
+from airlink.scores import RATES, ByIteration, Score
 
 _VERDICTS = ("passed", "blind", "fair")
 _ROUNDING_S = 1e-9
@@ -92,7 +93,7 @@ class ReportedRun:
             self.iteration_s = iteration_s(self.scenario, phases)
             self.arrays = self.arrays | {"elapsed_s": elapsed_of(folder, stored)}
         with reading(folder / "results.npz"):
-            self.rates = self.arrays[RATES.name]
+            _, rows, ues = self.arrays[RATES.name].shape
             self.drops = stored._replace(arrays=self.arrays).drops()
             self.setups = len(np.unique(self.drops.setups))
             # A run that was killed has no summary, and so only the metrics that its arrays give.
@@ -101,9 +102,10 @@ class ReportedRun:
                 role: [self.arrays[f"{role}_power_{kind}_w"] for kind in ("mean", "peak")]
                 for role in (BS, UE)
             }
-        self.iterations: int = self.rates.shape[1] - 1
+        self.iterations: int = rows - 1
+        self.prelog = self.scenario.score.prelog
         self.realisations = self.scenario.channel.realisations
-        self.streams = np.broadcast_to(self.scenario.network.ue_streams, self.rates.shape[2])  # of each UE
+        self.streams = np.broadcast_to(self.scenario.network.ue_streams, ues)  # of each UE
         self.enforced = self.scenario.training.power_limit == "enforce"
         self.live = False  # it began under the live view
         self.phases: list[PhaseClosed] = []
@@ -135,6 +137,23 @@ class ReportedRun:
                 in_turn = not event.own_processes  # the last node is always last
             elif isinstance(event, PhaseClosed):
                 self.phases.append(msgspec.structs.replace(event, slowest="") if in_turn else event)
+
+    @property
+    def scores(self) -> list[Score]:
+        """Those to show, the lead first. A downlink that is not there is left out."""
+        drops = self.drops
+        asked = drops.lead, drops.leading_curve
+        there = (score for score in drops.scores if not (score.downlink and drops.no_downlink))
+        return list(dict.fromkeys((*asked, *there)))
+
+    def links(self, unit: str) -> list[Score]:
+        """The scores of each iteration in this unit, that of the leading link first."""
+        kept = (one for one in self.scores if isinstance(one.gathering, ByIteration) and one.unit == unit)
+        return sorted(kept, key=lambda score: score.uplink != self.drops.leading_curve.uplink)
+
+    def values(self, score: Score) -> Real:
+        """Its whole array, as it is shown. `arrays` lacks the pre-log factor."""
+        return score.shown(self.arrays[score.name], self.prelog)
 
     @property
     def waited_s(self) -> float:

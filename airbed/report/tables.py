@@ -6,27 +6,32 @@ import zipfile
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from airbed.config.scenario_io import tables_of
 from airbed.report.chart import cut, percent
 from airbed.report.run import ReportedRun
 from airbed.results.metrics import (
+    AT_THE_START,
     DATA_COLUMNS,
     ELAPSED,
     METRICS,
     SUM_RATE,
     TIME_TO_90,
+    WEAKEST_UE,
     Metric,
     data_tables,
     scaling_in_words,
 )
-from airbed.results.reading import PlannedFault
+from airbed.results.reading import PlannedFault, read_origin
+from airlink.errors import BadInput
 from airlink.events import IncidentCount
 from airlink.incidents import IncidentKind
 from airlink.names import listing, node_order, spans
 
 _MOST_ROWS = 16
+_MOST_COLUMNS = 6
 UNKNOWN = "–"
 _INCIDENTS = {IncidentKind.MISS: "Missed", IncidentKind.REFUSAL: "Refused", IncidentKind.LOST: "Lost"}
 
@@ -58,14 +63,34 @@ def stacked_bars(rows: list[dict[str, float]], colours: dict[str, str]) -> list[
 
 def headlines(run: ReportedRun) -> dict[str, tuple[str, str]]:
     """Each figure with its small print. A run that was killed has no summary, so some are unknown."""
-    figures = {
-        metric.label: _headline(run, metric)
-        for metric in (SUM_RATE, *METRICS)
-        if metric.label and metric is not TIME_TO_90 and (metric.name in run.metrics or metric.role)
-    }
+    figures = {metric.label: _headline(run, metric) for metric in _shown(run)}
     ms = run.timing.iteration_ms.median if run.timing else run.summary.iteration_ms
     timing = "Time per iteration" if run.batch == 1 else f"Iteration of {run.batch} drops"
     return figures | {timing: (UNKNOWN, "") if ms is None else (f"{ms:.1f} ms", "in the testbed")}
+
+
+def _shown(run: ReportedRun) -> list[Metric]:
+    shown = [metric for metric in run.drops.shown_metrics if metric.name in run.metrics or metric.role]
+    if AT_THE_START in shown:  # behind another lead, it would seem to be that one's start
+        shown.remove(AT_THE_START)
+        shown.insert(shown.index(SUM_RATE) + 1, AT_THE_START)
+    return [metric for metric in shown if metric is not TIME_TO_90]
+
+
+def columns(runs: list[ReportedRun]) -> list[list[str]]:
+    """The headlines of a comparison, every run's lead first, in tables that fit the page."""
+    uplink_leads = any(run.drops.leading_curve.uplink for run in runs)
+    others = [WEAKEST_UE.name, ELAPSED.name, *[f"uplink_{WEAKEST_UE.name}"] * uplink_leads]
+    known = [metric for run in runs for metric in _shown(run) if metric.name in run.metrics]
+    leads = [metric for run in runs for metric in known if metric.score == run.drops.lead]
+    scores = sorted((metric for metric in known if metric.score), key=lambda metric: metric not in METRICS)
+    rest = [metric for metric in METRICS if metric in known and (metric.role or metric.name in others)]
+    labels = list(dict.fromkeys(metric.label for metric in (*leads, *scores, *rest)))
+    first = 5 if len(labels) <= 5 else 3  # that table also has the schemes, the bills and the audits
+    return [
+        labels[:first],
+        *(labels[at : at + _MOST_COLUMNS] for at in range(first, len(labels), _MOST_COLUMNS)),
+    ]
 
 
 def _headline(run: ReportedRun, metric: Metric) -> tuple[str, str]:
@@ -109,7 +134,19 @@ def _flat(run: ReportedRun) -> dict[str, str]:
         for key, value in table.items()
     }
     del flat["training.scheme"]  # the table of runs has it
-    return flat | {"fault": " ".join(run.scenario.fault) or "none"}
+    return flat | {"score.extra": _extra_scores(run), "fault": " ".join(run.scenario.fault) or "none"}
+
+
+def _extra_scores(run: ReportedRun) -> str:
+    """A file is known by its name and its text's SHA-256, as each run's copy has a path of its own."""
+    digests: dict[str, str] = {}
+    with suppress(BadInput):  # the audit tells of a damaged file
+        digests = read_origin(run.folder).scores
+    names = sorted({Path(entry).name for entry in run.scenario.score.extra or ()})
+    known = (
+        f"{name} ({digests.get(name, 'unknown')[:12]})" if name.endswith(".py") else name for name in names
+    )
+    return ", ".join(known) or "none"
 
 
 def faults(run: ReportedRun) -> Table:
@@ -153,6 +190,7 @@ def data_phases(run: ReportedRun) -> list[Table]:
     return [
         Table(f"{title} phase", ["UE", *DATA_COLUMNS], rows, " ".join(notes))
         for title, rows in data_tables(run.arrays, _MOST_ROWS)
+        if title != "Data" or not run.drops.no_downlink
     ]
 
 

@@ -9,6 +9,7 @@ import subprocess
 import pytest
 
 from airbed.report import write_page
+from tests.scores_rig import ODD, scored_run
 from tests.support import require, run_into
 
 pytestmark = pytest.mark.system
@@ -49,6 +50,14 @@ def runs(tmp_path_factory):
     run_into(root / NAME, faults=faults, bs=25, ues=16, iterations=50)
     run_into(root / "large", faults=["drop:bs-*@*,p=0.1"], bs=400, ues=100, iterations=5)
     run_into(root / "many", drops=1000, scheme="ota-residual")
+    scored_run(
+        root / "scored",
+        ODD,
+        {"score.lead": "throughput_mbps", "score.prelog": 0.5},
+        faults[2:3],
+        iterations=40,
+    )
+    scored_run(root / "uplink", ODD, {"score.lead": "huge"}, uplink_only=True)
     return root
 
 
@@ -68,8 +77,10 @@ def chromium(page, *flags):
         ([NAME], 500, 9),
         (["large"], 1200, 8),
         (["clean", NAME, "large", "many"], 1200, 35),
+        (["scored"], 1200, 16),
+        (["scored", "uplink", "clean"], 1200, 50),
     ],
-    ids=["clean", "faulty", "narrow", "large", "comparison"],
+    ids=["clean", "faulty", "narrow", "large", "comparison", "scores", "comparison of scores"],
 )
 def test_nothing_is_cut_off_covered_or_fetched(runs, tmp_path, names, width, charts):
     page = write_page([runs / name for name in names], tmp_path / "page.html")
