@@ -9,9 +9,10 @@ import time
 from collections.abc import Callable
 
 from airbed.config.job import Job, amended
+from airbed.config.scenario import Scoring
 from airbed.config.sizing import check_room
 from airbed.live import link
-from airbed.live.link import Answer, NewFault, NodeCondition, NodeView, Point, Status
+from airbed.live.link import Answer, Link, NewFault, NodeCondition, NodeView, Point, Status
 from airbed.live.waits import RecentWaits
 from airbed.results.folder import RunFolder
 from airlink.arrays import Real
@@ -19,7 +20,7 @@ from airlink.errors import BadInput
 from airlink.events import Observer, Warned
 from airlink.incidents import Cause, IncidentKind
 from airlink.names import BS, UE
-from airlink.scores import RATES, UPLINK_RATES
+from airlink.scores import BY_NAME, RATES, UPLINK_RATES
 from airlink.states import NodeState
 from airlink.wire.control import Amend, Carriers, PhaseReport
 from airlink.wire.times import Stalled
@@ -45,7 +46,8 @@ _LEAST_SHARE = 0.005
 class Picture:
     """What the page shows, from the air's reports: the last iteration, and a point for each one unsent."""
 
-    def __init__(self) -> None:
+    def __init__(self, scoring: Scoring) -> None:
+        self._scoring = scoring
         self.iteration: int | None = None  # the last that was scored
         self.latest: Point = ()
         self.carriers = Carriers()
@@ -54,6 +56,7 @@ class Picture:
         self.unsent: list[Point] = []
         self._rates: Real | None = None
         self._uplink_rates: Real | None = None
+        self._had_downlink = self._had_uplink = False  # a rate above zero, in any iteration
         self._misses: dict[int, dict[str, str]] = {}  # their causes by node, in this iteration and the next
 
     def see(self, closed: PhaseReport) -> None:
@@ -66,12 +69,23 @@ class Picture:
             return
         self.iteration = closed.slot.iteration
         self._misses.pop(self.iteration - 1, None)
-        self._rates = rates
-        self._uplink_rates = closed.score(UPLINK_RATES)
+        self._rates = rates = RATES.shown(rates, self._scoring.prelog)
         self.latest = (float(rates.sum()), float(rates.min()))
-        if self._uplink_rates is not None:
-            self.latest += (float(self._uplink_rates.sum()),)
+        self._had_downlink |= bool(rates.any())
+        if (rates := closed.score(UPLINK_RATES)) is not None:
+            self._uplink_rates = rates = UPLINK_RATES.shown(rates, self._scoring.prelog)
+            self.latest += (float(rates.sum()), float(rates.min()))
+            self._had_uplink |= bool(rates.any())
         self.unsent.append(self.latest)
+
+    def links(self, uplink: bool) -> tuple[Link, ...]:
+        """As the report would choose them if the run ended now."""
+        lead = BY_NAME.get(self._scoring.lead or "")
+        if not uplink:
+            return ("downlink",)
+        if self._had_uplink and not self._had_downlink and not (lead and lead.downlink):
+            return ("uplink",)
+        return ("uplink", "downlink") if lead and lead.uplink else ("downlink", "uplink")
 
     def nodes(self, plan: Plan) -> dict[str, NodeView]:
         nodes = {name: NodeView("alive") for name in plan.setup.nodes}
@@ -101,7 +115,7 @@ class Controls:
         self._job = folder.job  # with all that has been asked for; the folder's follows before an iteration
         self._period_s = 1 / pace if pace else 0.0
         self._observe = observe
-        self._picture = Picture()
+        self._picture = Picture(folder.job.scenario.score)
         self._changed = threading.Condition()
         self._next = 0  # the first iteration that has not begun
         self._until = math.inf  # the last iteration that may begin
@@ -175,7 +189,7 @@ class Controls:
             picture = self._picture
             plan = self._job.plan
             status, error = self._ending or (self._status(), None)
-            sum_rate, weakest, uplink = (*picture.latest, None, None, None)[:3]
+            sum_rate, weakest, uplink, uplink_weakest = (*picture.latest, None, None, None, None)[:4]
             paused = self._until < math.inf and not (self.stopping or self._ending)
             state = link.RunView(
                 iteration=picture.iteration,
@@ -183,6 +197,8 @@ class Controls:
                 sum_rate=sum_rate,
                 weakest_ue_rate=weakest,
                 uplink_sum_rate=uplink,
+                uplink_weakest_ue_rate=uplink_weakest,
+                links=picture.links(plan.setup.uplink),
                 paused=paused,
                 status=status,
                 error=error,

@@ -8,7 +8,10 @@ from typing import Literal
 
 from msgspec import Struct, json
 
-Point = tuple[float, ...]  # one iteration: the sum rate, the weakest UE's, and any uplink's sum rate
+# The figures of one iteration. Those of the uplink are there only if it is scored.
+FIGURES = ("sum_rate", "weakest_ue_rate", "uplink_sum_rate", "uplink_weakest_ue_rate")
+Point = tuple[float, ...]  # their values
+Link = Literal["downlink", "uplink"]
 NodeCondition = Literal["alive", "late", "cut off", "dead"]
 
 
@@ -31,6 +34,7 @@ class NetworkView(Struct):
     nodes: list[str]
     positions: dict[str, list[float]]  # x and y in metres, of the nodes that have any
     uplink: bool
+    prelog: float  # which every rate includes
 
 
 class NodeView(Struct, omit_defaults=True):
@@ -70,6 +74,8 @@ class RunView(Struct, kw_only=True):
     sum_rate: float | None = None
     weakest_ue_rate: float | None = None
     uplink_sum_rate: float | None = None
+    uplink_weakest_ue_rate: float | None = None
+    links: tuple[Link, ...] = ("downlink",)  # those to show, the leading one first
     paused: bool = False
     status: Status = Status.STARTING
     error: str | None = None

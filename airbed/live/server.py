@@ -87,7 +87,7 @@ class Relay:
         self.network = network
         self.state = state
         self._writer = writer
-        self._columns = [array("d") for _ in range(2 + network.uplink)]
+        self._columns = [array("d") for _ in link.FIGURES[: 4 if network.uplink else 2]]
         self._changed = asyncio.Condition()
         self._unanswered: deque[asyncio.Future[link.Answer]] = deque()
 
@@ -97,8 +97,8 @@ class Relay:
 
     def history(self, first: int) -> dict[str, list[float]]:
         """Each rate's values from this iteration on."""
-        names = ("sum_rate", "weakest_ue_rate", "uplink_sum_rate")
-        return {name: column[first:].tolist() for name, column in zip(names, self._columns, strict=False)}
+        columns = zip(link.FIGURES, self._columns, strict=False)
+        return {name: column[first:].tolist() for name, column in columns}
 
     async def follow(self, reader: asyncio.StreamReader) -> None:
         """Until the run is over."""

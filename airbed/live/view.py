@@ -176,4 +176,5 @@ def _network(folder: RunFolder) -> link.NetworkView:
             for number, point in enumerate(points)
         },
         uplink=setup.uplink,
+        prelog=folder.job.scenario.score.prelog,
     )

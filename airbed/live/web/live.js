@@ -8,6 +8,7 @@ let state = null;
 let map = null;
 let timeline = null;
 let events = null;
+let links = ""; // those that the page is laid out for
 let trouble = ""; // with the connection
 let drawing = false;
 
@@ -18,9 +19,9 @@ function begin(given) {
   network = given;
   const count = (role) => network.nodes.filter((name) => roleOf(name) === role).length;
   setText(byId("scheme"), network.scheme);
-  setText(byId("about"), `${counted(count("bs"), "BS")}, ${counted(count("ue"), "UE")}, on ${network.backend}`);
-  byId("uplink_sum_rate").parentElement.hidden = !network.uplink;
-  timeline = new Timeline(network);
+  const factor = network.prelog === 1 ? "" : `. Rates include a pre-log factor of ${network.prelog}.`;
+  setText(byId("about"), `${counted(count("bs"), "BS")}, ${counted(count("ue"), "UE")}, on ${network.backend}${factor}`);
+  timeline = new Timeline();
   map = new NetworkMap(network, () => {
     byId("nodes").value = ranges([...map.selected]);
     drawSoon();
@@ -29,6 +30,21 @@ function begin(given) {
     map.build();
     drawSoon();
   }).observe(byId("map"));
+}
+
+// That a scheme has no downlink shows only as it runs.
+function showLinks() {
+  if (links === String(state.links)) return;
+  links = String(state.links);
+  const figures = figuresOf(state.links);
+  for (const old of document.querySelectorAll("dl .rate")) old.remove();
+  const boxes = figures.map(({ name, words }) => {
+    const box = html("div", html("dt", words), Object.assign(html("dd", "–"), { id: name }));
+    return Object.assign(box, { className: "rate" });
+  });
+  byId("iteration").parentElement.after(...boxes);
+  timeline.show(figures);
+  map.showLinks(state.links);
 }
 
 // However fast events come, the page is drawn once for each frame of the screen.
@@ -64,7 +80,7 @@ function drawStatus() {
 
 function drawFigures() {
   setText(byId("iteration"), state.iteration?.toLocaleString("en") ?? "–");
-  for (const name of ["sum_rate", "weakest_ue_rate", "uplink_sum_rate"]) setText(byId(name), rateText(state[name]));
+  for (const { name } of figuresOf(state.links)) setText(byId(name), rateText(state[name]));
   const nodes = Object.values(state.nodes);
   const troubles = ["dead", "cut off", "late"]
     .map((word) => [nodes.filter((node) => node.state === word).length, word])
@@ -154,6 +170,7 @@ function follow() {
     state = event.state;
     trouble = "";
     if (!network) begin(event.network);
+    showLinks();
     waits.take(state, state.paused || isOver());
     timeline.extend(event.first, event.history);
     if (isOver()) events.close();

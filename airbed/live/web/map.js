@@ -78,6 +78,7 @@ class NetworkMap {
     this.focused = network.nodes[0];
     this.nodes = {};
     this.awaited = new Set();
+    this.links = ["downlink"];
     this.fastest = 0;
     this.listen();
     this.build();
@@ -125,6 +126,16 @@ class NetworkMap {
     this.draw();
   }
 
+  showLinks(links) {
+    this.links = links;
+    this.fastest = this.step = 0;
+  }
+
+  // On the leading link. Only a UE has one.
+  rateOf(node) {
+    return this.links[0] === "uplink" ? node?.uplink_rate : node?.rate;
+  }
+
   show(nodes, awaited) {
     this.awaited = new Set(awaited);
     this.nodes = nodes;
@@ -133,7 +144,7 @@ class NetworkMap {
 
   draw() {
     // The scale only grows, so a UE that changes its shade has changed its rate.
-    this.fastest = Math.max(this.fastest, ...Object.values(this.nodes).map((node) => node.rate ?? 0));
+    this.fastest = Math.max(this.fastest, ...Object.values(this.nodes).map((node) => this.rateOf(node) ?? 0));
     const step = Math.ceil(this.fastest / SHADES.length) || 1;
     const carrying = this.drawCarriers();
     for (const [name, mark] of this.marks) {
@@ -145,8 +156,8 @@ class NetworkMap {
       mark.classList.toggle("carrying", carrying.has(name));
       mark.classList.toggle("awaited", this.awaited.has(name));
       setAttribute(sign, "d", SIGNS[node.state](this.r));
-      const shade = Math.min(Math.floor(node.rate / step), SHADES.length - 1);
-      if (node.rate != null) setAttribute(body, "fill", SHADES[shade]);
+      const shade = Math.min(Math.floor(this.rateOf(node) / step), SHADES.length - 1);
+      if (this.rateOf(node) != null) setAttribute(body, "fill", SHADES[shade]);
       setText(title, this.describe(name));
     }
     setAttribute(this.element, "aria-activedescendant", this.focused);
@@ -158,7 +169,7 @@ class NetworkMap {
     const node = this.nodes[name] ?? { state: "alive" };
     const facts = [node.state + (node.why && node.why !== node.state ? ` (${node.why})` : "")];
     if (this.awaited.has(name)) facts.push("waited for");
-    if (node.rate != null) facts.push(rateText(node.rate));
+    if (node.rate != null && this.links.includes("downlink")) facts.push(rateText(node.rate));
     if (node.uplink_rate != null) facts.push(`uplink ${rateText(node.uplink_rate)}`);
     return `${name}: ${facts.join(", ")}`;
   }
@@ -197,7 +208,7 @@ class NetworkMap {
     const taken = few ? [...this.spots.values()].map(([x, y]) => [x, y, this.r, this.r]) : [];
     const labels = [];
     for (const name of wanted) {
-      const rate = this.nodes[name]?.rate;
+      const rate = this.rateOf(this.nodes[name]);
       const words = rate == null ? name : `${name}: ${rate.toFixed(1)}`;
       const w = (unit * labelWidth(words.replace(/:.*/, ": 00.0"))) / 2;
       const [x, y] = this.spots.get(name);
@@ -219,7 +230,7 @@ class NetworkMap {
   drawLegend(step) {
     const rates = SHADES.map((shade, n) => {
       const words = `${n * step}–${(n + 1) * step}${n === SHADES.length - 1 ? " bps/Hz" : ""}`;
-      return legendKey(n ? words : `UE, ${words}`, nodeMark("ue", 7, "alive", shade));
+      return legendKey(n ? words : `UE, ${this.links[0] === "uplink" ? "uplink " : ""}${words}`, nodeMark("ue", 7, "alive", shade));
     });
     byId("map-legend").replaceChildren(
       legendKey("BS", nodeMark("bs", 7)),

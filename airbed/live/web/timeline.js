@@ -3,16 +3,28 @@
 const RECENT = 300;
 const LANES = 4;
 
+const UPLINK = document.documentElement.dataset.uplink;
+
+// The rates to show: the leading link's sum and its weakest UE, and then any other link's sum.
+function figuresOf(links) {
+  const down = { name: "sum_rate", words: "Sum rate", panel: 0, paint: { stroke: "#0072b2" } };
+  const up = { name: "uplink_sum_rate", words: "Uplink sum rate", panel: 0, paint: { stroke: UPLINK } };
+  const weakest = { name: "weakest_ue_rate", words: "Weakest UE", panel: 1, paint: { stroke: "#1a1a1a" } };
+  const figures =
+    links[0] === "uplink"
+      ? [up, { ...weakest, name: "uplink_weakest_ue_rate", words: "Weakest UE, uplink" }, { ...down, words: "Downlink sum rate" }]
+      : [down, weakest, up];
+  return figures.slice(0, links.length + 1);
+}
+
 class Timeline {
-  constructor(network) {
+  constructor() {
     this.element = byId("timeline");
-    this.curves = [
-      { name: "sum_rate", words: "Sum rate", panel: 0, paint: { stroke: "#0072b2" } },
-      { name: "weakest_ue_rate", words: "Weakest UE", panel: 1, paint: { stroke: "#1a1a1a" } },
-    ];
-    const uplink = { stroke: document.documentElement.dataset.uplink };
-    if (network.uplink) this.curves.unshift({ name: "uplink_sum_rate", words: "Uplink sum rate", panel: 0, paint: uplink });
-    this.history = Object.fromEntries(this.curves.map(({ name }) => [name, []]));
+    this.history = {};
+  }
+
+  show(curves) {
+    this.curves = curves;
     byId("timeline-legend").replaceChildren(
       ...this.curves.map(({ words, paint }) => legendKey(words, svg("path", { class: "curve", d: "M-10 0H10", ...paint }))),
       legendKey("A fault begins", svg("path", { class: "began", d: "M0-10V10" })),
@@ -23,7 +35,7 @@ class Timeline {
   // `history` has the rates from iteration `first` on. After a reconnection, that is 0 again.
   extend(first, history) {
     for (const [name, values] of Object.entries(history)) {
-      this.history[name].length = first;
+      (this.history[name] ??= []).length = first;
       for (const value of values) this.history[name].push(value);
     }
   }
@@ -58,7 +70,7 @@ class Timeline {
 
   panel(number, words, { left, right, top, bottom, x, low }) {
     const unit = rem();
-    const curves = this.curves.filter(({ panel }) => panel === number);
+    const curves = this.curves.filter(({ panel }) => panel === number).reverse(); // the leading one lies on top
     const series = curves.map(({ name }) => this.history[name]);
     const highest = Math.max(...series.map((values) => values.slice(low).reduce((a, b) => Math.max(a, b), 0))) || 1;
     const step = roundStep(highest / Math.max(Math.floor((bottom - top) / (1.8 * unit)), 2));

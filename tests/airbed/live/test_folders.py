@@ -10,6 +10,7 @@ import pytest
 
 from airbed.audit import audit_run
 from tests.live_rig import TINY, View, live, repeats
+from tests.scores_rig import DOUBLE
 from tests.support import AIRBED, ROOT, airbed, finish, same, summary
 
 TRACING = """
@@ -156,3 +157,26 @@ def test_a_run_that_was_abandoned_keeps_its_faults_and_can_be_resumed(tmp_path):
     airbed("run", "--resume=run", cwd=tmp_path)
     assert [fault["spec"] for fault in summary(tmp_path / "run")["faults"]] == [spec]
     assert json.loads((tmp_path / "run/origin.json").read_text())["settings"]["fault"] == [spec]
+
+
+@pytest.mark.parametrize("backend", ["memory", pytest.param("processes", marks=pytest.mark.system)])
+def test_a_run_that_is_stopped_by_hand_has_its_scores_and_passes_the_audit(tmp_path, backend):
+    (tmp_path / "mine.py").write_text(DOUBLE)
+    scores = "--score=mine.py", "--score=nr", "--score=estimated", "--set=score.prelog=0.5"
+    more = "--set=score.lead=uplink_throughput_mbps", f"--backend={backend}", "--pace=30", "--record"
+    with live(*TINY, *scores, *more, cwd=tmp_path) as view:
+        view.hold()
+        (tmp_path / "mine.py").unlink()  # the run has its text
+        view.fault("kill:bs-3")
+        state = view.advance(2)
+        view.control("stop")
+        finish(view.process)
+    result = repeats(tmp_path / "run")
+    down, up = (rates[0, state["iteration"]] / 2 for rates in (result.rates, result.uplink_rates))
+    same([state["sum_rate"], state["weakest_ue_rate"]], [down.sum(), down.min()])
+    same([state["uplink_sum_rate"], state["uplink_weakest_ue_rate"]], [up.sum(), up.min()])
+    same([state["nodes"]["ue-1"]["rate"], state["nodes"]["ue-1"]["uplink_rate"]], [down[1], up[1]])
+    assert state["links"] == ["uplink", "downlink"]
+    same(result.scores["double"], 2 * result.rates[:, -1])
+    assert audit_run(tmp_path / "run").passed
+    assert "The lowest uplink throughput of any UE" in (tmp_path / "run/report.html").read_text()

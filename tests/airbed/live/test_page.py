@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.live_rig import TINY, live, repeats
+from tests.scores_rig import UPLINK_ONLY
 from tests.support import BESIDE_NO_DOCKER, airbed, finish, gaussian, require, wait_for
 
 pytestmark = [pytest.mark.system, BESIDE_NO_DOCKER]
@@ -216,3 +217,25 @@ def test_a_share_of_the_nodes_is_delayed_at_random(browser, tmp_path):
         view.control("stop")
         finish(view.process)
     repeats(tmp_path / "run")
+
+
+def test_a_scheme_for_the_uplink_shows_no_downlink(browser, tmp_path):
+    (tmp_path / "listener.py").write_text(UPLINK_ONLY)
+    flags = "--scheme=listener.py", "--uplink", "--set=score.prelog=0.5", "--backend=memory"
+    with live(*TINY, *flags, cwd=tmp_path) as view, opened(browser, view) as page:
+        view.reach(3)
+        state = view.hold()
+        expect(page.locator("#status")).to_have_text("paused")
+        expect(page.locator("dt")).to_have_text(
+            ["Iteration", "Uplink sum rate", "Weakest UE, uplink", "Nodes"]
+        )
+        for name in ("uplink_sum_rate", "uplink_weakest_ue_rate"):
+            expect(page.locator(f"#{name}")).to_have_text(f"{state[name]:.1f} bps/Hz")
+        expect(page.locator("[data-rate]")).to_have_count(2)
+        rate = state["nodes"]["ue-0"]["uplink_rate"]
+        expect(page.locator("#ue-0 title")).to_have_text(f"ue-0: alive, uplink {rate:.1f} bps/Hz")
+        expect(page.locator("#map")).to_contain_text(f"ue-0: {rate:.1f}")
+        expect(page.locator("#about")).to_contain_text("pre-log factor of 0.5")
+        assert page.evaluate(FLAWS) == []
+        view.control("stop")
+        finish(view.process)
