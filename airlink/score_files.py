@@ -11,6 +11,10 @@ from airlink.scores import SCORES, users_score
 from airlink.settings import AirSettings, PublicSettings, ScoreFile
 
 MOST_NUMBERS = 500_000  # that one file gives for one batch
+UNSOUNDED = (
+    "a UE sends data from an antenna that sent no pilot in the sounding. Set network.ue_antennas = 1, or use "
+    "a scheme that sends from the sounded antennas, such as p-mmse."
+)
 _LARGEST = 1e100  # so that sums and squares of them stay finite
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,47}")  # MATLAB takes it, and its total's too
 # What a run folder, an export or a sweep's table calls something else. A test holds this against them all.

@@ -52,5 +52,10 @@ def scored_run(folder, text=None, sets=None, faults=(), uplink_only=False, **fla
     if uplink_only:
         (files / "listener.py").write_text(UPLINK_ONLY)
         flags["scheme"] = str(files / "listener.py")
-    run_into(folder, {"score.extra": extra} | (sets or {}), faults, **{"drops": 3} | flags)
+    run_into(
+        folder,
+        {"score.extra": extra, "network.ue_antennas": 1} | (sets or {}),
+        faults,
+        **{"drops": 3} | flags,
+    )
     return folder

@@ -155,7 +155,7 @@ def _metric_row(metric: Metric, job: Job, values: dict[str, float]) -> tuple[str
             text += " after 1 iteration" if ran == 1 else f" after {ran:g} iterations"
         return "Sum rate at the end", text
     if metric.score:
-        return metric.label, f"{text} (mean over {metric.score.gathering.samples})"
+        return metric.label, f"{text} (mean over {metric.score.gathering.samples})" if job.drops > 1 else text
     if not metric.role:
         return metric.label, text
     if metric.role == UE:

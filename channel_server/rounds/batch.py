@@ -328,7 +328,7 @@ class Batch:
             self._sounding = {
                 "sounding_X": by_node(X, self._setup.ue_antennas),
                 "sounding_Y": by_node(Y, self._setup.bs_antennas),
-                "sounded": np.stack(got, axis=1),
+                "sounding_received": np.stack(got, axis=1),
             }
         return receptions
 

@@ -12,7 +12,7 @@ from airlink.scores import REPORTED_SCORES, ByIteration
 from airlink.settings import PublicSettings
 from nodes.signals.estimation import Estimator
 
-_INTERNAL = {"setups_R", "setups_los", "sounding_X", "sounding_Y", "sounded"}
+_INTERNAL = {"setups_R", "setups_los", "sounding_X", "sounding_Y", "sounding_received"}
 _INTERNAL |= {score.name for score in REPORTED_SCORES if not isinstance(score.gathering, ByIteration)}
 _NEEDS = {
     **dict.fromkeys(("V", "x", "uplink_rates"), "the uplink is not scored. Add --uplink."),
@@ -64,12 +64,14 @@ class Batch:
 
     def __getattr__(self, name: str) -> Any:
         """Only what the batch lacks comes here."""
-        if name in ("H_hat", "C"):
+        if name in ("H_hat", "C", "sounded"):
             why = self._no_estimates or "the scheme has no phase SOUNDING in its start."
             raise AttributeError(f"This run has no estimates: {why}")
         if name in _NEEDS:
             raise AttributeError(f"This run has no batch.{name}: {_NEEDS[name]}")
-        known = sorted(one for one in {*vars(self), "R", "los", "H_hat", "C"} if not one.startswith("_"))
+        known = sorted(
+            one for one in {*vars(self), "R", "los", "H_hat", "C", "sounded"} if not one.startswith("_")
+        )
         near = {one.lower(): one for one in known}.get(nearest(name, map(str.lower, known)) or "")
         hint = f"Did you mean {near}?" if near else f"It has {', '.join(known)}."
         raise AttributeError(f"A batch has no {name}. {hint}")
@@ -99,6 +101,14 @@ class Batch:
         """[drop, bs, ue, ue_ant, bs_ant, bs_ant]: the covariance of the error in each column of `H_hat`."""
         return self._estimates[1]
 
+    @property
+    def sounded(self) -> Flags:
+        """[drop, ue, ue_ant]: the antennas from which a pilot went out in the sounding."""
+        if "sounding_X" not in self._arrays:
+            raise AttributeError("sounded")
+        sounded: Flags = np.abs(self._arrays["sounding_X"]).max(axis=3) > 0
+        return sounded
+
     def _by_drop(self, name: str) -> Complex:
         if name not in self._arrays:
             raise AttributeError(name)
@@ -109,7 +119,7 @@ class Batch:
     def _estimates(self) -> tuple[Complex, Complex]:
         """What was not sounded, or not received, keeps its mean as its estimate."""
         arrays, setup = self._arrays, self.setup
-        if self._no_estimates or "sounded" not in arrays:
+        if self._no_estimates or "sounding_received" not in arrays:
             raise AttributeError("H_hat")
         D, K, N, tau = arrays["sounding_X"].shape
         X = arrays["sounding_X"].reshape(D, K * N, tau)
@@ -130,7 +140,7 @@ class Batch:
             overlaps = np.abs(herm(P) @ P) / tau
             jointly = bool(np.any(np.minimum(overlaps, np.abs(1 - overlaps)) > _ROUNDING))
             for b, M in enumerate(setup.bs_antennas):
-                got = places[arrays["sounded"][places, b]]
+                got = places[arrays["sounding_received"][places, b]]
                 if not (len(got) and len(sent)):
                     continue
                 setups = self._place[got]

@@ -8,11 +8,15 @@ v_s stacks all BSs' combiners for stream s. ĥ_j and C_j are those of stream j a
 import numpy as np
 
 from airlink.arrays import Real, ratio
+from airlink.score_files import UNSOUNDED
 from nodes.scoring.batch import Batch
 
 
 def score(batch: Batch) -> dict[str, Real]:
     ue = batch.ue_of_stream
+    sounded = batch.sounded[:, ue]  # a UE with no pilot at all has lost it to a fault
+    if (batch.x * ~sounded)[sounded.any(axis=2)].any():
+        raise ValueError(UNSOUNDED)
     V = ratio(batch.V, np.abs(batch.V).max(axis=(1, 2), keepdims=True))  # so that no square underflows
     h = np.einsum("dbjmn,djn->dbmj", batch.H_hat[:, :, ue], batch.x)
     errors = np.einsum("dbjnlm,djn->dblm", batch.C[:, :, ue], np.abs(batch.x) ** 2)

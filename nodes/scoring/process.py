@@ -42,7 +42,10 @@ def answer(call: Call) -> Answer:
         file.seek(0)
         batch = Batch(dict(np.load(file)), welcome.setup, call.prelog, call.bandwidth_mhz, call.no_estimates)
     if not call.file.users:
-        arrays = import_module(f"{__package__}.{call.file.name}").score(batch)
+        try:
+            arrays = import_module(f"{__package__}.{call.file.name}").score(batch)
+        except ValueError as error:
+            return Answer(problem=str(error))
         return Answer({name: values.tolist() for name, values in arrays.items()})
     imported = [name for name in names_in(call.file.text) if not name.startswith(".")]
     with Sandbox(Libraries(imported, ()), Path(call.home)) as sandbox:

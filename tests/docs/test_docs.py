@@ -18,6 +18,7 @@ from airbed.running.lifecycle import job_for
 from airbed.studies.sweeps import runner
 from airlink.wire import codec
 from nodes import maths, scheme
+from nodes.scoring.batch import Batch
 from tests.support import ROOT, airbed, command
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -72,7 +73,9 @@ def test_the_readme_opens_with_what_its_first_command_prints(tmp_path):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("page", ["README.md", "docs/isolation.md", "docs/schemes.md", "docs/faults.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/isolation.md", "docs/schemes.md", "docs/faults.md", "docs/scores.md"]
+)
 def test_the_commands_of_a_page_run(tmp_path, page):
     lines = [
         line for block in blocks(page, "sh") for line in block.splitlines() if line.startswith("airbed ")
@@ -145,6 +148,21 @@ def test_the_scheme_reference_has_every_public_name():
 
 def test_the_scheme_shown_is_the_example():
     assert blocks("docs/schemes.md", "python")[0] == text("examples/ota_momentum.py")
+
+
+def test_the_page_on_scores_shows_what_its_command_prints_and_a_score_that_works(tmp_path):
+    typed, *shown = blocks("docs/scores.md", "console")[0].splitlines()
+    (tmp_path / "mine.py").write_text(blocks("docs/scores.md", "python")[0])
+    printed = shell(f"{typed.removeprefix('$ ')} --backend memory --score mine.py", tmp_path)
+    assert {" ".join(line.split()) for line in shown} - {"..."} <= {
+        " ".join(line.split()) for line in printed.splitlines()
+    }
+    assert "in_outage, sum over UEs" in printed
+
+
+def test_the_page_on_scores_lists_all_that_a_batch_has():
+    own = {name for name in (*Batch.__annotations__, *vars(Batch)) if not name.startswith("_")}
+    assert own - row_names(sections("docs/scores.md")["What a batch has"]) == {"last_drop"}
 
 
 def test_the_index_and_the_readme_lead_to_every_page():

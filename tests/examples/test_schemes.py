@@ -10,11 +10,13 @@ import pytest
 
 import airbed
 from airbed.audit import audit_run
+from tests.docs.test_docs import blocks, shell
 from tests.support import ROOT, rates_of, run_into, simulate
 from tests.support import airbed as command
 
 EXAMPLES = ROOT / "examples"
 LEARNED = EXAMPLES / "learned/ota_learned.py"
+SHOWN_FILES = ("fractional.py", "scenario.toml", "efficiency.py")
 WEIGHTED = {"training.weights": [4.0, 1.0, 0.25], "training.step": 0.1}
 
 
@@ -90,12 +92,23 @@ def test_an_uplink_example_is_short(name):
 def test_the_page_on_porting_shows_its_files_and_what_they_print(tmp_path):
     page = (ROOT / "docs/porting.md").read_text("utf-8")
     shutil.copytree(EXAMPLES / "port", tmp_path, dirs_exist_ok=True)
-    assert all((tmp_path / name).read_text("utf-8") in page for name in ("fractional.py", "scenario.toml"))
+    assert all((tmp_path / name).read_text("utf-8") in page for name in SHOWN_FILES)
     printed = subprocess.check_output([sys.executable, "one_script.py"], cwd=tmp_path, text=True, timeout=60)
     common = ("run", "scenario.toml", "--set=channel.setups=setups.npz")
-    command(*common, "--backend=memory", "--seed=1", cwd=tmp_path)
+    command(*common, "--drops=500", "--backend=memory", "--seed=1", cwd=tmp_path)
     ported = airbed.load(tmp_path / "runs/latest").uplink_rates[:, -1].mean(axis=0)
     assert printed in page and str(ported.round(1)) in page
-    np.testing.assert_allclose(ported, runpy.run_path(tmp_path / "one_script.py")["rates"](), rtol=0.1)
-    shown = command(*common, "--set=channel.realisations=2", "--fair", cwd=tmp_path).stdout
+    script = runpy.run_path(tmp_path / "one_script.py")
+    np.testing.assert_allclose(ported, script["results"](script["draw_gains_db"]())[0], rtol=0.1)
+    shown = command(*common, "--set=channel.realisations=2", "--drops=2", "--fair", cwd=tmp_path).stdout
     assert next(line for line in shown.splitlines() if line.startswith("Planning")) in page
+
+
+@pytest.mark.system
+def test_the_page_on_porting_ends_with_what_its_commands_draw(tmp_path):
+    shutil.copytree(EXAMPLES / "port", tmp_path, dirs_exist_ok=True)
+    typed, *shown = blocks("docs/porting.md", "console")[-1].splitlines()
+    script = ["python one_script.py", blocks("docs/porting.md", "sh")[-1], typed.removeprefix("$ ")]
+    printed = shell("\n".join(script), tmp_path).splitlines()
+    assert printed[-len(shown) - 1 :] == [*shown, "cdf.png"]
+    assert float(shown[2].split()[1]) == pytest.approx(float(printed[1].split()[0]), rel=0.02)

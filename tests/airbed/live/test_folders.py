@@ -164,7 +164,7 @@ def test_a_run_that_is_stopped_by_hand_has_its_scores_and_passes_the_audit(tmp_p
     (tmp_path / "mine.py").write_text(DOUBLE)
     scores = "--score=mine.py", "--score=nr", "--score=estimated", "--set=score.prelog=0.5"
     more = "--set=score.lead=uplink_throughput_mbps", f"--backend={backend}", "--pace=30", "--record"
-    with live(*TINY, *scores, *more, cwd=tmp_path) as view:
+    with live(*TINY, *scores, *more, "--set=network.ue_antennas=1", cwd=tmp_path) as view:
         view.hold()
         (tmp_path / "mine.py").unlink()  # the run has its text
         view.fault("kill:bs-3")

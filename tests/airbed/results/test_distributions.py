@@ -44,7 +44,7 @@ def by_setup(array):
         ("estimated", "uplink_estimated_rates", 0.5, "Uplink rate given the estimates (bps/Hz)"),
         ("nr", "throughput_mbps", 1, "NR throughput (Mbit/s)"),
         ("margin", "margin", 1, "Margin ($/h_$)"),
-        ("power", "power", 1, "power (W)"),
+        ("power", "power", 1, "Power (W)"),
     ],
 )
 def test_the_curve_is_of_the_means_in_each_set_up(scored, asked, name, factor, label):

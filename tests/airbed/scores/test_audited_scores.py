@@ -20,7 +20,8 @@ pytestmark = [pytest.mark.xdist_group("audited scores"), pytest.mark.usefixtures
 @pytest.fixture(scope="module")
 def recorded(tmp_path_factory):
     root = tmp_path_factory.mktemp("recorded")
-    record(root / "run", {"score.extra": [score_file(root, DOUBLE), "nr", "estimated"], "score.prelog": 0.9})
+    sets = {"score.extra": [score_file(root, DOUBLE), "nr", "estimated"], "score.prelog": 0.9}
+    record(root / "run", sets | {"network.ue_antennas": 1})
     (root / "own.py").unlink()
     return root / "run"
 

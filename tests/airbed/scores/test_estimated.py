@@ -29,6 +29,7 @@ class UE(UserEquipment):
 
     def sounding(self, phase):
         X = super().sounding(phase) / np.sqrt(1 + self.index % 3)
+        X[:, self.v.shape[2] :] = 0.02 * self.random(X[:, self.v.shape[2] :].shape[1:], "further antennas")
         self.trace("X", X)
         return X
 
@@ -135,7 +136,7 @@ def test_with_perfect_csi_it_is_the_true_rate(tmp_path):
 
 def test_what_no_bs_has_heard_is_not_known(tmp_path):
     faults = ["drop:bs-0..3@0,phase=sounding"]
-    result = scored(tmp_path, "estimated", {"training.start": "random"}, faults, iterations=5)
+    result = scored(tmp_path, "estimated", ONE_ANTENNA | {"training.start": "random"}, faults, iterations=5)
     assert result.uplink_sum_rate > 10
     assert not result.scores[NAME].any()
 
@@ -143,6 +144,7 @@ def test_what_no_bs_has_heard_is_not_known(tmp_path):
 @pytest.mark.parametrize(
     ("sets", "remedy"),
     [
+        ({}, "an antenna that sent no pilot"),
         ({"ofdm.subcarriers": 6}, "Remove ofdm.subcarriers"),
         ({"channel.speed_kmh": 3}, "Remove channel.speed_kmh"),
         ({"radio.evm_db": -30}, r"Remove the keys of \[radio\]"),
@@ -152,13 +154,25 @@ def test_what_no_bs_has_heard_is_not_known(tmp_path):
 )
 def test_it_is_refused_where_the_estimates_would_be_wrong(sets, remedy):
     with pytest.raises(BadInput, match=remedy):
-        job(sets | {"score.extra": "estimated"})
+        job(sets | {"score.extra": "estimated"}, scheme="p-mmse" if sets else "ota")
 
 
 def test_a_supplied_line_of_sight_ties_a_ues_antennas_together_too(tmp_path):
     arrays = {"gain_db": setups_rig.GAIN_DB, "rician_k_db": setups_rig.RICIAN_DB, "los": setups_rig.LOS}
     with pytest.raises(BadInput, match="ue_antennas = 1"):
         setups_rig.job_for(setups_rig.saved(tmp_path, arrays), {"score.extra": "estimated"})
+
+
+def test_it_fails_where_a_schemes_own_x_leaves_from_an_antenna_with_no_pilot(tmp_path):
+    scheme = scheme_file(tmp_path, SHOWING.replace("0.02 *", "0 *"))
+    result = scored(tmp_path, "estimated", scheme=scheme)
+    assert NAME not in result.scores
+    assert result.summary["score_failures"][0].startswith("The score estimated fails: a UE sends data from")
+
+
+def test_a_ue_whose_pilot_is_lost_has_no_rate_and_the_others_keep_theirs(tmp_path):
+    result = scored(tmp_path, "estimated", faults=["drop:ue-1@0,phase=sounding"], scheme="p-mmse")
+    assert (result.scores[NAME][0] > 1).tolist() == [True, False, True]
 
 
 def test_it_is_refused_with_no_sounding(tmp_path):
