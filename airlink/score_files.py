@@ -15,6 +15,10 @@ UNSOUNDED = (
     "a UE sends data from an antenna that sent no pilot in the sounding. Set network.ue_antennas = 1, or use "
     "a scheme that sends from the sounded antennas, such as p-mmse."
 )
+OVERLAPPING = (
+    "a stream leaves from several antennas whose errors are tied together by overlapping pilots. Set "
+    "network.ue_antennas = 1, or use orthogonal pilots."
+)
 _LARGEST = 1e100  # so that sums and squares of them stay finite
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,47}")  # MATLAB takes it, and its total's too
 # What a run folder, an export or a sweep's table calls something else. A test holds this against them all.

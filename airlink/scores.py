@@ -251,7 +251,6 @@ FURTHER_SCORES = (
         compute=lambda scorer, design: scorer.throughput_mbps(design),
         gathering=ByIteration(),
         asked_by="nr",
-        digits=".0f",
     ),
     Score(
         name="uplink_throughput_mbps",
@@ -262,7 +261,6 @@ FURTHER_SCORES = (
         compute=lambda scorer, design: scorer.uplink_throughput_mbps(design),
         gathering=ByIteration(),
         asked_by="nr",
-        digits=".0f",
         uplink=True,
     ),
 )

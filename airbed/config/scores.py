@@ -7,7 +7,7 @@ from pathlib import Path
 
 from airbed.config.scenario import Scenario, Scoring
 from airlink.errors import BadInput, nearest, suggest
-from airlink.score_files import UNSOUNDED, why_no_estimates
+from airlink.score_files import OVERLAPPING, UNSOUNDED, why_no_estimates
 from airlink.scores import BY_NAME, ESTIMATED, EXTRAS, SCORES, AtTheEnd, Score
 from airlink.settings import ScoreFile
 from airlink.wire.messages import SOUNDING
@@ -69,7 +69,7 @@ def check(scenario: Scenario, plan: Plan) -> None:
     """Raises BadInput if the run cannot give a score that is asked for."""
     setup, air = plan.setup, plan.air_settings
     if ESTIMATED.name in air.scores:
-        why = why_no_estimates(setup, air) or (UNSOUNDED if _sends_from_unsounded_antennas(plan) else "")
+        why = why_no_estimates(setup, air) or _why_not_with_default_x(plan)
         if not any(phase.name == SOUNDING for phase in plan.schedule.start):
             why = f"the scheme {setup.scheme} has no phase SOUNDING in its start. Use one that has."
         if why:
@@ -86,10 +86,14 @@ def check(scenario: Scenario, plan: Plan) -> None:
         raise BadInput(f"score.lead = {lead!r} names no array of scores. {hint}")
 
 
-def _sends_from_unsounded_antennas(plan: Plan) -> bool:
-    """The default x uses all of a UE's antennas. Where a scheme names an x of its own, the score finds out."""
-    own_x = any(re.search(rb"\.x\b|\bdef x\b", text) for text in plan.source.texts)
-    return plan.setup.ue_antennas != plan.setup.streams and not (plan.scheme.antenna_pilots or own_x)
+def _why_not_with_default_x(plan: Plan) -> str:
+    """That x uses all of a UE's antennas. Where a scheme names one of its own, the score itself finds out."""
+    setup = plan.setup
+    if max(setup.ue_antennas) == 1 or any(re.search(rb"\.x\b|\bdef x\b", one) for one in plan.source.texts):
+        return ""
+    if setup.ue_antennas != setup.streams and not plan.scheme.antenna_pilots:
+        return UNSOUNDED
+    return OVERLAPPING if setup.random_pilots else ""
 
 
 def _remedy(score: Score, plan: Plan) -> str:

@@ -326,7 +326,7 @@ class Batch:
         if phase.slot.phase == SOUNDING and self._air_settings.score_files and not self._started:
             got = [self.inboxes.holds(bs, SOUNDING, len(Y)) for bs in self.names[BS]]
             self._sounding = {
-                "sounding_X": by_node(X, self._setup.ue_antennas),
+                "sounding": by_node(X, self._setup.ue_antennas),
                 "sounding_Y": by_node(Y, self._setup.bs_antennas),
                 "sounding_received": np.stack(got, axis=1),
             }

@@ -12,7 +12,7 @@ from airlink.scores import REPORTED_SCORES, ByIteration
 from airlink.settings import PublicSettings
 from nodes.signals.estimation import Estimator
 
-_INTERNAL = {"setups_R", "setups_los", "sounding_X", "sounding_Y", "sounding_received"}
+_INTERNAL = {"setups_R", "setups_los", "sounding_Y", "sounding_received"}
 _INTERNAL |= {score.name for score in REPORTED_SCORES if not isinstance(score.gathering, ByIteration)}
 _NEEDS = {
     **dict.fromkeys(("V", "x", "uplink_rates"), "the uplink is not scored. Add --uplink."),
@@ -39,6 +39,7 @@ class Batch:
     rates: Real  # [drop, ue]; and likewise each other score of every iteration that the run has
     bs_heard: Flags  # [drop, bs]: whose last DL went out
     ue_heard: Flags  # [drop, ue]: whose last uplink or report did
+    sounding: Complex  # [drop, ue, ue_ant, τ]: the pilots that went out, in √W
     gain: Real  # [drop, bs, ue]
     pilot: NDArray[np.int64]  # [drop, ue]
     serves: Flags  # [drop, bs, ue]
@@ -64,14 +65,12 @@ class Batch:
 
     def __getattr__(self, name: str) -> Any:
         """Only what the batch lacks comes here."""
-        if name in ("H_hat", "C", "sounded"):
+        if name in ("H_hat", "C", "sounding"):
             why = self._no_estimates or "the scheme has no phase SOUNDING in its start."
             raise AttributeError(f"This run has no estimates: {why}")
         if name in _NEEDS:
             raise AttributeError(f"This run has no batch.{name}: {_NEEDS[name]}")
-        known = sorted(
-            one for one in {*vars(self), "R", "los", "H_hat", "C", "sounded"} if not one.startswith("_")
-        )
+        known = sorted(one for one in {*vars(self), "R", "los", "H_hat", "C"} if not one.startswith("_"))
         near = {one.lower(): one for one in known}.get(nearest(name, map(str.lower, known)) or "")
         hint = f"Did you mean {near}?" if near else f"It has {', '.join(known)}."
         raise AttributeError(f"A batch has no {name}. {hint}")
@@ -101,14 +100,6 @@ class Batch:
         """[drop, bs, ue, ue_ant, bs_ant, bs_ant]: the covariance of the error in each column of `H_hat`."""
         return self._estimates[1]
 
-    @property
-    def sounded(self) -> Flags:
-        """[drop, ue, ue_ant]: the antennas from which a pilot went out in the sounding."""
-        if "sounding_X" not in self._arrays:
-            raise AttributeError("sounded")
-        sounded: Flags = np.abs(self._arrays["sounding_X"]).max(axis=3) > 0
-        return sounded
-
     def _by_drop(self, name: str) -> Complex:
         if name not in self._arrays:
             raise AttributeError(name)
@@ -121,8 +112,8 @@ class Batch:
         arrays, setup = self._arrays, self.setup
         if self._no_estimates or "sounding_received" not in arrays:
             raise AttributeError("H_hat")
-        D, K, N, tau = arrays["sounding_X"].shape
-        X = arrays["sounding_X"].reshape(D, K * N, tau)
+        D, K, N, tau = arrays["sounding"].shape
+        X = arrays["sounding"].reshape(D, K * N, tau)
         # The columns are the UEs' antennas. With a line of sight, each UE has one.
         mean = np.repeat(arrays["setups_los"][..., 0] * setup.known_los, N, axis=2)
         R = np.repeat(arrays["setups_R"], N, axis=2)

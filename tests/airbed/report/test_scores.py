@@ -141,8 +141,8 @@ def test_a_users_arrays_of_any_size_get_a_bounded_number_of_charts(runs):
     assert f"{huge.sum(axis=1).mean():.4g} {UNIT} ± {half:.4g} (95%, 3 drops)" in text_of(folder)
     assert f"tiny {tiny.mean():.4g} s" in text_of(folder)
     assert "<img" not in page
-    assert f"huge (1e6 {UNIT})" in words(drawn["huge"])
-    assert_distribution(drawn["huge"], "listener", huge / 1e6)
+    assert f"huge (1e9 {UNIT})" in words(drawn["huge"])
+    assert_distribution(drawn["huge"], "listener", huge / 1e9)
     assert "tiny (1e-12 s)" in words(drawn["tiny"])
     assert_distribution(drawn["tiny"], "listener", tiny / 1e-12)
     for name in ("negative", "zero", "nearly_constant", "constant_" + "x" * 39):

@@ -29,7 +29,9 @@ class UE(UserEquipment):
 
     def sounding(self, phase):
         X = super().sounding(phase) / np.sqrt(1 + self.index % 3)
-        X[:, self.v.shape[2] :] = 0.02 * self.random(X[:, self.v.shape[2] :].shape[1:], "further antennas")
+        if self.N > 1:
+            first = sum(self.setup.ue_antennas[: self.index])
+            X = X * 0 + 0.1 * herm(self.antenna_pilots[:, :, first : first + self.N])
         self.trace("X", X)
         return X
 
@@ -163,11 +165,25 @@ def test_a_supplied_line_of_sight_ties_a_ues_antennas_together_too(tmp_path):
         setups_rig.job_for(setups_rig.saved(tmp_path, arrays), {"score.extra": "estimated"})
 
 
-def test_it_fails_where_a_schemes_own_x_leaves_from_an_antenna_with_no_pilot(tmp_path):
-    scheme = scheme_file(tmp_path, SHOWING.replace("0.02 *", "0 *"))
-    result = scored(tmp_path, "estimated", scheme=scheme)
+@pytest.mark.parametrize(
+    ("text", "pilots", "why"),
+    [
+        (SHOWING.replace("self.N > 1", "False"), "orthogonal", "an antenna that sent no pilot"),
+        (SHOWING, "random", "tied together by overlapping pilots"),
+    ],
+    ids=["unsounded", "overlapping"],
+)
+def test_it_fails_where_a_schemes_own_x_leaves_from_antennas_that_it_cannot_estimate(
+    tmp_path, text, pilots, why
+):
+    result = scored(tmp_path, "estimated", {"training.pilots": pilots}, scheme=scheme_file(tmp_path, text))
     assert NAME not in result.scores
-    assert result.summary["score_failures"][0].startswith("The score estimated fails: a UE sends data from")
+    assert why in result.summary["score_failures"][0]
+
+
+def test_the_default_x_is_refused_on_pilots_that_overlap():
+    with pytest.raises(BadInput, match="overlapping pilots"):
+        job({"score.extra": "estimated", "training.pilots": "random"}, scheme="centralized")
 
 
 def test_a_ue_whose_pilot_is_lost_has_no_rate_and_the_others_keep_theirs(tmp_path):
