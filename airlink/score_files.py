@@ -19,6 +19,7 @@ OVERLAPPING = (
     "a stream leaves from several antennas whose errors are tied together by overlapping pilots. Set "
     "network.ue_antennas = 1, or use orthogonal pilots."
 )
+TIME_IS_UP = "when its time is up"  # in the sentence about a score that hangs
 _LARGEST = 1e100  # so that sums and squares of them stay finite
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,47}")  # MATLAB takes it, and its total's too
 # What a run folder, an export or a sweep's table calls something else. A test holds this against them all.
@@ -37,6 +38,8 @@ _TAKEN = re.compile(
     | settings | setups | speed_up | start_s | status | sum_rate_(curve|start) | summary(_json)?
     | rate_bps_hz | slowest_(node|host) | time_to_90_s | timed_drops | timing | transmissions | ue
     | uplink_power_w | versions | wall(_s)? | warnings
+    | uplink | (uplink_)?hardening | uplink_estimated | effective | iteration_mean
+    | fault | network | channel | radio | ofdm | training | score
     """,
     re.VERBOSE,
 )

@@ -20,7 +20,7 @@ import numpy as np
 from airlink.errors import RunFailed
 from airlink.host import child
 from airlink.host.files import cannot_write
-from airlink.score_files import Answer, Call, flaw_in_name, flaw_in_values, why_no_estimates
+from airlink.score_files import TIME_IS_UP, Answer, Call, flaw_in_name, flaw_in_values, why_no_estimates
 from airlink.settings import ScoreFile
 from airlink.wire.codec import encode
 from airlink.wire.control import RunScores, Scored, ScoreResult
@@ -119,7 +119,7 @@ def _last_words(file: ScoreFile, stack: str, fate: str) -> Answer:
     if stack.startswith("Timeout"):
         loading = not frames or frames[-1][1] == "<module>"
         doing, key = ("loading", "join_timeout_s") if loading else ("at work", "timeout_s")
-        problem = f"it is still {doing} when its time is up. Look for an endless loop, or raise run.{key}."
+        problem = f"it is still {doing} {TIME_IS_UP}. Look for an endless loop, or raise run.{key}."
     return Answer(problem=problem, line=int(frames[0][0]) if frames else 0)
 
 

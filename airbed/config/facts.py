@@ -12,7 +12,7 @@ from pathlib import Path
 from airbed.config.channel_files import Describer, input_file, other_files
 from airbed.config.positions import read_positions
 from airbed.config.scenario import Scenario
-from airbed.config.scores import read_files
+from airbed.config.scores import ReadScores, read_files
 from airbed.config.sizing import Machine
 from airbed.display import palette
 from airlink.settings import ScoreFile
@@ -42,12 +42,17 @@ class Facts:
     score_files: tuple[ScoreFile, ...] = ()
 
 
-def gather(scenario: Scenario, describe: Describer, scheme: FoundScheme | None = None) -> Facts:
+def gather(
+    scenario: Scenario,
+    describe: Describer,
+    scheme: FoundScheme | None = None,
+    scores: ReadScores | None = None,
+) -> Facts:
     """`describe` asks an air about its input file. The `scheme` is looked up, unless the caller has it."""
     scheme = scheme or find_scheme(scenario)
     given = {key: getattr(scenario.network, key) for key in ("bs_positions", "ue_positions")}
     positions = {key: read_positions(Path(path)) for key, path in given.items() if isinstance(path, str)}
-    score_files = read_files(scenario.score)
+    score_files = read_files(scenario.score, scores)
     found = describe(file) if (file := input_file(scenario)) else None
     return Facts(scheme, positions, found, Machine.here(), secrets.randbits(128), score_files)
 

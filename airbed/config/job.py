@@ -10,6 +10,7 @@ from airbed.config.defaults import completed
 from airbed.config.facts import Facts, FoundScheme, gather
 from airbed.config.request import Capabilities, Request, refuse_conflicts
 from airbed.config.scenario import Scenario
+from airbed.config.scores import ReadScores
 from airbed.config.soundness import refuse_unsound
 from airlink.wire.control import Description
 from nodes.loading import inspection
@@ -71,10 +72,11 @@ def make_job(
     backend: Capabilities,
     describe: Describer = describe_in_subprocess,
     scheme: FoundScheme | None = None,
+    scores: ReadScores | None = None,
 ) -> Job:
-    """Raises BadInput if the scenario cannot run. The last two arguments are those of `gather`."""
+    """Raises BadInput if the scenario cannot run. The last three arguments are those of `gather`."""
     refuse_conflicts(request, scenario, backend)
-    facts = gather(scenario, describe, scheme)
+    facts = gather(scenario, describe, scheme, scores)
     job = checked(resolve(scenario, request, backend, facts), facts)
     plan = job.plan
     refuse_unsound(job.scenario, plan, facts)

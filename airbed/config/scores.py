@@ -15,14 +15,16 @@ from orchestrator.plan import Plan
 
 COPIES = "score.files"  # the folder in which a run keeps them
 MOST_BYTES = 1 << 20
+ReadScores = dict[Path, ScoreFile]  # what a study has read so far, so that all its points get one text
 
 
-def read_files(scoring: Scoring) -> tuple[ScoreFile, ...]:
+def read_files(scoring: Scoring, known: ReadScores | None = None) -> tuple[ScoreFile, ...]:
     """The scores of the last iteration that `extra` asks for. Raises BadInput for one that is none."""
     files: dict[str, ScoreFile] = {}
+    known = {} if known is None else known
     for entry in dict.fromkeys(scoring.extra or ()):
         if entry.endswith(".py"):
-            file = _read(Path(entry))
+            file = known[Path(entry)] = known.get(Path(entry)) or _read(Path(entry))
             if files.setdefault(file.name, file) != file:
                 raise BadInput(f"score.extra has two files that are called {file.name}. Rename one.")
         elif any(score.asked_by == entry and isinstance(score.gathering, AtTheEnd) for score in SCORES):

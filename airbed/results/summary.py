@@ -136,6 +136,14 @@ def _lost_drops(plan: Plan, parts: Iterable[BatchResult]) -> list[int]:
     return sorted(drop for part in parts if lost_unplanned(plan, part.incidents) for drop in part.drops)
 
 
+def lead_without_effect(lead: str | None, notes: list[ScoreNotes]) -> list[str]:
+    """The names of users' arrays are known only now. A score that has failed might have given this one."""
+    given = dict.fromkeys(name for one in notes for name in one.units)
+    if not lead or lead in BY_NAME or lead in given or any(one.failures for one in notes):
+        return []
+    return [f"score.lead = {lead!r} has no effect: the run's own scores are called {', '.join(given)}."]
+
+
 def warnings_after(job: Job, parts: list[BatchResult]) -> list[str]:
     """`parts` are in the order of their drops."""
     if not parts:
@@ -145,15 +153,8 @@ def warnings_after(job: Job, parts: list[BatchResult]) -> list[str]:
     warnings = [
         *denials(incidents),
         *faults_without_effect(plan, fault_had_effect(plan, parts)),
+        *lead_without_effect(scenario.score.lead, [part.scores for part in parts]),
     ]
-    lead = scenario.score.lead
-    if (
-        lead
-        and not any(lead in part.arrays or part.scores.failures for part in parts)
-        and lead not in BY_NAME
-    ):
-        given = ", ".join(parts[0].scores.units)
-        warnings.append(f"score.lead = {lead!r} has no effect: the run's own scores are called {given}.")
     # A scheme for the uplink may leave W at zero. Any other link without a rate is a slip, or a fault's.
     link = UPLINK_RATES if plan.setup.uplink else RATES
     if not (plan.faults.faults or any(part.arrays[link.name].any() for part in parts)):

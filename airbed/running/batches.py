@@ -114,7 +114,7 @@ def execute(
         sum_rate = float(RATES.totals(part.arrays[RATES.name]).mean())
         observe(BatchEnded(part.first, len(part.drops), sum_rate))
         for file, text in part.printed.items():  # only to the terminal, as it may tell of the channels
-            if file not in printers:
+            if file not in printers and not job.request.bare:  # a study shows it once for all its runs
                 watch(Waiting(f"{file} has printed, for drop {part.drops[-1]} and then its batch:\n{text}"))
         printers.update(part.printed)
         for file, sentence in part.scores.failures.items():

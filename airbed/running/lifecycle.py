@@ -14,6 +14,7 @@ from airbed.config.job import Job, make_job
 from airbed.config.request import Request
 from airbed.config.scenario import EXECUTION_KEYS, Scenario
 from airbed.config.scenario_io import load_scenario
+from airbed.config.scores import ReadScores
 from airbed.display import console
 from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder, is_finished
@@ -83,9 +84,10 @@ def job_for(
     *,
     describe: Describer = describe_in_subprocess,
     scheme: FoundScheme | None = None,
+    scores: ReadScores | None = None,
 ) -> Job:
     """Fill in every default and make every check. Raises BadInput if the scenario cannot run."""
-    return make_job(scenario, request or Request(), backend_of(scenario.run), describe, scheme)
+    return make_job(scenario, request or Request(), backend_of(scenario.run), describe, scheme, scores)
 
 
 def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) -> FinishedRun:
