@@ -23,7 +23,7 @@ from airbed.deploy import render
 from airbed.report import write_report
 from airbed.running.batches import Task, run_task
 from airbed.studies.sweeps.grid import build_grid, parse_axis
-from airbed.studies.sweeps.points import Point, StudyFolder, kept_of
+from airbed.studies.sweeps.points import Kept, Point, StudyFolder
 from airlink.errors import BadInput
 from airlink.host.child import _dumps
 from airlink.values import from_plain, to_plain
@@ -201,8 +201,8 @@ def test_a_study_finds_its_point_by_the_options_that_it_stored(scratch, tmp_path
     point = Point.of(one.name, one.scenario)
     assert from_plain(json.loads(point.settings)["scenario"]["training"]["options"])["table"] == AWKWARD
     with StudyFolder(tmp_path, 1, []) as folder:
-        folder.keep(point, kept_of(point.job.plan, run_task(Task(point.job.plan, (range(1),))).parts[0]))
-        assert len(folder.load(point)["last_iteration"]) == 1
+        folder.keep(point, Kept.of(point.job.plan, run_task(Task(point.job.plan, (range(1),))).parts))
+        assert len(folder.load(point)) == 1
 
 
 @pytest.mark.system
