@@ -34,6 +34,7 @@ PERFECT_CSI = "perfect CSI"
 _DPI = 110
 _RING: dict[str, Any] = {"marker": "o", "ms": 11, "mfc": "none", "mec": "#B00020", "mew": 1.1, "ls": "none"}
 _LETTERS_PER_INCH = 16  # in the legend
+_WIDEST = 3  # panels in a row, if they may wrap
 _FEW = 12  # values of x; up to this many, each gets a marker and an error bar
 
 
@@ -53,6 +54,7 @@ class Panel:
     series: Sequence[Series]
     title: str = ""
     y_label: str = ""  # in place of the chart's; panels with the same one form a column
+    x_label: str | None = None  # in place of the chart's
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ def draw(chart: Chart) -> Figure:
     count = len(chart.panels)
     quantities = {panel.y_label for panel in chart.panels}
     columns = len(quantities) if len(quantities) > 1 else chart.columns or math.ceil(math.sqrt(count))
+    apart = count == len(quantities) > _WIDEST  # each quantity has one panel, so they need no column each
+    columns = math.ceil(count / 2) if apart else columns
     rows = math.ceil(count / columns)
     all_series = [series for panel in chart.panels for series in panel.series]
     styles = palette.styles(series.scheme for series in all_series if not series.style)
@@ -92,22 +96,26 @@ def draw(chart: Chart) -> Figure:
     body = max(4.0, 2.5 * rows)
     figure = Figure(figsize=(width, body + foot), layout="constrained")
     above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=(body, foot)).flat
-    grid = list(above.subplots(rows, columns, sharey=len(quantities) == 1 or "col", squeeze=False).flat)
+    shared: Literal["all", "col", "none"] = "all" if len(quantities) == 1 else "none" if apart else "col"
+    grid = list(above.subplots(rows, columns, sharey=shared, squeeze=False).flat)
+    signed = {p.y_label for p in chart.panels for series in p.series if any(y.mean < 0 for y in series.y)}
+    from_zero = quantities - signed - {""}
     lines: dict[str, Line2D] = {}
     for place, (axes, panel) in enumerate(zip(grid, chart.panels, strict=False)):
         for series, line in zip(panel.series, _draw_panel(axes, panel, styles), strict=True):
             lines[labels[series.scheme, series.variant]] = line
         axes.set_title("\n".join(_wrapped(line, 40) for line in panel.title.split("\n", 1)))
+        x_label = chart.x_label if panel.x_label is None else panel.x_label
         axes.set_xlabel(
-            _wrapped(chart.x_label, 80 if columns == 1 else 40) if place + columns >= count else ""
+            _wrapped(x_label, 80 if columns == 1 else 40) if apart or place + columns >= count else ""
         )
         axes.set_ylabel(panel.y_label or ("" if place % columns else chart.y_label))
-        if panel.y_label:  # its axis starts at 0, which the margin at the top must count with
+        if panel.y_label in from_zero:  # its axis starts at 0, which the margin at the top must count with
             axes.update_datalim([(0, 0)], updatex=False)
     for axes, panel in zip_longest(grid, chart.panels):
         if panel is None:
             axes.remove()
-        elif panel.y_label:
+        elif panel.y_label in from_zero:
             axes.set_ylim(bottom=0)
     if chart.time_scale:
         _share_time(grid[:count], [x for series in all_series for x in series.x], chart.time_scale)

@@ -1,29 +1,34 @@
-"""A sweep's charts: the rates against the first axis, the rates against network time, and testbed time."""
+"""A sweep's charts: the scores against the first axis, the rates against network time, and testbed time."""
 
 import math
+import textwrap
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from airbed.config.channel_files import counted
 from airbed.display import palette
+from airbed.display.console import plain
 from airbed.results.intervals import Estimate
 from airbed.studies.plots import Chart, Panel, Series
 from airbed.studies.sweeps.grid import keys_of
-from airbed.studies.sweeps.measured import Measured
+from airbed.studies.sweeps.measured import Measured, basis, counted_range, leading_curve, shown_scores
 from airbed.studies.sweeps.terminal import findings
 from airbed.studies.tables import text_of
-from airlink.scores import FURTHER_SCORES, RATES, UPLINK_RATES, Score
+from airlink.scores import RATES, UPLINK_RATES, ByIteration, BySetup, Score
 
 _MOST_PANELS = 16  # of one quantity
 _MOST_ROWS = 4  # where each quantity has a column
 _MOST_MARKS = 200  # on a curve
 _WIDELY = 5  # times: curves whose lengths differ by this much get a logarithmic axis
 _UNITS = {"dbm": "dBm", "db": "dB", "deg": "degrees", "m": "m", "kmh": "km/h", "ghz": "GHz", "ms": "ms"}
-_LINKS = {RATES: "Downlink sum rate (bps/Hz)", UPLINK_RATES: "Uplink sum rate (bps/Hz)"}
-_RATE = "Mean sum rate (bps/Hz)"
+_MOST_SCORES = 6
+_LONGEST_LABEL = 27  # letters in a line beside a panel
+_INTERVALS = "with 95% confidence intervals"
+_AT_THE_END = "After training"
+_GAP = Estimate(math.nan, math.nan, math.nan)
 _IDEAL = palette.Style("Ideal", "#888888", (4, 3), "")
 # For the values of an axis. The colours are Okabe and Ito's.
 _LOOKS = (
@@ -34,12 +39,26 @@ _LOOKS = (
 
 
 def rates_chart(measured: Sequence[Measured], caveat: str) -> Chart:
-    """With no axis, x is the iteration. If the uplink is scored, each link has a column of panels."""
+    """Each score has a column of panels, the lead first. With no axis, a score's x is its iterations."""
     axis = _first_axis(measured)
-    panels, left_out = _panels(measured, axis, _links(measured), partial(_rate_series, axis))
-    title = "Sum rate after training" if axis else "Sum rate during training"
-    note = _joined(_basis(measured), caveat, left_out)
-    return Chart(title, _x_label(axis) or "Training iterations", _RATE, panels, note)
+    lead, *others = shown_scores(measured)
+    bounds = [score for score in others if isinstance(score.gathering, BySetup)]
+    scores = [lead, *(score for score in others if score not in bounds)]
+    columns = _columns(scores[:_MOST_SCORES])
+    panels, left_out = _panels(measured, axis, columns, partial(_score_series, axis, bounds))
+    final = [bool(axis) or not isinstance(score.gathering, ByIteration) for score in columns]
+    if not axis:
+        panels = [
+            replace(panel, x_label="") if end else panel for panel, end in zip(panels, final, strict=True)
+        ]
+    title = f"{lead.label} {'after' if final[0] else 'during'} training"
+    fewer = (
+        f"The first {_MOST_SCORES} of {len(scores)} scores; sweep.csv has all."
+        if scores[_MOST_SCORES:]
+        else ""
+    )
+    note = _joined(basis(measured, _INTERVALS), caveat, left_out, fewer)
+    return Chart(title, _x_label(axis) or "Training iterations", _y_label(lead), panels, note)
 
 
 def network_time_chart(measured: Sequence[Measured], caveat: str) -> Chart:
@@ -52,14 +71,27 @@ def network_time_chart(measured: Sequence[Measured], caveat: str) -> Chart:
         for value, look in zip(shown if axis else (), _LOOKS, strict=False)
     }
     drawn = [one for one in measured if text_of(one.values.get(axis)) in shown]
-    panels, left_out = _panels(drawn, axis, _links(measured), partial(_curves, axis, styles), bool(axis))
+    lead = leading_curve(measured)
+    curves = (score for score in shown_scores(measured) if isinstance(score.gathering, ByIteration))
+    links = list(dict.fromkeys((lead, *(score for score in curves if score.unit == lead.unit))))
+    panels, left_out = _panels(drawn, axis, _columns(links), partial(_curves, axis, styles), bool(axis))
     ends = [line.x[-1] for panel in panels for line in panel.series if line.x[-1]]
     fewer = f"{len(shown)} of {len(values)} values; curves.csv has all." if shown != values else ""
-    note = _joined(_basis(measured), "An iteration is drawn at its mean time.", fewer, left_out, caveat)
+    note = _joined(
+        basis(measured, _INTERVALS), "An iteration is drawn at its mean time.", fewer, left_out, caveat
+    )
     scale: Literal["log", "linear"] = "log" if ends and max(ends) >= _WIDELY * min(ends) else "linear"
     schemes = len({one.scheme for one in measured})
     columns = schemes if axis and 1 < schemes <= _MOST_ROWS else None  # a column for each
-    return Chart("Sum rate against network time", "Network time (ms)", _RATE, panels, note, scale, columns)
+    return Chart(
+        f"{lead.label} against network time",
+        "Network time (ms)",
+        _y_label(lead),
+        panels,
+        note,
+        scale,
+        columns,
+    )
 
 
 def timing_chart(measured: Sequence[Measured]) -> Chart:
@@ -78,8 +110,8 @@ def timing_chart(measured: Sequence[Measured]) -> Chart:
     title = f"Time on the {' and '.join(backends)} back end{'s' if backends[1:] else ''}"
     repeats = timings[0].wanted
     runs = f"Means of {repeats} runs, with 95% confidence intervals." if repeats > 1 else "One run each."
-    basis = f"An iteration is for a batch of {_counted(sizes, 'drop')}. {runs}"
-    return Chart(title, _x_label(axis), "", panels, _joined(basis, left_out, *findings(measured)))
+    batch = f"An iteration is for a batch of {counted_range(sizes, 'drop')}. {runs}"
+    return Chart(title, _x_label(axis), "", panels, _joined(batch, left_out, *findings(measured)))
 
 
 def _panels(
@@ -124,32 +156,30 @@ def _time_series(axis: str, own: list[Measured], figure: Callable[[Measured], Es
     return series
 
 
-def _rate_series(axis: str, own: list[Measured], link: Score) -> list[Series]:
-    """One scheme's sum rate on a link, and that link's other rates at the end of training."""
-    if not (own := [one for one in own if link in one.totals]):
+def _score_series(axis: str, bounds: Sequence[Score], own: list[Measured], score: Score) -> list[Series]:
+    """One scheme's totals. A link's sum rate has that link's `bounds` beside it, at the end of training."""
+    if not any(score in one.shown for one in own):
         return []
     first = own[0]
-    totals = [one.totals for one in own]
-    if axis:
-        x = [one.values[axis] for one in own]
-        rates = [total[link] for total in totals]
-        broke = [one.broke for one in own]
-    else:
-        rates = first.curves[link]
-        x = list(range(len(rates)))
-        broke = [()] * (len(rates) - 1) + [first.broke]
-    series = [Series(first.shown_as, x, rates, broke=broke)]
-    for score in FURTHER_SCORES:
-        ends = {at: total[score] for at, total in enumerate(totals, len(x) - len(totals)) if score in total}
-        if ends and score is not link and (score.unit, score.uplink) == (link.unit, link.uplink):
-            variant = score.in_a_sentence.removeprefix("uplink ")
+    x = [one.values.get(axis, _AT_THE_END) for one in own]
+    y = [one.totals[score] if score in one.shown else _GAP for one in own]
+    broke = [one.broke for one in own]
+    if not axis and score in first.curves:
+        y = first.curves[score]
+        x = list(range(len(y)))
+        broke = [()] * (len(y) - 1) + broke
+    series = [Series(first.shown_as, x, y, broke=broke)]
+    for bound in (bound for bound in bounds if score is (UPLINK_RATES if bound.uplink else RATES)):
+        ends = {at: one.totals[bound] for at, one in enumerate(own, len(x) - len(own)) if bound in one.shown}
+        if ends:
+            variant = bound.in_a_sentence.removeprefix("uplink ")
             series.append(Series(first.shown_as, [x[at] for at in ends], [*ends.values()], variant))
     return series
 
 
 def _curves(axis: str, styles: dict[str, palette.Style], own: list[Measured], link: Score) -> list[Series]:
     series = []
-    for one in (one for one in own if link in one.totals):
+    for one in (one for one in own if link in one.shown):
         curve, elapsed_s = one.curves[link], one.elapsed_s
         early = np.geomspace(1, len(curve), _MOST_MARKS // 2).astype(int) - 1  # where training is fastest
         marks = sorted({*_spread(len(curve), _MOST_MARKS // 2), *early.tolist()})
@@ -171,8 +201,20 @@ def _first_axis(measured: Sequence[Measured]) -> str:
     return next(iter(measured[0].values), "")
 
 
-def _links(measured: Sequence[Measured]) -> dict[Score, str]:
-    return _LINKS if any(UPLINK_RATES in one.totals for one in measured) else {RATES: ""}
+def _columns(scores: Sequence[Score]) -> dict[Score, str]:
+    """With the label of each one's axis. A single score takes the chart's."""
+    if len(scores) == 1:
+        return {scores[0]: ""}
+    both = any(score.uplink for score in scores)
+    return {
+        score: _y_label(score, f"Downlink {score.in_a_sentence}" if both and score.downlink else score.label)
+        for score in scores
+    }
+
+
+def _y_label(score: Score, words: str = "") -> str:
+    words = words or f"Mean {score.in_a_sentence}"
+    return textwrap.fill(plain(f"{words} ({score.unit})" if score.unit else words), _LONGEST_LABEL)
 
 
 def _clipped(value: str) -> str:
@@ -187,20 +229,3 @@ def _x_label(axis: str) -> str:
     units = {_UNITS.get(key.rpartition("_")[2]) for key in keys_of(axis)}
     label = " and ".join(keys_of(axis))
     return f"{label} ({units.pop()})" if len(units) == 1 and None not in units else label
-
-
-def _basis(measured: Sequence[Measured]) -> str:
-    drops = _counted([len(one.drops) for one in measured], "drop")
-    noun = measured[0].drops.setup_noun
-    setups = _counted([one.setups for one in measured], noun)
-    if drops == "1 drop":
-        return "One drop."
-    if setups == f"1 {noun}":
-        return f"Means of {drops} of one {noun}, which gives no confidence interval."
-    over = f" over {setups}" if any(one.setups < len(one.drops) for one in measured) else ""
-    return f"Means of {drops}, with 95% confidence intervals{over}."
-
-
-def _counted(counts: list[int], noun: str) -> str:
-    least, most = min(counts), max(counts)
-    return f"{least} to {most} {noun}s" if least < most else counted(max(most, 1), noun)

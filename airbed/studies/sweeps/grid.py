@@ -13,7 +13,7 @@ from typing import Any
 from airbed.config.facts import FoundScheme, find_scheme
 from airbed.config.request import fair_training
 from airbed.config.scenario import KEYS, SECTIONS, Scenario
-from airbed.config.scenario_io import load_scenario, parse_value
+from airbed.config.scenario_io import MORE_SCORES, load_scenario, parse_value
 from airbed.studies.sweeps.points import NEUTRAL_KEYS, TIMED_KEYS, deciding_tables, digest
 from airbed.studies.tables import text_of
 from airbed.upgrade.folders import naming_tables
@@ -22,6 +22,7 @@ from airlink.errors import BadInput
 SETUPS = 20  # by default; with one realisation, each is a drop
 MOST_POINTS = 10_000
 _SCHEME = "training.scheme"
+_LEAD = "score.lead"
 FAULT = "fault"
 _EXAMPLE = "--vary network.ues=8,16,24"
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
@@ -53,7 +54,7 @@ def parse_axis(text: str) -> GridAxis:
     if not equals or not all(keys):
         raise BadInput(f"--vary {text} needs a key and its values. Write it as {_EXAMPLE}")
     for key in keys:
-        if key in (f"run.{name}" for name in NEUTRAL_KEYS) and key not in TIMED_KEYS:
+        if key in (_LEAD, *(f"run.{name}" for name in NEUTRAL_KEYS)) and key not in TIMED_KEYS:
             raise BadInput(f"--vary {key} would change no result. Give it one value, with --set.")
         if key == "run" or (key == FAULT and len(keys) > 1):
             raise BadInput(f"--vary cannot vary {name}. Give one key, as in {_EXAMPLE}")
@@ -128,7 +129,11 @@ def build_grid(
     fair: bool = False,
 ) -> list[Combination]:
     """The first axis changes slowest, and the scheme fastest."""
-    given = [*settings, *([_SCHEME] if schemes else [])]
+    given = [
+        *settings,
+        *([_SCHEME] if schemes else []),
+        *(["score.extra"] if MORE_SCORES in settings else []),
+    ]
     for key in (key for axis in axes for key in axis.keys):
         if key in given:
             raise BadInput(f"{key} is varied, and given a second time too. Keep one of the two.")

@@ -5,27 +5,30 @@ A point is one scheme in one scenario. It is known by all that decides its numbe
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+import msgspec
 import numpy as np
 
 from airbed.config.facts import FoundScheme
 from airbed.config.job import Job
 from airbed.config.scenario import EXECUTION_KEYS, Scenario
 from airbed.config.scenario_io import tables_of
+from airbed.config.scores import ReadScores
 from airbed.display import console
-from airbed.results.metrics import Arrays, condensed
+from airbed.results.metrics import Arrays, concatenated, condensed
 from airbed.results.origin import LockedFolder, cannot_make
 from airbed.results.reading import read_arrays, read_upgraded, reading
 from airbed.running.lifecycle import job_for
 from airbed.upgrade.folders import STUDY
 from airlink.errors import BadInput, LaterRelease
 from airlink.host.files import atomic, refuse_to_overwrite, write_text
-from airlink.scores import SCORES
+from airlink.score_files import ScoreNotes
+from airlink.scores import ESTIMATED, SCORES
 from airlink.values import to_plain
 from airlink.version import VERSION
 from orchestrator.faults.effects import fault_had_effect
@@ -43,6 +46,7 @@ ALWAYS_KEPT = {
     *("uplink_over_limit", "ue_transmissions", "ue_over_limit", "bs_transmissions", "bs_over_limit"),
     *("ue_scaled_down_db", "bs_scaled_down_db", "elapsed_s"),
 }
+_UNITS = "score_units"  # in a point's file: JSON with the unit of each of the users' arrays
 _INDEX = "study.json"
 
 
@@ -53,12 +57,18 @@ class Point:
     settings: str  # JSON of all that determines the numbers of a drop
 
     @classmethod
-    def of(cls, name: str, scenario: Scenario, scheme: FoundScheme | None = None) -> Self:
+    def of(
+        cls,
+        name: str,
+        scenario: Scenario,
+        scheme: FoundScheme | None = None,
+        scores: ReadScores | None = None,
+    ) -> Self:
         """Raises BadInput, naming the point, if it cannot run."""
         scenario = scenario.model_copy(deep=True)
         scenario.run.record = scenario.run.save_state = False
         try:
-            job = job_for(scenario, scheme=scheme)
+            job = job_for(scenario, scheme=scheme, scores=scores)
         except BadInput as error:
             raise BadInput(f"For {name}: {error}") from None
         return cls(name, job, json.dumps(_settings(job), sort_keys=True))
@@ -72,12 +82,35 @@ class Point:
         return f"points/{self.key}.npz"
 
 
+@dataclass(frozen=True)
+class Kept:
+    """Some of a point's drops, which follow each other."""
+
+    arrays: Arrays
+    scores: ScoreNotes = field(default_factory=ScoreNotes)
+    printed: dict[str, str] = field(default_factory=dict)  # by each file of a score; it is not stored
+
+    def __len__(self) -> int:
+        return len(self.arrays["last_iteration"])
+
+    @classmethod
+    def of(cls, plan: Plan, parts: Iterable[BatchResult]) -> Self:
+        return cls.joined([cls(kept_of(plan, part), part.scores, part.printed) for part in parts])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Kept"]) -> Self:
+        arrays = concatenated([part.arrays for part in parts])
+        printed = {file: text for part in reversed(parts) for file, text in part.printed.items()}
+        return cls(arrays, ScoreNotes.joined([part.scores for part in parts], arrays), printed)
+
+
 def kept_of(plan: Plan, part: BatchResult) -> Arrays:
     """What a study keeps of a batch."""
     count = len(part.drops)
     arrays = condensed(part.arrays, [phase.sender for phase in plan.schedule.radio])
     scores = {name for score in SCORES for name in (score.kept_as, f"{score.total}s", f"ue_{score.name}")}
-    return {name: array for name, array in arrays.items() if name in {*ALWAYS_KEPT, *scores, "scene"}} | {
+    wanted = {*ALWAYS_KEPT, *scores, *part.scores.units, "scene"}
+    return {name: array for name, array in arrays.items() if name in wanted} | {
         "planning_bytes": arrays.get("planning_bytes", np.zeros(count)),
         "uplink_over_limit": arrays.get("uplink_over_limit", np.zeros((count, 1))).mean(axis=1),
         "degraded": np.array([float(drop in part.degraded_drops) for drop in part.drops]),
@@ -90,8 +123,14 @@ def digest(data: bytes) -> str:
 
 
 def deciding_tables(scenario: Scenario) -> dict[str, Any]:
-    """The scenario's tables, less the number of drops and the keys that only say how to run it."""
+    """The scenario's tables, less the number of drops and the keys that only say how to run or show it."""
     tables = tables_of(scenario)
+    score = tables["score"]
+    score.pop("lead", None)
+    if {*score.get("extra", ())} <= {ESTIMATED.asked_by}:  # only `nr` and users' files are told these
+        del score["prelog"], score["bandwidth_mhz"]
+    if extra := score.pop("extra", None):
+        score["extra"] = sorted({Path(entry).name for entry in extra})
     tables["run"] = {
         key: value for key, value in tables["run"].items() if key not in (*NEUTRAL_KEYS, "drops")
     }
@@ -116,6 +155,10 @@ def _settings(job: Job) -> dict[str, Any]:
     tables["training"]["options"] = to_plain(job.plan.setup.options)
     tables["training"].pop("block_frames", None)  # applied when the table is made
     tables["training"]["modules"] = job.plan.setup.modules
+    if texts := {
+        file.name: digest(file.text.encode()) for file in job.plan.air_settings.score_files if file.users
+    }:
+        tables["score"]["extra"] = sorted(texts.get(name, name) for name in tables["score"]["extra"])
     if job.channels:
         tables["channel"][job.scenario.channel.input_key] = job.channels.digest
     settings = {"format": STUDY.number, "airbed": VERSION, "scenario": tables}
@@ -149,22 +192,28 @@ class StudyFolder(LockedFolder):
             self.__exit__()
             raise
 
-    def load(self, point: Point) -> Arrays | None:
+    def load(self, point: Point) -> Kept | None:
         """The drops that are kept of this point: the first few, all, or more than it asks for."""
         path = self.path / point.file
         if not path.exists():
             return None
-        with suppress(BadInput), reading(path):
+        with suppress(BadInput, msgspec.DecodeError), reading(path):
             kept = read_arrays(path)
-            if kept.pop("settings").tobytes().decode() == point.settings and kept.keys() >= ALWAYS_KEPT:
-                return kept
+            units = msgspec.json.decode(bytes(kept.pop(_UNITS, b"{}")), type=dict[str, str])
+            scored = bool(units) == any(file.users for file in point.job.plan.air_settings.score_files)
+            whole = scored and kept.keys() >= {*ALWAYS_KEPT, *units}
+            if kept.pop("settings").tobytes().decode() == point.settings and whole:
+                return Kept(kept, ScoreNotes(units))
         console.say(f"Warning: {path} is damaged, so its point is run again.")
         return None
 
-    def keep(self, point: Point, kept: Arrays) -> None:
-        settings = np.frombuffer(point.settings.encode(), np.uint8)
+    def keep(self, point: Point, kept: Kept) -> None:
+        texts = {"settings": point.settings}
+        if kept.scores.units:
+            texts[_UNITS] = json.dumps(kept.scores.units)
+        notes = {name: np.frombuffer(text.encode(), np.uint8) for name, text in texts.items()}
         with atomic(self.path / point.file) as file:
-            np.savez(file, allow_pickle=False, settings=settings, **kept)
+            np.savez(file, allow_pickle=False, **notes, **kept.arrays)
 
     def write(self, name: str, data: bytes) -> None:
         """The index learns of the new content first, so the file is known as ours wherever this stops."""

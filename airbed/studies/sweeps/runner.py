@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,18 +16,21 @@ from airbed.config.job import Job
 from airbed.config.request import Request
 from airbed.config.scenario import KEYS
 from airbed.display import console
-from airbed.results.metrics import Arrays, Drops, concatenated, gathered
-from airbed.results.summary import denials, faults_without_effect
+from airbed.results.metrics import Drops, gathered
+from airbed.results.summary import denials, faults_without_effect, lead_without_effect
 from airbed.running import lifecycle
 from airbed.running.backends import backend_of, preflight
 from airbed.running.batches import Task, run_task
-from airbed.studies.sweeps.points import HAD_EFFECT, Point, StudyFolder, kept_of
+from airbed.studies.sweeps.points import HAD_EFFECT, Kept, Point, StudyFolder
 from airbed.studies.sweeps.scaling import require_workers
+from airbed.studies.sweeps.score_log import LEFT_OUT, ScoreLog
 from airbed.studies.sweeps.timings import Repeat, Timed, turns
 from airlink.errors import RunFailed
 from airlink.scores import withheld
 from channel_server.physics.noise import NOISE_CACHE, noise_cache_key
 from orchestrator.launchers.base import Placing
+from orchestrator.plan import Plan
+from orchestrator.tally import BatchResult
 
 _POINTS_PER_WORKER = 3
 _START_ITERATIONS = 10  # what drawing the channels and a scheme's start cost, roughly
@@ -36,11 +39,12 @@ _START_ITERATIONS = 10  # what drawing the channels and a scheme's start cost, r
 class _Pending:
     """A point under way. Its batches may finish in any order."""
 
-    def __init__(self, point: Point, kept: Arrays | None) -> None:
+    def __init__(self, point: Point, kept: Kept | None, log: ScoreLog) -> None:
         self.point = point
-        self.done = self._saved = len(kept["last_iteration"]) if kept else 0  # drops 0 to done − 1 are here
+        self.left_out = log.left_out(point)
+        self.done = self._saved = len(kept) if kept else 0  # drops 0 to done − 1 are here
         self._in_order = [kept] if kept else []
-        self._early: dict[int, Arrays] = {}
+        self._early: dict[int, Kept] = {}
         plan = point.job.plan
         self.drop_cost = sizing.drop_bytes(plan, False) * (plan.schedule.iterations + _START_ITERATIONS)
 
@@ -49,18 +53,23 @@ class _Pending:
         return max(self.point.job.drops - self.done, 0)
 
     @property
-    def result(self) -> Arrays:
-        return concatenated(self._in_order)
+    def stored(self) -> bool:
+        return self._saved >= self.point.job.drops
 
-    def add(self, first: int, result: Arrays) -> None:
+    @property
+    def result(self) -> Kept:
+        return Kept.joined(self._in_order)
+
+    def add(self, first: int, result: Kept) -> None:
         self._early[first] = result
         while following := self._early.pop(self.done, None):
             self._in_order.append(following)
-            self.done += len(following["last_iteration"])
+            self.done += len(following)
 
     def save(self, folder: StudyFolder) -> None:
-        if self.done > self._saved:
-            folder.keep(self.point, self.result)
+        """Not if a score has failed, so that the next call tries it again."""
+        if self.done > self._saved and not (result := self.result).scores.failures:
+            folder.keep(self.point, result)
             self._saved = self.done
 
 
@@ -73,7 +82,7 @@ class _Batch:
     noise_room: int = 0  # bytes of its noise that its worker may keep for the next batches
 
 
-_Deliver = Callable[[_Pending, int, Arrays], None]
+_Deliver = Callable[[_Pending, int, Kept], None]
 
 
 def check(points: Sequence[Point]) -> None:
@@ -111,13 +120,17 @@ def warnings_of(points: Sequence[Point]) -> list[str]:
     )
 
 
-def measure(points: Sequence[Point], folder: StudyFolder, timings: Iterable[Timed] = ()) -> list[Drops]:
+def measure(
+    points: Sequence[Point], folder: StudyFolder, timings: Iterable[Timed] = (), log: ScoreLog | None = None
+) -> list[Drops]:
     """Each point's result. Points with the same settings are run once.
 
-    Either all have real nodes, or all share one back end. `timings` have all their repeats afterwards.
+    Either all have real nodes, or all share one back end. `timings` have all their repeats afterwards, and
+    `log` knows where a score has failed. Such a point lacks that score's arrays.
     """
+    log = log or ScoreLog()
     distinct = {point.key: point for point in sorted(points, key=lambda point: point.job.drops)}
-    states = {key: _Pending(point, folder.load(point)) for key, point in distinct.items()}
+    states = {key: _Pending(point, folder.load(point), log) for key, point in distinct.items()}
     pending = [state for state in states.values() if state.missing]
     timings = list(dict.fromkeys(timings))
     to_time = turns(timings)
@@ -128,24 +141,29 @@ def measure(points: Sequence[Point], folder: StudyFolder, timings: Iterable[Time
         console.say(f"{counted(wanted, 'timing')}: {wanted - len(to_time)} kept, {len(to_time)} to take.")
     try:
         if pending or to_time:
-            _run(states, to_time, folder)
+            _run(states, to_time, folder, log)
     except (RunFailed, KeyboardInterrupt) as error:
         for state in pending:
             state.save(folder)
         also = f", and {wanted - len(turns(timings))} of {wanted} timings" if timings else ""
         raise RunFailed(
-            f"{str(error) or 'Interrupted.'}\n{sum(not state.missing for state in states.values())} of "
+            f"{str(error) or 'Interrupted.'}\n{sum(state.stored for state in states.values())} of "
             f"{len(states)} points are kept in {folder.path}{also}. Run the same command again for the rest, "
             "without any value that a scheme fails on."
         ) from None
+    whole = {key: state.result for key, state in states.items()}
+    for lead in dict.fromkeys(point.job.scenario.score.lead for point in points):
+        for warning in lead_without_effect(lead, [one.scores for one in whole.values()]):
+            console.say(f"Warning: {warning}")
     results = []
     for point in points:
         plan = point.job.plan
-        kept = {name: array[: point.job.drops] for name, array in states[point.key].result.items()}
+        kept = {name: array[: point.job.drops] for name, array in whole[point.key].arrays.items()}
         _warn(point, faults_without_effect(plan, kept[HAD_EFFECT].max(axis=0)))
         drops = np.arange(point.job.drops)
         arrays = gathered(kept, drops, plan.air_settings.realisations)
-        results.append(Drops(arrays, point.job.scenario, [phase.name for phase in plan.schedule.radio]))
+        phases = [phase.name for phase in plan.schedule.radio]
+        results.append(Drops(arrays, point.job.scenario, phases, whole[point.key].scores.units))
     return results
 
 
@@ -154,7 +172,7 @@ def _warn(point: Point, warnings: Iterable[str]) -> None:
         console.say(f"Warning: For {point.name}: {warning}")
 
 
-def _run(states: dict[str, _Pending], to_time: list[Timed], folder: StudyFolder) -> None:
+def _run(states: dict[str, _Pending], to_time: list[Timed], folder: StudyFolder, log: ScoreLog) -> None:
     pending = [state for state in states.values() if state.missing]
     points = [*(one.point for one in dict.fromkeys(to_time)), *(state.point for state in pending)]
     require_workers(points)
@@ -173,28 +191,32 @@ def _run(states: dict[str, _Pending], to_time: list[Timed], folder: StudyFolder)
             counts = ((finished, pending, "points"), (taken, to_time, "timings"))
             progress.update(spent, ", ".join(f"{n} of {len(of)} {noun}" for n, of, noun in counts if of))
 
-        def deliver(state: _Pending, first: int, result: Arrays) -> None:
+        def deliver(state: _Pending, first: int, result: Kept) -> None:
             nonlocal finished
+            log.note(state.point, result)
             state.add(first, result)
             if not state.missing:
+                log.note(state.point, state.result)  # its batches may disagree on a score's names
                 state.save(folder)
                 finished += 1
-            advance(len(result["last_iteration"]) * state.drop_cost)
+            advance(len(result) * state.drop_cost)
 
         if not points[0].job.backend.own_processes:
             _in_one_pool(pending, deliver)
             return
         for timed in to_time:  # one at a time, or they would slow each other down
             point, state = timed.point, states[timed.point.key]
-            if state.done:
-                _as_a_run(point, range(timed.drops), folder, placed, timed)
+            if state.done:  # only its time is wanted
+                files = [file.name for file in point.job.plan.air_settings.score_files]
+                _as_a_run(point, range(timed.drops), files, folder, placed, timed)
             else:  # this run gives the rates too
-                deliver(state, 0, _as_a_run(point, range(point.job.drops), folder, placed, timed))
+                drops = range(point.job.drops)
+                deliver(state, 0, _as_a_run(point, drops, state.left_out, folder, placed, timed))
             taken += 1
             advance(timing_cost[timed])
         for state in (state for state in pending if state.missing):
             drops = range(state.done, state.point.job.drops)
-            deliver(state, state.done, _as_a_run(state.point, drops, folder, placed))
+            deliver(state, state.done, _as_a_run(state.point, drops, state.left_out, folder, placed))
 
 
 def _shared_resources(points: Sequence[Point], stack: ExitStack) -> dict[str, Placing]:
@@ -217,7 +239,12 @@ def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
     plenty = len(pending) >= _POINTS_PER_WORKER * workers and not run.scheduler
     jobs = [_for_one_worker(state.point.job, machine) if plenty else state.point.job for state in pending]
     batches = [
-        _Batch(number, state.point.name, Task(job.plan, share), state.drop_cost * sum(map(len, share)))
+        _Batch(
+            number,
+            state.point.name,
+            Task(job.plan, share, failed_scores=state.left_out),
+            state.drop_cost * sum(map(len, share)),
+        )
         for number, (state, job) in enumerate(zip(pending, jobs, strict=True))
         for share in job.shares(job.batches(frozenset(range(state.done))), 1 if plenty else workers)
     ]
@@ -253,19 +280,32 @@ def _for_one_worker(job: Job, machine: sizing.Machine) -> Job:
     return replace(job, batch=batch)
 
 
-def _run_batch(batch: _Batch) -> Arrays:
+def _kept(plan: Plan, parts: Sequence[BatchResult], left_out: Collection[str]) -> Kept:
+    kept = Kept.of(plan, parts)
+    kept.scores.failures |= dict.fromkeys(left_out, LEFT_OUT)
+    return kept
+
+
+def _run_batch(batch: _Batch) -> Kept:
     try:
         with NOISE_CACHE.used(batch.noise_room):
-            return concatenated([kept_of(batch.task.plan, part) for part in run_task(batch.task).parts])
+            return _kept(batch.task.plan, run_task(batch.task).parts, batch.task.failed_scores)
     except RunFailed as error:
         raise RunFailed(f"For {batch.name}: {error}") from None
 
 
 def _as_a_run(
-    point: Point, drops: range, folder: StudyFolder, placed: dict[str, Placing], timed: Timed | None = None
-) -> Arrays:
+    point: Point,
+    drops: range,
+    left_out: Collection[str],
+    folder: StudyFolder,
+    placed: dict[str, Placing],
+    timed: Timed | None = None,
+) -> Kept:
     """These drops, from real nodes. The run's folder stays only if its logs are needed."""
-    plan = point.job.plan
+    air = point.job.plan.air_settings
+    files = tuple(file for file in air.score_files if file.name not in left_out)
+    plan = replace(point.job.plan, air_settings=replace(air, score_files=files))
     path = Path(tempfile.mkdtemp(prefix="run-", dir=folder.path))
     job = replace(
         point.job,
@@ -289,4 +329,4 @@ def _as_a_run(
         shutil.rmtree(path, ignore_errors=True)
         raise
     shutil.rmtree(path, ignore_errors=True)
-    return concatenated([kept_of(plan, part) for part in parts])
+    return _kept(plan, parts, left_out)

@@ -5,36 +5,48 @@ from collections.abc import Iterator, Sequence
 
 from airbed.display import console, palette
 from airbed.results.intervals import Estimate
-from airbed.results.metrics import EFFECTIVE, ELAPSED, METRICS, SUM_RATE, TIME_TO_90, Metric
-from airbed.studies.sweeps.measured import Measured
+from airbed.results.metrics import EFFECTIVE, ELAPSED, METRICS, TIME_TO_90, Metric
+from airbed.studies.sweeps.measured import Measured, basis, leading_curve, shown_scores
 from airbed.studies.sweeps.scaling import WORKERS
 from airbed.studies.tables import text_of
 from airlink.names import listing
+from airlink.scores import RATES, Score
 
 
 def show_rates(measured: Sequence[Measured]) -> None:
-    rates = [*(metric for metric in METRICS if metric.score), EFFECTIVE]
+    scores = shown_scores(measured)
     times = {"Time to 90%": TIME_TO_90}
     if len({_cell(one, ELAPSED) for one in measured}) > 1:
         times[ELAPSED.label] = ELAPSED
+    effective = (
+        "Effective rate" if scores[-1].unit == EFFECTIVE.unit else f"Effective rate ({EFFECTIVE.unit})"
+    )
     _table(
         [
-            {
-                **_names(one),
-                **{_heading(metric): _cell(one, metric) for metric in rates},
-                **{heading: _cell(one, metric) for heading, metric in times.items()},
-                **one.bill.entries,
-                **{f"{m.role.upper()} over limit": _cell(one, m) for m in METRICS if m.role},
-                "Status": one.status,
-            }
+            [
+                *_names(one).items(),
+                *zip(_headings(scores), (_total(one, score) for score in scores), strict=True),
+                (effective, _cell(one, EFFECTIVE) if RATES in one.shown else ""),
+                *((heading, _cell(one, metric)) for heading, metric in times.items()),
+                *one.bill.entries.items(),
+                *((f"{m.role.upper()} over limit", _cell(one, m)) for m in METRICS if m.role),
+                ("Status", one.status),
+            ]
             for one in measured
         ]
     )
+    console.show(basis(measured, "± their 95% confidence intervals"))
+    others: dict[Score, dict[str, None]] = {}
+    for one in measured:
+        others.setdefault(one.drops.leading_curve, {})[_names(one)["Scheme"]] = None
+    del others[leading_curve(measured)]
+    for curve, schemes in others.items():
+        console.show(f"For {listing([*schemes], 3)}, the time to 90% is that of the {curve.in_a_sentence}.")
 
 
 def show_times(measured: Sequence[Measured]) -> None:
     batches = any(one.timed and one.timed.drops > 1 for one in measured)
-    _table([_names(one) | _times(one, batches) for one in measured])
+    _table([[*(_names(one) | _times(one, batches)).items()] for one in measured])
     for sentence in (*findings(measured), *_standouts(measured)):
         console.show(sentence)
 
@@ -72,10 +84,10 @@ def _standouts(measured: Sequence[Measured]) -> Iterator[str]:
             yield f"{label} for {timed.point.name}{often}: {slow.words}."
 
 
-def _table(lines: Sequence[dict[str, str]]) -> None:
-    """A column that is empty in every line is left out."""
-    head = [name for name in lines[0] if any(line[name] for line in lines)]
-    console.table([head, *([line[name] for name in head] for line in lines)])
+def _table(lines: Sequence[Sequence[tuple[str, str]]]) -> None:
+    """Each cell comes with its heading, which a user's array may share. An empty column is left out."""
+    columns = [[own[0][0], *(cell for _, cell in own)] for own in zip(*lines, strict=True)]
+    console.table(zip(*(column for column in columns if any(column[1:])), strict=True))
 
 
 def _names(one: Measured) -> dict[str, str]:
@@ -96,12 +108,19 @@ def _times(one: Measured, batches: bool) -> dict[str, str]:
     }
 
 
-def _heading(metric: Metric) -> str:
-    """The sum rate's heading gives the unit for the other rates."""
-    if metric is EFFECTIVE:
-        return "Effective rate"
-    said = metric is not SUM_RATE and metric.unit in (SUM_RATE.unit, "")
-    return metric.label if said else f"{metric.label} ({metric.unit})"
+def _headings(scores: Sequence[Score]) -> Iterator[str]:
+    """A built-in rate takes its unit from the heading before it, if that has the same."""
+    before = ""
+    for score in scores:
+        said = not score.unit or (score.unit == before == RATES.unit and not score.users)
+        yield score.label if said else f"{score.label} ({score.unit})"
+        before = score.unit
+
+
+def _total(one: Measured, score: Score) -> str:
+    if score in one.shown:
+        return _with_half_width(one.totals[score], score.digits)
+    return "no downlink" if score in one.totals else ""
 
 
 def _cell(one: Measured, metric: Metric) -> str:
@@ -116,6 +135,8 @@ def _cell(one: Measured, metric: Metric) -> str:
 
 def _with_half_width(value: Estimate, digits: str) -> str:
     half = value.high - value.mean
+    if digits.endswith("g"):  # it has no fixed decimals to follow
+        half = float(f"{half:.2g}")
     return f"{value.mean:{digits}}" + ("" if math.isnan(half) else f" ± {half:{digits}}")
 
 
