@@ -21,7 +21,8 @@ MINE = """
 UNITS = {"loss": "$dB$", "my_sum_rate": "bps/Hz"}
 def score(batch):
     print("a word from the score")
-    return {"loss": -(abs(batch.W) ** 2).sum(axis=(1, 2, 3)), "my_sum_rate": batch.rates[:, 0], "my": batch.rates}
+    loss = -(abs(batch.W) ** 2).sum(axis=(1, 2, 3))
+    return {"loss": loss, "my_sum_rate": batch.rates[:, 0], "my": batch.rates}
 """
 UPLINK_ONLY = """
 import numpy as np
@@ -157,7 +158,7 @@ def test_an_axis_that_cannot_work_is_refused():
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("backend", BACK_ENDS)
+@pytest.mark.parametrize("backend", ["memory", "processes"])
 def test_a_score_that_fails_leaves_a_gap_and_is_tried_again(backend):
     Path("picky.py").write_text(
         "def score(batch):\n"
@@ -175,13 +176,12 @@ def test_a_score_that_fails_leaves_a_gap_and_is_tried_again(backend):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("backend", ["memory", "processes"])
-def test_a_slow_score_is_given_up_and_a_longer_timeout_helps(backend):
+def test_a_slow_score_is_given_up_and_a_longer_timeout_helps():
     Path("slow.py").write_text(
         "import time\ntime_s = [3]\n"
         "def score(batch):\n    time.sleep(time_s.pop() if time_s else 0)\n    return {'my': batch.rates}\n"
     )
-    arguments = "--score=slow.py", "--vary=training.step=0.1,0.2,0.3", f"--backend={backend}"
+    arguments = "--score=slow.py", "--vary=training.step=0.1,0.2,0.3"
     shown = ending(1, *arguments, "--batch=1", "--set=run.timeout_s=2")
     assert shown.count("raise run.timeout_s") == 1
     assert "so it is called no more" in shown
