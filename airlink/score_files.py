@@ -39,7 +39,7 @@ _TAKEN = re.compile(
     | rate_bps_hz | slowest_(node|host) | time_to_90_s | timed_drops | timing | transmissions | ue
     | uplink_power_w | versions | wall(_s)? | warnings
     | uplink | (uplink_)?hardening | uplink_estimated | effective | iteration_mean
-    | fault | network | channel | radio | ofdm | training | score
+    | fault | network | channel | radio | ofdm | training
     """,
     re.VERBOSE,
 )

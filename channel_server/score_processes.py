@@ -13,9 +13,10 @@ import time
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airlink.errors import RunFailed
 from airlink.host import child
@@ -48,26 +49,33 @@ class ScoreProcesses:
         if air.batch is None or air.busy:
             raise RunFailed("The air cannot take RunScores now.")
         scored = Scored()
+        given = air.batch.for_score_files()
+        files = [file for file in air.settings.score_files if file.name in request.names]
         try:
-            with tempfile.TemporaryFile(dir=self._folder) as arrays:
-                np.savez(arrays, allow_pickle=False, **air.batch.for_score_files())
-                arrays.flush()
-                for file in (file for file in air.settings.score_files if file.name in request.names):
-                    answer, printed = self._call(air, file, request, arrays)
-                    others = [name for result in scored.results.values() for name in result.units]
-                    result = _checked(file, answer, air.batch.drops, air.setup.ues, others)
-                    result.printed = printed
-                    scored.results[file.name] = result
+            for file in sorted(files, key=lambda file: file.users):  # a user's may build on a built-in one
+                answer, printed = self._call(air, file, request, given)
+                others = [name for result in scored.results.values() for name in result.units]
+                result = scored.results[file.name] = _checked(
+                    file, answer, air.batch.drops, air.setup.ues, others
+                )
+                result.printed = printed
+                given |= {} if file.users else result.arrays
         except OSError as error:
             raise cannot_write(self._folder, error) from None
         return scored
 
-    def _call(self, air: Air, file: ScoreFile, request: RunScores, arrays: BinaryIO) -> tuple[Answer, str]:
+    def _call(
+        self, air: Air, file: ScoreFile, request: RunScores, given: dict[str, NDArray[Any]]
+    ) -> tuple[Answer, str]:
         """Its answer, and the end of what it has printed."""
         assert air.batch is not None
         settings = air.settings
         with ExitStack() as stack:
-            output, where = (stack.enter_context(tempfile.TemporaryFile(dir=self._folder)) for _ in range(2))
+            arrays, output, where = (
+                stack.enter_context(tempfile.TemporaryFile(dir=self._folder)) for _ in range(3)
+            )
+            np.savez(arrays, allow_pickle=False, **given)
+            arrays.flush()
             home = tempfile.TemporaryDirectory(
                 prefix="airbed-score-", dir=self._folder, ignore_cleanup_errors=True
             )

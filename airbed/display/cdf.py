@@ -17,9 +17,9 @@ if TYPE_CHECKING:
 
 _WIDTH, _HEIGHT, _LEGEND_LINE = 3.5, 2.4, 0.16  # in inches
 _POINTS = 8  # of all text
-_LETTERS, _LETTERS_OF_TWO_COLUMNS = 40, 36  # that fit on a line of the legend
+_LETTERS, _LETTERS_OF_TWO_COLUMNS, _LETTERS_OF_THREE = 40, 36, 24  # that fit on a line of the legend
 _MOST_STEPS = 2000  # of a curve; each is then under a pixel high
-_VISIBLE_STEPS = 300  # more are lower than the line is wide, and would only blur its dashes
+_VISIBLE_STEPS = 100  # more are hardly higher than the line is wide, and would only fray its dashes
 _MARKERS = 5  # on a curve
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _OWN, _CURVE = "airbed-cdf", "airbed-cdf-"  # the id of axes that were made here, and how a curve's begins
@@ -99,6 +99,8 @@ def _add_legend(ax: "Axes", own: bool) -> None:
         rows = math.ceil(len(labels) / 2)
         letters = sum(max(map(len, column), default=0) for column in (labels[:rows], labels[rows:]))
         columns = 2 if letters <= _LETTERS_OF_TWO_COLUMNS else 1
+        if len(labels) == 3 and sum(map(len, labels)) <= _LETTERS_OF_THREE:
+            columns = 3
         lines = math.ceil(sum(1 + label.count("\n") for label in labels) / columns)
         ax.figure.figure.set_size_inches(_WIDTH, _HEIGHT + lines * _LEGEND_LINE)
         look |= {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": columns, "frameon": False}

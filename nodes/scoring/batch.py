@@ -16,6 +16,7 @@ _INTERNAL = {"setups_R", "setups_los", "sounding_Y", "sounding_received"}
 _INTERNAL |= {score.name for score in REPORTED_SCORES if not isinstance(score.gathering, ByIteration)}
 _NEEDS = {
     **dict.fromkeys(("V", "x", "uplink_rates"), "the uplink is not scored. Add --uplink."),
+    "uplink_estimated_rates": "that needs --score estimated.",
     "throughput_mbps": "that needs --score nr.",
     "uplink_throughput_mbps": "that needs --score nr and --uplink.",
     **dict.fromkeys(("gain", "R", "los", "pilot", "serves"), "channel.file has no statistics."),
@@ -36,7 +37,7 @@ class Batch:
     v: Complex  # [drop, stream, ue_ant]
     V: Complex  # as W; these two need the uplink
     x: Complex  # as v, in √W
-    rates: Real  # [drop, ue]; and likewise each other score of every iteration that the run has
+    rates: Real  # [drop, ue]; and likewise the other built-in scores of a drop that the run has
     bs_heard: Flags  # [drop, bs]: whose last DL went out
     ue_heard: Flags  # [drop, ue]: whose last uplink or report did
     sounding: Complex  # [drop, ue, ue_ant, τ]: the pilots that went out, in √W

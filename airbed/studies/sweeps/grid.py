@@ -56,7 +56,7 @@ def parse_axis(text: str) -> GridAxis:
     for key in keys:
         if key in (_LEAD, *(f"run.{name}" for name in NEUTRAL_KEYS)) and key not in TIMED_KEYS:
             raise BadInput(f"--vary {key} would change no result. Give it one value, with --set.")
-        if key == "run" or (key == FAULT and len(keys) > 1):
+        if key in ("run", "score") or (key == FAULT and len(keys) > 1):
             raise BadInput(f"--vary cannot vary {name}. Give one key, as in {_EXAMPLE}")
     words = _split(listed)
     if not all(word.strip() for word in words):

@@ -57,6 +57,12 @@ def test_it_is_told_who_was_heard_and_the_statistics(tmp_path):
     np.testing.assert_allclose(result.scores["links"], result.state.gain.sum(axis=1))
 
 
+def test_it_can_build_on_the_estimated_rates_in_whichever_order_they_are_asked_for(tmp_path):
+    body = "\ndef score(batch):\n    return {'score': batch.uplink_estimated_rates + 1}"
+    result = scored(tmp_path, [score_file(tmp_path, body), "estimated"], scheme="p-mmse", drops=2)
+    same(result.scores["score"], result.scores["uplink_estimated_rates"] + 1)
+
+
 def test_a_drop_that_settles_is_scored_as_it_settled(tmp_path):
     sets = {"training.tolerance": 0.01}
     result = scored(tmp_path, score_file(tmp_path, DOUBLE), sets, drops=4, iterations=30, batch=4)
