@@ -100,7 +100,7 @@ def _add_legend(ax: "Axes", own: bool) -> None:
         letters = sum(max(map(len, column), default=0) for column in (labels[:rows], labels[rows:]))
         columns = 2 if letters <= _LETTERS_OF_TWO_COLUMNS else 1
         if len(labels) == 3 and sum(map(len, labels)) <= _LETTERS_OF_THREE:
-            columns = 3
+            columns, look = 3, {"handlelength": 2.4, "handletextpad": 0.4}
         lines = math.ceil(sum(1 + label.count("\n") for label in labels) / columns)
         ax.figure.figure.set_size_inches(_WIDTH, _HEIGHT + lines * _LEGEND_LINE)
         look |= {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": columns, "frameon": False}
