@@ -82,7 +82,8 @@ class Call:
     wait_s: float
     arrays: int
     stack: int  # for where it is, should it hang or crash
-    home: str
+    home: str  # a folder for it to make
+    hidden: tuple[str, ...] = ()  # from it, even among the libraries
 
 
 @dataclass

@@ -6,6 +6,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -48,7 +49,10 @@ def answer(call: Call) -> Answer:
             return Answer(problem=str(error))
         return Answer({name: values.tolist() for name, values in arrays.items()})
     imported = [name for name in names_in(call.file.text) if not name.startswith(".")]
-    with Sandbox(Libraries(imported, ()), Path(call.home)) as sandbox:
+    with Sandbox(Libraries(imported, call.hidden), Path(call.home)) as sandbox:
+        Path(call.home).mkdir(0o700)
+        with suppress(OSError):  # when memory runs out, the kernel is to kill this process, and not the air
+            Path("/proc/self/oom_score_adj").write_text("1000")
         sandbox.raise_outer()
         sandbox.raise_inner()
         faulthandler.enable(call.stack)
