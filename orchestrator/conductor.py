@@ -126,6 +126,8 @@ class Conductor:
         tally.part.times = launcher.times()
         files = plan.air_settings.score_files
         if names := tuple(file.name for file in files if file.name not in self._failed_scores):
+            # A node that is cut off hears nothing, and would give up on the air while a slow score runs.
+            self._recover(FaultKind.PARTITION, self._cut_off(), drops.start, plan.schedule.iterations)
             request = RunScores(names, plan.join_timeout_s, plan.air_settings.timeout_s)
             tally.add_scores(launcher.ask(request, Scored))
             self._failed_scores.update(tally.part.scores.failures)
@@ -134,8 +136,10 @@ class Conductor:
     def end(self) -> None:
         """Let the nodes that are cut off back in, if only the air can tell them that the run is over."""
         if not self._launcher.can_kill:
-            cut_off = tuple(node for node, how in self._outages.items() if how is FaultKind.PARTITION)
-            self._admit(cut_off, _REDIAL_S)
+            self._admit(self._cut_off(), _REDIAL_S)
+
+    def _cut_off(self) -> tuple[str, ...]:
+        return tuple(node for node, how in self._outages.items() if how is FaultKind.PARTITION)
 
     def _steer(self, iteration: int, tally: Tally) -> Plan:
         """The plan for this iteration. The time for which the run is held counts for none."""
@@ -265,17 +269,9 @@ class Conductor:
         ending = self._outages.items() - wanted.items()
         beginning = wanted.items() - self._outages.items()
         for how in OUTAGES:
-            if back := tuple(node for node in self._outages if (node, how) in ending):
-                launcher.undo(how, back)
-                wait_s = plan.join_timeout_s if how is FaultKind.KILL else plan.air_settings.timeout_s
-                absent = self._admit(back, wait_s)
-                self._observe(Recovered(drop, iteration, how, back))
-                for node in absent:
-                    if cause := launcher.failure_of((node,)):
-                        why = "it has not come back"
-                        self._observe(
-                            NodeIncident(IncidentKind.LOST, drop, iteration, DL.name, node, why, 1, cause)
-                        )
+            self._recover(
+                how, tuple(node for node in self._outages if (node, how) in ending), drop, iteration
+            )
         for how in OUTAGES:
             if gone := tuple(node for node in wanted if (node, how) in beginning):
                 emulated = how is FaultKind.KILL and not launcher.can_kill
@@ -286,6 +282,20 @@ class Conductor:
             self._observe(FaultBegan(drop, iteration, spec, fault.nodes))
             if isinstance(fault, Freeze):
                 launcher.freeze(tuple(node for node in fault.nodes if node not in wanted), fault.ms / 1000)
+
+    def _recover(self, how: FaultKind, nodes: tuple[str, ...], drop: int, iteration: int) -> None:
+        if not nodes:
+            return
+        plan = self._plan
+        self._launcher.undo(how, nodes)
+        self._outages = {node: one for node, one in self._outages.items() if node not in nodes}
+        wait_s = plan.join_timeout_s if how is FaultKind.KILL else plan.air_settings.timeout_s
+        absent = self._admit(nodes, wait_s)
+        self._observe(Recovered(drop, iteration, how, nodes))
+        for node in absent:
+            if cause := self._launcher.failure_of((node,)):
+                why = "it has not come back"
+                self._observe(NodeIncident(IncidentKind.LOST, drop, iteration, DL.name, node, why, 1, cause))
 
     def _admit(self, nodes: tuple[str, ...], wait_s: float, at_start: bool = False) -> tuple[str, ...]:
         """Those still absent after `wait_s`, or once all have exited. At the start, one is enough."""
