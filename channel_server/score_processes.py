@@ -8,8 +8,9 @@ another program, which the air never imports.
 import ast
 import os
 import re
+import secrets
+import shutil
 import tempfile
-import time
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -21,6 +22,7 @@ from numpy.typing import NDArray
 from airlink.errors import RunFailed
 from airlink.host import child
 from airlink.host.files import cannot_write
+from airlink.host.system import kernel_choices
 from airlink.score_files import TIME_IS_UP, Answer, Call, flaw_in_name, flaw_in_values, why_no_estimates
 from airlink.settings import ScoreFile
 from airlink.wire.codec import encode
@@ -28,21 +30,23 @@ from airlink.wire.control import RunScores, Scored, ScoreResult
 from airlink.wire.messages import Welcome
 from channel_server.rounds.air import Air
 
-_IN_TOUCH_S = 0.5
 _MOST_SHOWN = 2000  # characters of what it prints, or of its error
 _LONGEST_UNIT = 24
+# What Python needs to start. The rest of the environment is not for whoever has sent the score.
+_NEEDED = re.compile(r"(PYTHON|LD_|DYLD_|LC_)\w*|LANG|PATH|HOME|TMPDIR")
 
 
 class ScoreProcesses:
-    """`stay_in_touch` is called twice a second while a score runs.
+    """`meanwhile` is called many times a second while a score runs. No score can read what is `hidden`.
 
     Make it before a scheme runs in this process: that moves the temporary folder to where the scheme reads.
     """
 
-    def __init__(self, stay_in_touch: Callable[[], None] = lambda: None) -> None:
-        self._stay_in_touch = stay_in_touch
-        self._in_touch_at = 0.0
-        self._environment = dict(os.environ)
+    def __init__(self, meanwhile: Callable[[], None] = lambda: None, hidden: tuple[str, ...] = ()) -> None:
+        self._meanwhile = meanwhile
+        self._hidden = hidden
+        needed = {name: value for name, value in os.environ.items() if _NEEDED.fullmatch(name)}
+        self._environment = needed | kernel_choices()
         self._folder = Path(tempfile.gettempdir())
 
     def run(self, air: Air, request: RunScores) -> Scored:
@@ -76,9 +80,9 @@ class ScoreProcesses:
             )
             np.savez(arrays, allow_pickle=False, **given)
             arrays.flush()
-            home = tempfile.TemporaryDirectory(
-                prefix="airbed-score-", dir=self._folder, ignore_cleanup_errors=True
-            )
+            # The process makes it, once the wall's broker is there to remove it should the air be killed.
+            home = self._folder / f"airbed-score-{secrets.token_hex(16)}"
+            stack.callback(shutil.rmtree, home, ignore_errors=True)
             call = Call(
                 file=file,
                 welcome=encode(Welcome(air.setup, b"", b"", 0.0)),
@@ -89,7 +93,8 @@ class ScoreProcesses:
                 wait_s=request.wait_s,
                 arrays=arrays.fileno(),
                 stack=where.fileno(),
-                home=stack.enter_context(home),
+                home=str(home),
+                hidden=self._hidden,
             )
             try:
                 answer = child.call(
@@ -101,18 +106,13 @@ class ScoreProcesses:
                     meanwhile=self._meanwhile,
                     pass_fds=[call.arrays, call.stack],
                     env=self._environment,
-                    cwd=call.home,
+                    cwd="/",
                     stdout=output,
                     stderr=output,
                 )
             except child.NoAnswer as error:
                 answer = _last_words(file, _end_of(where, 50_000), error.fate)
             return answer, _end_of(output, _MOST_SHOWN).strip()
-
-    def _meanwhile(self) -> None:
-        if time.monotonic() - self._in_touch_at >= _IN_TOUCH_S:
-            self._in_touch_at = time.monotonic()
-            self._stay_in_touch()
 
 
 def _end_of(file: BinaryIO, most: int) -> str:
@@ -124,6 +124,8 @@ def _last_words(file: ScoreFile, stack: str, fate: str) -> Answer:
     """From the stack that `faulthandler` has written, the innermost call first."""
     frames = re.findall(rf'File "{re.escape(ascii(file.name)[1:-1])}", line (\d+) in (\S+)', stack)
     problem = f"its process {fate}."
+    if "SIGKILL" in fate:
+        problem += " Use a smaller --batch, or in containers raise AIRBED_AIR_MEMORY."
     if stack.startswith("Timeout"):
         loading = not frames or frames[-1][1] == "<module>"
         doing, key = ("loading", "join_timeout_s") if loading else ("at work", "timeout_s")

@@ -85,6 +85,7 @@ class _Server:
     ) -> None:
         self._router = router
         self._authenticator = authenticator
+        self._sockets = [(router, zmq.POLLIN), (authenticator, zmq.POLLIN)]
         self._backlog = backlog
         self._names = {z85.decode(key.encode()): name for name, key in credentials.peers.items()}
         self._board = Switchboard(self._transmit, set(credentials.peers), options)
@@ -96,32 +97,10 @@ class _Server:
 
     def run(self) -> str:
         board = self._board
-        sockets = [(self._router, zmq.POLLIN), (self._authenticator, zmq.POLLIN)]
         try:
             while board.ended is None:
-                wait_s = CHECK_S
-                if board.air:
-                    self._backlog.limit = max(LEAST_BYTES, _AHEAD * board.air.settings.largest_frame)
-                    board.air.prepare()
-                    if (due := board.air.due()) is not None:
-                        wait_s = min(max(due - self._clock(), 0), wait_s)
-                else:
-                    self._print_join_count()
-                wait_ms = int(wait_s * 1000 + 0.999)
-                idle_since = time.monotonic()
-                ready = zmq.zmq_poll(sockets, wait_ms)
-                self._silent_since = time.monotonic()
-                # Beyond its time-out, the poll has not waited for anybody: this process was stopped.
-                board.watch.idle_s += min(self._silent_since - idle_since, wait_ms / 1000)
-                for socket, _ in ready:
-                    if socket is self._authenticator:
-                        self._check_key()
-                    else:
-                        self._drain()
-                while self._backlog.cut:
-                    board.incidents.refuse(self._backlog.cut.pop(), "too large")
-                if board.ended is None:
-                    board.tick(self._clock)
+                self._take_turn(CHECK_S)
+                board.run_scores(self._take_turn)
         except AirbedError as error:
             board.end(str(error))
         except BaseException as error:
@@ -134,6 +113,32 @@ class _Server:
         finally:
             self._wait_for_hangups()
         return board.ended or ""
+
+    def _take_turn(self, wait_s: float = 0.0) -> None:
+        """Handle what has come, or comes within `wait_s`, and what is due."""
+        board = self._board
+        if board.air:
+            self._backlog.limit = max(LEAST_BYTES, _AHEAD * board.air.settings.largest_frame)
+            board.air.prepare()
+            if (due := board.air.due()) is not None:
+                wait_s = min(max(due - self._clock(), 0), wait_s)
+        else:
+            self._print_join_count()
+        wait_ms = int(wait_s * 1000 + 0.999)
+        idle_since = time.monotonic()
+        ready = zmq.zmq_poll(self._sockets, wait_ms)
+        self._silent_since = time.monotonic()
+        # Beyond its time-out, the poll has not waited for anybody: this process was stopped.
+        board.watch.idle_s += min(self._silent_since - idle_since, wait_ms / 1000)
+        for socket, _ in ready:
+            if socket is self._authenticator:
+                self._check_key()
+            else:
+                self._drain()
+        while self._backlog.cut:
+            board.incidents.refuse(self._backlog.cut.pop(), "too large")
+        if board.ended is None:
+            board.tick(self._clock)
 
     def _print_join_count(self) -> None:
         """Until an orchestrator has come, nobody else can tell how far the start is."""

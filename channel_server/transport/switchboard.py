@@ -63,6 +63,8 @@ class OperatorOptions:
     wait_s: float = 120.0
     settings: dict[str, str] = field(default_factory=dict)
     channel_file: str | None = None
+    wall_lacks: str = ""  # if anything, the air runs no user's score
+    hidden: tuple[str, ...] = ()  # paths that no score may read, even if they lie among the libraries
 
 
 @dataclass
@@ -94,6 +96,7 @@ class Switchboard:
         self._queued_opens: deque[tuple[Open, bytes]] = deque()  # asked for while another phase is open
         self._largest_frame = 1 << 16
         self._checked_at = 0.0
+        self._scores_due: RunScores | None = None
 
     def handle(self, name: str, route: bytes, frame: bytes | memoryview, now: float, serial: int = 0) -> None:
         """`serial` numbers the connections in the order of their handshakes."""
@@ -146,7 +149,9 @@ class Switchboard:
                 self._handle_request(*self._queued_opens.popleft(), clock())
 
     def end(self, reason: str, bad_input: bool = False) -> None:
-        """Tell everybody that the run is over."""
+        """Tell everybody that the run is over, once."""
+        if self.ended is not None:
+            return
         self.ended = reason
         if self.air:
             self.air.close()
@@ -161,12 +166,18 @@ class Switchboard:
             if peer.route:
                 self._transmit(peer.route, _BEAT)
 
-    def _stay_in_touch(self) -> None:
-        """While a score runs, and the air reads nothing."""
-        self.send_heartbeats()
-        route = self.peers[ORCHESTRATOR].route
-        if not (route and self._transmit(route, _BEAT)):
-            raise RunFailed("The orchestrator has gone.")
+    def run_scores(self, take_turn: Callable[[], None]) -> None:
+        """Those that have been asked for. They may take long, so the server goes on taking its turns."""
+
+        def meanwhile() -> None:
+            take_turn()
+            if self.ended is not None:
+                raise RunFailed(self.ended)  # which ends the score's process
+
+        if self.air and self._scores_due:
+            scored = ScoreProcesses(meanwhile, self._options.hidden).run(self.air, self._scores_due)
+            self._scores_due = None
+            self._send(ORCHESTRATOR, scored)
 
     def has_peers(self) -> bool:
         """Whether any peer is still connected."""
@@ -249,6 +260,8 @@ class Switchboard:
         try:
             if isinstance(message, Finish):
                 self.end(message.reason)
+            elif self._scores_due:
+                self.end("The air got a request before it had answered the last.")
             elif isinstance(message, Describe):
                 file = replace(message.file, path=self._options.channel_file or message.file.path)
                 self._send(ORCHESTRATOR, describe(file))
@@ -264,7 +277,7 @@ class Switchboard:
                 if isinstance(message, Suspend):
                     self._disconnect(message)
                 if isinstance(message, RunScores):
-                    self._send(ORCHESTRATOR, ScoreProcesses(self._stay_in_touch).run(self.air, message))
+                    self._scores_due = message
                 else:
                     self.air.request(message, now)
             else:
@@ -278,6 +291,13 @@ class Switchboard:
                 raise BadInput(f"The air's scenario has {key} = {ours}, and the orchestrator's {theirs}.")
         if keyless := [node for node in config.setup.nodes if node not in self._names_with_keys]:
             raise BadInput(f"The air has no key for {listing(keyless)}. Make keys for this scenario.")
+        users = [file.name for file in config.air_settings.score_files if file.users]
+        if users and self._options.wall_lacks:
+            raise BadInput(
+                f"The air would run the score {users[0]} with no whole wall: its machine lacks "
+                f"{self._options.wall_lacks}. Start the air on another, or with --trust-scores if whoever "
+                "holds the orchestrator's key may run code there."
+            )
         if config.air_settings.file and self._options.channel_file:
             config.air_settings = replace(
                 config.air_settings, file=replace(config.air_settings.file, path=self._options.channel_file)
