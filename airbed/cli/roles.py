@@ -2,8 +2,9 @@
 
 import os
 import shlex
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -83,6 +84,18 @@ def deploy(
     console.show("  docker service logs -f airbed_audit")
 
 
+def _job_without_users_scores(file: Path | None, given: dict[str, Any]) -> "Job":
+    """Only the orchestrator reads their files, so another host need not have them."""
+    from airbed.config.scenario_io import load_scenario
+    from airbed.running.lifecycle import job_for
+
+    scenario = load_scenario(file, given | {"run.backend": "memory"})
+    score = scenario.score
+    score.extra = [one for one in score.extra or () if not one.endswith(".py")] or None
+    score.lead = None
+    return job_for(scenario)
+
+
 def keys(
     options: NetworkOptions,
     host: Annotated[
@@ -96,12 +109,10 @@ def keys(
     force: Force = False,
 ) -> None:
     """Make a run's keys: a folder per host, with only what that host needs."""
-    from airbed.config.scenario_io import load_scenario
     from airbed.deploy.hosts import write_keys
-    from airbed.running.lifecycle import job_for
 
-    given = settings(None, scheme=options.scheme, bs=options.bs, ues=options.ues, backend="memory")
-    job = job_for(load_scenario(options.scenario, given))
+    given = settings(None, scheme=options.scheme, bs=options.bs, ues=options.ues)
+    job = _job_without_users_scores(options.scenario, given)
     folders = write_keys(job.plan.setup.nodes, host or [], out, force)
     console.table(
         [("Folder", "Keys"), *((str(out / name), listing(roles)) for name, roles in folders.items())]
@@ -116,21 +127,26 @@ def air(
     ] = None,
     bind: Annotated[str, Option(metavar="HOST:PORT", help="0.0.0.0:5750 serves other hosts.")] = _LOOPBACK,
     wait: Wait = 120.0,
+    trust_scores: Annotated[
+        bool, Option("--trust-scores", help="Run the orchestrator's scores even with no whole wall.")
+    ] = False,
 ) -> None:
     """Be the air of one run."""
     from airlink.sockets.keys import Credentials
     from channel_server.transport.server import serve
     from channel_server.transport.switchboard import OperatorOptions
+    from nodes.wall.settings import available, lacking
 
     credentials = Credentials.load(keys, "air")
-    options = OperatorOptions(wait)
+    missing = "" if trust_scores else lacking(available())
+    options = OperatorOptions(wait, wall_lacks=missing, hidden=(str(keys.resolve()),))
     if scenario:
-        from airbed.config.scenario_io import load_scenario
         from airbed.running.batches import shared_settings
-        from airbed.running.lifecycle import job_for
 
-        job = job_for(load_scenario(scenario, {"run.backend": "memory"}))
-        options = OperatorOptions(wait, shared_settings(job), job.scenario.channel.input_file)
+        job = _job_without_users_scores(scenario, {})
+        options = replace(
+            options, settings=shared_settings(job), channel_file=job.scenario.channel.input_file
+        )
     raise typer.Exit(serve(bind, credentials, options))
 
 

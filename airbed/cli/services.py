@@ -124,9 +124,12 @@ def _prepare_inputs(scenario: "Scenario") -> None:
 
     It needs root. From then on this process reads the scheme's declaration from a file.
     """
+    from airbed.deploy.render import score_paths
+
     network = scenario.network
     scheme = scenario.training.scheme
     _require_visible(scenario.channel.input_file, network.bs_positions, network.ue_positions)
+    _require_visible(*score_paths(scenario).values())
     if scheme not in catalogue.BUILT_IN:
         _require_visible(scheme if scheme.endswith(".py") else catalogue.find(scheme).path)
         out = Path(tempfile.mkdtemp(), topology.DECLARATION)
@@ -161,27 +164,30 @@ def declare(scheme: str, out: str, wait_s: float) -> None:
 
 
 @app.command()
-def keys(nodes: list[str], scheme: str | None = None) -> None:
-    """Put fresh keys into a volume per role, with a user's scheme. It reads what `declare` has written."""
+def keys(nodes: list[str], scheme: str | None = None, score: list[Path] | None = None) -> None:
+    """Put fresh keys into a volume per role, with a user's files. It reads what `declare` has written."""
     files = {}
-    declared = None
+    try:
+        inputs = {f"{topology.SCORES}/{path.name}": path.read_bytes() for path in score or ()}
+    except OSError as error:
+        raise BadInput(f"Cannot read the score {Path(error.filename).name}: {error.strerror}.") from None
     if scheme:
         source = catalogue.find(scheme)
-        declared = Path(os.environ[declaration.VARIABLE]).read_bytes()
+        inputs[topology.DECLARATION] = Path(os.environ[declaration.VARIABLE]).read_bytes()
         names = inspection.declare(source).files
         try:
             files = topology.scheme_files(source.with_files(names))
         except BadInput as error:
             raise BadInput(f"{error}\nIf the scheme names new files, write the network again.") from None
-    topology.fill_volumes(nodes, files, declared, Path(topology.VOLUMES))
+    topology.fill_volumes(nodes, files, inputs, Path(topology.VOLUMES))
     console.show(f"Made fresh keys for {len(nodes)} nodes, the air and the orchestrator.")
 
 
 @app.command(context_settings=_PASS_ON)
 def air(runs: Path, arguments: list[str]) -> None:
-    """Become `airbed air`, as the owner of the folder `runs`."""
+    """Become `airbed air`, as the owner of the folder `runs`. Its container stands around a score too."""
     _become_owner(runs)
-    os.execv(sys.executable, [*_AIRBED, "air", *arguments])
+    os.execv(sys.executable, [*_AIRBED, "air", "--trust-scores", *arguments])
 
 
 @app.command(context_settings=_PASS_ON)
@@ -222,7 +228,7 @@ def conclude(ticket: Path, wait_s: float, relay: bool) -> int:
     outcome = handover.follow(ticket, wait_s, console.show if relay else lambda line: None)
     if outcome.status is None:
         raise RunFailed("The orchestrator's container was killed, so the run has not ended.")
-    if outcome.status:
+    if outcome.status and not outcome.folder:  # a run whose score fails hands over its other results
         console.say(f"The run has failed with status {outcome.status}, so there is no audit.")
         return outcome.status
     if not outcome.folder:
@@ -231,7 +237,7 @@ def conclude(ticket: Path, wait_s: float, relay: bool) -> int:
     verdict = audit_run(Path(outcome.folder))
     verdict.show()
     write_report_or_warn(Path(outcome.folder))
-    return 0 if verdict.passed and (verdict.fair or not outcome.fair) else 1
+    return outcome.status or int(not (verdict.passed and (verdict.fair or not outcome.fair)))
 
 
 if __name__ == "__main__":

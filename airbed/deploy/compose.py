@@ -35,6 +35,7 @@ _PROJECT_NAME = {topology.PROJECT_VARIABLE: Verbatim("${COMPOSE_PROJECT_NAME}")}
 _HOST_SOCKET = Verbatim(f"${{AIRBED_DOCKER_SOCKET:-{topology.SOCKET}}}")
 _CONFIGURE = "configure"
 _SCHEME = Path("/scheme", topology.SCHEME)
+_SCORES = Path("/scores")
 _DECLARED = Path("/declared", topology.DECLARATION)
 _DONE = {"condition": "service_completed_successfully"}
 _STARTED = {"condition": "service_started"}
@@ -222,7 +223,7 @@ def _scheme_binds(source: Source) -> list[Table]:
 
 
 def _key_service(job: Job, roles: list[str], shared: Table) -> Table:
-    """It copies a user's scheme and its other files, and never runs them."""
+    """It copies a user's scores, scheme and other files, and never runs them."""
     plan = job.plan
     table: Table = {
         MERGE: shared,
@@ -232,6 +233,9 @@ def _key_service(job: Job, roles: list[str], shared: Table) -> Table:
         "network_mode": "none",
         "volumes": [f"{topology.KEY_VOLUME}{role}:{topology.VOLUMES}/{role}" for role in roles],
     }
+    for name, path in render.score_paths(job.scenario).items():
+        table["command"] += ["--score", str(_SCORES / name)]
+        table["volumes"].append(_bind(Bind(str(path), str(_SCORES / name), True)))
     if plan.source.trusted:
         return table
     table["command"] += ["--scheme", str(_SCHEME)]

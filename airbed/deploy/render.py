@@ -11,12 +11,21 @@ from typing import Any
 import yaml
 
 from airbed.config.job import Job
-from airbed.config.scenario import SECTIONS
+from airbed.config.scenario import SECTIONS, Scenario
 from airbed.config.scenario_io import toml_value
 from airlink.errors import BadInput
 from airlink.host.files import atomic, cannot_write, in_the_way
 from orchestrator.docker import image
-from orchestrator.docker.topology import NO_DNS, SCENARIO_VARIABLE, WORK, Bind, Service, Topology
+from orchestrator.docker.topology import (
+    KEYS,
+    NO_DNS,
+    SCENARIO_VARIABLE,
+    SCORES,
+    WORK,
+    Bind,
+    Service,
+    Topology,
+)
 
 Table = dict[str, Any]
 MERGE = "<<"
@@ -67,6 +76,11 @@ def roles(job: Job, design: Topology, binds: tuple[Bind, ...], air_on: Callable[
     return design.with_orchestrator(binds, air_on, {SCENARIO_VARIABLE: _scenario_file(job, left_out)}, flags)
 
 
+def score_paths(scenario: Scenario) -> dict[str, Path]:
+    """The files of users' scores, by their names."""
+    return {Path(one).name: Path(one) for one in scenario.score.extra or () if one.endswith(".py")}
+
+
 def _scenario_file(job: Job, left_out: set[str]) -> str:
     """It has the keys that were set or filled in, so a key that Airbed gains changes no Compose file."""
     values: Table = {"format": job.scenario.format, "fault": job.scenario.fault}
@@ -74,6 +88,9 @@ def _scenario_file(job: Job, left_out: set[str]) -> str:
         section = getattr(job.scenario, name)
         given = section.model_dump(exclude_unset=True) | section.model_dump(exclude_defaults=True)
         values |= {f"{name}.{key}": value for key, value in given.items() if value is not None}
+    if extra := job.scenario.score.extra:
+        copies = (f"{KEYS}/{SCORES}/{Path(one).name}" if one.endswith(".py") else one for one in extra)
+        values["score.extra"] = list(dict.fromkeys(copies))
     text = "".join(f"{key} = {toml_value(value)}\n" for key, value in values.items() if key not in left_out)
     # The reader of scenario files takes \n for a slip in a Windows path, but reads \U0000000a as it is.
     text = re.sub(r"\\[\\btnfr]|[^\x00-\x7f]", _by_number, text)

@@ -7,7 +7,8 @@ from airbed.config.job import Job
 from airbed.deploy import render
 from airbed.deploy.hosts import refuse_unless_empty, write_keys
 from airbed.deploy.render import Table
-from airlink.host.files import cannot_write, write_text
+from airlink.errors import BadInput
+from airlink.host.files import atomic, cannot_write, write_text
 from airlink.names import AIR, ORCHESTRATOR
 from nodes.loading.inspection import declare
 from orchestrator.docker import topology
@@ -46,6 +47,10 @@ def write_stack(
             design.scheme = f"{SOURCES}/{folder}/{SCHEME}"
         else:
             files[SCHEME] = copy[SCHEME], (ORCHESTRATOR, *design.nodes)
+    scores = {}  # where the orchestrator has each of these secrets, whose own names must be plain
+    for number, (name, path) in enumerate(render.score_paths(job.scenario).items()):
+        files[f"score-{number}"] = _score_as_secret(path), (ORCHESTRATOR,)
+        scores[f"score-{number}"] = f"{topology.SCORES}/{name}"
     roles = render.roles(job, design, (runs,), lambda _: AIR)
     extra_packages()  # a bad list is refused before any key is written
 
@@ -71,10 +76,13 @@ def write_stack(
         services[ORCHESTRATOR]["environment"][topology.SEED_VARIABLE] = seed
     secrets = {f"{role}.key": {"file": f"./keys/{folder_of[role]}/{role}.key"} for role in folder_of}
     for name, (data, readers) in files.items():
-        write_text(out / name, data.decode())
+        with atomic(out / name) as file:
+            file.write(data)
         secrets[name] = {"file": f"./{name}"}
         for role in readers:
-            services[role]["secrets"].append(name)
+            services[role]["secrets"].append(
+                {"source": name, "target": scores[name]} if name in scores else name
+            )
     network = {"driver": "overlay", "internal": True}
     document = {
         "version": "3.8",
@@ -86,6 +94,17 @@ def write_stack(
     render.write_context(out / "image", in_image)
     write_text(out / "stack.yml", render.dump(_HEADER, document))
     return {name: [r for r in services if labels.get(r) == name] for name in sorted(set(labels.values()))}
+
+
+def _score_as_secret(path: Path) -> bytes:
+    """A large one cannot go into the image as a scheme does, since the nodes read that."""
+    data = path.read_bytes()
+    if len(data) > _SECRET_BYTES:
+        raise BadInput(
+            f"The score {path} takes {len(data)} bytes, and a stack has room for {_SECRET_BYTES}. "
+            "Shorten it, or use `airbed compose`."
+        )
+    return data
 
 
 def _service(one: Service, shared: Table, label: str | None) -> Table:

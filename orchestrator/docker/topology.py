@@ -32,6 +32,7 @@ KEYS = "/run/secrets"
 SCHEME = "scheme.py"  # a user's scheme, beside the key
 DATA = data_files.folder_of_copy(Path(SCHEME))  # its other files
 DECLARATION = "declaration.json"  # of that scheme, beside the orchestrator's key
+SCORES = "score.files"  # the folder of users' scores, beside that key too, and beside no other
 AUDIT = "audit"  # the service that audits a run whose orchestrator is in a container
 DECLARE = "declare"  # the Compose service that writes the declaration, and its volume
 TOKEN = "token"  # beside the keys of those two: the name of their ticket
@@ -68,6 +69,7 @@ _START_S = 3  # allowed for the start of each container
 _MEMORY_STEP = 256 << 20
 _LEAST_MEMORY = 32 << 20
 _TRACES = 2 << 30  # the most that a run may trace, and a copy of that while it is saved
+_SCORE = 1 << 30  # for the process of a user's score, whose libraries and arrays are its own choice
 _FILE_COPIES = 8  # a file that is read whole may be compressed, in single precision, and is then rearranged
 
 
@@ -160,6 +162,8 @@ def _air_memory(plan: Plan) -> int:
     size = 2 * plan.node_memory + 2 * MAX_FRAME_BYTES
     if not plan.source.trusted:
         size += _TRACES
+    if any(file.users for file in plan.air_settings.score_files):
+        size += _SCORE
     if plan.air_settings.file:
         with suppress(OSError):
             size += _FILE_COPIES * Path(plan.air_settings.file.path).stat().st_size
@@ -242,14 +246,15 @@ def files_of(credentials: Credentials, scheme: Mapping[str, bytes]) -> dict[str,
 
 
 def fill_volumes(
-    nodes: Iterable[str], scheme: Mapping[str, bytes], declared: bytes | None, volumes: Path
+    nodes: Iterable[str], scheme: Mapping[str, bytes], inputs: Mapping[str, bytes], volumes: Path
 ) -> None:
-    """Fill a folder per role in `volumes`, and leave nothing of an earlier run there."""
+    """Fill a folder per role in `volumes`, and leave nothing of an earlier run there.
+
+    `inputs` are the files that only the orchestrator gets.
+    """
     files = {role: files_of(credentials, scheme) for role, credentials in make_keys(nodes).items()}
     files[AUDIT] = {TOKEN: new_token()}
-    files[ORCHESTRATOR] |= files[AUDIT]
-    if declared:
-        files[ORCHESTRATOR][DECLARATION] = declared
+    files[ORCHESTRATOR] |= files[AUDIT] | dict(inputs)
     for role, own in files.items():
         for stale in (volumes / role).iterdir():
             shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
