@@ -1,9 +1,10 @@
 """Runs with random fault plans on real processes: `make soak`, or `make soak ARGS="--runs 20"`.
 
 A third run on one Dask cluster, which they share, and the rest on `processes`. A fifth run under --live, and
-take further faults and their end by hand. Two in seven are on subcarriers.
+take further faults and their end by hand. Two in seven are on subcarriers. Half have a user's score, and
+some have `nr` or `estimated`.
 
-Each must end in time, with no traceback, no NaN, no node lost and no process left. It must have the rates of
+Each must end in time, with no traceback, no NaN, no node lost and no process left. It must have the scores of
 the memory back end, a data phase that agrees with its score, and an audit that passes, but for the backhaul
 check where the scheme has a backhaul.
 """
@@ -35,6 +36,14 @@ from tests.support import SCHEMES, arguments_for, background, run_into, same, st
 WITH_BACKHAUL = ("backhaul", "centralized", "centralized-iterative", "p-mmse", "team-mmse-stripe")
 PLANNING = ("lp-mmse", "team-mmse", "team-mmse-stripe", "p-mmse")
 LIVE_ITERATIONS = 300
+SCORE = """
+def score(batch):
+    def energy(array):
+        return (abs(array) ** 2).reshape(len(batch.drop), -1).sum(axis=1)
+
+    given = {"gains": 1e6 * energy(batch.H), "spent": energy(batch.W), "on": batch.bs_heard.sum(axis=1)}
+    return given | {"heard_rates": batch.rates * batch.ue_heard}
+"""
 
 
 def random_fault(rng, nodes, iterations):
@@ -111,8 +120,13 @@ def trial(seed, folder, backend=()):
         sets |= {"radio.bs_clock_error_ns": rng.choice([0, 100])}
         sets |= {"data.symbols": 50 * sets["ofdm.subcarriers"]}
         sets |= {"training.csi": "estimated"} if sets["ofdm.subcarriers"] > 1 else {}
+    (folder / "mine.py").write_text(SCORE)
+    still = not sets["channel.speed_kmh"] and "ofdm.subcarriers" not in sets
+    chances = {str(folder / "mine.py"): 0.5, "nr": 0.3, "estimated": 0.8 * (uplink and still)}
+    scores = [score for score, chance in chances.items() if rng.random() < chance]
 
     arguments = [*arguments_for(sets, faults, **size), "--batch=2", "--audit", "--out=."]
+    arguments += [f"--score={score}" for score in scores]
     arguments += [*backend, *(("--live", "--port=0", "--pace=20") if live else ())]
     command = f"seed {seed}: airbed run {shlex.join(arguments)}"
     with background("run", *arguments, cwd=folder) as run:
@@ -142,7 +156,7 @@ def trial(seed, folder, backend=()):
         size["iterations"] = stored.training.iterations
         sets["training.every_iteration"] = True
     try:
-        run_into(folder / "memory", sets, faults, batch=1, **size)
+        run_into(folder / "memory", sets | {"score.extra": scores or None}, faults, batch=1, **size)
         for name, array in airbed.load(folder / "memory").scores.items():
             same(airbed.load(folder).scores[name], array)
         same(airbed.load(folder).elapsed_s, airbed.load(folder / "memory").elapsed_s)

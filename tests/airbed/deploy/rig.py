@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from orchestrator.docker.client import RUN_LABEL
-from tests.support import gaussian
+from tests.support import gaussian, run_into, same
 
 # One worker runs them all, since they share the engine's subnets. The first has to build the image.
 ON_ENGINE = [pytest.mark.docker, pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
@@ -35,6 +35,51 @@ class Station(ota.SCHEME.bs):
 
 SCHEME = Scheme(**vars(ota.SCHEME) | {"name": "damped", "bs": Station, "files": ("data/a $b.txt",)})
 """
+
+# It prints what no node may learn, and fails wherever it gets past the wall.
+OWN_SCORE = """
+import contextlib
+import os
+import tempfile
+
+UNITS = {"strength": "$ 'per' W"}
+
+
+def keep_from(*paths):
+    for path in paths:
+        with contextlib.suppress(OSError):
+            os.close(os.open(path, os.O_RDONLY))
+            raise AssertionError(f"the score opens {path}")
+
+
+def score(batch):
+    keep_from("/run/secrets/air.key", "/airbed/runs", "/proc/1/cmdline")
+    with tempfile.TemporaryFile() as file:
+        file.write(batch.H.tobytes())
+    print("for the score's eyes")
+    return {"strength": 1e9 * (abs(batch.H) ** 2).sum(axis=(1, 3, 4)), "best": batch.rates.max(axis=1)}
+"""
+SCORE_NAME = 'it\'s "$my": score.py'
+
+
+def own_score(folder, text=OWN_SCORE):
+    """For its owner alone, under a name that needs care."""
+    path = folder / "my $scores" / SCORE_NAME
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(text)
+    path.chmod(0o600)
+    return str(path)
+
+
+def same_arrays_as_memory(folder, scratch, keys, faults=(), **size):
+    """`keys` name the scores too. No log of the air or a node may tell of the user's."""
+    run_into(scratch / "memory", keys, faults, **size)
+    with np.load(folder / "results.npz") as given, np.load(scratch / "memory/results.npz") as due:
+        assert {"strength", "best"} <= set(given)
+        assert set(given) == set(due)
+        for name in (name for name in due if not name.endswith("_ms")):
+            same(given[name], due[name])
+    assert not [log for log in folder.glob("logs/*") if "score" in log.read_text().replace(str(folder), "")]
 
 
 def flags(**values):

@@ -20,7 +20,9 @@ from tests.airbed.deploy.rig import (
     having,
     label_of,
     own_files,
+    own_score,
     passed_in_containers,
+    same_arrays_as_memory,
     sets,
 )
 from tests.live_rig import live, repeats
@@ -86,13 +88,28 @@ def test_every_fault_gives_the_numbers_of_memory(api, tmp_path):
         *("partition:ue-1@7-8", "pause:bs-2@7-8"),  # these last into the next drop, and to the end
     ]
     size = {"bs": 4, "ues": 2, "iterations": 8, "drops": 2, "batch": 1}
-    airbed(*RUN, *flags(**size), *(f"--fault={spec}" for spec in faults), cwd=tmp_path)
+    scores = [own_score(tmp_path), "estimated"]
+    options = *(f"--fault={spec}" for spec in faults), *(f"--score={score}" for score in scores)
+    airbed(*RUN, *flags(**size), *options, cwd=tmp_path)
     folder = tmp_path / "run"
-    same(rates(folder), rates_of(faults=faults, **size))
+    same_arrays_as_memory(folder, tmp_path, {"score.extra": scores}, faults, **size)
     assert summary(folder)["status"] == "degraded"
     assert passed_in_containers(folder)
     assert (folder / "logs" / "bs-1.log").read_text().count("has joined") == 3
     assert not having(api, label_of(folder))
+
+
+@pytest.mark.system
+def test_a_score_that_fills_the_airs_memory_fails_alone(tmp_path):
+    """It has filled most of it with files, so the air is the larger process."""
+    (tmp_path / "greedy.py").write_text(
+        "def score(batch):\n    with open('f', 'wb') as file:\n"
+        "        for _ in range(400):\n            file.write(bytes(1 << 20))\n"
+    )
+    options = *flags(bs=1, ues=1, iterations=1), "--score=greedy.py"
+    done = airbed(*RUN, *options, cwd=tmp_path, status=1, env=os.environ | {"AIRBED_AIR_MEMORY": "160M"})
+    assert "AIRBED_AIR_MEMORY" in done.stderr.partition("The score greedy.py fails")[2], done.stderr
+    assert passed_in_containers(tmp_path / "run")
 
 
 @pytest.mark.system

@@ -22,7 +22,7 @@ from orchestrator.docker import image, topology
 from orchestrator.docker.client import connect
 from orchestrator.docker.probe import try_to_connect
 from orchestrator.docker.topology import chosen_prefix, free_subnets
-from tests.airbed.deploy.rig import TINY, flags, own_files, sets
+from tests.airbed.deploy.rig import SCORE_NAME, TINY, flags, own_files, own_score, sets
 from tests.support import ROOT, airbed, command, job
 
 
@@ -135,7 +135,9 @@ def test_a_role_gets_a_scheme_that_it_can_use_without_running_it(monkeypatch, tm
     for role in ("air", "orchestrator", "audit", "bs-0"):
         (tmp_path / role / "scheme.files/stale").mkdir(parents=True)
     declaration = declare(source, 60).dumps(source).encode()
-    topology.fill_volumes(["bs-0"], topology.scheme_files(source), declaration, tmp_path)
+    topology.fill_volumes(
+        ["bs-0"], topology.scheme_files(source), {topology.DECLARATION: declaration}, tmp_path
+    )
     assert {
         role: {path.name for path in (tmp_path / role).iterdir()} for role in ("air", "audit", "bs-0")
     } == {
@@ -290,6 +292,30 @@ def test_a_stack_has_a_secret_and_a_network_per_node_and_places_by_label(tmp_pat
     assert "declaration.json" in stack["services"]["orchestrator"]["secrets"]
     assert all((tmp_path / "stack" / secret["file"]).is_file() for secret in stack["secrets"].values())
     assert "never overwritten" in command("deploy", cwd=tmp_path, status=2).stderr
+
+
+def test_of_a_compose_file_only_the_orchestrator_is_handed_a_score(tmp_path):
+    score = own_score(tmp_path)
+    ready = job({"score.extra": [score, "estimated", score]}, backend="docker", workers=None, **TINY)
+    services = yaml.safe_load(compose_file(ready))["services"]
+    assert [name for name, one in services.items() if "score.py" in str(one)] == ["keys", "orchestrator"]
+    handed, _ = handed_over(ready, tmp_path)
+    assert handed.score.extra == [f"/run/secrets/score.files/{SCORE_NAME}", "estimated"]
+    assert services["air"]["mem_limit"] == "${AIRBED_AIR_MEMORY:-2048M}"
+
+
+def test_a_stack_has_a_score_as_the_orchestrators_secret_or_refuses_it(tmp_path):
+    text = "def score(batch): ...\n"
+    score = own_score(tmp_path, text + "#" * 500_000)
+    options = "deploy", *flags(**TINY), f"--score={score}"
+    assert "a stack has room for" in command(*options, cwd=tmp_path, status=2).stderr
+    assert not (tmp_path / "stack").exists()
+    own_score(tmp_path, text)
+    command(*options, cwd=tmp_path)
+    services = yaml.safe_load((tmp_path / "stack/stack.yml").read_text())["services"]
+    assert [name for name, one in services.items() if "score-0" in str(one)] == ["orchestrator"]
+    files = (path for path in (tmp_path / "stack").rglob("*") if path.is_file())
+    assert [path.name for path in files if text.encode() in path.read_bytes()] == ["score-0"]
 
 
 def test_subnets_avoid_those_in_use(monkeypatch):

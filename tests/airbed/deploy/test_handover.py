@@ -28,10 +28,10 @@ def supervise_here(ticket, *command):
         return handover.supervise(command, ticket)
 
 
-def status_of(folder, fair):
-    """Of a run that was handed over, and whose orchestrator has ended well."""
+def status_of(folder, fair, orchestrator="true"):
+    """Of a run that was handed over."""
     ticket = folder.with_name("ticket")
-    supervise_here(ticket, "true")
+    supervise_here(ticket, orchestrator)
     with ticket.open("ab") as file, mock.patch.dict("os.environ", AIRBED_TICKET=str(file.fileno())):
         assert handover.hand_over(folder, fair)
     return conclude(ticket, 1, False)
@@ -48,8 +48,9 @@ def status_after(tmp_path, *command):
 def test_the_status_is_the_audits(tmp_path):
     folder = tmp_path / "run"
     run_into(folder, bs=1, ues=1, iterations=1, record=True)
-    assert status_of(folder, fair=False) == 0
+    assert status_of(folder, fair=False, orchestrator="false") == 1  # as when a score has failed
     assert json.loads((folder / "audit.json").read_text())["passed"]
+    assert status_of(folder, fair=False) == 0
     assert status_of(folder, fair=True) == 1  # its seed was chosen
     next(folder.glob("recording/*.rec")).unlink()
     assert status_of(folder, fair=False) == 1

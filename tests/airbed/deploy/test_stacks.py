@@ -20,13 +20,16 @@ from orchestrator.docker.image import PACKAGES, SUFFIXES
 from tests.airbed.deploy.rig import (
     ON_ENGINE,
     OWN_SCHEME,
+    OWN_SCORE,
     TINY,
     docker,
     evidence,
     flags,
     having,
     own_files,
+    own_score,
     passed_in_containers,
+    same_arrays_as_memory,
     sets,
     verdicts,
 )
@@ -41,7 +44,6 @@ from tests.support import (
     rates_of,
     repeat_command,
     require,
-    run_into,
     same,
     summary,
     wait_for,
@@ -83,6 +85,7 @@ def clone(api, compose_v2, tmp_path_factory):
         (tree / name).write_text("no node may see this")
     (tree / "runs").mkdir()
     scheme, keys = own_files(tree)
+    score = Path(own_score(tree))
     if os.geteuid() == 0:
         for path in (tree, *tree.rglob("*")):
             os.chown(path, 1234, 1234)
@@ -90,7 +93,9 @@ def clone(api, compose_v2, tmp_path_factory):
     git(tree, "add", ".")
     with project(api, tree) as compose:
         output = compose("up", AIRBED_SEED="7")
-        yield SimpleNamespace(tree=tree, compose=compose, output=output, scheme=Path(scheme), keys=keys)
+        yield SimpleNamespace(
+            tree=tree, compose=compose, output=output, scheme=Path(scheme), score=score, keys=keys
+        )
 
 
 def git(tree, *arguments):
@@ -101,6 +106,7 @@ def git(tree, *arguments):
 def key_of(clone, copy):
     clone.compose("cp", "bs-0:/run/secrets", copy)
     assert [path.name for path in copy.glob("*.key")] == ["bs-0.key"]
+    assert not list(copy.rglob("*score*"))
     return (copy / "bs-0.key").read_text()
 
 
@@ -134,6 +140,7 @@ def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, c
     options = (
         f"--scheme={clone.scheme.relative_to(tree)}",
         *sets(keys),
+        f"--score={clone.score.relative_to(tree)}",
         "--iterations=4",
         "--fault=kill:bs-1@3",
     )
@@ -145,9 +152,9 @@ def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, c
     assert only_reason.startswith("The channels came from a file")
     seed = int(tomllib.loads((folder / "scenario.toml").read_text())["run"]["seed"])
     fair = {"training.power_limit": "enforce", "training.beta_step_db": 1, "training.power_scaling": "strict"}
-    same(
-        rates(folder),
-        rates_of(clone.keys | fair, ["kill:bs-1@3"], scheme=str(clone.scheme), seed=seed, **TINY),
+    keys = clone.keys | fair | {"score.extra": [str(clone.score)]}
+    same_arrays_as_memory(
+        folder, tmp_path, keys, ["kill:bs-1@3"], scheme=str(clone.scheme), seed=seed, **TINY
     )
     airbed(*repeat_command(folder), cwd=tmp_path)
     same(rates(tmp_path / "runs/latest"), rates(folder))
@@ -161,7 +168,8 @@ def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, c
     clone.scheme.write_text(
         OWN_SCHEME.replace("= damped(", "= (1 - os.urandom(1)[0] / 999 - os.getpid() / 9e6) * damped(")
     )
-    assert "Sum rate at the end" in compose("run", "--rm", "audit", status=1)
+    clone.score.write_text(OWN_SCORE.replace("batch.rates", "batch.rats"))  # it too is read again
+    assert "score.py fails at line 21" in compose("run", "--rm", "audit", status=1)
     assert not json.loads((folder / "audit.json").read_text())["passed"]
 
     assert "--fair draws its own seed" in compose("run", "--rm", "audit", status=2, AIRBED_SEED="1")
@@ -231,18 +239,16 @@ def test_team_mmse_runs_on_a_stripe_of_containers_with_a_kill(api, tmp_path):
     keys = {"backhaul.allowed": "true", "channel.realisations": 2}
     size = {"scheme": "team-mmse-stripe", "bs": 4, "ues": 2, "iterations": 2, "drops": 4, "seed": 3}
     faults = ["kill:bs-1@0", "kill:bs-2@2"]
-    airbed(
-        "compose", *flags(**size), *sets(keys), "--uplink", *(f"--fault={f}" for f in faults), cwd=tmp_path
-    )
+    scores = [own_score(tmp_path), "estimated"]
+    options = *(f"--fault={spec}" for spec in faults), *(f"--score={score}" for score in scores)
+    airbed("compose", *flags(**size), *sets(keys), *options, cwd=tmp_path)
     with project(api, tmp_path, "10.219") as compose:
         assert "The audit passed." in (output := compose("up")), output
     folder = tmp_path / "runs" / "latest"
     assert verdicts(folder)["Containers"] == verdicts(folder)["Planning"] == "pass"
-    run_into(tmp_path / "memory", {"channel.realisations": 2, "score.uplink": True}, faults, **size)
-    in_containers, due = (
-        np.load(one / "results.npz")["uplink_rates"] for one in (folder, tmp_path / "memory")
-    )
-    same(in_containers, due)
+    keys = {"backhaul.allowed": True, "channel.realisations": 2, "score.extra": scores}
+    same_arrays_as_memory(folder, tmp_path, keys, faults, **size)
+    due = np.load(folder / "results.npz")["uplink_rates"]
     assert 0 < due[:, 2].sum() < due[:, 1].sum()
 
 
@@ -272,6 +278,8 @@ def test_a_stack_runs_on_a_swarm_with_an_added_package(api, swarm, tmp_path):
     folder = tmp_path / "stack" / "runs" / "latest"
     label = f"com.docker.stack.namespace={name}"
     options = *flags(scheme=scheme, **TINY), *sets(keys), "--host=here=air,bs-*", f"--image={name}"
+    score = own_score(tmp_path, "import sortedcontainers\n" + OWN_SCORE)
+    options += (f"--score={score}",)
     airbed("deploy", *options, cwd=tmp_path, env=os.environ | {"AIRBED_PACKAGES": "sortedcontainers>=2"})
     docker("build", "-t", name, tmp_path / "stack" / "image")
     try:
@@ -284,7 +292,7 @@ def test_a_stack_runs_on_a_swarm_with_an_added_package(api, swarm, tmp_path):
         docker("stack", "rm", name)
         wait_for(lambda: not having(api, label))
         api.remove_image(name)
-    same(rates(folder), rates_of(keys, scheme=scheme, **TINY))
+    same_arrays_as_memory(folder, tmp_path, keys | {"score.extra": [score]}, scheme=scheme, **TINY)
     assert (summary(folder)["status"], summary(folder)["wall"]) == ("ok", ["container"])
     assert set(hosts_of(folder).values()) == {api.inspect_node(swarm)["Description"]["Hostname"]}
     assert json.loads((folder / "audit.json").read_text())["passed"]
