@@ -53,7 +53,8 @@ def completed(given: Scenario, request: Request, backend: Capabilities, facts: F
         and "power_limit" not in training.model_fields_set
     ):
         training.power_limit = "measure"
-    scenario.score.uplink |= ESTIMATED.asked_by in (scenario.score.extra or ())
+    if ESTIMATED.asked_by in (scenario.score.extra or ()):
+        scenario.score.uplink = True
     run.drops = run.drops or scenario.channel.realisations
     run.seed = facts.seed if run.seed is None else run.seed
     run.record = backend.containers if run.record is None else run.record
