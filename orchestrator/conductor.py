@@ -124,19 +124,25 @@ class Conductor:
             )
         self._collect(tally)
         tally.part.times = launcher.times()
-        files = plan.air_settings.score_files
-        if names := tuple(file.name for file in files if file.name not in self._failed_scores):
-            # A node that is cut off hears nothing, and would give up on the air while a slow score runs.
-            self._recover(FaultKind.PARTITION, self._cut_off(), drops.start, plan.schedule.iterations)
-            request = RunScores(names, plan.join_timeout_s, plan.air_settings.timeout_s)
-            tally.add_scores(launcher.ask(request, Scored))
-            self._failed_scores.update(tally.part.scores.failures)
+        if plan.air_settings.score_files:
+            self._score(drops, tally)
         return tally.finish(launcher.ask(End(), RecordingDigest), plan.schedule.iterations)
 
     def end(self) -> None:
         """Let the nodes that are cut off back in, if only the air can tell them that the run is over."""
         if not self._launcher.can_kill:
             self._admit(self._cut_off(), _REDIAL_S)
+
+    def _score(self, drops: range, tally: Tally) -> None:
+        """What the nodes meet here must not depend on whether a score has failed."""
+        plan = self._plan
+        # A node that is cut off hears nothing, and would give up on the air while a slow score runs.
+        self._recover(FaultKind.PARTITION, self._cut_off(), drops.start, plan.schedule.iterations)
+        files = plan.air_settings.score_files
+        if names := tuple(file.name for file in files if file.name not in self._failed_scores):
+            request = RunScores(names, plan.join_timeout_s, plan.air_settings.timeout_s)
+            tally.add_scores(self._launcher.ask(request, Scored))
+            self._failed_scores.update(tally.part.scores.failures)
 
     def _cut_off(self) -> tuple[str, ...]:
         return tuple(node for node, how in self._outages.items() if how is FaultKind.PARTITION)

@@ -124,6 +124,7 @@ def trial(seed, folder, backend=()):
     still = not sets["channel.speed_kmh"] and "ofdm.subcarriers" not in sets
     chances = {str(folder / "mine.py"): 0.5, "nr": 0.3, "estimated": 0.8 * (uplink and still)}
     scores = [score for score, chance in chances.items() if rng.random() < chance]
+    sets |= {"network.ue_antennas": 1} if "estimated" in scores else {}
 
     arguments = [*arguments_for(sets, faults, **size), "--batch=2", "--audit", "--out=."]
     arguments += [f"--score={score}" for score in scores]

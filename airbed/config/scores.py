@@ -2,7 +2,6 @@
 
 import ast
 import re
-import tokenize
 from pathlib import Path
 
 from airbed.config.scenario import Scenario, Scoring
@@ -39,11 +38,10 @@ def _read(path: Path) -> ScoreFile:
     try:
         if path.stat().st_size > MOST_BYTES or not path.is_file():
             raise BadInput(f"The score {path} should be a file of at most {MOST_BYTES >> 20} MiB.")
-        with tokenize.open(path) as file:
-            text = file.read()
+        text = path.read_text("utf-8-sig")
     except OSError as error:
         raise BadInput(f"Cannot read the score {path}: {error.strerror}.") from None
-    except (SyntaxError, UnicodeError):
+    except UnicodeError:
         raise BadInput(f"Cannot read the score {path}. Save it as UTF-8.") from None
     try:
         names = compile(ast.parse(text), path.name, "exec", dont_inherit=True).co_names

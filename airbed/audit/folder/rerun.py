@@ -16,7 +16,7 @@ from airbed.audit.recording import Evidence, Frame, RecordingReader, Span
 from airbed.config.job import Job
 from airlink.names import AIR, ORCHESTRATOR, is_node
 from airlink.wire.codec import decode, encode
-from airlink.wire.control import Configure, End, Supplied
+from airlink.wire.control import Configure, End, RunScores, Scored, Supplied
 from airlink.wire.messages import Hello, Order, Slot, Welcome
 from channel_server.rounds.air import Air
 from channel_server.rounds.incidents import IncidentLog
@@ -87,7 +87,6 @@ class Rerun:
         air_settings = evidence.recordings[path].config.air_settings
         if not evidence.resumed:
             air_settings = replace(air_settings, timeout_s=job.plan.air_settings.timeout_s)
-        air_settings = replace(air_settings, score_files=())  # no node hears of those
         setup = replace(job.plan.setup, modules=evidence.origin.modules if evidence.origin else {})
         return replace(job.plan, setup=setup, air_settings=air_settings)
 
@@ -99,6 +98,11 @@ class _RecordedNodes(Memory):
         self._file = file
         self._last_order: dict[str, bytes] = {}
         self.rounded: tuple[str, Slot | None] | None = None  # where a frame first differed, only so little
+
+    def answer_to(self, request: object) -> object:
+        return (
+            Scored() if isinstance(request, RunScores) else super().answer_to(request)
+        )  # no node hears those
 
     def _make_air(self, config: Configure) -> Air:
         return Air(config, self._send, IncidentLog(), self._supplied)

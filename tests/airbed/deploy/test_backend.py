@@ -90,9 +90,9 @@ def test_every_fault_gives_the_numbers_of_memory(api, tmp_path):
     size = {"bs": 4, "ues": 2, "iterations": 8, "drops": 2, "batch": 1}
     scores = [own_score(tmp_path), "estimated"]
     options = *(f"--fault={spec}" for spec in faults), *(f"--score={score}" for score in scores)
-    airbed(*RUN, *flags(**size), *options, cwd=tmp_path)
+    airbed(*RUN, *flags(**size), *options, "--set=network.ue_antennas=1", cwd=tmp_path)
     folder = tmp_path / "run"
-    same_arrays_as_memory(folder, tmp_path, {"score.extra": scores}, faults, **size)
+    same_arrays_as_memory(folder, tmp_path, {"score.extra": scores, "network.ue_antennas": 1}, faults, **size)
     assert summary(folder)["status"] == "degraded"
     assert passed_in_containers(folder)
     assert (folder / "logs" / "bs-1.log").read_text().count("has joined") == 3

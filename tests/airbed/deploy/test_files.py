@@ -296,7 +296,8 @@ def test_a_stack_has_a_secret_and_a_network_per_node_and_places_by_label(tmp_pat
 
 def test_of_a_compose_file_only_the_orchestrator_is_handed_a_score(tmp_path):
     score = own_score(tmp_path)
-    ready = job({"score.extra": [score, "estimated", score]}, backend="docker", workers=None, **TINY)
+    sets = {"score.extra": [score, "estimated", score], "network.ue_antennas": 1}
+    ready = job(sets, backend="docker", workers=None, **TINY)
     services = yaml.safe_load(compose_file(ready))["services"]
     assert [name for name, one in services.items() if "score.py" in str(one)] == ["keys", "orchestrator"]
     handed, _ = handed_over(ready, tmp_path)

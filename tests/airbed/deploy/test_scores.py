@@ -83,11 +83,15 @@ def test_a_worker_that_cannot_see_the_file_serves_both_back_ends(tmp_path, tmp_p
         rig.add_workers(("127.0.0.1", hiding))
         for backend in ("dask", "cluster"):
             options = *flags(backend=backend, scheduler=rig.address, **size), "--audit", f"--out={backend}"
+            options += ("--set=network.ue_antennas=1",)
             done = airbed("run", *options, *(f"--score={score}" for score in scores), cwd=tmp_path)
             assert "for the score's eyes" in done.stdout + done.stderr
             assert passed(tmp_path / backend)
             same_arrays_as_memory(
-                tmp_path / backend, tmp_path / f"{backend}-due", {"score.extra": scores}, **size
+                tmp_path / backend,
+                tmp_path / f"{backend}-due",
+                {"score.extra": scores, "network.ue_antennas": 1},
+                **size,
             )
         assert "score's eyes" not in rig.output()
         wait_for(lambda: not rig.offspring(), 20)
@@ -97,7 +101,7 @@ def test_only_the_orchestrator_needs_the_file_and_the_air_shows_it_no_key_or_var
     keys = site.folder / "keys/hub"
     (keys / "__init__.py").touch()  # so that it lies among the air's libraries
     checks = f"keep_from({str(keys / 'air.key')!r})\nassert 'TOKEN' not in os.environ\n"
-    scores = [own_score(site.folder, OWN_SCORE + checks), "estimated"]
+    scores = [own_score(site.folder, OWN_SCORE + checks), "nr"]
     (site.folder / "air.toml").write_text(
         '[network]\nbs = 4\nues = 3\n[training]\niterations = 8\n[score]\nextra = ["gone.py"]\nlead = "best"'
     )

@@ -107,7 +107,7 @@ def test_plot_and_repr_follow_the_lead(tmp_path, finished):
     np.testing.assert_allclose(ring.get_offsets()[0], [result.time_to_90_s, mean[mean >= 0.9 * mean[-1]][0]])
     high = max(y for x, y in band.get_paths()[0].vertices if x == curve.get_xdata()[-1])
     assert high == pytest.approx(mean[-1] + stats.t.ppf(0.975, 3) * stats.sem(totals[:, -1]))
-    assert f"uplink NR throughput {mean[-1]:.0f} Mbit/s" in repr(result)
+    assert f"uplink NR throughput {mean[-1]:.1f} Mbit/s" in repr(result)
     with pytest.raises(airbed.BadInput, match="other axes"):
         airbed.load(finished).plot(ax)
 

@@ -71,10 +71,10 @@ def test_an_edit_of_the_folders_copy_or_of_a_unit_fails(folder):
 
 
 def test_a_score_that_fails_only_in_the_audit_is_no_pass(tmp_path, monkeypatch):
-    body = "\nimport os\ndef score(batch):\n    return {'a': batch.rates * int(os.environ['FACTOR'])}"
-    monkeypatch.setenv("FACTOR", "2")
+    body = "\nimport os\ndef score(batch):\n    return {'a': batch.rates * int(os.environ['PYTHON_FACTOR'])}"
+    monkeypatch.setenv("PYTHON_FACTOR", "2")
     record(tmp_path / "run", {"score.extra": score_file(tmp_path, body)})
-    monkeypatch.delenv("FACTOR")
+    monkeypatch.delenv("PYTHON_FACTOR")
     verdict = audit_run(tmp_path / "run")
     assert outcomes(verdict)[0] == "could not check"
     assert "own.py fails at line 4" in verdict.checks[0].detail
@@ -85,6 +85,7 @@ def test_a_score_that_fails_only_in_the_audit_is_no_pass(tmp_path, monkeypatch):
 def test_a_run_of_a_users_scheme_passes_though_one_of_its_scores_failed_midway(tmp_path, backend):
     body = "\ndef score(batch):\n    assert 1 not in batch.drop\n    return {'a': batch.rates}"
     sets = {"score.extra": [score_file(tmp_path, body, "bad.py"), score_file(tmp_path, DOUBLE)]}
-    record(tmp_path / "run", sets, scheme=scheme_with(tmp_path, ""), drops=3, batch=1, backend=backend)
+    flags = {"scheme": scheme_with(tmp_path, ""), "drops": 3, "batch": 1, "backend": backend}
+    record(tmp_path / "run", sets, ["partition:ue-1@0-2"], **flags)
     assert summary(tmp_path / "run")["score_failures"]
     assert audit_run(tmp_path / "run").passed

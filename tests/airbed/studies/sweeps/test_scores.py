@@ -59,6 +59,7 @@ def heading(shown):
 @pytest.mark.parametrize("backend", BACK_ENDS)
 def test_the_figures_are_those_of_a_run_with_intervals_over_setups(backend, tmp_path):
     sets = {"score.extra": ["nr", "estimated", "mine.py"], "score.prelog": 0.5, "channel.realisations": 2}
+    sets["network.ue_antennas"] = 1
     flags = [f"--set={key}={json.dumps(value)}" for key, value in sets.items()]
     shown = sweep(*flags, "--drops=6", "--batch=4", f"--backend={backend}")
     metrics = run_into(tmp_path / "run", sets, iterations=3, drops=6)
@@ -87,6 +88,7 @@ def test_the_figures_are_those_of_a_run_with_intervals_over_setups(backend, tmp_
 
 def test_scores_move_no_column_and_their_intervals_can_take_none():
     plain = ["--uplink", "--set=training.block_frames=9", "--set=channel.realisations=10", "--drops=10"]
+    plain += ["--set=network.ue_antennas=1"]
     sweep(*plain, out="plain")
     sweep(*plain, "--score=nr", "--score=estimated")
     for table in ("sweep.csv", "curves.csv"):
