@@ -27,7 +27,7 @@ _TAKEN = re.compile(
     r"""
     (bs|ue)_(power_(mean|peak)_w|scaled_down_db|over_limit|transmissions|radio|clock_error_ns|rates)
     | (uplink_)?(data_(sinr_(computed|measured)|ser|scaled_down)|over_limit|weakest_ue_rate|hardening_terms)
-    | ue_(uplink_)?(rates|throughput_mbps) | (uplink_)?sum_(rates|throughput_mbpss)
+    | ue_(uplink_)?(rates|throughput_mbps) | (uplink_)?sum_(rates|throughput_mbps_curves)
     | (air|backhaul|planning)_bytes | (phases|symbols|feedback_bits|backhaul_bytes)_per_drop
     | planning_bytes_per_setup | (\w+_)?ci95_(low|high) | picked_(bs|ues) | beta(_percentile|_step_db)?
     | H | W | V | v | x | allow_pickle | backend | batch | bill | degraded | drop | drops | drops_finished

@@ -93,6 +93,11 @@ class Score:
         """The name of its array in a batch's results, which has a leading axis of drops."""
         return self.gathering.terms if isinstance(self.gathering, BySetup) else self.name
 
+    @property
+    def curves(self) -> str:
+        """The name of its totals [drop, iteration], where only those are kept."""
+        return f"{self.total}_curves" if self.total.endswith("s") else f"{self.total}s"
+
     def is_due(self, setup: PublicSettings) -> bool:
         """A score of set-ups means nothing with one realisation each."""
         wanted = setup.uplink or not self.uplink

@@ -37,7 +37,7 @@ def condensed(arrays: Mapping[str, NDArray[Any]], senders: Sequence[str] = ()) -
     for score in SCORES:
         if isinstance(score.gathering, ByIteration) and score.name in less:
             whole = less.pop(score.name)
-            less[f"{score.total}s"] = whole.sum(axis=-1)
+            less[score.curves] = whole.sum(axis=-1)
             less[f"ue_{score.name}"] = score.final(whole).copy()
     for name in ("transmissions", "over_limit") if senders else ():
         by_phase = less.pop(name)
@@ -132,7 +132,7 @@ class Drops:
 
     def curves(self, score: Score) -> Real | None:
         """[drop, iteration]: its total over the UEs."""
-        curves = self.arrays.get(f"{score.total}s") if isinstance(score.gathering, ByIteration) else None
+        curves = self.arrays.get(score.curves) if isinstance(score.gathering, ByIteration) else None
         return None if curves is None else self._shown(score, curves)
 
     def curve(self, score: Score) -> list[Estimate]:

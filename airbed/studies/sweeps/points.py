@@ -108,7 +108,7 @@ def kept_of(plan: Plan, part: BatchResult) -> Arrays:
     """What a study keeps of a batch."""
     count = len(part.drops)
     arrays = condensed(part.arrays, [phase.sender for phase in plan.schedule.radio])
-    scores = {name for score in SCORES for name in (score.kept_as, f"{score.total}s", f"ue_{score.name}")}
+    scores = {name for score in SCORES for name in (score.kept_as, score.curves, f"ue_{score.name}")}
     wanted = {*ALWAYS_KEPT, *scores, *part.scores.units, "scene"}
     return {name: array for name, array in arrays.items() if name in wanted} | {
         "planning_bytes": arrays.get("planning_bytes", np.zeros(count)),
