@@ -1,6 +1,5 @@
 """The keys of [score]: reading the users' files, none of which is run here, and what a run cannot score."""
 
-import ast
 import re
 from pathlib import Path
 
@@ -44,7 +43,7 @@ def _read(path: Path) -> ScoreFile:
     except UnicodeError:
         raise BadInput(f"Cannot read the score {path}. Save it as UTF-8.") from None
     try:
-        names = compile(ast.parse(text), path.name, "exec", dont_inherit=True).co_names
+        names = compile(text, path.name, "exec", dont_inherit=True).co_names
     except SyntaxError as error:
         raise BadInput(f"The score {path} is no valid Python at line {error.lineno}: {error.msg}.") from None
     except (ValueError, RecursionError, MemoryError):
@@ -54,10 +53,10 @@ def _read(path: Path) -> ScoreFile:
     return ScoreFile(path.name, text)
 
 
-def as_stored(scoring: Scoring) -> list[str] | None:
-    """`extra`, with the copies that a run folder has."""
-    entries = (f"{COPIES}/{Path(one).name}" if one.endswith(".py") else one for one in scoring.extra or ())
-    return list(dict.fromkeys(entries)) or None
+def with_copies_in(folder: str, scoring: Scoring) -> list[str]:
+    """`extra`, naming the copies of the users' files that this folder has."""
+    entries = (f"{folder}/{Path(one).name}" if one.endswith(".py") else one for one in scoring.extra or ())
+    return list(dict.fromkeys(entries))
 
 
 def asked_for(scoring: Scoring) -> list[Score]:

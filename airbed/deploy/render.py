@@ -13,6 +13,7 @@ import yaml
 from airbed.config.job import Job
 from airbed.config.scenario import SECTIONS, Scenario
 from airbed.config.scenario_io import toml_value
+from airbed.config.scores import with_copies_in
 from airlink.errors import BadInput
 from airlink.host.files import atomic, cannot_write, in_the_way
 from orchestrator.docker import image
@@ -88,9 +89,8 @@ def _scenario_file(job: Job, left_out: set[str]) -> str:
         section = getattr(job.scenario, name)
         given = section.model_dump(exclude_unset=True) | section.model_dump(exclude_defaults=True)
         values |= {f"{name}.{key}": value for key, value in given.items() if value is not None}
-    if extra := job.scenario.score.extra:
-        copies = (f"{KEYS}/{SCORES}/{Path(one).name}" if one.endswith(".py") else one for one in extra)
-        values["score.extra"] = list(dict.fromkeys(copies))
+    if extra := with_copies_in(f"{KEYS}/{SCORES}", job.scenario.score):
+        values["score.extra"] = extra
     text = "".join(f"{key} = {toml_value(value)}\n" for key, value in values.items() if key not in left_out)
     # The reader of scenario files takes \n for a slip in a Windows path, but reads \U0000000a as it is.
     text = re.sub(r"\\[\\btnfr]|[^\x00-\x7f]", _by_number, text)

@@ -240,7 +240,7 @@ class RunFolder(origin.LockedFolder):
 def _write_scenario(job: Job, path: Path) -> None:
     """scenario.toml names the folder's own copies of the scheme, the scores and the set-ups."""
     scenario = job.scenario.model_copy(deep=True)
-    scenario.score.extra = scores.as_stored(scenario.score)
+    scenario.score.extra = scores.with_copies_in(scores.COPIES, scenario.score) or None
     if job.request.setups_in_scratch:
         scenario.channel.setups = origin.SETUPS
     if not job.plan.source.trusted:

@@ -121,12 +121,12 @@ class Result:
     @property
     def sum_rate(self) -> float:
         """The final sum rate in bps/Hz, as a mean over drops. Like each total, it has `score.prelog`."""
-        return float(self.rates[:, -1].sum(axis=1).mean()) * self.scenario.score.prelog
+        return float(RATES.shown(RATES.totals(self.rates), self.scenario.score.prelog).mean())
 
     @property
     def sum_rate_curve(self) -> Real:
         """[iteration]: the sum rate in bps/Hz, as a mean over drops."""
-        curve: Real = self.rates.sum(axis=2).mean(axis=0) * self.scenario.score.prelog
+        curve: Real = RATES.shown(self.rates.sum(axis=2), self.scenario.score.prelog).mean(axis=0)
         return curve
 
     @property

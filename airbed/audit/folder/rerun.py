@@ -100,9 +100,9 @@ class _RecordedNodes(Memory):
         self.rounded: tuple[str, Slot | None] | None = None  # where a frame first differed, only so little
 
     def answer_to(self, request: object) -> object:
-        return (
-            Scored() if isinstance(request, RunScores) else super().answer_to(request)
-        )  # no node hears those
+        if isinstance(request, RunScores):  # no node hears of those
+            return Scored()
+        return super().answer_to(request)
 
     def _make_air(self, config: Configure) -> Air:
         return Air(config, self._send, IncidentLog(), self._supplied)
