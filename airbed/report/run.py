@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -172,19 +171,8 @@ def open_runs(folders: Sequence[Path]) -> list[ReportedRun]:
     paths = [Path(os.path.realpath(folder.expanduser())) for folder in folders]
     runs = {path: read_run(path) for path in paths}
     common = os.path.commonpath([path.parent for path in runs])
-    styles = _styles([run.summary.scheme for run in runs.values()])
+    styles = palette.styles_of_runs([run.summary.scheme for run in runs.values()])
     return [
         ReportedRun(str(path.relative_to(common)), path, run, style)
         for (path, run), style in zip(runs.items(), styles, strict=True)
     ]
-
-
-def _styles(schemes: list[str]) -> list[palette.Style]:
-    """A scheme's first run has the scheme's usual look, and each further run has another."""
-    keys = [scheme if scheme not in schemes[:n] else f"{n} {scheme}" for n, scheme in enumerate(schemes)]
-    styles: list[palette.Style] = []
-    for scheme, style in zip(schemes, palette.styles(keys).values(), strict=True):
-        if any(style.colour == other.colour for other in styles):
-            style = replace(style, dashes=(len(styles), 2, 1, 2))
-        styles.append(replace(style, label=palette.style(scheme).label))
-    return styles
