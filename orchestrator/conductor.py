@@ -89,7 +89,10 @@ class Conductor:
         if self._steering:
             launcher.stalled = self._steering.stalled
         launcher.ask(
-            Configure(plan.setup, plan.air_settings, storage, settings or {}, launcher.hosts()), Done
+            Configure(
+                plan.setup, plan.air_settings, storage, settings or {}, launcher.hosts(), plan.air_bytes
+            ),
+            Done,
         )
         if absent := self._admit(tuple(plan.setup.nodes), plan.join_timeout_s, at_start=True):
             raise RunFailed(

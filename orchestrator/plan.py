@@ -74,6 +74,8 @@ class Plan:
     workers: int | None = None
     hosts: list[str] | None = None
     scheduler_keys: object = field(default=None, repr=False)  # of a cluster that Airbed has started
+    air_bytes: int = 0  # these two are what the air and each node are expected to take, as processes
+    node_bytes: int = 0
     power_margin: float = POWER_MARGIN  # past which the tally counts a transmission as over its limit
     every_iteration: bool = False  # run them all, though nothing may change
 

@@ -28,7 +28,8 @@ import numpy as np
 import psutil
 
 import airbed
-from airlink.host.system import ONE_THREAD, cores
+from airlink.host.resources import cores
+from airlink.host.system import ONE_THREAD
 from tests.dask_rig import LOOPBACK, DaskRig
 from tests.live_rig import View
 from tests.support import SCHEMES, arguments_for, background, run_into, same, still_running, summary

@@ -12,7 +12,8 @@ from typer import Argument, Option
 from airbed.cli.options import Force, JobOptions, LiveOptions, NetworkOptions, RunOptions, settings
 from airbed.cli.running import run_scenario, scenario_to_run
 from airbed.display import console
-from airlink.names import CONTAINER, listing
+from airlink.host.resources import in_bytes
+from airlink.names import AIR, CONTAINER, is_node, listing
 
 if TYPE_CHECKING:
     from airbed.config.job import Job
@@ -24,6 +25,7 @@ Wait = Annotated[
     float, Option("--wait", metavar="SECONDS", min=0.1, max=86_400, help="How long to wait for the others.")
 ]
 _LOOPBACK = "127.0.0.1"
+_WORTH_SAYING = 1 << 30  # bytes of memory on one machine
 
 
 def scenario_in_containers(options: JobOptions) -> "Scenario":
@@ -32,11 +34,11 @@ def scenario_in_containers(options: JobOptions) -> "Scenario":
     return load_scenario(options.scenario, options.settings(backend="docker"), options.fault or ())
 
 
-def job_of(scenario: "Scenario", options: JobOptions, view: LiveOptions) -> "Job":
+def job_of(scenario: "Scenario", options: JobOptions, view: LiveOptions, runs_now: bool = True) -> "Job":
     from airbed.config.request import Request, live_of
     from airbed.running.lifecycle import job_for
 
-    job = job_for(scenario, Request(fair=options.fair, live=live_of(**vars(view))))
+    job = job_for(scenario, Request(fair=options.fair, live=live_of(**vars(view))), runs_now=runs_now)
     for warning in job.warnings:
         console.say(f"Warning: {warning}")
     return job
@@ -73,12 +75,14 @@ def deploy(
     """Write a Docker Swarm stack, with its keys, that runs a scenario across machines."""
     from airbed.deploy.swarm import LABEL, write_stack
 
-    job = job_of(scenario_in_containers(options), options, LiveOptions())
+    job = job_of(scenario_in_containers(options), options, LiveOptions(), runs_now=False)
     placed = write_stack(job, host or [], image, out, force)
     console.show(f"Wrote {out / 'stack.yml'}. On a manager of the swarm:")
     console.show("  " + shlex.join(["docker", "build", "-t", image, str(out / "image")]))
     for name, roles in placed.items():
-        console.show(f"  docker node update --label-add {LABEL}={name} MACHINE    # for {listing(roles)}")
+        needed = job.plan.node_bytes * sum(map(is_node, roles)) + job.plan.air_bytes * (AIR in roles)
+        note = f"for {listing(roles)}" + (f": about {in_bytes(needed)}" if needed >= _WORTH_SAYING else "")
+        console.show(f"  docker node update --label-add {LABEL}={name} MACHINE    # {note}")
     console.show("  " + shlex.join(["docker", "stack", "deploy", "-c", str(out / "stack.yml"), "airbed"]))
     console.show("  docker service logs -f airbed_orchestrator")
     console.show("  docker service logs -f airbed_audit")
@@ -93,7 +97,7 @@ def _job_without_users_scores(file: Path | None, given: dict[str, Any]) -> "Job"
     score = scenario.score
     score.extra = [one for one in score.extra or () if not one.endswith(".py")] or None
     score.lead = None
-    return job_for(scenario)
+    return job_for(scenario, runs_now=False)
 
 
 def keys(

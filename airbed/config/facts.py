@@ -11,6 +11,7 @@ from pathlib import Path
 
 from airbed.config.channel_files import Describer, input_file, other_files
 from airbed.config.positions import read_positions
+from airbed.config.request import Capabilities
 from airbed.config.scenario import Scenario
 from airbed.config.scores import ReadScores, read_files
 from airbed.config.sizing import Machine
@@ -44,6 +45,7 @@ class Facts:
 
 def gather(
     scenario: Scenario,
+    backend: Capabilities,
     describe: Describer,
     scheme: FoundScheme | None = None,
     scores: ReadScores | None = None,
@@ -54,7 +56,7 @@ def gather(
     positions = {key: read_positions(Path(path)) for key, path in given.items() if isinstance(path, str)}
     score_files = read_files(scenario.score, scores)
     found = describe(file) if (file := input_file(scenario)) else None
-    return Facts(scheme, positions, found, Machine.here(), secrets.randbits(128), score_files)
+    return Facts(scheme, positions, found, Machine.here(backend), secrets.randbits(128), score_files)
 
 
 def find_scheme(scenario: Scenario) -> FoundScheme:

@@ -1,6 +1,7 @@
 """From a scenario to a job, in three steps that go one way: gather the facts, resolve, and check."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -12,6 +13,7 @@ from airbed.config.request import Capabilities, Request, refuse_conflicts
 from airbed.config.scenario import Scenario
 from airbed.config.scores import ReadScores
 from airbed.config.soundness import refuse_unsound
+from airlink.host.resources import Memory
 from airlink.wire.control import Description
 from nodes.loading import inspection
 from orchestrator.plan import Plan
@@ -76,7 +78,7 @@ def make_job(
 ) -> Job:
     """Raises BadInput if the scenario cannot run. The last three arguments are those of `gather`."""
     refuse_conflicts(request, scenario, backend)
-    facts = gather(scenario, describe, scheme, scores)
+    facts = gather(scenario, backend, describe, scheme, scores)
     job = checked(resolve(scenario, request, backend, facts), facts)
     plan = job.plan
     refuse_unsound(job.scenario, plan, facts)
@@ -89,9 +91,9 @@ def resolve(given: Scenario, request: Request, backend: Capabilities, facts: Fac
     scenario = completed(given, request, backend, facts)
     run = scenario.run
     plan = settings.plan_of(scenario, request, backend, facts, seed_drawn=given.run.seed is None)
-    batch = sizing.choose_batch(plan, run, backend, facts.machine)
-    workers = facts.machine.workers_for(run, backend)
-    plan = sizing.with_limits(plan, batch)
+    workers = facts.machine.workers_for(plan, run, backend)
+    batch = sizing.choose_batch(plan, run, backend, facts.machine, workers)
+    plan = sizing.with_limits(plan, backend, batch)
     return Job(scenario, request, backend, plan, run.drops or 1, batch, workers, channels=facts.input_file)
 
 
@@ -100,6 +102,14 @@ def checked(job: Job, facts: Facts) -> Job:
     checks.check(job.scenario, job.plan, job.backend, facts)
     sizing.check_fits(job.plan, job.scenario.run, job.backend, facts.machine, job.batch)
     return replace(job, warnings=tuple(warnings.about(job.scenario, job.plan, job.backend, facts)))
+
+
+def on_cluster(job: Job, threads: Mapping[Memory, int]) -> Job:
+    """The job for a user's cluster, whose threads share these memories. Its batches can only shrink."""
+    run = job.scenario.run
+    batch = sizing.batch_on_cluster(job.plan, run, job.backend, threads)
+    workers = run.workers or max(job.workers, sum(threads.values()))
+    return replace(job, batch=min(job.batch, batch), workers=workers)
 
 
 def amended(job: Job, specs: list[str], iterations: int) -> Job:

@@ -1,18 +1,18 @@
-"""How large a batch may be, and whether a run fits in memory at all."""
+"""How large a batch may be, and whether a run fits in the memory of the machines that run it."""
 
 import math
 import resource
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 
+from airbed.config.channel_files import counted
 from airbed.config.request import Capabilities
 from airbed.config.scenario import Run
 from airlink.errors import BadInput
-from airlink.host.system import cores
+from airlink.host.resources import Memory, cores, in_bytes, memory, whole_memory
 from airlink.scores import SCORES, ByIteration
 from airlink.settings import AirSettings, PublicSettings
 from airlink.wire.codec import MAX_FRAME_BYTES
@@ -33,27 +33,46 @@ _LEAST_PLANNING_BYTES = 16 << 20  # a small network may send samples
 
 
 class Machine(NamedTuple):
-    memory: int  # in bytes: the machine's, or this container's limit
+    memory: float  # in bytes
     address_room: float  # what `ulimit -v` leaves a process like this one for its arrays
     cores: int
 
     @staticmethod
-    def here() -> "Machine":
-        memory = psutil.virtual_memory().total
-        for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):
-                memory = min(memory, int(Path(file).read_text()))
+    def here(backend: Capabilities) -> "Machine":
+        if not backend.runs_now:
+            return Machine(math.inf, math.inf, 1)
+        outside = backend.containers and not backend.started_elsewhere  # of this command's cgroup
         limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if limit == resource.RLIM_INFINITY:
-            return Machine(memory, math.inf, cores())
-        return Machine(memory, max(limit - psutil.Process().memory_info().vms, 0), cores())
+        room = math.inf if limit == resource.RLIM_INFINITY else limit - psutil.Process().memory_info().vms
+        return Machine((whole_memory() if outside else memory()).size, max(room, 0), cores())
 
-    def workers_for(self, run: Run, backend: Capabilities) -> int:
-        return 1 if backend.own_processes else run.workers or self.cores
+    def workers_for(self, plan: Plan, run: Run, backend: Capabilities) -> int:
+        """By default one for each core, or as many as the memory holds."""
+        if backend.own_processes:
+            return 1
+        room = (self._for_batches(run, backend) - _INTERPRETER) / (backend.worker_bytes + 2 * _one_drop(plan))
+        return run.workers or int(max(1, min(self.cores, room)))
+
+    def batch_bytes(self, workers: int, run: Run, backend: Capabilities) -> int:
+        """What a batch should take by default. Half of each worker's share is left as a margin."""
+        share = (self._for_batches(run, backend) - _INTERPRETER) / workers - backend.worker_bytes
+        return int(min(_BATCH_BYTES, self.address_room / 4, share / 2))
+
+    def _for_batches(self, run: Run, backend: Capabilities) -> float:
+        return self.memory if _batches_are_here(run, backend) else math.inf
 
     def spare_bytes(self, workers: int) -> int:
         """What each worker may take beyond its batch, to save time."""
         return int(min(2 * _BATCH_BYTES, self.memory / (16 * workers), self.address_room / 8))
+
+
+def _batches_are_here(run: Run, backend: Capabilities) -> bool:
+    """Else the air, or a cluster's workers, are held against their own memory when they are reached."""
+    return not backend.started_elsewhere and (backend.own_processes or not run.scheduler)
+
+
+def _one_drop(plan: Plan) -> int:
+    return drop_bytes(plan, False) + _shadowing_bytes(plan.setup, plan.air_settings)
 
 
 def _frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:
@@ -123,8 +142,8 @@ def _may_miss_prefix(setup: PublicSettings, air_settings: AirSettings) -> bool:
     return longest_delay(model) * setup.spacing_hz > air_settings.prefix
 
 
-def with_limits(plan: Plan, batch: int) -> Plan:
-    """With limits that no honest node meets, on its memory and on the size of its replies."""
+def with_limits(plan: Plan, backend: Capabilities, batch: int) -> Plan:
+    """With the memory that it should take, and limits on memory and replies that no honest node meets."""
     setup = plan.setup
     planning = _planning_bytes(setup, plan.schedule)
     # One reply may carry the traces of two iterations, each with the framing of its names.
@@ -133,14 +152,28 @@ def with_limits(plan: Plan, batch: int) -> Plan:
     each = drop_bytes(plan, True) + _ENTRY * setup.has_cpu * sum(setup.bs_antennas) ** 2
     fixed = _ENTRY * setup.pilot_length * max(setup.pilot_length, sum(setup.ue_antennas))
     fixed += 2 * planning + sum(len(data) for _, data in plan.source.files)
-    memory = _INTERPRETER + _LIMIT_STEP * math.ceil(_TEMPORARIES * (batch * each + fixed) / _LIMIT_STEP)
+    limit = _INTERPRETER + _LIMIT_STEP * math.ceil(_TEMPORARIES * (batch * each + fixed) / _LIMIT_STEP)
     air_settings = replace(plan.air_settings, largest_frame=largest_frame)
-    return replace(plan, air_settings=air_settings, node_memory=memory)
+    return replace(
+        plan,
+        air_settings=air_settings,
+        node_memory=limit,
+        air_bytes=_batch_bytes(plan, backend, batch),
+        node_bytes=backend.node_bytes + _pilot_bytes(setup),
+    )
+
+
+def _batch_bytes(plan: Plan, backend: Capabilities, batch: int) -> int:
+    return batch * drop_bytes(plan, backend.own_processes) + _shadowing_bytes(plan.setup, plan.air_settings)
+
+
+def _pilot_bytes(setup: PublicSettings) -> int:
+    return 2 * _ENTRY * setup.pilot_length * setup.ues
 
 
 def check_room(plan: Plan, run: Run, backend: Capabilities) -> None:
     """Raises BadInput if a live run, of one drop, has no memory for the faults that its plan has now."""
-    check_fits(plan, run, backend, Machine.here(), batch=1)
+    check_fits(plan, run, backend, Machine.here(backend), batch=1)
     if backend.containers and drop_bytes(plan, True) > plan.node_memory:  # their limits were set at the start
         raise BadInput("The air's container has no room for blocks that are so stale. Use a smaller `stale`.")
 
@@ -153,8 +186,8 @@ def _uplinks(schedule: Schedule) -> int:
     return max(len(schedule.uplinks), len(schedule.start))
 
 
-def choose_batch(plan: Plan, run: Run, backend: Capabilities, machine: Machine) -> int:
-    """The drops per batch."""
+def choose_batch(plan: Plan, run: Run, backend: Capabilities, machine: Machine, takers: int) -> int:
+    """The drops per batch, in even shares for that many `takers`."""
     air_settings = plan.air_settings
     drops = run.drops or 1
     can_share = plan.scheme.shares_batches and not backend.started_elsewhere  # those may be other programs
@@ -163,12 +196,10 @@ def choose_batch(plan: Plan, run: Run, backend: Capabilities, machine: Machine) 
     if run.batch:
         batch = min(run.batch, drops)
     else:
-        in_memory = int(min(_BATCH_BYTES, machine.address_room / 4)) // drop_bytes(
-            plan, backend.own_processes
-        )
+        room = machine.batch_bytes(machine.workers_for(plan, run, backend), run, backend)
+        in_memory = room // drop_bytes(plan, backend.own_processes)
         most = max(1, min(_MOST_DROPS, in_memory, MAX_FRAME_BYTES // 2 // _largest_message(plan)))
-        workers = machine.workers_for(run, backend)
-        batch = math.ceil(drops / (workers * math.ceil(drops / most / workers)))  # even shares
+        batch = math.ceil(drops / (takers * math.ceil(drops / most / takers)))
         batch = _within_setups(batch, air_settings.realisations)
     return min(batch, air_settings.realisations) if plan.schedule.planning else batch
 
@@ -180,41 +211,61 @@ def check_fits(plan: Plan, run: Run, backend: Capabilities, machine: Machine, ba
     frame = _largest_message(plan)
     fitting = MAX_FRAME_BYTES // 2 // frame
     if batch > fitting and (backend.own_processes or run.record):
-        largest = _size(2 * batch * frame)
+        largest = in_bytes(2 * batch * frame)
         remedy = (
             f"Use --batch {fitting}." if fitting else "Make the network smaller, or use --backend memory."
         )
-        raise BadInput(f"A message could take {largest}, and the limit is {_size(MAX_FRAME_BYTES)}. {remedy}")
+        raise BadInput(
+            f"A message could take {largest}, and the limit is {in_bytes(MAX_FRAME_BYTES)}. {remedy}"
+        )
     fewer = "fewer nodes or subcarriers" if setup.subcarriers > 1 else "fewer nodes"
     channel = _ENTRY * setup.subcarriers * sum(setup.bs_antennas) * sum(setup.ue_antennas)
     if run.record and air_settings.model is None and channel > MAX_FRAME_BYTES - _FRAMING:
         raise BadInput(
-            f"One drop of channel.file takes {_size(channel)}, which is too much for a recording. "
+            f"One drop of channel.file takes {in_bytes(channel)}, which is too much for a recording. "
             f"Use {fewer}, or do not record the run."
         )
+    workers = min(machine.workers_for(plan, run, backend), math.ceil(drops / batch))
+    whole = _batch_bytes(plan, backend, batch) * _batches_are_here(run, backend)
     copies = len(setup.nodes) if backend.own_processes else setup.bs
-    pilots = 2 * _ENTRY * setup.pilot_length * setup.ues * copies
-    elsewhere = backend.own_processes and run.scheduler
-    whole = batch * drop_bytes(plan, backend.own_processes) + _shadowing_bytes(setup, air_settings)
+    nodes = (backend.node_bytes + _pilot_bytes(setup)) * copies
+    results = 16 * drops * ((_curve_terms(plan) + _hardening_terms(setup)) * setup.ues + 2 * setup.bs)
+    batches = "a batch" if workers == 1 else f"the batches of {workers} workers"
     parts = {
-        "a batch": whole * min(machine.workers_for(run, backend), math.ceil(drops / batch)),
-        "the nodes": 0 if elsewhere else pilots + backend.node_bytes * len(setup.nodes),
-        "the results": 16
-        * drops
-        * ((_curve_terms(plan) + _hardening_terms(setup)) * setup.ues + 2 * setup.bs),
+        batches: workers * (whole + backend.worker_bytes) if whole else 0,
+        "the nodes": 0 if run.scheduler or backend.started_elsewhere else nodes,
+        "the results": results,
     }
     if sum(parts.values()) > machine.memory:
-        shares = ", ".join(f"{_size(size)} for {what}" for what, size in parts.items())
+        shares = ", ".join(f"{in_bytes(size)} for {what}" for what, size in parts.items() if size)
         raise BadInput(
-            f"This run needs about {_size(sum(parts.values()))} of memory ({shares}), and the machine has "
-            f"{_size(machine.memory)}. Use a smaller --batch, fewer drops or iterations, or {fewer}."
+            f"This run needs about {in_bytes(sum(parts.values()))} of memory ({shares}), and the machine has "
+            f"{in_bytes(machine.memory)} for it. Use a smaller --batch, "
+            f"fewer {'workers, ' * (workers > 1)}drops or iterations, or {fewer}."
         )
-    if (needed := whole + parts["the results"]) > machine.address_room:
+    if (needed := whole + results) > machine.address_room:
         raise BadInput(
-            f"One process of this run needs about {_size(needed)} of memory, and `ulimit -v` leaves it "
-            f"{_size(int(machine.address_room))}. Raise that limit, or use a smaller --batch, "
+            f"One process of this run needs about {in_bytes(needed)} of memory, and `ulimit -v` leaves it "
+            f"{in_bytes(machine.address_room)}. Raise that limit, or use a smaller --batch, "
             f"fewer drops or {fewer}."
         )
+
+
+def batch_on_cluster(plan: Plan, run: Run, backend: Capabilities, threads: Mapping[Memory, int]) -> int:
+    """The largest batch that suits a cluster with these threads. Raises BadInput if it has no room for it."""
+    batches = []
+    for room, count in threads.items():
+        machine = Machine(room.size, math.inf, count)
+        there = run.model_copy(update={"scheduler": None, "workers": count})
+        batches.append(choose_batch(plan, there, backend, machine, run.workers or sum(threads.values())))
+        at_once = min(count, math.ceil((run.drops or 1) / batches[-1]))
+        if (needed := at_once * _batch_bytes(plan, backend, batches[-1])) > room.size:
+            raise BadInput(
+                f"The batches of {counted(at_once, 'thread')} need about {in_bytes(needed)} of memory, and "
+                f"their workers on {room.pool.partition(':')[0]} have {in_bytes(room.size)}. "
+                "Give those more memory or fewer threads, or use a smaller --batch or network."
+            )
+    return min(batches)
 
 
 def _curve_terms(plan: Plan) -> int:
@@ -238,7 +289,3 @@ def _shadowing_bytes(setup: PublicSettings, air_settings: AirSettings) -> int:
     """Correlated shadowing takes the offsets between all UEs, one set-up at a time."""
     model = air_settings.model
     return 64 * setup.ues**2 if model and model.shadowing_db and model.shadowing_decorrelation_m else 0
-
-
-def _size(count: int) -> str:
-    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:.0f} MiB"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any
 
-from airbed.config.job import Job
+from airbed.config.job import Job, on_cluster
 from airbed.config.request import Capabilities
 from airbed.config.scenario import Run, Scenario
 from airlink.errors import BadInput, suggest
@@ -40,9 +40,9 @@ class Backend(Capabilities):
 
 _ROWS = (
     Backend(name="processes", launcher="launchers.processes:Processes", node_bytes=10 << 20),
-    Backend(name="memory", launcher="launchers.memory:Memory"),
+    Backend(name="memory", launcher="launchers.memory:Memory", worker_bytes=64 << 20),
     Backend(name="docker", launcher="docker.launcher:Containers", node_bytes=40 << 20, containers=True),
-    Backend(name="dask", launcher="launchers.memory:Memory", scheduler=True),
+    Backend(name="dask", launcher="launchers.memory:Memory", worker_bytes=192 << 20, scheduler=True),
     Backend(name="cluster", launcher="dask.launcher:ClusterLauncher", node_bytes=10 << 20, scheduler=True),
 )
 BACKENDS = {backend.name: backend for backend in _ROWS}
@@ -63,6 +63,13 @@ def backend_of(run: Run) -> Backend:
             f"Use --backend {others}, or leave it out."
         )
     return backend
+
+
+def sized_for(pool: LocalPool | DaskPool, job: Job) -> Job:
+    """A job is first sized by this machine. A user's cluster is known only when its pool is open."""
+    if isinstance(pool, DaskPool) and job.scenario.run.scheduler:
+        return on_cluster(job, pool.threads_by_memory())
+    return job
 
 
 def preflight(job: Job) -> None:

@@ -12,7 +12,7 @@ from airbed.config.scenario_io import tables_of
 from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder
 from airbed.results.reading import Summary
-from airbed.running.backends import backend_of
+from airbed.running.backends import backend_of, sized_for
 from airbed.upgrade.folders import EVENT
 from airlink.errors import RunFailed, in_words
 from airlink.events import BatchEnded, Event, NodeIncident, Observer, Ready, Started, Waiting, Warned
@@ -136,9 +136,10 @@ def execute(
             conductor.end()
 
     def spread() -> None:
-        shares = job.shares(batches, workers)
-        tasks = [Task(job.plan, share, folder.storage(share[0].start), failed_scores) for share in shares]
         with backend.pool(workers, job.scenario, tell) as pool:
+            folder.job = sized = sized_for(pool, folder.job)
+            shares = sized.shares(left := sized.batches(folder.done), min(len(left), sized.workers))
+            tasks = [Task(job.plan, share, folder.storage(share[0].start), failed_scores) for share in shares]
             folder.delete_stale_outputs()
             for _, outcome in pool.run(run_task, tasks):
                 for name, data in outcome.files.items():

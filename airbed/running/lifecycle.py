@@ -85,9 +85,11 @@ def job_for(
     describe: Describer = describe_in_subprocess,
     scheme: FoundScheme | None = None,
     scores: ReadScores | None = None,
+    runs_now: bool = True,
 ) -> Job:
     """Fill in every default and make every check. Raises BadInput if the scenario cannot run."""
-    return make_job(scenario, request or Request(), backend_of(scenario.run), describe, scheme, scores)
+    backend = replace(backend_of(scenario.run), runs_now=runs_now)
+    return make_job(scenario, request or Request(), backend, describe, scheme, scores)
 
 
 def run(scenario: Scenario, request: Request, launcher: Launcher | None = None) -> FinishedRun:

@@ -167,10 +167,6 @@ def working_directory() -> Path | None:
         return None
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def kernel_choices() -> dict[str, str]:
     """The variables of this process's environment that choose a library's routines."""
     return {name: os.environ[name] for name in _KERNEL_VARIABLES if name in os.environ}

@@ -43,6 +43,7 @@ class Configure(Message):
     storage: Storage | None = None
     settings: dict[str, str] = msgspec.field(default_factory=dict)  # for an air that was given a scenario
     hosts: dict[str, str] = msgspec.field(default_factory=dict)  # by node, where the launcher knows better
+    air_bytes: int = 0  # the memory that a batch is expected to take
 
 
 class Amend(Message):

@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from airlink.arrays import Complex, Real
-from airlink.host.system import cores
+from airlink.host.resources import cores
 from airlink.names import BS, UE
 from airlink.settings import POWER_MARGIN, AirSettings, PublicSettings
 from airlink.subcarriers import antenna_powers, join, split, with_axis

@@ -30,6 +30,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from airlink.errors import AirbedError, BadInput, RunFailed
+from airlink.host.resources import in_bytes, memory
 from airlink.names import ORCHESTRATOR, listing
 from airlink.states import FaultKind
 from airlink.version import VERSION
@@ -291,6 +292,11 @@ class Switchboard:
                 raise BadInput(f"The air's scenario has {key} = {ours}, and the orchestrator's {theirs}.")
         if keyless := [node for node in config.setup.nodes if node not in self._names_with_keys]:
             raise BadInput(f"The air has no key for {listing(keyless)}. Make keys for this scenario.")
+        if config.air_bytes > (room := memory().size):
+            raise BadInput(
+                f"The air needs about {in_bytes(config.air_bytes)} of memory, and has {in_bytes(room)}. "
+                "Give it more, or use a smaller --batch or network."
+            )
         users = [file.name for file in config.air_settings.score_files if file.users]
         if users and self._options.wall_lacks:
             raise BadInput(

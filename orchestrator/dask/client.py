@@ -20,10 +20,12 @@ from typing import Any, TypeAlias
 
 from airlink.errors import BadInput, RunFailed
 from airlink.host import child
+from airlink.host.resources import Memory
 from airlink.host.system import WakingClock
 from airlink.sockets.addresses import is_scheduler_file, resolve
 from airlink.version import VERSION
 from orchestrator.dask import probe
+from orchestrator.dask.claims import Holds, StandIns
 from orchestrator.dask.placement import WorkerId, local_names
 
 Keys: TypeAlias = Any  # Dask's `Security`
@@ -32,7 +34,7 @@ LOCAL_HOST = "127.0.0.1"  # of a cluster that Airbed starts
 _POLL_S = 0.25
 _EXIT_S = 2.0
 _SILENT_S = 1.0  # a shorter wait is not worth a line
-_ASK = "exec(text, (names := {'__name__': 'probe'})) or names['objection'](*arguments)"
+_ASK = "exec(text, (names := {'__name__': 'probe'})) or names['answer'](*arguments)"
 
 
 def import_dask() -> Any:
@@ -214,14 +216,14 @@ def _own_end(host: str, port: int, wait_s: float) -> str:
         return socket.getnameinfo(line.getsockname(), socket.NI_NUMERICHOST | socket.NI_NUMERICSERV)[0]
 
 
-def worker_threads(client: Any, wait_s: float) -> dict[str, int]:
-    """Of each worker, by its address."""
-    return dict(_ask_scheduler(client, "ncores", wait_s))
-
-
-def _workers(client: Any, wait_s: float) -> list[WorkerId]:
+def list_workers(client: Any, wait_s: float) -> dict[WorkerId, int]:
+    """With the threads of each. One that is being retired is left out."""
     listed = _ask_scheduler(client, "identity", wait_s)["workers"]
-    return [WorkerId(address, str(worker["name"])) for address, worker in listed.items()]
+    return {
+        WorkerId(address, str(worker["name"])): worker["nthreads"]
+        for address, worker in listed.items()
+        if not worker["status"].startswith("clos")
+    }
 
 
 def _ask_scheduler(client: Any, question: str, wait_s: float) -> Any:
@@ -231,30 +233,61 @@ def _ask_scheduler(client: Any, question: str, wait_s: float) -> Any:
         raise RunFailed("The Dask scheduler has stopped answering.") from None
 
 
-def wait_for_workers(
+@contextmanager
+def held_workers(
     client: Any, wanted: int | None, wait_s: float, tell: Callable[[str], None]
+) -> Iterator[tuple[list[WorkerId], Holds]]:
+    """As `wait_for_workers`. An adaptive cluster is asked for them, and retires none while this lasts."""
+    stand_ins = StandIns.for_threads(client, max(wait_s, CONNECT_S))
+    holds = Holds(client)
+
+    def ask(found: dict[WorkerId, int]) -> None:
+        """An adaptive cluster counts in threads, and takes its next workers to be like those that it has."""
+        stand_ins.keep(((wanted or 1) - 1) * (sum(found.values()) // len(found) if found else 1) + 1)
+
+    try:
+        found = wait_for_workers(client, wanted, wait_s, tell, ask)
+        holds.keep(one.address for one in found)
+        stand_ins.keep(0)
+        yield found, holds
+    finally:
+        stand_ins.keep(0)
+        holds.keep(())
+
+
+def wait_for_workers(
+    client: Any,
+    wanted: int | None,
+    wait_s: float,
+    tell: Callable[[str], None],
+    ask: Callable[[dict[WorkerId, int]], None],
 ) -> list[WorkerId]:
-    """All that there are, once those are as many as `wanted`, or else one."""
+    """All that there are, once those are as many as `wanted`, or else one. It calls `ask` until then."""
     clock = WakingClock()
     told = None
-    while len(found := _workers(client, wait_s)) < (wanted or 1):
+    while len(found := list_workers(client, wait_s)) < (wanted or 1):
+        ask(found)
         if clock() > wait_s:
             has = f"only {len(found)} of {wanted} workers (run.workers)" if found else "no worker"
             raise RunFailed(
                 f"The Dask cluster has had {has} for {wait_s:g} s (run.join_timeout_s). "
-                f"Start some with: dask worker {client.scheduler.address}"
+                "Raise that if they wait in a queue. "
+                f"Or start some with: dask worker {client.scheduler.address}"
             )
         if clock() > _SILENT_S and told != len(found):
             told = len(found)
             tell(f"Waiting for Dask workers: {told} of {wanted or 1} have come.")
         time.sleep(0.05)
-    return found
+    return list(found)
 
 
-def check_workers(client: Any, addresses: Iterable[str], entry: str, wait_s: float) -> set[str]:
-    """Those that have answered in time. Raises RunFailed if one cannot import `entry` from this Airbed."""
+def check_workers(client: Any, addresses: Iterable[str], entry: str, wait_s: float) -> dict[str, Memory]:
+    """The memory of each that has answered in time.
+
+    Raises RunFailed if one cannot import `entry` from this Airbed.
+    """
     given = {"text": inspect.getsource(probe), "arguments": (VERSION, probe.digests(), entry)}
-    answers: dict[str, str] = {}
+    answers: dict[str, Any] = {}
 
     async def ask(address: str) -> None:
         with suppress(Exception):  # it has died or is stuck, which is the caller's to judge
@@ -264,12 +297,12 @@ def check_workers(client: Any, addresses: Iterable[str], entry: str, wait_s: flo
         await asyncio.gather(*map(ask, addresses))
 
     asyncio.run_coroutine_threadsafe(ask_all(), client.loop.asyncio_loop).result()
-    if unfit := sorted(address for address, words in answers.items() if words):
+    if unfit := sorted(address for address, words in answers.items() if isinstance(words, str)):
         raise RunFailed(
             f"The worker {unfit[0]} {answers[unfit[0]]}{and_more(unfit)}. "
             f"Every worker must import this Airbed {VERSION}. See to that, and start them again."
         )
-    return set(answers)
+    return {address: Memory(*memory) for address, memory in answers.items()}
 
 
 def and_more(addresses: list[str]) -> str:

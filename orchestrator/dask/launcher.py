@@ -11,6 +11,7 @@ import asyncio
 import ipaddress
 import secrets
 import socket
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager, suppress
@@ -20,7 +21,8 @@ from typing import Any
 
 from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.host.files import cannot_write
-from airlink.host.system import WakingClock, cores, how_it_ended
+from airlink.host.resources import Memory, cores, in_bytes
+from airlink.host.system import WakingClock, how_it_ended
 from airlink.names import common_parts
 from airlink.sockets.addresses import host_and_port, resolve
 from airlink.states import FaultKind
@@ -31,10 +33,10 @@ from orchestrator.dask.client import (
     and_more,
     check_workers,
     connect,
+    held_workers,
     local_cluster,
-    wait_for_workers,
 )
-from orchestrator.dask.placement import WorkerId, deal, local_names, parse_hosts, unknown_worker
+from orchestrator.dask.placement import WorkerId, deal, local_names, machine_of, parse_hosts, unknown_worker
 from orchestrator.dask.worker_agent import NoAir, Share
 from orchestrator.launchers.base import Placing
 from orchestrator.launchers.processes import OwnAir, listen, open_log
@@ -81,33 +83,38 @@ class ClusterLauncher(OwnAir):
 
     @classmethod
     @contextmanager
-    def shared_resources(cls, plans: Sequence[Plan]) -> Iterator[Placing]:
-        """Those with no scheduler share one cluster on this machine."""
-
-        def placed(plan: Plan) -> Plan:
-            if plan.scheduler:
-                return plan
-            return replace(plan, scheduler=address, scheduler_keys=keys, workers=_local_workers(plan))
-
+    def shared_resources(cls, plans: Sequence[Plan], tell: Callable[[str], None]) -> Iterator[Placing]:
+        """A user's cluster must have the workers for the largest run, and keeps them between the runs."""
         with ExitStack() as stack:
-            if own := [plan for plan in plans if not plan.scheduler]:
-                workers = max(map(_local_workers, own))
-                address, keys = stack.enter_context(local_cluster(workers, own[0].join_timeout_s))
-            yield placed
+            for scheduler in dict.fromkeys(plan.scheduler for plan in plans if plan.scheduler):
+                counts = {plan.workers for plan in plans if plan.scheduler == scheduler}
+                wait_s = max(plan.join_timeout_s for plan in plans)
+                client, _ = stack.enter_context(connect(scheduler, None, wait_s, tell))
+                try:
+                    stack.enter_context(held_workers(client, max(n or 0 for n in counts), wait_s, tell))
+                except RunFailed as error:
+                    if len(counts) == 1:
+                        raise
+                    raise BadInput(
+                        f"{error}\nOr leave the larger values out of --vary run.workers."
+                    ) from None
+            yield stack.enter_context(_own_cluster(plans))
 
     def launch(self) -> None:
-        plan = self.cleanup.enter_context(self.shared_resources([self._plan]))(self._plan)
+        plan = self.cleanup.enter_context(_own_cluster([self._plan]))(self._plan)
         nodes = plan.setup.nodes
         wait_s = plan.join_timeout_s
         assert plan.scheduler
         client, own_host = self.cleanup.enter_context(
             connect(plan.scheduler, plan.scheduler_keys, wait_s, self.tell)
         )
-        found = wait_for_workers(client, plan.workers, wait_s, self.tell)
+        found, self._holds = self.cleanup.enter_context(held_workers(client, plan.workers, wait_s, self.tell))
         dealt = deal(nodes, parse_hosts(plan.hosts, nodes), found, plan.workers)
         addresses = {one.address for one in dealt.values()}
-        if silent := sorted(addresses - check_workers(client, addresses, worker_agent.__name__, wait_s)):
+        memories = check_workers(client, addresses, worker_agent.__name__, wait_s)
+        if silent := sorted(addresses - memories.keys()):
             raise RunFailed(f"The run cannot start: the worker {silent[0]} has not answered.")
+        _require_room(dealt, memories, plan.node_bytes)
         self._client = client
         workers = {one: Worker(one) for one in dict.fromkeys(dealt.values())}
         for node, one in dealt.items():
@@ -258,11 +265,16 @@ class ClusterLauncher(OwnAir):
         return report.more
 
     async def _tend(self) -> None:
-        """Fetch the reports. A call to a dead worker hangs, but the scheduler strikes it off its list."""
+        """Fetch the reports. A call to a dead worker hangs, but the scheduler strikes it off its list.
+
+        All workers on the machines in use are held, since a batch job ends when any of its own is retired.
+        """
+        machines = {worker.id.machine for worker in self._workers}
         while True:
             await asyncio.sleep(max(_POLL_S, len(self._workers) / _MOST_POLLS_PER_S))
             with suppress(Exception):  # if the scheduler has gone, the calls fail too
                 listed = await asyncio.wait_for(self._client.nthreads(), _DISMISS_S)
+                self._holds.keep(address for address in listed if machine_of(address) in machines)
                 for worker in self._workers:
                     if worker.id.address not in listed:
                         self._give_up(worker, "has died")
@@ -286,6 +298,35 @@ class ClusterLauncher(OwnAir):
             self._unwritten = error
         except OSError as error:
             self._unwritten = cannot_write(self._logs / f"{node}.log", error)
+
+
+@contextmanager
+def _own_cluster(plans: Sequence[Plan]) -> Iterator[Placing]:
+    """Those with no scheduler share one cluster on this machine."""
+
+    def placed(plan: Plan) -> Plan:
+        if plan.scheduler:
+            return plan
+        return replace(plan, scheduler=address, scheduler_keys=keys, workers=_local_workers(plan))
+
+    with ExitStack() as stack:
+        if own := [plan for plan in plans if not plan.scheduler]:
+            workers = max(map(_local_workers, own))
+            address, keys = stack.enter_context(local_cluster(workers, own[0].join_timeout_s))
+        yield placed
+
+
+def _require_room(dealt: dict[str, WorkerId], memories: dict[str, Memory], node_bytes: int) -> None:
+    sharing = defaultdict(list)
+    for worker in dealt.values():
+        sharing[memories[worker.address]].append(worker)
+    for memory, workers in sharing.items():
+        if (needed := len(workers) * node_bytes) > memory.size:
+            raise RunFailed(
+                f"The {len(workers)} nodes on the machine of the worker {workers[0]} need about "
+                f"{in_bytes(needed)} of memory, and it has {in_bytes(memory.size)} for them. "
+                "Use more machines (--workers), give this one fewer nodes (--host), or give it more memory."
+            )
 
 
 def _local_workers(plan: Plan) -> int:

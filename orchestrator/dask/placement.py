@@ -25,7 +25,7 @@ class WorkerId:
 
     @property
     def machine(self) -> str:
-        return self._host_and_port.rpartition(":")[0].strip("[]")
+        return machine_of(self.address)
 
     def is_at(self, place: str) -> bool:
         """Whether that is its address, with or without the protocol, or its machine's."""
@@ -34,6 +34,10 @@ class WorkerId:
     @property
     def _host_and_port(self) -> str:
         return self.address.rpartition("://")[2]
+
+
+def machine_of(address: str) -> str:
+    return address.rpartition("://")[2].rpartition(":")[0].strip("[]")
 
 
 def local_names(workers: int) -> list[str]:

@@ -3,6 +3,8 @@
 A worker hands each task to a child process that serves this run alone, because the worker keeps the modules
 that it has imported, and outlives the run. A fresh interpreter reads the files as they are now, and a scheme
 that crashes or hangs takes only that process with it.
+
+Only a few tasks are handed to Dask at a time. The others have stand-ins, by which an adaptive cluster grows.
 """
 
 import secrets
@@ -16,14 +18,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Self
 
 from airlink.errors import RunFailed
+from airlink.host.resources import Memory
+from orchestrator.dask.claims import StandIns
 from orchestrator.dask.client import (
     CONNECT_S,
     check_workers,
     connect,
     import_dask,
+    list_workers,
     local_cluster,
     wait_for_workers,
-    worker_threads,
 )
 from orchestrator.task_processes import REMEDY, Died, Outcome, Task, TaskProcess
 
@@ -45,7 +49,7 @@ class DaskPool:
         self._tell = tell
         self._run = secrets.token_hex(8)
         self._interrupted = False
-        self._checked: set[str] = set()
+        self._checked: dict[str, Memory] = {}
         self._asked_at: dict[str, float] = {}
 
     @contextmanager
@@ -59,15 +63,23 @@ class DaskPool:
             if not scheduler:
                 scheduler, keys = stack.enter_context(local_cluster(workers, self._patience_s))
             self._client, _ = stack.enter_context(connect(scheduler, keys, self._patience_s, self._tell))
-            self._usable_workers()
+            self._stand_ins = StandIns(self._client, carry_out.__name__)
+            self._at_first = self._usable_workers(workers)
             stack.callback(self._dismiss)
             try:
                 yield self
             except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
-                worker_threads(self._client, self._patience_s)  # the scheduler itself may be what has gone
+                list_workers(self._client, self._patience_s)  # the scheduler itself may be what has gone
                 why = str(error).rstrip(".") or type(error).__name__
                 remedy = "Its scheduler needs Airbed, and its workers enough memory."
                 raise RunFailed(f"The Dask cluster failed: {why}. {remedy}") from None
+
+    def threads_by_memory(self) -> dict[Memory, int]:
+        """Of the workers that were there when it opened."""
+        threads: Counter[Memory] = Counter()
+        for address, count in self._at_first.items():
+            threads[self._checked[address]] += count
+        return threads
 
     def run(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[tuple[Task, Outcome]]:
         """Each task with its outcome, as they finish."""
@@ -85,7 +97,7 @@ class DaskPool:
         while queue or running:
             if self._interrupted:
                 raise KeyboardInterrupt
-            usable = self._usable_workers()
+            usable = self._usable_workers(len(queue))
             for future, (number, allowed) in list(running.items()):
                 if allowed.isdisjoint(usable) and future.cancel():
                     del running[future]
@@ -95,6 +107,7 @@ class DaskPool:
                 executor = self._client.get_executor(pure=False, workers=list(usable))
                 future = executor.submit(carry_out, self._run, work, listed[number], self._stuck_s)
                 running[future] = number, {*usable}
+            self._stand_ins.keep(len(queue))
             for future in wait(running, 1, FIRST_COMPLETED).done:
                 number, _ = running.pop(future)
                 if isinstance(error := future.exception(), Died):  # perhaps with its worker
@@ -112,26 +125,35 @@ class DaskPool:
     def _dismiss(self) -> None:
         """End the workers' child processes. Those that this cannot reach end by themselves."""
         with suppress(Exception):
-            there = list(self._checked & self._client.nthreads(callback_timeout=2).keys())
+            there = list(self._checked.keys() & self._client.nthreads(callback_timeout=2).keys())
             self._client.run(end_children, self._run, workers=there, on_error="ignore", callback_timeout=2)
 
-    def _usable_workers(self) -> dict[str, int]:
-        """The threads of each worker that has passed its check, once there is one."""
+    def _usable_workers(self, waiting: int) -> dict[str, int]:
+        """The threads of each worker that has passed its check, once there is one for the `waiting` tasks."""
         deadline = time.monotonic() + self._patience_s
+
+        def ask(_: object = None) -> None:
+            self._stand_ins.keep(max(waiting, 1))
+
         while True:
-            threads = worker_threads(self._client, self._patience_s)
-            long_ago = time.monotonic() - (_ASK_AGAIN_S if self._checked & threads.keys() else 0)
+            threads = self._threads()
+            long_ago = time.monotonic() - (_ASK_AGAIN_S if self._checked.keys() & threads else 0)
             unchecked = threads.keys() - self._checked
             if due := {one for one in unchecked if self._asked_at.get(one, long_ago) <= long_ago}:
+                ask()  # or a cluster would find them idle while they are checked
                 self._checked |= check_workers(self._client, due, self._entry, CONNECT_S)
-                for silent in sorted(due - self._checked - self._asked_at.keys()):
+                threads = self._threads()
+                for silent in sorted((due & threads.keys()) - self._checked.keys() - self._asked_at.keys()):
                     self._tell(f"The worker {silent} has not answered, and gets no task until it does.")
                 self._asked_at |= dict.fromkeys(due, time.monotonic())
             if usable := {address: count for address, count in threads.items() if address in self._checked}:
                 return usable
             if time.monotonic() > deadline:
                 raise RunFailed(f"No worker of the Dask cluster has answered for {self._patience_s:g} s.")
-            wait_for_workers(self._client, None, self._patience_s, self._tell)
+            wait_for_workers(self._client, None, self._patience_s, self._tell, ask)
+
+    def _threads(self) -> dict[str, int]:
+        return {one.address: count for one, count in list_workers(self._client, self._patience_s).items()}
 
 
 # By run and thread. The kernel ends a child with the thread that has started it.

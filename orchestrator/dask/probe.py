@@ -14,6 +14,11 @@ from pathlib import Path
 _PACKAGES = ("airlink", "airbed", "channel_server", "nodes", "orchestrator")
 
 
+def answer(version: str, files: dict[str, str], entry: str) -> str | tuple[int, str]:
+    """An objection, or else the memory that this worker may use."""
+    return objection(version, files, entry) or tuple(import_module("airlink.host.resources").memory())
+
+
 def objection(version: str, files: dict[str, str], entry: str) -> str:
     """Words to follow "The worker", or none. `entry` is the module that its work needs."""
     try:

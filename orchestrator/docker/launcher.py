@@ -15,7 +15,8 @@ import psutil
 from docker.errors import APIError
 from docker.types import IPAMConfig, IPAMPool, Mount
 
-from airlink.errors import RunFailed
+from airlink.errors import BadInput, RunFailed
+from airlink.host.resources import in_bytes
 from airlink.names import AIR, ORCHESTRATOR
 from airlink.sockets.addresses import DEFAULT_PORT
 from airlink.sockets.keys import Credentials, make_keys
@@ -50,6 +51,12 @@ class Containers(Fleet):
         needed = len(Topology(plan, chosen_limits=True).networks)
         with connect() as api, asked_to("prepare the run"):
             list(islice(topology.free_subnets(_networks_in_use(api), needed), needed))  # or BadInput
+            memory = plan.air_bytes + plan.node_bytes * len(plan.setup.nodes)
+            if memory > (room := api.info()["MemTotal"]):  # it may be a virtual machine
+                raise BadInput(
+                    f"This run needs about {in_bytes(memory)} of memory, and the Docker engine has "
+                    f"{in_bytes(room)}. Give it more, or use fewer nodes or a smaller --batch."
+                )
             ensure_image(api)
 
     def launch(self) -> None:

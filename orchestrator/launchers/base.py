@@ -42,7 +42,9 @@ class Launcher(ABC):
         """Raise BadInput if the plan cannot run here. It is called before a run folder is made."""
 
     @classmethod
-    def shared_resources(cls, plans: Sequence[Plan]) -> AbstractContextManager[Placing]:
+    def shared_resources(
+        cls, plans: Sequence[Plan], tell: Callable[[str], None]
+    ) -> AbstractContextManager[Placing]:
         """Start what these runs can share, one after another. It gives each plan as it is to be launched."""
         return nullcontext(lambda plan: plan)
 

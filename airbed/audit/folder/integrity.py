@@ -198,7 +198,8 @@ def _job_of(evidence: Evidence, declared: Declaration) -> Job:
     """
     setup = evidence.config.setup
     scenario = evidence.scenario.model_copy(deep=True)
-    scenario.run.batch = scenario.run.workers = 1  # this machine may be smaller than the run's
+    scenario.run.batch = 1
+    backend = Capabilities(name="audit", runs_now=False)
     if declared.name != setup.scheme:  # it was marked as an edited copy
         declared = replace(declared, name=setup.scheme, summary="")
     if evidence.first.stops_without_uplink and not np.any(evidence.results.get("last_iteration")):
@@ -210,11 +211,13 @@ def _job_of(evidence: Evidence, declared: Declaration) -> Job:
         file = replace(file, bs_antennas=0, setups=SetupSurvey(recorded.arrays))
     elif scenario.channel.setups:
         raise BadInput("It names channel.setups, and the run had none.")
-    facts = gather(scenario, lambda _: file, FoundScheme(evidence.first.as_run, declared, setup.modules))
+    facts = gather(
+        scenario, backend, lambda _: file, FoundScheme(evidence.first.as_run, declared, setup.modules)
+    )
     if retired_in(scenario) and not evidence.tolerant:
         raise BadInput("scenario.toml claims to be of an earlier release than its recording.")
     request = Request(retired=retired_in(scenario))
-    job = checked(resolve(scenario, request, Capabilities(name="audit"), facts), facts)
+    job = checked(resolve(scenario, request, backend, facts), facts)
     schedule = job.plan.schedule
     beta = evidence.summary.beta
     statistical = scenario.training.power_scaling == "statistical" and schedule.scaling.fixed is not None

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from airbed.audit.replays.processes import Inconclusive, ReplayProcess
 from airbed.audit.replays.trials import VARIED, Trial, Turn, gap_between, reply_in
 from airbed.audit.replays.variations import each_alone, rows_of, split
-from airlink.host.system import cores
+from airlink.host.resources import cores
 from airlink.names import role_of
 from airlink.settings import PublicSettings
 from airlink.wire.codec import decode, encode

@@ -13,7 +13,7 @@ from airbed.audit.recording import Span
 from airbed.audit.replays.processes import Inconclusive, Replayer, ReplayProcess
 from airbed.audit.replays.variations import OneDrop, Rotation
 from airlink.arrays import Real, row_energy
-from airlink.host.system import cores
+from airlink.host.resources import cores
 from airlink.names import BS, UE, role_of
 from airlink.settings import PublicSettings
 from airlink.wire import parcels

@@ -19,10 +19,9 @@ from airbed.display import console
 from airbed.results.metrics import Drops, gathered
 from airbed.results.summary import denials, faults_without_effect, lead_without_effect
 from airbed.running import lifecycle
-from airbed.running.backends import backend_of, preflight
+from airbed.running.backends import backend_of, preflight, sized_for
 from airbed.running.batches import Task, run_task
 from airbed.studies.sweeps.points import HAD_EFFECT, Kept, Point, StudyFolder
-from airbed.studies.sweeps.scaling import require_workers
 from airbed.studies.sweeps.score_log import LEFT_OUT, ScoreLog
 from airbed.studies.sweeps.timings import Repeat, Timed, turns
 from airlink.errors import RunFailed
@@ -175,7 +174,6 @@ def _warn(point: Point, warnings: Iterable[str]) -> None:
 def _run(states: dict[str, _Pending], to_time: list[Timed], folder: StudyFolder, log: ScoreLog) -> None:
     pending = [state for state in states.values() if state.missing]
     points = [*(one.point for one in dict.fromkeys(to_time)), *(state.point for state in pending)]
-    require_workers(points)
     timing_cost = {one: one.drops * states[one.point.key].drop_cost for one in to_time}
     total = sum(state.missing * state.drop_cost for state in pending) + sum(
         map(timing_cost.__getitem__, to_time)
@@ -224,33 +222,41 @@ def _shared_resources(points: Sequence[Point], stack: ExitStack) -> dict[str, Pl
     launchers = {one.job.backend.name: backend_of(one.job.scenario.run).launcher_class for one in points}
     return {
         name: stack.enter_context(
-            launcher.shared_resources([one.job.plan for one in points if one.job.backend.name == name])
+            launcher.shared_resources(
+                [one.job.plan for one in points if one.job.backend.name == name], console.say
+            )
         )
         for name, launcher in launchers.items()
     }
 
 
 def _in_one_pool(pending: list[_Pending], deliver: _Deliver) -> None:
-    run = pending[0].point.job.scenario.run
+    jobs = [state.point.job for state in pending]
+    run = jobs[0].scenario.run
     backend = backend_of(run)
+    machine = sizing.Machine.here(backend)
+    workers = min(job.workers for job in jobs)  # the largest point may leave room for fewer
     # A batch has a high fixed cost, so a point is split over the workers only when points are few.
-    workers = pending[0].point.job.workers
-    machine = sizing.Machine.here()
     plenty = len(pending) >= _POINTS_PER_WORKER * workers and not run.scheduler
-    jobs = [_for_one_worker(state.point.job, machine) if plenty else state.point.job for state in pending]
-    batches = [
-        _Batch(
-            number,
-            state.point.name,
-            Task(job.plan, share, failed_scores=state.left_out),
-            state.drop_cost * sum(map(len, share)),
-        )
-        for number, (state, job) in enumerate(zip(pending, jobs, strict=True))
-        for share in job.shares(job.batches(frozenset(range(state.done))), 1 if plenty else workers)
-    ]
+    if plenty:
+        jobs = [_for_one_worker(job, machine) for job in jobs]
+
+    def batches_of(jobs: Iterable[Job]) -> list[_Batch]:
+        return [
+            _Batch(
+                number,
+                state.point.name,
+                Task(job.plan, share, failed_scores=state.left_out),
+                state.drop_cost * sum(map(len, share)),
+            )
+            for number, (state, job) in enumerate(zip(pending, jobs, strict=True))
+            for share in job.shares(job.batches(frozenset(range(state.done))), 1 if plenty else job.workers)
+        ]
+
     # If any point has a user's scheme, no point runs in this process.
     scenario = min(jobs, key=lambda job: job.plan.source.trusted).scenario
-    with backend.pool(min(len(batches), workers), scenario, console.say) as pool:
+    with backend.pool(min(len(batches_of(jobs)), workers), scenario, console.say) as pool:
+        batches = batches_of(sized_for(pool, job) for job in jobs)
         try:
             for batch, result in pool.run(_run_batch, _by_noise(batches, machine.spare_bytes(workers))):
                 deliver(pending[batch.number], batch.task.batches[0].start, result)
@@ -274,8 +280,8 @@ def _by_noise(batches: list[_Batch], room: int) -> list[_Batch]:
 
 
 def _for_one_worker(job: Job, machine: sizing.Machine) -> Job:
-    run = job.scenario.run.model_copy(update={"workers": 1})
-    batch = sizing.choose_batch(job.plan, run, job.backend, machine)
+    run = job.scenario.run
+    batch = sizing.choose_batch(job.plan, run, job.backend, machine, takers=1)
     sizing.check_fits(job.plan, run, job.backend, machine, batch)
     return replace(job, batch=batch)
 

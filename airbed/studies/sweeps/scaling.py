@@ -3,12 +3,10 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
-from airbed.display import console
 from airbed.studies.sweeps.grid import Combination, keys_of, says_how_it_runs
 from airbed.studies.sweeps.points import TIMED_KEYS, Point
 from airbed.studies.tables import text_of
-from airlink.errors import BadInput, RunFailed
-from orchestrator.dask.client import connect, wait_for_workers
+from airlink.errors import BadInput
 
 WORKERS, BATCH = "run.workers", "run.batch"
 _REPEATS = 3  # of a scaling test, by default
@@ -70,20 +68,3 @@ def _why_idle(key: str, point: Point) -> str | None:
         remedy = f"Raise --drops to {run.batch}" if job.batch == job.drops else "Leave out that value"
         return f"For {point.name}: a batch can hold only {job.batch} of this point's drops. {remedy}."
     return None
-
-
-def require_workers(points: Iterable[Point]) -> None:
-    """Raises BadInput if a user's cluster has workers for some of these points only, before any has run."""
-    asking = defaultdict(list)
-    for plan in (point.job.plan for point in points):
-        if plan.scheduler:
-            asking[plan.scheduler].append(plan)
-    for scheduler, plans in asking.items():
-        if len({plan.workers for plan in plans}) == 1:  # the first run finds out as soon
-            continue
-        most = max(plans, key=lambda plan: plan.workers or 0)
-        with connect(scheduler, None, most.join_timeout_s, console.say) as (client, _):
-            try:
-                wait_for_workers(client, most.workers, most.join_timeout_s, console.say)
-            except RunFailed as error:
-                raise BadInput(f"{error}\nOr leave the larger values out of --vary {WORKERS}.") from None

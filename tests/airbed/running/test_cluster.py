@@ -208,9 +208,8 @@ def test_a_cluster_that_cannot_serve_is_refused_with_the_remedy(own, tmp_path):
         shutil.rmtree(tmp_path / "run")
         return str(caught.value)
 
-    assert f"no worker for 3 s (run.join_timeout_s). Start some with: dask worker {own.address}" in refusal(
-        wait_s=3, workers=None
-    )
+    lonely = refusal(wait_s=3, workers=None)
+    assert "no worker for 3 s (run.join_timeout_s)" in lonely and f"dask worker {own.address}" in lonely
     shutil.copytree(ROOT / "airlink", tmp_path / "old/airlink", ignore=shutil.ignore_patterns("*.pyc"))
     (tmp_path / "old/airlink/version.py").write_text('VERSION = "0.0.9"')
     (odd,) = own.add_workers(("127.0.0.1", ("env", f"PYTHONPATH={tmp_path / 'old'}")))
