@@ -24,7 +24,7 @@ class Capabilities:
 
     name: str
     node_bytes: int = 0  # a node's own memory, before any arrays; 0 where nodes are objects
-    worker_bytes: int = 0  # likewise of a worker, where batches go to workers
+    worker_bytes: int = 0  # likewise of a worker, which takes batches or holds nodes
     containers: bool = False  # each node is walled in, so runs are recorded and audited unless told not to
     scheduler: bool = False  # it takes `run.scheduler`
     started_elsewhere: bool = False  # somebody else starts the nodes, so they may be other programs

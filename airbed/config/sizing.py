@@ -27,6 +27,7 @@ _BATCH_BYTES = 128 << 20
 _MOST_DROPS = 150
 _LIMIT_STEP = 64 << 20
 _INTERPRETER = 192 << 20  # about four times what Python with NumPy takes
+_COMMAND = 96 << 20  # what the command itself takes
 _TEMPORARIES = 4
 _FRAMING = 2 << 20  # bytes of a message beside its arrays
 _LEAST_PLANNING_BYTES = 16 << 20  # a small network may send samples
@@ -50,16 +51,18 @@ class Machine(NamedTuple):
         """By default one for each core, or as many as the memory holds."""
         if backend.own_processes:
             return 1
-        room = (self._for_batches(run, backend) - _INTERPRETER) / (backend.worker_bytes + 2 * _one_drop(plan))
+        room = self._for_batches(plan, run, backend) / (backend.worker_bytes + 2 * _one_drop(plan))
         return run.workers or int(max(1, min(self.cores, room)))
 
-    def batch_bytes(self, workers: int, run: Run, backend: Capabilities) -> int:
-        """What a batch should take by default. Half of each worker's share is left as a margin."""
-        share = (self._for_batches(run, backend) - _INTERPRETER) / workers - backend.worker_bytes
-        return int(min(_BATCH_BYTES, self.address_room / 4, share / 2))
+    def batch_bytes(self, plan: Plan, run: Run, backend: Capabilities) -> int:
+        """What a batch should take by default. Two thirds of each worker's share are left as a margin."""
+        share = self._for_batches(plan, run, backend) / self.workers_for(plan, run, backend)
+        return int(min(_BATCH_BYTES, self.address_room / 4, (share - _taker_bytes(backend)) / 3))
 
-    def _for_batches(self, run: Run, backend: Capabilities) -> float:
-        return self.memory if _batches_are_here(run, backend) else math.inf
+    def _for_batches(self, plan: Plan, run: Run, backend: Capabilities) -> float:
+        if not _batches_are_here(run, backend):
+            return math.inf
+        return self.memory - _COMMAND - _nodes_here(plan, run, backend) - _results_bytes(plan, run)
 
     def spare_bytes(self, workers: int) -> int:
         """What each worker may take beyond its batch, to save time."""
@@ -69,6 +72,26 @@ class Machine(NamedTuple):
 def _batches_are_here(run: Run, backend: Capabilities) -> bool:
     """Else the air, or a cluster's workers, are held against their own memory when they are reached."""
     return not backend.started_elsewhere and (backend.own_processes or not run.scheduler)
+
+
+def _nodes_here(plan: Plan, run: Run, backend: Capabilities) -> int:
+    if run.scheduler or backend.started_elsewhere:
+        return 0
+    if not backend.own_processes:
+        return plan.setup.bs * _pilot_bytes(plan.setup)
+    nodes = len(plan.setup.nodes)
+    hosts = min(run.workers or 1, nodes) * backend.worker_bytes
+    return hosts + nodes * (backend.node_bytes + _pilot_bytes(plan.setup))
+
+
+def _taker_bytes(backend: Capabilities) -> int:
+    """What the process that takes a batch needs beside it."""
+    return 0 if backend.own_processes else backend.worker_bytes
+
+
+def _results_bytes(plan: Plan, run: Run) -> int:
+    setup = plan.setup
+    return 16 * (run.drops or 1) * ((_curve_terms(plan) + _hardening_terms(setup)) * setup.ues + 2 * setup.bs)
 
 
 def _one_drop(plan: Plan) -> int:
@@ -196,8 +219,7 @@ def choose_batch(plan: Plan, run: Run, backend: Capabilities, machine: Machine, 
     if run.batch:
         batch = min(run.batch, drops)
     else:
-        room = machine.batch_bytes(machine.workers_for(plan, run, backend), run, backend)
-        in_memory = room // drop_bytes(plan, backend.own_processes)
+        in_memory = machine.batch_bytes(plan, run, backend) // drop_bytes(plan, backend.own_processes)
         most = max(1, min(_MOST_DROPS, in_memory, MAX_FRAME_BYTES // 2 // _largest_message(plan)))
         batch = math.ceil(drops / (takers * math.ceil(drops / most / takers)))
         batch = _within_setups(batch, air_settings.realisations)
@@ -227,13 +249,11 @@ def check_fits(plan: Plan, run: Run, backend: Capabilities, machine: Machine, ba
         )
     workers = min(machine.workers_for(plan, run, backend), math.ceil(drops / batch))
     whole = _batch_bytes(plan, backend, batch) * _batches_are_here(run, backend)
-    copies = len(setup.nodes) if backend.own_processes else setup.bs
-    nodes = (backend.node_bytes + _pilot_bytes(setup)) * copies
-    results = 16 * drops * ((_curve_terms(plan) + _hardening_terms(setup)) * setup.ues + 2 * setup.bs)
+    results = _results_bytes(plan, run)
     batches = "a batch" if workers == 1 else f"the batches of {workers} workers"
     parts = {
-        batches: workers * (whole + backend.worker_bytes) if whole else 0,
-        "the nodes": 0 if run.scheduler or backend.started_elsewhere else nodes,
+        batches: workers * (whole + _taker_bytes(backend)) if whole else 0,
+        "the nodes": _nodes_here(plan, run, backend),
         "the results": results,
     }
     if sum(parts.values()) > machine.memory:

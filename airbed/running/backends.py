@@ -12,7 +12,7 @@ from airbed.config.request import Capabilities
 from airbed.config.scenario import Run, Scenario
 from airlink.errors import BadInput, suggest
 from nodes.loading.catalogue import BUILT_IN
-from orchestrator.dask.client import import_dask
+from orchestrator.dask.client import WORKER_BYTES, import_dask
 from orchestrator.dask.pool import DaskPool
 from orchestrator.task_processes import LocalPool
 
@@ -40,10 +40,16 @@ class Backend(Capabilities):
 
 _ROWS = (
     Backend(name="processes", launcher="launchers.processes:Processes", node_bytes=10 << 20),
-    Backend(name="memory", launcher="launchers.memory:Memory", worker_bytes=64 << 20),
+    Backend(name="memory", launcher="launchers.memory:Memory", worker_bytes=32 << 20),
     Backend(name="docker", launcher="docker.launcher:Containers", node_bytes=40 << 20, containers=True),
-    Backend(name="dask", launcher="launchers.memory:Memory", worker_bytes=192 << 20, scheduler=True),
-    Backend(name="cluster", launcher="dask.launcher:ClusterLauncher", node_bytes=10 << 20, scheduler=True),
+    Backend(name="dask", launcher="launchers.memory:Memory", worker_bytes=WORKER_BYTES, scheduler=True),
+    Backend(
+        name="cluster",
+        launcher="dask.launcher:ClusterLauncher",
+        node_bytes=10 << 20,
+        worker_bytes=WORKER_BYTES,
+        scheduler=True,
+    ),
 )
 BACKENDS = {backend.name: backend for backend in _ROWS}
 

@@ -31,6 +31,7 @@ from orchestrator.dask.placement import WorkerId, local_names
 Keys: TypeAlias = Any  # Dask's `Security`
 CONNECT_S = 10.0
 LOCAL_HOST = "127.0.0.1"  # of a cluster that Airbed starts
+WORKER_BYTES = 128 << 20  # the memory of one, with the child in which it works
 _POLL_S = 0.25
 _EXIT_S = 2.0
 _SILENT_S = 1.0  # a shorter wait is not worth a line

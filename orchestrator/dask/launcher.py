@@ -21,7 +21,7 @@ from typing import Any
 
 from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.host.files import cannot_write
-from airlink.host.resources import Memory, cores, in_bytes
+from airlink.host.resources import Memory, cores, in_bytes, memory
 from airlink.host.system import WakingClock, how_it_ended
 from airlink.names import common_parts
 from airlink.sockets.addresses import host_and_port, resolve
@@ -30,6 +30,7 @@ from orchestrator.dask import worker_agent
 from orchestrator.dask.client import (
     CONNECT_S,
     LOCAL_HOST,
+    WORKER_BYTES,
     and_more,
     check_workers,
     connect,
@@ -320,17 +321,20 @@ def _require_room(dealt: dict[str, WorkerId], memories: dict[str, Memory], node_
     sharing = defaultdict(list)
     for worker in dealt.values():
         sharing[memories[worker.address]].append(worker)
-    for memory, workers in sharing.items():
-        if (needed := len(workers) * node_bytes) > memory.size:
+    for room, workers in sharing.items():
+        if (needed := len(workers) * node_bytes) > room.size:
             raise RunFailed(
                 f"The {len(workers)} nodes on the machine of the worker {workers[0]} need about "
-                f"{in_bytes(needed)} of memory, and it has {in_bytes(memory.size)} for them. "
+                f"{in_bytes(needed)} of memory, and it has {in_bytes(room.size)} for them. "
                 "Use more machines (--workers), give this one fewer nodes (--host), or give it more memory."
             )
 
 
 def _local_workers(plan: Plan) -> int:
-    return min(plan.workers or cores(), len(plan.setup.nodes))
+    """By default one for each core, or as many as the memory holds."""
+    nodes = len(plan.setup.nodes)
+    room = (memory().size - plan.air_bytes - nodes * plan.node_bytes) // WORKER_BYTES
+    return min(plan.workers or max(1, min(cores(), room)), nodes)
 
 
 def _listen_on(address: str) -> socket.socket:
