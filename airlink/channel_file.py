@@ -14,6 +14,7 @@ class Doubt:
 
     name: DoubtName | None  # by which `channel.accept` says that the file is meant so, if it can be
     text: str  # with the remedy
+    first_drop: int = 0  # a run that ends before this one is not concerned
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class ChannelFile:
     arrays: tuple[str, ...] = ()  # `SetupSurvey.arrays`, once there is one
     subcarriers: int = 0  # that each drop has; with 0, each of the file's is a drop of its own
     subcarrier_order: str = "rising"  # or "fft", which begins at the middle of the band
+    skip_subcarriers: tuple[tuple[int, int], ...] = ()  # the first and last place in the file of each stretch
+    time_ues: bool = False  # shift each UE's links in each drop, so that its first path has the delay 0
     skip_empty_drops: bool = False
     skipped: tuple[int, ...] = ()  # `Survey.skipped`, once there is one
 
@@ -46,6 +49,15 @@ class ChannelFile:
     def key(self) -> str:
         """The scenario key that names it."""
         return "channel.setups" if self.setups else "channel.file"
+
+
+@dataclass(frozen=True)
+class TimingOffset:
+    """How far from 0 a UE's first path lies in its worst drop: in OFDM symbols, as the file has it."""
+
+    ue: int  # its place in the file
+    delay: float  # the best estimate
+    at_least: float  # a cautious one, which lies nearer to 0
 
 
 @dataclass(frozen=True)
@@ -79,6 +91,7 @@ class Survey:
     other_files: tuple[str, ...] = ()  # those that it links to for the channels' values
     mean_delay: float = 0.0  # of the uplink, in OFDM symbols from −½ to ½; each path counts by its power
     leaked_share: float = 0.0  # of a UE's power, that paths outside the normal prefix would make interference
+    offsets: tuple[TimingOffset, ...] = ()  # the few earliest, and the few latest
 
 
 @dataclass(frozen=True)

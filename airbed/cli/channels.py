@@ -1,5 +1,6 @@
 """`airbed channels`."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -125,7 +126,7 @@ def _table(keys: dict[str, Any]) -> str:
         if isinstance(value, dict):
             return "{ " + ", ".join(f"{key} = {place}" for key, place in value.items()) + " }"
         if isinstance(value, list):
-            return str(value)
+            return json.dumps(value)
         return tomli_w.dumps({"key": value}).removeprefix("key = ").rstrip("\n")
 
     ordered = sorted(keys, key=lambda key: (key != "setups", key == "gain_db"))

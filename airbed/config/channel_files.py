@@ -52,6 +52,8 @@ def input_file(scenario: Scenario) -> ChannelFile | None:
             given[f"{side}_count"] = pick
         else:
             given[f"{side}_indices"] = _indices(key, pick)
+    spans = (str(span).split("-") for span in given.get("skip_subcarriers", ()))
+    given["skip_subcarriers"] = tuple((int(ends[0]), int(ends[-1])) for ends in spans)
     return ChannelFile(given.pop("file"), subcarriers=scenario.ofdm.subcarriers or 0, **given)
 
 

@@ -17,6 +17,10 @@ from nodes.signals.delay_windows import shifts
 
 _PLAUSIBLE_SNR_DB = (-20, 80)  # the paper's powers give 80 dB at −45 dB: a metre or two of free space
 _EARLIEST_DELAY = -0.03  # in a stream's window
+_FIRST_PATH = (-0.12, 0.25)  # in that window. Within these, a UE's offset costs ota-wideband 1 to 4%.
+_USUAL_WINDOWS = 4  # in a symbol, for a scheme that has none. A late UE then misses most of the prefix.
+_BLUR = (-1.0, 1.7)  # how far the estimate of a first path may be off, in symbols over F
+_IN_TURN = ("gaps", "order", "delays")  # each spoils the signs of those after it
 
 
 def refuse_misread(scenario: Scenario, found: Description | None, setup: PublicSettings) -> None:
@@ -26,13 +30,18 @@ def refuse_misread(scenario: Scenario, found: Description | None, setup: PublicS
 
 
 def refusals(scenario: Scenario, found: Description, setup: PublicSettings | None = None) -> list[str]:
-    """Without `setup`, only those that hold for every scheme."""
+    """Without `setup`, those of a scheme that is not wideband."""
     survey = survey_of(scenario, found)
-    doubts = [*survey.doubts, *_of_empty_drops(scenario, found), *_of_snr(scenario, found)]
-    if setup and setup.wideband and isinstance(survey, Survey):
-        doubts += _of_delays(setup, survey)
+    doubts = [doubt for doubt in survey.doubts if doubt.first_drop < (scenario.run.drops or math.inf)]
+    if all(doubt.name != "empty" for doubt in doubts):
+        doubts += _of_empty_drops(scenario, found)
+    doubts += _of_snr(scenario, found)
+    if isinstance(survey, Survey):
+        doubts += _of_delays(scenario, survey, setup)
     accepted = scenario.channel.accept or []
     unanswered = [doubt for doubt in doubts if doubt.name not in accepted]
+    waiting = [name for name in _IN_TURN if any(doubt.name == name for doubt in unanswered)][1:]
+    unanswered = [doubt for doubt in unanswered if doubt.name not in waiting]
     reasons = [doubt.text for doubt in unanswered]
     if unanswered and all(doubt.name for doubt in unanswered):
         names = dict.fromkeys([*accepted, *(doubt.name for doubt in unanswered)])
@@ -90,13 +99,29 @@ def _cause(scenario: Scenario, survey: Survey | SetupSurvey, too_high: bool) -> 
     return f"If they are {over_noise}; if they leave out the path gain, set it to that."
 
 
-def _of_delays(setup: PublicSettings, survey: Survey) -> Iterator[Doubt]:
-    """No path arrives before the first. A late one is possible, and its cost to a scheme is real."""
-    delay = -survey.mean_delay if setup.mirrored else survey.mean_delay
-    if delay < _EARLIEST_DELAY / shifts(setup):
-        yield Doubt(
-            "delays",
-            f"The mean delay in channel.file is {1e6 * delay / setup.spacing_hz:.3g} µs, and a wideband "
-            "scheme expects none below 0. If the delays run backwards, conjugate the file. Otherwise time "
-            "each UE to its earliest path.",
+def _of_delays(scenario: Scenario, survey: Survey, setup: PublicSettings | None) -> Iterator[Doubt]:
+    """A UE's first path belongs near 0. Later ones are possible, and their cost to a scheme is real."""
+    windows = shifts(setup) if setup and setup.wideband else _USUAL_WINDOWS
+    symbol_us = 1000 / scenario.ofdm.spacing_khz
+    earliest = min(_FIRST_PATH[0] / windows, _BLUR[0] / scenario.ofdm.band)
+    latest = max(_FIRST_PATH[1] / windows, _BLUR[1] / scenario.ofdm.band)
+    offsets = [(one.ue, one.delay) for one in survey.offsets if not earliest <= one.at_least <= latest]
+    found = ""
+    if offsets:
+        listed = ", ".join(f"{delay * symbol_us:.2g} µs for UE {ue}" for ue, delay in sorted(offsets))
+        found = (
+            f"channel.file has timing offsets: the delay of the first path, which should be near 0, reaches "
+            f"{listed} (counted from 0). "
         )
+    backwards = ""
+    if setup and setup.wideband:
+        mean = -survey.mean_delay if setup.mirrored else survey.mean_delay
+        if mean < _EARLIEST_DELAY / windows:
+            backwards = " If the delays run backwards, conjugate the file instead."
+            found = found or (
+                f"The mean delay in channel.file is {mean * symbol_us:.3g} µs, and a wideband scheme expects "
+                "none below 0. "
+            )
+    if found and not scenario.channel.time_ues:
+        remedy = "Set channel.time_ues = true, which times each UE to its first path in each drop."
+        yield Doubt("delays", found + remedy + backwards)

@@ -1,5 +1,6 @@
 """The scenario: every key, its type, its default and its limits. docs/scenarios.md describes them."""
 
+import re
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_serializer
@@ -23,6 +24,15 @@ def _seed(value: Any) -> Any:
 
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
+
+
+def _spans(value: Any) -> Any:
+    spans = value if isinstance(value, list) else [value]
+    for span in spans:
+        match = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", str(span))
+        if not match or int(match[1]) > int(match[2] or match[1]):
+            raise ValueError('lists places from 0 and rising ranges of them, as in ["0-3", 24]')
+    return spans
 
 
 def _wall(value: Any) -> Any:
@@ -63,6 +73,7 @@ Degrees = Annotated[float, Field(ge=0, le=360)]
 Nanoseconds = Annotated[float, Field(ge=0, le=1e9)]
 PartsPerBillion = Annotated[float, Field(ge=0, le=1e6)]
 GainError = Annotated[float, Field(ge=0, le=30)]
+Spans = Annotated[list[int | str], Field(max_length=LONGEST_PILOT), BeforeValidator(_spans)]
 Pick = Nodes | Annotated[list[Annotated[int, Field(ge=0, le=2**40)]], Field(min_length=1)]
 
 
@@ -131,6 +142,8 @@ class Channel(Section):
     nan_is_no_link: bool | None = None
     fft_size: Annotated[int, Field(ge=1, le=2**24)] | None = None
     subcarrier_order: Literal["rising", "fft"] | None = None
+    skip_subcarriers: Spans | None = None
+    time_ues: bool | None = None
     skip_empty_drops: bool | None = None
     accept: Annotated[list[DoubtName], BeforeValidator(_listed)] | None = None
     pick_bs: Pick | None = None
@@ -281,6 +294,8 @@ FILE_KEYS = (
     "nan_is_no_link",
     "fft_size",
     "subcarrier_order",
+    "skip_subcarriers",
+    "time_ues",
     "skip_empty_drops",
     "accept",
     "pick_bs",

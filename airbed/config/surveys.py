@@ -22,6 +22,7 @@ def overview(scenario: Scenario, found: Description) -> str:
         sizes += counted(found.drops, "drop") + band
         sizes += f" in {counted(survey.scenes, 'scene')}" if survey.scenes < found.drops else ""
         sizes += f", without {counted(len(survey.skipped), 'empty drop')}" if survey.skipped else ""
+        sizes += "".join(f"; {what} {how}" for what, how in _changes(scenario))
     else:
         sizes = f"{counted(found.drops, 'set-up')} of {counted(found.bs, 'BS')}{antennas} and "
         sizes += f"{counted(found.ues, 'UE')}, from {', '.join(survey.readings)}"
@@ -59,6 +60,7 @@ def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
             *([("scenes", str(survey.scenes))] if survey.scenes < found.drops else []),
             *([("left out", counted(len(survey.skipped), "empty drop"))] if survey.skipped else []),
             *([("subcarriers (F)", str(F))] if (F := scenario.ofdm.subcarriers) else []),
+            *_changes(scenario),
             *links,
             ("empty", empty),
         ]
@@ -82,6 +84,16 @@ def facts(scenario: Scenario, found: Description) -> list[tuple[str, str]]:
         ("pilots", used),
         ("clusters", clusters),
     ]
+
+
+def _changes(scenario: Scenario) -> Iterator[tuple[str, str]]:
+    """Where a run's channels are not the file's own."""
+    channel, wideband = scenario.channel, scenario.ofdm.band > 1
+    if spans := channel.skip_subcarriers:
+        how = " (cut off at an edge, and else rebuilt from their neighbours)" if wideband else ""
+        yield "skipped subcarriers", ", ".join(map(str, spans)) + how
+    if channel.time_ues and wideband:
+        yield "each UE", "timed to its first path"
 
 
 def warnings(scenario: Scenario, found: Description) -> Iterator[str]:

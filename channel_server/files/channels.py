@@ -16,6 +16,14 @@ from channel_server.files.formats.stored import Contents, Stored
 from channel_server.files.input_file import InputFile
 from channel_server.files.layouts.interpretation import interpret
 from channel_server.files.layouts.layout import DROP_AXES, VALUE_AXES, blocks
+from channel_server.files.skipped_subcarriers import (
+    in_rising_order,
+    rebuilt,
+    runs,
+    widest_gap,
+    without_edges,
+)
+from channel_server.files.ue_timing import timed
 
 Indices = NDArray[np.intp]
 
@@ -34,6 +42,8 @@ class FileChannels(InputFile):
     Its BSs and UEs are those that `spec` lists, or else all. `bs_indices` and `ue_indices` are their
     places in the file. A drop has `band` of its subcarriers: one, or with `spec.subcarriers` all of them.
     A scene is a place on the file's drop axis, and has the drops of all its times and subcarriers.
+    The file has `held` subcarriers, each with a flag in `skipped`. `subcarriers` are the places of those that
+    a run has, in rising order of frequency, and `grid` counts the places on the three axes of drops.
     """
 
     unclear = UnclearFile
@@ -43,12 +53,15 @@ class FileChannels(InputFile):
         used = self.layout.used
         self.bs_indices = _listed("pick_bs", self.spec.bs_indices, len(used["bs"]))
         self.ue_indices = _listed("pick_ues", self.spec.ue_indices, len(used["ue"]))
-        self.band = _band(self.spec.subcarriers, len(used["subcarrier"]))
-        self.drops = math.prod(self.layout.grid) // self.band
+        self.held = self.layout.lengths.get("subcarrier", 1)
+        self.skipped = _skipped(self.spec.skip_subcarriers, self.held)
+        self.subcarriers = _subcarriers(self.spec, used["subcarrier"], self.skipped)
+        self.band = self.spec.subcarriers or 1
+        self._places = [np.array(used["drop"]), np.array(used["time"]), self.subcarriers]
+        self.grid = tuple(map(len, self._places))
+        self.drops = math.prod(self.grid) // self.band
         self.scenes = len(used["drop"])
-        self._places = [np.array(used[name]) for name in DROP_AXES]
-        if self.spec.subcarrier_order == "fft":
-            self._places[-1] = np.fft.fftshift(self._places[-1])
+        self.mirrored = self.reading.link == "downlink"  # H's delays then run backwards
         self.bs = len(self.bs_indices)
         self.ues = len(self.ue_indices)
         self.bs_antennas = len(used["bs_ant"])
@@ -67,8 +80,8 @@ class FileChannels(InputFile):
         nodes = [self.bs_indices if bs is None else bs, self.ue_indices if ues is None else ues]
         H = np.empty((count * self.band, *map(len, nodes), self.bs_antennas, self.ue_antennas), np.complex128)
         done = 0
-        for block in blocks(self.layout.grid, first * self.band, (first + count) * self.band):
-            values = self._gather([*self._drop_places(block), *nodes])
+        for block in blocks(self.grid, first * self.band, (first + count) * self.band):
+            values = self._channels(block, *nodes)
             drops = math.prod(values.shape[: len(DROP_AXES)])
             H[done : done + drops].reshape(values.shape)[...] = values
             done += drops
@@ -97,17 +110,26 @@ class FileChannels(InputFile):
 
     def boxes(self) -> Iterator[tuple[tuple[slice, ...], Complex]]:
         """All channels, with those axes before the antennas'. No box cuts a band."""
-        *slow, subcarriers = self.layout.grid
+        *slow, subcarriers = self.grid
         shape = (*slow, subcarriers // self.band, self.bs, self.ues)
         for *outer, bands, bs, ues in self.layout.tiles(shape, _SCAN_ENTRIES // self.band):
             block = (*outer, slice(bands.start * self.band, bands.stop * self.band))
-            places = [*self._drop_places(block), self.bs_indices[bs], self.ue_indices[ues]]
-            yield (*block, bs, ues), self._gather(places)
+            yield (*block, bs, ues), self._channels(block, self.bs_indices[bs], self.ue_indices[ues])
 
-    def _drop_places(self, block: tuple[slice, ...]) -> list[Indices]:
-        return [places[part] for places, part in zip(self._places, block, strict=True)]
+    def as_stored(self, drop: int, time: int, bs: Indices, ue: int) -> Complex:
+        """A UE's H on every subcarrier of the file, with any values that are not finite."""
+        drops, times, _ = self._places
+        places = [drops[[drop]], times[[time]], np.arange(self.held), bs, np.array([ue])]
+        with np.errstate(invalid="ignore"):
+            return self._gather(places, checked=False)
 
-    def _gather(self, places: list[Indices]) -> Complex:
+    def _channels(self, block: tuple[slice, ...], bs: Indices, ues: Indices) -> Complex:
+        drops, times, subcarriers = (places[part] for places, part in zip(self._places, block, strict=True))
+        gaps = self.skipped[subcarriers]
+        H = self._gather([drops, times, subcarriers[~gaps], bs, ues])
+        return rebuilt(H, gaps) if gaps.any() else H
+
+    def _gather(self, places: list[Indices], checked: bool = True) -> Complex:
         """H[drop, time, subcarrier, bs, ue, bs_ant, ue_ant] at the given places on the first five axes.
 
         The box around them is halved until it is small, and either well filled or cheap to read.
@@ -117,24 +139,24 @@ class FileChannels(InputFile):
         entries = links * self.layout.link_entries
         sparse = links > 2 * math.prod(map(len, places))
         if links == 1 or entries <= (min(_CHEAP_ENTRIES, _SCAN_ENTRIES) if sparse else _SCAN_ENTRIES):
-            return self._read_box(box, places)
+            return self._read_box(box, places, checked)
         spread = [len(span) / (len(along) if sparse else 1) for span, along in zip(box, places, strict=True)]
         axis = spread.index(max(spread))
         low = places[axis] < box[axis].start + len(box[axis]) // 2
         H = np.empty((*map(len, places), self.bs_antennas, self.ue_antennas), np.complex128)
         for half in (low, ~low):
-            part = self._gather([*places[:axis], places[axis][half], *places[axis + 1 :]])
+            part = self._gather([*places[:axis], places[axis][half], *places[axis + 1 :]], checked)
             H[(slice(None),) * axis + (half,)] = part
         return H
 
-    def _read_box(self, box: list[range], places: list[Indices]) -> Complex:
+    def _read_box(self, box: list[range], places: list[Indices], checked: bool) -> Complex:
         with reading(self._path):
             values = self.layout.read(self.reading.array, box)
         for axis, (span, along) in enumerate(zip(box, places, strict=True)):
             if len(along) != len(span) or (np.diff(along) != 1).any():
                 values = values.take(along - span.start, axis)
         values = np.array(values, np.complex128, order="C")
-        if not np.isfinite(values).all():
+        if checked and not np.isfinite(values).all():
             self._refuse(np.isinf(values), places, "an infinite value", "Mend the file.")
             missing = np.isnan(values)
             if not self.spec.nan_is_no_link:
@@ -144,7 +166,7 @@ class FileChannels(InputFile):
         H: Complex = values.sum(axis=-1) if values.shape[-1] > 1 else values[..., 0]
         if self.spec.fft_size:
             H *= math.sqrt(self.spec.fft_size)
-        if self.reading.link == "downlink":  # that is Hᴴ, and the axes' names have done the transposing
+        if self.mirrored:  # the file has Hᴴ, and the axes' names have done the transposing
             np.conjugate(H, out=H)
         return H
 
@@ -165,8 +187,30 @@ def link_gains(H: Complex) -> Real:
     return gains
 
 
-def _band(asked: int, held: int) -> int:
-    if asked and asked != held:
+def _skipped(spans: tuple[tuple[int, int], ...], held: int) -> Flags:
+    skipped = np.zeros(held, bool)
+    for first, last in spans:
+        if last >= held:
+            raise BadInput(f"skip_subcarriers has {last}, but the file's run from 0 to {held - 1}.")
+        skipped[first : last + 1] = True
+    return skipped
+
+
+def _subcarriers(spec: ChannelFile, used: range, skipped: Flags) -> Indices:
+    places = used.start + in_rising_order(len(used), spec.subcarrier_order)
+    if skipped[places].all():
+        raise BadInput("skip_subcarriers leaves no subcarrier to use. Skip fewer, or check index.")
+    if not (asked := spec.subcarriers):
+        return places[~skipped[places]]
+    places = without_edges(places, skipped)
+    for gap in runs(skipped[places]):
+        if len(gap) > widest_gap(len(skipped)):
+            raise BadInput(
+                f"skip_subcarriers leaves a gap of {len(gap)} inside the band, and at most "
+                f"{widest_gap(len(skipped))} in a row can be rebuilt. Check subcarrier_order, or skip all on "
+                "one side of the gap too."
+            )
+    if asked != (held := len(places)):
         remedy = (
             f"Set it to {held}" if held > 1 else "Name a subcarrier axis in axes, and leave it out of index"
         )
@@ -174,7 +218,7 @@ def _band(asked: int, held: int) -> int:
             f"ofdm.subcarriers = {asked}, but each of its drops has {held}. {remedy}. "
             "Without [ofdm], each subcarrier is a drop of its own."
         )
-    return asked or 1
+    return places
 
 
 def _listed(key: str, indices: tuple[int, ...], length: int) -> Indices:
@@ -184,7 +228,7 @@ def _listed(key: str, indices: tuple[int, ...], length: int) -> Indices:
 
 
 def read_drops(spec: ChannelFile, key: bytes, drops: range) -> tuple[Complex, dict[str, Real]]:
-    """H as `FileChannels.read` gives it, and `Done.picked`."""
+    """H as `FileChannels.read` gives it, but with the UEs timed if that is asked, and `Done.picked`."""
     with FileChannels.unchanged(spec) as (file, _):
         stored = file.stored_drops(drops).tolist()
         picked = {"scene": file.scenes_of(drops).astype(float)}
@@ -197,6 +241,8 @@ def read_drops(spec: ChannelFile, key: bytes, drops: range) -> tuple[Complex, di
             H = np.concatenate([file.read(drop, 1, *pick) for drop, pick in zip(stored, picks, strict=True)])
         else:
             H = file.read(drops.start, len(drops))
+    if spec.time_ues and file.band > 1:
+        H = timed(H.reshape(len(drops), file.band, *H.shape[1:]), file.mirrored).reshape(H.shape)
     if spec.bs_count or spec.ue_count or spec.bs_indices or spec.ue_indices:
         bs, ues = zip(*picks, strict=True)
         picked |= {"picked_bs": np.array(bs, float), "picked_ues": np.array(ues, float)}

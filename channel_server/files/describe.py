@@ -17,8 +17,9 @@ from airlink.channel_file import ChannelFile, Doubt, PilotSurvey, SetupSurvey, S
 from airlink.entropy import Streams
 from airlink.errors import BadInput
 from airlink.wire.control import Description
-from channel_server.files.band import BandTally
+from channel_server.files.band import BandTally, DelayTally
 from channel_server.files.channels import FileChannels, link_gains, try_drawing
+from channel_server.files.dead_subcarriers import dead_subcarriers
 from channel_server.files.formats.opening import open_file, reading
 from channel_server.files.formats.stored import Stored
 from channel_server.files.late_paths import leaked_share
@@ -87,15 +88,16 @@ class _Census:
     """A count of a channel file's links: their gains, and which are empty."""
 
     def __init__(self, file: FileChannels) -> None:
-        grid = file.layout.grid
+        grid = file.grid
         drops = (*grid[:-1], grid[-1] // file.band)
         self.gains = _GainTally()
         self.ue_gains = _GainTally()  # each UE's in each drop, summed over the BSs
         self.band = BandTally(file.band)
+        self.delays = DelayTally(file.ues, file.mirrored, file.spec.time_ues)
         self.links = np.zeros(grid, np.int64)  # at each place of [drop, time, subcarrier]
         self.bs_linked = np.zeros((*drops, file.bs), bool)
         self.ue_linked = np.zeros((*drops, file.ues), bool)
-        self.gaps_in_band = False  # a link is zero on some of a drop's subcarriers only
+        self.gaps_in_band = False  # a link is zero on a stretch of its band. A lone zero may be a null.
         heard = np.zeros(())
         for (*places, bs, ues), H in file.boxes():
             gains = link_gains(H)
@@ -103,7 +105,9 @@ class _Census:
             self.links[*places] += linked.sum(axis=(-2, -1))
             if file.band > 1:
                 self.band.add(H)
-                self.gaps_in_band |= bool((linked.any(axis=-3) != linked.all(axis=-3)).any())
+                self.delays.add(H, ues, last_bs=bs.stop >= file.bs)
+                stretches = ~(linked | np.roll(linked, 1, axis=-3)).all(axis=-3)
+                self.gaps_in_band |= bool((stretches & linked.any(axis=-3)).any())
                 gains = gains.mean(axis=-3, keepdims=True)
                 linked = gains > 0
             self.bs_linked[*places, bs] |= linked.any(axis=-1)
@@ -119,6 +123,9 @@ def _of_channels(file: FileChannels) -> Description:
     spec = file.spec
     file.verify()
     with np.errstate(over="ignore", invalid="ignore"):
+        dead = dead_subcarriers(file)
+        if dead and dead.name is None:
+            raise BadInput(dead.text)
         census = _Census(file)
     gains = census.gains
     with file.refusals():
@@ -164,11 +171,12 @@ def _of_channels(file: FileChannels) -> Description:
         unlisted_ues=len(file.layout.used["ue"]) - file.ues,
         scenes=len(np.unique(kept // (file.drops // file.scenes))),
         skipped=tuple(skipped),
-        doubts=tuple(_channel_doubts(file, census)),
+        doubts=tuple(_channel_doubts(file, census, dead)),
         question=file.reading.question,
         other_files=tuple(map(str, file.other_files)),
-        mean_delay=census.band.mean_delay(),
+        mean_delay=census.delays.mean_delay(),
         leaked_share=leaked_share(file),
+        offsets=tuple(census.delays.offsets(file.ue_indices.tolist())),
     )
     try_drawing(file, kept[: survey.usable_drops])
     # The mean over drops and UEs of a UE's gains, summed over the BSs, with the counts that are drawn.
@@ -202,33 +210,36 @@ def _leading(flags: Flags) -> int:
     return len(flags) if flags.all() else int(flags.argmin())
 
 
-def _channel_doubts(file: FileChannels, census: _Census) -> Iterator[Doubt]:
+def _channel_doubts(file: FileChannels, census: _Census, dead: Doubt | None) -> Iterator[Doubt]:
     yield from file.reading.doubts
     for axis, text in file.reading.if_padded.items():
         if np.diff(census.links, axis=DROP_AXES.index(axis)).any():
             yield Doubt("paths", text)
-    if census.gaps_in_band:
+    if dead:
+        yield dead
+    elif census.gaps_in_band:
         yield Doubt(
             "gaps",
             "Some links in channel.file are zero on only some of their subcarriers, which would count in the "
-            "mean over the band. Leave out any guard subcarriers when you save the file.",
+            "mean over the band. List those subcarriers in channel.skip_subcarriers.",
         )
     if (at := census.band.jump()) is not None:
         yield Doubt("order", _of_order(file, at))
 
 
 def _of_order(file: FileChannels, at: int) -> str:
-    """`at` is the subcarrier after which the response jumps."""
+    """`at` is the place in the band after which the response jumps."""
     reordered = file.spec.subcarrier_order == "fft"
-    if reordered and at == file.band // 2 - 1:
+    before, after = file.subcarriers[at : at + 2].tolist()
+    if reordered and after == 0:
         remedy = "So the file is not in an FFT's order. Remove channel.subcarrier_order."
-    elif not reordered and at == (file.band - 1) // 2:
+    elif not reordered and before == (file.held - 1) // 2:
         remedy = 'So its subcarriers are in an FFT\'s order. Set channel.subcarrier_order = "fft".'
     else:
         remedy = "So its subcarriers are out of order, and not as an FFT's are. Save them in rising order."
     return (
         f"The response in channel.file{', once it is reordered,' if reordered else ''} jumps between "
-        f"subcarriers {at} and {at + 1}, and is smooth from the last to the first. {remedy}"
+        f"subcarriers {before} and {after}, and is smooth from the last to the first. {remedy}"
     )
 
 

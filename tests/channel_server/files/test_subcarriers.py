@@ -10,7 +10,7 @@ from airbed.cli.channels import channels
 from airbed.config import sizing
 from airlink.errors import BadInput
 from channel_server.files import channels as reader
-from channel_server.files.band import BandTally
+from channel_server.files.band import BandTally, DelayTally
 from channel_server.files.describe import describe
 from tests.airbed.audit.rig import findings, judge, outcomes
 from tests.support import gaussian, job, rates_of, run_into, same
@@ -48,7 +48,7 @@ def test_picked_nodes_keep_their_band_and_need_a_link_on_some_subcarrier(tmp_pat
     H[:, :, :, :, 0] = 0
     H[:, :, 0] = 0
     sets = saved(tmp_path, H, pick_ues=2)
-    with pytest.raises(BadInput, match="zero on only some of their subcarriers"):
+    with pytest.raises(BadInput, match="only zeros on subcarrier 0"):
         job(sets, ues=2)
     sets["channel.accept"] = "gaps"
     run_into(tmp_path / "r", sets, ues=2, drops=6, save_state=True, iterations=1)
@@ -171,4 +171,8 @@ def test_a_band_in_rising_order_shows_no_jump(count):
 
 def test_unrelated_subcarriers_show_no_delay():
     rng = np.random.default_rng(0)
-    assert not any(tally_of(gaussian(rng, 1, 1, 4, links, 1, 1, 1)).mean_delay() for links in [1, 50] * 50)
+    for links in [1, 50] * 50:
+        tally = DelayTally(ues=1, mirrored=False, time_ues=False)
+        tally.add(gaussian(rng, 1, 1, 4, links, 1, 1, 1), slice(0, 1), last_bs=True)
+        assert not tally.mean_delay()
+        assert not list(tally.offsets([0]))
