@@ -57,8 +57,8 @@ def _misplaced_delays(setup: PublicSettings, survey: Survey) -> Iterator[str]:
         us = 1e6 / setup.spacing_hz
         yield (
             f"The mean delay in channel.file is {delay * us:.3g} µs, and a wideband scheme expects it "
-            f"from 0 to about {last * us:.3g} µs. Time each UE to its earliest path, or use a longer "
-            "training.pilot_length."
+            f"from 0 to about {last * us:.3g} µs. Time the UEs with channel.time_ues, or use a "
+            "longer training.pilot_length."
         )
 
 
