@@ -57,7 +57,7 @@ class TimingOffset:
 
     ue: int  # its place in the file
     delay: float  # the best estimate
-    at_least: float  # a cautious one, which lies nearer to 0
+    at_least: float  # a cautious one, which discounts what is rare in a large file
 
 
 @dataclass(frozen=True)

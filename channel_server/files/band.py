@@ -20,6 +20,8 @@ _NOISE_CHANCE = 1e-12  # that noise is taken for a UE's delay. A file may have m
 # A UE is early only if a strong path is, as a weak one may be noise or a very late one of the symbol before.
 # It is late only if even a faint path is. Both are shares of the strongest path's power.
 _STRONG, _FAINT = 0.3, 3e-4
+_RARE = 0.005  # of all UEs in all drops. So few may seem off by chance, and hardly move a mean rate.
+_BINS = 8192  # in a symbol
 _NAMED = 6  # UEs that are early, and as many that are late
 
 
@@ -77,6 +79,7 @@ class DelayTally:
         self._turn = 0j  # Σ h(n + 1) h(n)*
         self._turns_squared = 0.0
         self._furthest = np.zeros((2, 2, ues))  # [before or after 0, cautious or best estimate, ue]
+        self._counts = np.zeros((2, _BINS // 2 + 1), np.int64)  # of the cautious estimates on each side
         self._sums: list[NDArray[Any]] = []  # over the BSs so far, for each UE of the present box
 
     def add(self, H: Complex, ues: slice, last_bs: bool) -> None:
@@ -103,8 +106,10 @@ class DelayTally:
         draws = (F - 2) * ratio(power**2, squares)
         clear = (alike > 0.5) & ((1 - alike**2) ** draws < _NOISE_CHANCE)
         early, late = first_path(correlation, _STRONG), first_path(correlation, _FAINT)
-        found = np.where(clear, np.array([[-early, -first], [late, first]]), 0).max(axis=(2, 3))
-        self._furthest[..., ues] = np.maximum(self._furthest[..., ues], found)
+        found = np.where(clear, np.array([[-early, -first], [late, first]]), 0).clip(0)
+        self._furthest[..., ues] = np.maximum(self._furthest[..., ues], found.max(axis=(2, 3)))
+        for counts, (cautious, _) in zip(self._counts, found, strict=True):
+            np.add.at(counts, np.ceil(_BINS * cautious[clear]).astype(np.intp), 1)
 
     def mean_delay(self) -> float:
         """Of the uplink, from −½ to ½. It is 0 if neighbouring subcarriers have too little in common."""
@@ -114,7 +119,8 @@ class DelayTally:
 
     def offsets(self, places: list[int]) -> Iterator[TimingOffset]:
         """For UEs with these places in the file."""
-        for sign, (cautious, best) in zip((-1, 1), self._furthest, strict=True):
+        for sign, (cautious, best), counts in zip((-1, 1), self._furthest, self._counts, strict=True):
+            common = np.searchsorted(counts.cumsum(), (1 - _RARE) * counts.sum()) / _BINS
             for ue in np.argsort(-cautious, kind="stable")[: min(_NAMED, np.count_nonzero(cautious))]:
                 delay = max(best[ue], cautious[ue])
-                yield TimingOffset(places[ue], sign * float(delay), sign * float(cautious[ue]))
+                yield TimingOffset(places[ue], sign * float(delay), sign * float(min(cautious[ue], common)))

@@ -186,6 +186,14 @@ def test_a_sound_file_draws_no_word(tmp_path, keys):
         assert all(abs(offset.at_least) < 1.7 / count for offset in survey.offsets)
 
 
+def test_a_rare_late_ue_in_a_large_file_draws_no_word(tmp_path):
+    H = response(sizes=(100, 4, 4, 1), paths=1)
+    H[7, :, 1] *= turns(4)
+    assert not job(saved(tmp_path, H), **FLAGS).warnings
+    H[8:10, :, 1] *= turns(4)
+    assert "for UE 1" in refusal(saved(tmp_path, H))
+
+
 def test_an_exact_null_of_two_paths_is_a_channel(tmp_path):
     H = H0[..., :1] * (1 - turns(1.0))
     assert not H[..., DC].any()
