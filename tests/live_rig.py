@@ -11,7 +11,8 @@ from airbed.config.scenario_io import load_scenario
 from airbed.running import lifecycle
 from tests.support import background, same, wait_for
 
-ADDRESS = re.compile(r"Live view: (http://127\.0\.0\.1:(\d+)/\?token=(\w+))$")
+ADDRESS = re.compile(r"Live view: (\S+\?token=(\w+))$")
+PORT = re.compile(r"(?:Live view:|must lead to) http://127\.0\.0\.1:(\d+)/")
 TINY = ("--bs=4", "--ues=3", "--seed=7")
 SLEEPER = """
 import time
@@ -37,7 +38,8 @@ class View:
         for line in lines:
             said.append(line)
             if found := ADDRESS.search(line):
-                self.url, self.port, self.token = found[1], int(found[2]), found[3]
+                self.url, self.token = found.groups()
+                self.port = int(PORT.search("".join(said))[1])
                 return
         raise AssertionError("".join(said))
 

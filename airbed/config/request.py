@@ -1,10 +1,13 @@
 """What a caller asks of a run beyond its scenario, and the keys that `--fair` and `--live` set."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
+
+from pydantic import HttpUrl, ValidationError
 
 from airbed.config.scenario import Scenario, Training
 from airlink.errors import BadInput
@@ -46,6 +49,7 @@ class Live(NamedTuple):
 
     port: int | None  # None is the usual one, and 0 any that is free
     pace: float  # iterations per second; 0 is as fast as they go
+    public_url: str | None = None  # of a proxy, as a browser writes it, and with a slash at its end
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,17 +70,40 @@ class Request:
     tell: Callable[[str], None] = lambda text: None  # of a quiet run, is told what it waits for
 
 
-def live_of(live: bool, port: int | None, pace: float | None) -> Live | None:
-    """From the three flags of the live view."""
+def live_of(live: bool, port: int | None, pace: float | None, public_url: str | None = None) -> Live | None:
+    """From the flags of the live view."""
     if not live:
-        if port is not None or pace is not None:
-            raise BadInput("--port and --pace are for the live view. Add --live.")
+        if (port, pace, public_url) != (None, None, None):
+            raise BadInput("--port, --pace and --public-url are for the live view. Add --live.")
         return None
     if port is not None and not 0 <= port <= 65_535:
         raise BadInput(f"--port is a number from 1 to 65535, or 0 for any free one, and not {port}.")
     if pace is not None and not pace >= 0:
         raise BadInput(f"--pace is a number of iterations per second, or 0 for no limit, and not {pace:g}.")
-    return Live(port, _LIVE_PACE if pace is None else pace if math.isfinite(pace) else 0.0)
+    pace = _LIVE_PACE if pace is None else pace if math.isfinite(pace) else 0.0
+    if public_url is None:
+        return Live(port, pace)
+    # With another port in place of a taken one, the proxy would hand the token to whoever has taken it.
+    return Live(LIVE_PORT if port is None else port, pace, _as_a_browser_writes(public_url))
+
+
+def _as_a_browser_writes(public_url: str) -> str:
+    """Only that form will match the `Origin`. A refusal does not repeat it, as it may hold a password."""
+    refusal = BadInput(
+        "--public-url is the page's address in your browser, such as https://lab.example.org/live/. "
+        "It starts with http:// or https:// and a host, and has no password, space, ? or #."
+    )
+    shaped = re.fullmatch(r"(?i)https?://[\w.:\[\]-]+(/[^ ?#\\]*)?", public_url)
+    if not (shaped and public_url.isprintable()):
+        raise refusal
+    try:
+        url = HttpUrl(public_url)
+    except ValidationError:
+        raise refusal from None
+    if url.port == 0:
+        raise refusal
+    scheme, _, rest = str(url).partition("://")
+    return f"{scheme}://{re.sub('/+', '/', rest + '/')}"
 
 
 def refuse_conflicts(request: Request, scenario: Scenario, backend: Capabilities) -> None:

@@ -72,6 +72,8 @@ def roles(job: Job, design: Topology, binds: tuple[Bind, ...], air_on: Callable[
     flags = ["--fair"] if job.request.fair else ["--audit"] if job.scenario.run.record else []
     if live := job.request.live:
         flags += ["--live", f"--pace={live.pace!r}"]
+        if live.public_url:
+            flags.append(f"--public-url={live.public_url}")
     # Each run of the file may have another seed. A user's scheme is named by a flag, where its copy lies.
     left_out = {"run.seed", "training.scheme"} if design.scheme else {"run.seed"}
     return design.with_orchestrator(binds, air_on, {SCENARIO_VARIABLE: _scenario_file(job, left_out)}, flags)

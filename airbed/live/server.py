@@ -1,8 +1,6 @@
 """The process that serves the live view: the page, and the four routes of its interface."""
 
 import asyncio
-import re
-import secrets
 import socket
 from array import array
 from base64 import b64encode
@@ -18,25 +16,24 @@ from jinja2 import StrictUndefined, Template
 from msgspec import DecodeError, json
 from msgspec.structs import replace
 from starlette.applications import Starlette
-from starlette.requests import ClientDisconnect, HTTPConnection, Request
-from starlette.responses import HTMLResponse, JSONResponse, Response, StreamingResponse
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import HTMLResponse, Response, StreamingResponse
 from starlette.routing import Route
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp
 
 from airbed.display import palette
 from airbed.live import link
+from airbed.live.guard import HEADERS, Guard, refusal
 from airlink.host.system import set_process_name
 
 _FILES = Path(__file__).with_name("web")
 _STYLES = (_FILES.parents[1] / "report/page.css", _FILES / "live.css")
 _SCRIPTS = tuple(_FILES / name for name in ("svg.js", "map.js", "timeline.js", "waits.js", "live.js"))
-# With any port, as a tunnel or a container may give it another.
-_LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:[0-9]{1,5})?", re.IGNORECASE)
-HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "Referrer-Policy": "same-origin"}
+_UNBUFFERED = {"X-Accel-Buffering": "no"}  # else nginx holds events back until its buffer is full
 LARGEST_BODY = 64 << 10
 _BODY_S = 5.0
 _ANSWER_S = 10.0
-_BEAT_S = 10.0  # it keeps a tunnel open while the run is paused
+_BEAT_S = 10.0  # it keeps a tunnel or a proxy open while the run is paused; nginx waits for 60 s
 _EXAMPLES = {
     link.NewFault: '{"spec": "kill:bs-3"}',
     link.Control: '{"action": "pause"}, step, resume or stop',
@@ -47,19 +44,32 @@ _GONE = "The run's process has gone."
 _OVER = link.Answer(409, "The run is over.")
 
 
-def serve(listener: int, line: int, token: str, network: link.NetworkView, state: link.RunView) -> None:
+def serve(
+    listener: int,
+    line: int,
+    token: str,
+    public_url: str | None,
+    network: link.NetworkView,
+    state: link.RunView,
+) -> None:
     """It is given a listening socket and its line to the run, and ends with the run."""
     set_process_name("airbed-live")
-    asyncio.run(_serve(socket.socket(fileno=listener), socket.socket(fileno=line), token, network, state))
+    sockets = socket.socket(fileno=listener), socket.socket(fileno=line)
+    asyncio.run(_serve(*sockets, token, public_url, network, state))
 
 
 async def _serve(
-    listener: socket.socket, line: socket.socket, token: str, network: link.NetworkView, state: link.RunView
+    listener: socket.socket,
+    line: socket.socket,
+    token: str,
+    public_url: str | None,
+    network: link.NetworkView,
+    state: link.RunView,
 ) -> None:
     reader, writer = await asyncio.open_connection(sock=line, limit=_LONGEST_LINE)
     relay = Relay(network, state, writer)
     config = uvicorn.Config(
-        Guard(application(relay), token),
+        application(relay, token, public_url),
         http="h11",
         ws="none",
         lifespan="off",
@@ -139,41 +149,7 @@ class Relay:
             return link.Answer(504, f"The run has not answered in {wait_s:g} s. It may yet do this.")
 
 
-def refusal(status: int, sentence: str) -> JSONResponse:
-    challenge = {"WWW-Authenticate": "Bearer"} if status == 401 else {}
-    return JSONResponse({"error": sentence}, status, HEADERS | challenge)
-
-
-class Guard:
-    """Who may use the routes.
-
-    Any site that is open in the user's browser can send requests to a port on localhost, also under a host
-    name of its own. So a request needs a loopback `Host`, no other `Origin` than the page's, and the token.
-    """
-
-    def __init__(self, app: ASGIApp, token: str) -> None:
-        self._app = app
-        self._token = token.encode()
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await (self._objection(HTTPConnection(scope)) or self._app)(scope, receive, send)
-
-    def _objection(self, request: HTTPConnection) -> JSONResponse | None:
-        host = request.headers.get("host", "")
-        if not _LOOPBACK.fullmatch(host):
-            return refusal(403, "The live view answers only as 127.0.0.1 or localhost.")
-        if any(origin != f"http://{host}" for origin in request.headers.getlist("origin")):
-            return refusal(403, "The live view takes no request from another site.")
-        kind, _, bearer = request.headers.get("authorization", "").partition(" ")
-        token = bearer.strip() if kind.lower() == "bearer" else request.query_params.get("token", "")
-        if not secrets.compare_digest(token.encode(errors="replace"), self._token):
-            return refusal(
-                401, "This needs the run's token. Open the whole address that the run has printed."
-            )
-        return None
-
-
-def application(relay: Relay) -> Starlette:
+def application(relay: Relay, token: str, public_url: str | None) -> ASGIApp:
     page, policy = build_page()
 
     async def show_page(request: Request) -> Response:
@@ -183,17 +159,18 @@ def application(relay: Relay) -> Starlette:
         return _json(relay.state)
 
     async def events(request: Request) -> Response:
-        return StreamingResponse(_events(relay), headers=HEADERS, media_type="text/event-stream")
+        return StreamingResponse(
+            _events(relay), headers=HEADERS | _UNBUFFERED, media_type="text/event-stream"
+        )
 
-    return Starlette(
-        routes=[
-            Route("/", show_page),
-            Route("/api/state", state),
-            Route("/api/events", events),
-            Route("/api/faults", partial(_command, relay, link.NewFault), methods=["POST"]),
-            Route("/api/control", partial(_command, relay, link.Control), methods=["POST"]),
-        ]
-    )
+    routes = [
+        Route("/", show_page),
+        Route("/api/state", state),
+        Route("/api/events", events),
+        Route("/api/faults", partial(_command, relay, link.NewFault), methods=["POST"]),
+        Route("/api/control", partial(_command, relay, link.Control), methods=["POST"]),
+    ]
+    return Guard(Starlette(routes=routes), [route.path for route in routes], token, public_url)
 
 
 def _json(value: object) -> Response:

@@ -50,10 +50,12 @@ class LiveView(ExitStack):
         """Serve the page. Within it, the first Ctrl-C or hang-up stops the run as the page would."""
         controls = Controls(folder, self._live.pace, observe)
         token = secrets.token_hex(16)
-        port = launcher.published(self._listener.getsockname()[1])
+        local_url = f"http://{_LOOPBACK}:{launcher.published(self._listener.getsockname()[1])}/"
         self._serve(controls, token, _network(folder))
         with _stopped_by_signals(controls):
-            console.show(f"Live view: http://{_LOOPBACK}:{port}/?token={token}")
+            if self._live.public_url:
+                console.show(f"The proxy must lead to {local_url}")
+            console.show(f"Live view: {self._live.public_url or local_url}?token={token}")
             yield controls
             controls.note_carriers(launcher.ask(Inspect(), Carriers))
 
@@ -66,7 +68,7 @@ class LiveView(ExitStack):
             files = [self._listener.fileno(), theirs.fileno()]
             server = child.start(
                 "airbed.live.server:serve",
-                *(*files, token, network, first.state),
+                *(*files, token, self._live.public_url, network, first.state),
                 grace_s=_FAREWELL_S,
                 pass_fds=files,
             )

@@ -1,6 +1,10 @@
 // The page: it follows the run's events, and sends what the buttons ask for.
 
 const TOKEN = new URLSearchParams(location.search).get("token");
+const BASE = location.origin + location.pathname.replace(/\/?$/, "/"); // with a proxy's prefix, if it has one
+const HEADERS = { "Airbed-Token": TOKEN, "Content-Type": "application/json" }; // a proxy may need Authorization
+const CHALLENGE = 'Bearer realm="airbed"'; // of a server that has another token
+const RETRY_MS = 3000;
 const FIELDS = { kill: [], delay: ["ms", "dist", "after"], drop: ["percent", "after"] }; // any other takes `after`
 const waits = new Waits(drawSoon);
 let network = null;
@@ -138,10 +142,9 @@ function answer(words, refused = false) {
 // What the run has answered, or null if it has refused.
 async function post(route, body) {
   try {
-    const headers = { Authorization: `Bearer ${TOKEN}`, "Content-Type": "application/json" };
-    const response = await fetch(route, { method: "POST", headers, body: JSON.stringify(body) });
+    const response = await fetch(BASE + route, { method: "POST", headers: HEADERS, body: JSON.stringify(body) });
     const reply = await response.json();
-    answer(response.ok ? "" : reply.error, !response.ok);
+    answer(response.ok ? "" : (reply.error ?? "The run cannot be reached."), !response.ok);
     return response.ok ? reply : null;
   } catch {
     answer("The run cannot be reached.", true);
@@ -164,7 +167,7 @@ async function addFault(kind) {
 }
 
 function follow() {
-  events = new EventSource(`api/events?token=${encodeURIComponent(TOKEN)}`);
+  events = new EventSource(`${BASE}api/events?token=${encodeURIComponent(TOKEN)}`);
   events.onmessage = ({ data }) => {
     const event = JSON.parse(data);
     state = event.state;
@@ -176,14 +179,25 @@ function follow() {
     if (isOver()) events.close();
     drawSoon();
   };
-  events.onerror = () => {
-    trouble =
-      events.readyState === EventSource.CLOSED
-        ? "This run has ended, and another has its port. Open the address that the new one has printed."
-        : "The run cannot be reached. It has ended, or the way to it is down. The page keeps trying.";
-    waits.take({}, true);
-    drawSoon();
+  events.onerror = ({ target }) => {
+    showTrouble("The run cannot be reached. It has ended, or the way to it is down. The page keeps trying.");
+    if (target.readyState === EventSource.CLOSED) followAgain(target);
   };
+}
+
+function showTrouble(words) {
+  trouble = words;
+  waits.take({}, true);
+  drawSoon();
+}
+
+// A browser reconnects by itself, but not once it has had an error page, which is how a proxy says "try later".
+async function followAgain(closed) {
+  const asked = { headers: HEADERS, signal: AbortSignal.timeout(RETRY_MS) };
+  const response = await fetch(`${BASE}api/state`, asked).catch(() => null);
+  if (response?.headers.get("WWW-Authenticate") === CHALLENGE)
+    return showTrouble("This run has ended, and another has its port. Open the address that the new one has printed.");
+  setTimeout(() => events === closed && follow(), RETRY_MS);
 }
 
 // A browser has six connections to a host. So of the tabs that are out of sight, only one keeps its events.
@@ -194,7 +208,8 @@ function followIfWanted() {
   events?.close();
   events = null;
 }
-navigator.locks?.request(TOKEN, () => {
+// Any page of this origin can read a lock's name, and a hub's users share one origin.
+navigator.locks?.request(`airbed-${TOKEN.slice(0, 6)}`, () => {
   keeper = true;
   followIfWanted();
   return new Promise(() => {});

@@ -352,9 +352,10 @@ def test_no_permission_is_told_apart(monkeypatch, tmp_path):
 
 
 def test_a_live_run_keeps_iterations_that_equal_the_default_of_other_runs(tmp_path):
-    ready = job_for(load_scenario(None, {"training.iterations": 50}), Request(live=Live(9000, 2.5)))
+    live = Live(9000, 2.5, "https://lab/$ada/")
+    ready = job_for(load_scenario(None, {"training.iterations": 50}), Request(live=live))
     handed, orchestrator = handed_over(ready, tmp_path)
-    assert {"--live", "--pace=2.5"} <= set(orchestrator["command"])
+    assert {"--live", "--pace=2.5", "--public-url=https://lab/$$ada/"} <= set(orchestrator["command"])
     assert job_for(handed, ready.request).scenario.training.iterations == 50
     services = yaml.safe_load(compose_file(ready))["services"]
     assert {name: one["ports"] for name, one in services.items() if "ports" in one} == {

@@ -188,7 +188,8 @@ def test_configure_chooses_the_network_and_the_status_follows_the_outcome(api, c
 @pytest.mark.parametrize("stopped_by", ["page", "ctrl-c"])
 def test_configure_publishes_the_live_view_on_loopback_alone(api, clone, tmp_path, stopped_by):
     compose = clone.compose
-    compose("run", "--rm", "configure", "--bs=2", "--ues=2", "--iterations=5000", "--live", "--port=0")
+    view_flags = "--live", "--port=0", "--public-url=https://lab.example/live/"
+    compose("run", "--rm", "configure", "--bs=2", "--ues=2", "--iterations=5000", *view_flags)
     with background("up", cwd=clone.tree, command=compose.command) as up:
         view = View(up.stdout)
         running = api.containers(filters={"label": compose.label})
@@ -196,6 +197,7 @@ def test_configure_publishes_the_live_view_on_loopback_alone(api, clone, tmp_pat
         assert published == [("127.0.0.1", view.port)]
         view.hold()
         view.ask("/api/state", status=401, Authorization=None)
+        assert view.ask("/live/api/state", Host="lab.example")["paused"]
         view.fault("kill:bs-1")
         assert view.advance(2)["nodes"]["bs-1"]["state"] == "dead"
         if stopped_by == "page":

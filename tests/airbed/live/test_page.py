@@ -2,13 +2,14 @@
 
 import re
 import shutil
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.live_rig import TINY, live, repeats
+from tests.nginx_rig import free_port, nginx
 from tests.scores_rig import UPLINK_ONLY
 from tests.support import BESIDE_NO_DOCKER, airbed, finish, gaussian, require, wait_for
 
@@ -62,7 +63,8 @@ def opened(browser, view):
         troubles = []
         page.on("pageerror", lambda error: troubles.append(error))
         page.on("dialog", lambda dialog: troubles.append(dialog.message))
-        page.on("request", lambda one: f"//127.0.0.1:{view.port}/" in one.url or troubles.append(one.url))
+        address = view.url.partition("?")[0]
+        page.on("request", lambda one: one.url.startswith(address) or troubles.append(one.url))
         page.goto(view.url)
         yield page
         assert troubles == []
@@ -163,6 +165,47 @@ def test_a_page_that_is_late_or_reconnects_has_the_whole_history(browser, tmp_pa
             page.evaluate("follow()")
             expect(page.locator("#iteration")).to_have_text(str(at + 3))
             assert drawn_iterations(page) == at + 3
+
+
+def test_behind_nginx_a_paused_run_shows_and_is_steered_and_outlasts_an_outage(browser, tmp_path):
+    port = free_port()
+    address = f"http://127.0.0.1:{port}/ada/live"
+    with (
+        live(*TINY, "--backend=memory", f"--public-url={address}", cwd=tmp_path) as view,
+        ExitStack() as proxy,
+    ):
+        assert view.url == f"{address}/?token={view.token}"
+        at = view.hold()["iteration"]
+        upstream = f"proxy_pass http://127.0.0.1:{view.port}"
+
+        def serve(directives):
+            proxy.close()
+            proxy.enter_context(nginx(tmp_path, port, f"location /ada/live {{ {directives} }}"))
+
+        serve(f"{upstream}/;")  # it strips the prefix, and rewrites the Host
+        view.url = f"{address}?token={view.token}"
+        with opened(browser, view) as page:
+            expect(page.locator("#iteration")).to_have_text(str(at))
+            expect(page.locator("#map [role=option]")).to_have_count(7)
+            with page.expect_request("**/api/control") as sent:
+                button(page, "Step").click()
+            expect(page.locator("#iteration")).to_have_text(str(at + 1))
+            assert view.token not in sent.value.all_headers().get("referer", "")
+            assert page.context.cookies() == []
+
+            with page.expect_response("**/api/state"):
+                serve("return 502;")
+            expect(page.locator("#ending")).to_contain_text("The page keeps trying.")
+            serve(f"{upstream}; proxy_set_header Host $host;")  # it passes both on
+            expect(page.locator("#status")).to_have_text("paused")
+            button(page, "Step").click()
+            expect(page.locator("#iteration")).to_have_text(str(at + 2))
+
+            serve(f"{upstream}; set $args ''; proxy_set_header Airbed-Token old;")
+            expect(page.locator("#ending")).to_contain_text("another has its port")
+        view.control("stop")
+        finish(view.process)
+    assert not [path for path in (tmp_path / "run").rglob("*.*") if view.token.encode() in path.read_bytes()]
 
 
 def test_a_thousand_nodes_fit_and_a_box_selects_some(browser, tmp_path):

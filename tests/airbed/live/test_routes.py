@@ -92,6 +92,7 @@ def test_each_connection_gets_the_whole_history_and_then_the_rest(view):
     with view.open("/api/events") as response:
         events = read_events(response)
         first, second = next(events), next(events)
+    assert response.headers["X-Accel-Buffering"] == "no"
     assert first["network"]["nodes"][-1] == "ue-2" and len(first["network"]["positions"]) == 7
     assert first["first"] == 0 and second["first"] == len(first["history"]["sum_rate"]) > 10
     assert first["history"]["sum_rate"][-1] == first["state"]["sum_rate"]
@@ -115,6 +116,7 @@ def test_it_listens_on_one_address_of_loopback(view):
         ({}, {"pace": -1.0}, {}, "--pace is a number"),
         ({}, {"pace": float("nan")}, {}, "--pace is a number"),
         ({}, {"live": False, "pace": 5.0}, {}, "Add --live"),
+        ({}, {"live": False, "port": None, "public_url": "https://lab/"}, {}, "Add --live"),
     ],
 )
 def test_what_it_cannot_show_is_refused_before_anything_starts(tmp_path, sets, flags, asked, words):
