@@ -106,6 +106,9 @@ class LiveOptions:
         float | None,
         Option(metavar="ITERATIONS_PER_SECOND", help="Of the live view. Default: 10. 0 is no limit."),
     ] = None
+    public_url: Annotated[
+        str | None, Option(metavar="URL", help="Of the live view behind a proxy, as your browser shows it.")
+    ] = None
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
