@@ -46,6 +46,11 @@ def require_posix() -> None:
         raise BadInput("Airbed does not run on Windows itself, so use it in WSL, or run `docker compose up`.")
 
 
+def can_fork() -> bool:
+    """Whether a process that has loaded NumPy may fork. On macOS, Accelerate can crash the child."""
+    return sys.platform == "linux"
+
+
 def without_foreign_settings(environment: Mapping[str, str]) -> dict[str, str]:
     foreign = {*_FOR_PYTHON, *_FOR_LIBRARIES}
     # Python takes any beginning of an action's name.
