@@ -18,11 +18,13 @@ import signal
 import socket
 import stat
 import struct
+import sys
 import traceback
 from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
+from airlink.host.startup import can_fork
 from airlink.host.system import close_all_but, set_process_name
 from nodes.wall.hook import WRITING
 from nodes.wall.libraries import OWN_MAPS
@@ -66,13 +68,16 @@ class Broker:
     def __init__(self, view: View, scratch: Path) -> None:
         self.line, theirs = socket.socketpair()
         with theirs:
-            if (pid := os.fork()) == 0:
+            if not can_fork():
+                pid = _start_remover(theirs, scratch)
+            elif (pid := os.fork()) == 0:
                 _serve(theirs, view, scratch)
         self._pid = pid
 
     def allow_memory_access(self) -> None:
         """Let it read this process's memory, which Yama leaves to ancestors. A fork must do so again."""
-        _LIBC.prctl(_PR_SET_PTRACER, ctypes.c_ulong(self._pid), None, None, None)
+        if sys.platform == "linux":
+            _LIBC.prctl(_PR_SET_PTRACER, ctypes.c_ulong(self._pid), None, None, None)
 
     def send_listener(self, listener: int) -> None:
         """Until then, an import would wait for ever. `socket.send_fds` makes one."""
@@ -87,6 +92,13 @@ class Broker:
         self.line.close()
         with suppress(ChildProcessError):
             os.waitpid(self._pid, 0)
+
+
+def _start_remover(line: socket.socket, scratch: Path) -> int:
+    """A system with no safe fork has no seccomp either, so a broker would only remove the folders."""
+    command = ["sh", "-c", """trap '' INT TERM HUP; read _; exec rm -rf -- "$0" """, str(scratch)]
+    streams = [(os.POSIX_SPAWN_DUP2, line.fileno(), stream) for stream in (0, 1, 2)]
+    return os.posix_spawn("/bin/sh", command, {"PATH": os.defpath}, file_actions=streams, setpgroup=0)
 
 
 def _serve(line: socket.socket, view: View, scratch: Path) -> NoReturn:

@@ -62,6 +62,7 @@ class Sandbox:
         self._undo = ExitStack()
 
     def __enter__(self) -> Self:
+        self._owner = os.getpid()
         self._broker = Broker(self._view, self._scratch)
         self._undo.callback(self._broker.close)
         self._grants = landlock.open_grants(self._libraries.readable, self._libraries.listable)
@@ -90,6 +91,8 @@ class Sandbox:
 
     def detach_from_parent(self, *own_files: int) -> None:
         """The first step of a fork. Forks could talk through any open file that they share."""
+        if os.getpid() == self._owner:  # a fresh interpreter, which shares none
+            return
         self._broker.allow_memory_access()
         self._broker.line.close()
         close_all_but(*own_files, *self._grants)

@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from airlink.errors import BadInput
+from airlink.host.startup import can_fork
 from nodes.wall import landlock, seccomp
 
 LANDLOCK = "landlock"
@@ -64,4 +65,4 @@ def _can_broker() -> bool:
     """A broker hands a node open files, and reads each call's path from the node's memory."""
     release = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
     scope = int(_PTRACE_SCOPE.read_text()) if _PTRACE_SCOPE.exists() else 0
-    return release >= (5, 9) and scope < 2 and os.access("/proc/self/mem", os.W_OK)
+    return can_fork() and release >= (5, 9) and scope < 2 and os.access("/proc/self/mem", os.W_OK)
