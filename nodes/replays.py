@@ -16,7 +16,7 @@ import os
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy.random  # noqa: F401  (loaded lazily otherwise, in every child)
 
@@ -28,7 +28,7 @@ from nodes.loading import catalogue, declaration
 from nodes.loading.catalogue import Source
 from nodes.loading.failures import LoadFailed
 from nodes.loading.preloadable import preloadable
-from nodes.runtime.fork_server import ForkServer
+from nodes.runtime.fork_server import ForkServer, Start
 from nodes.runtime.node import Node
 from nodes.wall.hook import Denial, Hook
 from nodes.wall.libraries import Libraries
@@ -41,24 +41,31 @@ DENIED = "denied"
 SCHEME_PATH = "<the recorded scheme>"
 
 
-def serve_forks(control: int, source: Source, scratch: str, hidden: list[str], run: OpenRun | None) -> None:
+def serve_forks(
+    control: int | Start, source: Source, scratch: str, hidden: list[str], run: OpenRun | None
+) -> None:
     sys.breakpointhook = lambda *arguments, **options: None  # nobody is there, and it changes no reply
 
-    def be_replay(arguments: dict[str, Any], files: list[int]) -> int:
-        (line,) = files
+    def be_replay(start: Start) -> int:
+        (line,) = start.files
         wall.detach_from_parent(line)
         os.setsid()
         wall.raise_inner()
-        _replay(arguments["name"], os.fdopen(line, "rb"), os.fdopen(os.dup(line), "wb"), source, wall.hook)
+        inbox, outbox = os.fdopen(line, "rb"), os.fdopen(os.dup(line), "wb")
+        _replay(start.arguments["name"], inbox, outbox, source, wall.hook)
         return 0
 
     make_decoders()
-    server = ForkServer(control, be_replay)
+    server = ForkServer(control, be_replay, walled=True)
     libraries = Libraries(source.imported, hidden)
     kept = kernel_choices()
     os.environ.clear()  # unlike a live node, a replay has none of the user's
     os.environ.update(ONE_THREAD | kept, USER="node")
-    with Sandbox(libraries, Path(scratch), replay=True, run=run) as wall:
+    folder = Path(scratch)
+    if isinstance(control, Start):  # its folder ends with it, while other replays go on
+        folder /= str(os.getpid())
+        folder.mkdir()
+    with Sandbox(libraries, folder, replay=True, run=run) as wall:
         wall.raise_outer()
         wall.preload(preloadable(source))
         server.serve(greeting=" ".join(wall.parts))
@@ -90,8 +97,11 @@ def _replay(name: str, inbox: BinaryIO, outbox: BinaryIO, source: Source, wall: 
         if entry.peer == ANSWER:
             send()
         elif isinstance(message := decode(entry.frame), Welcome):
+            if isinstance(earlier := nodes.get(entry.peer), Node):
+                earlier.end_batch()
             try:
-                nodes[entry.peer] = Node(entry.peer, message, catalogue.load(source), dict(source.files))
+                scheme = catalogue.load(source)
+                nodes[entry.peer] = Node(entry.peer, message, scheme, dict(source.files), source.trusted)
             except LoadFailed as error:
                 nodes[entry.peer] = error.failure
         elif isinstance(message, Order):

@@ -10,7 +10,8 @@ there, so the parent bounds its size and checks its type.
 
 `grace_s` says how a child ends when its parent dies:
 
-- 0: the kernel kills it, even if it is frozen. That also happens when the thread that started it ends.
+- 0: Linux kills it, even if it is frozen. That also happens when the thread that started it ends. On other
+  systems, a thread of its own ends it.
 - More: it gets SIGTERM, and is killed after that many seconds. A thread of its own sees to that, so this is
   not for a child that raises the wall.
 - None: the function must notice by itself, as a fork server does when its socket closes.
@@ -173,7 +174,7 @@ def _main(name: str) -> None:
     function = resolve_name(name)
     kinds = (kind for parameter, kind in get_type_hints(function).items() if parameter != "return")
     arguments = [msgspec.convert(value, next(kinds)) for value in arguments]
-    if grace_s:
+    if grace_s or (grace_s == 0 and sys.platform != "linux"):
         signal.signal(signal.SIGTERM, signal.SIG_DFL)  # the parent may have ignored or blocked it
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
         threading.Thread(target=_follow, args=(parent, grace_s), daemon=True).start()

@@ -14,6 +14,7 @@ import msgspec
 
 from airlink.errors import AirbedError, BadInput
 from airlink.host import child
+from airlink.host.descendants import adopt_orphans, end_descendants
 from airlink.settings import PublicSettings
 from airlink.values import from_plain, to_plain
 from nodes.loading import catalogue, declaration
@@ -129,6 +130,9 @@ def _answer(source: Source, settings: str | None, wall: WallSettings | None, hom
             sandbox = stack.enter_context(Sandbox(Libraries(source.imported, wall.hidden), Path(home)))
             sandbox.raise_outer()
             sandbox.raise_inner()
+        else:
+            adopt_orphans()
+            stack.callback(end_descendants)
         if settings is None:
             return declaration.dumps(source, partial(_proofread, source))
         setup = msgspec.json.decode(settings, type=PublicSettings)

@@ -37,6 +37,7 @@ from nodes.interface.roles import NodeBase
 from nodes.interface.state import block_for, skipping_drops
 from nodes.loading.failures import cause_of, describe
 from nodes.runtime import backhaul, kept
+from nodes.runtime.leftovers import let_go
 from nodes.runtime.outputs import SchemeError, checked
 from nodes.runtime.returns import call_to_store, check_reported
 from nodes.scheme import BaseStation, CentralUnit, Heard, Phase, Scheme, UserEquipment
@@ -47,8 +48,15 @@ _Shown = tuple[Complex, Complex | None]  # W and V, or v and x; the second only 
 
 class Node:
     def __init__(
-        self, name: str, welcome: Welcome, scheme: Scheme, files: Mapping[str, bytes] | None = None
+        self,
+        name: str,
+        welcome: Welcome,
+        scheme: Scheme,
+        files: Mapping[str, bytes] | None = None,
+        trusted: bool = False,
     ) -> None:
+        """A `trusted` scheme is Airbed's own, and leaves nothing open."""
+        self._trusted = trusted
         self._name = name
         self._welcome = welcome
         self._scheme = scheme
@@ -60,10 +68,21 @@ class Node:
         if self._last is not None and self._last.slot == order.slot:
             return self._last  # repeated after a reconnection
         if self._driver is None or self._driver.drops.start != order.slot.drop or order.kind == PLANNING:
+            self.end_batch()
             self._driver = self._begin(order)
-        driver = self._driver
+        answer = self._carry_out(self._driver, order)
         if order.kind == PLANNING:
-            self._driver = None  # each such order brings all that it needs
+            self.end_batch()  # each such order brings all that it needs
+        return answer
+
+    def end_batch(self) -> None:
+        """Drop the scheme's object. Call it before this node is dropped."""
+        held: list[object] = [self._driver]
+        self._driver = None
+        if held[0] and not self._trusted:
+            let_go(held)
+
+    def _carry_out(self, driver: "_Driver", order: Order) -> Reply | Failure:
         driver.context.iteration = order.slot.iteration
         driver.method = ""
         try:

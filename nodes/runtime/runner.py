@@ -34,15 +34,17 @@ def serve(
     """
     name = credentials.name
     connection = AirConnection(address, credentials, hosts)
+    runner = _Runner(connection, name, source, wait_s, wall, os.environ.get("AIRBED_HOST", ""))
     try:
         if wall:
             wall.raise_inner(connection)
-        _Runner(connection, name, source, wait_s, wall, os.environ.get("AIRBED_HOST", "")).run()
+        runner.run()
     except AirbedError as error:
         print(f"{name}: {error}", file=sys.stderr, flush=True)
         return 2 if isinstance(error, BadInput) else 1
     finally:
         connection.close()
+        runner.drop_node()
     return 0
 
 
@@ -107,6 +109,11 @@ class _Runner:
                     continue  # the greetings of a thousand idle nodes would keep the machine busy
                 connection.send(self._hello)
 
+    def drop_node(self) -> None:
+        if self._node:
+            self._node.end_batch()
+        self._node = None
+
     def _join(self, welcome: Welcome) -> None:
         try:
             source = self._source or catalogue.find(welcome.setup.scheme)
@@ -122,7 +129,8 @@ class _Runner:
                 )
             if text := objection(source, welcome.setup):
                 raise BadInput(text)
-            self._node = Node(self._name, welcome, scheme, dict(source.files))
+            self.drop_node()
+            self._node = Node(self._name, welcome, scheme, dict(source.files), source.trusted)
         except BadInput as error:
             self._connection.send(Failure(f"{self._name} cannot run the scheme. {error}"))
             raise

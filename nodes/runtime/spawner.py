@@ -1,14 +1,13 @@
 """The clean parent that live nodes are forked from. It never holds a seed, a channel or a key.
 
 It imports the installed libraries that the scheme names, behind the wall if the run has one. It never runs a
-user's scheme.
+user's scheme. Where a fork is not safe, each node does all this for itself.
 """
 
 import os
 from contextlib import nullcontext
 from functools import partial
 from importlib import import_module
-from typing import Any
 
 from airlink.host.streams import use_stand_ins
 from airlink.host.system import set_process_name, wake_without_preempting
@@ -17,7 +16,7 @@ from airlink.wire.codec import make_decoders
 from nodes.loading import catalogue
 from nodes.loading.catalogue import Source
 from nodes.loading.preloadable import preloadable
-from nodes.runtime.fork_server import ForkServer
+from nodes.runtime.fork_server import ForkServer, Start
 from nodes.runtime.runner import serve
 from nodes.wall.libraries import Libraries
 from nodes.wall.preloading import Preload
@@ -29,7 +28,7 @@ _LOADED_LATE = ("numpy.random", "numpy.fft", "encodings.idna", "encodings.utf_8_
 _SAFE_TO_FORK = ("matplotlib", "numpy", "scipy")
 
 
-def serve_forks(control: int, source: Source | None, settings: WallSettings | None) -> None:
+def serve_forks(control: int | Start, source: Source | None, settings: WallSettings | None) -> None:
     """It first does once what each child would do for itself."""
     wake_without_preempting()
     for module in _LOADED_LATE:
@@ -41,7 +40,7 @@ def serve_forks(control: int, source: Source | None, settings: WallSettings | No
     imports = source.imported if source else []  # this parses its modules, which no node then repeats
     wanted = preloadable(source) if source and not source.trusted else Preload()
     wall = Sandbox(Libraries(imports, settings.hidden)) if settings else None
-    server = ForkServer(control, partial(_be_node, source, wall))
+    server = ForkServer(control, partial(_be_node, source, wall), walled=wall is not None)
     with wall or nullcontext():
         if wall:
             wall.raise_outer(dials=True)
@@ -52,8 +51,9 @@ def serve_forks(control: int, source: Source | None, settings: WallSettings | No
     os._exit(0)  # a library's thread must not keep this process
 
 
-def _be_node(source: Source | None, wall: Sandbox | None, arguments: dict[str, Any], files: list[int]) -> int:
-    log, key = files
+def _be_node(source: Source | None, wall: Sandbox | None, start: Start) -> int:
+    arguments = start.arguments
+    log, key = start.files
     if wall:
         wall.detach_from_parent(1, 2, log, key)
     use_stand_ins(None if os.path.sameopenfile(log, 2) else "utf-8")  # the terminal, or a log file

@@ -3,8 +3,6 @@
 Network time is counted, and not slept through.
 """
 
-import multiprocessing
-import os
 import socket
 import sys
 import threading
@@ -13,11 +11,10 @@ import traceback
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import takewhile
-from multiprocessing import connection
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from airlink.errors import BadInput, RunFailed
 from airlink.host.system import WakingClock
@@ -38,7 +35,7 @@ from nodes.wall.libraries import Libraries
 from nodes.wall.sandbox import Sandbox
 from orchestrator.launchers.base import Launcher
 from orchestrator.plan import Plan
-from orchestrator.task_processes import TaskProcess
+from orchestrator.task_processes import TaskProcess, leave, stuck_after, tell
 
 Outcome = TypeVar("Outcome")
 _POLL_S = 0.2
@@ -122,7 +119,7 @@ class Memory(Launcher):
     def launch(self) -> None:
         plan = self._plan
         _check_once(tuple(plan.setup.modules.items()))
-        self.cleanup.callback(self._nodes.clear)
+        self.cleanup.callback(self._drop_nodes)
         if plan.source.trusted:
             self._scheme = catalogue.load(plan.source)
             return
@@ -176,7 +173,14 @@ class Memory(Launcher):
         return Air(config, self._send, IncidentLog(), watch=self._watch)
 
     def _make_node(self, name: str, welcome: Welcome) -> None:
-        self._nodes[name] = Node(name, welcome, self._scheme, dict(self._plan.source.files))
+        if name in self._nodes:
+            self._nodes[name].end_batch()
+        source = self._plan.source
+        self._nodes[name] = Node(name, welcome, self._scheme, dict(source.files), source.trusted)
+
+    def _drop_nodes(self) -> None:
+        while self._nodes:
+            self._nodes.popitem()[1].end_batch()
 
     def _reply_of(self, name: str, order: Order) -> object:
         if not self._thread:
@@ -217,39 +221,55 @@ class Memory(Launcher):
 
 
 class MemoryInSubprocess(Launcher):
-    """`memory` in a fork, for a run whose conductor has to stay in this process.
+    """`memory` in a child, for a run whose conductor has to stay in this process.
 
     A user's scheme never runs in the command's own process, which may go on to audit it.
     """
 
     def __init__(self, plan: Plan, folder: Path) -> None:
         super().__init__()
-        self._memory = Memory(plan, folder)  # only the fork's copy is launched
+        self._plan = plan
+        self._folder = folder
 
     def launch(self) -> None:
-        self._stalls, theirs = map(self.cleanup.enter_context, multiprocessing.Pipe(duplex=False))
-        self._memory.stalled = lambda stalled: theirs.send_bytes(encode(stalled))
-        self._fork = TaskProcess(lambda function, *arguments: function(self._memory, *arguments))
-        self.cleanup.callback(self._fork.end, _EXIT_S)
-        self.cleanup.callback(self._fork.send, _leave)
-        self._fork.call(Memory.launch)
+        self._child = TaskProcess(_Host(self._plan, self._folder))
+        self._child.told = lambda stalled: self.stalled(stalled)
+        self.cleanup.callback(self._child.end, _EXIT_S)
+        self.cleanup.callback(self._child.send, _leave)
+        self._call(Memory.launch)
 
     def undo(self, how: FaultKind, nodes: tuple[str, ...]) -> None:
-        self._fork.call(Memory.undo, how, nodes)
+        self._call(Memory.undo, how, nodes)
 
     def times(self) -> BatchTimes:
-        times: BatchTimes = self._fork.call(Memory.times)
+        times: BatchTimes = self._call(Memory.times)
         return times
 
     def answer_to(self, request: object) -> object:
-        self._fork.send(_answer, encode(request))
-        while True:
-            if self._stalls in connection.wait([self._stalls, self._fork.line]):
-                stalled = decode(self._stalls.recv_bytes())
-                assert isinstance(stalled, Stalled)
-                self.stalled(stalled)
-            elif received := self._fork.receive():
-                return decode(received[0])
+        return decode(self._call(_answer, encode(request)))
+
+    def _call(self, *task: object) -> Any:
+        plan = self._plan
+        return self._child.call(
+            *task, patience_s=stuck_after(plan.join_timeout_s, plan.air_settings.timeout_s)
+        )
+
+
+class _Host:
+    """The child's work: it calls each function with its own `Memory`."""
+
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        self._plan = plan
+        self._folder = folder
+
+    @cached_property
+    def _memory(self) -> Memory:
+        memory = Memory(self._plan, self._folder)
+        memory.stalled = tell
+        return memory
+
+    def __call__(self, function: Callable[..., object], *arguments: object) -> object:
+        return function(self._memory, *arguments)
 
 
 def _answer(memory: Memory, request: bytes) -> bytes:
@@ -258,4 +278,4 @@ def _answer(memory: Memory, request: bytes) -> bytes:
 
 def _leave(memory: Memory) -> None:
     memory.cleanup.close()
-    os._exit(0)
+    leave()

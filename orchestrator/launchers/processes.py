@@ -18,6 +18,7 @@ from typing import Any, BinaryIO
 from airlink.errors import RunFailed
 from airlink.host import child
 from airlink.host.files import cannot_write
+from airlink.host.startup import can_fork
 from airlink.host.system import allow_open_files, how_it_ended
 from airlink.names import AIR, ORCHESTRATOR
 from airlink.sockets.addresses import join_address
@@ -50,6 +51,8 @@ class ForkClient(ExitStack):
         self._control, theirs = socket.socketpair()
         self._control.settimeout(answer_s)
         self._answers = self._control.makefile("rb")
+        if not can_fork():
+            server, arguments = "nodes.runtime.fork_server:serve_fresh", (server, arguments)
         with theirs:
             self._server = child.start(
                 server, theirs.fileno(), *arguments, pass_fds=[theirs.fileno()], **options

@@ -32,3 +32,8 @@ def test_a_process_that_falls_silent_is_given_up():
     with pytest.raises(RunFailed, match="is stuck"):
         fork.call(patience_s=0.1)
     assert fork.end() == -signal.SIGKILL
+
+
+def test_a_pool_gives_up_a_process_that_falls_silent():
+    with pytest.raises(RunFailed, match="is stuck"), LocalPool(1, patience_s=0.1) as pool:
+        list(pool.run(lambda task: os.kill(os.getpid(), signal.SIGSTOP), [0]))
