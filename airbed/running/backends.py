@@ -11,10 +11,11 @@ from airbed.config.job import Job, on_cluster
 from airbed.config.request import Capabilities
 from airbed.config.scenario import Run, Scenario
 from airlink.errors import BadInput, suggest
+from airlink.host.startup import can_fork
 from nodes.loading.catalogue import BUILT_IN
 from orchestrator.dask.client import WORKER_BYTES, import_dask
 from orchestrator.dask.pool import DaskPool
-from orchestrator.task_processes import LocalPool
+from orchestrator.task_processes import LocalPool, stuck_after
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,19 +35,21 @@ class Backend(Capabilities):
         if self.scheduler:
             pool = DaskPool("airbed.running.batches", run.join_timeout_s, run.timeout_s, tell)
             return pool.open(run.scheduler, workers)
-        here = workers == 1 and scenario.training.scheme in BUILT_IN  # a user's scheme never runs here
-        return LocalPool(0 if here else workers)
+        if scenario.training.scheme in BUILT_IN:
+            return LocalPool(0 if workers == 1 else workers)
+        return LocalPool(workers, stuck_after(run.join_timeout_s, run.timeout_s))  # it never runs here
 
 
+_PROCESS = (10 if can_fork() else 40) << 20  # a node's bytes: a fork shares its parent's libraries
 _ROWS = (
-    Backend(name="processes", launcher="launchers.processes:Processes", node_bytes=10 << 20),
-    Backend(name="memory", launcher="launchers.memory:Memory", worker_bytes=32 << 20),
+    Backend(name="processes", launcher="launchers.processes:Processes", node_bytes=_PROCESS),
+    Backend(name="memory", launcher="launchers.memory:Memory", worker_bytes=3 * _PROCESS),
     Backend(name="docker", launcher="docker.launcher:Containers", node_bytes=40 << 20, containers=True),
     Backend(name="dask", launcher="launchers.memory:Memory", worker_bytes=WORKER_BYTES, scheduler=True),
     Backend(
         name="cluster",
         launcher="dask.launcher:ClusterLauncher",
-        node_bytes=10 << 20,
+        node_bytes=_PROCESS,
         worker_bytes=WORKER_BYTES,
         scheduler=True,
     ),
