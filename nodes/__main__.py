@@ -1,6 +1,7 @@
 """One node with nothing but NumPy, pyzmq and msgspec loaded. This is what a node's container runs."""
 
 import argparse
+import os
 import signal
 import sys
 from pathlib import Path
@@ -32,4 +33,6 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    status = main()
+    sys.stdout.flush()
+    os._exit(status)  # a scheme's thread or atexit hook must not keep this process
