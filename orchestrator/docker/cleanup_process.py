@@ -35,9 +35,10 @@ def main() -> int:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     label = f"{RUN_LABEL}={sys.argv[1]}"
-    pause_s = 0 if sys.stdin.buffer.read() else _SETTLE_S
     try:
+        # It finds the engine now, as the run has. By the end, the user may have changed Docker's context.
         with connect() as api, asked_to("remove the run's containers"):
+            pause_s = 0 if sys.stdin.buffer.read() else _SETTLE_S
             for _ in range(_SWEEPS):
                 time.sleep(pause_s)
                 if not remove_labelled(api, label, lambda kind, labels: True):

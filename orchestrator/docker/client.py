@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import docker
+from docker.context.config import get_current_context_name
 from docker.errors import APIError, DockerException
 from urllib3.exceptions import HTTPError
 
 from airlink.errors import BadInput, RunFailed
+from orchestrator.docker.topology import SOCKET
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,19 +28,51 @@ _TICK_S = 0.5
 
 def connect(call_s: int = _CALL_S) -> docker.APIClient:
     """Raises BadInput if there is no engine that this user may use."""
-    where = os.environ.get("DOCKER_HOST") or "its default socket"
-    try:
-        return docker.from_env(timeout=call_s, max_pool_size=2 * _AT_ONCE).api
-    except (DockerException, OSError) as error:
-        if _is_denied(error):
-            raise BadInput(
-                f"You have no permission to use the Docker engine at {where}. Join the group that owns the "
-                "socket (`sudo usermod -aG docker $USER`, then log in again), or use --backend processes."
-            ) from None
+    tried = _engines()
+    denied = []
+    for where, environment in tried.items():
+        try:
+            return docker.from_env(timeout=call_s, max_pool_size=2 * _AT_ONCE, environment=environment).api
+        except (DockerException, OSError) as error:
+            if _is_denied(error):
+                denied.append(where)
+    if denied:
         raise BadInput(
-            f"No Docker engine answers at {where}. Start one, name it in DOCKER_HOST, "
-            "or use --backend processes."
-        ) from None
+            f"You have no permission to use the Docker engine at {denied[0]}. Join the group that owns the "
+            "socket (`sudo usermod -aG docker $USER`, then log in again), or use --backend processes."
+        )
+    raise BadInput(
+        f"No Docker engine answers at {' or '.join(tried)}. Start one, name it in DOCKER_HOST, "
+        "or use --backend processes."
+    )
+
+
+def _engines() -> dict[str, dict[str, str]]:
+    """Where to look, in order, each with the environment that leads Docker's library there.
+
+    As for the docker command, DOCKER_HOST comes before a context, and no other engine stands in for either.
+    """
+    if host := os.environ.get("DOCKER_HOST"):
+        return {f"{host} (DOCKER_HOST)": {**os.environ}}
+    name = os.environ.get("DOCKER_CONTEXT") or get_current_context_name() or "default"
+    if name == "default":
+        hosts = [f"unix://{path}" for path in (SOCKET, _rootless_socket()) if path]
+        return {host: os.environ | {"DOCKER_HOST": host} for host in hosts}
+    with suppress(Exception):  # the library raises that for a damaged file
+        if context := docker.ContextAPI.get_context(name):
+            return {f"{context.Host} (the context {name})": os.environ | {"DOCKER_CONTEXT": name}}
+    raise BadInput(f"The Docker context {name} cannot be read. Choose one that `docker context ls` shows.")
+
+
+def _rootless_socket() -> str | None:
+    folder = os.environ.get("XDG_RUNTIME_DIR")
+    return folder and str(Path(folder, "docker.sock"))
+
+
+def socket_to_mount(api: docker.APIClient) -> str:
+    """The host's path by which a container can be given this engine's socket."""
+    reached = getattr(api.adapters.get("http+docker://"), "socket_path", None)
+    return reached if reached and reached == _rootless_socket() else SOCKET
 
 
 def _is_denied(error: BaseException | None) -> bool:

@@ -122,8 +122,9 @@ def ensure_image(api: "docker.APIClient") -> str:
             fileobj=io.BytesIO(tar), custom_context=True, tag=tag, forcerm=True, decode=True, timeout=1800
         ):
             output += step.get("stream", "")
-            if "error" in step:
-                lines = re.sub(r"\x1b\[\d*m", "", output + step["error"]).strip().splitlines()[-_LAST_LINES:]
+            if "errorDetail" in step or "error" in step:  # the second is deprecated from API 1.48
+                why = (step.get("errorDetail") or {}).get("message") or step.get("error", "")
+                lines = re.sub(r"\x1b\[\d*m", "", output + why).strip().splitlines()[-_LAST_LINES:]
                 raise RunFailed(
                     "\n".join(["The image cannot be built:", *lines])
                     + f"\nThe build needs the image {base_image()} and a package index. "
