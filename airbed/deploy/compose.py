@@ -32,7 +32,6 @@ For another network: docker compose run --rm configure --bs 16 --ues 10
 To come back:        docker compose run --rm configure --reset"""
 _PREFIX = f"${{{topology.SUBNETS_VARIABLE}:-{topology.DEFAULT_PREFIX}}}"
 _PROJECT_NAME = {topology.PROJECT_VARIABLE: Verbatim("${COMPOSE_PROJECT_NAME}")}
-_HOST_SOCKET = Verbatim(f"${{AIRBED_DOCKER_SOCKET:-{topology.SOCKET}}}")
 _CONFIGURE = "configure"
 _SCHEME = Path("/scheme", topology.SCHEME)
 _SCORES = Path("/scores")
@@ -43,16 +42,23 @@ _ASK_S = 10  # a file can be written with no engine
 _MOST_OF_A_KIND = topology.SUBNETS // 2 - 1
 
 
-def compose_file(job: Job, context: str = ".", no_gateway: bool = True, replacing: bool = False) -> str:
+def compose_file(
+    job: Job,
+    context: str = ".",
+    no_gateway: bool = True,
+    replacing: bool = False,
+    socket: str = topology.SOCKET,
+) -> str:
     """`context` is the folder that the image is built from.
 
     `no_gateway` says whether the engine can keep the host off a network. With `replacing`, its tables replace
-    those of docker-compose.yml whole, so the network may also be a smaller one.
+    those of docker-compose.yml whole, so the network may also be a smaller one. `socket` is the engine's.
     """
     design = Topology(job.plan)
     if max(job.plan.setup.bs, job.plan.setup.ues) > _MOST_OF_A_KIND:
         raise BadInput(f"A Compose file has subnets for {_MOST_OF_A_KIND} BSs and as many UEs, and no more.")
-    binds = Bind("./runs", RUNS), Bind(_HOST_SOCKET, topology.SOCKET)
+    host_socket = _variable("AIRBED_DOCKER_SOCKET", socket)
+    binds = Bind("./runs", RUNS), Bind(host_socket, topology.SOCKET)
     shared = render.hardened(Verbatim("${COMPOSE_PROJECT_NAME}-airbed"))
     shared |= {"pull_policy": "never", "security_opt": [topology.NO_NEW_PRIVILEGES]}
     roles = {one.name: _service(one, shared) for one in render.roles(job, design, binds, _air_on)}
@@ -81,7 +87,7 @@ def compose_file(job: Job, context: str = ".", no_gateway: bool = True, replacin
         ]
         roles[ORCHESTRATOR]["stop_grace_period"] = "2m"  # Ctrl-C has it finish the run
     if context == ".":
-        services[_CONFIGURE] = _configure_service(shared) | _build(context)
+        services[_CONFIGURE] = _configure_service(shared, host_socket) | _build(context)
     services = {name: _under_selinux(one) for name, one in (services | roles).items()}
     tables = {"services": services, "networks": networks, "volumes": volumes}
     if replacing:
@@ -96,7 +102,8 @@ def write_compose(job: Job, out: Path, force: bool = False, replacing: bool = Fa
         in_checkout = all((out.parent / name).exists() for name in ("Dockerfile", *image.PACKAGES))
         sources = out.with_name(f"{out.stem}.image")
         context = "." if in_checkout or replacing else f"./{sources.name}"
-        text = compose_file(job, context, engine_takes_no_gateway(), replacing)
+        no_gateway, socket = _ask_engine()
+        text = compose_file(job, context, no_gateway, replacing, socket)
         if context != ".":
             render.write_context(sources)
         (out.parent / "runs").mkdir(exist_ok=True)  # else the engine would make it, and root own it
@@ -125,13 +132,13 @@ def remove_override(folder: Path) -> None:
         raise cannot_write(path, error) from None
 
 
-def engine_takes_no_gateway() -> bool:
-    """With no engine to ask, a file is written for Docker."""
-    from orchestrator.docker.client import asked_to, connect, takes_no_gateway  # slow to import
+def _ask_engine() -> tuple[bool, str]:
+    """Whether it takes `NO_GATEWAY`, and its socket. With none to ask, a file is written for Docker."""
+    from orchestrator.docker import client  # slow to import
 
-    with suppress(AirbedError), connect(_ASK_S) as api, asked_to("give its version"):
-        return takes_no_gateway(api)
-    return True
+    with suppress(AirbedError), client.connect(_ASK_S) as api, client.asked_to("give its version"):
+        return client.takes_no_gateway(api), client.socket_to_mount(api)
+    return True, topology.SOCKET
 
 
 def _may_overwrite(path: Path) -> bool:
@@ -259,7 +266,7 @@ def _declare_service(job: Job, shared: Table) -> Table:
     }
 
 
-def _configure_service(shared: Table) -> Table:
+def _configure_service(shared: Table, host_socket: str) -> Table:
     """Its profile keeps it out of `up`."""
     return {
         MERGE: shared,
@@ -271,7 +278,7 @@ def _configure_service(shared: Table) -> Table:
         "volumes": [
             {"type": "tmpfs", "target": str(PROJECT.parent)},
             _bind(Bind(".", str(PROJECT))),
-            _bind(Bind(_HOST_SOCKET, str(CONFIGURE_SOCKET))),
+            _bind(Bind(host_socket, str(CONFIGURE_SOCKET))),
             render.SCRATCH,
         ],
         "environment": _PROJECT_NAME | {"DOCKER_HOST": f"unix://{CONFIGURE_SOCKET}"},

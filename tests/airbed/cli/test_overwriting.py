@@ -47,7 +47,7 @@ def finished(tmp_path_factory):
 def desk(finished, tmp_path, monkeypatch):
     """A folder with the run `a` and a channel file. No container engine is asked for its version."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(compose, "engine_takes_no_gateway", lambda: True)
+    monkeypatch.setattr(compose, "_ask_engine", lambda: (True, "/docker.sock"))
     monkeypatch.setattr(compose.image, "context", lambda: {"Dockerfile": b"", "nodes/new.py": b""})
     shutil.copytree(finished, "a")
     np.save("h.npy", np.array([[1, 2], [3, 4]]) * 1e-5j)
