@@ -65,7 +65,7 @@ class TaskProcess:
                 self._process.start()
                 return
             files = [theirs.fileno()]
-            if work and os.isatty(0):  # breakpoint() needs it
+            if work and sys.__stdin__:  # breakpoint() needs it
                 files.append(os.dup(0))
                 stack.callback(os.close, files[-1])
             self._process = child.start(f"{__name__}:_be_fresh", files, [*map(str, sys.path)], pass_fds=files)
@@ -147,8 +147,8 @@ def tell(news: object) -> None:
 def _be_fresh(files: list[int], search_path: list[str]) -> None:
     sys.path += [place for place in search_path if place not in sys.path]  # such as Dask's uploads
     line = Connection(files[0])
-    for terminal in files[1:]:
-        os.dup2(terminal, 0)
+    for stdin in files[1:]:
+        os.dup2(stdin, 0)
     with suppress(EOFError, ConnectionError):
         _Worker(line).serve(*line.recv())
 
