@@ -44,6 +44,8 @@ class ChannelFile:
     time_ues: bool = False  # shift each UE's links in each drop, so that its first path has the delay 0
     skip_empty_drops: bool = False
     skipped: tuple[int, ...] = ()  # `Survey.skipped`, once there is one
+    # Those of bs, ues, bs_antennas and ue_antennas that [network] states. They choose among layouts.
+    sizes: dict[str, int] = field(default_factory=dict, hash=False)
 
     @property
     def key(self) -> str:

@@ -39,7 +39,7 @@ def input_file(scenario: Scenario) -> ChannelFile | None:
             _SETUP_KEYS,
             "the built-in model's set-ups, and channel.setups replaces those. Remove one.",
         )
-        return ChannelFile(channel.setups, preset=channel.preset, setups=True)
+        return ChannelFile(channel.setups, preset=channel.preset, setups=True, sizes=_stated_sizes(scenario))
     if channel.preset == BOOK:
         raise BadInput(f'channel.preset = "{BOOK}" reads set-ups. Name their file in channel.setups.')
     if channel.file is None:
@@ -54,7 +54,16 @@ def input_file(scenario: Scenario) -> ChannelFile | None:
             given[f"{side}_indices"] = _indices(key, pick)
     spans = (str(span).split("-") for span in given.get("skip_subcarriers", ()))
     given["skip_subcarriers"] = tuple((int(ends[0]), int(ends[-1])) for ends in spans)
+    if channel.preset:
+        given["sizes"] = _stated_sizes(scenario)
     return ChannelFile(given.pop("file"), subcarriers=scenario.ofdm.subcarriers or 0, **given)
+
+
+def _stated_sizes(scenario: Scenario) -> dict[str, int]:
+    network = scenario.network
+    keys = ("bs", "ues", "bs_antennas", "ue_antennas")
+    stated = {key: getattr(network, key) for key in keys if key in network.model_fields_set}
+    return {key: max(size, default=0) if isinstance(size, list) else size for key, size in stated.items()}
 
 
 def _refuse(channel: Channel, keys: Iterable[str], purpose: str) -> None:

@@ -258,6 +258,6 @@ def _comparable(ours: AirSettings, theirs: AirSettings) -> AirSettings:
     file = ours.file
     if file and theirs.file:
         file = replace(file, path=theirs.file.path, digest=theirs.file.digest, stamp=theirs.file.stamp)
-        file = replace(file, skipped=theirs.file.skipped)
+        file = replace(file, skipped=theirs.file.skipped, sizes=theirs.file.sizes)
     free = ("key", "largest_frame", "timeout_s", "realtime", "seed_drawn", "scores", "data_as_scored")
     return replace(ours, file=file, **{name: getattr(theirs, name) for name in free})
