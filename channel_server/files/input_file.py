@@ -11,6 +11,7 @@ from typing import Self
 from airlink.channel_file import ChannelFile
 from airlink.errors import BadInput, RunFailed
 from airlink.host.files import stamp
+from channel_server.files.formats.limits import TooLarge
 from channel_server.files.formats.opening import open_file, reading
 from channel_server.files.formats.stored import Contents, Stored
 from channel_server.files.layouts.variables import listing
@@ -29,12 +30,14 @@ class InputFile(ABC):
         with ExitStack() as cleanup:
             with reading(self._path, spec.key):
                 contents = open_file(self._path, cleanup, spec.key)
-            try:
-                self._used = self._interpret(contents)
-            except BadInput as problem:
-                raise self.unclear(
-                    f"{spec.key} {self._path}: {problem}\n{listing(contents.arrays)}"
-                ) from None
+                try:
+                    self._used = self._interpret(contents)
+                except TooLarge:
+                    raise
+                except BadInput as problem:
+                    raise self.unclear(
+                        f"{spec.key} {self._path}: {problem}\n{listing(contents.arrays)}"
+                    ) from None
             with reading(self._path, spec.key), self.refusals():
                 self.other_files = sorted({path for array in self._used for path in array.other_files()})
             self._cleanup = cleanup.pop_all()
@@ -64,7 +67,15 @@ class InputFile(ABC):
                         "It has changed, or that machine has another copy. Put the same file there."
                     )
                 _confirmed.add((spec.digest, before))
-            yield file, before
+            try:
+                yield file, before
+            except MemoryError:
+                if spec.digest:  # it has been surveyed, so it is the run's batch that is too large
+                    raise
+                raise BadInput(
+                    f"{spec.key} {path}: there is too little memory to check it. "
+                    "Check the order of its axes, or save a part of it."
+                ) from None
             if _stamps([path, *file.other_files], spec.key) != before:
                 raise RunFailed(f"{spec.key} {path} on {platform.node()} changed while it was read.")
 

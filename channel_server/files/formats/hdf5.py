@@ -4,24 +4,30 @@ Values may lie behind compression filters: h5py has gzip, LZF and SZIP, and the 
 others. They may lie in another file, by an external link, a virtual dataset or raw storage.
 """
 
+import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from airlink.errors import BadInput
+from channel_server.files.formats.compact import empty, progression, sparse
+from channel_server.files.formats.limits import Allowance, TooLarge
 from channel_server.files.formats.matlab import walk_elements
 from channel_server.files.formats.netcdf import unpacked
 from channel_server.files.formats.stored import Contents, Stored, stored, transposed
+from channel_server.files.formats.writers import import_h5py, without_writer
 
+Found = Iterator[tuple[str, Stored]]
+
+h5py = import_h5py()
 try:
     import_module("hdf5plugin")  # which gives its filters to h5py
     _REMEDY = "hdf5plugin lacks it. Name its plugin's folder in HDF5_PLUGIN_PATH, or save the file with gzip."
@@ -30,73 +36,154 @@ except ImportError:
 
 _DEEPEST = 16  # virtual datasets within each other, which may form a circle
 _MOST_NUMBERED = 1 << 20
-_MATLAB_NUMBERS = ("double", "single", "int", "uint")
+_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
+_MOST_DESCRIBING_BYTES = 1024
+_FREE_CHUNKS = 100_000
+_FREE_CHUNK_BYTES = 1 << 28
 
 
 def open_hdf5(path: Path, cleanup: ExitStack, matlab: bool) -> Contents:
-    file = cleanup.enter_context(h5py.File(path, "r"))
+    file = cleanup.enter_context(_open(path))
+    walker = _Walker(path, cleanup)
     if matlab:
         variables = [name for name in file if not name.startswith("#")]  # "#refs#" has the contents of cells
-        arrays = dict(found for name in variables for found in _walk_matlab(name, file[name]))
+        arrays = dict(found for name in variables for found in walker.matlab(name, file[name]))
         return Contents(arrays, matlab=True)
-    plain = dict(_walk_group("", file, (), cleanup))
+    plain = dict(walker.group("", file, ()))
     variables = [name for name, node in file.items() if _is_octave(node)]
     if not variables:
         return Contents(plain)
-    arrays = {name: array for name, array in plain.items() if name.split("/")[0] not in variables}
+    tops = set(variables)
+    arrays = {name: array for name, array in plain.items() if name.split("/")[0] not in tops}
     for name in variables:
-        arrays.update(_walk_octave(name, file[name]))
+        arrays.update(walker.octave(name, file[name]))
     return Contents(arrays, matlab=True, raw=plain)
 
 
-def _walk_group(
-    prefix: str, group: Any, parents: tuple[Any, ...], cleanup: ExitStack
-) -> Iterator[tuple[str, Stored]]:
-    parents = (*parents, group)  # a link may lead back to one of these
-    for name, node in group.items():
-        if node is None:
-            yield prefix + name, Stored((), "a broken link")
-            continue
-        if node.id.fileno != group.id.fileno:  # closing a file leaves its links open
-            cleanup.enter_context(node.file)
-        if isinstance(node, h5py.Dataset):
-            own = Path(parents[0].filename)
-            yield prefix + name, replace(_dataset(node), other_files=partial(_other_files, node, own))
-        elif isinstance(node, h5py.Group) and node not in parents:
-            yield from _walk_group(f"{prefix}{name}/", node, parents, cleanup)
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
+    """Where locks work, it asks for HDF5's default: a program that has the file open already must agree."""
+    with without_writer(path) as locked, h5py.File(path, "r", locking=None if locked else False) as file:
+        yield file
 
 
-def _dataset(node: Any) -> Stored:
-    array = stored(node.shape or (), node.dtype, _reader(node))
-    if "DIMENSION_LIST" not in node.attrs:  # NetCDF-4 gives it to every array
-        return array
-    scales = [axis[0].name.rpartition("/")[2] if len(axis) else "" for axis in node.dims]
-    return unpacked(array, node.dtype, node.attrs, tuple(scales) if all(scales) else ())
+class _Walker:
+    """It finds a file's arrays, under the names that the program that wrote them would use."""
+
+    def __init__(self, path: Path, cleanup: ExitStack) -> None:
+        self._path = path
+        self._cleanup = cleanup
+        self._allowance = Allowance(path)
+
+    def group(self, prefix: str, group: Any, parents: tuple[Any, ...]) -> Found:
+        parents = (*parents, group)  # a link may lead back to one of these
+        self._allowance.count(len(group))
+        for name in group:
+            if (node := group.get(name)) is None:
+                yield prefix + name, Stored((), "a broken link")
+                continue
+            if node.id.fileno != group.id.fileno:  # closing a file leaves its links open
+                self._cleanup.enter_context(node.file)
+            if isinstance(node, h5py.Dataset):
+                yield prefix + name, self._plain(node)
+            elif isinstance(node, h5py.Group) and node not in parents:
+                yield from self.group(f"{prefix}{name}/", node, parents)
+
+    def _array(self, node: Any) -> Stored:
+        array = stored(node.shape or (), node.dtype, _reader(node))
+        return replace(array, other_files=partial(_other_files, node, self._path))
+
+    def _plain(self, node: Any) -> Stored:
+        array = self._array(node)
+        if "DIMENSION_LIST" not in node.attrs:  # NetCDF-4 gives it to every array
+            return array
+        scales = [axis[0].name.rpartition("/")[2] if len(axis) else "" for axis in node.dims]
+        return unpacked(array, node.dtype, node.attrs, tuple(scales) if all(scales) else ())
+
+    def _by_columns(self, node: Any, logical: bool) -> Stored:
+        array = transposed(self._array(node))
+        return replace(array, kind="true/false") if logical else array
+
+    def _sparse(self, shape: tuple[int, int], logical: bool, starts: Any, rows: Any, values: Any) -> Stored:
+        """MATLAB leaves out the rows and values of one that is all zero."""
+
+        def vector(node: Any, entries: slice) -> NDArray[Any]:
+            return self._array(node).read((entries, *[slice(0, 1)] * (node.ndim - 1))).ravel()
+
+        kind = "true/false" if logical else "real" if values is None else self._array(values).kind
+        return sparse(shape, kind, *(partial(vector, node) for node in (starts, rows, values)))
+
+    def matlab(self, name: str, node: Any) -> Found:
+        def elements(references: Any, field: str | None) -> Found:
+            self._allowance.count(references.size)
+            return walk_elements(
+                _reader(references)(()).T, name, field, lambda inner, to: self.matlab(inner, node.file[to])
+            )
+
+        kind = _matlab_class(node)
+        if node.attrs.get("MATLAB_empty"):
+            yield name, empty(_few(node))
+        elif "MATLAB_sparse" in node.attrs:
+            shape = int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1
+            yield name, self._sparse(shape, kind == "logical", *map(node.get, ("jc", "ir", "data")))
+        elif isinstance(node, h5py.Group):
+            self._allowance.count(len(node))
+            for field, child in node.items():
+                if _holds_references(child) and not _matlab_class(child):  # one field of a struct array
+                    yield from elements(child, field)
+                else:
+                    yield from self.matlab(f"{name}.{field}", child)
+        elif _holds_references(node):
+            yield from elements(node, None)
+        elif kind and not kind.startswith(_MATLAB_NUMBERS):
+            yield name, Stored((), f"a MATLAB {kind}")
+        else:
+            yield name, self._by_columns(node, kind == "logical")
+
+    def octave(self, name: str, node: Any) -> Found:
+        """One variable of `save -hdf5`: a group of a `type` and a `value`, whose axes are reversed.
+
+        Octave saves diagonal and permutation matrices, and the results of `find`, as full ones.
+        """
+        self._allowance.count(1)
+        kind = _few(node["type"]).tobytes().rstrip(b"\0").decode()
+        value = node["value"]
+        if "OCTAVE_EMPTY_MATRIX" in node.attrs:
+            yield name, empty(_few(value))
+        elif kind == "cell":
+            yield from walk_elements(_cells(node), name, None, self.octave)
+        elif kind == "struct":
+            for field, child in value.items():
+                yield from walk_elements(_cells(child), name, field, self.octave)
+        elif kind == "scalar struct":
+            for field, child in value.items():
+                yield from self.octave(f"{name}.{field}", child)
+        elif kind.startswith("sparse"):
+            shape = int(_few(value["nr"])[0]), int(_few(value["nc"])[0])
+            yield name, self._sparse(shape, "bool" in kind, value["cidx"], value["ridx"], value["data"])
+        elif kind in ("range", "double_range"):
+            first, limit, step = _few(value)[0].item()
+            length = value.attrs.get("OCTAVE_RANGE_NELEM")
+            yield name, progression(first, limit, step, None if length is None else int(length))
+        elif kind.startswith("float complex") and value.dtype.itemsize > 8:  # it has the spacing of doubles
+            yield name, Stored((), "single and complex, which Octave's save -hdf5 garbles: use save -v7")
+        elif isinstance(value, h5py.Dataset) and kind.endswith(("matrix", "scalar", "bool")):
+            array = self._by_columns(value, kind.startswith("bool"))
+            yield name, array if array.shape else _as_matrix(array)
+        else:
+            yield name, Stored((), f"an Octave {kind}")
 
 
-def _walk_matlab(name: str, node: Any) -> Iterator[tuple[str, Stored]]:
-    def follow(element: str, reference: Any) -> Iterator[tuple[str, Stored]]:
-        return _walk_matlab(element, node.file[reference])
+def _as_matrix(number: Stored) -> Stored:
+    """Of 1 x 1, as every other format of Octave and MATLAB has it."""
+    return replace(number, shape=(1, 1), read=lambda box: np.reshape(number.read(()), (1, 1)))
 
-    kind = _matlab_class(node)
-    if node.attrs.get("MATLAB_empty"):
-        yield name, Stored((), "empty")
-    elif "MATLAB_sparse" in node.attrs:
-        yield name, Stored((), "a sparse matrix")
-    elif isinstance(node, h5py.Group):
-        for field, child in node.items():
-            if _holds_references(child) and not _matlab_class(child):  # one field of a struct array
-                yield from walk_elements(_reader(child)(()).T, name, field, follow)
-            else:
-                yield from _walk_matlab(f"{name}.{field}", child)
-    elif _holds_references(node):
-        yield from walk_elements(_reader(node)(()).T, name, None, follow)
-    elif kind == "logical":
-        yield name, transposed(Stored(node.shape, "true/false", _reader(node)))
-    elif kind and not kind.startswith(_MATLAB_NUMBERS):
-        yield name, Stored((), f"a MATLAB {kind}")
-    else:
-        yield name, transposed(stored(node.shape, node.dtype, _reader(node)))
+
+def _few(dataset: Any) -> NDArray[Any]:
+    """The values of a dataset that only describes another."""
+    if dataset.nbytes > _MOST_DESCRIBING_BYTES:
+        raise ValueError(f"{dataset.name} is too long")
+    return np.ravel(_reader(dataset)(()))
 
 
 def _matlab_class(node: Any) -> str:
@@ -109,32 +196,12 @@ def _holds_references(node: Any) -> bool:
 
 
 def _is_octave(node: Any) -> bool:
-    return isinstance(node, h5py.Group) and "OCTAVE_NEW_FORMAT" in node.attrs and "value" in node
-
-
-def _walk_octave(name: str, node: Any) -> Iterator[tuple[str, Stored]]:
-    """The arrays in one variable of Octave's `save -hdf5`, under the names that Octave gives them.
-
-    Each variable is a group of a `type` and a `value`, whose axes are reversed.
-    """
-    kind = bytes(node["type"][()]).rstrip(b"\0").decode()
-    value = node["value"]
-    if "OCTAVE_EMPTY_MATRIX" in node.attrs:
-        yield name, Stored((), "empty")
-    elif kind == "cell":
-        yield from walk_elements(_cells(node), name, None, _walk_octave)
-    elif kind == "struct":
-        for field, child in value.items():
-            yield from walk_elements(_cells(child), name, field, _walk_octave)
-    elif kind == "scalar struct":
-        for field, child in value.items():
-            yield from _walk_octave(f"{name}.{field}", child)
-    elif isinstance(value, h5py.Dataset) and kind in ("bool", "bool matrix"):
-        yield name, transposed(Stored(value.shape, "true/false", _reader(value)))
-    elif isinstance(value, h5py.Dataset) and kind.endswith(("matrix", "scalar")):
-        yield name, transposed(stored(value.shape, value.dtype, _reader(value)))
-    else:
-        yield name, Stored((), f"an Octave {kind}")
+    if not (isinstance(node, h5py.Group) and "value" in node):
+        return False
+    # Where Octave fails to save a variable, it leaves the type and no mark.
+    kind = node.get("type")
+    failed = isinstance(kind, h5py.Dataset) and kind.dtype == "S21" and kind.shape == ()
+    return "OCTAVE_NEW_FORMAT" in node.attrs or (failed and kind[()] == b"float complex matrix")
 
 
 def _cells(node: Any) -> NDArray[Any]:
@@ -146,13 +213,14 @@ def _cells(node: Any) -> NDArray[Any]:
     for name, child in value.items():
         if name != "dims":
             cells[int(name[1:])] = child
-    return cells.reshape(value["dims"][()]).T
+    return cells.reshape(_few(value["dims"])).T
 
 
 def _reader(dataset: Any) -> Callable[[Any], NDArray[Any]]:
     """It indexes the dataset, and raises BadInput if that fails for want of a filter."""
 
     def read(index: Any) -> NDArray[Any]:
+        _check_chunks(dataset)
         try:
             values: NDArray[Any] = dataset[index]
         except OSError:
@@ -166,6 +234,20 @@ def _reader(dataset: Any) -> Callable[[Any], NDArray[Any]]:
     return read
 
 
+def _check_chunks(dataset: Any) -> None:
+    """HDF5 unpacks a chunk whole, and needs some kB for each that a read meets, even if it is not written."""
+    if chunk := dataset.chunks:
+        count = math.prod(-(-length // side) for length, side in zip(dataset.shape, chunk, strict=True))
+        chunk_bytes = math.prod(chunk) * dataset.dtype.itemsize
+        if count > _FREE_CHUNKS or chunk_bytes > _FREE_CHUNK_BYTES:
+            allowance = Allowance(Path(dataset.file.filename))
+            if count > max(_FREE_CHUNKS, allowance.size // 8) or chunk_bytes > 16 * allowance.values:
+                raise TooLarge(
+                    f"{dataset.name} has {count:,} x {chunk_bytes:,} bytes in chunks, which is over the "
+                    f"limit for a file of {allowance.size:,} bytes. Save it with chunks of about 1 MB."
+                )
+
+
 def _missing_filters(dataset: Any) -> Iterator[str]:
     for part in _datasets_behind(dataset):
         pipeline = part.id.get_create_plist()
@@ -177,15 +259,29 @@ def _missing_filters(dataset: Any) -> Iterator[str]:
 
 def _other_files(dataset: Any, own: Path) -> set[Path]:
     """Raises BadInput if a part is missing, which HDF5 itself would read as zeros."""
-    paths = {path.resolve() for part in _datasets_behind(dataset) for path in _files_of(part)}
+    paths: set[Path] = set()
+    allowance = Allowance(own)
+    for part in _datasets_behind(dataset):
+        if part is not dataset:  # its own are checked when it is read
+            _check_chunks(part)
+        found = {path.resolve() for path in _files_of(part, own)}
+        allowance.count(int(found <= paths))  # each source may be a virtual dataset of the same sources
+        paths |= found
     return paths - {own.resolve()}
 
 
-def _files_of(dataset: Any) -> Iterator[Path]:
+def _files_of(dataset: Any, own: Path) -> Iterator[Path]:
     home = Path(dataset.file.filename)
-    yield home
-    for name, *_ in dataset.external or ():
-        yield _first([Path(_prefix("HDF5_EXTFILE_PREFIX", home), name)], name)
+    if home != own:
+        with without_writer(home):
+            yield home
+    left = dataset.nbytes
+    for name, offset, size in dataset.external or ():
+        path = _first([Path(_prefix("HDF5_EXTFILE_PREFIX", home), name)], name)
+        if left > 0 and path.stat().st_size < offset + min(size, left):
+            raise BadInput(f"some of its values lie in {name}, which is cut short. Copy or save it again.")
+        left -= size
+        yield path
 
 
 def _datasets_behind(dataset: Any, depth: int = 0) -> Iterator[Any]:
@@ -216,7 +312,7 @@ def _source(name: str, inside: str, home: Path, depth: int) -> Iterator[Any]:
     name = name.replace("%%", "%")
     inside = inside.replace("%%", "%")
     path = home if name == "." else _first(_searched(Path(name), home), name)
-    with h5py.File(path, "r") as file:
+    with _open(path) as file:
         if not isinstance(dataset := file.get(inside), h5py.Dataset):
             raise BadInput(f"some of its values should be the array {inside} in {path}, which is not there.")
         yield from _datasets_behind(dataset, depth + 1)

@@ -1,41 +1,42 @@
-"""MATLAB's own format, and its names for the elements of cell and struct arrays in any format."""
+"""MATLAB's format v4, and its names for the elements of cell and struct arrays in any format."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from airlink.errors import BadInput
+from channel_server.files.formats.limits import Allowance
 from channel_server.files.formats.stored import Contents, Stored, stored, transposed
 
 Walk = Callable[[str, Any], Iterator[tuple[str, Stored]]]
 
 
-def open_mat(path: Path) -> Contents:
-    """A file before v7.3. The format allows no partial reads, so it is loaded whole."""
-    from scipy.io import loadmat  # HDF5 files need only the names
+def open_mat4(path: Path, key: str) -> Contents:
+    """It has only matrices, with no compression, and is loaded whole."""
+    from scipy.io import loadmat  # no other MATLAB format needs it
 
-    with path.open("rb") as file:
-        variables = loadmat(file)
-    arrays: dict[str, Stored] = {}
-    for name, value in variables.items():
-        if not name.startswith("__"):
-            arrays.update(_walk(name, value))
-    return Contents(arrays, matlab=True)
+    try:
+        with path.open("rb") as file:
+            variables = loadmat(file)
+    except (ValueError, TypeError):
+        raise BadInput(
+            f"{key}: {path} is damaged, or Octave's save -v4 was given integers, logical arrays, cells or "
+            "structs, which it cannot write. Save it again with -v7."
+        ) from None
+    Allowance(path).count(len(variables))
+    return Contents({name: _matrix(value) for name, value in variables.items()}, matlab=True)
 
 
-def _walk(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
-    if type(value) is not np.ndarray:
-        yield name, Stored((), "a MATLAB object or sparse matrix")
-    elif value.dtype.names:
-        for field in value.dtype.names:
-            yield from walk_elements(value[field], name, field, _walk)
-    elif value.dtype.hasobject:
-        yield from walk_elements(value, name, None, _walk)
-    else:
-        yield name, transposed(stored(value.T.shape, value.dtype, value.T.__getitem__))
+def _matrix(value: Any) -> Stored:
+    if isinstance(value, np.ndarray):
+        return transposed(stored(value.T.shape, value.dtype, value.T.__getitem__))
+    by_rows = cache(value.tocsr)  # it is sparse
+    return stored(value.shape, value.dtype, lambda box: by_rows()[box].toarray())
 
 
 def walk_elements(

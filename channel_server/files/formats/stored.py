@@ -1,7 +1,7 @@
 """An array in a file, whatever the format: its shape now, and its values on request."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,9 @@ class Stored:
     in_column: bool = False  # it lies in a MATLAB cell or struct array of one column
     other_files: Callable[[], set[Path]] = set  # that hold its values; raises BadInput if one is missing
     parts: tuple["Stored", ...] = ()  # the file's own arrays that it is joined from, if it is not one itself
+    # The axes along which its parts differ in length, and are filled with zeros, each with an example.
+    # None stands for parts that are empty and have no such axes.
+    uneven: dict[int | None, str] = field(default_factory=dict)
 
     @property
     def numeric(self) -> bool:
@@ -70,7 +73,7 @@ def stored(shape: tuple[int, ...], dtype: np.dtype[Any], fetch: Callable[[Box], 
 def transposed(array: Stored) -> Stored:
     """A column-major array, from one that shows its axes in reverse."""
     order = tuple(reversed(range(len(array.shape))))
-    return Stored(array.shape[::-1], array.kind, lambda box: array.read(box[::-1]).T, array.verify, order)
+    return replace(array, shape=array.shape[::-1], read=lambda box: array.read(box[::-1]).T, order=order)
 
 
 def join_parts(real: NDArray[Any], imag: NDArray[Any]) -> NDArray[np.complex128]:

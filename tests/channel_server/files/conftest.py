@@ -43,6 +43,10 @@ def _put_matlab(group, name, value):
         store = group.file.require_group("#refs#")
         for place in np.ndindex(value.shape):
             node[place[::-1]] = _put_matlab(store, str(len(store)), value[place]).ref
+    elif not value.size:
+        node = group.create_dataset(name, data=np.array(value.shape, "u8"))
+        node.attrs["MATLAB_empty"] = np.uint8(1)
+        kind = "double"
     else:
         node = group.create_dataset(name, data=_records(value.T), compression="gzip")
         kind = "double"
