@@ -1,13 +1,22 @@
 """Settle how to read a file: which array, its axes and its direction. What is unclear is asked."""
 
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from airlink.channel_file import ChannelFile, Doubt, DoubtName
 from airlink.errors import BadInput, suggest
+from channel_server.files.formats.limits import MOST_DROPS, check_values
 from channel_server.files.formats.stored import Contents, Stored
-from channel_server.files.layouts.layout import CHANNEL_AXES, VOCABULARY, Layout, match_axes
-from channel_server.files.layouts.presets import PRESETS, Layouts
+from channel_server.files.layouts.layout import (
+    CHANNEL_AXES,
+    VOCABULARY,
+    Factors,
+    Layout,
+    match_axes,
+    names_in,
+)
+from channel_server.files.layouts.presets import PRESETS, Layouts, Options
 from channel_server.files.layouts.variables import (
     are_taps,
     choose,
@@ -17,6 +26,8 @@ from channel_server.files.layouts.variables import (
 )
 
 _ENDS = {"uplink": ("bs", "ue"), "downlink": ("ue", "bs")}  # the receiver and the transmitter
+_MOST_AXES = 16
+_KEYS = {"bs": "bs", "ues": "ue", "bs_antennas": "bs_ant", "ue_antennas": "ue_ant"}  # their axes
 _LINK_LINE = '  link = "downlink"  # if the BSs transmit in the file; "uplink" if the UEs do'
 
 
@@ -43,6 +54,9 @@ def interpret(contents: Contents, spec: ChannelFile) -> tuple[Reading, Layout]:
     array = reading.array
     if not array.shape:
         raise BadInput(f"{name} is a single number, not an array of channels.")
+    if len(array.shape) > _MOST_AXES:
+        raise BadInput(f"{name} has {len(array.shape)} axes, and the limit is {_MOST_AXES}.")
+    check_values(name, math.prod(array.shape), Path(spec.path), array.parts or [array])
     if raw:
         reading.doubt(
             "axes",
@@ -56,13 +70,40 @@ def interpret(contents: Contents, spec: ChannelFile) -> tuple[Reading, Layout]:
         _from_axes(reading, spec, link)
     else:
         _from_preset(reading, spec, link, arrays)
-    padded = contents.matlab or spec.preset is not None
-    layout = Layout(match_axes(reading.axes, array.shape, padded), spec.index, array.slowest_first)
+    padded = contents.matlab or spec.preset is not None or bool(array.uneven)
+    axes = match_axes(reading.axes, array.shape, padded)
+    _check_uneven(reading, axes)
+    layout = Layout(axes, spec.index, array.slowest_first)
+    _check_drops(reading, layout, spec)
     if spec.preset is None and "path" not in layout.lengths:
         _doubt_drops(reading, layout, arrays)
     _check_parts(reading, layout, arrays)
     _check_fft_size(reading, layout, spec)
     return reading, layout
+
+
+def _check_uneven(reading: Reading, axes: list[Factors]) -> None:
+    """A path that a link lacks adds nothing to its sum. On any other axis, zeros would be made up."""
+    for axis, mismatch in reading.array.uneven.items():
+        if "path" not in names_in(reading.axes) or (axis is not None and axes[axis].keys() != {"path"}):
+            raise BadInput(
+                f"{mismatch} Arrays that are read together need one shape, but for an axis that is named "
+                "path in axes. Fill what is missing with zeros, or name one array in variable."
+            )
+
+
+def _check_drops(reading: Reading, layout: Layout, spec: ChannelFile) -> None:
+    if (places := math.prod(layout.grid)) > MOST_DROPS:
+        raise BadInput(
+            f"{reading.name} has {places:,} combinations of drop, time and subcarrier, and the limit is "
+            f"{MOST_DROPS:,}. Keep one place on an axis with index, or save fewer."
+        )
+    if spec.subcarriers > 1 and "path" in layout.lengths and "subcarrier" not in layout.lengths:
+        raise BadInput(
+            f"ofdm.subcarriers = {spec.subcarriers} needs a frequency response, and {reading.name} holds "
+            "paths, whose delays Airbed does not read. Save the response, as from QuaDRiGa's fr or Sionna's "
+            "cfr, or remove [ofdm] to sum the paths."
+        )
 
 
 def _from_axes(reading: Reading, spec: ChannelFile, link: str | None) -> None:
@@ -129,6 +170,8 @@ def _from_preset(reading: Reading, spec: ChannelFile, link: str | None, arrays: 
             f'{name} has {len(shape)} axes, which is not a layout of preset = "{tool}". Replace preset by '
             f"these lines:\n{lines({preset.usual: 'leave out the axes that it lacks'})}"
         )
+    if len(fitting := [axes for axes in options.layouts if _has_sizes(ours(axes), shape, spec)]) == 1:
+        options = Options(options.layouts, fitting[0])
     layouts: Layouts = {}
     sign = None
     for axes in [options.choice] if options.choice and not options.unconfirmed else options.layouts:
@@ -157,6 +200,15 @@ def _from_preset(reading: Reading, spec: ChannelFile, link: str | None, arrays: 
     axis = preset.with_paths[0].split(",")[0]
     problem = f"Links in {name} come and go along its {axis} axis, as they do along an axis of paths."
     reading.if_padded[axis] = ask(f"{problem} Paths are not drops.", layouts)
+
+
+def _has_sizes(axes: str, shape: tuple[int, ...], spec: ChannelFile) -> bool:
+    """Whether the scenario states how many BSs and UEs the file has, and this layout has all its sizes."""
+    picks = spec.bs_indices or spec.ue_indices or spec.bs_count or spec.ue_count
+    if picks or "*" in axes or not {"bs", "ues"} <= spec.sizes.keys():
+        return False
+    lengths = dict(zip(axes.split(","), shape, strict=False))
+    return all(lengths.get(_KEYS[key], 1) == size for key, size in spec.sizes.items())
 
 
 def _doubt_drops(reading: Reading, layout: Layout, arrays: dict[str, Stored]) -> None:

@@ -52,6 +52,10 @@ def match_axes(text: str, shape: tuple[int, ...], padded: bool) -> list[Factors]
     return [_split(reading[axis], length) if axis in reading else {} for axis, length in enumerate(shape)]
 
 
+def names_in(text: str) -> set[str]:
+    return {name for term in _parse(text) for name in term}
+
+
 def _parse(text: str) -> list[_Term]:
     terms: list[_Term] = []
     for part in text.lower().split(","):

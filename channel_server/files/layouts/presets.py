@@ -95,7 +95,7 @@ def _deepmimo(name: str, array: Stored) -> Options:
     possible = [axes for axes in layouts if sizes[axes]["rx_ant"] <= _MOST_UE_ANTENNAS]
     usual = [a for a in possible if sizes[a]["rx_ant"] <= min(sizes[a]["tx_ant"], sizes[a]["rx"])]
     if len(shape) == 5 and (stacked := f"tx,{_DEEPMIMO}") in layouts:
-        return Options(layouts, stacked, doubtful=bool(usual) and stacked not in usual)
+        return Options(layouts, stacked, doubtful=usual != [stacked] and bool(set(possible) - {stacked}))
     if len(layouts) > 1 and len(usual) == 1:
         return Options(layouts, usual[0], doubtful=len(possible) > 1)
     return _only(layouts)
@@ -127,6 +127,13 @@ def _quadriga(name: str, array: Stored) -> Options:
             f"{_QUADRIGA},rx": "one transmitter",
         }
         return Options(layouts, f"{_QUADRIGA},rx", unconfirmed=True)
+    if stars == 0 and rank == 4 and array.shape[3] > 1:
+        layouts = {
+            _QUADRIGA: "one link",
+            "rx_ant,tx_ant,subcarrier,rx": "one snapshot and one transmitter",
+            "rx_ant,tx_ant,rx,tx": "one snapshot and one subcarrier",
+        }
+        return Options(layouts, _QUADRIGA, unconfirmed=True)
     if stars == 0 and 2 <= rank <= 6:
         return _only({f"{_QUADRIGA},rx,tx": ""})
     if stars == 2 and 4 <= rank <= 6:

@@ -53,7 +53,7 @@ def choose(arrays: dict[str, Stored], spec: ChannelFile) -> tuple[str, Stored]:
     if name.lstrip("/") == imag_name.lstrip("/"):
         raise BadInput(f"variable and imag_variable both name {name}. Give each its own part.")
     _refuse_polar(name, imag_name)
-    if {array.kind, imag.kind} != {"real"} or array.shape != imag.shape:
+    if {array.kind, imag.kind} != {"real"} or _shapes(array) != _shapes(imag):
         raise BadInput(
             f"variable and imag_variable must name real arrays of one shape, but {name} is {array} "
             f"and {imag_name} is {imag}."
@@ -66,10 +66,14 @@ def choose(arrays: dict[str, Stored], spec: ChannelFile) -> tuple[str, Stored]:
     return name, replace(array, kind="complex", read=read, parts=parts)
 
 
+def _shapes(array: Stored) -> list[tuple[int, ...]]:
+    return [one.shape for one in (array, *array.parts)] if array.uneven else [array.shape]
+
+
 def refuse_half(arrays: dict[str, Stored], name: str) -> None:
     """Refuse a real array if another looks like its imaginary part."""
     own = members(arrays, name.lstrip("/"))
-    shape = arrays[next(iter(own))].shape
+    shape = max((arrays[n].shape for n in own), key=math.prod)
     for pattern, names in families(arrays).items():
         others = [n for n in names if n not in own and arrays[n].kind == "real" and arrays[n].shape == shape]
         if others:
@@ -93,7 +97,7 @@ def _find(arrays: dict[str, Stored], key: str, name: str) -> Stored:
     numbered = members(arrays, name.lstrip("/"))
     if not numbered:
         raise BadInput(f'{key} = "{name}" is not in the file. {_offer(key, _candidates(arrays))}')
-    array = arrays[next(iter(numbered))]
+    array = max((arrays[n] for n in numbered), key=lambda one: (one.numeric, 0 not in one.shape))
     if not array.numeric:
         raise BadInput(f"{name} holds no numbers ({array}). Save the channels as a plain numeric array.")
     if 0 in array.shape:
@@ -176,15 +180,30 @@ def members(arrays: dict[str, Stored], pattern: str) -> dict[str, tuple[int, ...
 
 
 def stack(arrays: dict[str, Stored], numbered: dict[str, tuple[int, ...]]) -> Stored:
-    """The members of a family as one array, in the order of their numbers."""
-    first = next(iter(numbered))
+    """The members of a family as one array, in the order of their numbers.
+
+    Those that are shorter than others are filled with zeros. Whoever knows the axes must check `uneven`.
+    """
+    first = max(numbered, key=lambda name: (arrays[name].numeric, math.prod(arrays[name].shape)))
+    rank = max(len(arrays[name].shape) for name in numbered)
+    usual = _lengths(arrays[first], rank)
+    longest = usual
+    uneven: dict[int | None, str] = {}
     for name in numbered:
-        if not arrays[name].numeric or arrays[name].shape != arrays[first].shape:
-            raise BadInput(
-                f"{name} ({arrays[name]}) does not match {first} ({arrays[first]}). "
-                "Arrays that are read together need one shape: fill what is missing with zeros, "
-                "or name one array in variable."
-            )
+        array = arrays[name]
+        if array.numeric and array.shape == arrays[first].shape:
+            continue
+        mismatch = f"{name} ({array}) does not match {first} ({arrays[first]})."
+        if not array.numeric:
+            raise BadInput(f"{mismatch} Save numbers in its place, or name one array in variable.")
+        lengths = _lengths(array, rank)
+        if 0 in array.shape and max(array.shape) <= 1:  # MATLAB's []
+            uneven.setdefault(None, mismatch)
+            continue
+        for axis in range(rank):
+            if lengths[axis] != usual[axis]:
+                uneven.setdefault(len(numbered[name]) + axis, mismatch)
+        longest = tuple(map(max, longest, lengths))
     grid = [sorted(set(column)) for column in zip(*numbered.values(), strict=True)]
     parts = {numbers: arrays[name] for name, numbers in numbered.items()}
     if len(parts) < len(numbered):
@@ -194,15 +213,35 @@ def stack(arrays: dict[str, Stored], numbered: dict[str, tuple[int, ...]]) -> St
         raise BadInput(f"among the arrays named like {first}, none has the numbers {missing}. Add it.")
 
     def read(box: Box) -> NDArray[Any]:
+        inner = box[len(grid) :]
         wanted = [numbers[part] for numbers, part in zip(grid, box, strict=False)]
-        values = np.stack([parts[numbers].read(box[len(grid) :]) for numbers in itertools.product(*wanted)])
+        values = np.stack([_filled(parts[numbers], inner) for numbers in itertools.product(*wanted)])
         return values.reshape(*map(len, wanted), *values.shape[1:])
 
     kind = "complex" if any(part.kind == "complex" for part in parts.values()) else "real"
     member = arrays[first]
-    order = (*range(len(grid)), *(len(grid) + axis for axis in member.slowest_first))
-    shape = (*map(len, grid), *member.shape)
-    return Stored(shape, kind, read, order=order, in_column=member.in_column, parts=tuple(parts.values()))
+    inner_order = (*range(len(member.shape), rank), *member.slowest_first)
+    order = (*range(len(grid)), *(len(grid) + axis for axis in inner_order))
+    stacked = Stored((*map(len, grid), *longest), kind, read, order=order, in_column=member.in_column)
+    return replace(stacked, parts=tuple(parts.values()), uneven=uneven)
+
+
+def _lengths(array: Stored, rank: int) -> tuple[int, ...]:
+    """With the trailing axes of length 1 that MATLAB drops."""
+    return array.shape + (1,) * (rank - len(array.shape))
+
+
+def _filled(array: Stored, box: Box) -> NDArray[Any]:
+    """Its values in a box, and zeros where that reaches beyond it."""
+    lengths = _lengths(array, len(box))
+    held = tuple(slice(part.start, min(part.stop, n)) for part, n in zip(box, lengths, strict=True))
+    shape = [part.stop - part.start for part in held]
+    if held == box:
+        return np.reshape(array.read(box[: len(array.shape)]), shape)
+    values = np.zeros([part.stop - part.start for part in box], complex if array.kind == "complex" else float)
+    if min(shape) > 0:
+        values[*map(slice, shape)] = array.read(held[: len(array.shape)]).reshape(shape)
+    return values
 
 
 def is_delay(name: str, array: Stored) -> bool:

@@ -1,22 +1,18 @@
 """Which arrays of a file describe set-ups, and what their axes mean."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from airlink.channel_file import BOOK
 from airlink.errors import BadInput
 from airlink.names import listing
 from channel_server.files.formats.stored import Contents, Stored
+from channel_server.files.setups.array import ORDER, SETUP, Axes, SetupArray
+from channel_server.files.setups.covariances import is_diagonal, other_forms
 
-Axes = tuple[str, ...]
-
-SETUP = "setup"
-_ORDER = (SETUP, "bs", "ue", "m")  # in which every array is handed on
-_WORDS = {SETUP: "set-up", "bs": "BS", "ue": "UE"}
+_KEYS = {"bs": "bs", "ue": "ues", "m": "bs_antennas"}  # of [network], for each axis
+_NODES = {"bs", "ues"}
 _LINK = ("bs", "ue")
 _MOST_NAMED = 5
 _NUMBERS = ("real", "complex", "true/false")
@@ -62,69 +58,76 @@ OF_BOOK = Convention(
 
 
 @dataclass(frozen=True)
-class SetupArray:
-    """One array of the file. `axes` may name more than it has: MATLAB drops trailing ones of length 1."""
+class _Reading:
+    """A way to read the arrays that were looked at so far."""
 
-    name: str
-    stored: Stored
-    axes: Axes  # "" for that of length 1 in a row or a column
+    arrays: dict[str, SetupArray]
+    sizes: dict[str, int]
+    likely: bool  # or else it is taken only if the scenario has its numbers of BSs and UEs
+
+    def extended(self, role: str, ways: list[tuple[SetupArray, bool]]) -> Iterator["_Reading"]:
+        for array, likely in ways:
+            if _fits(array, self.sizes):
+                sizes = {SETUP: 1} | array.sizes | self.sizes
+                yield _Reading(self.arrays | {role: array}, sizes, self.likely and likely)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.stored.shape + (1,) * (len(self.axes) - len(self.stored.shape))
+    def network(self) -> dict[str, int]:
+        return {key: self.sizes[axis] for axis, key in _KEYS.items() if axis in self.sizes}
 
-    @property
-    def sizes(self) -> dict[str, int]:
-        return dict(zip(self.axes, self.shape, strict=True))
-
-    def read(self, setups: range) -> NDArray[Any]:
-        """[set-up, bs, ue, m, m], as far as it has those axes. One without set-ups is the same in each."""
-        box = [
-            slice(setups.start, setups.stop) if axis == SETUP else slice(0, length)
-            for axis, length in zip(self.axes, self.shape, strict=True)
-        ]
-        values = np.asarray(self.stored.read(tuple(box[: len(self.stored.shape)])))
-        lengths = [part.stop - part.start for axis, part in zip(self.axes, box, strict=True) if axis]
-        named = [axis for axis in self.axes if axis]
-        values = values.reshape(lengths).transpose(np.argsort(list(map(_ORDER.index, named)), kind="stable"))
-        return values if SETUP in named else np.broadcast_to(values, (len(setups), *values.shape))
-
-    def entry(self, setup: int, *place: int) -> str:
-        """The entry at a place [set-up, bs, ue, m, m], as the file has it: such as R[2, 0, 5, :, :]."""
-        named = [n for wanted in _ORDER for n, axis in enumerate(self.axes) if axis == wanted]
-        given = dict(zip(named, (setup, *place) if SETUP in self.axes else place, strict=False))
-        indices = (str(given.get(n, ":" if axis else 0)) for n, axis in enumerate(self.axes))
-        where = (f"{_WORDS[self.axes[n]]} {index}" for n, index in given.items() if self.axes[n] != "m")
-        return f"{self.name}[{', '.join(indices)}] ({', '.join(where)})"
-
-    def __str__(self) -> str:
-        return " x ".join(f"{n} {axis}" for axis, n in zip(self.axes, self.shape, strict=True) if axis)
+    def agrees(self, stated: dict[str, int]) -> bool:
+        return all(stated.get(key, size) == size for key, size in self.network.items())
 
 
-def find_arrays(contents: Contents, convention: Convention) -> dict[str, SetupArray]:
-    """By Airbed's names, with the gains or covariances first. Those set the sizes that the rest must have."""
-    found = _by_role(contents, convention)
+def find_arrays(contents: Contents, convention: Convention, stated: dict[str, int]) -> dict[str, SetupArray]:
+    """By Airbed's names, with the gains or covariances first. Those set the sizes that the rest must have.
+
+    Where an array fits several layouts, the other arrays decide, and then the sizes `stated` in [network].
+    """
     lenient = contents.matlab or convention is OF_BOOK  # whose arrays were MATLAB's once
-    arrays: dict[str, SetupArray] = {}
-    sizes: dict[str, int] = {}
-    for role, name in found.items():
+    readings = [_Reading({}, {}, True)]
+    for role, name in _by_role(contents, convention).items():
         stored = contents.arrays[name]
         _check_kind(role, name, stored)
-        readings = convention.readings(role)
-        candidates = _candidates(name, stored, readings, lenient)
-        fitting = next((one for one in candidates if _fits(one, sizes)), None)
-        if fitting is None:
-            has = f"{name} is {_by(stored.shape)}"
-            if arrays:
-                first = next(iter(arrays.values()))
-                due = f"{first.name} is read as {first}, so {name} should be {_forms(readings, sizes)}"
-                raise BadInput(f"the sizes disagree. {due}, but {has}.")
-            antennas_first = role == "R" and len(set(stored.shape[:2])) == 1 and convention is OWN
-            hint = f" {_USE_BOOK}" if antennas_first else ""
-            raise BadInput(f"{has}, and it should be {_forms(readings, sizes)}.{hint}")
-        arrays[role] = fitting
-        sizes = {SETUP: 1} | fitting.sizes | sizes
-    return arrays
+        ways = _ways(role, name, stored, convention, lenient, first=not readings[0].arrays)
+        extended = [longer for reading in readings for longer in reading.extended(role, ways)]
+        extended = [one for one in extended if one.likely or (stated.keys() >= _NODES and one.agrees(stated))]
+        if not extended:
+            raise BadInput(_misfit(role, name, stored, convention, readings[0]))
+        readings = extended
+    if convention is OF_BOOK and (gains := contents.arrays.get(name := convention.arrays["gain_db"][0])):
+        ways = _ways("gain_db", name, gains, convention, lenient, first=False)
+        readings = [one for one in readings if any(one.extended("gain_db", ways))] or readings
+    readings = [one for one in readings if one.agrees(stated)] or readings
+    distinct: list[_Reading] = []
+    for reading in readings:  # those of the same sizes differ only in axes of length 1
+        if all(reading.sizes != other.sizes for other in distinct):
+            distinct.append(reading)
+    if len(distinct) > 1:
+        raise BadInput(_question(distinct))
+    return distinct[0].arrays
+
+
+def _misfit(role: str, name: str, stored: Stored, convention: Convention, so_far: _Reading) -> str:
+    named = f" ({', '.join(stored.dimensions)})" if stored.dimensions else ""
+    has = f"{name} is {_by(stored.shape)}{named}"
+    forms = _forms(convention.readings(role), so_far.sizes)
+    if so_far.arrays:
+        first = next(iter(so_far.arrays.values()))
+        return f"the sizes disagree. {first.name} is read as {first}, so {name} should be {forms}, but {has}."
+    antennas_first = role == "R" and len(set(stored.shape[:2])) == 1 and convention is OWN
+    return f"{has}, and it should be {forms}.{f' {_USE_BOOK}' if antennas_first else ''}"
+
+
+def _question(readings: list[_Reading]) -> str:
+    role = next(role for role in readings[0].arrays if len({str(one.arrays[role]) for one in readings}) > 1)
+    array = readings[0].arrays[role]
+    lines = [
+        f"  {', '.join(f'network.{key} = {size}' for key, size in one.network.items())}  # {one.arrays[role]}"
+        for one in readings
+    ]
+    problem = f"{array.name} is {_by(array.stored.shape)}, which fits more than one layout."
+    return "\n".join([f"{problem} Set the keys of the one that you mean:", *lines])
 
 
 def unread_arrays(
@@ -151,7 +154,7 @@ def _by_role(contents: Contents, convention: Convention) -> dict[str, str]:
     """The file's name for each array that it has."""
     if contents.unnamed:
         ((name, stored),) = contents.arrays.items()
-        return {"R" if len(stored.shape) > 3 else "gain_db": name}
+        return {"R" if len(stored.shape) > 3 or is_diagonal(stored) else "gain_db": name}
     found = {role: name for role, (name, _) in convention.arrays.items() if name in contents.arrays}
     if convention is OF_BOOK and "R" in found:
         found.pop("gain_db", None)  # the generator returns both, and R holds the gains too
@@ -167,6 +170,8 @@ def _by_role(contents: Contents, convention: Convention) -> dict[str, str]:
         gains = convention.arrays["gain_db"][0]
         inner = any(name.endswith((f".{gains}", f"/{gains}", ".R", "/R")) for name in contents.arrays)
         hint = " Save them at the top of the file, and not in a struct or a group." if inner else ""
+        if any(name.startswith((f"{gains}{{", "R{")) for name in contents.arrays):
+            hint = " Join the cells in one array, as cat does."
         raise BadInput(f"it needs an array named {gains} or R.{hint}")
     return found
 
@@ -179,27 +184,46 @@ def _check_kind(role: str, name: str, stored: Stored) -> None:
         elif stored.kind in _NUMBERS:
             remedy = f"It should be {' or '.join(allowed.get(role, ('real',)))}."
         else:
-            remedy = "Save it as a full array of numbers."
+            remedy = "Save it as a plain array of numbers."
         raise BadInput(f"{name} is {stored.kind}. {remedy}")
     if 0 in stored.shape:
         raise BadInput(f"{name} is empty: it is {_by(stored.shape)}.")
 
 
-def _candidates(name: str, stored: Stored, readings: tuple[Axes, Axes], lenient: bool) -> list[SetupArray]:
-    """The ways to read an array, the likeliest first."""
+def _ways(
+    role: str, name: str, stored: Stored, convention: Convention, lenient: bool, first: bool
+) -> list[tuple[SetupArray, bool]]:
+    """The ways to read an array, each with whether it is likely. The `first` array sets the sizes."""
+    readings = convention.readings(role)
     count = len(stored.shape)
-    stated = tuple(axis if axis in _ORDER else "m" for axis in stored.dimensions)
+    stated = tuple(axis if axis in ORDER else "m" for axis in stored.dimensions)
     if any(sorted(stated) == sorted(axes) for axes in readings):  # NetCDF names the axes itself
-        return [SetupArray(name, stored, stated)]
-    ways = [axes for axes in readings if len(axes) == count or (lenient and len(axes) > count)]
+        return [(SetupArray(name, stored, stated), True)]
+    orders = [axes for axes in readings if len(axes) == count or (lenient and len(axes) > count)]
     if readings[0] == ("ue",) and count == 2:  # a row or a column
-        ways += [axes for axes in (("", "ue"), ("ue", "")) if stored.shape[axes.index("")] == 1]
-    return [SetupArray(name, stored, axes) for axes in ways]
+        orders += [axes for axes in (("", "ue"), ("ue", "")) if stored.shape[axes.index("")] == 1]
+    usual = [array for axes in orders if _fits(array := SetupArray(name, stored, axes), {})]
+    # Several set-ups of one UE have the shape of one set-up, which is far more common.
+    ways = [(array, not first or array is usual[0]) for array in usual]
+    if role == "R" and convention is OF_BOOK:
+        ways += other_forms(name, stored, first=True)
+    elif role == "R" and lenient and count < 4:
+        others = [*other_forms(name, stored, first=True), *other_forms(name, stored, first=False)]
+        # No key tells diagonal matrices from as many set-ups as BSs, each with links at one BS alone.
+        taken = [{SETUP: 1} | array.sizes for array, _ in others]
+        ways = [way for way in ways if way[0].sizes | {SETUP: 1} not in taken] + others
+    return [(array, likely) for array, likely in ways if _has_its_names(array)]
+
+
+def _has_its_names(array: SetupArray) -> bool:
+    """False if the file calls one of its axes by the name of another."""
+    pairs = zip(array.stored.dimensions, array.axes, strict=False)
+    return all(given == axis or (given == "bs" and array.block) for given, axis in pairs if given in ORDER)
 
 
 def _fits(array: SetupArray, sizes: dict[str, int]) -> bool:
-    due = array.sizes | sizes
-    return all(due[axis] == length for axis, length in zip(array.axes, array.shape, strict=True))
+    antennas = {length for axis, length in zip(array.axes, array.shape, strict=True) if axis == "m"}
+    return len(antennas) <= 1 and all(sizes.get(axis, n) == n for axis, n in array.sizes.items())
 
 
 def _forms(readings: tuple[Axes, Axes], sizes: dict[str, int]) -> str:

@@ -1,7 +1,8 @@
 """A file as a source of set-ups: which values are refused, and the form in which the rest is handed on."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from airlink.arrays import Complex, Flags, Real, herm, ratio, row_energy
 from airlink.channel_file import BOOK
 from airlink.errors import BadInput
 from airlink.wire.control import SuppliedSetup
+from channel_server.files.formats.limits import MOST_DROPS, check_values
 from channel_server.files.formats.opening import reading
 from channel_server.files.formats.stored import Contents, Stored
 from channel_server.files.input_file import InputFile
-from channel_server.files.setups.arrays import OF_BOOK, OWN, SETUP, SetupArray, find_arrays, unread_arrays
+from channel_server.files.setups.array import SETUP, SetupArray, diagonal_blocks
+from channel_server.files.setups.arrays import OF_BOOK, OWN, find_arrays, unread_arrays
 
 Arrays = dict[str, NDArray[Any]]  # the fields of `SuppliedSetup`, each with a leading axis of set-ups
 
@@ -23,6 +26,7 @@ _MOST_DB = 250
 # The share of its trace by which a covariance may miss being one: single precision, or a numerical integral.
 _TOLERANCE = 1e-5
 _MOST_RICIAN_DB = 300  # stands for a line of sight with no scattering
+_MOST_ANTENNAS = 1024  # a scenario's limit, held here before the eigenvalues of a larger matrix take minutes
 _MOST_PILOTS = 65_536
 _MOST_METRES = 1e9
 
@@ -32,16 +36,29 @@ class FileSetups(InputFile):
 
     def _interpret(self, contents: Contents) -> list[Stored]:
         self.convention = OF_BOOK if self.spec.preset == BOOK else OWN
-        self.arrays = find_arrays(contents, self.convention)
+        names = [name for name, _ in self.convention.arrays.values()]
+        for name, stored in contents.arrays.items():
+            if contents.unnamed or name in names:
+                check_values(name, math.prod(stored.shape), self._path, [stored])
+        self.arrays = find_arrays(contents, self.convention, self.spec.sizes)
         self.unread = unread_arrays(contents, self.convention, self.arrays)
         sizes = {axis: length for array in self.arrays.values() for axis, length in array.sizes.items()}
         self.setups = sizes.get(SETUP, 1)
+        if self.setups > MOST_DROPS:
+            raise BadInput(f"it has {self.setups:,} set-ups, and the limit is {MOST_DROPS:,}. Save fewer.")
+        used = [array.stored for array in self.arrays.values()]
+        for array in self.arrays.values():
+            check_values(
+                f"{array.name}, in all set-ups,", self.setups * array.values_per_setup, self._path, used
+            )
         self.bs = sizes["bs"]
         self.ues = sizes["ue"]
         self.bs_antennas = sizes.get("m", 0)  # 0 if the file leaves it open
+        if "R" in self.arrays and self.bs_antennas > _MOST_ANTENNAS:
+            raise BadInput(f"R is read as {self.arrays['R']}, and the limit is {_MOST_ANTENNAS} antennas.")
         self.bs_indices = np.arange(self.bs)
         self.ue_indices = np.arange(self.ues)
-        return [array.stored for array in self.arrays.values()]
+        return used
 
     def read(self, setups: range) -> list[SuppliedSetup]:
         if setups.stop > self.setups:
@@ -55,8 +72,7 @@ class FileSetups(InputFile):
     def scan(self) -> Iterator[tuple[range, Arrays]]:
         """Read, and so check, every set-up, a few at a time."""
         self.verify()
-        per_link = self.bs_antennas**2 if "R" in self.arrays else max(self.bs_antennas, 1)
-        step = max(_SCAN_ENTRIES // (self.bs * self.ues * per_link), 1)
+        step = max(_SCAN_ENTRIES // max(array.values_per_setup for array in self.arrays.values()), 1)
         for first in range(0, self.setups, step):
             setups = range(first, min(first + step, self.setups))
             yield setups, self._read(setups, thorough=True)
@@ -75,6 +91,7 @@ class FileSetups(InputFile):
         arrays: Arrays = {}
         with self.refusals():
             if "R" in pieces:
+                pieces["R"] = _by_link(pieces["R"])
                 arrays["R"], arrays["gain"] = _covariances(pieces["R"])
             else:
                 arrays["gain"] = _gains(pieces["gain_db"])
@@ -120,6 +137,19 @@ def _gains(piece: _Piece) -> Real:
     piece.refuse(decibels > _MOST_DB, "is too large for dB. If the gains are linear, save 10*log10 of them.")
     linear: Real = 10 ** (decibels / 10)
     return linear
+
+
+def _by_link(piece: _Piece) -> _Piece:
+    """A covariance for each BS and UE, where the file has one over all BSs for each UE."""
+    if not piece.array.block:
+        return piece
+    blocks = diagonal_blocks(piece.values, piece.array.block)
+    if np.count_nonzero(blocks) != np.count_nonzero(piece.values):
+        raise BadInput(
+            f"{piece.array.name} is read as {piece.array}, but it is not zero between different BSs, whose "
+            "channels Airbed draws independently. Save one matrix for each BS and UE."
+        )
+    return replace(piece, values=blocks.swapaxes(1, 2))
 
 
 def _covariances(piece: _Piece) -> tuple[Complex, Real]:

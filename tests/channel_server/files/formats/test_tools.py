@@ -305,3 +305,21 @@ def test_formats_that_are_not_read_get_a_remedy(tmp_path, head, expected):
     (tmp_path / "h").write_bytes(head)
     with pytest.raises(BadInput, match=expected):
         load(tmp_path / "h", **USUAL)
+
+
+def test_deepmimos_five_axes_are_doubted_unless_the_sizes_are_given(save):
+    keys = {"preset": "deepmimo", "fft_size": 64}
+    path = save("npy", h=np.full((1, 2, 8, 4, 5), 1j))  # one UE, at five times
+    assert "one BS at several times" in doubts(path, **keys)
+    assert not doubts(path, sizes={"bs": 1, "ues": 1}, **keys)
+    assert load(path, sizes={"bs": 1, "ues": 1}, **keys).shape == (20, 1, 1, 8, 2)
+
+
+def test_quadrigas_four_axes_are_one_link_only_if_the_sizes_say_so(save, H):
+    path = save("v5.mat", H=H[:, 0].conj().transpose(3, 2, 0, 1))
+    settings = {"channel": {"file": path, "gain_db": -100, **QUADRIGA}}
+    with pytest.raises(BadInput, match="more than one layout"):
+        job_for(load_scenario(None, settings), describe=describe)
+    job = job_for(load_scenario(None, settings | {"network": {"bs": 1, "ues": 3}}), describe=describe)
+    with FileChannels(job.plan.air_settings.file) as file:
+        assert_array_equal(file.read(0, 12), H[:, :1])

@@ -58,7 +58,8 @@ def test_axes_that_matlab_drops_are_put_back(save, form):
     assert_holds(read(save(form, R=lone, pilot=PILOT[0][:, None])), gain=GAIN, R=lone, pilot=PILOT[[0, 0]])
     got = read(save(form, R=R[:, :, :1], serves=SERVES[:, :, :1]))
     assert_holds(got, gain=GAIN[:, :, :1], R=R[:, :, :1], serves=SERVES[:, :, :1])
-    assert_holds(read(save(form, R=BOOK["R"][..., :1, 0]), "book"), gain=GAIN[:1, :, :1], R=R[:1, :, :1])
+    got = read(save(form, R=BOOK["R"][..., :1, 0], pilotIndex=np.ones(1)), "book")
+    assert_holds(got, gain=GAIN[:1, :, :1], R=R[:1, :, :1], pilot=np.zeros((1, 1)))
 
 
 def test_a_transposed_table_is_not_read_as_set_ups_of_one_ue(save):
