@@ -310,6 +310,11 @@ end
 if isfield(given, 'R') == isfield(given, 'gain_db')
     refuse('Give either the gains or ''R'', which must hold the gains too.');
 end
+if isequal(fieldnames(given), {'R'}) && isnumeric(given.R) && ndims(given.R) == 3
+    % Its last axis may run over BSs or UEs. Airbed decides by the scenario's sizes, or asks for them.
+    arrays = {'R', double(given.R), size(given.R)};
+    return
+end
 known = layouts();
 sizes = struct();
 for n = find(isfield(given, known(:, 1)'))

@@ -355,3 +355,10 @@ def test_ctrl_c_leaves_no_file_and_no_process(octave):
     assert children
     assert psutil.wait_procs(children, timeout=20)[1] == []
     assert not list(octave.temporary.iterdir())
+
+
+@pytest.mark.system
+def test_a_lone_covariance_of_three_axes_is_asked_about(octave):
+    identifier, message = octave.error("'R', 1e-9 * cat(3, diag(1:3), diag(2:4))")
+    assert identifier == "airbed:badInput"
+    assert "network.bs = 3, network.ues = 2, network.bs_antennas = 1" in message
