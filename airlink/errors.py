@@ -36,6 +36,10 @@ class RunFailed(AirbedError, RuntimeError):
     """A run started and could not finish. Exit status 1."""
 
 
+class CannotWrite(RunFailed):
+    """A disk is full, or a folder cannot be written."""
+
+
 def cannot_read(path: Path, error: OSError) -> BadInput:
     kind = NoPermission if isinstance(error, PermissionError) else BadInput
     return kind(f"Cannot read {path}: {error.strerror or error}.")
