@@ -20,7 +20,9 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's `&` would have it ignored
 
     from airbed.cli import app, run_app
+    from airlink.host.outputs import drop_what_cannot_be_printed
 
+    drop_what_cannot_be_printed()
     run_app(app, "airbed")
 
 

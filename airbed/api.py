@@ -27,7 +27,7 @@ from airbed.config.scenario_io import MORE_SCORES, load_scenario
 from airbed.results.result import AnyPath, Result, load
 from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.host import child
-from airlink.host.files import cannot_write
+from airlink.host.scratch import cannot_write_scratch, disk_errors_in_words
 from airlink.host.streams import as_shown
 from airlink.values import from_plain, to_plain
 
@@ -107,7 +107,7 @@ def run(
     file = _path("scenario", scenario)
     plain = {key: _plain(key, value) for key, value in keys.items()}
     flags = {"force": bool(force), "quiet": not progress, "audit": bool(audit), "fair": bool(fair)}
-    with ExitStack() as stack:
+    with disk_errors_in_words(), ExitStack() as stack:
         if isinstance(setups, str | os.PathLike):
             plain["channel.setups"] = _path("setups", setups)
         elif setups is not None:
@@ -201,7 +201,7 @@ def _scratch_file(setups: object) -> Iterator[Path]:
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         npy.write_array(member, array, allow_pickle=False)
         except OSError as error:
-            raise cannot_write(path, error) from None
+            raise cannot_write_scratch(error) from None
         try:
             yield path
         except AirbedError as error:  # that path means nothing to the caller

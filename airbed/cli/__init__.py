@@ -1,6 +1,8 @@
 """The commands. Each imports what it needs when it is called, so that the others start quickly."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -9,6 +11,8 @@ from airbed.cli import channels, results, roles, running, studies
 from airbed.cli.options import with_groups
 from airbed.display import console
 from airlink.errors import AirbedError, BadInput
+from airlink.host.outputs import lost_output
+from airlink.host.scratch import disk_errors_in_words
 from airlink.version import VERSION
 
 app = typer.Typer(
@@ -17,9 +21,22 @@ app = typer.Typer(
 
 
 def run_app(commands: typer.Typer, name: str) -> None:
-    """An error ends it with one message, and with status 2 if the input was at fault."""
-    try:
+    with as_a_command():
         commands(prog_name=name)
+
+
+@contextmanager
+def as_a_command() -> Iterator[None]:
+    """An error ends the process with one message, and with status 2 if the input was at fault."""
+    try:
+        with disk_errors_in_words():
+            yield
+        sys.exit()
+    except SystemExit as ending:
+        if lost := lost_output():
+            console.say(f"Error: {lost}")
+            sys.exit(ending.code or 1)
+        raise
     except AirbedError as error:
         console.say(f"Error: {error}")
         sys.exit(2 if isinstance(error, BadInput) else 1)

@@ -1,5 +1,6 @@
 """The commands that read a run folder: `airbed audit`, `report`, `plot` and `export`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,7 @@ from typer import Argument, Exit, Option
 
 from airbed.cli.options import Force
 from airbed.display import console
-from airlink.errors import BadInput
+from airlink.errors import BadInput, RunFailed
 from airlink.host.files import atomic, refuse_to_overwrite
 
 
@@ -19,8 +20,11 @@ def audit(
     from airbed.audit import audit_run
     from airbed.report import write_report_or_warn
 
-    verdict = audit_run(folder)
+    unsaved: list[RunFailed] = []
+    verdict = audit_run(folder, unsaved.append)
     verdict.show()
+    if unsaved and os.access(folder, os.W_OK):  # a read-only folder is audited for the verdict alone
+        raise unsaved[0]
     write_report_or_warn(folder)
     raise Exit(0 if verdict.passed and (not strict or (verdict.blind and verdict.fair)) else 1)
 

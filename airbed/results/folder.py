@@ -17,13 +17,14 @@ import numpy as np
 from airbed.config import scores
 from airbed.config.job import Job
 from airbed.config.scenario_io import dump_scenario
-from airbed.results import origin
+from airbed.results import leftovers, origin
 from airbed.results.reading import ORIGIN, TIMES, PartNotes, Summary, read_parts, read_times, to_json
 from airbed.results.summary import results_of, summarise
 from airbed.results.timing import TimeLog
 from airlink.errors import BadInput, RunFailed
 from airlink.events import Ended, Event, NodeIncident, PhaseClosed
 from airlink.host.files import atomic, cannot_write, write_text
+from airlink.host.locks import LockedFolder
 from airlink.incidents import IncidentKind
 from airlink.names import CONTAINER, common_parts
 from airlink.settings import Storage
@@ -40,7 +41,7 @@ def is_finished(path: Path) -> bool:
     return False
 
 
-class RunFolder(origin.LockedFolder):
+class RunFolder(LockedFolder):
     def __init__(self, path: Path, job: Job) -> None:
         super().__init__(path, "run")
         self.job = job
@@ -57,12 +58,16 @@ class RunFolder(origin.LockedFolder):
     def create(cls, job: Job) -> Self:
         """A new run in the folder that was asked for, or else in runs/<time> with a runs/latest link."""
         path = origin.make_folder(job.request.out, job.request.force)
+        finished = BadInput(f"{path} holds a finished run. Choose another --out.")
+        if is_finished(path):
+            leftovers.tidy_finished(path)
+            raise finished
         folder = cls(path, job)
         try:
-            if is_finished(path):
-                raise BadInput(f"{path} holds a finished run. Choose another --out.")
+            if is_finished(path):  # while this one took the lock
+                raise finished
             origin.make_room(path, job, job.request.force)
-            origin.remove_drafts(path)
+            leftovers.remove_run_drafts(path)
             origin.write_origin(job, path)  # first, as it marks the folder as a run's
             if job.request.setups_in_scratch:
                 folder.job = _move_setups(job, path.resolve() / origin.SETUPS)
@@ -80,16 +85,28 @@ class RunFolder(origin.LockedFolder):
     def reopen(cls, job: Job, path: Path) -> Self:
         origin.check_name(path)
         folder = cls(path, job)
-        origin.remove_drafts(path)
-        folder.parts = [
+        try:
+            folder._read_back()
+        except BaseException:
+            folder.__exit__()
+            raise
+        return folder
+
+    def _read_back(self) -> None:
+        if is_finished(self.path):  # while this one took the lock
+            raise BadInput(f"{self.path} holds a finished run, so there is nothing to resume.")
+        leftovers.remove_run_drafts(self.path)
+        self.parts = [
             BatchResult(arrays=arrays, **{name: getattr(notes, name) for name in _NOTED})
-            for notes, arrays in read_parts(path)
+            for notes, arrays in read_parts(self.path)
         ]
         with suppress(BadInput):  # the results do not depend on it
-            folder._times = TimeLog(read_times(path))
-        with suppress(FileNotFoundError), (path / "events.jsonl").open("rb+") as events:
-            events.truncate(events.read().rfind(b"\n") + 1)  # a kill may have cut its last line
-        return folder
+            self._times = TimeLog(read_times(self.path))
+        try:
+            with suppress(FileNotFoundError), self._log_path.open("rb+") as events:
+                events.truncate(events.read().rfind(b"\n") + 1)  # a kill may have cut its last line
+        except OSError as error:
+            raise cannot_write(self._log_path, error) from None
 
     @property
     def done(self) -> frozenset[int]:
@@ -174,7 +191,7 @@ class RunFolder(origin.LockedFolder):
         self._times.take(part.times)
         notes = PartNotes(**{name: getattr(part, name) for name in _NOTED})
         text = np.frombuffer(json.dumps(to_json(notes)).encode(), np.uint8)
-        with atomic(self.path / "parts" / f"drops-{part.first}.npz") as file:
+        with atomic(self.path / "parts" / f"drops-{part.first}.npz", numbered=True) as file:
             np.savez(file, allow_pickle=False, notes=text, **part.arrays)
         self.parts.append(part)
         if len(self.parts) == 1 and len(part.drops) < self.job.drops:  # should the run be killed
@@ -198,7 +215,7 @@ class RunFolder(origin.LockedFolder):
             self.path / "summary.json", json.dumps(summary.to_json(), indent=1, allow_nan=False) + "\n"
         )
         if not error:  # else they are needed to resume
-            shutil.rmtree(self.path / "parts", ignore_errors=True)
+            leftovers.remove_parts(self.path)
         return summary
 
     def _write_times(self) -> None:
@@ -207,12 +224,17 @@ class RunFolder(origin.LockedFolder):
 
     def _flush(self) -> None:
         text = "".join([json.dumps(line) + "\n" for line in self._events])
-        self._events.clear()
+        whole = None
         try:
             with self._log_path.open("ab") as file:
+                whole = file.tell()
                 file.write(text.encode())
         except OSError as error:
+            if whole is not None:  # should there be room again, no line must follow half of one
+                with suppress(OSError):
+                    os.truncate(self._log_path, whole)
             raise cannot_write(self._log_path, error) from None
+        self._events.clear()
 
     def _trim_recording(self, seals: list[RecordingDigest]) -> None:
         """An air that was killed leaves the start of a batch that never finished."""

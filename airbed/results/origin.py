@@ -3,7 +3,6 @@
 By that file, a run is resumed only by the release, and with the scheme and channels, that it began with.
 """
 
-import fcntl
 import hashlib
 import json
 import os
@@ -15,7 +14,6 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import Self
 
 from airbed.config.channel_files import other_files
 from airbed.config.job import Job
@@ -25,7 +23,14 @@ from airbed.config.scores import COPIES
 from airbed.results.reading import ORIGIN, TIMES, Origin, read_events, read_origin, to_json
 from airlink.errors import BadInput
 from airlink.events import Started
-from airlink.host.files import cannot_write, drafts_of, refuse_to_overwrite, write_text
+from airlink.host.files import (
+    cannot_write,
+    cause_and_remedy,
+    draft_of,
+    refuse_to_overwrite,
+    remove_drafts,
+    write_text,
+)
 from airlink.values import is_unicode
 from airlink.version import VERSION
 from nodes.loading import catalogue
@@ -34,7 +39,7 @@ SETUPS = "setups.npz"  # the arrays that `airbed.run` was given
 OF_AN_ENDED_RUN = ("audit.json", "summary.json", "results.npz", "state.npz", "traces.npz", "report.html")
 _SCHEME = ("scheme.py", "scheme.files")
 # They are removed in this order, so a folder that is half cleared cannot be resumed, and is still a run's.
-_OF_A_RUN = (
+OF_A_RUN = (
     *("scenario.toml", *_SCHEME, COPIES, SETUPS, *OF_AN_ENDED_RUN, TIMES),
     *("containers.json", "recording", "parts", "logs", "events.jsonl", ORIGIN),
 )
@@ -50,7 +55,8 @@ _WHAT = {
 
 
 def cannot_make(folder: Path, error: OSError) -> BadInput:
-    return BadInput(f"Cannot make the folder {folder}: {error.strerror}. Choose another --out.")
+    why = cause_and_remedy(folder, error, "choose another --out")
+    return BadInput(f"Cannot make the folder {folder}: {why}")
 
 
 def make_folder(out: Path | None, force: bool) -> Path:
@@ -62,27 +68,6 @@ def make_folder(out: Path | None, force: bool) -> Path:
         return out or _new_folder(_RUNS, force)
     except OSError as error:
         raise cannot_make(out or _RUNS, error) from None
-
-
-class LockedFolder:
-    """Holds a lock on the folder while it is open. `writer` is "run" or "study"."""
-
-    def __init__(self, path: Path, writer: str) -> None:
-        self.path = path
-        self._lock = os.open(path, os.O_RDONLY)
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(self._lock)
-            raise BadInput(f"Another {writer} is writing to {path}.") from None
-        except OSError:
-            pass  # a file system without locks
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        os.close(self._lock)
 
 
 def check_name(path: Path) -> None:
@@ -105,7 +90,8 @@ def _new_folder(runs: Path, force: bool) -> Path:
             break
     if not a_folder:
         with suppress(OSError):  # a file system without links
-            link = runs / f".latest.{os.getpid()}"
+            remove_drafts(runs, latest.name.__eq__)
+            link = draft_of(latest)
             link.symlink_to(path.name)
             link.replace(latest)
     return path
@@ -116,7 +102,7 @@ def make_room(path: Path, job: Job, force: bool) -> None:
     if any(path.glob("parts/drops-*.npz")):
         raise BadInput(f"{path} holds an unfinished run. Complete it with --resume, or choose another --out.")
     scenario = job.scenario
-    names = [name for name in _OF_A_RUN if name != SETUPS or job.request.setups_in_scratch]
+    names = [name for name in OF_A_RUN if name != SETUPS or job.request.setups_in_scratch]
     taken = [path / name for name in names if os.path.lexists(path / name)]
     inputs = [
         Path(file).resolve() for file in (scenario.channel.input_file, *other_files(job.channels)) if file
@@ -139,13 +125,6 @@ def make_room(path: Path, job: Job, force: bool) -> None:
             raise cannot_write(old, error) from None
 
 
-def remove_drafts(path: Path) -> None:
-    """Those of an attempt that was killed. The caller holds the folder's lock."""
-    for draft in (draft for name in _OF_A_RUN for draft in drafts_of(path / name)):
-        with suppress(OSError):
-            draft.unlink()
-
-
 def _files_of_an_empty_run(path: Path) -> set[str]:
     """The names that are a run's, if one began in this folder and has left no results."""
     scenario = path / "scenario.toml"
@@ -162,7 +141,7 @@ def _files_of_an_empty_run(path: Path) -> set[str]:
         return set()
     others = {*(() if copied_scheme else _SCHEME), *(() if copied_setups else [SETUPS])}
     others |= set() if began and began.scores else {COPIES}
-    return set() if (path / "results.npz").exists() else set(_OF_A_RUN) - others
+    return set() if (path / "results.npz").exists() else set(OF_A_RUN) - others
 
 
 def _has_started(path: Path) -> bool:

@@ -14,9 +14,10 @@ from airbed.results.folder import RunFolder
 from airbed.results.reading import Summary
 from airbed.running.backends import backend_of, sized_for
 from airbed.upgrade.folders import EVENT
-from airlink.errors import RunFailed, in_words
+from airlink.errors import CannotWrite, RunFailed, in_words
 from airlink.events import BatchEnded, Event, NodeIncident, Observer, Ready, Started, Waiting, Warned
 from airlink.host.files import atomic
+from airlink.host.scratch import check_scratch, disk_errors_in_words
 from airlink.host.system import arithmetic
 from airlink.scores import RATES
 from airlink.settings import Storage
@@ -45,6 +46,7 @@ class Outcome:
     files: dict[str, bytes] = field(default_factory=dict)  # for the run folder, from a remote worker
 
 
+@disk_errors_in_words()
 def run_task(task: Task) -> Outcome:
     """Run its batches on the memory back end."""
     events: list[Event] = []
@@ -122,6 +124,7 @@ def execute(
                 observe(Warned(f"{sentence} The run goes on without it."))
         failed_scores.update(part.scores.failures)
 
+    @disk_errors_in_words()
     def conduct(launcher: Launcher) -> None:
         if warning := folder.note_wall(launcher.wall):
             observe(Warned(warning))
@@ -135,6 +138,7 @@ def execute(
                 keep(conductor.run(drops))
             conductor.end()
 
+    @disk_errors_in_words()
     def spread() -> None:
         with backend.pool(workers, job.scenario, tell) as pool:
             folder.job = sized = sized_for(pool, folder.job)
@@ -143,7 +147,7 @@ def execute(
             folder.delete_stale_outputs()
             for _, outcome in pool.run(run_task, tasks):
                 for name, data in outcome.files.items():
-                    with atomic(folder.path / name) as file:
+                    with atomic(folder.path / name, numbered=True) as file:
                         file.write(data)
                 for part, events in zip(outcome.parts, outcome.events, strict=True):
                     for event in events:
@@ -154,7 +158,7 @@ def execute(
         needs_a_process = not (backend.own_processes or job.plan.source.trusted)
         observe(_start_event(job, sum(map(len, batches)), launcher is not None, view is not None))
         if not batches:
-            pass
+            folder.delete_stale_outputs()
         elif launcher:
             conduct(launcher)
         elif not (backend.own_processes or view) and (backend.scheduler or workers > 1 or needs_a_process):
@@ -167,8 +171,18 @@ def execute(
     except BaseException as error:
         with suppress(RunFailed):  # a full disk: the first error is the one to show
             folder.finish(in_words(error))
+        if isinstance(error, RunFailed) and not isinstance(error, CannotWrite) and job.plan.wall:
+            _blame_scratch(error, len(job.plan.setup.nodes) if backend.own_processes else workers)
         raise
     return folder.finish()
+
+
+def _blame_scratch(error: RunFailed, processes: int) -> None:
+    """Each walled process needs a temporary folder. One that gets none dies before it can tell the air."""
+    try:
+        check_scratch(2 * processes, size=0)
+    except CannotWrite as cause:
+        raise CannotWrite("\n".join(dict.fromkeys((str(error), str(cause))))) from None
 
 
 def _start_event(job: Job, drops: int, started_elsewhere: bool, live: bool) -> Started:

@@ -18,12 +18,13 @@ from airbed.config.scores import ReadScores
 from airbed.display import console
 from airbed.live.view import LiveView
 from airbed.results.folder import RunFolder, is_finished
+from airbed.results.leftovers import tidy_finished
 from airbed.results.origin import origin_to_resume, resumed
 from airbed.results.reading import Summary
 from airbed.running import narration
 from airbed.running.backends import BACKENDS, backend_of, preflight
 from airbed.running.batches import execute
-from airlink.errors import BadInput, RunFailed
+from airlink.errors import BadInput, CannotWrite, RunFailed
 from airlink.events import Event, Observer, Waiting
 from airlink.wire.control import Describe, Description
 from orchestrator.docker.handover import hand_over, in_a_stack
@@ -57,6 +58,7 @@ def scenario_for(
     if not (resume / "scenario.toml").is_file():
         raise BadInput(f"{resume} is no run folder: it has no scenario.toml.")
     if is_finished(resume):
+        tidy_finished(resume)
         if redo_lost:  # only an earlier release finished with lost drops, and this says what to do then
             origin_to_resume(resume)
         raise BadInput(f"{resume} holds a finished run, so there is nothing to resume.")
@@ -175,10 +177,18 @@ def _audit(job: Job, path: Path) -> bool:
         return True
     from airbed.audit import audit_run  # most runs need none of it
 
-    verdict = audit_run(path)
+    later = f"The run has finished. Audit it with: airbed audit {shlex.quote(str(path))}"
+    unsaved: list[RunFailed] = []
+    try:
+        verdict = audit_run(path, unsaved.append)
+    except CannotWrite as error:
+        _report(path)
+        raise CannotWrite(f"{error}\n{later}") from None
     if request.table:
         console.show("")
         verdict.show()
+    if unsaved:
+        raise CannotWrite(f"{unsaved[0]}\n{later}")
     return (verdict.passed and verdict.fair) if request.fair else (verdict.passed or not request.audit)
 
 

@@ -31,8 +31,13 @@ class Credentials:
     def save(self, folder: Path, mode: int = 0o600) -> Path:
         path = folder / f"{self.name}.key"
         path.unlink(missing_ok=True)
-        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            file.write(self.dumps())
+        made = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+        try:
+            with os.fdopen(made, "wb") as file:
+                file.write(self.dumps())
+        except OSError:
+            path.unlink()
+            raise
         return path
 
     @staticmethod

@@ -5,6 +5,8 @@ A point is one scheme in one scenario. It is known by all that decides its numbe
 
 import hashlib
 import json
+import re
+import shutil
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -21,12 +23,14 @@ from airbed.config.scenario_io import tables_of
 from airbed.config.scores import ReadScores
 from airbed.display import console
 from airbed.results.metrics import Arrays, concatenated, condensed
-from airbed.results.origin import LockedFolder, cannot_make
+from airbed.results.origin import cannot_make
 from airbed.results.reading import read_arrays, read_upgraded, reading
 from airbed.running.lifecycle import job_for
 from airbed.upgrade.folders import STUDY
 from airlink.errors import BadInput, LaterRelease
-from airlink.host.files import atomic, refuse_to_overwrite, write_text
+from airlink.host.files import atomic, cannot_write, draft_of, refuse_to_overwrite, remove_drafts, write_text
+from airlink.host.locks import LockedFolder
+from airlink.host.writers import WRITER
 from airlink.score_files import ScoreNotes
 from airlink.scores import ESTIMATED, SCORES
 from airlink.values import to_plain
@@ -48,6 +52,8 @@ ALWAYS_KEPT = {
 }
 _UNITS = "score_units"  # in a point's file: JSON with the unit of each of the users' arrays
 _INDEX = "study.json"
+_OF_A_POINT = re.compile(r"[0-9a-f]{24}\.(npz|json)")
+_RUN = re.compile(rf"\.run\.{WRITER}\.tmp")
 
 
 @dataclass(frozen=True)
@@ -180,13 +186,14 @@ class StudyFolder(LockedFolder):
         self._force = force
         try:
             path.mkdir(parents=True, exist_ok=True)
-            super().__init__(path, "study")
         except OSError as error:
             raise cannot_make(path, error) from None
+        super().__init__(path, "study")
         try:
             self._index = _read_index(path, force) or {"format": STUDY.number, "seed": str(seed), "files": {}}
             for name in outputs:
                 self._refuse_to_overwrite(name)
+            self._remove_leftovers()
             self._save_index()
         except BaseException:
             self.__exit__()
@@ -212,7 +219,7 @@ class StudyFolder(LockedFolder):
         if kept.scores.units:
             texts[_UNITS] = json.dumps(kept.scores.units)
         notes = {name: np.frombuffer(text.encode(), np.uint8) for name, text in texts.items()}
-        with atomic(self.path / point.file) as file:
+        with atomic(self.path / point.file, numbered=True) as file:
             np.savez(file, allow_pickle=False, **notes, **kept.arrays)
 
     def write(self, name: str, data: bytes) -> None:
@@ -228,7 +235,22 @@ class StudyFolder(LockedFolder):
     def discard(self, name: str) -> None:
         """Remove what an earlier study wrote and this one does not, unless the user has edited it."""
         if self._is_ours(path := self.path / name):
-            path.unlink()
+            try:
+                path.unlink()
+            except OSError as error:
+                raise cannot_write(path, error) from None
+
+    @property
+    def run_folder(self) -> Path:
+        """Where a point with real nodes runs. If that is killed, the next study removes it."""
+        return draft_of(self.path / "run")
+
+    def _remove_leftovers(self) -> None:
+        remove_drafts(self.path, {_INDEX, *self._index["files"]}.__contains__, locked=True)
+        for name in ("points", "timings"):
+            remove_drafts(self.path / name, _OF_A_POINT.fullmatch, locked=True)
+        for run in filter(lambda path: _RUN.fullmatch(path.name), self.path.iterdir()):
+            shutil.rmtree(run, ignore_errors=True)
 
     def _is_ours(self, path: Path) -> bool:
         known = self._index["files"].get(path.name, ())

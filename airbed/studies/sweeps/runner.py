@@ -1,12 +1,11 @@
 """Running the points that a study's folder lacks."""
 
+import secrets
 import shutil
-import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from airbed.running.batches import Task, run_task
 from airbed.studies.sweeps.points import HAD_EFFECT, Kept, Point, StudyFolder
 from airbed.studies.sweeps.score_log import LEFT_OUT, ScoreLog
 from airbed.studies.sweeps.timings import Repeat, Timed, turns
-from airlink.errors import RunFailed
+from airlink.errors import CannotWrite, RunFailed
 from airlink.scores import withheld
 from channel_server.physics.noise import NOISE_CACHE, noise_cache_key
 from orchestrator.launchers.base import Placing
@@ -143,12 +142,14 @@ def measure(
             _run(states, to_time, folder, log)
     except (RunFailed, KeyboardInterrupt) as error:
         for state in pending:
-            state.save(folder)
+            with suppress(CannotWrite):  # the count below leaves it out
+                state.save(folder)
         also = f", and {wanted - len(turns(timings))} of {wanted} timings" if timings else ""
+        unless = "" if isinstance(error, CannotWrite) else ", without any value that a scheme fails on"
         raise RunFailed(
             f"{str(error) or 'Interrupted.'}\n{sum(state.stored for state in states.values())} of "
-            f"{len(states)} points are kept in {folder.path}{also}. Run the same command again for the rest, "
-            "without any value that a scheme fails on."
+            f"{len(states)} points are kept in {folder.path}{also}. Run the same command again for the "
+            f"rest{unless}."
         ) from None
     whole = {key: state.result for key, state in states.items()}
     for lead in dict.fromkeys(point.job.scenario.score.lead for point in points):
@@ -312,7 +313,7 @@ def _as_a_run(
     air = point.job.plan.air_settings
     files = tuple(file for file in air.score_files if file.name not in left_out)
     plan = replace(point.job.plan, air_settings=replace(air, score_files=files))
-    path = Path(tempfile.mkdtemp(prefix="run-", dir=folder.path))
+    path = folder.run_folder
     job = replace(
         point.job,
         request=Request(out=path, quiet=True, bare=True, tell=console.say),
@@ -330,9 +331,13 @@ def _as_a_run(
         if timed:
             timed.add(Repeat.of(parts[0], path))
     except RunFailed as error:
-        raise RunFailed(f"For {point.name}: {error}\nIts logs are in {path}.") from None
-    except BaseException:
+        text = f"For {point.name}: {error}"
+        if isinstance(error, CannotWrite):
+            raise CannotWrite(text) from None
+        with suppress(OSError):
+            kept = path.rename(folder.path / f"run-{secrets.token_hex(4)}")
+            text = f"{text.replace(path.name, kept.name)}\nIts logs are in {kept}."
+        raise RunFailed(text) from None
+    finally:
         shutil.rmtree(path, ignore_errors=True)
-        raise
-    shutil.rmtree(path, ignore_errors=True)
     return _kept(plan, parts, left_out)

@@ -82,7 +82,7 @@ class Timed:
     def add(self, repeat: Repeat) -> None:
         self._kept.append(repeat)
         stored = {"format": STUDY.number, "timed_drops": self.drops, "repeats": self._kept}
-        write_text(self._path, json.dumps(msgspec.to_builtins(stored)) + "\n")
+        write_text(self._path, json.dumps(msgspec.to_builtins(stored)) + "\n", numbered=True)
 
     @property
     def iteration_mean_ms(self) -> Estimate:
