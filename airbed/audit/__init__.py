@@ -1,7 +1,7 @@
 """The audit of a recorded run. docs/isolation.md says what each check proves."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +21,8 @@ from airbed.audit.verdicts.rules import FairnessCheck, blindness
 from airbed.audit.verdicts.verdict import NO, NOT_SHOWN, YES, Ruling, Verdict, circumstances, notes
 from airbed.results.folder import is_finished
 from airlink.errors import BadInput, LaterRelease, NoPermission, RunFailed
-from airlink.host.files import cannot_write
+from airlink.host.scratch import cannot_write_scratch, check_scratch, disk_errors_in_words
+from airlink.host.system import cores
 from airlink.wire.recording import Damaged
 
 
@@ -33,7 +34,7 @@ class Checker(Protocol):
         """Its row of the table."""
 
 
-def audit_run(folder: Path) -> Verdict:
+def audit_run(folder: Path, on_unsaved: Callable[[RunFailed], None] = lambda _: None) -> Verdict:
     """Check a run against its recording, and write audit.json beside it if that folder can be written."""
     try:
         evidence = Evidence.of(folder)
@@ -44,15 +45,22 @@ def audit_run(folder: Path) -> Verdict:
         found.add(f"the folder cannot be held against its recording: {str(error).rstrip('.')}")
         verdict = _unreadable(found.check(""))
     else:
-        try:
-            with tempfile.TemporaryDirectory(prefix="airbed-audit-", ignore_cleanup_errors=True) as scratch:
+        with (
+            disk_errors_in_words(),
+            tempfile.TemporaryDirectory(prefix="airbed-audit-", ignore_cleanup_errors=True) as scratch,
+        ):
+            try:
                 verdict = _judge(evidence, Path(scratch))
-        except OSError as error:
-            raise cannot_write(Path(error.filename or tempfile.gettempdir()), error) from None
+            except OSError as error:
+                raise cannot_write_scratch(error) from None
+            if any(check.verdict == COULD_NOT_CHECK for check in verdict.checks):
+                # a replay that got no folder is no fault of the run's
+                check_scratch(cores(), size=0)
     try:
         verdict.save(folder)
-    except RunFailed:
-        note = f"audit.json was not saved, because {folder} cannot be written."
+    except RunFailed as error:
+        on_unsaved(error)
+        note = f"audit.json was not saved. {error}"
         verdict = replace(verdict, notes=(*verdict.notes, note))
     return verdict
 
