@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from airlink.errors import RunFailed
 from airlink.host import child
-from airlink.host.files import cannot_write
+from airlink.host.scratch import cannot_write_scratch
 from airlink.host.system import kernel_choices
 from airlink.score_files import TIME_IS_UP, Answer, Call, flaw_in_name, flaw_in_values, why_no_estimates
 from airlink.settings import ScoreFile
@@ -65,7 +65,7 @@ class ScoreProcesses:
                 result.printed = printed
                 given |= {} if file.users else result.arrays
         except OSError as error:
-            raise cannot_write(self._folder, error) from None
+            raise cannot_write_scratch(error) from None
         return scored
 
     def _call(

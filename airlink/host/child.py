@@ -33,7 +33,9 @@ from typing import Any, TypeAlias, TypeVar, get_type_hints
 
 import msgspec
 
-from airlink.errors import AirbedError, BadInput, RunFailed, in_words
+from airlink.errors import AirbedError, BadInput, CannotWrite, RunFailed, in_words
+from airlink.host.outputs import drop_what_cannot_be_printed
+from airlink.host.scratch import cannot_write_scratch, disk_errors_in_words
 from airlink.host.streams import use_stand_ins
 from airlink.host.system import WakingClock, die_with_parent, how_it_ended, kill_group, start_python
 
@@ -61,6 +63,7 @@ class _Answer(msgspec.Struct):
     value: Any = None
     error: str | None = None
     bad_input: bool = False
+    cannot_write: bool = False
 
 
 def start(
@@ -108,7 +111,7 @@ def call(
     On every way out the child is ended, with whatever it has started. `meanwhile` is called while it runs,
     and once when it has exited.
     """
-    with tempfile.TemporaryFile() as file:
+    with disk_errors_in_words(), tempfile.TemporaryFile() as file:
         options["pass_fds"] = [file.fileno(), *pass_fds]
         options["start_new_session"] = True  # Ctrl-C reaches only this one
         process = start(function, *arguments, grace_s=grace_s, answer=file.fileno(), **options)
@@ -128,8 +131,17 @@ def call(
             if answer.error is None:
                 return msgspec.convert(answer.value, returns)
         except (ValueError, RecursionError, msgspec.ValidationError):
+            _check_room(file.fileno())
             raise NoAnswer(how_it_ended(process.returncode)) from None
-    raise (BadInput if answer.bad_input else RunFailed)(answer.error)
+    raise (BadInput if answer.bad_input else CannotWrite if answer.cannot_write else RunFailed)(answer.error)
+
+
+def _check_room(answer: int) -> None:
+    """Raises CannotWrite if the answer was cut short because its file cannot grow."""
+    try:
+        os.pwrite(answer, b"\n", os.fstat(answer).st_size)
+    except OSError as error:
+        raise cannot_write_scratch(error) from None
 
 
 def _stop(process: Process, grace_s: float) -> None:
@@ -161,6 +173,7 @@ def _builtin(value: Any) -> object:
 
 def _main(name: str) -> None:
     use_stand_ins()
+    drop_what_cannot_be_printed()
     try:
         parent, grace_s, answer_file, arguments = json.loads(sys.stdin.buffer.readline())
     except ValueError:
@@ -179,12 +192,13 @@ def _main(name: str) -> None:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
         threading.Thread(target=_follow, args=(parent, grace_s), daemon=True).start()
     try:
-        answer = _Answer(function(*arguments))
+        with disk_errors_in_words():
+            answer = _Answer(function(*arguments))
     except (AirbedError, KeyboardInterrupt) as error:
-        answer = _Answer(error=in_words(error), bad_input=isinstance(error, BadInput))
+        answer = _Answer(None, in_words(error), isinstance(error, BadInput), isinstance(error, CannotWrite))
     if answer_file is None:
         sys.exit(answer.error or answer.value)
-    with os.fdopen(answer_file, "wb") as file:
+    with suppress(OSError), os.fdopen(answer_file, "wb") as file:  # the parent finds out why
         file.write(_dumps(answer))
     if not grace_s:
         os._exit(0)  # a thread that a user's code has started must not keep this process

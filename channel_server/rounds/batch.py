@@ -138,7 +138,7 @@ class Batch:
 
     def save_state(self, folder: Path, names: tuple[str, ...] | None) -> None:
         state = self.board.state(self.medium)
-        with atomic(folder / "parts" / f"state-{self.drops.start}.npz") as file:
+        with atomic(folder / "parts" / f"state-{self.drops.start}.npz", numbered=True) as file:
             np.savez(file, allow_pickle=False, **{name: state[name] for name in names or state})
 
     def for_score_files(self) -> dict[str, NDArray[Any]]:

@@ -68,5 +68,5 @@ class TraceStore:
             return
         for array in self._arrays.values():
             array[np.arange(self._rows) >= self._last[:, None]] = np.nan
-        with atomic(folder / "parts" / f"traces-{self._drops.start}.npz") as file:
+        with atomic(folder / "parts" / f"traces-{self._drops.start}.npz", numbered=True) as file:
             np.savez(file, allow_pickle=False, **self._arrays)

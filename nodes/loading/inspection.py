@@ -12,7 +12,7 @@ from pathlib import Path
 
 import msgspec
 
-from airlink.errors import AirbedError, BadInput
+from airlink.errors import AirbedError, BadInput, CannotWrite
 from airlink.host import child
 from airlink.host.descendants import adopt_orphans, end_descendants
 from airlink.settings import PublicSettings
@@ -99,6 +99,8 @@ def _ask_child(source: Source, settings: str | None, wait_s: float, wall: WallSe
                 f"The scheme {source.path} is still {doing} after {wait_s:g} s (run.join_timeout_s). "
                 "Look for a loop or a wait outside its classes."
             ) from None
+        except CannotWrite:
+            raise
         except AirbedError as error:
             task = "check its settings" if settings else "load"
             why = _printable(str(error)[:_LONGEST_OBJECTION])

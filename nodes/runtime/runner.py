@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 
 from airlink.errors import AirbedError, BadInput, RunFailed
+from airlink.host.scratch import disk_errors_in_words
 from airlink.sockets.connection import AirConnection
 from airlink.sockets.keys import Credentials
 from airlink.version import VERSION
@@ -37,7 +38,8 @@ def serve(
     runner = _Runner(connection, name, source, wait_s, wall, os.environ.get("AIRBED_HOST", ""))
     try:
         if wall:
-            wall.raise_inner(connection)
+            with disk_errors_in_words():
+                wall.raise_inner(connection)
         runner.run()
     except AirbedError as error:
         print(f"{name}: {error}", file=sys.stderr, flush=True)
