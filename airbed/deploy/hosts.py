@@ -9,6 +9,8 @@ from pathlib import Path
 
 from airlink.errors import BadInput, RunFailed
 from airlink.host.files import cannot_write
+from airlink.host.locks import CLAIM, LockedFolder
+from airlink.host.scratch import check_scratch
 from airlink.names import AIR, ORCHESTRATOR, index_of, is_node, role_of
 from airlink.sockets.addresses import endpoint, host_and_port, resolve
 from airlink.sockets.keys import Credentials, key_file, make_keys
@@ -43,11 +45,11 @@ def write_keys(nodes: list[str], hosts: list[str], out: Path, force: bool = Fals
     keys = make_keys(nodes)
     try:
         refuse_unless_empty(out, force)
-        _remove_keys(out)
-        for name, some in folders.items():
-            (out / name).mkdir(mode=0o700, parents=True, exist_ok=True)
-            for role in some:
-                keys[role].save(out / name)
+        out.mkdir(parents=True, exist_ok=True)
+        with LockedFolder(out, "command"):
+            refuse_unless_empty(out, force)  # another may have come first
+            _remove_keys(out)
+            _save_keys(keys, folders, out)
     except OSError as error:
         raise cannot_write(out, error) from None
     return folders
@@ -57,21 +59,51 @@ def refuse_unless_empty(out: Path, force: bool) -> None:
     """Even Airbed's own keys count, since they cannot be made again and other hosts hold their partners."""
     if out.exists() and not out.is_dir():
         raise BadInput(f"{out} is no folder. Move it, or choose another --out.")
-    if not force and out.exists() and any(out.iterdir()):
+    if not force and out.exists() and any(map(_counts, out.rglob("*"))):
         raise BadInput(
             f"{out} is not empty, and keys are never overwritten unasked. "
             "Choose another --out, or add --force."
         )
 
 
+def _counts(path: Path) -> bool:
+    """A command that has failed at its start leaves empty folders, and one that was killed its claim."""
+    return path.is_symlink() or not (
+        (path.is_dir() and os.access(path, os.R_OK)) or CLAIM.fullmatch(path.name)
+    )
+
+
+def _save_keys(keys: dict[str, Credentials], folders: dict[str, list[str]], out: Path) -> None:
+    """All or none, as part of a set is of no use, and would be in the way of the next try."""
+    try:
+        for name, some in folders.items():
+            (out / name).mkdir(mode=0o700, exist_ok=True)
+            for role in some:
+                keys[role].save(out / name)
+    except OSError as error:
+        failure = cannot_write(out, error)
+        with suppress(OSError):
+            _remove_keys(out)
+            for folder in filter(Path.exists, map(out.joinpath, folders)):
+                folder.rmdir()
+        raise failure from None
+
+
 def _remove_keys(out: Path) -> None:
     """Those of an earlier set would fit no air, and `airbed node` serves every key in its folder."""
     for path in list(out.glob("*/*.key")):
         with suppress(BadInput):
-            Credentials.load(path.parent, path.stem)
+            if not _is_cut_short(path):
+                Credentials.load(path.parent, path.stem)
             path.unlink()
             if not any(path.parent.iterdir()):
                 path.parent.rmdir()
+
+
+def _is_cut_short(key: Path) -> bool:
+    """A kill may leave a key's file empty."""
+    ours = is_node(key.stem) or key.stem in (AIR, ORCHESTRATOR)
+    return ours and key.is_file() and not key.stat().st_size
 
 
 def serve_nodes(
@@ -89,6 +121,8 @@ def serve_nodes(
         raise BadInput(f"Among the keys in {keys}, {error}.") from None
     address = endpoint(air)
     source = catalogue.find(scheme) if scheme else None
+    if walled:
+        check_scratch(len(nodes))
     hosts = _look_up(address, wait_s) if walled else []
     with Forks(source, WallSettings(False, (str(keys.resolve()),)) if walled else None) as forks:
         for node in nodes:
