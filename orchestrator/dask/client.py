@@ -21,6 +21,7 @@ from typing import Any, TypeAlias
 from airlink.errors import BadInput, RunFailed
 from airlink.host import child
 from airlink.host.resources import Memory
+from airlink.host.scratch import check_scratch
 from airlink.host.system import WakingClock
 from airlink.sockets.addresses import is_scheduler_file, resolve
 from airlink.version import VERSION
@@ -71,6 +72,7 @@ def local_cluster(workers: int, wait_s: float) -> Iterator[tuple[str, Keys]]:
         raise BadInput(
             "A local cluster needs cryptography. Install it with: pip install 'airbed[dask]'"
         ) from None
+    check_scratch(4 * workers)  # Dask would fail with a traceback, or wait for dead workers
     with quiet(), tempfile.TemporaryDirectory(prefix="airbed-dask-") as scratch, ExitStack() as stack:
         scheduler = {"cls": _without_http(dask.Scheduler), "options": _options(keys, scratch)}
         hub = stack.enter_context(
