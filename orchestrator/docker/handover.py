@@ -14,12 +14,15 @@ import os
 import signal
 import subprocess
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from airlink.errors import RunFailed
+from airlink.errors import BadInput, RunFailed
+from airlink.host.files import cannot_write
+from airlink.host.writers import lock
 from orchestrator.docker.topology import KEYS, RUNS, TICKETS, TOKEN
 
 _VOLUME = Path(TICKETS)
@@ -48,8 +51,13 @@ def open_volume() -> None:
 def supervise(command: Sequence[str], path: Path) -> int:
     """Run the orchestrator, with its output and its exit status copied to the ticket."""
     draft = path.with_suffix(".new")
-    with draft.open("ab", buffering=0) as ticket:
-        fcntl.flock(ticket, fcntl.LOCK_EX)
+    with _writing(path), draft.open("ab", buffering=0) as ticket:
+        if not lock(ticket.fileno()):
+            draft.unlink()
+            raise BadInput(
+                f"The file system of {path.parent} has no locks, and the audit's container needs one to "
+                "learn of the run's end. Put the stack's folder on a local disk."
+            )
         draft.replace(path)
         child = subprocess.Popen(
             command,
@@ -78,7 +86,8 @@ def in_a_stack() -> bool:
 def hand_over(folder: Path, fair: bool) -> bool:
     """Leave the audit of this run to another container, if one is waiting to do it."""
     if ticket := os.environ.get(_VARIABLE):
-        _note(int(ticket), folder=str(folder.resolve()), fair=fair)
+        with _writing(Path(RUNS)):
+            _note(int(ticket), folder=str(folder.resolve()), fair=fair)
     return bool(ticket)
 
 
@@ -103,6 +112,14 @@ def follow(path: Path, wait_s: float, relay: Callable[[str], object]) -> RunOutc
                     relay(said.removesuffix("\n"))
                 vars(outcome).update(entry)
     return outcome
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise cannot_write(path, error) from None
 
 
 def _note(ticket: int, **entry: Any) -> None:
