@@ -19,11 +19,13 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from scipy.optimize import nnls
 
+from airbed.cli import as_a_command
 from airbed.config.scenario_io import load_scenario
 from airbed.running.lifecycle import job_for
-from airlink.errors import BadInput
 from airlink.events import PhaseClosed
 from airlink.host.files import atomic, refuse_to_overwrite
+from airlink.host.outputs import drop_what_cannot_be_printed
+from airlink.host.scratch import check_scratch
 from orchestrator.conductor import Conductor
 from orchestrator.launchers.processes import Processes
 
@@ -149,11 +151,7 @@ def is_plot(path):
 
 
 def main():
-    try:
-        refuse_to_overwrite(PLOT, is_plot, "this plot", "--force" in sys.argv)
-    except BadInput as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+    refuse_to_overwrite(PLOT, is_plot, "this plot", "--force" in sys.argv)
     sizes = FITTED[:4] if QUICK else FITTED + HELD_OUT
     measured = {size: measure(*size) for size in sizes}
     costs = fit(measured)
@@ -176,4 +174,7 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    drop_what_cannot_be_printed()
+    with as_a_command():
+        check_scratch(size=32 << 20)  # for its runs
+        main()

@@ -12,6 +12,9 @@ from pathlib import Path
 
 import psutil
 
+from airbed.cli import as_a_command
+from airlink.host.outputs import drop_what_cannot_be_printed
+from airlink.host.scratch import check_scratch
 from airlink.host.system import ONE_THREAD
 
 HERE = Path(__file__).parent
@@ -149,4 +152,7 @@ def main(repeats, share):
 
 
 if __name__ == "__main__":
-    main(*((1, 25) if QUICK else (3, 1)))
+    drop_what_cannot_be_printed()
+    with as_a_command():
+        check_scratch(size=32 << 20)  # for its runs
+        main(*((1, 25) if QUICK else (3, 1)))
