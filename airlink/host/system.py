@@ -71,6 +71,8 @@ def start_python(
         environment["PYTHONIOENCODING"] = "utf-8:backslashreplace"
     for name in _MAY_HOLD_THE_SEED:
         environment.pop(name, None)
+    for name in [name for name in environment if name.startswith("DASK_")]:  # they may hold a cluster's key
+        del environment[name]
     mask = signal.pthread_sigmask(
         signal.SIG_BLOCK, () if options.get("start_new_session") else [signal.SIGINT, signal.SIGHUP]
     )
