@@ -25,8 +25,8 @@ from airlink.host.scratch import check_scratch
 from airlink.host.system import WakingClock
 from airlink.sockets.addresses import is_scheduler_file, resolve
 from airlink.version import VERSION
-from orchestrator.dask import probe
 from orchestrator.dask.claims import Holds, StandIns
+from orchestrator.dask import probe, tls
 from orchestrator.dask.placement import WorkerId, local_names
 
 Keys: TypeAlias = Any  # Dask's `Security`
@@ -154,8 +154,10 @@ def _by_file(path: Path, keys: Keys | None, wait_s: float, tell: Callable[[str],
     while True:
         try:
             return _dial(str(json.loads(path.read_bytes())["address"]), keys, wait_s)
+        except BadInput:  # no wait would bring this machine its keys
+            raise
         except FileNotFoundError:
-            trouble = "There is no such file. If you meant an address, write it as tcp://HOST:PORT."
+            trouble = "There is no such file. If you meant an address, write it as tls://HOST:PORT."
         except OSError as error:
             trouble = f"It cannot be read: {error.strerror}."
         except (ValueError, LookupError, TypeError):
@@ -180,26 +182,31 @@ def _dial(scheduler: str, keys: Keys | None, wait_s: float) -> tuple[Any, str]:
     def unreachable(why: object) -> RunFailed:
         return RunFailed(f"Cannot reach the Dask scheduler at {scheduler}: {why}.")
 
+    keys = keys or dask.Security()
+    context = tls.client_context(scheduler, keys)
     try:
         name, port = dask.comm.get_address_host_port(scheduler)
         own_host = _knock(name, port, wait_s)
     except OSError as error:
         raise unreachable(error.strerror or error) from None
     except (ValueError, OverflowError, NotImplementedError):
-        raise unreachable("write its address as tcp://HOST:PORT") from None
+        raise unreachable(
+            "write its address as tls://HOST:PORT, or tcp://HOST:PORT if it has no TLS"
+        ) from None
     try:
         asyncio.run(asyncio.wait_for(_greet(scheduler, keys), max(wait_s, 3)))
         return dask.Client(scheduler, security=keys, timeout=CONNECT_S, set_as_default=False), own_host
     except (OSError, LookupError, MemoryError):  # Dask reads a web server's greeting as a length
-        raise unreachable("something listens there, but does not answer as a scheduler") from None
-    except Exception as error:  # such as TLS without certificates, or another release of Dask
-        raise unreachable(str(error).partition("\n")[0].rstrip(".") or repr(error)) from None
+        why = "something listens there, but does not answer as a scheduler"
+    except Exception as error:  # such as another release of Dask
+        why = str(error).partition("\n")[0].rstrip(".") or repr(error)
+    raise unreachable(tls.mismatch(scheduler, (name, port), context, keys.require_encryption) or why)
 
 
-async def _greet(scheduler: str, keys: Keys | None) -> None:
+async def _greet(scheduler: str, keys: Keys) -> None:
     """A client would wait for ever for a port that accepts and does not answer."""
     dask = import_dask()
-    arguments = (keys or dask.Security()).get_connection_args("client")
+    arguments = keys.get_connection_args("client")
     async with dask.rpc(scheduler, connection_args=arguments) as peer:
         if (kind := (await peer.identity())["type"]) != "Scheduler":
             raise ValueError(f"that is the address of a {kind.lower()}")
