@@ -7,26 +7,34 @@ import sys
 
 import psutil
 
+from tests.recipes_rig import dask_words
 from tests.support import still_running, wait_for
+
+PRIVATE = "--no-dashboard", "--dashboard-address=127.0.0.1:0"
 
 
 class DaskRig:
-    """`prefix` is a command to run a process under, such as `env` or `ip netns exec`."""
+    """`prefix` is a command to run a process under, such as `env` or `ip netns exec`.
 
-    def __init__(self, folder, stack, host="127.0.0.1", prefix=()):
+    The cluster has no TLS, unless `recipe` is a heading of the manual. It then runs that section's commands,
+    and every `prefix` must lead to the manual's keys.
+    """
+
+    def __init__(self, folder, stack, host="127.0.0.1", prefix=(), recipe=None):
         self._folder = folder
+        self._recipe = recipe
         self._stack = stack
         self.workers = {}
         contact = folder / "scheduler.json"
-        self.scheduler, _ = self._start(
-            ["scheduler", "--port=0", f"--scheduler-file={contact}"], host, prefix
-        )
+        command = dask_words(recipe, "scheduler") if recipe else ["scheduler", "--port=0", *PRIVATE]
+        self.scheduler, _ = self._start([*command, f"--scheduler-file={contact}"], host, prefix)
         self.address = json.loads(wait_for(lambda: contact.exists() and contact.read_text()))["address"]
         self.options = "--backend=cluster", f"--scheduler={self.address}"
 
     def add_workers(self, *places):
         """One for each (host, prefix, *options). Returns their addresses, when all have joined."""
-        command = ["worker", self.address, "--no-nanny", "--nthreads=1", f"--local-directory={self._folder}"]
+        command = dask_words(self._recipe, "worker") if self._recipe else ["worker", self.address, *PRIVATE]
+        command += ["--no-nanny", "--nworkers=1", "--nthreads=1", f"--local-directory={self._folder}"]
         addresses = []
         started = [self._start([*command, *options], host, prefix) for host, prefix, *options in places]
         for process, log in started:
@@ -54,10 +62,9 @@ class DaskRig:
 
     def _start(self, arguments, host, prefix):
         log = self._folder / f"dask-{len(list(self._folder.glob('dask-*.log')))}.log"
-        private = f"--host={host}", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
         with log.open("w") as output:
             process = subprocess.Popen(
-                [*prefix, sys.executable, "-P", "-m", "dask", *arguments, *private],
+                [*prefix, sys.executable, "-P", "-m", "dask", *arguments, f"--host={host}"],
                 cwd=self._folder,
                 stdout=output,
                 stderr=output,

@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 from airlink.errors import BadInput, RunFailed
+from tests.recipes_rig import dask_words, make_keys
 from tests.support import (
     SMALL,
     airbed,
@@ -67,21 +68,27 @@ def test_a_local_cluster_does_not_start_without_keys(tmp_path, monkeypatch):
 
 
 @pytest.mark.system
-def test_a_real_cluster_survives_a_killed_worker(tmp_path):
-    local = ("--host=127.0.0.1", "--no-dashboard")
+def test_a_real_cluster_survives_a_killed_worker(tmp_path, monkeypatch):
+    """It is started with the commands of the manual's job script, on loopback."""
     contact = tmp_path / "scheduler.json"
     folder = tmp_path / "run"
-    local += ("--dashboard-address=127.0.0.1:0", f"--scheduler-file={contact}")
+    monkeypatch.setenv("HOME", make_keys(tmp_path / "home"))
+
+    def words(role):
+        shown = [contact if word == "$file" else word for word in dask_words("In a batch system", role)]
+        return *shown, "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"
+
     with ExitStack() as stack:
 
         def start(*arguments, **options):
             return stack.enter_context(background(*arguments, cwd=tmp_path, **options))
 
-        start("scheduler", *local, "--port=0", command=DASK)
+        start(*words("scheduler"), command=DASK)
         address = json.loads(wait_for(lambda: contact.exists() and contact.read_text()))["address"]
+        assert address.startswith("tls://")
         options = (
             "--backend=dask",
-            f"--scheduler={address}",
+            f"--scheduler={contact}",
             "--drops=120",
             "--batch=1",
             "--audit",
@@ -90,7 +97,7 @@ def test_a_real_cluster_survives_a_killed_worker(tmp_path):
         lonely = airbed("run", *SMALL, *options, "--set=run.join_timeout_s=2", cwd=tmp_path, status=1)
         assert "no worker for 2 s" in lonely.stderr
 
-        workers = [start("worker", *local, "--no-nanny", "--nthreads=1", command=DASK) for _ in range(2)]
+        workers = [start(*words("worker"), "--nworkers=1", "--no-nanny", command=DASK) for _ in range(2)]
         for worker in workers:
             assert any("Registered to" in line for line in worker.stdout)
         run = start("run", *SMALL, *options[:-2], "--save-state", "--record", "--out", folder)
