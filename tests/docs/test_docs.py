@@ -106,7 +106,7 @@ def test_no_command_of_the_manual_or_of_an_example_draws_a_warning(tmp_path, mon
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     files = [*PAGES, *ROOT.glob("examples/**/*.py"), *ROOT.glob("examples/**/*.toml")]
     shown = re.findall(r"(?:^|  )airbed ((?:run|sweep) .*)", "\n".join(map(Path.read_text, files)), re.M)
-    alone = {line for line in shown if not re.search("runs/|tcp:|--live|--backend docker|=setups.npz", line)}
+    alone = {line for line in shown if not re.search("runs/|tls:|--live|--backend docker|=setups.npz", line)}
     assert len(alone) > 20
     for line in sorted(alone):
         with pytest.raises(Checked) as checked:
