@@ -21,8 +21,8 @@ from airbed.audit.verdicts.rules import FairnessCheck, blindness
 from airbed.audit.verdicts.verdict import NO, NOT_SHOWN, YES, Ruling, Verdict, circumstances, notes
 from airbed.results.folder import is_finished
 from airlink.errors import BadInput, LaterRelease, NoPermission, RunFailed
+from airlink.host.resources import cores
 from airlink.host.scratch import cannot_write_scratch, check_scratch, disk_errors_in_words
-from airlink.host.system import cores
 from airlink.wire.recording import Damaged
 
 

@@ -25,8 +25,8 @@ from airlink.host.scratch import check_scratch
 from airlink.host.system import WakingClock
 from airlink.sockets.addresses import is_scheduler_file, resolve
 from airlink.version import VERSION
-from orchestrator.dask.claims import Holds, StandIns
 from orchestrator.dask import probe, tls
+from orchestrator.dask.claims import Holds, StandIns
 from orchestrator.dask.placement import WorkerId, local_names
 
 Keys: TypeAlias = Any  # Dask's `Security`
@@ -282,7 +282,7 @@ def wait_for_workers(
             raise RunFailed(
                 f"The Dask cluster has had {has} for {wait_s:g} s (run.join_timeout_s). "
                 "Raise that if they wait in a queue. "
-                f"Or start some with: dask worker {client.scheduler.address}"
+                f"Or start some with: dask worker {client.scheduler.address} --no-dashboard"
             )
         if clock() > _SILENT_S and told != len(found):
             told = len(found)

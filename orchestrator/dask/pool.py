@@ -29,7 +29,7 @@ from orchestrator.dask.client import (
     local_cluster,
     wait_for_workers,
 )
-from orchestrator.task_processes import REMEDY, Died, Outcome, Task, TaskProcess
+from orchestrator.task_processes import REMEDY, Died, Outcome, Task, TaskProcess, stuck_after
 
 _ATTEMPTS = 3
 _ASK_AGAIN_S = 60.0  # a worker that has not answered its check
@@ -45,7 +45,7 @@ class DaskPool:
     def __init__(self, entry: str, patience_s: float, timeout_s: float, tell: Callable[[str], None]) -> None:
         self._entry = entry
         self._patience_s = patience_s
-        self._stuck_s = max(patience_s, timeout_s, CONNECT_S)
+        self._stuck_s = stuck_after(patience_s, timeout_s)
         self._tell = tell
         self._run = secrets.token_hex(8)
         self._interrupted = False
