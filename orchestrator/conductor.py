@@ -256,9 +256,7 @@ class Conductor:
         role = phase.sender
         lost = {one.node for one in closed.incidents if is_loss(one.what, one.why)}
         lost -= {one.node for one in closed.incidents if one.what is IncidentKind.JOINED}
-        lost -= {
-            node for fault in plan.faults.faults.values() if isinstance(fault, Freeze) for node in fault.nodes
-        }
+        lost = {node for node in lost if node not in plan.faults.longest_freeze_ms}
         if role == CPU or not lost:
             return
         last = plan.faults.down(plan.schedule.iterations)
@@ -297,7 +295,8 @@ class Conductor:
             return
         plan = self._plan
         self._launcher.undo(how, nodes)
-        self._outages = {node: one for node, one in self._outages.items() if node not in nodes}
+        back = set(nodes)
+        self._outages = {node: one for node, one in self._outages.items() if node not in back}
         wait_s = plan.join_timeout_s if how is FaultKind.KILL else plan.air_settings.timeout_s
         absent = self._admit(nodes, wait_s)
         self._observe(Recovered(drop, iteration, how, nodes))

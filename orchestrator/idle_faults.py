@@ -1,5 +1,8 @@
 """The `drop` and `delay` faults of which it is known beforehand that they can cause no miss."""
 
+from collections import defaultdict
+from collections.abc import Sequence
+
 from airlink.names import BS, CPU, UE, role_of
 from airlink.settings import AirSettings, LinkFault
 from airlink.states import FaultKind
@@ -23,12 +26,25 @@ def why(fault: LinkFault, schedule: Schedule) -> str | None:
     return None
 
 
-def always_in_time(fault: LinkFault, settings: AirSettings) -> bool:
-    """Whether it is a delay that makes no message late, even with the others on its nodes."""
-    together = [one for one in settings.faults if {*one.nodes} & {*fault.nodes}]
-    bounded = all(one.dist == "uniform" for one in together) and not (fault.stale or settings.realtime)
-    longest_s = sum(one.ms + one.jitter_ms for one in together) / 1000
-    return fault.kind is FaultKind.DELAY and bounded and longest_s <= settings.deadline_s
+def always_in_time(faults: Sequence[LinkFault], settings: AirSettings) -> bool:
+    """Whether each is a delay that makes no message late, even with the air's other faults on its nodes."""
+
+    def in_time(together: Sequence[LinkFault]) -> bool:
+        longest_s = sum(one.ms + one.jitter_ms for one in together) / 1000
+        return all(one.dist == "uniform" for one in together) and longest_s <= settings.deadline_s
+
+    if any(fault.kind is not FaultKind.DELAY or fault.stale or settings.realtime for fault in faults):
+        return False
+    if in_time(settings.faults):
+        return True
+    places: dict[str, list[int]] = defaultdict(list)
+    for place, fault in enumerate(settings.faults):
+        for node in fault.nodes:
+            places[node].append(place)
+    return all(
+        in_time([settings.faults[place] for place in sorted({p for node in nodes for p in places[node]})])
+        for nodes in {fault.nodes for fault in faults}
+    )
 
 
 def _applies(fault: LinkFault, phase: Phase) -> bool:

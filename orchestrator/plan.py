@@ -1,10 +1,12 @@
 """Everything that a run needs, resolved and checked."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from airlink.retired import Retired
 from airlink.settings import POWER_MARGIN, AirSettings, LinkFault, PublicSettings
 from airlink.states import OUTAGES, FaultKind
+from airlink.timetable import Timetable
 from nodes.loading.catalogue import Source
 from nodes.loading.declaration import Declaration
 from nodes.wall.settings import WallSettings
@@ -46,16 +48,34 @@ class FaultPlan:
     def links(self) -> tuple[LinkFault, ...]:
         return tuple(fault for fault in self.faults.values() if isinstance(fault, LinkFault))
 
+    @cached_property
+    def longest_freeze_ms(self) -> dict[str, float]:
+        """Of each node that is ever paused by the clock."""
+        freezes = sorted((f for f in self.faults.values() if isinstance(f, Freeze)), key=lambda f: f.ms)
+        return {node: freeze.ms for freeze in freezes for node in freeze.nodes}
+
     def starting(self, iteration: int) -> dict[str, Fault]:
-        return {spec: fault for spec, fault in self.faults.items() if fault.first == iteration}
+        return self._by_start.get(iteration, {})
 
     def down(self, iteration: int) -> dict[str, FaultKind]:
         """How each node is off the air. A kill overrides a pause, and a pause a partition."""
-        outages = [
-            f for f in self.faults.values() if isinstance(f, Outage) and f.first <= iteration <= f.last
-        ]
+        outages, timetable = self._outages
+        now = (outages[place] for place in timetable.at(iteration))
+        return {node: outage.how for outage in now for node in outage.nodes}
+
+    @cached_property
+    def _by_start(self) -> dict[int, dict[str, Fault]]:
+        by_start: dict[int, dict[str, Fault]] = {}
+        for spec, fault in self.faults.items():
+            by_start.setdefault(fault.first, {})[spec] = fault
+        return by_start
+
+    @cached_property
+    def _outages(self) -> tuple[list[Outage], Timetable]:
+        """Those that override others come last."""
+        outages = [fault for fault in self.faults.values() if isinstance(fault, Outage)]
         outages.sort(key=lambda outage: -OUTAGES.index(outage.how))
-        return {node: outage.how for outage in outages for node in outage.nodes}
+        return outages, Timetable((outage.first, outage.last) for outage in outages)
 
 
 @dataclass(frozen=True)
@@ -84,7 +104,7 @@ class Plan:
         """Whether the scheme does nothing in an iteration but send its DL."""
         return len(self.schedule.iteration) == 1 and not self.scheme.iterates
 
-    @property
+    @cached_property
     def one_shot(self) -> bool:
         """Whether nothing can change after iteration 0, so that its row stands for all."""
         air = self.air_settings
@@ -92,11 +112,9 @@ class Plan:
             return False
         if Retired.REPEATED_BY_FAULTS in self.setup.retired:
             return not self.faults.faults
-        calm = all(
-            isinstance(one, LinkFault)
-            and (idle_faults.why(one, self.schedule) or idle_faults.always_in_time(one, air))
-            for one in self.faults.faults.values()
-        )
+        links = self.faults.links
+        acting = [one for one in links if not idle_faults.why(one, self.schedule)]
+        calm = len(links) == len(self.faults.faults) and idle_faults.always_in_time(acting, air)
         return calm and not (air.radio and air.radio.moves)
 
     @property

@@ -20,7 +20,7 @@ from airlink.settings import AirSettings, Points, Propagation, PublicSettings, R
 from airlink.subcarriers import NORMAL_PREFIX, whole_symbols
 from channel_server.physics import geometry
 from nodes.loading.declaration import Declaration
-from orchestrator.faults.specs import parse
+from orchestrator.faults.specs import Roster, parse_in, refuse_too_many_targets
 from orchestrator.plan import FaultPlan, Plan
 from orchestrator.schedule import Scaling, Schedule
 
@@ -61,10 +61,10 @@ def plan_of(
 
 
 def fault_plan(scenario: Scenario, scheme: Declaration, setup: PublicSettings, key: bytes) -> FaultPlan:
-    nodes, phases = setup.nodes, scheme.phase_names
-    return FaultPlan(
-        {spec: parse(spec, nodes, phases, scenario.training.iterations, key) for spec in scenario.fault}
-    )
+    roster, phases, iterations = Roster(setup.nodes), scheme.phase_names, scenario.training.iterations
+    if not setup.retired:  # else it is the audit of a run of a release that had no such limit
+        refuse_too_many_targets(scenario.fault, roster)
+    return FaultPlan({spec: parse_in(roster, spec, phases, iterations, key) for spec in scenario.fault})
 
 
 def _from_keys(kind: type[_Settings], scenario: Scenario, **converted: Any) -> _Settings:

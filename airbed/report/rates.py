@@ -15,6 +15,7 @@ from airlink.arrays import Real
 from airlink.scores import RATES, AtTheEnd, ByIteration, BySetup, Score
 
 _MOST_LANES = 6
+_MOST_BARS = 200  # beyond these, unnamed faults with the same ends share a bar
 _MOST_BOLD_LINES = 15  # more would hide the curves
 _LANE = 17
 _DOWNLINK = "#AA3377"  # where the uplink leads
@@ -140,6 +141,7 @@ class FaultMarks:
         self._bars: list[_Bar] = []
         self._names: list[tuple[float, int, str]] = []
         unnamed = []
+        drawn = set()
         taken_to = [-1.0] * (_MOST_LANES - 1)
         for (first, last), spec, ends in faults:
             left = like.x(first)
@@ -147,7 +149,9 @@ class FaultMarks:
             at = _fitting(like, left, words)
             lane = next((lane for lane, end in enumerate(taken_to) if end < at), len(taken_to))
             bar = _Bar(spec, left, max(like.x(last), left + 3), ends, 18 + lane * _LANE)
-            self._bars.append(bar)
+            if len(self._bars) < _MOST_BARS or lane < len(taken_to) or bar[1:] not in drawn:
+                self._bars.append(bar)
+            drawn.add(bar[1:])
             if lane < len(taken_to):
                 taken_to[lane] = max(bar.right, at + 1.1 * LETTER * len(words))
                 self._names.append((at, bar.y, words))

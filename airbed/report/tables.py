@@ -31,6 +31,7 @@ from airlink.incidents import IncidentKind
 from airlink.names import listing, node_order, spans
 
 _MOST_ROWS = 16
+_MOST_FAULTS = 500
 _MOST_COLUMNS = 6
 UNKNOWN = "–"
 _INCIDENTS = {IncidentKind.MISS: "Missed", IncidentKind.REFUSAL: "Refused", IncidentKind.LOST: "Lost"}
@@ -152,9 +153,11 @@ def _extra_scores(run: ReportedRun) -> str:
 def faults(run: ReportedRun) -> Table:
     rows = [
         [fault.spec, _taken(fault), spans(list(range(fault.first, fault.last + 1)))]
-        for fault in run.summary.faults
+        for fault in run.summary.faults[:_MOST_FAULTS]
     ]
-    return Table("Faults injected", ["Fault", "Nodes", "Iterations"], rows)
+    rest = len(run.summary.faults) - len(rows)
+    note = f"{rest:,} more faults are in summary.json." if rest else ""
+    return Table("Faults injected", ["Fault", "Nodes", "Iterations"], rows, note)
 
 
 def _taken(fault: PlannedFault) -> str:

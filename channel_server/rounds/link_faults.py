@@ -9,7 +9,6 @@ Only `_in_drop` tells the kinds of fault apart. The rest of the air acts on the 
 
 import math
 from collections import defaultdict
-from functools import lru_cache
 from itertools import cycle
 from statistics import NormalDist
 from typing import NamedTuple
@@ -17,10 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from airlink.arrays import Flags, Real
-from airlink.entropy import by_lot, uniform
+from airlink.entropy import Label, by_lot, uniform
 from airlink.incidents import Cause
 from airlink.settings import AirSettings, LinkFault
 from airlink.states import FaultKind
+from airlink.timetable import Timetable
 from airlink.wire.messages import WITH_TEST_SYMBOLS, Slot
 
 TX = "tx"
@@ -28,7 +28,6 @@ RX = "rx"
 _DROPPED = {TX: Cause.TRANSMISSION_DROPPED, RX: Cause.RECEPTION_DROPPED}
 _LATE = {TX: Cause.TRANSMISSION_LATE, RX: Cause.RECEPTION_LATE}
 _LEAST_DRAW = 2.0**-54  # in place of 0, which has no normal quantile
-_REMEMBERED_SHARES = 4096  # one for each fault and drop of a batch
 
 
 class Effect(NamedTuple):
@@ -85,32 +84,48 @@ class LinkFaults:
 
     def plan(self, faults: tuple[LinkFault, ...]) -> None:
         """Apply these from now on."""
-        self._by_node: dict[str, list[tuple[int, int, LinkFault]]] = defaultdict(list)
-        numbers = [place if fault.pattern is None else fault.pattern for place, fault in enumerate(faults)]
-        for place, fault in enumerate(faults):
-            for node in fault.nodes:
-                self._by_node[node].append((place, numbers[place], fault))
+        self._faults = faults
+        self._numbers = [place if one.pattern is None else one.pattern for place, one in enumerate(faults)]
+        self._timetable = Timetable((fault.first, fault.last) for fault in faults)
         # How many iterations of blocks the air must keep, for each node that has a fault.
-        self.oldest = {node: max(fault.stale for *_, fault in own) for node, own in self._by_node.items()}
-        key = self._air_settings.key
+        self.oldest: dict[str, int] = {}
+        for fault in sorted(faults, key=lambda fault: fault.stale):
+            self.oldest |= dict.fromkeys(fault.nodes, fault.stale)
+        self._bits = {node: bit for bit, node in enumerate(self.oldest)}
+        self._now = -1, -1  # the batch's first drop and the iteration, which these two are for
+        self._in_force: dict[str, list[int]] = {}  # the places of each node's faults
+        self._shares: dict[int, dict[Label, int]] = {}  # by place and drop: the bits of the nodes drawn
 
-        @lru_cache(_REMEMBERED_SHARES)
-        def share(place: int, drop: int) -> frozenset[str]:
-            fault = faults[place]
-            label = "fault", numbers[place], "share", drop if fault.independent else "all"
-            return frozenset(by_lot(fault.nodes, fault.chosen, key, *label))
+    def _move_to(self, slot: Slot) -> None:
+        places = self._timetable.at(slot.iteration)
+        kept = self._shares if slot.drop == self._now[0] else {}
+        self._shares = {place: kept.get(place, {}) for place in places if self._faults[place].chosen}
+        self._now = slot.drop, slot.iteration
+        self._in_force = defaultdict(list)
+        for place in places:
+            for node in self._faults[place].nodes:
+                self._in_force[node].append(place)
 
-        self._share = share
+    def _is_drawn(self, node: str, place: int, drop: int) -> bool:
+        """Whether the node is among the share that this fault takes."""
+        fault, known = self._faults[place], self._shares[place]
+        draw: Label = drop if fault.independent else "all"
+        if draw not in known:
+            label = "fault", self._numbers[place], "share", draw
+            drawn = by_lot(fault.nodes, fault.chosen, self._air_settings.key, *label)
+            known[draw] = sum(1 << self._bits[one] for one in drawn)
+        return bool(known[draw] >> self._bits[node] & 1)
 
     def effect(self, node: str, slot: Slot, direction: str, drops: int = 1) -> Effect:
         """On a message that carries this many drops."""
-        if node not in self._by_node or slot.phase in WITH_TEST_SYMBOLS:
+        if node not in self.oldest or slot.phase in WITH_TEST_SYMBOLS:
             return _NONE
+        if (slot.drop, slot.iteration) != self._now:
+            self._move_to(slot)
         faults = [
-            (place, f"fault/{number}/{node}/{slot.iteration}/{slot.phase}/{direction}", fault)
-            for place, number, fault in self._by_node[node]
-            if fault.first <= slot.iteration <= fault.last
-            and fault.phase in (None, slot.phase)
+            (place, f"fault/{self._numbers[place]}/{node}/{slot.iteration}/{slot.phase}/{direction}", fault)
+            for place in self._in_force.get(node, ())
+            if (fault := self._faults[place]).phase in (None, slot.phase)
             and fault.direction in ("both", direction)
         ]
         if not faults:
@@ -129,7 +144,7 @@ class LinkFaults:
         hold_s = 0.0
         age = 0
         for place, shared, fault in faults:
-            if fault.chosen and node not in self._share(place, drop):
+            if fault.chosen and not self._is_drawn(node, place, drop):
                 continue
             label = f"{shared}/drop/{drop}" if fault.independent else shared
             if fault.p < 1 and uniform(key, label) >= fault.p:

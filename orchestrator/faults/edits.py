@@ -56,9 +56,10 @@ def hits_the_dead(faults: FaultPlan, fault: Fault) -> bool:
 
 def ending_at(faults: FaultPlan, last: int) -> list[str]:
     """The specs for a run whose last iteration this is."""
-    specs: list[str] = []
+    specs: dict[str, None] = {}
     place = 0  # among the link faults, by which each takes its draws
-    kept: list[Fault] = []  # the link faults so far, as they are once shortened
+    kept = 0  # how many of them stay
+    known: set[Fault] = set()  # those, as they are once shortened
     for spec, fault in faults.faults.items():
         if fault.first <= last:
             kind, nodes, span, options = _parts(spec)
@@ -66,14 +67,16 @@ def ending_at(faults: FaultPlan, last: int) -> list[str]:
                 spec = f"{kind}:{nodes}@{fault.first}-{last}{options}"
             if isinstance(fault, LinkFault):
                 shortened = identity(replace(fault, last=min(fault.last, last)))
-                if fault.pattern is None and (place != len(kept) or shortened in kept):
+                if fault.pattern is None and (place != kept or shortened in known):
                     spec += f",pattern={place}"
-                kept.append(shortened)
-            while spec in specs:  # two equal specs would count as one, though two delays add up
+                kept += 1
+                known.add(shortened)
+            # Two equal specs would count as one, though two delays add up. Two outages do not.
+            while spec in specs and not isinstance(fault, Outage):
                 spec += " "
-            specs.append(spec)
+            specs[spec] = None
         place += isinstance(fault, LinkFault)
-    return specs
+    return list(specs)
 
 
 def _parts(spec: str) -> tuple[str, str, str, str]:

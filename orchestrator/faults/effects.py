@@ -1,6 +1,8 @@
 """What a plan's faults can do, what they did, and which losses none of them planned."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -24,21 +26,28 @@ def why_idle(plan: Plan, fault: Fault) -> str | None:
 
 def fault_had_effect(plan: Plan, parts: Sequence[BatchResult]) -> list[bool]:
     """For each fault, whether its iterations have a miss of its kind at one of its nodes, or a wait."""
-    misses = [one for part in parts for one in part.incidents if one.what == IncidentKind.MISS]
+    missed: dict[tuple[str, str, str | None], set[int]] = defaultdict(set)  # a phase of None is any
+    for one in (one for part in parts for one in part.incidents if one.what == IncidentKind.MISS):
+        for phase in (one.phase, None):
+            missed[one.node, one.why, phase].update(one.iterations)
+    misses = {key: sorted(iterations) for key, iterations in missed.items()}
+    waits = sorted({iteration for part in parts for iteration in _iterations_that_waited(part, plan)})
     return [
-        any(_misses_by(fault, misses, plan)) or any(_waited(fault, part, plan) for part in parts)
+        _caused_a_miss(fault, misses, plan)
+        or (isinstance(fault, LinkFault) and fault.holds and _has_any(waits, fault.first, fault.last))
         for fault in plan.faults.faults.values()
     ]
 
 
-def _waited(fault: Fault, part: BatchResult, plan: Plan) -> bool:
-    if not (isinstance(fault, LinkFault) and fault.holds and "elapsed_s" in part.arrays):
-        return False
-    lengths_s = np.diff(part.arrays["elapsed_s"])[:, fault.first : fault.last + 1]
-    return bool((lengths_s > plan.air_settings.iteration_s * (1 + 1e-6)).any())
+def _iterations_that_waited(part: BatchResult, plan: Plan) -> Iterable[int]:
+    if "elapsed_s" not in part.arrays:
+        return ()
+    longer = np.diff(part.arrays["elapsed_s"]) > plan.air_settings.iteration_s * (1 + 1e-6)
+    return map(int, np.flatnonzero(longer.any(axis=0)))
 
 
-def _misses_by(fault: Fault, misses: Incidents, plan: Plan) -> Iterator[bool]:
+def _caused_a_miss(fault: Fault, misses: Mapping[tuple[str, str, str | None], list[int]], plan: Plan) -> bool:
+    """`misses` has the iterations, by node, cause and phase."""
     phase = None
     if isinstance(fault, Freeze):
         causes = {Cause.TRANSMISSION_LATE, Cause.LOST}
@@ -48,10 +57,15 @@ def _misses_by(fault: Fault, misses: Incidents, plan: Plan) -> Iterator[bool]:
         causes = {cause for way in idle_faults.ways(fault) for cause in KINDS[fault.kind].misses[way]}
         phase = fault.phase
     last = plan.schedule.iterations if isinstance(fault, Freeze) else fault.last
-    nodes = set(fault.nodes)
-    for one in misses:
-        if one.why in causes and one.node in nodes and phase in (None, one.phase):
-            yield any(fault.first <= iteration <= last for iteration in one.iterations)
+    return any(
+        _has_any(misses.get((node, cause, phase), ()), fault.first, last)
+        for node in fault.nodes
+        for cause in causes
+    )
+
+
+def _has_any(rising: Sequence[int], first: int, last: int) -> bool:
+    return bisect_left(rising, first) < bisect_left(rising, last + 1)
 
 
 def is_loss(what: str, why: str) -> bool:
@@ -62,10 +76,8 @@ def is_loss(what: str, why: str) -> bool:
 def lost_unplanned(plan: Plan, incidents: Incidents) -> set[str]:
     """The nodes that were lost, but for those that a pause by the clock may have held past the time-out."""
     lost = {one.node for one in incidents if is_loss(one.what, one.why)}
-    for fault in plan.faults.faults.values():
-        if isinstance(fault, Freeze) and fault.ms / 1000 > plan.air_settings.timeout_s / 2:
-            lost -= set(fault.nodes)
-    return lost
+    paused_ms = plan.faults.longest_freeze_ms
+    return {node for node in lost if paused_ms.get(node, 0) / 1000 <= plan.air_settings.timeout_s / 2}
 
 
 def why_not_kept(plan: Plan, part: BatchResult, deaths: Mapping[str, str]) -> str | None:

@@ -8,6 +8,7 @@ applies to messages.
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import partial
@@ -22,6 +23,8 @@ from airlink.settings import LinkFault
 from airlink.states import FaultKind
 from orchestrator.plan import Fault, Freeze, Outage
 
+MOST_TARGETS = 10_000_000  # nodes that a run's faults name, each as often as it is named
+_LONGEST_PATTERN = 100  # characters of one word that names nodes
 _HOUR_MS = 3.6e6
 _RANGES = {
     "p": (0, 1),
@@ -40,7 +43,7 @@ _CHOICES = {
 }
 _LINK_OPTIONS = ("p", "phase", "direction", "independent", "after", "pattern")
 _LENGTH_TWICE = "give its length once: as a range, or with one option"
-SPEC = re.compile(r"([^:]+):([^@]+)@([^,]+)((?:,[^,=]+=[^,=]+)*)")
+SPEC = re.compile(r"([^:]+):([^@]+)@([^,]+)((?:,[^,=]+=[^,=]+)*+)")
 _SPAN = re.compile(r"([0-9]{1,9})(?:(-)([0-9]{1,9})?)?")
 _SHARE = re.compile(r"(bs|ue)-([0-9]{1,3}(?:\.[0-9]{1,6})?)%")
 _NODE_RANGE = re.compile(r"(bs|ue)-([0-9]{1,5})(?:\.\.|-)(?:\1-)?([0-9]{1,5})")
@@ -56,7 +59,15 @@ class ParsedSpec:
     iterations: int  # the run's last
     options: dict[str, str]
     chosen: int  # how many of its nodes a share takes; 0 is all
-    drawn: tuple[str, ...]  # those, for a fault that takes the same ones in the whole run
+    kind: str
+    key: bytes  # the air's
+
+    @property
+    def drawn(self) -> tuple[str, ...]:
+        """Its nodes, for a fault that takes the same ones in the whole run."""
+        if not self.chosen:
+            return self.nodes
+        return by_lot(self.nodes, self.chosen, self.key, "share", self.kind, self.first)
 
     @property
     def last(self) -> int:
@@ -150,30 +161,49 @@ KINDS = {
 }
 
 
-def select(text: str, nodes: list[str]) -> tuple[str, ...]:
-    """The nodes that `bs-7`, `ue-*`, `bs-0..4` or a list of these names, in node order."""
-    chosen: set[str] = set()
-    known = set(nodes)
-    for word in re.split(r"[,+]", text.lower().replace(" ", "")):
+class Roster:
+    """A network's nodes. Finding one by its name takes no longer in a large network."""
+
+    def __init__(self, nodes: list[str]) -> None:
+        self._nodes = nodes
+        self._places = {node: place for place, node in enumerate(nodes)}
+        self._selected: dict[str, tuple[str, ...]] = {}
+
+    def select(self, text: str) -> tuple[str, ...]:
+        """The nodes that `bs-7`, `ue-*`, `bs-0..4` or a list of these names, in node order."""
+        if text not in self._selected:
+            chosen: set[str] = set()
+            named = 0
+            for word in dict.fromkeys(re.split(r"[,+]", text.lower().replace(" ", ""))):
+                found = self._named_by(word)
+                if not found or not self._places.keys() >= found:
+                    raise BadInput(f"there is no node {word!r}; there are {listing(ranges(self._nodes))}")
+                chosen |= found
+                if (named := named + len(found)) > MOST_TARGETS:
+                    raise BadInput(f"it names nodes over {MOST_TARGETS:,} times. Name each once")
+            self._selected[text] = tuple(sorted(chosen, key=self._places.__getitem__))
+        return self._selected[text]
+
+    def _named_by(self, word: str) -> set[str]:
         if span := _NODE_RANGE.fullmatch(word):
-            found = [f"{span[1]}-{index}" for index in range(int(span[2]), int(span[3]) + 1)]
-        elif word in known:
-            found = [word]
-        else:
-            found = [node for node in nodes if fnmatchcase(node, word.replace("[", "?["))]
-        if not found or not known.issuperset(found):
-            raise BadInput(f"there is no node {word!r}; there are {listing(ranges(nodes))}")
-        chosen.update(found)
-    return tuple(node for node in nodes if node in chosen)
+            return {f"{span[1]}-{index}" for index in range(int(span[2]), int(span[3]) + 1)}
+        if word in self._places or len(word) > _LONGEST_PATTERN:
+            return {word}
+        return {node for node in self._nodes if fnmatchcase(node, word.replace("[", "?["))}
 
 
-def _share(text: str, nodes: list[str]) -> tuple[tuple[str, ...], int]:
+def select(text: str, nodes: list[str]) -> tuple[str, ...]:
+    """As `Roster.select`, for one text."""
+    return Roster(nodes).select(text)
+
+
+def _share(text: str, roster: Roster) -> tuple[tuple[str, ...], int]:
     """The nodes that a fault names, and how many of them it takes if it names a share, such as `bs-20%`."""
     if "%" not in text:
-        return select(text, nodes), 0
+        return roster.select(text), 0
     if not (share := _SHARE.fullmatch(text.lower())) or float(share[2]) > 100:
         raise BadInput("a share is written as bs-20% or ue-50%, up to 100%, and stands alone in its fault")
-    of_role = select(f"{share[1]}-*", nodes)
+    of_role = roster.select(f"{share[1]}-*")
     if not (count := math.floor(len(of_role) * float(share[2]) / 100 + 0.5)):
         least = math.ceil(1000 / len(of_role)) / 10
         raise BadInput(f"{text} of {len(of_role)} nodes is none of them; {share[1]}-{least:g}% is one")
@@ -189,6 +219,27 @@ def ranges(nodes: Sequence[str]) -> list[str]:
 
 def parse(spec: str, nodes: list[str], phases: list[str], iterations: int, key: bytes) -> Fault:
     """One fault, for a run with these nodes and phases, iterations 0 to `iterations`, and this air's key."""
+    return parse_in(Roster(nodes), spec, phases, iterations, key)
+
+
+def refuse_too_many_targets(specs: Iterable[str], roster: Roster) -> None:
+    """The air's settings and the summary list the nodes of each fault."""
+    targets = 0
+    for spec in specs:
+        with suppress(BadInput):  # `parse_in` says what is wrong with it
+            targets += len(_share(spec.replace(" ", "").partition(":")[2].partition("@")[0], roster)[0])
+            if targets <= MOST_TARGETS:
+                continue
+        break
+    if targets > MOST_TARGETS:
+        raise BadInput(
+            f"The faults name nodes more than {MOST_TARGETS:,} times, which is the limit. "
+            "Give one fault a range of iterations, in place of one fault for each."
+        )
+
+
+def parse_in(roster: Roster, spec: str, phases: list[str], iterations: int, key: bytes) -> Fault:
+    """As `parse`, for one of many faults."""
     match = SPEC.fullmatch(spec.replace(" ", ""))
     word = spec.partition(":")[0].strip().lower()
     try:
@@ -198,9 +249,8 @@ def parse(spec: str, nodes: list[str], phases: list[str], iterations: int, key: 
             raise BadInput(f"there is no kind {word!r}. {suggest(word, KINDS)[:-1]}")
         first, last = _span(match[3], iterations)
         options = _options(word, match[4], phases)
-        named, chosen = _share(match[2], nodes)
-        drawn = by_lot(named, chosen, key, "share", word, first) if chosen else named
-        return KINDS[word].build(ParsedSpec(named, first, last, iterations, options, chosen, drawn))
+        named, chosen = _share(match[2], roster)
+        return KINDS[word].build(ParsedSpec(named, first, last, iterations, options, chosen, word, key))
     except BadInput as error:
         example = KINDS.get(word, KINDS["kill"]).example
         raise BadInput(f"Fault {spec!r}: {error}. For example: {example}") from None

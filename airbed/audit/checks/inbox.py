@@ -11,7 +11,7 @@ from airbed.audit.recording import Evidence, Frame, RecordingReader, Round
 from airlink.arrays import Complex, Flags, Real, energy, herm, row_energy
 from airlink.entropy import Streams, derive
 from airlink.names import BS, ORCHESTRATOR, UE, index_of, is_node, role_of
-from airlink.settings import POWER_MARGIN
+from airlink.settings import POWER_MARGIN, LinkFault
 from airlink.subcarriers import with_axis
 from airlink.wire.codec import Malformed, encode
 from airlink.wire.control import Begin
@@ -47,6 +47,8 @@ class InboxCheck:
         self._beta = BetaRule(evidence)
         self._found = Findings("Inbox")
         self._blocks = 0
+        self._faults: tuple[LinkFault, ...] = ()
+        self._ages: dict[str, set[int]] = {}
         self.loudest = 0.0  # the highest SNR at a UE's antenna in a DL block
         self._begin()
 
@@ -116,9 +118,7 @@ class InboxCheck:
         role, Y, beta = self._heard.get((block.iteration - block.age, block.phase), ("", None, None))
         if Y is None or role != role_of(node):
             return "it received a block of a phase in which it had nothing to hear"
-        if block.age and not any(
-            f.stale == block.age and node in f.nodes for f in reader.air_settings.faults
-        ):
+        if block.age and block.age not in self._planned_ages(reader).get(node, ()):
             return "it received a block of an earlier iteration, with no fault to explain it"
         if (beta is None) != (block.beta is None) or not np.array_equal(beta, block.beta):  # type: ignore[arg-type]
             return "its block came with another β than the public one"
@@ -132,6 +132,16 @@ class InboxCheck:
                 return f"it received the block of {role}-{index}"
         return "its block is not what the transmissions, the channel and the noise give"
 
+    def _planned_ages(self, reader: RecordingReader) -> Mapping[str, set[int]]:
+        """By node, how old the faults can make its blocks. A live run's faults change as it goes."""
+        if self._faults is not reader.air_settings.faults:
+            self._faults = reader.air_settings.faults
+            self._ages = {}
+            for fault in self._faults:
+                for node in fault.nodes if fault.stale else ():
+                    self._ages.setdefault(node, set()).add(fault.stale)
+        return self._ages
+
     def _close(self, reader: RecordingReader, closed: Round) -> None:
         request = closed.request
         slot = closed.request.slot
@@ -144,7 +154,7 @@ class InboxCheck:
             snr = row_energy(Y).max() / Y.shape[-1] / reader.setup.ue_noise
             self.loudest = max(self.loudest, float(snr))
         self._heard[slot.iteration, slot.phase] = hearers, Y, request.beta.get(slot.phase)
-        oldest = slot.iteration - 1 - max((fault.stale for fault in reader.air_settings.faults), default=0)
+        oldest = slot.iteration - 1 - max(map(max, self._planned_ages(reader).values()), default=0)
         self._heard = {key: heard for key, heard in self._heard.items() if key[0] >= oldest}
 
     def _own_statistics(self, reader: RecordingReader, node: str) -> Statistics | None:
