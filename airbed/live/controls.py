@@ -265,4 +265,5 @@ class Controls:
 
 
 def _new_warnings(job: Job, before: Job) -> list[str]:
-    return [warning for warning in job.warnings if warning not in before.warnings]
+    known = set(before.warnings)
+    return [warning for warning in job.warnings if warning not in known]

@@ -7,6 +7,7 @@ import heapq
 import json
 import os
 import shlex
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
@@ -176,9 +177,11 @@ def _faults(phases: Sequence[TimedPhase], faults: Sequence[PlannedFault]) -> Ite
     """Each lasts for its iterations, in each batch."""
     for _, grouped in groupby(phases, lambda phase: phase.slot.drop):
         batch = list(grouped)
+        iterations = [phase.slot.iteration for phase in batch]
         for fault in faults:
-            if during := [phase for phase in batch if fault.first <= phase.slot.iteration <= fault.last]:
-                yield Span(fault.spec, "fault", *_over(during), {})
+            begin, end = bisect_left(iterations, fault.first), bisect_right(iterations, fault.last)
+            if begin < end:
+                yield Span(fault.spec, "fault", *_over([batch[begin], batch[end - 1]]), {})
 
 
 def _iterations(phases: Sequence[TimedPhase]) -> Iterator[Span]:

@@ -28,7 +28,7 @@ def retired_in(stored: Scenario) -> tuple[Retired, ...]:
 
 def specs_as_run(specs: Iterable[str]) -> list[str]:
     """Up to format 2, equal specs counted once, and a random fault drew once for all drops unless it said."""
-    named: list[str] = []
+    named: dict[str, None] = {}
     for spec in dict.fromkeys(specs):
         pairs = (pair.partition("=") for pair in spec.replace(" ", "").partition("@")[2].split(","))
         options = {key: value for key, _, value in pairs}
@@ -36,8 +36,8 @@ def specs_as_run(specs: Iterable[str]) -> list[str]:
             spec += ",independent=false"
         while spec in named:  # it was spelt otherwise, so it counted
             spec += " "
-        named.append(spec)
-    return named
+        named[spec] = None
+    return list(named)
 
 
 def _scenario_1(scenario: Scenario, summary: Json) -> None:

@@ -5,7 +5,7 @@ by UE. With one stream each, ΣS is the number of UEs, K.
 """
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -22,6 +22,12 @@ from nodes.signals.pilots import Pilots, book_for, own_columns, pilots_for
 from nodes.signals.sampling import Fading, draw, stretches
 
 
+@lru_cache(maxsize=1)
+def _weights_by_stream(weights: tuple[float, ...], streams: tuple[int, ...]) -> Real:
+    """[ΣS]: each stream has its UE's. All nodes of a process ask for the same."""
+    return np.repeat(weights, streams)
+
+
 class NodeBase:
     """What every node knows. One is made for each batch of drops, and again after a restart."""
 
@@ -32,7 +38,7 @@ class NodeBase:
         self.index = index
         self.drops = len(drops)
         self.tau = self.setup.pilot_length
-        self.weights = np.repeat(self.setup.weights, self.setup.streams)  # [ΣS]: each stream has its UE's
+        self.weights = _weights_by_stream(self.setup.weights, self.setup.streams).copy()
         self.prepare()
 
     def prepare(self) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from airlink.errors import BadInput
 from airlink.names import listing
-from orchestrator.faults.specs import select
+from orchestrator.faults.specs import Roster
 
 _MOST_LISTED = 20
 
@@ -48,12 +48,13 @@ def local_names(workers: int) -> list[str]:
 def parse_hosts(hosts: Iterable[str] | None, nodes: list[str]) -> dict[str, str]:
     """From entries WORKER=NODES, the WORKER of each node that they name."""
     places: dict[str, str] = {}
+    roster = Roster(nodes)
     for host in hosts or ():
         place, _, wanted = (part.strip() for part in host.rpartition("="))
         if not (place and wanted):
             raise BadInput(f"--host {host} needs a worker and its nodes, such as --host worker-0=bs-0..12")
         try:
-            selected = select(wanted, nodes)
+            selected = roster.select(wanted)
         except BadInput as error:
             raise BadInput(f"--host {host}: {error}.") from None
         for node in selected:
