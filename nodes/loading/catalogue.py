@@ -22,6 +22,7 @@ from nodes.loading.modules import run_scheme
 from nodes.scheme import Scheme
 
 ENTRY_POINTS = "airbed.schemes"
+MOST_BYTES = 16 << 20  # of a scheme's own file
 _NAMES = (
     "ota ota-residual ota-wideband local-mmse backhaul centralized centralized-iterative wmmse mr lp-mmse "
     "p-mmse team-mmse team-mmse-stripe"
@@ -132,6 +133,11 @@ def is_built_in(source: Source, name: str) -> bool:
 
 def _read(path: Path) -> Source:
     try:
+        if path.stat().st_size > MOST_BYTES or not (path.is_file() or path.is_dir()):
+            raise BadInput(
+                f"The scheme {path} should be a file of at most {MOST_BYTES >> 20} MiB. Keep its data in "
+                "files beside it."
+            )
         with tokenize.open(path) as file:
             text = file.read()
     except OSError as error:

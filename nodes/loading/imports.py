@@ -26,7 +26,7 @@ def names_in(code: str | bytes, is_package: bool = False) -> list[str]:
     Of `from a import b`, both `a` and `a.b`. What a package lists in `__all__` may be modules too.
     """
     names: list[str] = []
-    with suppress(SyntaxError, ValueError, RecursionError):  # loading it gives the error
+    with suppress(SyntaxError, ValueError, RecursionError, MemoryError):  # loading it gives the error
         for node in _walk(ast.parse(code)):
             match node:
                 case ast.Import():
