@@ -1,8 +1,13 @@
 """The errors that a user sees as one message, with no traceback."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
+
+_LONG_WORD = re.compile(r"\S{500,}")
+_LONG_LINE = re.compile(r"^.{2000,}", re.MULTILINE)
+_MOST_LINES = 400
 
 
 class AirbedError(Exception):
@@ -18,6 +23,12 @@ class BadInput(AirbedError, ValueError):
     ...     print(error)
     network.bs = 0: it should be greater than or equal to 1.
     """
+
+    def __str__(self) -> str:
+        """With the middle cut out of a huge value, so that its key and the remedy stay in sight."""
+        text = _LONG_WORD.sub(lambda word: f"{word[0][:80]}…{word[0][-80:]}", super().__str__())
+        lines = _LONG_LINE.sub(lambda line: f"{line[0][:300]} … {line[0][-400:]}", text).split("\n")
+        return "\n".join([*lines[:10], "…", *lines[-10:]] if len(lines) > _MOST_LINES else lines)
 
 
 class LaterRelease(BadInput):
@@ -52,7 +63,7 @@ def refuse_later_format(path: Path, stated: int, known: int) -> None:
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
     """The known word that was probably meant."""
-    return next(iter(get_close_matches(word.lower(), list(known), n=1)), None)
+    return next(iter(get_close_matches(word[:200].lower(), list(known), n=1)), None)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

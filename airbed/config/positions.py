@@ -7,6 +7,8 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
+from airbed.config import limits
+from airbed.config.scenario import MOST_NODES
 from airbed.config.textfiles import read_text
 from airlink.errors import BadInput
 
@@ -46,7 +48,7 @@ class _BadRow(Exception):
 
 def read_positions(path: Path) -> list[tuple[float, ...]]:
     """The (x, y) or (x, y, z) of each row, in metres."""
-    lines = unicodedata.normalize("NFKC", read_text(path)).translate(_PLAIN).split("\n")
+    lines = unicodedata.normalize("NFKC", _bounded_text(path)).translate(_PLAIN).split("\n")
     try:
         delimiter, rows, columns = _find_table(lines)
         cells = [(row.line, row.cells[column]) for row in rows for column in columns]
@@ -56,6 +58,25 @@ def read_positions(path: Path) -> list[tuple[float, ...]]:
     if not values:
         raise BadInput(f"{path} holds no positions. Give one row of x,y or x,y,z for each node.")
     return [tuple(values[start : start + len(columns)]) for start in range(0, len(values), len(columns))]
+
+
+def _bounded_text(path: Path) -> str:
+    """Without the empty rows at its end, of which a spreadsheet may save a million."""
+    text = read_text(path, limits.MOST_TABLE_BYTES, "a table of positions")
+    end = text.find("\n", len(text.rstrip("".join(_DELIMITERS) + "\n")))
+    text = text if end < 0 else text[:end]
+    if text.count("\n") >= limits.MOST_TABLE_LINES:
+        raise BadInput(
+            f"{path} has more than {limits.MOST_TABLE_LINES:,} lines, which is the limit for a table of "
+            f"positions. Give one row for each node, and at most {MOST_NODES:,} nodes."
+        )
+    for number, line in enumerate(text.split("\n"), 1):
+        if len(line) > limits.LONGEST_TABLE_LINE:
+            raise BadInput(
+                f"{path}, line {number}: it has more than {limits.LONGEST_TABLE_LINE:,} characters, which is "
+                "the limit. Give each node a row of its own, with x,y or x,y,z."
+            )
+    return text
 
 
 def _find_table(lines: list[str]) -> tuple[str, list[_Row], list[int]]:
@@ -119,7 +140,9 @@ def _heading(cell: str) -> tuple[str, str] | None:
 
 
 def _is_header(row: _Row) -> bool:
-    return {"x", "y"} <= {heading[0] for heading in map(_heading, row.cells) if heading}
+    if "y" not in "".join(row.cells).lower():  # which is quick, and settles it for most rows
+        return False
+    return {"x", "y"} <= {heading[0] for heading in map(_heading, set(row.cells)) if heading}
 
 
 def _check_titles(rows: list[_Row]) -> None:
@@ -135,7 +158,8 @@ def _check_titles(rows: list[_Row]) -> None:
 
 def _under_header(header: _Row, rows: list[_Row]) -> tuple[list[_Row], list[int]]:
     columns = _named_columns(header)
-    if rows and all(cell.strip("()[]").lower() in {"", *_METRES} for cell in rows[0].cells):
+    units = {cell.strip("()[]").lower() for cell in rows[0].cells} if rows else set()
+    if units & _METRES and units <= {"", "-", *_METRES}:
         rows = rows[1:]  # a row of units
     _check_rows(rows, header.width)
     for row in rows:

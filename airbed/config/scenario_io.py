@@ -5,16 +5,18 @@ import os
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from datetime import date, time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomli_w
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from airbed.config import limits
 from airbed.config.scenario import FORMAT, INPUT_KEYS, KEYS, SECTIONS, Ofdm, Scenario
-from airbed.config.textfiles import read_toml
+from airbed.config.textfiles import parse_toml, read_toml
 from airlink.errors import BadInput, nearest, refuse_later_format
 from airlink.sockets.addresses import is_scheduler_file
 from airlink.values import from_plain, to_plain
@@ -50,8 +52,12 @@ def parse_value(key: str, text: str) -> Any:
     """A value typed on the command line: TOML if it is that, and else plain text."""
     text = text.strip()
     try:
-        (value,) = tomllib.loads(f"value = {text}").values()
-    except (ValueError, RecursionError):
+        (value,) = parse_toml(f"value = {text}", key).values()
+    except BadInput:
+        if text.startswith(("[", "{")) and key not in _TEXT_KEYS:
+            raise
+        return text
+    except ValueError:
         return text
     return text if key in _TEXT_KEYS and not isinstance(value, str) else value
 
@@ -71,7 +77,8 @@ def toml_value(value: Any) -> str:
 
 def setting(key: str, text: str) -> str:
     """What follows `--set` to give a key this text. It is quoted only if it has to be."""
-    return f"{key}={text if parse_value(key, text) == text else toml_value(text)}"
+    bare = not text.lstrip().startswith(("[", "{")) and parse_value(key, text) == text
+    return f"{key}={text if bare else toml_value(text)}"
 
 
 def parse_settings(pairs: Iterable[str]) -> dict[str, Any]:
@@ -85,21 +92,38 @@ def parse_settings(pairs: Iterable[str]) -> dict[str, Any]:
     return settings
 
 
+class ScenarioFile(NamedTuple):
+    """A file that has been read, as a pipe can be only once."""
+
+    path: Path
+    tables: dict[str, Any]
+    stored: bool  # a run wrote it
+
+
+def read_scenario(path: Path) -> ScenarioFile:
+    stored = read_stored(path)
+    return ScenarioFile(path, stored or read_toml(path), stored is not None)
+
+
 def load_scenario(
-    path: Path | None = None, settings: Mapping[str, Any] | None = None, faults: Iterable[str] = ()
+    path: Path | ScenarioFile | None = None,
+    settings: Mapping[str, Any] | None = None,
+    faults: Iterable[str] = (),
 ) -> Scenario:
     """A file's scenario, with dotted keys set over it. A setting of None is left out.
 
     Paths become absolute: a file's are relative to that file, and a setting's to the working directory.
     What a run has stored is taken as it is. Any other value is refused unless a run could store it.
     """
-    stored = read_stored(path) if path else None
-    tables = stored or (read_toml(path) if path else {})
-    empty = path and not any(table for name, table in tables.items() if name != "format")
-    if path and isinstance(tables.get("format"), int):
-        refuse_later_format(path, tables["format"], FORMAT)
-    if path:
-        _anchor(tables, path.resolve().parent, trusted=dict(_values(stored or {})))
+    file = read_scenario(path) if isinstance(path, Path) else deepcopy(path)
+    tables, stored = (file.tables, file.stored) if file else ({}, False)
+    empty = not any(table for name, table in tables.items() if name != "format")
+    if file and isinstance(tables.get("format"), int):
+        refuse_later_format(file.path, tables["format"], FORMAT)
+    if file:
+        _anchor(tables, file.path.resolve().parent, trusted=dict(_values(tables)) if stored else {})
+    extra = list(faults)
+    limits.check_values({**(settings or {}), "fault": extra})
     of_file = dict(_values(tables))
     for key, value in (settings or {}).items():
         if value is not None and key != MORE_SCORES:
@@ -108,17 +132,21 @@ def load_scenario(
         known = dict(_values(tables)).get("score.extra", [])
         _put(tables, "score.extra", [*_as_list(known), *_as_list(more)])
     _anchor(tables, Path.cwd(), trusted=of_file)
-    if extra := list(faults):
+    if extra:
         _put(
             tables, "fault", [*known, *extra] if isinstance(known := tables.get("fault", []), list) else known
         )
+    limits.check_values(tables, most=limits.STORED if stored else limits.WRITTEN)
+    for key, value in () if stored and not extra else (("fault", tables.get("fault")), *_values(tables)):
+        if isinstance(value, list) and not key.startswith("training.options."):
+            limits.check_list(value, key)
     try:
         scenario = Scenario.model_validate(tables)
     except ValidationError as error:
         raise BadInput(_explain(error.errors(include_url=False))) from None
     _refuse_unstorable(scenario, of_file if stored else {})
-    if empty:
-        scenario._warnings.append(f"{path} sets no key, so the defaults are used. Was it saved?")
+    if file and empty:
+        scenario._warnings.append(f"{file.path} sets no key, so the defaults are used. Was it saved?")
     return scenario
 
 
@@ -144,9 +172,13 @@ def is_stored(tables: dict[str, Any]) -> bool:
 
 def read_stored(path: Path) -> dict[str, Any] | None:
     """Its tables, if a run wrote this file. What catches a person's slips would change or refuse its text."""
-    with suppress(OSError, ValueError, RecursionError):
-        if path.is_file() and is_stored(tables := tomllib.loads(path.read_bytes().decode())):
-            return tables
+    with suppress(OSError, UnicodeError, tomllib.TOMLDecodeError):
+        # Only what looks like one is parsed under a stored scenario's wider limits.
+        if path.is_file() and path.stat().st_size <= limits.STORED.bytes:
+            data = path.read_bytes()
+            if all(f"\n{key} = ".encode() in data for keys in _ALWAYS_STORED.values() for key in keys):
+                tables = parse_toml(data.decode(), str(path), limits.STORED)
+                return tables if is_stored(tables) else None
     return None
 
 
@@ -161,6 +193,8 @@ def _as_list(value: Any) -> list[Any]:
 
 def _put(tables: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = key.split(".")
+    if len(parents) >= limits.DEEPEST:
+        raise limits.too_deep(f"The key {key}")
     for name in parents:
         tables = tables.setdefault(name, {})
         if not isinstance(tables, dict):
@@ -213,12 +247,12 @@ def _anchor(tables: dict[str, Any], folder: Path, trusted: Mapping[str, Any]) ->
     for dotted in _PATH_KEYS:
         section, key = dotted.split(".")
         if isinstance(table := tables.get(section), dict) and key in table:
-            known = _as_list(trusted.get(dotted))
+            known = {one for one in _as_list(trusted.get(dotted)) if isinstance(one, str)}
             paths = [_anchored(dotted, value, folder, known) for value in _as_list(table[key])]
             table[key] = paths if isinstance(table[key], list) else paths[0]
 
 
-def _anchored(key: str, value: Any, folder: Path, trusted: list[Any]) -> Any:
+def _anchored(key: str, value: Any, folder: Path, trusted: set[str]) -> Any:
     """A control character is taken for a Windows path's escape, unless the path is `trusted` or exists."""
     if not (isinstance(value, str) and _PATH_KEYS[key](value)):
         return value
@@ -247,7 +281,8 @@ def _explain(errors: list[ErrorDetails]) -> str:
     if chosen[0]["type"] == "value_error":
         return f"{key} {chosen[0]['msg'].removeprefix('Value error, ')}."
     hint = ""
-    if isinstance(value, str) and isinstance(parse_value("", value.replace(",", ".")), int | float):
+    short = isinstance(value, str) and len(value) < 80
+    if short and isinstance(parse_value(key, value.replace(",", ".")), int | float):
         hint = " Write numbers without quotes, and with a decimal point."
     verb = "has the entry" if any(isinstance(part, int) for part in chosen[0]["loc"][2:]) else "="
     return f"{key} {verb} {repr(value)[:80]}: it should be {' or '.join(wants)}.{hint}"

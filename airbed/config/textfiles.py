@@ -1,11 +1,14 @@
 """The one place that reads users' text files, and TOML on top of it, with hints on the usual slips."""
 
+import os
 import re
+import select
 import tomllib
 import unicodedata
 from pathlib import Path
 from typing import Any
 
+from airbed.config import limits
 from airlink.errors import BadInput, cannot_read
 
 # No text has these. UTF-16 without a byte-order mark is valid UTF-8, with a NUL beside each letter.
@@ -37,13 +40,36 @@ _CAUSES = (
     (r"""=\s*(?!(true|false)\b)[A-Za-z./~\\][^"']*$""", 'Text needs quotes, as in scheme = "ota".'),
     (r"^\s*[\w.-]+\s*:", "Write key = value, with no colon."),
 )
-_STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|#.*""")
+_STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"|'[^']*'|#.*""")
 
 
-def read_text(path: Path) -> str:
+def read_bytes(path: Path, most: int) -> bytes:
+    """Of a file, a pipe or a device. It stops once it has more than `most`."""
+    data = bytearray()
+    with open(path, "rb", 0, opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
+        arrivals = select.poll()
+        arrivals.register(file, select.POLLIN)
+        while len(data) <= most:
+            if not arrivals.poll(limits.LONGEST_SILENCE_S * 1000):
+                raise BadInput(
+                    f"{path} has given no text for {limits.LONGEST_SILENCE_S} s, which is the limit for a "
+                    "pipe. Save the text in a file, and name that."
+                )
+            if (piece := file.read(1 << 20)) == b"":
+                break
+            data += piece or b""
+    return bytes(data)
+
+
+def read_text(path: Path, most_bytes: int = limits.WRITTEN.bytes, what: str = "a scenario") -> str:
     """A UTF-8 file's text, with "\\n" line ends and no byte-order mark. Any other file raises BadInput."""
     try:
-        text = path.read_text("utf-8-sig")
+        if len(data := read_bytes(path, most_bytes)) > most_bytes:
+            raise BadInput(
+                f"{path} has more than {most_bytes >> 20} MiB, which is the limit for {what}. Check that "
+                "it is the right file, and take out what the run does not need."
+            )
+        text = data.decode("utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = len(error.object[: error.end].splitlines())
         raise BadInput(f"{path}, line {line}: this is not UTF-8 text. {_SAVE_AS_UTF8}") from None
@@ -67,21 +93,32 @@ def read_text(path: Path) -> str:
 def read_toml(path: Path) -> dict[str, Any]:
     """A TOML file's tables. A fault raises BadInput with its line and likely cause."""
     text = read_text(path)
-    lines = text.split("\n")
+    try:
+        tables = parse_toml(text, str(path))
+    except tomllib.TOMLDecodeError as error:
+        raise BadInput(_explain(path, text.split("\n"), str(error))) from None
+    for number, line in enumerate(text.split("\n") if "\\" in text else (), 1):
+        # "data\new.npz" is valid TOML, with a line break in it.
+        if "\\" in line and _escapes(line) & set("btnfr"):
+            raise BadInput(
+                f"{path}, line {number}: {line.strip()[:200]}\n"
+                f"{_BACKSLASH_CAUSE} For a line break, write \\u000A."
+            )
+    return tables
+
+
+def parse_toml(text: str, source: str, most: limits.Sizes = limits.WRITTEN) -> dict[str, Any]:
+    """Raises TOMLDecodeError if it is no TOML, and BadInput if it is past a limit."""
+    limits.check_toml(text, source, most)
     try:
         tables = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise BadInput(_explain(path, lines, str(error))) from None
     except RecursionError:
-        raise BadInput(f"{path} has lists or tables that are nested too deeply.") from None
+        raise limits.too_deep(source) from None
+    except tomllib.TOMLDecodeError:
+        raise
     except ValueError:
-        raise BadInput(f"{path} has a number with too many digits.") from None
-    for number, line in enumerate(lines, 1):
-        # "data\new.npz" is valid TOML, with a line break in it.
-        if _escapes(line) & set("btnfr"):
-            raise BadInput(
-                f"{path}, line {number}: {line.strip()}\n{_BACKSLASH_CAUSE} For a line break, write \\u000A."
-            )
+        raise limits.too_many_digits(source) from None
+    limits.check_values(tables, source, most)
     return tables
 
 
@@ -91,7 +128,7 @@ def _explain(path: Path, lines: list[str], error: str) -> str:
     number = int(place[1]) if place and place[1] else last
     line = lines[number - 1]
     reason = error[: place.start()] if place else error
-    return f"{path}, line {number}: {line.strip()[:200]}\n{_cause(line, reason)}"
+    return f"{path}, line {number}: {line.strip()[:200]}\n{_cause(line[:2000], reason)}"
 
 
 def _cause(line: str, reason: str) -> str:

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import product
@@ -13,7 +13,7 @@ from typing import Any
 from airbed.config.facts import FoundScheme, find_scheme
 from airbed.config.request import fair_training
 from airbed.config.scenario import KEYS, SECTIONS, Scenario
-from airbed.config.scenario_io import MORE_SCORES, load_scenario, parse_value
+from airbed.config.scenario_io import MORE_SCORES, ScenarioFile, load_scenario, parse_value, read_scenario
 from airbed.studies.sweeps.points import NEUTRAL_KEYS, TIMED_KEYS, deciding_tables, digest
 from airbed.studies.tables import text_of
 from airbed.upgrade.folders import naming_tables
@@ -25,7 +25,7 @@ _SCHEME = "training.scheme"
 _LEAD = "score.lead"
 FAULT = "fault"
 _EXAMPLE = "--vary network.ues=8,16,24"
-_TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
+_TOKEN = re.compile(r""""(?:[^"\\]|\\.)*+"?|'[^']*'|.""", re.DOTALL)
 _STARTS_A_FAULT = re.compile(r"""\s*(\w+\s*:|none\s*$|["'\[])""")
 
 
@@ -61,13 +61,30 @@ def parse_axis(text: str) -> GridAxis:
     words = _split(listed)
     if not all(word.strip() for word in words):
         raise BadInput(f"--vary {text} has an empty value. Write it as {_EXAMPLE}")
-    values = [parse_value(keys[0], word) for word in (_rejoin_specs(words) if FAULT in keys else words)]
+    words = _rejoin_specs(words) if FAULT in keys else words
+    _refuse_large_grid(len(words))
+    values = [parse_value(keys[0], word) for word in words]
     if all(map(_can_be_unset, keys)):
         values = [None if value == "none" else value for value in values]
-    for place, value in enumerate(values):
-        if value in values[:place]:
+    seen = set()
+    for value in values:
+        if (known := _hashable(value)) in seen:
             raise BadInput(f"--vary {name} lists {text_of(value)} twice.")
+        seen.add(known)
     return GridAxis(keys, tuple(values))
+
+
+def _hashable(value: Any) -> Hashable:
+    """Equal for equal values."""
+    if isinstance(value, dict):
+        return frozenset((key, _hashable(entry)) for key, entry in value.items())
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value
+
+
+def _refuse_large_grid(size: int) -> None:
+    if size > MOST_POINTS:
+        points = f"{size:,}" if size < 10**15 else "far too many"
+        raise BadInput(f"The grid has {points} points, and the limit is {MOST_POINTS:,}. Split the sweep.")
 
 
 def _can_be_unset(key: str) -> bool:
@@ -86,15 +103,15 @@ def fault_specs(value: Any) -> list[Any]:
 
 def _split(text: str) -> list[str]:
     """At the commas that are outside brackets, braces and quotes."""
-    words = [""]
+    words: list[list[str]] = [[]]
     depth = 0
     for token in _TOKEN.findall(text):
         depth += (token in ("[", "{")) - (token in ("]", "}"))
         if token == "," and depth <= 0:
-            words.append("")
+            words.append([])
         else:
-            words[-1] += token
-    return words
+            words[-1].append(token)
+    return list(map("".join, words))
 
 
 def _rejoin_specs(words: list[str]) -> list[str]:
@@ -141,15 +158,15 @@ def build_grid(
     schemes = [*schemes, *(text_of(v) for axis in axes if axis.name == _SCHEME for v in axis.values)]
     axes = [axis for axis in axes if axis.name != _SCHEME]
     choices: Sequence[str | None] = list(dict.fromkeys(schemes)) or [None]
-    if (size := len(choices) * math.prod(len(axis.values) for axis in axes)) > MOST_POINTS:
-        raise BadInput(f"The grid has {size:,} points, and the limit is {MOST_POINTS:,}. Split the sweep.")
+    _refuse_large_grid(len(choices) * math.prod(len(axis.values) for axis in axes))
 
+    read = read_scenario(file) if file else None
     combinations = []
     for values in product(*(axis.values for axis in axes)):
         varied = {key: value for axis, value in zip(axes, values, strict=True) for key in axis.keys}
         specs = [*faults, *fault_specs(varied.pop(FAULT, []))]
         for scheme in choices:
-            scenario = _scenario(file, {**settings, **varied, **({_SCHEME: scheme} if scheme else {})}, specs)
+            scenario = _scenario(read, {**settings, **varied, **({_SCHEME: scheme} if scheme else {})}, specs)
             if found := find_scheme(scenario) if fair else None:
                 _make_fair(scenario, found, varied)
             named = {axis.name: value for axis, value in zip(axes, values, strict=True)}
@@ -171,7 +188,7 @@ def _fill_in_drops(scenarios: Sequence[Scenario], scaling_test: bool) -> None:
             scenario.run.drops = scenario.run.drops or SETUPS * each
 
 
-def _scenario(file: Path | None, settings: Mapping[str, Any], faults: Sequence[str]) -> Scenario:
+def _scenario(file: ScenarioFile | None, settings: Mapping[str, Any], faults: Sequence[str]) -> Scenario:
     """A table is set before the keys in it, and a value of None unsets its key, also over the file."""
     ordered = {key: deepcopy(settings[key]) for key in sorted(settings, key=lambda key: key.count("."))}
     scenario = load_scenario(file, ordered, faults)
