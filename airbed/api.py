@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from datetime import date, time
+from itertools import count
 from pathlib import Path
 from typing import Any, Literal, SupportsIndex
 from zipfile import ZipFile
@@ -22,6 +23,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from airbed.config import limits
 from airbed.config.scenario import SECTIONS, Scenario
 from airbed.config.scenario_io import MORE_SCORES, load_scenario
 from airbed.results.result import AnyPath, Result, load
@@ -31,7 +33,6 @@ from airlink.host.scratch import cannot_write_scratch, disk_errors_in_words
 from airlink.host.streams import as_shown
 from airlink.values import from_plain, to_plain
 
-_DEEPEST = 50
 _HINTS = {
     "channel.file": " Save channels with numpy.save, and give the path.",
     "training.scheme": " Give its file. In a notebook, begin its cell with %%writefile mine.py.",
@@ -106,6 +107,7 @@ def run(
         raise BadInput("channel.setups should be a path. Give arrays as setups={...}.")
     file = _path("scenario", scenario)
     plain = {key: _plain(key, value) for key, value in keys.items()}
+    limits.check_values({key: _from_plain(value) for key, value in plain.items()} | {"faults": specs})
     flags = {"force": bool(force), "quiet": not progress, "audit": bool(audit), "fair": bool(fair)}
     with disk_errors_in_words(), ExitStack() as stack:
         if isinstance(setups, str | os.PathLike):
@@ -138,24 +140,28 @@ def _dotted(settings: Mapping[str, object]) -> dict[str, object]:
     return keys
 
 
-def _plain(key: str, value: object, depth: int = 0) -> Any:
+def _plain(key: str, value: object, depth: int = 0, counted: Iterator[int] | None = None) -> Any:
     """A value as JSON can carry it. A table goes as pairs, so that none is taken for a date."""
-    if depth > _DEEPEST:
-        raise BadInput(f"{key} is nested too deeply.")
+    counted = counted or count()  # a list may hold itself or one list many times, and an iterator may not end
+    if depth > limits.DEEPEST:
+        raise limits.too_deep(key)
+    if next(counted) + (value.size if isinstance(value, np.ndarray) else 0) > limits.WRITTEN.values:
+        raise limits.too_many(key, limits.WRITTEN.values, "values")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, os.PathLike):
         return os.fsdecode(value)
     if isinstance(value, int) and abs(value) > sys.float_info.max:
-        raise BadInput(f"{key} has a number with too many digits.")
+        raise limits.too_many_digits(key)
     if isinstance(value, str | int | float | None):
         return value
     if isinstance(value, date | time):
         return to_plain(value)
     if isinstance(value, Mapping):
-        return {"$table": [[str(name), _plain(key, item, depth + 1)] for name, item in value.items()]}
+        pairs = [[str(name), _plain(key, item, depth + 1, counted)] for name, item in value.items()]
+        return {"$table": pairs}
     if isinstance(value, Iterable) and not isinstance(value, bytes):
-        return [_plain(key, item, depth + 1) for item in value]
+        return [_plain(key, item, depth + 1, counted) for item in value]
     hint = _HINTS.get(key, "")
     raise BadInput(f"{key.rstrip('+')} cannot hold a value of type {type(value).__name__}.{hint}")
 
