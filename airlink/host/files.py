@@ -17,6 +17,7 @@ REMEDIES = {
     errno.ENOSPC: "Free some space",
     errno.EDQUOT: "Remove files that count against your quota",
     errno.EFBIG: "Raise the limit on a file's size (`ulimit -f`)",
+    errno.ENAMETOOLONG: "Use a shorter name",
     errno.EROFS: "Mount it for writing",
     errno.EACCES: "Check its owner and permissions",
     errno.EPERM: "Check its owner and permissions",

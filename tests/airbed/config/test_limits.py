@@ -18,6 +18,9 @@ from airbed.studies.sweeps import grid, scaling
 from airlink import score_files, values
 from airlink.errors import BadInput
 from airlink.wire import codec, messages
+from channel_server.files.formats import hdf5
+from channel_server.files.formats import limits as files
+from channel_server.files.layouts import interpretation
 from channel_server.rounds import traces
 from nodes.loading import catalogue, data_files
 from orchestrator.faults import edits, specs
@@ -166,6 +169,11 @@ def test_the_manuals_table_has_the_limits_of_the_code():
         "Faults of a run": [edits.MOST_FAULTS],
         "A table": [limits.MOST_TABLE_BYTES, limits.MOST_TABLE_LINES, limits.LONGEST_TABLE_LINE],
         "The silence": [limits.LONGEST_SILENCE_S],
+        "An array": [interpretation._MOST_AXES, files._FREE_VALUES, files._VALUES_PER_BYTE],
+        "Arrays": [files._FREE_ARRAYS, files._BYTES_PER_ARRAY, files._MOST_ARRAYS],
+        "Its set-ups": [files.MOST_DROPS],
+        "The cells": [8 * files._FREE_VALUES, 8 * files._VALUES_PER_BYTE],
+        "Chunks": [hdf5._FREE_CHUNKS, hdf5._FREE_CHUNK_BYTES],
         "BSs": [most(network, "bs")],
         "Antennas": [most(network, "bs_antennas"), most(network, "ue_antennas")],
         "Pilot length": [most(training, "pilot_length")],
