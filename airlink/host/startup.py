@@ -16,6 +16,7 @@ _FOR_PYTHON = (
 _FOR_LIBRARIES = (
     *("MPLBACKEND", "MATPLOTLIBRC"),  # Matplotlib fails to import with a backend that it does not know
     *("HDF5_DRIVER", "HDF5_VOL_CONNECTOR"),  # h5py's own HDF5 crashes on those of a site's build
+    "HDF5_USE_FILE_LOCKING",  # only if it demands locks, which a file system may lack
 )
 
 
@@ -56,6 +57,8 @@ def without_foreign_settings(environment: Mapping[str, str]) -> dict[str, str]:
     # Python takes any beginning of an action's name.
     if not any(one.strip().startswith("e") for one in environment.get("PYTHONWARNINGS", "").split(",")):
         foreign.remove("PYTHONWARNINGS")
+    if environment.get("HDF5_USE_FILE_LOCKING") in ("FALSE", "0"):
+        foreign.remove("HDF5_USE_FILE_LOCKING")
     return {name: value for name, value in environment.items() if name not in foreign}
 
 

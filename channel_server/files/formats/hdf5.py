@@ -14,6 +14,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
@@ -23,11 +24,10 @@ from channel_server.files.formats.limits import Allowance, TooLarge
 from channel_server.files.formats.matlab import walk_elements
 from channel_server.files.formats.netcdf import unpacked
 from channel_server.files.formats.stored import Contents, Stored, stored, transposed
-from channel_server.files.formats.writers import import_h5py, without_writer
+from channel_server.files.formats.writers import without_writer
 
 Found = Iterator[tuple[str, Stored]]
 
-h5py = import_h5py()
 try:
     import_module("hdf5plugin")  # which gives its filters to h5py
     _REMEDY = "hdf5plugin lacks it. Name its plugin's folder in HDF5_PLUGIN_PATH, or save the file with gzip."

@@ -1,37 +1,21 @@
 """Keep out of an HDF5 file that a program is still writing, also on a file system with no locks.
 
-HDF5 locks each file that it opens, and fails where that cannot be done. So its own locking is turned off,
-and this module takes the lock where there is one. A writer also marks the file's superblock until it closes
+HDF5 locks each file that it opens, and fails where that cannot be done. So this module tries the lock first,
+and HDF5's own is turned off where there is none. A writer also marks the file's superblock until it closes
 the file, and that shows with no lock, and from any machine.
 """
 
 import fcntl
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from airlink.errors import BadInput
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _OFFSETS = (0, 512, 1024, 2048, 4096, 8192)  # the superblock follows an optional user block
 _SUPERBLOCK_BYTES = 24
-_LOCKING = "HDF5_USE_FILE_LOCKING"
 _OPEN_FOR_WRITING = (0b001, 0b101)  # the second lets others read meanwhile. HDF5 1.6 left 0b011 for good.
-
-
-def import_h5py() -> Any:
-    """HDF5 reads the variable once, as it loads. It overrides all else, for linked files too."""
-    given = os.environ.get(_LOCKING)
-    os.environ[_LOCKING] = "FALSE"
-    try:
-        return import_module("h5py")
-    finally:
-        del os.environ[_LOCKING]
-        if given is not None:
-            os.environ[_LOCKING] = given
 
 
 def hdf5_superblock(path: Path) -> bytes:

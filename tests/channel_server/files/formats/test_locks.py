@@ -22,6 +22,7 @@ NO_LOCKS = """
 #include <stdlib.h>
 int flock(int file, int how) { errno = atoi(getenv("FLOCK_ERRNO")); return -1; }
 """
+COMMAND = "from airlink.host.startup import start_command; start_command()"
 READER = """
 import sys
 from airlink.channel_file import ChannelFile
@@ -53,7 +54,7 @@ def write_linked(folder):
 @pytest.mark.system
 @pytest.mark.parametrize(
     ("number", "setting", "first"),
-    [(37, None, ""), (524, "TRUE", ""), (38, "1", ""), (95, "BEST_EFFORT", ""), (37, None, "import h5py")],
+    [(37, None, ""), (524, "TRUE", COMMAND), (38, "1", COMMAND), (95, "BEST_EFFORT", COMMAND)],
 )
 def test_with_a_flock_that_fails(tmp_path, number, setting, first):
     require(shutil.which("gcc"), "gcc")
