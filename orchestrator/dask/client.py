@@ -1,10 +1,9 @@
-"""Getting a Dask cluster: starting one or connecting to one, waiting for its workers, and checking each.
+"""Getting a Dask cluster: starting one, or connecting to one.
 
 Every failure ends in one sentence.
 """
 
 import asyncio
-import inspect
 import json
 import logging
 import os
@@ -13,21 +12,17 @@ import signal
 import socket
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from airlink.errors import BadInput, RunFailed
 from airlink.host import child
-from airlink.host.resources import Memory
 from airlink.host.scratch import check_scratch
-from airlink.host.system import WakingClock
 from airlink.sockets.addresses import is_scheduler_file, resolve
-from airlink.version import VERSION
-from orchestrator.dask import probe, tls
-from orchestrator.dask.claims import Holds, StandIns
-from orchestrator.dask.placement import WorkerId, local_names
+from orchestrator.dask import tls
+from orchestrator.dask.placement import local_names
 
 Keys: TypeAlias = Any  # Dask's `Security`
 CONNECT_S = 10.0
@@ -35,8 +30,6 @@ LOCAL_HOST = "127.0.0.1"  # of a cluster that Airbed starts
 WORKER_BYTES = 128 << 20  # the memory of one, with the child in which it works
 _POLL_S = 0.25
 _EXIT_S = 2.0
-_SILENT_S = 1.0  # a shorter wait is not worth a line
-_ASK = "exec(text, (names := {'__name__': 'probe'})) or names['answer'](*arguments)"
 
 
 def import_dask() -> Any:
@@ -224,96 +217,3 @@ def _knock(name: str, port: int, wait_s: float) -> str:
 def _own_end(host: str, port: int, wait_s: float) -> str:
     with socket.create_connection((host, port), wait_s) as line:
         return socket.getnameinfo(line.getsockname(), socket.NI_NUMERICHOST | socket.NI_NUMERICSERV)[0]
-
-
-def list_workers(client: Any, wait_s: float) -> dict[WorkerId, int]:
-    """With the threads of each. One that is being retired is left out."""
-    listed = _ask_scheduler(client, "identity", wait_s)["workers"]
-    return {
-        WorkerId(address, str(worker["name"])): worker["nthreads"]
-        for address, worker in listed.items()
-        if not worker["status"].startswith("clos")
-    }
-
-
-def _ask_scheduler(client: Any, question: str, wait_s: float) -> Any:
-    try:
-        return client.sync(getattr(client.scheduler, question), callback_timeout=max(wait_s, CONNECT_S))
-    except Exception:
-        raise RunFailed("The Dask scheduler has stopped answering.") from None
-
-
-@contextmanager
-def held_workers(
-    client: Any, wanted: int | None, wait_s: float, tell: Callable[[str], None]
-) -> Iterator[tuple[list[WorkerId], Holds]]:
-    """As `wait_for_workers`. An adaptive cluster is asked for them, and retires none while this lasts."""
-    stand_ins = StandIns.for_threads(client, max(wait_s, CONNECT_S))
-    holds = Holds(client)
-
-    def ask(found: dict[WorkerId, int]) -> None:
-        """An adaptive cluster counts in threads, and takes its next workers to be like those that it has."""
-        stand_ins.keep(((wanted or 1) - 1) * (sum(found.values()) // len(found) if found else 1) + 1)
-
-    try:
-        found = wait_for_workers(client, wanted, wait_s, tell, ask)
-        holds.keep(one.address for one in found)
-        stand_ins.keep(0)
-        yield found, holds
-    finally:
-        stand_ins.keep(0)
-        holds.keep(())
-
-
-def wait_for_workers(
-    client: Any,
-    wanted: int | None,
-    wait_s: float,
-    tell: Callable[[str], None],
-    ask: Callable[[dict[WorkerId, int]], None],
-) -> list[WorkerId]:
-    """All that there are, once those are as many as `wanted`, or else one. It calls `ask` until then."""
-    clock = WakingClock()
-    told = None
-    while len(found := list_workers(client, wait_s)) < (wanted or 1):
-        ask(found)
-        if clock() > wait_s:
-            has = f"only {len(found)} of {wanted} workers (run.workers)" if found else "no worker"
-            raise RunFailed(
-                f"The Dask cluster has had {has} for {wait_s:g} s (run.join_timeout_s). "
-                "Raise that if they wait in a queue. "
-                f"Or start some with: dask worker {client.scheduler.address} --no-dashboard"
-            )
-        if clock() > _SILENT_S and told != len(found):
-            told = len(found)
-            tell(f"Waiting for Dask workers: {told} of {wanted or 1} have come.")
-        time.sleep(0.05)
-    return list(found)
-
-
-def check_workers(client: Any, addresses: Iterable[str], entry: str, wait_s: float) -> dict[str, Memory]:
-    """The memory of each that has answered in time.
-
-    Raises RunFailed if one cannot import `entry` from this Airbed.
-    """
-    given = {"text": inspect.getsource(probe), "arguments": (VERSION, probe.digests(), entry)}
-    answers: dict[str, Any] = {}
-
-    async def ask(address: str) -> None:
-        with suppress(Exception):  # it has died or is stuck, which is the caller's to judge
-            answers.update(await asyncio.wait_for(client.run(eval, _ASK, given, workers=[address]), wait_s))
-
-    async def ask_all() -> None:
-        await asyncio.gather(*map(ask, addresses))
-
-    asyncio.run_coroutine_threadsafe(ask_all(), client.loop.asyncio_loop).result()
-    if unfit := sorted(address for address, words in answers.items() if isinstance(words, str)):
-        raise RunFailed(
-            f"The worker {unfit[0]} {answers[unfit[0]]}{and_more(unfit)}. "
-            f"Every worker must import this Airbed {VERSION}. See to that, and start them again."
-        )
-    return {address: Memory(*memory) for address, memory in answers.items()}
-
-
-def and_more(addresses: list[str]) -> str:
-    return f" (one of {len(addresses)} such workers)" if len(addresses) > 1 else ""

@@ -11,7 +11,6 @@ import asyncio
 import ipaddress
 import secrets
 import socket
-from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager, suppress
@@ -21,24 +20,16 @@ from typing import Any
 
 from airlink.errors import AirbedError, BadInput, RunFailed
 from airlink.host.files import cannot_write
-from airlink.host.resources import Memory, cores, in_bytes, memory
+from airlink.host.resources import cores, memory
 from airlink.host.system import WakingClock, how_it_ended
 from airlink.names import common_parts
 from airlink.sockets.addresses import host_and_port, resolve
 from airlink.states import FaultKind
 from orchestrator.dask import worker_agent
-from orchestrator.dask.client import (
-    CONNECT_S,
-    LOCAL_HOST,
-    WORKER_BYTES,
-    and_more,
-    check_workers,
-    connect,
-    held_workers,
-    local_cluster,
-)
+from orchestrator.dask.client import CONNECT_S, LOCAL_HOST, WORKER_BYTES, connect, local_cluster
 from orchestrator.dask.placement import WorkerId, deal, local_names, machine_of, parse_hosts, unknown_worker
 from orchestrator.dask.worker_agent import NoAir, Share
+from orchestrator.dask.workers import and_more, check_workers, held_workers, require_room
 from orchestrator.launchers.base import Placing
 from orchestrator.launchers.processes import OwnAir, listen, open_log
 from orchestrator.plan import Plan
@@ -115,7 +106,7 @@ class ClusterLauncher(OwnAir):
         memories = check_workers(client, addresses, worker_agent.__name__, wait_s)
         if silent := sorted(addresses - memories.keys()):
             raise RunFailed(f"The run cannot start: the worker {silent[0]} has not answered.")
-        _require_room(dealt, memories, plan.node_bytes)
+        require_room(dealt, memories, plan.node_bytes)
         self._client = client
         workers = {one: Worker(one) for one in dict.fromkeys(dealt.values())}
         for node, one in dealt.items():
@@ -315,19 +306,6 @@ def _own_cluster(plans: Sequence[Plan]) -> Iterator[Placing]:
             workers = max(map(_local_workers, own))
             address, keys = stack.enter_context(local_cluster(workers, own[0].join_timeout_s))
         yield placed
-
-
-def _require_room(dealt: dict[str, WorkerId], memories: dict[str, Memory], node_bytes: int) -> None:
-    sharing = defaultdict(list)
-    for worker in dealt.values():
-        sharing[memories[worker.address]].append(worker)
-    for room, workers in sharing.items():
-        if (needed := len(workers) * node_bytes) > room.size:
-            raise RunFailed(
-                f"The {len(workers)} nodes on the machine of the worker {workers[0]} need about "
-                f"{in_bytes(needed)} of memory, and it has {in_bytes(room.size)} for them. "
-                "Use more machines (--workers), give this one fewer nodes (--host), or give it more memory."
-            )
 
 
 def _local_workers(plan: Plan) -> int:

@@ -20,15 +20,8 @@ from typing import Any, Self
 from airlink.errors import RunFailed
 from airlink.host.resources import Memory
 from orchestrator.dask.claims import StandIns
-from orchestrator.dask.client import (
-    CONNECT_S,
-    check_workers,
-    connect,
-    import_dask,
-    list_workers,
-    local_cluster,
-    wait_for_workers,
-)
+from orchestrator.dask.client import CONNECT_S, connect, import_dask, local_cluster
+from orchestrator.dask.workers import check_workers, list_workers, wait_for_workers
 from orchestrator.task_processes import REMEDY, Died, Outcome, Task, TaskProcess, stuck_after
 
 _ATTEMPTS = 3
