@@ -14,6 +14,7 @@ _PR_SET_CHILD_SUBREAPER = 36
 _GRACE_S = 1.0
 _POLL_S = 0.01
 _LISTING_S = 10.0
+_MOST_LOOKS = 3
 
 
 def adopt_orphans() -> None:
@@ -33,7 +34,11 @@ def ending_descendants(pid: int) -> Iterator[None]:
 
 
 def end_descendants() -> None:
-    _end(_descendants(os.getpid()))
+    """It looks again, since a process whose parent ends during one look is missed by it."""
+    for _ in range(_MOST_LOOKS):
+        if not (below := _descendants(os.getpid())):
+            break
+        _end(below)
 
 
 def _end(pids: list[int]) -> None:
@@ -68,8 +73,11 @@ def _descendants(pid: int) -> list[int]:
 
 
 def _children_by_proc(pid: int) -> list[int]:
-    threads = Path(f"/proc/{pid}/task").iterdir()
-    return [int(child) for thread in threads for child in (thread / "children").read_text().split()]
+    children: list[int] = []
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        with suppress(OSError):  # it has ended
+            children += map(int, (thread / "children").read_text().split())
+    return children
 
 
 def _children_by_ps() -> dict[int, list[int]]:

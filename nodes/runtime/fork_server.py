@@ -107,6 +107,8 @@ class _Parent:
                     _kill(pid)
                 for pid in self._children:
                     os.waitpid(pid, 0)
+            if not self._walled:
+                end_descendants()  # those of a child that was ending by itself
             self._control.close()
 
     def _with_all_below(self, pid: int) -> AbstractContextManager[None]:
