@@ -46,19 +46,26 @@ _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"|'[^']*'|#.*""")
 def read_bytes(path: Path, most: int) -> bytes:
     """Of a file, a pipe or a device. It stops once it has more than `most`."""
     data = bytearray()
-    with open(path, "rb", 0, opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
-        arrivals = select.poll()
-        arrivals.register(file, select.POLLIN)
+    may_block = path.is_fifo() or path.is_char_device()  # neither is on Windows, which opens run folders too
+    no_waiting = os.O_NONBLOCK if may_block else 0
+    with open(path, "rb", 0, opener=lambda name, flags: os.open(name, flags | no_waiting)) as file:
         while len(data) <= most:
-            if not arrivals.poll(limits.LONGEST_SILENCE_S * 1000):
-                raise BadInput(
-                    f"{path} has given no text for {limits.LONGEST_SILENCE_S} s, which is the limit for a "
-                    "pipe. Save the text in a file, and name that."
-                )
+            if may_block:
+                _wait_for_text(path, file.fileno())
             if (piece := file.read(1 << 20)) == b"":
                 break
             data += piece or b""
     return bytes(data)
+
+
+def _wait_for_text(path: Path, file: int) -> None:
+    arrivals = select.poll()
+    arrivals.register(file, select.POLLIN)
+    if not arrivals.poll(limits.LONGEST_SILENCE_S * 1000):
+        raise BadInput(
+            f"{path} has given no text for {limits.LONGEST_SILENCE_S} s, which is the limit for a pipe. "
+            "Save the text in a file, and name that."
+        )
 
 
 def read_text(path: Path, most_bytes: int = limits.WRITTEN.bytes, what: str = "a scenario") -> str:

@@ -15,12 +15,12 @@ from tests.support import airbed, gaussian, run_into
 TINY = "--bs=2", "--ues=2", "--iterations=2"
 # The libraries load first, because they would look for Windows itself.
 AS_ON_WINDOWS = """
-import ctypes, os, runpy, subprocess, sys, tempfile
+import ctypes, os, runpy, select, subprocess, sys, tempfile
 import msgspec, numpy, pydantic, zmq
 pydantic.create_model("Any", value=(int, 0))
 sys.platform = "win32"
 sys.modules.update(dict.fromkeys(("fcntl", "resource", "pwd", "grp", "termios")))
-del os.fork, os.killpg
+del os.fork, os.killpg, os.O_NONBLOCK, select.poll
 ctypes.CDLL = None
 """
 
