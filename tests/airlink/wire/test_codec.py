@@ -95,7 +95,8 @@ def test_a_size_that_is_only_claimed_takes_no_memory(field, value):
     try:
         with pytest.raises(Malformed):
             decode(frame)
-        assert tracemalloc.get_traced_memory()[1] < 1 << 20
+        # Lists that are really there take room, and Python 3.14 follows them deeper before it gives up.
+        assert tracemalloc.get_traced_memory()[1] < (1 << 20) + 32 * len(frame)
     finally:
         tracemalloc.stop()
 
