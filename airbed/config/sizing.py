@@ -51,7 +51,8 @@ class Machine(NamedTuple):
         """By default one for each core, or as many as the memory holds."""
         if backend.own_processes:
             return 1
-        room = self._for_batches(plan, run, backend) / (backend.worker_bytes + 2 * _one_drop(plan))
+        each = backend.worker_bytes + 2 * _batch_bytes(plan, backend, 1)
+        room = self._for_batches(plan, run, backend) / each
         return run.workers or int(max(1, min(self.cores, room)))
 
     def batch_bytes(self, plan: Plan, run: Run, backend: Capabilities) -> int:
@@ -92,10 +93,6 @@ def _taker_bytes(backend: Capabilities) -> int:
 def _results_bytes(plan: Plan, run: Run) -> int:
     setup = plan.setup
     return 16 * (run.drops or 1) * ((_curve_terms(plan) + _hardening_terms(setup)) * setup.ues + 2 * setup.bs)
-
-
-def _one_drop(plan: Plan) -> int:
-    return drop_bytes(plan, False) + _shadowing_bytes(plan.setup, plan.air_settings)
 
 
 def _frame_bytes(setup: PublicSettings, backhaul: bool, uplinks: int = 2) -> int:

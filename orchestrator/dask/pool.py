@@ -21,7 +21,7 @@ from airlink.errors import RunFailed
 from airlink.host.resources import Memory
 from orchestrator.dask.claims import StandIns
 from orchestrator.dask.client import CONNECT_S, connect, import_dask, local_cluster
-from orchestrator.dask.workers import check_workers, list_workers, wait_for_workers
+from orchestrator.dask.workers import check_workers, wait_for_workers, worker_threads
 from orchestrator.task_processes import REMEDY, Died, Outcome, Task, TaskProcess, stuck_after
 
 _ATTEMPTS = 3
@@ -62,7 +62,7 @@ class DaskPool:
             try:
                 yield self
             except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
-                list_workers(self._client, self._patience_s)  # the scheduler itself may be what has gone
+                worker_threads(self._client, self._patience_s)  # the scheduler itself may be what has gone
                 why = str(error).rstrip(".") or type(error).__name__
                 remedy = "Its scheduler needs Airbed, and its workers enough memory."
                 raise RunFailed(f"The Dask cluster failed: {why}. {remedy}") from None
@@ -129,13 +129,13 @@ class DaskPool:
             self._stand_ins.keep(max(waiting, 1))
 
         while True:
-            threads = self._threads()
+            threads = worker_threads(self._client, self._patience_s)
             long_ago = time.monotonic() - (_ASK_AGAIN_S if self._checked.keys() & threads else 0)
             unchecked = threads.keys() - self._checked
             if due := {one for one in unchecked if self._asked_at.get(one, long_ago) <= long_ago}:
                 ask()  # or a cluster would find them idle while they are checked
                 self._checked |= check_workers(self._client, due, self._entry, CONNECT_S)
-                threads = self._threads()
+                threads = worker_threads(self._client, self._patience_s)
                 for silent in sorted((due & threads.keys()) - self._checked.keys() - self._asked_at.keys()):
                     self._tell(f"The worker {silent} has not answered, and gets no task until it does.")
                 self._asked_at |= dict.fromkeys(due, time.monotonic())
@@ -144,9 +144,6 @@ class DaskPool:
             if time.monotonic() > deadline:
                 raise RunFailed(f"No worker of the Dask cluster has answered for {self._patience_s:g} s.")
             wait_for_workers(self._client, None, self._patience_s, self._tell, ask)
-
-    def _threads(self) -> dict[str, int]:
-        return {one.address: count for one, count in list_workers(self._client, self._patience_s).items()}
 
 
 # By run and thread. The kernel ends a child with the thread that has started it.

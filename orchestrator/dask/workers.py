@@ -21,7 +21,12 @@ _SILENT_S = 1.0  # a shorter wait is not worth a line
 _ASK = "exec(text, (names := {'__name__': 'probe'})) or names['answer'](*arguments)"
 
 
-def list_workers(client: Any, wait_s: float) -> dict[WorkerId, int]:
+def worker_threads(client: Any, wait_s: float) -> dict[str, int]:
+    """Of each worker, by its address. The scheduler answers this far more cheaply than a whole list."""
+    return dict(_ask_scheduler(client, "ncores", wait_s))
+
+
+def _list_workers(client: Any, wait_s: float) -> dict[WorkerId, int]:
     """With the threads of each. One that is being retired is left out."""
     listed = _ask_scheduler(client, "identity", wait_s)["workers"]
     return {
@@ -70,7 +75,7 @@ def wait_for_workers(
     """All that there are, once those are as many as `wanted`, or else one. It calls `ask` until then."""
     clock = WakingClock()
     told = None
-    while len(found := list_workers(client, wait_s)) < (wanted or 1):
+    while len(found := _list_workers(client, wait_s)) < (wanted or 1):
         ask(found)
         if clock() > wait_s:
             has = f"only {len(found)} of {wanted} workers (run.workers)" if found else "no worker"

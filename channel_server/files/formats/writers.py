@@ -5,12 +5,12 @@ and HDF5's own is turned off where there is none. A writer also marks the file's
 the file, and that shows with no lock, and from any machine.
 """
 
-import fcntl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from airlink.errors import BadInput
+from airlink.host.writers import lock
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _OFFSETS = (0, 512, 1024, 2048, 4096, 8192)  # the superblock follows an optional user block
@@ -31,13 +31,8 @@ def hdf5_superblock(path: Path) -> bytes:
 def without_writer(path: Path) -> Iterator[bool]:
     """Whether the file could be locked. Raises BlockingIOError or BadInput if it has a writer."""
     with path.open("rb") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            locked = True
-        except BlockingIOError:
-            raise
-        except OSError:
-            locked = False
+        if (locked := lock(file.fileno(), shared=True)) is False:
+            raise BlockingIOError
         superblock = hdf5_superblock(path).ljust(_SUPERBLOCK_BYTES, b"\0")
         version = superblock[len(_SIGNATURE)]
         if superblock[11 if version >= 2 else 20] in _OPEN_FOR_WRITING:
@@ -45,4 +40,4 @@ def without_writer(path: Path) -> Iterator[bool]:
                 f"{path} may be incomplete: a program is still writing it, or ended without closing it. "
                 "Close it in that program. If it is complete, clear the mark with h5clear -s."
             )
-        yield locked
+        yield bool(locked)
